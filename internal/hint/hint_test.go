@@ -1,0 +1,25 @@
+package hint
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"testing"
+)
+
+func TestOutermostHintWins(t *testing.T) {
+	inner := fmt.Errorf("reading: %w", With(io.EOF, "inner"))
+	if got := Of(inner); got != "inner" {
+		t.Errorf("hint of a wrapped error = %q", got)
+	}
+	outer := With(inner, "try %d", 2)
+	if got := Of(outer); got != "try 2" {
+		t.Errorf("outermost hint = %q", got)
+	}
+	if !errors.Is(outer, io.EOF) || outer.Error() != "reading: EOF" {
+		t.Errorf("the hint changed the error: %v", outer)
+	}
+	if With(nil, "x") != nil || Of(io.EOF) != "" {
+		t.Error("a hint came from nowhere")
+	}
+}
