@@ -1,0 +1,121 @@
+// Package durable writes files that appear whole or not at all, and that
+// survive a power cut once the call has returned.
+//
+// The data goes to a temporary file beside the target, which is synced and
+// renamed; then the folder is synced. A symbolic link is followed and stays a
+// link. A device, a pipe or /dev/stdout is simply written to.
+package durable
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+)
+
+// WriteNew writes a file that must not exist yet. If it does, the error
+// matches [fs.ErrExist] and the file is untouched.
+func WriteNew(path string, data []byte, perm fs.FileMode) error {
+	return writeAll(CreateNew, path, data, perm)
+}
+
+// Replace writes a file, in place of the one that may be there.
+func Replace(path string, data []byte, perm fs.FileMode) error {
+	return writeAll(Create, path, data, perm)
+}
+
+func writeAll(create func(string, fs.FileMode) (*File, error), path string, data []byte, perm fs.FileMode) error {
+	f, err := create(path, perm)
+	if err != nil {
+		return err
+	}
+	defer f.Abort()
+	if _, err := f.Write(data); err != nil {
+		return err
+	}
+	return f.Commit()
+}
+
+// Rename gives a finished and synced file a name that must not exist yet.
+func Rename(from, to string) error {
+	if err := do(OpRename, to, func() error { return renameNew(from, to) }); err != nil {
+		return err
+	}
+	return SyncDir(filepath.Dir(to))
+}
+
+// MoveAside renames a file or folder to PATH.old-TIME, and returns that name.
+func MoveAside(path string) (string, error) {
+	if _, err := os.Lstat(path); err != nil {
+		return "", err
+	}
+	base := filepath.Clean(path) + ".old-" + time.Now().UTC().Format("20060102T150405Z")
+	for aside, n := base, 2; ; aside, n = fmt.Sprintf("%s-%d", base, n), n+1 {
+		if err := Rename(path, aside); err == nil {
+			return aside, nil
+		} else if !errors.Is(err, fs.ErrExist) {
+			return "", err
+		}
+	}
+}
+
+// MkdirAll is [os.MkdirAll], and syncs the entry of each folder that it makes.
+func MkdirAll(path string, perm fs.FileMode) error {
+	path = filepath.Clean(path)
+	if info, err := os.Stat(path); err == nil && info.IsDir() {
+		return nil
+	} else if err == nil {
+		return &Error{path, errors.New("it is a file, not a folder")}
+	}
+	parent := filepath.Dir(path)
+	if parent != path {
+		if err := MkdirAll(parent, perm); err != nil {
+			return err
+		}
+	}
+	if err := do(OpMkdir, path, func() error { return os.MkdirAll(path, perm) }); err != nil {
+		return err
+	}
+	return SyncDir(parent)
+}
+
+// SyncDir makes the names in a folder durable.
+func SyncDir(dir string) error {
+	return do(OpSyncDir, dir, func() error { return syncDir(dir) })
+}
+
+// An Error is a failed write. It names the target, never the temporary file.
+type Error struct {
+	Path string
+	Err  error
+}
+
+func (e *Error) Error() string {
+	switch {
+	case errors.Is(e.Err, fs.ErrExist):
+		return e.Path + " already exists"
+	case errors.Is(e.Err, fs.ErrNotExist):
+		return "cannot write " + e.Path + ": its folder does not exist"
+	}
+	return "cannot write " + e.Path + ": " + e.Err.Error()
+}
+
+func (e *Error) Unwrap() error { return e.Err }
+
+// do runs one step of a write, unless a test fails it.
+func do(op Op, path string, step func() error) error {
+	err := injected(op, path)
+	if err == nil {
+		if err = step(); err == nil {
+			return nil
+		}
+	}
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	} else if linkErr, ok := errors.AsType[*os.LinkError](err); ok {
+		err = linkErr.Err
+	}
+	return &Error{path, err}
+}

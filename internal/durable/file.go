@@ -1,0 +1,149 @@
+package durable
+
+import (
+	"crypto/rand"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+// A File is written bit by bit and appears on Commit. It does not buffer.
+type File struct {
+	name    string // as the caller gave it
+	target  string // with links followed
+	temp    string // "" when writing straight to a device or pipe
+	replace bool
+	f       *os.File
+	err     error // the first failure, which forbids Commit
+}
+
+// Create starts a file that will take the place of the one that may be there.
+// Follow it with "defer f.Abort()".
+func Create(path string, perm fs.FileMode) (*File, error) { return create(path, perm, true) }
+
+// CreateNew starts a file that must not exist, now or on Commit.
+func CreateNew(path string, perm fs.FileMode) (*File, error) { return create(path, perm, false) }
+
+func create(path string, perm fs.FileMode, replace bool) (*File, error) {
+	f := &File{name: path, replace: replace}
+	if err := do(OpCreate, path, func() error { return f.open(perm) }); err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+func (f *File) open(perm fs.FileMode) (err error) {
+	var descriptor bool
+	if f.target, descriptor, err = follow(f.name); err != nil {
+		return err
+	}
+	info, err := os.Stat(f.target)
+	switch exists := err == nil; {
+	case f.name == "":
+		return errors.New("the file name is empty")
+	case exists && info.IsDir():
+		return errors.New("it is a folder")
+	case descriptor, exists && !info.Mode().IsRegular():
+		f.f, err = os.OpenFile(f.target, os.O_WRONLY|os.O_APPEND, 0)
+		return err
+	case exists && !f.replace:
+		return fs.ErrExist
+	case exists:
+		perm &= info.Mode().Perm() // never open up a file that its owner has closed
+	}
+	dir, _ := filepath.Split(f.target)
+	f.temp = dir + tempPrefix + rand.Text()[:12] + tempSuffix
+	f.f, err = os.OpenFile(f.temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, perm)
+	return err
+}
+
+const (
+	tempPrefix = ".dlmsca-"
+	tempSuffix = ".tmp"
+	maxLinks   = 40
+)
+
+// follow resolves symbolic links, the last of which may dangle. It stops at
+// the name of an open descriptor, such as /dev/stdout: renaming over the file
+// behind that would cut off the shell that opened it.
+func follow(path string) (target string, descriptor bool, err error) {
+	for range maxLinks {
+		if path == "/dev/stdout" || path == "/dev/stderr" || strings.HasPrefix(path, "/dev/fd/") || strings.HasPrefix(path, "/proc/") {
+			return path, true, nil
+		}
+		link, err := os.Readlink(path)
+		if err != nil {
+			return path, false, nil // not a link
+		}
+		if !filepath.IsAbs(link) {
+			dir, _ := filepath.Split(path) // not Join, which misreads ".." after a link
+			link = dir + link
+		}
+		path = link
+	}
+	return "", false, errors.New("too many symbolic links")
+}
+
+// Write implements [io.Writer].
+func (f *File) Write(p []byte) (n int, err error) {
+	f.step(OpWrite, func() error {
+		n, err = f.f.Write(p)
+		return err
+	})
+	return n, f.err
+}
+
+func (f *File) step(op Op, step func() error) {
+	if f.err == nil {
+		f.err = do(op, f.name, step)
+	}
+}
+
+// Commit makes the file appear. It fails if any Write did.
+func (f *File) Commit() error {
+	defer f.Abort()
+	if f.temp == "" {
+		f.step(OpSync, f.f.Close)
+		return f.err
+	}
+	f.step(OpSync, f.flush)
+	f.step(OpRename, f.rename)
+	f.step(OpSyncDir, func() error {
+		dir, _ := filepath.Split(f.target)
+		return syncDir(dir + ".")
+	})
+	return f.err
+}
+
+func (f *File) flush() error {
+	if err := f.f.Sync(); err != nil {
+		return err
+	}
+	return f.f.Close()
+}
+
+func (f *File) rename() error {
+	rename := renameNew
+	if f.replace {
+		rename = renameOver
+	}
+	err := rename(f.temp, f.target)
+	if err == nil {
+		f.temp = ""
+	}
+	return err
+}
+
+// Abort discards the file. After Commit it does nothing.
+func (f *File) Abort() {
+	_ = f.f.Close() // already closed, or its content no longer matters
+	if f.temp != "" {
+		_ = os.Remove(f.temp) // at worst a hidden file stays
+		f.temp = ""
+	}
+	if f.err == nil {
+		f.err = &Error{f.name, fs.ErrClosed}
+	}
+}

@@ -1,0 +1,65 @@
+//go:build unix
+
+package durable
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"syscall"
+)
+
+func renameOver(from, to string) error { return os.Rename(from, to) }
+
+// renameNew renames without overwriting, by the best means that the file
+// system has.
+func renameNew(from, to string) error {
+	if err := renameExclusive(from, to); err == nil || errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	if err := os.Link(from, to); err == nil {
+		return os.Remove(from)
+	} else if errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return renameReserved(from, to)
+}
+
+// renameReserved is for folders, and for file systems without hard links. It
+// first takes the name, so a crash may leave that empty, but never overwrites.
+func renameReserved(from, to string) error {
+	info, err := os.Lstat(from)
+	if err != nil {
+		return err
+	}
+	if info.IsDir() {
+		err = os.Mkdir(to, 0o700)
+	} else {
+		var f *os.File
+		if f, err = os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err == nil {
+			err = f.Close()
+		}
+	}
+	if err != nil {
+		return err
+	}
+	if err = syscall.Rename(from, to); err != nil { // os.Rename refuses a folder as its target
+		_ = os.Remove(to) // our own reservation
+	}
+	return err
+}
+
+func syncDir(dir string) error {
+	d, err := os.Open(dir)
+	if errors.Is(err, fs.ErrPermission) { // a drop box: writable, not readable
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer d.Close()
+	err = d.Sync()
+	if errors.Is(err, syscall.EINVAL) || errors.Is(err, errors.ErrUnsupported) { // some network file systems
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,83 @@
+package input
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+)
+
+// Name returns what a message calls a file argument.
+func Name(path string) string {
+	if path == "-" {
+		return "standard input"
+	}
+	return path
+}
+
+// ReadFile returns a file of at most limit bytes, or stdin if path is "-".
+// Its errors begin with the file's name, and match [fs.ErrNotExist] and its kin.
+func ReadFile(path string, stdin io.Reader, limit int64) ([]byte, error) {
+	data, err := readFile(path, stdin, limit)
+	return data, FileError(path, err)
+}
+
+// FileError puts a file's name before err, in place of the system call that
+// package os names. It returns nil if err is nil.
+func FileError(path string, err error) error {
+	if err == nil {
+		return nil
+	}
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	}
+	return fmt.Errorf("%s: %w", Name(path), err)
+}
+
+func readFile(path string, stdin io.Reader, limit int64) ([]byte, error) {
+	if path == "-" && stdin != nil {
+		return ReadAll(stdin, 0, limit)
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	info, err := f.Stat()
+	if err != nil {
+		return nil, err
+	}
+	if info.IsDir() {
+		return nil, errors.New("this is a folder, not a file")
+	}
+	return ReadAll(f, info.Size(), limit)
+}
+
+// ReadAll reads at most limit bytes from r, which claims to hold size (0 if
+// that is not known).
+func ReadAll(r io.Reader, size, limit int64) ([]byte, error) {
+	if size <= limit {
+		buf := bytes.NewBuffer(make([]byte, 0, max(size, 0)+bytes.MinRead))
+		n, err := buf.ReadFrom(io.LimitReader(r, limit+1))
+		if err != nil {
+			return nil, err
+		}
+		if n <= limit {
+			return buf.Bytes(), nil
+		}
+	}
+	return nil, fmt.Errorf("the file is larger than the limit of %s", Size(limit))
+}
+
+// Size writes a limit as the manual does.
+func Size(n int64) string {
+	switch {
+	case n%(1<<20) == 0:
+		return fmt.Sprintf("%d MiB", n>>20)
+	case n%(1<<10) == 0:
+		return fmt.Sprintf("%d KiB", n>>10)
+	}
+	return fmt.Sprintf("%d bytes", n)
+}

@@ -1,0 +1,134 @@
+// Package input is the one reader of the files that people hand to dlmsca.
+//
+// [Decode], [All] and [One] find certificates, requests, CRLs and keys in
+// DER, PEM, bare base64, hex and PKCS#7, in any Unicode encoding. They only
+// recognise an object by its outline: parsing it is the job of its own
+// package. No error quotes the data, which may be a private key.
+package input
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+)
+
+// A Kind is a type of object.
+type Kind int
+
+// The kinds of object.
+const (
+	Certificate Kind = iota + 1
+	Request
+	CRL
+	PrivateKey // PKCS#8, plain or encrypted; SEC 1; PKCS#1; legacy encrypted PEM
+	PublicKey
+)
+
+var kinds = [...]struct{ name, origin string }{
+	{"object", ""},
+	{"certificate", "a certificate is what dlmsca issue writes, often in a .pem, .crt or .cer file"},
+	{"request", "a request (PKCS#10) comes from the meter, from dlmsca csr or from openssl req"},
+	{"CRL", "a CRL is what dlmsca crl writes, often in a .crl file"},
+	{"private key", "a private key is what dlmsca keygen writes"},
+	{"public key", "openssl pkey -pubout writes the public half of a key"},
+}
+
+// String returns the kind's name as a message uses it.
+func (k Kind) String() string { return kinds[k].name }
+
+// Limits, in bytes.
+const (
+	objectLimit = 64 << 10
+	crlLimit    = 256 << 20
+
+	// BundleLimit bounds a file that may hold many objects, or any kind.
+	BundleLimit = crlLimit * 3 / 2
+)
+
+// Limit returns the size of the largest DER object of this kind.
+func (k Kind) Limit() int {
+	if k == CRL {
+		return crlLimit
+	}
+	return objectLimit
+}
+
+// FileLimit returns the size of the largest file that holds one such object.
+// It leaves room for the object's text form and for a chain beside it.
+func (k Kind) FileLimit() int64 {
+	if k == CRL {
+		return BundleLimit
+	}
+	return 16 * objectLimit
+}
+
+// An Object is one certificate, request, CRL or key.
+type Object struct {
+	Kind    Kind
+	DER     []byte            // may share memory with the data it was read from
+	Line    int               // where its PEM block begins; 0 if not from PEM
+	Headers map[string]string // of its PEM block, such as DEK-Info
+}
+
+var errUnknown = hint.With(errors.New("this is not a certificate, request, CRL or key"),
+	"dlmsca reads PEM, DER, base64, hex and PKCS#7")
+
+// Decode returns every object in data, at least one. An object's kind comes
+// from its structure, whatever its PEM label says.
+func Decode(data []byte) ([]Object, error) {
+	if isDER(data) {
+		return decodeDER(data)
+	}
+	text := toUTF8(data)
+	if hasPEM(text) {
+		return decodePEM(text)
+	}
+	if len(bytes.TrimSpace(text)) == 0 {
+		return nil, errors.New("the file is empty")
+	}
+	if raw := decodeBare(text); isDER(raw) {
+		return decodeDER(raw)
+	} else if hasPEM(raw) { // as secret stores wrap a PEM file
+		return decodePEM(raw)
+	}
+	if _, err := decodeHex(text); errors.Is(err, errOddHex) {
+		return nil, hint.With(err, "copy the whole value again")
+	}
+	return nil, errUnknown
+}
+
+// All returns the objects of one kind in data, at least one.
+func All(data []byte, kind Kind) ([]Object, error) {
+	objects, err := Decode(data)
+	if errors.Is(err, errUnknown) {
+		return nil, hint.With(fmt.Errorf("this is not a %s in PEM, DER, base64 or hex", kind), "%s", kinds[kind].origin)
+	}
+	if err != nil {
+		return nil, err
+	}
+	first := objects[0].Kind
+	objects = slices.DeleteFunc(objects, func(o Object) bool { return o.Kind != kind })
+	if len(objects) == 0 {
+		return nil, hint.With(fmt.Errorf("this is a %s, not a %s", first, kind), "%s", kinds[kind].origin)
+	}
+	return objects, nil
+}
+
+// One returns the only object of a kind in data. Other kinds may be beside it.
+func One(data []byte, kind Kind) (Object, error) {
+	objects, err := All(data, kind)
+	if err != nil {
+		return Object{}, err
+	}
+	if len(objects) > 1 {
+		err := fmt.Errorf("this holds %d %ss, not one", len(objects), kind)
+		if kind == Request {
+			return Object{}, hint.With(err, "to issue many at once: dlmsca batch --help")
+		}
+		return Object{}, hint.With(err, "put the %s that you mean in a file of its own", kind)
+	}
+	return objects[0], nil
+}
