@@ -1,0 +1,244 @@
+// Package apdu reads and writes the unprotected APDUs of DLMS/COSEM with
+// logical name referencing: the association's (ACSE), GET, SET and ACTION, and
+// the block transfers that split them, for both client and meter.
+package apdu
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
+)
+
+// The first byte of each APDU.
+const (
+	TagInitiateRequest  = 0x01
+	TagInitiateResponse = 0x08
+	TagServiceError     = 0x0E
+	TagAARQ             = 0x60
+	TagAARE             = 0x61
+	TagRLRQ             = 0x62
+	TagRLRE             = 0x63
+	TagException        = 0xD8
+	TagGeneralBlock     = 0xE0
+)
+
+// A Context is the last arc of an application context name.
+type Context byte
+
+// The contexts with logical name referencing.
+const (
+	PlainContext    Context = 1
+	CipheredContext Context = 3
+)
+
+// The object identifiers 2.16.756.5.8.1 and 2.16.756.5.8.2.
+const (
+	contextArc   = "\x60\x85\x74\x05\x08\x01"
+	mechanismArc = "\x60\x85\x74\x05\x08\x02"
+)
+
+// BER tags.
+const (
+	berInteger    = 0x02
+	berOctets     = 0x04
+	berOID        = 0x06
+	berCharstring = 0x80
+
+	fieldContext    = 0xA1
+	fieldResult     = 0xA2
+	fieldDiagnostic = 0xA3
+	fieldUser       = 0xBE
+	fieldReason     = 0x80
+
+	sourceUser     = 0xA1
+	sourceProvider = 0xA2
+)
+
+// A Party is what each side says of itself when associating.
+type Party struct {
+	Context     Context
+	Title       []byte // AP-title
+	Certificate []byte // AE-qualifier
+	Mechanism   byte   // 0 for none
+	Value       []byte // password or challenge
+	User        []byte // the xDLMS APDU inside, often protected
+}
+
+// partyTags are the fields of a Party, which AARQ and AARE number differently.
+type partyTags struct{ title, certificate, requirements, mechanism, value byte }
+
+var (
+	callingTags    = partyTags{0xA6, 0xA7, 0x8A, 0x8B, 0xAC}
+	respondingTags = partyTags{0xA4, 0xA5, 0x88, 0x89, 0xAA}
+)
+
+func tlv(tag byte, content ...[]byte) []byte {
+	return axdr.AppendOctets([]byte{tag}, bytes.Join(content, nil))
+}
+
+// explicit wraps content twice, and leaves out a field without content.
+func explicit(outer, inner byte, content []byte) []byte {
+	if len(content) == 0 {
+		return nil
+	}
+	return tlv(outer, tlv(inner, content))
+}
+
+func (p Party) marshal(tag byte, tags partyTags, outcome []byte) []byte {
+	var authentication []byte
+	if p.Mechanism != 0 {
+		authentication = append(tlv(tags.requirements, []byte{0x07, 0x80}),
+			tlv(tags.mechanism, []byte(mechanismArc), []byte{p.Mechanism})...)
+	}
+	return tlv(tag,
+		explicit(fieldContext, berOID, append([]byte(contextArc), byte(p.Context))),
+		outcome,
+		explicit(tags.title, berOctets, p.Title),
+		explicit(tags.certificate, berOctets, p.Certificate),
+		authentication,
+		explicit(tags.value, berCharstring, p.Value),
+		explicit(fieldUser, berOctets, p.User))
+}
+
+// fields are the members of an ACSE APDU by tag, with the first error in any.
+type fields struct {
+	byTag map[byte][]byte
+	err   error
+}
+
+func readFields(b []byte, tag byte) *fields {
+	outer := expect(b, tag)
+	r := axdr.NewReader(outer.Octets("content"))
+	f := &fields{byTag: map[byte][]byte{}, err: outer.End()}
+	for r.Len() > 0 {
+		tag := r.Byte("tag")
+		if _, twice := f.byTag[tag]; twice {
+			r.Failf("field %02X occurs twice", tag)
+		}
+		f.byTag[tag] = r.Octets(fmt.Sprintf("field %02X", tag))
+	}
+	f.fail(r.End())
+	return f
+}
+
+func (f *fields) fail(err error) {
+	if f.err == nil {
+		f.err = err
+	}
+}
+
+// unwrap returns the tag and content of the one value in b.
+func (f *fields) unwrap(name string, b []byte) (byte, []byte) {
+	r := axdr.NewReader(b)
+	tag, content := r.Byte(name), r.Octets(name)
+	f.fail(r.End())
+	return tag, content
+}
+
+func (f *fields) optional(name string, tag byte) (content []byte) {
+	if b, ok := f.byTag[tag]; ok {
+		_, content = f.unwrap(name, b)
+	}
+	return content
+}
+
+// lastByte returns the one byte that follows prefix in b.
+func (f *fields) lastByte(name string, b []byte, prefix string) byte {
+	if len(b) != len(prefix)+1 || string(b[:len(prefix)]) != prefix {
+		f.fail(fmt.Errorf("%s is missing or not of DLMS/COSEM", name))
+		return 0
+	}
+	return b[len(prefix)]
+}
+
+func (f *fields) party(tags partyTags) Party {
+	p := Party{
+		Context:     Context(f.lastByte("application-context-name", f.optional("application-context-name", fieldContext), contextArc)),
+		Title:       f.optional("AP-title", tags.title),
+		Certificate: f.optional("AE-qualifier", tags.certificate),
+		Value:       f.optional("authentication-value", tags.value),
+		User:        f.optional("user-information", fieldUser),
+	}
+	if name, ok := f.byTag[tags.mechanism]; ok {
+		p.Mechanism = f.lastByte("mechanism-name", name, mechanismArc)
+	}
+	return p
+}
+
+func malformed(what string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("malformed %s: %w", what, err)
+}
+
+// An AARQ asks for an association.
+type AARQ struct{ Party }
+
+// Marshal returns the APDU.
+func (a AARQ) Marshal() []byte { return a.marshal(TagAARQ, callingTags, nil) }
+
+// ParseAARQ reads an AARQ, and passes over the fields that DLMS leaves unused.
+func ParseAARQ(b []byte) (AARQ, error) {
+	f := readFields(b, TagAARQ)
+	a := AARQ{f.party(callingTags)}
+	return a, malformed("AARQ", f.err)
+}
+
+// An AARE accepts or rejects an association.
+type AARE struct {
+	Party
+	Rejected   bool
+	Diagnostic Diagnostic
+}
+
+// Marshal returns the APDU.
+func (a AARE) Marshal() []byte {
+	result, source := byte(0), byte(sourceUser)
+	if a.Rejected {
+		result = 1
+	}
+	if a.Diagnostic&fromProvider != 0 {
+		source = sourceProvider
+	}
+	return a.marshal(TagAARE, respondingTags, append(
+		explicit(fieldResult, berInteger, []byte{result}),
+		tlv(fieldDiagnostic, explicit(source, berInteger, []byte{byte(a.Diagnostic)}))...))
+}
+
+// ParseAARE reads an AARE. One that rejects may lack user-information.
+func ParseAARE(b []byte) (AARE, error) {
+	f := readFields(b, TagAARE)
+	a := AARE{Party: f.party(respondingTags)}
+	a.Rejected = f.lastByte("result", f.optional("result", fieldResult), "") != 0
+	source, choice := f.unwrap("result-source-diagnostic", f.byTag[fieldDiagnostic])
+	_, number := f.unwrap("result-source-diagnostic", choice)
+	a.Diagnostic = Diagnostic(f.lastByte("result-source-diagnostic", number, ""))
+	if source == sourceProvider {
+		a.Diagnostic |= fromProvider
+	}
+	return a, malformed("AARE", f.err)
+}
+
+// MarshalRelease returns an RLRQ or RLRE with the reason "normal".
+func MarshalRelease(tag byte, user []byte) []byte {
+	return tlv(tag, tlv(fieldReason, []byte{0}), explicit(fieldUser, berOctets, user))
+}
+
+// ParseRelease returns the user-information of an RLRQ or RLRE, if any. It
+// goes by the innermost length: Gurux servers get the outer two wrong.
+func ParseRelease(tag byte, b []byte) (user []byte, err error) {
+	r := expect(b, tag)
+	r.Length("length")
+	for r.Len() > 0 {
+		if r.Byte("field") != fieldUser {
+			r.Octets("reason")
+			continue
+		}
+		r.Length("user-information")
+		r.Byte("user-information")
+		user = r.Octets("user-information")
+	}
+	return user, malformed("release", r.End())
+}

@@ -1,0 +1,196 @@
+package apdu
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+)
+
+// Limits on one block transfer of any kind.
+const (
+	MaxTransfer = 256 << 10
+	MaxBlocks   = 4096
+)
+
+// MinRoom is the least room for an unprotected APDU in which a service's own
+// blocks still carry a useful amount.
+const MinRoom = 32
+
+// ErrEndless reports a transfer that is over MaxTransfer or MaxBlocks.
+var ErrEndless = fmt.Errorf("the blocks do not end: the limit is %d blocks and %d KiB", MaxBlocks, MaxTransfer>>10)
+
+// cut fills m with as much of data as fits in room, and returns the rest.
+func (m *Message) cut(data []byte, room int, marshal func(Message) []byte) []byte {
+	const longerLength = 2
+	m.Data = nil
+	n := min(len(data), room-len(marshal(*m))-longerLength)
+	m.Data, m.Last = data[:n], n == len(data)
+	return data[n:]
+}
+
+// An assembly collects numbered blocks.
+type assembly struct {
+	data   []byte
+	blocks uint32
+}
+
+func (a *assembly) add(number uint32, data []byte) error {
+	a.blocks++
+	a.data = append(a.data, data...)
+	if number != a.blocks {
+		return fmt.Errorf("block %d came in place of block %d", number, a.blocks)
+	}
+	if a.blocks > MaxBlocks || len(a.data) > MaxTransfer {
+		return ErrEndless
+	}
+	return nil
+}
+
+// An Exchange sends one APDU and returns its answer.
+type Exchange func(apdu []byte) ([]byte, error)
+
+// Call carries out a whole request as a client, and returns the encoded value
+// that answers it, if any. A request longer than room, which is at least
+// MinRoom, goes in blocks.
+func Call(exchange Exchange, request Message, room int) ([]byte, error) {
+	request.Form = Whole
+	send := ask
+	if len(request.MarshalRequest()) > room {
+		send = func(e Exchange, m Message) (Message, error) { return askInBlocks(e, m, room) }
+	}
+	reply, err := send(exchange, request)
+	switch {
+	case err != nil:
+		return nil, err
+	case reply.Form == Next:
+		return nil, errors.New("the meter asks for a block after the whole request")
+	case reply.Form != Block:
+		return reply.Data, nil
+	}
+	return collect(exchange, reply)
+}
+
+func ask(exchange Exchange, request Message) (Message, error) {
+	b, err := exchange(request.MarshalRequest())
+	if err != nil {
+		return Message{}, err
+	}
+	reply, err := ParseResponse(b)
+	const invokeID = 0x0F
+	switch {
+	case err != nil:
+		return reply, fmt.Errorf("the meter sent garbage: %w", err)
+	case reply.Service != request.Service || reply.Invoke&invokeID != request.Invoke&invokeID:
+		return reply, fmt.Errorf("the meter answered %v %d with the response to %v %d",
+			request.Service, request.Invoke&invokeID, reply.Service, reply.Invoke&invokeID)
+	case reply.Result != Success:
+		return reply, reply.Result
+	}
+	return reply, nil
+}
+
+func askInBlocks(exchange Exchange, m Message, room int) (Message, error) {
+	rest := m.Data
+	for m.Form = FirstBlock; ; m.Form = Block {
+		m.Number++
+		rest = m.cut(rest, room, Message.MarshalRequest)
+		reply, err := ask(exchange, m)
+		if err != nil || m.Last {
+			return reply, err
+		}
+		if reply.Form != Next || reply.Number != m.Number {
+			return reply, fmt.Errorf("the meter did not acknowledge block %d", m.Number)
+		}
+	}
+}
+
+func collect(exchange Exchange, reply Message) (_ []byte, err error) {
+	var whole assembly
+	for {
+		if err := whole.add(reply.Number, reply.Data); err != nil {
+			return nil, err
+		}
+		if reply.Last {
+			break
+		}
+		if reply, err = ask(exchange, Message{Service: reply.Service, Form: Next, Invoke: reply.Invoke, Number: reply.Number}); err != nil {
+			return nil, err
+		}
+		if reply.Form != Block {
+			return nil, fmt.Errorf("the meter broke off its reply after block %d", whole.blocks)
+		}
+	}
+	if reply.Service == Action {
+		// Some meters put "success, with data" before the value, as in a whole
+		// response. No value of more than one byte begins like that.
+		return bytes.TrimPrefix(whole.data, []byte{0, 1, 0}), nil
+	}
+	return whole.data, nil
+}
+
+// A Responder is a meter's side of one association's block transfers.
+type Responder struct {
+	request Message // whose blocks are arriving, if its Form is set
+	in      assembly
+	reply   Message // the last block sent, while more remain
+	out     []byte
+}
+
+// Answer returns the response to one message. Once a request is whole, it calls
+// perform. A response longer than room, which is at least MinRoom, goes in blocks.
+func (r *Responder) Answer(m Message, room int, perform func(Message) ([]byte, Result)) Message {
+	reply := Message{Service: m.Service, Form: Whole, Invoke: m.Invoke, Number: m.Number}
+	switch m.Form {
+	case Next:
+		return r.nextBlock(m, room)
+	case Whole:
+		*r = Responder{}
+	case FirstBlock:
+		*r = Responder{request: m}
+	}
+	if m.Form != Whole {
+		if m.Service == Set {
+			reply.Form = LastAck
+		}
+		if r.request.Service != m.Service || r.in.add(m.Number, m.Data) != nil {
+			return r.abort(reply, longAborted)
+		}
+		if !m.Last {
+			reply.Form = Next
+			return reply
+		}
+		m.Ref, m.Data = r.request.Ref, r.in.data
+		*r = Responder{}
+	}
+	if reply.Data, reply.Result = perform(m); len(reply.MarshalResponse()) <= room {
+		return reply
+	}
+	r.reply, r.out = Message{Service: m.Service, Form: Block}, reply.Data
+	m.Number = 0
+	return r.nextBlock(m, room)
+}
+
+func (r *Responder) nextBlock(m Message, room int) Message {
+	refusal := Message{Service: m.Service, Form: Whole, Invoke: m.Invoke, Last: true, Number: m.Number}
+	if m.Service == Get {
+		refusal.Form = Block
+	}
+	switch {
+	case len(r.out) == 0 || r.reply.Service != m.Service:
+		return r.abort(refusal, noLong)
+	case m.Number != r.reply.Number:
+		return r.abort(refusal, longAborted)
+	}
+	r.reply.Invoke = m.Invoke
+	r.reply.Number++
+	r.out = r.reply.cut(r.out, room, Message.MarshalResponse)
+	return r.reply
+}
+
+func (r *Responder) abort(reply Message, why Result) Message {
+	*r = Responder{}
+	if reply.Result = why; reply.Service == Set {
+		reply.Result = BadBlockNumber
+	}
+	return reply
+}

@@ -1,0 +1,172 @@
+package link
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+)
+
+const (
+	// maxSegments lets the longest APDU arrive in the shortest frames.
+	maxSegments = MaxAPDU/minInfo + 2
+	// pollPause spaces the polls of a meter that is still working.
+	pollPause = 20 * time.Millisecond
+)
+
+// An hdlcClient is the primary station in normal response mode.
+type hdlcClient struct {
+	Config
+	stream         Stream
+	frames         frameReader
+	own, peer      address
+	limit          int  // the longest information field that the meter takes
+	sent, received byte // V(S) and V(R)
+}
+
+func (c *hdlcClient) Connect(ctx context.Context, client uint16) (err error) {
+	if c.own, err = newAddress(client, 0, 1); err != nil {
+		return err
+	}
+	if c.peer, err = newAddress(c.Server, c.Physical, c.AddressSize); err != nil {
+		return err
+	}
+	request := frame{control: snrm}
+	if c.MaxInfo != 0 {
+		request.info = parameters{c.MaxInfo, c.MaxInfo}.marshal()
+	}
+	reply, err := c.command(ctx, request, isAnswerToModeChange)
+	if err != nil {
+		return err
+	}
+	if reply.control == dm {
+		return hint.With(fmt.Errorf("the meter refused an HDLC connection from client address %d", client),
+			"check --client-address, and that no other client holds the meter")
+	}
+	p, err := parseParameters(reply.info)
+	if err != nil {
+		return fmt.Errorf("the meter sent %w", err)
+	}
+	c.limit, c.sent, c.received = min(p.receive, cmp.Or(c.MaxInfo, defaultInfo)), 0, 0
+	return nil
+}
+
+func (c *hdlcClient) Disconnect(ctx context.Context) error {
+	_, err := c.command(ctx, frame{control: disc}, isAnswerToModeChange)
+	return err
+}
+
+func isAnswerToModeChange(f frame) bool { return f.control == ua || f.control == dm }
+
+func (c *hdlcClient) Exchange(ctx context.Context, apdu []byte) (_ []byte, err error) {
+	var reply frame
+	list := segments(llcCommand, apdu, c.limit)
+	for i, info := range list {
+		request := frame{control: information(c.sent, c.received), segmented: i < len(list)-1, info: info}
+		c.sent = next(c.sent)
+		if reply, err = c.command(ctx, request, c.isProgress); err != nil {
+			return nil, err
+		}
+	}
+	var whole []byte
+	for range maxSegments {
+		if reply, err = c.awaitSegment(ctx, reply); err != nil {
+			return nil, err
+		}
+		c.received = next(c.received)
+		if whole = append(whole, reply.info...); len(whole) > len(llcResponse)+MaxAPDU {
+			break
+		}
+		if !reply.segmented {
+			answer, ok := bytes.CutPrefix(whole, llcResponse)
+			if !ok || len(answer) == 0 {
+				return nil, errors.New("the meter sent garbage: an HDLC reply without an LLC header and an APDU")
+			}
+			return answer, nil
+		}
+		if reply, err = c.poll(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return nil, fmt.Errorf("the meter's HDLC segments do not end: the limit is %d segments and %d bytes", maxSegments, MaxAPDU)
+}
+
+// isProgress reports whether f acknowledges all that was sent and is no repeat
+// of a segment already received.
+func (c *hdlcClient) isProgress(f frame) bool {
+	return f.control.received() == c.sent &&
+		(f.control.isSupervisory() || f.control.isInformation() && f.control.sent() == c.received)
+}
+
+func (c *hdlcClient) poll(ctx context.Context) (frame, error) {
+	return c.command(ctx, frame{control: receiveReady(c.received)}, c.isProgress)
+}
+
+// awaitSegment polls for as long as the meter acknowledges without answering.
+func (c *hdlcClient) awaitSegment(ctx context.Context, f frame) (_ frame, err error) {
+	end := time.Now().Add(c.Timeout)
+	for err == nil && !f.control.isInformation() {
+		if time.Now().After(end) {
+			return f, streamError(ctx, os.ErrDeadlineExceeded, c.Timeout)
+		}
+		time.Sleep(pollPause)
+		f, err = c.poll(ctx)
+	}
+	return f, err
+}
+
+// command sends a frame, again after each silence, until a wanted one arrives.
+func (c *hdlcClient) command(ctx context.Context, f frame, wanted func(frame) bool) (frame, error) {
+	defer interruptOn(ctx, c.stream)()
+	f.to, f.from = c.peer, c.own
+	c.frames.noise = 0
+	for end := time.Now().Add(c.Timeout); ; c.frames.flush() {
+		reply, err := c.try(f, min(c.Retransmit, time.Until(end)), wanted)
+		timedOut := errors.Is(err, os.ErrDeadlineExceeded)
+		switch {
+		case timedOut && time.Now().Before(end):
+			continue
+		case timedOut && c.frames.noise > 0:
+			return reply, hint.With(fmt.Errorf("the meter sent garbage: %d bytes in %v, but no good HDLC frame", c.frames.noise, c.Timeout),
+				"check the baud rate and the cable; if the meter speaks the TCP wrapper, its address begins tcp://")
+		case err != nil:
+			return reply, streamError(ctx, err, c.Timeout)
+		case wanted(reply):
+			return reply, nil
+		case reply.control == frmr:
+			return reply, fmt.Errorf("the meter rejected an HDLC frame (FRMR %X)", reply.info)
+		default:
+			return reply, streamError(ctx, errors.New("HDLC disconnected mode"), 0)
+		}
+	}
+}
+
+// try sends f once and waits for a wanted frame, or for one that ends the link.
+func (c *hdlcClient) try(f frame, wait time.Duration, wanted func(frame) bool) (frame, error) {
+	if err := c.stream.SetDeadline(time.Now().Add(wait)); err != nil {
+		return frame{}, err
+	}
+	if _, err := c.stream.Write(f.marshal()); err != nil {
+		return frame{}, err
+	}
+	for {
+		reply, err := c.frames.read()
+		if err != nil {
+			return frame{}, err
+		}
+		// An optical probe or an RS-485 bus echoes our own frame. Where both
+		// addresses are equal, only its content tells it from an answer.
+		echo := reply.control == f.control && len(f.info) > 0 && bytes.Equal(reply.info, f.info)
+		if reply.to != c.own || reply.from.upper() != c.peer.upper() || echo {
+			continue
+		}
+		if reply.control == dm || reply.control == frmr || wanted(reply) {
+			return reply, nil
+		}
+	}
+}

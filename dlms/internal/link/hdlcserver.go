@@ -1,0 +1,92 @@
+package link
+
+import (
+	"bytes"
+	"errors"
+)
+
+// serveHDLC is the secondary station. It answers to any physical address.
+func serveHDLC(s Stream, server uint16, h Handler) error {
+	frames := frameReader{r: s}
+	links := map[uint16]*secondary{}
+	for {
+		f, err := frames.read()
+		if err != nil {
+			return err
+		}
+		if f.to.upper() != server || len(f.from) != 1 {
+			continue
+		}
+		client := f.from.upper()
+		l, connected := links[client]
+		reply := frame{control: dm}
+		switch {
+		case f.control == snrm:
+			h.Reset(client)
+			delete(links, client)
+			if p, err := parseParameters(f.info); err == nil {
+				links[client] = &secondary{limits: parameters{transmit: p.receive, receive: p.transmit}}
+				reply = frame{control: ua, info: links[client].limits.marshal()}
+			}
+		case !connected:
+		case f.control == disc:
+			h.Reset(client)
+			delete(links, client)
+			reply = frame{control: ua, info: l.limits.marshal()}
+		default:
+			if reply, err = l.answer(f, client, h); err != nil {
+				return err
+			}
+		}
+		if f.control&pollFinal == 0 {
+			continue
+		}
+		reply.to, reply.from = f.from, f.to
+		if _, err := s.Write(reply.marshal()); err != nil {
+			return err
+		}
+	}
+}
+
+// A secondary is the meter's end of one client's link.
+type secondary struct {
+	limits       parameters
+	acknowledged byte     // N(S) of out[0]
+	received     byte     // V(R)
+	in           []byte   // the request so far
+	out          [][]byte // segments of the reply that are not yet acknowledged
+}
+
+// answer takes an information or supervisory frame. A repeated frame changes
+// nothing and so gets the same answer again.
+func (l *secondary) answer(f frame, client uint16, h Handler) (frame, error) {
+	if !f.control.isInformation() && !f.control.isSupervisory() || len(f.info) > l.limits.receive {
+		return frame{control: frmr}, nil
+	}
+	if len(l.out) > 0 && f.control.received() == next(l.acknowledged) {
+		l.out, l.acknowledged = l.out[1:], next(l.acknowledged)
+	}
+	if f.control.isInformation() && f.control.sent() == l.received {
+		l.received = next(l.received)
+		if l.in = append(l.in, f.info...); len(l.in) > len(llcCommand)+MaxAPDU {
+			return frame{}, errors.New("the client's HDLC segments do not end")
+		}
+		if !f.segmented {
+			request, ok := bytes.CutPrefix(l.in, llcCommand)
+			if l.in, l.out = nil, nil; !ok {
+				return frame{control: frmr}, nil
+			}
+			reply, err := h.Handle(client, request)
+			if err != nil {
+				return frame{}, err
+			}
+			if reply != nil {
+				l.out = segments(llcResponse, reply, l.limits.transmit)
+			}
+		}
+	}
+	if len(l.out) == 0 {
+		return frame{control: receiveReady(l.received)}, nil
+	}
+	return frame{control: information(l.acknowledged, l.received), segmented: len(l.out) > 1, info: l.out[0]}, nil
+}

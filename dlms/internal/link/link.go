@@ -1,0 +1,107 @@
+// Package link carries APDUs between a client and a meter: in the TCP wrapper
+// (IEC 62056-47), or in HDLC frames (IEC 62056-46) over TCP or a serial port.
+// It never looks inside an APDU.
+//
+// A client calls [Dial] and [NewClient]; a meter calls [Listen] and [Serve].
+package link
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+)
+
+// MaxAPDU is the longest APDU that a link carries: the wrapper's length field
+// and the negotiated PDU size both have 16 bits.
+const MaxAPDU = 0xFFFF
+
+var (
+	// ErrSilent reports that no answer came in time.
+	ErrSilent = errors.New("no answer")
+	// ErrClosed reports that the other side went away.
+	ErrClosed = errors.New("the connection was closed")
+)
+
+// A Stream is a TCP connection or a serial line.
+type Stream interface {
+	io.ReadWriteCloser
+	SetDeadline(time.Time) error
+}
+
+// Config is how a client reaches one logical device.
+type Config struct {
+	// Server is the logical device: a wrapper port or an upper HDLC address.
+	Server uint16
+	// Physical is the lower HDLC address, or 0 for none.
+	Physical uint16
+	// AddressSize is the length of the meter's HDLC address: 1, 2 or 4 bytes,
+	// or 0 for the shortest that holds it.
+	AddressSize int
+	// MaxInfo is the HDLC information field to propose, or 0 to propose nothing.
+	MaxInfo int
+	// Timeout bounds the wait for each wrapper reply or HDLC frame.
+	Timeout time.Duration
+	// Retransmit is the silence after which an HDLC frame is sent again.
+	Retransmit time.Duration
+}
+
+// A Client exchanges APDUs with a meter, as one client address at a time.
+type Client interface {
+	// Connect opens the link for a client address.
+	Connect(ctx context.Context, client uint16) error
+	// Exchange sends one APDU and returns the one that answers it.
+	Exchange(ctx context.Context, apdu []byte) ([]byte, error)
+	// Disconnect closes the link and leaves the stream open.
+	Disconnect(ctx context.Context) error
+}
+
+// NewClient returns a client that speaks HDLC, or else the wrapper, on s.
+// Nothing more can be exchanged on s once a call's context has ended.
+func NewClient(s Stream, hdlc bool, c Config) Client {
+	if hdlc {
+		return &hdlcClient{stream: s, frames: frameReader{r: s}, Config: c}
+	}
+	return &wrapperClient{stream: s, Config: c}
+}
+
+// A Handler is a meter as one stream sees it.
+type Handler interface {
+	// Handle answers an APDU. A nil reply sends nothing; an error ends the stream.
+	Handle(client uint16, apdu []byte) ([]byte, error)
+	// Reset says that a client's link was opened anew or closed, which ends
+	// its association.
+	Reset(client uint16)
+}
+
+// Serve answers what arrives on s for the logical device server, until s fails
+// or h returns an error.
+func Serve(s Stream, hdlc bool, server uint16, h Handler) error {
+	if hdlc {
+		return serveHDLC(s, server, h)
+	}
+	return serveWrapper(s, server, h)
+}
+
+// interruptOn makes blocked reads and writes return when ctx ends.
+func interruptOn(ctx context.Context, s Stream) (stop func() bool) {
+	return context.AfterFunc(ctx, func() { _ = s.Close() })
+}
+
+// streamError names the likely cause of a failed read or write.
+func streamError(ctx context.Context, err error, waited time.Duration) error {
+	switch {
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return hint.With(fmt.Errorf("%w from the meter in %v", ErrSilent, waited),
+			"check the address, its scheme (tcp or hdlc+tcp) and the client and server addresses; a slow meter needs a longer --timeout")
+	default:
+		return hint.With(fmt.Errorf("%w (%w)", ErrClosed, err),
+			"the meter or the line went away; some meters also hang up on a wrong key or a stale invocation counter")
+	}
+}

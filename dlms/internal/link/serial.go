@@ -1,0 +1,55 @@
+package link
+
+import (
+	"fmt"
+	"os"
+	"time"
+
+	"go.bug.st/serial"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+)
+
+// A serialLine gives a serial port the deadlines of a network connection.
+// Writes need none: without flow control they never wait for the peer.
+type serialLine struct {
+	serial.Port
+	deadline time.Time
+}
+
+func openSerial(a Address) (Stream, error) {
+	port, err := serial.Open(a.Device, &serial.Mode{BaudRate: a.Baud, DataBits: 8})
+	if err == nil {
+		// What an earlier session left unread is not an answer to this one.
+		if err = port.ResetInputBuffer(); err != nil {
+			_ = port.Close()
+		}
+	}
+	if err != nil {
+		return nil, hint.With(fmt.Errorf("serial port %s: %w", a.Device, err),
+			"check the device's name, that no other program holds it, and that you may open it (on Linux, the group dialout)")
+	}
+	return &serialLine{Port: port}, nil
+}
+
+func (s *serialLine) SetDeadline(t time.Time) error {
+	s.deadline = t
+	return nil
+}
+
+func (s *serialLine) Read(p []byte) (int, error) {
+	wait := serial.NoTimeout
+	if !s.deadline.IsZero() {
+		if wait = time.Until(s.deadline); wait <= 0 {
+			return 0, os.ErrDeadlineExceeded
+		}
+	}
+	if err := s.SetReadTimeout(wait); err != nil {
+		return 0, err
+	}
+	n, err := s.Port.Read(p)
+	if n == 0 && err == nil {
+		err = os.ErrDeadlineExceeded
+	}
+	return n, err
+}

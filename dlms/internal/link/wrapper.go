@@ -1,0 +1,103 @@
+package link
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+)
+
+const wrapperVersion = 1
+
+var errNotWrapper = errors.New("not a DLMS wrapper header")
+
+// A wrapped is an APDU with the ports of its sender and receiver.
+type wrapped struct {
+	from, to uint16
+	apdu     []byte
+}
+
+func (w wrapped) write(to io.Writer) error {
+	b := make([]byte, 0, 8+len(w.apdu))
+	for _, field := range []uint16{wrapperVersion, w.from, w.to, uint16(len(w.apdu))} {
+		b = binary.BigEndian.AppendUint16(b, field)
+	}
+	_, err := to.Write(append(b, w.apdu...))
+	return err
+}
+
+func readWrapped(r io.Reader) (wrapped, error) {
+	var head [8]byte
+	if _, err := io.ReadFull(r, head[:]); err != nil {
+		return wrapped{}, err
+	}
+	field := func(i int) uint16 { return binary.BigEndian.Uint16(head[2*i:]) }
+	if field(0) != wrapperVersion || field(3) == 0 {
+		return wrapped{}, fmt.Errorf("%X is %w", head, errNotWrapper)
+	}
+	w := wrapped{from: field(1), to: field(2), apdu: make([]byte, field(3))}
+	_, err := io.ReadFull(r, w.apdu)
+	return w, err
+}
+
+type wrapperClient struct {
+	Config
+	stream Stream
+	client uint16
+}
+
+func (c *wrapperClient) Connect(_ context.Context, client uint16) error {
+	c.client = client
+	return nil
+}
+
+func (c *wrapperClient) Disconnect(context.Context) error { return nil }
+
+func (c *wrapperClient) Exchange(ctx context.Context, apdu []byte) ([]byte, error) {
+	if len(apdu) > MaxAPDU {
+		return nil, fmt.Errorf("an APDU of %d bytes is over the limit of %d", len(apdu), MaxAPDU)
+	}
+	defer interruptOn(ctx, c.stream)()
+	err := c.stream.SetDeadline(time.Now().Add(c.Timeout))
+	if err == nil {
+		err = wrapped{from: c.client, to: c.Server, apdu: apdu}.write(c.stream)
+	}
+	var reply wrapped
+	if err == nil {
+		reply, err = readWrapped(c.stream)
+	}
+	switch {
+	case errors.Is(err, errNotWrapper):
+		return nil, hint.With(fmt.Errorf("the meter sent garbage: %w", err),
+			"is this a DLMS port? If the meter speaks HDLC, its address begins hdlc+tcp://")
+	case err != nil:
+		return nil, streamError(ctx, err, c.Timeout)
+	case reply.from != c.Server || reply.to != c.client:
+		return nil, fmt.Errorf("the reply is from server address %d to client %d, not from %d to %d",
+			reply.from, reply.to, c.Server, c.client)
+	}
+	return reply.apdu, nil
+}
+
+func serveWrapper(s Stream, server uint16, h Handler) error {
+	for {
+		request, err := readWrapped(s)
+		if err != nil {
+			return err
+		}
+		if request.to != server {
+			continue
+		}
+		reply, err := h.Handle(request.from, request.apdu)
+		if err == nil && reply != nil {
+			err = wrapped{from: server, to: request.from, apdu: reply}.write(s)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
