@@ -1,0 +1,62 @@
+package cert
+
+import (
+	"errors"
+	"fmt"
+
+	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// TitleOf returns the system title that a certificate or request names. It is
+// the common name (Green Book Table 27) or the serial of a hardwareModuleName
+// (9.2.6.4.4.6); a UK organisation has it in x500UniqueIdentifier, beside a
+// common name of its choice. Titles that contradict each other are an error.
+func TitleOf(subject Name, extensions Extensions) (systitle.Title, error) {
+	titles, err := subjectTitles(subject)
+	if err != nil {
+		return systitle.Title{}, err
+	}
+	names, err := extensions.SubjectAltNames()
+	if err != nil && len(titles) == 0 {
+		return systitle.Title{}, err
+	}
+	for _, name := range names {
+		if m, ok := name.HardwareModule(); ok && len(m.Serial) == len(systitle.Title{}) {
+			titles = append(titles, systitle.Title(m.Serial))
+		}
+	}
+	if len(titles) == 0 {
+		return systitle.Title{}, errors.New("it names no system title: there is no CN and no hardwareModuleName of 8 bytes")
+	}
+	for _, other := range titles[1:] {
+		if other != titles[0] {
+			return systitle.Title{}, fmt.Errorf("it names two system titles, %v and %v", titles[0], other)
+		}
+	}
+	return titles[0], nil
+}
+
+func subjectTitles(subject Name) (titles []systitle.Title, err error) {
+	unique := false
+	for _, a := range subject.attributes {
+		switch a.Type {
+		case OIDUniqueIdentifier:
+			if asn1.Tag(a.Tag) == asn1.BIT_STRING && len(a.Value) == 1+len(systitle.Title{}) && a.Value[0] == 0 {
+				titles, unique = append(titles, systitle.Title(a.Value[1:])), true
+			}
+		case OIDCommonName:
+			text, _ := a.Text()
+			if title, errTitle := systitle.Parse(text); errTitle == nil && len(text) == 2*len(title) {
+				titles = append(titles, title)
+			} else {
+				err = fmt.Errorf("the CN %.64q is not a system title of 16 hex digits (Green Book Table 27)", text)
+			}
+		}
+	}
+	if unique {
+		return titles, nil
+	}
+	return titles, err
+}

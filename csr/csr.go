@@ -1,0 +1,132 @@
+// Package csr reads, checks and makes PKCS#10 certificate requests (RFC 2986).
+//
+// Start with [Decode] for a file's content, or [New] to make a request. Like
+// package cert, it parses leniently and keeps the raw bytes. It also takes the
+// faults that metering software is known for, and names them; see [Oddity].
+package csr
+
+import (
+	"encoding/pem"
+	"fmt"
+	"sync"
+
+	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/der"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// A Request is a parsed request. It is safe for concurrent use.
+type Request struct {
+	raw, info, spki, signature []byte
+
+	version    int
+	subject    cert.Name
+	extensions cert.Extensions
+	algorithm  keys.Algorithm
+	oddities   Oddity
+
+	keyOnce sync.Once
+	key     *keys.PublicKey
+	keyErr  error
+}
+
+// An Oddity is a fault of encoding that leaves a request's meaning clear.
+type Oddity uint8
+
+// The oddities.
+const (
+	// UnsignedSignature: r or s of an ECDSA signature is written as a bare
+	// number, without the leading 00 that DER wants or with one too many.
+	UnsignedSignature Oddity = 1 << iota
+	// NoAttributes: the attributes field is left out instead of empty.
+	NoAttributes
+)
+
+// Decode returns the one request in a file's content: DER, PEM, base64 or hex.
+func Decode(data []byte) (*Request, error) {
+	object, err := input.One(data, input.Request)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(object.DER)
+}
+
+// New returns the request of a meter or client: its title as the common name,
+// and nothing else.
+func New(key *keys.PrivateKey, title systitle.Title) (*Request, error) {
+	return Draft{Subject: cert.NewName(cert.NewAttribute(cert.OIDCommonName, title.String()))}.Sign(key)
+}
+
+// A Draft is the content of a request before it is signed.
+type Draft struct {
+	Subject    cert.Name
+	Extensions cert.Extensions
+}
+
+// Sign returns the request for key.
+func (d Draft) Sign(key *keys.PrivateKey) (*Request, error) {
+	var attributes []byte
+	if len(d.Extensions) > 0 {
+		attributes = der.Sequence(der.Element(asn1.OBJECT_IDENTIFIER, []byte(oidExtensionRequest)),
+			der.Element(asn1.SET, d.Extensions.Marshal()))
+	}
+	info := der.Sequence(der.Element(asn1.INTEGER, []byte{0}), d.Subject.Raw(), key.Public().Marshal(),
+		der.Element(der.Explicit(0), attributes))
+	signature, err := key.Sign(info)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(der.Signed{TBS: info, Algorithm: key.Suite().Algorithm().Marshal(), Signature: signature}.Marshal())
+}
+
+// Raw returns the request's DER.
+func (r *Request) Raw() []byte { return r.raw }
+
+// PEM returns the request as a PEM block.
+func (r *Request) PEM() []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE REQUEST", Bytes: r.raw})
+}
+
+// RawPublicKey returns subjectPKInfo as the request encodes it.
+func (r *Request) RawPublicKey() []byte { return r.spki }
+
+// Version returns the version as people count it: 1 is the only one defined.
+func (r *Request) Version() int { return r.version }
+
+// Subject returns the requested name.
+func (r *Request) Subject() cert.Name { return r.subject }
+
+// Extensions returns the requested extensions.
+func (r *Request) Extensions() cert.Extensions { return r.extensions }
+
+// Algorithm returns the signature algorithm.
+func (r *Request) Algorithm() keys.Algorithm { return r.algorithm }
+
+// Has reports whether the request has an oddity.
+func (r *Request) Has(o Oddity) bool { return r.oddities&o != 0 }
+
+// Title returns the system title that the request names; see [cert.TitleOf].
+func (r *Request) Title() (systitle.Title, error) { return cert.TitleOf(r.subject, r.extensions) }
+
+// PublicKey returns the key to be certified, or why it is unusable.
+func (r *Request) PublicKey() (*keys.PublicKey, error) {
+	r.keyOnce.Do(func() { r.key, r.keyErr = keys.ParsePublicKey(r.spki) })
+	return r.key, r.keyErr
+}
+
+// CheckSignature verifies the proof of possession: that the requested key
+// signed the request's original bytes.
+func (r *Request) CheckSignature() error {
+	key, err := r.PublicKey()
+	if err != nil {
+		return err
+	}
+	if err := key.Verify(r.algorithm, r.info, r.signature); err != nil {
+		return fmt.Errorf("no proof of possession: %w", err)
+	}
+	return nil
+}

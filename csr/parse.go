@@ -1,0 +1,115 @@
+package csr
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"strings"
+
+	"golang.org/x/crypto/cryptobyte"
+	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/der"
+	"github.com/dlmsca/dlmsca/keys"
+)
+
+const maxSize = 64 << 10
+
+var oidExtensionRequest = der.OID("1.2.840.113549.1.9.14")
+
+// Parse reads one DER request of at most 64 KiB. It does not check the
+// signature. The request shares data's memory.
+func Parse(data []byte) (*Request, error) {
+	if len(data) > maxSize {
+		return nil, errors.New("the request is larger than the limit of 64 KiB")
+	}
+	r := &Request{raw: data}
+	if err := r.parse(); err != nil {
+		return nil, fmt.Errorf("not a readable request: %w", err)
+	}
+	return r, nil
+}
+
+func (r *Request) parse() error {
+	signed, err := der.ParseSigned(r.raw)
+	if err != nil {
+		return err
+	}
+	r.info, r.signature = signed.TBS, signed.Signature
+	if r.algorithm, err = keys.ParseAlgorithm(signed.Algorithm); err != nil {
+		return err
+	}
+	if strings.HasPrefix(r.algorithm.String(), "ecdsa") {
+		r.mendSignature()
+	}
+	return r.parseInfo()
+}
+
+func (r *Request) parseInfo() (err error) {
+	s, _ := der.Whole(r.info, asn1.SEQUENCE)
+	var version uint8
+	var subject cryptobyte.String
+	if !s.ReadASN1Integer(&version) {
+		return errors.New("malformed version")
+	}
+	r.version = int(version) + 1
+	if !s.ReadASN1Element(&subject, asn1.SEQUENCE) {
+		return errors.New("malformed subject")
+	}
+	if r.subject, err = cert.ParseName(subject); err != nil {
+		return fmt.Errorf("subject: %w", err)
+	}
+	if !s.ReadASN1Element((*cryptobyte.String)(&r.spki), asn1.SEQUENCE) {
+		return errors.New("malformed subjectPKInfo")
+	}
+	if s.Empty() {
+		r.oddities |= NoAttributes
+		return nil
+	}
+	attributes, ok := der.Whole(s, der.Explicit(0))
+	if !ok {
+		return errors.New("malformed attributes")
+	}
+	return r.parseAttributes(attributes)
+}
+
+// parseAttributes keeps the requested extensions. A challenge password and
+// the like mean nothing to a DLMS certificate.
+func (r *Request) parseAttributes(s cryptobyte.String) error {
+	for !s.Empty() {
+		var attribute cryptobyte.String
+		okAttribute := s.ReadASN1(&attribute, asn1.SEQUENCE)
+		oid, okOID := der.ReadOID(&attribute)
+		values, okValues := der.Whole(attribute, asn1.SET)
+		if !okAttribute || !okOID || !okValues {
+			return errors.New("malformed attribute")
+		}
+		if oid != oidExtensionRequest || values.Empty() {
+			continue
+		}
+		extensions, err := cert.ParseExtensions(values)
+		if err != nil {
+			return fmt.Errorf("extensionRequest: %w", err)
+		}
+		r.extensions = append(r.extensions, extensions...)
+	}
+	return nil
+}
+
+// mendSignature reads r and s as unsigned numbers. Gurux .NET and Python leave
+// out the 00 before a high bit, which spoils three requests in four. Only a
+// request gets this favour: it proves possession of a key once, whereas a
+// certificate must have one encoding.
+func (r *Request) mendSignature() {
+	var first, second cryptobyte.String
+	body, ok := der.Whole(r.signature, asn1.SEQUENCE)
+	if !ok || !body.ReadASN1(&first, asn1.INTEGER) || !body.ReadASN1(&second, asn1.INTEGER) || !body.Empty() {
+		return
+	}
+	mendedFirst, mendedSecond := der.Unsigned(first), der.Unsigned(second)
+	if !bytes.Equal(mendedFirst, first) || !bytes.Equal(mendedSecond, second) {
+		r.signature = der.Sequence(der.Element(asn1.INTEGER, mendedFirst), der.Element(asn1.INTEGER, mendedSecond))
+		r.oddities |= UnsignedSignature
+	}
+}
