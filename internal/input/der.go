@@ -24,11 +24,7 @@ const (
 	maxDepth = 16 // of indefinite lengths, one inside another
 )
 
-var (
-	errCutShort = hint.With(errors.New("the data is cut short"), "copy or download the whole file again")
-
-	oidSignedData = []byte{0x2A, 0x86, 0x48, 0x86, 0xF7, 0x0D, 0x01, 0x07, 0x02}
-)
+var oidSignedData = []byte{0x2A, 0x86, 0x48, 0x86, 0xF7, 0x0D, 0x01, 0x07, 0x02}
 
 // An element is one tag, length and value.
 type element struct {

@@ -40,19 +40,31 @@ func readFile(path string, stdin io.Reader, limit int64) ([]byte, error) {
 	if path == "-" && stdin != nil {
 		return ReadAll(stdin, 0, limit)
 	}
-	f, err := os.Open(path)
+	f, size, err := open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	info, err := f.Stat()
+	return ReadAll(f, size, limit)
+}
+
+// open returns a file, and its size if it is a regular one.
+func open(path string) (*os.File, int64, error) {
+	f, err := os.Open(path)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
-	if info.IsDir() {
-		return nil, errors.New("this is a folder, not a file")
+	info, err := f.Stat()
+	switch {
+	case err == nil && info.IsDir():
+		err = errors.New("this is a folder, not a file")
+	case err == nil && info.Mode().IsRegular():
+		return f, info.Size(), nil
+	case err == nil:
+		return f, 0, nil
 	}
-	return ReadAll(f, info.Size(), limit)
+	_ = f.Close() // nothing was written
+	return nil, 0, err
 }
 
 // ReadAll reads at most limit bytes from r, which claims to hold size (0 if

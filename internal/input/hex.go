@@ -23,7 +23,7 @@ func Bytes(data []byte) ([]byte, error) {
 	}
 	raw, err := decodeHex(text)
 	if err == nil && len(raw) == 0 {
-		err = errors.New("the file is empty")
+		err = errEmpty
 	}
 	return raw, err
 }

@@ -73,8 +73,14 @@ type Object struct {
 	Headers map[string]string // of its PEM block, such as DEK-Info
 }
 
-var errUnknown = hint.With(errors.New("this is not a certificate, request, CRL or key"),
-	"dlmsca reads PEM, DER, base64, hex and PKCS#7")
+const copyAgain = "copy or download the whole file again"
+
+var (
+	errEmpty    = errors.New("the file is empty")
+	errCutShort = hint.With(errors.New("the data is cut short"), copyAgain)
+	errUnknown  = hint.With(errors.New("this is not a certificate, request, CRL or key"),
+		"dlmsca reads PEM, DER, base64, hex and PKCS#7")
+)
 
 // Decode returns every object in data, at least one. An object's kind comes
 // from its structure, whatever its PEM label says.
@@ -87,7 +93,7 @@ func Decode(data []byte) ([]Object, error) {
 		return decodePEM(text)
 	}
 	if len(bytes.TrimSpace(text)) == 0 {
-		return nil, errors.New("the file is empty")
+		return nil, errEmpty
 	}
 	if raw := decodeBare(text); isDER(raw) {
 		return decodeDER(raw)

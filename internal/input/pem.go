@@ -36,7 +36,7 @@ func decodePEM(text []byte) (objects []Object, err error) {
 		line += countLines(before)
 		block, text, found = bytes.Cut(block, pemEnd)
 		if !found || bytes.Contains(block, pemBegin) {
-			return nil, hint.With(fmt.Errorf("line %d: the PEM block has no END line", line), "%s", hint.Of(errCutShort))
+			return nil, hint.With(fmt.Errorf("line %d: the PEM block has no END line", line), copyAgain)
 		}
 		more, err := decodeBlock(block)
 		if err != nil {
@@ -78,7 +78,7 @@ func decodeBlock(block []byte) ([]Object, error) {
 	headers, body := cutHeaders(bytes.Trim(body, "-"))
 	der, ok := decodeBase64(body)
 	if !ok {
-		return nil, hint.With(errors.New("the PEM block is damaged: it is not base64"), "%s", hint.Of(errCutShort))
+		return nil, hint.With(errors.New("the PEM block is damaged: it is not base64"), copyAgain)
 	}
 	if strings.Contains(headers["Proc-Type"], "ENCRYPTED") { // RFC 1421: no structure to go by
 		objects, err := appendObject(nil, PrivateKey, der)

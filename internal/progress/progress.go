@@ -1,0 +1,91 @@
+// Package progress shows how far a long job has come, on a terminal only.
+package progress
+
+import (
+	"io"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/schollz/progressbar/v3"
+	"golang.org/x/term"
+)
+
+const redraw = 100 * time.Millisecond
+
+// A Bar is a progress bar, safe for concurrent use. Messages written to it
+// appear above the bar. Off a terminal it only passes those on.
+type Bar struct {
+	mu      sync.Mutex
+	w       io.Writer
+	bar     *progressbar.ProgressBar // nil off a terminal
+	pending int
+	drawn   time.Time
+}
+
+// Shown reports whether a bar on w would be seen, and so is worth a total.
+func Shown(w io.Writer) bool {
+	f, ok := w.(*os.File)
+	return ok && term.IsTerminal(int(f.Fd())) && os.Getenv("TERM") != "dumb"
+}
+
+// New starts a bar that counts units, such as "meters", up to total, or
+// without an end if total is 0. Finish it before anything else writes to w.
+func New(w io.Writer, units string, total int) *Bar {
+	if !Shown(w) {
+		return &Bar{w: w}
+	}
+	return newBar(w, units, total)
+}
+
+func newBar(w io.Writer, units string, total int) *Bar {
+	if total == 0 {
+		total = -1
+	}
+	return &Bar{w: w, bar: progressbar.NewOptions(total,
+		progressbar.OptionSetWriter(w),
+		progressbar.OptionSetItsString(units),
+		progressbar.OptionShowIts(),
+		progressbar.OptionShowCount(),
+		progressbar.OptionSetWidth(20),
+		progressbar.OptionSetSpinnerChangeInterval(0), // no goroutine that draws behind our back
+		progressbar.OptionClearOnFinish(),
+		progressbar.OptionSetRenderBlankState(true),
+	)}
+}
+
+// Add counts n more units as done. It is cheap enough to call for each.
+func (b *Bar) Add(n int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.pending += n; b.bar != nil && time.Since(b.drawn) >= redraw {
+		b.draw()
+	}
+}
+
+// A bar that cannot be drawn is no reason to stop the job, so its errors are dropped.
+func (b *Bar) draw() {
+	_ = b.bar.Add(b.pending)
+	b.pending, b.drawn = 0, time.Now()
+}
+
+// Write prints whole lines above the bar.
+func (b *Bar) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.bar != nil {
+		_ = b.bar.Clear()
+		defer b.draw()
+	}
+	return b.w.Write(p)
+}
+
+// Finish takes the bar off the screen. It may be called twice.
+func (b *Bar) Finish() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.bar != nil {
+		_ = b.bar.Clear()
+		b.bar = nil
+	}
+}

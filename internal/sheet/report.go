@@ -1,0 +1,63 @@
+package sheet
+
+import (
+	"encoding/csv"
+	"io"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/internal/plain"
+)
+
+// A Report is a CSV file whose cells a spreadsheet neither runs as formulas
+// nor rounds: an apostrophe goes before each that it would. [Open] drops it.
+type Report struct{ w *csv.Writer }
+
+// NewReport starts a report. It begins with a byte-order mark, without which
+// Excel reads UTF-8 as a code page.
+func NewReport(w io.Writer, header ...string) *Report {
+	r := &Report{csv.NewWriter(w)}
+	header = append([]string{"\uFEFF" + header[0]}, header[1:]...)
+	_ = r.w.Write(header) // the writer keeps its first error for Write and Flush
+	return r
+}
+
+// Write adds a row. It may change cells.
+func (r *Report) Write(cells ...string) error {
+	for i, cell := range cells {
+		cells[i] = defuse(cell)
+	}
+	return r.w.Write(cells)
+}
+
+// Flush writes what is buffered.
+func (r *Report) Flush() error {
+	r.w.Flush()
+	return r.w.Error()
+}
+
+// defuse also looks behind each semicolon, where the Excel of many countries
+// begins a new cell.
+func defuse(cell string) string {
+	if strings.ContainsFunc(cell, func(r rune) bool { return r < ' ' || r > '~' }) {
+		cell = plain.Line(cell)
+	}
+	if strings.Contains(cell, ";") {
+		parts := strings.Split(cell, ";")
+		for i, part := range parts {
+			parts[i] = defuse(part)
+		}
+		return strings.Join(parts, ";")
+	}
+	if s := strings.TrimLeft(cell, ` "`); s != "" && strings.IndexByte("=+-@", s[0]) >= 0 || wouldRound(cell) {
+		return "'" + cell
+	}
+	return cell
+}
+
+// wouldRound matches hex that a spreadsheet takes for a number and shows otherwise.
+func wouldRound(s string) bool {
+	if mantissa, exponent, found := strings.Cut(strings.ToUpper(s), "E"); found {
+		return isDecimal(mantissa) && isDecimal(exponent)
+	}
+	return isDecimal(s) && (len(s) > 11 || len(s) > 1 && s[0] == '0')
+}

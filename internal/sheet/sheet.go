@@ -1,0 +1,230 @@
+// Package sheet reads tables as spreadsheets save them, in CSV, TSV or XLSX,
+// and writes reports that are safe to open in one.
+//
+// Start with [Open] or [NewReport]. Tables are streamed. A fault that could
+// hide rows, such as a quote that is never closed, is an error and never a
+// shorter table.
+package sheet
+
+import (
+	"archive/zip"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"path/filepath"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+)
+
+const (
+	headerRows = 50      // the header is among this many first rows that are not empty
+	rowLimit   = 1 << 20 // bytes
+	maxColumns = 1 << 14 // as in Excel
+)
+
+// ErrNoHeader means that no row names the required columns.
+var ErrNoHeader = errors.New("no header row")
+
+// A Column is one that the caller looks for. Headers match whatever their
+// case, spacing and punctuation. Other columns are ignored.
+type Column struct {
+	Name     string
+	Aliases  []string // tried in order when no header is Name
+	Required bool
+}
+
+// A Table is an open sheet whose header has been found.
+type Table struct {
+	path    string
+	header  header
+	records iter.Seq2[record, error]
+	closer  io.Closer
+}
+
+// A record is a row with all its cells.
+type record struct {
+	number int
+	cells  []Cell
+}
+
+func (r record) empty() bool {
+	return !slices.ContainsFunc(r.cells, func(c Cell) bool { return c.Text != "" })
+}
+
+// Open opens a table, from stdin if path is "-". Its errors name the file.
+func Open(path string, stdin io.Reader, columns ...Column) (*Table, error) {
+	s, err := input.Open(path, stdin)
+	if err != nil {
+		return nil, err
+	}
+	t, err := New(path, s, columns...)
+	if err != nil {
+		_ = s.Close() // nothing was written
+	}
+	return t, err
+}
+
+// New is [Open] for a file that is open already. Closing the table closes it.
+// Unless the file is a ZIP, it is still unread after [ErrNoHeader].
+func New(path string, s *input.Stream, columns ...Column) (*Table, error) {
+	t := &Table{path: path, closer: s}
+	var err error
+	switch {
+	case s.IsZip():
+		var archive *zip.Reader
+		if archive, err = s.Zip(); err == nil {
+			return FromWorkbook(path, s, archive, columns...)
+		}
+	case bytes.HasPrefix(s.Head, []byte("\xD0\xCF\x11\xE0")):
+		err = hint.With(errors.New("this is an XLS workbook, or one with a password"), saveAs)
+	default:
+		err = t.openText(s, columns)
+	}
+	if err != nil {
+		return nil, input.FileError(path, err)
+	}
+	return t, nil
+}
+
+const saveAs = "save it as CSV, or as XLSX without a password"
+
+// Close closes the file.
+func (t *Table) Close() error { return t.closer.Close() }
+
+// Has reports whether the table has the column of that [Column.Name].
+func (t *Table) Has(name string) bool {
+	_, ok := t.header.index[name]
+	return ok
+}
+
+// Rows yields the rows below the header, once, leaving out empty rows and
+// repeats of the header. An error names the file and is the last thing yielded.
+func (t *Table) Rows() iter.Seq2[Row, error] {
+	return func(yield func(Row, error) bool) {
+		for r, err := range t.records {
+			if err != nil {
+				yield(Row{}, input.FileError(t.path, err))
+				return
+			}
+			if r.number <= t.header.number || r.empty() || slices.Equal(r.cells, t.header.cells) {
+				continue
+			}
+			if !yield(Row{r.number, r.cells, t.header.index}, nil) {
+				return
+			}
+		}
+	}
+}
+
+// A Row is one row of a table.
+type Row struct {
+	Number int // as a spreadsheet shows it
+	cells  []Cell
+	index  map[string]int
+}
+
+// Cell returns the row's cell in the column of that [Column.Name], which is
+// empty if there is none.
+func (r Row) Cell(name string) Cell {
+	if i, ok := r.index[name]; ok && i < len(r.cells) {
+		return r.cells[i]
+	}
+	return Cell{}
+}
+
+// Dir returns the folder that the table's paths are relative to.
+func (t *Table) Dir() string { return filepath.Dir(t.path) }
+
+// A header is the row that names the columns.
+type header struct {
+	record
+	index map[string]int // by Column.Name
+	err   error          // why it cannot be used
+}
+
+// betterThan prefers the row that names more columns, so that a title above
+// the header is not taken for it.
+func (h header) betterThan(other header) bool {
+	return len(h.index) > len(other.index) ||
+		len(h.index) > 0 && len(h.index) == len(other.index) && len(h.cells) > len(other.cells)
+}
+
+// findHeader returns the best header among the first records, with an empty
+// index if there is none, and the error that ended the search early.
+func findHeader(records iter.Seq2[record, error], columns []Column) (best header, _ error) {
+	seen := 0
+	for r, err := range records {
+		if err != nil {
+			return best, err
+		}
+		if r.empty() {
+			continue
+		}
+		if h := asHeader(r, columns); h.betterThan(best) {
+			best = h
+		}
+		if seen++; seen == headerRows {
+			break
+		}
+	}
+	return best, nil
+}
+
+func asHeader(r record, columns []Column) header {
+	names := make([]string, len(r.cells))
+	for i, c := range r.cells {
+		if len(c.Text) < 100 {
+			names[i] = fold(c.Text)
+		}
+	}
+	h := header{record: r, index: map[string]int{}}
+	for _, column := range columns {
+		for _, name := range append([]string{column.Name}, column.Aliases...) {
+			if i := slices.Index(names, fold(name)); i >= 0 {
+				h.index[column.Name] = i
+				if slices.Contains(names[i+1:], names[i]) {
+					h.err = hint.With(fmt.Errorf("row %d: two columns are named %q", r.number, name), "rename or remove one")
+				}
+				break
+			}
+		}
+		if _, found := h.index[column.Name]; column.Required && !found {
+			return header{}
+		}
+	}
+	return h
+}
+
+// fold keeps the letters and digits of a header, in lower case, without a
+// remark in brackets such as "(hex)".
+func fold(s string) string {
+	if i := strings.IndexAny(s, "(["); i > 0 {
+		s = s[:i]
+	}
+	return strings.Map(func(r rune) rune {
+		if unicode.IsLetter(r) || unicode.IsDigit(r) {
+			return unicode.ToLower(r)
+		}
+		return -1
+	}, s)
+}
+
+func noHeader(columns []Column) error {
+	var required, all []string
+	for _, c := range columns {
+		if all = append(all, c.Name); c.Required {
+			required = append(required, fmt.Sprintf("%q", c.Name))
+		}
+	}
+	err := ErrNoHeader
+	if len(required) > 0 {
+		err = fmt.Errorf("%w with a column %s", err, strings.Join(required, " and "))
+	}
+	return hint.With(err, "one of the first %d rows must name the columns, such as: %s", headerRows, strings.Join(all, ","))
+}

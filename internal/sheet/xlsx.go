@@ -1,0 +1,223 @@
+package sheet
+
+import (
+	"archive/zip"
+	"encoding/xml"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+)
+
+// A workbook (ECMA-376) is read here and not by a library, because excelize's
+// streaming reader ends without an error at damaged XML, which would lose
+// rows, and does not say which cells are numbers.
+
+const (
+	maxRows      = 1 << 20 // as in Excel
+	maxSheets    = 1000
+	stringsLimit = 128 << 20 // of the shared strings, which stay in memory
+)
+
+// IsWorkbook reports whether an archive is a spreadsheet, of any make.
+func IsWorkbook(archive *zip.Reader) bool {
+	return slices.ContainsFunc(archive.File, func(f *zip.File) bool {
+		return f.Name == "[Content_Types].xml" || f.Name == "META-INF/manifest.xml"
+	})
+}
+
+// FromWorkbook is [New] for a stream whose archive has been read already.
+func FromWorkbook(path string, s *input.Stream, archive *zip.Reader, columns ...Column) (*Table, error) {
+	t := &Table{path: path, closer: s}
+	if err := t.openWorkbook(archive, columns); err != nil {
+		return nil, input.FileError(path, err)
+	}
+	return t, nil
+}
+
+type workbook struct {
+	parts   map[string]*zip.File // by name in lower case
+	sheets  []worksheet          // those that are not hidden
+	strings []byte               // the shared strings, end to end
+	ends    []int32
+}
+
+type worksheet struct{ name, part string }
+
+// openWorkbook takes the one visible sheet that has the header.
+func (t *Table) openWorkbook(archive *zip.Reader, columns []Column) error {
+	w := &workbook{parts: map[string]*zip.File{}}
+	for _, f := range archive.File {
+		w.parts[strings.ToLower(f.Name)] = f
+	}
+	if w.parts["xl/workbook.xml"] == nil {
+		return hint.With(errors.New("this is not an XLSX workbook"), saveAs)
+	}
+	if err := w.load(); err != nil {
+		return err
+	}
+	chosen := ""
+	for _, s := range w.sheets {
+		h, err := findHeader(w.records(s.part), columns)
+		switch {
+		case err != nil:
+			return err
+		case len(h.index) == 0:
+		case t.records != nil:
+			return hint.With(fmt.Errorf("the sheets %q and %q both have the header", chosen, s.name), "hide or delete the one that you do not mean")
+		default:
+			chosen, t.header, t.records = s.name, h, w.records(s.part)
+		}
+	}
+	if t.records == nil {
+		return noHeader(columns)
+	}
+	return t.header.err
+}
+
+func (w *workbook) load() error {
+	targets, sharedStrings := map[string]string{}, ""
+	err := w.walk("xl/_rels/workbook.xml.rels", func(p *part, e xml.StartElement) error {
+		target := attr(e, "Target")
+		if !path.IsAbs(target) {
+			target = path.Join("xl", target)
+		}
+		switch target = strings.TrimPrefix(target, "/"); path.Base(attr(e, "Type")) {
+		case "sharedStrings":
+			sharedStrings = target
+		case "worksheet":
+			targets[attr(e, "Id")] = target
+		}
+		if len(targets) > maxSheets {
+			return fmt.Errorf("there are more than %d sheets", maxSheets)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	err = w.walk("xl/workbook.xml", func(_ *part, e xml.StartElement) error {
+		id := attr(e, "id")
+		if state := attr(e, "state"); e.Name.Local == "sheet" && targets[id] != "" && (state == "" || state == "visible") {
+			w.sheets = append(w.sheets, worksheet{attr(e, "name"), targets[id]})
+			delete(targets, id)
+		}
+		return nil
+	})
+	if err != nil || sharedStrings == "" {
+		return err
+	}
+	return w.walk(sharedStrings, w.addString)
+}
+
+func (w *workbook) addString(p *part, e xml.StartElement) error {
+	if e.Name.Local != "si" {
+		return nil
+	}
+	text, err := p.text()
+	w.strings = append(w.strings, text...)
+	w.ends = append(w.ends, int32(len(w.strings)))
+	if len(w.strings)+4*len(w.ends) > stringsLimit {
+		return fmt.Errorf("it has more than %s of text", input.Size(stringsLimit))
+	}
+	return err
+}
+
+var errStop = errors.New("the caller has seen enough")
+
+func (w *workbook) records(name string) iter.Seq2[record, error] {
+	return func(yield func(record, error) bool) {
+		var r record
+		size := 0
+		err := w.walk(name, func(p *part, e xml.StartElement) error {
+			switch e.Name.Local {
+			case "row":
+				if r.number > 0 && !yield(r, nil) {
+					return errStop
+				}
+				number, err := strconv.Atoi(attr(e, "r"))
+				if err != nil {
+					number = r.number + 1
+				}
+				if number <= r.number || number > maxRows {
+					return fmt.Errorf("row %d follows row %d", number, r.number)
+				}
+				r, size = record{number: number}, 0
+			case "c":
+				cell, err := w.cell(p, e)
+				column := columnOf(attr(e, "r"), len(r.cells))
+				if size += len(cell.Text); err == nil && (size > rowLimit || column >= maxColumns || column < len(r.cells)) {
+					err = fmt.Errorf("row %d is too long, or its cells are out of order", r.number)
+				}
+				if err != nil {
+					return err
+				}
+				r.cells = append(append(r.cells, make([]Cell, column-len(r.cells))...), cell)
+			}
+			return nil
+		})
+		if !errors.Is(err, errStop) {
+			yield(r, err)
+		}
+	}
+}
+
+// columnOf returns the column of a reference such as "AB12", counted from 0.
+func columnOf(ref string, otherwise int) int {
+	n := 0
+	for i := 0; i < len(ref) && 'A' <= ref[i] && ref[i] <= 'Z' && n <= maxColumns; i++ {
+		n = n*26 + int(ref[i]-'A') + 1
+	}
+	if n == 0 {
+		return otherwise
+	}
+	return n - 1
+}
+
+func (w *workbook) cell(p *part, e xml.StartElement) (Cell, error) {
+	text, err := p.text()
+	if err != nil || text == "" {
+		return Cell{}, err
+	}
+	switch attr(e, "t") {
+	case "", "n":
+		return Cell{Text: text, Number: true}, nil
+	case "s":
+		i, err := strconv.Atoi(text)
+		if err != nil || i < 0 || i >= len(w.ends) {
+			return Cell{}, errors.New("a cell refers to a string that is not there")
+		}
+		start := int32(0)
+		if i > 0 {
+			start = w.ends[i-1]
+		}
+		text = string(w.strings[start:w.ends[i]])
+	}
+	return textCell(escapes.Replace(text)), nil
+}
+
+// escapes are those of ST_Xstring that a pasted PEM block brings.
+var escapes = strings.NewReplacer("_x005F_", "_", "_x000D_", "\r", "_x000d_", "\r", "_x000A_", "\n", "_x000a_", "\n", "_x0009_", "\t")
+
+// walk calls visit for each element of a part that visit itself has not consumed.
+func (w *workbook) walk(name string, visit func(*part, xml.StartElement) error) error {
+	err := errors.New("it is missing")
+	if f := w.parts[strings.ToLower(name)]; f != nil {
+		var r io.ReadCloser
+		if r, err = f.Open(); err == nil {
+			defer r.Close()
+			err = newPart(r).walk(visit)
+		}
+	}
+	if err != nil {
+		return hint.With(fmt.Errorf("cannot read the workbook: %s: %w", name, err), "save it again, or as CSV")
+	}
+	return nil
+}
