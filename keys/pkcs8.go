@@ -20,7 +20,8 @@ import (
 
 var (
 	// ErrPassphrase means that a passphrase does not open a key.
-	ErrPassphrase = errors.New("wrong passphrase")
+	ErrPassphrase = hint.With(errors.New("wrong passphrase"),
+		"the passphrase comes from --passphrase-file, else from DLMSCA_PASSPHRASE, else from a prompt")
 	// ErrEncrypted means that a key needs a passphrase and there is none.
 	ErrEncrypted = errors.New("the key is encrypted and no passphrase was given")
 

@@ -1,0 +1,49 @@
+package main
+
+import (
+	"context"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/internal/cli"
+)
+
+// app is what every command works with: the streams and the common flags.
+type app struct {
+	*cli.Session
+}
+
+// run executes one command line and returns its exit status.
+func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	a := &app{cli.NewSession(stdin, stdout, stderr)}
+	return a.Execute(ctx, a.rootCommand(), args)
+}
+
+func (a *app) rootCommand() *cobra.Command {
+	root := a.Root("dlmsca", "A certificate authority for DLMS/COSEM smart meters")
+	root.Long = `dlmsca issues, checks and revokes the certificates of the DLMS/COSEM Green Book,
+on P-256, P-384 and GOST, and puts them into meters.
+
+Exit status: 0 done, or the check passed; 1 the answer is no; 2 there is no
+answer (wrong usage, unreadable input, a fault of store, key or network).`
+	root.Example = `  dlmsca demo
+  dlmsca init --name "Acme Metering"
+  dlmsca issue meter.csr --template meter-datasign --out meter.pem`
+
+	add := func(title string, groups ...[]*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, group := range groups {
+			for _, cmd := range group {
+				cmd.GroupID = title
+				root.AddCommand(cmd)
+			}
+		}
+	}
+	add("Start", a.demoCommands(), a.initCommands(), a.keyCommands())
+	add("Issue and revoke", a.issueCommands(), a.batchCommands(), a.revokeCommands(), a.templateCommands())
+	add("Look and check", a.listCommands(), a.exportCommands(), a.inspectCommands(), a.lintCommands(), a.verifyCommands())
+	add("Run the PKI", a.caCommands(), a.storeCommands())
+	add("Talk to meters", a.meterCommands(), a.apduCommands())
+	return root
+}

@@ -1,0 +1,70 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/keys"
+)
+
+// decodeFile reads a file argument, which may be "-", and names it in errors.
+func decodeFile[T any](a *app, path string, limit int64, decode func([]byte) (T, error)) (value T, err error) {
+	data, err := a.ReadFile(path, limit)
+	if err != nil {
+		return value, err
+	}
+	if value, err = decode(data); err != nil {
+		err = input.FileError(path, err)
+	}
+	return value, err
+}
+
+// readCertificates returns every certificate in the files, in order.
+func (a *app) readCertificates(paths ...string) (all []*cert.Certificate, err error) {
+	for _, path := range paths {
+		certificates, err := decodeFile(a, path, input.BundleLimit, cert.Decode)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, certificates...)
+	}
+	return all, nil
+}
+
+// readCertificate returns a file's only certificate. Where the file holds a
+// chain, that is the one end entity in it.
+func (a *app) readCertificate(path string) (*cert.Certificate, error) {
+	certificates, err := a.readCertificates(path)
+	if err != nil {
+		return nil, err
+	}
+	if len(certificates) == 1 {
+		return certificates[0], nil
+	}
+	var leaves []*cert.Certificate
+	for _, c := range certificates {
+		if !c.IsCA() {
+			leaves = append(leaves, c)
+		}
+	}
+	if len(leaves) != 1 {
+		err := fmt.Errorf("it holds %d certificates where one is needed", len(certificates))
+		return nil, input.FileError(path, hint.With(err, "save the one that you mean to a file of its own"))
+	}
+	return leaves[0], nil
+}
+
+func (a *app) readRequest(path string) (*csr.Request, error) {
+	return decodeFile(a, path, input.Request.FileLimit(), csr.Decode)
+}
+
+// readKey opens a private key, and asks for its passphrase if it has one.
+func (a *app) readKey(path string) (*keys.PrivateKey, error) {
+	return decodeFile(a, path, input.PrivateKey.FileLimit(), func(data []byte) (*keys.PrivateKey, error) {
+		key, err := keys.DecodePrivateKey(data, func() ([]byte, error) { return a.Passphrase(path) })
+		return key, err
+	})
+}

@@ -1,0 +1,99 @@
+package main
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/durable"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+)
+
+// A result is where a command's product goes: standard output, or the file of
+// --out, which appears whole or not at all.
+type result struct {
+	stdout io.Writer
+	path   string
+	file   *durable.File
+}
+
+// openResult readies the place for a result before the work is done, so that
+// a wrong --out changes nothing. Defer abort, and finish with write.
+func (a *app) openResult(path string) (*result, error) {
+	if toStdout(path) {
+		return &result{stdout: a.Stdout}, nil
+	}
+	if err := checkOverwrite(path); err != nil {
+		return nil, err
+	}
+	file, err := durable.Create(path, 0o644)
+	if err != nil {
+		return nil, err
+	}
+	return &result{path: path, file: file}, nil
+}
+
+// writeResult puts data in the file of --out, or on standard output.
+func (a *app) writeResult(path string, data []byte) error {
+	r, err := a.openResult(path)
+	if err != nil {
+		return err
+	}
+	defer r.abort()
+	return r.write(data)
+}
+
+func toStdout(path string) bool { return path == "" || path == "-" }
+
+func (r *result) write(data []byte) error {
+	if r.file == nil {
+		_, err := r.stdout.Write(data)
+		return err
+	}
+	if _, err := r.file.Write(data); err != nil {
+		return err
+	}
+	return r.file.Commit()
+}
+
+func (r *result) abort() {
+	if r.file != nil {
+		r.file.Abort()
+	}
+}
+
+// checkOverwrite refuses an output path that holds what cannot be made again:
+// a private key, a store or a CA's certificate.
+func checkOverwrite(path string) error {
+	if what := precious(path); what != "" {
+		return hint.With(fmt.Errorf("%s holds %s, which is never overwritten", path, what), "choose another name, or move that file away")
+	}
+	return nil
+}
+
+func precious(path string) string {
+	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
+		return ""
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return "something unreadable"
+	}
+	defer file.Close()
+	head, _ := io.ReadAll(io.LimitReader(file, 256<<10))
+	const boltMagic, boltMagicAt = 0xED0CDAED, 16
+	if len(head) >= boltMagicAt+4 && binary.NativeEndian.Uint32(head[boltMagicAt:]) == boltMagic {
+		return "a store"
+	}
+	if _, err := input.All(head, input.PrivateKey); err == nil || bytes.Contains(head, []byte("PRIVATE KEY-----")) {
+		return "a private key"
+	}
+	if certificates, err := cert.Decode(head); err == nil && certificates[0].IsCA() {
+		return "a CA's certificate"
+	}
+	return ""
+}

@@ -1,0 +1,186 @@
+// Package cli holds what dlmsca and dlmscad do alike: the common flags, exit
+// statuses, messages, passphrases and output files. It knows nothing of PKI.
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/plain"
+)
+
+// version is set by the linker in a release build.
+var version string
+
+// Version returns the program's version.
+func Version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" && info.Main.Version != "(devel)" {
+		return cmp.Or(info.Main.Version, "devel")
+	}
+	return cmp.Or(version, "devel")
+}
+
+// A Session is one run of a command line.
+type Session struct {
+	Stdin  io.Reader
+	Stdout io.Writer // results alone; a failed write fails the command
+	Stderr io.Writer
+
+	Dir  string // --dir
+	JSON bool   // --json, on the commands that have it
+
+	stdout    *stickyWriter
+	stdinUsed bool
+	secrets   secrets
+}
+
+// NewSession returns a session on the given streams.
+func NewSession(stdin io.Reader, stdout, stderr io.Writer) *Session {
+	sticky := &stickyWriter{w: stdout}
+	return &Session{Stdin: stdin, Stdout: sticky, Stderr: stderr, stdout: sticky}
+}
+
+// Interruptible returns a context that the first Ctrl-C or SIGTERM cancels.
+// A second one ends the process.
+func Interruptible() (context.Context, context.CancelFunc) {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop)
+	return ctx, stop
+}
+
+// Root returns a program's top command, with the common flags.
+func (s *Session) Root(name, short string) *cobra.Command {
+	root := Group(name, short)
+	root.Version = Version()
+	root.SilenceErrors, root.SilenceUsage = true, true
+	flags := root.PersistentFlags()
+	flags.StringVar(&s.Dir, "dir", cmp.Or(os.Getenv("DLMSCA_DIR"), "pki"), "the PKI's `FOLDER`, also set by DLMSCA_DIR")
+	flags.StringVar(&s.secrets.file, "passphrase-file", "", "read the passphrase from `FILE`, not from DLMSCA_PASSPHRASE or a prompt")
+	_ = root.MarkPersistentFlagDirname("dir") // fails only for an unknown flag
+	return root
+}
+
+// Group returns a command that only holds others. Unlike cobra's own, it
+// fails on a misspelt one.
+func Group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	group := &cobra.Command{
+		Use: name, Short: short, SuggestionsMinimumDistance: 2,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return nil
+			}
+			if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
+				return fmt.Errorf("unknown command %q: did you mean %s?", args[0], strings.Join(similar, " or "))
+			}
+			return fmt.Errorf("unknown command %q", args[0])
+		},
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	group.AddCommand(commands...)
+	return group
+}
+
+// Args is a command's check of its number of arguments; most < 0 sets no upper
+// limit. The message quotes the command's Use line.
+func Args(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		usage := strings.TrimSuffix(cmd.UseLine(), " [flags]")
+		if len(args) < least {
+			return fmt.Errorf("an argument is missing: %s", usage)
+		}
+		if most >= 0 && len(args) > most {
+			return fmt.Errorf("unexpected argument %q: %s", args[most], usage)
+		}
+		return nil
+	}
+}
+
+// Execute runs a command line, reports its error, and returns the exit status.
+func (s *Session) Execute(ctx context.Context, root *cobra.Command, args []string) int {
+	started := false
+	noteStart(root, &started)
+	root.SetArgs(args)
+	root.SetIn(s.Stdin)
+	root.SetOut(s.Stdout)
+	root.SetErr(s.Stderr)
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil && s.stdout.err != nil {
+		err = fmt.Errorf("standard output: %w", s.stdout.err)
+	}
+	var usage usageError
+	switch {
+	case err == nil:
+		return 0
+	case errors.Is(err, ErrNo):
+		return 1
+	case errors.Is(err, ErrReported):
+		return 2
+	case errors.Is(err, context.Canceled) && hint.Of(err) == "":
+		err = errors.New("interrupted")
+	case (!started || errors.As(err, &usage)) && hint.Of(err) == "":
+		err = hint.With(err, "see %s --help", cmd.CommandPath())
+	}
+	s.Report(err)
+	if IsNo(err) {
+		return 1
+	}
+	return 2
+}
+
+// noteStart lets Execute tell cobra's complaints about usage from a command's
+// own errors.
+func noteStart(cmd *cobra.Command, started *bool) {
+	if run := cmd.RunE; run != nil {
+		cmd.RunE = func(cmd *cobra.Command, args []string) error {
+			*started = true
+			return run(cmd, args)
+		}
+	}
+	for _, sub := range cmd.Commands() {
+		noteStart(sub, started)
+	}
+}
+
+// Report prints an error and its hint, for a command that carries on.
+func (s *Session) Report(err error) {
+	fmt.Fprintln(s.Stderr, plain.Text(err.Error()))
+	if h := hint.Of(err); h != "" {
+		s.Notef("hint: %s", h)
+	}
+}
+
+// Notef prints one line to standard error, safe for a terminal.
+func (s *Session) Notef(format string, args ...any) {
+	fmt.Fprintln(s.Stderr, plain.Line(fmt.Sprintf(format, args...)))
+}
+
+// Warn prints warnings to standard error.
+func (s *Session) Warn(warnings ...string) {
+	for _, w := range warnings {
+		s.Notef("warning: %s", w)
+	}
+}
+
+// ReadFile reads a file argument of at most limit bytes. One of a command's
+// arguments may be "-", for standard input.
+func (s *Session) ReadFile(path string, limit int64) ([]byte, error) {
+	if path == "-" {
+		if s.stdinUsed {
+			return nil, Usagef(`only one argument can be "-", since standard input is read once`)
+		}
+		s.stdinUsed = true
+	}
+	return input.ReadFile(path, s.Stdin, limit)
+}

@@ -1,0 +1,97 @@
+package cli
+
+import (
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+)
+
+type value struct {
+	kind, text string
+	set        func(string) error
+}
+
+func (v *value) Type() string   { return v.kind }
+func (v *value) String() string { return v.text }
+func (v *value) Set(s string) error {
+	v.text = s
+	return v.set(s)
+}
+
+// Flag adds a flag of a precise type. Without the flag, *target stays as it
+// is. The help shows kind as the flag's value.
+func Flag[T any](cmd *cobra.Command, target *T, name, kind, usage string, parse func(string) (T, error)) {
+	cmd.Flags().Var(&value{kind: kind, set: func(s string) (err error) {
+		*target, err = parse(s)
+		return err
+	}}, name, usage)
+}
+
+// ListFlag is like Flag for one that can be repeated.
+func ListFlag[T any](cmd *cobra.Command, target *[]T, name, kind, usage string, parse func(string) (T, error)) {
+	cmd.Flags().Var(&value{kind: kind, set: func(s string) error {
+		item, err := parse(s)
+		*target = append(*target, item)
+		return err
+	}}, name, usage)
+}
+
+// JSONFlag adds --json.
+func (s *Session) JSONFlag(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&s.JSON, "json", false, "report as JSON")
+}
+
+// Require makes flags mandatory.
+func Require(cmd *cobra.Command, names ...string) {
+	for _, name := range names {
+		if err := cmd.MarkFlagRequired(name); err != nil {
+			panic(err) // a misspelt name, which every test would meet
+		}
+	}
+}
+
+// Complete gives the shell a flag's values.
+func Complete(cmd *cobra.Command, name string, values ...string) {
+	if err := cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)); err != nil {
+		panic(err) // as in Require
+	}
+}
+
+// ParseTime reads an RFC 3339 time, or a date, which stands for its first
+// second in UTC.
+func ParseTime(s string) (time.Time, error) {
+	for _, layout := range []string{time.RFC3339, time.DateOnly} {
+		if t, err := time.Parse(layout, strings.TrimSpace(s)); err == nil {
+			return t.UTC(), nil
+		}
+	}
+	return time.Time{}, fmt.Errorf("%.40q is not a time such as 2030-01-31T12:00:00Z or 2030-01-31", s)
+}
+
+// FormatTime writes a time as every report does.
+func FormatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+
+const day = 24 * time.Hour
+
+var (
+	spanPattern = regexp.MustCompile(`^(\d{1,6}) *([a-z]+)$`)
+	spanUnits   = map[string]time.Duration{
+		"h": time.Hour, "hour": time.Hour, "d": day, "day": day, "w": 7 * day, "week": 7 * day, "y": 365 * day, "year": 365 * day,
+	}
+)
+
+// ParseSpan reads a stretch of time such as 12h, 30d, 6w or 2y (of 365 days),
+// up to 200 years.
+func ParseSpan(s string) (time.Duration, error) {
+	if m := spanPattern.FindStringSubmatch(strings.ToLower(strings.TrimSpace(s))); m != nil {
+		n, _ := strconv.Atoi(m[1])
+		if unit := spanUnits[strings.TrimSuffix(m[2], "s")]; unit != 0 && n > 0 && time.Duration(n) <= 200*365*day/unit {
+			return time.Duration(n) * unit, nil
+		}
+	}
+	return 0, fmt.Errorf("%.40q is not a stretch of time such as 12h, 30d, 6w or 2y (200 years at most)", s)
+}

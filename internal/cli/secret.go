@@ -1,0 +1,160 @@
+package cli
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime"
+	"strings"
+	"sync"
+
+	"golang.org/x/term"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/plain"
+)
+
+const secretLimit = 4 << 10
+
+type secrets struct {
+	file string // --passphrase-file
+
+	mu    sync.Mutex
+	given []byte // from the file or the environment, read once
+}
+
+// Passphrase returns the passphrase or PIN that opens what: from
+// --passphrase-file, DLMSCA_PASSPHRASE or a prompt.
+func (s *Session) Passphrase(what string) ([]byte, error) {
+	s.secrets.mu.Lock()
+	defer s.secrets.mu.Unlock()
+	if given, err := s.givenPassphrase(); given != nil || err != nil {
+		return given, err
+	}
+	secret, err := Prompt("Passphrase for " + what + ": ")
+	if errors.Is(err, ErrNoTerminal) {
+		return nil, hint.With(errors.New("it needs a passphrase, and there is no terminal to ask on"),
+			"use --passphrase-file or set DLMSCA_PASSPHRASE")
+	}
+	return secret, err
+}
+
+// NewPassphrase returns the passphrase to protect what with, which is nil if
+// none says so (--no-passphrase). A prompt asks twice.
+func (s *Session) NewPassphrase(what string, none bool) ([]byte, error) {
+	s.secrets.mu.Lock()
+	defer s.secrets.mu.Unlock()
+	if none {
+		return nil, nil
+	}
+	if given, err := s.givenPassphrase(); given != nil || err != nil {
+		return given, err
+	}
+	secret, err := PromptTwice("New passphrase for " + what + ": ")
+	if errors.Is(err, ErrNoTerminal) {
+		return nil, hint.With(fmt.Errorf("a passphrase is needed for %s, and there is no terminal to ask on", what),
+			"use --passphrase-file, set DLMSCA_PASSPHRASE, or give --no-passphrase")
+	}
+	return secret, err
+}
+
+func (s *Session) givenPassphrase() (given []byte, err error) {
+	if s.secrets.given == nil {
+		if s.secrets.file != "" {
+			s.secrets.given, err = s.ReadSecret(s.secrets.file)
+		} else if env := os.Getenv("DLMSCA_PASSPHRASE"); env != "" {
+			s.secrets.given = []byte(env)
+		}
+	}
+	return s.secrets.given, err
+}
+
+// ReadSecret returns the one line in a file, however an editor saved it. The
+// line ending is not part of the secret.
+func (s *Session) ReadSecret(path string) ([]byte, error) {
+	data, err := s.ReadFile(path, secretLimit)
+	if err != nil {
+		return nil, err
+	}
+	text, err := input.Text(data)
+	if err != nil {
+		return nil, input.FileError(path, err)
+	}
+	text = strings.TrimRight(text, "\n")
+	if text == "" || strings.Contains(text, "\n") {
+		return nil, input.FileError(path, errors.New("it must hold the secret on one line, and nothing else"))
+	}
+	return []byte(text), nil
+}
+
+// ErrNoTerminal means that nobody can be asked: there is no terminal, or
+// DLMSCA_NO_PROMPT is set.
+var ErrNoTerminal = errors.New("there is no terminal to ask on")
+
+// PromptTwice asks for a new secret and its repetition.
+func PromptTwice(question string) ([]byte, error) {
+	first, err := Prompt(question)
+	if err != nil {
+		return nil, err
+	}
+	if len(first) == 0 {
+		return nil, hint.With(errors.New("the passphrase is empty"), "to store a key unprotected, give --no-passphrase")
+	}
+	second, err := Prompt("The same again: ")
+	if err == nil && !bytes.Equal(first, second) {
+		return nil, errors.New("the two passphrases differ")
+	}
+	return first, err
+}
+
+// Prompt asks on the terminal itself, since standard input may be a request.
+func Prompt(question string) ([]byte, error) {
+	inName, outName := "/dev/tty", "/dev/tty"
+	if runtime.GOOS == "windows" {
+		inName, outName = "CONIN$", "CONOUT$"
+	}
+	if os.Getenv("DLMSCA_NO_PROMPT") != "" {
+		return nil, ErrNoTerminal
+	}
+	in, err := os.OpenFile(inName, os.O_RDWR, 0)
+	if err != nil {
+		return nil, ErrNoTerminal
+	}
+	defer in.Close()
+	out, err := os.OpenFile(outName, os.O_WRONLY, 0)
+	if err != nil {
+		return nil, ErrNoTerminal
+	}
+	defer out.Close()
+	fmt.Fprint(out, plain.Line(question))
+	defer fmt.Fprintln(out)
+	return readHidden(int(in.Fd()))
+}
+
+// readHidden reads a line without echo, and turns the echo back on after Ctrl-C.
+func readHidden(fd int) ([]byte, error) {
+	state, err := term.GetState(fd)
+	if err != nil {
+		return nil, ErrNoTerminal
+	}
+	interrupt := make(chan os.Signal, 1)
+	signal.Notify(interrupt, os.Interrupt)
+	defer signal.Stop(interrupt)
+
+	var secret []byte
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		secret, err = term.ReadPassword(fd)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return secret, err
+	case <-interrupt:
+		return nil, errors.Join(errors.New("interrupted"), term.Restore(fd, state))
+	}
+}
