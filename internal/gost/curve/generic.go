@@ -27,6 +27,7 @@ func (c *Curve) decode(xy []byte) bigPoint {
 
 func (c *Curve) mul(a, b *big.Int) *big.Int { return c.reduce(new(big.Int).Mul(a, b)) }
 func (c *Curve) reduce(a *big.Int) *big.Int { return a.Mod(a, c.p) }
+func (c *Curve) modQ(a *big.Int) *big.Int   { return a.Mod(a, c.q) }
 
 func plus(a, b *big.Int) *big.Int        { return new(big.Int).Add(a, b) }
 func minus(a, b *big.Int) *big.Int       { return new(big.Int).Sub(a, b) }
@@ -81,10 +82,14 @@ func (c *Curve) affine(p bigPoint) (x, y *big.Int) {
 	return c.mul(p.x, inv2), c.mul(p.y, c.mul(inv2, inv))
 }
 
+// ySquared returns x³ + ax + b.
+func (c *Curve) ySquared(x *big.Int) *big.Int {
+	return c.reduce(plus(c.mul(plus(c.mul(x, x), c.a), x), c.b))
+}
+
 func (c *Curve) validateGeneric(xy []byte) error {
 	p := c.decode(xy)
-	right := c.reduce(plus(c.mul(plus(c.mul(p.x, p.x), c.a), p.x), c.b))
-	if p.x.Cmp(c.p) >= 0 || p.y.Cmp(c.p) >= 0 || c.mul(p.y, p.y).Cmp(right) != 0 {
+	if p.x.Cmp(c.p) >= 0 || p.y.Cmp(c.p) >= 0 || c.mul(p.y, p.y).Cmp(c.ySquared(p.x)) != 0 {
 		return errOffCurve
 	}
 	if c.cofactor != 1 && c.combine(new(big.Int), c.q, p).z.Sign() != 0 {
@@ -100,15 +105,15 @@ func (c *Curve) verifyGeneric(xy, digest, sig []byte) bool {
 		return false
 	}
 	e := fromLittleEndian(digest)
-	if e.Mod(e, c.q).Sign() == 0 {
+	if c.modQ(e).Sign() == 0 {
 		e.SetInt64(1)
 	}
 	v := new(big.Int).ModInverse(e, c.q)
 	z1, z2 := new(big.Int).Mul(s, v), new(big.Int).Mul(minus(c.q, r), v)
-	sum := c.combine(z1.Mod(z1, c.q), z2.Mod(z2, c.q), c.decode(xy))
+	sum := c.combine(c.modQ(z1), c.modQ(z2), c.decode(xy))
 	if sum.z.Sign() == 0 {
 		return false
 	}
 	x, _ := c.affine(sum)
-	return x.Mod(x, c.q).Cmp(r) == 0
+	return c.modQ(x).Cmp(r) == 0
 }
