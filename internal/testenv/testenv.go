@@ -96,9 +96,7 @@ func OpenSSL(t testing.TB) *Tool {
 // Try runs the program and returns its standard output. On failure it
 // returns its standard error too.
 func (o *Tool) Try(args ...string) ([]byte, error) {
-	cmd := exec.Command(o.path, args...)
-	cmd.Dir = o.Dir
-	cmd.Env = append(os.Environ(), o.Env...)
+	cmd := o.command(args)
 	var stderr bytes.Buffer
 	cmd.Stderr = &stderr
 	out, err := cmd.Output()
@@ -116,6 +114,23 @@ func (o *Tool) Run(args ...string) []byte {
 		o.t.Fatalf("%s %s: %v\n%s", filepath.Base(o.path), strings.Join(args, " "), err, out)
 	}
 	return out
+}
+
+// RunBoth is like Run, but returns standard output and error together.
+func (o *Tool) RunBoth(args ...string) string {
+	o.t.Helper()
+	out, err := o.command(args).CombinedOutput()
+	if err != nil {
+		o.t.Fatalf("%s %s: %v\n%s", filepath.Base(o.path), strings.Join(args, " "), err, out)
+	}
+	return string(out)
+}
+
+func (o *Tool) command(args []string) *exec.Cmd {
+	cmd := exec.Command(o.path, args...)
+	cmd.Dir = o.Dir
+	cmd.Env = append(os.Environ(), o.Env...)
+	return cmd
 }
 
 // Write puts a file in the program's folder and returns its path.
