@@ -55,7 +55,9 @@ func (f *File) open(perm fs.FileMode) (err error) {
 	}
 	dir, _ := filepath.Split(f.target)
 	f.temp = dir + tempPrefix + rand.Text()[:12] + tempSuffix
-	f.f, err = os.OpenFile(f.temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, perm)
+	if f.f, err = os.OpenFile(f.temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, perm); err == nil {
+		hold(f.f)
+	}
 	return err
 }
 
@@ -104,17 +106,22 @@ func (f *File) step(op Op, step func() error) {
 // Commit makes the file appear. It fails if any Write did.
 func (f *File) Commit() error {
 	defer f.Abort()
+	direct := f.temp == ""
+	if f.place(); !direct {
+		dir, _ := filepath.Split(f.target)
+		f.step(OpSyncDir, func() error { return syncDir(dir + ".") })
+	}
+	return f.err
+}
+
+// place does all of Commit but syncing the folder.
+func (f *File) place() {
 	if f.temp == "" {
 		f.step(OpSync, f.f.Close)
-		return f.err
+		return
 	}
 	f.step(OpSync, f.flush)
 	f.step(OpRename, f.rename)
-	f.step(OpSyncDir, func() error {
-		dir, _ := filepath.Split(f.target)
-		return syncDir(dir + ".")
-	})
-	return f.err
 }
 
 func (f *File) flush() error {

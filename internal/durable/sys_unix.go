@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 )
 
 func renameOver(from, to string) error { return os.Rename(from, to) }
@@ -62,4 +64,19 @@ func syncDir(dir string) error {
 		return nil
 	}
 	return err
+}
+
+// hold marks a temporary file as in use until it is closed or the process dies.
+// Where locks do not work, removeUnheld cannot take one either.
+func hold(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) }
+
+func removeUnheld(path string) {
+	f, err := os.Open(path)
+	if err != nil {
+		return
+	}
+	defer f.Close()
+	if unix.Flock(int(f.Fd()), unix.LOCK_SH|unix.LOCK_NB) == nil {
+		_ = os.Remove(path)
+	}
 }

@@ -2,6 +2,7 @@ package durable
 
 import (
 	"errors"
+	"os"
 	"time"
 
 	"golang.org/x/sys/windows"
@@ -34,3 +35,8 @@ func move(from, to string, flags uint32) error {
 
 // syncDir has nothing to do: Windows cannot sync a folder, and move writes through.
 func syncDir(string) error { return nil }
+
+// hold has nothing to do: Windows removes no file that is open.
+func hold(*os.File) {}
+
+func removeUnheld(path string) { _ = os.Remove(path) }

@@ -1,0 +1,72 @@
+package durable
+
+import (
+	"bytes"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// parallelSyncs is how many files wait for the disk together. A journalling
+// file system serves them with one commit.
+const parallelSyncs = 32
+
+// ReplaceAll is [Replace] for many files of one folder, by name, at a fraction
+// of the cost. A file that has its content already is left alone.
+func ReplaceAll(dir string, files map[string][]byte, perm fs.FileMode) error {
+	var g errgroup.Group
+	g.SetLimit(parallelSyncs)
+	for name, data := range files {
+		g.Go(func() error {
+			path := filepath.Join(dir, name)
+			if holds(path, data) {
+				return nil
+			}
+			f, err := Create(path, perm)
+			if err != nil {
+				return err
+			}
+			defer f.Abort()
+			_, _ = f.Write(data) // f keeps the error
+			if f.target != path {
+				return f.Commit() // a link into another folder
+			}
+			f.place()
+			return f.err
+		})
+	}
+	if err := g.Wait(); err != nil {
+		return err
+	}
+	return SyncDir(dir)
+}
+
+func holds(path string, data []byte) bool {
+	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() || info.Size() != int64(len(data)) {
+		return false
+	}
+	old, err := os.ReadFile(path)
+	return err == nil && bytes.Equal(old, data)
+}
+
+// Sweep removes the temporary files that killed processes left in a folder.
+// What it cannot remove does no harm, so it reports nothing.
+func Sweep(dir string) {
+	d, err := os.Open(dir)
+	if err != nil {
+		return
+	}
+	defer d.Close()
+	for err == nil {
+		var entries []fs.DirEntry
+		entries, err = d.ReadDir(1024)
+		for _, e := range entries {
+			if e.Type().IsRegular() && strings.HasPrefix(e.Name(), tempPrefix) && strings.HasSuffix(e.Name(), tempSuffix) {
+				removeUnheld(filepath.Join(dir, e.Name()))
+			}
+		}
+	}
+}
