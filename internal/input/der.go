@@ -41,7 +41,7 @@ func next(b []byte, depth int) (e element, rest []byte, err error) {
 	start, size := 2, int64(b[1])
 	switch {
 	case b[1] > 0x84, depth > maxDepth:
-		return e, nil, errUnknown
+		return e, nil, ErrUnknown
 	case b[1] == 0x80:
 		for rest = b[2:]; !bytes.HasPrefix(rest, []byte{0, 0}); {
 			if _, rest, err = next(rest, depth+1); err != nil {
@@ -113,7 +113,7 @@ func decodeDER(b []byte) (objects []Object, err error) {
 		}
 	}
 	if len(objects) == 0 {
-		return nil, errUnknown
+		return nil, ErrUnknown
 	}
 	return objects, nil
 }
@@ -121,7 +121,7 @@ func decodeDER(b []byte) (objects []Object, err error) {
 // appendObjects appends e, or what it holds if it is a PKCS#7 bundle.
 func appendObjects(objects []Object, e element) ([]Object, error) {
 	if e.tag != tagSequence {
-		return nil, errUnknown
+		return nil, ErrUnknown
 	}
 	f := e.fields()
 	if f[0].tag == tagOID && bytes.Equal(f[0].body, oidSignedData) {
@@ -136,7 +136,7 @@ func appendObjects(objects []Object, e element) ([]Object, error) {
 
 func appendObject(objects []Object, kind Kind, der []byte) ([]Object, error) {
 	if kind == 0 {
-		return nil, errUnknown
+		return nil, ErrUnknown
 	}
 	if len(der) > kind.Limit() {
 		return nil, fmt.Errorf("the %s has %d bytes, and the limit is %s", kind, len(der), Size(int64(kind.Limit())))

@@ -30,10 +30,15 @@ func FileError(path string, err error) error {
 	if err == nil {
 		return nil
 	}
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		err = pathErr.Err
+	return fmt.Errorf("%s: %w", Name(path), Cause(err))
+}
+
+// Cause strips the system call and the path from an error of package os.
+func Cause(err error) error {
+	if pathErr, ok := err.(*fs.PathError); ok { //nolint:errorlint // a wrapper has more to say, which must stay
+		return pathErr.Err
 	}
-	return fmt.Errorf("%s: %w", Name(path), err)
+	return err
 }
 
 func readFile(path string, stdin io.Reader, limit int64) ([]byte, error) {

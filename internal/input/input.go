@@ -78,7 +78,9 @@ const copyAgain = "copy or download the whole file again"
 var (
 	errEmpty    = errors.New("the file is empty")
 	errCutShort = hint.With(errors.New("the data is cut short"), copyAgain)
-	errUnknown  = hint.With(errors.New("this is not a certificate, request, CRL or key"),
+
+	// ErrUnknown means that the data bears no trace of an object. Only [Decode] returns it.
+	ErrUnknown = hint.With(errors.New("this is not a certificate, request, CRL or key"),
 		"dlmsca reads PEM, DER, base64, hex and PKCS#7")
 )
 
@@ -89,7 +91,7 @@ func Decode(data []byte) ([]Object, error) {
 		return decodeDER(data)
 	}
 	text := toUTF8(data)
-	if hasPEM(text) {
+	if HasPEM(text) {
 		return decodePEM(text)
 	}
 	if len(bytes.TrimSpace(text)) == 0 {
@@ -97,19 +99,19 @@ func Decode(data []byte) ([]Object, error) {
 	}
 	if raw := decodeBare(text); isDER(raw) {
 		return decodeDER(raw)
-	} else if hasPEM(raw) { // as secret stores wrap a PEM file
+	} else if HasPEM(raw) { // as secret stores wrap a PEM file
 		return decodePEM(raw)
 	}
 	if _, err := decodeHex(text); errors.Is(err, errOddHex) {
 		return nil, hint.With(err, "copy the whole value again")
 	}
-	return nil, errUnknown
+	return nil, ErrUnknown
 }
 
 // All returns the objects of one kind in data, at least one.
 func All(data []byte, kind Kind) ([]Object, error) {
 	objects, err := Decode(data)
-	if errors.Is(err, errUnknown) {
+	if errors.Is(err, ErrUnknown) {
 		return nil, hint.With(fmt.Errorf("this is not a %s in PEM, DER, base64 or hex", kind), "%s", kinds[kind].origin)
 	}
 	if err != nil {
@@ -118,9 +120,14 @@ func All(data []byte, kind Kind) ([]Object, error) {
 	first := objects[0].Kind
 	objects = slices.DeleteFunc(objects, func(o Object) bool { return o.Kind != kind })
 	if len(objects) == 0 {
-		return nil, hint.With(fmt.Errorf("this is a %s, not a %s", first, kind), "%s", kinds[kind].origin)
+		return nil, WrongKind(first, kind)
 	}
 	return objects, nil
+}
+
+// WrongKind returns the error for an object that is not of the kind wanted.
+func WrongKind(got, want Kind) error {
+	return hint.With(fmt.Errorf("this is a %s, not a %s", got, want), "%s", kinds[want].origin)
 }
 
 // One returns the only object of a kind in data. Other kinds may be beside it.

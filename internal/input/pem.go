@@ -1,10 +1,13 @@
 package input
 
 import (
+	"bufio"
 	"bytes"
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"io"
+	"iter"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -22,36 +25,93 @@ var (
 
 const maxLabel = 64
 
-func hasPEM(text []byte) bool { return bytes.Contains(text, pemBegin) || bytes.Contains(text, pemEnd) }
+// HasPEM reports whether text has a BEGIN or an END line.
+func HasPEM(text []byte) bool { return bytes.Contains(text, pemBegin) || bytes.Contains(text, pemEnd) }
+
+// A Block is one PEM block of a file.
+type Block struct {
+	Line    int
+	Objects []Object // none from a block of curve parameters
+	Err     error    // why the block is unreadable
+}
+
+// A blockCutter takes a text apart, block by block.
+type blockCutter struct {
+	lines int // before the text that is left
+	block Block
+}
+
+// cut reads text's first block into c.block, and returns how much it used.
+// That is 0 if there is none, or if the block may go on after text.
+func (c *blockCutter) cut(text []byte, atEOF bool) (used int) {
+	end := bytes.Index(text, pemEnd)
+	scope := text
+	if end >= 0 {
+		scope, used = text[:end], end+len(pemEnd)
+	}
+	before, body, begun := bytes.Cut(scope, pemBegin)
+	b := Block{Line: c.lines + 1 + countLines(before)}
+	switch again := bytes.Index(body, pemBegin); {
+	case again >= 0:
+		used, b.Err = len(before)+len(pemBegin)+again, errNoEnd
+	case end < 0 && begun && atEOF:
+		used, b.Err = len(text), errNoEnd
+	case end < 0:
+		return 0
+	case !begun:
+		b.Err = errors.New("a PEM block ends that has no BEGIN line")
+	default:
+		b.Objects, b.Err = decodeBlock(body)
+	}
+	for i := range b.Objects {
+		b.Objects[i].Line = b.Line
+	}
+	c.block = b
+	c.lines += countLines(text[:used])
+	return used
+}
+
+var errNoEnd = hint.With(errors.New("the PEM block has no END line"), copyAgain)
 
 func decodePEM(text []byte) (objects []Object, err error) {
-	for line := 1; ; {
-		before, block, found := bytes.Cut(text, pemBegin)
-		if i := bytes.Index(before, pemEnd); i >= 0 {
-			return nil, fmt.Errorf("line %d: a PEM block ends that has no BEGIN line", line+countLines(before[:i]))
+	var c blockCutter
+	for used := c.cut(text, true); used > 0; used = c.cut(text, true) {
+		if c.block.Err != nil {
+			return nil, fmt.Errorf("line %d: %w", c.block.Line, c.block.Err)
 		}
-		if !found {
-			break
-		}
-		line += countLines(before)
-		block, text, found = bytes.Cut(block, pemEnd)
-		if !found || bytes.Contains(block, pemBegin) {
-			return nil, hint.With(fmt.Errorf("line %d: the PEM block has no END line", line), copyAgain)
-		}
-		more, err := decodeBlock(block)
-		if err != nil {
-			return nil, fmt.Errorf("line %d: %w", line, err)
-		}
-		for _, o := range more {
-			o.Line = line
-			objects = append(objects, o)
-		}
-		line += countLines(block)
+		objects, text = append(objects, c.block.Objects...), text[used:]
 	}
 	if len(objects) == 0 {
-		return nil, errUnknown
+		return nil, ErrUnknown
 	}
 	return objects, nil
+}
+
+// Blocks streams a PEM file of any length, whose blocks have the size of a
+// certificate or request. A damaged block does not end it; an error does.
+func Blocks(r io.Reader) iter.Seq2[Block, error] {
+	return func(yield func(Block, error) bool) {
+		var c blockCutter
+		limit := Request.FileLimit()
+		s := bufio.NewScanner(NewTextReader(r))
+		s.Buffer(make([]byte, 64<<10), int(limit))
+		s.Split(func(text []byte, atEOF bool) (int, []byte, error) {
+			if used := c.cut(text, atEOF); used > 0 {
+				return used, text[:used], nil
+			}
+			return 0, nil, nil
+		})
+		for s.Scan() {
+			if !yield(c.block, nil) {
+				return
+			}
+		}
+		if err := s.Err(); errors.Is(err, bufio.ErrTooLong) {
+			yield(Block{}, fmt.Errorf("line %d: no PEM block ends within %s", c.lines+1, Size(limit)))
+		} else if err != nil {
+			yield(Block{}, err)
+		}
+	}
 }
 
 // countLines counts line endings: LF, CR LF and CR.
@@ -93,7 +153,7 @@ func decodeBlock(block []byte) ([]Object, error) {
 		}
 	}
 	objects, err := decodeDER(der)
-	if errors.Is(err, errUnknown) {
+	if errors.Is(err, ErrUnknown) {
 		return nil, errors.New("the PEM block is damaged, or holds no certificate, request, CRL or key")
 	}
 	for i := range objects {
