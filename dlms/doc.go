@@ -1,0 +1,8 @@
+// Package dlms speaks the secured part of DLMS/COSEM, in the security suites
+// 0, 1 and 2 of the Green Book and 8 and 9 of R 1323565.1.032.
+//
+// Start with [Open], which checks and removes the protection of an APDU, and
+// [Protect], which applies it. [ReadKeyFile] reads a meter's symmetric keys.
+//
+// Nothing here has been tried against a physical meter.
+package dlms

@@ -1,0 +1,173 @@
+package protect
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+)
+
+// Apply protects an APDU as party p. The first layer is the innermost. Each
+// ciphered layer spends one invocation counter. The APDU may already carry
+// another party's protection.
+func Apply(p *security.Party, d Dialect, apdu []byte, layers ...Layer) ([]byte, error) {
+	if err := errors.Join(p.Suite.Check(), d.Check(), checkSize(apdu)); err != nil {
+		return nil, err
+	}
+	if len(layers) > MaxLayers {
+		return nil, fmt.Errorf("%d layers are too many: the limit is %d", len(layers), MaxLayers)
+	}
+	for _, l := range layers {
+		f := &frame{Layer: l, originator: p.Title, content: apdu}
+		if err := f.apply(p, d.For(p.Suite)); err != nil {
+			return nil, err
+		}
+		apdu = f.encode()
+	}
+	if err := checkSize(apdu); err != nil {
+		return nil, err
+	}
+	return apdu, nil
+}
+
+func checkSize(apdu []byte) error {
+	if len(apdu) == 0 {
+		return errors.New("the APDU is empty")
+	}
+	if len(apdu) > MaxSize {
+		return fmt.Errorf("the APDU has %d bytes, and the limit is %d", len(apdu), MaxSize)
+	}
+	return nil
+}
+
+func (f *frame) apply(p *security.Party, d Dialect) (err error) {
+	switch f.Kind {
+	case ServiceSpecific, General:
+		if err = f.chooseTag(); err == nil {
+			err = f.cipher(p, d)
+		}
+	case GeneralCiphering:
+		f.tag, f.hasKeyInfo = tagGeneralCiphering, f.Protection != 0
+		if err = f.writeFields(p.Suite, d); err == nil {
+			err = f.cipher(p, d)
+		}
+	case GeneralSigning:
+		f.tag, f.length = tagGeneralSigning, axdr.AppendLength(nil, len(f.content))
+		if err = f.writeFields(p.Suite, d); err == nil && (d != GBCS || f.Protection.Has(security.Signed)) {
+			f.signature, err = p.Sign(f.signed(d))
+		}
+	case GBCSMAC:
+		err = f.applyMAC(p, d)
+	default:
+		err = fmt.Errorf("layer kind %d is unknown", f.Kind)
+	}
+	return err
+}
+
+func (f *frame) chooseTag() error {
+	if f.Key > Dedicated {
+		return errors.New("only general-ciphering can carry a wrapped or agreed key")
+	}
+	if f.Protection&(security.Authenticated|security.Encrypted) == 0 {
+		return errors.New("a ciphered APDU must be authenticated, encrypted or both")
+	}
+	s := service{glo: tagGeneralGlo, ded: tagGeneralDed}
+	if f.Kind == ServiceSpecific {
+		inner := withoutSignatures(f.content)
+		if s, _ = serviceOf(inner[0]); s.name == "" || s.plain != inner[0] {
+			return fmt.Errorf("%s has no service-specific ciphered form: use general-glo, general-ded or general-ciphering", describe(inner))
+		}
+	}
+	if f.tag = s.glo; f.Key == Dedicated {
+		f.tag = s.ded
+	}
+	return nil
+}
+
+// withoutSignatures returns what the general-signing layers of an APDU hold,
+// which is not empty. Its tag chooses that of a service-specific layer.
+func withoutSignatures(apdu []byte) []byte {
+	for range MaxLayers {
+		if apdu[0] != tagGeneralSigning {
+			break
+		}
+		f, err := parse(apdu)
+		if err != nil || len(f.content) == 0 {
+			break
+		}
+		apdu = f.content
+	}
+	return apdu
+}
+
+func (f *frame) writeFields(s security.Suite, d Dialect) error {
+	if n := len(f.DateTime); n != 0 && n != dateTimeSize {
+		return fmt.Errorf("the date-time has %d bytes, not 0 or %d", n, dateTimeSize)
+	}
+	if d == GBCS {
+		if err := f.message().CheckGBCS(); err != nil {
+			return err
+		}
+	}
+	if len(f.TransactionID) == 0 {
+		f.TransactionID = s.NewTransactionID()
+	}
+	for _, value := range f.values() {
+		f.fields = axdr.AppendOctets(f.fields, value)
+	}
+	return nil
+}
+
+// cipher replaces the frame's content by its ciphered form.
+func (f *frame) cipher(p *security.Party, d Dialect) (err error) {
+	c := security.Cipher{Sender: p.Title, AuthKey: p.Secrets.GAK, Fields: f.authenticated(d)}
+	c.Control = security.NewControl(p.Suite, f.Protection)
+	if f.Key == Broadcast && f.Kind != GeneralCiphering {
+		c.Control |= security.Broadcast
+	}
+	if c.Control.Protection() != 0 {
+		if c.Key, err = f.sendKey(p); err != nil {
+			return err
+		}
+		if c.Header, err = p.NextHeader(c.Control); err != nil {
+			return err
+		}
+	}
+	return f.seal(c)
+}
+
+func (f *frame) seal(c security.Cipher) error {
+	body, err := c.Seal(f.content)
+	f.content = append(c.Append(nil), body...)
+	return err
+}
+
+// sendKey returns the layer's key, and sets the keyData that travels with it.
+func (f *frame) sendKey(p *security.Party) (key []byte, err error) {
+	switch {
+	case f.Key == Dedicated && f.Kind == GeneralCiphering:
+		err = errors.New("general-ciphering cannot name the dedicated key")
+	case f.Key == Wrapped:
+		key = p.Suite.NewKey()
+		f.keyData, err = p.WrapKey(key)
+	case f.Key == OnePass, f.Key == Static:
+		key, f.keyData, err = p.SendKey(f.Key.scheme(), f.message())
+	default:
+		key, err = sharedKey(p, f.Key)
+	}
+	return key, err
+}
+
+// sharedKey returns a key that both parties hold before the message.
+func sharedKey(p *security.Party, source KeySource) ([]byte, error) {
+	switch source {
+	case Unicast:
+		return p.GlobalKey(security.GUEK)
+	case Broadcast:
+		return p.GlobalKey(security.GBEK)
+	case Dedicated:
+		return p.Dedicated, p.Suite.CheckKey("dedicated", p.Dedicated)
+	}
+	return nil, fmt.Errorf("key source %d is unknown", source)
+}

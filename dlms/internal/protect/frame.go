@@ -1,0 +1,190 @@
+package protect
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// gbcsPrefix is a general-ciphering APDU with five empty fields and no
+// key-info, up to its content.
+var gbcsPrefix = []byte{tagGeneralCiphering, 0, 0, 0, 0, 0, 0}
+
+// IsGBCS reports whether an APDU is the MAC of a GBCS message.
+func IsGBCS(apdu []byte) bool { return bytes.HasPrefix(apdu, gbcsPrefix) }
+
+// A frame is a protected APDU as it travels, with nothing checked.
+type frame struct {
+	Layer
+	tag        byte
+	originator systitle.Title
+	// fields are the five header fields with their lengths, and length is
+	// that of the content. Both are as sent, since a length has several
+	// spellings and a signature covers one of them.
+	fields, length []byte
+	hasKeyInfo     bool
+	keyData        []byte
+	content        []byte
+	signature      []byte
+}
+
+func (f *frame) message() security.Message {
+	return security.Message{Originator: f.originator, Recipient: f.Recipient, TransactionID: f.TransactionID}
+}
+
+func (f *frame) values() [][]byte {
+	return [][]byte{f.TransactionID, f.originator[:], f.Recipient[:], f.DateTime, f.OtherInformation}
+}
+
+// authenticated returns the header bytes that the frame's tag covers.
+func (f *frame) authenticated(d Dialect) []byte {
+	switch {
+	case f.Kind == GBCSMAC:
+		return make([]byte, 5) // the lengths of its five empty fields
+	case f.Kind != GeneralCiphering, d == Gurux:
+		return nil
+	case d == Values:
+		return slices.Concat(f.values()...)
+	}
+	return f.fields
+}
+
+// signed returns the bytes that the frame's signature covers.
+func (f *frame) signed(d Dialect) []byte {
+	switch d {
+	case Values:
+		return slices.Concat(append(f.values(), f.content)...)
+	case Gurux:
+		return slices.Concat(f.fields, f.content)
+	}
+	return slices.Concat(f.fields, f.length, f.content)
+}
+
+// The choices of Key-Info.
+const (
+	identifiedKey = 0
+	wrappedKey    = 1
+	agreedKey     = 2
+)
+
+func (f *frame) encode() []byte {
+	b := []byte{f.tag}
+	switch f.Kind {
+	case General:
+		b = axdr.AppendOctets(b, f.originator[:])
+	case GeneralCiphering:
+		b = f.appendKeyInfo(append(b, f.fields...))
+	case GeneralSigning:
+		return axdr.AppendOctets(axdr.AppendOctets(append(b, f.fields...), f.content), f.signature)
+	case GBCSMAC:
+		b = slices.Clone(gbcsPrefix)
+	}
+	return axdr.AppendOctets(b, f.content)
+}
+
+func (f *frame) appendKeyInfo(b []byte) []byte {
+	switch {
+	case !f.hasKeyInfo:
+		return append(b, 0)
+	case f.Key == Unicast:
+		return append(b, 1, identifiedKey, byte(security.GUEK))
+	case f.Key == Broadcast:
+		return append(b, 1, identifiedKey, byte(security.GBEK))
+	case f.Key == Wrapped:
+		b = append(b, 1, wrappedKey, 0)
+	default:
+		b = append(b, 1, agreedKey, 1, byte(f.Key.scheme()))
+	}
+	return axdr.AppendOctets(b, f.keyData)
+}
+
+// parse reads an APDU for which [IsProtected] holds.
+func parse(apdu []byte) (*frame, error) {
+	r := axdr.NewReader(apdu)
+	f := &frame{tag: r.Byte("the tag")}
+	switch s, _ := serviceOf(f.tag); {
+	case IsGBCS(apdu):
+		f.Kind, f.Key = GBCSMAC, Static
+		r.Bytes("the header", len(gbcsPrefix)-1)
+	case f.tag == tagGeneralSigning:
+		f.Kind = GeneralSigning
+		f.readFields(r, apdu)
+	case f.tag == tagGeneralCiphering:
+		f.Kind = GeneralCiphering
+		f.readFields(r, apdu)
+		f.readKeyInfo(r)
+	case f.tag == tagGeneralDed:
+		f.Key = Dedicated
+		fallthrough
+	case f.tag == tagGeneralGlo:
+		f.Kind, f.originator = General, readTitle(r, "system-title")
+	case f.tag == s.ded:
+		f.Key = Dedicated
+	}
+	start := r.Offset()
+	n := r.Length("the content")
+	f.length = apdu[start:r.Offset()]
+	f.content = r.Bytes("the content", n)
+	if f.Kind == GeneralSigning {
+		f.signature = r.Octets("the signature")
+	}
+	return f, r.End()
+}
+
+func readTitle(r *axdr.Reader, field string) systitle.Title {
+	title, err := systitle.FromBytes(r.Octets(field))
+	if err != nil {
+		r.Failf("%s: %w", field, err)
+	}
+	return title
+}
+
+const dateTimeSize = 12
+
+func (f *frame) readFields(r *axdr.Reader, apdu []byte) {
+	f.TransactionID = r.Octets("transaction-id")
+	f.originator = readTitle(r, "originator-system-title")
+	f.Recipient = readTitle(r, "recipient-system-title")
+	if f.DateTime = r.Octets("date-time"); len(f.DateTime) != 0 && len(f.DateTime) != dateTimeSize {
+		r.Failf("date-time has %d bytes, not 0 or %d", len(f.DateTime), dateTimeSize)
+	}
+	f.OtherInformation = r.Octets("other-information")
+	f.fields = apdu[1:r.Offset()]
+}
+
+// readKeyInfo is strict, because no tag covers the key-info.
+func (f *frame) readKeyInfo(r *axdr.Reader) {
+	upTo := func(field string, most byte) byte {
+		v := r.Byte(field)
+		if v > most {
+			r.Failf("%s has the unknown value %02X", field, v)
+		}
+		return v
+	}
+	if f.hasKeyInfo = upTo("the flag of key-info", 1) == 1; !f.hasKeyInfo {
+		return
+	}
+	switch upTo("key-info", agreedKey) {
+	case identifiedKey:
+		if upTo("key-id", byte(security.GBEK)) == byte(security.GBEK) {
+			f.Key = Broadcast
+		}
+		return
+	case wrappedKey:
+		f.Key = Wrapped
+		upTo("kek-id", 0)
+	case agreedKey:
+		switch parameters := r.Octets("key-parameters"); string(parameters) {
+		case string(rune(security.OnePass)):
+			f.Key = OnePass
+		case string(rune(security.Static)):
+			f.Key = Static
+		default:
+			r.Failf("key-parameters is %.8X, not 01 for C(1e,1s) or 02 for C(0e,2s)", parameters)
+		}
+	}
+	f.keyData = r.Octets("key-ciphered-data")
+}

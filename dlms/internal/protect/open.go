@@ -1,0 +1,232 @@
+package protect
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// Expect is what a recipient demands of an APDU.
+type Expect struct {
+	// Peer is the sender. Every layer must be from Peer to the party that
+	// opens it.
+	Peer systitle.Title
+	// Protection is the least that the layers must give together.
+	Protection security.Protection
+	Dialect    Dialect
+
+	// ThirdParties lets a layer that names both its parties come from anyone.
+	// Such a layer adds nothing to the Protection unless it is from Peer.
+	ThirdParties bool
+	// Capture reads other parties' traffic: any titles are accepted. Peer,
+	// if not zero, is the sender of the layers that name none.
+	Capture bool
+	// AnySuite takes each layer's suite from the layer, not from the party.
+	AnySuite bool
+}
+
+// An Opened is a layer that was read.
+type Opened struct {
+	Layer
+	Name string // such as glo-get-request
+	// Originator is not known for a service-specific layer of a capture
+	// whose sender was not given.
+	Originator    systitle.Title
+	HasOriginator bool
+	Suite         security.Suite
+	Header        security.Header // of a ciphered layer
+	Dialect       Dialect         // if it mattered
+	KeyData       []byte          // the wrapped key, or the data of the agreement
+	Proof         []byte          // the tag or the signature, if there is one
+	// Passed is false for the layer that failed. Its fields are only claims.
+	Passed bool
+}
+
+// A Result is an APDU without its protection.
+type Result struct {
+	Plain      []byte
+	Layers     []Opened // outermost first
+	Protection security.Protection
+}
+
+// A DialectError is a tag or a signature that other dialects would accept.
+type DialectError struct {
+	Err      error
+	Dialects []Dialect
+}
+
+func (e *DialectError) Error() string {
+	names := string(e.Dialects[0])
+	for _, d := range e.Dialects[1:] {
+		names += " or " + string(d)
+	}
+	return fmt.Sprintf("%v; it would pass in the dialect %s", e.Err, names)
+}
+
+func (e *DialectError) Unwrap() error { return e.Err }
+
+// Open removes every layer of an APDU as party p; a plain APDU has none. Only
+// when all of them pass, and give the expected protection, does it record
+// their counters in the party's Guard. After an error the Result has the
+// layers read so far, and no Plain.
+func Open(p *security.Party, want Expect, apdu []byte) (Result, error) {
+	if err := errors.Join(want.Dialect.Check(), checkSize(apdu)); err != nil {
+		return Result{}, err
+	}
+	o := &opener{party: *p, want: want}
+	plain, err := o.peel(apdu)
+	if err == nil && !o.protection.Has(want.Protection) {
+		err = security.Errorf(security.ErrPolicy, "the APDU's protection is %v, but the policy demands %v", o.protection, want.Protection)
+	}
+	if err == nil {
+		err = p.Guard.Admit(o.uses...)
+	}
+	if err != nil {
+		return Result{Layers: o.layers}, err
+	}
+	return Result{Plain: plain, Layers: o.layers, Protection: o.protection}, nil
+}
+
+type opener struct {
+	party      security.Party // a copy, whose Suite follows the layers
+	want       Expect
+	layers     []Opened
+	protection security.Protection
+	uses       []security.Use
+}
+
+func (o *opener) peel(apdu []byte) ([]byte, error) {
+	for IsProtected(apdu) {
+		if len(o.layers) == MaxLayers {
+			return nil, fmt.Errorf("the APDU has more than %d layers", MaxLayers)
+		}
+		name := Name(apdu)
+		f, err := parse(apdu)
+		if err == nil {
+			apdu, err = o.open(f, name)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", name, err)
+		}
+		// What GBCS signs may be ASN.1 or ZigBee, whose tags mean nothing here.
+		if f.Kind == GeneralSigning && o.want.Dialect == GBCS {
+			break
+		}
+	}
+	return apdu, nil
+}
+
+func (o *opener) open(f *frame, name string) (content []byte, err error) {
+	report := Opened{Layer: f.Layer, Name: name, KeyData: f.keyData}
+	if f.Kind != GBCSMAC {
+		report.Originator, report.HasOriginator = o.sender(f)
+		f.originator = report.Originator
+	}
+	if f.Kind == GeneralSigning {
+		content, err = f.content, o.verify(f, &report)
+	} else {
+		content, err = o.decipher(f, &report)
+	}
+	if err == nil && len(content) == 0 {
+		err = errors.New("it holds no APDU")
+	}
+	if err == nil {
+		err = checkContent(f, report.Protection, content)
+	}
+	report.Passed = err == nil
+	o.layers = append(o.layers, report)
+	if o.want.Capture || report.Originator == o.want.Peer {
+		o.protection |= report.Protection
+	}
+	return content, err
+}
+
+// sender returns the title that a layer names or, if it names none, implies.
+func (o *opener) sender(f *frame) (systitle.Title, bool) {
+	switch {
+	case f.Kind != ServiceSpecific:
+		return f.originator, true
+	case !o.want.Capture, o.want.Peer != systitle.Title{}:
+		return o.want.Peer, true
+	case len(o.layers) > 0:
+		return o.layers[len(o.layers)-1].Originator, true
+	}
+	return systitle.Title{}, false
+}
+
+func (o *opener) checkParties(f *frame) error {
+	addressed := f.Kind == GeneralCiphering || f.Kind == GeneralSigning
+	switch {
+	case o.want.Capture:
+	case addressed && f.Recipient != o.party.Title:
+		return security.Errorf(security.ErrPolicy, "it is addressed to %v, not to %v", f.Recipient, o.party.Title)
+	case f.originator == o.party.Title:
+		return security.Errorf(security.ErrPolicy, "it comes from the recipient's own title, %v", f.originator)
+	case f.originator != o.want.Peer && (!addressed || !o.want.ThirdParties):
+		return security.Errorf(security.ErrPolicy, "it comes from %v, not from %v", f.originator, o.want.Peer)
+	}
+	return nil
+}
+
+// checkContent holds the content to what the layer announces. No tag covers
+// the first byte of a service-specific APDU, and without a tag nothing else
+// can show that the key is wrong.
+func checkContent(f *frame, p security.Protection, content []byte) error {
+	s, specific := serviceOf(f.tag)
+	switch fits := !specific || withoutSignatures(content)[0] == s.plain; {
+	case p == security.Encrypted && (!fits || Name(content) == ""):
+		return security.Errorf(security.ErrVerify, "it has no tag, and does not decrypt to a fitting APDU: the key or the sender's title is wrong")
+	case !fits:
+		return security.Errorf(security.ErrVerify, "it holds another APDU than a %s", s.name)
+	}
+	return nil
+}
+
+func (o *opener) verify(f *frame, report *Opened) (err error) {
+	report.Suite = o.party.Suite
+	if err := o.checkParties(f); err != nil {
+		return err
+	}
+	if o.want.Dialect == GBCS {
+		if err := f.message().CheckGBCS(); err != nil {
+			return err
+		}
+	}
+	if len(f.signature) == 0 {
+		if report.Suite = security.Suite1; o.want.Dialect == GBCS {
+			return nil
+		}
+		return security.Errorf(security.ErrVerify, "its signature is empty, as only the dialect gbcs allows")
+	}
+	report.Protection, report.Proof = security.Signed, f.signature
+	suites := []security.Suite{o.party.Suite}
+	if o.want.AnySuite {
+		if suites = o.party.Ring.SigningSuites(f.originator); suites == nil {
+			suites = []security.Suite{security.Suite1} // any, to name the missing certificate
+		}
+	}
+	for _, o.party.Suite = range suites {
+		report.Suite, report.Dialect = o.party.Suite, o.want.Dialect.For(o.party.Suite)
+		err = inDialect(report.Dialect, func(d Dialect) error { return o.party.Verify(f.originator, f.signed(d), f.signature) })
+		if _, near := errors.AsType[*DialectError](err); err == nil || near {
+			break
+		}
+	}
+	return err
+}
+
+// inDialect runs check in dialect d. A failure names the dialects that pass.
+func inDialect(d Dialect, check func(Dialect) error) error {
+	err := check(d)
+	if !errors.Is(err, security.ErrVerify) {
+		return err
+	}
+	others := slices.DeleteFunc([]Dialect{IEC, Values, Gurux}, func(other Dialect) bool { return other == d || check(other) != nil })
+	if len(others) == 0 {
+		return err
+	}
+	return &DialectError{err, others}
+}

@@ -1,0 +1,129 @@
+package security
+
+import (
+	"crypto/hmac"
+	"crypto/sha256"
+	"crypto/sha512"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// algorithmID returns the name of the algorithm that an agreed key is for:
+// 2.16.756.5.8.3.n. The worked examples of IEC 62056-5-3 encode the 5 as 05. The
+// Green Book's table 18 misprints it as 06, which the GOST suites and GBCS keep.
+func (s Suite) algorithmID(master bool) []byte {
+	arc, cipher, wrap := byte(5), byte(0), byte(2)
+	switch {
+	case s == Suite2:
+		cipher, wrap = 1, 3
+	case s.IsGOST():
+		arc, cipher, wrap = 6, 4, 5
+	}
+	if master {
+		return []byte{0x60, 0x85, 0x74, arc, 8, 3, wrap}
+	}
+	return []byte{0x60, 0x85, 0x74, arc, 8, 3, cipher}
+}
+
+// A derivation is the public input of a key agreement.
+type derivation struct {
+	suite     Suite
+	algorithm []byte
+	u, v      systitle.Title
+	// nonce is party U's: NonceU in suites 1 and 2, and r_U in suite 9.
+	nonce []byte
+	// hasNonce is false in the schemes that go without.
+	hasNonce bool
+}
+
+// A derived is an agreed key and, in suite 9, the key that confirms it.
+type derived struct{ key, confirm []byte }
+
+// agree runs ECDH and the concatenation KDF (Green Book 9.2.3.4.6.5), or VKO
+// and KDF_TREE (R 1323565.1.032, 7.4).
+func (d derivation) agree(own *keys.PrivateKey, peer *keys.PublicKey) (derived, error) {
+	var ukm []byte
+	if d.suite.IsGOST() {
+		if ukm = []byte{1}; d.hasNonce {
+			ukm = d.nonce
+		}
+	}
+	secret, err := own.Agree(peer, ukm)
+	if err != nil {
+		return derived{}, err
+	}
+	defer clear(secret)
+	if d.suite.IsGOST() {
+		t := kdfTree(secret, d.algorithm, slices.Concat(d.u[:], d.v[:]), gostHalfKey+d.suite.KeySize())
+		return derived{confirm: t[:gostHalfKey], key: t[gostHalfKey:]}, nil
+	}
+	// One block of the hash is longer than any key.
+	h := sha256.New()
+	if d.suite == Suite2 {
+		h = sha512.New384()
+	}
+	h.Write([]byte{0, 0, 0, 1})
+	h.Write(secret)
+	h.Write(d.otherInfo())
+	return derived{key: h.Sum(nil)[:d.suite.KeySize()]}, nil
+}
+
+// otherInfo is the Green Book's table 17.
+func (d derivation) otherInfo() []byte {
+	info := slices.Concat(d.algorithm, d.u[:])
+	if d.hasNonce {
+		info = append(append(info, byte(len(d.nonce))), d.nonce...)
+	}
+	return append(info, d.v[:]...)
+}
+
+// A share is one party's contribution to a key agreement in suite 9.
+type share struct {
+	title systitle.Title
+	key   *keys.PublicKey
+}
+
+func (s share) x() []byte {
+	point := s.key.Point()
+	return point[:len(point)/2]
+}
+
+// signedShares is what the prover signs in suite 9 (tables 8 and 9).
+func signedShares(prefix []byte, prover, verifier share) []byte {
+	return slices.Concat(prefix, prover.x(), verifier.x(), verifier.title[:])
+}
+
+// tag is the prover's key confirmation in suite 9 (tables 8 to 10).
+func (k derived) tag(nonce []byte, prover, verifier share) []byte {
+	return cmac(k.confirm, nonce, prover.x(), verifier.x(), prover.title[:], verifier.title[:])[:TagSize]
+}
+
+func (k derived) checkTag(tag, nonce []byte, prover, verifier share) error {
+	if !hmac.Equal(tag, k.tag(nonce, prover, verifier)) {
+		return Errorf(ErrVerify, "the key confirmation tag of %v is wrong", prover.title)
+	}
+	return nil
+}
+
+// parsePoint validates a peer's ephemeral key.
+func (s Suite) parsePoint(point []byte) (*keys.PublicKey, error) {
+	curve, err := s.Curve()
+	if err != nil {
+		return nil, err
+	}
+	key, err := keys.NewPublicKey(curve, point)
+	if err != nil {
+		return nil, Errorf(ErrVerify, "the ephemeral key is invalid: %w", err)
+	}
+	return key, nil
+}
+
+func (s Suite) generate() (*keys.PrivateKey, error) {
+	curve, err := s.Curve()
+	if err != nil {
+		return nil, err
+	}
+	return keys.Generate(curve)
+}

@@ -1,0 +1,77 @@
+package security
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/keys"
+)
+
+// gbcsCommand is the first byte of a command's transaction-id. A response has
+// 2 there, and an alert 3.
+const gbcsCommand = 1
+
+// CheckGBCS returns an error unless m has the transaction-id of the Great
+// Britain Companion Specification: a flag and an originator counter.
+func (m Message) CheckGBCS() error {
+	if id := m.TransactionID; len(id) != 9 || id[0] < gbcsCommand || id[0] > 3 {
+		return fmt.Errorf("the transaction-id %.16X is not that of GBCS: 01 (command), 02 (response) or 03 (alert), then a counter of 8 bytes", id)
+	}
+	return nil
+}
+
+func (m Message) gbcsDerivation() derivation {
+	return derivation{
+		suite: Suite1, algorithm: []byte{0x60, 0x85, 0x74, 6, 8, 3, 0},
+		u: m.Originator, v: m.Recipient, nonce: m.TransactionID, hasNonce: true,
+	}
+}
+
+// GBCSKeys returns the keys that the ring gives for a GBCS message's MAC. The
+// secret of a command lies between the device and the access control broker,
+// whom the message does not name. Any other lies between its two parties.
+func (p *Party) GBCSKeys(m Message) ([][]byte, error) {
+	if p.Suite != Suite1 {
+		return nil, Errorf(ErrPolicy, "GBCS has suite 1, not suite %d", p.Suite)
+	}
+	if err := m.CheckGBCS(); err != nil {
+		return nil, err
+	}
+	find := p.staticPairs
+	if m.TransactionID[0] == gbcsCommand {
+		find = p.brokerPairs
+	}
+	candidates, err := find(m)
+	if err != nil {
+		return nil, err
+	}
+	return agreeAll(candidates, func(c pair) ([]byte, error) {
+		k, err := m.gbcsDerivation().agree(c.own, c.peer)
+		return k.key, err
+	})
+}
+
+// brokerPairs takes any key of key agreement but the device's for the broker's.
+func (p *Party) brokerPairs(m Message) ([]pair, error) {
+	other := func(c Certified) bool { return c.Title != m.Recipient && c.Usage&KeyAgreement != 0 }
+	device, err := p.publicKeys(m.Recipient, KeyAgreement)
+	certified, unnamed := p.Ring.sortPrivate(keys.P256, other)
+	if found := pairs(slices.Concat(certified, unnamed), device, true); found != nil {
+		return found, nil
+	}
+	// The device's side: its own key, and the broker's certificate.
+	var brokers []*keys.PublicKey
+	for _, c := range p.Ring.Certified {
+		if other(c) && c.Key.Suite() == keys.P256 {
+			brokers = append(brokers, c.Key)
+		}
+	}
+	own, _ := p.privateKeys(m.Recipient, KeyAgreement)
+	if found := pairs(own, brokers, false); found != nil {
+		return found, nil
+	}
+	if err == nil {
+		err = Errorf(ErrMissing, "the access control broker's private key-agreement key is needed and was not given")
+	}
+	return nil, err
+}

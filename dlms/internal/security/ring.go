@@ -1,0 +1,199 @@
+package security
+
+import (
+	"slices"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// Usage is a set of uses to which a certificate lets its key be put.
+type Usage byte
+
+// The uses.
+const (
+	Signing Usage = 1 << iota
+	KeyAgreement
+)
+
+func (u Usage) String() string {
+	if u == Signing {
+		return "signing"
+	}
+	return "key-agreement"
+}
+
+// A Certified is what a certificate says of a public key.
+type Certified struct {
+	Title systitle.Title
+	Usage Usage
+	Key   *keys.PublicKey
+}
+
+// A Ring holds private keys and trusted certificates, and picks among them by
+// title and key usage. It validates no certificate: that is for whoever fills
+// it. A private key that no certificate names may stand for any title and use.
+type Ring struct {
+	Private   []*keys.PrivateKey
+	Certified []Certified
+}
+
+// NewRing returns a ring of these keys and certificates. The certificate of a
+// CA or of a TLS key allows no use here, and nor does one without a title.
+func NewRing(private []*keys.PrivateKey, certs []*cert.Certificate) Ring {
+	r := Ring{Private: private}
+	for _, c := range certs {
+		r.Certified = append(r.Certified, certify(c))
+	}
+	return r
+}
+
+func certify(c *cert.Certificate) Certified {
+	key, keyErr := c.PublicKey()
+	title, titleErr := c.Title()
+	_, tls := c.Extensions().Find(cert.OIDExtendedKeyUsage)
+	certified := Certified{Title: title, Key: key}
+	if keyErr != nil || titleErr != nil || tls || c.IsCA() {
+		return certified
+	}
+	if c.KeyUsage().Has(cert.DigitalSignature) {
+		certified.Usage |= Signing
+	}
+	if c.KeyUsage().Has(cert.KeyAgreement) {
+		certified.Usage |= KeyAgreement
+	}
+	return certified
+}
+
+// publicKeys returns the keys that are certified for a title and a use. A
+// title has several after a change of key, or for several roles.
+func (p *Party) publicKeys(title systitle.Title, use Usage) ([]*keys.PublicKey, error) {
+	curve, err := p.Suite.Curve()
+	if err != nil {
+		return nil, err
+	}
+	var found []*keys.PublicKey
+	var otherCurve, otherUse bool
+	for _, c := range p.Ring.Certified {
+		switch {
+		case c.Title != title:
+		case c.Usage&use == 0:
+			otherUse = true
+		case c.Key.Suite() != curve:
+			otherCurve = true
+		case !slices.ContainsFunc(found, func(k *keys.PublicKey) bool { return k.Equal(c.Key) }):
+			found = append(found, c.Key)
+		}
+	}
+	switch {
+	case found != nil:
+		return found, nil
+	case otherCurve:
+		return nil, Errorf(ErrPolicy, "the %v certificate of %v is not of suite %d", use, title, p.Suite)
+	case otherUse:
+		return nil, Errorf(ErrPolicy, "the %v certificate of %v is needed: the key usage of the one given does not allow that", use, title)
+	}
+	return nil, Errorf(ErrMissing, "the %v certificate of %v is needed and was not given", use, title)
+}
+
+// privateKeys returns the private keys that are certified for a title and a
+// use or, if there are none, those that no certificate names.
+func (p *Party) privateKeys(title systitle.Title, use Usage) ([]*keys.PrivateKey, error) {
+	curve, err := p.Suite.Curve()
+	if err != nil {
+		return nil, err
+	}
+	certified, unnamed := p.Ring.sortPrivate(curve, func(c Certified) bool { return c.Title == title && c.Usage&use != 0 })
+	switch {
+	case certified != nil:
+		return certified, nil
+	case unnamed != nil:
+		return unnamed, nil
+	case len(p.Ring.Private) > 0:
+		return nil, Errorf(ErrMissing, "the private %v key of %v is needed: those given are of another title, key usage or suite", use, title)
+	}
+	return nil, Errorf(ErrMissing, "the private %v key of %v is needed and was not given", use, title)
+}
+
+// sortPrivate returns, of the private keys on a curve, those with a
+// certificate that fits and those with no certificate at all.
+func (r Ring) sortPrivate(curve keys.Suite, fits func(Certified) bool) (certified, unnamed []*keys.PrivateKey) {
+	for i, k := range r.Private {
+		public := k.Public()
+		repeated := slices.ContainsFunc(r.Private[:i], func(o *keys.PrivateKey) bool { return public.Equal(o.Public()) })
+		if repeated || public.Suite() != curve {
+			continue
+		}
+		names := func(c Certified) bool { return c.Key != nil && c.Key.Equal(public) }
+		if slices.ContainsFunc(r.Certified, func(c Certified) bool { return names(c) && fits(c) }) {
+			certified = append(certified, k)
+		} else if !slices.ContainsFunc(r.Certified, names) {
+			unnamed = append(unnamed, k)
+		}
+	}
+	return certified, unnamed
+}
+
+func (p *Party) ownKey(use Usage) (*keys.PrivateKey, error) {
+	found, err := p.privateKeys(p.Title, use)
+	if err != nil {
+		return nil, err
+	}
+	if len(found) > 1 {
+		return nil, Errorf(ErrMissing, "%d private keys could be the %v key of %v: give only one, or the certificate that tells them apart", len(found), use, p.Title)
+	}
+	return found[0], nil
+}
+
+func (p *Party) peerKey(title systitle.Title, use Usage) (*keys.PublicKey, error) {
+	found, err := p.publicKeys(title, use)
+	if err != nil {
+		return nil, err
+	}
+	if len(found) > 1 {
+		return nil, Errorf(ErrMissing, "%v has %d %v certificates with different keys: give only the one in use", title, len(found), use)
+	}
+	return found[0], nil
+}
+
+// SigningSuites returns the suites in which a title has a signing certificate.
+// A signed APDU does not name its suite.
+func (r Ring) SigningSuites(title systitle.Title) []Suite {
+	var found []Suite
+	for _, c := range r.Certified {
+		if c.Title != title || c.Usage&Signing == 0 {
+			continue
+		}
+		if s := SuiteOf(c.Key.Suite()); s.Check() == nil && !slices.Contains(found, s) {
+			found = append(found, s)
+		}
+	}
+	return found
+}
+
+// Sign returns the party's signature of a message: r and s at fixed length.
+func (p *Party) Sign(message []byte) ([]byte, error) {
+	key, err := p.ownKey(Signing)
+	if err != nil {
+		return nil, err
+	}
+	return key.SignRaw(message)
+}
+
+// Verify checks a signature against the signer's signing certificates.
+func (p *Party) Verify(signer systitle.Title, message, signature []byte) error {
+	found, err := p.publicKeys(signer, Signing)
+	if err != nil {
+		return err
+	}
+	if len(signature) != p.Suite.PointSize() {
+		return Errorf(ErrVerify, "the signature of %v has %d bytes, but in suite %d it has %d", signer, len(signature), p.Suite, p.Suite.PointSize())
+	}
+	for _, key := range found {
+		if key.VerifyRaw(message, signature) == nil {
+			return nil
+		}
+	}
+	return Errorf(ErrVerify, "the signature of %v is wrong", signer)
+}

@@ -1,0 +1,91 @@
+package dlms
+
+import (
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms/internal/protect"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// OpenOptions hold the keys that open an APDU, and what is demanded of it.
+type OpenOptions struct {
+	// Sender is the title of whoever sent a service-specific APDU, which does
+	// not carry it. Other layers name their own sender.
+	Sender systitle.Title
+
+	Secrets   Secrets
+	Dedicated []byte
+	// Keys and Certificates are picked by title and key usage. A key that no
+	// certificate names may stand for any party. The certificates are trusted
+	// as they are: validate them first, with package chain.
+	Keys         []*keys.PrivateKey
+	Certificates []*cert.Certificate
+
+	// Dialect may be left zero for a GBCS message that has a MAC.
+	Dialect Dialect
+	// Suite, if not nil, is the suite that every layer must have.
+	Suite *Suite
+	// Require is the least protection that the layers must give together.
+	// Without Authenticated or Signed, a forged APDU can pass.
+	Require Protection
+}
+
+// An Opened is an APDU without its protection.
+type Opened struct {
+	Plain      []byte
+	Name       string        // of the plain APDU, such as get-request; "" if its tag is unknown
+	Protection Protection    // what the layers give together
+	Layers     []OpenedLayer // outermost first
+}
+
+// An OpenedLayer is a layer as it was found.
+type OpenedLayer struct {
+	Layer
+	Name    string          // such as glo-get-request
+	Sender  *systitle.Title // nil if it is neither in the APDU nor in the options
+	Suite   Suite
+	Dialect Dialect // where it matters
+
+	SecurityControl byte   // of a ciphered layer
+	Counter         uint32 // of a ciphered layer
+	KeyData         []byte // the wrapped key, or the data of a key agreement
+	Proof           []byte // the tag or the signature, if there is one
+
+	// Passed is false for the layer that failed, whose fields are mere claims.
+	Passed bool
+}
+
+// Open checks and removes each layer of a captured APDU: at most 8 layers and
+// 1 MiB. It keeps no state, so it cannot tell a replay; the counters are in the
+// result. Its slices may share the memory of apdu.
+//
+// After an error the result holds the layers read so far, and no plaintext.
+// The error for a tag or a signature names any other dialect that would pass.
+func Open(apdu []byte, o OpenOptions) (Opened, error) {
+	party := &security.Party{Secrets: security.Secrets(o.Secrets), Dedicated: o.Dedicated, Ring: security.NewRing(o.Keys, o.Certificates)}
+	want := protect.Expect{
+		Capture: true, Peer: o.Sender, AnySuite: o.Suite == nil,
+		Protection: security.Protection(o.Require), Dialect: protect.Dialect(o.Dialect),
+	}
+	if o.Suite != nil {
+		party.Suite = security.Suite(*o.Suite)
+	}
+	if want.Dialect == "" && protect.IsGBCS(apdu) {
+		want.Dialect = protect.GBCS
+	}
+	result, err := protect.Open(party, want, apdu)
+	opened := Opened{Plain: result.Plain, Name: protect.Name(result.Plain), Protection: Protection(result.Protection)}
+	for _, l := range result.Layers {
+		layer := OpenedLayer{
+			Layer: publicLayer(l.Layer), Name: l.Name, Suite: Suite(l.Suite), Dialect: Dialect(l.Dialect),
+			SecurityControl: byte(l.Header.Control), Counter: l.Header.Counter,
+			KeyData: l.KeyData, Proof: l.Proof, Passed: l.Passed,
+		}
+		if l.HasOriginator {
+			layer.Sender = &l.Originator
+		}
+		opened.Layers = append(opened.Layers, layer)
+	}
+	return opened, err
+}
