@@ -1,0 +1,139 @@
+package store
+
+import (
+	"cmp"
+	"errors"
+	"time"
+
+	"github.com/dlmsca/dlmsca/internal/storage"
+)
+
+// A counter is the key of a row in storage.Counts. Its kind is a state, with
+// no day, or one of the kinds below.
+type counter struct {
+	kind string
+	day  time.Time
+	ca   string
+}
+
+const (
+	kindRecorded = "recorded"
+	kindExpiring = "expiring"
+)
+
+func (c counter) key() storage.Key { return storage.Key{}.Text(c.kind).Time(c.day).Text(c.ca) }
+
+func readCount(row storage.Row) (counter, int) {
+	r := row.Fields().Reader()
+	return counter{kind: r.Text(), day: r.Time(), ca: r.Text()}, int(r.Int())
+}
+
+func dayOf(t time.Time) time.Time { return seconds(t.Truncate(24 * time.Hour)) }
+
+// tally adds a certificate to counts (+1) or takes it out (-1).
+func tally(counts map[counter]int, c *Certificate, sign int) {
+	counts[counter{kind: string(c.State), ca: c.CA}] += sign
+	counts[counter{kindRecorded, dayOf(c.Recorded), c.CA}] += sign
+	if c.State == Valid {
+		counts[counter{kindExpiring, dayOf(c.NotAfter), c.CA}] += sign
+	}
+}
+
+func (tx *Tx) count(c *Certificate, sign int) {
+	if tx.deltas == nil {
+		tx.deltas = map[counter]int{}
+	}
+	tally(tx.deltas, c, sign)
+}
+
+func (tx *Tx) writeCounts() error {
+	var keys, emptied []storage.Key
+	var deltas []int
+	for c, delta := range tx.deltas {
+		if delta != 0 {
+			keys, deltas = append(keys, c.key()), append(deltas, delta)
+		}
+	}
+	tx.deltas = nil
+	old, err := tx.get(storage.Counts, keys...)
+	if err != nil {
+		return err
+	}
+	var rows []storage.Row
+	for i, n := range deltas {
+		if old[i] != nil {
+			_, had := readCount(old[i])
+			n += had
+		}
+		switch {
+		case n < 0:
+			return tx.damaged("its counts disagree with its certificates")
+		case n == 0:
+			emptied = append(emptied, keys[i])
+		default:
+			rows = append(rows, keys[i].Int(uint64(n)).Seal())
+		}
+	}
+	return cmp.Or(tx.delete(storage.Counts, emptied...), tx.put(storage.Counts, rows...))
+}
+
+// Counts returns how many certificates each CA has in each state, without
+// reading them. Valid includes those that have expired: see [Tx.Expiring].
+func (tx *Tx) Counts() (map[string]map[State]int, error) {
+	counts := map[string]map[State]int{}
+	for _, state := range states {
+		list, err := tx.days(string(state), time.Time{}, time.Time{})
+		if err != nil {
+			return nil, err
+		}
+		for _, d := range list {
+			if counts[d.CA] == nil {
+				counts[d.CA] = map[State]int{}
+			}
+			counts[d.CA][state] = d.Count
+		}
+	}
+	return counts, nil
+}
+
+// A DayCount is a number of one CA's certificates on one day.
+type DayCount struct {
+	Day   time.Time // midnight, UTC
+	CA    string
+	Count int
+}
+
+// Issued counts the certificates recorded on each day from that of first to
+// that of last, in order and without the days that have none.
+func (tx *Tx) Issued(first, last time.Time) ([]DayCount, error) {
+	return tx.days(kindRecorded, first, last)
+}
+
+// Expiring is like [Tx.Issued] for the last day of each Valid certificate.
+func (tx *Tx) Expiring(first, last time.Time) ([]DayCount, error) {
+	return tx.days(kindExpiring, first, last)
+}
+
+var errEnough = errors.New("enough")
+
+func (tx *Tx) days(kind string, first, last time.Time) (list []DayCount, err error) {
+	if err := tx.writeCounts(); err != nil || first.After(endOfTime) {
+		return nil, err
+	}
+	r := storage.Range{Prefix: storage.Key{}.Text(kind)}
+	if first = dayOf(first); first.After(time.Time{}) {
+		r.After = counter{kind, first.Add(-time.Second), "-"}.key()
+	}
+	err = tx.scan(storage.Counts, r, func(row storage.Row) error {
+		c, n := readCount(row)
+		if c.day.After(last) {
+			return errEnough
+		}
+		list = append(list, DayCount{c.day, c.ca, n})
+		return nil
+	})
+	if errors.Is(err, errEnough) {
+		err = nil
+	}
+	return list, err
+}

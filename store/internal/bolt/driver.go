@@ -1,0 +1,148 @@
+// Package bolt keeps a store in one bbolt file.
+//
+// bbolt trusts its file: it takes an empty one for a new database, falls back
+// to an older transaction when a header is damaged, and follows a damaged
+// pointer wherever it leads. It also holds the file until it is closed. This
+// package closes those gaps: pages.go checks the structure before bbolt reads
+// it, and turns.go shares the file between processes.
+package bolt
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/dlmsca/dlmsca/internal/durable"
+	"github.com/dlmsca/dlmsca/internal/storage"
+)
+
+const (
+	format = 1
+
+	// Large pages keep the branch pages, which every opening reads, few.
+	pageSize = 16 << 10
+)
+
+// The buckets that are not tables. The format's bucket and key never change.
+var (
+	formatBucket = []byte("dlmsca")
+	formatKey    = []byte("format")
+	indexBucket  = []byte("index")
+)
+
+func init() { storage.Register("", driver{}) }
+
+type driver struct{}
+
+func (driver) Name(path string) string { return path }
+
+func (driver) Open(_ context.Context, path string, wait time.Duration) (storage.Backend, error) {
+	return newFile(path, wait), nil
+}
+
+func (driver) Create(ctx context.Context, path string, _ time.Duration, fill func(storage.Tx) error) error {
+	if _, err := os.Lstat(path); err == nil {
+		return &storage.Error{Name: path, Err: storage.ErrExists}
+	}
+	temp, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*.tmp")
+	if err != nil {
+		return storage.Named(path, fmt.Errorf("cannot create the store: %w", cause(err)))
+	}
+	defer func() { _ = os.Remove(temp.Name()) }() // gone already if all went well
+	db, err := bbolt.Open(temp.Name(), 0o600, &bbolt.Options{
+		PageSize: pageSize, NoSync: true, NoGrowSync: true, NoStatistics: true,
+		OpenFile: func(string, int, os.FileMode) (*os.File, error) { return temp, nil },
+	})
+	if err != nil {
+		return storage.Named(path, writeError(err))
+	}
+	defer db.Close()
+	if err := build(&tx{ctx: ctx, path: path, building: db}, fill); err != nil {
+		return err
+	}
+	if err := errors.Join(db.Sync(), db.Close()); err != nil {
+		return storage.Named(path, writeError(err))
+	}
+	if err = durable.Rename(temp.Name(), path); errors.Is(err, fs.ErrExist) {
+		return &storage.Error{Name: path, Err: storage.ErrExists}
+	}
+	return err
+}
+
+// build makes the buckets of a new file and has fill write to them.
+func build(t *tx, fill func(storage.Tx) error) (err error) {
+	if t.bolt, err = t.building.Begin(true); err != nil {
+		return storage.Named(t.path, err)
+	}
+	defer func() { _ = t.bolt.Rollback() }() // fails harmlessly after a commit
+	for _, name := range bucketNames() {
+		if _, err := t.bolt.CreateBucket(name); err != nil {
+			return storage.Named(t.path, err)
+		}
+	}
+	if err := t.bolt.Bucket(formatBucket).Put(formatKey, storage.Fields{}.Int(format).Seal()); err != nil {
+		return storage.Named(t.path, err)
+	}
+	if err := fill(t); err != nil {
+		return err
+	}
+	return t.commit()
+}
+
+func bucketNames() [][]byte {
+	names := [][]byte{formatBucket, indexBucket}
+	for _, t := range storage.Tables {
+		names = append(names, []byte(t.Name))
+	}
+	return names
+}
+
+func checkFormat(btx *bbolt.Tx) error {
+	b := btx.Bucket(formatBucket)
+	if b == nil {
+		return storage.Damaged("the file is a bbolt database, but has no mark of dlmsca")
+	}
+	switch row := storage.Row(b.Get(formatKey)); {
+	case !row.Intact() || row.ID() == 0:
+		return storage.Damaged("its format version is unreadable")
+	case row.ID() > format:
+		return fmt.Errorf("%w: it has format %d, and this program reads up to %d", storage.ErrTooNew, row.ID(), format)
+	}
+	for _, name := range bucketNames() {
+		if btx.Bucket(name) == nil {
+			return storage.Damaged("its table %s is missing", name)
+		}
+	}
+	return nil
+}
+
+func (driver) SetAside(ctx context.Context, path string, wait time.Duration) (string, error) {
+	g := &gate{path: path}
+	defer g.close()
+	locked, err := g.enter(ctx, true, time.Now().Add(wait))
+	if err != nil {
+		return "", storage.Named(path, err)
+	}
+	defer locked.Close()
+	if !canRenameOpenFiles {
+		// There the rename itself fails if another process has the file.
+		_ = locked.Close()
+	}
+	return durable.MoveAside(path)
+}
+
+// cause strips the operation and the path, which the message names already.
+func cause(err error) error {
+	if pe, ok := errors.AsType[*fs.PathError](err); ok {
+		return pe.Err
+	}
+	return err
+}
+
+func writeError(err error) error { return fmt.Errorf("cannot write the store: %w", cause(err)) }

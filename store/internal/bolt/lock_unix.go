@@ -1,0 +1,43 @@
+//go:build unix
+
+package bolt
+
+import (
+	"errors"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+const canRenameOpenFiles = true
+
+// tryLock takes the lock that bbolt takes, if it is free.
+func tryLock(f *os.File, exclusive bool) (bool, error) {
+	how := unix.LOCK_SH
+	if exclusive {
+		how = unix.LOCK_EX
+	}
+	err := unix.Flock(int(f.Fd()), how|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) || errors.Is(err, unix.EINTR) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// unlock cannot fail for a file that is open.
+func unlock(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_UN) }
+
+// handOver lets bbolt lock a file that tryLock has locked. Here a descriptor
+// may take the lock that it holds again.
+func handOver(*os.File) {}
+
+// shareOwner gives f the store's owner, so that a command run by root does
+// not shut the server's account out. Only root can, and only root needs to.
+func shareOwner(f *os.File, store os.FileInfo) {
+	if st, ok := store.Sys().(*syscall.Stat_t); ok && os.Geteuid() == 0 && st.Uid != 0 {
+		if info, err := os.Lstat(f.Name()); err == nil && info.Mode().IsRegular() && info.Size() == 0 && stillAt(f, f.Name()) {
+			_ = f.Chown(int(st.Uid), int(st.Gid))
+		}
+	}
+}

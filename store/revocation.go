@@ -1,0 +1,121 @@
+package store
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"crypto/subtle"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/storage"
+)
+
+// A revocationSum accounts for a CA's rows in storage.Revocations. They repeat
+// what the certificates' records say, so that a CRL need not read those.
+type revocationSum struct {
+	count    uint64
+	digest   digest // the XOR of the rows' SHA-256
+	outdated bool
+}
+
+func (s *revocationSum) row(ca string) storage.Row {
+	return storage.Fields{}.Text(ca).Int(s.count).Bytes(s.digest[:]).Bool(s.outdated).Seal()
+}
+
+func readSum(row storage.Row) (s revocationSum) {
+	r := row.Fields().Reader()
+	r.Bytes()
+	s.count = r.Int()
+	copy(s.digest[:], r.Bytes())
+	s.outdated = r.Bool()
+	return s
+}
+
+// toggle adds a row to the sum (+1) or takes it out (-1).
+func (s *revocationSum) toggle(row storage.Row, sign int) {
+	h := sha256.Sum256(row.Fields())
+	subtle.XORBytes(s.digest[:], s.digest[:], h[:])
+	s.count += uint64(sign)
+}
+
+func (s *revocationSum) equal(o revocationSum) bool {
+	return s.count == o.count && s.digest == o.digest
+}
+
+func (c *Certificate) revocationRow() storage.Row {
+	f := make(storage.Fields, 0, 64).Text(c.CA).Int(c.ID).Bytes(c.Serial.Bytes())
+	return c.Revocation.append(f).Seal()
+}
+
+// crlChanges gathers, in order, the rows that one call adds and removes.
+type crlChanges []crlChange
+
+type crlChange struct {
+	row  storage.Row
+	sign int
+}
+
+func (l *crlChanges) add(c *Certificate)    { l.note(c, +1) }
+func (l *crlChanges) remove(c *Certificate) { l.note(c, -1) }
+
+func (l *crlChanges) note(c *Certificate, sign int) {
+	if c.State.Listed() {
+		*l = append(*l, crlChange{c.revocationRow(), sign})
+	}
+}
+
+func (tx *Tx) writeRevocations(changes *crlChanges) error {
+	last := map[string]crlChange{}
+	touched := map[string]*caRecord{}
+	for _, change := range *changes {
+		name := string(change.row.Field(0))
+		rec, err := tx.ca(name)
+		if err != nil {
+			return tx.fail(err)
+		}
+		rec.sum.toggle(change.row, change.sign)
+		rec.sum.outdated = true
+		touched[name], last[string(storage.Revocations.Key(change.row))] = rec, change
+	}
+	var added, sums []storage.Row
+	var removed []storage.Key
+	for key, change := range last {
+		if change.sign > 0 {
+			added = append(added, change.row)
+		} else {
+			removed = append(removed, storage.Key(key))
+		}
+	}
+	for name, rec := range touched {
+		sums = append(sums, rec.sum.row(name))
+	}
+	return cmp.Or(tx.delete(storage.Revocations, removed...), tx.put(storage.Revocations, added...), tx.put(storage.RevocationSums, sums...))
+}
+
+// Revocations visits every revoked or held certificate of a CA, oldest
+// first; [CA.Listed] says how many there are. Visit must not write.
+//
+// That none was lost or changed is known only at the end, from the count and
+// digest that the store keeps. Use nothing unless Revocations returns nil.
+func (tx *Tx) Revocations(ca string, visit func(cert.Serial, Revocation) error) error {
+	rec, err := tx.ca(ca)
+	if err != nil {
+		return err
+	}
+	var sum revocationSum
+	err = tx.scan(storage.Revocations, storage.Range{Prefix: storage.Key{}.Text(ca)}, func(row storage.Row) error {
+		sum.toggle(row, +1)
+		r := row.Fields().Reader()
+		r.Bytes()
+		r.Bytes()
+		return visit(cert.SerialFromBytes(r.Bytes()), readRevocation(r))
+	})
+	switch {
+	case err != nil:
+		return err
+	case sum.count != rec.sum.count:
+		return tx.damaged("CA %q has %d revocation records where there should be %d", ca, sum.count, rec.sum.count)
+	case !sum.equal(rec.sum):
+		return tx.damaged("the revocation records of CA %q do not match their digest", ca)
+	}
+	return tx.err
+}

@@ -1,0 +1,161 @@
+// Package store is a PKI's record of issuance: its CAs, every certificate and
+// revocation, a few named values, and a hash-chained log of every change.
+//
+// Start with [Open], then read in [Store.View] and write in [Store.Update].
+// Only package ca should write: the store keeps what it is given intact and
+// consistent, but knows nothing of the rules by which certificates are issued.
+//
+// A location is the path of a bbolt file, or a postgres:// URL in a program
+// that imports package store/postgres. [Locate] finds that of a PKI folder.
+package store
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"time"
+
+	"github.com/dlmsca/dlmsca/internal/storage"
+	_ "github.com/dlmsca/dlmsca/store/internal/bolt" // the driver for files
+)
+
+// The errors of this package, to be tested for with [errors.Is].
+var (
+	// ErrMissing means that there is no store at the location.
+	ErrMissing = storage.ErrMissing
+	// ErrExists means that a store would have been overwritten.
+	ErrExists = storage.ErrExists
+	// ErrDamaged means that something stored was changed or lost.
+	ErrDamaged = storage.ErrDamaged
+	// ErrEmpty is the ErrDamaged of a file of no bytes.
+	ErrEmpty = storage.ErrEmpty
+	// ErrTruncated is the ErrDamaged of a file that has lost its end.
+	ErrTruncated = storage.ErrTruncated
+	// ErrTooNew means that a later version has raised the store's format.
+	ErrTooNew = storage.ErrTooNew
+	// ErrUnavailable means that the database is away, or that the store was
+	// held by others for longer than [Options.Wait]. It may pass.
+	ErrUnavailable = storage.ErrUnavailable
+	// ErrConflict means that a change was refused because of what is stored,
+	// such as a serial that its CA has used.
+	ErrConflict = storage.ErrConflict
+	// ErrNotFound means that there is no such CA, certificate or value.
+	ErrNotFound = errors.New("not found in the store")
+)
+
+// Options may be left zero.
+type Options struct {
+	// Wait bounds each wait for the store's lock or its server. The default
+	// is 30 seconds.
+	Wait time.Duration
+	// Now is the clock of the log. The default is [time.Now].
+	Now func() time.Time
+}
+
+func (o Options) wait() time.Duration { return cmp.Or(o.Wait, 30*time.Second) }
+
+// A Store is an open store. It is safe for use by many goroutines.
+type Store struct {
+	backend storage.Backend
+	name    string
+	opts    Options
+}
+
+// Create makes an empty store and opens it. It fails with [ErrExists] rather
+// than touch one that is there.
+func Create(ctx context.Context, location string, opts Options) (*Store, error) {
+	d, err := storage.DriverOf(location)
+	if err != nil {
+		return nil, err
+	}
+	var h head
+	_, _ = rand.Read(h.id[:]) // never fails
+	copy(h.logHash[:], h.id[:])
+	err = d.Create(ctx, location, opts.wait(), func(tx storage.Tx) error { return tx.Put(storage.Head, h.row()) })
+	if err != nil {
+		return nil, err
+	}
+	return Open(ctx, location, opts)
+}
+
+// Open opens a store, and never creates one. A file is opened for writing
+// only by the first Update, so reading works in a read-only folder.
+func Open(ctx context.Context, location string, opts Options) (*Store, error) {
+	d, err := storage.DriverOf(location)
+	if err != nil {
+		return nil, err
+	}
+	backend, err := d.Open(ctx, location, opts.wait())
+	if err != nil {
+		return nil, err
+	}
+	if opts.Now == nil {
+		opts.Now = time.Now
+	}
+	s := &Store{backend: backend, name: d.Name(location), opts: opts}
+	if err := s.View(ctx, func(*Tx) error { return nil }); err != nil {
+		_ = s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+// String returns the store's location, without any password.
+func (s *Store) String() string { return s.name }
+
+// Close waits for running transactions and releases the store.
+func (s *Store) Close() error { return s.backend.Close() }
+
+// View calls fn once with a snapshot that holds every Update that has
+// returned, and returns fn's error.
+//
+// While it runs, no other process can write to a file store. So fn must not
+// wait for a person or a pipe: read a page, return, and then print it.
+// Transactions must not be nested.
+func (s *Store) View(ctx context.Context, fn func(*Tx) error) error {
+	return s.transact(ctx, false, fn)
+}
+
+// Update calls fn once, and commits its changes if it returns nil. Updates
+// run one at a time across all goroutines, processes and replicas, and each
+// sees its own writes. When Update returns nil the changes are on disk. When
+// fn fails, none was made. When the commit fails, all or none were.
+func (s *Store) Update(ctx context.Context, fn func(*Tx) error) error {
+	return s.transact(ctx, true, func(tx *Tx) error {
+		if tx.head.movedTo != "" {
+			return tx.fail(errMoved(tx.head.movedTo))
+		}
+		return fn(tx)
+	})
+}
+
+// errUnchanged rolls back an Update that wrote nothing, which saves a sync.
+var errUnchanged = errors.New("nothing to commit")
+
+func (s *Store) transact(ctx context.Context, write bool, fn func(*Tx) error) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	err := s.backend.Transact(ctx, write, func(db storage.Tx) error {
+		tx := &Tx{store: s, db: db, writable: write, now: seconds(s.opts.Now())}
+		defer func() { tx.db, tx.err = nil, errEnded }()
+		if err := tx.readHead(); err != nil {
+			return err
+		}
+		if err := cmp.Or(fn(tx), tx.err); err != nil {
+			return err
+		}
+		if write && !tx.dirty {
+			return errUnchanged
+		}
+		return tx.finish()
+	})
+	if errors.Is(err, errUnchanged) {
+		return nil
+	}
+	return err
+}
+
+// seconds is a time as the store keeps it.
+func seconds(t time.Time) time.Time { return time.Unix(t.Unix(), 0).UTC() }

@@ -1,0 +1,101 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"fmt"
+
+	"github.com/dlmsca/dlmsca/internal/storage"
+)
+
+// MaxValue is the size of the largest value: that of the largest CRL.
+const MaxValue = 256 << 20
+
+// The columns of storage.Values after the space.
+const (
+	colValueName = 1 + iota
+	colValueLogSeq
+	colValue
+)
+
+func valueKey(space, name string) storage.Key { return storage.Key{}.Text(space).Text(name) }
+
+func valueLogSeq(row storage.Row) uint64 {
+	return storage.Fields{}.Bytes(row.Field(colValueLogSeq)).Reader().Int()
+}
+
+// Value returns the value of a name in a space, or [ErrNotFound].
+func (tx *Tx) Value(space, name string) ([]byte, error) {
+	if checkNames("", space, name) == nil {
+		rows, err := tx.get(storage.Values, valueKey(space, name))
+		if err != nil {
+			return nil, err
+		}
+		if rows[0] != nil {
+			return bytes.Clone(rows[0].Field(colValue)), nil
+		}
+	}
+	return nil, fmt.Errorf("%s %.60q: %w", space, name, ErrNotFound)
+}
+
+// Values visits all of a space, in the order of names. Visit must not write.
+func (tx *Tx) Values(space string, visit func(name string, value []byte) error) error {
+	if err := checkNames("a space", space); err != nil {
+		return err
+	}
+	return tx.scan(storage.Values, storage.Range{Prefix: storage.Key{}.Text(space)}, func(row storage.Row) error {
+		return visit(string(row.Field(colValueName)), bytes.Clone(row.Field(colValue)))
+	})
+}
+
+// Unlogged is the actor of a change of value that is not worth a log entry,
+// such as a used one-time token. A value that was last set by any other actor
+// cannot be changed by this one.
+const Unlogged = ""
+
+// PutValue sets the value of a name in a space. Both are text of up to 512
+// bytes. The log entry shows them, and only a digest of the value.
+func (tx *Tx) PutValue(actor, space, name string, value []byte) error {
+	if len(value) > MaxValue {
+		return fmt.Errorf("%s %.60q: a value may have %d bytes, not %d", space, name, MaxValue, len(value))
+	}
+	e, _, err := tx.valueEntry(actor, ActionSet, space, name)
+	if err != nil {
+		return err
+	}
+	if actor == Unlogged {
+		return tx.put(storage.Values, valueKey(space, name).Int(0).Bytes(value).Seal())
+	}
+	row := valueKey(space, name).Int(tx.nextSeq()).Bytes(value).Seal()
+	return cmp.Or(tx.put(storage.Values, row), tx.append(storage.Log, tx.chain(e, row)))
+}
+
+// DeleteValue removes a value, if there is one.
+func (tx *Tx) DeleteValue(actor, space, name string) error {
+	e, exists, err := tx.valueEntry(actor, ActionDelete, space, name)
+	if err != nil || !exists {
+		return err
+	}
+	if err := tx.delete(storage.Values, valueKey(space, name)); err != nil || actor == Unlogged {
+		return err
+	}
+	return tx.append(storage.Log, tx.chain(e, nil))
+}
+
+func (tx *Tx) valueEntry(actor string, action Action, space, name string) (e *Entry, exists bool, err error) {
+	if err := cmp.Or(checkNames("a space and a name", space, name), checkNames("an actor", cmp.Or(actor, "-"))); err != nil {
+		return nil, false, err
+	}
+	rows, err := tx.get(storage.Values, valueKey(space, name))
+	if err != nil {
+		return nil, false, err
+	}
+	e = &Entry{Actor: actor, Action: action, Space: space, Name: name}
+	if exists = rows[0] != nil; exists {
+		e.previous = valueLogSeq(rows[0])
+	}
+	if actor == Unlogged && e.previous != 0 {
+		return nil, false, conflict("%s %q is logged, so a change of it needs an actor", space, name)
+	}
+	return e, exists, nil
+}
