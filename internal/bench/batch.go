@@ -1,0 +1,144 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+
+	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/keys"
+)
+
+// A batchRace is one suite's requests, as a folder of files for both contenders.
+type batchRace struct {
+	*bench
+	suite    keys.Suite
+	requests []*csr.Request
+	dir      string
+	files    []string // relative to a folder beside dir, to keep OpenSSL's command line short
+}
+
+func batchBenchmark(b *bench) error {
+	version, err := b.run(b.command("", "openssl", "version"))
+	if err != nil {
+		return err
+	}
+	b.table(fmt.Sprintf("Certificates a second: %s requests, whole process, median of %d; %.14s", number(b.requests), b.rounds, version.stdout),
+		"Suite", "dlmsca batch", "openssl ca", "Ratio", "Floor", "Share of floor")
+	for _, suite := range []keys.Suite{keys.P256, keys.P384, keys.GOST} {
+		r := &batchRace{bench: b, suite: suite}
+		if err := r.prepare(); err != nil {
+			return err
+		}
+		rates, err := b.inTurn(r.ours, r.openssl, r.floor)
+		if err != nil {
+			return err
+		}
+		b.row(suite.String(), number(rates[0]), number(rates[1]), times(rates[0], rates[1]), number(rates[2]), share(rates[0], rates[2]))
+	}
+	return nil
+}
+
+func (r *batchRace) prepare() (err error) {
+	if r.requests, err = r.newRequests(r.suite, 0, r.bench.requests); err != nil {
+		return err
+	}
+	if r.dir, err = r.folder(); err != nil {
+		return err
+	}
+	for i, request := range r.requests {
+		name := strconv.Itoa(i) + ".csr"
+		r.files = append(r.files, filepath.Join("..", filepath.Base(r.dir), name))
+		if err := os.WriteFile(filepath.Join(r.dir, name), request.PEM(), 0o600); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *batchRace) ours() (float64, error) {
+	dir, err := r.newPKI(r.suite)
+	if err != nil {
+		return 0, err
+	}
+	flushDisk()
+	done, err := r.dlmsca(dir, "batch", r.dir, "--template", "meter-datasign", "--out", "out.pem")
+	return r.finish(dir, done, err)
+}
+
+func (r *batchRace) finish(dir string, done run, err error) (float64, error) {
+	if err == nil {
+		err = wantCertificates(filepath.Join(dir, "out.pem"), len(r.requests))
+	}
+	return rate(len(r.requests), done.wall), errors.Join(err, os.RemoveAll(dir))
+}
+
+// gostEngine is the part of an OpenSSL configuration that loads the engine.
+const gostEngine = `openssl_conf = top
+[top]
+engines = engines
+[engines]
+gost = gost
+[gost]
+default_algorithms = ALL
+`
+
+const opensslCA = `[ca]
+default_ca = sub
+[sub]
+certificate = pki/certs/sub.pem
+private_key = pki/keys/sub.pem
+database = index.txt
+new_certs_dir = issued
+rand_serial = yes
+default_enddate = 99991231235959Z
+policy = names
+x509_extensions = datasign
+[names]
+commonName = supplied
+[datasign]
+authorityKeyIdentifier = keyid
+subjectKeyIdentifier = hash
+keyUsage = critical, digitalSignature
+`
+
+// openssl signs with the Sub-CA of a fresh PKI, and writes the same extensions.
+func (r *batchRace) openssl() (float64, error) {
+	dir, err := r.newPKI(r.suite)
+	if err != nil {
+		return 0, err
+	}
+	config := opensslCA
+	if r.suite == keys.GOST {
+		config = gostEngine + config
+	}
+	err = errors.Join(os.WriteFile(filepath.Join(dir, "openssl.cnf"), []byte(config), 0o600),
+		os.WriteFile(filepath.Join(dir, "index.txt"), nil, 0o600), os.Mkdir(filepath.Join(dir, "issued"), 0o700))
+	if err != nil {
+		return 0, err
+	}
+	digest := map[keys.Suite]string{keys.P256: "sha256", keys.P384: "sha384", keys.GOST: "md_gost12_256"}[r.suite]
+	cmd := r.command(dir, "openssl", append([]string{"ca", "-batch", "-notext", "-md", digest, "-out", "out.pem", "-infiles"}, r.files...)...)
+	cmd.Env = append(cmd.Env, "OPENSSL_CONF="+filepath.Join(dir, "openssl.cnf"))
+	flushDisk()
+	done, err := r.run(cmd)
+	return r.finish(dir, done, err)
+}
+
+// floor does nothing but a certificate's two verifications and one signature,
+// on all cores, with the fastest calls that dlmsca has for them.
+func (r *batchRace) floor() (float64, error) {
+	key, err := keys.Generate(r.suite)
+	if err != nil {
+		return 0, err
+	}
+	key.Public().Precompute()
+	took, err := r.onAllCores(len(r.requests), func(i int) error {
+		message := r.requests[i].Raw()
+		signature, err := key.Sign(message)
+		return errors.Join(err, r.requests[i].CheckSignature(), key.Public().Verify(r.suite.Algorithm(), message, signature))
+	})
+	return rate(len(r.requests), took), err
+}

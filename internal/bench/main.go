@@ -1,0 +1,101 @@
+// Command bench runs dlmsca and its peers in turn, and prints the ratios as
+// the tables of docs/performance.md. Run it from the repository:
+//
+//	go run ./internal/bench            # all but the long ones
+//	go run ./internal/bench batch gost
+//
+// Each benchmark is one file of this folder and one line of [benchmarks].
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime"
+	"slices"
+)
+
+type benchmark struct {
+	name  string
+	about string
+	run   func(*bench) error
+	long  bool // runs only when named
+}
+
+var benchmarks = []benchmark{
+	{name: "batch", about: "dlmsca batch beside openssl ca, and beside its floor", run: batchBenchmark},
+	{name: "gost", about: "GOST signing and verification on one core, beside OpenSSL's engine", run: gostBenchmark},
+	{name: "million", about: "rate, heap and look-up time at a million certificates", run: millionBenchmark, long: true},
+}
+
+func main() {
+	b := &bench{out: os.Stdout, built: map[string]string{}}
+	flag.IntVar(&b.requests, "requests", 5000, "requests in a run")
+	flag.IntVar(&b.rounds, "rounds", 3, "runs of each contender, of which the median counts")
+	flag.IntVar(&b.million, "million", 1_000_000, "certificates in the benchmark of that name")
+	parent := flag.String("dir", "", "where to work, on the disk that is to be measured (default: the temporary folder)")
+	flag.Usage = usage
+	flag.Parse()
+
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	b.ctx = ctx
+	err := b.runAll(*parent, flag.Args())
+	stop()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func usage() {
+	fmt.Fprintln(os.Stderr, "usage: go run ./internal/bench [flags] [NAME...]")
+	for _, bm := range benchmarks {
+		if bm.long {
+			bm.about += " (only when named)"
+		}
+		fmt.Fprintf(os.Stderr, "  %-12s%s\n", bm.name, bm.about)
+	}
+	flag.PrintDefaults()
+}
+
+func choose(names []string) (chosen []benchmark, _ error) {
+	if len(names) == 0 {
+		return slices.DeleteFunc(slices.Clone(benchmarks), func(bm benchmark) bool { return bm.long }), nil
+	}
+	for _, name := range names {
+		i := slices.IndexFunc(benchmarks, func(bm benchmark) bool { return bm.name == name })
+		if i < 0 {
+			return nil, fmt.Errorf("no benchmark is named %q: -help lists them, and flags come first", name)
+		}
+		chosen = append(chosen, benchmarks[i])
+	}
+	return chosen, nil
+}
+
+// runAll goes on after a failure, such as a peer that is not installed.
+func (b *bench) runAll(parent string, names []string) error {
+	chosen, err := choose(names)
+	if err != nil {
+		return err
+	}
+	if b.requests < 1 || b.rounds < 1 || b.million < 10 {
+		return errors.New("-requests and -rounds must be at least 1, and -million at least 10")
+	}
+	if err := b.makeRoot(parent); err != nil {
+		return err
+	}
+	fmt.Fprintf(b.out, "%s, %s/%s, %d cores%s\n", runtime.Version(), runtime.GOOS, runtime.GOARCH, runtime.GOMAXPROCS(0), processor())
+	var errs []error
+	for _, bm := range chosen {
+		if err := bm.run(b); err != nil {
+			errs = append(errs, fmt.Errorf("%s: %w", bm.name, err))
+		}
+		if b.ctx.Err() != nil {
+			break
+		}
+	}
+	return errors.Join(append(errs, os.RemoveAll(b.root))...)
+}
