@@ -6,8 +6,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/gost/sbox"
 )
 
-// compress is the round function g_N of RFC 6986 section 8.
-func (d *digest) compress(n, m *block) {
+// compressGo is the round function g_N of RFC 6986 section 8.
+func (d *digest) compressGo(n, m *block) {
 	var t *tables
 	if !d.secret {
 		t = lookup()

@@ -1,9 +1,11 @@
 // Package streebog implements the hash function of GOST R 34.11-2012
 // (RFC 6986).
 //
-// New256, New512, Sum256 and Sum512 index tables with the data, which a
+// New256, New512, Sum256 and Sum512 may index tables with the data, which a
 // neighbour on the same processor can observe: they are for public data only.
-// NewSecret256 computes the same function in constant time.
+// NewSecret256 computes the same function in constant time. On amd64 with
+// AVX-512 and GFNI all of them share one routine in assembly, which is both
+// constant-time and faster than the tables; the build tag purego turns it off.
 //
 // Messages and digests are in byte order, the reverse of the numbers that
 // RFC 6986 prints.

@@ -16,20 +16,26 @@ func sum(h hash.Hash, message []byte) []byte {
 	return h.Sum(nil)
 }
 
-// check compares every way to hash a message with the two digests.
+// check compares every way to hash a message with the two digests, in assembly
+// where there is any, and in pure Go.
 func check(t *testing.T, message, want256, want512 []byte) {
 	t.Helper()
+	if useAssembly {
+		useAssembly = false
+		check(t, message, want256, want512)
+		useAssembly = true
+	}
 	short, long := Sum256(message), Sum512(message)
 	for name, got := range map[string][]byte{
 		"Sum256": short[:], "New256": sum(New256(), message), "NewSecret256": sum(NewSecret256(), message),
 	} {
 		if !bytes.Equal(got, want256) {
-			t.Errorf("%s of %d bytes = %x, want %x", name, len(message), got, want256)
+			t.Errorf("%s of %d bytes (assembly %v) = %x, want %x", name, len(message), useAssembly, got, want256)
 		}
 	}
 	for name, got := range map[string][]byte{"Sum512": long[:], "New512": sum(New512(), message)} {
 		if !bytes.Equal(got, want512) {
-			t.Errorf("%s of %d bytes = %x, want %x", name, len(message), got, want512)
+			t.Errorf("%s of %d bytes (assembly %v) = %x, want %x", name, len(message), useAssembly, got, want512)
 		}
 	}
 }
@@ -72,6 +78,15 @@ func TestAgreesWithOpenSSL(t *testing.T) {
 	for _, m := range messages {
 		openssl.Write("m", m)
 		check(t, m, openssl.Run("dgst", "-md_gost12_256", "-binary", "m"), openssl.Run("dgst", "-md_gost12_512", "-binary", "m"))
+	}
+}
+
+func TestEveryLengthAgrees(t *testing.T) {
+	random := rand.NewChaCha8([32]byte{3})
+	for n := range 300 {
+		m := make([]byte, n)
+		_, _ = random.Read(m)
+		check(t, m, sum(NewSecret256(), m), sum(New512(), m))
 	}
 }
 
