@@ -15,7 +15,9 @@ var errKeyRange = errors.New("the number is zero, or not below the order of para
 
 // A PrivateKey is a key on paramSetB. It is safe for concurrent use.
 type PrivateKey struct {
-	d      scalar
+	// d is a pointer so that fmt, given a struct that holds the key, prints an
+	// address whatever the verb.
+	d      *scalar
 	public *PublicKey
 }
 
@@ -66,7 +68,7 @@ func newPrivateKey(d scalar) (*PrivateKey, error) {
 	}
 	p := generatorTable().mul(&d)
 	a := p.affine()
-	return &PrivateKey{d, &PublicKey{curve: paramSetB, xy: a.encode(), point: a}}, nil
+	return &PrivateKey{&d, &PublicKey{curve: paramSetB, xy: a.encode(), point: a}}, nil
 }
 
 // Public returns the public key, the same one each time.
@@ -108,7 +110,7 @@ func (k *PrivateKey) signWithNonce(digest []byte, nonce *scalar) (sig []byte, ok
 	c := p.affine()
 	r, e := reduced(c.x.canonical()), digestScalar(digest)
 	var s scalar
-	s.mul(&r, &k.d)
+	s.mul(&r, k.d)
 	e.mul(&e, nonce)
 	s.add(&s, &e)
 	return s.v.appendTo(r.v.appendTo(make([]byte, 0, 2*limbsSize))), !r.isZero() && !s.isZero()
@@ -129,7 +131,7 @@ func (k *PrivateKey) VKO(peer *PublicKey, ukm []byte) ([]byte, error) {
 	if n.isZero() {
 		return nil, errors.New("the UKM is zero modulo the order of the curve (RFC 7836 section 4.3.1)")
 	}
-	n.mul(&n, &k.d)
+	n.mul(&n, k.d)
 	p := peer.point.mul(&n)
 	shared := p.affine()
 	h := streebog.NewSecret256()
