@@ -37,6 +37,9 @@ type Opened struct {
 	Name       string        // of the plain APDU, such as get-request; "" if its tag is unknown
 	Protection Protection    // what the layers give together
 	Layers     []OpenedLayer // outermost first
+	// Carriers are what the layers came in, outermost first: wrapper or hdlc,
+	// then aarq, aare, rlrq or rlre. No tag covers their fields.
+	Carriers []string
 }
 
 // An OpenedLayer is a layer as it was found.
@@ -57,12 +60,17 @@ type OpenedLayer struct {
 }
 
 // Open checks and removes each layer of a captured APDU: at most 8 layers and
-// 1 MiB. It keeps no state, so it cannot tell a replay; the counters are in the
-// result. Its slices may share the memory of apdu.
+// 1 MiB. The APDU may still be in its wrapper or HDLC frames, or in the APDU that
+// opens or releases an association. Open keeps no state, so it cannot tell a
+// replay; the counters are in the result, which may share the memory of apdu.
 //
 // After an error the result holds the layers read so far, and no plaintext.
 // The error for a tag or a signature names any other dialect that would pass.
 func Open(apdu []byte, o OpenOptions) (Opened, error) {
+	apdu, carriers, err := unpack(apdu, &o.Sender)
+	if err != nil {
+		return Opened{}, err
+	}
 	party := &security.Party{Secrets: security.Secrets(o.Secrets), Dedicated: o.Dedicated, Ring: security.NewRing(o.Keys, o.Certificates)}
 	want := protect.Expect{
 		Capture: true, Peer: o.Sender, AnySuite: o.Suite == nil,
@@ -75,7 +83,7 @@ func Open(apdu []byte, o OpenOptions) (Opened, error) {
 		want.Dialect = protect.GBCS
 	}
 	result, err := protect.Open(party, want, apdu)
-	opened := Opened{Plain: result.Plain, Name: protect.Name(result.Plain), Protection: Protection(result.Protection)}
+	opened := Opened{Plain: result.Plain, Name: protect.Name(result.Plain), Protection: Protection(result.Protection), Carriers: carriers}
 	for _, l := range result.Layers {
 		layer := OpenedLayer{
 			Layer: publicLayer(l.Layer), Name: l.Name, Suite: Suite(l.Suite), Dialect: Dialect(l.Dialect),
@@ -88,4 +96,26 @@ func Open(apdu []byte, o OpenOptions) (Opened, error) {
 		opened.Layers = append(opened.Layers, layer)
 	}
 	return opened, err
+}
+
+// Checks names what was verified in a layer that passed: "wrapped key",
+// "ephemeral key's signature", "key confirmation", "tag" and "signature".
+func (l OpenedLayer) Checks() (names []string) {
+	ciphered := l.Protection&(Authenticated|Encrypted) != 0
+	agreed := l.Key == OnePassKey || l.Key == StaticKey
+	for _, check := range []struct {
+		name string
+		made bool
+	}{
+		{"wrapped key", ciphered && l.Key == WrappedKey},
+		{"ephemeral key's signature", ciphered && l.Key == OnePassKey},
+		{"key confirmation", ciphered && agreed && security.Suite(l.Suite).IsGOST()},
+		{"tag", l.Protection.Has(Authenticated)},
+		{"signature", l.Protection.Has(Signed)},
+	} {
+		if l.Passed && check.made {
+			names = append(names, check.name)
+		}
+	}
+	return names
 }

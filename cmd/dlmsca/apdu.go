@@ -1,5 +1,78 @@
 package main
 
-import "github.com/spf13/cobra"
+import (
+	"errors"
 
-func (a *app) apduCommands() []*cobra.Command { return nil }
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+func (a *app) apduCommands() []*cobra.Command {
+	return []*cobra.Command{cli.Group("apdu", "Open or protect a single DLMS APDU", a.apduOpenCommand(), a.apduProtectCommand())}
+}
+
+// apduFileLimit leaves room for the largest APDU as spaced hex in UTF-16.
+const apduFileLimit = 16 << 20
+
+// apduFlags are those that open and protect share.
+type apduFlags struct {
+	keyFile     string
+	keys, certs []string
+	title       *systitle.Title
+	suite       *dlms.Suite
+	dialect     dlms.Dialect
+}
+
+func (f *apduFlags) add(cmd *cobra.Command, titleUsage, suiteUsage string) {
+	cmd.Flags().SortFlags = false
+	cmd.Flags().StringVar(&f.keyFile, "keys", "", "a YAML `FILE` of symmetric keys in hex: guek, gak, gbek, kek, dedicated")
+	titleFlag(cmd, &f.title, "title", titleUsage)
+	cmd.Flags().StringArrayVar(&f.keys, "key", nil, "a private key's `FILE`; may be repeated")
+	cmd.Flags().StringArrayVar(&f.certs, "cert", nil, "a `FILE` of certificates, trusted as they are; may be repeated")
+	securitySuiteFlag(cmd, &f.suite, suiteUsage)
+	dialectFlag(cmd, &f.dialect)
+}
+
+// apduInputs is the content of the files that the arguments name.
+type apduInputs struct {
+	apdu    []byte
+	keyFile dlms.KeyFile
+	keys    []*keys.PrivateKey
+	certs   []*cert.Certificate
+}
+
+func (a *app) readAPDUInputs(path string, f *apduFlags) (in apduInputs, err error) {
+	if in.apdu, err = decodeFile(a, path, apduFileLimit, input.Bytes); err != nil {
+		return in, err
+	}
+	if f.keyFile != "" {
+		keyFile, err := a.readKeyFile(f.keyFile)
+		if err != nil {
+			return in, err
+		}
+		in.keyFile = *keyFile
+	}
+	for _, path := range f.keys {
+		key, err := a.readKey(path)
+		if err != nil {
+			return in, err
+		}
+		in.keys = append(in.keys, key)
+	}
+	in.certs, err = a.readCertificates(f.certs...)
+	return in, err
+}
+
+// apduVerdict makes a failed check exit status 1.
+func apduVerdict(path string, err error) error {
+	if errors.Is(err, dlms.ErrVerify) || errors.Is(err, dlms.ErrPolicy) {
+		return cli.No(input.FileError(path, err))
+	}
+	return input.FileError(path, err)
+}

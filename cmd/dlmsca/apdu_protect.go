@@ -1,0 +1,209 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+type protectFlags struct {
+	apduFlags
+	protection          *dlms.Protection
+	form                *dlms.Layer
+	source              *dlms.KeySource
+	recipient           *systitle.Title
+	header              dlms.Layer // the fields of general-ciphering and general-signing
+	counter, kekCounter *uint32
+	out                 string
+	binary              bool
+}
+
+var apduForms = map[string]dlms.Layer{
+	"glo":               {Kind: dlms.ServiceSpecific},
+	"ded":               {Kind: dlms.ServiceSpecific, Key: dlms.DedicatedKey},
+	"general-glo":       {Kind: dlms.GeneralGloDed},
+	"general-ded":       {Kind: dlms.GeneralGloDed, Key: dlms.DedicatedKey},
+	"general-ciphering": {Kind: dlms.GeneralCiphering},
+}
+
+func (a *app) apduProtectCommand() *cobra.Command {
+	var f protectFlags
+	cmd := &cobra.Command{
+		Use:   "protect FILE",
+		Short: "Sign, authenticate or encrypt an APDU",
+		Long: `Protect is the reverse of "apdu open". It signs the APDU in FILE (hex or binary)
+if asked, then ciphers it, and prints it as hex. To add another party's layers,
+pipe the result into a second run.
+
+It never picks an invocation counter. Give one that this title has never used
+with this key: a repeat discloses plaintext and allows forgery.
+
+With --dialect gbcs, "authenticated" is the MAC, which takes no counter. A
+command's MAC is made with the access control broker's --key.`,
+		Example: `  dlmsca apdu protect get.hex --keys meter.yaml --suite 1 --title 4D4D4D0000000001 --counter 101
+  dlmsca apdu protect get.hex --protection signed --key sign.key --title 4D4D4D0000000001 --recipient 4D4D4D0000BC614E
+  dlmsca apdu protect get.hex --key-source one-pass --keys meter.yaml --key sign.key --cert meter-agree.pem \
+    --title 4D4D4D0000000001 --recipient 4D4D4D0000BC614E --counter 0`,
+		Args: cli.Args(1, 1),
+		RunE: func(_ *cobra.Command, args []string) error { return a.apduProtect(args[0], &f) },
+	}
+	sources := map[string]dlms.KeySource{}
+	for _, s := range []dlms.KeySource{dlms.UnicastKey, dlms.BroadcastKey, dlms.WrappedKey, dlms.OnePassKey, dlms.StaticKey} {
+		sources[s.String()] = s
+	}
+	f.add(cmd, "the sender's system title", " (default that of --key, else the lowest that fits --keys)")
+	cli.Flag(cmd, &f.counter, "counter", "N", "the invocation counter, in decimal or as 0x…", optionalValue(parseInvocationCounter))
+	cli.Flag(cmd, &f.protection, "protection", "LIST", "any of authenticated, encrypted, signed (default authenticated,encrypted)", optionalValue(dlms.ParseProtection))
+	namedValueFlag(cmd, &f.form, "form", "FORM", "glo, ded, general-glo, general-ded or general-ciphering (default glo; general-ciphering with --recipient)", apduForms)
+	namedValueFlag(cmd, &f.source, "key-source", "SOURCE", "guek, gbek; in general-ciphering also wrapped, one-pass or static (default guek)", sources)
+	titleFlag(cmd, &f.recipient, "recipient", "the recipient's system title, for a signature or general-ciphering")
+	cli.Flag(cmd, &f.header.TransactionID, "transaction-id", "HEX", "for the same (default random)", parseHexValue)
+	cli.Flag(cmd, &f.header.DateTime, "date-time", "HEX", "for the same: a COSEM date-time of 12 bytes", parseHexValue)
+	cli.Flag(cmd, &f.header.OtherInformation, "other-information", "HEX", "for the same", parseHexValue)
+	cli.Flag(cmd, &f.kekCounter, "kek-counter", "N", "the master key's own counter, for a wrapped key in suites 8 and 9", optionalValue(parseInvocationCounter))
+	cmd.Flags().StringVar(&f.out, "out", "", "write to `FILE`, not to standard output")
+	cmd.Flags().BoolVar(&f.binary, "binary", false, "write bytes, not hex")
+	cli.Require(cmd, "title")
+	return cmd
+}
+
+func (a *app) apduProtect(path string, f *protectFlags) error {
+	in, err := a.readAPDUInputs(path, &f.apduFlags)
+	if err != nil {
+		return err
+	}
+	layers, err := f.layers(in.apdu)
+	if err != nil {
+		return err
+	}
+	suite, err := a.protectSuite(f, in)
+	if err != nil {
+		return err
+	}
+	protected, err := dlms.Protect(in.apdu, dlms.ProtectOptions{
+		Suite: suite, Title: *f.title, Layers: layers, Dialect: f.dialect,
+		Secrets: in.keyFile.Secrets, Dedicated: in.keyFile.Dedicated, Keys: in.keys, Certificates: in.certs,
+		NextCounter: givenCounter(f.counter, "--counter"), NextKEKCounter: givenCounter(f.kekCounter, "--kek-counter"),
+	})
+	if errors.Is(err, dlms.ErrMissing) {
+		err = hint.With(err, "give symmetric keys with --keys, private keys with --key and certificates with --cert")
+	}
+	if err != nil {
+		return apduVerdict(path, err)
+	}
+	outer := layers[len(layers)-1]
+	if outer.Kind != dlms.GBCSMAC && outer.Protection.Has(dlms.Authenticated) && suite < dlms.Suite8 && in.keyFile.Secrets.GAK == nil {
+		a.Warn("no gak was given, so the tag covers no authentication key: most meters will refuse it")
+	}
+	if !f.binary {
+		protected = fmt.Appendf(nil, "%X\n", protected)
+	}
+	return a.writeResult(f.out, protected)
+}
+
+// givenCounter serves one run, which ciphers at most one layer.
+func givenCounter(n *uint32, flag string) func() (uint32, error) {
+	return func() (uint32, error) {
+		if n == nil {
+			return 0, hint.With(fmt.Errorf("%s is needed: dlmsca never picks an invocation counter", flag),
+				"give one that is higher than any that this title has used with this key")
+		}
+		return *n, nil
+	}
+}
+
+func (a *app) protectSuite(f *protectFlags, in apduInputs) (dlms.Suite, error) {
+	switch {
+	case f.suite != nil:
+		return *f.suite, nil
+	case len(in.keys) > 0:
+		return dlms.Suite(in.keys[0].Suite()), nil
+	case f.dialect == dlms.DialectGBCS:
+		return dlms.Suite1, nil
+	}
+	secrets := in.keyFile.Secrets
+	for _, key := range [][]byte{secrets.GUEK, secrets.GBEK, secrets.KEK, in.keyFile.Dedicated} {
+		for _, suite := range []dlms.Suite{dlms.Suite0, dlms.Suite2, dlms.Suite8} {
+			if len(key) != suite.KeySize() {
+				continue
+			}
+			if suite != dlms.Suite2 {
+				a.Notef("using suite %v; these keys also fit --suite %v", suite, suite+1)
+			}
+			return suite, nil
+		}
+	}
+	return 0, cli.Usagef("give symmetric keys with --keys, or a private key with --key")
+}
+
+// layers turns the flags into layers, innermost first.
+func (f *protectFlags) layers(apdu []byte) (layers []dlms.Layer, err error) {
+	const ciphering, generalSigningTag = dlms.Authenticated | dlms.Encrypted, 0xDF
+	gbcs, protection := f.dialect == dlms.DialectGBCS, ciphering
+	if f.protection != nil {
+		protection = *f.protection
+	} else if gbcs {
+		protection = dlms.Authenticated
+	}
+	// The broker of GBCS adds its MAC to a message that the supplier has made.
+	if protection.Has(dlms.Signed) || gbcs && (len(apdu) == 0 || apdu[0] != generalSigningTag) {
+		layers = append(layers, dlms.Layer{Kind: dlms.GeneralSigning, Protection: protection & dlms.Signed})
+	}
+	switch chosen := f.form != nil || f.source != nil; {
+	case gbcs && (chosen || protection.Has(dlms.Encrypted)):
+		return nil, cli.Usagef("a GBCS message is signed, authenticated or both, and takes no --form or --key-source")
+	case gbcs && protection.Has(dlms.Authenticated):
+		layers = append(layers, dlms.Layer{Kind: dlms.GBCSMAC})
+	case protection&ciphering != 0:
+		layer, err := f.cipheredLayer()
+		if err != nil {
+			return nil, err
+		}
+		layer.Protection = protection & ciphering
+		layers = append(layers, layer)
+	case chosen:
+		return nil, cli.Usagef("--form and --key-source need a --protection with authenticated or encrypted")
+	}
+	return layers, f.address(layers)
+}
+
+func (f *protectFlags) cipheredLayer() (layer dlms.Layer, err error) {
+	if f.form != nil {
+		layer = *f.form
+	} else if f.recipient != nil || f.source != nil && *f.source >= dlms.WrappedKey {
+		layer.Kind = dlms.GeneralCiphering
+	}
+	if f.source != nil {
+		if layer.Key == dlms.DedicatedKey {
+			return layer, cli.Usagef("the forms ded and general-ded use the dedicated key, and take no --key-source")
+		}
+		layer.Key = *f.source
+	}
+	return layer, nil
+}
+
+// address gives the header fields to the layers that have them.
+func (f *protectFlags) address(layers []dlms.Layer) error {
+	used := false
+	for i := range layers {
+		l := &layers[i]
+		if l.Kind != dlms.GeneralCiphering && l.Kind != dlms.GeneralSigning {
+			continue
+		}
+		if f.recipient == nil {
+			return cli.Usagef("a signature or general-ciphering needs --recipient")
+		}
+		l.Recipient, l.TransactionID, l.DateTime, l.OtherInformation = *f.recipient, f.header.TransactionID, f.header.DateTime, f.header.OtherInformation
+		used = true
+	}
+	if given := len(f.header.TransactionID)+len(f.header.DateTime)+len(f.header.OtherInformation) > 0; given && !used && f.dialect != dlms.DialectGBCS {
+		return cli.Usagef("only a signature or general-ciphering has a transaction-id, a date-time or other-information")
+	}
+	return nil
+}
