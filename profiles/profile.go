@@ -1,5 +1,3 @@
-// Package profiles holds what the standards demand of a certificate, request
-// or revocation list, as one table of named rules.
 package profiles
 
 import (

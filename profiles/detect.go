@@ -1,0 +1,124 @@
+package profiles
+
+import (
+	"bytes"
+	"slices"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// Detect returns the profile that a certificate comes closest to. It always
+// returns one; [Lint] says how well it fits.
+func Detect(c *cert.Certificate) Profile {
+	subject, extensions, usage := c.Subject(), c.Extensions(), c.KeyUsage()
+	_, errTitle := c.Title()
+	if usage.Has(cert.KeyCertSign) && (c.IsCA() || errTitle != nil) || c.IsCA() && (errTitle != nil || usage == 0) {
+		role := subject.Text(cert.OIDOrganizationalUnit)
+		uk := hasUKPolicy(extensions) || hasSMKIHabits(extensions) && (role == roleRoot || role == roleIssuingCA)
+		if selfSigned(c) {
+			return choose(uk, SMKIRoot, Root)
+		}
+		return choose(uk, SMKICA, SubCA)
+	}
+	device := subject.Empty() && (hasUKPolicy(extensions) || hasSMKIHabits(extensions))
+	return detectEntity(subject, extensions, device)
+}
+
+// DetectRequest returns the profile that a request asks for. Most ask for
+// none, and the result is then empty.
+func DetectRequest(r *csr.Request) Profile {
+	subject, extensions := r.Subject(), r.Extensions()
+	usage, _ := extensions.KeyUsage()
+	constraints, _ := extensions.BasicConstraints()
+	_, errTitle := r.Title()
+	switch {
+	case constraints.CA, usage.Has(cert.KeyCertSign), errTitle != nil && strings.HasSuffix(subject.Text(cert.OIDCommonName), "CA"):
+		return SubCA
+	case usage == 0:
+		return ""
+	}
+	return detectEntity(subject, extensions, subject.Empty())
+}
+
+func detectEntity(subject cert.Name, extensions cert.Extensions, device bool) Profile {
+	usage, _ := extensions.KeyUsage()
+	_, hasPurposes := extensions.Find(cert.OIDExtendedKeyUsage)
+	agrees := usage.Has(cert.KeyAgreement)
+	switch {
+	case count(subject, cert.OIDUniqueIdentifier) > 0:
+		return choose(agrees, SMKIOrgKeyAgree, SMKIOrgDataSign)
+	case device:
+		return choose(agrees, SMKIDeviceKeyAgree, SMKIDeviceDataSign)
+	case usage.Has(TLS.KeyUsage()), hasPurposes && usage != DataSign.KeyUsage() && usage != KeyAgree.KeyUsage():
+		return TLS
+	}
+	return choose(agrees, KeyAgree, DataSign)
+}
+
+func choose(condition bool, yes, no Profile) Profile {
+	if condition {
+		return yes
+	}
+	return no
+}
+
+// selfSigned judges by names and key identifiers, so that a root with a broken
+// signature is still linted as a root.
+func selfSigned(c *cert.Certificate) bool {
+	own, _ := c.Extensions().SubjectKeyID()
+	authority, _ := c.Extensions().AuthorityKeyID()
+	return c.Subject().Equal(c.Issuer()) && (own == nil || authority == nil || bytes.Equal(own, authority))
+}
+
+// hasUKPolicy looks for the arc under which SMKI's policies are registered.
+func hasUKPolicy(extensions cert.Extensions) bool {
+	policies, _ := extensions.Policies()
+	return slices.ContainsFunc(policies, func(p cert.OID) bool { return strings.HasPrefix(p.String(), "1.2.826.0.1.8641679.") })
+}
+
+// hasSMKIHabits wants both critical policies and a short key identifier. Either
+// alone is more likely a Green Book certificate, right or wrong.
+func hasSMKIHabits(extensions cert.Extensions) bool {
+	policies, _ := extensions.Find(cert.OIDCertificatePolicies)
+	own, _ := extensions.SubjectKeyID()
+	authority, _ := extensions.AuthorityKeyID()
+	return policies.Critical && (len(own) == shortKeyID || len(authority) == shortKeyID)
+}
+
+// A Holder is whom an end-entity certificate is for. It can be compared.
+type Holder struct {
+	Title systitle.Title
+	// Role is two upper-case hex digits for a UK organisation, which may hold
+	// certificates in several roles under one title. Otherwise it is empty.
+	Role string
+}
+
+// String returns the title, and the role if there is one.
+func (h Holder) String() string {
+	if h.Role == "" {
+		return h.Title.String()
+	}
+	return h.Title.String() + " in role " + h.Role
+}
+
+// Named is a [*cert.Certificate] or a [*csr.Request].
+type Named interface {
+	Subject() cert.Name
+	Extensions() cert.Extensions
+}
+
+// HolderOf returns the holder that a certificate or request names. A CA has none.
+func HolderOf(n Named) (Holder, error) {
+	title, err := cert.TitleOf(n.Subject(), n.Extensions())
+	if err != nil {
+		return Holder{}, err
+	}
+	h := Holder{Title: title}
+	if role := n.Subject().Text(cert.OIDOrganizationalUnit); isRole(role) && count(n.Subject(), cert.OIDUniqueIdentifier) > 0 {
+		h.Role = role
+	}
+	return h, nil
+}

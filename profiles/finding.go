@@ -1,0 +1,95 @@
+package profiles
+
+import (
+	"fmt"
+	"strings"
+)
+
+// A Level says how much a finding matters. Higher levels matter more.
+type Level uint8
+
+// The levels.
+const (
+	Notice  Level = iota + 1 // allowed, but worth knowing
+	Warning                  // against a recommendation, or a fault that readers forgive
+	Error                    // against a requirement: never signed
+)
+
+var levelNames = [...]string{Notice: "notice", Warning: "warning", Error: "error"}
+
+// ParseLevel reads "error", "warning" or "notice".
+func ParseLevel(s string) (Level, error) {
+	for l := Notice; l <= Error; l++ {
+		if strings.EqualFold(s, l.String()) {
+			return l, nil
+		}
+	}
+	return 0, fmt.Errorf("%.40q is not a level: use error, warning or notice", s)
+}
+
+// String returns the level's name.
+func (l Level) String() string {
+	if l < Notice || l > Error {
+		return fmt.Sprintf("level %d", uint8(l))
+	}
+	return levelNames[l]
+}
+
+// MarshalText implements [encoding.TextMarshaler].
+func (l Level) MarshalText() ([]byte, error) { return []byte(l.String()), nil }
+
+// UnmarshalText reads what [ParseLevel] reads.
+func (l *Level) UnmarshalText(text []byte) (err error) {
+	*l, err = ParseLevel(string(text))
+	return err
+}
+
+// A Finding is one broken rule. Its text is one line, and safe to print.
+type Finding struct {
+	Rule     string `json:"rule"`
+	Level    Level  `json:"level"`
+	Clause   string `json:"clause"`
+	Found    string `json:"found"`
+	Expected string `json:"expected"`
+}
+
+// Message says what was found, what was expected, and who says so.
+func (f Finding) Message() string {
+	return fmt.Sprintf("found %s; expected %s (%s)", f.Found, f.Expected, f.Clause)
+}
+
+// String returns the rule's name and the message.
+func (f Finding) String() string { return f.Rule + ": " + f.Message() }
+
+// Findings is a list of findings, in the order of the rule table.
+type Findings []Finding
+
+// AtLeast returns the findings of that level or above, or nil.
+func (list Findings) AtLeast(level Level) Findings {
+	var kept Findings
+	for _, f := range list {
+		if f.Level >= level {
+			kept = append(kept, f)
+		}
+	}
+	return kept
+}
+
+// Err returns a [*LintError] if any finding is an error, and otherwise nil.
+func (list Findings) Err() error {
+	if broken := list.AtLeast(Error); broken != nil {
+		return &LintError{Findings: broken}
+	}
+	return nil
+}
+
+// A LintError holds the findings of level [Error] that stopped something.
+type LintError struct{ Findings Findings }
+
+func (e *LintError) Error() string {
+	lines := make([]string, len(e.Findings))
+	for i, f := range e.Findings {
+		lines[i] = f.String()
+	}
+	return "it breaks the rule " + strings.Join(lines, ", and the rule ")
+}

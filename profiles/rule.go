@@ -1,0 +1,148 @@
+package profiles
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/dlmsca/dlmsca/internal/plain"
+)
+
+// A Rule describes one line of the rule table. Its name never changes.
+type Rule struct {
+	Name     string    `json:"name"`
+	Level    Level     `json:"level"`
+	Clause   string    `json:"clause"`
+	Expected string    `json:"expected"`
+	Profiles []Profile `json:"profiles"` // the certificates that it judges
+	Requests bool      `json:"requests"` // whether it judges requests
+	CRLs     bool      `json:"crls"`     // whether it judges revocation lists
+}
+
+// Rules returns every rule, in the order in which findings are reported.
+func Rules() []Rule {
+	var list []Rule
+	for _, r := range table() {
+		public := Rule{
+			Name: r.name, Level: r.level, Clause: r.clause, Expected: r.expected, Profiles: []Profile{},
+			Requests: r.scope&requests != 0, CRLs: r.scope&crls != 0,
+		}
+		for _, p := range All() {
+			if p.in(r.scope) {
+				public.Profiles = append(public.Profiles, p)
+			}
+		}
+		list = append(list, public)
+	}
+	return list
+}
+
+// A scope is a set of profiles, and of the objects that are no certificates.
+type scope uint16
+
+// The first of these are in the order of [All].
+const (
+	root scope = 1 << iota
+	subCA
+	dataSign
+	keyAgree
+	tls
+	smkiRoot
+	smkiIssuing
+	deviceSign
+	deviceAgree
+	orgSign
+	orgAgree
+	entityRequests
+	caRequests
+	crls
+
+	greenCAs      = root | subCA
+	greenEntities = dataSign | keyAgree | tls
+	green         = greenCAs | greenEntities
+	smkiCAs       = smkiRoot | smkiIssuing
+	devices       = deviceSign | deviceAgree
+	organisations = orgSign | orgAgree
+	smki          = smkiCAs | devices | organisations
+	roots         = root | smkiRoot
+	cas           = greenCAs | smkiCAs
+	certificates  = green | smki
+	requests      = entityRequests | caRequests
+)
+
+// scope returns the profile's bit, which is 0 for an unknown profile.
+func (p Profile) scope() scope {
+	if i := slices.Index(All(), p); i >= 0 {
+		return 1 << i
+	}
+	return 0
+}
+
+func (p Profile) in(s scope) bool { return p.scope()&s != 0 }
+
+// A rule is a name, a level, where it applies and its clause; then what it
+// expects, and a check that returns nil if that is so.
+type rule struct {
+	name     string
+	level    Level
+	scope    scope
+	clause   string
+	expected string
+	check    check
+}
+
+type check func(*view) *fault
+
+// A fault is what a check found, and what it expected if it can say that more
+// exactly than its rule.
+type fault struct{ found, expected string }
+
+func found(format string, args ...any) *fault { return &fault{found: fmt.Sprintf(format, args...)} }
+
+func (f *fault) expect(format string, args ...any) *fault {
+	f.expected = fmt.Sprintf(format, args...)
+	return f
+}
+
+// when is for faults whose text is fixed. Others test first and format
+// afterwards, since issuing runs every check and expects none to fire.
+func when(broken bool, text string) *fault {
+	if broken {
+		return &fault{found: text}
+	}
+	return nil
+}
+
+var table = sync.OnceValue(func() []rule {
+	return slices.Concat(fieldRules, issuerRules, keyRules, gostRules(), nameRules(),
+		extensionListRules, greenBookTable.rules(), extensionValueRules,
+		smkiRules(), smkiTable.rules(), requestRules, crlRules)
+})
+
+// run applies the rules of the view's scope.
+func (v *view) run() (findings Findings) {
+	rules := table()
+	for i := range rules {
+		r := &rules[i]
+		if r.scope&v.scope == 0 {
+			continue
+		}
+		if f := r.check(v); f != nil {
+			if f.expected == "" {
+				f.expected = r.expected
+			}
+			findings = append(findings, Finding{r.name, r.level, r.clause, tidy(f.found), tidy(f.expected)})
+		}
+	}
+	return findings
+}
+
+// tidy keeps a hostile certificate from flooding or driving a terminal.
+func tidy(text string) string {
+	const limit = 400
+	line := []rune(plain.Line(text))
+	if len(line) > limit {
+		return string(line[:limit]) + "…"
+	}
+	return string(line)
+}

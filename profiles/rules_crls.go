@@ -1,0 +1,104 @@
+package profiles
+
+import (
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/crl"
+)
+
+// crlRules are RFC 5280 section 5: the Green Book has no profile for CRLs.
+var crlRules = []rule{
+	{"crl-version", Error, crls, "RFC 5280 5.1.2.1", "version 2", func(v *view) *fault {
+		if v.list.Version() != 2 {
+			return found("version %d", v.list.Version())
+		}
+		return nil
+	}},
+	{"crl-issuer-key-usage", Error, crls, "RFC 5280 4.2.1.3", "an issuer that may sign CRLs", withIssuer(func(v *view) *fault {
+		return issuerLacks(v.issuer, cert.CRLSign)
+	})},
+	{"crl-next-update-missing", Error, crls, "RFC 5280 5.1.2.5", "a nextUpdate", func(v *view) *fault {
+		return when(v.list.NextUpdate().IsZero(), "none")
+	}},
+	{"crl-next-update-early", Error, crls, "RFC 5280 5.1.2.5", "a nextUpdate after thisUpdate", func(v *view) *fault {
+		if this, next := v.list.ThisUpdate(), v.list.NextUpdate(); !next.IsZero() && !next.After(this) {
+			return found("thisUpdate %s and nextUpdate %s", date(this), date(next))
+		}
+		return nil
+	}},
+	{"crl-time-encoding", Error, crls, "RFC 5280 5.1.2.4", timeNotation, odd(crl.OddTime, "a time in another notation")},
+	{"crl-authority-key-id-missing", Error, crls, "RFC 5280 5.2.1", "the extension authorityKeyIdentifier", func(v *view) *fault {
+		return when(!v.has(cert.OIDAuthorityKeyID), "no authorityKeyIdentifier")
+	}},
+	{"crl-number-missing", Error, crls, "RFC 5280 5.2.3", "the extension cRLNumber", func(v *view) *fault {
+		return when(!v.has(crl.OIDNumber), "no cRLNumber")
+	}},
+	{"crl-number-too-long", Error, crls, "RFC 5280 5.2.3", "a cRLNumber of at most 20 octets", func(v *view) *fault {
+		n, _ := v.list.Number()
+		return when(n != nil && n.BitLen() >= 8*maxSerial, "a longer one")
+	}},
+	{"crl-extensions-encoding", Error, crls, "X.690 11.1, 11.5", "at least one extension in each list of them, with critical left out or written as FF",
+		odd(crl.OddExtensions, "a list of extensions that is not DER")},
+	{"crl-extension-malformed", Error, crls, "RFC 5280 5.2", "values with the syntax of their extensions", func(v *view) *fault {
+		_, errKeyID := v.extensions.AuthorityKeyID()
+		_, errNumber := v.list.Number()
+		_, errBase := v.list.BaseNumber()
+		_, errScope := v.list.Scope()
+		for _, err := range [...]error{errKeyID, errNumber, errBase, errScope} {
+			if err != nil {
+				return found("a %v", err)
+			}
+		}
+		return nil
+	}},
+	{"crl-extension-criticality", Error, crls, "RFC 5280 5.2", "deltaCRLIndicator and issuingDistributionPoint critical, and no others",
+		extensionsThat("the wrong critical flag on", func(_ *view, e cert.Extension) bool {
+			return e.Critical != (e.ID == crl.OIDDeltaIndicator || e.ID == crl.OIDIssuingDistributionPoint)
+		})},
+	{"crl-entries-empty", Error, crls, "RFC 5280 5.1.2.6", "no revokedCertificates field when nothing is revoked", odd(crl.EmptyEntries, "an empty one")},
+	{"crl-entry-serial-encoding", Error, crls, "X.690 8.3.2", "serials in the fewest octets", odd(crl.PaddedSerial, "a needless leading octet")},
+	// A warning, since a CA must be able to revoke whatever it once issued.
+	{"crl-entry-serial-range", Warning, crls, "RFC 5280 4.1.2.2", "positive serials of at most 20 octets", func(v *view) *fault { return v.entries.serial }},
+	{"crl-entry-repeated", Warning, crls, "RFC 5280 5.1.2.6", "one entry for each certificate", func(v *view) *fault { return v.entries.repeated }},
+	{"crl-entry-date", Warning, crls, "RFC 5280 5.1.2.6", "no revocation later than thisUpdate", func(v *view) *fault { return v.entries.date }},
+	{"crl-entry-reason", Error, crls, "RFC 5280 5.3.1", "a defined reason, and removeFromCRL only in a delta CRL", func(v *view) *fault { return v.entries.reason }},
+	{"crl-entry-extension-malformed", Error, crls, "RFC 5280 5.3", "reasonCode, invalidityDate and certificateIssuer well formed, and at most once in an entry",
+		odd(crl.BadEntryExtension, "one that is malformed or repeated")},
+	{"crl-entry-extension-critical", Error, crls, "RFC 5280 5.3", "no critical entry extension that a reader cannot act on",
+		odd(crl.CriticalEntryExtension, "an entry with an unknown critical extension")},
+	{"crl-entry-issuer", Error, crls, "RFC 5280 5.3.3", "certificateIssuer only in an indirect CRL", func(v *view) *fault {
+		scope, _ := v.list.Scope()
+		return when(v.list.Has(crl.IndirectEntries) && !scope.Indirect, "a certificateIssuer in a direct one")
+	}},
+}
+
+func odd(o crl.Oddity, text string) check {
+	return func(v *view) *fault { return when(v.list.Has(o), text) }
+}
+
+// entryFaults holds the first fault of each kind, so that a million entries
+// are read once and give a report of a few lines.
+type entryFaults struct{ serial, repeated, date, reason *fault }
+
+func surveyEntries(l *crl.List) (faults entryFaults) {
+	_, delta := l.Extensions().Find(crl.OIDDeltaIndicator)
+	direct := !l.Has(crl.IndirectEntries) // two CAs may use one serial
+	seen := make(map[cert.Serial]struct{}, l.Len())
+	for e := range l.Entries() {
+		if faults.serial == nil && (!e.Serial.Positive() || e.Serial.Len() > maxSerial) {
+			faults.serial = found("the serial %v", e.Serial)
+		}
+		if faults.repeated == nil && direct {
+			before := len(seen)
+			if seen[e.Serial] = struct{}{}; len(seen) == before {
+				faults.repeated = found("the serial %v more than once", e.Serial)
+			}
+		}
+		if faults.date == nil && e.Time.After(l.ThisUpdate()) {
+			faults.date = found("the serial %v revoked at %s", e.Serial, date(e.Time))
+		}
+		if faults.reason == nil && (!e.Reason.Valid() || e.Reason == cert.RemoveFromCRL && !delta) {
+			faults.reason = found("%v for the serial %v", e.Reason, e.Serial)
+		}
+	}
+	return faults
+}

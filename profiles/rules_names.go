@@ -1,0 +1,170 @@
+package profiles
+
+import (
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+const (
+	entityNames = greenBook + "Table 27"
+	caNames     = greenBook + "Tables 25 and 26"
+)
+
+// nameRules are Tables 25 to 27. Those for CAs are informative, so what only
+// they demand is a warning.
+func nameRules() []rule {
+	return []rule{
+		{"subject-cn-missing", Error, greenEntities, entityNames, "a CN that holds the system title", func(v *view) *fault {
+			// A signing or agreement certificate may name its holder in subjectAltName alone.
+			return when(count(v.subject, cert.OIDCommonName) == 0 && (!v.subject.Empty() || v.scope == tls), "a subject without CN")
+		}},
+		{"subject-cn-repeated", Error, certificates | requests, greenBook + "Tables 25 to 27", "one CN", func(v *view) *fault {
+			if n := count(v.subject, cert.OIDCommonName); n > 1 {
+				return found("%d CNs in %q", n, v.subject)
+			}
+			return nil
+		}},
+		{"subject-cn-not-title", Error, greenEntities, entityNames, "a system title of 16 hex digits, such as 4D4D4D0000BC614E",
+			eachCommonName(func(cn string) bool { return !isTitle(cn) })},
+		{"subject-cn-lower-case", Error, greenEntities, entityNames, "a system title in upper case", eachCommonName(isLowerCaseTitle)},
+		{"subject-country-invalid", Error, greenEntities, entityNames, countryCode, eachAttribute(checkCountry)},
+		{"subject-locality-forbidden", Error, greenEntities, entityNames, "no L", attributeAmong(cert.OIDLocality)},
+		{"subject-state-forbidden", Error, greenEntities, entityNames, "no ST", attributeAmong(cert.OIDState)},
+		{"subject-serial-number", Warning, greenEntities, entityNames, "no serialNumber: later editions dropped it", attributeAmong(cert.OIDSerialNumber)},
+		{"subject-attribute-unlisted", Notice, green, greenBook + "Tables 25 to 27", "only the attributes of the naming scheme", func(v *view) *fault {
+			listed := listedAttributes[:]
+			if v.scope == root {
+				listed = listed[:len(listed)-2]
+			}
+			return attributeOutside(v.subject, listed...)
+		}},
+		{"subject-attribute-encoding", Warning, certificates, "RFC 5280 4.1.2.4, appendix A.1",
+			"a PrintableString or UTF8String of 1 to 64 characters (128 for L and ST), none of them a control character", eachAttribute(checkText)},
+		{"ca-name-empty", Error, cas | caRequests, "RFC 5280 4.1.2.6", "a CA that has a name", func(v *view) *fault {
+			return when(v.subject.Empty(), "an empty subject")
+		}},
+		{"ca-name-cn-missing", Warning, cas | caRequests, caNames, "a CN that names the CA", func(v *view) *fault {
+			return when(!v.subject.Empty() && count(v.subject, cert.OIDCommonName) == 0, "a subject without CN")
+		}},
+		{"ca-name-suffix", Warning, subCA, greenBook + "Table 26", `a CN that ends in "CA"`,
+			eachCommonName(func(cn string) bool { return !strings.HasSuffix(cn, "CA") })},
+		{"ca-name-country-invalid", Warning, cas, caNames, countryCode, eachAttribute(checkCountry)},
+	}
+}
+
+// listedAttributes ends with the two that Table 25 does not list for a root.
+var listedAttributes = [...]cert.OID{
+	cert.OIDCommonName, cert.OIDOrganization, cert.OIDOrganizationalUnit, cert.OIDCountry, cert.OIDSerialNumber,
+	cert.OIDLocality, cert.OIDState,
+}
+
+func count(name cert.Name, typ cert.OID) (n int) {
+	for _, a := range name.Attributes() {
+		if a.Type == typ {
+			n++
+		}
+	}
+	return n
+}
+
+// eachAttribute returns a check that gives the subject's first fault.
+func eachAttribute(judge func(cert.Attribute) *fault) check {
+	return func(v *view) *fault {
+		for _, a := range v.subject.Attributes() {
+			if f := judge(a); f != nil {
+				return f
+			}
+		}
+		return nil
+	}
+}
+
+func eachCommonName(broken func(cn string) bool) check {
+	return eachAttribute(func(a cert.Attribute) *fault {
+		if a.Type != cert.OIDCommonName {
+			return nil
+		}
+		if cn, _ := a.Text(); broken(cn) {
+			return found("the CN %q", cn)
+		}
+		return nil
+	})
+}
+
+func attributeAmong(types ...cert.OID) check {
+	return eachAttribute(func(a cert.Attribute) *fault {
+		if slices.Contains(types, a.Type) {
+			return found("%v", cert.NewName(a))
+		}
+		return nil
+	})
+}
+
+func attributeOutside(name cert.Name, types ...cert.OID) *fault {
+	var others []cert.Attribute
+	for _, a := range name.Attributes() {
+		if !slices.Contains(types, a.Type) {
+			a.Joined = false
+			others = append(others, a)
+		}
+	}
+	if others == nil {
+		return nil
+	}
+	return found("%v", cert.NewName(others...))
+}
+
+const upperHex = "0123456789ABCDEF"
+
+func only(s, alphabet string) bool { return strings.Trim(s, alphabet) == "" }
+
+func isTitle(cn string) bool {
+	return len(cn) == 2*len(systitle.Title{}) && only(cn, upperHex+"abcdef")
+}
+
+func isLowerCaseTitle(cn string) bool { return !only(cn, upperHex) && isTitle(cn) }
+
+const countryCode = "an ISO 3166 code: two capital letters, as a PrintableString"
+
+func checkCountry(a cert.Attribute) *fault {
+	if a.Type != cert.OIDCountry {
+		return nil
+	}
+	if len(a.Value) != 2 || !only(string(a.Value), "ABCDEFGHIJKLMNOPQRSTUVWXYZ") || asn1.Tag(a.Tag) != asn1.PrintableString {
+		return found("%v with ASN.1 tag %d", cert.NewName(a), a.Tag)
+	}
+	return nil
+}
+
+func checkText(a cert.Attribute) *fault {
+	limit := 64
+	switch a.Type {
+	case cert.OIDCommonName, cert.OIDOrganization, cert.OIDOrganizationalUnit:
+	case cert.OIDLocality, cert.OIDState:
+		limit = 128
+	default:
+		return nil
+	}
+	text, valid := a.Text()
+	switch tag, n := asn1.Tag(a.Tag), utf8.RuneCountInString(text); {
+	case tag != asn1.UTF8String && tag != asn1.PrintableString:
+		return found("%s with ASN.1 tag %d", a.Type.Name(), a.Tag)
+	case !valid, strings.ContainsFunc(text, unicode.IsControl), tag == asn1.PrintableString && strings.ContainsFunc(text, notPrintable):
+		return found("a character that does not belong in %v", cert.NewName(a))
+	case n == 0 || n > limit:
+		return found("%s of %d characters", a.Type.Name(), n)
+	}
+	return nil
+}
+
+// notPrintable is the complement of X.680's PrintableString.
+func notPrintable(r rune) bool {
+	return r > unicode.MaxASCII || !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune(" '()+,-./:=?", r)
+}

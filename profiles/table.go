@@ -1,0 +1,138 @@
+package profiles
+
+import (
+	"github.com/dlmsca/dlmsca/cert"
+)
+
+// An extensionTable says which extensions the profiles of one standard have.
+// It makes the rules that lint them, and [Profile.Extensions] builds from it.
+type extensionTable struct {
+	prefix string // of its rules' names
+	scope  scope
+	clause string
+	rows   []row
+}
+
+// A row is one extension. Profiles that are neither under must, should nor
+// never may have it or not.
+type row struct {
+	extension           *extension
+	must, should, never scope
+	flag                flag
+	clause              string
+}
+
+// A flag is what an extension's critical field has to be.
+type flag uint8
+
+const (
+	notCritical         flag = iota
+	critical                 // anything else is an error
+	criticalByHabit          // anything else is a warning
+	criticalIfNoSubject      // and otherwise either
+)
+
+const (
+	greenBook = "Green Book "
+	smkiSeen  = "SMKI test certificates"
+)
+
+// greenBookTable is Table 28, with the critical flags of the clauses below it.
+var greenBookTable = extensionTable{"", green, greenBook + "Table 28", []row{
+	{extension: &authorityKeyID, must: green &^ root, clause: greenBook + "9.2.6.4.4.2"},
+	{extension: &subjectKeyID, must: greenCAs, clause: greenBook + "9.2.6.4.4.3"},
+	{extension: &keyUsage, must: green, flag: critical, clause: greenBook + "9.2.6.4.4.4"},
+	{extension: &policies, must: subCA | tls, clause: greenBook + "9.2.6.4.4.5"},
+	{extension: &subjectAltName, flag: criticalIfNoSubject, clause: greenBook + "9.2.6.4.4.6"},
+	{extension: &issuerAltName, never: greenEntities, clause: greenBook + "9.2.6.4.4.7"},
+	{extension: &basicConstraints, must: greenCAs, never: greenEntities, flag: critical, clause: greenBook + "9.2.6.4.4.8"},
+	{extension: &extendedKeyUsage, must: tls, never: green &^ tls, clause: greenBook + "9.2.6.4.4.9"},
+	{extension: &crlPoints, never: greenEntities, clause: greenBook + "9.2.6.4.4.10"},
+}}
+
+// smkiTable is what the UK's public test certificates have. A few of them lack
+// authorityKeyIdentifier or the critical flag on their policies.
+var smkiTable = extensionTable{"smki-", smki, smkiSeen, []row{
+	{extension: &authorityKeyID, should: smki &^ smkiRoot, clause: smkiSeen},
+	{extension: &subjectKeyID, must: smkiCAs | organisations, clause: smkiSeen},
+	{extension: &keyUsage, must: smki, flag: critical, clause: smkiSeen},
+	{extension: &policies, must: smki, flag: criticalByHabit, clause: smkiSeen},
+	{extension: &subjectAltName, must: devices, never: smki &^ devices, flag: critical, clause: smkiSeen},
+	{extension: &issuerAltName, never: smki, clause: smkiSeen},
+	{extension: &basicConstraints, must: smkiCAs, never: smki &^ smkiCAs, flag: critical, clause: smkiSeen},
+	{extension: &extendedKeyUsage, never: smki, clause: smkiSeen},
+	{extension: &crlPoints, never: smki, clause: smkiSeen},
+}}
+
+// KeyUsage returns the bits that the profile sets, no more and no fewer (Green
+// Book Table 29).
+func (p Profile) KeyUsage() cert.KeyUsage {
+	switch s := p.scope(); {
+	case s&cas != 0:
+		return cert.KeyCertSign | cert.CRLSign
+	case s&tls != 0:
+		return cert.DigitalSignature | cert.KeyAgreement
+	case s&(keyAgree|deviceAgree|orgAgree) != 0:
+		return cert.KeyAgreement
+	case s != 0:
+		return cert.DigitalSignature
+	}
+	return 0
+}
+
+func (t extensionTable) rules() (rules []rule) {
+	for _, r := range t.rows {
+		id := r.extension.id
+		missing := func(v *view) *fault {
+			if _, present := v.extensions.Find(id); !present {
+				return found("no %s", id.Name())
+			}
+			return nil
+		}
+		forbidden := func(v *view) *fault {
+			if _, present := v.extensions.Find(id); present {
+				return found("the extension %s", id.Name()).expect("none in the profile %v", v.profile)
+			}
+			return nil
+		}
+		name := t.prefix + r.extension.name
+		for _, candidate := range []rule{
+			{name + "-missing", Error, r.must, t.clause, "the extension " + id.Name(), missing},
+			{name + "-missing", Warning, r.should, t.clause, "the extension " + id.Name(), missing},
+			{name + "-forbidden", Error, r.never, t.clause, "no " + id.Name(), forbidden},
+			r.criticalityRule(name+"-criticality", t.scope&^r.never),
+		} {
+			if candidate.scope != 0 {
+				rules = append(rules, candidate)
+			}
+		}
+	}
+	return rules
+}
+
+func (r row) criticalityRule(name string, s scope) rule {
+	level, expected := Error, "a critical "+r.extension.id.Name()
+	switch r.flag {
+	case notCritical:
+		expected = "a non-critical " + r.extension.id.Name()
+	case criticalByHabit:
+		level = Warning
+	case criticalIfNoSubject:
+		expected += " when the subject is empty"
+	}
+	return rule{name, level, s, r.clause, expected, func(v *view) *fault {
+		e, present := v.extensions.Find(r.extension.id)
+		switch {
+		case !present, e.Critical == r.flag.set(v.subject), e.Critical && r.flag == criticalIfNoSubject:
+			return nil
+		case e.Critical:
+			return found("a critical %s", e.ID.Name())
+		}
+		return found("a non-critical %s", e.ID.Name())
+	}}
+}
+
+// set reports whether an issuer writes the flag.
+func (f flag) set(subject cert.Name) bool {
+	return f != notCritical && (f != criticalIfNoSubject || subject.Empty())
+}

@@ -1,0 +1,232 @@
+package templates
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// Input is what differs from one certificate of a template to the next.
+type Input struct {
+	Serial cert.Serial
+	Key    *keys.PublicKey
+	Issuer *cert.Certificate // nil for a root
+	Now    time.Time
+
+	// Policies are the PKI's own, for a template that names none.
+	Policies []cert.OID
+
+	// Title names an end entity.
+	Title systitle.Title
+	// A CA is named by Subject, byte for byte; or else as Previous is; or else
+	// by CommonName and the template's attributes.
+	Subject    cert.Name
+	CommonName string
+
+	// Request, if any, is read only for what the template takes from it: a
+	// hardware type or a role.
+	Request *csr.Request
+	// Previous, if any, is the certificate of Key that is being renewed or
+	// cross-certified. It stands in for a request. A CA keeps its subject, key
+	// identifier, path length and other constraints, so that what it has issued
+	// still validates and its powers do not grow.
+	Previous *cert.Certificate
+
+	// Cut ends the validity with the issuer's where the template would refuse.
+	Cut bool
+}
+
+// A Result is a certificate that is ready for [profiles.Approve].
+type Result struct {
+	TBS []byte
+	// Warnings say if the validity was cut short, or if an indefinite
+	// certificate will validate for less than 20 years.
+	Warnings []string
+}
+
+// A ValidityError means that a certificate would outlast its issuer, or that
+// the issuer is not valid now.
+type ValidityError struct {
+	Now, NotAfter                   time.Time // of the certificate that was refused
+	IssuerNotBefore, IssuerNotAfter time.Time
+}
+
+func (e *ValidityError) Error() string {
+	switch {
+	case e.Now.Before(e.IssuerNotBefore):
+		return "the issuing CA is not valid until " + e.IssuerNotBefore.Format(time.RFC3339)
+	case !e.Now.Before(e.IssuerNotAfter):
+		return "the issuing CA expired on " + day(e.IssuerNotAfter)
+	}
+	return fmt.Sprintf("the certificate would last until %s, but the issuing CA ends on %s", day(e.NotAfter), day(e.IssuerNotAfter))
+}
+
+// Hint names the fix.
+func (e *ValidityError) Hint() string {
+	switch {
+	case e.Now.Before(e.IssuerNotBefore):
+		return "check this machine's clock"
+	case !e.Now.Before(e.IssuerNotAfter):
+		return "check this machine's clock, then renew the CA or give it a successor: dlmsca ca rollover --help"
+	}
+	return "renew the CA, or use a template with a shorter validity or with past_issuer: cut"
+}
+
+func day(t time.Time) string { return t.Format(time.DateOnly) }
+
+// Build returns the to-be-signed bytes of a certificate. It applies the
+// template and not the profile's rules: have [profiles.Approve] judge them.
+func (t *Template) Build(in Input) (Result, error) {
+	switch p := t.Profile(); {
+	case in.Key == nil || in.Now.IsZero():
+		return Result{}, errors.New("a certificate needs a key and the time")
+	case p.IsRoot() && in.Issuer != nil:
+		return Result{}, hint.With(fmt.Errorf("the template %q is for a root, which signs itself", t.name), "a CA below another takes the template sub-ca")
+	case !p.IsRoot() && in.Issuer == nil:
+		return Result{}, fmt.Errorf("the template %q is not for a root, so it needs an issuer", t.name)
+	case !p.IsCA():
+		if err := t.CheckTitle(in.Title); err != nil {
+			return Result{}, err
+		}
+	}
+	return t.settings.build(&in)
+}
+
+func (s *settings) build(in *Input) (result Result, err error) {
+	draft := cert.Draft{Serial: in.Serial, PublicKey: in.Key.Marshal()}
+	if draft.Subject, err = s.subject(in); err != nil {
+		return Result{}, err
+	}
+	signer := in.Key
+	if draft.Issuer = draft.Subject; in.Issuer != nil {
+		if signer, err = in.Issuer.PublicKey(); err != nil {
+			return Result{}, fmt.Errorf("the issuer's key: %w", err)
+		}
+		draft.Issuer = in.Issuer.Subject()
+	}
+	if signer.Suite() == 0 {
+		return Result{}, fmt.Errorf("a %v key cannot sign DLMS certificates (Green Book 9.2.6.5)", signer)
+	}
+	draft.Algorithm = signer.Suite().Algorithm()
+	if result.Warnings, err = s.setValidity(&draft, in); err != nil {
+		return Result{}, err
+	}
+	if draft.Extensions, err = s.extensions(&draft, in); err != nil {
+		return Result{}, err
+	}
+	result.TBS, err = draft.Marshal()
+	return result, err
+}
+
+// meterLife is how many years a meter stays in the field.
+const meterLife = 20
+
+func (s *settings) setValidity(draft *cert.Draft, in *Input) (warnings []string, err error) {
+	now := in.Now.UTC().Truncate(time.Second)
+	draft.NotBefore, draft.NotAfter = s.Backdate.before(now), s.Validity.after(now)
+	if in.Issuer == nil {
+		return nil, nil
+	}
+	start, end := in.Issuer.NotBefore(), in.Issuer.NotAfter()
+	outlasts := !s.Validity.Indefinite && draft.NotAfter.After(end)
+	switch {
+	case now.Before(start), !now.Before(end), outlasts && !s.Cut && !in.Cut:
+		return nil, &ValidityError{now, draft.NotAfter, start, end}
+	case outlasts:
+		// A CA made minutes after its parent loses nothing worth a warning.
+		if draft.NotAfter.After(end.AddDate(0, 0, 1)) {
+			warnings = []string{fmt.Sprintf("the certificate lasts less than %v: it ends with its issuer on %s", s.Validity, day(end))}
+		}
+		draft.NotAfter = end
+	case s.Validity.Indefinite && end.Before(now.AddDate(meterLife, 0, 0)):
+		warnings = []string{fmt.Sprintf("an indefinite certificate validates only as long as its CA, which ends on %s, in fewer than %d years", day(end), meterLife)}
+	}
+	return warnings, nil
+}
+
+func (s *settings) extensions(draft *cert.Draft, in *Input) (cert.Extensions, error) {
+	content := profiles.Content{
+		Subject: draft.Subject, Policies: s.Policies, Purposes: s.Purposes,
+		AltNames: s.addresses(), PathLen: s.PathLen, CRLPoints: s.CRLPoints,
+	}
+	if content.Policies == nil {
+		content.Policies = in.Policies
+	}
+	if !s.NoSubjectKeyID {
+		content.SubjectKeyID = s.keyIDMethod().Of(draft.PublicKey)
+	}
+	if s.IssuerAltName {
+		content.IssuerAltNames = content.AltNames
+	}
+	if in.Issuer != nil {
+		s.describeIssuer(&content, in.Issuer)
+	}
+	if s.hasModule() {
+		hwType, err := s.hardwareType(in)
+		if err != nil {
+			return nil, err
+		}
+		content.AltNames = append(content.AltNames, cert.HardwareModule{Type: hwType, Serial: in.Title[:]}.Name())
+	}
+	var kept cert.Extensions
+	if s.Profile.IsCA() && in.Previous != nil {
+		kept = keep(&content, in.Previous)
+	}
+	return append(s.Profile.Extensions(content), kept...), nil
+}
+
+func (s *settings) addresses() (names []cert.GeneralName) {
+	for _, email := range s.Emails {
+		names = append(names, cert.GeneralName{Kind: cert.EmailName, Value: []byte(email)})
+	}
+	for _, uri := range s.URIs {
+		names = append(names, cert.GeneralName{Kind: cert.URIName, Value: []byte(uri)})
+	}
+	return names
+}
+
+func (s *settings) describeIssuer(content *profiles.Content, issuer *cert.Certificate) {
+	// However the issuer made its identifier, path builders look for that one.
+	if content.AuthorityKeyID, _ = issuer.Extensions().SubjectKeyID(); content.AuthorityKeyID == nil {
+		content.AuthorityKeyID = s.keyIDMethod().Of(issuer.RawPublicKey())
+	}
+	if s.IssuerAltName {
+		content.IssuerAltNames = addressesOf(issuer)
+	}
+}
+
+func addressesOf(c *cert.Certificate) (addresses []cert.GeneralName) {
+	names, _ := c.Extensions().SubjectAltNames()
+	for _, name := range names {
+		if name.Kind == cert.EmailName || name.Kind == cert.URIName {
+			addresses = append(addresses, name)
+		}
+	}
+	return addresses
+}
+
+// keep carries a CA's identifier and limits over from its previous certificate.
+// It returns those that no profile has a row for.
+func keep(content *profiles.Content, previous *cert.Certificate) (others cert.Extensions) {
+	extensions := previous.Extensions()
+	if id, _ := extensions.SubjectKeyID(); id != nil {
+		content.SubjectKeyID = id
+	}
+	if limit, _ := extensions.BasicConstraints(); limit.HasPathLen && content.PathLen == nil {
+		content.PathLen = &limit.PathLen
+	}
+	for _, e := range extensions {
+		switch e.ID.Name() {
+		case "nameConstraints", "policyConstraints", "policyMappings", "inhibitAnyPolicy":
+			others = append(others, e)
+		}
+	}
+	return others
+}

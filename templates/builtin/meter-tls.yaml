@@ -1,0 +1,12 @@
+description: A meter's TLS key
+profile: tls
+meter: true
+validity: indefinite
+backdate: 1h
+tls: [server, client]
+
+# What a template of your own may add:
+# subject: {country: DE, organization: Acme}
+# policies: [1.3.6.1.4.1.32473.1]
+# title_prefixes: [4D4D4D]
+# key_id_method: 2

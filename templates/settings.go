@@ -1,0 +1,254 @@
+package templates
+
+import (
+	"errors"
+	"fmt"
+	"net/mail"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// settings is a template's meaning. Its JSON is what the digest covers, and
+// digests are stored: keep the names and order, and give a new field a zero
+// value that means what its absence meant.
+type settings struct {
+	Profile  profiles.Profile `json:"profile"`
+	Meter    bool             `json:"meter,omitzero"`
+	Validity period           `json:"validity"`
+	Cut      bool             `json:"cut,omitzero"`
+	Backdate period           `json:"backdate,omitzero"`
+
+	Country      string `json:"c,omitzero"`
+	State        string `json:"st,omitzero"`
+	Locality     string `json:"l,omitzero"`
+	Organization string `json:"o,omitzero"`
+	Unit         string `json:"ou,omitzero"`
+	CommonName   string `json:"cn,omitzero"`
+	EmptySubject bool   `json:"empty_subject,omitzero"`
+	Role         string `json:"role,omitzero"` // or fromRequest
+
+	Policies       []cert.OID        `json:"policies,omitzero"` // nil for the PKI's, empty for none
+	ShortKeyID     bool              `json:"short_key_id,omitzero"`
+	NoSubjectKeyID bool              `json:"no_subject_key_id,omitzero"`
+	HardwareType   cert.OID          `json:"hardware_type,omitzero"`
+	RequestedType  bool              `json:"requested_type,omitzero"`
+	Prefixes       []systitle.Prefix `json:"prefixes,omitempty"`
+	Purposes       []cert.OID        `json:"purposes,omitempty"`
+
+	PathLen       *int     `json:"path_length,omitzero"`
+	Emails        []string `json:"emails,omitempty"`
+	URIs          []string `json:"uris,omitempty"`
+	CRLPoints     []string `json:"crl_points,omitempty"`
+	IssuerAltName bool     `json:"issuer_alt_name,omitzero"`
+
+	meterStated bool
+}
+
+// fromRequest is the value of a key that a request decides.
+const fromRequest = "request"
+
+// A key is one setting as the YAML spells it.
+type key struct {
+	name    string
+	read    reader
+	applies func(profiles.Profile) bool // nil for all
+	rules   []string                    // prefixes of the lint rules that it can break
+}
+
+type reader func(*settings, value) error
+
+func isEntity(p profiles.Profile) bool { return !p.IsCA() }
+
+func isOrganisation(p profiles.Profile) bool {
+	return p == profiles.SMKIOrgDataSign || p == profiles.SMKIOrgKeyAgree
+}
+
+func hasRole(p profiles.Profile) bool { return isOrganisation(p) || p.IsSMKI() && p.IsCA() }
+
+var allKeys = []key{
+	{"profile", one(func(s *settings) *profiles.Profile { return &s.Profile }, profiles.Parse), nil, nil},
+	{"meter", func(s *settings, v value) error {
+		s.meterStated = true
+		return one(func(s *settings) *bool { return &s.Meter }, parseBool)(s, v)
+	}, isEntity, nil},
+	{"validity", one(func(s *settings) *period { return &s.Validity }, parsePeriod), nil, []string{"validity", "smki-device-validity"}},
+	{"past_issuer", one(func(s *settings) *bool { return &s.Cut }, either("refuse", "cut")), nil, nil},
+	{"backdate", one(func(s *settings) *period { return &s.Backdate }, parseBackdate), nil, nil},
+	{"subject.country", one(func(s *settings) *string { return &s.Country }, parseCountry), nil, nil},
+	{"subject.state", one(func(s *settings) *string { return &s.State }, text(128)), nil, []string{"subject-state"}},
+	{"subject.locality", one(func(s *settings) *string { return &s.Locality }, text(128)), nil, []string{"subject-locality"}},
+	{"subject.organization", one(func(s *settings) *string { return &s.Organization }, text(64)), nil, nil},
+	{"subject.organizational_unit", one(func(s *settings) *string { return &s.Unit }, text(64)), nil, nil},
+	{"subject.common_name", one(func(s *settings) *string { return &s.CommonName }, text(64)), isOrganisation, nil},
+	{"subject.empty", one(func(s *settings) *bool { return &s.EmptySubject }, parseBool), nil,
+		[]string{"subject-cn-missing", "subject-alt-name-missing", "ca-name-empty", "smki-device-subject"}},
+	{"role", one(func(s *settings) *string { return &s.Role }, parseRole), hasRole, []string{"smki-org-role", "smki-ca-role"}},
+	{"policies", many(func(s *settings) *[]cert.OID { return &s.Policies }, parsePolicy), nil, []string{"policies"}},
+	{"key_id_method", one(func(s *settings) *bool { return &s.ShortKeyID }, either("1", "2")), nil, []string{"smki-subject-key-id-length"}},
+	{"subject_key_id", one(func(s *settings) *bool { return &s.NoSubjectKeyID }, either("true", "false")), nil,
+		[]string{"subject-key-id-missing", "smki-subject-key-id-missing"}},
+	{"hardware_type", readHardwareType, func(p profiles.Profile) bool { return isEntity(p) && p != profiles.TLS }, []string{"smki-subject-alt-name"}},
+	{"title_prefixes", many(func(s *settings) *[]systitle.Prefix { return &s.Prefixes }, systitle.ParsePrefix), isEntity, nil},
+	{"tls", many(func(s *settings) *[]cert.OID { return &s.Purposes }, parsePurpose), nil, []string{"extended-key-usage", "smki-extended-key-usage"}},
+	{"path_length", one(func(s *settings) **int { return &s.PathLen }, parsePathLen), nil, []string{"basic-constraints", "smki-basic-constraints", "smki-ca-path-length"}},
+	{"email", many(func(s *settings) *[]string { return &s.Emails }, parseEmail), profiles.Profile.IsCA, []string{"smki-subject-alt-name"}},
+	{"uri", many(func(s *settings) *[]string { return &s.URIs }, parseURI), profiles.Profile.IsCA, []string{"smki-subject-alt-name"}},
+	{"crl_url", many(func(s *settings) *[]string { return &s.CRLPoints }, parseURI), nil, []string{"crl-points", "smki-crl-points"}},
+	{"issuer_alt_name", one(func(s *settings) *bool { return &s.IssuerAltName }, parseBool),
+		func(p profiles.Profile) bool { return p.IsCA() && !p.IsSMKI() }, nil},
+}
+
+// one reads a single value into a field.
+func one[T any](field func(*settings) *T, parse func(string) (T, error)) reader {
+	return func(s *settings, v value) error {
+		text, err := v.scalar()
+		if err == nil {
+			*field(s), err = parse(text)
+		}
+		return err
+	}
+}
+
+// many reads a list, or a single value, into a field. The list is a set: its
+// order and repeats mean nothing.
+func many[T any](field func(*settings) *[]T, parse func(string) (T, error)) reader {
+	return func(s *settings, v value) error {
+		texts, err := v.list()
+		if err != nil {
+			return err
+		}
+		items := make([]T, len(texts))
+		for i, text := range texts {
+			if items[i], err = parse(text); err != nil {
+				return err
+			}
+		}
+		compare := func(a, b T) int { return strings.Compare(fmt.Sprint(a), fmt.Sprint(b)) }
+		slices.SortFunc(items, compare)
+		*field(s) = slices.CompactFunc(items, func(a, b T) bool { return compare(a, b) == 0 })
+		return nil
+	}
+}
+
+// either reads one of two words, and reports whether it is the second.
+func either(first, second string) func(string) (bool, error) {
+	return func(s string) (bool, error) {
+		if !strings.EqualFold(s, first) && !strings.EqualFold(s, second) {
+			return false, fmt.Errorf("%.40q is neither %s nor %s", s, first, second)
+		}
+		return strings.EqualFold(s, second), nil
+	}
+}
+
+var parseBool = either("false", "true")
+
+func text(limit int) func(string) (string, error) {
+	return func(s string) (string, error) {
+		if n := len([]rune(s)); n > limit {
+			return "", fmt.Errorf("it has %d characters, and RFC 5280 allows %d", n, limit)
+		}
+		if strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsGraphic(r) }) {
+			return "", fmt.Errorf("%q has a control character", s)
+		}
+		return s, nil
+	}
+}
+
+func parseBackdate(s string) (period, error) {
+	p, err := parsePeriod(s)
+	if p.Indefinite {
+		return period{}, errors.New("it must be a period such as 1h")
+	}
+	return p, err
+}
+
+func parseCountry(s string) (string, error) {
+	code := strings.ToUpper(s)
+	if s != "" && (len(s) != 2 || strings.ContainsFunc(code, func(r rune) bool { return r < 'A' || r > 'Z' })) {
+		return "", fmt.Errorf("%.40q is not an ISO 3166 code of two letters, such as DE", s)
+	}
+	return code, nil
+}
+
+func parseRole(s string) (string, error) {
+	if s == fromRequest || s == "" {
+		return s, nil
+	}
+	if _, err := strconv.ParseUint(s, 16, 8); err != nil || len(s) != 2 {
+		return "", fmt.Errorf("%.40q is not a role of two hex digits, such as 02", s)
+	}
+	return strings.ToUpper(s), nil
+}
+
+func parsePolicy(s string) (cert.OID, error) {
+	if strings.EqualFold(s, cert.OIDAnyPolicy.Name()) {
+		return cert.OIDAnyPolicy, nil
+	}
+	return cert.ParseOID(s)
+}
+
+func readHardwareType(s *settings, v value) error {
+	text, err := v.scalar()
+	s.HardwareType, s.RequestedType = cert.OID{}, text == fromRequest
+	if err == nil && text != "" && !s.RequestedType {
+		s.HardwareType, err = cert.ParseOID(text)
+	}
+	return err
+}
+
+func parsePurpose(s string) (cert.OID, error) {
+	if client, err := either("server", "client")(s); err != nil || !client {
+		return cert.OIDServerAuth, err
+	}
+	return cert.OIDClientAuth, nil
+}
+
+func parsePathLen(s string) (*int, error) {
+	if s == "" {
+		return nil, nil
+	}
+	n, err := strconv.ParseUint(s, 10, 8)
+	if err != nil {
+		return nil, fmt.Errorf("%.40q is not a number from 0 to 255", s)
+	}
+	return new(int(n)), nil
+}
+
+// isIA5 reports whether s fits an rfc822Name or a URI: ASCII without spaces.
+func isIA5(s string) bool {
+	return !strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' })
+}
+
+func parseEmail(s string) (string, error) {
+	if address, err := mail.ParseAddress(s); err != nil || address.Address != s || !isIA5(s) {
+		return "", fmt.Errorf("%.80q is not an e-mail address in ASCII, such as pki@example.com", s)
+	}
+	return s, nil
+}
+
+func parseURI(s string) (string, error) {
+	if u, err := url.Parse(s); err != nil || u.Scheme == "" || u.Host == "" && u.Opaque == "" && u.Scheme != "ldap" || !isIA5(s) {
+		return "", fmt.Errorf("%.80q is not a whole URI in ASCII, such as http://pki.example.com/root.crl", s)
+	}
+	return s, nil
+}
+
+func (s *settings) permits(title systitle.Title) bool {
+	return len(s.Prefixes) == 0 || slices.ContainsFunc(s.Prefixes, func(p systitle.Prefix) bool { return p.Matches(title) })
+}
+
+func (s *settings) hasModule() bool { return s.RequestedType || s.HardwareType != cert.OID{} }
+
+func (s *settings) keyIDMethod() profiles.KeyIDMethod {
+	if s.ShortKeyID {
+		return profiles.ShortKeyID
+	}
+	return profiles.LongKeyID
+}

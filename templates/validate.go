@@ -1,0 +1,114 @@
+package templates
+
+import (
+	"crypto/elliptic"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
+)
+
+// validate refuses settings that contradict each other or the profile, and
+// blames a line where it can.
+func (t *Template) validate(list entries) error {
+	s := &t.settings
+	if s.Profile == "" {
+		return hint.With(errors.New("the template names no profile"), "begin it with a line such as extends: meter-datasign")
+	}
+	for _, k := range allKeys {
+		if e, ok := list.find(k.name); ok && k.applies != nil && !k.applies(s.Profile) {
+			return e.fail(fmt.Errorf("the profile %v has no place for it", s.Profile))
+		}
+	}
+	if !s.meterStated {
+		s.Meter = s.Validity.Indefinite && !s.Profile.IsCA()
+	}
+	if s.Profile == profiles.TLS && s.Purposes == nil {
+		s.Purposes = []cert.OID{cert.OIDServerAuth, cert.OIDClientAuth}
+	}
+	for _, c := range []struct {
+		broken       bool
+		key, message string
+	}{
+		{s.Validity == period{}, "validity", "a template needs a validity above zero, such as 3y"},
+		{s.Meter && s.Profile.IsCA(), "profile", "a CA is no meter: extend root or sub-ca instead"},
+		{s.Validity.Indefinite && !s.Meter, "validity", "only a meter's certificate may be indefinite (Green Book 9.2.6.4.3.4)"},
+		{s.EmptySubject && len(s.attributes()) > 0, "subject", "the subject is empty, so it cannot have attributes"},
+		{s.Policies != nil && len(s.Policies) == 0 && demandsPolicies(s.Profile), "policies", "the profile demands a policy: name one, or leave the key out for the PKI's"},
+		{s.Profile == profiles.TLS && len(s.Purposes) == 0, "tls", "a TLS certificate is for a server, a client or both"},
+		{s.Profile.IsCA() && s.Role == fromRequest, "role", "a CA's role cannot come from its request"},
+		{s.Role != "" && !hasRole(s.Profile), "profile", "the profile has no place for the role of the template that it extends"},
+	} {
+		if c.broken {
+			return list.blame(errors.New(c.message), c.key, "meter", "profile")
+		}
+	}
+	return t.try(list)
+}
+
+func demandsPolicies(p profiles.Profile) bool {
+	_, demanded := p.Extensions(profiles.Content{}).Find(cert.OIDCertificatePolicies)
+	return demanded
+}
+
+// try builds a specimen and lints it, so that the rule table alone says what a
+// profile allows.
+func (t *Template) try(list entries) error {
+	findings, err := t.specimen()
+	if err != nil || findings.Err() == nil {
+		return err
+	}
+	first := findings.AtLeast(profiles.Error)[:1]
+	var suspects []string
+	for _, k := range allKeys {
+		if slices.ContainsFunc(k.rules, func(prefix string) bool { return strings.HasPrefix(first[0].Rule, prefix) }) {
+			suspects = append(suspects, k.name)
+		}
+	}
+	err = list.blame(first.Err(), append(suspects, "subject", "profile")...)
+	if first[0].Rule == "subject-alt-name-missing" {
+		return hint.With(err, "add a hardware_type, so that the title has somewhere to go")
+	}
+	return err
+}
+
+func (t *Template) specimen() (profiles.Findings, error) {
+	s := t.settings
+	if s.RequestedType {
+		s.RequestedType, s.HardwareType = false, cert.OIDHardwareModuleName
+	}
+	if s.Role == fromRequest {
+		s.Role = "02"
+	}
+	base := elliptic.P256().Params() // its generator is a valid public key
+	key, err := keys.NewPublicKey(keys.P256, slices.Concat(base.Gx.Bytes(), base.Gy.Bytes()))
+	if err != nil {
+		return nil, err
+	}
+	in := Input{Serial: cert.SerialFromBytes([]byte{1}), Key: key, CommonName: "Specimen CA", Now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)}
+	if !s.Profile.IsRoot() {
+		issuer := settings{Profile: profiles.Root, Validity: period{Indefinite: true}, ShortKeyID: s.ShortKeyID}
+		if in.Issuer, err = issuer.parsed(in); err != nil {
+			return nil, err
+		}
+	}
+	c, err := s.parsed(in)
+	if err != nil {
+		return nil, err
+	}
+	return profiles.Lint(c, profiles.Options{Profile: s.Profile, Issuer: in.Issuer}), nil
+}
+
+func (s *settings) parsed(in Input) (*cert.Certificate, error) {
+	result, err := s.build(&in)
+	if err != nil {
+		return nil, err
+	}
+	return cert.ParseTBS(result.TBS)
+}

@@ -1,0 +1,164 @@
+package templates
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/plain"
+)
+
+// A value is what follows a key. It is taken as it is written, never as YAML
+// would type it: that would drop the zeros of the prefix 0012 and the role 07.
+type value struct{ *yaml.Node }
+
+func (v value) scalar() (string, error) {
+	switch {
+	case v.Kind == yaml.AliasNode:
+		return "", errors.New("write the value out: a template has no aliases")
+	case v.Kind != yaml.ScalarNode:
+		return "", errors.New("it takes a single value")
+	case v.Tag == "!!null":
+		return "", errors.New(`it has no value: give one, or write "" or [] for none`)
+	}
+	return strings.TrimSpace(v.Value), nil
+}
+
+func (v value) list() ([]string, error) {
+	items := []*yaml.Node{v.Node}
+	if v.Kind == yaml.SequenceNode {
+		items = v.Content
+	}
+	texts := make([]string, len(items))
+	for i, item := range items {
+		var err error
+		if texts[i], err = (value{item}).scalar(); err != nil {
+			return nil, err
+		}
+	}
+	return texts, nil
+}
+
+// An entry is a key in the text. One inside "subject" is named "subject.KEY".
+type entry struct {
+	name  string
+	line  int
+	value value
+}
+
+func (e entry) fail(err error) error { return fmt.Errorf("line %d: %s: %w", e.line, e.name, err) }
+
+type entries []entry
+
+func (list entries) find(name string) (entry, bool) {
+	if i := slices.IndexFunc(list, func(e entry) bool { return e.name == name }); i >= 0 {
+		return list[i], true
+	}
+	return entry{}, false
+}
+
+// blame puts before err the first of the keys that the text has.
+func (list entries) blame(err error, names ...string) error {
+	for _, name := range names {
+		if e, ok := list.find(name); ok {
+			return e.fail(err)
+		}
+	}
+	return err
+}
+
+func parseEntries(text string) (entries, error) {
+	decoder := yaml.NewDecoder(strings.NewReader(text))
+	var document yaml.Node
+	err := decoder.Decode(&document)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, errors.New("not valid YAML: " + plain.Line(strings.TrimPrefix(err.Error(), "yaml: ")))
+	}
+	if err != nil || document.Content[0].Kind != yaml.MappingNode {
+		return nil, hint.With(errors.New("not a template: it has no lines of the form key: value"), "dlmsca template show meter-datasign prints one to start from")
+	}
+	for {
+		var next yaml.Node
+		if err := decoder.Decode(&next); errors.Is(err, io.EOF) {
+			return flatten(nil, "", document.Content[0])
+		} else if err != nil || next.Content[0].Tag != "!!null" {
+			return nil, errors.New("a file holds one template, but more follows its end or a line ---")
+		}
+	}
+}
+
+func flatten(list entries, prefix string, mapping *yaml.Node) (entries, error) {
+	known := keyNames(prefix)
+	for pair := range slices.Chunk(mapping.Content, 2) {
+		e := entry{prefix + pair[0].Value, pair[0].Line, value{pair[1]}}
+		if !slices.Contains(known, pair[0].Value) {
+			return nil, hint.With(fmt.Errorf("line %d: unknown key %.60q", e.line, e.name), "the keys here are %s", strings.Join(known, ", "))
+		}
+		if first, ok := list.find(e.name); ok {
+			return nil, e.fail(fmt.Errorf("line %d has that key already", first.line))
+		}
+		list = append(list, e)
+		if e.name != "subject" {
+			continue
+		}
+		if e.value.Kind != yaml.MappingNode {
+			return nil, e.fail(errors.New("it takes keys of its own, as in subject: {country: DE, organization: Acme}"))
+		}
+		var err error
+		if list, err = flatten(list, "subject.", e.value.Node); err != nil {
+			return nil, err
+		}
+	}
+	return list, nil
+}
+
+// keyNames returns the keys at the top, or inside the key that prefix names.
+func keyNames(prefix string) (names []string) {
+	if prefix == "" {
+		names = []string{"extends", "description"}
+	}
+	for _, k := range allKeys {
+		if rest, ok := strings.CutPrefix(k.name, prefix); ok {
+			name, _, _ := strings.Cut(rest, ".")
+			names = append(names, name)
+		}
+	}
+	return slices.Compact(names)
+}
+
+// read fills in the template from its text, and checks it.
+func (t *Template) read() error {
+	list, err := parseEntries(t.text)
+	if err != nil {
+		return err
+	}
+	if e, ok := list.find("extends"); ok {
+		name, err := e.value.scalar()
+		if err != nil {
+			return e.fail(err)
+		}
+		base, err := Builtin(name)
+		if err != nil {
+			return e.fail(err)
+		}
+		t.settings = base.settings
+	}
+	if e, ok := list.find("description"); ok {
+		if t.description, err = e.value.scalar(); err != nil {
+			return e.fail(err)
+		}
+	}
+	for _, k := range allKeys {
+		if e, ok := list.find(k.name); ok {
+			if err := k.read(&t.settings, e.value); err != nil {
+				return e.fail(err)
+			}
+		}
+	}
+	return t.validate(list)
+}
