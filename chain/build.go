@@ -1,0 +1,242 @@
+package chain
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/cert"
+)
+
+// A goal says what kind of path is wanted.
+type goal struct {
+	anchor *node // the only anchor that will do, or nil for any
+	policy policyInputs
+	accept func(*Path) error
+}
+
+// A search walks depth first from a certificate towards the anchors. It checks
+// each signature as it goes, which prunes early, and the rest on arrival.
+type search struct {
+	*verifier
+	goal
+	best     *Error
+	bestRank rank
+}
+
+// A rank says how far an attempt came. The furthest one makes the best report.
+type rank int
+
+const (
+	rankDeadEnd rank = iota + 1
+	rankSignature
+	rankValidation
+	rankStatusUnknown
+	rankRevoked
+	rankRejected
+)
+
+func (v *verifier) find(n *node, g goal) (*Path, *Error) {
+	s := search{verifier: v, goal: g}
+	path := s.extend([]*node{n})
+	switch {
+	case v.exhausted != nil:
+		return nil, v.exhausted
+	case path == nil:
+		return nil, s.best
+	}
+	return path, nil
+}
+
+func (s *search) record(r rank, path []*node, err *Error) {
+	if r > s.bestRank {
+		best := *err // a node's flaw is shared between searches
+		best.Path = certificates(path)
+		s.best, s.bestRank = &best, r
+	}
+}
+
+func certificates(path []*node) []*cert.Certificate {
+	list := make([]*cert.Certificate, len(path))
+	for i, n := range path {
+		list[i] = n.cert
+	}
+	return list
+}
+
+func (s *search) trusts(n *node) bool { return n.anchor && (s.anchor == nil || s.anchor == n) }
+
+// extend returns a valid path that begins with the given one, if there is one.
+func (s *search) extend(path []*node) *Path {
+	top := path[len(path)-1]
+	if s.trusts(top) {
+		// Only the certificate in question may be an anchor and have an issuer
+		// too: an end entity in the anchors' file is still worth a path.
+		if found := s.finish(path); found != nil || len(path) > 1 || top.cert.IsCA() {
+			return found
+		}
+		s.bestRank = 0
+		if top.selfIssued() {
+			return nil
+		}
+	}
+	if len(path) == maxPathLength {
+		s.record(rankDeadEnd, path, fail(TooLong, top, "is no anchor, and a path may not hold more than %d certificates", maxPathLength))
+		return nil
+	}
+	var tried attempts
+	for _, c := range s.candidates(top.issuer, authorityKeyID(top.cert.Extensions())) {
+		if c.match == keyIDDiffers && tried.issuer != nil || s.exhausted != nil {
+			break
+		}
+		if !s.signs(c, top, &tried) || s.repeats(path, c.node) {
+			continue
+		}
+		tried.followed = true
+		if found := s.extend(append(path, c.node)); found != nil {
+			return found
+		}
+	}
+	if !tried.followed {
+		s.deadEnd(path, tried)
+	}
+	return nil
+}
+
+// attempts sums up the candidates for one certificate's issuer.
+type attempts struct {
+	namesake bool   // one had the issuer's name
+	mismatch *Error // one should have been the issuer, but the signature failed
+	issuer   *node  // one had the key that signed
+	followed bool   // and the search went on from there
+}
+
+func (s *search) signs(c candidate, child *node, tried *attempts) bool {
+	tried.namesake = true
+	err := s.checkSignature(child.cert, c.node)
+	if err == nil {
+		tried.issuer = c.node
+	} else if tried.mismatch == nil && c.match != keyIDDiffers {
+		if reason := signatureReason(err, BadSignature); reason == BadSignature {
+			tried.mismatch = fail(reason, child, "was altered, or was not signed by %s", describe(c.cert)).because(err)
+		} else {
+			tried.mismatch = fail(reason, child, "cannot be checked against %s", describe(c.cert)).because(err)
+		}
+	}
+	return err == nil
+}
+
+// repeats reports whether n would close a loop: a name and key may occur once
+// among a path's issuers (RFC 4158 2.4.2). The first certificate may share them
+// with an issuer, as a link certificate does with its root.
+func (s *search) repeats(path []*node, n *node) bool {
+	return n == path[0] || !s.trusts(n) && slices.ContainsFunc(path[1:], func(m *node) bool {
+		return m.subject == n.subject && bytes.Equal(m.cert.RawPublicKey(), n.cert.RawPublicKey())
+	})
+}
+
+func (s *search) deadEnd(path []*node, tried attempts) {
+	top := path[len(path)-1]
+	issuer := quote(top.cert.Issuer())
+	switch {
+	case top.selfIssued() && s.checkSignature(top.cert, top) == nil:
+		s.record(rankDeadEnd, path, fail(UntrustedRoot, top, "is self-signed and is not a trust anchor"))
+	case tried.issuer != nil:
+		s.record(rankDeadEnd, path, fail(Loop, top, "was issued by %s, which is already in the path: these CAs certify each other and reach no anchor", issuer))
+	case tried.mismatch != nil:
+		s.record(rankSignature, path, tried.mismatch)
+	case tried.namesake:
+		s.record(rankDeadEnd, path, fail(UnknownIssuer, top, "was issued by %s with key identifier %.32X, and the CAs of that name that were given have other keys",
+			issuer, authorityKeyID(top.cert.Extensions())))
+	default:
+		s.record(rankDeadEnd, path, fail(UnknownIssuer, top, "was issued by %s, which is neither an anchor nor among the other certificates", issuer))
+	}
+}
+
+// finish validates a path that has reached an anchor.
+func (s *search) finish(path []*node) *Path {
+	policies, err := s.validate(path, s.policy)
+	if err != nil {
+		s.record(rankValidation, path, err)
+		return nil
+	}
+	found := &Path{Certificates: certificates(path), Policies: policies}
+	if found.CRLs, err = s.checkRevocation(path); err != nil {
+		r := rankStatusUnknown
+		if err.Reason == Revoked {
+			r = rankRevoked
+		}
+		s.record(r, path, err)
+		return nil
+	}
+	if s.accept != nil && s.exhausted == nil {
+		// The caller's check may be far dearer than any step here.
+		if err := s.accept(found); err != nil && s.spend(maxSteps/maxSignatures) {
+			s.record(rankRejected, path, fail(Rejected, path[0], "was rejected").because(err))
+			return nil
+		}
+	}
+	return found
+}
+
+// A candidate is a certificate that may hold the key which signed something.
+type candidate struct {
+	*node
+	match keyIDMatch
+}
+
+// Key identifiers only order the candidates: RFC 5280 gives them no part in
+// validation, and real CAs compute one key's identifier in different ways.
+type keyIDMatch int
+
+const (
+	keyIDSame keyIDMatch = iota
+	keyIDUnknown
+	keyIDDiffers
+)
+
+func authorityKeyID(extensions cert.Extensions) []byte {
+	id, _ := extensions.AuthorityKeyID() // validation reports a malformed one
+	return id
+}
+
+func (n *node) matchKeyID(id []byte) keyIDMatch {
+	switch {
+	case len(id) == 0 || len(n.keyID) == 0:
+		return keyIDUnknown
+	case bytes.Equal(id, n.keyID):
+		return keyIDSame
+	}
+	return keyIDDiffers
+}
+
+// candidates returns the certificates with a name, the likeliest first.
+func (v *verifier) candidates(name dn, keyID []byte) []candidate {
+	if !v.spend(attemptSteps * (1 + len(v.bySubject[name]))) {
+		return nil
+	}
+	var list []candidate
+	for _, n := range v.bySubject[name] {
+		list = append(list, candidate{n, n.matchKeyID(keyID)})
+	}
+	slices.SortStableFunc(list, func(a, b candidate) int {
+		return cmp.Or(
+			cmp.Compare(a.match, b.match),
+			trueFirst(v.inDate(a.node), v.inDate(b.node)),
+			trueFirst(a.anchor, b.anchor),
+			trueFirst(!a.selfIssued(), !b.selfIssued()),
+			b.cert.NotAfter().Compare(a.cert.NotAfter()),
+		)
+	})
+	return list
+}
+
+func trueFirst(a, b bool) int {
+	switch {
+	case a == b:
+		return 0
+	case a:
+		return -1
+	}
+	return 1
+}

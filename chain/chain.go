@@ -1,0 +1,91 @@
+// Package chain builds certification paths and validates them as RFC 5280
+// section 6 demands, with revocation. Start with [Verify].
+//
+// It treats ECDSA, GOST and RSA alike, and knows nothing of the DLMS profiles:
+// profiles.Verify adds those. It never uses the network or the system's roots.
+//
+// It is stricter than RFC 5280 about anchors. Their validity, CA flag, key
+// usage, path length, name and policy constraints and critical extensions all
+// count, as in RFC 5937.
+//
+// The work that any input can cause is bounded. A path holds at most 10
+// certificates, anchor included. One call takes at most 10,000 certificates
+// and as many CRLs, of 16 MiB in all without the CRLs' entries. It checks at
+// most 100 signatures over at most 1 GiB, follows CRL signers at most 4 deep,
+// and takes at most 2,000,000 small steps such as comparing a name with a
+// constraint.
+package chain
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/crl"
+)
+
+// Options are the inputs of path validation (RFC 5280 6.1.1).
+type Options struct {
+	// Anchors are the trusted CAs, at least one. They need not be roots.
+	Anchors []*cert.Certificate
+	// Intermediates are untrusted certificates, in any order, from which paths
+	// are built: Sub-CAs, cross and link certificates, and signers of CRLs.
+	Intermediates []*cert.Certificate
+
+	// CRLs turn revocation checking on. With any at all, every certificate
+	// below the anchor needs a current one.
+	CRLs []*crl.List
+	// RequireCRLs checks revocation even when CRLs is empty, for callers to
+	// whom an empty list is a fault and not a choice.
+	RequireCRLs bool
+
+	// Time is when the path must be valid. The zero value means now.
+	Time time.Time
+
+	// Policies are the acceptable certificate policies; none means any. A path
+	// that has none of them fails only if ExplicitPolicy is set or one of its
+	// CAs requires an explicit policy.
+	Policies         []cert.OID
+	ExplicitPolicy   bool // the path must be valid for one of Policies
+	InhibitMapping   bool // policy mappings are not followed
+	InhibitAnyPolicy bool // anyPolicy in a certificate matches nothing
+
+	// Accept, if set, is asked about each path that is otherwise valid. After
+	// an error the search goes on. If it finds nothing better, Verify gives
+	// that error as the cause of a [Rejected].
+	Accept func(*Path) error
+}
+
+// A Path is a valid certification path.
+type Path struct {
+	// Certificates runs from the certificate in question to its anchor.
+	Certificates []*cert.Certificate
+	// CRLs holds, for each certificate, the lists which show that it is not
+	// revoked; the anchor has none. It is nil if revocation was not checked.
+	CRLs [][]*crl.List
+	// Policies are the acceptable policies for which the path is valid, as the
+	// anchor's domain names them: RFC 9618's user_constrained_policy_set.
+	Policies []cert.OID
+}
+
+// Verify returns a valid path from c to one of the anchors. If there is none,
+// the error is an [*Error] about the attempt that came closest.
+func Verify(c *cert.Certificate, opts Options) (*Path, error) {
+	switch {
+	case len(opts.Anchors) == 0:
+		return nil, errors.New("a path needs at least one trust anchor")
+	case c == nil || slices.Contains(opts.Anchors, nil) || slices.Contains(opts.Intermediates, nil) || slices.Contains(opts.CRLs, nil):
+		return nil, errors.New("a certificate or CRL is nil")
+	}
+	v := newVerifier(c, opts)
+	policy := policyInputs{opts.Policies, opts.ExplicitPolicy, opts.InhibitMapping, opts.InhibitAnyPolicy}
+	path, err := v.find(v.leaf, goal{policy: policy, accept: opts.Accept})
+	if v.exhausted != nil { // what was left unexamined might have been a revocation
+		err = v.exhausted
+	}
+	if err != nil {
+		return nil, err
+	}
+	return path, nil
+}

@@ -1,0 +1,187 @@
+package chain
+
+import (
+	"errors"
+	"fmt"
+
+	"golang.org/x/crypto/cryptobyte"
+	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/der"
+	"github.com/dlmsca/dlmsca/keys"
+)
+
+// facts are a certificate's extensions, decoded.
+type facts struct {
+	basic       cert.BasicConstraints
+	usage       cert.KeyUsage
+	hasUsage    bool
+	altNames    []cert.GeneralName
+	issuerNames []cert.GeneralName
+	crlPoints   []cert.DistributionPoint
+	constraints nameConstraints
+
+	policies                                    []cert.OID
+	mappings                                    map[cert.OID][]cert.OID
+	mappingCount                                int
+	requireExplicit, inhibitMapping, inhibitAny skipCerts
+
+	names  []name  // for name constraints, made on first use
+	points []point // for revocation, made on first use
+}
+
+// allows reports whether the key may be used so. Without keyUsage, it may.
+func (f *facts) allows(usage cert.KeyUsage) bool { return !f.hasUsage || f.usage.Has(usage) }
+
+// An extensionRule says how to read one kind of extension.
+type extensionRule struct {
+	read          func(*facts, cert.Extension) bool
+	neverCritical bool
+}
+
+// understood lists the extensions that may be critical, or that have a syntax
+// to keep (RFC 5280 4.2).
+var understood = map[cert.OID]extensionRule{
+	cert.OIDSubjectKeyID:          {via(cert.Extensions.SubjectKeyID, nil), true},
+	cert.OIDAuthorityKeyID:        {via(cert.Extensions.AuthorityKeyID, nil), true},
+	cert.OIDKeyUsage:              {via(cert.Extensions.KeyUsage, func(f *facts, u cert.KeyUsage) { f.usage, f.hasUsage = u, true }), false},
+	cert.OIDBasicConstraints:      {via(cert.Extensions.BasicConstraints, func(f *facts, b cert.BasicConstraints) { f.basic = b }), false},
+	cert.OIDExtendedKeyUsage:      {via(cert.Extensions.ExtendedKeyUsage, nil), false},
+	cert.OIDIssuerAltName:         {via(cert.Extensions.IssuerAltNames, func(f *facts, n []cert.GeneralName) { f.issuerNames = n }), false},
+	cert.OIDCRLDistributionPoints: {via(cert.Extensions.CRLDistributionPoints, func(f *facts, p []cert.DistributionPoint) { f.crlPoints = p }), false},
+	cert.OIDSubjectAltName:        {readAltNames, false},
+	cert.OIDCertificatePolicies:   {readPolicies, false},
+	oid("2.5.29.30"):              {readNameConstraints, false},
+	oid("2.5.29.33"):              {readPolicyMappings, false},
+	oid("2.5.29.36"):              {readPolicyConstraints, false},
+	oid("2.5.29.54"):              {readInhibitAnyPolicy, false},
+	oid("2.5.29.46"):              {readFreshestCRL, true},
+	oid("1.3.6.1.5.5.7.1.1"):      {readInfoAccess, true}, // of the authority
+	oid("1.3.6.1.5.5.7.1.11"):     {readInfoAccess, true}, // of the subject
+}
+
+func oid(dotted string) cert.OID {
+	id, _ := cert.OIDFromBytes([]byte(der.OID(dotted)))
+	return id
+}
+
+// via makes a reader out of one of package cert's decoders.
+func via[T any](decode func(cert.Extensions) (T, error), keep func(*facts, T)) func(*facts, cert.Extension) bool {
+	return func(f *facts, e cert.Extension) bool {
+		value, err := decode(cert.Extensions{e})
+		if err == nil && keep != nil {
+			keep(f, value)
+		}
+		return err == nil
+	}
+}
+
+// decode fills in the facts, and notes the first flaw that makes the
+// certificate invalid in any path.
+func (n *node) decode() {
+	if n.decoded {
+		return
+	}
+	n.decoded = true
+	note := func(flaw *Error) {
+		if n.flaw == nil {
+			n.flaw = flaw
+		}
+	}
+	note(n.checkFields())
+	if err := repeated(n.cert.Extensions()); err != nil {
+		note(fail(Malformed, n, "is malformed").because(err))
+	}
+	for _, e := range n.cert.Extensions() {
+		switch rule, known := understood[e.ID]; {
+		case !known && e.Critical:
+			note(fail(CriticalExtension, n, "has the critical extension %s, which is not understood", e.ID.Name()))
+		case !known:
+		case !rule.read(&n.facts, e):
+			note(fail(Malformed, n, "has a malformed %s", e.ID.Name()))
+		case rule.neverCritical && e.Critical:
+			note(fail(Malformed, n, "has a critical %s, which RFC 5280 forbids", e.ID.Name()))
+		}
+	}
+}
+
+func (n *node) checkFields() *Error {
+	c := n.cert
+	switch _, err := c.PublicKey(); {
+	case c.Version() > 3:
+		return fail(Malformed, n, "has the unknown version %d", c.Version())
+	case c.Version() < 3 && len(c.Extensions()) > 0:
+		return fail(Malformed, n, "has extensions, but is of version %d", c.Version())
+	case c.Issuer().Empty():
+		return fail(Malformed, n, "has an empty issuer name")
+	case err != nil && !errors.Is(err, keys.ErrUnsupported):
+		return fail(Malformed, n, "holds an invalid key").because(err)
+	}
+	return nil
+}
+
+// repeated finds an extension that occurs twice (RFC 5280 4.2).
+func repeated(list cert.Extensions) error {
+	seen := make(map[cert.OID]bool, len(list))
+	for _, e := range list {
+		if seen[e.ID] {
+			return fmt.Errorf("the extension %s occurs twice", e.ID.Name())
+		}
+		seen[e.ID] = true
+	}
+	return nil
+}
+
+func readAltNames(f *facts, e cert.Extension) bool {
+	names, err := cert.Extensions{e}.SubjectAltNames()
+	for _, g := range names {
+		if g.Kind == cert.IPName && len(g.Value) != 4 && len(g.Value) != 16 || isText(g.Kind) && !isASCII(g.Value) {
+			return false
+		}
+	}
+	f.altNames = names
+	return err == nil
+}
+
+func readFreshestCRL(_ *facts, e cert.Extension) bool {
+	e.ID = cert.OIDCRLDistributionPoints // the syntax is the same
+	_, err := cert.Extensions{e}.CRLDistributionPoints()
+	return err == nil
+}
+
+func readInfoAccess(_ *facts, e cert.Extension) bool {
+	content, ok := der.Whole(e.Value, asn1.SEQUENCE)
+	return ok && eachSequence(content, func(description cryptobyte.String) bool {
+		_, ok := readOID(&description)
+		_, okName := onlyName(description)
+		return ok && okName
+	})
+}
+
+// eachSequence reads the content of a SEQUENCE SIZE (1..MAX) OF SEQUENCE.
+func eachSequence(s cryptobyte.String, read func(cryptobyte.String) bool) bool {
+	for {
+		var item cryptobyte.String
+		if !s.ReadASN1(&item, asn1.SEQUENCE) || !read(item) {
+			return false
+		}
+		if s.Empty() {
+			return true
+		}
+	}
+}
+
+func readOID(s *cryptobyte.String) (cert.OID, bool) {
+	content, _ := der.ReadOID(s)
+	return cert.OIDFromBytes([]byte(content))
+}
+
+// onlyName reads exactly one GeneralName.
+func onlyName(element []byte) (cert.GeneralName, bool) {
+	names, err := cert.ParseGeneralNames(element)
+	if err != nil || len(names) != 1 {
+		return cert.GeneralName{}, false
+	}
+	return names[0], true
+}

@@ -1,0 +1,207 @@
+package chain
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"math/big"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/crl"
+)
+
+// allReasons is ReasonFlags with every bit but the first, which is unused.
+const allReasons uint16 = 0x1FE
+
+// A list is a CRL with its extensions decoded.
+type list struct {
+	*crl.List
+	issuer       dn
+	keyID        []byte
+	number, base *big.Int // base is set in a delta CRL
+	scope        crl.Scope
+	rawScope     []byte
+	names        map[location]bool // of its distribution point; nil if it names none
+	flaw         error             // why it can be used for nothing
+}
+
+// indexCRLs groups complete lists and deltas by issuer, the newest first.
+func indexCRLs(crls []*crl.List) (complete, deltas map[dn][]*list) {
+	var lists []*list
+	for _, c := range crls {
+		l := &list{List: c, issuer: prepareName(c.Issuer())}
+		l.flaw = cmp.Or(l.decode(), l.checkExtensions(), l.checkFields())
+		lists = append(lists, l)
+	}
+	// Numbers settle the order of lists that were made in the same second.
+	none := new(big.Int)
+	slices.SortStableFunc(lists, func(a, b *list) int {
+		return cmp.Or(b.ThisUpdate().Compare(a.ThisUpdate()), cmp.Or(b.number, none).Cmp(cmp.Or(a.number, none)))
+	})
+	complete, deltas = map[dn][]*list{}, map[dn][]*list{}
+	for _, l := range lists {
+		group := complete
+		if l.base != nil {
+			group = deltas
+		}
+		group[l.issuer] = append(group[l.issuer], l)
+	}
+	return complete, deltas
+}
+
+func (l *list) decode() error {
+	var errs [4]error
+	l.keyID, errs[0] = l.Extensions().AuthorityKeyID()
+	l.number, errs[1] = l.Number()
+	l.base, errs[2] = l.BaseNumber()
+	l.scope, errs[3] = l.Scope()
+	e, _ := l.Extensions().Find(crl.OIDIssuingDistributionPoint)
+	l.rawScope = e.Value
+	if l.scope.FullName != nil || l.scope.RelativeName != nil {
+		l.names = map[location]bool{}
+		for _, name := range append(locations(l.scope.FullName), relativeLocation(l.issuer, l.scope.RelativeName)...) {
+			l.names[name] = true
+		}
+	}
+	return cmp.Or(errs[:]...)
+}
+
+// checkExtensions keeps RFC 5280 5.2: a critical extension that is not
+// understood makes the whole list unusable.
+func (l *list) checkExtensions() error {
+	for _, e := range l.Extensions() {
+		switch {
+		case !e.Critical, e.ID == crl.OIDDeltaIndicator, e.ID == crl.OIDIssuingDistributionPoint, e.ID == cert.OIDIssuerAltName:
+		case e.ID == crl.OIDNumber, understood[e.ID].neverCritical:
+			return fmt.Errorf("it has a critical %s, which RFC 5280 forbids", e.ID.Name())
+		default:
+			return fmt.Errorf("it has the critical extension %s, which is not understood", e.ID.Name())
+		}
+	}
+	return repeated(l.Extensions())
+}
+
+func (l *list) checkFields() error {
+	switch {
+	case l.Version() > 2:
+		return fmt.Errorf("it has the unknown version %d", l.Version())
+	case l.Version() < 2 && (len(l.Extensions()) > 0 || l.Has(crl.EntryExtensions)):
+		return errors.New("it has extensions, but is of version 1")
+	case l.NextUpdate().IsZero():
+		return errors.New("it has no nextUpdate, so nothing shows that it is current")
+	case l.Has(crl.CriticalEntryExtension):
+		return errors.New("an entry has a critical extension that is not understood")
+	case l.Has(crl.BadEntryExtension):
+		return errors.New("an entry has a malformed or repeated extension")
+	case l.Has(crl.IndirectEntries) && !l.scope.Indirect:
+		return errors.New("an entry names another issuer, but the list is not an indirect CRL")
+	}
+	return nil
+}
+
+// sameSeries reports whether two lists have one issuer, key and scope, so that
+// the newer speaks for both (RFC 5280 6.3.3 (c)).
+func (l *list) sameSeries(other *list) bool {
+	return l.issuer == other.issuer && bytes.Equal(l.rawScope, other.rawScope) && bytes.Equal(l.keyID, other.keyID)
+}
+
+// updates reports whether the delta l may be applied to a complete list
+// (RFC 5280 5.2.4).
+func (l *list) updates(complete *list) bool {
+	return l.number != nil && complete.number != nil && l.sameSeries(complete) &&
+		complete.number.Cmp(l.base) >= 0 && complete.number.Cmp(l.number) < 0
+}
+
+// A point is a certificate's distribution point, prepared for comparison.
+type point struct {
+	issuer    dn   // who signs its CRLs
+	delegated bool // the certificate names that signer as its cRLIssuer
+	names     []location
+	reasons   uint16
+}
+
+// distributionPoints returns a certificate's points, one for each signer, and
+// last the one that RFC 5280 6.3.3 assumes for its issuer's other CRLs.
+func (v *verifier) distributionPoints(n *node) []point {
+	if n.points != nil {
+		return n.points
+	}
+	for _, dp := range n.crlPoints {
+		p := point{delegated: dp.CRLIssuer != nil, names: locations(dp.FullName), reasons: allReasons}
+		if dp.HasReasons {
+			p.reasons &= dp.Reasons
+		}
+		if dp.FullName == nil && dp.RelativeName == nil {
+			p.names = locations(dp.CRLIssuer)
+		}
+		signers := []dn{n.issuer}
+		if p.delegated {
+			signers = directoryNames(dp.CRLIssuer)
+		}
+		for _, p.issuer = range signers {
+			if dp.RelativeName != nil && v.spend(len(dp.RelativeName)+len(p.issuer)) {
+				p.names = relativeLocation(p.issuer, dp.RelativeName)
+			}
+			n.points = append(n.points, p)
+		}
+	}
+	n.points = append(n.points, point{issuer: n.issuer, names: append(locations(n.issuerNames), n.issuer.location()), reasons: allReasons})
+	return n.points
+}
+
+// covers is RFC 5280 6.3.3 (b) and (d) for a list from the point's signer. It
+// returns the reasons for which the list answers, or why there are none.
+func (l *list) covers(n *node, p point) (reasons uint16, why string) {
+	reasons = p.reasons
+	if l.scope.HasReasons {
+		reasons &= l.scope.Reasons
+	}
+	switch {
+	case p.delegated && !l.scope.Indirect:
+		return 0, "is not an indirect CRL"
+	case l.names != nil && !slices.ContainsFunc(p.names, func(name location) bool { return l.names[name] }):
+		return 0, "is for another distribution point"
+	case l.scope.OnlyEndEntities && n.basic.CA:
+		return 0, "holds only end entities"
+	case l.scope.OnlyCAs && !n.basic.CA:
+		return 0, "holds only CAs"
+	case l.scope.OnlyAttributeCerts:
+		return 0, "holds only attribute certificates"
+	}
+	return reasons, "holds only other reasons"
+}
+
+// entry returns the list's entry for a certificate (RFC 5280 5.3.3), or nil. Of
+// several, it returns the one that says the worst.
+func (v *verifier) entry(l *list, n *node) (found *crl.Entry) {
+	for e := range l.Lookup(n.cert.Serial()) {
+		names, cost := e.Issuer(), attemptSteps
+		for _, g := range names {
+			cost += len(g.Value)
+		}
+		if !v.spend(cost) {
+			return nil
+		}
+		ours := l.issuer == n.issuer
+		if names != nil {
+			ours = slices.Contains(directoryNames(names), n.issuer)
+		}
+		if ours && (found == nil || found.Reason == cert.RemoveFromCRL || found.Reason == cert.CertificateHold && e.Reason != cert.RemoveFromCRL) {
+			found = &e
+		}
+	}
+	return found
+}
+
+func (l *list) String() string {
+	kind := "CRL"
+	if l.base != nil {
+		kind = "delta CRL"
+	}
+	if l.number == nil || l.number.BitLen() > 160 {
+		return fmt.Sprintf("the %s of %s", kind, quote(l.Issuer()))
+	}
+	return fmt.Sprintf("%s number %v of %s", kind, l.number, quote(l.Issuer()))
+}

@@ -1,0 +1,105 @@
+package chain
+
+import (
+	"slices"
+
+	"github.com/dlmsca/dlmsca/cert"
+)
+
+// validate applies RFC 5280 6.1 to a path, from the anchor at its end down to
+// its first certificate. The search has already chained the names and checked
+// the signatures; revocation comes afterwards.
+func (v *verifier) validate(path []*node, inputs policyInputs) ([]cert.OID, *Error) {
+	last := len(path) - 1
+	policy := newPolicyState(inputs, last)
+	length := lengthLimit{left: len(path)}
+	for i, n := range slices.Backward(path) {
+		if !v.spend(attemptSteps) {
+			return nil, v.exhausted
+		}
+		isAnchor, isTarget := i == last, i == 0
+		err := v.checkAlone(n)
+		if err == nil && (isAnchor || !isTarget) {
+			err = checkIssuer(n)
+		}
+		if err == nil && isAnchor && isTarget {
+			err = v.checkOwnSignature(n)
+		}
+		if err == nil && !isTarget {
+			err = length.pass(n, isAnchor)
+		}
+		if err == nil && (isTarget || !n.selfIssued()) {
+			err = v.checkNames(n, path[i+1:])
+		}
+		if err == nil && !v.spend(policy.cost(n)) {
+			err = v.exhausted
+		}
+		if err == nil {
+			err = policy.pass(n, isAnchor, isTarget)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return policy.finish(path[0])
+}
+
+// checkAlone checks what needs no other certificate.
+func (v *verifier) checkAlone(n *node) *Error {
+	switch n.decode(); {
+	case n.flaw != nil:
+		return n.flaw
+	case v.inDate(n):
+		return nil
+	case v.now.Before(n.cert.NotBefore()):
+		return fail(NotYetValid, n, "is not valid before %s", stamp(n.cert.NotBefore()))
+	}
+	return fail(Expired, n, "expired at %s", stamp(n.cert.NotAfter()))
+}
+
+func (v *verifier) inDate(n *node) bool {
+	return !v.now.Before(n.cert.NotBefore()) && !v.now.After(n.cert.NotAfter())
+}
+
+// checkIssuer is RFC 5280 6.1.4 (k) and (n).
+func checkIssuer(n *node) *Error {
+	switch {
+	case !n.basic.CA:
+		return fail(NotCA, n, "is not a CA: it has no basicConstraints that says so")
+	case !n.allows(cert.KeyCertSign):
+		return fail(KeyUsage, n, "may not sign certificates: its keyUsage lacks keyCertSign")
+	}
+	return nil
+}
+
+// checkOwnSignature serves the question "is this root valid under itself?",
+// which would otherwise pass with no signature checked at all.
+func (v *verifier) checkOwnSignature(n *node) *Error {
+	if !n.selfIssued() || n.matchKeyID(authorityKeyID(n.cert.Extensions())) == keyIDDiffers {
+		return nil
+	}
+	if err := v.checkSignature(n.cert, n); err != nil {
+		return fail(signatureReason(err, BadSignature), n, "fails the check of its own signature").because(err)
+	}
+	return nil
+}
+
+// A lengthLimit is max_path_length, and the CA that set it.
+type lengthLimit struct {
+	left  int
+	setBy *node
+}
+
+// pass is RFC 5280 6.1.4 (l) and (m).
+func (l *lengthLimit) pass(ca *node, isAnchor bool) *Error {
+	if !isAnchor && !ca.selfIssued() {
+		if l.left == 0 {
+			return fail(PathLength, ca, "is one CA too many below %s, whose pathLenConstraint is %d", describe(l.setBy.cert), l.setBy.basic.PathLen)
+		}
+		l.left--
+	}
+	if ca.basic.HasPathLen && ca.basic.PathLen < l.left {
+		l.left, l.setBy = ca.basic.PathLen, ca
+	}
+	return nil
+}

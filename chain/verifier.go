@@ -1,0 +1,173 @@
+package chain
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/keys"
+)
+
+// The limits that the package comment promises.
+const (
+	maxPathLength  = 10
+	maxInputs      = 10_000
+	maxInputBytes  = 16 << 20
+	maxSignatures  = 100
+	maxSignedBytes = 1 << 30
+	maxSignerDepth = 4
+	maxSteps       = 2_000_000
+
+	// attemptSteps is the price of looking at one candidate or one CRL.
+	attemptSteps = 50
+)
+
+// A verifier holds the state of one call of Verify.
+type verifier struct {
+	now       time.Time
+	leaf      *node
+	bySubject map[dn][]*node
+
+	checkCRLs bool
+	crls      map[dn][]*list // by issuer, newest first
+	deltas    map[dn][]*list // likewise
+	pending   map[*node]bool // the certificates whose status is being sought
+
+	signatures  map[signatureKey]error
+	signedBytes int
+	steps       int
+	exhausted   *Error // once set, all work stops and Verify returns it
+}
+
+// A node is a certificate with what has been worked out about it.
+type node struct {
+	cert            *cert.Certificate
+	anchor          bool
+	subject, issuer dn
+	keyID           []byte
+
+	decoded bool
+	facts
+	flaw *Error
+}
+
+func (n *node) selfIssued() bool { return n.subject == n.issuer }
+
+func newVerifier(leaf *cert.Certificate, opts Options) *verifier {
+	v := &verifier{
+		now:        opts.Time,
+		bySubject:  map[dn][]*node{},
+		checkCRLs:  opts.RequireCRLs || len(opts.CRLs) > 0,
+		pending:    map[*node]bool{},
+		signatures: map[signatureKey]error{},
+	}
+	if v.now.IsZero() {
+		v.now = time.Now()
+	}
+	// notAfter names a whole second, and that second counts (RFC 5280 4.1.2.5).
+	v.now = v.now.Truncate(time.Second)
+	v.leaf = newNode(leaf)
+	if !v.admit(opts) {
+		return v
+	}
+	seen := map[string]bool{}
+	for i, group := range [][]*cert.Certificate{opts.Anchors, opts.Intermediates} {
+		for _, c := range group {
+			if seen[string(c.Raw())] {
+				continue
+			}
+			seen[string(c.Raw())] = true
+			n := v.leaf
+			if string(c.Raw()) != string(leaf.Raw()) {
+				n = newNode(c)
+			}
+			n.anchor = i == 0
+			v.bySubject[n.subject] = append(v.bySubject[n.subject], n)
+		}
+	}
+	v.crls, v.deltas = indexCRLs(opts.CRLs)
+	return v
+}
+
+func newNode(c *cert.Certificate) *node {
+	keyID, _ := c.Extensions().SubjectKeyID() // validation reports a malformed one
+	return &node{cert: c, subject: prepareName(c.Subject()), issuer: prepareName(c.Issuer()), keyID: keyID}
+}
+
+// admit reports whether the input is small enough to be indexed.
+func (v *verifier) admit(opts Options) bool {
+	certs, size := slices.Concat(opts.Anchors, opts.Intermediates), 0
+	for _, c := range certs {
+		size += len(c.Raw())
+	}
+	for _, l := range opts.CRLs {
+		size += len(l.Issuer().Raw())
+		for _, e := range l.Extensions() {
+			size += 1 + len(e.Value)
+		}
+	}
+	if len(certs) > maxInputs || len(opts.CRLs) > maxInputs {
+		v.exhaust("%d certificates and %d CRLs were given, and the limit is %d of each", len(certs), len(opts.CRLs), maxInputs)
+	} else if size > maxInputBytes {
+		v.exhaust("the certificates and CRLs, their entries aside, take more than 16 MiB")
+	}
+	return v.exhausted == nil
+}
+
+func (v *verifier) exhaust(format string, args ...any) {
+	if v.exhausted == nil {
+		v.exhausted = fail(LimitExceeded, v.leaf, "cannot be checked within the limits: "+format, args...)
+		v.exhausted.Path = []*cert.Certificate{v.leaf.cert}
+	}
+}
+
+// spend pays for steps in advance, and reports whether work may go on.
+func (v *verifier) spend(steps int) bool {
+	if v.steps += steps; v.steps > maxSteps {
+		v.exhaust("its paths, names, policies and CRLs need more than %d steps", maxSteps)
+	}
+	return v.exhausted == nil
+}
+
+// signed is a certificate or a CRL.
+type signed interface {
+	RawTBS() []byte
+	CheckSignature(*keys.PublicKey) error
+}
+
+type signatureKey struct {
+	object signed
+	key    string
+}
+
+// checkSignature checks each pair of object and key once.
+func (v *verifier) checkSignature(object signed, signer *node) error {
+	id := signatureKey{object, string(signer.cert.RawPublicKey())}
+	if err, known := v.signatures[id]; known {
+		return err
+	}
+	if v.signedBytes += len(object.RawTBS()); v.signedBytes > maxSignedBytes {
+		v.exhaust("its signatures cover more than 1 GiB")
+	}
+	if len(v.signatures) == maxSignatures {
+		v.exhaust("it needs more than %d signature checks", maxSignatures)
+	}
+	if v.exhausted != nil {
+		return v.exhausted
+	}
+	key, err := signer.cert.PublicKey()
+	if err == nil {
+		err = object.CheckSignature(key)
+	}
+	v.signatures[id] = err
+	return err
+}
+
+// signatureReason tells a signature that is wrong from one that cannot be checked.
+func signatureReason(err error, wrong Reason) Reason {
+	if errors.Is(err, keys.ErrUnsupported) {
+		return Unsupported
+	}
+	return wrong
+}
