@@ -143,10 +143,12 @@ func TestInversionAgreesWithBig(t *testing.T) {
 // The formulas are polynomials, so any coordinates serve to compare the two
 // implementations, and these reach carries that points of the curve do not.
 func TestFormulasAgreeWithPureGo(t *testing.T) {
-	s := newSource()
-	for range 50000 {
-		p := point{element{s.awkward()}, element{s.awkward()}, element{s.awkward()}}
-		a := affine{element{s.awkward()}, element{s.awkward()}}
+	s, values := newSource(), edges()
+	draw := func() element {
+		return element{[...]limbs{s.awkward(), values[s.IntN(len(values))], one.v}[s.IntN(3)]}
+	}
+	for range 100000 {
+		p, a := point{draw(), draw(), draw()}, affine{draw(), draw()}
 		doubled, sum, wantDoubled, wantSum := p, p, p, p
 		doubled.double()
 		sum.addDistinct(&a)

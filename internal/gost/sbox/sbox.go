@@ -9,18 +9,20 @@ package sbox
 // output bit b over the low four input bits, when the high four are h.
 type Box [8][16]uint16
 
-// Forward and Inverse are Pi and its inverse.
-var Forward, Inverse = boxes()
+var (
+	// Forward is Pi.
+	Forward = new(Box)
+	// Inverse undoes it.
+	Inverse = new(Box)
+)
 
-func boxes() (forward, inverse *Box) {
-	forward, inverse = new(Box), new(Box)
+func init() {
 	for in, out := range Pi {
 		for b := range 8 {
-			forward[b][in>>4] |= uint16(out>>b&1) << (in & 15)
-			inverse[b][out>>4] |= uint16(in>>b&1) << (out & 15)
+			Forward[b][in>>4] |= uint16(out>>b&1) << (in & 15)
+			Inverse[b][out>>4] |= uint16(in>>b&1) << (out & 15)
 		}
 	}
-	return forward, inverse
 }
 
 // Apply substitutes each of the 64 bytes of w.
