@@ -40,6 +40,8 @@ var (
 	// ErrConflict means that a change was refused because of what is stored,
 	// such as a serial that its CA has used.
 	ErrConflict = storage.ErrConflict
+	// ErrClosed means that the store was used after Close.
+	ErrClosed = storage.ErrClosed
 	// ErrNotFound means that there is no such CA, certificate or value.
 	ErrNotFound = errors.New("not found in the store")
 )

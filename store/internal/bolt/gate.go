@@ -34,16 +34,26 @@ type gate struct {
 	file *os.File
 }
 
-func (g *gate) open(store fs.FileInfo) {
+// open opens the gate if it is there.
+func (g *gate) open() {
 	if g.file != nil {
 		return
 	}
 	var err error
-	if g.file, err = os.OpenFile(g.path+".lock", os.O_RDWR|os.O_CREATE, store.Mode().Perm()); err != nil {
+	if g.file, err = os.OpenFile(g.path+".lock", os.O_RDWR, 0); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		g.file, _ = os.Open(g.path + ".lock")
+	}
+}
+
+// create is for those who write or wait. Reading alone leaves no file behind.
+func (g *gate) create(store fs.FileInfo) {
+	if g.open(); g.file != nil {
 		return
 	}
-	shareOwner(g.file, store)
+	var err error
+	if g.file, err = os.OpenFile(g.path+".lock", os.O_RDWR|os.O_CREATE|os.O_EXCL, store.Mode().Perm()); err == nil {
+		shareOwner(g.file, store)
+	}
 }
 
 func (g *gate) close() {
@@ -55,7 +65,7 @@ func (g *gate) close() {
 
 // wanted reports whether another process waits for the store.
 func (g *gate) wanted() bool {
-	if g.file == nil {
+	if g.open(); g.file == nil {
 		return false
 	}
 	free, err := tryLock(g.file, true)
@@ -74,7 +84,9 @@ func (g *gate) enter(ctx context.Context, write bool, deadline time.Time) (*os.F
 	if !info.Mode().IsRegular() {
 		return nil, errors.New("this is not a file, so it is no store")
 	}
-	g.open(info)
+	if write {
+		g.create(info)
+	}
 	for until := time.Now().Add(giveWayFor); g.wanted() && time.Now().Before(until); {
 		time.Sleep(pollEvery)
 	}
@@ -90,7 +102,9 @@ func (g *gate) enter(ctx context.Context, write bool, deadline time.Time) (*os.F
 			return nil, ctx.Err()
 		case time.Now().After(deadline):
 			return nil, busy(g.holder())
-		case !asking && g.file != nil:
+		case g.file == nil:
+			g.create(info)
+		case !asking:
 			if asking, _ = tryLock(g.file, false); asking {
 				defer unlock(g.file)
 			}

@@ -32,12 +32,10 @@ func unlock(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_UN) }
 // may take the lock that it holds again.
 func handOver(*os.File) {}
 
-// shareOwner gives f the store's owner, so that a command run by root does
+// shareOwner gives a new file the store's owner, so that a command run by root does
 // not shut the server's account out. Only root can, and only root needs to.
 func shareOwner(f *os.File, store os.FileInfo) {
 	if st, ok := store.Sys().(*syscall.Stat_t); ok && os.Geteuid() == 0 && st.Uid != 0 {
-		if info, err := os.Lstat(f.Name()); err == nil && info.Mode().IsRegular() && info.Size() == 0 && stillAt(f, f.Name()) {
-			_ = f.Chown(int(st.Uid), int(st.Gid))
-		}
+		_ = f.Chown(int(st.Uid), int(st.Gid))
 	}
 }

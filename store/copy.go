@@ -1,0 +1,89 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+
+	"github.com/dlmsca/dlmsca/internal/storage"
+)
+
+// copyChunk is about how many bytes of rows are written at once.
+const copyChunk = 4 << 20
+
+// CopyTo makes a new store from one snapshot of this one, row for row, so that
+// both have the same [Summary]. The copy appears whole or not at all, and never
+// in place of another store. Damaged rows stop it, but lost ones are found
+// only by [Store.Check].
+func (s *Store) CopyTo(ctx context.Context, location string) error {
+	d, err := storage.DriverOf(location)
+	if err != nil {
+		return err
+	}
+	return d.Create(ctx, location, s.opts.wait(), func(to storage.Tx) error {
+		return s.View(ctx, func(tx *Tx) error {
+			for _, table := range storage.Tables {
+				if table == storage.Head {
+					continue
+				}
+				if err := tx.copyTable(table, to); err != nil {
+					return err
+				}
+			}
+			h := tx.head
+			h.movedTo = ""
+			return to.Put(storage.Head, h.row())
+		})
+	})
+}
+
+func (tx *Tx) copyTable(table *storage.Table, to storage.Tx) error {
+	var rows []storage.Row
+	size, copied := 0, uint64(0)
+	flush := func() error {
+		full := rows
+		rows, size = nil, 0
+		return to.Append(table, full...)
+	}
+	err := tx.scan(table, storage.Range{}, func(row storage.Row) error {
+		if copied++; table == storage.Certificates && row.ID() != copied {
+			return tx.damaged("certificate record %d is missing", copied)
+		}
+		rows, size = append(rows, bytes.Clone(row)), size+len(row)
+		if size < copyChunk {
+			return nil
+		}
+		return flush()
+	})
+	if err != nil {
+		return err
+	}
+	return flush()
+}
+
+// SetAside moves a store, sound or damaged, out of its location once running
+// transactions have ended, and returns its new location. Nothing is deleted:
+// a file is renamed, and so is a database's schema. Those who have the store
+// open get [ErrMissing] until another store takes its place, and then use that.
+func SetAside(ctx context.Context, location string, opts Options) (string, error) {
+	d, err := storage.DriverOf(location)
+	if err != nil {
+		return "", err
+	}
+	return d.SetAside(ctx, location, opts.wait())
+}
+
+// Name returns a location as it may be shown: without any password.
+func Name(location string) string {
+	d, err := storage.DriverOf(location)
+	if err != nil {
+		return storage.Scheme(location) + "://"
+	}
+	return d.Name(location)
+}
+
+// sound returns the summary of a store that passes its check.
+func (s *Store) sound(ctx context.Context) (Summary, error) {
+	summary, damage, err := s.Check(ctx)
+	return summary, cmp.Or(err, cmp.Or(damage...))
+}

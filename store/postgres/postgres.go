@@ -1,0 +1,194 @@
+// Package postgres lets package store keep a PKI in PostgreSQL, so that several
+// machines can share it. Import it for its effect:
+//
+//	import _ "github.com/dlmsca/dlmsca/store/postgres"
+//
+// Then a location may be a URL such as postgres://USER@HOST/DATABASE, with
+// libpq's parameters and environment variables. The password should come from
+// PGPASSWORD, PGPASSFILE or ~/.pgpass, and never appears in an error. The
+// tables live in the schema dlmsca, or in the one that the URL's parameter
+// search_path names.
+package postgres
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/dlmsca/dlmsca/internal/storage"
+)
+
+func init() {
+	storage.Register("postgres", driver{})
+	storage.Register("postgresql", driver{})
+}
+
+type driver struct{}
+
+// A database is a pool of connections, which are made when they are needed.
+type database struct {
+	name   string
+	schema string
+	wait   time.Duration
+	pool   *pgxpool.Pool
+
+	// writer queues this process's writers, so that they do not use up the
+	// pool while they wait for the lock.
+	writer chan struct{}
+	closed atomic.Bool
+}
+
+func (d driver) Open(ctx context.Context, location string, wait time.Duration) (storage.Backend, error) {
+	return d.open(ctx, location, wait)
+}
+
+func (d driver) open(ctx context.Context, location string, wait time.Duration) (*database, error) {
+	db := &database{name: d.Name(location), wait: wait, writer: make(chan struct{}, 1)}
+	config, schema, err := parse(location, wait)
+	if err == nil {
+		db.schema = schema
+		db.pool, err = pgxpool.NewWithConfig(context.WithoutCancel(ctx), config)
+	}
+	if err != nil {
+		return nil, storage.Named(db.name, err)
+	}
+	return db, nil
+}
+
+// Close gives up on connections to a server that does not answer.
+func (db *database) Close() error {
+	db.closed.Store(true)
+	closed := make(chan struct{})
+	go func() {
+		db.pool.Close()
+		close(closed)
+	}()
+	select {
+	case <-closed:
+	case <-time.After(db.wait):
+	}
+	return nil
+}
+
+// table returns a name in the store's schema, quoted.
+func (db *database) table(name string) string { return pgx.Identifier{db.schema, name}.Sanitize() }
+
+func (db *database) Transact(ctx context.Context, write bool, fn func(storage.Tx) error) error {
+	if db.closed.Load() {
+		return storage.Named(db.name, storage.ErrClosed)
+	}
+	if write {
+		select {
+		case db.writer <- struct{}{}:
+			defer func() { <-db.writer }()
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(db.wait):
+			return storage.Named(db.name, errLocked)
+		}
+	}
+	err := db.run(ctx, write, func(t *tx) error {
+		if write {
+			t.lock()
+		}
+		return t.checkVersion(write)
+	}, func(t *tx) error { return fn(t) })
+	if errors.Is(err, errNoTable) {
+		// One lost table is damage, but if all are gone there is no store.
+		return cmp.Or(db.run(ctx, false, (*tx).flush, func(t *tx) error {
+			_, err := t.ownTables()
+			return err
+		}), err)
+	}
+	return err
+}
+
+// run is one transaction. Start must be safe to repeat, and must reach the server.
+func (db *database) run(ctx context.Context, write bool, start, fn func(*tx) error) error {
+	t, err := db.begin(ctx, write, start)
+	if errors.Is(err, errLost) {
+		// After a restart of the server, every pooled connection is dead.
+		db.pool.Reset()
+		t, err = db.begin(ctx, write, start)
+	}
+	if err != nil {
+		return err
+	}
+	defer t.end()
+	if err := fn(t); err != nil || !write {
+		return err
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	t.ctx = context.WithoutCancel(ctx) // a commit that has begun should learn its outcome
+	t.queue.Queue("COMMIT")
+	return t.flush()
+}
+
+// settings lasts for one transaction, so that it also holds behind a pooler.
+// A commit must wait for the disk whatever the server's default, a replica
+// that hangs must not keep the lock, and a plan made while a table was empty
+// must still use its index when the table is large.
+const settings = `SELECT set_config('lock_timeout', $1, true),
+	set_config('idle_in_transaction_session_timeout', $2, true),
+	set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true),
+	set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)`
+
+func (db *database) begin(ctx context.Context, write bool, start func(*tx) error) (*tx, error) {
+	bounded, cancel := context.WithTimeout(ctx, db.wait)
+	defer cancel()
+	conn, err := db.pool.Acquire(bounded)
+	if err != nil {
+		return nil, db.explain(ctx, err)
+	}
+	t := &tx{ctx: ctx, db: db, conn: conn}
+	idle := "0"
+	if write {
+		idle = "5min"
+		t.queue.Queue("BEGIN ISOLATION LEVEL READ COMMITTED") // sees all that was committed before it got the lock
+	} else {
+		t.queue.Queue("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+	}
+	t.queue.Queue(settings, fmt.Sprint(max(1, db.wait.Milliseconds())), idle)
+	if err := start(t); err != nil {
+		t.end()
+		return nil, err
+	}
+	return t, nil
+}
+
+// lock queues the taking of the lock that every writer holds until it ends.
+func (t *tx) lock() { t.queue.Queue("SELECT FROM " + t.db.table(storage.Head.Name) + " FOR UPDATE") }
+
+func (d driver) Create(ctx context.Context, location string, wait time.Duration, fill func(storage.Tx) error) error {
+	db, err := d.open(ctx, location, wait)
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	return db.run(ctx, true, (*tx).createSchema, func(t *tx) error { return fill(t) })
+}
+
+func (d driver) SetAside(ctx context.Context, location string, wait time.Duration) (string, error) {
+	db, err := d.open(ctx, location, wait)
+	if err != nil {
+		return "", err
+	}
+	defer db.Close()
+	var aside string
+	err = db.run(ctx, true, (*tx).flush, func(t *tx) (err error) {
+		aside, err = t.renameSchema()
+		return err
+	})
+	if err != nil {
+		return "", err
+	}
+	return withSchema(location, aside), nil
+}

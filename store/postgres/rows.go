@@ -1,0 +1,281 @@
+package postgres
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/dlmsca/dlmsca/internal/storage"
+)
+
+// The most that one statement carries.
+const (
+	chunkRows  = 4096
+	chunkBytes = 8 << 20
+)
+
+var sqlTypes = [...]string{storage.Int: "bigint", storage.Bool: "boolean", storage.Time: "timestamptz", storage.Text: "text", storage.Bytes: "bytea"}
+
+// stored returns a table's columns as PostgreSQL has them.
+func stored(table *storage.Table) []storage.Column {
+	return append(slices.Clip(table.Columns), storage.Column{Name: "checksum", Kind: storage.Int})
+}
+
+// list formats each column's name, position from 1 and type, with commas between.
+func list(columns []storage.Column, format string) string {
+	parts := make([]string, len(columns))
+	for i, c := range columns {
+		parts[i] = fmt.Sprintf(format, c.Name, i+1, sqlTypes[c.Kind])
+	}
+	return strings.Join(parts, ", ")
+}
+
+const (
+	asName  = `"%[1]s"`
+	asArray = `$%[2]d::%[3]s[]`
+)
+
+// next reads a field as a parameter. Outside a key, no text and no time are NULL.
+func next(r *storage.Reader, kind storage.Kind, inKey bool) any {
+	switch kind {
+	case storage.Int:
+		return int64(r.Int())
+	case storage.Bool:
+		return r.Bool()
+	case storage.Time:
+		t := r.Time()
+		return pgtype.Timestamptz{Time: t, Valid: inKey || !t.IsZero()}
+	case storage.Text:
+		s := r.Text()
+		return pgtype.Text{String: s, Valid: inKey || s != ""}
+	}
+	return r.Bytes()
+}
+
+// arrays turns records of fields into one array for each column.
+func arrays(columns []storage.Column, keys int, records []storage.Fields) []any {
+	readers := make([]*storage.Reader, len(records))
+	for i, f := range records {
+		readers[i] = f.Reader()
+	}
+	args := make([]any, len(columns))
+	for i, c := range columns {
+		switch c.Kind {
+		case storage.Int:
+			args[i] = array[int64](readers, c.Kind, i < keys)
+		case storage.Bool:
+			args[i] = array[bool](readers, c.Kind, i < keys)
+		case storage.Time:
+			args[i] = array[pgtype.Timestamptz](readers, c.Kind, i < keys)
+		case storage.Text:
+			args[i] = array[pgtype.Text](readers, c.Kind, i < keys)
+		case storage.Bytes:
+			args[i] = array[[]byte](readers, c.Kind, i < keys)
+		}
+	}
+	return args
+}
+
+func array[T any](readers []*storage.Reader, kind storage.Kind, inKey bool) pgtype.FlatArray[T] {
+	values := make([]T, len(readers))
+	for i, r := range readers {
+		values[i] = next(r, kind, inKey).(T)
+	}
+	return values
+}
+
+// A cell receives a column of any kind.
+type cell struct {
+	number int64
+	truth  bool
+	time   pgtype.Timestamptz
+	bytes  pgtype.DriverBytes
+}
+
+// read selects rows, puts each together again and verifies it.
+func (t *tx) read(table *storage.Table, rest string, args ...any) (found []storage.Row, err error) {
+	columns := stored(table)
+	cells, targets := make([]cell, len(columns)), make([]any, len(columns))
+	for i, c := range columns {
+		targets[i] = [...]any{storage.Int: &cells[i].number, storage.Bool: &cells[i].truth,
+			storage.Time: &cells[i].time, storage.Text: &cells[i].bytes, storage.Bytes: &cells[i].bytes}[c.Kind]
+	}
+	sql := "SELECT " + list(columns, asName) + " FROM " + t.db.table(table.Name) + " " + rest
+	t.queue.Queue(sql, args...).Query(func(rows pgx.Rows) error {
+		var f storage.Fields
+		for rows.Next() {
+			if err := rows.Scan(targets...); err != nil {
+				return storage.Damaged("a record in %s is unreadable: %v", table.Name, err)
+			}
+			f = join(f[:0], table, cells)
+			row := slices.Clone(f.Seal())
+			if int64(row.Checksum()) != cells[len(cells)-1].number {
+				return storage.Damaged("a record in %s does not match its checksum", table.Name)
+			}
+			found = append(found, row)
+		}
+		return nil
+	})
+	err = t.flush()
+	return found, err
+}
+
+func join(f storage.Fields, table *storage.Table, cells []cell) storage.Fields {
+	for i, c := range table.Columns {
+		switch c.Kind {
+		case storage.Int:
+			f = f.Int(uint64(cells[i].number))
+		case storage.Bool:
+			f = f.Bool(cells[i].truth)
+		case storage.Time:
+			f = f.Time(cells[i].time.Time)
+		default:
+			f = f.Bytes(cells[i].bytes)
+		}
+	}
+	return f
+}
+
+func keyColumns(table *storage.Table) []storage.Column { return table.Columns[:table.Keys] }
+
+// whereKeyIn takes the keys as arrays.
+func whereKeyIn(table *storage.Table) string {
+	return "WHERE (" + list(keyColumns(table), asName) + ") IN (SELECT * FROM unnest(" + list(keyColumns(table), asArray) + "))"
+}
+
+func (t *tx) Get(table *storage.Table, keys ...storage.Key) ([]storage.Row, error) {
+	rows := make([]storage.Row, 0, len(keys))
+	for chunk := range slices.Chunk(keys, chunkRows) {
+		found, err := t.read(table, whereKeyIn(table), arrays(keyColumns(table), table.Keys, chunk)...)
+		if err != nil {
+			return nil, err
+		}
+		byKey := make(map[string]storage.Row, len(found))
+		for _, row := range found {
+			byKey[string(table.Key(row))] = row
+		}
+		for _, key := range chunk {
+			rows = append(rows, byKey[string(key)])
+		}
+	}
+	return rows, nil
+}
+
+func (t *tx) Find(column int, values [][]byte) ([]storage.Row, error) {
+	columns := storage.Certificates.Columns[column : column+1]
+	records := make([]storage.Fields, len(values))
+	for i, v := range values {
+		records[i] = storage.Fields{}.Bytes(v)
+	}
+	// Sorting here keeps the planner from walking the index of IDs instead.
+	rows, err := t.read(storage.Certificates, "WHERE "+list(columns, asName+" = ANY("+asArray+")"), arrays(columns, 1, records)...)
+	slices.SortFunc(rows, func(a, b storage.Row) int { return cmp.Compare(a.ID(), b.ID()) })
+	return rows, err
+}
+
+// Scan reads a page at a time, so that visit may use the connection.
+func (t *tx) Scan(table *storage.Table, r storage.Range, visit func(storage.Row) error) error {
+	pageSize := chunkRows
+	if table == storage.Values {
+		pageSize = 64 // a value may be a CRL
+	}
+	for visited := 0; r.Limit == 0 || visited < r.Limit; {
+		limit := pageSize
+		if r.Limit > 0 {
+			limit = min(limit, r.Limit-visited)
+		}
+		rest, args := selection(table, r, limit)
+		rows, err := t.read(table, rest, args...)
+		if err != nil {
+			return err
+		}
+		for _, row := range rows {
+			if err := visit(row); err != nil {
+				return err
+			}
+		}
+		if visited += len(rows); len(rows) < limit {
+			break
+		}
+		r.After = table.Key(rows[len(rows)-1])
+	}
+	return nil
+}
+
+// selection returns the SQL of a range. All values travel as parameters.
+func selection(table *storage.Table, r storage.Range, limit int) (sql string, args []any) {
+	param := func(c storage.Column, from *storage.Reader) string {
+		args = append(args, next(from, c.Kind, true))
+		return fmt.Sprintf("$%d::%s", len(args), sqlTypes[c.Kind])
+	}
+	where, free := []string{"true"}, keyColumns(table)
+	after := r.After.Reader()
+	for prefix := r.Prefix.Reader(); prefix.More(); free = free[1:] {
+		where = append(where, list(free[:1], asName)+" = "+param(free[0], prefix))
+		after.Bytes()
+	}
+	beyond, order := ">", asName
+	if r.Reverse {
+		beyond, order = "<", asName+" DESC"
+	}
+	if r.After != nil {
+		var params []string
+		for _, c := range free {
+			params = append(params, param(c, after))
+		}
+		where = append(where, "("+list(free, asName)+") "+beyond+" ("+strings.Join(params, ", ")+")")
+	}
+	for _, w := range r.Where {
+		c := table.Columns[w.Column]
+		op := [...]string{storage.Equal: "=", storage.Below: "<", storage.HasPrefix: "^@"}[w.Op]
+		column := list([]storage.Column{c}, asName)
+		if c.Kind == storage.Time {
+			column = "coalesce(" + column + ", '0001-01-01Z')"
+		}
+		where = append(where, column+" "+op+" "+param(c, storage.Fields{}.Bytes(w.Value).Reader()))
+	}
+	args = append(args, limit)
+	return fmt.Sprintf("WHERE %s ORDER BY %s LIMIT $%d", strings.Join(where, " AND "), list(keyColumns(table), order), len(args)), args
+}
+
+func (t *tx) Append(table *storage.Table, rows ...storage.Row) error {
+	return t.insert(table, "", rows)
+}
+
+func (t *tx) Put(table *storage.Table, rows ...storage.Row) error {
+	return t.insert(table, " ON CONFLICT ("+list(keyColumns(table), asName)+") DO UPDATE SET "+
+		list(stored(table)[table.Keys:], asName+" = excluded."+asName), rows)
+}
+
+func (t *tx) insert(table *storage.Table, onConflict string, rows []storage.Row) error {
+	columns := stored(table)
+	sql := "INSERT INTO " + t.db.table(table.Name) + " (" + list(columns, asName) + ") SELECT * FROM unnest(" + list(columns, asArray) + ")" + onConflict
+	records := make([]storage.Fields, len(rows))
+	for i, row := range rows {
+		records[i] = row.Fields().Int(uint64(row.Checksum()))
+	}
+	return t.write(sql, columns, table.Keys, records)
+}
+
+func (t *tx) Delete(table *storage.Table, keys ...storage.Key) error {
+	return t.write("DELETE FROM "+t.db.table(table.Name)+" "+whereKeyIn(table), keyColumns(table), table.Keys, keys)
+}
+
+func (t *tx) write(sql string, columns []storage.Column, keys int, records []storage.Fields) error {
+	for chunk := range slices.Chunk(records, chunkRows) {
+		t.queue.Queue(sql, arrays(columns, keys, chunk)...)
+		for _, f := range chunk {
+			t.queued += len(f)
+		}
+		if t.queued > chunkBytes {
+			if err := t.flush(); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

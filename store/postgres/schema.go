@@ -1,0 +1,144 @@
+package postgres
+
+import (
+	"embed"
+	"fmt"
+	"io/fs"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/storage"
+)
+
+// The Nth file, by name, takes the schema to version N. A released file never
+// changes, and a new one leaves the older tables readable, since only a writer
+// applies it.
+//
+//go:embed migrations/*.sql
+var embedded embed.FS
+
+var migrations = readMigrations()
+
+func readMigrations() (scripts []string) {
+	names, _ := fs.Glob(embedded, "migrations/*.sql") // the pattern is well formed
+	for _, name := range names {
+		script, _ := embedded.ReadFile(name) // embedded, so it cannot fail
+		scripts = append(scripts, string(script))
+	}
+	return scripts
+}
+
+const versionTable = "schema_versions"
+
+// checkVersion runs in every transaction, since another replica may have been
+// upgraded since the last one.
+func (t *tx) checkVersion(write bool) error {
+	var version int
+	if err := t.value(&version, "SELECT coalesce(max(version), 0) FROM "+t.db.table(versionTable)); err != nil {
+		return err
+	}
+	switch {
+	case version == 0:
+		return storage.Named(t.db.name, storage.Damaged("its table %s is empty", versionTable))
+	case version > len(migrations):
+		return storage.Named(t.db.name, fmt.Errorf("%w: its schema has version %d, and this program knows up to %d",
+			storage.ErrTooNew, version, len(migrations)))
+	case write:
+		return t.migrate(version)
+	}
+	return nil
+}
+
+// migrate applies the scripts after a version, as part of the transaction.
+func (t *tx) migrate(version int) error {
+	for ; version < len(migrations); version++ {
+		t.queue.Queue("SELECT set_config('search_path', $1, true)", t.db.schema)
+		if err := t.exec(migrations[version]); err != nil {
+			return err
+		}
+		t.queue.Queue("INSERT INTO "+t.db.table(versionTable)+" (version) VALUES ($1)", version+1)
+	}
+	return nil
+}
+
+// tables returns the names of the tables in a schema, and whether it exists.
+func (t *tx) tables(schema string) (names []string, exists bool, err error) {
+	err = t.value(&names, `SELECT (SELECT ARRAY(SELECT relname::text FROM pg_class WHERE relnamespace = n.oid AND relkind = 'r')
+		FROM pg_namespace n WHERE nspname = $1)`, schema)
+	return names, names != nil, err
+}
+
+func (t *tx) createSchema() error {
+	// Of two founders, the second must see what the first has made.
+	t.queue.Queue("SELECT pg_advisory_xact_lock(hashtext($1))", "dlmsca "+t.db.schema)
+	names, exists, err := t.tables(t.db.schema)
+	switch {
+	case err != nil:
+		return err
+	case len(names) > 0:
+		return storage.Named(t.db.name, hint.With(fmt.Errorf("%w, or other tables are, in the schema %s", storage.ErrExists, t.db.schema),
+			"choose an empty database, or another schema with ?search_path=NAME"))
+	case !exists: // an account that may not create schemas can be given an empty one
+		t.queue.Queue("CREATE SCHEMA " + pgx.Identifier{t.db.schema}.Sanitize())
+	}
+	err = t.exec("CREATE TABLE " + t.db.table(versionTable) + " (version integer PRIMARY KEY, applied_at timestamptz NOT NULL DEFAULT now())")
+	if err != nil {
+		return err
+	}
+	return t.migrate(0)
+}
+
+// ownTables returns the schema's tables, unless they are none of a store's.
+func (t *tx) ownTables() ([]string, error) {
+	names, _, err := t.tables(t.db.schema)
+	if err == nil && !slices.Contains(names, "key_holders") && !slices.Contains(names, storage.RevocationSums.Name) {
+		err = storage.Named(t.db.name, storage.ErrMissing)
+	}
+	return names, err
+}
+
+// renameSchema returns the schema's new name.
+func (t *tx) renameSchema() (string, error) {
+	names, err := t.ownTables()
+	if err != nil {
+		return "", err
+	}
+	if slices.Contains(names, storage.Head.Name) {
+		t.lock()
+	}
+	base := fmt.Sprintf("%.38s_old_%s", t.db.schema, time.Now().UTC().Format("20060102t150405z"))
+	for aside, n := base, 2; ; aside, n = fmt.Sprintf("%s_%d", base, n), n+1 {
+		if _, taken, err := t.tables(aside); err != nil {
+			return "", err
+		} else if !taken {
+			t.queue.Queue("ALTER SCHEMA " + pgx.Identifier{t.db.schema}.Sanitize() + " RENAME TO " + pgx.Identifier{aside}.Sanitize())
+			return aside, nil
+		}
+	}
+}
+
+// guards are the indexes and triggers on which speed and the rules depend.
+var guards = []string{
+	"one_certificate_per_serial", "certificates_by_title", "certificates_by_key", "one_writer_at_a_time", "one_holder_per_key",
+	"hold_keys", "the_log_only_grows", "certificates_stay", "revocation_is_final", "crl_numbers_only_grow",
+}
+
+// Verify leaves pages and the content of indexes to PostgreSQL's own
+// checksums and pg_amcheck, and makes sure that no guard was taken away.
+func (t *tx) Verify() error {
+	var working []string
+	err := t.value(&working, `SELECT ARRAY(
+		SELECT relname::text FROM pg_index JOIN pg_class c ON c.oid = indexrelid WHERE relnamespace = $1::text::regnamespace AND indisvalid
+		UNION ALL
+		SELECT tgname::text FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid WHERE relnamespace = $1::text::regnamespace AND tgenabled <> 'D')`,
+		t.db.schema)
+	for _, name := range guards {
+		if err == nil && !slices.Contains(working, name) {
+			err = storage.Damaged("its index or trigger %s is missing or disabled", name)
+		}
+	}
+	return err
+}

@@ -1,0 +1,67 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/dlmsca/dlmsca/internal/storage"
+)
+
+// A tx queues its writes and sends them with the next read or the commit, so
+// that they cost no round trips of their own.
+type tx struct {
+	ctx    context.Context
+	db     *database
+	conn   *pgxpool.Conn
+	queue  pgx.Batch
+	queued int // bytes
+}
+
+// bounded limits one exchange with the server. It outlasts lock_timeout, whose
+// error says more.
+func (t *tx) bounded(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, 2*t.db.wait)
+}
+
+func (t *tx) flush() error {
+	batch := t.queue
+	t.queue, t.queued = pgx.Batch{}, 0
+	ctx, cancel := t.bounded(t.ctx)
+	defer cancel()
+	err := t.conn.SendBatch(ctx, &batch).Close()
+	if errors.Is(err, storage.ErrDamaged) {
+		return storage.Named(t.db.name, err)
+	}
+	return t.db.explain(t.ctx, err)
+}
+
+// exec runs a script of several statements.
+func (t *tx) exec(script string) error {
+	if err := t.flush(); err != nil {
+		return err
+	}
+	ctx, cancel := t.bounded(t.ctx)
+	defer cancel()
+	_, err := t.conn.Conn().PgConn().Exec(ctx, script).ReadAll()
+	return t.db.explain(t.ctx, err)
+}
+
+// value runs a query of one row and one column.
+func (t *tx) value(into any, sql string, args ...any) error {
+	t.queue.Queue(sql, args...).QueryRow(func(row pgx.Row) error { return row.Scan(into) })
+	return t.flush()
+}
+
+// end rolls back what was not committed. If that fails, the pool drops the
+// connection, and the server rolls back.
+func (t *tx) end() {
+	if conn := t.conn.Conn().PgConn(); !conn.IsClosed() && conn.TxStatus() != 'I' {
+		ctx, cancel := t.bounded(context.WithoutCancel(t.ctx))
+		defer cancel()
+		_, _ = conn.Exec(ctx, "ROLLBACK").ReadAll()
+	}
+	t.conn.Release()
+}
