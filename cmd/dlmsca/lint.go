@@ -1,5 +1,179 @@
 package main
 
-import "github.com/spf13/cobra"
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
 
-func (a *app) lintCommands() []*cobra.Command { return nil }
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+type lintFlags struct {
+	profile       profiles.Profile
+	template, out string
+	issuers       []string
+	format        string
+	failOn        profiles.Level
+	ignore        []string
+	listRules     bool
+}
+
+var lintFormats = map[string]func(io.Writer, *lintReport) error{
+	"text": writeLintText, "json": writeLintJSON, "junit": writeLintJUnit, "sarif": writeLintSARIF,
+}
+
+func (a *app) lintCommands() []*cobra.Command {
+	f := lintFlags{failOn: profiles.Error}
+	cmd := &cobra.Command{
+		Use:   "lint PATH...",
+		Short: "Check certificates, requests and CRLs against their profile",
+		Long: `Check certificates, requests and CRLs from any vendor against the Green Book or
+UK SMKI profiles. It needs no PKI and does not look at the clock.
+
+A PATH is a file, a bundle, a folder or "-". A folder is searched to any depth;
+keys, hidden files and files of other types in it are skipped.
+
+Exit status: 0 if no finding reaches --fail-on; 1 if one does; 2 if something
+could not be read, after all the rest has been checked.`,
+		Example: `  dlmsca lint meter.pem
+  dlmsca lint meter.pem --profile datasign --issuer pki/certs/sub.pem
+  dlmsca lint certs/ --template acme-meter.yaml --fail-on warning
+  dlmsca lint certs/ --format junit --out lint.xml --ignore gost-curve-name
+  dlmsca lint --list-rules`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if f.listRules {
+				return cli.Args(0, 0)(cmd, args)
+			}
+			return cli.Args(1, -1)(cmd, args)
+		},
+		RunE: func(cmd *cobra.Command, args []string) error { return a.lint(cmd.Context(), f, args) },
+	}
+	cli.Flag(cmd, &f.profile, "profile", "PROFILE", "what the certificates must be; detected by default", profiles.Parse)
+	cmd.Flags().StringVar(&f.template, "template", "", "also check the choices of `TEMPLATE`, a built-in name or a file")
+	cmd.Flags().StringArrayVar(&f.issuers, "issuer", nil, "add the rules that need the issuer's `CERT`; may be repeated, or be a bundle")
+	cli.Flag(cmd, &f.format, "format", "FORMAT", "text (the default), json, junit or sarif", parseLintFormat)
+	cli.Flag(cmd, &f.failOn, "fail-on", "LEVEL", "the lowest level that fails: error (the default), warning or notice", profiles.ParseLevel)
+	cmd.Flags().StringSliceVar(&f.ignore, "ignore", nil, "leave out `RULE`; may be repeated, or be a list with commas")
+	cmd.Flags().BoolVar(&f.listRules, "list-rules", false, "print the rules, or those of --profile")
+	cmd.Flags().StringVar(&f.out, "out", "", "write the report to `FILE`, and as text to standard error")
+	a.JSONFlag(cmd)
+	cmd.MarkFlagsMutuallyExclusive("list-rules", "out")
+	cli.Complete(cmd, "profile", namesOf(profiles.All(), profiles.Profile.String)...)
+	cli.Complete(cmd, "format", slices.Sorted(maps.Keys(lintFormats))...)
+	cli.Complete(cmd, "fail-on", "error", "warning", "notice")
+	_ = cmd.RegisterFlagCompletionFunc("ignore", func(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
+		return lintRuleNames(), cobra.ShellCompDirectiveNoFileComp
+	}) // fails only for an unknown flag
+	return []*cobra.Command{cmd}
+}
+
+func namesOf[T any](items []T, name func(T) string) (names []string) {
+	for _, item := range items {
+		names = append(names, name(item))
+	}
+	return names
+}
+
+func parseLintFormat(s string) (string, error) {
+	if s = strings.ToLower(s); lintFormats[s] == nil {
+		return "", fmt.Errorf("%.40q is not a format: use text, json, junit or sarif", s)
+	}
+	return s, nil
+}
+
+func lintRules() []profiles.Rule { return append(profiles.Rules(), templates.Rules()...) }
+
+func lintRuleNames() []string {
+	return namesOf(lintRules(), func(r profiles.Rule) string { return r.Name })
+}
+
+func (a *app) lint(ctx context.Context, f lintFlags, paths []string) error {
+	switch {
+	case a.JSON && f.format != "" && f.format != "json":
+		return cli.Usagef("--json contradicts --format %s", f.format)
+	case a.JSON:
+		f.format = "json"
+	case f.format == "":
+		f.format = "text"
+	}
+	if f.listRules {
+		return a.listLintRules(f)
+	}
+	l, err := a.newLinter(f)
+	if err != nil {
+		return err
+	}
+	out, err := a.openResult(f.out)
+	if err != nil {
+		return err
+	}
+	defer out.abort()
+	for _, path := range paths {
+		if err := l.lintPath(ctx, path); err != nil {
+			return err
+		}
+	}
+	var buffer bytes.Buffer
+	if err := lintFormats[f.format](&buffer, &l.report); err != nil {
+		return err
+	}
+	if err := out.write(buffer.Bytes()); err != nil {
+		return err
+	}
+	if !toStdout(f.out) {
+		_ = writeLintText(a.Stderr, &l.report) // for the job's log; the report is safe
+	}
+	switch {
+	case l.report.Summary.Unreadable > 0:
+		return cli.ErrReported
+	case l.report.Summary.Failed > 0:
+		return cli.ErrNo
+	}
+	return nil
+}
+
+func (a *app) newLinter(f lintFlags) (l *linter, err error) {
+	l = &linter{app: a, profile: f.profile, report: lintReport{FailOn: f.failOn, Results: []lintResult{}}}
+	for _, name := range f.ignore {
+		if name = strings.TrimSpace(name); !slices.Contains(lintRuleNames(), name) {
+			return nil, hint.With(fmt.Errorf("--ignore: there is no rule %.60q", name), "dlmsca lint --list-rules shows them all")
+		}
+		l.ignore = append(l.ignore, name)
+	}
+	if f.template != "" {
+		if l.template, err = a.readTemplate(f.template); err != nil {
+			return nil, err
+		}
+		if l.profile = l.template.Profile(); f.profile != "" && f.profile != l.profile {
+			return nil, cli.Usagef("--profile is %v, but the template %q is for %v", f.profile, l.template.Name(), l.profile)
+		}
+	}
+	l.issuers, err = a.readCertificates(f.issuers...)
+	return l, err
+}
+
+func (a *app) listLintRules(f lintFlags) error {
+	rules := slices.DeleteFunc(lintRules(), func(r profiles.Rule) bool { return f.profile != "" && !slices.Contains(r.Profiles, f.profile) })
+	switch f.format {
+	case "json":
+		return a.PrintJSON(rules)
+	case "text":
+		table := a.Table()
+		table.Row("RULE", "LEVEL", "CLAUSE", "EXPECTS")
+		for _, r := range rules {
+			table.Row(r.Name, r.Level.String(), r.Clause, r.Expected)
+		}
+		table.Flush()
+		return nil
+	}
+	return cli.Usagef("--list-rules prints text or json, not %s", f.format)
+}

@@ -1,0 +1,74 @@
+package main
+
+import (
+	"fmt"
+	"math/big"
+	"strings"
+
+	"golang.org/x/crypto/cryptobyte"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/crl"
+)
+
+// longestValue is how many bytes of an unknown extension are shown.
+const longestValue = 32
+
+// describeExtension puts an extension's value on one line.
+func describeExtension(e cert.Extension) string {
+	text, err := decodeExtension(e)
+	if err == nil && text != "" {
+		return text
+	}
+	text = fmt.Sprintf("%X", e.Value[:min(len(e.Value), longestValue)])
+	if len(e.Value) > longestValue {
+		text += fmt.Sprintf("... (%d bytes)", len(e.Value))
+	}
+	return text + remark(err != nil, "malformed")
+}
+
+func decodeExtension(e cert.Extension) (string, error) {
+	list := cert.Extensions{e}
+	hex := func(id []byte, err error) (string, error) { return fmt.Sprintf("%X", id), err }
+	oids := func(ids []cert.OID, err error) (string, error) {
+		return strings.Join(namesOf(ids, cert.OID.Name), ", "), err
+	}
+	names := func(names []cert.GeneralName, err error) (string, error) {
+		return strings.Join(namesOf(names, cert.GeneralName.String), ", "), err
+	}
+	switch e.ID {
+	case cert.OIDSubjectKeyID:
+		return hex(list.SubjectKeyID())
+	case cert.OIDAuthorityKeyID:
+		return hex(list.AuthorityKeyID())
+	case cert.OIDKeyUsage:
+		usage, err := list.KeyUsage()
+		return usage.String(), err
+	case cert.OIDCertificatePolicies:
+		return oids(list.Policies())
+	case cert.OIDExtendedKeyUsage:
+		return oids(list.ExtendedKeyUsage())
+	case cert.OIDSubjectAltName:
+		return names(list.SubjectAltNames())
+	case cert.OIDIssuerAltName:
+		return names(list.IssuerAltNames())
+	case cert.OIDBasicConstraints:
+		limit, err := list.BasicConstraints()
+		if !limit.CA {
+			return "not a CA", err
+		}
+		return "CA" + remark(limit.HasPathLen, fmt.Sprint("path length ", limit.PathLen)), err
+	case cert.OIDCRLDistributionPoints:
+		points, err := list.CRLDistributionPoints()
+		var all []cert.GeneralName
+		for _, point := range points {
+			all = append(all, point.FullName...)
+		}
+		return names(all, err)
+	case crl.OIDNumber, crl.OIDDeltaIndicator:
+		if value, n := cryptobyte.String(e.Value), new(big.Int); len(value) <= longestValue && value.ReadASN1Integer(n) {
+			return n.String(), nil
+		}
+	}
+	return "", nil
+}

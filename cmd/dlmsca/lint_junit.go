@@ -1,0 +1,73 @@
+package main
+
+import (
+	"encoding/xml"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/profiles"
+)
+
+type junitCounts struct {
+	Name     string `xml:"name,attr"`
+	Tests    int    `xml:"tests,attr"`
+	Failures int    `xml:"failures,attr"`
+	Errors   int    `xml:"errors,attr"`
+}
+
+type junitReport struct {
+	XMLName xml.Name `xml:"testsuites"`
+	junitCounts
+	Suite struct {
+		junitCounts
+		Cases []junitCase `xml:"testcase"`
+	} `xml:"testsuite"`
+}
+
+type junitCase struct {
+	Name      string        `xml:"name,attr"`
+	ClassName string        `xml:"classname,attr"`
+	File      string        `xml:"file,attr"`
+	Failure   *junitProblem `xml:"failure"`
+	Error     *junitProblem `xml:"error"`
+	Output    string        `xml:"system-out,omitempty"`
+}
+
+type junitProblem struct {
+	Message string `xml:"message,attr"`
+	Type    string `xml:"type,attr"`
+	Text    string `xml:",chardata"`
+}
+
+// writeLintJUnit makes each object one test case. Findings that do not fail it
+// become its output.
+func writeLintJUnit(w io.Writer, report *lintReport) error {
+	counts := junitCounts{"dlmsca lint", len(report.Results), report.Summary.Failed, report.Summary.Unreadable}
+	junit := junitReport{junitCounts: counts}
+	junit.Suite.junitCounts = counts
+	for _, r := range report.Results {
+		test := junitCase{Name: plain.Line(r.place()), ClassName: "dlmsca.lint", File: plain.Line(r.File)}
+		var failing strings.Builder
+		for _, f := range r.Findings {
+			if line := fmt.Sprintf("%v %v\n", f.Level, f); f.Level >= report.FailOn {
+				failing.WriteString(line)
+			} else {
+				test.Output += line
+			}
+		}
+		if broken := namesOf(r.Findings.AtLeast(report.FailOn), func(f profiles.Finding) string { return f.Rule }); broken != nil {
+			test.Failure = &junitProblem{plain.Line(r.what()) + " breaks " + strings.Join(broken, ", "), broken[0], failing.String()}
+		}
+		if r.Error != "" {
+			test.Error = &junitProblem{Message: plain.Line(r.Error), Type: "unreadable"}
+		}
+		junit.Suite.Cases = append(junit.Suite.Cases, test)
+	}
+	text, err := xml.MarshalIndent(junit, "", "  ")
+	if err == nil {
+		_, err = fmt.Fprintf(w, "%s%s\n", xml.Header, text)
+	}
+	return err
+}
