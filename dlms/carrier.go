@@ -2,8 +2,10 @@ package dlms
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/link"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
@@ -41,10 +43,12 @@ func fromAssociation(b []byte) (user []byte, name string, title []byte, err erro
 // unpack takes a captured APDU out of what carries it. It returns the carriers'
 // names, outermost first, and sets sender if one of them names it.
 func unpack(b []byte, sender *systitle.Title) (inner []byte, carriers []string, err error) {
-	inner, name, title, err := fromAssociation(b)
-	if name != "" {
-		carriers = append(carriers, name)
+	b, framing, err := link.Unframe(b)
+	if err != nil {
+		return nil, nil, err
 	}
+	inner, name, title, err := fromAssociation(b)
+	carriers = strings.Fields(framing + " " + name)
 	if named, err := systitle.FromBytes(title); err == nil {
 		*sender = named
 	}

@@ -126,6 +126,8 @@ var (
 	oddBlanks = strings.NewReplacer("\u00a0", " ", "\u202f", " ", "\t", " ", "\u200b", "", "\ufeff", "", "\x1a", "")
 )
 
+var errNoSecrets = errors.New("it holds no secrets")
+
 // parseKeyYAML returns a document whose one child is a mapping.
 func parseKeyYAML(data []byte) (*yaml.Node, error) {
 	if len(data) > maxKeyFile {
@@ -139,7 +141,7 @@ func parseKeyYAML(data []byte) (*yaml.Node, error) {
 	var root, more yaml.Node
 	switch err := decoder.Decode(&root); {
 	case errors.Is(err, io.EOF):
-		return nil, errors.New("it holds no secrets")
+		return nil, errNoSecrets
 	case err != nil:
 		// The library's own words may quote a secret.
 		if m := yamlLine.FindStringSubmatch(err.Error()); m != nil {
@@ -148,6 +150,8 @@ func parseKeyYAML(data []byte) (*yaml.Node, error) {
 		return nil, errors.New("it is not valid YAML")
 	case root.Content[0].Kind != yaml.MappingNode:
 		return nil, errors.New("it is not a list of names and values")
+	case len(root.Content[0].Content) == 0:
+		return nil, errNoSecrets
 	case !errors.Is(decoder.Decode(&more), io.EOF):
 		return nil, errors.New("it holds more than one YAML document, but a key file is for one meter")
 	}

@@ -83,8 +83,13 @@ func (f *KeyFile) marshal() ([]byte, error) {
 	}
 	root.Content[0].Content = slices.Concat(entries...)
 	data, err := yaml.Marshal(root)
-	if err == nil {
-		_, err = ParseKeyFile(data) // never write what cannot be read back
+	if err != nil {
+		return nil, err
+	}
+	// Never write what would not be read back as it is.
+	back, err := ParseKeyFile(data)
+	if err == nil && !slices.EqualFunc(back.fields(), f.fields(), func(a, b keyField) bool { return bytes.Equal(*a.value, *b.value) }) {
+		err = errors.New("its layout cannot be kept: rewrite it with one secret a line")
 	}
 	return data, err
 }
