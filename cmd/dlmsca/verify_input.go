@@ -1,0 +1,150 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+)
+
+// verifyLists holds the flags of "verify" that take several values, so that a
+// shell's pattern can follow one: --crl crls/*.crl.
+type verifyLists struct {
+	anchors, untrusted, crls, policies []string
+
+	owners []*[]string // for each argument so far, the flag before it, if any
+	last   *[]string
+}
+
+func (l *verifyLists) add(cmd *cobra.Command, list *[]string, name, kind, usage string) {
+	cli.ListFlag(cmd, list, name, kind, usage, func(value string) (string, error) {
+		if value == "" {
+			return "", errors.New("it is empty")
+		}
+		l.noteOwners(cmd.Flags().NArg())
+		l.last = list
+		return value, nil
+	})
+}
+
+func (l *verifyLists) noteOwners(args int) {
+	for len(l.owners) < args {
+		l.owners = append(l.owners, l.last)
+	}
+}
+
+// takeArgs gives each argument after CERT to the flag before it. CERT must then
+// come first, or "--anchor root.pem a.pem b.pem" would trust a file that was
+// meant to be checked.
+func (l *verifyLists) takeArgs(cmd *cobra.Command, args []string) error {
+	if len(args) < 2 {
+		return cli.Args(1, 1)(cmd, args)
+	}
+	l.noteOwners(len(args))
+	if l.owners[0] != nil || l.owners[1] == nil {
+		return fmt.Errorf("unexpected argument %q: verify takes one CERT, which comes first if a flag has several values", args[1])
+	}
+	for i := 1; i < len(args); i++ {
+		*l.owners[i] = append(*l.owners[i], args[i])
+	}
+	return nil
+}
+
+// readVerifyInputs returns the certificate in question, and fills in what the
+// flags name.
+func (a *app) readVerifyInputs(path string, lists *verifyLists, o *chain.Options) (*cert.Certificate, error) {
+	for _, dotted := range strings.Fields(strings.ReplaceAll(strings.Join(lists.policies, " "), ",", " ")) {
+		policy, err := cert.ParseOID(dotted)
+		if err != nil {
+			return nil, cli.Usagef("--policy: %v", err)
+		}
+		o.Policies = append(o.Policies, policy)
+	}
+	bundle, err := a.readCertificates(path)
+	if err != nil {
+		return nil, err
+	}
+	c, err := lowestCertificate(bundle)
+	if err != nil {
+		return nil, input.FileError(path, err)
+	}
+	if o.Anchors, err = a.readCertificates(lists.anchors...); err != nil {
+		return nil, err
+	}
+	untrusted, err := decodeEach(a, lists.untrusted, cert.Decode)
+	if err != nil {
+		return nil, err
+	}
+	o.Intermediates = append(bundle, untrusted...) //nolint:gocritic // bundle is not used again
+	o.CRLs, err = decodeEach(a, lists.crls, crl.Decode)
+	return c, err
+}
+
+// lowestCertificate picks from a file that holds a chain: its one end entity,
+// or else the one CA that issued none of the others.
+func lowestCertificate(bundle []*cert.Certificate) (*cert.Certificate, error) {
+	lowest := slices.DeleteFunc(slices.Clone(bundle), (*cert.Certificate).IsCA)
+	if len(lowest) == 0 {
+		issued := map[string]bool{}
+		for _, c := range bundle {
+			if !c.Issuer().Equal(c.Subject()) {
+				issued[string(c.Issuer().Raw())] = true
+			}
+		}
+		lowest = slices.DeleteFunc(slices.Clone(bundle), func(c *cert.Certificate) bool { return issued[string(c.Subject().Raw())] })
+	}
+	if len(lowest) != 1 {
+		err := fmt.Errorf("it holds %d certificates, which are not one chain", len(bundle))
+		return nil, hint.With(err, "verify takes one certificate at a time: save it to a file of its own")
+	}
+	return lowest[0], nil
+}
+
+// decodeEach returns the objects in files, and in the files of folders.
+func decodeEach[T any](a *app, paths []string, decode func([]byte) ([]T, error)) (all []T, err error) {
+	for _, path := range paths {
+		files, err := fileOrFolder(path)
+		if err != nil {
+			return nil, input.FileError(path, err)
+		}
+		for _, file := range files {
+			objects, err := decodeFile(a, file, input.BundleLimit, decode)
+			if err != nil {
+				return nil, err
+			}
+			all = append(all, objects...)
+		}
+	}
+	return all, nil
+}
+
+// fileOrFolder returns a file itself, or the visible files directly in a
+// folder. A folder without any is an error: an empty --crl would turn
+// revocation checking off.
+func fileOrFolder(path string) (files []string, err error) {
+	if info, err := os.Stat(path); path == "-" || err != nil || !info.IsDir() {
+		return []string{path}, nil // reading it says what is wrong
+	}
+	entries, err := os.ReadDir(path)
+	for _, e := range entries {
+		file := filepath.Join(path, e.Name())
+		if info, err := os.Stat(file); !strings.HasPrefix(e.Name(), ".") && (err != nil || info.Mode().IsRegular()) {
+			files = append(files, file)
+		}
+	}
+	if err == nil && len(files) == 0 {
+		err = errors.New("the folder holds no files")
+	}
+	return files, err
+}

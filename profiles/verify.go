@@ -1,0 +1,165 @@
+package profiles
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// The reasons that [Verify] adds to those of package chain.
+const (
+	BrokenRule   chain.Reason = "broken-rule"   // a certificate of the path has a lint error
+	WrongProfile chain.Reason = "wrong-profile" // the certificate is of another kind than was asked for
+	WrongTitle   chain.Reason = "wrong-title"   // the certificate is for another holder than was asked for
+)
+
+// VerifyOptions says what a certificate is validated against.
+type VerifyOptions struct {
+	Chain chain.Options
+
+	// Profile and Title, if set, are what the certificate must be.
+	Profile Profile
+	Title   *systitle.Title
+	// OnlyRFC5280 leaves the path unlinted. Profile and Title still count.
+	OnlyRFC5280 bool
+}
+
+// A Verdict is the outcome of [Verify].
+type Verdict struct {
+	// Path runs from the certificate towards its anchor. After a refusal it is
+	// the path that came closest, and may stop short.
+	Path []Link
+	// Policies are those for which the path is valid; see [chain.Path].
+	Policies []cert.OID
+	// Reason says why the certificate was refused. It is empty if it is valid.
+	Reason chain.Reason
+}
+
+// A Link is one certificate of a [Verdict].
+type Link struct {
+	Certificate *cert.Certificate
+	Anchor      bool
+	AtFault     bool        // the refusal is about this certificate
+	Profile     Profile     // empty if it was not linted
+	Findings    Findings    // of all levels
+	CRLs        []*crl.List // those that show it is not revoked, once the whole path has passed
+}
+
+// Verify validates a certificate as "dlmsca verify" does: it looks for a path
+// that is valid under RFC 5280, and on which no certificate has a lint error.
+//
+// Only a nil error means that the certificate is valid. A refusal comes with a
+// verdict that explains it, and wraps a [*chain.Error] or a [*LintError] where
+// one is the cause. The verdict is nil if the options make no sense.
+func Verify(c *cert.Certificate, o VerifyOptions) (*Verdict, error) {
+	if o.Profile != "" && o.Profile.scope() == 0 {
+		return nil, fmt.Errorf("%.40q is not a profile", o.Profile)
+	}
+	var accepted *Verdict
+	options := o.Chain
+	options.Accept = func(path *chain.Path) error {
+		verdict, err := o.judge(path)
+		if err != nil {
+			return &rejection{verdict, err}
+		}
+		accepted = verdict
+		if o.Chain.Accept != nil {
+			return o.Chain.Accept(path)
+		}
+		return nil
+	}
+	_, err := chain.Verify(c, options)
+	var ours *rejection
+	var invalid *chain.Error
+	switch {
+	case err == nil:
+		return accepted, nil
+	case errors.As(err, &ours):
+		return ours.verdict, ours.error
+	case !errors.As(err, &invalid):
+		return nil, err
+	}
+	verdict := &Verdict{Reason: invalid.Reason}
+	for _, link := range invalid.Path {
+		anchor := slices.ContainsFunc(o.Chain.Anchors, func(a *cert.Certificate) bool { return slices.Equal(a.Raw(), link.Raw()) })
+		verdict.Path = append(verdict.Path, Link{Certificate: link, Anchor: anchor, AtFault: link == invalid.Certificate})
+	}
+	return verdict, err
+}
+
+// A rejection carries a verdict through the search for a better path.
+type rejection struct {
+	verdict *Verdict
+	error
+}
+
+// judge lints a valid path. Its error is about the lowest certificate at fault.
+func (o VerifyOptions) judge(path *chain.Path) (verdict *Verdict, err error) {
+	verdict = &Verdict{Policies: path.Policies}
+	for i := range path.Certificates {
+		link := o.lintLink(path, i)
+		var reason chain.Reason
+		var refusal error
+		if i == 0 {
+			reason, refusal = o.checkIdentity(link)
+		}
+		if broken := link.Findings.Err(); refusal == nil && broken != nil {
+			reason, refusal = BrokenRule, fmt.Errorf("breaks the %v profile: %w", link.Profile, broken)
+		}
+		if reason == WrongProfile {
+			link.Profile, link.Findings = Detect(link.Certificate), nil // they would only restate that
+		}
+		if err == nil && refusal != nil {
+			c := link.Certificate
+			link.AtFault, verdict.Reason = true, reason
+			err = fmt.Errorf("certificate \"%s\" (serial %.64s) %w", tidy(c.Subject().String()), c.Serial(), refusal)
+		}
+		verdict.Path = append(verdict.Path, link)
+	}
+	return verdict, err
+}
+
+func (o VerifyOptions) lintLink(path *chain.Path, i int) Link {
+	link := Link{Certificate: path.Certificates[i], Anchor: i == len(path.Certificates)-1}
+	if path.CRLs != nil {
+		link.CRLs = path.CRLs[i]
+	}
+	var options Options
+	if i == 0 {
+		options.Profile = o.Profile
+	}
+	if !link.Anchor {
+		options.Issuer, options.SkipSignature = path.Certificates[i+1], true
+	}
+	if !o.OnlyRFC5280 || options.Profile != "" {
+		options.Profile = cmp.Or(options.Profile, Detect(link.Certificate))
+		link.Profile, link.Findings = options.Profile, Lint(link.Certificate, options)
+	}
+	return link
+}
+
+// checkIdentity compares the certificate in question with what was asked for.
+func (o VerifyOptions) checkIdentity(link Link) (chain.Reason, error) {
+	// Detection is a guess: what keeps every rule of a profile is of that profile.
+	if detected := Detect(link.Certificate); o.Profile != "" && detected != o.Profile && link.Findings.Err() != nil {
+		return WrongProfile, fmt.Errorf("is of the profile %v, not %v", detected, o.Profile)
+	}
+	if o.Title == nil {
+		return "", nil
+	}
+	switch title, err := link.Certificate.Title(); {
+	case link.Certificate.IsCA():
+		return WrongTitle, fmt.Errorf("is a CA's, and not for the system title %v", *o.Title)
+	case err != nil:
+		return WrongTitle, fmt.Errorf("is not for the system title %v: %w", *o.Title, err)
+	case title != *o.Title:
+		return WrongTitle, fmt.Errorf("is for the system title %v, not %v", title, *o.Title)
+	}
+	return "", nil
+}
