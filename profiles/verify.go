@@ -37,6 +37,9 @@ type Verdict struct {
 	Path []Link
 	// Policies are those for which the path is valid; see [chain.Path].
 	Policies []cert.OID
+	// RevocationChecked says that CRLs settled the status: no certificate is
+	// revoked, or the one at fault is.
+	RevocationChecked bool
 	// Reason says why the certificate was refused. It is empty if it is valid.
 	Reason chain.Reason
 }
@@ -85,7 +88,7 @@ func Verify(c *cert.Certificate, o VerifyOptions) (*Verdict, error) {
 	case !errors.As(err, &invalid):
 		return nil, err
 	}
-	verdict := &Verdict{Reason: invalid.Reason}
+	verdict := &Verdict{Reason: invalid.Reason, RevocationChecked: invalid.Reason == chain.Revoked}
 	for _, link := range invalid.Path {
 		anchor := slices.ContainsFunc(o.Chain.Anchors, func(a *cert.Certificate) bool { return slices.Equal(a.Raw(), link.Raw()) })
 		verdict.Path = append(verdict.Path, Link{Certificate: link, Anchor: anchor, AtFault: link == invalid.Certificate})
@@ -101,7 +104,7 @@ type rejection struct {
 
 // judge lints a valid path. Its error is about the lowest certificate at fault.
 func (o VerifyOptions) judge(path *chain.Path) (verdict *Verdict, err error) {
-	verdict = &Verdict{Policies: path.Policies}
+	verdict = &Verdict{Policies: path.Policies, RevocationChecked: path.CRLs != nil}
 	for i := range path.Certificates {
 		link := o.lintLink(path, i)
 		var reason chain.Reason

@@ -64,12 +64,14 @@ func (l *verifyLists) takeArgs(cmd *cobra.Command, args []string) error {
 // readVerifyInputs returns the certificate in question, and fills in what the
 // flags name.
 func (a *app) readVerifyInputs(path string, lists *verifyLists, o *chain.Options) (*cert.Certificate, error) {
-	for _, dotted := range strings.Fields(strings.ReplaceAll(strings.Join(lists.policies, " "), ",", " ")) {
-		policy, err := cert.ParseOID(dotted)
-		if err != nil {
-			return nil, cli.Usagef("--policy: %v", err)
+	for _, value := range lists.policies {
+		for dotted := range strings.SplitSeq(value, ",") {
+			policy, err := cert.ParseOID(strings.TrimSpace(dotted))
+			if err != nil {
+				return nil, cli.Usagef("--policy: %v", err)
+			}
+			o.Policies = append(o.Policies, policy)
 		}
-		o.Policies = append(o.Policies, policy)
 	}
 	bundle, err := a.readCertificates(path)
 	if err != nil {
@@ -86,7 +88,7 @@ func (a *app) readVerifyInputs(path string, lists *verifyLists, o *chain.Options
 	if err != nil {
 		return nil, err
 	}
-	o.Intermediates = append(bundle, untrusted...) //nolint:gocritic // bundle is not used again
+	o.Intermediates = slices.Concat(bundle, untrusted)
 	o.CRLs, err = decodeEach(a, lists.crls, crl.Decode)
 	return c, err
 }
@@ -104,6 +106,7 @@ func lowestCertificate(bundle []*cert.Certificate) (*cert.Certificate, error) {
 		}
 		lowest = slices.DeleteFunc(slices.Clone(bundle), func(c *cert.Certificate) bool { return issued[string(c.Subject().Raw())] })
 	}
+	lowest = slices.CompactFunc(lowest, func(a, b *cert.Certificate) bool { return slices.Equal(a.Raw(), b.Raw()) })
 	if len(lowest) != 1 {
 		err := fmt.Errorf("it holds %d certificates, which are not one chain", len(bundle))
 		return nil, hint.With(err, "verify takes one certificate at a time: save it to a file of its own")

@@ -59,7 +59,7 @@ type verifyCRL struct {
 func newVerifyReport(verdict *profiles.Verdict, refusal error, options profiles.VerifyOptions) verifyReport {
 	r := verifyReport{
 		Valid: refusal == nil, Reason: verdict.Reason, At: options.Chain.Time.UTC().Truncate(time.Second),
-		DLMSRules: !options.OnlyRFC5280, RevocationChecked: len(options.Chain.CRLs) > 0,
+		DLMSRules: !options.OnlyRFC5280, RevocationChecked: verdict.RevocationChecked,
 		Policies: append([]cert.OID{}, verdict.Policies...),
 	}
 	if refusal != nil {
