@@ -10,10 +10,10 @@
 package cert
 
 import (
+	"bytes"
 	"encoding/pem"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/dlmsca/dlmsca/internal/input"
@@ -37,9 +37,7 @@ type Certificate struct {
 	extensions          Extensions
 	oddities            Oddity
 
-	keyOnce sync.Once
-	key     *keys.PublicKey
-	keyErr  error
+	key func() (*keys.PublicKey, error) // validates it on first use
 }
 
 // An Oddity is something rare or improper that parsing let pass.
@@ -79,6 +77,22 @@ func (c *Certificate) Raw() []byte { return c.raw }
 // PEM returns the certificate as a PEM block.
 func (c *Certificate) PEM() []byte {
 	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: c.raw})
+}
+
+// MarshalText returns [Certificate.PEM].
+func (c *Certificate) MarshalText() ([]byte, error) { return c.PEM(), nil }
+
+// UnmarshalText reads one certificate into a zero Certificate.
+func (c *Certificate) UnmarshalText(text []byte) error {
+	object, err := input.One(text, input.Certificate)
+	if err != nil {
+		return err
+	}
+	parsed, err := Parse(bytes.Clone(object.DER))
+	if err == nil {
+		*c = *parsed
+	}
+	return err
 }
 
 // RawTBS returns the signed part, tbsCertificate.
@@ -121,10 +135,7 @@ func (c *Certificate) Extensions() Extensions { return c.extensions }
 func (c *Certificate) Has(o Oddity) bool { return c.oddities&o != 0 }
 
 // PublicKey returns the certified key, or why it is unusable.
-func (c *Certificate) PublicKey() (*keys.PublicKey, error) {
-	c.keyOnce.Do(func() { c.key, c.keyErr = keys.ParsePublicKey(c.spki) })
-	return c.key, c.keyErr
-}
+func (c *Certificate) PublicKey() (*keys.PublicKey, error) { return c.key() }
 
 // Title returns the holder's system title; see [TitleOf].
 func (c *Certificate) Title() (systitle.Title, error) { return TitleOf(c.subject, c.extensions) }

@@ -3,6 +3,7 @@ package cert
 import (
 	"errors"
 	"fmt"
+	"sync"
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
@@ -52,6 +53,7 @@ func ParseTBS(tbs []byte) (*Certificate, error) {
 		return nil, unreadable(errors.New("unknown fields follow the extensions"))
 	}
 	c.outer = c.inner
+	c.key = sync.OnceValues(func() (*keys.PublicKey, error) { return keys.ParsePublicKey(c.spki) })
 	return c, nil
 }
 

@@ -1,5 +1,110 @@
 package main
 
-import "github.com/spf13/cobra"
+import (
+	"fmt"
+	"time"
 
-func (a *app) issueCommands() []*cobra.Command { return nil }
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+)
+
+func (a *app) issueCommands() []*cobra.Command {
+	return []*cobra.Command{a.issueCommand(), a.renewCommand()}
+}
+
+func (a *app) issueCommand() *cobra.Command {
+	var request ca.Request
+	var template, out string
+	cmd := &cobra.Command{
+		Use:   "issue CSR --template NAME",
+		Short: "Issue a certificate from a request",
+		Long: `Issue a certificate for the key and system title in a request. All else comes
+from the template: see "dlmsca template list".
+
+The same request again gives the same certificate, so it is safe to repeat.
+A new key for a title that has a certificate of that profile needs --replace.`,
+		Example: `  dlmsca issue meter.csr --template meter-datasign --out meter.pem
+  dlmsca issue client.csr --template client-keyagree --title 4D4D4D0000BC614E
+  dlmsca issue repaired.csr --template meter-datasign --replace`,
+		Args: cli.Args(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			if request.CSR, err = a.readRequest(args[0]); err != nil {
+				return err
+			}
+			pki, err := a.openAuthority(cmd.Context())
+			if err != nil {
+				return err
+			}
+			defer pki.Close()
+			if request.Template, err = pki.Template(cmd.Context(), template); err != nil {
+				return err
+			}
+			return a.deliver(out, func() (*ca.Issued, error) {
+				issued, err := pki.Issue(cmd.Context(), request)
+				if cli.IsNo(err) {
+					err = input.FileError(args[0], err)
+				}
+				return issued, err
+			})
+		},
+	}
+	templateFlag(cmd, &template, "")
+	caFlag(cmd, &request.CA, issuerUsage)
+	titleFlag(cmd, &request.Title, "title", "refuse the request unless it is for this system title")
+	cmd.Flags().BoolVar(&request.Replace, "replace", false, "revoke the title's certificate for an older key, as superseded")
+	cmd.Flags().StringVar(&out, "out", "", "write the certificate to `FILE`, not to standard output")
+	a.JSONFlag(cmd)
+	cli.Require(cmd, "template")
+	return cmd
+}
+
+// deliver runs an issuance, and hands out its certificate.
+func (a *app) deliver(out string, issue func() (*ca.Issued, error)) error {
+	result, err := a.openResult(out)
+	if err != nil {
+		return err
+	}
+	defer result.abort()
+	issued, err := issue()
+	if err != nil {
+		return err
+	}
+	a.Warn(issued.Warnings...)
+	if !a.JSON || !toStdout(out) {
+		if err := result.write(issued.Certificate.PEM()); err != nil {
+			return hint.With(err, "the certificate is on record: dlmsca show %v --out FILE", issued.Serial)
+		}
+	}
+	if a.JSON {
+		return a.PrintJSON(issued)
+	}
+	verb := "issued"
+	if issued.Existing {
+		verb = "already issued"
+	}
+	a.Notef("%s %s, %s", verb, describe(issued.Record), until(issued.NotAfter))
+	for _, serial := range issued.Replaced {
+		a.Notef("revoked %v as superseded", serial)
+	}
+	return nil
+}
+
+// describe names a certificate within a sentence.
+func describe(r ca.Record) string {
+	if r.Profile == "" {
+		return fmt.Sprintf("%v (%s)", r.Serial, r.Holder())
+	}
+	return fmt.Sprintf("%v (%v for %s)", r.Serial, r.Profile, r.Holder())
+}
+
+func until(notAfter time.Time) string {
+	if notAfter.Equal(cert.Indefinite()) {
+		return "no expiry"
+	}
+	return "until " + notAfter.Format(time.DateOnly)
+}

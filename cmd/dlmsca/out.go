@@ -8,6 +8,7 @@ import (
 	"os"
 
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
@@ -67,7 +68,7 @@ func (r *result) abort() {
 }
 
 // checkOverwrite refuses an output path that holds what cannot be made again:
-// a private key, a store or a CA's certificate.
+// keys, a store or a CA's certificate.
 func checkOverwrite(path string) error {
 	if what := precious(path); what != "" {
 		return hint.With(fmt.Errorf("%s holds %s, which is never overwritten", path, what), "choose another name, or move that file away")
@@ -91,6 +92,9 @@ func precious(path string) string {
 	}
 	if _, err := input.All(head, input.PrivateKey); err == nil || bytes.Contains(head, []byte("PRIVATE KEY-----")) {
 		return "a private key"
+	}
+	if _, err := dlms.ParseKeyFile(head); err == nil {
+		return "a meter's keys"
 	}
 	if certificates, err := cert.Decode(head); err == nil && certificates[0].IsCA() {
 		return "a CA's certificate"

@@ -37,7 +37,10 @@ var layers = [][]string{
 
 // support lists what only tests and benchmarks use. It may import anything,
 // and the product must not import it.
-var support = []string{"internal/bench", "internal/catest", "internal/pgtest", "internal/scripttest", "internal/storetest", "internal/testenv", "internal/repo"}
+var support = []string{
+	"dlms/internal/recorded", "internal/bench", "internal/catest", "internal/pgtest", "internal/pkits",
+	"internal/repo", "internal/scripttest", "internal/storetest", "internal/testenv",
+}
 
 func within(pkg string, roots ...string) bool {
 	return slices.ContainsFunc(roots, func(root string) bool { return pkg == root || strings.HasPrefix(pkg, root+"/") })

@@ -1,0 +1,115 @@
+// Package ca is the engine: the only code that signs certificates and CRLs or
+// changes their record.
+//
+// Start with [Init] to found a PKI or [Open] to use one, then [PKI.Issue].
+// Every certificate takes the same way: proof of possession, template and
+// profile, lint of the very bytes to be signed, signature, verification of that
+// signature, commit. Only then is it handed out. The rules that the engine
+// keeps on that way are listed in docs/architecture.md.
+//
+// An error is either a [*Refusal], which is a definite no and changed nothing,
+// or a fault of store or key, after which the same call may be tried again.
+package ca
+
+import (
+	"context"
+	"errors"
+	"os/user"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// Options may be left zero.
+type Options struct {
+	// Passphrase is called once for each encrypted key that is needed, with
+	// the key's path.
+	Passphrase func(key string) ([]byte, error)
+	// Online forbids what a machine on a network must never do: open a root's
+	// key, or issue a CA's certificate.
+	Online bool
+	// Wait bounds each wait for the store. The default is 30 seconds.
+	Wait time.Duration
+	// Now is the clock. The default is [time.Now].
+	Now func() time.Time
+}
+
+// A PKI is an open PKI folder with its CAs. It is safe for concurrent use,
+// also beside other processes on the same store.
+type PKI struct {
+	dir   string
+	opts  Options
+	store *store.Store
+
+	certificates sync.Map // DER of a CA's certificate → *cert.Certificate
+	keyring      keyring
+	commits      commitQueue
+}
+
+// Open opens the PKI in dir. It opens no key until one has to sign.
+func Open(ctx context.Context, dir string, opts Options) (*PKI, error) {
+	return open(ctx, dir, opts, store.Open)
+}
+
+func open(ctx context.Context, dir string, opts Options, openStore func(context.Context, string, store.Options) (*store.Store, error)) (*PKI, error) {
+	if opts.Now == nil {
+		opts.Now = time.Now
+	}
+	location, err := store.Locate(dir)
+	if err != nil {
+		return nil, err
+	}
+	s, err := openStore(ctx, location, store.Options{Wait: opts.Wait, Now: opts.Now})
+	if err != nil {
+		return nil, err
+	}
+	return &PKI{dir: dir, opts: opts, store: s}, nil
+}
+
+// Close releases the store.
+func (p *PKI) Close() error { return p.store.Close() }
+
+// Store returns the store, for reading and for a program's own values. Its
+// certificates and CAs must be changed through the PKI alone.
+func (p *PKI) Store() *store.Store { return p.store }
+
+// now is the time to the second, which is all that X.509 keeps.
+func (p *PKI) now() time.Time { return p.opts.Now().UTC().Truncate(time.Second) }
+
+func (p *PKI) certPath(name string) string { return filepath.Join(p.dir, "certs", name+".pem") }
+func (p *PKI) crlPath(name string) string  { return filepath.Join(p.dir, "crls", name+".crl") }
+
+// errUnchanged ends an Update that has nothing to write.
+var errUnchanged = errors.New("nothing to commit")
+
+// update is store.Update, where fn may also return errUnchanged.
+func (p *PKI) update(ctx context.Context, fn func(*store.Tx) error) error {
+	if err := p.store.Update(ctx, fn); !errors.Is(err, errUnchanged) {
+		return err
+	}
+	return nil
+}
+
+type actorKey struct{}
+
+// WithActor names who acts in the calls that get the context, for the log.
+// Without it, that is the user who runs the program.
+func WithActor(ctx context.Context, name string) context.Context {
+	return context.WithValue(ctx, actorKey{}, name)
+}
+
+func actorOf(ctx context.Context) string {
+	if name, _ := ctx.Value(actorKey{}).(string); name != "" {
+		return name
+	}
+	return localUser()
+}
+
+var localUser = sync.OnceValue(func() string {
+	if u, err := user.Current(); err == nil && u.Username != "" {
+		return u.Username
+	}
+	return "local"
+})

@@ -1,0 +1,215 @@
+package ca
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// A Selector names certificates by one of its first three fields. The others
+// may narrow that.
+type Selector struct {
+	Serial      cert.Serial       `json:"serial,omitzero"`
+	Certificate *cert.Certificate `json:"certificate,omitempty"`
+	Title       *systitle.Title   `json:"title,omitempty"` // all of that title's certificates
+
+	CA      string           `json:"ca,omitempty"` // needed where adopted CAs share a serial
+	Profile profiles.Profile `json:"profile,omitempty"`
+}
+
+func (s Selector) serial() cert.Serial {
+	if s.Certificate != nil {
+		return s.Certificate.Serial()
+	}
+	return s.Serial
+}
+
+func (s Selector) describe() string {
+	what := "certificate"
+	if s.Profile != "" {
+		what = s.Profile.String() + " certificate"
+	}
+	if s.CA != "" {
+		what += fmt.Sprintf(" from CA %.64q", s.CA)
+	}
+	if s.Title != nil {
+		return fmt.Sprintf("%s for the title %v", what, *s.Title)
+	}
+	if s.Certificate != nil {
+		return fmt.Sprintf("such %s (serial %v, issuer %v)", what, s.serial(), s.Certificate.Issuer())
+	}
+	return fmt.Sprintf("%s with the serial %v", what, s.Serial)
+}
+
+// Find returns what a selector names, oldest first. To find nothing is a
+// [NotFound] refusal.
+func (p *PKI) Find(ctx context.Context, s Selector) (records []Record, err error) {
+	err = p.store.View(ctx, func(tx *store.Tx) error {
+		found, err := p.lookUp(tx, s)
+		if err != nil {
+			return err
+		}
+		for _, r := range found[0] {
+			records = append(records, view(r, nil, p.now()))
+		}
+		return nil
+	})
+	return records, err
+}
+
+// lookUp returns the records of each selector: at least one each.
+func (p *PKI) lookUp(tx *store.Tx, selectors ...Selector) ([][]*store.Certificate, error) {
+	var serials []cert.Serial
+	var titles []systitle.Title
+	for _, s := range selectors {
+		switch hasSerial := s.serial() != (cert.Serial{}); {
+		case hasSerial == (s.Title != nil):
+			return nil, refuse(BadRequest, "name either a serial, a certificate or a title")
+		case hasSerial:
+			serials = append(serials, s.serial())
+		default:
+			titles = append(titles, *s.Title)
+		}
+	}
+	bySerial, errSerials := tx.BySerials(serials...)
+	byTitle, errTitles := tx.ByTitles(titles...)
+	if errSerials != nil {
+		return nil, errSerials
+	} else if errTitles != nil {
+		return nil, errTitles
+	}
+	found := make([][]*store.Certificate, len(selectors))
+	for i, s := range selectors {
+		candidates := bySerial[s.serial()]
+		if s.Title != nil {
+			candidates = byTitle[*s.Title]
+		}
+		for _, r := range candidates {
+			if (s.CA == "" || s.CA == r.CA) && (s.Profile == "" || s.Profile == r.Profile) && (s.Certificate == nil || p.isRecordOf(tx, r, s.Certificate)) {
+				found[i] = append(found[i], r)
+			}
+		}
+		if found[i] == nil {
+			return nil, refuse(NotFound, "the PKI has no %s", s.describe()).fix("dlmsca list shows what it has issued")
+		}
+	}
+	return found, nil
+}
+
+// isRecordOf tells r's certificate from a stranger with the same serial. The
+// signature is left out, since ECDSA lets anyone make a second valid one.
+func (p *PKI) isRecordOf(tx *store.Tx, r *store.Certificate, c *cert.Certificate) bool {
+	if r.DER != nil {
+		stored, err := cert.Parse(r.DER)
+		return err == nil && bytes.Equal(stored.RawTBS(), c.RawTBS())
+	}
+	roster, err := p.readRoster(tx) // a failure also fails the transaction
+	return err == nil && roster.find(r.CA).key != nil && c.CheckSignature(roster.find(r.CA).key) == nil
+}
+
+// lookUpOne is lookUp where only one record will do.
+func (p *PKI) lookUpOne(tx *store.Tx, s Selector) (*store.Certificate, error) {
+	found, err := p.lookUp(tx, s)
+	if err != nil {
+		return nil, err
+	}
+	return found[0][0], checkOne(s, found[0])
+}
+
+func checkOne(s Selector, records []*store.Certificate) error {
+	switch {
+	case len(records) == 1:
+		return nil
+	case s.Title != nil:
+		return refuse(Ambiguous, "there is more than one %s", s.describe()).fix("name one by its serial")
+	}
+	return refuse(Ambiguous, "CA %q and CA %q both have a %s", records[0].CA, records[1].CA, s.describe()).fix("name one with --ca")
+}
+
+// A Query selects certificates. A field left zero selects all.
+type Query struct {
+	CA            string
+	Title         systitle.Prefix
+	Status        Status
+	Profile       profiles.Profile
+	ExpiresBefore time.Time
+
+	Newest bool   // newest first, not oldest
+	After  uint64 // go on behind the record with this ID
+	Limit  int
+}
+
+// List yields the certificates that a query selects, or ends with an error. It
+// holds the store only while it reads a page, so the loop may be slow.
+func (p *PKI) List(ctx context.Context, q Query) iter.Seq2[Record, error] {
+	return func(yield func(Record, error) bool) {
+		now, count, errEnough := p.now(), 0, errors.New("enough")
+		query := store.Query{CA: q.CA, Title: q.Title, Profile: q.Profile, ExpiresBefore: q.ExpiresBefore, Newest: q.Newest, After: q.After}
+		if q.Status != Expired {
+			query.State = store.State(q.Status)
+		}
+		if q.Status == "" { // otherwise expiry drops some of what the store finds
+			query.Limit = q.Limit
+		}
+		err := p.checkCAName(ctx, q.CA)
+		if err == nil {
+			err = p.store.EachCertificate(ctx, query, func(r *store.Certificate) error {
+				if q.Status != "" && statusOf(r, now) != q.Status {
+					return nil
+				}
+				if count++; !yield(view(r, nil, now), nil) || count == q.Limit {
+					return errEnough
+				}
+				return nil
+			})
+		}
+		if err != nil && !errors.Is(err, errEnough) {
+			yield(Record{}, err)
+		}
+	}
+}
+
+// checkCAName keeps a misspelt name from passing for a CA without certificates.
+func (p *PKI) checkCAName(ctx context.Context, name string) error {
+	if name == "" {
+		return nil
+	}
+	_, err := p.authority(ctx, name)
+	return err
+}
+
+func (p *PKI) authority(ctx context.Context, name string) (a *authority, err error) {
+	err = p.store.View(ctx, func(tx *store.Tx) error {
+		r, err := p.readRoster(tx)
+		if err == nil {
+			a, err = r.choose(name)
+		}
+		return err
+	})
+	return a, err
+}
+
+// Chain returns the certificate of the named CA, and of those above it up to
+// the root. Without a name it begins with the one active Sub-CA.
+func (p *PKI) Chain(ctx context.Context, name string) (chain []*cert.Certificate, err error) {
+	a, err := p.authority(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	if a.cert == nil {
+		return nil, a.checkHasKey()
+	}
+	for ; a != nil && a.cert != nil && !slices.Contains(chain, a.cert); a = a.parent {
+		chain = append(chain, a.cert)
+	}
+	return chain, nil
+}

@@ -1,0 +1,103 @@
+package ca
+
+import (
+	"context"
+	"sync"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/systitle"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// A Request asks for one certificate. From the CSR the engine takes the key and
+// the title (for a CA, its name), and nothing else unless the template says so.
+type Request struct {
+	CSR      *csr.Request
+	Template *templates.Template
+	// CA names the issuer. It may be left out if there is one active Sub-CA.
+	CA string
+	// Title, if set, is the title that the CSR must name.
+	Title *systitle.Title
+	// Replace allows a new key for a title that holds a certificate of the
+	// same profile, and revokes that one as superseded.
+	Replace bool
+	// Pending leaves the certificate pending, and what it replaces valid,
+	// until [PKI.Confirm].
+	Pending bool
+}
+
+// Issued is a certificate that is on record.
+type Issued struct {
+	Record
+	// Existing means that the request was a retry, and got the certificate
+	// that it got before.
+	Existing bool `json:"existing"`
+	// Replaced are the certificates that were revoked as superseded.
+	Replaced []cert.Serial `json:"replaced,omitempty"`
+	Warnings []string      `json:"warnings,omitempty"`
+}
+
+// Issue returns the certificate for a request, once it is on disk. The same key,
+// title and template give the same certificate for as long as that is valid, so
+// a call that failed or was cut off can simply be repeated.
+//
+// Concurrent calls share their commits. For many requests at hand,
+// [PKI.IssueEach] is faster.
+func (p *PKI) Issue(ctx context.Context, request Request) (*Issued, error) {
+	j := &job{Request: request, actor: actorOf(ctx)}
+	j.err = p.admit(j)
+	return p.finish(ctx, j)
+}
+
+// finish takes an admitted job the rest of the way.
+func (p *PKI) finish(ctx context.Context, j *job) (*Issued, error) {
+	if p.prepare(ctx, []*job{j}); j.err != nil {
+		return nil, j.err
+	}
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	p.commits.join(j, func(group []*job) {
+		// One caller's going away must not fail the others.
+		p.commit(context.WithoutCancel(ctx), group, nil)
+	})
+	return j.issued, j.err
+}
+
+// A commitQueue gathers the jobs that arrive while a commit is under way, so
+// that the next one takes them all.
+type commitQueue struct {
+	mu      sync.Mutex
+	waiting *commitGroup
+	turn    sync.Mutex
+}
+
+type commitGroup struct {
+	jobs []*job
+	done chan struct{}
+}
+
+// join returns once j has been through commit. The first of a group runs it.
+func (q *commitQueue) join(j *job, commit func([]*job)) {
+	q.mu.Lock()
+	group, first := q.waiting, q.waiting == nil
+	if first {
+		group = &commitGroup{done: make(chan struct{})}
+		q.waiting = group
+	}
+	group.jobs = append(group.jobs, j)
+	q.mu.Unlock()
+	if !first {
+		<-group.done
+		return
+	}
+
+	defer close(group.done)
+	q.turn.Lock()
+	defer q.turn.Unlock()
+	q.mu.Lock()
+	q.waiting = nil
+	q.mu.Unlock()
+	commit(group.jobs)
+}

@@ -1,0 +1,213 @@
+package ca
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// A job is one certificate on its way: admit, prepare, commit.
+type job struct {
+	Request
+	actor string
+	// previous is set on a renewal, which has no CSR and is never a retry.
+	previous *cert.Certificate
+
+	// Set by admit.
+	key         *keys.PublicKey
+	fingerprint keys.Fingerprint
+	holder      profiles.Holder // of an end entity
+	subject     cert.Name       // of a CA
+	warnings    []string
+
+	// Set by prepare. The certificate must not leave before it is committed.
+	signed       *cert.Certificate
+	signedBy     string
+	signWarnings []string
+
+	// The outcome is one of these.
+	issued *Issued
+	err    error
+}
+
+func (j *job) profile() profiles.Profile { return j.Template.Profile() }
+
+// admit checks what needs no store: the proof of possession, the key, the name.
+func (p *PKI) admit(j *job) error {
+	if j.CSR == nil || j.Template == nil {
+		return refuse(BadRequest, "a request needs a CSR and a template")
+	}
+	key, err := j.CSR.PublicKey()
+	if err != nil {
+		return refusal(BadRequest, err)
+	}
+	if err := p.admitKey(j, key); err != nil {
+		return err
+	}
+	if err := j.CSR.CheckSignature(); err != nil {
+		return refusal(BadRequest, err).fix("the request was damaged or changed after it was made: get it again")
+	}
+	if err := j.admitName(j.CSR); err != nil {
+		return err
+	}
+	// What else lint finds in a request does not reach the certificate.
+	for _, finding := range profiles.LintRequest(j.CSR, profiles.Options{Profile: j.profile(), SkipSignature: true}).AtLeast(profiles.Warning) {
+		j.warnings = append(j.warnings, "the request: "+finding.Message())
+	}
+	return nil
+}
+
+func (p *PKI) admitKey(j *job, key *keys.PublicKey) error {
+	if p.opts.Online && j.profile().IsCA() {
+		return refuse(CannotIssue, "a CA's certificate is never issued online")
+	}
+	if key.Suite() == 0 {
+		return refuse(BadRequest, "the key is %v, but DLMS keys are on P-256, P-384 or GOST paramSetB (Green Book 9.2.6.5)", key).
+			fix("make a new key and request: dlmsca keygen --help")
+	}
+	j.key, j.fingerprint = key, key.Fingerprint()
+	return nil
+}
+
+func (j *job) admitName(named profiles.Named) error {
+	if j.profile().IsCA() {
+		if j.Title != nil {
+			return refuse(WrongTitle, "a CA has no system title").fix("leave out --title")
+		}
+		j.subject = named.Subject()
+		return nil
+	}
+	title, err := cert.TitleOf(named.Subject(), named.Extensions())
+	if err != nil {
+		return refusal(BadRequest, err).fix("the request's subject must be like CN=4D4D4D0000BC614E: dlmsca csr --help")
+	}
+	if j.Title != nil && *j.Title != title {
+		return refuse(WrongTitle, "the request is for the title %v, not for %v", title, *j.Title).
+			fix("check that this is the right device's request")
+	}
+	if err := j.Template.CheckTitle(title); err != nil {
+		return refusal(WrongTitle, err)
+	}
+	if j.holder, err = j.Template.Holder(templates.Input{Title: title, Request: j.CSR, Previous: j.previous}); err != nil {
+		return refusal(BadRequest, err)
+	}
+	return nil
+}
+
+// issuer returns the CA that will certify the job's key, if it may.
+func (j *job) issuer(r *roster, now time.Time) (*authority, error) {
+	if j.profile().IsRoot() {
+		return nil, refuse(BadRequest, "a root signs its own certificate, and so is not issued from a request").fix("dlmsca init --help")
+	}
+	a, err := r.choose(j.CA)
+	if err != nil {
+		return nil, err
+	}
+	if j.previous != nil {
+		a = a.current()
+	}
+	if err := a.checkCanIssue(); err != nil {
+		return nil, err
+	}
+	for above := a; above != nil && above.cert != nil; above = above.parent {
+		if now.After(above.cert.NotAfter()) {
+			return nil, refuse(CannotIssue, "CA %q expired on %s", above.Name, above.cert.NotAfter().Format(time.DateOnly)).
+				fix("check the clock; then see dlmsca renew --help and dlmsca ca rollover --help")
+		}
+	}
+	if !a.key.Suite().Certifies(j.key.Suite()) {
+		return nil, refuse(WrongSuite, "the key is %v but CA %q signs with %v (Green Book 9.2.6.5)", j.key.Suite(), a.Name, a.key.Suite()).
+			fix("issue from a suite %d CA: dlmsca ca add --help", j.key.Suite())
+	}
+	if j.profile().IsCA() {
+		return a, a.checkRoomBelow()
+	}
+	return a, nil
+}
+
+// prepare signs, outside the store's lock, those admitted jobs that look as if
+// they will need a new certificate. Commit decides again.
+func (p *PKI) prepare(ctx context.Context, jobs []*job) {
+	jobs = unfailed(jobs)
+	if len(jobs) == 0 {
+		return
+	}
+	l := newLedger(nil)
+	if err := p.store.View(ctx, func(tx *store.Tx) error { return p.load(tx, l, jobs) }); err != nil {
+		failAll(jobs, err)
+		return
+	}
+	for i, j := range jobs {
+		if d, err := l.decide(j); err == nil && d.existing == nil {
+			if j.err = p.sign(j, d.issuer, l.roster); j.err != nil && !isRefusal(j.err) {
+				failAll(jobs[i:], j.err)
+				return
+			}
+		}
+	}
+}
+
+func (p *PKI) sign(j *job, issuer *authority, r *roster) error {
+	approved, err := p.approve(j, issuer, r)
+	if err != nil {
+		return err
+	}
+	s, err := p.signerOf(issuer)
+	if err != nil {
+		return err
+	}
+	j.signed, err = s.signCertificate(approved)
+	j.signedBy = issuer.Name
+	return err
+}
+
+func (p *PKI) approve(j *job, issuer *authority, r *roster) (approved profiles.Approved, err error) {
+	approved, j.signWarnings, err = p.build(j.Template, templates.Input{
+		Key: j.key, Issuer: issuer.cert, Policies: r.policies,
+		Title: j.holder.Title, Subject: j.subject, Request: j.CSR, Previous: j.previous,
+	})
+	return approved, err
+}
+
+// build makes the bytes of a certificate, with a new serial, and has lint judge
+// them.
+func (p *PKI) build(t *templates.Template, in templates.Input) (_ profiles.Approved, warnings []string, _ error) {
+	in.Serial, in.Now = newSerial(p.opts.Now()), p.now()
+	built, err := t.Build(in)
+	if _, ok := errors.AsType[*templates.ValidityError](err); ok {
+		return profiles.Approved{}, nil, refusal(Outlasts, err)
+	} else if err != nil {
+		return profiles.Approved{}, nil, refusal(BadRequest, err)
+	}
+	approved, err := profiles.Approve(built.TBS, t.Profile(), in.Issuer)
+	if err != nil {
+		return profiles.Approved{}, nil, refusal(BreaksProfile, err)
+	}
+	warnings = built.Warnings
+	for _, finding := range approved.Warnings().AtLeast(profiles.Warning) {
+		warnings = append(warnings, finding.Message())
+	}
+	return approved, warnings, nil
+}
+
+func unfailed(jobs []*job) []*job {
+	open := make([]*job, 0, len(jobs))
+	for _, j := range jobs {
+		if j.err == nil {
+			open = append(open, j)
+		}
+	}
+	return open
+}
+
+func failAll(jobs []*job, err error) {
+	for _, j := range jobs {
+		j.issued, j.err = nil, err
+	}
+}

@@ -1,0 +1,126 @@
+package ca
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// A Status is where a certificate stands now.
+type Status string
+
+// The statuses. Revocation and hold outrank expiry.
+const (
+	Pending Status = "pending"
+	Valid   Status = "valid"
+	OnHold  Status = "on-hold"
+	Revoked Status = "revoked"
+	Expired Status = "expired"
+)
+
+// ParseStatus reads a status in either case.
+func ParseStatus(s string) (Status, error) {
+	switch status := Status(strings.ReplaceAll(strings.ToLower(s), " ", "-")); status {
+	case Pending, Valid, OnHold, Revoked, Expired:
+		return status, nil
+	case "hold":
+		return OnHold, nil
+	}
+	return "", fmt.Errorf("%.20q is no status: choose valid, pending, on-hold, revoked or expired", s)
+}
+
+// A Record is what the PKI knows of one certificate.
+type Record struct {
+	ID     uint64      `json:"id"` // counts the PKI's certificates from 1
+	CA     string      `json:"ca"`
+	Serial cert.Serial `json:"serial"`
+	Status Status      `json:"status"`
+
+	Title   *systitle.Title `json:"title,omitempty"` // nil for a CA
+	Role    string          `json:"role,omitempty"`  // of a UK organisation
+	Subject string          `json:"subject"`
+
+	Profile  profiles.Profile `json:"profile,omitempty"` // empty if adopted and of no profile
+	Template string           `json:"template,omitempty"`
+	Adopted  bool             `json:"adopted,omitempty"`
+
+	NotBefore  time.Time   `json:"not_before,omitzero"`
+	NotAfter   time.Time   `json:"not_after"`
+	Revocation *Revocation `json:"revocation,omitempty"` // if revoked or on hold
+
+	// Certificate is PEM in JSON. It is nil if only an index line was adopted.
+	Certificate *cert.Certificate `json:"certificate,omitempty"`
+}
+
+// A Revocation is what the CRL says of a certificate.
+type Revocation struct {
+	Time         time.Time   `json:"time"`
+	Reason       cert.Reason `json:"reason"`
+	InvalidSince time.Time   `json:"invalid_since,omitzero"`
+}
+
+// Holder names whom the certificate is for: by title, or else by subject.
+func (r Record) Holder() string {
+	if r.Title == nil {
+		return r.Subject
+	}
+	return profiles.Holder{Title: *r.Title, Role: r.Role}.String()
+}
+
+func statusOf(r *store.Certificate, now time.Time) Status {
+	if !r.State.Listed() && now.After(r.NotAfter) {
+		return Expired
+	}
+	return Status(r.State)
+}
+
+// view returns the Record of r. It parses the certificate unless c is given.
+func view(r *store.Certificate, c *cert.Certificate, now time.Time) Record {
+	if c == nil && r.DER != nil {
+		c, _ = cert.Parse(r.DER) // it was parsed before it was stored
+	}
+	record := Record{
+		ID: r.ID, CA: r.CA, Serial: r.Serial, Status: statusOf(r, now), Role: r.Role, Subject: r.Subject,
+		Profile: r.Profile, Template: r.Template, Adopted: r.Adopted, NotBefore: r.NotBefore, NotAfter: r.NotAfter, Certificate: c,
+	}
+	if c != nil {
+		record.Subject = c.Subject().String()
+	}
+	if r.HasTitle {
+		record.Title = new(r.Title)
+	}
+	if r.State.Listed() {
+		record.Revocation = new(Revocation(r.Revocation))
+	}
+	return record
+}
+
+func subjectOf(r *store.Certificate) string { return view(r, nil, time.Time{}).Subject }
+
+func setCertificate(r *store.Certificate, c *cert.Certificate) {
+	r.Serial, r.DER, r.NotBefore, r.NotAfter = c.Serial(), c.Raw(), c.NotBefore(), c.NotAfter()
+}
+
+// recordOf returns the record of a valid certificate from the named CA, as far
+// as the certificate itself tells: without a template, and with the profile
+// that it follows, if any.
+func recordOf(issuer string, c *cert.Certificate) *store.Certificate {
+	r := &store.Certificate{CA: issuer, State: store.Valid}
+	setCertificate(r, c)
+	if key, err := c.PublicKey(); err == nil {
+		r.Key = key.Fingerprint()
+	}
+	if holder, err := profiles.HolderOf(c); err == nil && !c.IsCA() {
+		r.HasTitle, r.Title, r.Role = true, holder.Title, holder.Role
+	}
+	// Key usage is what a meter goes by, whatever else lint would object to.
+	if profile := profiles.Detect(c); c.KeyUsage() == profile.KeyUsage() && (r.HasTitle || profile.IsCA()) {
+		r.Profile = profile
+	}
+	return r
+}

@@ -1,0 +1,209 @@
+package ca
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// An authority is one CA as a transaction saw it.
+type authority struct {
+	*store.CA
+	cert *cert.Certificate // nil while requested
+	key  *keys.PublicKey   // nil while requested, or if it is of a kind unknown to us
+
+	parent, predecessor, successor *authority
+
+	// barred is the revoked or held certificate that stops its issuing.
+	barred *store.Certificate
+}
+
+func (a *authority) isRoot() bool {
+	return a.cert != nil && a.parent == nil && a.cert.Subject().Equal(a.cert.Issuer())
+}
+
+// A roster is all CAs at one moment. Each transaction reads its own, since
+// another process may revoke or retire a CA at any time.
+type roster struct {
+	all      []*authority // by name
+	policies []cert.OID   // for templates that name none
+}
+
+const settingsSpace, policiesSetting = "settings", "policies"
+
+func (p *PKI) readRoster(tx *store.Tx) (*roster, error) {
+	records, err := tx.CAs()
+	if err != nil {
+		return nil, err
+	}
+	r := &roster{}
+	var fingerprints []keys.Fingerprint
+	for _, record := range records {
+		a := &authority{CA: record}
+		if record.Certificate != nil {
+			if a.cert, err = p.parseOnce(record.Certificate); err != nil {
+				return nil, fmt.Errorf("the certificate of CA %q in the store: %w", a.Name, err)
+			}
+			if a.key, _ = a.cert.PublicKey(); a.key != nil {
+				fingerprints = append(fingerprints, a.key.Fingerprint())
+			}
+		}
+		r.all = append(r.all, a)
+	}
+	certified, err := tx.ByKeys(fingerprints...)
+	if err != nil {
+		return nil, err
+	}
+	for _, a := range r.all {
+		a.parent, a.predecessor, a.successor = r.find(a.Parent), r.find(a.Predecessor), r.find(a.Successor)
+		if a.key != nil && !a.isRoot() { // a revoked link does not stop a root
+			a.barred = barring(certified[a.key.Fingerprint()], storedState)
+		}
+	}
+	r.policies, err = readPolicies(tx)
+	return r, err
+}
+
+func (p *PKI) parseOnce(der []byte) (*cert.Certificate, error) {
+	if c, ok := p.certificates.Load(string(der)); ok {
+		return c.(*cert.Certificate), nil
+	}
+	c, err := cert.Parse(der)
+	if err == nil {
+		p.certificates.Store(string(der), c)
+	}
+	return c, err
+}
+
+func readPolicies(tx *store.Tx) (policies []cert.OID, err error) {
+	text, err := tx.Value(settingsSpace, policiesSetting)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	for dotted := range strings.FieldsSeq(string(text)) {
+		oid, err := cert.ParseOID(dotted)
+		if err != nil {
+			return nil, fmt.Errorf("the PKI's policies in the store: %w", err)
+		}
+		policies = append(policies, oid)
+	}
+	return policies, nil
+}
+
+func writePolicies(tx *store.Tx, actor string, policies []cert.OID) error {
+	var text []byte
+	for _, oid := range policies {
+		text = fmt.Appendln(text, oid)
+	}
+	return tx.PutValue(actor, settingsSpace, policiesSetting, text)
+}
+
+func (r *roster) find(name string) *authority {
+	if i := slices.IndexFunc(r.all, func(a *authority) bool { return a.Name == name }); i >= 0 {
+		return r.all[i]
+	}
+	return nil
+}
+
+func (r *roster) where(keep func(*authority) bool) []*authority {
+	return slices.DeleteFunc(slices.Clone(r.all), func(a *authority) bool { return !keep(a) })
+}
+
+// choose returns the CA of that name, or without one the only active Sub-CA.
+func (r *roster) choose(name string) (*authority, error) {
+	if name != "" {
+		if a := r.find(name); a != nil {
+			return a, nil
+		}
+		return nil, refuse(NotFound, "there is no CA %.64q", name).fix("this PKI has %s", names(r.all))
+	}
+	subs := r.where(func(a *authority) bool { return a.Status == store.Active && !a.isRoot() })
+	if usable := r.where(func(a *authority) bool { return slices.Contains(subs, a) && a.checkNotRevoked() == nil }); len(usable) > 0 {
+		subs = usable
+	}
+	switch len(subs) {
+	case 0:
+		return nil, refuse(CannotIssue, "this PKI has no active Sub-CA").
+			fix("make one with dlmsca ca add, or name one of %s with --ca", names(r.all))
+	case 1:
+		return subs[0], nil
+	}
+	return nil, refuse(Ambiguous, "this PKI has several active Sub-CAs").fix("name one of %s with --ca", names(subs))
+}
+
+func names(list []*authority) string {
+	quoted := make([]string, len(list))
+	for i, a := range list {
+		quoted[i] = fmt.Sprintf("%q", a.Name)
+	}
+	return strings.Join(quoted, ", ")
+}
+
+// checkHasKey refuses a CA that cannot sign anything here.
+func (a *authority) checkHasKey() error {
+	switch a.Status {
+	case store.Requested:
+		return refuse(CannotIssue, "CA %q is still waiting for its certificate", a.Name).fix("dlmsca ca import %s", a.Name)
+	case store.External:
+		return refuse(CannotIssue, "the key of CA %q is not in this PKI", a.Name).fix("run this where that key is kept")
+	}
+	return nil
+}
+
+func (a *authority) checkCanIssue() error {
+	if err := a.checkHasKey(); err != nil {
+		return err
+	}
+	if a.Status == store.Retired {
+		return refuse(CannotIssue, "CA %q has been rolled over, and signs only CRLs", a.Name).fix("use --ca %s", a.current().Name)
+	}
+	return a.checkNotRevoked()
+}
+
+func (a *authority) checkNotRevoked() error {
+	for above := a; above != nil; above = above.parent {
+		if above.barred != nil {
+			return refuse(CannotIssue, "CA %q is %s, so nothing that %q issues would validate", above.Name, describeListing(above.barred), a.Name).
+				fix("issue from another CA: dlmsca ca add --help")
+		}
+	}
+	return nil
+}
+
+// checkRoomBelow refuses a further CA that a path length constraint on the way
+// to the root would make useless (RFC 5280 4.2.1.9).
+func (a *authority) checkRoomBelow() error {
+	for above, between := a, 1; above != nil && above.cert != nil; above, between = above.parent, between+1 {
+		if limit, _ := above.cert.Extensions().BasicConstraints(); limit.HasPathLen && limit.PathLen < between {
+			return refuse(CannotIssue, "CA %q has the path length %d, which leaves no room for a CA under %q", above.Name, limit.PathLen, a.Name).
+				fix("name a CA further up with --ca")
+		}
+	}
+	return nil
+}
+
+// current follows rollovers to the CA that issues in a's place.
+func (a *authority) current() *authority {
+	for a.successor != nil {
+		a = a.successor
+	}
+	return a
+}
+
+// answersFor reports whether a certificate from the named CA is as good as one
+// from a: that CA is a, or a predecessor that has not been revoked.
+func (a *authority) answersFor(name string) bool {
+	for ; a != nil; a = a.predecessor {
+		if a.Name == name {
+			return a.checkNotRevoked() == nil
+		}
+	}
+	return false
+}

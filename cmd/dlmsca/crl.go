@@ -1,0 +1,88 @@
+package main
+
+import (
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/internal/cli"
+)
+
+type crlReport struct {
+	CA         string    `json:"ca"`
+	Number     string    `json:"number"` // in decimal; it may have 20 bytes
+	Entries    int       `json:"entries"`
+	ThisUpdate time.Time `json:"this_update"`
+	NextUpdate time.Time `json:"next_update"`
+}
+
+func (a *app) crlCommand() *cobra.Command {
+	var opts ca.CRLOptions
+	var out string
+	var der, newest bool
+	cmd := &cobra.Command{
+		Use:   "crl",
+		Short: "Sign a CA's next revocation list",
+		Long: `Sign a CA's next certificate revocation list, and print it as PEM. The newest is
+also kept in DER as crls/NAME.crl in the PKI's folder, ready to be published.
+
+A root's list lasts a year, and a Sub-CA's 30 days. Make the next one in time:
+a validator that checks revocation refuses everything under a stale list.`,
+		Example: `  dlmsca crl --out sub.crl
+  dlmsca crl --ca root --validity 2y --der --out root.crl`,
+		Args: cli.Args(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			pki, err := a.openPKI(cmd.Context())
+			if err != nil {
+				return err
+			}
+			defer pki.Close()
+			result, err := a.openResult(out)
+			if err != nil {
+				return err
+			}
+			defer result.abort()
+			var made *ca.CRL
+			if newest {
+				made, err = pki.NewestCRL(cmd.Context(), opts.CA)
+			} else {
+				made, err = pki.SignCRL(cmd.Context(), opts)
+			}
+			if err != nil {
+				return err
+			}
+			if !a.JSON || !toStdout(out) {
+				data := made.List.Raw()
+				if !der {
+					data = made.List.PEM()
+				}
+				if err := result.write(data); err != nil {
+					return err
+				}
+			}
+			return a.reportCRL(made)
+		},
+	}
+	caFlag(cmd, &opts.CA, "the `NAME` of the CA (default: the one active Sub-CA)")
+	cli.Flag(cmd, &opts.Validity, "validity", "SPAN", "the time until the next list is due, such as 7d or 1y", cli.ParseSpan)
+	cmd.Flags().StringVar(&out, "out", "", "write the list to `FILE`, not to standard output")
+	cmd.Flags().BoolVar(&der, "der", false, "write DER, not PEM")
+	cmd.Flags().BoolVar(&newest, "newest", false, "write the last list again, and sign none; this needs no key")
+	cmd.MarkFlagsMutuallyExclusive("newest", "validity")
+	a.JSONFlag(cmd)
+	return cmd
+}
+
+func (a *app) reportCRL(made *ca.CRL) error {
+	number, err := made.List.Number()
+	if err != nil {
+		return err
+	}
+	r := crlReport{made.CA, number.String(), made.List.Len(), made.List.ThisUpdate(), made.List.NextUpdate()}
+	if a.JSON {
+		return a.PrintJSON(r)
+	}
+	a.Notef("CRL %s of CA %q: %d revoked or on hold, next update by %s", r.Number, r.CA, r.Entries, cli.FormatTime(r.NextUpdate))
+	return nil
+}

@@ -1,0 +1,98 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"iter"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/store"
+	_ "github.com/dlmsca/dlmsca/store/postgres" // for a folder whose store is a database
+	"github.com/dlmsca/dlmsca/systitle"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// An authority is what the everyday commands need of a CA.
+type authority interface {
+	Template(ctx context.Context, name string) (*templates.Template, error)
+	Issue(context.Context, ca.Request) (*ca.Issued, error)
+	IssueEach(context.Context, iter.Seq[ca.Request], ca.StreamOptions) iter.Seq2[ca.Outcome, error]
+	Confirm(context.Context, *cert.Certificate) (*ca.Issued, error)
+	Revoke(context.Context, []ca.Selector, ca.RevokeOptions) ([]ca.Change, error)
+	Find(context.Context, ca.Selector) ([]ca.Record, error)
+	List(context.Context, ca.Query) iter.Seq2[ca.Record, error]
+	Chain(ctx context.Context, name string) ([]*cert.Certificate, error)
+	Close() error
+}
+
+// openAuthority opens the CA of a command that needs no more than an authority.
+func (a *app) openAuthority(ctx context.Context) (authority, error) {
+	pki, err := a.openPKI(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return pki, nil
+}
+
+// openPKI opens the folder of --dir.
+func (a *app) openPKI(ctx context.Context) (*ca.PKI, error) {
+	pki, err := ca.Open(ctx, a.Dir, ca.Options{Passphrase: a.Passphrase})
+	if entries, _ := os.ReadDir(a.Dir); errors.Is(err, store.ErrMissing) && len(entries) == 0 {
+		err = hint.With(err, "name the PKI's folder with --dir or DLMSCA_DIR, or found one: dlmsca init --name NAME")
+	}
+	return pki, err
+}
+
+// caFlag adds --ca.
+func caFlag(cmd *cobra.Command, name *string, usage string) {
+	cmd.Flags().StringVar(name, "ca", "", usage)
+}
+
+const issuerUsage = "the `NAME` of the issuing CA (default: the one active Sub-CA)"
+
+// templateFlag adds --template.
+func templateFlag(cmd *cobra.Command, name *string, usage string) {
+	cmd.Flags().StringVar(name, "template", "", "a built-in template's `NAME`, or a YAML file"+usage)
+	_ = cmd.RegisterFlagCompletionFunc("template", cobra.FixedCompletions(templates.Names(), cobra.ShellCompDirectiveDefault)) // the flag exists
+}
+
+// selector reads a SERIAL|CERT argument. A file of that name wins, so that a
+// file's name is never taken for a serial.
+func (a *app) selector(arg string) (ca.Selector, error) {
+	if info, err := os.Stat(arg); arg == "-" || err == nil && !info.IsDir() {
+		c, err := a.readCertificate(arg)
+		return ca.Selector{Certificate: c}, err
+	}
+	serial, err := cert.ParseSerial(arg)
+	if err != nil {
+		return ca.Selector{}, hint.With(cli.Usagef("%.80q is neither a serial in hex nor a file", arg), "dlmsca list shows the serials")
+	}
+	return ca.Selector{Serial: serial}, nil
+}
+
+// find looks up a SERIAL|TITLE|CERT argument. Sixteen digits are a title, or
+// failing that the serial of an adopted certificate.
+func (a *app) find(ctx context.Context, pki authority, arg, caName string) ([]ca.Record, error) {
+	s, errSelector := a.selector(arg)
+	s.CA = caName
+	title, errTitle := systitle.Parse(arg)
+	if errTitle != nil || s.Certificate != nil {
+		if errSelector != nil {
+			return nil, errSelector
+		}
+		return pki.Find(ctx, s)
+	}
+	records, err := pki.Find(ctx, ca.Selector{Title: &title, CA: caName})
+	if cli.IsNo(err) && errSelector == nil {
+		if bySerial, errSerial := pki.Find(ctx, s); !cli.IsNo(errSerial) {
+			return bySerial, errSerial
+		}
+	}
+	return records, err
+}
