@@ -106,8 +106,9 @@ func Revoke(id uint64) store.Change {
 // Listed returns what a CA's CRL would hold.
 func Listed(tx *store.Tx, ca string) (map[cert.Serial]store.Revocation, error) {
 	listed := map[cert.Serial]store.Revocation{}
-	return listed, tx.Revocations(ca, func(s cert.Serial, r store.Revocation) error {
+	err := tx.Revocations(ca, func(s cert.Serial, r store.Revocation) error {
 		listed[s] = r
 		return nil
 	})
+	return listed, err
 }

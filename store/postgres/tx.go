@@ -18,6 +18,10 @@ type tx struct {
 	conn   *pgxpool.Conn
 	queue  pgx.Batch
 	queued int // bytes
+
+	// aborted is why the server takes no more statements. It would answer a
+	// COMMIT with a rollback, and no error.
+	aborted error
 }
 
 // bounded limits one exchange with the server. It outlasts lock_timeout, whose
@@ -27,6 +31,9 @@ func (t *tx) bounded(ctx context.Context) (context.Context, context.CancelFunc) 
 }
 
 func (t *tx) flush() error {
+	if t.aborted != nil {
+		return t.aborted
+	}
 	batch := t.queue
 	t.queue, t.queued = pgx.Batch{}, 0
 	ctx, cancel := t.bounded(t.ctx)
@@ -35,7 +42,8 @@ func (t *tx) flush() error {
 	if errors.Is(err, storage.ErrDamaged) {
 		return storage.Named(t.db.name, err)
 	}
-	return t.db.explain(t.ctx, err)
+	t.aborted = t.db.explain(t.ctx, err)
+	return t.aborted
 }
 
 // exec runs a script of several statements.
@@ -46,7 +54,8 @@ func (t *tx) exec(script string) error {
 	ctx, cancel := t.bounded(t.ctx)
 	defer cancel()
 	_, err := t.conn.Conn().PgConn().Exec(ctx, script).ReadAll()
-	return t.db.explain(t.ctx, err)
+	t.aborted = t.db.explain(t.ctx, err)
+	return t.aborted
 }
 
 // value runs a query of one row and one column.

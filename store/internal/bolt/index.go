@@ -212,7 +212,7 @@ func (t *tx) merge(s segment, column int, old []segment, fresh []entry) error {
 		for _, e := range entries {
 			value = binary.BigEndian.AppendUint64(value, e)
 		}
-		if err := t.sound(string(indexBucket), key); err != nil {
+		if err := t.sound(string(indexBucket), key, toPut); err != nil {
 			return err
 		}
 		if err := t.bolt.Bucket(indexBucket).Put(key, value.Seal()); err != nil {
@@ -228,7 +228,7 @@ func (t *tx) drop(old []segment) error {
 		for _, column := range storage.Indexed {
 			for n := range s.chunks() {
 				key := s.key(column, n)
-				if err := t.sound(string(indexBucket), key); err != nil {
+				if err := t.sound(string(indexBucket), key, toDelete); err != nil {
 					return err
 				}
 				if err := b.Delete(key); err != nil {

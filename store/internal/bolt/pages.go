@@ -2,15 +2,12 @@ package bolt
 
 import (
 	"bytes"
-	"cmp"
-	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/fnv"
 	"io"
 	"os"
-	"sort"
 	"sync"
 
 	"github.com/dlmsca/dlmsca/internal/storage"
@@ -50,14 +47,8 @@ type pages struct {
 	claimed  []uint64 // a bit for each page that is free, a branch, or starts a leaf
 	writable bool
 
-	mu     sync.Mutex
-	leaves map[string][]leaf // by bucket, in order
-}
-
-type leaf struct {
-	id      uint64
-	first   []byte
-	checked bool
+	mu      sync.Mutex
+	buckets map[string]*leaves
 }
 
 type meta struct{ pageSize, root, freelist, count, txid uint64 }
@@ -110,7 +101,7 @@ func readPages(f *os.File, writable bool) (*pages, error) {
 		return nil, fmt.Errorf("%w, to %d of %d bytes", storage.ErrTruncated, info.Size(), m.count*m.pageSize)
 	}
 	p := &pages{file: f, size: m.pageSize, count: m.count, writable: writable,
-		claimed: make([]uint64, m.count/64+1), leaves: map[string][]leaf{}}
+		claimed: make([]uint64, m.count/64+1), buckets: map[string]*leaves{}}
 	if err := p.readFreelist(m.freelist); err != nil {
 		return nil, err
 	}
@@ -136,8 +127,8 @@ func (g page) kind() uint16  { return u16(g[8:]) }
 func (g page) len() int      { return int(u16(g[10:])) }
 func (g page) extra() uint64 { return uint64(u32(g[12:])) }
 
-func (p *pages) read(id, n uint64) (page, error) {
-	g := make(page, n)
+// read fills g from the start of a page.
+func (p *pages) read(id uint64, g page) (page, error) {
 	if _, err := p.file.ReadAt(g, int64(id*p.size)); err != nil {
 		return nil, readError(err)
 	}
@@ -148,8 +139,8 @@ func (p *pages) read(id, n uint64) (page, error) {
 }
 
 // readWhole reads a claimed page of some kind, and claims its extra pages.
-func (p *pages) readWhole(id uint64, kind uint16) (page, error) {
-	g, err := p.read(id, p.size)
+func (p *pages) readWhole(id uint64, kind uint16, buffer page) (page, error) {
+	g, err := p.read(id, buffer)
 	if err != nil {
 		return nil, err
 	}
@@ -162,7 +153,7 @@ func (p *pages) readWhole(id uint64, kind uint16) (page, error) {
 		}
 	}
 	if g.extra() > 0 {
-		return p.read(id, (1+g.extra())*p.size)
+		return p.read(id, make(page, (1+g.extra())*p.size))
 	}
 	return g, nil
 }
@@ -171,7 +162,7 @@ func (p *pages) readFreelist(id uint64) error {
 	if err := p.claim(id); err != nil {
 		return err
 	}
-	g, err := p.readWhole(id, freelistPage)
+	g, err := p.readWhole(id, freelistPage, make(page, p.size))
 	if err != nil {
 		return err
 	}
@@ -232,7 +223,7 @@ func (p *pages) readBuckets(root uint64) error {
 		return err
 	}
 	for _, id := range lists {
-		g, err := p.readWhole(id, leafPage)
+		g, err := p.readWhole(id, leafPage, make(page, p.size))
 		if err != nil {
 			return err
 		}
@@ -253,15 +244,13 @@ func (p *pages) readBuckets(root uint64) error {
 // leaf of a bucket that is too small for a page of its own.
 func (p *pages) readBucket(name string, header []byte) error {
 	if len(header) == 16 {
-		var leaves []leaf
-		err := p.readTree(u64(header), func(id uint64, first []byte) {
-			// A reader needs leaves only where no count shows that a record is lost.
-			if p.writable || name == storage.Values.Name {
-				leaves = append(leaves, leaf{id: id, first: first})
-			}
-		})
-		p.leaves[name] = leaves
-		return err
+		// A reader needs leaves only where no count shows that a record is lost.
+		if !p.writable && name != storage.Values.Name {
+			return p.readTree(u64(header), nil)
+		}
+		all := &leaves{}
+		p.buckets[name] = all
+		return p.readTree(u64(header), func(id uint64, first []byte) { all.list = append(all.list, leaf{id: id, first: first}) })
 	}
 	if len(header) >= 16+headerSize && u64(header) == 0 {
 		g := page(header[16:])
@@ -276,23 +265,29 @@ func (p *pages) readBucket(name string, header []byte) error {
 // reading them: all lie at the depth of the first.
 func (p *pages) readTree(root uint64, visit func(id uint64, first []byte)) error {
 	leafDepth := -1
+	var buffers [maxDepth + 1]page
 	var walk func(id uint64, first []byte, depth int) error
 	walk = func(id uint64, first []byte, depth int) error {
 		if err := p.claim(id); err != nil {
 			return err
 		}
 		if leafDepth < 0 {
-			if g, err := p.read(id, headerSize); err != nil {
+			if g, err := p.read(id, make(page, headerSize)); err != nil {
 				return err
 			} else if g.kind() == leafPage {
 				leafDepth = depth
 			}
 		}
 		if depth == leafDepth {
-			visit(id, first)
+			if visit != nil {
+				visit(id, first)
+			}
 			return nil
 		}
-		g, err := p.readWhole(id, branchPage)
+		if visit != nil || buffers[depth] == nil { // the visitor keeps keys
+			buffers[depth] = make(page, p.size)
+		}
+		g, err := p.readWhole(id, branchPage, buffers[depth])
 		if err != nil {
 			return err
 		}
@@ -311,78 +306,4 @@ func (p *pages) readTree(root uint64, visit func(id uint64, first []byte)) error
 		return nil
 	}
 	return walk(root, nil, 0)
-}
-
-// checkAround checks the leaf of a key and the two beside it, into which
-// bbolt may merge it.
-func (p *pages) checkAround(bucket string, key []byte) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	leaves := p.leaves[bucket]
-	after := len(leaves)
-	if after > 0 && bytes.Compare(leaves[after-1].first, key) > 0 {
-		after = sort.Search(after, func(i int) bool { return bytes.Compare(leaves[i].first, key) > 0 })
-	}
-	for i := max(0, after-2); i < min(len(leaves), max(after, 1)+1); i++ {
-		if err := p.checkLeaf(&leaves[i]); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (p *pages) checkLeaf(l *leaf) error {
-	if l.checked {
-		return nil
-	}
-	g, err := p.read(l.id, p.size)
-	if err != nil {
-		return err
-	}
-	// The leaf must reach exactly to the next page that something claims.
-	next := l.id + 1
-	for next < p.count && !p.isClaimed(next) {
-		next++
-	}
-	if g.kind() != leafPage || l.id+1+g.extra() != next {
-		return badPage(l.id)
-	}
-	if g.extra() > 0 {
-		if g, err = p.read(l.id, min((1+g.extra())*p.size, 2<<20)); err != nil { // all elements, and the first key
-			return err
-		}
-	}
-	if end, ok := g.extent(false); !ok || end > (1+g.extra())*p.size {
-		return badPage(l.id)
-	}
-	if l.first != nil {
-		if g.len() == 0 {
-			return badPage(l.id)
-		}
-		if key, end, _ := g.element(0); end > uint64(len(g)) || !bytes.Equal(g[key:end], l.first) {
-			return badPage(l.id)
-		}
-	}
-	l.checked = true
-	return nil
-}
-
-// checkAll checks every leaf that has not been checked or written yet.
-func (p *pages) checkAll(ctx context.Context) (err error) {
-	if !p.writable { // then no keys were kept, and nothing commits meanwhile
-		if p, err = readPages(p.file, true); err != nil {
-			return err
-		}
-	}
-	for _, leaves := range p.leaves {
-		for i := range leaves {
-			p.mu.Lock()
-			err := cmp.Or(ctx.Err(), p.checkLeaf(&leaves[i]))
-			p.mu.Unlock()
-			if err != nil {
-				return err
-			}
-		}
-	}
-	return nil
 }

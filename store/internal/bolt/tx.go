@@ -75,12 +75,12 @@ func (t *tx) commit() error {
 
 func (t *tx) bucket(table *storage.Table) *bbolt.Bucket { return t.bolt.Bucket([]byte(table.Name)) }
 
-// sound checks, once, the pages that a key of a bucket and its neighbours are on.
-func (t *tx) sound(bucket string, key []byte) error {
+// sound checks, once, the leaves that bbolt is about to rely on.
+func (t *tx) sound(bucket string, key []byte, why purpose) error {
 	if t.turn == nil {
 		return nil
 	}
-	return t.turn.pages.checkAround(bucket, key)
+	return t.turn.pages.check(bucket, key, why)
 }
 
 // checked returns the row under a key, if both are intact.
@@ -138,7 +138,7 @@ func (t *tx) checkGap(table *storage.Table, key []byte) error {
 	if astray {
 		return storage.Damaged("the keys of %s are out of order", table.Name)
 	}
-	return t.sound(table.Name, key)
+	return t.sound(table.Name, key, toSearch)
 }
 
 // before steps back from the key that a cursor has just sought.
@@ -241,7 +241,7 @@ func (t *tx) put(table *storage.Table, rows []storage.Row) error {
 	b := t.bucket(table)
 	b.FillPercent = fillPercent(table)
 	for _, p := range pairs {
-		if err := t.sound(table.Name, p.key); err != nil {
+		if err := t.sound(table.Name, p.key, toPut); err != nil {
 			return err
 		}
 		if err := b.Put(p.key, p.value); err != nil {
@@ -281,7 +281,7 @@ func (t *tx) Delete(table *storage.Table, keys ...storage.Key) (err error) {
 	b := t.bucket(table)
 	for _, key := range keys {
 		k := table.Sortable(key)
-		if err := t.sound(table.Name, k); err != nil {
+		if err := t.sound(table.Name, k, toDelete); err != nil {
 			return err
 		}
 		if err := b.Delete(k); err != nil {
