@@ -1,6 +1,8 @@
 package profiles
 
 import (
+	"hash/maphash"
+
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/crl"
 )
@@ -51,7 +53,7 @@ var crlRules = []rule{
 		return nil
 	}},
 	{"crl-extension-criticality", Error, crls, "RFC 5280 5.2", "deltaCRLIndicator and issuingDistributionPoint critical, and no others",
-		extensionsThat("the wrong critical flag on", func(_ *view, e cert.Extension) bool {
+		extensionsThat("the wrong critical flag on", func(e cert.Extension) bool {
 			return e.Critical != (e.ID == crl.OIDDeltaIndicator || e.ID == crl.OIDIssuingDistributionPoint)
 		})},
 	{"crl-entries-empty", Error, crls, "RFC 5280 5.1.2.6", "no revokedCertificates field when nothing is revoked", odd(crl.EmptyEntries, "an empty one")},
@@ -82,14 +84,15 @@ type entryFaults struct{ serial, repeated, date, reason *fault }
 func surveyEntries(l *crl.List) (faults entryFaults) {
 	_, delta := l.Extensions().Find(crl.OIDDeltaIndicator)
 	direct := !l.Has(crl.IndirectEntries) // two CAs may use one serial
-	seen := make(map[cert.Serial]struct{}, l.Len())
+	// Hashes, so that no serial is kept; the list itself confirms a match.
+	seed, seen := maphash.MakeSeed(), make(map[uint64]struct{}, l.Len())
 	for e := range l.Entries() {
 		if faults.serial == nil && (!e.Serial.Positive() || e.Serial.Len() > maxSerial) {
 			faults.serial = found("the serial %v", e.Serial)
 		}
 		if faults.repeated == nil && direct {
 			before := len(seen)
-			if seen[e.Serial] = struct{}{}; len(seen) == before {
+			if seen[maphash.Comparable(seed, e.Serial)] = struct{}{}; len(seen) == before && listedTwice(l, e.Serial) {
 				faults.repeated = found("the serial %v more than once", e.Serial)
 			}
 		}
@@ -101,4 +104,14 @@ func surveyEntries(l *crl.List) (faults entryFaults) {
 		}
 	}
 	return faults
+}
+
+func listedTwice(l *crl.List, serial cert.Serial) bool {
+	n := 0
+	for range l.Lookup(serial) {
+		if n++; n == 2 {
+			break
+		}
+	}
+	return n == 2
 }

@@ -40,24 +40,27 @@ var extensionListRules = []rule{
 		}
 		return nil
 	}},
-	{"extension-malformed", Error, certificates | requests, "RFC 5280 4.2.1", "values with the syntax of their extensions",
-		extensionsThat("a malformed", func(v *view, e cert.Extension) bool {
-			kind := listed(e.ID)
-			return kind != nil && kind.decode(v.extensions) != nil
-		})},
+	{"extension-malformed", Error, certificates | requests, "RFC 5280 4.2.1", "values with the syntax of their extensions", func(v *view) *fault {
+		for i, e := range v.extensions {
+			if kind := listed(e.ID); kind != nil && kind.decode(v.extensions[i:]) != nil {
+				return found("a malformed %s", e.ID.Name())
+			}
+		}
+		return nil
+	}},
 	{"extension-unknown-critical", Error, certificates, "RFC 5280 4.2", "no critical extension that a reader cannot act on",
-		extensionsThat("the critical extension", func(_ *view, e cert.Extension) bool { return e.Critical && !understood(e.ID) })},
+		extensionsThat("the critical extension", func(e cert.Extension) bool { return e.Critical && !understood(e.ID) })},
 	{"extension-unlisted", Notice, certificates, greenBook + "Table 28", "only the extensions of the profile",
-		extensionsThat("the extension", func(_ *view, e cert.Extension) bool {
+		extensionsThat("the extension", func(e cert.Extension) bool {
 			return listed(e.ID) == nil && (!e.Critical || understood(e.ID))
 		})},
 }
 
-func extensionsThat(what string, match func(*view, cert.Extension) bool) check {
+func extensionsThat(what string, match func(cert.Extension) bool) check {
 	return func(v *view) *fault {
 		var names []string
 		for _, e := range v.extensions {
-			if match(v, e) {
+			if match(e) {
 				names = append(names, e.ID.Name())
 			}
 		}

@@ -88,7 +88,7 @@ var allKeys = []key{
 	{"subject.organizational_unit", one(func(s *settings) *string { return &s.Unit }, text(64)), nil, nil},
 	{"subject.common_name", one(func(s *settings) *string { return &s.CommonName }, text(64)), isOrganisation, nil},
 	{"subject.empty", one(func(s *settings) *bool { return &s.EmptySubject }, parseBool), nil,
-		[]string{"subject-cn-missing", "subject-alt-name-missing", "ca-name-empty", "smki-device-subject"}},
+		[]string{"subject-cn-missing", "subject-alt-name-missing", "ca-name-empty", "issuer-name-empty", "smki-device-subject"}},
 	{"role", one(func(s *settings) *string { return &s.Role }, parseRole), hasRole, []string{"smki-org-role", "smki-ca-role"}},
 	{"policies", many(func(s *settings) *[]cert.OID { return &s.Policies }, parsePolicy), nil, []string{"policies"}},
 	{"key_id_method", one(func(s *settings) *bool { return &s.ShortKeyID }, either("1", "2")), nil, []string{"smki-subject-key-id-length"}},

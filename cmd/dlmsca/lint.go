@@ -142,7 +142,7 @@ func (a *app) lint(ctx context.Context, f lintFlags, paths []string) error {
 }
 
 func (a *app) newLinter(f lintFlags) (l *linter, err error) {
-	l = &linter{app: a, profile: f.profile, report: lintReport{FailOn: f.failOn, Results: []lintResult{}}}
+	l = &linter{app: a, profile: f.profile, report: lintReport{FailOn: f.failOn, Results: []lintResult{}, Skipped: []string{}}}
 	for _, name := range f.ignore {
 		if name = strings.TrimSpace(name); !slices.Contains(lintRuleNames(), name) {
 			return nil, hint.With(fmt.Errorf("--ignore: there is no rule %.60q", name), "dlmsca lint --list-rules shows them all")

@@ -75,7 +75,7 @@ func (l *linter) lintFolder(ctx context.Context, dir string) {
 
 func (l *linter) lintFound(ctx context.Context, path string) {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
-		l.report.Summary.Skipped++ // reading a pipe might never end
+		l.report.skip(path) // reading a pipe might never end
 		return
 	}
 	expected := slices.Contains(lintEndings, strings.ToLower(filepath.Ext(path)))
@@ -86,7 +86,7 @@ func (l *linter) lintFound(ctx context.Context, path string) {
 	switch err := l.lintFile(ctx, path, limit); {
 	case err == nil, ctx.Err() != nil:
 	case !expected, errors.Is(err, errOnlyKeys):
-		l.report.Summary.Skipped++
+		l.report.skip(path)
 	default:
 		l.unreadable(lintResult{File: path}, err)
 	}

@@ -16,13 +16,14 @@ type lintReport struct {
 	FailOn  profiles.Level `json:"fail_on"`
 	Summary lintSummary    `json:"summary"`
 	Results []lintResult   `json:"results"`
+	Skipped []string       `json:"skipped"` // files in folders that hold nothing to lint
 }
 
 type lintSummary struct {
 	Checked    int `json:"checked"`
 	Failed     int `json:"failed"`
 	Unreadable int `json:"unreadable"`
-	Skipped    int `json:"skipped"` // files in folders
+	Skipped    int `json:"skipped"`
 	Errors     int `json:"errors"`
 	Warnings   int `json:"warnings"`
 	Notices    int `json:"notices"`
@@ -77,6 +78,11 @@ func (r *lintResult) what() string {
 	return what
 }
 
+func (r *lintReport) skip(path string) {
+	r.Skipped = append(r.Skipped, path)
+	r.Summary.Skipped++
+}
+
 func (r *lintReport) add(result lintResult) {
 	result.Passed = result.Error == "" && result.Findings.AtLeast(r.FailOn) == nil
 	if result.Findings == nil {
@@ -121,6 +127,9 @@ func (s lintSummary) String() string {
 	return text
 }
 
+// skippedShown is how many skipped files the text names. JSON names them all.
+const skippedShown = 20
+
 // writeLintText leaves out why a file is unreadable: standard error has that.
 func writeLintText(w io.Writer, report *lintReport) error {
 	for _, r := range report.Results {
@@ -135,6 +144,9 @@ func writeLintText(w io.Writer, report *lintReport) error {
 		for _, f := range r.Findings {
 			fmt.Fprintf(w, "  %-7v  %s (%s)\n           found     %s\n           expected  %s\n", f.Level, f.Rule, f.Clause, f.Found, f.Expected)
 		}
+	}
+	for _, path := range report.Skipped[:min(len(report.Skipped), skippedShown)] {
+		fmt.Fprintf(w, "%s: skipped: no certificate, request or CRL\n", plain.Line(path))
 	}
 	_, err := fmt.Fprintln(w, report.Summary)
 	return err

@@ -1,0 +1,120 @@
+package templates_test
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+var update = flag.Bool("update", false, "write docs/rules.md afresh")
+
+const rulesIntroduction = `# Lint rules
+
+<!-- Generated from the rule table: go test ./templates -run TestRulesPage -update -->
+
+'dlmsca lint' applies these rules, and nothing that breaks one of level *error* is ever signed. Names never
+change, so a job may [ignore](ci.md) one by name. 'dlmsca lint --list-rules' prints the same table.
+
+| Level | Meaning |
+|---|---|
+| error | Against a requirement |
+| warning | Against a recommendation or an informative table, or a fault that common software has and readers forgive |
+| notice | Allowed, but worth knowing |
+
+Green Book clause numbers are those of a draft of its security chapter. The GOST rules follow R 1323565.1.023
+through its English counterpart, RFC 9215. The SMKI rules describe the UK's public test certificates: the
+policy documents were not read, and no sample of an SMKI root was at hand. No rule has been tried against a
+certificate from a real Green Book meter.
+
+Rules that speak of the issuer's certificate run only with '--issuer'. A root is its own issuer.
+
+## Profiles
+
+Without '--profile', the first line that fits decides.
+
+| Shape | Profile |
+|---|---|
+| A CA with a UK policy, or with OU 00 or 07, critical policies and a short key identifier | 'smki-root' if self-signed, else 'smki-ca' |
+| Any other CA | 'root' if self-signed, else 'sub-ca' |
+| An x500UniqueIdentifier in the subject | 'smki-org-datasign' or 'smki-org-keyagree' |
+| An empty subject with a UK policy, or with critical policies and a short key identifier | 'smki-device-datasign' or 'smki-device-keyagree' |
+| digitalSignature and keyAgreement | 'tls' |
+| keyAgreement | 'keyagree' |
+| Anything else | 'datasign' |
+`
+
+// TestRulesPage lives here because the page has the templates' rules too.
+func TestRulesPage(t *testing.T) {
+	sections := []struct{ prefix, title string }{
+		{"", "Certificates"}, {"gost-", "GOST"}, {"smki-", "UK SMKI"}, {"request-", "Requests"}, {"crl-", "CRLs"}, {"template-", "With `--template`"},
+	}
+	rows := make([]string, len(sections))
+	for _, r := range append(profiles.Rules(), templates.Rules()...) {
+		section := 0
+		for i, s := range sections {
+			if strings.HasPrefix(r.Name, s.prefix) && (s.prefix != "crl-" || r.CRLs) {
+				section = i
+			}
+		}
+		rows[section] += fmt.Sprintf("| `%s` | %v | %s | %s | %s |\n", r.Name, r.Level, judged(r), r.Expected, r.Clause)
+	}
+	page := strings.NewReplacer("'s ", "'s ", "'", "`").Replace(rulesIntroduction)
+	for i, s := range sections {
+		page += "\n## " + s.title + "\n\n| Rule | Level | Judges | Expects | Clause |\n|---|---|---|---|---|\n" + rows[i]
+	}
+	const path = "../docs/rules.md"
+	if *update {
+		if err := os.WriteFile(path, []byte(page), 0o644); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if string(testenv.ReadFile(t, path)) != page {
+		t.Error("docs/rules.md is out of date: go test ./templates -run TestRulesPage -update")
+	}
+}
+
+// judged names what a rule applies to, a whole group in one word.
+func judged(r profiles.Rule) string {
+	all := profiles.All()
+	var words []string
+	rest := slices.Clone(r.Profiles)
+	for _, group := range []struct {
+		name    string
+		members []profiles.Profile
+	}{{"certificates", all}, {"Green Book", all[:5]}, {"SMKI", all[5:]}, {"SMKI devices", all[7:9]}, {"SMKI organisations", all[9:]}} {
+		others := slices.DeleteFunc(slices.Clone(rest), func(p profiles.Profile) bool { return slices.Contains(group.members, p) })
+		if len(rest)-len(others) == len(group.members) {
+			words, rest = append(words, group.name), others
+		}
+	}
+	for i, p := range rest {
+		words = slices.Insert(words, i, p.String())
+	}
+	if r.Requests {
+		words = append(words, "requests")
+	}
+	if r.CRLs {
+		words = append(words, "CRLs")
+	}
+	return strings.Join(words, ", ")
+}
+
+func TestTemplatesPageLoads(t *testing.T) {
+	blocks := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllSubmatch(testenv.ReadFile(t, "../docs/templates.md"), -1)
+	if len(blocks) == 0 {
+		t.Fatal("docs/templates.md has no examples")
+	}
+	for _, block := range blocks {
+		if _, err := templates.Parse("example", block[1]); err != nil {
+			t.Errorf("%v in\n%s", err, block[1])
+		}
+	}
+}
