@@ -1,6 +1,7 @@
 package chain_test
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math/big"
@@ -183,4 +184,53 @@ func TestALimitNeverMeansValid(t *testing.T) {
 	}
 	opts.CRLs = append(opts.CRLs, root.crl())
 	refuse(t, leaf, opts, chain.LimitExceeded, leaf, "100 signature checks")
+}
+
+func TestDistributionPointNames(t *testing.T) {
+	root := newRoot("Root")
+	point := func(name cert.GeneralName) []byte {
+		return der.Sequence(der.Element(der.Explicit(0), der.Element(der.Explicit(0), name.Marshal())))
+	}
+	for _, c := range []struct {
+		inCertificate, inCRL cert.GeneralName
+		match                bool
+	}{
+		{uri("HTTP://CA.example/a.crl"), uri("http://ca.example/a.crl"), true},
+		{uri("http://ca.example/A.crl"), uri("http://ca.example/a.crl"), false},
+		{dns("CA.example"), dns("ca.example"), true},
+		{email("crl@CA.example"), email("crl@ca.example"), true},
+		{email("CRL@ca.example"), email("crl@ca.example"), false},
+		{dns("ca.example"), uri("ca.example"), false},
+		{dns("ca.example"), directory("root"), true}, // the issuer's own name serves all its certificates
+	} {
+		leaf := root.leaf(with(cert.OIDCRLDistributionPoints, false, der.Sequence(point(c.inCertificate))))
+		opts := withCRLs(under(root), root.crl(extension(crl.OIDIssuingDistributionPoint, true, point(c.inCRL))))
+		if c.match {
+			wantPath(t, opts, leaf, root.cert)
+		} else {
+			refuse(t, leaf, opts, chain.CRLScope, leaf, "another distribution point")
+		}
+	}
+}
+
+func TestUnusableLists(t *testing.T) {
+	root := newRoot("Root")
+	leaf := root.leaf()
+	version := func(v byte) []byte {
+		return bytes.Replace(root.crl().RawTBS(), []byte{2, 1, 1}, []byte{2, 1, v - 1}, 1)
+	}
+	entry := func(e cert.Extension) []byte {
+		from, to := der.AppendTime(nil, now), der.AppendTime(nil, now.Add(day))
+		return der.Sequence([]byte{2, 1, 1}, root.key.Suite().Algorithm().Marshal(), root.name.Raw(), from, to,
+			der.Sequence(der.Sequence([]byte{2, 1, 0}, from, cert.Extensions{e}.Marshal())))
+	}
+	for want, tbs := range map[string][]byte{
+		"unknown version 3":               version(3),
+		"is of version 1":                 version(1),
+		"critical cRLNumber":              root.crl(extension(crl.OIDNumber, true, []byte{2, 1, 1})).RawTBS(),
+		"malformed or repeated extension": entry(cert.Extension{ID: crl.OIDReasonCode}),
+		"not an indirect CRL":             entry(cert.Extension{ID: crl.OIDCertificateIssuer, Value: der.Sequence(directory("Other").Marshal())}),
+	} {
+		refuse(t, leaf, withCRLs(under(root), must(signCRL(root, tbs))), chain.CRLUnusable, leaf, want)
+	}
 }
