@@ -27,8 +27,8 @@ func TestEverySuite(t *testing.T) {
 		wantPath(t, withCRLs(opts, root.crl(), sub.crl()), leaf, sub.cert, root.cert)
 		refuse(t, leaf, withCRLs(opts, root.crl(), sub.crl(revoking(leaf, cert.Superseded))), chain.Revoked, leaf, "superseded")
 		forged := must(cert.Parse(bytes.Replace(leaf.Raw(), []byte("BC614E"), []byte("BC614F"), 1)))
-		if e := refuse(t, forged, opts, chain.BadSignature, forged); !errors.Is(e, keys.ErrSignature) {
-			t.Errorf("%v does not wrap keys.ErrSignature", e)
+		if e := refuse(t, forged, opts, chain.BadSignature, forged); !errors.Is(&e, keys.ErrSignature) {
+			t.Errorf("%v does not wrap keys.ErrSignature", &e)
 		}
 	}
 }
@@ -126,8 +126,8 @@ func TestBacktracking(t *testing.T) {
 	}
 	wantPath(t, all, leaf, sub.cert, cross, root.cert)
 	all.Intermediates = certs(sub.cert, narrow, withdrawn)
-	if e := refuse(t, leaf, all, chain.Rejected, leaf); !errors.Is(e, errFussy) {
-		t.Errorf("%v does not wrap Accept's error", e)
+	if e := refuse(t, leaf, all, chain.Rejected, leaf); !errors.Is(&e, errFussy) {
+		t.Errorf("%v does not wrap Accept's error", &e)
 	}
 }
 

@@ -187,13 +187,13 @@ func outline(path []*cert.Certificate) string {
 	return strings.Join(names, " < ")
 }
 
-func refuse(t *testing.T, c *cert.Certificate, opts chain.Options, reason chain.Reason, culprit *cert.Certificate, text ...string) *chain.Error {
+func refuse(t *testing.T, c *cert.Certificate, opts chain.Options, reason chain.Reason, culprit *cert.Certificate, text ...string) chain.Error {
 	t.Helper()
 	_, err := chain.Verify(c, opts)
 	return wantRefusal(t, err, reason, culprit, text...)
 }
 
-func wantRefusal(t *testing.T, err error, reason chain.Reason, culprit *cert.Certificate, text ...string) *chain.Error {
+func wantRefusal(t *testing.T, err error, reason chain.Reason, culprit *cert.Certificate, text ...string) chain.Error {
 	t.Helper()
 	var e *chain.Error
 	if !errors.As(err, &e) {
@@ -203,5 +203,5 @@ func wantRefusal(t *testing.T, err error, reason chain.Reason, culprit *cert.Cer
 		t.Fatalf("got %s: %v\nwant %s for %s", e.Reason, e, reason, outline(certs(culprit)))
 	}
 	testenv.WantError(t, err, append(text, culprit.Serial().String())...)
-	return e
+	return *e
 }

@@ -61,7 +61,7 @@ func TestEveryCertificateNeedsACRL(t *testing.T) {
 
 	list := sub.crl(revoking(leaf, cert.KeyCompromise))
 	if e := refuse(t, leaf, withCRLs(opts, rootCRL, list), chain.Revoked, leaf); e.CRL != list || e.Entry.Reason != cert.KeyCompromise || len(e.Path) != 3 {
-		t.Errorf("the error lacks its CRL, entry or path: %+v", *e)
+		t.Errorf("the error lacks its CRL, entry or path: %+v", e)
 	}
 }
 
@@ -72,8 +72,8 @@ func TestWhichListsCount(t *testing.T) {
 	asRoot := func(d *crl.Draft) { d.AuthorityKeyID = root.keyID() }
 	type lists = []*crl.List
 	var archive lists
-	for i := range time.Duration(300) {
-		archive = append(archive, root.crl(during(-(i+2)*day, -(i+1)*day)))
+	for age := day; age <= 300*day; age += day {
+		archive = append(archive, root.crl(during(-age-day, -age)))
 	}
 	for name, c := range map[string]struct {
 		lists lists

@@ -32,7 +32,10 @@ func BenchmarkList(b *testing.B) {
 				Number: d.Number, ThisUpdate: d.ThisUpdate, NextUpdate: d.NextUpdate,
 				RevokedCertificateEntries: make([]x509.RevocationListEntry, 0, n),
 			}
-			for e := range d.Entries {
+			for e, err := range d.Entries {
+				if err != nil {
+					return false
+				}
 				template.RevokedCertificateEntries = append(template.RevokedCertificateEntries,
 					x509.RevocationListEntry{SerialNumber: new(big.Int).SetBytes(e.Serial.Bytes()), RevocationTime: e.Time, ReasonCode: int(e.Reason)})
 			}

@@ -65,7 +65,7 @@ func TestRFC9215Lists(t *testing.T) {
 		if err := l.CheckSignature(must(signer.PublicKey())); err != nil {
 			t.Errorf("%s: %v", file, err)
 		}
-		altered := must(crl.Parse(bytes.Replace(l.Raw(), []byte("Example"), []byte("Exemple"), 1)))
+		altered := must(crl.Parse(bytes.Replace(l.Raw(), []byte("Example"), []byte("Altered"), 1)))
 		if err := altered.CheckSignature(must(signer.PublicKey())); !errors.Is(err, keys.ErrSignature) {
 			t.Errorf("%s after a change: %v", file, err)
 		}

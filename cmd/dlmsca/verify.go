@@ -36,7 +36,7 @@ Exit status: 0 valid; 1 not valid; 2 wrong usage or an unreadable file.`,
   dlmsca verify meter.pem --anchor pki/certs/root.pem --untrusted pki/certs --crl pki/crls
   dlmsca verify chain.pem --anchor root.pem --profile datasign --title 4D4D4D0000BC614E
   dlmsca verify foreign.der --anchor roots.pem --rfc5280 --at 2030-01-31 --json`,
-		Args: func(cmd *cobra.Command, args []string) error { return lists.takeArgs(cmd, args) },
+		Args: lists.takeArgs,
 		RunE: func(_ *cobra.Command, args []string) error { return a.verify(args[0], &lists, options) },
 	}
 	lists.add(cmd, &lists.anchors, "anchor", "FILE", "trusted CAs: roots, or Sub-CAs")
