@@ -37,7 +37,7 @@ func TestKeyFileForms(t *testing.T) {
 		if err != nil || fmt.Sprintf("%X", f.Secrets.GUEK) != digitsKey || f.Secrets.GBEK != nil {
 			t.Fatalf("%q: %v", text, err)
 		}
-		if printed := fmt.Sprintf("%v %+v %#v %s", f, *f, f, f.Secrets); strings.Trim(printed, "(secrets) ") != "" {
+		if printed := fmt.Sprintf("%v %+v %#v %s", f, *f, f, f.Secrets); printed != "(secrets) (secrets) (secrets) (secrets)" {
 			t.Errorf("a key file prints as %s", printed)
 		}
 	}

@@ -83,7 +83,7 @@ func Open(apdu []byte, o OpenOptions) (Opened, error) {
 		want.Dialect = protect.GBCS
 	}
 	result, err := protect.Open(party, want, apdu)
-	opened := Opened{Plain: result.Plain, Name: protect.Name(result.Plain), Protection: Protection(result.Protection), Carriers: carriers}
+	opened := Opened{Plain: result.Plain, Name: result.Name, Protection: Protection(result.Protection), Carriers: carriers}
 	for _, l := range result.Layers {
 		layer := OpenedLayer{
 			Layer: publicLayer(l.Layer), Name: l.Name, Suite: Suite(l.Suite), Dialect: Dialect(l.Dialect),

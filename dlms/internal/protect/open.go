@@ -48,6 +48,7 @@ type Opened struct {
 // A Result is an APDU without its protection.
 type Result struct {
 	Plain      []byte
+	Name       string   // of the plain APDU; "" if it is not xDLMS
 	Layers     []Opened // outermost first
 	Protection security.Protection
 }
@@ -87,7 +88,11 @@ func Open(p *security.Party, want Expect, apdu []byte) (Result, error) {
 	if err != nil {
 		return Result{Layers: o.layers}, err
 	}
-	return Result{Plain: plain, Layers: o.layers, Protection: o.protection}, nil
+	name := Name(plain)
+	if want.Dialect == GBCS {
+		name = otherNames[plain[0]] // its xDLMS is access and data-notification alone
+	}
+	return Result{Plain: plain, Name: name, Layers: o.layers, Protection: o.protection}, nil
 }
 
 type opener struct {

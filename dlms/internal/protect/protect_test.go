@@ -197,7 +197,9 @@ func TestGBCS(t *testing.T) {
 	// An ASN.1 payload may begin with any byte, such as a ciphered APDU's tag.
 	payload := []byte{0x21, 0}
 	command := apply(t, broker, GBCS, apply(t, supplier, GBCS, payload, layers[0]), layers[1])
-	opens(t, device, want, command, payload)
+	if name := opens(t, device, want, command, payload).Name; name != "" {
+		t.Errorf("the payload is called %s", name)
+	}
 	refuses(t, device, fromClient, command, security.ErrPolicy, "would pass in the dialect gbcs")
 	refuses(t, supplier, Expect{Capture: true, Dialect: GBCS}, command, security.ErrVerify, "tag is wrong")
 

@@ -130,7 +130,7 @@ func TestKeyTransport(t *testing.T) {
 func TestEveryMechanismInItsSuites(t *testing.T) {
 	want := map[Suite]string{0: "[md5 sha1 gmac sha256]", 1: "[md5 sha1 gmac sha256 ecdsa]", 2: "[md5 sha1 gmac sha256 ecdsa]", 8: "[cmac]", 9: "[streebog gost]"}
 	for _, s := range Suites {
-		var worked []Mechanism
+		var worked []string
 		for m := HLSMD5; m <= HLSGOST; m++ {
 			client, server := parties(t, s)
 			ctos, stoc := m.NewChallenge(), m.NewChallenge()
@@ -147,7 +147,7 @@ func TestEveryMechanismInItsSuites(t *testing.T) {
 			testenv.WantError(t, err, "only after it has verified")
 			sectest.Check(t, v.Verify(answer))
 			sectest.Check(t, c.Verify(ok(v.Answer())))
-			worked = append(worked, m)
+			worked = append(worked, m.String())
 		}
 		if got := fmt.Sprint(worked); got != want[s] {
 			t.Errorf("suite %d has %s, want %s", s, got, want[s])
