@@ -81,8 +81,11 @@ func ReadKeyFile(path string) (*KeyFile, error) {
 // and so is a key whose size fits no suite. No error quotes a value.
 func ParseKeyFile(data []byte) (*KeyFile, error) {
 	root, err := parseKeyYAML(data)
+	if err != nil && hint.Of(err) == "" {
+		err = hint.With(err, "write one secret a line, in hex, such as \"guek: 000102030405060708090A0B0C0D0E0F\"")
+	}
 	if err != nil {
-		return nil, hint.With(err, "write one secret a line, in hex, such as \"guek: 000102030405060708090A0B0C0D0E0F\"")
+		return nil, err
 	}
 	f := &KeyFile{source: bytes.Clone(data)}
 	fields, seen := f.fields(), map[string]int{}

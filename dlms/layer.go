@@ -13,11 +13,11 @@ type LayerKind uint8
 
 // The kinds of layer.
 const (
-	ServiceSpecific  LayerKind = iota // glo-get-request, ded-get-request and their like
-	GeneralGloDed                     // general-glo-ciphering, or general-ded-ciphering with DedicatedKey
-	GeneralCiphering                  // names both parties, and may carry its key
-	GeneralSigning
-	GBCSMAC // the MAC of a GBCS message, around a GeneralSigning
+	ServiceSpecific  = LayerKind(protect.ServiceSpecific)  // glo-get-request, ded-get-request and their like
+	GeneralGloDed    = LayerKind(protect.General)          // general-glo-ciphering, or general-ded-ciphering with DedicatedKey
+	GeneralCiphering = LayerKind(protect.GeneralCiphering) // names both parties, and may carry its key
+	GeneralSigning   = LayerKind(protect.GeneralSigning)
+	GBCSMAC          = LayerKind(protect.GBCSMAC) // the MAC of a GBCS message, around a GeneralSigning
 )
 
 // A KeySource says which key ciphers a layer.
@@ -25,12 +25,12 @@ type KeySource uint8
 
 // The sources of a key. The last three need GeneralCiphering.
 const (
-	UnicastKey   KeySource = iota // the GUEK
-	BroadcastKey                  // the GBEK
-	DedicatedKey                  // the association's own key
-	WrappedKey                    // a fresh key, wrapped with the KEK
-	OnePassKey                    // agreed by C(1e,1s), with the recipient's certified key
-	StaticKey                     // agreed by C(0e,2s), between both parties' certified keys
+	UnicastKey   = KeySource(protect.Unicast)   // the GUEK
+	BroadcastKey = KeySource(protect.Broadcast) // the GBEK
+	DedicatedKey = KeySource(protect.Dedicated) // the association's own key
+	WrappedKey   = KeySource(protect.Wrapped)   // a fresh key, wrapped with the KEK
+	OnePassKey   = KeySource(protect.OnePass)   // agreed by C(1e,1s), with the recipient's certified key
+	StaticKey    = KeySource(protect.Static)    // agreed by C(0e,2s), between both parties' certified keys
 )
 
 // String returns guek, gbek, dedicated, wrapped, one-pass or static.

@@ -9,7 +9,6 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
-	"github.com/dlmsca/dlmsca/dlms/internal/protect"
 	"github.com/dlmsca/dlmsca/dlms/internal/recorded"
 	"github.com/dlmsca/dlmsca/dlms/internal/sectest"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
@@ -140,21 +139,6 @@ func TestOpenBadCarriers(t *testing.T) {
 	} {
 		_, err := Open(testenv.Hex(t, text), OpenOptions{})
 		testenv.WantError(t, err, want)
-	}
-}
-
-// The public constants are converted to the internal ones by value.
-func TestConstantsMatchTheInternalOnes(t *testing.T) {
-	public := []uint8{
-		uint8(Suite9), uint8(HLSGOST), uint8(KEK), uint8(GAK), uint8(Encrypted), uint8(Signed),
-		uint8(GeneralGloDed), uint8(GeneralSigning), uint8(GBCSMAC), uint8(DedicatedKey), uint8(OnePassKey), uint8(StaticKey),
-	}
-	internal := []uint8{
-		uint8(security.Suite9), uint8(security.HLSGOST), uint8(security.KEK), uint8(security.GAK), uint8(security.Encrypted), uint8(security.Signed),
-		uint8(protect.General), uint8(protect.GeneralSigning), uint8(protect.GBCSMAC), uint8(protect.Dedicated), uint8(protect.OnePass), uint8(protect.Static),
-	}
-	if !slices.Equal(public, internal) {
-		t.Errorf("public %v, internal %v", public, internal)
 	}
 }
 

@@ -12,10 +12,10 @@ type KeyID uint8
 
 // The global keys.
 const (
-	GUEK KeyID = iota // global unicast encryption key
-	GBEK              // global broadcast encryption key
-	GAK               // authentication key; suites 8 and 9 have none
-	KEK               // master key
+	GUEK = KeyID(security.GUEK) // global unicast encryption key
+	GBEK = KeyID(security.GBEK) // global broadcast encryption key
+	GAK  = KeyID(security.GAK)  // authentication key; suites 8 and 9 have none
+	KEK  = KeyID(security.KEK)  // master key
 )
 
 // ParseKeyID reads guek, gbek, gak or kek.

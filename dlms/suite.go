@@ -13,11 +13,11 @@ type Suite uint8
 
 // The security suites.
 const (
-	Suite0 Suite = 0 // AES-GCM-128
-	Suite1 Suite = 1 // AES-GCM-128 and P-256
-	Suite2 Suite = 2 // AES-GCM-256 and P-384
-	Suite8 Suite = 8 // Kuznyechik
-	Suite9 Suite = 9 // Kuznyechik and GOST R 34.10-2012
+	Suite0 = Suite(security.Suite0) // AES-GCM-128
+	Suite1 = Suite(security.Suite1) // AES-GCM-128 and P-256
+	Suite2 = Suite(security.Suite2) // AES-GCM-256 and P-384
+	Suite8 = Suite(security.Suite8) // Kuznyechik
+	Suite9 = Suite(security.Suite9) // Kuznyechik and GOST R 34.10-2012
 )
 
 // ParseSuite reads a suite's number, or p256, p384 or gost for 1, 2 or 9.
@@ -37,16 +37,16 @@ type Mechanism uint8
 
 // The mechanisms. HLSMD5 and HLSSHA1 are broken, and never a default.
 const (
-	NoAuthentication Mechanism = 0
-	LLS              Mechanism = 1
-	HLSMD5           Mechanism = 3
-	HLSSHA1          Mechanism = 4
-	HLSGMAC          Mechanism = 5
-	HLSSHA256        Mechanism = 6
-	HLSECDSA         Mechanism = 7
-	HLSCMAC          Mechanism = 8
-	HLSStreebog      Mechanism = 9
-	HLSGOST          Mechanism = 10
+	NoAuthentication = Mechanism(security.NoAuthentication)
+	LLS              = Mechanism(security.LLS)
+	HLSMD5           = Mechanism(security.HLSMD5)
+	HLSSHA1          = Mechanism(security.HLSSHA1)
+	HLSGMAC          = Mechanism(security.HLSGMAC)
+	HLSSHA256        = Mechanism(security.HLSSHA256)
+	HLSECDSA         = Mechanism(security.HLSECDSA)
+	HLSCMAC          = Mechanism(security.HLSCMAC)
+	HLSStreebog      = Mechanism(security.HLSStreebog)
+	HLSGOST          = Mechanism(security.HLSGOST)
 )
 
 // ParseMechanism reads none, lls, md5, sha1, gmac, sha256, ecdsa, cmac,
@@ -66,10 +66,10 @@ type Dialect string
 
 // The dialects.
 const (
-	DialectIEC    Dialect = "iec"    // the header fields and the content, with their lengths
-	DialectValues Dialect = "values" // the same without lengths
-	DialectGurux  Dialect = "gurux"  // no header under a tag; no content length under a signature
-	DialectGBCS   Dialect = "gbcs"   // the messages of Great Britain's smart meters
+	DialectIEC    = Dialect(protect.IEC)    // the header fields and the content, with their lengths
+	DialectValues = Dialect(protect.Values) // the same without lengths
+	DialectGurux  = Dialect(protect.Gurux)  // no header under a tag; no content length under a signature
+	DialectGBCS   = Dialect(protect.GBCS)   // the messages of Great Britain's smart meters
 )
 
 // ParseDialect reads a dialect's name.
@@ -83,9 +83,9 @@ type Protection uint8
 
 // The services.
 const (
-	Authenticated Protection = 1 << iota
-	Encrypted
-	Signed
+	Authenticated = Protection(security.Authenticated)
+	Encrypted     = Protection(security.Encrypted)
+	Signed        = Protection(security.Signed)
 )
 
 // ParseProtection reads "none", or a list such as "authenticated,signed".
