@@ -1,5 +1,213 @@
 package main
 
-import "github.com/spf13/cobra"
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
 
-func (a *app) batchCommands() []*cobra.Command { return nil }
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/batch"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/durable"
+	"github.com/dlmsca/dlmsca/internal/hint"
+)
+
+// A batchRun is one run of the command.
+type batchRun struct {
+	*app
+	input, template, out, report string
+	opts                         batch.Options
+}
+
+func (a *app) batchCommands() []*cobra.Command {
+	b := &batchRun{app: a}
+	cmd := &cobra.Command{
+		Use:   "batch INPUT --out FOLDER|FILE.pem",
+		Short: "Issue the certificates for a folder, archive or spreadsheet of requests",
+		Long: `Issue a certificate for each request in INPUT: a folder, a ZIP archive, a PEM
+bundle, or a CSV, TSV or XLSX manifest. A manifest has the column "csr" (a path
+relative to it, or the request itself), and may have "title" and "template".
+
+Each request gets every check of "dlmsca issue". A bad row fails alone, and makes
+the exit status 1. The same batch again gives the same certificates, so after a
+crash, a Ctrl-C or a mended row, just run it again.`,
+		Example: `  dlmsca batch requests/ --template meter-datasign --out certs/
+  dlmsca batch shift.xlsx --out shift.pem --report shift-report.csv
+  dlmsca batch shift.zip --template meter-keyagree --dry-run`,
+		Args: cli.Args(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			b.input = args[0]
+			return b.run(cmd.Context())
+		},
+	}
+	templateFlag(cmd, &b.template, ", for the rows that name none")
+	caFlag(cmd, &b.opts.CA, issuerUsage)
+	cmd.Flags().StringVar(&b.out, "out", "", "a folder that gets TITLE-PROFILE.pem for each, or one bundle if `PATH` ends in .pem or is -")
+	cmd.Flags().StringVar(&b.report, "report", "", "list every row's outcome in this CSV `FILE`")
+	cmd.Flags().BoolVar(&b.opts.Replace, "replace", false, "revoke each title's certificate for an older key, as superseded")
+	cmd.Flags().BoolVar(&b.opts.DryRun, "dry-run", false, "make every check, but open no key and issue nothing")
+	a.JSONFlag(cmd)
+	return []*cobra.Command{cmd}
+}
+
+func (b *batchRun) run(ctx context.Context) error {
+	if err := b.checkPaths(); err != nil {
+		return err
+	}
+	manifest, err := b.openManifest(ctx)
+	if err != nil {
+		return cmp.Or(ctx.Err(), err)
+	}
+	defer manifest.Close()
+	pki, err := b.openAuthority(ctx)
+	if err != nil {
+		return err
+	}
+	defer pki.Close()
+	b.opts.LoadTemplate = pki.Template
+	if b.template != "" {
+		if b.opts.Template, err = pki.Template(ctx, b.template); err != nil {
+			return err
+		}
+	}
+
+	var bundle, report *result
+	if !isBundle(b.out) {
+		b.opts.Folder = b.out
+	} else if !b.opts.DryRun {
+		if bundle, err = b.openStream(b.out, &b.opts.Bundle); err != nil {
+			return err
+		}
+		defer bundle.abort()
+	}
+	if b.report != "" {
+		if report, err = b.openStream(b.report, &b.opts.Report); err != nil {
+			return err
+		}
+		defer report.abort()
+	}
+
+	console := newBatchConsole(ctx, b)
+	b.opts.Each = console.add
+	summary, err := batch.Run(ctx, pki, manifest, b.opts)
+	// Part of a bundle would pass for the whole, and an empty one would only
+	// destroy the last.
+	if err == nil && summary.Issued+summary.Existing > 0 {
+		if err = commitStream(bundle); err != nil {
+			report = nil // it would tell of a finished batch
+		}
+	}
+	if summary.Rows > 0 {
+		err = cmp.Or(err, commitStream(report))
+	}
+	return console.finish(summary, err)
+}
+
+// checkPaths refuses outputs that are missing, or that clash.
+func (b *batchRun) checkPaths() error {
+	streams := 0
+	for _, wanted := range []bool{b.out == "-", b.report == "-", b.JSON} {
+		if wanted {
+			streams++
+		}
+	}
+	switch {
+	case b.out == "" && !b.opts.DryRun:
+		return cli.Usagef("say where the certificates go: --out FOLDER or --out FILE.pem")
+	case streams > 1:
+		return cli.Usagef(`only one of "--out -", "--report -" and --json can have the standard output`)
+	case hasExtension(b.out, ".zip", ".der", ".p7b", ".p12", ".csv", ".xlsx", ".txt") && !isFolder(b.out):
+		return cli.Usagef("--out %s: a batch writes a folder, or a bundle whose name ends in .pem", b.out)
+	case hasExtension(b.report, ".xlsx", ".xls", ".json"):
+		return cli.Usagef("--report %s: the report is a CSV file", b.report)
+	case isBundle(b.out) && samePath(b.out, b.input), samePath(b.report, b.input):
+		return cli.Usagef("%s is the input, and would be overwritten", b.input)
+	case samePath(b.out, b.report):
+		return cli.Usagef("--out and --report both name %s", b.out)
+	}
+	return nil
+}
+
+func hasExtension(path string, extensions ...string) bool {
+	return slices.Contains(extensions, strings.ToLower(filepath.Ext(path)))
+}
+
+func isFolder(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.IsDir()
+}
+
+// isBundle reports whether --out means one file. What is there decides, and
+// else the name.
+func isBundle(out string) bool {
+	if info, err := os.Stat(out); err == nil && out != "-" {
+		return !info.IsDir()
+	}
+	return out == "-" || hasExtension(out, ".pem", ".crt", ".cer")
+}
+
+func samePath(a, b string) bool {
+	if toStdout(a) || toStdout(b) {
+		return false
+	}
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	if errA == nil && errB == nil {
+		return os.SameFile(infoA, infoB) && infoA.Mode()&os.ModeDevice == 0
+	}
+	a, errA = filepath.Abs(a)
+	b, errB = filepath.Abs(b)
+	return errA == nil && errB == nil && a == b
+}
+
+func (b *batchRun) openManifest(ctx context.Context) (*batch.Manifest, error) {
+	if b.input != "-" {
+		return batch.Open(b.input)
+	}
+	// Through a pipe of our own, Ctrl-C also ends a wait for more input.
+	r, w := io.Pipe()
+	context.AfterFunc(ctx, func() { w.CloseWithError(ctx.Err()) })
+	go func() {
+		_, err := io.Copy(w, b.Stdin)
+		w.CloseWithError(err)
+	}()
+	return batch.Read(r)
+}
+
+// openStream readies a result that is written bit by bit, through *w.
+func (b *batchRun) openStream(path string, w *io.Writer) (*result, error) {
+	r, err := b.openResult(path)
+	if err != nil {
+		return nil, err
+	}
+	if *w = r.stdout; r.file != nil {
+		*w = r.file
+		durable.Sweep(filepath.Dir(path)) // a killed run's bundle can be large
+	}
+	return r, nil
+}
+
+func commitStream(r *result) error {
+	if r == nil || r.file == nil {
+		return nil
+	}
+	return r.file.Commit()
+}
+
+// resumable tells how to go on from a batch that stopped after its first row.
+func resumable(err error) error {
+	const again = "run the same command again: what is on record comes back unchanged"
+	if errors.Is(err, context.Canceled) {
+		return hint.With(errors.New("interrupted"), again)
+	}
+	if fix := hint.Of(err); fix != "" {
+		return hint.With(err, "%s; then %s", fix, again)
+	}
+	return hint.With(err, "mend that, then %s", again)
+}

@@ -1,7 +1,6 @@
 package durable
 
 import (
-	"bytes"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -15,16 +14,13 @@ import (
 const parallelSyncs = 32
 
 // ReplaceAll is [Replace] for many files of one folder, by name, at a fraction
-// of the cost. A file that has its content already is left alone.
+// of the cost.
 func ReplaceAll(dir string, files map[string][]byte, perm fs.FileMode) error {
 	var g errgroup.Group
 	g.SetLimit(parallelSyncs)
 	for name, data := range files {
 		g.Go(func() error {
 			path := filepath.Join(dir, name)
-			if holds(path, data) {
-				return nil
-			}
 			f, err := Create(path, perm)
 			if err != nil {
 				return err
@@ -42,14 +38,6 @@ func ReplaceAll(dir string, files map[string][]byte, perm fs.FileMode) error {
 		return err
 	}
 	return SyncDir(dir)
-}
-
-func holds(path string, data []byte) bool {
-	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() || info.Size() != int64(len(data)) {
-		return false
-	}
-	old, err := os.ReadFile(path)
-	return err == nil && bytes.Equal(old, data)
 }
 
 // Sweep removes the temporary files that killed processes left in a folder.

@@ -1,0 +1,265 @@
+// Package batch issues the certificates of a production shift: manifests in,
+// certificates and a report out.
+//
+// Start with [Open], then [Run]. A batch keeps no state of its own. The CA
+// answers a repeated request with the same certificate, so the way to resume a
+// batch after any failure is to run it again.
+package batch
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"sync"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// An Issuer is a CA, such as a [ca.PKI]. It gives one outcome for each request,
+// in order. A row that is unusable keeps its place in the stream as a request
+// without a CSR, which the Issuer must refuse.
+type Issuer interface {
+	IssueEach(context.Context, iter.Seq[ca.Request], ca.StreamOptions) iter.Seq2[ca.Outcome, error]
+}
+
+// Options say how to issue, and where the results go. A certificate is on
+// record before it goes anywhere.
+type Options struct {
+	// Template is for the rows that name none.
+	Template *templates.Template
+	// LoadTemplate finds one that a row names. The default is [templates.Load].
+	LoadTemplate func(ctx context.Context, name string) (*templates.Template, error)
+	// CA and Replace are as in [ca.Request].
+	CA      string
+	Replace bool
+	// DryRun makes every check, but issues nothing and writes only the report.
+	DryRun bool
+
+	// Folder, if set, gets the file TITLE-PROFILE.pem for each certificate.
+	Folder string
+	// Bundle, if set, gets each certificate once, as PEM, in input order.
+	Bundle io.Writer
+	// Report, if set, gets a CSV file with a line for each row.
+	Report io.Writer
+	// Each, if set, is called for each row, in input order.
+	Each func(Result)
+}
+
+// An Outcome is what became of a row. Later versions may add more.
+type Outcome string
+
+// The outcomes.
+const (
+	Issued     Outcome = "issued"      // a new certificate
+	WouldIssue Outcome = "would-issue" // the same, in a dry run
+	Existing   Outcome = "existing"    // the certificate that the request got before this run
+	Duplicate  Outcome = "duplicate"   // the certificate of an earlier row
+	Failed     Outcome = "failed"      // unreadable or refused
+	Skipped    Outcome = "skipped"     // a key, a note or the like among the requests
+)
+
+// A Result is a row and what became of it. Err says why it failed or was
+// skipped, and is a [*ca.Refusal] if the CA said no.
+type Result struct {
+	Row
+	Outcome Outcome
+	Issued  *ca.Issued // nil if the CA gave no certificate
+	File    string     // its name in [Options.Folder]
+
+	repeats int // the Number of the row that this one duplicates, if known
+}
+
+// A Summary counts the rows by outcome.
+type Summary struct {
+	Rows       int `json:"rows"`
+	Issued     int `json:"issued"`
+	WouldIssue int `json:"would_issue"`
+	Existing   int `json:"existing"`
+	Duplicate  int `json:"duplicate"`
+	Failed     int `json:"failed"`
+	Skipped    int `json:"skipped"`
+	// Replaced counts the certificates that were revoked as superseded, or in
+	// a dry run would be.
+	Replaced int `json:"replaced"`
+}
+
+func (s *Summary) add(r *Result) {
+	s.Rows++
+	switch r.Outcome {
+	case Issued:
+		s.Issued++
+	case WouldIssue:
+		s.WouldIssue++
+	case Existing:
+		s.Existing++
+	case Duplicate:
+		s.Duplicate++
+	case Failed:
+		s.Failed++
+	case Skipped:
+		s.Skipped++
+	}
+	if r.Issued != nil {
+		s.Replaced += len(r.Issued.Replaced)
+	}
+}
+
+// Run takes a manifest's rows to the CA. A bad row fails alone and is no
+// error. An error means that the batch stopped early; the summary and the
+// report then cover the rows so far.
+func Run(ctx context.Context, issuer Issuer, m *Manifest, opts Options) (Summary, error) {
+	if opts.Template == nil && !m.templates {
+		return Summary{}, hint.With(fmt.Errorf("%s: no template is named", m.name),
+			`give one with --template (dlmsca template list), or in a manifest's column "template"`)
+	}
+	out, err := newOutput(opts)
+	if err != nil {
+		return Summary{}, err
+	}
+	r := &run{opts: opts, out: out, templates: map[string]loadedTemplate{}, firstRows: firstRows{}}
+	err = cmp.Or(r.issue(ctx, issuer, m), r.readErr)
+	if err == nil && r.summary.Rows == r.summary.Skipped {
+		err = fmt.Errorf("%s: there is no request in it", m.name)
+	}
+	return r.summary, out.finish(err)
+}
+
+type run struct {
+	opts    Options
+	waiting queue // rows that have gone to the issuer
+
+	// Of the goroutine in which the issuer reads the requests.
+	templates map[string]loadedTemplate
+	readErr   error
+
+	// Of the goroutine that takes the outcomes.
+	out       *output
+	firstRows firstRows
+	summary   Summary
+}
+
+func (r *run) issue(ctx context.Context, issuer Issuer, m *Manifest) error {
+	for outcome, err := range issuer.IssueEach(ctx, r.requests(ctx, m), ca.StreamOptions{DryRun: r.opts.DryRun}) {
+		if err != nil {
+			return err
+		}
+		row, ok := r.waiting.pop()
+		if !ok {
+			return errors.New("the CA gave more answers than there were requests")
+		}
+		if no := outcome.Refusal; no != nil && row.Err == nil && (no.Cause == ca.NotFound || no.Cause == ca.Ambiguous) {
+			return no // about the choice of CA, and the same for every row
+		}
+		result := r.result(row, outcome)
+		if err := r.out.add(&result); err != nil {
+			return err
+		}
+		r.summary.add(&result)
+		if r.opts.Each != nil {
+			r.opts.Each(result)
+		}
+	}
+	if row, ok := r.waiting.pop(); ok {
+		return fmt.Errorf("%s: the CA gave no answer", row.Source)
+	}
+	return nil
+}
+
+// requests ends early at a fault of the manifest, so that the rows before it
+// still get their outcomes.
+func (r *run) requests(ctx context.Context, m *Manifest) iter.Seq[ca.Request] {
+	return func(yield func(ca.Request) bool) {
+		for row, err := range m.Rows() {
+			if r.readErr = err; err != nil {
+				return
+			}
+			var request ca.Request
+			if row.Err == nil {
+				request.Template, row.Err = r.template(ctx, row.Template)
+			}
+			if row.Err == nil {
+				row.Template = request.Template.Name()
+				request.CSR, request.Title, request.CA, request.Replace = row.Request, row.Title, r.opts.CA, r.opts.Replace
+			}
+			if r.waiting.push(row); !yield(request) {
+				return
+			}
+		}
+	}
+}
+
+func (r *run) result(row Row, outcome ca.Outcome) Result {
+	result := Result{Row: row, Outcome: Failed}
+	switch issued := outcome.Issued; {
+	case row.skipped:
+		result.Outcome = Skipped
+	case row.Err != nil:
+	case outcome.Refusal != nil:
+		result.Err = outcome.Refusal
+	default:
+		result.Issued, result.repeats = issued, r.firstRows.note(issued.ID, row.Number)
+		switch {
+		case result.repeats != 0, issued.Existing && issued.ID == 0: // a dry run's new certificates have no ID
+			result.Outcome = Duplicate
+		case issued.Existing:
+			result.Outcome = Existing
+		case r.opts.DryRun:
+			result.Outcome = WouldIssue
+		default:
+			result.Outcome = Issued
+		}
+	}
+	return result
+}
+
+// A queue is not a channel, because only the issuer knows how many requests it
+// reads before its first answer.
+type queue struct {
+	mu   sync.Mutex
+	rows []Row
+}
+
+func (q *queue) push(row Row) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.rows = append(q.rows, row)
+}
+
+func (q *queue) pop() (row Row, ok bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.rows) == 0 {
+		return row, false
+	}
+	row, q.rows[0] = q.rows[0], Row{}
+	q.rows = q.rows[1:]
+	return row, true
+}
+
+// firstRows holds the first row that got each certificate, by its ID. A batch's
+// IDs are mostly consecutive, so in pages they take four bytes each.
+type firstRows map[uint64]*[pageSize]int32
+
+const pageSize = 64
+
+// note returns the earlier row that got the certificate, or else 0.
+func (f firstRows) note(id uint64, row int) int {
+	if id == 0 {
+		return 0
+	}
+	page := f[id/pageSize]
+	if page == nil {
+		page = new([pageSize]int32)
+		f[id/pageSize] = page
+	}
+	first := page[id%pageSize]
+	if first == 0 {
+		page[id%pageSize] = int32(row)
+	}
+	return int(first)
+}

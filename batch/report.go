@@ -1,0 +1,70 @@
+package batch
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"strconv"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/sheet"
+)
+
+// reportColumns may grow at the end only. The order is that of [line.cells].
+var reportColumns = []string{"row", "source", "title", "template", "outcome", "serial", "file", "replaced", "cause", "message", "hint"}
+
+type line struct {
+	row, source, title, template, outcome, serial, file, replaced, cause, message, hint string
+}
+
+func (l line) cells() []string {
+	return []string{l.row, l.source, l.title, l.template, l.outcome, l.serial, l.file, l.replaced, l.cause, l.message, l.hint}
+}
+
+type report struct{ w *sheet.Report }
+
+func newReport(w io.Writer) *report { return &report{sheet.NewReport(w, reportColumns...)} }
+
+func (r *report) add(result *Result) error {
+	l := line{row: strconv.Itoa(result.Number), source: result.Source, template: result.Template, outcome: string(result.Outcome), file: result.File}
+	if issued := result.Issued; issued != nil {
+		l.title, l.message = issued.Title.String(), strings.Join(issued.Warnings, "; ")
+		if issued.Certificate != nil {
+			l.serial = issued.Serial.String()
+		}
+		for _, serial := range issued.Replaced {
+			l.replaced = strings.TrimSpace(l.replaced + " " + serial.String())
+		}
+	} else if result.Title != nil {
+		l.title = result.Title.String()
+	} else if result.Request != nil {
+		if title, err := result.Request.Title(); err == nil {
+			l.title = title.String()
+		}
+	}
+	if refusal, ok := errors.AsType[*ca.Refusal](result.Err); ok {
+		l.cause = string(refusal.Cause)
+	}
+	if result.Err != nil {
+		l.message, l.hint = result.Err.Error(), hint.Of(result.Err)
+	} else if result.repeats != 0 {
+		l.message = "the same certificate as row " + strconv.Itoa(result.repeats)
+	}
+	return r.w.Write(l.cells()...)
+}
+
+// finish ends the report of a run that stopped early with a line that says
+// so, lest it be taken for a whole one.
+func (r *report) finish(stopped error) error {
+	if stopped == nil {
+		return r.w.Flush()
+	}
+	l := line{outcome: "stopped", message: stopped.Error(), hint: cmp.Or(hint.Of(stopped), "run the batch again to finish it")}
+	if errors.Is(stopped, context.Canceled) {
+		l.message = "interrupted"
+	}
+	return cmp.Or(r.w.Write(l.cells()...), r.w.Flush())
+}

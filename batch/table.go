@@ -1,0 +1,121 @@
+package batch
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/sheet"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+const (
+	csrColumn      = "csr"
+	titleColumn    = "system title"
+	templateColumn = "template"
+
+	// shortestRequest is fewer characters than any request has as text, and
+	// more than most paths have.
+	shortestRequest = 150
+)
+
+var columns = []sheet.Column{
+	{Name: csrColumn, Aliases: []string{"csr file", "csr path", "csr pem"}, Required: true},
+	{Name: titleColumn, Aliases: []string{"title", "sys title"}},
+	{Name: templateColumn},
+}
+
+func (m *Manifest) useTable(table *sheet.Table) {
+	m.templates = table.Has(templateColumn)
+	m.rows = func(yield func(Row, error) bool) {
+		for cells, err := range table.Rows() {
+			if err != nil {
+				yield(Row{}, err)
+				return
+			}
+			row := Row{Number: cells.Number, Source: fmt.Sprintf("%s row %d", m.name, cells.Number)}
+			if text := cells.Cell(csrColumn).Text; strings.HasPrefix(text, "-----BEGIN ") && strings.Count(text, "-----") == 2 && strings.HasSuffix(text, "-") {
+				// The lines of the block follow as rows, and every later row number is off.
+				yield(Row{}, hint.With(fmt.Errorf("%s: a PEM block runs over several rows", row.Source), "put it in one cell, in quotes"))
+				return
+			}
+			if row.Err = row.fill(cells, table.Dir()); row.Err != nil {
+				row.Request = nil
+			}
+			if !yield(row, nil) {
+				return
+			}
+		}
+	}
+}
+
+func (row *Row) fill(cells sheet.Row, dir string) (err error) {
+	template := cells.Cell(templateColumn)
+	row.Template = template.Text
+	requestErr := row.readRequest(cells.Cell(csrColumn), dir)
+	if err := row.readTitle(cells.Cell(titleColumn)); err != nil {
+		return err
+	}
+	if requestErr == nil && strings.ContainsAny(template.Text, `./\`) { // a file, not a built-in name
+		row.Template, err = template.Path(dir)
+		return err
+	}
+	return requestErr
+}
+
+// readRequest takes the request itself, or the path of its file.
+func (row *Row) readRequest(cell sheet.Cell, dir string) (err error) {
+	if cell.Text == "" {
+		return errors.New("the csr cell is empty")
+	}
+	var inlineErr error
+	if text := []byte(cell.Text); len(text) >= shortestRequest || input.HasPEM(text) {
+		if row.Request, inlineErr = csr.Decode(text); inlineErr == nil || input.HasPEM(text) {
+			return inlineErr
+		}
+	}
+	path, err := cell.Path(dir)
+	if err != nil {
+		return err
+	}
+	data, err := readRegular(path)
+	if err != nil && inlineErr != nil && !strings.Contains(cell.Text, ".") {
+		return inlineErr // and the cell, which may be a key, stays out of messages
+	}
+	row.Source += " (" + cell.Text + ")"
+	if errors.Is(err, fs.ErrNotExist) {
+		return hint.With(err, "a path is relative to the manifest's folder")
+	} else if err != nil {
+		return err
+	}
+	row.Request, err = csr.Decode(data)
+	return err
+}
+
+// readTitle leaves the comparison with the request to the engine, except to
+// name a rounded title as the cause.
+func (row *Row) readTitle(cell sheet.Cell) error {
+	if cell.Text == "" {
+		return nil
+	}
+	text, err := cell.Hex(2 * len(systitle.Title{}))
+	if err != nil {
+		return fmt.Errorf("the title is %.40q: %w", cell.Text, err)
+	}
+	title, err := systitle.Parse(strings.TrimPrefix(strings.TrimPrefix(text, "0x"), "0X"))
+	if err != nil {
+		return err
+	}
+	row.Title = &title
+	if row.Request == nil || title[len(title)-1]&0x0F != 0 { // rounding leaves a 0 at the end
+		return nil
+	}
+	if requested, err := row.Request.Title(); err == nil && sheet.Rounded(title.String(), requested.String()) {
+		return hint.With(fmt.Errorf("the title is %s, but the request is for %s: a spreadsheet has turned it into a number and rounded it", title, requested), sheet.FormatAsText)
+	}
+	return nil
+}

@@ -1,0 +1,56 @@
+package batch
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// maxTemplates bounds the cache against a column that holds something else.
+const maxTemplates = 1000
+
+type loadedTemplate struct {
+	template *templates.Template
+	err      error
+}
+
+var errNoTemplate = hint.With(errors.New("the row names no template"), "fill in its cell, or give one for all such rows with --template")
+
+// template returns the template of a row that names this one, or none.
+func (r *run) template(ctx context.Context, name string) (*templates.Template, error) {
+	loaded, ok := r.templates[name]
+	if ok {
+		return loaded.template, loaded.err
+	}
+	if len(r.templates) == maxTemplates {
+		return nil, fmt.Errorf("the manifest names more than %d templates", maxTemplates)
+	}
+	t, err := r.loadTemplate(ctx, name)
+	// A manifest often comes from another company, which must not get a CA by
+	// changing one cell of thousands.
+	if err == nil && t.Profile().IsCA() {
+		t, err = nil, hint.With(fmt.Errorf("template %q is for a CA, and a batch issues none", t.Name()), "dlmsca issue --help")
+	}
+	r.templates[name] = loadedTemplate{t, err}
+	return t, err
+}
+
+func (r *run) loadTemplate(ctx context.Context, name string) (*templates.Template, error) {
+	if lower := strings.ToLower(name); slices.Contains(templates.Names(), lower) { // spreadsheets add capitals
+		name = lower
+	}
+	switch {
+	case name == "" && r.opts.Template == nil:
+		return nil, errNoTemplate
+	case name == "":
+		return r.opts.Template, nil
+	case r.opts.LoadTemplate != nil:
+		return r.opts.LoadTemplate(ctx, name)
+	}
+	return templates.Load(name)
+}
