@@ -1,0 +1,49 @@
+package ca
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"errors"
+	"io"
+	"testing"
+	"time"
+
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// glitching signs another digest than it was given, as failing hardware might.
+type glitching struct{ *ecdsa.PrivateKey }
+
+func (g glitching) Sign(random io.Reader, digest []byte, opts crypto.SignerOpts) ([]byte, error) {
+	digest[0] ^= 1
+	return g.PrivateKey.Sign(random, digest, opts)
+}
+
+func TestAFaultySignatureIsThrownAway(t *testing.T) {
+	inner, _ := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	key, _ := keys.FromSigner(glitching{inner})
+	root, _ := templates.Builtin("root")
+	p := &PKI{opts: Options{Now: time.Now}}
+	approved, _, err := p.build(root, templates.Input{Key: key.Public(), CommonName: "Root CA"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if c, err := (signer{key}).signCertificate(approved); c != nil || !errors.Is(err, keys.ErrSignature) {
+		t.Errorf("got %v, %v", c, err)
+	}
+	if c, err := (signer{key}).signCertificate(profiles.Approved{}); c != nil || err == nil {
+		t.Error("signed without approval")
+	}
+}
+
+func TestSerialsAscendWithTimeAndDifferWithin(t *testing.T) {
+	now := time.Date(2100, 1, 1, 0, 0, 0, 0, time.UTC)
+	first, twin, next := newSerial(now), newSerial(now), newSerial(now.Add(time.Millisecond))
+	if first == twin || first.String()[:12] != "43BB2CC3D800" || next.String() <= first.String() {
+		t.Errorf("%v, %v, %v", first, twin, next)
+	}
+}
