@@ -2,6 +2,7 @@ package apdu
 
 import (
 	"encoding/binary"
+	"math"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
 )
@@ -43,6 +44,19 @@ func (i Initiate) Limit() int {
 		return 0xFFFF
 	}
 	return int(i.MaxPDU)
+}
+
+// MinPDU is the shortest limit that general blocks can usefully keep to.
+const MinPDU = 32
+
+// Room returns how long a service's APDU may be before protection adds overhead
+// bytes. It is unlimited where the service's own blocks were not agreed or would
+// not fit, which leaves the splitting to general blocks.
+func (i Initiate) Room(s Service, overhead int) int {
+	if _, blocks := s.Conformance(); i.Conformance.Has(blocks) && i.Limit()-overhead >= MinRoom {
+		return i.Limit() - overhead
+	}
+	return math.MaxInt
 }
 
 func (i Initiate) appendTerms(b []byte) []byte {

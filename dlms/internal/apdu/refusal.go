@@ -2,8 +2,12 @@ package apdu
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 )
+
+// ErrRefused matches every [Result], [Exception] and [ServiceError].
+var ErrRefused = errors.New("the meter refused")
 
 func nameOf[K comparable](names map[K]string, k K, fallback string, args ...any) string {
 	if name, ok := names[k]; ok {
@@ -77,6 +81,9 @@ func (r Result) Error() string {
 	return "the meter answered " + nameOf(results, r, "result %d", byte(r))
 }
 
+// Is reports whether target is [ErrRefused].
+func (Result) Is(target error) bool { return target == ErrRefused }
+
 // A Reason is the service-error of an exception-response.
 type Reason byte
 
@@ -123,6 +130,9 @@ func (e Exception) Error() string {
 	return s
 }
 
+// Is reports whether target is [ErrRefused].
+func (Exception) Is(target error) bool { return target == ErrRefused }
+
 // A ServiceError is a confirmed-service-error: a kind and a value within it.
 type ServiceError [2]byte
 
@@ -148,6 +158,9 @@ func (e ServiceError) Marshal() []byte { return []byte{TagServiceError, 1, e[0],
 func (e ServiceError) Error() string {
 	return "the meter answered with the service error " + nameOf(serviceErrors, e, "%d/%d", e[0], e[1])
 }
+
+// Is reports whether target is [ErrRefused].
+func (ServiceError) Is(target error) bool { return target == ErrRefused }
 
 // Refusal returns the [Exception] or [ServiceError] that b is, or nil for any
 // other APDU.

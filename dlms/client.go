@@ -1,0 +1,205 @@
+package dlms
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/link"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// ErrRefused matches the errors in which a meter says no: to an association, or
+// to a request.
+var ErrRefused = apdu.ErrRefused
+
+// A Config says which meter to call, and as whom.
+type Config struct {
+	// Address is tcp://HOST:PORT for the wrapper, hdlc+tcp://HOST:PORT, or
+	// serial:DEVICE?baud=N.
+	Address string
+	Model   Model
+	// Title is the client's. MeterTitle, if not nil, is the one that the meter
+	// must have.
+	Title      systitle.Title
+	MeterTitle *systitle.Title
+	Secrets    Secrets
+	// Counters is needed whenever anything is ciphered.
+	Counters *Counters
+
+	// Keys are the client's private keys. Certificates are theirs and the
+	// meter's, which the caller has validated. Only signatures and key
+	// agreement need either.
+	Keys         []*keys.PrivateKey
+	Certificates []*cert.Certificate
+	// Introduction, if not nil, is sent when associating, for a meter that does
+	// not hold the client's signing certificate.
+	Introduction *cert.Certificate
+
+	// Trace, if not nil, gets a line for each APDU, with no secret in it.
+	Trace io.Writer
+}
+
+// CheckAddress returns an error unless text can be a [Config.Address].
+func CheckAddress(text string) error {
+	_, err := link.ParseAddress(text)
+	return err
+}
+
+// A Client is an association with one meter. It is not safe for concurrent use.
+//
+// After an error that matches [ErrRefused] it can go on. After a failure of the
+// link or of a reply's protection, it can only be closed.
+type Client struct {
+	config  Config
+	stream  link.Stream
+	link    link.Client
+	party   security.Party
+	counter *lease
+	meter   systitle.Title
+	session *session // nil between associations
+
+	end        time.Time // of the whole connection, or zero
+	broken     error
+	roundTrips int
+	challenge  func(security.Mechanism) []byte
+}
+
+// Dial connects to a meter, reads its invocation counter through the public
+// client, and associates. Errors name the step that failed.
+func Dial(ctx context.Context, config Config) (*Client, error) {
+	address, err := link.ParseAddress(config.Address)
+	if err != nil {
+		return nil, err
+	}
+	c, err := newClient(config)
+	if err != nil {
+		return nil, err
+	}
+	stream, err := link.Dial(ctx, address, config.Model.Timeout)
+	if err != nil {
+		return nil, fmt.Errorf("connect: %w", err)
+	}
+	c.attach(stream, address.HDLC)
+	if err := c.open(ctx); err != nil {
+		_ = c.Close()
+		return nil, err
+	}
+	return c, nil
+}
+
+// newClient checks all that can be checked without the meter.
+func newClient(config Config) (*Client, error) {
+	m := &config.Model
+	if m.Timeout <= 0 || m.Retransmit <= 0 || m.MaxPDU < apdu.MinPDU {
+		return nil, errors.New("the meter model lacks its timeouts or PDU size: start from dlms.NewModel")
+	}
+	c := &Client{config: config, challenge: security.Mechanism.NewChallenge, party: security.Party{
+		Suite: security.Suite(m.Suite), Title: config.Title, Secrets: security.Secrets(config.Secrets),
+		Ring: security.NewRing(config.Keys, config.Certificates), Guard: new(security.Guard),
+	}}
+	if config.Counters != nil && !m.ReusesCounters {
+		c.party.Guard = &config.Counters.meters
+	}
+	c.leaseCounters()
+	err := c.party.Suite.Check()
+	if err == nil {
+		err = c.party.CheckMechanism(m.mechanism())
+	}
+	if err == nil && m.Protection&^Signed != 0 {
+		_, err = c.party.GlobalKey(security.GUEK)
+	}
+	if err != nil {
+		return nil, hint.With(err, "check the file of --keys, --suite (%v here) and --mechanism (%v here)", m.Suite, m.mechanism())
+	}
+	return c, nil
+}
+
+// leaseCounters follows the present keys.
+func (c *Client) leaseCounters() {
+	c.counter = &lease{counters: c.config.Counters, key: c.party.Secrets.GUEK, sender: c.party.Title}
+	c.party.Counter = c.counter
+	c.party.KEKCounter = &lease{counters: c.config.Counters, key: c.party.Secrets.KEK, sender: c.party.Title}
+}
+
+func (c *Client) attach(s link.Stream, hdlc bool) {
+	m := &c.config.Model
+	c.stream = s
+	c.link = link.NewClient(s, hdlc, link.Config{
+		Server: m.ServerAddress, Physical: m.PhysicalAddress, AddressSize: int(m.AddressSize),
+		MaxInfo: int(m.MaxInfo), Timeout: m.Timeout, Retransmit: m.Retransmit,
+	})
+	if m.Deadline > 0 {
+		c.end = time.Now().Add(m.Deadline)
+	}
+}
+
+func (c *Client) open(ctx context.Context) error {
+	m := &c.config.Model
+	counts := m.Protection&^Signed != 0 || m.mechanism() == security.HLSGMAC || m.mechanism() == security.HLSCMAC
+	if counts && m.CounterObject != (ObjectName{}) {
+		floor, err := c.readCounter(ctx)
+		if err == nil {
+			err = c.counter.renew(floor, m.MaxCounterJump)
+		}
+		if err != nil {
+			return fmt.Errorf("read the invocation counter: %w", err)
+		}
+	}
+	err := c.associate(ctx)
+	// The meter's own figure is as good as the one that the public client reads.
+	if e, ok := errors.AsType[apdu.Exception](err); ok && counts && e.Expected > 0 {
+		if err = c.counter.renew(e.Expected, m.MaxCounterJump); err == nil {
+			err = c.associate(ctx)
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("associate: %w", err)
+	}
+	return nil
+}
+
+// Title returns the title that the meter gave when associating. It is zero if
+// the association has neither ciphering nor HLS and the meter gave none.
+func (c *Client) Title() systitle.Title { return c.meter }
+
+// RoundTrips returns how many APDUs have been sent, each to be answered.
+func (c *Client) RoundTrips() int { return c.roundTrips }
+
+// Close releases the association, if the link still works, and hangs up.
+func (c *Client) Close() (err error) {
+	if c.broken == nil && c.session != nil {
+		// A meter that has stopped answering need not be waited for in full.
+		ctx, cancel := context.WithTimeout(context.Background(), min(c.config.Model.Timeout, 5*time.Second))
+		defer cancel()
+		err = c.release(ctx)
+	}
+	c.broken = errors.New("the client is closed")
+	return errors.Join(err, c.stream.Close())
+}
+
+// onLink runs one use of the link within the connection's deadline. Any failure
+// is final.
+func (c *Client) onLink(ctx context.Context, use func(context.Context) error) error {
+	if c.broken != nil {
+		return c.broken
+	}
+	if !c.end.IsZero() {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithDeadlineCause(ctx, c.end, errDeadline)
+		defer cancel()
+	}
+	if c.broken = context.Cause(ctx); c.broken == nil {
+		c.broken = use(ctx)
+	}
+	return c.broken
+}
+
+var errDeadline = hint.With(errors.New("the time allowed for one meter is up"), "a slow line needs a longer --deadline")

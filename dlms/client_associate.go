@@ -1,0 +1,276 @@
+package dlms
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
+	"github.com/dlmsca/dlmsca/dlms/internal/protect"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/dlms/internal/setup"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// A session is one association's terms.
+type session struct {
+	accepted   bool
+	protection Protection    // of requests
+	demand     Protection    // of replies
+	terms      apdu.Initiate // as the meter answered
+}
+
+// readCounter returns the lowest invocation counter that the meter says it takes.
+func (c *Client) readCounter(ctx context.Context) (uint32, error) {
+	m := &c.config.Model
+	const advice = "check --public-address (%d) and --counter-object (%v), or pass --counter-object none to go by the recorded counter alone"
+	_, err := c.request(ctx, m.PublicAddress, &session{}, apdu.Party{})
+	var value axdr.Data
+	if err == nil {
+		value, err = c.call(ctx, apdu.Get, apdu.Ref{Class: setup.DataClass, Name: m.CounterObject, Index: setup.Value}, nil, c.usual())
+	}
+	if errors.Is(err, ErrRefused) {
+		return 0, hint.With(err, advice, m.PublicAddress, m.CounterObject)
+	} else if err != nil {
+		return 0, err
+	}
+	last, err := value.AsUint()
+	if err != nil {
+		return 0, hint.With(err, advice, m.PublicAddress, m.CounterObject)
+	}
+	if last >= math.MaxUint32-1 {
+		return 0, security.ErrExhausted
+	}
+	// Not every meter has the release service.
+	if err := c.release(ctx); err != nil && !errors.Is(err, ErrRefused) {
+		return 0, err
+	}
+	return uint32(last) + 1, nil
+}
+
+// associate takes the two passes of an association, and the two more of HLS.
+func (c *Client) associate(ctx context.Context) error {
+	m := &c.config.Model
+	mechanism, address := m.mechanism(), m.ClientAddress
+	s := &session{protection: m.Protection, demand: m.Protection &^ Signed}
+	if m.SignedReplies {
+		s.demand |= Signed
+	}
+	own := apdu.Party{Mechanism: byte(mechanism)}
+	if m.Protection != 0 || mechanism.IsHLS() {
+		own.Title = c.party.Title[:]
+	}
+	if c.config.Introduction != nil {
+		own.Certificate = c.config.Introduction.Raw()
+	}
+	switch {
+	case mechanism == security.LLS:
+		own.Value = c.party.Secrets.Password
+	case mechanism.IsHLS():
+		own.Value = c.challenge(mechanism)
+	}
+	if mechanism.Signs() {
+		address = cmp.Or(m.SigningAddress, address)
+	}
+	if m.ReusesCounters {
+		c.party.Guard = new(security.Guard)
+	}
+	peer, err := c.request(ctx, address, s, own)
+	if err != nil || !mechanism.IsHLS() {
+		return err
+	}
+	if peer.Mechanism != own.Mechanism {
+		return fmt.Errorf("the meter answered with the mechanism %v, not %v", security.Mechanism(peer.Mechanism), mechanism)
+	}
+	if err := c.authenticate(ctx, mechanism, own.Value, peer.Value); err != nil {
+		return fmt.Errorf("authenticate by %v: %w", mechanism, err)
+	}
+	return nil
+}
+
+func (c *Client) proposal() apdu.Initiate {
+	return apdu.Initiate{Version: apdu.Version, Conformance: apdu.Conformance(c.config.Model.Conformance), MaxPDU: c.config.Model.MaxPDU}
+}
+
+// request opens the link for a client address, and exchanges AARQ and AARE.
+func (c *Client) request(ctx context.Context, address uint16, s *session, own apdu.Party) (_ apdu.Party, err error) {
+	if err := c.onLink(ctx, func(ctx context.Context) error { return c.link.Connect(ctx, address) }); err != nil {
+		return own, err
+	}
+	c.session, c.party.Dedicated = s, nil
+	if own.Context = apdu.PlainContext; s.protection != 0 {
+		own.Context = apdu.CipheredContext
+	}
+	proposal := c.proposal()
+	if c.config.Model.DedicatedKey && s.protection.Has(Encrypted) {
+		proposal.DedicatedKey = c.party.Suite.NewKey()
+	}
+	if own.User, err = c.apply(proposal.MarshalRequest(), c.handshake()); err != nil {
+		return own, err
+	}
+	c.tracef("> AARQ from client %d, mechanism %v", address, security.Mechanism(own.Mechanism))
+	reply, err := c.send(ctx, apdu.AARQ{Party: own}.Marshal(), own.Mechanism == byte(security.LLS))
+	if err == nil {
+		err = c.refusal(reply)
+	}
+	if err != nil {
+		return own, err
+	}
+	aare, err := apdu.ParseAARE(reply)
+	switch {
+	case err != nil:
+		return own, c.garbage(err)
+	case aare.Rejected:
+		return own, c.rejection(address, aare)
+	}
+	if own.Title != nil {
+		if err := c.learnTitle(aare.Title); err != nil {
+			return own, err
+		}
+	}
+	c.party.Dedicated = proposal.DedicatedKey
+	return aare.Party, c.acceptTerms(aare.User)
+}
+
+func (c *Client) learnTitle(b []byte) (err error) {
+	if b == nil && c.config.Model.Protection == 0 && c.config.Model.mechanism().IsWeak() {
+		return nil
+	}
+	if c.meter, err = systitle.FromBytes(b); err != nil {
+		return c.garbage(fmt.Errorf("the AARE lacks a system title: %w", err))
+	}
+	if want := c.config.MeterTitle; want != nil && *want != c.meter {
+		return hint.With(security.Errorf(ErrPolicy, "the meter's title is %v, not %v", c.meter, *want), "is the right meter at this address?")
+	}
+	return nil
+}
+
+func (c *Client) acceptTerms(user []byte) error {
+	s := c.session
+	if len(user) == 0 {
+		return c.garbage(errors.New("the AARE accepts, but has no InitiateResponse"))
+	}
+	opened, err := c.remove(user, s.demand&^Signed)
+	if err != nil {
+		return err
+	}
+	if s.terms, err = apdu.ParseInitiateResponse(opened.Plain); err != nil {
+		return c.garbage(err)
+	}
+	if s.terms.Limit() < apdu.MinPDU {
+		return fmt.Errorf("the meter takes APDUs of only %d bytes, and %d is the least that works", s.terms.MaxPDU, apdu.MinPDU)
+	}
+	s.terms.Conformance &= c.proposal().Conformance
+	s.accepted = true
+	c.tracef("< AARE accepts: PDU size %d, conformance 0x%06X", s.terms.MaxPDU, uint32(s.terms.Conformance))
+	return nil
+}
+
+// rejection explains an AARE that says no.
+func (c *Client) rejection(address uint16, aare apdu.AARE) error {
+	m := &c.config.Model
+	err := fmt.Errorf("%w the association: %v", ErrRefused, aare.Diagnostic)
+	detail := apdu.Refusal(aare.User)
+	if detail != nil {
+		err = fmt.Errorf("%w (%w)", err, detail)
+	}
+	switch {
+	case errors.Is(detail, apdu.CannotDecipher):
+		return c.hintKeys(err)
+	case aare.Diagnostic == apdu.MechanismNotRecognised, aare.Diagnostic == apdu.MechanismRequired:
+		return hint.With(err, "client address %d takes another --mechanism than %v", address, m.mechanism())
+	case aare.Diagnostic == apdu.TitleNotRecognised:
+		return hint.With(err, "check --client-title, which must differ from the meter's")
+	case aare.Diagnostic == apdu.QualifierNotRecognised:
+		return hint.With(err, "the client's certificate must be valid, and lead to one of the meter's trust anchors")
+	case aare.Diagnostic == apdu.ContextNotSupported:
+		return hint.With(err, "client address %d takes another --protection than %v", address, c.session.protection)
+	}
+	return hint.With(err, "check the client address (%d), the keys, --suite (%v), --mechanism (%v) and --ciphering; a stale invocation counter can look the same",
+		address, m.Suite, m.mechanism())
+}
+
+func (c *Client) hintKeys(err error) error {
+	return hint.With(err, "the likely cause is a wrong key: is the file of --keys this meter's, and is its suite %v?", c.config.Model.Suite)
+}
+
+func (c *Client) authenticate(ctx context.Context, mechanism security.Mechanism, ownChallenge, peerChallenge []byte) error {
+	m := &c.config.Model
+	hls, err := c.party.NewHLS(security.Client, mechanism, c.meter, ownChallenge, peerChallenge)
+	if err != nil {
+		return err
+	}
+	answer, err := hls.Answer()
+	if err != nil {
+		return err
+	}
+	how := c.handshake()
+	how.secret = true
+	if m.SignHLS || m.Protection.Has(Signed) {
+		how.layers = slices.Insert(how.layers, 0, c.signature())
+	}
+	var counters []uint32
+	how.check = func(l protect.Opened) error {
+		if l.Kind != protect.GeneralSigning {
+			counters = append(counters, l.Header.Counter)
+		}
+		return nil
+	}
+	value, err := c.call(ctx, apdu.Action, apdu.Ref{Class: setup.AssociationClass, Name: m.Association, Index: setup.ReplyToHLS}, new(axdr.Octets(answer)), how)
+	switch _, isResult := errors.AsType[apdu.Result](err); {
+	case isResult && mechanism.Signs():
+		return hint.With(err, "the meter must hold the client's signing certificate, and a signing key of its own")
+	case isResult:
+		return hint.With(err, "the likely cause is a wrong hls_secret or gak in the file of --keys, or another --association-object")
+	case err != nil:
+		return err
+	}
+	proof, err := value.AsOctets()
+	if err != nil {
+		return c.garbage(err)
+	}
+	if err := hls.Verify(proof); err != nil {
+		return err
+	}
+	if !m.ReusesCounters && setup.RepeatsCounter(mechanism, proof, counters) {
+		return hintRepeats(security.Errorf(ErrPolicy, "the meter uses one invocation counter for its answer and for the APDU around it"))
+	}
+	return nil
+}
+
+func hintRepeats(err error) error {
+	return hint.With(err, "a repeated counter weakens the key; to put up with this make of meter, set reuses_counters in its model")
+}
+
+// release ends the association and closes the link, but not the stream.
+func (c *Client) release(ctx context.Context) (err error) {
+	if c.session.accepted {
+		err = c.exchangeRelease(ctx)
+	}
+	c.session = nil
+	return cmp.Or(c.onLink(ctx, c.link.Disconnect), err)
+}
+
+func (c *Client) exchangeRelease(ctx context.Context) error {
+	user, err := c.apply(c.proposal().MarshalRequest(), c.handshake())
+	if err != nil {
+		return err
+	}
+	c.tracef("> RLRQ")
+	reply, err := c.send(ctx, apdu.MarshalRelease(apdu.TagRLRQ, user), false)
+	if err == nil {
+		err = c.refusal(reply)
+	}
+	if err != nil {
+		return err
+	}
+	if _, err = apdu.ParseRelease(apdu.TagRLRE, reply); err != nil {
+		return c.garbage(err)
+	}
+	return nil
+}

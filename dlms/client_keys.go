@@ -1,0 +1,123 @@
+package dlms
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/protect"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/dlms/internal/setup"
+	"github.com/dlmsca/dlmsca/internal/hint"
+)
+
+// TransferKey replaces a global key by key, wrapped under the master key. The
+// caller must have stored key durably: if the reply is lost, the meter may be
+// using it all the same.
+func (c *Client) TransferKey(ctx context.Context, id KeyID, key []byte) error {
+	suite := c.party.Suite
+	if err := errors.Join(suite.CheckKeyID(security.KeyID(id)), suite.CheckKey("new key", key)); err != nil {
+		return err
+	}
+	wrapped, err := c.party.WrapKey(key)
+	if err != nil {
+		return err
+	}
+	how := c.usual()
+	how.secret = true
+	_, err = c.call(ctx, apdu.Action, c.setupRef(setup.KeyTransfer), new(setup.KeysData(setup.Key{ID: byte(id), Data: wrapped})), how)
+	if _, isResult := errors.AsType[apdu.Result](err); isResult {
+		return hint.With(err, "the likely cause is a wrong kek in the file of --keys")
+	} else if err != nil {
+		return err
+	}
+	c.useKey(id, key)
+	return nil
+}
+
+// AgreeKey replaces a global key by one that both sides derive from ephemeral
+// key pairs. It needs the client's signing key and the meter's certificate.
+//
+// It calls save as soon as the key is known. In suite 9 that is before the
+// meter changes keys. In suites 1 and 2 the key is known only from the very
+// reply with which the meter changes, so if that reply is lost, so is the key.
+func (c *Client) AgreeKey(ctx context.Context, id KeyID, save func(key []byte) error) error {
+	agreement, err := c.party.NewAgreement(security.Client, c.meter, security.KeyID(id))
+	if err != nil {
+		return err
+	}
+	if err := c.agreementStep(ctx, setup.KeyAgreement, id, agreement.Offer, agreement.Receive); err != nil {
+		return err
+	}
+	if err := save(agreement.Pending()); err != nil {
+		return err
+	}
+	if agreement.Confirms() {
+		if err := c.agreementStep(ctx, c.config.Model.ConfirmationMethod, id, agreement.Confirmation, agreement.Confirm); err != nil {
+			return fmt.Errorf("confirm the key: %w", err)
+		}
+	}
+	key, err := agreement.Key()
+	if err == nil {
+		c.useKey(id, key)
+	}
+	return err
+}
+
+func (c *Client) agreementStep(ctx context.Context, method uint8, id KeyID, own func() ([]byte, error), peer func([]byte) error) error {
+	data, err := own()
+	if err != nil {
+		return err
+	}
+	result, err := c.method(ctx, method, setup.KeysData(setup.Key{ID: byte(id), Data: data}))
+	if _, isResult := errors.AsType[apdu.Result](err); isResult {
+		return hint.With(err, "the meter must hold the client's signing certificate, and a signing key of its own")
+	} else if err != nil {
+		return err
+	}
+	list, err := setup.ParseKeys(result)
+	if err == nil && (len(list) != 1 || list[0].ID != byte(id)) {
+		err = fmt.Errorf("its part of the agreement is not for the %v", id)
+	}
+	if err != nil {
+		return c.garbage(err)
+	}
+	return peer(list[0].Data)
+}
+
+// useKey follows the meter, which changes keys once it has answered.
+func (c *Client) useKey(id KeyID, key []byte) {
+	c.party.Secrets.SetKey(security.KeyID(id), bytes.Clone(key))
+	c.leaseCounters()
+}
+
+// TryAgreedKey shows that the meter has the private key of its key-agreement
+// certificate, and changes nothing in it. It reads the meter's title with a
+// request that is signed, then ciphered under a key agreed by C(1e,1s).
+//
+// It needs the client's signing key. The client's key-agreement key is needed
+// only for a meter that ciphers its reply by that scheme too.
+func (c *Client) TryAgreedKey(ctx context.Context) error {
+	signature := c.signature()
+	signature.TransactionID = c.party.Suite.NewTransactionID()
+	how := treatment{layers: []protect.Layer{signature, {
+		Kind: protect.GeneralCiphering, Key: protect.OnePass, Recipient: c.meter, Protection: security.Authenticated | security.Encrypted,
+	}}}
+	// Only who has the agreed key can read the inner transaction-id.
+	how.check = func(l protect.Opened) error {
+		if l.Kind == protect.GeneralSigning && !bytes.Equal(l.TransactionID, signature.TransactionID) {
+			return security.Errorf(ErrVerify, "the meter signed its reply for another transaction")
+		}
+		return nil
+	}
+	value, err := c.call(ctx, apdu.Get, c.setupRef(setup.ServerTitle), nil, how)
+	if err != nil {
+		return err
+	}
+	if title, err := asTitle(value); err != nil || title != c.meter {
+		return security.Errorf(ErrVerify, "the meter's answer is not its title")
+	}
+	return nil
+}

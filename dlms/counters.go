@@ -1,0 +1,133 @@
+package dlms
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"math"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/rogpeppe/go-internal/lockedfile"
+
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/internal/durable"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// counterBlock is how many counters one write reserves: enough for a whole
+// personalisation at the usual PDU sizes. What is left over is never used.
+const counterBlock = 64
+
+const counterFormat = "dlmsca counter 1\nnext %d\ncheck %08X\n"
+
+// Counters is the durable record of the invocation counters that clients have
+// used. A counter belongs to a key and a sender's title, not to a meter, since
+// meters may share a key. Each is on disk before it is used, and is never
+// lowered.
+//
+// Any number of goroutines and processes may share one folder.
+type Counters struct {
+	dir string
+	// shards make goroutines queue here, not each on a thread in a file lock.
+	shards [256]sync.Mutex
+	// meters holds what the meters have sent, for the life of the process.
+	meters security.Guard
+}
+
+// OpenCounters returns the record in a folder, which is made when first needed.
+func OpenCounters(dir string) *Counters { return &Counters{dir: dir} }
+
+// reserve records a block of counters, none below floor, and returns its
+// bounds. It refuses a floor that is more than maxJump above the record.
+func (c *Counters) reserve(key []byte, sender systitle.Title, floor, maxJump uint32) (first, end uint32, err error) {
+	digest := sha256.Sum256(append([]byte("dlmsca counter\x00"), key...))
+	shard := filepath.Join(c.dir, fmt.Sprintf("%02X", digest[0]))
+	path := filepath.Join(shard, fmt.Sprintf("%v-%X", sender, digest[:16]))
+
+	c.shards[digest[0]].Lock()
+	defer c.shards[digest[0]].Unlock()
+	if err := durable.MkdirAll(shard, 0o700); err != nil {
+		return 0, 0, cannotRecord(err)
+	}
+	unlock, err := lockedfile.MutexAt(filepath.Join(shard, "lock")).Lock()
+	if err != nil {
+		return 0, 0, cannotRecord(err)
+	}
+	defer unlock()
+
+	if first, err = readCounter(path); err != nil {
+		return 0, 0, err
+	}
+	if floor > first && floor-first > maxJump {
+		return 0, 0, hint.With(fmt.Errorf("the meter wants an invocation counter of %d, which is %d above the recorded %d", floor, floor-first, first),
+			"it says so without authentication, and a counter is never lowered again; if the figure is plausible, pass --max-counter-jump %d", floor-first)
+	}
+	if first = max(first, floor); first == math.MaxUint32 {
+		return 0, 0, security.ErrExhausted
+	}
+	end = first + min(counterBlock, math.MaxUint32-first)
+	return first, end, cannotRecord(durable.Replace(path, counterRecord(end), 0o600))
+}
+
+func cannotRecord(err error) error {
+	if err == nil {
+		return nil
+	}
+	return hint.With(fmt.Errorf("recording the invocation counter: %w", err), "--counters or DLMSCA_COUNTERS names the folder for them")
+}
+
+func counterRecord(next uint32) []byte {
+	return fmt.Appendf(nil, counterFormat, next, crc32.ChecksumIEEE(fmt.Append(nil, next)))
+}
+
+func readCounter(path string) (next uint32, err error) {
+	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
+		return 1, nil // some meters take 0 to mean "none yet"
+	}
+	data, err := input.ReadFile(path, nil, 1<<10)
+	if err != nil {
+		return 0, err
+	}
+	var check uint32
+	if _, err := fmt.Sscanf(string(data), counterFormat, &next, &check); err != nil || string(data) != string(counterRecord(next)) {
+		return 0, hint.With(fmt.Errorf("%s: this record of invocation counters is damaged, or from a later dlmsca", path),
+			"without it a counter could repeat: go on under another --client-title, which has counters of its own")
+	}
+	return next, nil
+}
+
+// A lease hands out one sender's counters under one key, a block at a time.
+type lease struct {
+	counters  *Counters
+	key       []byte
+	sender    systitle.Title
+	next, end uint32
+}
+
+// renew takes a new block that begins at floor or above.
+func (l *lease) renew(floor, maxJump uint32) error {
+	if l.counters == nil {
+		return security.Errorf(ErrMissing, "ciphering needs a record of invocation counters, and none was given")
+	}
+	first, end, err := l.counters.reserve(l.key, l.sender, floor, maxJump)
+	if err == nil {
+		l.next, l.end = first, end
+	}
+	return err
+}
+
+func (l *lease) Next() (uint32, error) {
+	if l.next == l.end {
+		if err := l.renew(l.end, math.MaxUint32); err != nil {
+			return 0, err
+		}
+	}
+	l.next++
+	return l.next - 1, nil
+}

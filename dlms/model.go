@@ -1,0 +1,155 @@
+package dlms
+
+import (
+	"encoding/hex"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+)
+
+// A Model is what differs between makes of meter. Start from [NewModel]: the
+// zero Model is not usable.
+type Model struct {
+	Suite Suite
+	// Mechanism is nil for the suite's usual one: GMAC, or Streebog in suites
+	// 8 and 9.
+	Mechanism *Mechanism
+	Dialect   Dialect
+	// Protection is what each request gets. Replies must be authenticated and
+	// encrypted alike, and signed if SignedReplies says so.
+	Protection    Protection
+	SignedReplies bool
+	// SignHLS signs the answer to the meter's challenge even where other
+	// requests are not signed.
+	SignHLS bool
+	// Ciphering is the form of ciphered requests, and Handshake that of the
+	// association, HLS and release, if it differs.
+	Ciphering, Handshake Ciphering
+	// DedicatedKey gives each association a key of its own.
+	DedicatedKey bool
+	// ReusesCounters tolerates a peer that uses an invocation counter twice: for
+	// its answer to a challenge and the APDU around it, or in two associations.
+	ReusesCounters bool
+
+	// ClientAddress is the management client. SigningAddress is the one that
+	// authenticates by signature, or 0 for the same.
+	ClientAddress, SigningAddress, PublicAddress uint16
+	// ServerAddress is the logical device.
+	ServerAddress uint16
+	// PhysicalAddress is the lower HDLC address, or 0 for none. AddressSize is
+	// 1, 2 or 4 bytes, or 0 for the shortest. MaxInfo is the HDLC information
+	// field to propose, or 0 to leave it at 128 bytes.
+	PhysicalAddress, AddressSize, MaxInfo uint16
+
+	SecuritySetup, Association ObjectName
+	// CounterObject holds the last invocation counter that the meter took. If it
+	// is zero, the counter is not read.
+	CounterObject ObjectName
+	// ConfirmationMethod is key_agreement_confirmation, to which
+	// R 1323565.1.032 gives no number.
+	ConfirmationMethod uint8
+
+	// MaxPDU is the longest APDU that this side takes.
+	MaxPDU uint16
+	// Conformance is the conformance block: the services that this side offers.
+	Conformance uint32
+	// MaxCounterJump is how far a meter, which says so without authentication,
+	// may raise the recorded invocation counter.
+	MaxCounterJump uint32
+
+	// Timeout bounds each wait for the meter, and Deadline, unless it is 0, a
+	// whole connection. An HDLC frame is sent again after Retransmit.
+	Timeout, Deadline, Retransmit time.Duration
+}
+
+// NewModel returns the usual settings for a suite.
+func NewModel(s Suite) Model {
+	return Model{
+		Suite:              s,
+		Protection:         Authenticated | Encrypted,
+		ClientAddress:      1,
+		PublicAddress:      16,
+		ServerAddress:      1,
+		SecuritySetup:      ObjectName{0, 0, 43, 0, 0, 255},
+		Association:        ObjectName{0, 0, 40, 0, 0, 255},
+		CounterObject:      ObjectName{0, 0, 43, 1, 0, 255},
+		ConfirmationMethod: 9,
+		MaxPDU:             1024,
+		Conformance:        uint32(apdu.AllServices),
+		MaxCounterJump:     1_000_000,
+		Timeout:            15 * time.Second,
+		Deadline:           10 * time.Minute,
+		Retransmit:         3 * time.Second,
+	}
+}
+
+func (m *Model) mechanism() security.Mechanism {
+	if m.Mechanism == nil {
+		return security.Suite(m.Suite).Mechanism()
+	}
+	return security.Mechanism(*m.Mechanism)
+}
+
+// A Ciphering is a form of ciphered APDU.
+type Ciphering uint8
+
+// The forms.
+const (
+	AnyCiphering             Ciphering = iota // a client uses the next; a meter takes all
+	ServiceSpecificCiphering                  // glo-get-request and its like
+	GeneralGloCiphering                       // general-glo-ciphering, or general-ded-ciphering
+	AddressedCiphering                        // general-ciphering, which names both parties
+)
+
+var cipherings = []string{"any", "service-specific", "general-glo", "general-ciphering"}
+
+// String returns the form's name in a model file.
+func (c Ciphering) String() string { return nameAt(cipherings, c) }
+
+func nameAt[N ~uint8](names []string, n N) string {
+	if int(n) < len(names) {
+		return names[n]
+	}
+	return strconv.Itoa(int(n))
+}
+
+func indexOf[N ~uint8](names []string, text string) (N, error) {
+	for i, name := range names {
+		if strings.EqualFold(strings.TrimSpace(text), name) {
+			return N(i), nil
+		}
+	}
+	return 0, fmt.Errorf("%.40q is not one of %s", text, strings.Join(names, ", "))
+}
+
+// An ObjectName is the logical name, or OBIS code, of a COSEM object.
+type ObjectName [6]byte
+
+// ParseObjectName reads 0.0.43.0.0.255, 0-0:43.0.0*255 or 00002B0000FF.
+func ParseObjectName(text string) (name ObjectName, err error) {
+	if b, err := hex.DecodeString(text); err == nil && len(b) == len(name) {
+		return ObjectName(b), nil
+	}
+	bad := fmt.Errorf("%.40q is not an object's name: write six numbers up to 255, as in 0.0.43.0.0.255", text)
+	parts := strings.Split(strings.NewReplacer("-", ".", ":", ".", "*", ".").Replace(text), ".")
+	if len(parts) != len(name) {
+		return name, bad
+	}
+	for i, part := range parts {
+		n, err := strconv.ParseUint(part, 10, 8)
+		if err != nil {
+			return ObjectName{}, bad
+		}
+		name[i] = byte(n)
+	}
+	return name, nil
+}
+
+// String returns the six numbers with dots between them.
+func (n ObjectName) String() string {
+	return fmt.Sprintf("%d.%d.%d.%d.%d.%d", n[0], n[1], n[2], n[3], n[4], n[5])
+}

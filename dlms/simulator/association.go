@@ -1,0 +1,239 @@
+package simulator
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
+	"github.com/dlmsca/dlmsca/dlms/internal/protect"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/dlms/internal/setup"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// An association is one client's session. Its methods run under the meter's lock.
+type association struct {
+	meter            *Meter
+	public, ciphered bool
+	ended            bool
+	client           systitle.Title
+	party            security.Party
+	introduced       []security.Certified // by the AARQ, for this association alone
+	terms            apdu.Initiate        // what replies keep to
+	general          apdu.General
+	blocks           apdu.Responder
+
+	mechanism         security.Mechanism
+	hls               *security.HLS // until the client has answered the challenge
+	handshakeCounters []uint32
+	agreements        map[security.KeyID]*security.Agreement // awaiting confirmation
+}
+
+// A rejection is why an AARQ fails, and how the AARE says so.
+type rejection struct {
+	diagnostic apdu.Diagnostic
+	detail     *apdu.ServiceError
+	error
+}
+
+func (r rejection) Unwrap() error { return r.error }
+
+func reject(d apdu.Diagnostic, format string, args ...any) error {
+	return rejection{diagnostic: d, error: fmt.Errorf(format, args...)}
+}
+
+// associate answers an AARQ. The association is nil if it is rejected.
+func (m *Meter) associate(address uint16, message []byte) (*association, []byte) {
+	aarq, err := apdu.ParseAARQ(message)
+	if err != nil {
+		return nil, m.except(apdu.NotSupported, err)
+	}
+	a := &association{
+		meter: m, public: address == m.config.Model.PublicAddress,
+		ciphered: aarq.Context == apdu.CipheredContext, mechanism: security.Mechanism(aarq.Mechanism),
+		party: security.Party{Suite: m.suite, Title: m.config.Title, Counter: security.CounterFunc(m.nextCounter), Guard: &m.guard},
+	}
+	aare := apdu.AARE{Party: apdu.Party{Context: aarq.Context}}
+	if err = a.admit(address, aarq); err == nil {
+		err = a.negotiate(aarq, &aare)
+	}
+	if err == nil {
+		return a, aare.Marshal()
+	}
+	if _, stale := errors.AsType[*security.StaleError](err); stale {
+		return nil, m.except(apdu.StaleCounter, err)
+	}
+	m.logf("refused an association: %v", err)
+	aare = apdu.AARE{Party: apdu.Party{Context: aarq.Context}, Rejected: true, Diagnostic: apdu.NoReason}
+	if r, ok := errors.AsType[rejection](err); ok {
+		if aare.Diagnostic = r.diagnostic; r.detail != nil {
+			aare.User = r.detail.Marshal()
+		}
+	}
+	return nil, aare.Marshal()
+}
+
+// admit checks who asks, in which context and by which mechanism.
+func (a *association) admit(address uint16, aarq apdu.AARQ) (err error) {
+	m := a.meter
+	a.refresh()
+	switch {
+	case !a.public && address != m.config.Model.ClientAddress && address != m.config.Model.SigningAddress:
+		return fmt.Errorf("there is no client address %d", address)
+	case a.public && a.ciphered, !a.ciphered && (aarq.Context != apdu.PlainContext || a.policy() != 0):
+		return reject(apdu.ContextNotSupported, "client %d may not use application context %d", address, aarq.Context)
+	}
+	if err := a.admitMechanism(address); err != nil {
+		if a.mechanism == security.NoAuthentication {
+			return reject(apdu.MechanismRequired, "%w", err)
+		}
+		return reject(apdu.MechanismNotRecognised, "%w", err)
+	}
+	if a.ciphered || a.mechanism.IsHLS() && !a.mechanism.IsWeak() {
+		if a.client, err = systitle.FromBytes(aarq.Title); err != nil || a.client == m.config.Title {
+			return reject(apdu.TitleNotRecognised, "the client's title is missing, or is the meter's own")
+		}
+	}
+	if aarq.Certificate != nil {
+		if err := a.introduce(aarq.Certificate); err != nil {
+			return reject(apdu.QualifierNotRecognised, "the certificate in the AARQ: %w", err)
+		}
+	}
+	return nil
+}
+
+func (a *association) admitMechanism(address uint16) error {
+	model := &a.meter.config.Model
+	allowed := a.mechanism.IsHLS() && !a.mechanism.IsWeak()
+	switch {
+	case a.public:
+		allowed = a.mechanism == security.NoAuthentication
+	case model.SigningAddress != 0 && model.SigningAddress != model.ClientAddress && (address == model.SigningAddress || a.mechanism.Signs()):
+		allowed = address == model.SigningAddress && a.mechanism.Signs()
+	case model.Mechanism != nil:
+		allowed = a.mechanism == security.Mechanism(*model.Mechanism) || a.mechanism.Signs()
+	}
+	if !allowed {
+		return fmt.Errorf("client %d may not use the mechanism %v", address, a.mechanism)
+	}
+	return a.party.CheckMechanism(a.mechanism)
+}
+
+func (a *association) introduce(der []byte) error {
+	c, err := cert.Parse(der)
+	if err != nil {
+		return err
+	}
+	if title, _ := c.Title(); title != a.client || c.IsCA() || dlms.KeyTypeOf(c) != dlms.SigningKey {
+		return fmt.Errorf("it is not a signing certificate of %v", a.client)
+	}
+	a.introduced = security.NewRing(nil, []*cert.Certificate{c}).Certified
+	return a.meter.validate(c)
+}
+
+// negotiate opens the InitiateRequest, starts the authentication, and fills in
+// the AARE.
+func (a *association) negotiate(aarq apdu.AARQ, aare *apdu.AARE) error {
+	m := a.meter
+	opened, err := a.open(aarq.User, a.policy().Request()&^security.Signed, true)
+	if errors.Is(err, security.ErrPolicy) {
+		return err
+	} else if err != nil {
+		return rejection{apdu.NoReason, &apdu.CannotDecipher, err}
+	}
+	if detail, err := a.agreeTerms(opened); err != nil {
+		return rejection{apdu.NoReason, &detail, err}
+	}
+	switch {
+	case a.mechanism == security.LLS:
+		err = a.party.CheckPassword(aarq.Value)
+	case a.mechanism.IsHLS():
+		aare.Mechanism, aare.Value, aare.Diagnostic = aarq.Mechanism, a.mechanism.NewChallenge(), apdu.AuthenticationRequired
+		a.hls, err = a.party.NewHLS(security.Server, a.mechanism, a.client, aare.Value, aarq.Value)
+	}
+	if err != nil {
+		return reject(apdu.AuthenticationFailure, "%w", err)
+	}
+	if a.ciphered || a.mechanism.IsHLS() {
+		aare.Title = m.config.Title[:]
+	}
+	aare.User, err = a.initiateResponse(opened)
+	return err
+}
+
+func (a *association) agreeTerms(opened protect.Result) (apdu.ServiceError, error) {
+	model := &a.meter.config.Model
+	proposal, err := apdu.ParseInitiateRequest(opened.Plain)
+	a.terms = apdu.Initiate{
+		Version:     apdu.Version,
+		Conformance: proposal.Conformance & apdu.Conformance(model.Conformance) & apdu.AllServices,
+		MaxPDU:      uint16(min(proposal.Limit(), int(model.MaxPDU))),
+	}
+	switch {
+	case err != nil:
+		return apdu.InitiateRefused, err
+	case proposal.Version < apdu.Version:
+		return apdu.VersionTooLow, fmt.Errorf("DLMS version %d is too low", proposal.Version)
+	case a.terms.Conformance&(apdu.CanGet|apdu.CanSet|apdu.CanAction) == 0:
+		return apdu.IncompatibleConformance, errors.New("the client proposes no service that the meter has")
+	case proposal.Limit() < apdu.MinPDU:
+		return apdu.PDUTooShort, fmt.Errorf("a PDU size of %d is too short", proposal.MaxPDU)
+	case proposal.DedicatedKey == nil:
+		return apdu.ServiceError{}, nil
+	case !opened.Protection.Has(security.Encrypted):
+		return apdu.InitiateRefused, errors.New("the dedicated key came unencrypted")
+	}
+	a.party.Dedicated = proposal.DedicatedKey
+	return apdu.InitiateRefused, a.party.Suite.CheckKey("dedicated", proposal.DedicatedKey)
+}
+
+func (a *association) initiateResponse(request protect.Result) ([]byte, error) {
+	response := a.terms
+	response.MaxPDU = a.meter.config.Model.MaxPDU
+	return a.protect(response.MarshalResponse(), a.replyLayers(request.Layers, a.policy().Response()&^security.Signed))
+}
+
+// release answers an RLRQ, which must be ciphered as the AARQ was.
+func (a *association) release(message []byte) []byte {
+	user, err := apdu.ParseRelease(apdu.TagRLRQ, message)
+	if demand := a.policy().Request() &^ security.Signed; err == nil && (user != nil || demand != 0) {
+		var opened protect.Result
+		if opened, err = a.open(user, demand, true); err == nil {
+			user, err = a.initiateResponse(opened)
+		}
+	}
+	if err != nil {
+		return a.meter.exceptProtection(err)
+	}
+	a.ended = true
+	return apdu.MarshalRelease(apdu.TagRLRE, user)
+}
+
+// replyToHLS is pass 3 and 4. A client has one try.
+func (a *association) replyToHLS(parameter axdr.Data) (*axdr.Data, error) {
+	m := a.meter
+	proof, err := parameter.AsOctets()
+	if err == nil {
+		err = a.hls.Verify(proof)
+	}
+	if err == nil && !m.config.Model.ReusesCounters && setup.RepeatsCounter(a.mechanism, proof, a.handshakeCounters) {
+		err = errors.New("the client uses one invocation counter for its answer and for the APDU around it; reuses_counters would allow that")
+	}
+	var answer []byte
+	if err == nil {
+		answer, err = a.hls.Answer()
+	}
+	if err != nil {
+		a.ended = true
+		return nil, refuse(apdu.Denied, "%w", err)
+	}
+	if m.has(RepeatsCounter) && (a.mechanism == security.HLSGMAC || a.mechanism == security.HLSCMAC) {
+		m.state.Next--
+	}
+	a.noteCounter()
+	a.hls = nil
+	return new(axdr.Octets(answer)), nil
+}

@@ -1,0 +1,211 @@
+package simulator
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
+	"github.com/dlmsca/dlmsca/dlms/internal/setup"
+	"github.com/dlmsca/dlmsca/keys"
+)
+
+func keyType(parameter axdr.Data) (dlms.KeyType, error) {
+	n, err := parameter.AsEnum()
+	if err != nil || dlms.KeyType(n) > dlms.TLSKey {
+		return 0, refuse(apdu.TypeUnmatched, "the type of key pair is an enum from 0 to 2")
+	}
+	return dlms.KeyType(n), nil
+}
+
+func (m *Meter) generateKeyPair(parameter axdr.Data) error {
+	t, err := keyType(parameter)
+	if err != nil {
+		return err
+	}
+	curve := keys.Suite(m.suite)
+	if m.has(WrongCurve) {
+		curve = map[keys.Suite]keys.Suite{keys.P256: keys.P384, keys.P384: keys.P256, keys.GOST: keys.P256}[curve]
+	}
+	m.state.fresh[t], err = keys.Generate(curve)
+	return err
+}
+
+func (m *Meter) generateRequest(parameter axdr.Data) (*axdr.Data, error) {
+	t, err := keyType(parameter)
+	if err != nil {
+		return nil, err
+	}
+	key, title := m.state.fresh[t], m.config.Title
+	if key == nil {
+		key = m.state.active[t]
+	}
+	if key == nil {
+		return nil, refuse(apdu.ObjectUnavailable, "the meter has no %v key pair", t)
+	}
+	if m.has(WrongTitle) {
+		title[len(title)-1] ^= 0xFF
+	}
+	request, err := csr.New(key, title)
+	if err != nil {
+		return nil, err
+	}
+	return new(axdr.Octets(request.Raw())), nil
+}
+
+// place returns the identification by entity under which a certificate is filed.
+// CAs have no title, so they share one.
+func (m *Meter) place(c *cert.Certificate) setup.ID {
+	id := setup.ID{Entity: byte(dlms.CAEntity), Type: byte(dlms.KeyTypeOf(c))}
+	if !c.IsCA() {
+		id.Entity = byte(dlms.ClientEntity)
+		if id.Title, _ = c.Title(); id.Title == m.config.Title {
+			id.Entity = byte(dlms.MeterEntity)
+		}
+	}
+	return id
+}
+
+func (m *Meter) matches(c *cert.Certificate, id setup.ID) bool {
+	if id.Serial != nil {
+		return setup.NamesSerial(id.Serial, c.Serial()) && bytes.Equal(id.Issuer, c.Issuer().Raw())
+	}
+	place := m.place(c)
+	return !c.IsCA() && place.Entity == id.Entity && place.Type == id.Type && place.Title == id.Title
+}
+
+func (m *Meter) isOwn(c *cert.Certificate) bool { return m.place(c).Entity == byte(dlms.MeterEntity) }
+
+func contains(list []*cert.Certificate, c *cert.Certificate) bool {
+	return slices.ContainsFunc(list, func(other *cert.Certificate) bool { return bytes.Equal(other.Raw(), c.Raw()) })
+}
+
+// listCertificates is the attribute "certificates", with whole DER elements in
+// its strings. Trust anchors are among them (Green Book 9.2.6.6.2).
+func (m *Meter) listCertificates() axdr.Data {
+	var items []axdr.Data
+	for _, c := range slices.Concat(m.config.Anchors, m.state.certificates) {
+		place := m.place(c)
+		altName, _ := c.Extensions().Find(cert.OIDSubjectAltName)
+		items = append(items, setup.Info{
+			Entity: place.Entity, Type: place.Type, Serial: setup.SerialElement(c.Serial()),
+			Issuer: c.Issuer().Raw(), Subject: c.Subject().Raw(), AltName: altName.Value,
+		}.Data())
+	}
+	return axdr.Array(items...)
+}
+
+// validate finds a valid path from a certificate to a trust anchor.
+func (m *Meter) validate(c *cert.Certificate) error {
+	_, err := chain.Verify(c, chain.Options{Anchors: m.config.Anchors, Intermediates: m.state.certificates})
+	return err
+}
+
+func (m *Meter) importCertificate(parameter axdr.Data) error {
+	der, err := parameter.AsOctets()
+	if err != nil {
+		return wrongType(err)
+	}
+	c, err := cert.Parse(bytes.Clone(der))
+	if err != nil {
+		return wrongType(err)
+	}
+	key, err := c.PublicKey()
+	if err != nil {
+		return err
+	}
+	if contains(m.config.Anchors, c) || c.Subject().Equal(c.Issuer()) && c.CheckSignature(key) == nil {
+		return refuse(apdu.Denied, "a trust anchor cannot be imported (Green Book 9.2.6.6.2)")
+	}
+	if err := m.validate(c); err != nil {
+		return err
+	}
+	if !c.IsCA() {
+		if err := m.checkEndEntity(c, key); err != nil {
+			return err
+		}
+	}
+	s := &m.state
+	kept := slices.DeleteFunc(slices.Clone(s.certificates), func(old *cert.Certificate) bool {
+		return bytes.Equal(old.Raw(), c.Raw()) || m.matches(old, m.place(c))
+	})
+	if len(kept) >= maxCertificates {
+		return fmt.Errorf("the meter has room for %d certificates", maxCertificates)
+	}
+	if t := dlms.KeyTypeOf(c); m.isOwn(c) && isKeyOf(s.fresh[t], key) {
+		s.active[t], s.fresh[t] = s.fresh[t], nil
+	}
+	s.certificates = append(kept, c)
+	s.updateRing()
+	if c.IsCA() && m.has(FalseRefusal) {
+		return refuse(apdu.ClassInconsistent, "the fault %s was asked for", FalseRefusal)
+	}
+	return nil
+}
+
+func isKeyOf(private *keys.PrivateKey, public *keys.PublicKey) bool {
+	return private != nil && private.Public().Equal(public)
+}
+
+func (m *Meter) checkEndEntity(c *cert.Certificate, key *keys.PublicKey) error {
+	_, err := c.Title()
+	switch t := dlms.KeyTypeOf(c); {
+	case err != nil:
+		return err
+	case t == dlms.OtherKey:
+		return errors.New("the key usage is neither digitalSignature nor keyAgreement")
+	case key.Suite() != keys.Suite(m.suite):
+		return fmt.Errorf("the key is %v, and the meter's suite is %d", key, m.suite)
+	case m.isOwn(c) && !isKeyOf(m.state.fresh[t], key) && !isKeyOf(m.state.active[t], key):
+		return fmt.Errorf("the certificate is not for the meter's %v key", t)
+	}
+	return nil
+}
+
+func (m *Meter) find(parameter axdr.Data) (*cert.Certificate, error) {
+	id, err := setup.ParseID(parameter)
+	if err != nil {
+		return nil, wrongType(err)
+	}
+	for _, c := range slices.Concat(m.config.Anchors, m.state.certificates) {
+		if m.matches(c, id) {
+			return c, nil
+		}
+	}
+	return nil, refuse(apdu.ObjectUnavailable, "the meter has no such certificate")
+}
+
+func (m *Meter) exportCertificate(parameter axdr.Data) (*axdr.Data, error) {
+	c, err := m.find(parameter)
+	if err != nil {
+		return nil, err
+	}
+	der := bytes.Clone(c.Raw())
+	if m.isOwn(c) && m.has(WrongExport) {
+		der[len(der)-1] ^= 1
+	}
+	return new(axdr.Octets(der)), nil
+}
+
+func (m *Meter) removeCertificate(parameter axdr.Data) error {
+	c, err := m.find(parameter)
+	if err != nil {
+		return err
+	}
+	if contains(m.config.Anchors, c) {
+		return refuse(apdu.Denied, "a trust anchor cannot be removed (Green Book 9.2.6.6.2)")
+	}
+	s := &m.state
+	if t := dlms.KeyTypeOf(c); m.isOwn(c) && t <= dlms.TLSKey {
+		s.active[t] = nil // Green Book 9.2.6.6.7
+	}
+	s.certificates = slices.DeleteFunc(s.certificates, func(other *cert.Certificate) bool { return other == c })
+	s.updateRing()
+	return nil
+}

@@ -1,0 +1,241 @@
+package simulator
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/link"
+	"github.com/dlmsca/dlmsca/dlms/internal/protect"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+)
+
+// A connection is one stream to the meter, with an association for each client
+// address that has asked for one.
+type connection struct {
+	meter        *Meter
+	stream       link.Stream
+	associations map[uint16]*association
+}
+
+func (c *connection) keepAlive() {
+	if c.meter.listener.Address.Device == "" {
+		_ = c.stream.SetDeadline(time.Now().Add(maxIdle))
+	}
+}
+
+// Reset implements link.Handler.
+func (c *connection) Reset(client uint16) { delete(c.associations, client) }
+
+// Handle implements link.Handler.
+func (c *connection) Handle(client uint16, message []byte) ([]byte, error) {
+	c.keepAlive()
+	m := c.meter
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	reply := c.answer(client, message)
+	if err := m.save(); err != nil {
+		m.logf("%v", err)
+		return nil, err
+	}
+	return reply, nil
+}
+
+func (c *connection) answer(client uint16, message []byte) []byte {
+	a := c.associations[client]
+	var reply []byte
+	switch {
+	case len(message) == 0:
+		return c.meter.except(apdu.NotSupported, errors.New("the APDU is empty"))
+	case message[0] == apdu.TagAARQ:
+		a, reply = c.meter.associate(client, message)
+	case a == nil:
+		return c.meter.except(apdu.NotPossible, fmt.Errorf("client %d has no association", client))
+	case message[0] == apdu.TagRLRQ:
+		reply = a.release(message)
+	default:
+		reply = a.receive(message)
+	}
+	if c.associations[client] = a; a == nil || a.ended {
+		c.Reset(client)
+	}
+	return reply
+}
+
+// except logs why a request is refused, and returns the exception-response.
+func (m *Meter) except(reason apdu.Reason, why error) []byte {
+	m.logf("refused: %v", why)
+	e := apdu.Exception{Reason: reason}
+	if stale, ok := errors.AsType[*security.StaleError](why); ok {
+		e = apdu.Exception{Reason: apdu.StaleCounter, Expected: stale.Want}
+	}
+	return e.Marshal()
+}
+
+// exceptProtection refuses a request whose protection does not pass.
+func (m *Meter) exceptProtection(why error) []byte {
+	if errors.Is(why, security.ErrPolicy) {
+		return m.except(apdu.NotPossible, why)
+	}
+	return m.except(apdu.DecipheringError, why)
+}
+
+// receive takes a request or a general block of one.
+func (a *association) receive(message []byte) []byte {
+	m := a.meter
+	if len(message) > int(m.config.Model.MaxPDU) {
+		return m.except(apdu.TooLong, fmt.Errorf("an APDU has %d bytes, and the limit is %d", len(message), m.config.Model.MaxPDU))
+	}
+	general := a.terms.Conformance.Has(apdu.GeneralBlocks)
+	if message[0] == apdu.TagGeneralBlock && !general {
+		return m.except(apdu.NotSupported, errors.New("general block transfer was not agreed"))
+	}
+	request, answer, err := a.general.Receive(message, a.terms.Limit())
+	if err != nil {
+		a.general = apdu.General{}
+		return m.except(apdu.OtherException, err)
+	}
+	if request == nil {
+		return answer
+	}
+	reply := a.serve(request)
+	if len(reply) > a.terms.Limit() && !general {
+		return m.except(apdu.TooLong, fmt.Errorf("the reply has %d bytes, and no block transfer was agreed for it", len(reply)))
+	}
+	return a.general.Send(reply, a.terms.Limit())
+}
+
+// serve answers a whole GET, SET or ACTION APDU, or one of a service's blocks.
+func (a *association) serve(protected []byte) []byte {
+	m, policy := a.meter, a.policy()
+	demand := policy.Request()
+	if a.hls != nil && m.config.Model.SignHLS {
+		demand |= security.Signed
+	}
+	opened, err := a.open(protected, demand, a.hls != nil)
+	if err != nil {
+		return m.exceptProtection(err)
+	}
+	request, err := apdu.ParseRequest(opened.Plain)
+	service, blocks := request.Service.Conformance()
+	if err == nil && (!a.terms.Conformance.Has(service) || request.Form != apdu.Whole && !a.terms.Conformance.Has(blocks)) {
+		err = fmt.Errorf("%v, or its block transfer, was not agreed", request.Service)
+	}
+	if err != nil {
+		return m.except(apdu.NotSupported, err)
+	}
+	layers := a.replyLayers(opened.Layers, policy.Response())
+	response := a.blocks.Answer(request, a.terms.Room(request.Service, protect.Overhead(m.suite, layers...)), a.perform)
+	reply, err := a.protect(response.MarshalResponse(), layers)
+	if err != nil {
+		return m.except(apdu.OtherException, err)
+	}
+	return reply
+}
+
+func (a *association) policy() security.Policy {
+	if a.public {
+		return 0
+	}
+	return a.meter.state.Policy
+}
+
+// refresh takes up the meter's present keys and certificates. What a request
+// changes thus takes effect after its reply.
+func (a *association) refresh() {
+	s := &a.meter.state
+	a.party.Secrets, a.party.Ring = s.secrets, s.ring
+	a.party.Ring.Certified = slices.Concat(s.ring.Certified, a.introduced)
+}
+
+// open checks and removes a request's protection, and moves the counter on.
+func (a *association) open(protected []byte, demand security.Protection, handshake bool) (protect.Result, error) {
+	m := a.meter
+	if !a.ciphered && protect.IsProtected(protected) {
+		return protect.Result{}, security.Errorf(security.ErrPolicy, "a protected APDU needs a ciphered application context")
+	}
+	a.refresh()
+	m.guard.Raise(a.client, a.party.Secrets.GUEK, m.state.Floor)
+	opened, err := protect.Open(&a.party, protect.Expect{Peer: a.client, Protection: demand, Dialect: protect.Dialect(m.config.Model.Dialect)}, protected)
+	if err != nil {
+		return opened, err
+	}
+	a.noteCounter()
+	for _, l := range opened.Layers {
+		if a.hls != nil && l.Kind != protect.GeneralSigning {
+			a.handshakeCounters = append(a.handshakeCounters, l.Header.Counter)
+		}
+		if err := m.checkForm(l, handshake); err != nil {
+			return opened, err
+		}
+	}
+	return opened, nil
+}
+
+func (a *association) noteCounter() {
+	m := a.meter
+	m.state.Floor = max(m.state.Floor, m.guard.Floor(a.client, a.party.Secrets.GUEK))
+}
+
+// checkForm holds a layer to the one form of ciphering that the model names.
+// General-ciphering is always taken, since it alone can carry an agreed key.
+func (m *Meter) checkForm(l protect.Opened, handshake bool) error {
+	form := m.config.Model.Ciphering
+	if handshake && m.config.Model.Handshake != dlms.AnyCiphering {
+		form = m.config.Model.Handshake
+	}
+	if handshake && form == dlms.AddressedCiphering {
+		form = dlms.ServiceSpecificCiphering
+	}
+	fits := map[protect.Kind]dlms.Ciphering{protect.ServiceSpecific: dlms.ServiceSpecificCiphering, protect.General: dlms.GeneralGloCiphering}
+	if got, ok := fits[l.Kind]; ok && form != dlms.AnyCiphering && form != got {
+		return security.Errorf(security.ErrPolicy, "%s came, but this meter takes only %v", l.Name, form)
+	}
+	return nil
+}
+
+// replyLayers mirrors a request's layers, and adds what the policy demands.
+func (a *association) replyLayers(request []protect.Opened, demand security.Protection) []protect.Layer {
+	layers := protect.Mirror(request)
+	signed, ciphered := false, false
+	for i := range layers {
+		l := &layers[i]
+		if l.Kind == protect.GeneralSigning {
+			signed = true
+			continue
+		}
+		ciphered = true
+		l.Protection |= demand &^ security.Signed
+		if l.Key == protect.OnePass || l.Key == protect.Wrapped {
+			// A client need have no key-agreement key of its own.
+			l.Key = protect.Unicast
+		}
+	}
+	if demand.Has(security.Signed) && !signed {
+		layers = slices.Insert(layers, 0, protect.Layer{Kind: protect.GeneralSigning, Protection: security.Signed, Recipient: a.client})
+	}
+	if demand&^security.Signed != 0 && !ciphered {
+		layers = append(layers, protect.Layer{Protection: demand &^ security.Signed})
+	}
+	if !demand.Has(security.Signed) && a.meter.state.active[dlms.SigningKey] == nil {
+		layers = slices.DeleteFunc(layers, func(l protect.Layer) bool { return l.Kind == protect.GeneralSigning })
+	}
+	return layers
+}
+
+func (a *association) protect(plain []byte, layers []protect.Layer) ([]byte, error) {
+	return protect.Apply(&a.party, protect.Dialect(a.meter.config.Model.Dialect), plain, layers...)
+}
+
+// nextCounter numbers all that the meter ciphers. It never restarts.
+func (m *Meter) nextCounter() (uint32, error) {
+	if m.state.Next == math.MaxUint32 {
+		return 0, security.ErrExhausted
+	}
+	m.state.Next++
+	return m.state.Next - 1, nil
+}

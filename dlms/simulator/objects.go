@@ -1,0 +1,172 @@
+package simulator
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/dlms/internal/setup"
+)
+
+// The meter's Data objects beside the invocation counter.
+var (
+	deviceName = dlms.ObjectName{0, 0, 42, 0, 0, 255} // the logical device name
+	label      = dlms.ObjectName{0, 0, 96, 1, 1, 255} // a device ID, and all that SET can change
+)
+
+const maxLabel = 2048
+
+// A refusal is why a request fails, and the result that says so. Any other
+// error gives other-reason.
+type refusal struct {
+	result apdu.Result
+	error
+}
+
+func refuse(r apdu.Result, format string, args ...any) error {
+	return refusal{r, fmt.Errorf(format, args...)}
+}
+
+// wrongType refuses a parameter that does not decode.
+func wrongType(err error) error { return refusal{apdu.TypeUnmatched, err} }
+
+// perform carries out a whole request.
+func (a *association) perform(request apdu.Message) ([]byte, apdu.Result) {
+	value, err := a.dispatch(request)
+	if err != nil {
+		request.Form = apdu.Whole
+		a.meter.logf("refused %s: %v", request.Describe(), err)
+		r, _ := errors.AsType[refusal](err)
+		return nil, cmp.Or(r.result, apdu.OtherReason)
+	}
+	if value == nil {
+		return nil, apdu.Success
+	}
+	return value.Encode(), apdu.Success
+}
+
+func (a *association) dispatch(request apdu.Message) (_ *axdr.Data, err error) {
+	model := &a.meter.config.Model
+	name, index := dlms.ObjectName(request.Ref.Name), request.Ref.Index
+	var parameter axdr.Data
+	if request.Data != nil {
+		if parameter, err = axdr.ParseData(request.Data); err != nil {
+			return nil, wrongType(err)
+		}
+	}
+	if a.hls != nil {
+		if request.Service != apdu.Action || request.Ref != (apdu.Ref{Class: setup.AssociationClass, Name: model.Association, Index: setup.ReplyToHLS}) {
+			return nil, refuse(apdu.Denied, "the client has not answered the challenge")
+		}
+		return a.replyToHLS(parameter)
+	}
+	class := map[dlms.ObjectName]uint16{
+		deviceName: setup.DataClass, label: setup.DataClass, model.CounterObject: setup.DataClass,
+		model.Association: setup.AssociationClass, model.SecuritySetup: setup.Class,
+	}[name]
+	switch {
+	case class == 0 || name == dlms.ObjectName{}:
+		return nil, refuse(apdu.ObjectUndefined, "there is no such object")
+	case class != request.Ref.Class:
+		return nil, refuse(apdu.ClassInconsistent, "the object is of class %d", class)
+	case a.public && (request.Service != apdu.Get || name != deviceName && name != model.CounterObject):
+		return nil, refuse(apdu.Denied, "the public client may only read the invocation counter and the device name")
+	case request.Service == apdu.Get && index == setup.LogicalName:
+		return new(axdr.Octets(name[:])), nil
+	case request.Service == apdu.Get && class == setup.Class:
+		return a.setupAttribute(index)
+	case request.Service == apdu.Get && class == setup.DataClass && index == setup.Value:
+		return new(a.meter.value(name)), nil
+	case request.Service == apdu.Action && class == setup.Class:
+		return a.setupMethod(index, parameter)
+	case request.Service == apdu.Set && name == label && index == setup.Value:
+		return nil, a.meter.setLabel(parameter)
+	}
+	return nil, refuse(apdu.Denied, "no client has that access")
+}
+
+func (m *Meter) value(name dlms.ObjectName) axdr.Data {
+	switch name {
+	case deviceName:
+		return axdr.Octets([]byte(m.config.Title.String()))
+	case label:
+		return axdr.Octets(m.state.Label)
+	}
+	return axdr.Uint32(max(m.state.Floor, 1) - 1)
+}
+
+func (m *Meter) setLabel(value axdr.Data) error {
+	b, err := value.AsOctets()
+	if err != nil || len(b) > maxLabel {
+		return refuse(apdu.TypeUnmatched, "it takes a string of up to %d bytes", maxLabel)
+	}
+	m.state.Label = b
+	return nil
+}
+
+func (a *association) setupAttribute(index byte) (*axdr.Data, error) {
+	m := a.meter
+	switch index {
+	case setup.Policy:
+		return new(axdr.Enum(byte(m.state.Policy))), nil
+	case setup.Suite:
+		return new(axdr.Enum(byte(m.suite))), nil
+	case setup.ClientTitle:
+		return new(axdr.Octets(a.client[:])), nil
+	case setup.ServerTitle:
+		return new(axdr.Octets(m.config.Title[:])), nil
+	case setup.Certificates:
+		return new(m.listCertificates()), nil
+	}
+	return nil, refuse(apdu.ObjectUndefined, "there is no such attribute")
+}
+
+func (a *association) setupMethod(index byte, parameter axdr.Data) (*axdr.Data, error) {
+	m := a.meter
+	switch index {
+	case setup.Activate:
+		return nil, m.activate(parameter)
+	case setup.KeyTransfer:
+		return nil, a.transferKeys(parameter)
+	}
+	if _, err := m.suite.Curve(); err != nil {
+		return nil, refuse(apdu.ObjectUnavailable, "%w", err)
+	}
+	switch index {
+	case setup.KeyAgreement:
+		return a.agreeKeys(parameter, a.offer)
+	case setup.GenerateKeyPair:
+		return nil, m.generateKeyPair(parameter)
+	case setup.GenerateRequest:
+		return m.generateRequest(parameter)
+	case setup.Import:
+		return nil, m.importCertificate(parameter)
+	case setup.Export:
+		return m.exportCertificate(parameter)
+	case setup.Remove:
+		return nil, m.removeCertificate(parameter)
+	case m.config.Model.ConfirmationMethod:
+		return a.agreeKeys(parameter, a.confirm)
+	}
+	return nil, refuse(apdu.ObjectUndefined, "there is no such method")
+}
+
+func (m *Meter) activate(parameter axdr.Data) error {
+	n, err := parameter.AsEnum()
+	if err != nil {
+		return wrongType(err)
+	}
+	policy := security.Policy(n)
+	if err := m.state.Policy.CheckChange(policy); err != nil {
+		return refuse(apdu.Denied, "%w", err)
+	}
+	if (policy.Request() | policy.Response()).Has(security.Signed) && m.state.active[dlms.SigningKey] == nil {
+		return refuse(apdu.Denied, "signatures cannot be demanded before the meter has a signing key")
+	}
+	m.state.Policy = policy
+	return nil
+}

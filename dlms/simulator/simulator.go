@@ -1,0 +1,206 @@
+// Package simulator is a strict DLMS/COSEM meter, for trying dlmsca without
+// hardware and for tests.
+//
+// Start with [Start]. A meter has a public client, which may read the invocation
+// counter, and a management client, which has the whole Security setup object.
+// It enforces its security policy and its counters, validates the path of every
+// certificate that it imports, and takes its own only for a key that it made.
+//
+// It guards nothing of value: it keeps its keys in memory or in plain files.
+package simulator
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/link"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// Limits on one meter.
+const (
+	maxConnections  = 16
+	maxCertificates = 32
+	maxIdle         = 2 * time.Minute
+)
+
+// A Config describes a meter as it leaves the assembly line.
+type Config struct {
+	Title systitle.Title
+	// Model gives the suite, the addresses, the object names and the PDU size.
+	// Its Protection and SignedReplies are the first security policy. The meter
+	// takes the suite's signing mechanism and the Model's Mechanism or, if that
+	// is nil, every sound HLS for which it has the secret.
+	Model   dlms.Model
+	Secrets dlms.Secrets
+	Anchors []*cert.Certificate
+	// State, if not empty, is a folder in which the meter keeps its keys,
+	// certificates, policy and counters. What it finds there wins over Secrets.
+	State string
+	// Faults are the ways in which the meter misbehaves.
+	Faults []Fault
+	// Log, if not nil, gets a line with the reason for each refusal, which a
+	// real meter keeps to itself. Several goroutines may write to it.
+	Log io.Writer
+}
+
+// A Fault is a misbehaviour to rehearse.
+type Fault string
+
+// The faults.
+const (
+	WrongTitle     Fault = "wrong-title"     // its requests name another meter
+	WrongCurve     Fault = "wrong-curve"     // its key pairs are of another suite
+	WrongExport    Fault = "wrong-export"    // it gives its own certificates back with a changed bit
+	FalseRefusal   Fault = "false-refusal"   // it reports an error for a CA's certificate that it stored
+	RepeatsCounter Fault = "repeats-counter" // its answer to a challenge and the APDU around it share a counter
+)
+
+// ParseFault reads a fault's name.
+func ParseFault(name string) (Fault, error) {
+	all := []Fault{WrongTitle, WrongCurve, WrongExport, FalseRefusal, RepeatsCounter}
+	if !slices.Contains(all, Fault(name)) {
+		return "", fmt.Errorf("%.40q is not one of %v", name, all)
+	}
+	return Fault(name), nil
+}
+
+// A Meter is a running simulated meter. It is safe for concurrent use.
+type Meter struct {
+	config   Config
+	suite    security.Suite
+	listener *link.Listener
+	serving  sync.WaitGroup
+
+	mu      sync.Mutex
+	state   state
+	saved   []byte // what the state file holds
+	guard   security.Guard
+	streams map[link.Stream]bool // nil once closed
+}
+
+// Start makes a meter and has it listen at an address of the form that
+// [dlms.Config] takes. Port 0 picks a free port, and on Linux serial:pty makes
+// a pseudo-terminal.
+func Start(address string, config Config) (*Meter, error) {
+	a, err := link.ParseAddress(address)
+	if err != nil {
+		return nil, err
+	}
+	m := &Meter{config: config, suite: security.Suite(config.Model.Suite), streams: map[link.Stream]bool{}}
+	if err := m.load(); err != nil {
+		return nil, err
+	}
+	if err := m.check(); err != nil {
+		return nil, err
+	}
+	if m.listener, err = link.Listen(a); err != nil {
+		return nil, hint.With(err, "choose another address; port 0 picks a free port")
+	}
+	m.serving.Go(m.accept)
+	return m, nil
+}
+
+func (m *Meter) check() error {
+	model := &m.config.Model
+	if err := m.suite.Check(); err != nil {
+		return err
+	}
+	if model.MaxPDU < apdu.MinPDU {
+		return errors.New("the meter model lacks its PDU size: start from dlms.NewModel")
+	}
+	if _, err := m.suite.Curve(); err == nil && len(m.config.Anchors) == 0 {
+		return hint.With(fmt.Errorf("a meter of suite %d needs a trust anchor", m.suite), "give it the root's certificate with --anchor")
+	}
+	for _, anchor := range m.config.Anchors {
+		if !anchor.IsCA() {
+			return fmt.Errorf("the trust anchor %v is not a CA", anchor.Subject())
+		}
+	}
+	party := security.Party{Suite: m.suite, Secrets: m.state.secrets}
+	mechanism := m.suite.Mechanism()
+	if model.Mechanism != nil {
+		mechanism = security.Mechanism(*model.Mechanism)
+	}
+	err := mechanism.Check(m.suite)
+	if !mechanism.Signs() {
+		err = party.CheckMechanism(mechanism)
+	}
+	if err == nil && model.Protection&^dlms.Signed != 0 {
+		_, err = party.GlobalKey(security.GUEK)
+	}
+	return hint.With(err, "to make keys that fit: dlmsca meter newkeys --suite %d --out FILE", m.suite)
+}
+
+// Address returns what a client dials.
+func (m *Meter) Address() string { return m.listener.Address.String() }
+
+// Certificates returns all that the meter has imported, its own included.
+func (m *Meter) Certificates() []*cert.Certificate {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return slices.Clone(m.state.certificates)
+}
+
+// Close hangs up on all clients and stops the meter.
+func (m *Meter) Close() error {
+	err := m.listener.Close()
+	m.mu.Lock()
+	for s := range m.streams {
+		_ = s.Close()
+	}
+	m.streams = nil
+	m.mu.Unlock()
+	m.serving.Wait()
+	return err
+}
+
+func (m *Meter) accept() {
+	for {
+		s, err := m.listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil { // out of file descriptors, most likely
+			m.logf("%v", err)
+			time.Sleep(time.Second)
+			continue
+		}
+		m.mu.Lock()
+		if m.streams == nil || len(m.streams) >= maxConnections {
+			_ = s.Close()
+		} else {
+			m.streams[s] = true
+			m.serving.Go(func() { m.serve(s) })
+		}
+		m.mu.Unlock()
+	}
+}
+
+func (m *Meter) serve(s link.Stream) {
+	c := &connection{meter: m, stream: s, associations: map[uint16]*association{}}
+	c.keepAlive()
+	_ = link.Serve(s, m.listener.Address.HDLC, m.config.Model.ServerAddress, c) // it ends only in an error
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	delete(m.streams, s)
+	_ = s.Close()
+}
+
+func (m *Meter) has(f Fault) bool { return slices.Contains(m.config.Faults, f) }
+
+func (m *Meter) logf(format string, args ...any) {
+	if m.config.Log != nil {
+		fmt.Fprintf(m.config.Log, "%v: %s\n", m.config.Title, plain.Line(fmt.Sprintf(format, args...)))
+	}
+}

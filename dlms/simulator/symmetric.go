@@ -1,0 +1,116 @@
+package simulator
+
+import (
+	"bytes"
+	"errors"
+
+	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/dlms/internal/setup"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// install replaces global keys. A new key starts its counters afresh.
+func (m *Meter) install(keys map[security.KeyID][]byte) {
+	for id, key := range keys {
+		if bytes.Equal(key, m.state.secrets.Key(id)) {
+			continue
+		}
+		m.state.secrets.SetKey(id, key)
+		switch id {
+		case security.GUEK:
+			m.state.Floor = 0
+		case security.KEK:
+			m.state.KEKFloors = nil
+		}
+	}
+}
+
+// transferKeys takes all of the wrapped keys or none.
+func (a *association) transferKeys(parameter axdr.Data) error {
+	m, kek := a.meter, a.party.Secrets.KEK
+	list, err := setup.ParseKeys(parameter)
+	if err != nil {
+		return wrongType(err)
+	}
+	m.guard.Raise(a.client, kek, m.state.KEKFloors[a.client])
+	keys := map[security.KeyID][]byte{}
+	for _, k := range list {
+		id := security.KeyID(k.ID)
+		if err := m.suite.CheckKeyID(id); err != nil {
+			return wrongType(err)
+		}
+		if keys[id], err = a.party.UnwrapKey(a.client, k.Data); err != nil {
+			return err
+		}
+	}
+	if floor := m.guard.Floor(a.client, kek); floor > 0 {
+		if m.state.KEKFloors == nil {
+			m.state.KEKFloors = map[systitle.Title]uint32{}
+		}
+		m.state.KEKFloors[a.client] = floor
+	}
+	m.install(keys)
+	return nil
+}
+
+// An agreementStep takes the client's data for one key. It returns the meter's,
+// and the key if that is now agreed.
+type agreementStep func(id security.KeyID, data []byte) (answer, key []byte, err error)
+
+// agreeKeys takes a step for all of the keys or none.
+func (a *association) agreeKeys(parameter axdr.Data, step agreementStep) (*axdr.Data, error) {
+	list, err := setup.ParseKeys(parameter)
+	if err != nil {
+		return nil, wrongType(err)
+	}
+	keys := map[security.KeyID][]byte{}
+	for i, k := range list {
+		var key []byte
+		if list[i].Data, key, err = step(security.KeyID(k.ID), k.Data); err != nil {
+			return nil, err
+		}
+		if key != nil {
+			keys[security.KeyID(k.ID)] = key
+		}
+	}
+	a.meter.install(keys)
+	return new(setup.KeysData(list...)), nil
+}
+
+func (a *association) offer(id security.KeyID, data []byte) (answer, key []byte, err error) {
+	agreement, err := a.party.NewAgreement(security.Server, a.client, id)
+	if err == nil {
+		err = agreement.Receive(data)
+	}
+	if err == nil {
+		answer, err = agreement.Offer()
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	if agreement.Confirms() {
+		if a.agreements == nil {
+			a.agreements = map[security.KeyID]*security.Agreement{}
+		}
+		a.agreements[id] = agreement
+		return answer, nil, nil
+	}
+	key, err = agreement.Key()
+	return answer, key, err
+}
+
+func (a *association) confirm(id security.KeyID, data []byte) (answer, key []byte, err error) {
+	agreement := a.agreements[id]
+	if agreement == nil {
+		return nil, nil, errors.New("no agreement awaits confirmation")
+	}
+	delete(a.agreements, id)
+	if err = agreement.Confirm(data); err == nil {
+		answer, err = agreement.Confirmation()
+	}
+	if err == nil {
+		key, err = agreement.Key()
+	}
+	return answer, key, err
+}

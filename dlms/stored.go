@@ -1,0 +1,125 @@
+package dlms
+
+import (
+	"bytes"
+	"regexp"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms/internal/setup"
+	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// An Entity is whose certificate a meter holds.
+type Entity uint8
+
+// The entities.
+const (
+	MeterEntity Entity = iota // the meter itself, or "server"
+	ClientEntity
+	CAEntity
+	OtherEntity
+)
+
+var entities = []string{"meter", "client", "ca", "other"}
+
+// String returns meter, client, ca or other.
+func (e Entity) String() string { return nameAt(entities, e) }
+
+// A KeyType is what a key pair or a certificate is for.
+type KeyType uint8
+
+// The types.
+const (
+	SigningKey KeyType = iota
+	AgreementKey
+	TLSKey
+	OtherKey
+)
+
+var keyTypes = []string{"datasign", "keyagree", "tls", "other"}
+
+// String returns the name of the type's certificate profile, or "other".
+func (t KeyType) String() string { return nameAt(keyTypes, t) }
+
+// ParseKeyType reads what [KeyType.String] returns.
+func ParseKeyType(text string) (KeyType, error) { return indexOf[KeyType](keyTypes, text) }
+
+// KeyTypeOf returns the type under which a meter files a certificate.
+func KeyTypeOf(c *cert.Certificate) KeyType {
+	_, tls := c.Extensions().Find(cert.OIDExtendedKeyUsage)
+	switch usage := c.KeyUsage(); {
+	case c.IsCA():
+		return SigningKey
+	case tls:
+		return TLSKey
+	case usage.Has(cert.DigitalSignature):
+		return SigningKey
+	case usage.Has(cert.KeyAgreement):
+		return AgreementKey
+	}
+	return OtherKey
+}
+
+// A CertificateID names a certificate in a meter. Make one with [ByEntity] or
+// [Stored.ID].
+type CertificateID struct{ id setup.ID }
+
+// ByEntity names the certificate that a meter holds for a title and a use.
+func ByEntity(e Entity, t KeyType, title systitle.Title) CertificateID {
+	return CertificateID{setup.ID{Entity: byte(e), Type: byte(t), Title: title}}
+}
+
+// A Stored is a certificate as a meter lists it. Subject and Issuer are safe to
+// print.
+type Stored struct {
+	Entity          Entity
+	Type            KeyType
+	Serial          cert.Serial
+	Subject, Issuer string
+	// Title is the holder's, or nil if the subject has none.
+	Title *systitle.Title
+
+	info setup.Info
+}
+
+var titleInName = regexp.MustCompile(`(?:^|[ ,/])CN ?= ?([0-9A-Fa-f]{16})(?:$|[ ,/])`)
+
+// newStored reads both forms of listing: whole DER elements, as from Gurux
+// .NET, and a bare serial with names as text, as from Gurux Java.
+func newStored(info setup.Info) Stored {
+	s := Stored{Entity: Entity(info.Entity), Type: KeyType(info.Type), Subject: nameText(info.Subject), Issuer: nameText(info.Issuer), info: info}
+	if b := info.Serial; len(b) > 2 && setup.NamesSerial(b, cert.SerialFromBytes(b[2:])) {
+		s.Serial = cert.SerialFromBytes(b[2:])
+	} else {
+		s.Serial = cert.SerialFromBytes(b)
+	}
+	if match := titleInName.FindStringSubmatch(s.Subject); match != nil {
+		title, _ := systitle.Parse(match[1])
+		s.Title = &title
+	}
+	return s
+}
+
+func nameText(b []byte) string {
+	if name, err := cert.ParseName(b); err == nil {
+		return name.String()
+	}
+	return plain.Line(string(b))
+}
+
+// ID names the certificate: by entity if it is the meter's or a client's, which
+// all meters understand alike, or else by the very bytes that the meter listed.
+func (s Stored) ID() CertificateID {
+	if s.Title != nil && s.Entity <= ClientEntity {
+		return ByEntity(s.Entity, s.Type, *s.Title)
+	}
+	return CertificateID{setup.ID{Serial: append([]byte{}, s.info.Serial...), Issuer: s.info.Issuer}}
+}
+
+// Is reports whether the entry has c's serial and, unless it gives that as
+// text, c's issuer.
+func (s Stored) Is(c *cert.Certificate) bool {
+	_, err := cert.ParseName(s.info.Issuer)
+	return setup.NamesSerial(s.info.Serial, c.Serial()) && (err != nil || bytes.Equal(s.info.Issuer, c.Issuer().Raw()))
+}
