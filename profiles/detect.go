@@ -7,24 +7,23 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
 // Detect returns the profile that a certificate comes closest to. It always
 // returns one; [Lint] says how well it fits.
 func Detect(c *cert.Certificate) Profile {
-	subject, extensions, usage := c.Subject(), c.Extensions(), c.KeyUsage()
+	// Where keyUsage and basicConstraints disagree, a title speaks for an end entity.
 	_, errTitle := c.Title()
-	if usage.Has(cert.KeyCertSign) && (c.IsCA() || errTitle != nil) || c.IsCA() && (errTitle != nil || usage == 0) {
-		role := subject.Text(cert.OIDOrganizationalUnit)
-		uk := hasUKPolicy(extensions) || hasSMKIHabits(extensions) && (role == roleRoot || role == roleIssuingCA)
-		if selfSigned(c) {
-			return choose(uk, SMKIRoot, Root)
-		}
-		return choose(uk, SMKICA, SubCA)
+	signs, flagged := c.KeyUsage().Has(cert.KeyCertSign), c.IsCA()
+	switch isCA := signs && flagged || (signs || flagged) && errTitle != nil; {
+	case !isCA:
+		return detectEntity(c.Subject(), c.Extensions(), looksLikeSMKIDevice(c))
+	case selfSigned(c):
+		return choose(looksLikeSMKICA(c), SMKIRoot, Root)
 	}
-	device := subject.Empty() && (hasUKPolicy(extensions) || hasSMKIHabits(extensions))
-	return detectEntity(subject, extensions, device)
+	return choose(looksLikeSMKICA(c), SMKICA, SubCA)
 }
 
 // DetectRequest returns the profile that a request asks for. Most ask for
@@ -73,19 +72,34 @@ func selfSigned(c *cert.Certificate) bool {
 	return c.Subject().Equal(c.Issuer()) && (own == nil || authority == nil || bytes.Equal(own, authority))
 }
 
-// hasUKPolicy looks for the arc under which SMKI's policies are registered.
-func hasUKPolicy(extensions cert.Extensions) bool {
-	policies, _ := extensions.Policies()
-	return slices.ContainsFunc(policies, func(p cert.OID) bool { return strings.HasPrefix(p.String(), "1.2.826.0.1.8641679.") })
+// looksLikeSMKICA wants several of the UK's habits at once. One alone is more
+// likely a Green Book certificate, right or wrong.
+func looksLikeSMKICA(c *cert.Certificate) bool {
+	id, _ := c.Extensions().SubjectKeyID()
+	limit, _ := c.Extensions().BasicConstraints()
+	role := c.Subject().Text(cert.OIDOrganizationalUnit)
+	return hasCriticalPolicies(c) && len(id) == shortKeyID &&
+		(role == roleRoot || role == roleIssuingCA || role == "" && (selfSigned(c) || limit.HasPathLen && limit.PathLen == 0))
 }
 
-// hasSMKIHabits wants both critical policies and a short key identifier. Either
-// alone is more likely a Green Book certificate, right or wrong.
-func hasSMKIHabits(extensions cert.Extensions) bool {
-	policies, _ := extensions.Find(cert.OIDCertificatePolicies)
-	own, _ := extensions.SubjectKeyID()
-	authority, _ := extensions.AuthorityKeyID()
-	return policies.Critical && (len(own) == shortKeyID || len(authority) == shortKeyID)
+// looksLikeSMKIDevice tells it from a Green Book meter with an empty subject.
+func looksLikeSMKIDevice(c *cert.Certificate) bool {
+	if id, _ := c.Extensions().SubjectKeyID(); !c.Subject().Empty() || id != nil && len(id) != shortKeyID {
+		return false
+	}
+	key, err := c.PublicKey()
+	return hasCriticalPolicies(c) || hasUKPolicy(c) && indefinite(c) && err == nil && key.Suite() == keys.P256 && c.Algorithm().Suite() == keys.P256
+}
+
+func hasCriticalPolicies(c *cert.Certificate) bool {
+	policies, _ := c.Extensions().Find(cert.OIDCertificatePolicies)
+	return policies.Critical
+}
+
+// hasUKPolicy looks for the arc of the policies in SMKI's certificates.
+func hasUKPolicy(c *cert.Certificate) bool {
+	policies, _ := c.Extensions().Policies()
+	return slices.ContainsFunc(policies, func(p cert.OID) bool { return strings.HasPrefix(p.String(), "1.2.826.0.1.8641679.") })
 }
 
 // A Holder is whom an end-entity certificate is for. It can be compared.

@@ -19,7 +19,7 @@ var crlRules = []rule{
 		return issuerLacks(v.issuer, cert.CRLSign)
 	})},
 	{"crl-next-update-missing", Error, crls, "RFC 5280 5.1.2.5", "a nextUpdate", func(v *view) *fault {
-		return when(v.list.NextUpdate().IsZero(), "none")
+		return when(v.list.NextUpdate().IsZero(), "no nextUpdate")
 	}},
 	{"crl-next-update-early", Error, crls, "RFC 5280 5.1.2.5", "a nextUpdate after thisUpdate", func(v *view) *fault {
 		if this, next := v.list.ThisUpdate(), v.list.NextUpdate(); !next.IsZero() && !next.After(this) {
@@ -36,7 +36,7 @@ var crlRules = []rule{
 	}},
 	{"crl-number-too-long", Error, crls, "RFC 5280 5.2.3", "a cRLNumber of at most 20 octets", func(v *view) *fault {
 		n, _ := v.list.Number()
-		return when(n != nil && n.BitLen() >= 8*maxSerial, "a longer one")
+		return when(n != nil && n.BitLen() >= 8*maxSerial, "a cRLNumber of more than 20 octets")
 	}},
 	{"crl-extensions-encoding", Error, crls, "X.690 11.1, 11.5", "at least one extension in each list of them, with critical left out or written as FF",
 		odd(crl.OddExtensions, "a list of extensions that is not DER")},
@@ -56,20 +56,20 @@ var crlRules = []rule{
 		extensionsThat("the wrong critical flag on", func(e cert.Extension) bool {
 			return e.Critical != (e.ID == crl.OIDDeltaIndicator || e.ID == crl.OIDIssuingDistributionPoint)
 		})},
-	{"crl-entries-empty", Error, crls, "RFC 5280 5.1.2.6", "no revokedCertificates field when nothing is revoked", odd(crl.EmptyEntries, "an empty one")},
-	{"crl-entry-serial-encoding", Error, crls, "X.690 8.3.2", "serials in the fewest octets", odd(crl.PaddedSerial, "a needless leading octet")},
+	{"crl-entries-empty", Error, crls, "RFC 5280 5.1.2.6", "no revokedCertificates field when nothing is revoked", odd(crl.EmptyEntries, "an empty revokedCertificates")},
+	{"crl-entry-serial-encoding", Error, crls, "X.690 8.3.2", "serials in the fewest octets", odd(crl.PaddedSerial, "a serial with a needless leading octet")},
 	// A warning, since a CA must be able to revoke whatever it once issued.
 	{"crl-entry-serial-range", Warning, crls, "RFC 5280 4.1.2.2", "positive serials of at most 20 octets", func(v *view) *fault { return v.entries.serial }},
 	{"crl-entry-repeated", Warning, crls, "RFC 5280 5.1.2.6", "one entry for each certificate", func(v *view) *fault { return v.entries.repeated }},
 	{"crl-entry-date", Warning, crls, "RFC 5280 5.1.2.6", "no revocation later than thisUpdate", func(v *view) *fault { return v.entries.date }},
 	{"crl-entry-reason", Error, crls, "RFC 5280 5.3.1", "a defined reason, and removeFromCRL only in a delta CRL", func(v *view) *fault { return v.entries.reason }},
 	{"crl-entry-extension-malformed", Error, crls, "RFC 5280 5.3", "reasonCode, invalidityDate and certificateIssuer well formed, and at most once in an entry",
-		odd(crl.BadEntryExtension, "one that is malformed or repeated")},
+		odd(crl.BadEntryExtension, "an entry extension that is malformed or repeated")},
 	{"crl-entry-extension-critical", Error, crls, "RFC 5280 5.3", "no critical entry extension that a reader cannot act on",
 		odd(crl.CriticalEntryExtension, "an entry with an unknown critical extension")},
 	{"crl-entry-issuer", Error, crls, "RFC 5280 5.3.3", "certificateIssuer only in an indirect CRL", func(v *view) *fault {
 		scope, _ := v.list.Scope()
-		return when(v.list.Has(crl.IndirectEntries) && !scope.Indirect, "a certificateIssuer in a direct one")
+		return when(v.list.Has(crl.IndirectEntries) && !scope.Indirect, "a certificateIssuer in a direct CRL")
 	}},
 }
 

@@ -92,7 +92,7 @@ const byMethod = "a key identifier by method 1 (20 octets) or 2 (8 octets) of RF
 var extensionValueRules = []rule{
 	{"authority-key-id-empty", Error, certificates | crls, greenBook + "9.2.6.4.4.2", "a keyIdentifier in authorityKeyIdentifier", func(v *view) *fault {
 		id, err := v.extensions.AuthorityKeyID()
-		return when(len(id) == 0 && err == nil && v.has(cert.OIDAuthorityKeyID), "none")
+		return when(len(id) == 0 && err == nil && v.has(cert.OIDAuthorityKeyID), "an authorityKeyIdentifier without one")
 	}},
 	{"authority-key-id-mismatch", Error, certificates | crls, "RFC 5280 4.2.1.2", "the issuer's subjectKeyIdentifier", withIssuer(func(v *view) *fault {
 		got, _ := v.extensions.AuthorityKeyID()
@@ -134,13 +134,13 @@ var extensionValueRules = []rule{
 		return nil
 	}},
 	{"subject-alt-name-missing", Error, dataSign | keyAgree, greenBook + "9.2.6.4.4.6", "a subjectAltName when the subject is empty", func(v *view) *fault {
-		return when(v.subject.Empty() && !v.has(cert.OIDSubjectAltName), "neither")
+		return when(v.subject.Empty() && !v.has(cert.OIDSubjectAltName), "an empty subject and no subjectAltName")
 	}},
 	{"subject-alt-name-kind", Error, greenCAs, greenBook + "Table 30", addresses, func(v *view) *fault { return checkAddresses(v.altNames) }},
 	{"subject-alt-name-hardware-module", Error, dataSign | keyAgree | devices, greenBook + "Table 30, RFC 4108 5",
 		"one otherName, a hardwareModuleName", func(v *view) *fault {
 			if len(v.altNames) > 1 {
-				return found("%d names", len(v.altNames))
+				return found("%d alternative names", len(v.altNames))
 			}
 			for _, name := range v.altNames {
 				if _, ok := name.HardwareModule(); !ok {

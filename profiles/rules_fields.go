@@ -35,7 +35,7 @@ var fieldRules = []rule{
 		return nil
 	}},
 	{"serial-encoding", Error, certificates, "X.690 8.3.2", "a serial in the fewest octets", func(v *view) *fault {
-		return when(v.cert.Has(cert.PaddedSerial), "a needless leading octet")
+		return when(v.cert.Has(cert.PaddedSerial), "a serial with a needless leading octet")
 	}},
 	{"signature-algorithm-forbidden", Error, certificates | crls, greenBook + "9.2.6.4.2",
 		"ecdsa-with-SHA256, ecdsa-with-SHA384 or GOST R 34.10-2012 with Streebog-256", func(v *view) *fault {
@@ -61,7 +61,7 @@ var fieldRules = []rule{
 	{"signature-malformed", Error, certificates | crls, greenBook + "Table 23",
 		"two positive DER integers for ECDSA, or 64 octets for GOST", func(v *view) *fault {
 			if v.signed.Raw() != nil && !wellFormedSignature(v.algorithm.Suite(), v.signed.Signature()) {
-				return found("a signatureValue of %d octets that is neither", len(v.signed.Signature()))
+				return found("a malformed signatureValue of %d octets", len(v.signed.Signature()))
 			}
 			return nil
 		}},

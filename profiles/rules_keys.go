@@ -88,7 +88,7 @@ func gostRules() []rule {
 		departs("gost-curve-name", Warning, "R 1323565.1.032 6.4", "the DLMS curve under its name paramSetB", gostx509.CryptoProName),
 		// A MUST, but OpenSSL's engine breaks it in all that it signs.
 		{"gost-signature-null", Warning, certificates | requests | crls, "RFC 9215 2", "a GOST signature algorithm without parameters", func(v *view) *fault {
-			return when(isGOSTWithNull(v.algorithm), "NULL parameters")
+			return when(isGOSTWithNull(v.algorithm), "NULL parameters in the signature algorithm")
 		}},
 		{"gost-name-number", Warning, certificates, "RFC 9215 5.1", "OGRN, OGRNIP, SNILS, INN and INNLE as NumericStrings of their fixed lengths",
 			eachAttribute(func(a cert.Attribute) *fault {

@@ -66,7 +66,7 @@ func smkiRules() []rule {
 
 func checkIdentifier(v *view) *fault {
 	if n := count(v.subject, cert.OIDUniqueIdentifier); n != 1 {
-		return found("%d of them", n)
+		return found("x500UniqueIdentifier %d times", n)
 	}
 	for _, a := range v.subject.Attributes() {
 		if a.Type == cert.OIDUniqueIdentifier && (asn1.Tag(a.Tag) != asn1.BIT_STRING || len(a.Value) != 1+len(systitle.Title{}) || a.Value[0] != 0) {
@@ -79,7 +79,7 @@ func checkIdentifier(v *view) *fault {
 func keyIDLength(get func(cert.Extensions) ([]byte, error)) check {
 	return func(v *view) *fault {
 		if id, _ := get(v.extensions); len(id) != 0 && len(id) != shortKeyID {
-			return found("one of %d octets", len(id))
+			return found("a key identifier of %d octets", len(id))
 		}
 		return nil
 	}

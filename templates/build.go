@@ -46,8 +46,9 @@ type Input struct {
 // A Result is a certificate that is ready for [profiles.Approve].
 type Result struct {
 	TBS []byte
-	// Warnings say if the validity was cut short, or if an indefinite
-	// certificate will validate for less than 20 years.
+	// Warnings say if the validity was cut short, if an indefinite certificate
+	// will validate for less than 20 years, or if a CA's own name overrode the
+	// template's attributes.
 	Warnings []string
 }
 
@@ -118,6 +119,7 @@ func (s *settings) build(in *Input) (result Result, err error) {
 	if result.Warnings, err = s.setValidity(&draft, in); err != nil {
 		return Result{}, err
 	}
+	result.Warnings = append(result.Warnings, s.unapplied(in)...)
 	if draft.Extensions, err = s.extensions(&draft, in); err != nil {
 		return Result{}, err
 	}

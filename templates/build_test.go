@@ -135,7 +135,7 @@ func TestChoicesReachTheCertificate(t *testing.T) {
 		t.Errorf("got  %swant %s", got, want)
 	}
 	client := must(x509.ParseCertificate(sub.issue(parse("extends: client-tls | tls: client | subject_key_id: false"), newKey(keys.P256)).Raw()))
-	if got := fmt.Sprint(client.Subject, client.ExtKeyUsage, client.Policies, client.SubjectKeyId); got != "CN=4D4D4D0000BC614E [clientAuth] [2.5.29.32.0] []" {
+	if got := fmt.Sprint(client.Subject, client.ExtKeyUsage, client.Policies, len(client.SubjectKeyId)); got != "CN=4D4D4D0000BC614E [clientAuth] [2.5.29.32.0] 0" {
 		t.Errorf("the client has %s", got)
 	}
 	meter := sub.issue(parse(fullMeter), newKey(keys.P256))
@@ -250,6 +250,35 @@ func TestFromTheRequest(t *testing.T) {
 	for _, text := range []string{"extends: meter-datasign", "extends: smki-org-datasign | role: 02", "extends: smki-device-datasign | hardware_type: 1.2.3"} {
 		if !bytes.Equal(sub.issue(parse(text), key, withUKRequest).RawTBS(), sub.issue(parse(text), key).RawTBS()) {
 			t.Errorf("%s: the request reached the certificate", text)
+		}
+	}
+}
+
+// TestDetectedAsIssued: lint must not take what we issue for something else and
+// then find fault with it, however the template leans towards the other family.
+func TestDetectedAsIssued(t *testing.T) {
+	root, _ := newPKI(keys.P256)
+	const ukLike = " | key_id_method: 2 | policies: 1.2.826.0.1.8641679.1.2.1.4"
+	for _, text := range []string{
+		`extends: smki-ca | role: ""`, "extends: smki-device-keyagree | subject_key_id: false",
+		"extends: sub-ca | path_length: 0 | subject: {organizational_unit: 07}" + ukLike,
+		"extends: client-datasign | subject: {empty: true} | hardware_type: 1.2.3" + ukLike,
+	} {
+		template := parse(text)
+		if got := profiles.Detect(root.issue(template, newKey(keys.P256), withUKRequest).Certificate); got != template.Profile() {
+			t.Errorf("%s: taken for %v", text, got)
+		}
+	}
+}
+
+func TestCAKeepsItsOwnName(t *testing.T) {
+	root, _ := newPKI(keys.P256)
+	in := root.input(newKey(keys.P256))
+	in.Subject = foreignCA().Subject()
+	for text, warnings := range map[string]int{"extends: sub-ca": 0, "extends: sub-ca | subject: {organization: М}": 0, "extends: sub-ca | subject: {country: DE}": 1} {
+		result := must(parse(text).Build(in))
+		if !must(cert.ParseTBS(result.TBS)).Subject().Equal(in.Subject) || len(result.Warnings) != warnings {
+			t.Errorf("%s: the name changed, or the warnings are %q", text, result.Warnings)
 		}
 	}
 }

@@ -42,10 +42,10 @@ Without '--profile', the first line that fits decides.
 
 | Shape | Profile |
 |---|---|
-| A CA with a UK policy, or with OU 00 or 07, critical policies and a short key identifier | 'smki-root' if self-signed, else 'smki-ca' |
+| A CA with critical policies and a short key identifier; and with OU 00 or 07, or with no OU if it is a root or has path length 0 | 'smki-root' if self-signed, else 'smki-ca' |
 | Any other CA | 'root' if self-signed, else 'sub-ca' |
 | An x500UniqueIdentifier in the subject | 'smki-org-datasign' or 'smki-org-keyagree' |
-| An empty subject with a UK policy, or with critical policies and a short key identifier | 'smki-device-datasign' or 'smki-device-keyagree' |
+| An empty subject and no long key identifier; with critical policies, or with a UK policy, P-256 and no end | 'smki-device-datasign' or 'smki-device-keyagree' |
 | digitalSignature and keyAgreement | 'tls' |
 | keyAgreement | 'keyagree' |
 | Anything else | 'datasign' |

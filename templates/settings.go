@@ -10,6 +10,8 @@ import (
 	"strings"
 	"unicode"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
@@ -151,6 +153,7 @@ var parseBool = either("false", "true")
 
 func text(limit int) func(string) (string, error) {
 	return func(s string) (string, error) {
+		s = norm.NFC.String(s) // editors differ, and names are compared byte for byte
 		if n := len([]rune(s)); n > limit {
 			return "", fmt.Errorf("it has %d characters, and RFC 5280 allows %d", n, limit)
 		}

@@ -72,6 +72,20 @@ func (s *settings) subject(in *Input) (cert.Name, error) {
 	return cert.NewName(list...), nil
 }
 
+// unapplied returns a warning if a CA that brings its own name lacks an
+// attribute that the template sets.
+func (s *settings) unapplied(in *Input) []string {
+	if !s.Profile.IsCA() || in.Subject.Empty() || in.Previous != nil {
+		return nil
+	}
+	for _, a := range s.attributes() {
+		if in.Subject.Text(a.Type) != string(a.Value) {
+			return []string{fmt.Sprintf("the CA keeps the name that it asked for, %v, without the template's %v", in.Subject, cert.NewName(a))}
+		}
+	}
+	return nil
+}
+
 // asked returns what the request, or else the previous certificate, holds.
 func (in *Input) asked() (cert.Name, cert.Extensions) {
 	switch {

@@ -109,6 +109,7 @@ func TestDigest(t *testing.T) {
 		{"extends: meter-datasign | policies: []"},
 		{"extends: meter-datasign | policies: anyPolicy", "extends: meter-datasign | policies: [2.5.29.32.0]"},
 		{"extends: meter-datasign | subject: {country: no}", "extends: meter-datasign | subject: |   country: 'NO'"},
+		{"extends: root | subject: {locality: Z\u00FCrich}", "extends: root | subject: {locality: Zu\u0308rich}"},
 		{"extends: sub-ca"}, {"extends: sub-ca | path_length: 0"},
 	} {
 		digest := parse(alike[0]).Digest()
@@ -143,8 +144,13 @@ func TestLoad(t *testing.T) {
 	if _, err := templates.Builtin(path); !errors.Is(err, templates.ErrUnknown) {
 		t.Errorf("Builtin took a path: %v", err)
 	}
-	write([]byte("oops: 1"))
+	write([]byte("subject:\n\tcountry: DE"))
 	_, err := templates.Load(path)
+	if !strings.Contains(hint.Of(err), "line 2 is indented with a tab") {
+		t.Errorf("a tab gave %v, %s", err, hint.Of(err))
+	}
+	write([]byte("oops: 1"))
+	_, err = templates.Load(path)
 	testenv.WantError(t, err, path, "line 1")
 	if _, err = templates.Load("datasign"); !errors.Is(err, templates.ErrUnknown) || !strings.Contains(hint.Of(err), "meter-datasign") {
 		t.Errorf("a profile's name gave %v, %s", err, hint.Of(err))
@@ -170,6 +176,9 @@ func FuzzParse(f *testing.F) {
 			issuer = party{}
 		}
 		c := issuer.issue(template, key, withUKRequest, func(in *templates.Input) { in.Cut = true })
+		if err := profiles.Lint(c.Certificate, profiles.Options{}).Err(); err != nil {
+			t.Errorf("as %v: %v", profiles.Detect(c.Certificate), err)
+		}
 		for _, finding := range template.Lint(c.Certificate, issuer.Certificate).AtLeast(profiles.Error) {
 			if finding.Rule != "template-validity" || !c.NotAfter().Equal(root.NotAfter()) {
 				t.Error(finding)

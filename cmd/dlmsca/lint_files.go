@@ -149,11 +149,11 @@ func (l *linter) lintObject(result *lintResult, object input.Object) error {
 }
 
 func (l *linter) lintCertificate(result *lintResult, c *cert.Certificate) {
-	result.name(c)
 	result.Issuer, result.Serial = c.Issuer().String(), c.Serial().String()
 	if result.Profile = l.profile; l.profile == "" {
 		result.Profile = profiles.Detect(c)
 	}
+	result.name(c)
 	issuer := l.issuerOf(c.Issuer(), c.Extensions(), c.Raw())
 	if l.template != nil {
 		result.Findings = l.template.Lint(c, issuer)
@@ -163,10 +163,10 @@ func (l *linter) lintCertificate(result *lintResult, c *cert.Certificate) {
 }
 
 func (l *linter) lintRequest(result *lintResult, r *csr.Request) {
-	result.name(r)
 	if result.Profile = l.profile; l.profile == "" {
 		result.Profile = profiles.DetectRequest(r)
 	}
+	result.name(r)
 	var issuer *cert.Certificate
 	if len(l.issuers) > 0 {
 		issuer = l.issuers[0]

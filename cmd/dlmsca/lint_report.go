@@ -47,7 +47,7 @@ type lintResult struct {
 
 func (r *lintResult) name(n profiles.Named) {
 	r.Subject = n.Subject().String()
-	if holder, err := profiles.HolderOf(n); err == nil {
+	if holder, err := profiles.HolderOf(n); err == nil && !r.Profile.IsCA() {
 		r.Title = holder.Title.String()
 	}
 }
@@ -66,14 +66,14 @@ func (r *lintResult) place() string {
 // what describes the object in a few words.
 func (r *lintResult) what() string {
 	if r.Kind == "crl" {
-		return fmt.Sprintf("CRL of %.200q", r.Issuer)
+		return fmt.Sprintf(`CRL of "%.200s"`, r.Issuer)
 	}
 	what := strings.TrimSpace(r.Profile.String() + " " + r.Kind)
 	switch {
 	case r.Title != "":
 		return what + " of " + r.Title
 	case r.Subject != "":
-		return fmt.Sprintf("%s of %.200q", what, r.Subject)
+		return fmt.Sprintf(`%s of "%.200s"`, what, r.Subject)
 	}
 	return what
 }

@@ -67,8 +67,9 @@ type (
 
 var sarifLevels = map[profiles.Level]string{profiles.Error: "error", profiles.Warning: "warning", profiles.Notice: "note"}
 
-// sarifEscaper keeps a name in a certificate from becoming a link (SARIF 3.11.6).
-var sarifEscaper = strings.NewReplacer("[", `\[`, "]", `\]`)
+// sarifEscaper keeps a name in a certificate from becoming a placeholder or a
+// link (SARIF 3.11.5, 3.11.6).
+var sarifEscaper = strings.NewReplacer("[", `\[`, "]", `\]`, "{", "{{", "}", "}}")
 
 func writeLintSARIF(w io.Writer, report *lintReport) error {
 	run := sarifRun{Results: []sarifResult{}}
