@@ -133,6 +133,9 @@ func (l *ledger) report(jobs []*job, records []*store.Certificate) {
 
 func (s *changeSet) add(l *ledger, j *job, r *store.Certificate) {
 	l.add(r)
+	if j.Pending {
+		l.requesters[r] = j.actor
+	}
 	s.additions = append(s.additions, store.Addition{Actor: j.actor, Certificate: r})
 	if !j.Template.IsBuiltin() {
 		if s.templates == nil {

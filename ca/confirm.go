@@ -29,6 +29,9 @@ func (p *PKI) Confirm(ctx context.Context, c *cert.Certificate) (*Issued, error)
 		if issued.Existing = r.State == store.Valid; !issued.Existing {
 			set.change(l, actorOf(ctx), r, store.Valid)
 			for _, old := range l.rivals(holderOf(r), r.Profile, r.Key) {
+				if err := guardOf(ctx).ask(old, "", l.now); err != nil {
+					return err
+				}
 				set.change(l, actorOf(ctx), old, store.Revoked)
 				issued.Replaced = append(issued.Replaced, old.Serial)
 			}

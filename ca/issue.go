@@ -45,7 +45,7 @@ type Issued struct {
 // Concurrent calls share their commits. For many requests at hand,
 // [PKI.IssueEach] is faster.
 func (p *PKI) Issue(ctx context.Context, request Request) (*Issued, error) {
-	j := &job{Request: request, actor: actorOf(ctx)}
+	j := &job{Request: request, actor: actorOf(ctx), guard: guardOf(ctx)}
 	j.err = p.admit(j)
 	return p.finish(ctx, j)
 }

@@ -16,6 +16,7 @@ import (
 type job struct {
 	Request
 	actor string
+	guard Guard
 	// previous is set on a renewal, which has no CSR and is never a retry.
 	previous *cert.Certificate
 

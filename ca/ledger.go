@@ -25,6 +25,8 @@ type ledger struct {
 	byID    map[uint64]*store.Certificate
 	changed map[*store.Certificate]store.State
 
+	requesters map[*store.Certificate]string // of pending certificates, for guards
+
 	// spared, if not nil, are the IDs that a stream has handed out, and that
 	// the same stream therefore must not replace.
 	spared map[uint64]struct{}
@@ -34,6 +36,7 @@ func newLedger(spared map[uint64]struct{}) *ledger {
 	return &ledger{
 		byKey: map[keys.Fingerprint][]*store.Certificate{}, byTitle: map[systitle.Title][]*store.Certificate{},
 		byID: map[uint64]*store.Certificate{}, changed: map[*store.Certificate]store.State{}, spared: spared,
+		requesters: map[*store.Certificate]string{},
 	}
 }
 
@@ -55,7 +58,10 @@ func (p *PKI) load(tx *store.Tx, l *ledger, jobs []*job) (err error) {
 	if err := merge(l, l.byKey, tx.ByKeys, fingerprints); err != nil {
 		return err
 	}
-	return merge(l, l.byTitle, tx.ByTitles, titles)
+	if err := merge(l, l.byTitle, tx.ByTitles, titles); err != nil {
+		return err
+	}
+	return l.loadRequesters(tx, jobs)
 }
 
 // merge adds to an index, such that a record has one address in the ledger.
@@ -187,6 +193,10 @@ func (l *ledger) makeRoom(j *job) (supersede []*store.Certificate, err error) {
 				fix("if the device has a new key, use --replace, which revokes the old certificate")
 		case state == store.Pending || !j.Pending:
 			supersede = append(supersede, r)
+		}
+		// A pending request is asked now about what its confirmation will revoke.
+		if err := j.guard.ask(r, l.requesters[r], l.now); err != nil {
+			return nil, err
 		}
 	}
 	return supersede, nil

@@ -23,6 +23,7 @@ const (
 	CannotIssue   Cause = "cannot-issue"   // the CA is revoked, retired, expired or not allowed to
 	NotFound      Cause = "not-found"      // no such certificate or CA
 	Ambiguous     Cause = "ambiguous"      // several certificates or CAs fit
+	Forbidden     Cause = "forbidden"      // the caller lacks a right: see [WithGuard]
 )
 
 // A Refusal is a definite no. Nothing was changed.

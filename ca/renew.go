@@ -18,7 +18,7 @@ type RenewOptions struct {
 // Renew certifies a certificate's key again, with a new serial and validity,
 // under its CA or that CA's successor. The old certificate stays as it is.
 func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued, error) {
-	j := &job{Request: Request{Template: opts.Template}, actor: actorOf(ctx)}
+	j := &job{Request: Request{Template: opts.Template}, actor: actorOf(ctx), guard: guardOf(ctx)}
 	err := p.store.View(ctx, func(tx *store.Tx) error {
 		r, err := p.lookUpOne(tx, s)
 		if err != nil {

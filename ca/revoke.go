@@ -42,6 +42,9 @@ func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptio
 		}
 		var writes []store.Change
 		for _, r := range records {
+			if err := guardOf(ctx).ask(r, "", p.now()); err != nil {
+				return err
+			}
 			changed, err := applyReason(r, opts, p.now())
 			if err != nil {
 				return err

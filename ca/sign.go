@@ -1,6 +1,7 @@
 package ca
 
 import (
+	"context"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
@@ -77,6 +78,16 @@ type openedKey struct {
 // retryKeyAfter is how long a failure to open a key stands, so that the cores
 // of a batch do not each ask for the passphrase, or use up a PIN's tries.
 const retryKeyAfter = 5 * time.Second
+
+// OpenKey opens a CA's key now rather than when it first has to sign, so that a
+// wrong passphrase shows while someone is there to see it.
+func (p *PKI) OpenKey(ctx context.Context, name string) error {
+	a, err := p.authority(ctx, name)
+	if err == nil {
+		_, err = p.signerOf(a)
+	}
+	return err
+}
 
 // signerOf opens a CA's key when it is first needed.
 func (p *PKI) signerOf(a *authority) (signer, error) {

@@ -95,9 +95,9 @@ func cut(ctx context.Context, requests iter.Seq[Request], work, ordered chan<- *
 		}
 		jobs = make([]*job, 0, chunkSize)
 	}
-	actor := actorOf(ctx)
+	actor, guard := actorOf(ctx), guardOf(ctx)
 	for request := range requests {
-		if jobs = append(jobs, &job{Request: request, actor: actor}); len(jobs) == chunkSize {
+		if jobs = append(jobs, &job{Request: request, actor: actor, guard: guard}); len(jobs) == chunkSize {
 			send()
 		}
 		if ctx.Err() != nil {

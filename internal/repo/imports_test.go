@@ -19,6 +19,7 @@ const module = "github.com/dlmsca/dlmsca/"
 var layers = [][]string{
 	{"cmd/dlmsca", "cmd/dlmscad"},
 	{"remote"},
+	{"internal/wire"},
 	{"personalise"},
 	{"batch"},
 	{"dlms"},
