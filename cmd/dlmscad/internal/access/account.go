@@ -1,0 +1,177 @@
+// Package access is the one table of rights behind every way into the server.
+//
+// An [Account] says what its holder may do, and to which certificates. The
+// [Table] keeps the accounts in the PKI's store, so that a change holds at once
+// and on every replica. [Table.Login] turns a token into an account.
+package access
+
+import (
+	"encoding/json"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// A Right is one kind of act.
+type Right string
+
+// The rights. All but Read reach only as far as the account's templates.
+const (
+	Issue   Right = "issue"   // get, confirm and renew certificates
+	Replace Right = "replace" // supersede a title's certificate with one for a new key
+	Revoke  Right = "revoke"  // revoke, or put on hold
+	Release Right = "release" // end a hold
+	Read    Right = "read"    // search, show, see the status, use the console
+)
+
+// ParseRight reads a right in either case.
+func ParseRight(s string) (Right, error) {
+	switch right := Right(strings.ToLower(strings.TrimSpace(s))); right {
+	case Issue, Replace, Revoke, Release, Read:
+		return right, nil
+	}
+	return "", fmt.Errorf("%.20q is no right: choose from replace, revoke, release and read", s)
+}
+
+// AnyTemplate stands for every template that the server offers, and also
+// covers end entities' certificates that were made from another, or adopted.
+const AnyTemplate = "*"
+
+// An Account is one row of the table.
+type Account struct {
+	Name          string            `json:"name"`
+	Rights        []Right           `json:"may"`
+	Templates     []string          `json:"templates,omitempty"`
+	TitlePrefixes []systitle.Prefix `json:"title_prefixes,omitempty"` // none means every title
+	CAs           []string          `json:"cas,omitempty"`            // none means every Sub-CA
+	Added         time.Time         `json:"added"`
+	Expires       time.Time         `json:"expires,omitzero"`
+
+	// These let the step client act for the account.
+	JWK      *JWK   `json:"jwk,omitempty"`
+	X5CRoots string `json:"x5c_roots,omitempty"` // PEM
+
+	successors []string // of CAs, by rollover
+}
+
+// A JWK is the key that signs the step client's one-time tokens.
+type JWK struct {
+	Public    json.RawMessage `json:"public"`
+	Encrypted string          `json:"encrypted,omitempty"` // the private key, under the account's token
+}
+
+var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
+
+// validate refuses an account that could do nothing, or not what it seems to.
+func (a *Account) validate() error {
+	switch {
+	case !namePattern.MatchString(a.Name):
+		return fmt.Errorf("%.80q is no name for an account: use up to 64 letters, digits, dots, dashes and underscores", a.Name)
+	case len(a.Rights) == 0:
+		return fmt.Errorf("account %q would have no rights: give it a --template, or --may read", a.Name)
+	case a.May(Replace) && !a.May(Issue):
+		return fmt.Errorf("account %q cannot replace certificates without issuing any: give it a --template", a.Name)
+	}
+	for _, right := range a.Rights {
+		if right != Read && len(a.Templates) == 0 {
+			return fmt.Errorf("account %q may %s only certificates of its templates, and has none: add --template NAME, or --template '*'", a.Name, right)
+		}
+	}
+	return nil
+}
+
+// May reports whether the account has a right at all.
+func (a *Account) May(right Right) bool { return slices.Contains(a.Rights, right) }
+
+// HasTemplate reports whether the account's rights reach a template.
+func (a *Account) HasTemplate(name string) bool {
+	return slices.Contains(a.Templates, AnyTemplate) || slices.Contains(a.Templates, name)
+}
+
+// HasTitle reports whether the account's rights reach a title.
+func (a *Account) HasTitle(title systitle.Title) bool {
+	return len(a.TitlePrefixes) == 0 || slices.ContainsFunc(a.TitlePrefixes, func(p systitle.Prefix) bool { return p.Matches(title) })
+}
+
+// HasCA reports whether the account's rights reach what a CA issues. They pass
+// on to a CA's successors.
+func (a *Account) HasCA(name string) bool {
+	return len(a.CAs) == 0 || slices.Contains(a.CAs, name) || slices.Contains(a.successors, name)
+}
+
+// SeesAll reports whether the account may read every record, and so the counts.
+func (a *Account) SeesAll() bool { return a.May(Read) && len(a.TitlePrefixes) == 0 && len(a.CAs) == 0 }
+
+// Sees reports whether the account may read a record. The CAs' certificates
+// are public, so every reader sees them.
+func (a *Account) Sees(r ca.Record) bool { return a.May(Read) && (IsCA(r) || a.reaches(r)) }
+
+func (a *Account) reaches(r ca.Record) bool {
+	return a.HasCA(r.CA) && (len(a.TitlePrefixes) == 0 || r.Title != nil && a.HasTitle(*r.Title))
+}
+
+// IsCA reports whether a record is, or for all that is known may be, a CA's.
+func IsCA(r ca.Record) bool {
+	return r.Profile.IsCA() || r.Certificate != nil && r.Certificate.IsCA() || r.Certificate == nil && r.Title == nil
+}
+
+// Need refuses an account that lacks a right.
+func (a *Account) Need(right Right) error {
+	if a.May(right) {
+		return nil
+	}
+	return a.Forbid("%s certificates", right)
+}
+
+// NeedOver refuses an account that may not change a record in that way. The
+// refusal says nothing of the record, which the account may not be allowed to read.
+func (a *Account) NeedOver(right Right, r ca.Record) error {
+	switch {
+	case !a.May(right):
+		return a.Need(right)
+	case IsCA(r):
+		return &ca.Refusal{Cause: ca.Forbidden, Err: fmt.Errorf("certificate %v is a CA's, and those are never changed online", r.Serial),
+			Fix: "use dlmsca on the PKI's folder"}
+	case !a.reaches(r) || !a.HasTemplate(r.Template):
+		return a.Forbid("%s certificate %v, which is outside its templates, titles or CAs", right, r.Serial)
+	}
+	return nil
+}
+
+// Forbid returns the refusal "account NAME may not ...".
+func (a *Account) Forbid(format string, args ...any) *ca.Refusal {
+	return &ca.Refusal{
+		Cause: ca.Forbidden, Err: fmt.Errorf("account %q may not %s", a.Name, fmt.Sprintf(format, args...)),
+		Fix: "the server's operator sees its rights with: dlmscad access list",
+	}
+}
+
+// A Way is how an account came in. The log shows it.
+type Way string
+
+// The ways in.
+const (
+	API       Way = "api"
+	EST       Way = "est"
+	Step      Way = "step"
+	MutualTLS Way = "mtls" // a certificate's holder, under the account that asked for it
+	Console   Way = "console"
+)
+
+// Actor returns the account's name in the PKI's log, such as "line3@est".
+func (a *Account) Actor(way Way) string { return a.Name + "@" + string(way) }
+
+// NameOf returns the account behind an actor in the log, or "" if that is a
+// user of the PKI's folder.
+func NameOf(actor string) string {
+	name, way, _ := strings.Cut(actor, "@")
+	if slices.Contains([]Way{API, EST, Step, MutualTLS, Console}, Way(way)) {
+		return name
+	}
+	return ""
+}

@@ -1,0 +1,208 @@
+package access
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/subtle"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+const (
+	accountSpace = "accounts"
+	rowVersion   = 1
+	tokenPrefix  = "dlmsca_" // lets a scanner for leaked secrets recognise one
+)
+
+var (
+	// ErrCredentials is all that a stranger learns: not whether the name exists.
+	ErrCredentials = hint.With(errors.New("the credentials are missing, wrong, expired or withdrawn"),
+		"the server's operator makes a token with: dlmscad access add")
+	// ErrNoAccount means that there is no account of that name.
+	ErrNoAccount = hint.With(errors.New("there is no such account"), "dlmscad access list shows them")
+	// ErrExists means that the name is taken.
+	ErrExists = errors.New("there is an account of that name already")
+)
+
+// A row is an account as it is stored. A token is 256 random bits, so a plain
+// hash of it gives nothing away.
+type row struct {
+	Version int `json:"version"`
+	Account
+	TokenHash string `json:"token_sha256"`
+}
+
+// A Table is the accounts in a store. It is safe for concurrent use.
+type Table struct {
+	store   *store.Store
+	now     func() time.Time
+	limiter limiter
+}
+
+// NewTable returns the table in a store.
+func NewTable(s *store.Store, now func() time.Time) *Table { return &Table{store: s, now: now} }
+
+// NewToken returns a token for the account of that name.
+func NewToken(name string) string {
+	secret := make([]byte, 32)
+	_, _ = rand.Read(secret) // never fails
+	return tokenPrefix + name + "_" + hex.EncodeToString(secret)
+}
+
+// nameIn returns the name that a token claims, or "".
+func nameIn(token string) string {
+	rest, ours := strings.CutPrefix(token, tokenPrefix)
+	if i := strings.LastIndexByte(rest, '_'); ours && i > 0 && namePattern.MatchString(rest[:i]) {
+		return rest[:i]
+	}
+	return ""
+}
+
+func hashOf(token string) string {
+	sum := sha256.Sum256([]byte(token))
+	return hex.EncodeToString(sum[:])
+}
+
+// Add stores an account with the hash of its token, which is from [NewToken].
+// With replace, it takes the place of one of the same name, and ends its token.
+func (t *Table) Add(ctx context.Context, actor string, a Account, token string, replace bool) error {
+	if err := a.validate(); err != nil {
+		return err
+	}
+	a.Added = t.now().UTC().Truncate(time.Second)
+	value, err := json.Marshal(row{rowVersion, a, hashOf(token)})
+	if err != nil {
+		return err
+	}
+	return t.store.Update(ctx, func(tx *store.Tx) error {
+		for _, name := range a.CAs {
+			if _, err := tx.CA(name); err != nil {
+				return hint.With(err, "dlmsca ca list shows the CAs")
+			}
+		}
+		if _, err := tx.Value(accountSpace, a.Name); err == nil && !replace {
+			return fmt.Errorf("%s: %w", a.Name, ErrExists)
+		}
+		return tx.PutValue(actor, accountSpace, a.Name, value)
+	})
+}
+
+// Withdraw removes an account.
+func (t *Table) Withdraw(ctx context.Context, actor, name string) error {
+	return t.store.Update(ctx, func(tx *store.Tx) error {
+		if _, err := tx.Value(accountSpace, name); errors.Is(err, store.ErrNotFound) {
+			return fmt.Errorf("%.80s: %w", name, ErrNoAccount)
+		}
+		return tx.DeleteValue(actor, accountSpace, name)
+	})
+}
+
+// List returns all accounts by name, the expired ones too.
+func (t *Table) List(ctx context.Context) (accounts []*Account, err error) {
+	err = t.store.View(ctx, func(tx *store.Tx) error {
+		return tx.Values(accountSpace, func(name string, value []byte) error {
+			r, err := decode(name, value)
+			if err == nil {
+				accounts = append(accounts, &r.Account)
+			}
+			return err
+		})
+	})
+	return accounts, err
+}
+
+// decode is strict: a field of a later version may be a limit on the rights.
+func decode(name string, value []byte) (*row, error) {
+	var r row
+	decoder := json.NewDecoder(bytes.NewReader(value))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(&r); err != nil || r.Version != rowVersion {
+		return nil, hint.With(fmt.Errorf("account %q was stored by a later version, or is damaged", name), "upgrade dlmscad, or add the account anew")
+	}
+	return &r, nil
+}
+
+// Account returns an account for a caller who has checked the credentials in
+// some other way, or [ErrCredentials].
+func (t *Table) Account(ctx context.Context, name string) (*Account, error) {
+	r, err := t.read(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	return &r.Account, nil
+}
+
+func (t *Table) read(ctx context.Context, name string) (r *row, err error) {
+	if !namePattern.MatchString(name) {
+		return nil, ErrCredentials
+	}
+	err = t.store.View(ctx, func(tx *store.Tx) error {
+		value, err := tx.Value(accountSpace, name)
+		if err != nil {
+			return err
+		}
+		if r, err = decode(name, value); err != nil {
+			return err
+		}
+		return r.followRollovers(tx)
+	})
+	if errors.Is(err, store.ErrNotFound) || err == nil && !r.Expires.IsZero() && t.now().After(r.Expires) {
+		return nil, ErrCredentials
+	}
+	return r, err
+}
+
+func (a *Account) followRollovers(tx *store.Tx) error {
+	for _, name := range a.CAs {
+		for {
+			record, err := tx.CA(name)
+			if err != nil {
+				return err
+			}
+			if name = record.Successor; name == "" || slices.Contains(a.successors, name) {
+				break
+			}
+			a.successors = append(a.successors, name)
+		}
+	}
+	return nil
+}
+
+// Login returns the account of a token, as it stands in the store now. The
+// name may be left empty. The address is the client's, as in [http.Request].
+//
+// It fails with [ErrCredentials], [ErrTooManyFailures] or a fault of the store.
+func (t *Table) Login(ctx context.Context, address, name, token string) (*Account, error) {
+	if token == "" { // clients try without, to learn the scheme
+		return nil, ErrCredentials
+	}
+	hash := hashOf(token)
+	if !t.limiter.knows(hash) {
+		if err := t.CheckAddress(address); err != nil {
+			return nil, err
+		}
+	}
+	r, err := t.read(ctx, nameIn(token))
+	if err == nil && (subtle.ConstantTimeCompare([]byte(hash), []byte(r.TokenHash)) != 1 || name != "" && name != r.Name) {
+		err = ErrCredentials
+	}
+	if errors.Is(err, ErrCredentials) {
+		t.limiter.forget(hash)
+		t.NoteFailure(address)
+	}
+	if err != nil {
+		return nil, err
+	}
+	t.limiter.remember(hash)
+	return &r.Account, nil
+}
