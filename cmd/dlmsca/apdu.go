@@ -33,8 +33,16 @@ func (f *apduFlags) add(cmd *cobra.Command, titleUsage, suiteUsage string) {
 	cmd.Flags().SortFlags = false
 	cmd.Flags().StringVar(&f.keyFile, "keys", "", "a YAML `FILE` of symmetric keys in hex: guek, gak, gbek, kek, dedicated")
 	titleFlag(cmd, &f.title, "title", titleUsage)
-	cmd.Flags().StringArrayVar(&f.keys, "key", nil, "a private key's `FILE`; may be repeated")
-	cmd.Flags().StringArrayVar(&f.certs, "cert", nil, "a `FILE` of certificates, trusted as they are; may be repeated")
+	// As in verify, a shell's pattern may follow these: --cert certs/*.pem.
+	lists := new(verifyLists)
+	lists.add(cmd, &f.keys, "key", "FILE", "private keys, one file or more")
+	lists.add(cmd, &f.certs, "cert", "FILE", "certificates, one file or more, trusted as they are")
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if lists.takeArgs(cmd, args) != nil {
+			return cli.Args(1, 1)(cmd, args)
+		}
+		return nil
+	}
 	securitySuiteFlag(cmd, &f.suite, suiteUsage)
 	dialectFlag(cmd, &f.dialect)
 }

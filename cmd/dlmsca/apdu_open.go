@@ -34,7 +34,6 @@ the protection is not as demanded; 2 a key is missing or the APDU is unreadable.
   dlmsca apdu open reply.bin --key client-agree.key --cert meter-sign.pem --keys meter.yaml
   dlmsca apdu open command.hex --key broker.key --cert device-agree.pem --cert supplier-sign.pem
   dlmsca apdu open - --keys meter.yaml --suite 1 --require authenticated,encrypted --json`,
-		Args: cli.Args(1, 1),
 		RunE: func(_ *cobra.Command, args []string) error { return a.apduOpen(args[0], &flags, require) },
 	}
 	flags.add(cmd, "the sender's system title, which a service-specific APDU does not carry", ": refuse any other (default any)")

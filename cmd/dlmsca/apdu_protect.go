@@ -50,7 +50,6 @@ command's MAC is made with the access control broker's --key.`,
   dlmsca apdu protect get.hex --protection signed --key sign.key --title 4D4D4D0000000001 --recipient 4D4D4D0000BC614E
   dlmsca apdu protect get.hex --key-source one-pass --keys meter.yaml --key sign.key --cert meter-agree.pem \
     --title 4D4D4D0000000001 --recipient 4D4D4D0000BC614E --counter 0`,
-		Args: cli.Args(1, 1),
 		RunE: func(_ *cobra.Command, args []string) error { return a.apduProtect(args[0], &f) },
 	}
 	sources := map[string]dlms.KeySource{}
