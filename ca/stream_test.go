@@ -101,7 +101,8 @@ func TestACancelledStreamSaysSo(t *testing.T) {
 		}
 	}
 	var last error
-	for _, last = range pki.IssueEach(ctx, endless, ca.StreamOptions{}) { //nolint:revive // only the end matters
+	for _, err := range pki.IssueEach(ctx, endless, ca.StreamOptions{}) {
+		last = err
 	}
 	if !errors.Is(last, context.Canceled) {
 		t.Errorf("ended with %v", last)

@@ -1,0 +1,24 @@
+package cert_test
+
+import (
+	"fmt"
+	"log"
+	"os"
+
+	"github.com/dlmsca/dlmsca/cert"
+)
+
+func Example() {
+	data, err := os.ReadFile("../testdata/certs/gost/keyagree.pem")
+	if err != nil {
+		log.Fatal(err)
+	}
+	certificates, err := cert.Decode(data)
+	if err != nil {
+		log.Fatal(err)
+	}
+	c := certificates[0]
+	title, _ := c.Title()
+	fmt.Println(title, c.KeyUsage(), c.Algorithm())
+	// Output: 4D4D4D0000BC614E keyAgreement GOST R 34.10-2012 with Streebog-256
+}
