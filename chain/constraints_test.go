@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"strings"
 	"testing"
 	"unicode/utf16"
 
@@ -183,6 +184,8 @@ func TestNameMatching(t *testing.T) {
 		{named("A\ue000"), named("A\ue000"), true},
 		{joined(o, cn), joined(cn, o), true},
 		{named("A\ue000"), named("a\ue000"), false},
+		{named("A\ufdfa"), named("a\ufdfa"), true},
+		{named("A" + strings.Repeat("\ufdfa", 99)), named("a" + strings.Repeat("\ufdfa", 99)), false}, // too dear to prepare
 		{named("Acme CA"), named("AcmeCA"), false},
 		{named("Zürich"), named("Zurich"), false},
 		{named("Acme"), named("\u0410cme"), false},
@@ -190,7 +193,7 @@ func TestNameMatching(t *testing.T) {
 		{joined(o, cn), cert.NewName(o, cn), false},
 		{cert.NewName(cn, o), cert.NewName(o, cn), false},
 	} {
-		t.Run(c.subject.String(), func(t *testing.T) {
+		t.Run(fmt.Sprintf("%.20s", c.subject), func(t *testing.T) {
 			root := newParty("")
 			root.name = c.subject
 			root.cert = root.certify(root)

@@ -55,6 +55,9 @@ func prepareString(s string) (string, bool) {
 	if s = strings.Map(mapCharacter, s); isASCII([]byte(s)) {
 		s = strings.ToLower(s)
 	} else {
+		if balloons(s) {
+			return "", false
+		}
 		// Normalising can bring out new capitals, so it goes before folding too.
 		s = norm.NFKC.String(cases.Fold().String(norm.NFKC.String(s)))
 		if strings.ContainsFunc(s, isProhibited) {
@@ -62,6 +65,17 @@ func prepareString(s string) (string, bool) {
 		}
 	}
 	return strings.Join(strings.Fields(s), " "), true
+}
+
+// balloons reports whether normalising would make s far longer than it makes any
+// real name: one Arabic ligature alone becomes 18 letters.
+func balloons(s string) bool {
+	const slack = 128
+	size := 0
+	for i := range s {
+		size += len(norm.NFKC.PropertiesString(s[i:]).Decomposition())
+	}
+	return size > 2*len(s)+slack
 }
 
 // mapCharacter is RFC 4518 2.2, but for case folding.

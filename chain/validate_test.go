@@ -11,6 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
 	"github.com/dlmsca/dlmsca/internal/der"
+	"github.com/dlmsca/dlmsca/keys"
 )
 
 var (
@@ -147,11 +148,14 @@ func TestVersionsAndKeys(t *testing.T) {
 // FuzzVerify signs whatever the fuzzer makes of a Sub-CA's certificate and its
 // CRL, so that the changes get past the signature checks.
 func FuzzVerify(f *testing.F) {
-	root := newRoot("Root", constrain(true, nil, []cert.GeneralName{dns("bad.example"), email("x@example.com"), uri(".example.org")}))
+	// The fuzzer's processes share the seeds, so they must share the keys.
+	root := &party{name: named("Root"), key: must(keys.NewPrivateKey(keys.P256, bytes.Repeat([]byte{1}, 32)))}
+	sub := &party{name: named("Sub"), key: must(keys.NewPrivateKey(keys.P256, bytes.Repeat([]byte{2}, 32)))}
+	root.cert = root.certify(root, constrain(true, nil, []cert.GeneralName{dns("bad.example"), email("x@example.com"), uri(".example.org")}))
 	names := altNames(dns("a.example"), email("a@example.com"), uri("http://a.example/x"), ip("192.0.2.1"), directory("A"))
-	sub := root.ca("Sub", names, policies(0, 1), mappings([2]int{1, 2}), pathLen(1), with(oidAuthorityAccess, false, caIssuers), crlPoint(directory("Sub")),
+	sub.cert = root.certify(sub, names, policies(0, 1), mappings([2]int{1, 2}), pathLen(1), with(oidAuthorityAccess, false, caIssuers), crlPoint(directory("Sub")),
 		constrain(true, []cert.GeneralName{dns("example"), network("192.0.2.0/24")}, []cert.GeneralName{directory("B")}))
-	leaf := sub.leaf(names, policies(2))
+	leaf := sub.leaf(names, policies(2), func(d *cert.Draft) { d.Serial = cert.SerialFromBytes([]byte{1}) })
 	f.Add(sub.cert.RawTBS(), sub.crl(revoking(leaf, cert.CertificateHold), indirectScope).RawTBS())
 	f.Add(root.certify(sub).RawTBS(), sub.crl(deltaOf(1)).RawTBS())
 	rootCRL, subCRL := root.crl(), sub.crl()
