@@ -36,6 +36,8 @@ type Options struct {
 	Now func() time.Time
 }
 
+func (o Options) store() store.Options { return store.Options{Wait: o.Wait, Now: o.Now} }
+
 // A PKI is an open PKI folder with its CAs. It is safe for concurrent use,
 // also beside other processes on the same store.
 type PKI struct {
@@ -61,7 +63,7 @@ func open(ctx context.Context, dir string, opts Options, openStore func(context.
 	if err != nil {
 		return nil, err
 	}
-	s, err := openStore(ctx, location, store.Options{Wait: opts.Wait, Now: opts.Now})
+	s, err := openStore(ctx, location, opts.store())
 	if err != nil {
 		return nil, err
 	}

@@ -5,16 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"math/big"
-	"path/filepath"
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/crl"
-	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
 )
@@ -32,6 +28,9 @@ type CRLOptions struct {
 type CRL struct {
 	CA   string
 	List *crl.List
+	// Warnings say that the store had fallen behind the published list, whose
+	// revocations were taken back in.
+	Warnings []string
 }
 
 const (
@@ -61,11 +60,9 @@ func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 		validity = cmp.Or(opts.Validity, rootCRLValidity)
 	}
 	var list *crl.List
+	var warnings []string
 	err = p.update(ctx, func(tx *store.Tx) (err error) {
-		if a.CA, err = tx.CA(a.Name); err != nil {
-			return err
-		}
-		if err := p.checkPublished(a); err != nil {
+		if warnings, err = p.catchUpWithPublished(tx, actorOf(ctx), a); err != nil {
 			return err
 		}
 		if list, err = p.nextCRL(tx, a, s, validity); err != nil {
@@ -76,7 +73,7 @@ func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &CRL{a.Name, list}, p.publishCRL(ctx, a.Name, list)
+	return &CRL{a.Name, list, warnings}, p.publishCRL(ctx, a.Name, list)
 }
 
 func (p *PKI) nextCRL(tx *store.Tx, a *authority, s signer, validity time.Duration) (*crl.List, error) {
@@ -135,26 +132,23 @@ func recordCRL(tx *store.Tx, actor, name string, list *crl.List) error {
 	return tx.PutValue(store.Unlogged, crlSpace, name, list.Raw())
 }
 
-// checkPublished catches a store that was put back from a copy: its next CRL
-// would repeat a number, and take back revocations.
-func (p *PKI) checkPublished(a *authority) error {
-	path := p.crlPath(a.Name)
-	data, err := input.ReadFile(path, nil, input.CRL.FileLimit())
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
+// catchUpWithPublished takes crls/NAME.crl back in if it is ahead of the store,
+// and reads the CA's record anew.
+func (p *PKI) catchUpWithPublished(tx *store.Tx, actor string, a *authority) (warnings []string, err error) {
+	if a.CA, err = tx.CA(a.Name); err != nil {
+		return nil, err
 	}
-	lists, err := crl.Decode(data)
-	if err != nil {
-		return nil //nolint:nilerr // a spoilt copy proves nothing, and is about to be replaced
+	list, err := p.publishedAhead(a)
+	if list == nil {
+		return nil, err
 	}
-	number, _ := lists[0].Number()
-	if number == nil || a.CRL.Number != nil && number.Cmp(a.CRL.Number) <= 0 || lists[0].CheckSignature(a.key) != nil {
-		return nil
+	t := takeBack{tx: tx, actor: actor, authority: a}
+	if err := t.from(list); err != nil {
+		return nil, err
 	}
-	return hint.With(fmt.Errorf("%s has the number %v, which the store does not know: the store is older than that CRL", path, number),
-		"dlmsca store restore takes its revocations back in")
+	a.CA, err = tx.CA(a.Name)
+	return append([]string{fmt.Sprintf("the store was older than %s, so certificates may be missing from it "+
+		"(see dlmsca store restore --help); revocations taken back in: %d", p.crlPath(a.Name), t.taken)}, t.warnings()...), err
 }
 
 // publishCRL writes crls/NAME.crl under the store's lock, unless a newer list
@@ -168,11 +162,7 @@ func (p *PKI) publishCRL(ctx context.Context, name string, list *crl.List) error
 		if number, _ := list.Number(); number != nil && record.CRL.Number != nil && number.Cmp(record.CRL.Number) < 0 {
 			return errUnchanged
 		}
-		path := p.crlPath(name)
-		if err := durable.MkdirAll(filepath.Dir(path), 0o755); err != nil {
-			return err
-		}
-		return cmp.Or(durable.Replace(path, list.Raw(), 0o644), errUnchanged)
+		return cmp.Or(p.writeCRL(name, list), errUnchanged)
 	})
 }
 
@@ -197,5 +187,5 @@ func (p *PKI) NewestCRL(ctx context.Context, name string) (*CRL, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &CRL{a.Name, list}, nil
+	return &CRL{CA: a.Name, List: list}, nil
 }

@@ -75,6 +75,7 @@ a validator that checks revocation refuses everything under a stale list.`,
 }
 
 func (a *app) reportCRL(made *ca.CRL) error {
+	a.Warn(made.Warnings...)
 	number, err := made.List.Number()
 	if err != nil {
 		return err

@@ -1,0 +1,245 @@
+package ca
+
+import (
+	"archive/zip"
+	"bufio"
+	"cmp"
+	"compress/flate"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/internal/durable"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// BackupOptions may be left zero.
+type BackupOptions struct {
+	// Keys adds the folders keys and server, as they are: a key stays under its
+	// passphrase, if it has one.
+	Keys bool
+}
+
+// BackedUp is the outcome of [PKI.Backup].
+type BackedUp struct {
+	store.Summary
+	// KeysIncluded and KeysLeftOut name the CAs that have a key in this PKI. One
+	// in an HSM, or kept on another machine, is always left out.
+	KeysIncluded, KeysLeftOut []string
+	// Unencrypted lists the included files that hold a key without a passphrase.
+	Unencrypted []string
+}
+
+// The folders that a backup holds beside the store. Whatever else is in a PKI's
+// folder stays out: invocation counters, for one, must never be turned back.
+var (
+	publicFolders = []string{"certs", "crls"}
+	secretFolders = []string{"keys", "server"}
+)
+
+// Backup writes one ZIP file with a snapshot of the store, of whatever kind, as
+// store.db, and with the CA certificates and CRLs. The snapshot is checked, and
+// the file read back, before it gets its name. It never overwrites, and others
+// may use the PKI meanwhile.
+func (p *PKI) Backup(ctx context.Context, path string, opts BackupOptions) (*BackedUp, error) {
+	if _, err := os.Lstat(path); err == nil {
+		return nil, hint.With(&durable.Error{Path: path, Err: fs.ErrExist}, "a backup never overwrites: choose a new name, such as one with the date")
+	}
+	temp, err := scratchFolder(filepath.Dir(path), path)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = os.RemoveAll(temp) }()
+	b, r, err := p.snapshot(ctx, filepath.Join(temp, store.FileName))
+	if err != nil {
+		return nil, err
+	}
+	folders := publicFolders
+	if opts.Keys {
+		folders = slices.Concat(publicFolders, secretFolders)
+	}
+	names, err := p.filesIn(folders)
+	if err != nil {
+		return nil, err
+	}
+	p.describeKeys(b, r, names)
+	archive := filepath.Join(temp, "backup.zip")
+	if err := p.writeArchive(ctx, archive, filepath.Join(temp, store.FileName), names); err != nil {
+		if failed, ok := errors.AsType[*durable.Error](err); ok {
+			failed.Path = path
+		}
+		return nil, err
+	}
+	if err := readBack(archive); err != nil {
+		return nil, fmt.Errorf("%s does not read back as it was written: %w", path, err)
+	}
+	if err := durable.Rename(archive, path); err != nil {
+		return nil, err
+	}
+	return b, nil
+}
+
+// scratchFolder makes a private folder in dir, from which a file can be renamed to target.
+func scratchFolder(dir, target string) (string, error) {
+	temp, err := os.MkdirTemp(dir, "."+filepath.Base(target)+".*.tmp")
+	if err != nil {
+		return "", &durable.Error{Path: target, Err: cmp.Or(errors.Unwrap(err), err)}
+	}
+	return temp, nil
+}
+
+func (p *PKI) snapshot(ctx context.Context, path string) (*BackedUp, *roster, error) {
+	if err := p.store.CopyTo(ctx, path); err != nil {
+		return nil, nil, err
+	}
+	copied, err := store.Open(ctx, path, store.Options{})
+	if err != nil {
+		return nil, nil, err
+	}
+	defer copied.Close()
+	summary, damage, err := copied.Check(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	if damage != nil {
+		return nil, nil, hint.With(fmt.Errorf("%s: %w", p.store, errors.Unwrap(damage[0])), "no backup was made: see dlmsca store check")
+	}
+	var r *roster
+	err = copied.View(ctx, func(tx *store.Tx) (err error) {
+		r, err = p.readRoster(tx)
+		return err
+	})
+	return &BackedUp{Summary: summary}, r, err
+}
+
+// filesIn returns the files in some of the PKI's folders, as a ZIP names them.
+func (p *PKI) filesIn(folders []string) (names []string, err error) {
+	dir := os.DirFS(p.dir)
+	for _, folder := range folders {
+		err := fs.WalkDir(dir, folder, func(name string, entry fs.DirEntry, err error) error {
+			if err != nil {
+				return err
+			}
+			// A link to a file counts, and a write that is under way does not.
+			if info, err := fs.Stat(dir, name); err == nil && info.Mode().IsRegular() && !strings.HasPrefix(entry.Name(), ".") {
+				names = append(names, name)
+			}
+			return nil
+		})
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, input.FileError(filepath.Join(p.dir, folder), err)
+		}
+	}
+	return names, nil
+}
+
+func (p *PKI) pathOf(name string) string { return filepath.Join(p.dir, filepath.FromSlash(name)) }
+
+func inFolders(name string, folders []string) bool {
+	folder, _, ok := strings.Cut(name, "/")
+	return ok && slices.Contains(folders, folder)
+}
+
+func (p *PKI) describeKeys(b *BackedUp, r *roster, names []string) {
+	for _, a := range r.all {
+		if slices.Contains(names, a.KeyRef) {
+			b.KeysIncluded = append(b.KeysIncluded, a.Name)
+		} else if a.KeyRef != "" {
+			b.KeysLeftOut = append(b.KeysLeftOut, a.Name)
+		}
+	}
+	for _, name := range names {
+		if data, err := input.ReadFile(p.pathOf(name), nil, input.PrivateKey.FileLimit()); err == nil {
+			if _, err := keys.DecodePrivateKey(data, nil); err == nil {
+				b.Unencrypted = append(b.Unencrypted, name)
+			}
+		}
+	}
+}
+
+func (p *PKI) writeArchive(ctx context.Context, path, snapshot string, names []string) error {
+	file, err := durable.CreateNew(path, 0o600)
+	if err != nil {
+		return err
+	}
+	defer file.Abort()
+	buffer := bufio.NewWriterSize(file, 1<<20)
+	archive := zip.NewWriter(buffer)
+	archive.RegisterCompressor(zip.Deflate, func(w io.Writer) (io.WriteCloser, error) { return flate.NewWriter(w, flate.BestSpeed) })
+	if err := addFile(ctx, archive, store.FileName, snapshot); err != nil {
+		return err
+	}
+	for _, name := range names {
+		if err := addFile(ctx, archive, name, p.pathOf(name)); err != nil {
+			return err
+		}
+	}
+	if err := cmp.Or(archive.Close(), buffer.Flush()); err != nil {
+		return err
+	}
+	return file.Commit()
+}
+
+func addFile(ctx context.Context, archive *zip.Writer, name, path string) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return input.FileError(path, err)
+	}
+	defer file.Close()
+	info, err := file.Stat()
+	if err != nil {
+		return input.FileError(path, err)
+	}
+	header := &zip.FileHeader{Name: name, Method: zip.Deflate, Modified: info.ModTime()}
+	header.SetMode(info.Mode())
+	w, err := archive.CreateHeader(header)
+	if err != nil {
+		return err
+	}
+	return copyAll(ctx, w, file)
+}
+
+// copyAll is io.Copy for gigabytes: it can be cancelled.
+func copyAll(ctx context.Context, w io.Writer, r io.Reader) error {
+	for ctx.Err() == nil {
+		if _, err := io.CopyN(w, r, 8<<20); errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+// readBack has package zip compare each file with the CRC of what was put in.
+func readBack(path string) error {
+	archive, err := zip.OpenReader(path)
+	if err != nil {
+		return err
+	}
+	defer archive.Close()
+	for _, f := range archive.File {
+		if err := unzip(context.Background(), io.Discard, f); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func unzip(ctx context.Context, w io.Writer, f *zip.File) error {
+	r, err := f.Open()
+	if err != nil {
+		return err
+	}
+	defer r.Close()
+	return copyAll(ctx, w, r)
+}

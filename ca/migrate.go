@@ -1,0 +1,14 @@
+package ca
+
+import (
+	"context"
+
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// Migrate moves the store of the PKI in dir to a database's URL, or back to
+// the folder's own file if url is "". [store.Move] says how, and what is left
+// after a failure. A PKI that was open meanwhile must be opened again.
+func Migrate(ctx context.Context, dir, url string, opts Options) (*store.Moved, error) {
+	return store.Move(ctx, dir, url, actorOf(ctx), opts.store())
+}

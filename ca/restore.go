@@ -1,0 +1,296 @@
+package ca
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"iter"
+	"math/big"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/internal/durable"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// RestoreOptions may be left zero. Its fields name what is left of the time
+// after the backup.
+type RestoreOptions struct {
+	Options
+
+	// Certificates are taken back in if a CA of the PKI signed them and the
+	// backup lacks them. An error from it ends the restore, with nothing changed.
+	Certificates iter.Seq2[*cert.Certificate, error]
+	// CRLs are published lists beside those in the folder's crls.
+	CRLs []*crl.List
+	// Salvage takes in the certificates that can still be read in the store that
+	// is replaced. Its revocations are taken in even without this.
+	Salvage bool
+}
+
+// Restored is the outcome of [Restore].
+type Restored struct {
+	Backup store.Summary
+	Aside  string   // where the replaced store now is; "" if there was none
+	Files  []string // that were missing from the folder, and came from the backup
+
+	Certificates, Revocations int // taken back in
+
+	// Warnings say what may still be missing, and what to do about it.
+	Warnings []string
+}
+
+// A restoration is a restore under way. Its PKI has the real folder, but a
+// store in a scratch folder until all is ready.
+type restoration struct {
+	*PKI
+	Restored
+	roster *roster
+	lists  map[string][]*crl.List // by CA
+	floors map[string]*big.Int    // the CRL numbers in the replaced store
+	rivals []cert.Serial          // taken in beside a certificate for another key
+}
+
+// Restore replaces the store of the PKI in dir, sound, damaged or missing, with
+// that of a backup: a file of [PKI.Backup], or a copy of a store.db. It checks
+// the backup first, sets the old store aside, and overwrites no other file but
+// an older CRL.
+//
+// Going back must not undo a revocation or repeat a CRL's number. So it takes
+// in the revocations of every newer CRL that it can find, and those that can
+// still be read in the old store, and lets each CA's CRL number jump ahead.
+func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Restored, error) {
+	location, err := store.Locate(dir)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
+		if err := durable.MkdirAll(dir, 0o755); err != nil {
+			return nil, err
+		}
+		defer func() { _ = os.Remove(dir) }() // only if it is still empty
+	}
+	temp, err := scratchFolder(dir, filepath.Join(dir, store.FileName))
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = os.RemoveAll(temp) }()
+	names, err := unpack(ctx, backup, temp)
+	if err != nil {
+		return nil, err
+	}
+	r := &restoration{lists: map[string][]*crl.List{}, floors: map[string]*big.Int{}}
+	if r.PKI, err = Open(ctx, temp, opts.Options); err != nil {
+		return nil, badBackup(backup, err)
+	}
+	defer r.Close()
+	r.dir = dir
+	if err := r.vet(ctx, backup, opts.CRLs); err != nil {
+		return nil, err
+	}
+	if err := r.catchUp(ctx, location, opts); err != nil {
+		return nil, err
+	}
+	if err := r.install(ctx, temp, names, location); err != nil {
+		return nil, err
+	}
+	r.warnOfGaps()
+	return &r.Restored, nil
+}
+
+func badBackup(path string, err error) error {
+	if errors.Is(err, store.ErrDamaged) {
+		return hint.With(fmt.Errorf("%s: %w", path, errors.Unwrap(err)), "nothing was changed: try another backup")
+	}
+	return err
+}
+
+func (r *restoration) warn(format string, args ...any) {
+	r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...))
+}
+
+const ownFolder = "restore it into an empty folder, named with --dir"
+
+// vet makes sure that backup, folder and CRLs are sound, and of one PKI.
+func (r *restoration) vet(ctx context.Context, backup string, lists []*crl.List) error {
+	summary, damage, err := r.store.Check(ctx)
+	if err != nil {
+		return err
+	} else if damage != nil {
+		return badBackup(backup, damage[0])
+	}
+	r.Restored.Backup = summary
+	err = r.store.View(ctx, func(tx *store.Tx) (err error) {
+		r.roster, err = r.readRoster(tx)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	for _, a := range r.certified() {
+		if err := r.checkCertificateFile(a); err != nil {
+			return hint.With(fmt.Errorf("%s seems to be of another PKI: %w", backup, err), ownFolder)
+		}
+	}
+	for _, list := range lists {
+		i := slices.IndexFunc(r.certified(), func(a *authority) bool { return list.CheckSignature(a.key) == nil })
+		if i < 0 {
+			return refuse(NotFound, "no CA in the backup has signed the CRL of %v", list.Issuer())
+		}
+		name := r.certified()[i].Name
+		r.lists[name] = append(r.lists[name], list)
+	}
+	return nil
+}
+
+func (r *restoration) certified() []*authority {
+	return r.roster.where(func(a *authority) bool { return a.key != nil })
+}
+
+// catchUp adds certificates before CRLs, which would leave only their serials.
+func (r *restoration) catchUp(ctx context.Context, location string, opts RestoreOptions) error {
+	note := fmt.Sprintf("restored from a backup that ends with entry %d, hash %X", r.Restored.Backup.LogLength, r.Restored.Backup.LogHash)
+	if err := r.update(ctx, func(tx *store.Tx) error { return tx.Note(actorOf(ctx), note) }); err != nil {
+		return err
+	}
+	if err := r.salvage(ctx, location, opts.Salvage); err != nil {
+		return err
+	}
+	if err := r.takeCertificates(ctx, r.newerCAs()); err != nil {
+		return err
+	}
+	if opts.Certificates != nil {
+		if err := r.takeCertificates(ctx, opts.Certificates); err != nil {
+			return err
+		}
+	}
+	return r.update(ctx, func(tx *store.Tx) error {
+		for _, a := range r.certified() {
+			if err := r.catchUpCRL(tx, actorOf(ctx), a); err != nil {
+				return err
+			}
+		}
+		return r.warnOfRivals(tx)
+	})
+}
+
+// newerCAs yields the certificates in the folder's certs, and warns of those
+// whose CA the backup does not know.
+func (r *restoration) newerCAs() iter.Seq2[*cert.Certificate, error] {
+	return func(yield func(*cert.Certificate, error) bool) {
+		entries, _ := os.ReadDir(filepath.Dir(r.certPath(""))) // it may be lost too
+		for _, entry := range entries {
+			name, ok := strings.CutSuffix(entry.Name(), ".pem")
+			c := readCACertificate(r.certPath(name))
+			if !ok || c == nil {
+				continue
+			}
+			if a := r.roster.find(name); a == nil || a.cert == nil {
+				r.warn("%s is of a CA that the backup lacks, as it does all that this CA has issued: see dlmsca ca adopt --help", r.certPath(name))
+			}
+			if r.issuerOf(c) != nil && !yield(c, nil) {
+				return
+			}
+		}
+	}
+}
+
+func readCACertificate(path string) *cert.Certificate {
+	data, _ := input.ReadFile(path, nil, input.Certificate.FileLimit())
+	if found, err := cert.Decode(data); err == nil && found[0].IsCA() {
+		return found[0]
+	}
+	return nil
+}
+
+func (r *restoration) catchUpCRL(tx *store.Tx, actor string, a *authority) error {
+	published, err := r.publishedAhead(a)
+	if err != nil {
+		return err
+	}
+	lists := slices.DeleteFunc(append(r.lists[a.Name], published), func(list *crl.List) bool { return list == nil })
+	slices.SortFunc(lists, func(a, b *crl.List) int { // newest first, so that only its holds count
+		m, _ := a.Number()
+		n, _ := b.Number()
+		return highest(n).Cmp(highest(m))
+	})
+	t := takeBack{tx: tx, actor: actor, authority: a}
+	for _, list := range lists {
+		if err := t.from(list); err != nil {
+			return err
+		}
+	}
+	r.Revocations, r.Warnings = r.Revocations+t.taken, append(r.Warnings, t.warnings()...)
+	if a.Status == store.External {
+		return nil
+	}
+	a.CRL.Number = beyondAnyUsed(r.opts.Now(), highest(a.CRL.Number, r.floors[a.Name]))
+	return tx.PutCA(actor, a.CA)
+}
+
+// beyondAnyUsed returns a CRL number above the known one, and above any that
+// was signed but left no trace. The clock's milliseconds are such a number,
+// also when one backup is restored twice: no CA signs a CRL each millisecond.
+func beyondAnyUsed(now time.Time, known *big.Int) *big.Int {
+	clock := big.NewInt(max(1, now.UnixMilli()))
+	if known.Cmp(clock) < 0 {
+		return clock
+	}
+	return clock.Add(clock, known) // an adopted CA that counts in larger numbers
+}
+
+// install puts back the missing files, and then exchanges the stores.
+func (r *restoration) install(ctx context.Context, temp string, names []string, location string) (err error) {
+	if r.Files, err = r.putBack(temp, names); err != nil {
+		return err
+	}
+	for _, a := range r.certified() {
+		newest, err := r.NewestCRL(ctx, a.Name)
+		if isRefusal(err) {
+			continue
+		} else if err != nil {
+			return err
+		}
+		if err := r.writeCRL(a.Name, newest.List); err != nil {
+			return err
+		}
+	}
+	return r.exchange(context.WithoutCancel(ctx), filepath.Join(temp, store.FileName), location)
+}
+
+func (r *restoration) exchange(ctx context.Context, staged, location string) error {
+	aside, err := store.SetAside(ctx, location, r.opts.store())
+	if err != nil && !errors.Is(err, store.ErrMissing) {
+		return err
+	}
+	r.Aside = store.Name(aside)
+	if location != filepath.Join(r.dir, store.FileName) {
+		err = r.store.CopyTo(ctx, location)
+	} else if err = r.Close(); err == nil {
+		err = durable.Rename(staged, location)
+	}
+	if err != nil && r.Aside != "" {
+		return hint.With(fmt.Errorf("the old store is now at %s, and the restore failed after that: %w", r.Aside, err),
+			"mend the cause; if no store has taken its place, give the old one its name back, and restore again")
+	}
+	return err
+}
+
+func (r *restoration) warnOfGaps() {
+	for _, a := range r.roster.all {
+		if _, err := os.Stat(r.pathOf(a.KeyRef)); err != nil && inFolders(a.KeyRef, secretFolders) {
+			r.warn("the key of CA %q is not at %s: put it back before that CA has to sign", a.Name, r.pathOf(a.KeyRef))
+		}
+	}
+	r.warn("of what happened after %s, these may still be missing: certificates that are not in --certs, "+
+		"revocations that reached no CRL, and changes to CAs and to dlmscad's access (a withdrawn token works again)",
+		r.Restored.Backup.LastChange.Format(time.RFC3339))
+}

@@ -1,0 +1,165 @@
+package ca
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// salvage reads what it can in the store that is about to be replaced.
+func (r *restoration) salvage(ctx context.Context, location string, certificates bool) error {
+	old, err := store.Open(ctx, location, r.opts.store())
+	if errors.Is(err, store.ErrMissing) || errors.Is(err, store.ErrDamaged) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer old.Close()
+	s := &salvager{restoration: r, old: old, all: certificates}
+	total, err := s.survey(ctx)
+	for first := uint64(1); err == nil && first <= total; first += store.MaxPage {
+		err = s.take(ctx, first, min(total+1-first, store.MaxPage))
+	}
+	if s.unreadable > 0 {
+		r.warn("certificate records that are unreadable in the old store: %d", s.unreadable)
+	}
+	if s.left > 0 {
+		r.warn("certificates in the old store that the backup lacks, and that were not taken from it (see --salvage): %d", s.left)
+	}
+	return err
+}
+
+type salvager struct {
+	*restoration
+	old              *store.Store
+	all              bool // not only what is revoked or on hold
+	newer            bool // the old store went on from where the backup ends
+	left, unreadable int
+}
+
+// read is a View of the old store, in which damage is expected.
+func (s *salvager) read(ctx context.Context, fn func(*store.Tx) error) (sound bool, err error) {
+	if err = s.old.View(ctx, fn); errors.Is(err, store.ErrDamaged) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// survey returns the number of certificates, and notes the CRLs.
+func (s *salvager) survey(ctx context.Context) (uint64, error) {
+	var summary store.Summary
+	_, errSummary := s.read(ctx, func(tx *store.Tx) (err error) {
+		if summary, err = tx.Summary(); err != nil {
+			return err
+		}
+		last, err := tx.Log(store.LogQuery{After: max(s.Restored.Backup.LogLength, 1) - 1, Limit: 1})
+		s.newer = len(last) == 1 && last[0].Hash == s.Restored.Backup.LogHash
+		return err
+	})
+	if errSummary == nil && summary.ID != s.Restored.Backup.ID && summary.Certificates > 0 {
+		return 0, hint.With(errors.New(s.old.String()+" is the store of another PKI than the backup's"), ownFolder)
+	}
+	for _, a := range s.certified() {
+		_, err := s.read(ctx, func(tx *store.Tx) error {
+			if record, err := tx.CA(a.Name); err == nil {
+				s.floors[a.Name] = record.CRL.Number
+			}
+			der, _ := tx.Value(crlSpace, a.Name)
+			if list, err := crl.Parse(der); err == nil && list.CheckSignature(a.key) == nil {
+				s.lists[a.Name] = append(s.lists[a.Name], list)
+			}
+			return nil
+		})
+		errSummary = cmp.Or(errSummary, err)
+	}
+	return summary.Certificates, errSummary
+}
+
+// take halves a run of records until the damaged ones stand alone.
+func (s *salvager) take(ctx context.Context, first, n uint64) error {
+	var page []*store.Certificate
+	sound, err := s.read(ctx, func(tx *store.Tx) (err error) {
+		ids := make([]uint64, n)
+		for i := range ids {
+			ids[i] = first + uint64(i)
+		}
+		page, err = tx.ByID(ids...)
+		return err
+	})
+	switch {
+	case err != nil:
+		return err
+	case !sound && n == 1:
+		s.unreadable++
+		return nil
+	case !sound:
+		return cmp.Or(s.take(ctx, first, n/2), s.take(ctx, first+n/2, n-n/2))
+	}
+	return s.update(ctx, func(tx *store.Tx) error {
+		missing, err := s.reconcile(tx, actorOf(ctx), page)
+		if err != nil {
+			return err
+		}
+		return cmp.Or(s.keepTemplates(ctx, tx, missing), s.add(tx, actorOf(ctx), missing))
+	})
+}
+
+// keepTemplates copies the templates of some records, for their renewal.
+func (s *salvager) keepTemplates(ctx context.Context, tx *store.Tx, records []*store.Certificate) error {
+	done := map[[sha256.Size]byte]bool{{}: true} // a built-in one has no digest
+	for _, c := range records {
+		if done[c.TemplateDigest] {
+			continue
+		}
+		done[c.TemplateDigest] = true
+		var t *templates.Template
+		sound, _ := s.read(ctx, func(old *store.Tx) (err error) {
+			t, err = templateOf(old, c)
+			return err
+		})
+		if !sound {
+			continue // renewing will need --template
+		}
+		if err := keepTemplate(tx, actorOf(ctx), t); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// reconcile takes over the old store's states, and returns the records to add.
+func (s *salvager) reconcile(tx *store.Tx, actor string, page []*store.Certificate) (missing []*store.Certificate, err error) {
+	known, err := tx.BySerials(project(page, func(c *store.Certificate) cert.Serial { return c.Serial })...)
+	if err != nil {
+		return nil, err
+	}
+	var changes []store.Change
+	for _, theirs := range page {
+		switch ours, issuer := issuedBy(known[theirs.Serial], theirs.CA), s.roster.find(theirs.CA); {
+		case ours == nil && (issuer == nil || !s.all && !theirs.State.Listed()):
+			s.left++
+			continue
+		case ours == nil:
+			if err := checkRecord(theirs, issuer); err != nil && !errors.Is(err, errUnverifiable) {
+				s.unreadable++
+				continue
+			}
+			missing = append(missing, theirs)
+		case ours.State == theirs.State || ours.State == store.Revoked || !s.newer && theirs.State != store.Revoked:
+			continue
+		default:
+			changes = append(changes, store.Change{Actor: actor, ID: ours.ID, State: theirs.State, Revocation: theirs.Revocation})
+		}
+		if theirs.State.Listed() {
+			s.Revocations++
+		}
+	}
+	return missing, tx.ChangeStates(changes...)
+}
