@@ -197,7 +197,7 @@ func TestAStoreCopiedBackByHand(t *testing.T) {
 func TestRestoreSalvagesADamagedStore(t *testing.T) {
 	for _, salvage := range []bool{false, true} {
 		b := newBackedUp(t, catest.Init(t, keys.P256))
-		own, err := templates.Parse("own", []byte(catest.Template(t, "meter-datasign").Text()+"\nbackdate: 2h\n"))
+		own, err := templates.Parse("own", []byte(strings.Replace(catest.Template(t, "meter-datasign").Text(), "backdate: 1h", "backdate: 2h", 1)))
 		storetest.Must(t, err)
 		first := b.signCRL().List
 		spoilt, fine, revoked := b.issue(), b.issue(func(r *ca.Request) { r.Template = own }), b.issue()

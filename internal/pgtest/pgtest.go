@@ -64,7 +64,9 @@ func Start(t testing.TB, settings ...string) *Server {
 
 func findPrograms(t testing.TB) string {
 	if path, err := exec.LookPath("initdb"); err == nil {
-		return filepath.Dir(path)
+		if path, err = filepath.EvalSymlinks(path); err == nil { // the other programs lie beside the real one
+			return filepath.Dir(path)
+		}
 	}
 	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb") // Debian keeps them off the PATH
 	if len(found) == 0 {
