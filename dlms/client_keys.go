@@ -2,6 +2,7 @@ package dlms
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,16 +14,22 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// TransferKey replaces a global key by key, wrapped under the master key. The
-// caller must have stored key durably: if the reply is lost, the meter may be
-// using it all the same.
-func (c *Client) TransferKey(ctx context.Context, id KeyID, key []byte) error {
+// TransferKey replaces a global key by key, or by a random one if that is nil,
+// wrapped under the master key. Before it sends the key it calls save, which must
+// store it durably: if the reply is lost, the meter may be using it all the same.
+func (c *Client) TransferKey(ctx context.Context, id KeyID, key []byte, save func(key []byte) error) error {
 	suite := c.party.Suite
-	if err := errors.Join(suite.CheckKeyID(security.KeyID(id)), suite.CheckKey("new key", key)); err != nil {
+	if key == nil {
+		key = suite.NewKey()
+	}
+	if err := cmp.Or(suite.CheckKeyID(security.KeyID(id)), suite.CheckKey("new key", key)); err != nil {
 		return err
 	}
 	wrapped, err := c.party.WrapKey(key)
 	if err != nil {
+		return err
+	}
+	if err := save(key); err != nil {
 		return err
 	}
 	how := c.usual()

@@ -4,5 +4,9 @@
 // Start with [Open], which checks and removes the protection of an APDU, and
 // [Protect], which applies it. [ReadKeyFile] reads a meter's symmetric keys.
 //
+// [Dial] associates with a meter, over the TCP wrapper or HDLC, and returns a
+// [Client] for its Security setup object. A [Model] holds what differs between
+// makes of meter, and [Counters] keeps invocation counters from repeating.
+//
 // Nothing here has been tried against a physical meter.
 package dlms

@@ -1,5 +1,43 @@
 package main
 
-import "github.com/spf13/cobra"
+import (
+	"context"
+	"errors"
 
-func (a *app) meterCommands() []*cobra.Command { return nil }
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/cli"
+)
+
+func (a *app) meterCommands() []*cobra.Command {
+	group := cli.Group("meter", "Personalise, check and simulate meters over DLMS",
+		a.meterPersonaliseCommand(), a.meterCheckCommand(), a.meterCertsCommand(), a.meterRequestCommand(),
+		a.meterImportCommand(), a.meterExportCommand(), a.meterRemoveCommand(), a.meterRekeyCommand(),
+		a.meterSimulateCommand(), a.meterNewKeysCommand(), a.meterModelCommand())
+	group.Example = `  dlmsca meter newkeys --suite 1 --out meter.yaml
+  dlmsca meter simulate --listen tcp://127.0.0.1:4059 --title 4D4D4D0000BC614E --keys meter.yaml &
+  dlmsca meter personalise --meter tcp://127.0.0.1:4059 --keys meter.yaml --client-title 4D4D4D0000000001`
+	return []*cobra.Command{group}
+}
+
+// meterExample is the flags that each example needs.
+const meterExample = "--meter tcp://127.0.0.1:4059 --keys meter.yaml --client-title 4D4D4D0000000001"
+
+// withMeter associates as the flags say, and calls f. A meter's no is the
+// answer no.
+func (c *meterConnection) withMeter(ctx context.Context, f func(*dlms.Client) error) error {
+	config, err := c.config(nil)
+	if err != nil {
+		return err
+	}
+	client, err := dlms.Dial(ctx, config)
+	if err != nil {
+		return c.explain(err)
+	}
+	defer client.Close()
+	if err = f(client); errors.Is(err, dlms.ErrRefused) || errors.Is(err, dlms.ErrNotStored) {
+		err = cli.No(err)
+	}
+	return c.explain(err)
+}

@@ -1,0 +1,315 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/personalise"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// A storedReport is a meter's certificate, for --json.
+type storedReport struct {
+	Entity  string          `json:"entity"`
+	Type    string          `json:"type"`
+	Serial  cert.Serial     `json:"serial"`
+	Title   *systitle.Title `json:"title,omitempty"`
+	Subject string          `json:"subject"`
+	Issuer  string          `json:"issuer"`
+}
+
+func (a *app) printStored(list []dlms.Stored) error {
+	table := a.Table()
+	defer table.Flush()
+	if !a.JSON && len(list) > 0 {
+		table.Row("ENTITY", "TYPE", "SERIAL", "SUBJECT", "ISSUER")
+	}
+	for _, s := range list {
+		r := storedReport{s.Entity.String(), s.Type.String(), s.Serial, s.Title, s.Subject, s.Issuer}
+		if s.Entity == dlms.CAEntity {
+			r.Type = "ca"
+		}
+		if !a.JSON {
+			table.Row(r.Entity, r.Type, r.Serial.String(), r.Subject, r.Issuer)
+		} else if err := a.PrintJSON(r); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func listStored(ctx context.Context, client *dlms.Client) ([]dlms.Stored, error) {
+	list, err := client.Certificates(ctx)
+	return list, meterStep(err, "list the certificates")
+}
+
+func meterStep(err error, step string, args ...any) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", fmt.Sprintf(step, args...), err)
+}
+
+func (a *app) meterCertsCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "certs --meter ADDRESS --keys FILE --client-title TITLE",
+		Short:   "List the certificates that a meter holds",
+		Long:    "List a meter's own certificates, its CAs and its clients'; with --json, one object a line.",
+		Example: "  dlmsca meter certs " + meterExample,
+		Args:    cli.Args(0, 0),
+	}
+	c := a.newMeterConnection(cmd, false)
+	a.JSONFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		ctx := cmd.Context()
+		return c.withMeter(ctx, func(client *dlms.Client) error {
+			title, err := client.ReadTitle(ctx)
+			if err != nil {
+				return meterStep(err, "read the title")
+			}
+			list, err := listStored(ctx, client)
+			if err != nil {
+				return err
+			}
+			a.Notef("meter %v, certificates: %d", title, len(list))
+			return a.printStored(list)
+		})
+	}
+	return cmd
+}
+
+func (a *app) meterImportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "import CERT... --meter ADDRESS --keys FILE --client-title TITLE",
+		Short: "Give a meter certificates: a Sub-CA's, a client's or its own",
+		Long: `Import certificates, each CA before what it issued, and export each again to
+compare. Roots are left out: a meter gets its trust anchors in the factory.`,
+		Example: "  dlmsca meter import pki/certs/sub.pem head-end.pem " + meterExample,
+		Args:    cli.Args(1, -1),
+	}
+	c := a.newMeterConnection(cmd, false)
+	a.JSONFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		certificates, err := a.readCertificates(args...)
+		if err != nil {
+			return err
+		}
+		if certificates = personalise.ImportOrder(certificates); len(certificates) == 0 {
+			return cli.No(errors.New("a root cannot be imported: a meter gets its trust anchors out of band (Green Book 9.2.6.6.2)"))
+		}
+		return c.withMeter(cmd.Context(), func(client *dlms.Client) error {
+			for _, certificate := range certificates {
+				if err := client.ImportCertificate(cmd.Context(), certificate); err != nil {
+					return meterStep(err, "import the certificate of %v", certificate.Subject())
+				}
+				if err := a.printMeterChange("imported", certificate.Serial(), certificate.Subject().String()); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+	return cmd
+}
+
+func (a *app) printMeterChange(outcome string, serial cert.Serial, subject string) error {
+	if a.JSON {
+		return a.PrintJSON(map[string]string{"outcome": outcome, "serial": serial.String(), "subject": subject})
+	}
+	a.Printf("%s %v, %s", outcome, serial, subject)
+	return nil
+}
+
+// A storedChoice is a TYPE|SERIAL argument.
+type storedChoice struct {
+	text    string
+	matches func(dlms.Stored) bool
+}
+
+// parseStoredChoices reads the arguments. A type means the certificate of the
+// holder, or else the meter's own.
+func parseStoredChoices(args []string, holder *systitle.Title) (choices []storedChoice, _ error) {
+	isHolder := func(s dlms.Stored) bool {
+		return holder == nil && s.Entity == dlms.MeterEntity || holder != nil && s.Title != nil && *s.Title == *holder
+	}
+	if len(args) == 0 {
+		return []storedChoice{{"certificate of that holder", isHolder}}, nil
+	}
+	for _, arg := range args {
+		if t, err := dlms.ParseKeyType(arg); err == nil {
+			choices = append(choices, storedChoice{t.String() + " certificate of that holder", func(s dlms.Stored) bool { return isHolder(s) && s.Type == t }})
+		} else if serial, err := cert.ParseSerial(arg); err == nil {
+			choices = append(choices, storedChoice{"certificate " + serial.String(), func(s dlms.Stored) bool { return s.Serial == serial }})
+		} else {
+			return nil, cli.Usagef("%.80q is neither datasign, keyagree, tls nor a serial in hex", arg)
+		}
+	}
+	return choices, nil
+}
+
+func chooseStored(ctx context.Context, client *dlms.Client, choices []storedChoice) ([]dlms.Stored, error) {
+	list, err := listStored(ctx, client)
+	if err != nil {
+		return nil, err
+	}
+	for _, c := range choices {
+		if !slices.ContainsFunc(list, c.matches) {
+			return nil, cli.No(hint.With(errors.New("the meter has no "+c.text), "dlmsca meter certs lists what it has"))
+		}
+	}
+	return slices.DeleteFunc(list, func(s dlms.Stored) bool {
+		return !slices.ContainsFunc(choices, func(c storedChoice) bool { return c.matches(s) })
+	}), nil
+}
+
+const holderUsage = "the client whose certificate a type means (default: the meter itself)"
+
+func (a *app) meterExportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "export [datasign|keyagree|tls|SERIAL]... --meter ADDRESS --keys FILE --client-title TITLE",
+		Short: "Fetch certificates from a meter, as PEM",
+		Long:  "Fetch the named certificates from a meter, or else all its own. They are not validated.",
+		Example: `  dlmsca meter export ` + meterExample + ` --out meter.pem
+  dlmsca meter export datasign --holder 4D4D4D0000000001 ` + meterExample,
+		Args: cli.Args(0, -1),
+	}
+	c := a.newMeterConnection(cmd, false)
+	var holder *systitle.Title
+	titleFlag(cmd, &holder, "holder", holderUsage)
+	all := cmd.Flags().Bool("all", false, "every certificate: the CAs' and the clients' too")
+	out := cmd.Flags().String("out", "", "write to this `FILE` (default: standard output)")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		ctx := cmd.Context()
+		choices, err := parseStoredChoices(args, holder)
+		if err != nil {
+			return err
+		}
+		if *all {
+			choices = append(choices[:len(args)], storedChoice{"certificate", func(dlms.Stored) bool { return true }})
+		}
+		return c.withResult(ctx, *out, func(client *dlms.Client) (pem []byte, _ error) {
+			list, err := chooseStored(ctx, client, choices)
+			for _, s := range list {
+				certificate, err := client.ExportCertificate(ctx, s.ID())
+				if err == nil && !s.Is(certificate) {
+					err = fmt.Errorf("%w: it gives certificate %v in its place", dlms.ErrNotStored, certificate.Serial())
+				}
+				if err != nil {
+					return nil, meterStep(err, "export certificate %v", s.Serial)
+				}
+				pem = append(pem, certificate.PEM()...)
+			}
+			return pem, err
+		})
+	}
+	return cmd
+}
+
+// withResult is withMeter for a command whose product goes to --out.
+func (c *meterConnection) withResult(ctx context.Context, path string, fetch func(*dlms.Client) ([]byte, error)) error {
+	out, err := c.openResult(path)
+	if err != nil {
+		return err
+	}
+	defer out.abort()
+	var data []byte
+	if err := c.withMeter(ctx, func(client *dlms.Client) (err error) { data, err = fetch(client); return err }); err != nil {
+		return err
+	}
+	return out.write(data)
+}
+
+func (a *app) meterRemoveCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "remove datasign|keyagree|tls|SERIAL --meter ADDRESS --keys FILE --client-title TITLE",
+		Short: "Remove a certificate from a meter",
+		Long: `Remove one certificate, and check that it is gone. With one of its own, the meter
+destroys the private key, so that needs --destroy-key. Nothing is revoked.`,
+		Example: `  dlmsca meter remove datasign --holder 4D4D4D0000000002 ` + meterExample + `
+  dlmsca meter remove tls --destroy-key ` + meterExample,
+		Args: cli.Args(1, 1),
+	}
+	c := a.newMeterConnection(cmd, false)
+	var holder *systitle.Title
+	titleFlag(cmd, &holder, "holder", holderUsage)
+	destroy := cmd.Flags().Bool("destroy-key", false, "allow removing one of the meter's own certificates")
+	a.JSONFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		ctx := cmd.Context()
+		choices, err := parseStoredChoices(args, holder)
+		if err != nil {
+			return err
+		}
+		return c.withMeter(ctx, func(client *dlms.Client) error {
+			list, err := chooseStored(ctx, client, choices)
+			if err != nil {
+				return err
+			}
+			s := list[0]
+			switch {
+			case len(list) > 1:
+				return cli.No(hint.With(fmt.Errorf("%d of the meter's certificates fit %s", len(list), args[0]), "name it by its serial, or by its type and --holder"))
+			case s.Entity == dlms.MeterEntity && !*destroy:
+				return cli.No(hint.With(fmt.Errorf("removing the meter's own %v certificate destroys its private key", s.Type), "add --destroy-key if that is meant"))
+			}
+			if err = client.RemoveCertificate(ctx, s); s.Entity == dlms.CAEntity && errors.Is(err, dlms.ErrRefused) {
+				err = hint.With(err, "a trust anchor cannot be removed (Green Book 9.2.6.6.2)")
+			}
+			if err != nil {
+				return meterStep(err, "remove certificate %v", s.Serial)
+			}
+			if s.Entity == dlms.MeterEntity {
+				a.Notef("it stays valid until you revoke it: dlmsca revoke %v --reason cessationOfOperation", s.Serial)
+			}
+			return a.printMeterChange("removed", s.Serial, s.Subject)
+		})
+	}
+	return cmd
+}
+
+func (a *app) meterRequestCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "request datasign|keyagree|tls --meter ADDRESS --keys FILE --client-title TITLE",
+		Short: "Fetch a certificate request from a meter, for a CA that is elsewhere",
+		Long: `Fetch the request for a meter's newest key pair of a type, or with --new-key for a
+fresh one. That pair takes effect only when "dlmsca meter import" brings its
+certificate.`,
+		Example:   "  dlmsca meter request datasign --new-key " + meterExample + " --out meter.csr",
+		Args:      cli.Args(1, 1),
+		ValidArgs: []string{"datasign", "keyagree", "tls"},
+	}
+	c := a.newMeterConnection(cmd, false)
+	fresh := cmd.Flags().Bool("new-key", false, "have the meter make a key pair first")
+	out := cmd.Flags().String("out", "", "write to this `FILE` (default: standard output)")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		ctx := cmd.Context()
+		t, err := dlms.ParseKeyType(args[0])
+		if err != nil || t == dlms.OtherKey {
+			return cli.Usagef("%.80q is neither datasign, keyagree nor tls", args[0])
+		}
+		return c.withResult(ctx, *out, func(client *dlms.Client) ([]byte, error) {
+			if *fresh {
+				if err := client.GenerateKeyPair(ctx, t); err != nil {
+					return nil, meterStep(err, "generate the %v key pair", t)
+				}
+			}
+			request, err := client.CertificateRequest(ctx, t)
+			if errors.Is(err, dlms.ErrRefused) && !*fresh {
+				err = hint.With(err, "a blank meter has no key pair: add --new-key")
+			}
+			if err != nil {
+				return nil, meterStep(err, "fetch the %v request", t)
+			}
+			return request.PEM(), nil
+		})
+	}
+	return cmd
+}

@@ -1,0 +1,68 @@
+package main
+
+import (
+	"cmp"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/personalise"
+)
+
+func (a *app) meterCheckCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "check --meter ADDRESS --keys FILE --client-title TITLE --key KEY --cert CERT",
+		Short: "Prove that a meter's certificates and private keys work",
+		Long: `Prove a personalisation, and change nothing in the meter:
+
+  1. its certificates validate, and follow their profiles;
+  2. it and the client authenticate each other by signature (HLS 7 or 10);
+  3. it answers a signed request under a key agreed with its certified key.
+
+--key and --cert are the client's signing key and certificate. A meter that does
+not hold that certificate is sent it for the one association.
+
+Without --anchor, the PKI of --dir gives the root and says what is revoked.
+Without a PKI either, the CA that issued the client's certificate is trusted.`,
+		Example: `  dlmsca meter check ` + meterExample + ` --key client.key --cert client.pem
+  dlmsca meter check ` + meterExample + ` --key client.key --cert client.pem \
+      --anchor root.pem --crl root.crl --crl sub.crl`,
+		Args: cli.Args(0, 0),
+	}
+	c := a.newMeterConnection(cmd, false)
+	var trust trustFlags
+	trust.add(cmd)
+	a.JSONFlag(cmd)
+	cli.Require(cmd, "key", "cert")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		config, err := c.config(nil)
+		if err != nil {
+			return err
+		}
+		return trust.withTrust(cmd.Context(), a, func(t personalise.Trust) error {
+			proof, err := personalise.Check(cmd.Context(), config, t)
+			return cmp.Or(c.printProof(proof, err), c.explain(err))
+		})
+	}
+	return cmd
+}
+
+func (c *meterConnection) printProof(proof *personalise.Proof, failure error) error {
+	if c.JSON {
+		return c.PrintJSON(struct {
+			*personalise.Proof
+			meterVerdict
+		}{proof, newMeterVerdict(c.address, failure)})
+	}
+	for _, v := range proof.Certificates {
+		c.Printf("ok  %s certificate %v validates up to %s%s", v.Profile, v.Serial, v.Anchor, remark(!v.RevocationChecked, " (revocation not checked)"))
+	}
+	if proof.Mechanism != "" {
+		c.Printf("ok  meter and client authenticated each other by signature (%s)", proof.Mechanism)
+	}
+	if proof.AgreedKey {
+		c.Printf("ok  a signed request under an agreed key was answered")
+		c.Printf("%v: the check passed", proof.Title)
+	}
+	return nil
+}

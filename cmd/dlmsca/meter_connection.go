@@ -1,0 +1,158 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/personalise"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// A meterConnection is the flags of a command that talks to a meter.
+type meterConnection struct {
+	*app
+	modelFlags
+	address, keyFile, counters string
+	clientTitle, title         *systitle.Title
+	keyPaths, certPaths        []string
+	trace                      bool
+
+	unfinished []dlms.KeyID // changes of key that the file of --keys records
+}
+
+// newMeterConnection adds the flags. --meter is needed unless it is optional.
+func (a *app) newMeterConnection(cmd *cobra.Command, optional bool) *meterConnection {
+	c := &meterConnection{app: a}
+	cli.Flag(cmd, &c.address, "meter", "ADDRESS", "tcp://HOST:PORT (wrapper), hdlc+tcp://HOST:PORT or serial:DEVICE?baud=N",
+		func(text string) (string, error) { return text, dlms.CheckAddress(text) })
+	flags := cmd.Flags()
+	flags.StringVar(&c.keyFile, "keys", "", "the YAML `FILE` with the meter's symmetric keys")
+	titleFlag(cmd, &c.clientTitle, "client-title", "this client's system title; give each station its own")
+	titleFlag(cmd, &c.title, "title", "the system title that the meter must have")
+	flags.StringArrayVar(&c.keyPaths, "key", nil, "a `FILE` with a private key of the client, for signatures")
+	flags.StringArrayVar(&c.certPaths, "cert", nil, "a `FILE` with the certificate of --key, or with a meter's that you trust")
+	flags.StringVar(&c.counters, "counters", "", "the `FOLDER` that records invocation counters (default $DLMSCA_COUNTERS, or dlmsca/counters in the user's configuration folder)")
+	flags.BoolVar(&c.trace, "trace", false, "print the exchange, without keys, to standard error")
+	c.modelFlags.add(cmd)
+	if !optional {
+		cli.Require(cmd, "meter")
+	}
+	return c
+}
+
+// config reads the files that the flags name. suite, if not nil, is the default.
+func (c *meterConnection) config(suite *dlms.Suite) (config dlms.Config, err error) {
+	config = dlms.Config{Address: c.address, MeterTitle: c.title, Counters: dlms.OpenCounters(c.countersFolder())}
+	if c.trace {
+		config.Trace = c.Stderr
+	}
+	if c.keyFile != "" {
+		file, err := c.readKeyFile(c.keyFile)
+		if err != nil {
+			return config, err
+		}
+		config.Secrets = file.Secrets
+		c.unfinished = slices.DeleteFunc([]dlms.KeyID{dlms.GUEK, dlms.GAK}, func(id dlms.KeyID) bool { return file.Next.Key(id) == nil })
+	}
+	if config.Model, err = c.model(c.app, *cmp.Or(suite, new(suiteOfSecrets(config.Secrets)))); err != nil {
+		return config, err
+	}
+	if config.Certificates, err = c.readCertificates(c.certPaths...); err != nil {
+		return config, err
+	}
+	for _, path := range c.keyPaths {
+		key, err := c.readKey(path)
+		if err != nil {
+			return config, err
+		}
+		config.Keys = append(config.Keys, key)
+	}
+	m := config.Model
+	if anonymous := m.Protection == 0 && m.Mechanism != nil && *m.Mechanism <= dlms.LLS; c.clientTitle != nil {
+		config.Title = *c.clientTitle
+	} else if !anonymous {
+		return config, cli.Usagef("--client-title is needed: the system title under which this client calls the meter")
+	}
+	return config, nil
+}
+
+// countersFolder does not depend on the working folder or the PKI: two records
+// of one key and title would hand out the same counters.
+func (c *meterConnection) countersFolder() string {
+	if dir := cmp.Or(c.counters, os.Getenv("DLMSCA_COUNTERS")); dir != "" {
+		return dir
+	}
+	if dir, err := os.UserConfigDir(); err == nil {
+		return filepath.Join(dir, "dlmsca", "counters")
+	}
+	return filepath.Join(c.Dir, "counters") // a service without a home
+}
+
+// explain names the meter in an error.
+func (c *meterConnection) explain(err error) error {
+	if err == nil {
+		return nil
+	}
+	if errors.Is(err, context.Canceled) {
+		return hint.With(errors.New("interrupted"), "run the same command again to finish")
+	}
+	if len(c.unfinished) > 0 && errors.Is(err, dlms.ErrRefused) && !cli.IsNo(err) {
+		err = hint.With(err, "%s records a change of key that was cut off: finish it with dlmsca meter rekey %v", c.keyFile, c.unfinished[0])
+	}
+	return fmt.Errorf("%s: %w", c.address, err)
+}
+
+// trustFlags say what a meter's certificates are validated against.
+type trustFlags struct{ anchors, untrusted, crls []string }
+
+func (f *trustFlags) add(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.StringArrayVar(&f.anchors, "anchor", nil, "a `FILE` of trusted CAs (default: the PKI's root, and its records of revocation)")
+	flags.StringArrayVar(&f.untrusted, "untrusted", nil, "a `FILE` of Sub-CAs that the meter does not hold")
+	flags.StringArrayVar(&f.crls, "crl", nil, "a CRL `FILE`; with any, each CA on the path needs one")
+}
+
+// withTrust calls use with the flags' trust, or else with that of the PKI, if
+// there is one.
+func (f *trustFlags) withTrust(ctx context.Context, a *app, use func(personalise.Trust) error) (err error) {
+	var t personalise.Trust
+	for target, paths := range map[*[]*cert.Certificate][]string{&t.Anchors: f.anchors, &t.Intermediates: f.untrusted} {
+		if *target, err = a.readCertificates(paths...); err != nil {
+			return err
+		}
+	}
+	for _, path := range f.crls {
+		lists, err := decodeFile(a, path, input.CRL.FileLimit(), crl.Decode)
+		if err != nil {
+			return err
+		}
+		t.CRLs = append(t.CRLs, lists...)
+	}
+	if len(t.Anchors) > 0 {
+		return use(t)
+	}
+	pki, err := a.openAuthority(ctx)
+	if errors.Is(err, store.ErrMissing) {
+		a.Warn("there is no --anchor and no PKI in " + a.Dir + ", so the CA that issued the client's certificate is trusted")
+		return use(t)
+	} else if err != nil {
+		return err
+	}
+	defer pki.Close()
+	t.Records = pki
+	return use(t)
+}

@@ -1,0 +1,114 @@
+package main
+
+import (
+	"crypto/rand"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/personalise"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+func (a *app) meterRekeyCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "rekey guek|gak|gbek|kek --meter ADDRESS --keys FILE --client-title TITLE",
+		Short: "Replace one of a meter's symmetric keys",
+		Long: `Make a random key and transfer it to the meter under its master key (kek), or with
+--agree derive one together with the meter.
+
+The file of --keys gets the new key beside the old before it is sent, and in the
+old one's place once the meter has it; a copy with the old key stays beside it.
+After a cut, run the same command again. If meters share a file, copy it first.
+
+In suites 1 and 2 an agreed key is known only from the very reply with which the
+meter starts to use it. If that reply is lost for the guek or gak, you are locked
+out. On a poor line, agree the kek, which can be repeated, and transfer the rest.`,
+		Example: `  dlmsca meter rekey guek ` + meterExample + `
+  dlmsca meter rekey kek --agree ` + meterExample + ` --key client.key --cert client.pem`,
+		Args:      cli.Args(1, 1),
+		ValidArgs: []string{"guek", "gak", "gbek", "kek"},
+	}
+	c := a.newMeterConnection(cmd, false)
+	var trust trustFlags
+	var opts personalise.RekeyOptions
+	cmd.Flags().BoolVar(&opts.Agree, "agree", false, "use key agreement, with the client's --key and --cert")
+	trust.add(cmd)
+	a.JSONFlag(cmd)
+	cli.Require(cmd, "keys")
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		if opts.Key, err = dlms.ParseKeyID(args[0]); err != nil {
+			return cli.Usagef("%w", err)
+		}
+		if info, err := os.Stat(c.keyFile); c.keyFile == "-" || err == nil && !info.Mode().IsRegular() {
+			return cli.Usagef("--keys must be an ordinary file here, since it gets the new key")
+		}
+		opts.File = c.keyFile
+		config, err := c.config(nil)
+		if err != nil {
+			return err
+		}
+		c.unfinished = nil // this is the command that finishes them
+		rekey := func(t personalise.Trust) error {
+			opts.Trust = t
+			title, err := personalise.Rekey(cmd.Context(), config, opts)
+			if err != nil {
+				return c.explain(err)
+			}
+			return a.printRekeyed(title, opts)
+		}
+		if !opts.Agree {
+			return rekey(personalise.Trust{})
+		}
+		return trust.withTrust(cmd.Context(), a, rekey)
+	}
+	return cmd
+}
+
+func (a *app) printRekeyed(title systitle.Title, o personalise.RekeyOptions) error {
+	if a.JSON {
+		return a.PrintJSON(map[string]string{"title": title.String(), "key": o.Key.String(), "file": o.File})
+	}
+	a.Printf("%v: the meter has a new %v, saved in %s", title, o.Key, o.File)
+	return nil
+}
+
+func (a *app) meterNewKeysCommand() *cobra.Command {
+	suite, out := new(dlms.Suite1), ""
+	cmd := &cobra.Command{
+		Use:   "newkeys --out FILE",
+		Short: "Make a file of random symmetric keys, as for a simulated meter",
+		Long: `Write a file for --keys with random keys of a suite's size. A real meter comes
+with its keys, which go into a file of the same form.`,
+		Example: `  dlmsca meter newkeys --out meter.yaml
+  dlmsca meter newkeys --suite gost --out meter.yaml`,
+		Args: cli.Args(0, 0),
+		RunE: func(*cobra.Command, []string) error {
+			if toStdout(out) {
+				return cli.Usagef("--out must name a file: keys are not printed")
+			}
+			if _, err := os.Lstat(out); err == nil {
+				return hint.With(fmt.Errorf("%s exists, and keys are never overwritten", out), "choose another name")
+			}
+			random := func(size int) []byte {
+				b := make([]byte, size)
+				_, _ = rand.Read(b) // it never fails
+				return b
+			}
+			size := suite.KeySize()
+			file := dlms.KeyFile{Secrets: dlms.Secrets{GUEK: random(size), GBEK: random(size), KEK: random(size), HLSSecret: random(32)}}
+			if *suite != dlms.Suite8 && *suite != dlms.Suite9 {
+				file.Secrets.GAK = random(size)
+			}
+			return file.Save(out)
+		},
+	}
+	securitySuiteFlag(cmd, &suite, " (default 1)")
+	cmd.Flags().StringVar(&out, "out", "", "the new `FILE`")
+	cli.Require(cmd, "out")
+	return cmd
+}

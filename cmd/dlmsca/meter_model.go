@@ -1,0 +1,119 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/cli"
+)
+
+// A modelSetting is a line of a meter-model file, and the flag of that name.
+type modelSetting struct {
+	name, kind string
+	usual      string // "" where it depends on other settings
+	usage      string
+	common     bool // shown in --help
+}
+
+var modelSettings = []modelSetting{
+	{"suite", "SUITE", "", "0, 1 (p256), 2 (p384), 8 or 9 (gost); by default the CA's, or the one that the keys fit", true},
+	{"mechanism", "NAME", "", "none, lls, md5, sha1, gmac, sha256, ecdsa, cmac, streebog or gost; by default gmac, or streebog in suites 8 and 9", true},
+	{"dialect", "DIALECT", "", "iec, values or gurux; by default iec, or values in suites 8 and 9", true},
+	{"protection", "LIST", "authenticated,encrypted", "of requests: none, or any of authenticated, encrypted and signed", true},
+	{"signed_replies", "BOOL", "false", "replies must be signed", false},
+	{"sign_hls", "BOOL", "false", "sign the answer to the meter's challenge, even if other requests are not signed", false},
+	{"ciphering", "FORM", "", "service-specific, general-glo or general-ciphering; by default a client sends the first, and the simulator takes all", true},
+	{"handshake_ciphering", "FORM", "", "the form for association, HLS and release, if it differs", false},
+	{"dedicated_key", "BOOL", "false", "cipher each association under a key of its own", false},
+	{"reuses_counters", "BOOL", "false", "put up with a peer that uses an invocation counter twice, as Gurux does", false},
+	{"client_address", "N", "1", "the management client", true},
+	{"signing_address", "N", "", "the client that authenticates by signature, if it is another", false},
+	{"public_address", "N", "16", "the public client, which reads the invocation counter", false},
+	{"server_address", "N", "1", "the logical device", true},
+	{"physical_address", "N", "0", "the lower HDLC address, or 0 for none", false},
+	{"hdlc_address_size", "N", "", "1, 2 or 4 bytes in the meter's HDLC address; by default the fewest", false},
+	{"hdlc_max_info", "N", "", "the HDLC information field to propose, 32 to 2030 bytes; by default it stays 128", false},
+	{"hdlc_retransmit", "TIME", "3s", "the silence after which an HDLC frame is sent again", false},
+	{"security_setup", "OBIS", "0.0.43.0.0.255", "the Security setup object", false},
+	{"association_object", "OBIS", "0.0.40.0.0.255", "the object that takes the answer to the challenge", false},
+	{"counter_object", "OBIS", "0.0.43.1.0.255", "the object that holds the invocation counter, or none", false},
+	{"confirmation_method", "N", "9", "the number of key_agreement_confirmation, in suite 9", false},
+	{"max_pdu", "N", "1024", "the longest APDU that this side takes", true},
+	{"conformance", "N", "0x601C19", "the conformance block: the services that this side offers", false},
+	{"max_counter_jump", "N", "1000000", "how far a meter may raise the recorded invocation counter", false},
+	{"timeout", "TIME", "15s", "the longest wait for an answer", true},
+	{"deadline", "TIME", "10m", "the longest time for one connection, or 0 for any", false},
+}
+
+// modelFlags are --model and the flags that override its settings.
+type modelFlags struct {
+	file      string
+	overrides [][2]string // names and values
+}
+
+func (f *modelFlags) add(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&f.file, "model", "", "a meter-model `FILE`; each of its settings is also a flag, and \"dlmsca meter model\" lists them")
+	for _, s := range modelSettings {
+		name, usage := strings.ReplaceAll(s.name, "_", "-"), s.usage
+		if s.usual != "" {
+			usage += " (default " + s.usual + ")"
+		}
+		cli.Flag(cmd, new(string), name, s.kind, usage, func(value string) (string, error) {
+			f.overrides = append(f.overrides, [2]string{s.name, value})
+			return value, new(dlms.Model).Set(s.name, value)
+		})
+		flag := cmd.Flags().Lookup(name)
+		if flag.Hidden = !s.common; s.kind == "BOOL" {
+			flag.NoOptDefVal = "true"
+		}
+	}
+}
+
+// model returns the usual model of a suite, changed by the file and the flags.
+func (f *modelFlags) model(a *app, suite dlms.Suite) (m dlms.Model, err error) {
+	m = dlms.NewModel(suite)
+	if f.file != "" {
+		_, err = decodeFile(a, f.file, 64<<10, func(data []byte) (struct{}, error) { return struct{}{}, m.Load(data) })
+	}
+	for i := 0; err == nil && i < len(f.overrides); i++ {
+		err = m.Set(f.overrides[i][0], f.overrides[i][1])
+	}
+	return m, err
+}
+
+// suiteOfSecrets returns the suite with certificates whose keys have that size.
+func suiteOfSecrets(s dlms.Secrets) dlms.Suite {
+	for _, suite := range []dlms.Suite{dlms.Suite2, dlms.Suite9} {
+		if len(s.GUEK) == suite.KeySize() {
+			return suite
+		}
+	}
+	return dlms.Suite1
+}
+
+func (a *app) meterModelCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "model",
+		Short: "Print a meter-model file with every setting and its usual value",
+		Long: `Print a meter-model file to edit and pass to --model. Each setting is also a flag
+of the commands that talk to a meter, with dashes for underscores, and the flag
+wins over the file.`,
+		Example: `  dlmsca meter model > acme-e360.yaml`,
+		Args:    cli.Args(0, 0),
+		RunE: func(*cobra.Command, []string) error {
+			var lines []string
+			for _, s := range modelSettings {
+				line := s.name + ": " + s.usual
+				if s.usual == "" {
+					line = "#" + line + s.kind
+				}
+				lines = append(lines, fmt.Sprintf("# %s\n%s\n", s.usage, line))
+			}
+			_, err := fmt.Fprint(a.Stdout, strings.Join(lines, "\n"))
+			return err
+		},
+	}
+}

@@ -1,0 +1,252 @@
+package personalise
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// Records are a CA's knowledge of what it issued. [ca.PKI] has them.
+type Records interface {
+	Find(context.Context, ca.Selector) ([]ca.Record, error)
+	Chain(ctx context.Context, name string) ([]*cert.Certificate, error)
+}
+
+// Trust says what a meter's certificates are validated against. With neither
+// Anchors nor Records, that is the CA which issued the client's own certificate,
+// taken from among the meter's or the client's certificates.
+type Trust struct {
+	Anchors       []*cert.Certificate
+	Intermediates []*cert.Certificate // beside those that the meter holds
+	CRLs          []*crl.List
+	// Records, if not nil, must show each certificate and its CAs as valid.
+	// Their root is the anchor if there is no other.
+	Records Records
+}
+
+// A Proof is how far a [Check] came.
+type Proof struct {
+	Title *systitle.Title `json:"title,omitempty"` // nil if the meter was not reached
+	// Certificates are those of the meter's own that validate.
+	Certificates []Validated `json:"certificates"`
+	// Mechanism names the authentication by signature, once it has succeeded.
+	Mechanism string `json:"mechanism,omitempty"`
+	// AgreedKey says that a signed request under an agreed key was answered.
+	AgreedKey bool `json:"agreed_key"`
+}
+
+// A Validated is a certificate with a valid path and no lint error on it.
+type Validated struct {
+	Profile           profiles.Profile  `json:"profile"`
+	Serial            cert.Serial       `json:"serial"`
+	Anchor            string            `json:"anchor"` // its subject
+	RevocationChecked bool              `json:"revocation_checked"`
+	Certificate       *cert.Certificate `json:"certificate"`
+}
+
+// Check proves that a meter is personalised, and changes nothing in it. The
+// meter's certificates must validate, both sides must authenticate by signature,
+// and a signed request under a key agreed with the meter's certified key must be
+// answered.
+//
+// The configuration needs the client's signing key and certificate. A meter that
+// lacks that certificate is sent it for the one association. The Proof is never nil.
+func Check(ctx context.Context, meter dlms.Config, trust Trust) (*Proof, error) {
+	p := &Proof{Certificates: []Validated{}}
+	meter, err := trust.meet(ctx, meter, p, profiles.DataSign, profiles.KeyAgree, profiles.TLS)
+	if err != nil {
+		return p, err
+	}
+	mechanism := dlms.HLSECDSA
+	if meter.Model.Suite == dlms.Suite9 {
+		mechanism = dlms.HLSGOST
+	}
+	meter.Model.Mechanism = &mechanism
+	client, err := dlms.Dial(ctx, meter)
+	if err != nil {
+		return p, inStep(disproof(err), "prove the signing key")
+	}
+	defer client.Close()
+	p.Mechanism = mechanism.String()
+	err = client.TryAgreedKey(ctx)
+	p.AgreedKey = err == nil
+	return p, inStep(disproof(err), "prove the key-agreement key")
+}
+
+// disproof marks a wrong signature or tag as the answer no.
+func disproof(err error) error {
+	if errors.Is(err, dlms.ErrVerify) {
+		return refusal{err}
+	}
+	return err
+}
+
+// meet fetches and validates the meter's certificates, of which only that for
+// TLS may be absent. It returns a configuration that can use them.
+func (t Trust) meet(ctx context.Context, meter dlms.Config, p *Proof, wanted ...profiles.Profile) (dlms.Config, error) {
+	own, err := signingCertificate(meter)
+	if err != nil {
+		return meter, err
+	}
+	v, err := arrive(ctx, meter)
+	if err != nil {
+		return meter, err
+	}
+	defer v.leave()
+	p.Title, meter.MeterTitle = &v.title, &v.title
+	if !v.holds(own) {
+		meter.Introduction = own
+	}
+	if t, err = t.complete(ctx, v, meter.Certificates, own); err != nil {
+		return meter, err
+	}
+	meter.Certificates = slices.DeleteFunc(slices.Clone(meter.Certificates), func(c *cert.Certificate) bool {
+		title, _ := c.Title()
+		return title == v.title
+	})
+	for _, profile := range wanted {
+		c, err := v.own(ctx, keyTypes[profile])
+		if c == nil && err == nil {
+			if profile == profiles.TLS {
+				continue
+			}
+			err = refuse("dlmsca meter personalise gives it one", "the meter has none")
+		}
+		var valid Validated
+		if err == nil {
+			valid, err = t.validate(ctx, c, profile)
+		}
+		if err != nil {
+			return meter, inStep(err, "validate the %s certificate", profile)
+		}
+		p.Certificates, meter.Certificates = append(p.Certificates, valid), append(meter.Certificates, c)
+	}
+	return meter, nil
+}
+
+// signingCertificate returns the client's, for one of its keys.
+func signingCertificate(meter dlms.Config) (*cert.Certificate, error) {
+	err := fmt.Errorf("no signing certificate of the client %v was given", meter.Title)
+	for _, c := range meter.Certificates {
+		if title, _ := c.Title(); title != meter.Title || c.IsCA() || dlms.KeyTypeOf(c) != dlms.SigningKey {
+			continue
+		}
+		public, keyErr := c.PublicKey()
+		switch {
+		case keyErr != nil || !slices.ContainsFunc(meter.Keys, func(k *keys.PrivateKey) bool { return k.Public().Equal(public) }):
+			err = fmt.Errorf("the client's certificate %v is not for the private key given", c.Serial())
+		case public.Suite() != keys.Suite(meter.Model.Suite):
+			err = fmt.Errorf("the client's key is %v, which does not go with a meter of suite %v", public, meter.Model.Suite)
+		default:
+			return c, nil
+		}
+	}
+	return nil, hint.With(err, "--key and --cert are the signing key of --client-title and its certificate (template client-datasign)")
+}
+
+// complete adds the CAs that meter and client hold, and an anchor if t has none.
+func (t Trust) complete(ctx context.Context, v *visit, given []*cert.Certificate, own *cert.Certificate) (Trust, error) {
+	t.Intermediates = slices.Concat(t.Intermediates, given)
+	for _, s := range v.held {
+		if s.Entity != dlms.CAEntity {
+			continue
+		}
+		c, err := v.client.ExportCertificate(ctx, s.ID())
+		if err == nil {
+			t.Intermediates = append(t.Intermediates, c)
+		} else if !errors.Is(err, dlms.ErrRefused) { // the path may do without it
+			return t, inStep(err, "export the certificate of %s", s.Subject)
+		}
+	}
+	if len(t.Anchors) > 0 || t.Records != nil {
+		return t, nil
+	}
+	// The signature on the client's own certificate vouches for its issuer's key.
+	for _, c := range t.Intermediates {
+		if key, err := c.PublicKey(); err == nil && c.IsCA() && c.Subject().Equal(own.Issuer()) && own.CheckSignature(key) == nil {
+			t.Anchors = []*cert.Certificate{c}
+			return t, nil
+		}
+	}
+	return t, hint.With(errors.New("there is no trust anchor for the meter's certificates"), "name the root with --anchor, or the PKI's folder with --dir")
+}
+
+func (t Trust) validate(ctx context.Context, c *cert.Certificate, profile profiles.Profile) (Validated, error) {
+	options := chain.Options{Anchors: t.Anchors, Intermediates: t.Intermediates, CRLs: t.CRLs}
+	if t.Records != nil {
+		issuers, err := t.recordedChain(ctx, c)
+		if err != nil {
+			return Validated{}, err
+		}
+		if options.Intermediates = slices.Concat(t.Intermediates, issuers); len(t.Anchors) == 0 {
+			options.Anchors = issuers[max(0, len(issuers)-1):]
+		}
+	}
+	verdict, err := profiles.Verify(c, profiles.VerifyOptions{Chain: options, Profile: profile})
+	if verdict == nil {
+		return Validated{}, err
+	} else if err != nil {
+		return Validated{}, refusal{err}
+	}
+	return Validated{
+		Profile: profile, Serial: c.Serial(), Certificate: c,
+		Anchor:            verdict.Path[len(verdict.Path)-1].Certificate.Subject().String(),
+		RevocationChecked: verdict.RevocationChecked || t.Records != nil,
+	}, nil
+}
+
+// recordedChain returns the CAs above a certificate, if all stand as valid.
+func (t Trust) recordedChain(ctx context.Context, c *cert.Certificate) ([]*cert.Certificate, error) {
+	record, err := t.standing(ctx, c)
+	if err != nil {
+		return nil, err
+	}
+	issuers, err := t.Records.Chain(ctx, record.CA)
+	if err != nil {
+		return nil, err
+	}
+	for _, issuer := range issuers {
+		// A CA that was certified elsewhere has no record here.
+		if _, err := t.standing(ctx, issuer); err != nil && !isNotFound(err) {
+			return nil, err
+		}
+	}
+	return issuers, nil
+}
+
+func isNotFound(err error) bool {
+	r, ok := errors.AsType[*ca.Refusal](err)
+	return ok && r.Cause == ca.NotFound
+}
+
+func (t Trust) standing(ctx context.Context, c *cert.Certificate) (ca.Record, error) {
+	records, err := t.Records.Find(ctx, ca.Selector{Certificate: c})
+	if isNotFound(err) {
+		err = hint.With(err, "if it is from another PKI, name that PKI's root with --anchor")
+	}
+	if err != nil || len(records) == 0 {
+		return ca.Record{}, err
+	}
+	switch r := records[0]; {
+	case r.Status == ca.Valid:
+		return r, nil
+	case r.Status == ca.Pending:
+		return r, refuse("personalisation was cut off: run it again", "certificate %v is still pending", r.Serial)
+	case r.Revocation != nil:
+		return r, refuse("to give the meter new keys: dlmsca meter personalise --replace",
+			"certificate %v of %s is %s (%v)", r.Serial, r.Holder(), r.Status, r.Revocation.Reason)
+	default:
+		return r, refusal{fmt.Errorf("certificate %v of %s is %s", r.Serial, r.Holder(), r.Status)}
+	}
+}

@@ -1,0 +1,130 @@
+package personalise
+
+import (
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/sheet"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// MaxMeters is the most rows in a list.
+const MaxMeters = 100_000
+
+// A Meter is one row of a list.
+type Meter struct {
+	Row    int // as a spreadsheet shows it
+	Config dlms.Config
+	// Err says why the row is unusable. Such a row fails alone.
+	Err error
+}
+
+var listColumns = []sheet.Column{
+	{Name: "meter", Aliases: []string{"address", "meter address"}, Required: true},
+	{Name: "title", Aliases: []string{"system title"}},
+	{Name: "keys", Aliases: []string{"key file", "keys file"}},
+	{Name: "physical_address"},
+	{Name: "guek"}, {Name: "gak"}, {Name: "hls_secret"}, {Name: "password"},
+}
+
+// ReadList reads a list of meters from a CSV, TSV or XLSX file, or from stdin if
+// path is "-". Each row changes a copy of common:
+//
+//	meter              the address; the one column that must be there
+//	title              the title that the meter must have
+//	keys               its file of keys, relative to the list
+//	guek, gak,
+//	hls_secret,
+//	password           single secrets in hex, which win over any file
+//	physical_address   its lower HDLC address, on a shared bus
+func ReadList(path string, stdin io.Reader, common dlms.Config) (meters []Meter, err error) {
+	table, err := sheet.Open(path, stdin, listColumns...)
+	if err != nil {
+		return nil, err
+	}
+	defer table.Close()
+	for row, err := range table.Rows() {
+		if err != nil {
+			return nil, err
+		}
+		if len(meters) == MaxMeters {
+			return nil, input.FileError(path, hint.With(fmt.Errorf("it has more than %d meters", MaxMeters), "split the list"))
+		}
+		m := Meter{Row: row.Number, Config: common}
+		m.Err = m.read(row, table.Dir())
+		meters = append(meters, m)
+	}
+	if len(meters) == 0 {
+		return nil, input.FileError(path, errors.New("it lists no meters"))
+	}
+	return meters, nil
+}
+
+func (m *Meter) read(row sheet.Row, dir string) error {
+	c := &m.Config
+	// What is no address may be a key in the wrong column, and is not quoted.
+	if text := row.Cell("meter").Text; dlms.CheckAddress(text) == nil {
+		c.Address = text
+	} else {
+		return hint.With(errors.New("meter: not a meter's address"), "%s", hint.Of(dlms.CheckAddress(text)))
+	}
+	for _, column := range listColumns[1:] {
+		if cell := row.Cell(column.Name); cell.Text != "" {
+			if err := m.set(column.Name, cell, dir); err != nil {
+				return fmt.Errorf("%s: %w", column.Name, err)
+			}
+		}
+	}
+	return nil
+}
+
+func (m *Meter) set(column string, cell sheet.Cell, dir string) (err error) {
+	c := &m.Config
+	switch column {
+	case "title":
+		text, err := cell.Hex(2 * len(systitle.Title{}))
+		if err != nil {
+			return err
+		}
+		title, err := systitle.Parse(text)
+		if err != nil {
+			return errors.New("not a system title of 16 hex digits")
+		}
+		c.MeterTitle = &title
+	case "keys":
+		path, err := cell.Path(dir)
+		if err != nil {
+			return err
+		}
+		file, err := dlms.ReadKeyFile(path)
+		if err != nil {
+			return err
+		}
+		c.Secrets = file.Secrets
+	case "physical_address":
+		return c.Model.Set(column, cell.Text)
+	default:
+		s := &c.Secrets
+		target := map[string]*[]byte{"guek": &s.GUEK, "gak": &s.GAK, "hls_secret": &s.HLSSecret, "password": &s.Password}[column]
+		*target, err = secretIn(cell, 2*c.Model.Suite.KeySize())
+	}
+	return err
+}
+
+func secretIn(cell sheet.Cell, digits int) ([]byte, error) {
+	text, err := cell.Hex(digits)
+	if err != nil {
+		return nil, err
+	}
+	secret, err := hex.DecodeString(strings.NewReplacer(" ", "", ":", "", "-", "").Replace(strings.TrimPrefix(text, "0x")))
+	if err != nil {
+		return nil, errors.New("not an even number of hex digits")
+	}
+	return secret, nil
+}

@@ -1,0 +1,200 @@
+// Package personalise gives meters their keys and certificates over DLMS
+// (Green Book 9.2.6.6), from a local or an online CA.
+//
+// Start with [NewStation] and [Station.Personalise]; [Station.Run] does a list
+// of meters. [Check] proves the result, and [Rekey] replaces a symmetric key.
+//
+// Every call may be cut off at any point and repeated. What remains to be done
+// is worked out from the meter and the CA, so a station keeps no state beyond
+// its invocation counters. Errors begin with the step that failed.
+package personalise
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/durable"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/systitle"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// A CA is what a station needs of one. [ca.PKI] is one, and so is the client of
+// the online CA. It must be safe for concurrent use.
+type CA interface {
+	Chain(ctx context.Context, name string) ([]*cert.Certificate, error)
+	Issue(context.Context, ca.Request) (*ca.Issued, error)
+	Confirm(context.Context, *cert.Certificate) (*ca.Issued, error)
+}
+
+// Options say what each meter gets. They may be left zero.
+type Options struct {
+	// Templates has one template for each key pair, each of another profile.
+	// The default is meter-datasign and meter-keyagree.
+	Templates []*templates.Template
+	// CA names the issuer. It may be left out if there is one active Sub-CA.
+	CA string
+	// Replace gives a meter new keys even if it, or its title, has certificates.
+	// Each old one is revoked once the meter holds its successor.
+	Replace bool
+	// SkipCAs imports no Sub-CA, for a meter that trusts it without listing it.
+	SkipCAs bool
+	// ClientCertificates are imported last. Their own Sub-CAs may be among them.
+	ClientCertificates []*cert.Certificate
+	// Folder, if not empty, gets TITLE-PROFILE.pem for each of the meter's
+	// certificates.
+	Folder string
+}
+
+// A Station personalises meters. It is safe for concurrent use.
+type Station struct {
+	ca      CA
+	options Options
+	chain   []*cert.Certificate // from the issuer up
+	suite   dlms.Suite
+}
+
+var keyTypes = map[profiles.Profile]dlms.KeyType{
+	profiles.DataSign: dlms.SigningKey, profiles.KeyAgree: dlms.AgreementKey, profiles.TLS: dlms.TLSKey,
+}
+
+// NewStation checks the options, and fetches the CA's chain.
+func NewStation(ctx context.Context, authority CA, o Options) (_ *Station, err error) {
+	if len(o.Templates) == 0 {
+		o.Templates = make([]*templates.Template, 2)
+		for i, name := range []string{"meter-datasign", "meter-keyagree"} {
+			if o.Templates[i], err = templates.Builtin(name); err != nil {
+				return nil, err
+			}
+		}
+	}
+	if err := checkTemplates(o.Templates); err != nil {
+		return nil, err
+	}
+	for _, c := range o.ClientCertificates {
+		if _, err := c.Title(); err != nil && !c.IsCA() {
+			return nil, fmt.Errorf("the client certificate %v: %w", c.Subject(), err)
+		}
+	}
+	o.ClientCertificates = ImportOrder(o.ClientCertificates)
+	s := &Station{ca: authority, options: o}
+	if s.chain, err = authority.Chain(ctx, o.CA); err != nil {
+		return nil, err
+	}
+	if len(s.chain) == 0 {
+		return nil, errors.New("the CA has no certificate")
+	}
+	key, err := s.chain[0].PublicKey()
+	if err != nil {
+		return nil, err
+	}
+	s.suite = dlms.Suite(key.Suite())
+	if o.Folder != "" {
+		if err := durable.MkdirAll(o.Folder, 0o755); err != nil {
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
+func checkTemplates(list []*templates.Template) error {
+	seen := map[profiles.Profile]bool{}
+	for _, t := range list {
+		if _, ok := keyTypes[t.Profile()]; !ok {
+			return fmt.Errorf("template %s is of the profile %s, and a meter makes keys for datasign, keyagree and tls", t.Name(), t.Profile())
+		}
+		if seen[t.Profile()] {
+			return fmt.Errorf("two templates are of the profile %s, and a meter has one such key", t.Profile())
+		}
+		seen[t.Profile()] = true
+	}
+	return nil
+}
+
+// Suite returns the CA's suite, which is usually the meters' too.
+func (s *Station) Suite() dlms.Suite { return s.suite }
+
+// ImportOrder returns certificates in an order that a meter takes: each CA
+// before what it issued, and without roots, which cannot be imported.
+func ImportOrder(certificates []*cert.Certificate) (ordered []*cert.Certificate) {
+	left := slices.DeleteFunc(slices.Clone(certificates), isRoot)
+	for len(left) > 0 {
+		i := max(0, slices.IndexFunc(left, func(c *cert.Certificate) bool {
+			return !slices.ContainsFunc(left, func(issuer *cert.Certificate) bool { return issuer != c && issuer.Subject().Equal(c.Issuer()) })
+		}))
+		ordered, left = append(ordered, left[i]), slices.Delete(left, i, i+1)
+	}
+	return ordered
+}
+
+func isRoot(c *cert.Certificate) bool {
+	key, err := c.PublicKey()
+	return err == nil && c.IsCA() && c.Subject().Equal(c.Issuer()) && c.CheckSignature(key) == nil
+}
+
+// A Result is what a meter holds after personalisation, or got before it failed.
+type Result struct {
+	// Title is nil if the meter was not reached.
+	Title        *systitle.Title `json:"title,omitempty"`
+	Certificates []Certificate   `json:"certificates"`
+	// Imported are the subjects of the CAs and clients that the meter was given.
+	Imported   []string `json:"imported"`
+	RoundTrips int      `json:"round_trips"`
+}
+
+// A Certificate is one of the meter's own. It is Existing if an earlier run
+// finished it.
+type Certificate struct {
+	*ca.Issued
+	File string `json:"file,omitempty"`
+}
+
+// Changed reports whether the meter or the CA's record is different now.
+func (r *Result) Changed() bool {
+	return len(r.Imported) > 0 || slices.ContainsFunc(r.Certificates, func(c Certificate) bool { return !c.Existing })
+}
+
+// A refusal is a definite no, as a [ca.Refusal] is.
+type refusal struct{ error }
+
+func (r refusal) Unwrap() error { return r.error }
+func (refusal) Refused() bool   { return true }
+
+func refuse(fix, format string, args ...any) error {
+	return hint.With(refusal{fmt.Errorf(format, args...)}, "%s", fix)
+}
+
+func isRefusal(err error) bool {
+	var r interface{ Refused() bool }
+	return errors.As(err, &r) && r.Refused()
+}
+
+// inStep names the step of an error, and marks a meter's no as a refusal.
+func inStep(err error, step string, args ...any) error {
+	if err == nil {
+		return nil
+	}
+	if errors.Is(err, dlms.ErrRefused) || errors.Is(err, dlms.ErrNotStored) {
+		err = refusal{err}
+	}
+	return fmt.Errorf("%s: %w", fmt.Sprintf(step, args...), err)
+}
+
+// A stationFault is a failure of the CA or of the disk, which no other meter
+// would escape.
+type stationFault struct{ error }
+
+func (f stationFault) Unwrap() error { return f.error }
+
+func ofStation(err error) error {
+	if err == nil || isRefusal(err) {
+		return err
+	}
+	return stationFault{err}
+}
