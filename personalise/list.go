@@ -112,7 +112,11 @@ func (m *Meter) set(column string, cell sheet.Cell, dir string) (err error) {
 	default:
 		s := &c.Secrets
 		target := map[string]*[]byte{"guek": &s.GUEK, "gak": &s.GAK, "hls_secret": &s.HLSSecret, "password": &s.Password}[column]
-		*target, err = secretIn(cell, 2*c.Model.Suite.KeySize())
+		digits := len(cell.Text) // only keys have a fixed size
+		if column == "guek" || column == "gak" {
+			digits = 2 * c.Model.Suite.KeySize()
+		}
+		*target, err = secretIn(cell, digits)
 	}
 	return err
 }

@@ -55,7 +55,7 @@ func (c *meterConnection) printProof(proof *personalise.Proof, failure error) er
 		}{proof, newMeterVerdict(c.address, failure)})
 	}
 	for _, v := range proof.Certificates {
-		c.Printf("ok  %s certificate %v validates up to %s%s", v.Profile, v.Serial, v.Anchor, remark(!v.RevocationChecked, " (revocation not checked)"))
+		c.Printf("ok  %s certificate %v validates up to %s%s", v.Profile, v.Serial, v.Anchor, remark(!v.RevocationChecked, "revocation not checked"))
 	}
 	if proof.Mechanism != "" {
 		c.Printf("ok  meter and client authenticated each other by signature (%s)", proof.Mechanism)

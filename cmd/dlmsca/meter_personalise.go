@@ -228,7 +228,7 @@ func (p *personaliseRun) finishList(c *meterConsole, err error) error {
 			say = p.Notef
 		}
 		say("%d meters: %d personalised, %d unchanged, %d failed%s", c.Meters, c.Personalised, c.Unchanged, c.Failed,
-			remark(c.NotTried > 0, fmt.Sprintf(", %d not tried", c.NotTried)))
+			remark(c.NotTried > 0, fmt.Sprintf("%d not tried", c.NotTried)))
 	}
 	switch {
 	case err != nil:
@@ -276,7 +276,7 @@ func (c *meterConsole) add(o personalise.Outcome) {
 		c.sayOnce("more meters have failed: --report lists them all")
 		return
 	}
-	fmt.Fprintln(c.w, plain.Line(fmt.Sprintf("row %d%s: %v", o.Meter.Row, remark(address != "", ", "+address), o.Err)))
+	fmt.Fprintln(c.w, plain.Line(fmt.Sprintf("row %d%s: %v", o.Meter.Row, remark(address != "", address), o.Err)))
 	if fix := hint.Of(o.Err); fix != "" {
 		c.sayOnce("hint: " + fix)
 	}
