@@ -25,10 +25,14 @@ type Outcome struct {
 const (
 	// A chunk is one core's share at a time, and one read of the store.
 	chunkSize = 64
-	// A group is one commit. Its cost hardly grows with its size, so it waits
-	// until it is full, or until someone watching would wonder.
-	groupSize  = 8192
-	groupDelay = time.Second
+	// A group is one commit. Small groups keep the heap small, and the last
+	// commit, during which the other cores idle, short. So a group goes once it
+	// has minGroup jobs and no more are ready, or when someone watching would
+	// wonder. It grows to maxGroup only while a slow disk holds the commits up.
+	minGroup    = 1024
+	maxGroup    = 8192
+	groupLinger = time.Millisecond
+	groupDelay  = time.Second
 )
 
 type chunk struct {
@@ -51,7 +55,7 @@ func (p *PKI) IssueEach(ctx context.Context, requests iter.Seq[Request], opts St
 		defer running.Wait()
 		defer cancel()
 
-		work, ordered := make(chan *chunk, runtime.GOMAXPROCS(0)), make(chan *chunk, groupSize/chunkSize)
+		work, ordered := make(chan *chunk, runtime.GOMAXPROCS(0)), make(chan *chunk, maxGroup/chunkSize)
 		running.Go(func() { cut(ctx, requests, work, ordered) })
 		for range runtime.GOMAXPROCS(0) {
 			running.Go(func() { p.prepareChunks(ctx, work, opts.DryRun) })
@@ -127,27 +131,53 @@ func (p *PKI) prepareChunks(ctx context.Context, work <-chan *chunk, dry bool) {
 func gather(ctx context.Context, ordered <-chan *chunk) iter.Seq[[]*job] {
 	return func(yield func([]*job) bool) {
 		var group []*job
-		started := time.Now()
-		for c := range ordered {
-			if <-c.prepared; ctx.Err() != nil {
+		due := time.NewTimer(groupDelay)
+		defer due.Stop()
+		commit := func() bool {
+			jobs := group
+			group = nil
+			defer due.Reset(groupDelay)
+			return ctx.Err() == nil && (len(jobs) == 0 || yield(jobs))
+		}
+		for {
+			c, ok := await(ordered, due.C, commit)
+			if !ok {
+				return
+			}
+			if c == nil { // the end of the stream
+				commit()
+				return
+			}
+			if _, ok := await(c.prepared, due.C, commit); !ok || ctx.Err() != nil {
 				return
 			}
 			for _, j := range c.jobs {
 				if group = append(group, j); j.err != nil && !isRefusal(j.err) {
-					yield(group)
+					commit()
 					return
 				}
 			}
-			if len(group) >= groupSize || time.Since(started) >= groupDelay {
-				started = time.Now()
-				if !yield(group) {
-					return
-				}
-				group = nil
+			if len(group) >= maxGroup && !commit() {
+				return
+			}
+			if len(group) >= minGroup {
+				due.Reset(groupLinger)
 			}
 		}
-		if len(group) > 0 && ctx.Err() == nil {
-			yield(group)
+	}
+}
+
+// await receives from c, and meanwhile calls onTick for each tick. It gives up
+// when that returns false.
+func await[T any](c <-chan T, tick <-chan time.Time, onTick func() bool) (value T, ok bool) {
+	for {
+		select {
+		case value = <-c:
+			return value, true
+		case <-tick:
+			if !onTick() {
+				return value, false
+			}
 		}
 	}
 }
