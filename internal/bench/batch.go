@@ -120,10 +120,13 @@ func (r *batchRace) openssl() (float64, error) {
 		return 0, err
 	}
 	digest := map[keys.Suite]string{keys.P256: "sha256", keys.P384: "sha384", keys.GOST: "md_gost12_256"}[r.suite]
-	cmd := r.command(dir, "openssl", append([]string{"ca", "-batch", "-notext", "-md", digest, "-out", "out.pem", "-infiles"}, r.files...)...)
+	cmd := r.command(dir, "openssl", append([]string{"ca", "-batch", "-notext", "-md", digest, "-infiles"}, r.files...)...)
 	cmd.Env = append(cmd.Env, "OPENSSL_CONF="+filepath.Join(dir, "openssl.cnf"))
 	flushDisk()
 	done, err := r.run(cmd)
+	if err == nil { // its own -out would keep only the last certificate
+		err = os.WriteFile(filepath.Join(dir, "out.pem"), done.stdout, 0o600)
+	}
 	return r.finish(dir, done, err)
 }
 
