@@ -1,6 +1,7 @@
 package ca
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -35,6 +36,19 @@ type roster struct {
 }
 
 const settingsSpace, policiesSetting = "settings", "policies"
+
+// roster reads the CAs in a transaction of its own. A folder that is about to
+// be founded has none.
+func (p *PKI) roster(ctx context.Context) (r *roster, err error) {
+	if p.store == nil {
+		return &roster{}, nil
+	}
+	err = p.store.View(ctx, func(tx *store.Tx) (err error) {
+		r, err = p.readRoster(tx)
+		return err
+	})
+	return r, err
+}
 
 func (p *PKI) readRoster(tx *store.Tx) (*roster, error) {
 	records, err := tx.CAs()

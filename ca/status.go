@@ -1,0 +1,104 @@
+package ca
+
+import (
+	"context"
+	"os"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// Info is where one CA stands.
+type Info struct {
+	Name  string       `json:"name"`
+	State store.Status `json:"state"`
+	Root  bool         `json:"root"`
+	// Default marks the CA that issues when none is named.
+	Default     bool   `json:"default"`
+	Parent      string `json:"parent,omitempty"`
+	Predecessor string `json:"predecessor,omitempty"`
+	Successor   string `json:"successor,omitempty"`
+
+	// These are zero while the CA waits for its certificate. Suite is also
+	// zero for another's CA whose key is of no suite.
+	Subject     string            `json:"subject,omitempty"`
+	Suite       keys.Suite        `json:"suite,omitempty"`
+	NotAfter    time.Time         `json:"not_after,omitzero"`
+	Certificate *cert.Certificate `json:"certificate,omitempty"`
+	// Links certify a root's key under its predecessor or successor.
+	Links []*cert.Certificate `json:"links,omitempty"`
+	// Revocation is set if the CA itself is revoked or on hold.
+	Revocation *Revocation `json:"revocation,omitempty"`
+
+	// Key is a file's path or a PKCS#11 URI, and empty for an external CA.
+	Key string `json:"key,omitempty"`
+	// KeyHere says that the file exists, or that the key is in an HSM, which
+	// is not asked.
+	KeyHere bool `json:"key_here"`
+
+	// CRL is the newest list, or nil if there is none.
+	CRL *CRLInfo `json:"crl,omitempty"`
+	// CRLOutdated says that there are revocations or releases that no list
+	// shows yet.
+	CRLOutdated bool `json:"crl_outdated"`
+	// Listed counts the certificates on record that are revoked or on hold.
+	Listed int `json:"listed"`
+}
+
+// CRLInfo describes a revocation list.
+type CRLInfo struct {
+	Number     string    `json:"number,omitempty"` // in decimal; another's list may have none
+	ThisUpdate time.Time `json:"this_update"`
+	NextUpdate time.Time `json:"next_update,omitzero"`
+}
+
+// CAs returns all CAs, by name. It opens no key, and its cost does not grow
+// with the number of certificates.
+func (p *PKI) CAs(ctx context.Context) ([]Info, error) {
+	r, err := p.roster(ctx)
+	if err != nil {
+		return nil, err
+	}
+	list := make([]Info, len(r.all))
+	for i, a := range r.all {
+		list[i] = p.info(r, a)
+	}
+	return list, nil
+}
+
+func (p *PKI) info(r *roster, a *authority) Info {
+	chosen, _ := r.choose("")
+	info := Info{
+		Name: a.Name, State: a.Status, Root: a.isRoot(), Default: a == chosen,
+		Parent: a.Parent, Predecessor: a.Predecessor, Successor: a.Successor,
+		Certificate: a.cert, Listed: a.Listed, CRLOutdated: a.CRLOutdated && a.Status != store.External,
+	}
+	if a.cert != nil {
+		info.Subject, info.NotAfter = a.cert.Subject().String(), a.cert.NotAfter()
+	}
+	if a.key != nil {
+		info.Suite = a.key.Suite()
+	}
+	for _, der := range a.Links {
+		if link, err := p.parseOnce(der); err == nil { // it was parsed before it was stored
+			info.Links = append(info.Links, link)
+		}
+	}
+	if a.barred != nil {
+		info.Revocation = new(Revocation(a.barred.Revocation))
+	}
+	if a.KeyRef != "" {
+		info.Key = p.keyPath(a.KeyRef)
+		_, err := os.Stat(info.Key)
+		info.KeyHere = err == nil
+	}
+	if !a.CRL.ThisUpdate.IsZero() { // adoption sets a number without a list
+		info.CRL = &CRLInfo{ThisUpdate: a.CRL.ThisUpdate, NextUpdate: a.CRL.NextUpdate}
+		if a.CRL.Number != nil {
+			info.CRL.Number = a.CRL.Number.String()
+		}
+	}
+	return info
+}
