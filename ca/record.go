@@ -38,7 +38,7 @@ func ParseStatus(s string) (Status, error) {
 type Record struct {
 	ID     uint64      `json:"id"` // counts the PKI's certificates from 1
 	CA     string      `json:"ca"`
-	Serial cert.Serial `json:"serial"`
+	Serial cert.Serial `json:"serial,omitzero"` // zero in a dry run
 	Status Status      `json:"status"`
 
 	Title   *systitle.Title `json:"title,omitempty"` // nil for a CA

@@ -85,6 +85,9 @@ func (a *Account) validate() error {
 	return nil
 }
 
+// ExpiredAt reports whether the account has ended by then.
+func (a *Account) ExpiredAt(t time.Time) bool { return !a.Expires.IsZero() && t.After(a.Expires) }
+
 // May reports whether the account has a right at all.
 func (a *Account) May(right Right) bool { return slices.Contains(a.Rights, right) }
 

@@ -156,7 +156,7 @@ func (t *Table) read(ctx context.Context, name string) (r *row, err error) {
 		}
 		return r.followRollovers(tx)
 	})
-	if errors.Is(err, store.ErrNotFound) || err == nil && !r.Expires.IsZero() && t.now().After(r.Expires) {
+	if errors.Is(err, store.ErrNotFound) || err == nil && r.ExpiredAt(t.now()) {
 		return nil, ErrCredentials
 	}
 	return r, err

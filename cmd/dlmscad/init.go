@@ -1,0 +1,68 @@
+package main
+
+import (
+	"context"
+	"crypto/sha256"
+	"log/slog"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/config"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/publish"
+	"github.com/dlmsca/dlmsca/internal/cli"
+)
+
+func (a app) initCommand() *cobra.Command {
+	opts := config.InitOptions{Unlock: a.Passphrase}
+	var plain bool
+	cmd := &cobra.Command{
+		Use:   "init --host NAME",
+		Short: "Set up the server of an existing PKI",
+		Long: `Write server/config.yaml in the PKI's folder. Unless you bring a certificate for
+HTTPS, also make a small CA for that alone: clients then need server/ca.pem.
+
+That CA's key is protected like the Sub-CA's, by the same passphrase or by none.`,
+		Example: `  dlmscad init --host ca.example.com --host 192.0.2.10
+  dlmscad init --host ca.example.com --tls-certificate fullchain.pem --tls-key key.pem`,
+		Args: cli.Args(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if opts.Passphrase, err = a.subCAPassphrase(cmd.Context(), plain || opts.Key != ""); err != nil {
+				return err
+			}
+			if err := config.Init(a.Dir, opts); err != nil {
+				return err
+			}
+			a.Notef("%s: the settings", config.Path(a.Dir))
+			if anchors, err := config.ReadCertificates(config.AnchorPath(a.Dir)); err == nil {
+				a.Notef("%s: for the clients; its fingerprint is %x", config.AnchorPath(a.Dir), sha256.Sum256(anchors[0].Raw))
+			}
+			a.Notef("next: dlmscad access add --help, and dlmscad serve")
+			return nil
+		},
+	}
+	cli.ListFlag(cmd, &opts.Hosts, "host", "NAME", "a DNS name or IP address by which clients reach the server; may be repeated", config.ParseHost)
+	cmd.Flags().StringVar(&opts.Certificate, "tls-certificate", "", "use the certificate and chain in `FILE` for HTTPS")
+	cmd.Flags().StringVar(&opts.Key, "tls-key", "", "the `FILE` with that certificate's key")
+	cmd.Flags().BoolVar(&plain, "no-passphrase", false, "store the key for HTTPS unencrypted, whatever the Sub-CA's is")
+	cmd.MarkFlagsRequiredTogether("tls-certificate", "tls-key")
+	cli.Require(cmd, "host")
+	return cmd
+}
+
+// subCAPassphrase returns what opens the Sub-CAs' keys, which is nil if they are
+// plain. So the server starts on one passphrase, and that one is not mistyped.
+func (a app) subCAPassphrase(ctx context.Context, needless bool) (passphrase []byte, err error) {
+	pki, err := a.openPKI(ctx, func(key string) (_ []byte, err error) {
+		passphrase, err = a.Passphrase(key)
+		return passphrase, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	defer pki.Close()
+	if !needless {
+		err = publish.New(pki, 0, time.Now, slog.New(slog.DiscardHandler)).OpenKeys(ctx)
+	}
+	return passphrase, err
+}

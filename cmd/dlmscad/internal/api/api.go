@@ -1,0 +1,117 @@
+// Package api is the JSON API, which openapi.yaml describes.
+package api
+
+import (
+	"bytes"
+	_ "embed"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
+	"github.com/dlmsca/dlmsca/internal/wire"
+)
+
+//go:embed openapi.yaml
+var openAPI []byte
+
+// maxLargeCalls bounds the memory that batches and revocations take.
+const maxLargeCalls = 16
+
+// A route is one operation. Its right is checked before the body is read; the
+// service checks all the rest.
+type route struct {
+	method, path string
+	right        access.Right
+	large        bool
+	handle       func(service.Caller, *http.Request) (any, error)
+}
+
+var routes = []route{
+	{method: "POST", path: "/certificates", right: access.Issue, handle: issue},
+	{method: "POST", path: "/batch", right: access.Issue, large: true, handle: issueBatch},
+	{method: "POST", path: "/confirmations", right: access.Issue, handle: confirm},
+	{method: "POST", path: "/revocations", large: true, handle: revoke},
+	{method: "GET", path: "/certificates", right: access.Read, handle: search},
+	{method: "GET", path: "/certificates/{serial}", right: access.Read, handle: show},
+	{method: "POST", path: "/lookup", right: access.Read, handle: lookUp},
+	{method: "GET", path: "/templates", right: access.Issue, handle: listTemplates},
+	{method: "GET", path: "/templates/{name}", right: access.Issue, handle: showTemplate},
+	{method: "GET", path: "/chain", handle: chain},
+}
+
+// Mount adds the API's routes to a mux.
+func Mount(mux *http.ServeMux, s *service.Service) {
+	large := make(chan struct{}, maxLargeCalls)
+	for _, route := range routes {
+		mux.HandleFunc(route.method+" "+wire.Base+route.path, func(w http.ResponseWriter, r *http.Request) {
+			answer, err := route.serve(s, r, large)
+			if err != nil {
+				web.FailJSON(w, r, err)
+			} else if c, ok := answer.(created); ok {
+				web.WriteJSON(w, r, http.StatusCreated, c.Issued)
+			} else {
+				web.WriteJSON(w, r, http.StatusOK, answer)
+			}
+		})
+	}
+	mux.HandleFunc("GET "+wire.Base+"/openapi.yaml", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "application/yaml")
+		_, _ = w.Write(openAPI) // a client that has gone asks again
+	})
+	mux.HandleFunc("/api/", func(w http.ResponseWriter, r *http.Request) {
+		web.FailJSON(w, r, &web.Problem{Status: http.StatusNotFound, Cause: wire.NoRoute,
+			Message: "the API has no such method and path: see " + wire.Base + "/openapi.yaml"})
+	})
+}
+
+// created is the answer that has made a new record.
+type created struct{ *ca.Issued }
+
+func (route route) serve(s *service.Service, r *http.Request, large chan struct{}) (any, error) {
+	caller, err := web.Login(s, r, access.API)
+	if err != nil {
+		return nil, err
+	}
+	if route.right != "" && !caller.May(route.right) {
+		return nil, caller.Need(route.right)
+	}
+	if route.large {
+		select {
+		case large <- struct{}{}:
+			defer func() { <-large }()
+		default:
+			return nil, &web.Problem{Status: http.StatusServiceUnavailable, Cause: wire.Unavailable, Message: "the server is busy with other batches"}
+		}
+	}
+	return route.handle(caller, r)
+}
+
+// decode reads a body strictly: a misspelt "dry_run" must not issue anything.
+func decode(r *http.Request, limit int64, value any) error {
+	body, err := web.ReadBody(r, limit)
+	if err != nil {
+		return err
+	}
+	return unmarshal(body, value)
+}
+
+func unmarshal(body []byte, value any) error {
+	decoder := json.NewDecoder(bytes.NewReader(bytes.TrimPrefix(body, []byte("\uFEFF"))))
+	decoder.DisallowUnknownFields()
+	err := decoder.Decode(value)
+	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		return web.Malformed("the body: %q cannot be a JSON %.40s", wrong.Field, wrong.Value)
+	} else if err != nil {
+		return web.Malformed("the body is not the JSON that this route takes: %.200s", strings.TrimPrefix(err.Error(), "json: "))
+	}
+	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
+		return web.Malformed("the body goes on after its JSON object")
+	}
+	return nil
+}

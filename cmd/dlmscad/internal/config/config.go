@@ -1,0 +1,162 @@
+// Package config reads and founds the folder "server" of a PKI: the settings,
+// the templates on offer, and the certificates of HTTPS.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"net/netip"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"time"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+)
+
+const (
+	version   = 1
+	fileLimit = 64 << 10
+)
+
+// A Config is server/config.yaml.
+type Config struct {
+	Version int      `yaml:"version"`
+	Hosts   []string `yaml:"hosts"`
+	Listen  string   `yaml:"listen"`
+
+	// The operator's certificate, in place of one from the server's own CA.
+	TLSCertificate string `yaml:"tls_certificate"`
+	TLSKey         string `yaml:"tls_key"`
+
+	CRLValidity              Span `yaml:"crl_validity"`
+	MaxConnections           int  `yaml:"max_connections"`
+	MaxConnectionsPerAddress int  `yaml:"max_connections_per_address"`
+	PrivateMetrics           bool `yaml:"private_metrics"`
+
+	folder string
+}
+
+// A Span is a stretch of time as the flags take it, such as 30d.
+type Span time.Duration
+
+// UnmarshalYAML implements [yaml.Unmarshaler].
+func (s *Span) UnmarshalYAML(node *yaml.Node) error {
+	d, err := cli.ParseSpan(node.Value)
+	if err != nil {
+		return fmt.Errorf("line %d: %w", node.Line, err)
+	}
+	*s = Span(d)
+	return nil
+}
+
+// Folder returns the server's folder in a PKI's.
+func Folder(dir string) string { return filepath.Join(dir, "server") }
+
+// Path returns the path of a PKI's config.yaml.
+func Path(dir string) string { return filepath.Join(Folder(dir), "config.yaml") }
+
+// AnchorPath returns the path of the certificate by which clients know the server.
+func AnchorPath(dir string) string { return filepath.Join(Folder(dir), anchorFile) }
+
+// Load reads the settings of the PKI in dir.
+func Load(dir string) (*Config, error) {
+	data, err := input.ReadFile(Path(dir), nil, fileLimit)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, hint.With(err, "set the server up first: dlmscad init --host NAME")
+	} else if err != nil {
+		return nil, err
+	}
+	c, err := parse(data)
+	if err != nil {
+		return nil, input.FileError(Path(dir), err)
+	}
+	c.folder = Folder(dir)
+	return c, nil
+}
+
+var unknownField = regexp.MustCompile(`field (.*) not found in type \S+`)
+
+func parse(data []byte) (*Config, error) {
+	text, err := input.Text(data)
+	if err != nil {
+		return nil, err
+	}
+	c := &Config{Listen: ":8443", CRLValidity: Span(30 * 24 * time.Hour), MaxConnections: 1024, MaxConnectionsPerAddress: 256}
+	decoder := yaml.NewDecoder(strings.NewReader(text))
+	decoder.KnownFields(true)
+	err = decoder.Decode(c)
+	if typeError, ok := errors.AsType[*yaml.TypeError](err); ok {
+		return nil, errors.New(unknownField.ReplaceAllString(typeError.Errors[0], `there is no setting "$1"`))
+	} else if errors.Is(err, io.EOF) {
+		return nil, errors.New("it is empty")
+	} else if err != nil {
+		return nil, err
+	}
+	var more yaml.Node
+	if err := decoder.Decode(&more); !errors.Is(err, io.EOF) && (err != nil || more.Content[0].Tag != "!!null") {
+		return nil, errors.New(`there is more after a line "---": remove that line`)
+	}
+	return c, c.validate()
+}
+
+func (c *Config) validate() (err error) {
+	switch {
+	case c.Version > version:
+		return hint.With(fmt.Errorf("it is of version %d, which this dlmscad does not know", c.Version), "upgrade dlmscad")
+	case c.Version != version:
+		return fmt.Errorf("it needs the line \"version: %d\"", version)
+	case len(c.Hosts) == 0:
+		return errors.New("hosts: name at least one, as clients write it in their URL")
+	case (c.TLSCertificate == "") != (c.TLSKey == ""):
+		return errors.New("tls_certificate and tls_key go together")
+	case c.MaxConnections < 1 || c.MaxConnectionsPerAddress < 1:
+		return errors.New("max_connections and max_connections_per_address must be at least 1")
+	}
+	for i, host := range c.Hosts {
+		if c.Hosts[i], err = ParseHost(host); err != nil {
+			return fmt.Errorf("hosts: %w", err)
+		}
+	}
+	if _, err := ParseListen(c.Listen); err != nil {
+		return fmt.Errorf("listen: %w", err)
+	}
+	return nil
+}
+
+var hostPattern = regexp.MustCompile(`^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?(\.[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?)*$`)
+
+// ParseHost reads a DNS name or an IP address.
+func ParseHost(s string) (string, error) {
+	host := strings.TrimSuffix(strings.ToLower(strings.TrimSpace(s)), ".")
+	if addr, err := netip.ParseAddr(strings.Trim(host, "[]")); err == nil && addr.Zone() == "" {
+		return addr.String(), nil
+	}
+	if len(host) > 253 || !hostPattern.MatchString(host) {
+		return "", fmt.Errorf("%.80q is neither a DNS name nor an IP address: leave out https:// and the port", s)
+	}
+	return host, nil
+}
+
+// ParseListen reads an address to listen on.
+func ParseListen(s string) (string, error) {
+	if _, _, err := net.SplitHostPort(s); err != nil {
+		return "", fmt.Errorf("%.80q is not an address such as :8443 or 127.0.0.1:8443", s)
+	}
+	return s, nil
+}
+
+// path resolves a setting that names a file.
+func (c *Config) path(name string) string {
+	if filepath.IsAbs(name) {
+		return name
+	}
+	return filepath.Join(c.folder, name)
+}

@@ -1,0 +1,88 @@
+package server
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
+)
+
+// probePatience is below the time that a load balancer gives a probe.
+const probePatience = 900 * time.Millisecond
+
+// A report is public, and so says no more than the CAs' certificates and CRLs do.
+type report struct {
+	Status        string     `json:"status"` // ok or warning
+	StoreUp       bool       `json:"store_up"`
+	HTTPSNotAfter time.Time  `json:"https_not_after"`
+	CAs           []caReport `json:"cas"`
+	Warnings      []string   `json:"warnings,omitempty"`
+}
+
+type caReport struct {
+	Name          string    `json:"name"`
+	NotAfter      time.Time `json:"not_after"`
+	CRLAgeSeconds *int64    `json:"crl_age_seconds,omitempty"`
+	CRLNextUpdate time.Time `json:"crl_next_update,omitzero"`
+
+	listed int
+}
+
+func (s *Server) examine() report {
+	ctx, cancel := context.WithTimeout(context.Background(), probePatience)
+	defer cancel()
+	cas, err := s.publisher.Refresh(ctx)
+	now := s.opts.Now()
+	certificate, _ := s.identity.Certificate(now)
+	r := report{Status: "ok", StoreUp: err == nil, HTTPSNotAfter: certificate.Leaf.NotAfter}
+	warn := func(when bool, format string, args ...any) {
+		if when {
+			r.Status, r.Warnings = "warning", append(r.Warnings, fmt.Sprintf(format, args...))
+		}
+	}
+	warn(!r.StoreUp, "the store does not answer")
+	warn(r.HTTPSNotAfter.Sub(now) < certificate.Leaf.NotAfter.Sub(certificate.Leaf.NotBefore)/6, "the certificate for HTTPS ends on %s", r.HTTPSNotAfter.Format(time.DateOnly))
+	for _, c := range cas {
+		line := caReport{Name: c.Name, NotAfter: c.Certificate.NotAfter(), CRLNextUpdate: c.CRL.NextUpdate, listed: c.Listed}
+		if c.CRL.Number != nil {
+			line.CRLAgeSeconds = new(int64(now.Sub(c.CRL.ThisUpdate).Seconds()))
+		}
+		r.CAs = append(r.CAs, line)
+		if now.After(line.NotAfter) {
+			warn(c.Successor == "", "CA %q has expired", c.Name)
+			continue
+		}
+		warn(s.publisher.Fault(c.Name) != nil, "CA %q cannot sign: the log says why", c.Name)
+		warn(c.CRL.Number == nil, "CA %q has no CRL", c.Name)
+		warn(c.CRL.Number != nil && c.CRL.NextUpdate.Sub(now) < c.CRL.NextUpdate.Sub(c.CRL.ThisUpdate)/4,
+			"the next CRL of CA %q is due by %s", c.Name, c.CRL.NextUpdate.Format(time.RFC3339))
+		warn(c.IsRoot() && c.CRLOutdated, "CA %q has revoked a certificate since its last CRL", c.Name)
+	}
+	return r
+}
+
+// health answers 200 whatever it finds: a restart would mend none of it.
+func (s *Server) health(w http.ResponseWriter, r *http.Request) {
+	web.WriteJSON(w, r, http.StatusOK, s.examine())
+}
+
+// ready tells a load balancer whether a request could be served now.
+func (s *Server) ready(w http.ResponseWriter, r *http.Request) {
+	ctx, cancel := context.WithTimeout(r.Context(), probePatience)
+	defer cancel()
+	reason := ""
+	if _, err := s.publisher.Refresh(ctx); err != nil {
+		reason, web.VisitOf(r).Err = "the store does not answer", err
+	} else if err := s.publisher.CanIssue(); err != nil {
+		reason = err.Error()
+	} else if s.stopping.Load() {
+		reason = "the server is stopping"
+	}
+	if reason != "" {
+		http.Error(w, "not ready: "+reason, http.StatusServiceUnavailable)
+		return
+	}
+	fmt.Fprintln(w, "ready")
+}

@@ -1,0 +1,71 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
+)
+
+type statusWriter struct {
+	http.ResponseWriter
+	status int
+}
+
+func (w *statusWriter) WriteHeader(status int) {
+	w.status = status
+	w.ResponseWriter.WriteHeader(status)
+}
+
+func (w *statusWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+
+// observe bounds a request's time, and logs and counts it. No header, query or
+// body is logged, since a token could be in any of them.
+func (s *Server) observe(next http.Handler) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		started, visit, recorder := time.Now(), &web.Visit{}, &statusWriter{w, http.StatusOK}
+		ctx, cancel := context.WithTimeout(web.WithVisit(r.Context(), visit), s.opts.Timeouts.Work)
+		defer cancel()
+		r = r.WithContext(ctx)
+		w.Header().Set("Cache-Control", "no-store")
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		next.ServeHTTP(recorder, r)
+
+		took, route := time.Since(started), cmp.Or(r.Pattern, "none")
+		s.metrics.requests.WithLabelValues(route, strconv.Itoa(recorder.status)).Inc()
+		s.metrics.seconds.WithLabelValues(route).Observe(took.Seconds())
+
+		level := slog.LevelInfo
+		switch {
+		case recorder.status >= http.StatusInternalServerError:
+			level = slog.LevelError
+		case recorder.status >= http.StatusBadRequest:
+			level = slog.LevelWarn
+		case route == "GET /healthz" || route == "GET /readyz" || route == "GET /metrics":
+			level = slog.LevelDebug
+		}
+		attributes := append(make([]slog.Attr, 0, 7), slog.String("method", cut(r.Method)), slog.String("path", cut(r.URL.Path)),
+			slog.Int("status", recorder.status), slog.Float64("ms", float64(took.Microseconds())/1000), slog.String("client", r.RemoteAddr))
+		if visit.Account != "" {
+			attributes = append(attributes, slog.String("account", visit.Account))
+		}
+		if visit.Err != nil {
+			attributes = append(attributes, slog.String("error", cut(visit.Err.Error())))
+		}
+		s.opts.Log.LogAttrs(ctx, level, "request", attributes...)
+	}
+}
+
+// cut keeps a stranger from filling the log.
+func cut(text string) string {
+	const most = 500
+	if len(text) <= most {
+		return text
+	}
+	return fmt.Sprintf("%.*s…", most, text)
+}

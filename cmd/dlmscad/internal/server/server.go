@@ -1,0 +1,214 @@
+// Package server puts the online CA together: its ways in, its limits, its log
+// and metrics, its start and its stop.
+package server
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/api"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/config"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/est"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/publish"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/step"
+)
+
+// Timeouts are the limits on time.
+type Timeouts struct {
+	Header  time.Duration // for the TLS handshake, and then for a request's header
+	Request time.Duration // for a whole request to arrive
+	Work    time.Duration // for the answer to be ready
+	Answer  time.Duration // for the client to have taken it
+	Idle    time.Duration
+	Store   time.Duration // for each wait for the store
+	Stop    time.Duration // for running requests, at the end
+}
+
+// DefaultTimeouts are those that docs/server.md states.
+var DefaultTimeouts = Timeouts{
+	Header: 10 * time.Second, Request: 30 * time.Second, Work: time.Minute, Answer: 5 * time.Minute,
+	Idle: 2 * time.Minute, Store: 5 * time.Second, Stop: 30 * time.Second,
+}
+
+// Options must all be set.
+type Options struct {
+	Dir        string
+	Config     *config.Config
+	Passphrase func(key string) ([]byte, error)
+	Log        *slog.Logger
+	Now        func() time.Time
+	Timeouts   Timeouts
+}
+
+// A Server is an online CA whose keys are open.
+type Server struct {
+	opts      Options
+	service   *service.Service
+	publisher *publish.Publisher
+	identity  *config.Identity
+	metrics   *metrics
+	stopping  atomic.Bool
+}
+
+// New opens the PKI and its Sub-CAs' keys, and signs the CRLs that are due.
+func New(ctx context.Context, opts Options) (_ *Server, err error) {
+	offered, err := config.Templates(opts.Dir)
+	if err != nil {
+		return nil, err
+	}
+	secret := &passphrase{ask: opts.Passphrase}
+	defer secret.stopAsking()
+	pki, err := ca.Open(ctx, opts.Dir, ca.Options{Online: true, Passphrase: secret.get, Wait: opts.Timeouts.Store, Now: opts.Now})
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{opts: opts, publisher: publish.New(pki, time.Duration(opts.Config.CRLValidity), opts.Now, opts.Log)}
+	s.metrics = newMetrics(s)
+	s.service = &service.Service{PKI: pki, Accounts: access.NewTable(pki.Store(), opts.Now), Templates: offered, Now: opts.Now, Count: s.metrics.count}
+	if s.identity, err = opts.Config.Identity(secret.get, opts.Now()); err == nil {
+		err = s.publisher.Start(ctx)
+	}
+	if err != nil {
+		_ = pki.Close() // the first error is the one to show
+		return nil, err
+	}
+	return s, nil
+}
+
+// Close releases the store.
+func (s *Server) Close() error { return s.service.PKI.Close() }
+
+// routes is the one place where handlers are mounted.
+func (s *Server) routes() *http.ServeMux {
+	mux := http.NewServeMux()
+	api.Mount(mux, s.service)
+	est.Mount(mux, s.service, s.publisher)
+	step.Mount(mux, s.service, s.opts.Config.Hosts, s.identity.Anchor)
+	s.publisher.Mount(mux)
+	mux.HandleFunc("GET /healthz", s.health)
+	mux.HandleFunc("GET /readyz", s.ready)
+	mux.HandleFunc("GET /metrics", s.serveMetrics)
+	return mux
+}
+
+// Serve answers on a listener until the context ends. It then lets running
+// requests finish.
+func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
+	t := s.opts.Timeouts
+	server := &http.Server{
+		Handler:           s.observe(http.NewCrossOriginProtection().Handler(s.routes())),
+		TLSConfig:         &tls.Config{GetConfigForClient: s.tlsConfig},
+		ReadHeaderTimeout: t.Header, ReadTimeout: t.Request, WriteTimeout: t.Answer, IdleTimeout: t.Idle,
+		MaxHeaderBytes: 32 << 10,
+		HTTP2:          &http.HTTP2Config{MaxConcurrentStreams: 64, WriteByteTimeout: t.Request},
+		ErrorLog:       slog.NewLogLogger(s.opts.Log.Handler(), slog.LevelInfo),
+	}
+	var background sync.WaitGroup
+	defer background.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	background.Go(func() { s.publisher.Run(ctx) })
+	background.Go(func() { s.sweep(ctx) })
+
+	failed := make(chan error, 1)
+	go func() { failed <- server.ServeTLS(s.limit(listener), "", "") }()
+	s.opts.Log.Info("listening", "address", listener.Addr().String(), "hosts", s.opts.Config.Hosts, "store", s.service.PKI.Store().String())
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+	}
+	s.stopping.Store(true)
+	s.opts.Log.Info("stopping")
+	grace, end := context.WithTimeout(context.WithoutCancel(ctx), t.Stop)
+	defer end()
+	if err := server.Shutdown(grace); err != nil {
+		s.opts.Log.Warn("cutting off the requests that are still running")
+		return server.Close()
+	}
+	return nil
+}
+
+// tlsConfig asks for a client's certificate without judging it: only step's
+// renewal and revocation look at one, and they go by the store.
+func (s *Server) tlsConfig(*tls.ClientHelloInfo) (*tls.Config, error) {
+	certificate, err := s.identity.Certificate(s.opts.Now())
+	if err != nil {
+		s.opts.Log.Error("keeping the old certificate for HTTPS", "error", err)
+	}
+	// With our CAs named, a browser does not offer its user's other certificates.
+	issuers := x509.NewCertPool()
+	for _, c := range s.publisher.Known() {
+		issuers.AddCert(&x509.Certificate{Raw: c.Certificate.Raw(), RawSubject: c.Certificate.Subject().Raw()})
+	}
+	return &tls.Config{
+		Certificates: []tls.Certificate{*certificate}, MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"},
+		ClientAuth: tls.RequestClientCert, ClientCAs: issuers,
+	}, nil
+}
+
+func (s *Server) sweep(ctx context.Context) {
+	for {
+		more, err := step.Sweep(ctx, s.service)
+		if err != nil && ctx.Err() == nil {
+			s.opts.Log.Warn("used one-time tokens could not be cleared away", "error", err)
+		}
+		pause := 10 * time.Minute
+		if more {
+			pause = time.Second
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+	}
+}
+
+// A passphrase asks only during the start. A key that turns up later, after a
+// rollover, is tried with the last answer, since nobody is at the terminal.
+type passphrase struct {
+	mu      sync.Mutex
+	ask     func(key string) ([]byte, error)
+	answers map[string][]byte
+	last    []byte
+}
+
+func (p *passphrase) get(key string) ([]byte, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if answer, ok := p.answers[key]; ok {
+		return answer, nil
+	}
+	if p.ask == nil {
+		if p.last == nil {
+			return nil, errors.New("the server was started without a passphrase: restart it with one")
+		}
+		return p.last, nil
+	}
+	answer, err := p.ask(key)
+	if err == nil {
+		if p.answers == nil {
+			p.answers = map[string][]byte{}
+		}
+		p.answers[key], p.last = answer, answer
+	}
+	return answer, err
+}
+
+func (p *passphrase) stopAsking() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.ask = nil
+}

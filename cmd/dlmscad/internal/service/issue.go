@@ -1,0 +1,160 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// Issue is [ca.PKI.Issue] within the caller's rights.
+func (c Caller) Issue(ctx context.Context, request ca.Request) (*ca.Issued, error) {
+	issuer, err := c.defaultIssuer(ctx)
+	if err == nil {
+		err = c.admit(&request, issuer)
+	}
+	if err != nil {
+		return c.counted(nil, err)
+	}
+	return c.counted(c.service.PKI.Issue(c.acting(ctx, access.Replace), request))
+}
+
+// IssueEach is [ca.PKI.IssueEach] within the caller's rights. It fills in the
+// outcomes that are still empty, each for the request in the same place.
+func (c Caller) IssueEach(ctx context.Context, requests []ca.Request, outcomes []ca.Outcome, opts ca.StreamOptions) error {
+	issuer, err := c.defaultIssuer(ctx)
+	if err != nil {
+		return err
+	}
+	var admitted []ca.Request
+	var places []int
+	for i, request := range requests {
+		if outcomes[i].Refusal == nil {
+			outcomes[i].Refusal, _ = errors.AsType[*ca.Refusal](c.admit(&request, issuer))
+		}
+		if outcomes[i].Refusal == nil {
+			admitted, places = append(admitted, request), append(places, i)
+		}
+	}
+	for outcome, err := range c.service.PKI.IssueEach(c.acting(ctx, access.Replace), slices.Values(admitted), opts) {
+		if err != nil {
+			return err
+		}
+		outcomes[places[0]], places = outcome, places[1:]
+	}
+	if !opts.DryRun {
+		for _, outcome := range outcomes {
+			c.count(outcome)
+		}
+	}
+	return nil
+}
+
+// admit checks a request against the rights, and binds it to what was checked.
+// It fails with refusals alone.
+func (c Caller) admit(request *ca.Request, defaultIssuer string) (err error) {
+	if _, err := c.Template(request.Template.Name()); err != nil {
+		return err
+	}
+	if request.Replace && !c.May(access.Replace) {
+		return c.Need(access.Replace)
+	}
+	if request.CA == "" {
+		request.CA = defaultIssuer
+	}
+	if !c.HasCA(request.CA) {
+		if request.CA == "" {
+			return refuse(ca.Ambiguous, "name one with --ca", "account %q has not exactly one active CA: it has %v", c.Name, c.CAs)
+		}
+		return c.Forbid("use CA %.64q", request.CA)
+	}
+	if request.Title == nil {
+		title, err := request.CSR.Title()
+		if err != nil {
+			return &ca.Refusal{Cause: ca.BadRequest, Err: err, Fix: "the request's subject must be like CN=4D4D4D0000BC614E: dlmsca csr --help"}
+		}
+		request.Title = &title
+	}
+	return c.needTitle(access.Issue, *request.Title)
+}
+
+func (c Caller) needTitle(right access.Right, title systitle.Title) error {
+	if c.HasTitle(title) {
+		return nil
+	}
+	return c.Forbid("%s certificates for the title %v: its prefixes are %v", right, title, c.TitlePrefixes)
+}
+
+// defaultIssuer returns the one active CA of an account that is bound to CAs.
+// Otherwise it leaves the choice open.
+func (c Caller) defaultIssuer(ctx context.Context) (name string, err error) {
+	if len(c.CAs) == 0 {
+		return "", nil
+	}
+	err = c.service.PKI.Store().View(ctx, func(tx *store.Tx) error {
+		all, err := tx.CAs()
+		all = slices.DeleteFunc(all, func(record *store.CA) bool { return record.Status != store.Active || !c.HasCA(record.Name) })
+		if len(all) == 1 {
+			name = all[0].Name
+		}
+		return err
+	})
+	return name, err
+}
+
+// Chain is [ca.PKI.Chain], beginning by default with the CA that would issue
+// for the caller. The CAs' certificates are public.
+func (c Caller) Chain(ctx context.Context, name string) (chain []*cert.Certificate, err error) {
+	if name == "" {
+		if name, err = c.defaultIssuer(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return c.service.PKI.Chain(ctx, name)
+}
+
+// Confirm is [ca.PKI.Confirm] within the caller's rights.
+func (c Caller) Confirm(ctx context.Context, certificate *cert.Certificate) (*ca.Issued, error) {
+	if err := c.Need(access.Issue); err != nil {
+		return nil, err
+	}
+	records, err := c.service.PKI.Find(ctx, ca.Selector{Certificate: certificate})
+	if err != nil {
+		return nil, err
+	}
+	if err := c.NeedOver(access.Issue, records[0]); err != nil {
+		return nil, err
+	}
+	issued, err := c.service.PKI.Confirm(c.acting(ctx, access.Replace), certificate)
+	if err == nil {
+		c.service.Count(c.way, Revoked, len(issued.Replaced))
+	}
+	return issued, err
+}
+
+func (c Caller) counted(issued *ca.Issued, err error) (*ca.Issued, error) {
+	refusal, _ := errors.AsType[*ca.Refusal](err)
+	if refusal != nil && refusal.Cause == ca.Ambiguous && c.way != access.API {
+		refusal.Fix = "this client cannot name a CA, so its account must: dlmscad access add --ca NAME"
+	}
+	c.count(ca.Outcome{Issued: issued, Refusal: refusal})
+	return issued, err
+}
+
+func (c Caller) count(outcome ca.Outcome) {
+	switch {
+	case outcome.Refusal != nil:
+		c.service.Count(c.way, Refused, 1)
+	case outcome.Issued == nil:
+	case outcome.Issued.Existing:
+		c.service.Count(c.way, Existing, 1)
+	default:
+		c.service.Count(c.way, Issued, 1)
+		c.service.Count(c.way, Revoked, len(outcome.Issued.Replaced))
+	}
+}

@@ -1,0 +1,89 @@
+package service
+
+import (
+	"context"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+)
+
+// Revoke is [ca.PKI.Revoke] within the caller's rights.
+func (c Caller) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.RevokeOptions) ([]ca.Change, error) {
+	right, event := access.Revoke, Revoked
+	if opts.Reason == cert.RemoveFromCRL {
+		right, event = access.Release, Released
+	}
+	if err := c.needFor(right, selectors...); err != nil {
+		return nil, err
+	}
+	changes, err := c.service.PKI.Revoke(c.acting(ctx, right), selectors, opts)
+	for i, change := range changes {
+		if changes[i].Certificate = nil; change.Changed {
+			c.service.Count(c.way, event, 1)
+		}
+	}
+	return changes, err
+}
+
+// needFor refuses before the store is asked, so that the answer does not tell
+// whether another's title has certificates.
+func (c Caller) needFor(right access.Right, selectors ...ca.Selector) error {
+	if err := c.Need(right); err != nil {
+		return err
+	}
+	for _, s := range selectors {
+		if s.Title != nil && !c.HasTitle(*s.Title) {
+			return c.needTitle(right, *s.Title)
+		}
+	}
+	return nil
+}
+
+// Find is [ca.PKI.Find] within the caller's rights.
+func (c Caller) Find(ctx context.Context, s ca.Selector) ([]ca.Record, error) {
+	if err := c.needFor(access.Read, s); err != nil {
+		return nil, err
+	}
+	records, err := c.service.PKI.Find(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	if records = slices.DeleteFunc(records, func(r ca.Record) bool { return !c.Sees(r) }); len(records) == 0 {
+		return nil, c.Forbid("read that certificate, which is outside its titles or CAs")
+	}
+	return records, nil
+}
+
+// maxHidden ends a page early, however empty, once that many records have been
+// passed over for want of rights.
+const maxHidden = 50_000
+
+// Page returns up to q.Limit records that the caller may read. Unless next is
+// 0, the search goes on with that as q.After.
+func (c Caller) Page(ctx context.Context, q ca.Query) (records []ca.Record, next uint64, err error) {
+	if err := c.Need(access.Read); err != nil {
+		return nil, 0, err
+	}
+	limit, hidden := q.Limit, 0
+	if q.Limit++; !c.SeesAll() {
+		q.Limit = 0
+	}
+	records = []ca.Record{}
+	for r, err := range c.service.PKI.List(ctx, q) {
+		switch {
+		case err != nil:
+			return nil, 0, err
+		case !c.Sees(r):
+			if hidden++; hidden == maxHidden {
+				return records, r.ID, nil
+			}
+		case len(records) == limit:
+			return records, next, nil
+		default:
+			records, next = append(records, r), r.ID
+		}
+	}
+	return records, 0, nil
+}

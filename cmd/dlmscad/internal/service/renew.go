@@ -1,0 +1,126 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// MaxPerKeyAndDay bounds the certificates of one key, since each renewal is a
+// new record, and one more to revoke if the key is stolen.
+const MaxPerKeyAndDay = 10
+
+// Renew is [ca.PKI.Renew] within the caller's rights, under the template as the
+// server has it now.
+func (c Caller) Renew(ctx context.Context, r ca.Record) (*ca.Issued, error) {
+	return c.counted(c.renew(ctx, r))
+}
+
+func (c Caller) renew(ctx context.Context, r ca.Record) (*ca.Issued, error) {
+	if err := c.NeedOver(access.Issue, r); err != nil {
+		return nil, err
+	}
+	template, err := c.Template(r.Template)
+	if err != nil {
+		return nil, err
+	}
+	key, err := r.Certificate.PublicKey()
+	if err != nil {
+		return nil, err
+	}
+	err = c.service.PKI.Store().View(ctx, func(tx *store.Tx) error {
+		byKey, err := tx.ByKeys(key.Fingerprint())
+		held := byKey[key.Fingerprint()]
+		if n := len(held) - MaxPerKeyAndDay; n >= 0 && c.service.Now().Sub(held[n].Recorded) < 24*time.Hour {
+			return refuse(ca.Forbidden, "keep the newest, and try again tomorrow", "the key has had %d certificates within a day", MaxPerKeyAndDay)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return c.service.PKI.Renew(c.acting(ctx, access.Replace), ca.Selector{Serial: r.Serial, CA: r.CA}, ca.RenewOptions{Template: template})
+}
+
+// Reenrol serves a title that holds a certificate of the request's template: it
+// renews that for the same key, and replaces it for a new one (RFC 7030 4.2.2).
+func (c Caller) Reenrol(ctx context.Context, request ca.Request) (*ca.Issued, error) {
+	issuer, err := c.defaultIssuer(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.admit(&request, issuer); err != nil {
+		return c.counted(nil, err)
+	}
+	// Renewal looks at no request, so the proof of possession is checked here.
+	key, err := request.CSR.PublicKey()
+	if err = errors.Join(err, request.CSR.CheckSignature()); err != nil {
+		return c.counted(nil, &ca.Refusal{Cause: ca.BadRequest, Err: err})
+	}
+	held, err := c.service.PKI.Find(ctx, ca.Selector{Title: request.Title})
+	if refusal, _ := errors.AsType[*ca.Refusal](err); err != nil && refusal == nil {
+		return nil, err
+	}
+	held = slices.DeleteFunc(held, func(r ca.Record) bool { return r.Template != request.Template.Name() || r.Certificate == nil })
+	if len(held) == 0 {
+		return c.counted(nil, refuse(ca.NotFound, "enrol first, with simpleenroll", "%v has no certificate of the template %q", *request.Title, request.Template.Name()))
+	}
+	for _, r := range slices.Backward(held) {
+		if heldKey, _ := r.Certificate.PublicKey(); key.Equal(heldKey) {
+			return c.Renew(ctx, r)
+		}
+	}
+	request.Replace = true
+	return c.Issue(ctx, request)
+}
+
+// Holder returns the record of a certificate whose key has signed a TLS
+// handshake, and the account that asked for it. The holder acts within that
+// account's rights as they are now, so withdrawing it ends the renewals too.
+func (s *Service) Holder(ctx context.Context, certificate *cert.Certificate) (Caller, ca.Record, error) {
+	r, err := s.Standing(ctx, certificate)
+	if err != nil {
+		return Caller{}, ca.Record{}, err
+	} else if r == nil {
+		return Caller{}, ca.Record{}, fmt.Errorf("the client's certificate is not from this PKI: %w", access.ErrCredentials)
+	}
+	purposes, _ := certificate.Extensions().ExtendedKeyUsage()
+	if access.IsCA(*r) || !certificate.KeyUsage().Has(cert.DigitalSignature) || purposes != nil && !slices.Contains(purposes, cert.OIDClientAuth) {
+		return Caller{}, *r, refuse(ca.Forbidden, "renew it through EST's simplereenroll, with a token",
+			"certificate %v is not for signing as a client: its key usage is %v", r.Serial, certificate.KeyUsage())
+	}
+	var history []*store.Entry
+	if err := s.PKI.Store().View(ctx, func(tx *store.Tx) (err error) {
+		history, err = tx.History(r.ID)
+		return err
+	}); err != nil {
+		return Caller{}, *r, err
+	}
+	account, err := s.Accounts.Account(ctx, access.NameOf(history[0].Actor))
+	if errors.Is(err, access.ErrCredentials) {
+		err = refuse(ca.Forbidden, "use a token, or dlmsca on the PKI's folder", "certificate %v was not issued to an account that the server has now", r.Serial)
+	}
+	return s.As(account, access.MutualTLS), *r, err
+}
+
+// Standing judges a certificate that is shown as a credential. It returns nil
+// for a stranger's, and refuses one of ours that is not valid.
+func (s *Service) Standing(ctx context.Context, certificate *cert.Certificate) (*ca.Record, error) {
+	records, err := s.PKI.Find(ctx, ca.Selector{Certificate: certificate})
+	if refusal, ok := errors.AsType[*ca.Refusal](err); ok && refusal.Cause == ca.NotFound {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	if r := records[0]; r.Status != ca.Valid {
+		return nil, fmt.Errorf("certificate %v is %s: %w", r.Serial, r.Status, access.ErrCredentials)
+	}
+	return &records[0], nil
+}

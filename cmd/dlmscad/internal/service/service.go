@@ -1,0 +1,114 @@
+// Package service is the engine as an account may use it. Every way into the
+// server goes through a [Caller], so that the rights are applied in one place.
+package service
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// A Service is an open PKI with its accounts. It is safe for concurrent use.
+type Service struct {
+	// PKI knows no rights: it is for what is public, and for the server's own work.
+	PKI       *ca.PKI
+	Accounts  *access.Table
+	Templates map[string]*templates.Template
+	Now       func() time.Time
+	// Count is told of certificates that were handed out or changed.
+	Count func(way access.Way, event Event, n int)
+}
+
+// An Event is what became of a request or a certificate.
+type Event string
+
+// The events.
+const (
+	Issued   Event = "issued"
+	Existing Event = "existing"
+	Refused  Event = "refused"
+	Revoked  Event = "revoked" // or held, or superseded
+	Released Event = "released"
+)
+
+// A Caller is an account that has shown its credentials, for one request.
+type Caller struct {
+	*access.Account
+	service *Service
+	way     access.Way
+}
+
+// As returns the service as an account may use it.
+func (s *Service) As(account *access.Account, way access.Way) Caller { return Caller{account, s, way} }
+
+// acting names the caller in the log, and subjects whatever a call withdraws to
+// the right that is needed for it.
+func (c Caller) acting(ctx context.Context, needed access.Right) context.Context {
+	return ca.WithGuard(ca.WithActor(ctx, c.Actor(c.way)), func(w ca.Withdrawal) *ca.Refusal {
+		right := needed
+		if w.Status == ca.Pending && access.NameOf(w.Requester) == c.Name {
+			right = access.Issue // a station may start over with its own unfinished meter
+		}
+		refusal, _ := errors.AsType[*ca.Refusal](c.NeedOver(right, w.Record))
+		return refusal
+	})
+}
+
+// Offered returns the templates from which the caller may issue, by name.
+func (c Caller) Offered() (offered []*templates.Template) {
+	if !c.May(access.Issue) {
+		return nil
+	}
+	return c.service.TemplatesOf(c.Account)
+}
+
+// TemplatesOf returns the templates that an account's rights reach, by name.
+func (s *Service) TemplatesOf(account *access.Account) (reached []*templates.Template) {
+	for _, name := range slices.Sorted(maps.Keys(s.Templates)) {
+		if account.HasTemplate(name) {
+			reached = append(reached, s.Templates[name])
+		}
+	}
+	return reached
+}
+
+// Template returns a template from which the caller may issue. The name is a
+// stranger's, and is never taken for a file's.
+func (c Caller) Template(name string) (*templates.Template, error) {
+	t := c.service.Templates[name]
+	switch {
+	case !c.May(access.Issue):
+		return nil, c.Need(access.Issue)
+	case name == "":
+		return nil, refuse(ca.BadRequest, c.choices(), "the request names no template")
+	case t == nil && slices.Contains(templates.Names(), name):
+		return nil, refuse(ca.Forbidden, "use dlmsca on the PKI's folder", "a CA's certificate is never issued online")
+	case !c.HasTemplate(name):
+		refusal := c.Forbid("use the template %.80q", name)
+		refusal.Fix = c.choices()
+		return nil, refusal
+	case t == nil:
+		return nil, refuse(ca.NotFound, "a file in server/templates is offered from the server's next start; "+c.choices(),
+			"the server has no template %.80q", name)
+	}
+	return t, nil
+}
+
+func (c Caller) choices() string {
+	var names []string
+	for _, t := range c.Offered() {
+		names = append(names, t.Name())
+	}
+	return fmt.Sprintf("its templates are %v", names)
+}
+
+func refuse(cause ca.Cause, fix, format string, args ...any) *ca.Refusal {
+	return &ca.Refusal{Cause: cause, Err: fmt.Errorf(format, args...), Fix: fix}
+}

@@ -1,0 +1,140 @@
+package step
+
+import (
+	"context"
+	"crypto/sha256"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/smallstep/certificates/authority/provisioner"
+	"go.step.sm/crypto/jose"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+const (
+	// usedSpace names the used tokens by their expiry, so that it sorts by it.
+	usedSpace = "used-tokens"
+	// maxTokenLife bounds how long a used token must be remembered.
+	maxTokenLife = 24 * time.Hour
+	// keepExpired covers smallstep's minute of leeway, and replicas' clocks.
+	keepExpired = time.Hour
+)
+
+// A token is a one-time token, of which nothing is certain before [call.verified].
+type token struct {
+	jwt         *jose.JSONWebToken
+	claims      jose.Claims
+	template    string
+	provisioner provisioner.Interface
+}
+
+// identifyToken finds the account whose key must have signed the token.
+func (c *call) identifyToken(text string) (err error) {
+	t := &token{}
+	if t.jwt, err = jose.ParseSigned(text); err != nil || t.jwt.UnsafeClaimsWithoutVerification(&t.claims) != nil {
+		return fmt.Errorf("the one-time token is no JWT: %w", access.ErrCredentials)
+	}
+	if t.claims.ID == "" || t.claims.Expiry == nil || t.claims.Expiry.Time().Sub(c.service.Now()) > maxTokenLife+time.Minute {
+		return fmt.Errorf("a one-time token needs an ID, and must expire within a day: %w", access.ErrCredentials)
+	}
+	name, template, _ := strings.Cut(t.claims.Issuer, "/")
+	account, err := c.service.Accounts.Account(c.ctx, name)
+	if err != nil {
+		return err
+	}
+	if t.provisioner, err = provisionerOf(account, template); err != nil {
+		return err
+	}
+	t.template, c.token, c.caller = template, t, c.service.As(account, access.Step)
+	return nil
+}
+
+// verified does what remains once smallstep has accepted the credentials. It
+// returns the one title for which they may act, if they are a device's own.
+//
+// smallstep itself would use a token up before it checks the signature, which
+// lets strangers write to the store.
+func (c *call) verified() (only *systitle.Title, err error) {
+	c.visit.Account = c.caller.Name
+	if c.token == nil {
+		return nil, nil
+	}
+	if c.caller.X5CRoots != "" {
+		if only, err = c.checkX5C(); err != nil {
+			return nil, err
+		}
+	}
+	name := fmt.Sprintf("%s %x", expiryKey(c.token.claims.Expiry.Time()), sha256.Sum256([]byte(c.caller.Name+" "+c.token.claims.ID)))
+	return only, c.service.PKI.Store().Update(c.ctx, func(tx *store.Tx) error {
+		if _, err := tx.Value(usedSpace, name); err == nil {
+			return fmt.Errorf("the one-time token has been used: %w", access.ErrCredentials)
+		}
+		return tx.PutValue(store.Unlogged, usedSpace, name, nil)
+	})
+}
+
+func expiryKey(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+
+// checkX5C adds what smallstep leaves out: that none of the chain is revoked in
+// this PKI, and that one meter's certificate does not speak for every meter.
+func (c *call) checkX5C() (only *systitle.Title, err error) {
+	roots := x509.NewCertPool()
+	roots.AppendCertsFromPEM([]byte(c.caller.X5CRoots))
+	chains, err := c.token.jwt.Headers[0].Certificates(x509.VerifyOptions{Roots: roots, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}})
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", err, access.ErrCredentials)
+	}
+	for i, link := range chains[0] {
+		parsed, err := cert.Parse(link.Raw)
+		if err != nil {
+			return nil, fmt.Errorf("%w: %w", err, access.ErrCredentials)
+		}
+		if _, err := c.service.Standing(c.ctx, parsed); err != nil {
+			return nil, err
+		}
+		if title, err := parsed.Title(); i == 0 && err == nil {
+			only = &title
+		}
+	}
+	return only, nil
+}
+
+// Sweep forgets some thousand used tokens that have expired, and reports
+// whether there may be more.
+func Sweep(ctx context.Context, s *service.Service) (more bool, err error) {
+	const atOnce = 4096
+	var names []string
+	before, errEnough := expiryKey(s.Now().Add(-keepExpired)), errors.New("enough")
+	err = s.PKI.Store().View(ctx, func(tx *store.Tx) error {
+		return tx.Values(usedSpace, func(name string, _ []byte) error {
+			if name >= before || len(names) == atOnce {
+				return errEnough
+			}
+			names = append(names, name)
+			return nil
+		})
+	})
+	if errors.Is(err, errEnough) {
+		err = nil
+	}
+	if err != nil || len(names) == 0 {
+		return false, err
+	}
+	err = s.PKI.Store().Update(ctx, func(tx *store.Tx) error {
+		for _, name := range names {
+			if err := tx.DeleteValue(store.Unlogged, usedSpace, name); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return err == nil && len(names) == atOnce, err
+}

@@ -1,0 +1,180 @@
+// Package web holds what the server's handlers do alike: logging in, reading a
+// body within its limit, and turning an error into a status.
+package web
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"strconv"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/wire"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// A Visit is what a handler tells the request's line in the log.
+type Visit struct {
+	Account string
+	Err     error
+}
+
+type visitKey struct{}
+
+// WithVisit returns a context in which handlers fill in v.
+func WithVisit(ctx context.Context, v *Visit) context.Context {
+	return context.WithValue(ctx, visitKey{}, v)
+}
+
+// VisitOf returns a request's Visit.
+func VisitOf(r *http.Request) *Visit {
+	if v, ok := r.Context().Value(visitKey{}).(*Visit); ok {
+		return v
+	}
+	return &Visit{}
+}
+
+// Login checks a request's token, given as Bearer or, with its name, as Basic.
+func Login(s *service.Service, r *http.Request, way access.Way) (service.Caller, error) {
+	name, token, basic := r.BasicAuth()
+	if scheme, rest, _ := strings.Cut(r.Header.Get("Authorization"), " "); !basic && strings.EqualFold(scheme, "Bearer") {
+		token = rest
+	}
+	account, err := s.Accounts.Login(r.Context(), r.RemoteAddr, name, strings.TrimSpace(token))
+	if err != nil {
+		return service.Caller{}, err
+	}
+	VisitOf(r).Account = account.Name
+	return s.As(account, way), nil
+}
+
+// A Problem is an error in the HTTP exchange itself.
+type Problem struct {
+	Status  int
+	Cause   string
+	Message string
+}
+
+func (p *Problem) Error() string { return p.Message }
+
+// Malformed is the problem of a request that cannot be understood.
+func Malformed(format string, args ...any) error {
+	return &Problem{http.StatusBadRequest, wire.Malformed, fmt.Sprintf(format, args...)}
+}
+
+// TooLarge is the problem of a request beyond a limit.
+func TooLarge(format string, args ...any) error {
+	return &Problem{http.StatusRequestEntityTooLarge, wire.TooLarge, fmt.Sprintf(format, args...)}
+}
+
+// ReadBody returns a body of at most limit bytes. One that announces more is
+// refused unread.
+func ReadBody(r *http.Request, limit int64) (body []byte, err error) {
+	if r.ContentLength <= limit {
+		body, err = io.ReadAll(io.LimitReader(r.Body, limit+1))
+	}
+	switch {
+	case r.ContentLength > limit || int64(len(body)) > limit:
+		return nil, TooLarge("the body is larger than %s", input.Size(limit))
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return nil, &Problem{http.StatusRequestTimeout, wire.Malformed, "the body came too slowly"}
+	case err != nil:
+		return nil, Malformed("the body was cut short")
+	}
+	return body, nil
+}
+
+// Explain notes an error for the log, sets the headers that go with it, and
+// returns its status and what a client may know of it. The text of a fault is
+// for the log alone, since it names files and hosts.
+func Explain(w http.ResponseWriter, r *http.Request, err error) (int, wire.Error) {
+	VisitOf(r).Err = err
+	if refusal, ok := errors.AsType[*ca.Refusal](err); ok {
+		return statusOf(refusal.Cause), *wire.FromRefusal(refusal)
+	}
+	if p, ok := errors.AsType[*Problem](err); ok {
+		if p.Status == http.StatusServiceUnavailable {
+			w.Header().Set("Retry-After", "1")
+		}
+		return p.Status, wire.Error{Cause: p.Cause, Message: p.Message}
+	}
+	switch {
+	case errors.Is(err, access.ErrCredentials):
+		return http.StatusUnauthorized, wire.Error{Cause: wire.Unauthenticated, Message: err.Error(), Hint: hint.Of(err)}
+	case errors.Is(err, access.ErrTooManyFailures):
+		w.Header().Set("Retry-After", strconv.Itoa(int(access.FailureWindow.Seconds())))
+		return http.StatusTooManyRequests, wire.Error{Cause: wire.TooManyFailures, Message: err.Error(), Hint: hint.Of(err)}
+	case IsPassing(err):
+		w.Header().Set("Retry-After", "1")
+		return http.StatusServiceUnavailable, wire.Error{Cause: wire.Unavailable, Message: "the server cannot reach its store in time", Hint: "the same request can safely be sent again"}
+	}
+	return http.StatusInternalServerError, wire.Error{Cause: wire.Internal, Message: "the server has a fault", Hint: "its log says which"}
+}
+
+// IsPassing reports whether a fault may be gone at the next try: the store is
+// away, busy, or being restored.
+func IsPassing(err error) bool {
+	return errors.Is(err, store.ErrUnavailable) || errors.Is(err, store.ErrMissing) || errors.Is(err, store.ErrClosed) ||
+		errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)
+}
+
+func statusOf(cause ca.Cause) int {
+	switch cause {
+	case ca.BadRequest, ca.Ambiguous:
+		return http.StatusBadRequest
+	case ca.Forbidden:
+		return http.StatusForbidden
+	case ca.NotFound:
+		return http.StatusNotFound
+	case ca.TitleTaken, ca.KeyTaken, ca.IsRevoked:
+		return http.StatusConflict
+	}
+	return http.StatusUnprocessableEntity
+}
+
+// WriteJSON sends a value.
+func WriteJSON(w http.ResponseWriter, r *http.Request, status int, value any) {
+	body, err := json.Marshal(value)
+	if err != nil {
+		FailJSON(w, r, err)
+		return
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_, _ = w.Write(append(body, '\n')) // a client that has gone asks again
+}
+
+// FailJSON sends an error as the JSON API does.
+func FailJSON(w http.ResponseWriter, r *http.Request, err error) {
+	status, e := Explain(w, r, err)
+	if status == http.StatusUnauthorized {
+		w.Header().Set("WWW-Authenticate", `Bearer realm="dlmscad"`)
+	}
+	WriteJSON(w, r, status, wire.Failure{Error: e})
+}
+
+// FailText sends an error as plain text.
+func FailText(w http.ResponseWriter, r *http.Request, err error) {
+	status, e := Explain(w, r, err)
+	if status == http.StatusUnauthorized {
+		w.Header().Set("WWW-Authenticate", `Basic realm="dlmscad"`)
+	}
+	http.Error(w, Sentence(e), status)
+}
+
+// Sentence returns an error with its hint, for a client that shows only text.
+func Sentence(e wire.Error) string {
+	if e.Hint == "" {
+		return e.Message
+	}
+	return e.Message + " (hint: " + e.Hint + ")"
+}
