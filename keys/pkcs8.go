@@ -9,7 +9,6 @@ import (
 	"fmt"
 
 	"go.step.sm/crypto/pemutil"
-	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/dlmsca/dlmsca/gostx509"
@@ -79,13 +78,11 @@ func DecodePrivateKey(data []byte, passphrase func() ([]byte, error)) (*PrivateK
 		return nil, err
 	}
 	plain, err := decrypt(secret)
-	if errors.Is(err, x509.IncorrectPasswordError) {
-		return nil, ErrPassphrase
-	} else if err != nil {
-		return nil, errCipher(err.Error())
+	if err != nil {
+		return nil, err
 	}
 	defer clear(plain)
-	// One wrong passphrase in 256 leaves valid padding.
+	// Now and then a wrong passphrase leaves valid padding.
 	if _, ok := der.Whole(plain, asn1.SEQUENCE); !ok {
 		return nil, ErrPassphrase
 	}
@@ -126,79 +123,27 @@ func parsePlain(data []byte) (*PrivateKey, error) {
 	return FromSigner(key)
 }
 
-// maxIterations bounds the time that a key file can cost: some seconds.
-const maxIterations = 10_000_000
-
-var (
-	oidPBES2      = der.OID("1.2.840.113549.1.5.13")
-	oidPBKDF2     = der.OID("1.2.840.113549.1.5.12")
-	oidHMACSHA1   = der.OID("1.2.840.113549.2.7")
-	oidHMACSHA256 = der.OID("1.2.840.113549.2.9")
-
-	blockSizes = map[string]int{
-		der.OID("2.16.840.1.101.3.4.1.2"):  16, // AES-128-CBC
-		der.OID("2.16.840.1.101.3.4.1.22"): 16, // AES-192-CBC
-		der.OID("2.16.840.1.101.3.4.1.42"): 16, // AES-256-CBC
-		der.OID("1.2.840.113549.3.7"):      8,  // DES-EDE3-CBC, the default of `openssl req` 3.0
-	}
-)
-
-func errCipher(what string) error {
-	return hint.With(fmt.Errorf("the key's encryption is %w: %s", ErrUnsupported, what),
-		"convert it: openssl pkcs8 -topk8 -v2 aes-256-cbc -in OLD.pem -out NEW.pem")
-}
-
 // decrypter returns the function that opens an encrypted key, or nil for a
 // plain one.
 func decrypter(object input.Object) (func(passphrase []byte) ([]byte, error), error) {
 	if object.Headers["Proc-Type"] == "4,ENCRYPTED" {
 		return func(passphrase []byte) ([]byte, error) {
-			return pemutil.DecryptPEMBlock(&pem.Block{Headers: object.Headers, Bytes: object.DER}, passphrase)
+			plain, err := pemutil.DecryptPEMBlock(&pem.Block{Headers: object.Headers, Bytes: object.DER}, passphrase)
+			if errors.Is(err, x509.IncorrectPasswordError) {
+				return nil, ErrPassphrase
+			} else if err != nil {
+				return nil, fmt.Errorf("the encrypted key is damaged, or its cipher is unknown: %w", err)
+			}
+			return plain, nil
 		}, nil
 	}
 	body, ok := der.Whole(object.DER, asn1.SEQUENCE)
 	if !ok || !body.PeekASN1Tag(asn1.SEQUENCE) {
 		return nil, nil
 	}
-	if err := checkPBES2(body); err != nil {
+	sealed, err := parseSealedKey(body)
+	if err != nil {
 		return nil, err
 	}
-	return func(passphrase []byte) ([]byte, error) {
-		// pemutil decrypts in place.
-		return pemutil.DecryptPKCS8PrivateKey(append([]byte(nil), object.DER...), passphrase)
-	}, nil
-}
-
-// checkPBES2 vets an EncryptedPrivateKeyInfo (RFC 8018 appendix A) for
-// pemutil, which panics on odd lengths, takes an unknown hash for SHA-1, and
-// iterates as often as the file says.
-func checkPBES2(body cryptobyte.String) error {
-	var ciphertext, pbes2, pbkdf2, iv cryptobyte.String
-	oid, parameters, ok := der.ReadAlgorithm(&body)
-	if !ok || !body.ReadASN1(&ciphertext, asn1.OCTET_STRING) {
-		return errMalformedKey
-	}
-	if oid != oidPBES2 || !parameters.ReadASN1(&pbes2, asn1.SEQUENCE) {
-		return errCipher("it is not PBES2")
-	}
-	kdf, kdfParameters, _ := der.ReadAlgorithm(&pbes2)
-	cipher, cipherParameters, _ := der.ReadAlgorithm(&pbes2)
-	blockSize := blockSizes[cipher]
-	if kdf != oidPBKDF2 || blockSize == 0 {
-		return errCipher("it is not PBKDF2 with AES-CBC or 3DES-CBC")
-	}
-	var iterations uint64
-	if !kdfParameters.ReadASN1(&pbkdf2, asn1.SEQUENCE) || !pbkdf2.SkipASN1(asn1.OCTET_STRING) ||
-		!pbkdf2.ReadASN1Integer(&iterations) || iterations == 0 || !pbkdf2.SkipOptionalASN1(asn1.INTEGER) ||
-		!cipherParameters.ReadASN1(&iv, asn1.OCTET_STRING) || len(iv) != blockSize ||
-		len(ciphertext) == 0 || len(ciphertext)%blockSize != 0 {
-		return errMalformedKey
-	}
-	if iterations > maxIterations {
-		return errCipher(fmt.Sprintf("it asks for %d iterations, and the limit is %d", iterations, maxIterations))
-	}
-	if prf, _, _ := der.ReadAlgorithm(&pbkdf2); prf != "" && prf != oidHMACSHA1 && prf != oidHMACSHA256 {
-		return errCipher("its PBKDF2 hash is neither SHA-1 nor SHA-256")
-	}
-	return nil
+	return sealed.open, nil
 }

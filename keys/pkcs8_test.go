@@ -52,18 +52,19 @@ func TestWeOpenOpenSSLsKeys(t *testing.T) {
 		"ec -in ec.pem -outform DER":                 "",
 		"ec -in ec.pem -aes256 -passout pass:secret": "",
 		"pkcs8 -topk8 -in ec.pem -v2prf hmacWithSHA1 -passout pass:secret":     "",
+		"pkcs8 -topk8 -in ec.pem -v2prf hmacWithSHA512 -passout pass:secret":   "",
 		"genpkey -algorithm gost2012_256 -pkeyopt paramset:TCB -aes256" + pass: "",
 		"genpkey -algorithm gost2012_256 -pkeyopt paramset:A":                  "",
 
-		"pkcs8 -topk8 -in ec.pem -v2prf hmacWithSHA512 -passout pass:secret": "neither SHA-1 nor SHA-256",
-		"pkcs8 -topk8 -in ec.pem -scrypt -passout pass:secret":               "not PBKDF2",
-		"pkcs8 -topk8 -in ec.pem -v1 PBE-SHA1-3DES -passout pass:secret":     "not PBES2",
-		"genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-521":             "P-521 is not supported",
-		"genpkey -algorithm EC -pkeyopt ec_paramgen_curve:secp256k1":         "secp256k1 is not supported",
-		"genpkey -algorithm ed25519":                                         "Ed25519 is not supported",
-		"genrsa 1024":                                                        "RSA is not supported",
-		"genrsa -traditional 1024":                                           "RSA is not supported",
-		"genpkey -algorithm gost2001 -pkeyopt paramset:A":                    "34.10-2001",
+		"pkcs8 -topk8 -in ec.pem -v2prf hmacWithMD5 -passout pass:secret": "neither SHA-1 nor SHA-2",
+		"pkcs8 -topk8 -in ec.pem -scrypt -passout pass:secret":            "not PBKDF2",
+		"pkcs8 -topk8 -in ec.pem -v1 PBE-SHA1-3DES -passout pass:secret":  "not PBES2",
+		"genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-521":          "P-521 is not supported",
+		"genpkey -algorithm EC -pkeyopt ec_paramgen_curve:secp256k1":      "secp256k1 is not supported",
+		"genpkey -algorithm ed25519":                                      "Ed25519 is not supported",
+		"genrsa 1024":                                                     "RSA is not supported",
+		"genrsa -traditional 1024":                                        "RSA is not supported",
+		"genpkey -algorithm gost2001 -pkeyopt paramset:A":                 "34.10-2001",
 	} {
 		file := openssl.Run(strings.Fields(command)...)
 		key, err := keys.DecodePrivateKey(file, passphrase("secret"))
@@ -78,6 +79,23 @@ func TestWeOpenOpenSSLsKeys(t *testing.T) {
 		want, err := keys.ParsePublicKey(openssl.Run("pkey", "-in", openssl.Write("key", file), "-passin", "pass:secret", "-pubout", "-outform", "DER"))
 		if err != nil || !want.Equal(key.Public()) {
 			t.Errorf("%s: another public key: %v", command, err)
+		}
+	}
+}
+
+// GnuTLS leaves out the NULL parameters of the PBKDF2 hash.
+func TestWeOpenGnuTLSsEncryptedKeys(t *testing.T) {
+	t.Parallel()
+	certtool := testenv.NewTool(t, "certtool")
+	for _, kind := range []string{"ecdsa", "gost12-256"} {
+		file := certtool.Run("--generate-privkey", "--key-type", kind, "--pkcs8", "--password", "secret")
+		key, err := keys.DecodePrivateKey(file, passphrase("secret"))
+		if err != nil {
+			t.Fatalf("%s: %v", kind, err)
+		}
+		block, _ := pem.Decode(certtool.Run("--pubkey-info", "--no-text", "--load-privkey", certtool.Write("key.pem", file), "--password", "secret"))
+		if want, err := keys.ParsePublicKey(block.Bytes); err != nil || !want.Equal(key.Public()) {
+			t.Errorf("%s: another public key: %v", kind, err)
 		}
 	}
 }
