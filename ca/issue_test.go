@@ -290,6 +290,29 @@ func TestCAsFromRequests(t *testing.T) {
 	refused(t, pki, direct, ca.NotFound, `no CA "nobody"`)
 }
 
+func TestACAsRequestCannotTakeAnothersName(t *testing.T) {
+	pki := catest.New(t, keys.P256)
+	for name, want := range map[string]string{
+		"Test Root CA":       `that of CA "root"`,
+		"test  sub-\u200BCA": `that of CA "sub"`,
+	} {
+		namesake, _ := csr.Draft{Subject: cert.NewName(cert.NewAttribute(cert.OIDCommonName, name))}.Sign(catest.Key(t, keys.P256))
+		refused(t, pki, ca.Request{CSR: namesake, Template: catest.Template(t, "sub-ca"), CA: "root"}, ca.BadRequest, want)
+	}
+	refused(t, pki, catest.Request(t, catest.Key(t, keys.P256), 1, "sub-ca"), ca.WrongTitle, "would make its holder a CA")
+}
+
+func TestABlankTitleGetsAWarning(t *testing.T) {
+	pki := catest.New(t, keys.P256)
+	for _, title := range [][8]byte{{}, {255, 255, 255, 255, 255, 255, 255, 255}} {
+		blank, _ := csr.New(catest.Key(t, keys.P256), title)
+		issued := catest.Issue(t, pki, ca.Request{CSR: blank, Template: catest.Template(t, "meter-tls")})
+		if want := fmt.Sprintf("[the title %X looks like that of a device that has not been given one]", title); fmt.Sprint(issued.Warnings) != want {
+			t.Errorf("the warnings are %q", issued.Warnings)
+		}
+	}
+}
+
 func TestTheRootsKeyIsNotNeeded(t *testing.T) {
 	dir := catest.Init(t, keys.GOST)
 	if err := os.Remove(filepath.Join(dir, "keys", "root.pem")); err != nil {

@@ -1,14 +1,18 @@
 package ca
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/chain"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/systitle"
 	"github.com/dlmsca/dlmsca/templates"
 )
 
@@ -51,7 +55,9 @@ func (p *PKI) admit(j *job) error {
 	if err := p.admitKey(j, key); err != nil {
 		return err
 	}
-	if err := j.CSR.CheckSignature(); err != nil {
+	if err := j.CSR.CheckSignature(); errors.Is(err, keys.ErrUnsupported) {
+		return refusal(BadRequest, err).fix("make the request again, signed with %v", key.Suite().Algorithm())
+	} else if err != nil {
 		return refusal(BadRequest, err).fix("the request was damaged or changed after it was made: get it again")
 	}
 	if err := j.admitName(j.CSR); err != nil {
@@ -70,7 +76,7 @@ func (p *PKI) admitKey(j *job, key *keys.PublicKey) error {
 	}
 	if key.Suite() == 0 {
 		return refuse(BadRequest, "the key is %v, but DLMS keys are on P-256, P-384 or GOST paramSetB (Green Book 9.2.6.5)", key).
-			fix("make a new key and request: dlmsca keygen --help")
+			fix("make a new key and request: dlmsca keygen --help (OpenSSL calls the GOST curve paramset:TCB)")
 	}
 	j.key, j.fingerprint = key, key.Fingerprint()
 	return nil
@@ -82,6 +88,11 @@ func (j *job) admitName(named profiles.Named) error {
 			return refuse(WrongTitle, "a CA has no system title").fix("leave out --title")
 		}
 		j.subject = named.Subject()
+		// A slip in --template must not make a meter a CA.
+		if title, err := cert.TitleOf(j.subject, nil); err == nil && j.previous == nil && !j.profile().IsSMKI() {
+			return refuse(WrongTitle, "the request is for the system title %v, and the template %q would make its holder a CA", title, j.Template.Name()).
+				fix("choose a template for a meter or client: dlmsca template list")
+		}
 		return nil
 	}
 	title, err := cert.TitleOf(named.Subject(), named.Extensions())
@@ -98,8 +109,14 @@ func (j *job) admitName(named profiles.Named) error {
 	if j.holder, err = j.Template.Holder(templates.Input{Title: title, Request: j.CSR, Previous: j.previous}); err != nil {
 		return refusal(BadRequest, err)
 	}
+	if title == (systitle.Title{}) || title == erasedTitle {
+		j.warnings = append(j.warnings, fmt.Sprintf("the title %v looks like that of a device that has not been given one", title))
+	}
 	return nil
 }
+
+// erasedTitle is what blank flash memory reads as.
+var erasedTitle = systitle.Title{0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF}
 
 // issuer returns the CA that will certify the job's key, if it may.
 func (j *job) issuer(r *roster, now time.Time) (*authority, error) {
@@ -127,9 +144,22 @@ func (j *job) issuer(r *roster, now time.Time) (*authority, error) {
 			fix("issue from a suite %d CA: dlmsca ca add --help", j.key.Suite())
 	}
 	if j.profile().IsCA() {
-		return a, a.checkRoomBelow()
+		return a, cmp.Or(a.checkRoomBelow(), j.checkNameIsFree(r))
 	}
 	return a, nil
+}
+
+// checkNameIsFree keeps a new key from taking the name of one of the PKI's
+// CAs. Validators would accept its CRLs as that CA's (RFC 5280 6.3.3), and
+// would not count it against a path length (6.1.4).
+func (j *job) checkNameIsFree(r *roster) error {
+	for _, a := range r.all {
+		if j.previous == nil && a.cert != nil && !j.key.Equal(a.key) && chain.SameName(j.subject, a.cert.Subject()) {
+			return refuse(BadRequest, "the name %v is that of CA %q, whose CRLs this key could then sign", j.subject, a.Name).
+				fix("give each CA a name of its own, and make the request again")
+		}
+	}
+	return nil
 }
 
 // prepare signs, outside the store's lock, those admitted jobs that look as if

@@ -20,6 +20,10 @@ import (
 // begins with the other's. It is a row of RDNs, each with its length in front.
 type dn string
 
+// SameName reports whether two names match as path validation compares them
+// (RFC 5280 7.1): whatever their case, spacing and string types.
+func SameName(a, b cert.Name) bool { return prepareName(a) == prepareName(b) }
+
 func prepareName(name cert.Name) dn {
 	var prepared []byte
 	var rdn []string
