@@ -1,6 +1,7 @@
 package ca
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -55,12 +56,12 @@ func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptio
 			changes = append(changes, Change{Record: view(r, nil, p.now()), Changed: changed})
 		}
 		if len(writes) == 0 {
-			return errUnchanged
+			return cmp.Or(p.checkSiblings(tx, records, changes, opts.Reason), errUnchanged)
 		}
 		if err := tx.ChangeStates(writes...); err != nil {
 			return err
 		}
-		return p.warnOfSiblings(tx, records, changes)
+		return p.checkSiblings(tx, records, changes, opts.Reason)
 	})
 	if err != nil {
 		return nil, err
@@ -152,20 +153,28 @@ func release(r *store.Certificate) (changed bool, err error) {
 	return false, nil
 }
 
-// warnOfSiblings points to the renewals through which a withdrawn key still
-// works, unless the reason says that the certificate alone is outdated.
-func (p *PKI) warnOfSiblings(tx *store.Tx, records []*store.Certificate, changes []Change) error {
+// checkSiblings looks at the other certificates of each key. It points to those
+// through which a withdrawn key still works, and refuses to release a key that
+// one of them says is compromised.
+func (p *PKI) checkSiblings(tx *store.Tx, records []*store.Certificate, changes []Change, reason cert.Reason) error {
+	if reason == cert.Superseded { // the certificate alone is outdated
+		return nil
+	}
 	var fingerprints []keys.Fingerprint
 	for _, r := range records {
-		if r.State.Listed() && r.Revocation.Reason != cert.Superseded && r.Key != (keys.Fingerprint{}) {
+		if r.Key != (keys.Fingerprint{}) {
 			fingerprints = append(fingerprints, r.Key)
 		}
 	}
 	siblings, err := tx.ByKeys(fingerprints...)
 	for i, r := range records {
 		for _, other := range siblings[r.Key] {
-			if statusOf(other, p.now()) == Valid && !other.Profile.IsRoot() {
-				changes[i].Warnings = append(changes[i].Warnings, fmt.Sprintf("certificate %v has the same key as %v, and is still valid", other.Serial, r.Serial))
+			switch status := statusOf(other, p.now()); {
+			case reason == cert.RemoveFromCRL && changes[i].Changed && status == Revoked && compromises(other.Revocation.Reason):
+				return refuse(IsRevoked, "certificate %v has the same key as %v, which is %s", r.Serial, other.Serial, describeListing(other)).
+					fix("make a new key, and a request for it")
+			case reason != cert.RemoveFromCRL && (status == Valid || status == Pending) && !other.Profile.IsRoot():
+				changes[i].Warnings = append(changes[i].Warnings, fmt.Sprintf("certificate %v has the same key as %v, and is still %s", other.Serial, r.Serial, status))
 			}
 		}
 	}

@@ -65,6 +65,39 @@ func TestHoldReleaseAndFinalRevocation(t *testing.T) {
 	wantRefusal(t, err, ca.IsRevoked, "final")
 }
 
+// renewed returns the serials of two certificates for one key.
+func renewed(t *testing.T, pki *ca.PKI) (first, second cert.Serial) {
+	t.Helper()
+	first = catest.Issue(t, pki, meter(t, 1)).Serial
+	renewal, err := pki.Renew(t.Context(), ca.Selector{Serial: first}, ca.RenewOptions{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return first, renewal.Serial
+}
+
+func TestACompromiseNamesTheRenewalOfACertificateThatIsRevokedAlready(t *testing.T) {
+	pki := catest.New(t, keys.P256)
+	first, second := renewed(t, pki)
+	if change := mustRevoke(t, pki, first, cert.Superseded); change.Warnings != nil {
+		t.Errorf("superseded: %q", change.Warnings)
+	}
+	change := mustRevoke(t, pki, first, cert.KeyCompromise)
+	if want := fmt.Sprintf("[certificate %v has the same key as %v, and is still valid]", second, first); change.Changed || fmt.Sprint(change.Warnings) != want {
+		t.Errorf("changed %v, with the warnings %q", change.Changed, change.Warnings)
+	}
+}
+
+func TestACompromisedKeyIsNotReleased(t *testing.T) {
+	pki := catest.New(t, keys.P256)
+	first, second := renewed(t, pki)
+	mustRevoke(t, pki, first, cert.CertificateHold)
+	mustRevoke(t, pki, second, cert.KeyCompromise)
+	_, err := pki.Revoke(t.Context(), []ca.Selector{{Serial: first}}, ca.RevokeOptions{Reason: cert.RemoveFromCRL})
+	wantRefusal(t, err, ca.IsRevoked, "which is revoked (keyCompromise)")
+	wantStatuses(t, pki, "[on-hold revoked]")
+}
+
 func TestARevokedSubCAStopsIssuingInEveryProcess(t *testing.T) {
 	dir := catest.Init(t, keys.P256)
 	running, operator := catest.Open(t, dir, ca.Options{}), catest.Open(t, dir, ca.Options{})
