@@ -12,11 +12,12 @@ import (
 // app is what every command works with: the streams and the common flags.
 type app struct {
 	*cli.Session
+	server serverFlags
 }
 
 // run executes one command line and returns its exit status.
 func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	a := &app{cli.NewSession(stdin, stdout, stderr)}
+	a := &app{Session: cli.NewSession(stdin, stdout, stderr)}
 	return a.Execute(ctx, a.rootCommand(), args)
 }
 
@@ -30,6 +31,8 @@ answer (wrong usage, unreadable input, a fault of store, key or network).`
 	root.Example = `  dlmsca demo
   dlmsca init --name "Acme Metering"
   dlmsca issue meter.csr --template meter-datasign --out meter.pem`
+
+	a.addServerFlags(root)
 
 	add := func(title string, groups ...[]*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})

@@ -33,6 +33,9 @@ type authority interface {
 
 // openAuthority opens the CA of a command that needs no more than an authority.
 func (a *app) openAuthority(ctx context.Context) (authority, error) {
+	if a.server.url != "" {
+		return a.openServer()
+	}
 	pki, err := a.openPKI(ctx)
 	if err != nil {
 		return nil, err

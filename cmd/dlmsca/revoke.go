@@ -124,6 +124,9 @@ func (a *app) revoke(ctx context.Context, selectors []ca.Selector, opts ca.Revok
 			break // the session reports it
 		}
 	}
+	if a.server.url != "" {
+		return nil // which signs the next CRL by itself
+	}
 	for _, name := range reminders {
 		a.Notef("note: others learn of this from the next CRL: dlmsca crl --ca %s", name)
 	}

@@ -7,6 +7,6 @@ import "golang.org/x/crypto/cryptobyte/asn1"
 func CertsOnly(certificates ...[]byte) []byte {
 	contentType := func(dotted string) []byte { return Element(asn1.OBJECT_IDENTIFIER, []byte(OID(dotted))) }
 	none := Element(asn1.SET)
-	signedData := Sequence(Unsigned([]byte{1}), none, Sequence(contentType("1.2.840.113549.1.7.1")), Element(Explicit(0), certificates...), none)
+	signedData := Sequence(Element(asn1.INTEGER, []byte{1}), none, Sequence(contentType("1.2.840.113549.1.7.1")), Element(Explicit(0), certificates...), none)
 	return Sequence(contentType("1.2.840.113549.1.7.2"), Element(Explicit(0), signedData))
 }

@@ -39,6 +39,7 @@ var layers = [][]string{
 // support lists what only tests and benchmarks use. It may import anything,
 // and the product must not import it.
 var support = []string{
+	"cmd/dlmscad/internal/servertest",
 	"dlms/internal/recorded", "dlms/internal/sectest", "internal/bench", "internal/catest", "internal/pgtest", "internal/pkits",
 	"internal/repo", "internal/scripttest", "internal/storetest", "internal/testenv",
 }

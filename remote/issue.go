@@ -1,0 +1,102 @@
+package remote
+
+import (
+	"context"
+	"errors"
+	"net/url"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/wire"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// Template returns the server's template of that name, if the account may use
+// it. Unlike [ca.PKI.Template], it never reads a file.
+func (c *Client) Template(ctx context.Context, name string) (t *templates.Template, err error) {
+	if known, ok := c.templates.Load(name); ok {
+		return known.(*templates.Template), nil
+	}
+	if name == "" || name == "." || name == ".." { // no path can hold these
+		return nil, &ca.Refusal{Cause: ca.NotFound, Err: errors.New("that is no template's name")}
+	}
+	var answer wire.Template
+	if err := c.call(ctx, "/templates/"+url.PathEscape(name), nil, &answer); err != nil {
+		return nil, err
+	}
+	if answer.Builtin {
+		t, err = templates.Builtin(name)
+	}
+	if t == nil { // the server's own, or a later version's
+		t, err = templates.Parse(name, []byte(answer.Text))
+	}
+	if err != nil {
+		return nil, c.strange("its template %q cannot be read (%v)", name, err)
+	}
+	c.templates.Store(name, t)
+	return t, nil
+}
+
+// Issue is [ca.PKI.Issue]. The template must be one that the server has, by the
+// same name and with the same settings: see [Client.Template].
+func (c *Client) Issue(ctx context.Context, request ca.Request) (*ca.Issued, error) {
+	if refusal := incomplete(request); refusal != nil {
+		return nil, refusal
+	}
+	var issued ca.Issued
+	if err := c.call(ctx, "/certificates", onWire(request), &issued); err != nil {
+		return nil, err
+	}
+	if err := c.checkIssued(request, &issued); err != nil {
+		return nil, err
+	}
+	return &issued, nil
+}
+
+func incomplete(request ca.Request) *ca.Refusal {
+	if request.CSR != nil && request.Template != nil {
+		return nil
+	}
+	return &ca.Refusal{Cause: ca.BadRequest, Err: errors.New("a request needs a CSR and a template")}
+}
+
+func onWire(r ca.Request) wire.Request {
+	request := wire.Request{CSR: string(r.CSR.PEM()), Template: r.Template.Name(), CA: r.CA, Title: r.Title, Replace: r.Replace, Pending: r.Pending}
+	if !r.Template.IsBuiltin() {
+		request.TemplateDigest = r.Template.Digest()
+	}
+	return request
+}
+
+// checkIssued keeps an answer that was mixed up on the way out of a meter.
+func (c *Client) checkIssued(request ca.Request, issued *ca.Issued) error {
+	if issued.Certificate != nil {
+		wanted, _ := request.CSR.PublicKey()
+		if got, _ := issued.Certificate.PublicKey(); wanted != nil && wanted.Equal(got) {
+			return nil
+		}
+	}
+	return c.strange("its answer holds no certificate for the request's key")
+}
+
+// Confirm is [ca.PKI.Confirm].
+func (c *Client) Confirm(ctx context.Context, certificate *cert.Certificate) (*ca.Issued, error) {
+	var issued ca.Issued
+	if err := c.call(ctx, "/confirmations", wire.Confirmation{Certificate: certificate}, &issued); err != nil {
+		return nil, err
+	}
+	return &issued, nil
+}
+
+// Chain is [ca.PKI.Chain].
+func (c *Client) Chain(ctx context.Context, name string) ([]*cert.Certificate, error) {
+	var answer wire.Chain
+	if err := c.call(ctx, "/chain?ca="+url.QueryEscape(name), nil, &answer); err != nil {
+		return nil, err
+	}
+	if len(answer.Chain) == 0 || slices.Contains(answer.Chain, nil) {
+		return nil, c.strange("its answer holds no chain")
+	}
+	return answer.Chain, nil
+}

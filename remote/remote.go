@@ -1,0 +1,175 @@
+// Package remote is the client of an online CA, dlmscad.
+//
+// Start with [New]. A [Client] has the methods of a [ca.PKI] that a station
+// needs, so packages batch and personalise take either. As there, an error is a
+// [*ca.Refusal] if the answer is no; a missing right has the cause [ca.Forbidden].
+// After any other error the same call may be tried again.
+package remote
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/wire"
+)
+
+var (
+	// ErrToken means that the server does not accept the token, or has had too
+	// many bad ones from this address.
+	ErrToken = errors.New("the token is not accepted")
+	// ErrUnavailable means that the server or its store is away, which may pass.
+	ErrUnavailable = errors.New("the server is unavailable")
+)
+
+// Options need only a token.
+type Options struct {
+	// Token is what "dlmscad access add" printed.
+	Token string
+	// Roots vouch for the server. The default is the system's.
+	Roots *x509.CertPool
+	// Timeout bounds each exchange with the server. The default is 90 seconds.
+	Timeout time.Duration
+	// Patience is how long a call goes on trying while the server says that it
+	// is busy or without its store. The default is not to try again.
+	Patience time.Duration
+}
+
+// A Client talks to one online CA. It is safe for concurrent use.
+type Client struct {
+	base      string
+	opts      Options
+	http      *http.Client
+	templates sync.Map // name → *templates.Template
+}
+
+const (
+	maxAnswer  = 64 << 20
+	retryEvery = time.Second
+)
+
+// New returns a client of the server at a URL such as https://ca.example.com:8443.
+// It does not connect yet. It heeds HTTPS_PROXY, and follows no redirect.
+func New(serverURL string, opts Options) (*Client, error) {
+	u, err := url.Parse(strings.TrimSpace(serverURL))
+	// The URL is not quoted, since it may be a mistaken token or hold one.
+	if err != nil || u.Scheme != "https" || u.Hostname() == "" || u.User != nil || u.RawQuery != "" || u.Fragment != "" {
+		return nil, errors.New("the server's URL must be like https://ca.example.com:8443, without a user or a query")
+	}
+	opts.Token = strings.TrimSpace(opts.Token)
+	if opts.Token == "" || strings.ContainsFunc(opts.Token, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return nil, errors.New("the token must be the one word that dlmscad access add printed")
+	}
+	return &Client{base: strings.TrimRight(u.String(), "/"), opts: opts, http: &http.Client{
+		Timeout:       cmp.Or(opts.Timeout, 90*time.Second),
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+		Transport: &http.Transport{
+			Proxy: http.ProxyFromEnvironment, TLSClientConfig: &tls.Config{RootCAs: opts.Roots, MinVersion: tls.VersionTLS12},
+			TLSHandshakeTimeout: 15 * time.Second, MaxIdleConnsPerHost: 64, IdleConnTimeout: time.Minute,
+		},
+	}}, nil
+}
+
+// Close drops the idle connections.
+func (c *Client) Close() error {
+	c.http.CloseIdleConnections()
+	return nil
+}
+
+// call posts a question, or gets a path if the question is nil. Every route
+// may be repeated without harm.
+func (c *Client) call(ctx context.Context, path string, question, answer any) (err error) {
+	method, body := http.MethodGet, []byte(nil)
+	if question != nil {
+		method = http.MethodPost
+		if body, err = json.Marshal(question); err != nil {
+			return err
+		}
+	}
+	for deadline := time.Now().Add(c.opts.Patience); ; {
+		status, data, err := c.exchange(ctx, method, path, body)
+		switch {
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case err != nil:
+			return c.unreachable(err)
+		case status/100 == 2:
+			if err := json.Unmarshal(data, answer); err != nil {
+				return c.strange("its answer cannot be read (%.200s)", err)
+			}
+			return nil
+		case status != http.StatusServiceUnavailable || time.Until(deadline) < retryEvery:
+			return c.failure(status, data)
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(retryEvery):
+		}
+	}
+}
+
+func (c *Client) exchange(ctx context.Context, method, path string, body []byte) (status int, data []byte, err error) {
+	request, err := http.NewRequestWithContext(ctx, method, c.base+wire.Base+path, bytes.NewReader(body))
+	if err != nil {
+		return 0, nil, err
+	}
+	request.Header.Set("Authorization", "Bearer "+c.opts.Token)
+	request.Header.Set("Content-Type", "application/json")
+	request.Header["Idempotency-Key"] = nil // lets net/http resend on a connection that has gone stale
+	response, err := c.http.Do(request)
+	if err != nil {
+		return 0, nil, err
+	}
+	defer response.Body.Close()
+	data, err = io.ReadAll(io.LimitReader(response.Body, maxAnswer))
+	return response.StatusCode, data, err
+}
+
+func (c *Client) unreachable(err error) error {
+	if wrapped, ok := errors.AsType[*url.Error](err); ok {
+		err = wrapped.Err
+	}
+	if _, ok := errors.AsType[x509.HostnameError](err); ok {
+		return hint.With(fmt.Errorf("%s: %w", c.base, err), "use one of the hosts in the server's config.yaml")
+	}
+	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		return hint.With(fmt.Errorf("%s: %w", c.base, err), "get server/ca.pem from the server's operator, and name it with --server-ca")
+	}
+	return hint.With(fmt.Errorf("%s: %w: %w", c.base, ErrUnavailable, err), "the same command can safely be run again")
+}
+
+func (c *Client) strange(format string, args ...any) error {
+	return hint.With(fmt.Errorf("%s: %s", c.base, fmt.Sprintf(format, args...)), "check that the URL is that of a dlmscad")
+}
+
+func (c *Client) failure(status int, data []byte) error {
+	var f wire.Failure
+	switch _ = json.Unmarshal(data, &f); { // a proxy's page leaves f empty
+	case f.Error.IsRefusal():
+		return refusalOf(f.Error)
+	case f.Error.Cause == wire.Unauthenticated || f.Error.Cause == wire.TooManyFailures:
+		return hint.With(fmt.Errorf("%s: %w: %s", c.base, ErrToken, f.Error.Message), "%s", f.Error.Hint)
+	case status == http.StatusServiceUnavailable || status == http.StatusBadGateway || status == http.StatusGatewayTimeout:
+		return c.unreachable(errors.New(cmp.Or(f.Error.Message, http.StatusText(status))))
+	case f.Error.Cause == "":
+		return c.strange("it answers with status %d", status)
+	}
+	return hint.With(fmt.Errorf("%s: %s", c.base, f.Error.Message), "%s", f.Error.Hint)
+}
+
+func refusalOf(e wire.Error) *ca.Refusal {
+	return &ca.Refusal{Cause: ca.Cause(e.Cause), Err: errors.New(e.Message), Fix: e.Hint}
+}

@@ -1,0 +1,152 @@
+package remote
+
+import (
+	"context"
+	"fmt"
+	"iter"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/internal/wire"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// IssueEach is [ca.PKI.IssueEach], in calls of up to a thousand requests. Like
+// that, it never replaces a certificate that the same stream has handed out,
+// for which it remembers some 100 bytes of each.
+func (c *Client) IssueEach(ctx context.Context, requests iter.Seq[ca.Request], opts ca.StreamOptions) iter.Seq2[ca.Outcome, error] {
+	return func(yield func(ca.Outcome, error) bool) {
+		s := &stream{client: c, dry: opts.DryRun, keyOf: map[slot]keys.Fingerprint{}, slotOf: map[keys.Fingerprint]slot{}}
+		flush := func() bool {
+			if err := s.send(ctx); err != nil {
+				yield(ca.Outcome{}, err)
+				return false
+			}
+			for _, item := range s.items {
+				if !yield(item.outcome, nil) {
+					return false
+				}
+			}
+			s.items, s.size = s.items[:0], 0
+			return true
+		}
+		for request := range requests {
+			s.add(request)
+			if (len(s.items) == wire.MaxBatch || s.size > wire.MaxBatchBody/2 || ctx.Err() != nil) && !flush() {
+				return
+			}
+		}
+		flush()
+	}
+}
+
+// A stream applies between its calls the rules that the server applies within one.
+type stream struct {
+	client *Client
+	dry    bool
+
+	items []item // of the next call
+	size  int
+
+	// What earlier calls have handed out. The server remembers keys, unless dry.
+	keyOf  map[slot]keys.Fingerprint
+	slotOf map[keys.Fingerprint]slot
+}
+
+// A slot is what one key at a time may hold.
+type slot struct {
+	holder  profiles.Holder
+	profile profiles.Profile
+}
+
+type item struct {
+	request ca.Request
+	slot    slot // zero if the request is too faulty to tell, which the server will say
+	key     keys.Fingerprint
+	repeats bool // an earlier call's request
+	outcome ca.Outcome
+}
+
+func (s *stream) add(request ca.Request) {
+	it := item{request: request, outcome: ca.Outcome{Refusal: incomplete(request)}}
+	if it.outcome.Refusal == nil {
+		s.size += 2 * len(request.CSR.Raw())
+		it.identify()
+		it.outcome.Refusal = s.check(&it)
+	}
+	s.items = append(s.items, it)
+}
+
+func (it *item) identify() {
+	key, errKey := it.request.CSR.PublicKey()
+	title, errTitle := it.request.CSR.Title()
+	if errKey != nil || errTitle != nil {
+		return
+	}
+	if holder, err := it.request.Template.Holder(templates.Input{Title: title, Request: it.request.CSR}); err == nil {
+		it.slot, it.key = slot{holder, it.request.Template.Profile()}, key.Fingerprint()
+	}
+}
+
+func (s *stream) check(it *item) *ca.Refusal {
+	if other, ok := s.slotOf[it.key]; ok && other != it.slot {
+		return &ca.Refusal{Cause: ca.KeyTaken, Err: fmt.Errorf("the key is already certified for %v (%v), earlier in this batch", other.holder, other.profile),
+			Fix: "each certificate needs a key of its own; two devices with one key point to a broken random generator"}
+	}
+	key, ok := s.keyOf[it.slot]
+	if it.repeats = ok && key == it.key; ok && !it.repeats {
+		return &ca.Refusal{Cause: ca.TitleTaken, Err: fmt.Errorf("%v got a %v certificate for another key earlier in this batch", it.slot.holder, it.slot.profile),
+			Fix: "two devices share a title, or one made a new key: keep the right request, and use --replace"}
+	}
+	return nil
+}
+
+// send gives every item its outcome.
+func (s *stream) send(ctx context.Context) error {
+	batch := wire.Batch{DryRun: s.dry}
+	var sent []*item
+	for i := range s.items {
+		if it := &s.items[i]; it.outcome.Refusal == nil {
+			batch.Requests, sent = append(batch.Requests, onWire(it.request)), append(sent, it)
+		}
+	}
+	if len(sent) == 0 {
+		return ctx.Err()
+	}
+	var answer wire.Outcomes
+	if err := s.client.call(ctx, "/batch", batch, &answer); err != nil {
+		return err
+	}
+	if len(answer.Outcomes) != len(sent) {
+		return s.client.strange("it answers %d requests with %d outcomes", len(sent), len(answer.Outcomes))
+	}
+	for i, it := range sent {
+		if err := s.settle(it, answer.Outcomes[i]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *stream) settle(it *item, outcome wire.Outcome) error {
+	switch {
+	case outcome.Error != nil:
+		it.outcome.Refusal = refusalOf(*outcome.Error)
+		return nil
+	case outcome.Issued == nil:
+		return s.client.strange("an outcome in its answer is empty")
+	case !s.dry:
+		if err := s.client.checkIssued(it.request, outcome.Issued); err != nil {
+			return err
+		}
+	case it.repeats:
+		outcome.Issued.Existing, outcome.Issued.Replaced = true, nil
+	}
+	if it.outcome.Issued = outcome.Issued; it.slot != (slot{}) {
+		if s.keyOf[it.slot] = it.key; s.dry {
+			s.slotOf[it.key] = it.slot
+		}
+	}
+	return nil
+}
