@@ -1,5 +1,165 @@
 package main
 
-import "github.com/spf13/cobra"
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
 
-func (a *app) demoCommands() []*cobra.Command { return nil }
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/keys"
+)
+
+func (a *app) demoCommands() []*cobra.Command {
+	var suite keys.Suite
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Show the whole job, in a new folder",
+		Long: `Found a PKI, start a simulated meter, personalise it, check it, revoke its
+certificates, and see validation fail. Each step is shown as the command that you
+would type. It all happens in a new folder, dlmsca-demo, which is left for you to
+look into: in the current folder, or in that of --dir if that flag is given.`,
+		Example: `  dlmsca demo
+  dlmsca demo --suite gost`,
+		Args: cli.Args(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			parent := "."
+			if cmd.Flags().Changed("dir") {
+				parent = a.Dir
+			}
+			folder, err := enterNewFolder(parent)
+			if err != nil {
+				return hint.With(err, "name a folder that you can write to with --dir")
+			}
+			ctx, stopMeter := context.WithCancel(cmd.Context())
+			d := &demo{ctx: ctx, out: a.Stdout}
+			a.Printf("$ cd %s", folder)
+			d.story(cmp.Or(suite, keys.P256))
+			stopMeter()
+			if d.meterEnded != nil {
+				<-d.meterEnded
+			}
+			if d.err == nil {
+				d.say("Done. To look around: dlmsca list --dir " + filepath.Join(folder, "pki"))
+			}
+			return d.err
+		},
+	}
+	suiteFlag(cmd, &suite, " (default 1)")
+	return []*cobra.Command{cmd}
+}
+
+// enterNewFolder also forgets the settings in the environment, which may point
+// to a real PKI.
+func enterNewFolder(parent string) (string, error) {
+	if err := os.MkdirAll(parent, 0o755); err != nil {
+		return "", err
+	}
+	folder := filepath.Join(parent, "dlmsca-demo")
+	err := os.Mkdir(folder, 0o755)
+	for n := 2; errors.Is(err, fs.ErrExist); n++ {
+		folder = filepath.Join(parent, fmt.Sprint("dlmsca-demo-", n))
+		err = os.Mkdir(folder, 0o755)
+	}
+	for _, setting := range os.Environ() {
+		if name, _, _ := strings.Cut(setting, "="); strings.HasPrefix(name, "DLMSCA_") {
+			err = cmp.Or(err, os.Unsetenv(name))
+		}
+	}
+	if err != nil {
+		return "", err
+	}
+	return folder, os.Chdir(folder)
+}
+
+// A demo runs real commands, and does nothing more after one that goes wrong.
+type demo struct {
+	ctx        context.Context
+	out        io.Writer
+	err        error
+	meterEnded chan struct{}
+}
+
+func (d *demo) story(suite keys.Suite) {
+	const meter, client = "4D4D4D0000BC614E", "4D4D4D0000000001"
+	const verify = "verify meter/" + meter + "-datasign.pem --anchor pki/certs/root.pem --untrusted pki/certs/sub.pem --crl pki/crls"
+
+	d.say("Found a PKI. Real keys get a passphrase.")
+	d.run(0, "init --name Demo --suite %d --policy 1.3.6.1.4.1.32473.1 --no-passphrase", suite)
+
+	d.say("The head-end system gets a signing certificate.")
+	d.run(0, "keygen --suite %d --out client.key --no-passphrase", suite)
+	d.run(0, "csr --key client.key --title %s --out client.csr", client)
+	d.run(0, "issue client.csr --template client-datasign --out client.pem")
+
+	d.say("A blank meter comes off the line, with its symmetric keys and the root's certificate.")
+	d.run(0, "meter newkeys --suite %d --out meter.yaml", suite)
+	address := d.startMeter("meter simulate --listen tcp://127.0.0.1:0 --title %s --suite %d --anchor pki/certs/root.pem --keys meter.yaml", meter, suite)
+	connection := fmt.Sprintf("--meter %s --keys meter.yaml --client-title %s --counters counters", address, client)
+
+	d.say("Over DLMS, it makes its key pairs and gets their certificates.")
+	d.run(0, "meter personalise %s --client-cert client.pem --out meter", connection)
+
+	d.say("Prove that they work, and that they follow the Green Book.")
+	d.run(0, "meter check %s --key client.key --cert client.pem", connection)
+	d.run(0, "lint meter")
+
+	d.say("The meter is stolen. Revoke its certificates, and validation fails.")
+	d.run(0, "revoke --title %s --reason keyCompromise", meter)
+	d.run(0, "crl --ca root --out root.crl")
+	d.run(0, "crl --ca sub --out sub.crl")
+	d.run(1, verify)
+}
+
+func (d *demo) say(text string) {
+	if d.err == nil {
+		fmt.Fprintf(d.out, "\n# %s\n", text)
+	}
+}
+
+// run shows and runs a command, which must end with the given status.
+func (d *demo) run(want int, format string, args ...any) {
+	if d.err = cmp.Or(d.err, d.ctx.Err()); d.err != nil {
+		return
+	}
+	line := fmt.Sprintf(format, args...)
+	fmt.Fprintln(d.out, "$ dlmsca", line)
+	if status := run(d.ctx, strings.Fields(line), strings.NewReader(""), d.out, d.out); status != want {
+		d.err = cmp.Or(d.ctx.Err(), fmt.Errorf("the demo's last step ended with status %d, not %d", status, want))
+	}
+}
+
+// startMeter runs the simulator in the background, and returns the address
+// with which its first line ends.
+func (d *demo) startMeter(format string, args ...any) (address string) {
+	if d.err != nil {
+		return ""
+	}
+	line := fmt.Sprintf(format, args...)
+	fmt.Fprintln(d.out, "$ dlmsca", line, "&")
+	output, stdout := io.Pipe()
+	var stderr strings.Builder
+	d.meterEnded = make(chan struct{})
+	go func() {
+		defer close(d.meterEnded)
+		run(d.ctx, strings.Fields(line), strings.NewReader(""), stdout, &stderr)
+		_ = stdout.Close() // a pipe's never fails
+	}()
+	first, err := bufio.NewReader(output).ReadString('\n')
+	_ = output.Close()
+	if err != nil {
+		d.err = fmt.Errorf("the simulated meter did not start: %s", strings.TrimSpace(stderr.String()))
+		return ""
+	}
+	fmt.Fprint(d.out, first)
+	return strings.TrimSpace(first[strings.LastIndexByte(first, ' ')+1:])
+}
