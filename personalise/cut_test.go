@@ -1,0 +1,187 @@
+package personalise
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"path/filepath"
+	"testing"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+type nonce struct {
+	sender  systitle.Title
+	counter uint32
+}
+
+// watchCounters opens each message of the wrapper, and fails the test if its
+// counter, or that of an HLS-GMAC answer in it, has been seen before.
+func (r *rig) watchCounters(d device, seen map[nonce]bool) func(bool, []byte) {
+	return func(fromMeter bool, message []byte) {
+		sender := d.Title
+		if fromMeter {
+			sender = *d.MeterTitle
+		}
+		opened, err := dlms.Open(message, dlms.OpenOptions{Sender: sender, Secrets: d.Secrets})
+		if len(opened.Layers) == 0 {
+			return // the public client, or HDLC
+		} else if err != nil {
+			r.Error(err)
+		}
+		counters := []uint32{opened.Layers[0].Counter}
+		if tail := opened.Plain[max(0, len(opened.Plain)-19):]; bytes.HasPrefix(tail, []byte{0x09, 0x11, 0x11}) && len(opened.Plain) < 40 {
+			counters = append(counters, binary.BigEndian.Uint32(tail[3:]))
+		}
+		for _, n := range counters {
+			if seen[nonce{sender, n}] {
+				r.Errorf("%v used the counter %d twice", sender, n)
+			}
+			seen[nonce{sender, n}] = true
+		}
+	}
+}
+
+// TestCutAfterEachMessage cuts the line to a new meter after 0, 1, 2... messages,
+// until a run gets through. Each meter then gets a second, whole run.
+func TestCutAfterEachMessage(t *testing.T) {
+	for _, c := range []struct {
+		listen  string
+		pdu     uint16
+		replace bool
+	}{{wrapper, 256, false}, {wrapper, 1024, true}, {"hdlc+" + wrapper, 1024, false}} {
+		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
+			t.Parallel()
+			r, seen := newRig(t, keys.P256), map[nonce]bool{}
+			r.client.Model.MaxPDU = c.pdu
+			station := must(NewStation(t.Context(), r.pki, Options{Replace: c.replace, ClientCertificates: r.client.Certificates}))
+			messages := 0
+			for cut := true; cut && !t.Failed(); messages++ {
+				d, watch := r.meter(c.listen, nil), seeNothing
+				if c.listen == wrapper {
+					watch = r.watchCounters(d, seen)
+				}
+				if c.replace {
+					must(station.Personalise(t.Context(), d.Config))
+				}
+				first := r.tap(d, messages, watch)
+				_, err := station.Personalise(t.Context(), first.Config)
+				first.close()
+				if cut = first.cut; err != nil {
+					testenv.WantError(t, err, "connection was closed")
+				}
+				if c.replace {
+					r.neverWithout(d)
+				}
+				second := r.tap(d, math.MaxInt, watch)
+				_, err = station.Personalise(t.Context(), second.Config)
+				if second.close(); err != nil || len(d.Meter.Certificates()) != 4 {
+					t.Fatalf("cut after %d messages: %d certificates, %v", messages, len(d.Meter.Certificates()), err)
+				}
+				r.sound(d, 2)
+				r.ok(d.Close())
+			}
+			if t.Logf("%d cuts, %d counters", messages-1, len(seen)); messages < 30 || c.listen == wrapper && len(seen) < 1000 {
+				t.Error("too few")
+			}
+		})
+	}
+}
+
+// neverWithout checks that nothing which the meter holds has been revoked.
+func (r *rig) neverWithout(d device) {
+	for _, c := range d.Meter.Certificates() {
+		if record := must(r.pki.Find(r.Context(), ca.Selector{Certificate: c}))[0]; record.Status == ca.Revoked {
+			r.Errorf("the meter's %v certificate is revoked", record.Profile)
+		}
+	}
+}
+
+// A flakyCA fails one call, before or after it has taken effect.
+type flakyCA struct {
+	*ca.PKI
+	steps int
+}
+
+func (f *flakyCA) fail(call func() (*ca.Issued, error)) (*ca.Issued, error) {
+	var issued *ca.Issued
+	var err error
+	if f.steps != 0 {
+		issued, err = call()
+	}
+	if f.steps -= 2; f.steps == -2 || f.steps == -1 {
+		return nil, errors.New("the CA is away")
+	}
+	return issued, err
+}
+
+func (f *flakyCA) Issue(ctx context.Context, request ca.Request) (*ca.Issued, error) {
+	return f.fail(func() (*ca.Issued, error) { return f.PKI.Issue(ctx, request) })
+}
+
+func (f *flakyCA) Confirm(ctx context.Context, c *cert.Certificate) (*ca.Issued, error) {
+	return f.fail(func() (*ca.Issued, error) { return f.PKI.Confirm(ctx, c) })
+}
+
+func TestCutFromTheCA(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, keys.GOST)
+	for steps := range 8 {
+		d, station := r.meter(wrapper, nil), must(NewStation(t.Context(), &flakyCA{r.pki, steps}, Options{}))
+		_, err := station.Personalise(t.Context(), d.Config)
+		testenv.WantError(t, err, "certificate: the CA is away")
+		must(station.Personalise(t.Context(), d.Config))
+		r.sound(d, 2)
+	}
+}
+
+func (r *rig) keyFile(d device) string {
+	path := filepath.Join(r.TempDir(), "meter.yaml")
+	r.ok((&dlms.KeyFile{Secrets: d.Secrets}).Save(path))
+	return path
+}
+
+// TestRekeyCutAfterEachMessage replaces a key of one meter again and again.
+func TestRekeyCutAfterEachMessage(t *testing.T) {
+	for _, c := range []struct {
+		suite keys.Suite
+		key   dlms.KeyID
+		agree bool
+	}{
+		{keys.P256, dlms.GUEK, false}, {keys.P384, dlms.GAK, false}, {keys.P256, dlms.KEK, false}, {keys.GOST, dlms.KEK, false},
+		{keys.GOST, dlms.GBEK, false}, {keys.GOST, dlms.GUEK, true}, {keys.P256, dlms.KEK, true},
+	} {
+		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
+			t.Parallel()
+			r, ctx := newRig(t, c.suite), t.Context()
+			d := r.meter(wrapper, nil)
+			must(r.personalise(d.Config, Options{}))
+			o := RekeyOptions{File: r.keyFile(d), Key: c.key, Agree: c.agree}
+			for messages, cut := 0, true; cut; messages++ {
+				line := r.tap(d, messages, seeNothing)
+				_, err := Rekey(ctx, line.Config, o)
+				line.close()
+				if cut = line.cut; err != nil {
+					_, err = Rekey(ctx, d.Config, o)
+				}
+				file := must(dlms.ReadKeyFile(o.File))
+				if err != nil || file.Next.Key(c.key) != nil || bytes.Equal(file.Secrets.Key(c.key), d.Secrets.Key(c.key)) {
+					t.Fatalf("cut after %d messages: the key is not replaced: %v", messages, err)
+				}
+				// This needs the guek, the gak and the kek.
+				d.Secrets = file.Secrets
+				client := must(dlms.Dial(ctx, d.Config))
+				r.ok(client.TransferKey(ctx, dlms.GBEK, d.Secrets.GBEK, func([]byte) error { return nil }))
+				r.ok(client.Close())
+			}
+		})
+	}
+}
