@@ -1,6 +1,7 @@
 package ca
 
 import (
+	"bytes"
 	"context"
 
 	"github.com/dlmsca/dlmsca/cert"
@@ -10,13 +11,16 @@ import (
 // Confirm records that a device holds a certificate. If that is pending, it
 // becomes valid, and the holder's certificates of the same profile for other
 // keys are revoked as superseded. If it is valid already, the result is
-// Existing. One that is unknown, revoked or on hold is refused.
+// Existing. One that is unknown, altered, revoked or on hold is refused.
 func (p *PKI) Confirm(ctx context.Context, c *cert.Certificate) (*Issued, error) {
 	issued := &Issued{}
 	err := p.update(ctx, func(tx *store.Tx) error {
 		r, err := p.lookUpOne(tx, Selector{Certificate: c})
 		if err != nil {
 			return err
+		}
+		if r.DER != nil && !bytes.Equal(r.DER, c.Raw()) {
+			return refuse(BadRequest, "certificate %v is not as it was issued: its signature differs", r.Serial)
 		}
 		if r.State.Listed() {
 			return refuse(IsRevoked, "certificate %v is %s", r.Serial, describeListing(r))

@@ -174,14 +174,15 @@ func (c *Client) acceptTerms(user []byte) error {
 // rejection explains an AARE that says no.
 func (c *Client) rejection(address uint16, aare apdu.AARE) error {
 	m := &c.config.Model
-	err := fmt.Errorf("%w the association: %v", ErrRefused, aare.Diagnostic)
-	detail := apdu.Refusal(aare.User)
-	if detail != nil {
-		err = fmt.Errorf("%w (%w)", err, detail)
+	why := aare.Diagnostic.String()
+	detail, detailed := errors.AsType[apdu.ServiceError](apdu.Refusal(aare.User))
+	if detailed && aare.Diagnostic <= apdu.NoReason {
+		why = detail.Name()
 	}
+	err := fmt.Errorf("%w the association: %s", ErrRefused, why)
 	switch {
-	case errors.Is(detail, apdu.CannotDecipher):
-		return c.hintKeys(err)
+	case detail == apdu.CannotDecipher:
+		return hint.With(err, "the likely cause is a wrong key: is the file of --keys this meter's, and is its suite %v?", m.Suite)
 	case aare.Diagnostic == apdu.MechanismNotRecognised, aare.Diagnostic == apdu.MechanismRequired:
 		return hint.With(err, "client address %d takes another --mechanism than %v", address, m.mechanism())
 	case aare.Diagnostic == apdu.TitleNotRecognised:
@@ -193,10 +194,6 @@ func (c *Client) rejection(address uint16, aare apdu.AARE) error {
 	}
 	return hint.With(err, "check the client address (%d), the keys, --suite (%v), --mechanism (%v) and --ciphering; a stale invocation counter can look the same",
 		address, m.Suite, m.mechanism())
-}
-
-func (c *Client) hintKeys(err error) error {
-	return hint.With(err, "the likely cause is a wrong key: is the file of --keys this meter's, and is its suite %v?", c.config.Model.Suite)
 }
 
 func (c *Client) authenticate(ctx context.Context, mechanism security.Mechanism, ownChallenge, peerChallenge []byte) error {

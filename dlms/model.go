@@ -15,8 +15,8 @@ import (
 // zero Model is not usable.
 type Model struct {
 	Suite Suite
-	// Mechanism is nil for the suite's usual one: GMAC, or Streebog in suites
-	// 8 and 9.
+	// Mechanism is nil for the suite's usual one: GMAC, or CMAC in suite 8 and
+	// Streebog in suite 9.
 	Mechanism *Mechanism
 	Dialect   Dialect
 	// Protection is what each request gets. Replies must be authenticated and

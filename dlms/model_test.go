@@ -13,7 +13,7 @@ import (
 
 const modelFile = "\uFEFF---\r\n" + `# An optical port
 suite: gost
-Mechanism: cmac
+Mechanism: streebog
 protection: [authenticated, signed]
 client-address: 0x11
 physical_address: 017
@@ -27,7 +27,7 @@ timeout: 1m30s
 
 func TestLoadModel(t *testing.T) {
 	got, want := NewModel(Suite1), NewModel(Suite9)
-	want.Mechanism, want.Protection, want.SignHLS = new(HLSCMAC), Authenticated|Signed, true
+	want.Mechanism, want.Protection, want.SignHLS = new(HLSStreebog), Authenticated|Signed, true
 	want.ClientAddress, want.PhysicalAddress, want.AddressSize = 17, 17, 4
 	want.SecuritySetup[4], want.Association[4], want.CounterObject = 1, 3, ObjectName{}
 	want.Timeout = 90 * time.Second

@@ -20,7 +20,7 @@ type modelSetting struct {
 
 var modelSettings = []modelSetting{
 	{"suite", "SUITE", "", "0, 1 (p256), 2 (p384), 8 or 9 (gost); by default the CA's, or the one that the keys fit", true},
-	{"mechanism", "NAME", "", "none, lls, md5, sha1, gmac, sha256, ecdsa, cmac, streebog or gost; by default gmac, or streebog in suites 8 and 9", true},
+	{"mechanism", "NAME", "", "none, lls, md5, sha1, gmac, sha256, ecdsa, cmac, streebog or gost; by default gmac, cmac in suite 8, streebog in suite 9", true},
 	{"dialect", "DIALECT", "", "iec, values or gurux; by default iec, or values in suites 8 and 9", true},
 	{"protection", "LIST", "authenticated,encrypted", "of requests: none, or any of authenticated, encrypted and signed", true},
 	{"signed_replies", "BOOL", "false", "replies must be signed", false},

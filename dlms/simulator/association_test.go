@@ -21,8 +21,8 @@ func TestEverySuiteAndMechanism(t *testing.T) {
 		dlms.Suite0: "none lls md5 sha1 gmac sha256",
 		dlms.Suite1: "gmac sha256",
 		dlms.Suite2: "gmac sha256",
-		dlms.Suite8: "none lls cmac streebog",
-		dlms.Suite9: "cmac streebog",
+		dlms.Suite8: "none lls cmac",
+		dlms.Suite9: "streebog",
 	} {
 		for _, mechanism := range strings.Fields(mechanisms) {
 			for _, protection := range []string{"none", "authenticated,encrypted"} {

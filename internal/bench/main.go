@@ -28,6 +28,7 @@ type benchmark struct {
 var benchmarks = []benchmark{
 	{name: "batch", about: "dlmsca batch beside openssl ca, and beside its floor", run: batchBenchmark},
 	{name: "gost", about: "GOST signing and verification on one core, beside OpenSSL's engine", run: gostBenchmark},
+	{name: "personalise", about: "dlmsca meter personalise on 1,000 simulated meters", run: personaliseBenchmark},
 	{name: "million", about: "rate, heap and look-up time at a million certificates", run: millionBenchmark, long: true},
 }
 

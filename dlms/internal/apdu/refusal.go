@@ -155,9 +155,10 @@ var serviceErrors = map[ServiceError]string{
 // Marshal returns the APDU, as an initiateError.
 func (e ServiceError) Marshal() []byte { return []byte{TagServiceError, 1, e[0], e[1]} }
 
-func (e ServiceError) Error() string {
-	return "the meter answered with the service error " + nameOf(serviceErrors, e, "%d/%d", e[0], e[1])
-}
+// Name returns the standard's name for the error.
+func (e ServiceError) Name() string { return nameOf(serviceErrors, e, "error %d/%d", e[0], e[1]) }
+
+func (e ServiceError) Error() string { return "the meter answered " + e.Name() }
 
 // Is reports whether target is [ErrRefused].
 func (ServiceError) Is(target error) bool { return target == ErrRefused }
