@@ -10,8 +10,8 @@ import (
 
 // OpenOptions hold the keys that open an APDU, and what is demanded of it.
 type OpenOptions struct {
-	// Sender is the title of whoever sent a service-specific APDU, which does
-	// not carry it. Other layers name their own sender.
+	// Sender is the title of whoever sent a layer that does not name its own
+	// sender, as a service-specific APDU never does.
 	Sender systitle.Title
 
 	Secrets   Secrets
@@ -29,6 +29,9 @@ type OpenOptions struct {
 	// Require is the least protection that the layers must give together.
 	// Without Authenticated or Signed, a forged APDU can pass.
 	Require Protection
+	// AllowMalformed accepts an encrypted layer without a tag even if it does
+	// not decrypt to a well-formed APDU. A wrong key may then give noise.
+	AllowMalformed bool
 }
 
 // An Opened is an APDU without its protection.
@@ -38,7 +41,7 @@ type Opened struct {
 	Protection Protection    // what the layers give together
 	Layers     []OpenedLayer // outermost first
 	// Carriers are what the layers came in, outermost first: wrapper or hdlc,
-	// then aarq, aare, rlrq or rlre. No tag covers their fields.
+	// then gbt, then aarq, aare, rlrq or rlre. No tag covers their fields.
 	Carriers []string
 }
 
@@ -60,9 +63,10 @@ type OpenedLayer struct {
 }
 
 // Open checks and removes each layer of a captured APDU: at most 8 layers and
-// 1 MiB. The APDU may still be in its wrapper or HDLC frames, or in the APDU that
-// opens or releases an association. Open keeps no state, so it cannot tell a
-// replay; the counters are in the result, which may share the memory of apdu.
+// 1 MiB. The APDU may still be in its wrapper or HDLC frames, in the blocks of a
+// general block transfer, or in the APDU that opens or releases an association.
+// Open keeps no state, so it cannot tell a replay; the counters are in the
+// result, which may share the memory of apdu.
 //
 // After an error the result holds the layers read so far, and no plaintext.
 // The error for a tag or a signature names any other dialect that would pass.
@@ -73,7 +77,7 @@ func Open(apdu []byte, o OpenOptions) (Opened, error) {
 	}
 	party := &security.Party{Secrets: security.Secrets(o.Secrets), Dedicated: o.Dedicated, Ring: security.NewRing(o.Keys, o.Certificates)}
 	want := protect.Expect{
-		Capture: true, Peer: o.Sender, AnySuite: o.Suite == nil,
+		Capture: true, Peer: o.Sender, AnySuite: o.Suite == nil, Malformed: o.AllowMalformed,
 		Protection: security.Protection(o.Require), Dialect: protect.Dialect(o.Dialect),
 	}
 	if o.Suite != nil {

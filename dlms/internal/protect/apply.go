@@ -133,8 +133,26 @@ func (f *frame) cipher(p *security.Party, d Dialect) (err error) {
 		if c.Header, err = p.NextHeader(c.Control); err != nil {
 			return err
 		}
+		if f.repeatsCounter(c.Counter) {
+			return fmt.Errorf("the layer inside already has the invocation counter %d, under the same key and title: a repeat discloses plaintext and allows forgery", c.Counter)
+		}
 	}
 	return f.seal(c)
+}
+
+// repeatsCounter catches the one repeat that needs no memory: the sender's own
+// layer, ciphered again with the same shared key and counter.
+func (f *frame) repeatsCounter(counter uint32) bool {
+	content := withoutSignatures(f.content)
+	if f.Key > Dedicated || !IsProtected(content) {
+		return false
+	}
+	inner, err := parse(content)
+	if err != nil || inner.Kind == GeneralSigning || inner.hasOriginator && inner.originator != f.originator {
+		return false
+	}
+	header, _, err := security.ParseHeader(inner.content)
+	return err == nil && header.Control.Protection() != 0 && header.Counter == counter && inner.source(header.Control) == f.Key
 }
 
 func (f *frame) seal(c security.Cipher) error {

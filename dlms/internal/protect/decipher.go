@@ -67,11 +67,18 @@ func (o *opener) readHeader(f *frame, report *Opened) ([]byte, error) {
 	if report.Suite != o.party.Suite {
 		return nil, security.Errorf(security.ErrPolicy, "it is of suite %d, but suite %d is expected", report.Suite, o.party.Suite)
 	}
-	// Elsewhere the key-set bit has no meaning (Green Book 9.2.7.2.4.2).
-	if header.Control&security.Broadcast != 0 && f.Key == Unicast && f.Kind != GeneralCiphering {
-		f.Key, report.Key = Broadcast, Broadcast
-	}
+	f.Key = f.source(header.Control)
+	report.Key = f.Key
 	return body, nil
+}
+
+// source returns the key of a frame that was read. The key-set bit counts only
+// in the glo forms (Green Book 9.2.7.2.4.2).
+func (f *frame) source(c security.Control) KeySource {
+	if c&security.Broadcast != 0 && f.Key == Unicast && f.Kind != GeneralCiphering {
+		return Broadcast
+	}
+	return f.Key
 }
 
 // receiveKeys returns the keys that may have ciphered a layer.
@@ -124,7 +131,7 @@ func (o *opener) explain(err error, f *frame) error {
 		return err
 	}
 	key := map[KeySource]string{Unicast: "the guek", Broadcast: "the gbek", Dedicated: "the dedicated key", Wrapped: "the key", OnePass: "the key pair", Static: "a key pair"}[f.Key]
-	if f.Kind == ServiceSpecific {
+	if !f.hasOriginator {
 		key = "the sender's title or " + key
 	}
 	switch {

@@ -21,6 +21,8 @@ type frame struct {
 	Layer
 	tag        byte
 	originator systitle.Title
+	// hasOriginator says that a frame that was read names its sender.
+	hasOriginator bool
 	// fields are the five header fields with their lengths, and length is
 	// that of the content. Both are as sent, since a length has several
 	// spellings and a signature covers one of them.
@@ -120,7 +122,12 @@ func parse(apdu []byte) (*frame, error) {
 		f.Key = Dedicated
 		fallthrough
 	case f.tag == tagGeneralGlo:
-		f.Kind, f.originator = General, readTitle(r, "system-title")
+		// The title may be empty where the recipient knows it. It is in the IV.
+		if f.Kind, f.hasOriginator = General, len(apdu) < 2 || apdu[1] != 0; f.hasOriginator {
+			f.originator = readTitle(r, "system-title")
+		} else {
+			r.Byte("system-title")
+		}
 	case f.tag == s.ded:
 		f.Key = Dedicated
 	}
@@ -130,6 +137,8 @@ func parse(apdu []byte) (*frame, error) {
 	f.content = r.Bytes("the content", n)
 	if f.Kind == GeneralSigning {
 		f.signature = r.Octets("the signature")
+	} else if n < security.HeaderSize {
+		r.Failf("the ciphered content has %d bytes, too few for a security header", n)
 	}
 	return f, r.End()
 }
@@ -146,7 +155,7 @@ const dateTimeSize = 12
 
 func (f *frame) readFields(r *axdr.Reader, apdu []byte) {
 	f.TransactionID = r.Octets("transaction-id")
-	f.originator = readTitle(r, "originator-system-title")
+	f.originator, f.hasOriginator = readTitle(r, "originator-system-title"), true
 	f.Recipient = readTitle(r, "recipient-system-title")
 	if f.DateTime = r.Octets("date-time"); len(f.DateTime) != 0 && len(f.DateTime) != dateTimeSize {
 		r.Failf("date-time has %d bytes, not 0 or %d", len(f.DateTime), dateTimeSize)

@@ -26,13 +26,16 @@ type Expect struct {
 	Capture bool
 	// AnySuite takes each layer's suite from the layer, not from the party.
 	AnySuite bool
+	// Malformed accepts a captured layer that has no tag and does not decrypt
+	// to a well-formed APDU, as long as its first byte fits.
+	Malformed bool
 }
 
 // An Opened is a layer that was read.
 type Opened struct {
 	Layer
 	Name string // such as glo-get-request
-	// Originator is not known for a service-specific layer of a capture
+	// Originator is not known for a layer that names none, in a capture
 	// whose sender was not given.
 	Originator    systitle.Title
 	HasOriginator bool
@@ -88,11 +91,22 @@ func Open(p *security.Party, want Expect, apdu []byte) (Result, error) {
 	if err != nil {
 		return Result{Layers: o.layers}, err
 	}
-	name := Name(plain)
-	if want.Dialect == GBCS {
-		name = otherNames[plain[0]] // its xDLMS is access and data-notification alone
+	return Result{Plain: plain, Name: o.name(plain), Layers: o.layers, Protection: o.protection}, nil
+}
+
+// name does not take the ASN.1 or ZigBee of a GBCS message for xDLMS, even if
+// the message has no MAC and so passed in the default dialect.
+func (o *opener) name(plain []byte) string {
+	if o.want.Dialect == GBCS {
+		return otherNames[plain[0]] // its xDLMS is access and data-notification alone
 	}
-	return Result{Plain: plain, Name: name, Layers: o.layers, Protection: o.protection}, nil
+	if n := len(o.layers); n > 0 && o.layers[n-1].Kind == GeneralSigning {
+		m := security.Message{TransactionID: o.layers[n-1].TransactionID}
+		if m.CheckGBCS() == nil && !wellFormed(plain) {
+			return otherNames[plain[0]]
+		}
+	}
+	return Name(plain)
 }
 
 type opener struct {
@@ -117,7 +131,7 @@ func (o *opener) peel(apdu []byte) ([]byte, error) {
 			return nil, fmt.Errorf("%s: %w", name, err)
 		}
 		// What GBCS signs may be ASN.1 or ZigBee, whose tags mean nothing here.
-		if f.Kind == GeneralSigning && o.want.Dialect == GBCS {
+		if f.Kind == GeneralSigning && o.want.Dialect == GBCS && !wellFormed(apdu) {
 			break
 		}
 	}
@@ -139,7 +153,7 @@ func (o *opener) open(f *frame, name string) (content []byte, err error) {
 		err = errors.New("it holds no APDU")
 	}
 	if err == nil {
-		err = checkContent(f, report.Protection, content)
+		err = o.checkContent(f, report.Protection, content)
 	}
 	report.Passed = err == nil
 	o.layers = append(o.layers, report)
@@ -152,7 +166,7 @@ func (o *opener) open(f *frame, name string) (content []byte, err error) {
 // sender returns the title that a layer names or, if it names none, implies.
 func (o *opener) sender(f *frame) (systitle.Title, bool) {
 	switch {
-	case f.Kind != ServiceSpecific:
+	case f.hasOriginator:
 		return f.originator, true
 	case !o.want.Capture, o.want.Peer != systitle.Title{}:
 		return o.want.Peer, true
@@ -179,13 +193,16 @@ func (o *opener) checkParties(f *frame) error {
 // checkContent holds the content to what the layer announces. No tag covers
 // the first byte of a service-specific APDU, and without a tag nothing else
 // can show that the key is wrong.
-func checkContent(f *frame, p security.Protection, content []byte) error {
+func (o *opener) checkContent(f *frame, p security.Protection, content []byte) error {
 	s, specific := serviceOf(f.tag)
-	switch fits := !specific || withoutSignatures(content)[0] == s.plain; {
+	inner := withoutSignatures(content)
+	switch fits := !specific || inner[0] == s.plain || s.isRefusedBy(inner); {
 	case p == security.Encrypted && (!fits || Name(content) == ""):
 		return security.Errorf(security.ErrVerify, "it has no tag, and does not decrypt to a fitting APDU: the key or the sender's title is wrong")
+	case p == security.Encrypted && o.want.Capture && !o.want.Malformed && !wellFormed(content):
+		return security.Errorf(security.ErrVerify, "it has no tag, and does not decrypt to a well-formed APDU: the key or the sender's title is wrong, or the APDU is damaged")
 	case !fits:
-		return security.Errorf(security.ErrVerify, "it holds another APDU than a %s", s.name)
+		return security.Errorf(security.ErrVerify, "its first byte announces %s, but it holds %s", s.name, describe(inner))
 	}
 	return nil
 }
@@ -207,6 +224,9 @@ func (o *opener) verify(f *frame, report *Opened) (err error) {
 		return security.Errorf(security.ErrVerify, "its signature is empty, as only the dialect gbcs allows")
 	}
 	report.Protection, report.Proof = security.Signed, f.signature
+	if _, err := o.party.Suite.Curve(); err != nil && !o.want.AnySuite {
+		return security.Errorf(security.ErrPolicy, "it is signed, but suite %d is expected, which has no signatures", o.party.Suite)
+	}
 	suites := []security.Suite{o.party.Suite}
 	if o.want.AnySuite {
 		if suites = o.party.Ring.SigningSuites(f.originator); suites == nil {

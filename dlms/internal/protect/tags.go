@@ -1,8 +1,13 @@
 package protect
 
-import "fmt"
+import (
+	"fmt"
+	"strings"
+)
 
 const (
+	tagServiceError     = 0x0e
+	tagException        = 0xd8
 	tagGeneralGlo       = 0xdb
 	tagGeneralDed       = 0xdc
 	tagGeneralCiphering = 0xdd
@@ -22,7 +27,7 @@ var services = []service{
 	{8, 40, 72, "initiate-response"},
 	{12, 44, 76, "read-response"},
 	{13, 45, 77, "write-response"},
-	{14, 46, 78, "confirmed-service-error"},
+	{tagServiceError, 46, 78, "confirmed-service-error"},
 	{22, 54, 86, "unconfirmed-write-request"},
 	{24, 56, 88, "information-report-request"},
 	{192, 200, 208, "get-request"},
@@ -34,9 +39,15 @@ var services = []service{
 	{199, 207, 215, "action-response"},
 }
 
+// isRefusedBy reports whether an APDU is a refusal that may stand in for a
+// response. An exception-response has no ciphered form of its own.
+func (s service) isRefusedBy(apdu []byte) bool {
+	return strings.HasSuffix(s.name, "-response") && (apdu[0] == tagServiceError || apdu[0] == tagException) && wellFormed(apdu)
+}
+
 var otherNames = map[byte]string{
 	15:                  "data-notification",
-	216:                 "exception-response",
+	tagException:        "exception-response",
 	217:                 "access-request",
 	218:                 "access-response",
 	tagGeneralGlo:       "general-glo-ciphering",
