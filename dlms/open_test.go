@@ -131,11 +131,14 @@ func TestGuruxHLSAnswersVerify(t *testing.T) {
 
 func TestOpenBadCarriers(t *testing.T) {
 	for text, want := range map[string]string{
-		"0001 0001 0001 0005 C0":    "exactly one message",
-		"0001 0001 0001 0001 C0 C0": "exactly one message",
-		"7EA0070321930F017E":        "no whole APDU",
-		"7EA0070321930F007E":        "frame 1 is cut short, or its checksum is wrong",
-		"6203800100":                "rlrq carries no xDLMS APDU",
+		"0001 0001 0001 0005 C0":                      "exactly one message",
+		"0001 0001 0001 0001 C0 C0":                   "exactly one message",
+		"7EA0070321930F017E":                          "no whole APDU",
+		"7EA0070321930F007E":                          "frame 1 is cut short, or its checksum is wrong",
+		"E0 01 0001 0000 01 C0":                       "its last block is missing",
+		"E0 01 0001 0000 01 C0 E0 81 0003 0000 01 01": "block 3 stands where block 2 belongs",
+		"E0 81 0001 0000 01 C0 E0":                    "1 bytes follow",
+		"6203800100":                                  "rlrq carries no xDLMS APDU",
 	} {
 		_, err := Open(testenv.Hex(t, text), OpenOptions{})
 		testenv.WantError(t, err, want)

@@ -2,6 +2,7 @@ package dlms
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/dlms/internal/protect"
@@ -36,6 +37,10 @@ type ProtectOptions struct {
 func Protect(apdu []byte, o ProtectOptions) ([]byte, error) {
 	if len(o.Layers) == 0 {
 		return nil, errors.New("no layer of protection was asked for")
+	}
+	// Open takes these off first. A GBCS payload may begin with any byte.
+	if _, carriers, err := unpack(apdu, new(systitle.Title)); err == nil && len(carriers) > 0 && o.Dialect != DialectGBCS {
+		return nil, fmt.Errorf("the APDU is still in its %s: protection goes inside that, so give the xDLMS APDU alone", carriers[0])
 	}
 	party := &security.Party{
 		Suite: security.Suite(o.Suite), Title: o.Title,

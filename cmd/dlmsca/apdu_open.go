@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -22,14 +23,16 @@ func (a *app) apduOpenCommand() *cobra.Command {
 		Short: "Check and remove the protection of a captured APDU",
 		Long: `Open peels each layer off an APDU, and shows its fields, what was verified and
 the plain APDU. FILE holds hex or binary: the APDU alone, in its wrapper or HDLC
-frames, or in an AARQ, an AARE or a release.
+frames, in general blocks, or in an AARQ, an AARE or a release.
 
 Keys and certificates are picked by title and key usage. For a GBCS command, the
 --key is the access control broker's. No PKI is needed, and no certificate is
 validated: that is the job of "dlmsca verify".
 
 Exit status: 0 every tag and signature verified; 1 one did not, or the suite or
-the protection is not as demanded; 2 a key is missing or the APDU is unreadable.`,
+the protection is not as demanded; 2 a key is missing or the APDU is unreadable.
+An APDU that is only encrypted has nothing to verify, and opens with a warning.
+Anyone can strip a tag, so scripts should say --require authenticated.`,
 		Example: `  dlmsca apdu open reply.hex --keys meter.yaml --title 4D4D4D0000BC614E
   dlmsca apdu open reply.bin --key client-agree.key --cert meter-sign.pem --keys meter.yaml
   dlmsca apdu open command.hex --key broker.key --cert device-agree.pem --cert supplier-sign.pem
@@ -45,6 +48,9 @@ the protection is not as demanded; 2 a key is missing or the APDU is unreadable.
 func (a *app) apduOpen(path string, flags *apduFlags, require *dlms.Protection) error {
 	in, err := a.readAPDUInputs(path, flags)
 	if err != nil {
+		if a.JSON {
+			err = cmp.Or(a.PrintJSON(newAPDUReport(dlms.Opened{}, err)), err)
+		}
 		return err
 	}
 	options := dlms.OpenOptions{
@@ -55,12 +61,14 @@ func (a *app) apduOpen(path string, flags *apduFlags, require *dlms.Protection) 
 		options.Sender = *flags.title
 	}
 	if require != nil {
-		options.Require = *require
+		options.Require, options.AllowMalformed = *require, *require == 0
 	}
 	opened, err := dlms.Open(in.apdu, options)
 	switch {
 	case errors.Is(err, dlms.ErrMissing):
 		err = hint.With(err, "give symmetric keys with --keys, the sender with --title, private keys with --key and certificates with --cert")
+	case errors.Is(err, dlms.ErrVerify) && !options.AllowMalformed && opensMalformed(in.apdu, options):
+		err = hint.With(err, "if the key is certainly right, --require none shows what came out")
 	case err == nil && opened.Protection == 0 && require == nil:
 		err = unprotectedAPDU(opened)
 		opened = dlms.Opened{Layers: opened.Layers, Carriers: opened.Carriers}
@@ -74,7 +82,19 @@ func (a *app) apduOpen(path string, flags *apduFlags, require *dlms.Protection) 
 	if err == nil && !report.Verified {
 		a.Warn("the APDU has no tag and no signature: nothing shows who sent it, or that it is unchanged")
 	}
+	if flags.title != nil && err == nil && len(opened.Layers) > 0 && !slices.ContainsFunc(opened.Layers, func(l dlms.OpenedLayer) bool {
+		return l.Recipient == *flags.title || l.Sender != nil && *l.Sender == *flags.title
+	}) {
+		a.Warn(fmt.Sprintf("the APDU comes from %v, and nowhere names %v of --title", opened.Layers[0].Sender, *flags.title))
+	}
 	return apduVerdict(path, err)
+}
+
+// opensMalformed reports whether only the form of its plaintext kept an APDU shut.
+func opensMalformed(apdu []byte, options dlms.OpenOptions) bool {
+	options.Require, options.AllowMalformed = 0, true
+	_, err := dlms.Open(apdu, options)
+	return err == nil
 }
 
 func unprotectedAPDU(opened dlms.Opened) error {

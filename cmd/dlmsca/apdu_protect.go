@@ -44,8 +44,9 @@ pipe the result into a second run.
 It never picks an invocation counter. Give one that this title has never used
 with this key: a repeat discloses plaintext and allows forgery.
 
-With --dialect gbcs, "authenticated" is the MAC, which takes no counter. A
-command's MAC is made with the access control broker's --key.`,
+With --dialect gbcs, "authenticated" is the MAC. Its counter is the one in
+--transaction-id, under the same rule. A command's MAC is made with the access
+control broker's --key.`,
 		Example: `  dlmsca apdu protect get.hex --keys meter.yaml --suite 1 --title 4D4D4D0000000001 --counter 101
   dlmsca apdu protect get.hex --protection signed --key sign.key --title 4D4D4D0000000001 --recipient 4D4D4D0000BC614E
   dlmsca apdu protect get.hex --key-source one-pass --keys meter.yaml --key sign.key --cert meter-agree.pem \
@@ -100,10 +101,25 @@ func (a *app) apduProtect(path string, f *protectFlags) error {
 	if outer.Kind != dlms.GBCSMAC && outer.Protection.Has(dlms.Authenticated) && suite < dlms.Suite8 && in.keyFile.Secrets.GAK == nil {
 		a.Warn("no gak was given, so the tag covers no authentication key: most meters will refuse it")
 	}
+	f.warnUnused(a, suite, layers)
 	if !f.binary {
 		protected = fmt.Appendf(nil, "%X\n", protected)
 	}
 	return a.writeResult(f.out, protected)
+}
+
+// warnUnused names the flags that left no trace in the APDU.
+func (f *protectFlags) warnUnused(a *app, suite dlms.Suite, layers []dlms.Layer) {
+	outer := layers[len(layers)-1]
+	if f.counter != nil && (outer.Kind == dlms.GeneralSigning || outer.Kind == dlms.GBCSMAC) {
+		a.Warn("--counter was not used: only its --transaction-id numbers a signature or a GBCS message")
+	}
+	if f.kekCounter != nil && (outer.Key != dlms.WrappedKey || suite < dlms.Suite8) {
+		a.Warn("--kek-counter was not used: only a wrapped key of suite 8 or 9 has one")
+	}
+	if f.recipient != nil && layers[0].Kind != dlms.GeneralSigning && outer.Kind != dlms.GeneralCiphering && outer.Kind != dlms.GBCSMAC {
+		a.Warn("--recipient was not used: only a signature or general-ciphering names one")
+	}
 }
 
 // givenCounter serves one run, which ciphers at most one layer.
