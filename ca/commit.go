@@ -25,7 +25,7 @@ type stateChange struct {
 
 // commit decides the jobs in order and writes them in one transaction. After
 // it, each has its outcome. See ledger.spared for spared.
-func (p *PKI) commit(ctx context.Context, jobs []*job, spared map[uint64]struct{}) {
+func (p *PKI) commit(ctx context.Context, jobs []*job, spared idSet) {
 	if jobs = unfailed(jobs); len(jobs) == 0 {
 		return
 	}
@@ -113,7 +113,7 @@ func (p *PKI) newRecord(j *job, issuer *authority, r *roster, dry bool) (*store.
 
 func (l *ledger) spare(r *store.Certificate) {
 	if l.spared != nil && r.ID != 0 {
-		l.spared[r.ID] = struct{}{}
+		l.spared.add(r.ID)
 	}
 }
 

@@ -29,10 +29,16 @@ type ledger struct {
 
 	// spared, if not nil, are the IDs that a stream has handed out, and that
 	// the same stream therefore must not replace.
-	spared map[uint64]struct{}
+	spared idSet
 }
 
-func newLedger(spared map[uint64]struct{}) *ledger {
+// An idSet is a sparse set of bits: a stream's IDs are mostly consecutive.
+type idSet map[uint64]uint64
+
+func (s idSet) add(id uint64)      { s[id/64] |= 1 << (id % 64) }
+func (s idSet) has(id uint64) bool { return s[id/64]&(1<<(id%64)) != 0 }
+
+func newLedger(spared idSet) *ledger {
 	return &ledger{
 		byKey: map[keys.Fingerprint][]*store.Certificate{}, byTitle: map[systitle.Title][]*store.Certificate{},
 		byID: map[uint64]*store.Certificate{}, changed: map[*store.Certificate]store.State{}, spared: spared,
@@ -183,9 +189,8 @@ func compromises(reason cert.Reason) bool {
 // makeRoom returns what a new key of the job's holder revokes right away.
 func (l *ledger) makeRoom(j *job) (supersede []*store.Certificate, err error) {
 	for _, r := range l.rivals(j.holder, j.profile(), j.fingerprint) {
-		_, spared := l.spared[r.ID]
 		switch state := l.state(r); {
-		case l.spared != nil && (spared || r.ID == 0):
+		case l.spared != nil && (l.spared.has(r.ID) || r.ID == 0):
 			return nil, refuse(TitleTaken, "%v got a %v certificate for another key earlier in this batch", j.holder, r.Profile).
 				fix("two devices share a title, or one made a new key: keep the right request, and use --replace")
 		case state != store.Pending && !j.Replace:

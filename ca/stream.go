@@ -61,7 +61,7 @@ func (p *PKI) IssueEach(ctx context.Context, requests iter.Seq[Request], opts St
 			running.Go(func() { p.prepareChunks(ctx, work, opts.DryRun) })
 		}
 
-		rehearsal := newLedger(map[uint64]struct{}{})
+		rehearsal := newLedger(idSet{})
 		for group := range gather(ctx, ordered) {
 			if opts.DryRun {
 				p.rehearse(ctx, group, rehearsal)

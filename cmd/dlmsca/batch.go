@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 
@@ -92,6 +93,11 @@ func (b *batchRun) run(ctx context.Context) error {
 		}
 		defer report.abort()
 	}
+
+	// A batch keeps little alive and makes much garbage, so the collector would
+	// run every few hundred rows. This untouched block spaces its runs out
+	// without multiplying a large heap, as a higher GOGC would.
+	defer runtime.KeepAlive(make([]byte, 16<<20))
 
 	console := newBatchConsole(ctx, b)
 	b.opts.Each = console.add

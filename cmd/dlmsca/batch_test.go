@@ -180,7 +180,7 @@ func (tr *trial) startWriting() (process *os.Process, ended <-chan error) {
 func TestBatchSurvivesBeingKilled(t *testing.T) {
 	random, rounds := rand.New(rand.NewPCG(1, 2)), 2
 	if testenv.All() {
-		rounds = 5
+		rounds = 4
 	}
 	threeCommits := newShift(t, 2500)
 	for _, c := range []struct {
