@@ -43,6 +43,7 @@ type Session struct {
 
 	stdout    *stickyWriter
 	stdinUsed bool
+	done      <-chan struct{} // closed when the run is interrupted
 	secrets   secrets
 }
 
@@ -110,7 +111,11 @@ func Args(least, most int) cobra.PositionalArgs {
 // Execute runs a command line, reports its error, and returns the exit status.
 func (s *Session) Execute(ctx context.Context, root *cobra.Command, args []string) int {
 	started := false
-	noteStart(root, &started)
+	s.done = ctx.Done()
+	beforeRun(root, func(cmd *cobra.Command) error {
+		started = true
+		return checkNotEmpty(cmd, args)
+	})
 	root.SetArgs(args)
 	root.SetIn(s.Stdin)
 	root.SetOut(s.Stdout)
@@ -139,18 +144,31 @@ func (s *Session) Execute(ctx context.Context, root *cobra.Command, args []strin
 	return 2
 }
 
-// noteStart lets Execute tell cobra's complaints about usage from a command's
-// own errors.
-func noteStart(cmd *cobra.Command, started *bool) {
+// beforeRun has each command call hook once cobra has accepted its usage.
+func beforeRun(cmd *cobra.Command, hook func(*cobra.Command) error) {
 	if run := cmd.RunE; run != nil {
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
-			*started = true
+			if err := hook(cmd); err != nil {
+				return err
+			}
 			return run(cmd, args)
 		}
 	}
 	for _, sub := range cmd.Commands() {
-		noteStart(sub, started)
+		beforeRun(sub, hook)
 	}
+}
+
+// checkNotEmpty refuses a flag whose value is empty, as a script's unset
+// variable is. Taken for no flag at all, it would drop a check or a filter.
+func checkNotEmpty(cmd *cobra.Command, args []string) error {
+	for _, arg := range args {
+		name, _, _ := strings.Cut(strings.TrimPrefix(arg, "--"), "=")
+		if f := cmd.Flags().Lookup(name); f != nil && f.Changed && f.Value.Type() == "string" && f.Value.String() == "" {
+			return Usagef("--%s is empty: give it a value, or leave it out", name)
+		}
+	}
+	return nil
 }
 
 // Report prints an error and its hint, for a command that carries on.
@@ -176,11 +194,30 @@ func (s *Session) Warn(warnings ...string) {
 // ReadFile reads a file argument of at most limit bytes. One of a command's
 // arguments may be "-", for standard input.
 func (s *Session) ReadFile(path string, limit int64) ([]byte, error) {
-	if path == "-" {
-		if s.stdinUsed {
-			return nil, Usagef(`only one argument can be "-", since standard input is read once`)
-		}
-		s.stdinUsed = true
+	if path != "-" {
+		return input.ReadFile(path, nil, limit)
 	}
-	return input.ReadFile(path, s.Stdin, limit)
+	if s.stdinUsed {
+		return nil, Usagef(`only one argument can be "-", since standard input is read once`)
+	}
+	s.stdinUsed = true
+	return unlessInterrupted(s.done, func() ([]byte, error) { return input.ReadFile(path, s.Stdin, limit) })
+}
+
+// unlessInterrupted stops waiting for a read that may never end. The read goes
+// on until the process does.
+func unlessInterrupted(done <-chan struct{}, read func() ([]byte, error)) ([]byte, error) {
+	var data []byte
+	result := make(chan error, 1)
+	go func() {
+		var err error
+		data, err = read()
+		result <- err
+	}()
+	select {
+	case err := <-result:
+		return data, err
+	case <-done:
+		return nil, context.Canceled
+	}
 }

@@ -65,7 +65,8 @@ func Complete(cmd *cobra.Command, name string, values ...string) {
 // second in UTC.
 func ParseTime(s string) (time.Time, error) {
 	for _, layout := range []string{time.RFC3339, time.DateOnly} {
-		if t, err := time.Parse(layout, strings.TrimSpace(s)); err == nil {
+		// Callers take the zero time for none at all.
+		if t, err := time.Parse(layout, strings.TrimSpace(s)); err == nil && !t.IsZero() {
 			return t.UTC(), nil
 		}
 	}

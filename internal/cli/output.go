@@ -4,8 +4,11 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"os"
 	"strings"
 	"text/tabwriter"
+
+	"golang.org/x/term"
 
 	"github.com/dlmsca/dlmsca/internal/plain"
 )
@@ -22,6 +25,12 @@ func (s *stickyWriter) Write(p []byte) (n int, err error) {
 		n, s.err = s.w.Write(p)
 	}
 	return n, s.err
+}
+
+// StdoutIsTerminal reports whether results go straight to a terminal.
+func (s *Session) StdoutIsTerminal() bool {
+	f, ok := s.stdout.w.(*os.File)
+	return ok && term.IsTerminal(int(f.Fd()))
 }
 
 // Printf prints one line of a result, safe for a terminal.

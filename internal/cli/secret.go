@@ -2,10 +2,10 @@ package cli
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
 	"runtime"
 	"strings"
 	"sync"
@@ -61,6 +61,9 @@ func (s *Session) NewPassphrase(what string, none bool) ([]byte, error) {
 	return secret, err
 }
 
+// PassphraseFile returns the value of --passphrase-file.
+func (s *Session) PassphraseFile() string { return s.secrets.file }
+
 func (s *Session) givenPassphrase() (given []byte, err error) {
 	if s.secrets.given == nil {
 		if s.secrets.file != "" {
@@ -83,8 +86,8 @@ func (s *Session) ReadSecret(path string) ([]byte, error) {
 	if err != nil {
 		return nil, input.FileError(path, err)
 	}
-	text = strings.TrimRight(text, "\n")
-	if text == "" || strings.Contains(text, "\n") {
+	text, rest, _ := strings.Cut(text, "\n")
+	if text == "" || strings.TrimSpace(rest) != "" {
 		return nil, input.FileError(path, errors.New("it must hold the secret on one line, and nothing else"))
 	}
 	return []byte(text), nil
@@ -140,21 +143,11 @@ func readHidden(fd int) ([]byte, error) {
 	if err != nil {
 		return nil, ErrNoTerminal
 	}
-	interrupt := make(chan os.Signal, 1)
-	signal.Notify(interrupt, os.Interrupt)
-	defer signal.Stop(interrupt)
-
-	var secret []byte
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		secret, err = term.ReadPassword(fd)
-		done <- err
-	}()
-	select {
-	case err := <-done:
-		return secret, err
-	case <-interrupt:
-		return nil, errors.Join(errors.New("interrupted"), term.Restore(fd, state))
+	ctx, stop := Interruptible()
+	defer stop()
+	secret, err := unlessInterrupted(ctx.Done(), func() ([]byte, error) { return term.ReadPassword(fd) })
+	if errors.Is(err, context.Canceled) {
+		err = errors.Join(err, term.Restore(fd, state))
 	}
+	return secret, err
 }
