@@ -1,34 +1,42 @@
 package main
 
 import (
+	"archive/zip"
 	"bytes"
+	"cmp"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
+	"slices"
+	"unicode/utf8"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/store"
 )
 
 // A result is where a command's product goes: standard output, or the file of
 // --out, which appears whole or not at all.
 type result struct {
-	stdout io.Writer
-	path   string
-	file   *durable.File
+	stdout   io.Writer
+	terminal bool // stdout is one
+	path     string
+	file     *durable.File
 }
 
 // openResult readies the place for a result before the work is done, so that
 // a wrong --out changes nothing. Defer abort, and finish with write.
 func (a *app) openResult(path string) (*result, error) {
 	if toStdout(path) {
-		return &result{stdout: a.Stdout}, nil
+		return &result{stdout: a.Stdout, terminal: a.StdoutIsTerminal()}, nil
 	}
-	if err := checkOverwrite(path); err != nil {
+	if err := cmp.Or(a.checkNotInUse(path), checkOverwrite(path)); err != nil {
 		return nil, err
 	}
 	file, err := durable.Create(path, 0o644)
@@ -51,6 +59,9 @@ func (a *app) writeResult(path string, data []byte) error {
 func toStdout(path string) bool { return path == "" || path == "-" }
 
 func (r *result) write(data []byte) error {
+	if r.terminal && !utf8.Valid(data) {
+		return hint.With(errors.New("the result is binary, and would garble the terminal"), "give --out FILE, or redirect it")
+	}
 	if r.file == nil {
 		_, err := r.stdout.Write(data)
 		return err
@@ -67,11 +78,36 @@ func (r *result) abort() {
 	}
 }
 
+// checkNotInUse refuses an output path that is precious for its place: the
+// passphrase's file, the address of the store, and a CA's newest CRL, by which
+// the engine notices a store that has been turned back.
+func (a *app) checkNotInUse(path string) error {
+	switch {
+	case sameFile(path, a.PassphraseFile()):
+		return errPrecious(path, "the passphrase")
+	case sameFile(path, filepath.Join(a.Dir, store.URLFileName)):
+		return errPrecious(path, "the address of the store")
+	case sameFile(filepath.Dir(path), filepath.Join(a.Dir, "crls")):
+		return hint.With(fmt.Errorf("%s is in the folder where the PKI itself keeps each CA's newest CRL", path), "choose another folder")
+	}
+	return nil
+}
+
+func sameFile(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
+}
+
+func errPrecious(path, what string) error {
+	return hint.With(fmt.Errorf("%s holds %s, which is never overwritten", path, what), "choose another name, or move that file away")
+}
+
 // checkOverwrite refuses an output path that holds what cannot be made again:
 // keys, a store or a CA's certificate.
 func checkOverwrite(path string) error {
 	if what := precious(path); what != "" {
-		return hint.With(fmt.Errorf("%s holds %s, which is never overwritten", path, what), "choose another name, or move that file away")
+		return errPrecious(path, what)
 	}
 	return nil
 }
@@ -90,7 +126,10 @@ func precious(path string) string {
 	if len(head) >= boltMagicAt+4 && binary.NativeEndian.Uint32(head[boltMagicAt:]) == boltMagic {
 		return "a store"
 	}
-	if _, err := input.All(head, input.PrivateKey); err == nil || bytes.Contains(head, []byte("PRIVATE KEY-----")) {
+	if isBackup(path) {
+		return "a backup"
+	}
+	if _, err := input.All(head, input.PrivateKey); err == nil || errors.Is(err, input.ErrPKCS12) || bytes.Contains(head, []byte("PRIVATE KEY-----")) {
 		return "a private key"
 	}
 	if _, err := dlms.ParseKeyFile(head); err == nil {
@@ -100,4 +139,13 @@ func precious(path string) string {
 		return "a CA's certificate"
 	}
 	return ""
+}
+
+func isBackup(path string) bool {
+	archive, err := zip.OpenReader(path)
+	if err != nil {
+		return false
+	}
+	defer archive.Close()
+	return slices.ContainsFunc(archive.File, func(f *zip.File) bool { return f.Name == store.FileName })
 }

@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-
-	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
 const (
@@ -128,8 +126,7 @@ func appendObjects(objects []Object, e element) ([]Object, error) {
 		return appendPKCS7(objects, f[1].fields()[0])
 	}
 	if f[0].tag == tagInteger && f[1].tag == tagSequence && f[2].tag != tagOctetString && bytes.Equal(f[0].body, []byte{3}) {
-		return nil, hint.With(errors.New("this is a PKCS#12 file (.p12, .pfx), which must be unpacked first"),
-			"openssl pkcs12 -in FILE.p12 -out FILE.pem")
+		return nil, ErrPKCS12
 	}
 	return appendObject(objects, kindOf(f), e.raw)
 }

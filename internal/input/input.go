@@ -82,6 +82,9 @@ var (
 	// ErrUnknown means that the data bears no trace of an object. Only [Decode] returns it.
 	ErrUnknown = hint.With(errors.New("this is not a certificate, request, CRL or key"),
 		"dlmsca reads PEM, DER, base64, hex and PKCS#7")
+	// ErrPKCS12 means that the data is a PKCS#12 file, which is not read.
+	ErrPKCS12 = hint.With(errors.New("this is a PKCS#12 file (.p12, .pfx), which must be unpacked first"),
+		"openssl pkcs12 -in FILE.p12 -out FILE.pem")
 )
 
 // Decode returns every object in data, at least one. An object's kind comes
