@@ -5,8 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -29,9 +32,12 @@ type linter struct {
 	report   lintReport
 }
 
-// In a folder, a file with one of these endings has to be readable. Any other
-// is tried if it is small, and skipped if it turns out to be something else.
+// In a folder, a file has to be readable if it has one of these endings or
+// begins like lintPEM. Any other is tried if it is small, and skipped if it
+// turns out to be something else.
 var lintEndings = []string{".pem", ".der", ".crt", ".cer", ".cert", ".csr", ".req", ".p10", ".crl", ".p7b", ".p7c"}
+
+var lintPEM = regexp.MustCompile(`^\s*-----BEGIN (CERTIFICATE|NEW CERTIFICATE|X509|PKCS7)`)
 
 const lintGuessLimit = 1 << 20
 
@@ -78,7 +84,7 @@ func (l *linter) lintFound(ctx context.Context, path string) {
 		l.report.skip(path) // reading a pipe might never end
 		return
 	}
-	expected := slices.Contains(lintEndings, strings.ToLower(filepath.Ext(path)))
+	expected := slices.Contains(lintEndings, strings.ToLower(filepath.Ext(path))) || mayBeForLint(path)
 	limit := int64(lintGuessLimit)
 	if expected {
 		limit = input.BundleLimit
@@ -90,6 +96,18 @@ func (l *linter) lintFound(ctx context.Context, path string) {
 	default:
 		l.unreadable(lintResult{File: path}, err)
 	}
+}
+
+// mayBeForLint reports whether a file begins like lintPEM, or cannot be opened
+// to tell.
+func mayBeForLint(path string) bool {
+	file, err := os.Open(path)
+	if err != nil {
+		return !errors.Is(err, fs.ErrNotExist) // a dangling link holds nothing
+	}
+	defer file.Close()
+	head, _ := io.ReadAll(io.LimitReader(input.NewTextReader(file), 256))
+	return lintPEM.Match(head)
 }
 
 func (l *linter) lintFile(ctx context.Context, path string, limit int64) error {
