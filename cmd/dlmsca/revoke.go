@@ -1,13 +1,16 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
 
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
 )
@@ -30,10 +33,12 @@ superseded, cessationOfOperation, privilegeWithdrawn, aACompromise and unspecifi
 are final. certificateHold lasts until "dlmsca release".
 
 A list has one serial, title or certificate file on each line. It may also be a
-PEM bundle, or a CSV or XLSX table with a column "serial", or else "title".`,
+PEM bundle, a CSV or XLSX table with a column "serial", or else "title", or the
+output of "dlmsca list --json".`,
 		Example: `  dlmsca revoke meter.pem --reason keyCompromise --invalid-since 2026-03-01
   dlmsca revoke --title 4D4D4D0000BC614E --reason cessationOfOperation
   dlmsca revoke --from scrapped.csv --reason cessationOfOperation
+  dlmsca list --title 4D4D4D01 --json | dlmsca revoke --from - --reason certificateHold
   dlmsca revoke client.pem --reason certificateHold`,
 	}
 	cli.Flag(cmd, &opts.Reason, "reason", "REASON", "why, in the words of RFC 5280", cert.ParseReason)
@@ -72,11 +77,23 @@ func (a *app) withTargets(cmd *cobra.Command, opts *ca.RevokeOptions) *cobra.Com
 			return err
 		}
 		for i := range selectors {
-			selectors[i].CA, selectors[i].Profile = caName, profile
+			selectors[i].CA, selectors[i].Profile = cmp.Or(caName, selectors[i].CA), profile
 		}
-		return a.revoke(cmd.Context(), selectors, *opts)
+		return hintAtTitle(a.revoke(cmd.Context(), selectors, *opts), args)
 	}
 	return cmd
+}
+
+// hintAtTitle explains an unknown serial that was probably meant as a title.
+func hintAtTitle(err error, args []string) error {
+	if refusal, ok := errors.AsType[*ca.Refusal](err); ok && refusal.Cause == ca.NotFound {
+		for _, arg := range args {
+			if title, errTitle := systitle.Parse(arg); errTitle == nil {
+				return hint.With(err, "for all certificates of a system title, write --title %v", title)
+			}
+		}
+	}
+	return err
 }
 
 func (a *app) targets(args []string, titles []systitle.Title, from string) (selectors []ca.Selector, err error) {

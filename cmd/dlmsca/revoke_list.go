@@ -2,8 +2,10 @@ package main
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"strings"
 
@@ -23,6 +25,8 @@ func (a *app) readRevocationList(path string) (selectors []ca.Selector, err erro
 	}
 	if certificates, err := cert.Decode(data); err == nil {
 		return selectCertificates(path, certificates)
+	} else if _, errKind := input.Decode(data); errKind == nil || input.HasPEM(data) {
+		return nil, input.FileError(path, err) // a damaged bundle, or the wrong kind of object
 	}
 	for _, column := range []sheet.Column{
 		{Name: "serial", Aliases: []string{"certificate serial"}, Required: true},
@@ -45,12 +49,15 @@ func selectCertificates(path string, certificates []*cert.Certificate) (selector
 	for _, c := range certificates {
 		// A chain in a bundle must not take its CA down with the meters.
 		if c.IsCA() {
-			err := fmt.Errorf("the bundle holds the certificate of the CA %v", c.Subject())
-			return nil, input.FileError(path, hint.With(err, "take it out; to revoke a CA, name its serial or file as an argument"))
+			return nil, input.FileError(path, errListedCA(c.Subject().String()))
 		}
 		selectors = append(selectors, ca.Selector{Certificate: c})
 	}
 	return selectors, nil
+}
+
+func errListedCA(subject string) error {
+	return hint.With(fmt.Errorf("the list holds the certificate of the CA %s", subject), "take it out; to revoke a CA, name its serial or file as an argument")
 }
 
 // readRevocationTable reads one column alone. In a batch's report, a row
@@ -104,8 +111,6 @@ func cellSelector(cell sheet.Cell, isTitle bool) (s ca.Selector, err error) {
 	return ca.Selector{Title: &title}, err
 }
 
-// readRevocationLines takes sixteen hex digits for a title, other hex for a
-// serial, and anything else for a file beside the list.
 func (a *app) readRevocationLines(path string, data []byte) (selectors []ca.Selector, err error) {
 	text, err := input.Text(data)
 	if err != nil {
@@ -116,16 +121,36 @@ func (a *app) readRevocationLines(path string, data []byte) (selectors []ca.Sele
 		if line == "" || line[0] == '#' {
 			continue
 		}
-		var s ca.Selector
-		if title, err := systitle.Parse(line); err == nil {
-			s.Title = &title
-		} else if s.Serial, err = cert.ParseSerial(line); err != nil {
-			file, _ := sheet.Cell{Text: line}.Path(filepath.Dir(path))
-			if s.Certificate, err = a.readCertificate(file); err != nil {
-				return nil, input.FileError(path, fmt.Errorf("line %d is no serial or title, nor a certificate's file: %w", i+1, err))
-			}
+		s, err := a.lineSelector(line, filepath.Dir(path))
+		if err != nil {
+			return nil, input.FileError(path, fmt.Errorf("line %d: %w", i+1, err))
 		}
 		selectors = append(selectors, s)
 	}
 	return selectors, nil
+}
+
+// lineSelector takes sixteen hex digits for a title, other hex for a serial,
+// JSON for a line of "list --json", and anything else for a file in dir.
+func (a *app) lineSelector(line, dir string) (s ca.Selector, err error) {
+	if title, err := systitle.Parse(line); err == nil {
+		return ca.Selector{Title: &title}, nil
+	}
+	if s.Serial, err = cert.ParseSerial(line); err == nil {
+		return s, nil
+	}
+	var record ca.Record
+	if line[0] == '{' && json.Unmarshal([]byte(line), &record) == nil && record.Serial != (cert.Serial{}) {
+		if record.Profile.IsCA() {
+			return s, errListedCA(record.Subject)
+		}
+		return ca.Selector{Serial: record.Serial, CA: record.CA}, nil
+	}
+	file, _ := sheet.Cell{Text: line}.Path(dir)
+	if _, err := os.Stat(file); err != nil {
+		return s, hint.With(fmt.Errorf("%.60q is no serial or title, nor a certificate's file", line),
+			`a list has one of those on each line, a column "serial" or "title", or the lines of dlmsca list --json`)
+	}
+	s.Certificate, err = a.readCertificate(file)
+	return s, err
 }
