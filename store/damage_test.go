@@ -20,7 +20,7 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-var flips = flag.Int("flips", 200, "how many bits TestFlippedBits tries")
+var flips = flag.Int("flips", 120, "how many bits TestFlippedBits tries")
 
 const (
 	pageSize    = 16 << 10

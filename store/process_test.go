@@ -178,3 +178,10 @@ func TestReadOnlyFolder(t *testing.T) {
 	}
 	testenv.WantError(t, errors.New(reader.line()), "store.db", "permission denied")
 }
+
+func TestFileDeletedWhileOpen(t *testing.T) {
+	path := newPath(t)
+	s := storetest.Found(t, path)
+	storetest.Must(t, os.Remove(path))
+	storetest.Want(t, s.Update(t.Context(), func(tx *store.Tx) error { _, err := addNext(tx, 1); return err }), store.ErrMissing)
+}

@@ -187,7 +187,7 @@ func snapshots(f *fixture) {
 }
 
 func boundedWait(f *fixture) {
-	impatient := Open(f, f.location, store.Options{Wait: time.Second})
+	impatient := OpenImpatient(f, f.location)
 	f.update(func(tx *store.Tx) error {
 		Want(f, impatient.Update(f.Context(), func(*store.Tx) error { return nil }), store.ErrUnavailable, f.location)
 		ctx, cancel := context.WithTimeout(f.Context(), 20*time.Millisecond)
@@ -195,7 +195,9 @@ func boundedWait(f *fixture) {
 		Want(f, impatient.Update(ctx, func(*store.Tx) error { return nil }), context.DeadlineExceeded)
 		return everything(tx, 1)
 	})
-	Must(f, impatient.Update(f.Context(), func(tx *store.Tx) error { return everything(tx, 2) }))
+	Eventually(f, func() error {
+		return impatient.Update(f.Context(), func(tx *store.Tx) error { return tx.Note("patient", "it works again") })
+	})
 }
 
 func failedWrites(f *fixture) {

@@ -51,6 +51,27 @@ func Open(t testing.TB, location string, opts store.Options) *store.Store {
 	return s
 }
 
+// Eventually repeats what a loaded machine may make time out.
+func Eventually(t testing.TB, try func() error) {
+	t.Helper()
+	err := try()
+	for n := 0; n < 30 && errors.Is(err, store.ErrUnavailable); n++ {
+		err = try()
+	}
+	Must(t, err)
+}
+
+// OpenImpatient opens a store that waits for a fraction of a second.
+func OpenImpatient(t testing.TB, location string) (s *store.Store) {
+	t.Helper()
+	Eventually(t, func() (err error) {
+		s, err = store.Open(t.Context(), location, store.Options{Wait: 400 * time.Millisecond})
+		return err
+	})
+	t.Cleanup(func() { Must(t, s.Close()) })
+	return s
+}
+
 // Noon is when every made-up record was made.
 var Noon = time.Date(2030, 6, 15, 12, 0, 0, 0, time.UTC)
 

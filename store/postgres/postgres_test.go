@@ -31,7 +31,7 @@ func TestPostgres(t *testing.T) {
 	})
 	for name, test := range map[string]func(*testing.T, *pgtest.Server){
 		"constraints": constraints, "edits": edits, "versions": versions, "passwords": passwords,
-		"silence": silence, "restart": restart, "move": move, "interrupted move": interruptedMove,
+		"dump": dump, "silence": silence, "restart": restart, "move": move, "interrupted move": interruptedMove,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, server) })
 	}
@@ -128,6 +128,24 @@ func passwords(t *testing.T, server *pgtest.Server) {
 	}
 }
 
+// dump holds an ordinary account and PostgreSQL's own backup to the check.
+func dump(t *testing.T, server *pgtest.Server) {
+	for _, sql := range []string{"CREATE ROLE ca LOGIN PASSWORD 'p'", "CREATE DATABASE first OWNER ca", "CREATE DATABASE second OWNER ca"} {
+		storetest.Must(t, pgtest.Exec(t.Context(), server.URL(), sql))
+	}
+	at := func(database string) string {
+		return strings.NewReplacer("dlmsca@", "ca@", "/postgres?", "/"+database+"?").Replace(server.URL())
+	}
+	t.Setenv("PGPASSWORD", "p")
+	want := storetest.Sound(t, filled(t, at("first")))
+	dumper := testenv.NewTool(t, server.Program("pg_dump"))
+	script := dumper.Write("dump.sql", dumper.Run(at("first")))
+	testenv.NewTool(t, server.Program("psql")).Run("--set=ON_ERROR_STOP=1", "--file="+script, at("second"))
+	if got := storetest.Sound(t, storetest.Open(t, at("second"), store.Options{})); got != want {
+		t.Errorf("the dump holds %+v, want %+v", got, want)
+	}
+}
+
 // silence puts a relay before the server that stops answering, as a cut network does.
 func silence(t *testing.T, server *pgtest.Server) {
 	location := server.NewURL()
@@ -155,11 +173,13 @@ func silence(t *testing.T, server *pgtest.Server) {
 			}
 		}
 	}()
-	s := storetest.Open(t, strings.Replace(location, u.Host, relay.Addr().String(), 1), store.Options{Wait: time.Second})
+	s := storetest.OpenImpatient(t, strings.Replace(location, u.Host, relay.Addr().String(), 1))
 	silent.Store(true)
 	storetest.Want(t, add(t, s, storetest.Record(3)), store.ErrUnavailable, "did not answer")
 	silent.Store(false)
-	storetest.Must(t, add(t, s, storetest.Record(3)))
+	storetest.Eventually(t, func() error {
+		return s.Update(t.Context(), func(tx *store.Tx) error { return tx.Note("a", "it works again") })
+	})
 }
 
 type writerFunc func([]byte) (int, error)

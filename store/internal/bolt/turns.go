@@ -111,7 +111,8 @@ func (f *file) join(ctx context.Context, write bool, deadline time.Time) (*turn,
 		return nil, storage.ErrClosed
 	}
 	if t := f.turn; t != nil {
-		if _, _, spoilt := t.state(); spoilt || write && !t.writable || f.gate.wanted() {
+		// What is written to a file that was deleted meanwhile would be lost.
+		if _, _, spoilt := t.state(); spoilt || write && (!t.writable || !stillAt(t.locked, f.path)) || f.gate.wanted() {
 			if err := f.end(ctx, deadline); err != nil {
 				return nil, err
 			}
