@@ -4,6 +4,7 @@ import (
 	"archive/zip"
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"iter"
@@ -40,6 +41,8 @@ func listFolder(dir string) (iter.Seq[member], error) {
 		switch {
 		case err != nil:
 			return input.FileError(path, err)
+		case len(paths) > maxRows:
+			return fmt.Errorf("%s: there are more than %d files: split the batch", dir, maxRows)
 		case path != root && isClutter(d.Name()) && d.IsDir():
 			return fs.SkipDir
 		case !d.IsDir() && !isClutter(d.Name()):

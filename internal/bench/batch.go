@@ -18,6 +18,8 @@ type batchRace struct {
 	requests []*csr.Request
 	dir      string
 	files    []string // relative to a folder beside dir, to keep OpenSSL's command line short
+
+	ourCPU, theirCPU []float64 // microseconds for each certificate, by round
 }
 
 func batchBenchmark(b *bench) error {
@@ -26,7 +28,7 @@ func batchBenchmark(b *bench) error {
 		return err
 	}
 	b.table(fmt.Sprintf("Certificates a second: %s requests, whole process, median of %d; %.14s", number(b.requests), b.rounds, version.stdout),
-		"Suite", "dlmsca batch", "openssl ca", "Ratio", "Floor", "Share of floor")
+		"Suite", "dlmsca batch", "openssl ca", "Ratio", "Floor", "Share of floor", "CPU time each: dlmsca", "openssl")
 	for _, suite := range []keys.Suite{keys.P256, keys.P384, keys.GOST} {
 		r := &batchRace{bench: b, suite: suite}
 		if err := r.prepare(); err != nil {
@@ -36,7 +38,8 @@ func batchBenchmark(b *bench) error {
 		if err != nil {
 			return err
 		}
-		b.row(suite.String(), number(rates[0]), number(rates[1]), times(rates[0], rates[1]), number(rates[2]), share(rates[0], rates[2]))
+		b.row(suite.String(), number(rates[0]), number(rates[1]), times(rates[0], rates[1]), number(rates[2]), share(rates[0], rates[2]),
+			number(median(r.ourCPU))+" µs", number(median(r.theirCPU))+" µs")
 	}
 	return nil
 }
@@ -65,10 +68,11 @@ func (r *batchRace) ours() (float64, error) {
 	}
 	flushDisk()
 	done, err := r.dlmsca(dir, "batch", r.dir, "--template", "meter-datasign", "--out", "out.pem")
-	return r.finish(dir, done, err)
+	return r.finish(dir, done, &r.ourCPU, err)
 }
 
-func (r *batchRace) finish(dir string, done run, err error) (float64, error) {
+func (r *batchRace) finish(dir string, done run, cpu *[]float64, err error) (float64, error) {
+	*cpu = append(*cpu, float64(done.cpu.Microseconds())/float64(len(r.requests)))
 	if err == nil {
 		err = wantCertificates(filepath.Join(dir, "out.pem"), len(r.requests))
 	}
@@ -127,7 +131,7 @@ func (r *batchRace) openssl() (float64, error) {
 	if err == nil { // its own -out would keep only the last certificate
 		err = os.WriteFile(filepath.Join(dir, "out.pem"), done.stdout, 0o600)
 	}
-	return r.finish(dir, done, err)
+	return r.finish(dir, done, &r.theirCPU, err)
 }
 
 // floor does nothing but a certificate's two verifications and one signature,

@@ -15,7 +15,7 @@ import (
 
 // separators are tried in turn. The first stands for none: a table of one
 // column may have any of the others in its cells.
-const separators = "\n,;\t|:~^"
+const separators = "\n,;\t|:~^ "
 
 // openText takes the separator that gives the best header.
 func (t *Table) openText(s *input.Stream, columns []Column) error {
@@ -27,7 +27,9 @@ func (t *Table) openText(s *input.Stream, columns []Column) error {
 	var separator byte
 	for _, sep := range []byte(candidates) {
 		// An error comes again when the rows are read, unless it is only the end of head.
-		if h, _ := findHeader(csvRecords(bytes.NewReader(head[skip:]), sep), columns); h.betterThan(t.header) {
+		h, _ := findHeader(csvRecords(bytes.NewReader(head[skip:]), sep), columns)
+		isProse := sep == ' ' && skip == 0 && (len(t.header.index) > 0 || h.filled() > len(h.index))
+		if !isProse && h.betterThan(t.header) {
 			t.header, separator = h, sep
 		}
 	}
@@ -116,7 +118,7 @@ func (c *csvReader) row() (cells []Cell, err error) {
 func (c *csvReader) field() (end byte, err error) {
 	c.cell = c.cell[:0]
 	b, err := c.byte()
-	for err == nil && b == ' ' && c.sep != ' ' {
+	for err == nil && b == ' ' {
 		b, err = c.byte()
 	}
 	spansLines := false

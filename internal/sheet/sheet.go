@@ -53,8 +53,14 @@ type record struct {
 	cells  []Cell
 }
 
-func (r record) empty() bool {
-	return !slices.ContainsFunc(r.cells, func(c Cell) bool { return c.Text != "" })
+// filled counts the cells that are not empty.
+func (r record) filled() (n int) {
+	for _, c := range r.cells {
+		if c.Text != "" {
+			n++
+		}
+	}
+	return n
 }
 
 // Open opens a table, from stdin if path is "-". Its errors name the file.
@@ -112,7 +118,7 @@ func (t *Table) Rows() iter.Seq2[Row, error] {
 				yield(Row{}, input.FileError(t.path, err))
 				return
 			}
-			if r.number <= t.header.number || r.empty() || slices.Equal(r.cells, t.header.cells) {
+			if r.number <= t.header.number || r.filled() == 0 || slices.Equal(r.cells, t.header.cells) {
 				continue
 			}
 			if !yield(Row{r.number, r.cells, t.header.index}, nil) {
@@ -148,11 +154,16 @@ type header struct {
 	err   error          // why it cannot be used
 }
 
-// betterThan prefers the row that names more columns, so that a title above
-// the header is not taken for it.
+// betterThan prefers the row that names more columns. Among equals the first
+// stays, lest the rows above a look-alike be lost, unless it is a lone title.
 func (h header) betterThan(other header) bool {
-	return len(h.index) > len(other.index) ||
-		len(h.index) > 0 && len(h.index) == len(other.index) && len(h.cells) > len(other.cells)
+	switch {
+	case len(h.index) != len(other.index) || len(h.index) == 0:
+		return len(h.index) > len(other.index)
+	case h.number == other.number: // under another separator
+		return len(h.cells) > len(other.cells)
+	}
+	return other.filled() == 1 && h.filled() > 1
 }
 
 // findHeader returns the best header among the first records, with an empty
@@ -163,7 +174,7 @@ func findHeader(records iter.Seq2[record, error], columns []Column) (best header
 		if err != nil {
 			return best, err
 		}
-		if r.empty() {
+		if r.filled() == 0 {
 			continue
 		}
 		if h := asHeader(r, columns); h.betterThan(best) {

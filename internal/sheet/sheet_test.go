@@ -50,6 +50,9 @@ var texts = []struct{ name, data, want string }{
 	{"semicolons, CR LF, no last ending", "title;csr\r\n1;a,b\r\n2;c", "2:a,b/1 3:c/2"},
 	{"tabs, bare CR", "csr\ttitle\ra\t1\rb\t\r", "2:a/1 3:b/"},
 	{"bars", "csr|title\na|1\n", "2:a/1"},
+	{"spaces", "csr    title\n\"a b\"  1\n", "2:a b/1"},
+	{"lone title", "CSR,\nno,csr\n1,a\n", "3:a/"},
+	{"a row like the header", "csr,type\na,x\nb,CSR,late\n", "2:a/ 3:b/"},
 	{"sep line", "sep=#\r\ncsr#title\r\na#1\r\n", "2:a/1"},
 	{"quoted sep line", "\uFEFF\"sep=;\"\ncsr;title\na;1\n", "2:a/1"},
 	{"UTF-16", utf16("csr\ttitle\r\nä\t1\r\n", unicode.UseBOM), "2:ä/1"},
@@ -75,6 +78,7 @@ func TestText(t *testing.T) {
 func TestRefusals(t *testing.T) {
 	for want, data := range map[string]string{
 		`standard input: no header row with a column "csr"`: "file,title\na,1\n",
+		"no header row":                           "The csr files follow\na\n",
 		"the file is empty":                       "",
 		`row 1: two columns are named "csr"`:      "csr,CSR\na,b\n",
 		"row 2: a quote is never closed":          "csr,note\na,\"x\nb,y\n",
