@@ -66,10 +66,11 @@ type Client struct {
 	meter   systitle.Title
 	session *session // nil between associations
 
-	end        time.Time // of the whole connection, or zero
-	broken     error
-	roundTrips int
-	challenge  func(security.Mechanism) []byte
+	end         time.Time // of the whole connection, or zero
+	broken      error
+	counterRead bool
+	roundTrips  int
+	challenge   func(security.Mechanism) []byte
 }
 
 // Dial connects to a meter, reads its invocation counter through the public
@@ -83,16 +84,34 @@ func Dial(ctx context.Context, config Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	stream, err := link.Dial(ctx, address, config.Model.Timeout)
-	if err != nil {
-		return nil, fmt.Errorf("connect: %w", err)
+	if config.Model.Deadline > 0 {
+		c.end = time.Now().Add(config.Model.Deadline)
 	}
-	c.attach(stream, address.HDLC)
-	if err := c.open(ctx); err != nil {
+	if err := c.connect(ctx, address); err != nil {
+		return nil, err
+	}
+	err = c.open(ctx)
+	// Some meters hang up when an association ends, the public client's too.
+	if errors.Is(err, link.ErrClosed) && c.counterRead && c.meter == (systitle.Title{}) {
+		_ = c.stream.Close()
+		if c.connect(ctx, address) == nil {
+			err = c.open(ctx)
+		}
+	}
+	if err != nil {
 		_ = c.Close()
 		return nil, err
 	}
 	return c, nil
+}
+
+func (c *Client) connect(ctx context.Context, address link.Address) error {
+	stream, err := link.Dial(ctx, address, c.config.Model.Timeout)
+	if err != nil {
+		return fmt.Errorf("connect: %w", err)
+	}
+	c.attach(stream, address.HDLC)
+	return nil
 }
 
 // newClient checks all that can be checked without the meter.
@@ -131,20 +150,17 @@ func (c *Client) leaseCounters() {
 
 func (c *Client) attach(s link.Stream, hdlc bool) {
 	m := &c.config.Model
-	c.stream = s
+	c.stream, c.session, c.broken = s, nil, nil
 	c.link = link.NewClient(s, hdlc, link.Config{
 		Server: m.ServerAddress, Physical: m.PhysicalAddress, AddressSize: int(m.AddressSize),
 		MaxInfo: int(m.MaxInfo), Timeout: m.Timeout, Retransmit: m.Retransmit,
 	})
-	if m.Deadline > 0 {
-		c.end = time.Now().Add(m.Deadline)
-	}
 }
 
 func (c *Client) open(ctx context.Context) error {
 	m := &c.config.Model
 	counts := m.Protection&^Signed != 0 || m.mechanism() == security.HLSGMAC || m.mechanism() == security.HLSCMAC
-	if counts && m.CounterObject != (ObjectName{}) {
+	if counts && m.CounterObject != (ObjectName{}) && !c.counterRead {
 		floor, err := c.readCounter(ctx)
 		if err == nil {
 			err = c.counter.renew(floor, m.MaxCounterJump)
@@ -152,6 +168,7 @@ func (c *Client) open(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("read the invocation counter: %w", err)
 		}
+		c.counterRead = true
 	}
 	err := c.associate(ctx)
 	// The meter's own figure is as good as the one that the public client reads.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
+	"github.com/dlmsca/dlmsca/dlms/internal/link"
 	"github.com/dlmsca/dlmsca/dlms/internal/protect"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
@@ -46,8 +47,8 @@ func (c *Client) readCounter(ctx context.Context) (uint32, error) {
 	if last >= math.MaxUint32-1 {
 		return 0, security.ErrExhausted
 	}
-	// Not every meter has the release service.
-	if err := c.release(ctx); err != nil && !errors.Is(err, ErrRefused) {
+	// Not every meter has the release service, and some answer by hanging up.
+	if err := c.release(ctx); err != nil && !errors.Is(err, ErrRefused) && !errors.Is(err, link.ErrClosed) {
 		return 0, err
 	}
 	return uint32(last) + 1, nil

@@ -40,7 +40,7 @@ func TestBadModels(t *testing.T) {
 	for file, want := range map[string]string{
 		"":                                "no settings",
 		"- suite":                         "not a meter model",
-		"suite: 2\nclient_adress: 1":      `line 2: client_adress: "client_adress" is not a setting`,
+		"suite: 2\nclient_port: 1":        `line 2: client_port: "client_port" is not a setting`,
 		"max_pdu: 128\nmax-pdu: 256":      "line 2: max_pdu is set twice",
 		"max_pdu: 12":                     "from 32 to 65535",
 		"max_pdu:":                        "from 32 to 65535",

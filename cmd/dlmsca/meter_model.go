@@ -54,7 +54,7 @@ type modelFlags struct {
 	overrides [][2]string // names and values
 }
 
-func (f *modelFlags) add(cmd *cobra.Command) {
+func (f *modelFlags) addModelFlags(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.file, "model", "", "a meter-model `FILE`; each of its settings is also a flag, and \"dlmsca meter model\" lists them")
 	for _, s := range modelSettings {
 		name, usage := strings.ReplaceAll(s.name, "_", "-"), s.usage

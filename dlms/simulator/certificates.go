@@ -141,7 +141,7 @@ func (m *Meter) importCertificate(parameter axdr.Data) error {
 	if t := dlms.KeyTypeOf(c); m.isOwn(c) && isKeyOf(s.fresh[t], key) {
 		s.active[t], s.fresh[t] = s.fresh[t], nil
 	}
-	s.certificates = append(kept, c)
+	s.certificates = slices.Concat(kept, []*cert.Certificate{c})
 	s.updateRing()
 	if c.IsCA() && m.has(FalseRefusal) {
 		return refuse(apdu.ClassInconsistent, "the fault %s was asked for", FalseRefusal)

@@ -39,7 +39,6 @@ func (c *connection) Handle(client uint16, message []byte) ([]byte, error) {
 	defer m.mu.Unlock()
 	reply := c.answer(client, message)
 	if err := m.save(); err != nil {
-		m.logf("%v", err)
 		return nil, err
 	}
 	return reply, nil

@@ -190,9 +190,12 @@ func (m *Meter) accept() {
 func (m *Meter) serve(s link.Stream) {
 	c := &connection{meter: m, stream: s, associations: map[uint16]*association{}}
 	c.keepAlive()
-	_ = link.Serve(s, m.listener.Address.HDLC, m.config.Model.ServerAddress, c) // it ends only in an error
+	err := link.Serve(s, m.listener.Address.HDLC, m.config.Model.ServerAddress, c)
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if m.streams != nil && !errors.Is(err, io.EOF) {
+		m.logf("hung up: %v", err)
+	}
 	delete(m.streams, s)
 	_ = s.Close()
 }

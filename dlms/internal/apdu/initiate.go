@@ -13,16 +13,19 @@ const Version = 6
 // A Conformance is a set of services, as the 24 bits on the wire.
 type Conformance uint32
 
+// firstBit is bit 0 of the standard, which counts from the left.
+const firstBit = 1 << 23
+
 // The services that this package has.
 const (
-	GeneralProtection Conformance = 1 << (23 - 1)
-	GeneralBlocks     Conformance = 1 << (23 - 2)
-	GetBlocks         Conformance = 1 << (23 - 11)
-	SetBlocks         Conformance = 1 << (23 - 12)
-	ActionBlocks      Conformance = 1 << (23 - 13)
-	CanGet            Conformance = 1 << (23 - 19)
-	CanSet            Conformance = 1 << (23 - 20)
-	CanAction         Conformance = 1 << (23 - 23)
+	GeneralProtection Conformance = firstBit >> 1
+	GeneralBlocks     Conformance = firstBit >> 2
+	GetBlocks         Conformance = firstBit >> 11
+	SetBlocks         Conformance = firstBit >> 12
+	ActionBlocks      Conformance = firstBit >> 13
+	CanGet            Conformance = firstBit >> 19
+	CanSet            Conformance = firstBit >> 20
+	CanAction         Conformance = firstBit >> 23
 
 	AllServices = GeneralProtection | GeneralBlocks | GetBlocks | SetBlocks | ActionBlocks | CanGet | CanSet | CanAction
 )

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 )
 
 const (
@@ -183,11 +184,15 @@ func parseAddress(b []byte) (address, error) {
 	return "", errNotFrame
 }
 
+// maxGap is the silence inside a frame after which its end is not waited for.
+const maxGap = 900 * time.Millisecond
+
 // A frameReader finds frames in a stream, passing over noise and damage.
 type frameReader struct {
 	r     io.Reader
 	buf   []byte
-	noise int // bytes passed over
+	noise int       // bytes passed over
+	last  time.Time // when bytes last came
 }
 
 func (r *frameReader) read() (frame, error) {
@@ -203,10 +208,13 @@ func (r *frameReader) read() (frame, error) {
 		}
 		var chunk [512]byte
 		n, err = r.r.Read(chunk[:])
-		r.buf = append(r.buf, chunk[:n]...)
 		if err != nil && n == 0 {
 			return frame{}, err
 		}
+		if len(r.buf) > 1 && time.Since(r.last) > maxGap { // one byte is a shared flag
+			r.flush()
+		}
+		r.buf, r.last = append(r.buf, chunk[:n]...), time.Now()
 	}
 }
 

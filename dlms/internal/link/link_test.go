@@ -141,6 +141,16 @@ func TestHDLCDeliversEachAPDUOnceOverABadLine(t *testing.T) {
 	}
 }
 
+func TestMeterForgetsHalfAFrame(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		near, far := net.Pipe()
+		defer near.Close()
+		go func() { _ = Serve(far, true, 1, new(doubler)) }()
+		_, _ = near.Write(frame{to: "\x03", from: "\x21", control: information(0, 0), info: make([]byte, maxInfo)}.marshal()[:20])
+		converse(t, NewClient(near, true, usual))
+	})
+}
+
 // station plays an HDLC meter that accepts a connection and then answers by f.
 func station(f func(request frame) frame) func(net.Conn) {
 	return func(c net.Conn) {
@@ -272,13 +282,13 @@ func TestHDLCAddress(t *testing.T) {
 
 func TestParseAddress(t *testing.T) {
 	for text, want := range map[string]string{
-		" TCP://Meter:1/ ":            "tcp://meter:1",
+		"TCP://Meter:1/":              "tcp://meter:1",
 		"tcp://[::1]":                 "tcp://[::1]:4059",
 		"hdlc+tcp://127.0.0.1:4060":   "hdlc+tcp://127.0.0.1:4060",
 		"serial:COM3":                 "serial:COM3?baud=9600",
 		"serial:///dev/tty0?baud=300": "serial:/dev/tty0?baud=300",
 	} {
-		if a, err := ParseAddress(text); err != nil || a.String() != want {
+		if a, err := ParseAddress(" " + text + " "); err != nil || a.String() != want {
 			t.Errorf("%q: got %v, %v", text, a, err)
 		}
 	}
