@@ -3,6 +3,7 @@ package dlms
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"regexp"
 	"slices"
 	"testing"
@@ -145,9 +146,16 @@ func TestOpenBadCarriers(t *testing.T) {
 	}
 }
 
+func TestPrintedOptionsHideTheDedicatedKey(t *testing.T) {
+	key := []byte("sixteen byte key")
+	if got := fmt.Sprintf("%+v %#v", OpenOptions{Dedicated: key}, &ProtectOptions{Dedicated: key}); got != "(secrets) (secrets)" {
+		t.Errorf("they print as %s", got)
+	}
+}
+
 func FuzzOpenCapture(f *testing.F) {
 	for _, seed := range []string{
-		"7EA0070321930F017E", "6207BE050403210130",
+		"7EA0070321930F017E", "6207BE050403210130", "E0 01 0001 0000 01 C8 E0 81 0002 0000 01 00",
 		"0001000100010020 c81e3001234567411312ff935a47566827c467bc7d825c3be4a77c3fcc056b6b",
 	} {
 		f.Add(testenv.Hex(f, seed))

@@ -49,3 +49,9 @@ func (s *Secrets) SetKey(id KeyID, key []byte) {
 
 // Format implements [fmt.Formatter].
 func (s Secrets) Format(f fmt.State, verb rune) { security.Secrets(s).Format(f, verb) }
+
+// Format implements [fmt.Formatter]. It shows nothing, as Dedicated is secret.
+func (o OpenOptions) Format(f fmt.State, verb rune) { o.Secrets.Format(f, verb) }
+
+// Format implements [fmt.Formatter]. It shows nothing, as Dedicated is secret.
+func (o ProtectOptions) Format(f fmt.State, verb rune) { o.Secrets.Format(f, verb) }
