@@ -61,6 +61,13 @@ var understood = map[cert.OID]extensionRule{
 	oid("1.3.6.1.5.5.7.1.11"):     {readInfoAccess, true}, // of the subject
 }
 
+// WellFormed reports whether validation could read an extension's value. That
+// of an unknown extension always passes.
+func WellFormed(e cert.Extension) bool {
+	rule, known := understood[e.ID]
+	return !known || rule.read(&facts{}, e)
+}
+
 func oid(dotted string) cert.OID {
 	id, _ := cert.OIDFromBytes([]byte(der.OID(dotted)))
 	return id

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/chain"
 	"github.com/dlmsca/dlmsca/internal/der"
 	"github.com/dlmsca/dlmsca/systitle"
 )
@@ -42,7 +43,10 @@ var extensionListRules = []rule{
 	}},
 	{"extension-malformed", Error, certificates | requests, "RFC 5280 4.2.1", "values with the syntax of their extensions", func(v *view) *fault {
 		for i, e := range v.extensions {
-			if kind := listed(e.ID); kind != nil && kind.decode(v.extensions[i:]) != nil {
+			// What lint passes must not fail validation for its syntax, and that
+			// looks further: into alternative names, and beyond the table.
+			kind := listed(e.ID)
+			if kind != nil && kind.decode(v.extensions[i:]) != nil || (kind == nil || kind == &subjectAltName) && !chain.WellFormed(e) {
 				return found("a malformed %s", e.ID.Name())
 			}
 		}

@@ -158,6 +158,19 @@ func TestRuleNames(t *testing.T) {
 	}
 }
 
+func TestLintFindsTheSyntaxThatValidationRefuses(t *testing.T) {
+	for p, mutate := range map[profiles.Profile]mutation{
+		profiles.SubCA: setCritical(dotted("2.5.29.30"), null), // nameConstraints
+		profiles.TLS:   setExtension(cert.OIDSubjectAltName, alternativeNames(cert.GeneralName{Kind: cert.IPName, Value: []byte{192, 0, 2}})),
+	} {
+		s := newSpecimen(p, keys.P256)
+		mutate(s)
+		if got := ruleNames(s.lint().AtLeast(profiles.Error)); !slices.Equal(got, []string{"extension-malformed"}) {
+			t.Errorf("%v: %v", p, got)
+		}
+	}
+}
+
 // TestKeyUsageIsExact is Table 29: any bit more or less is an error.
 func TestKeyUsageIsExact(t *testing.T) {
 	for p, want := range map[profiles.Profile]uint16{
