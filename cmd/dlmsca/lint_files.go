@@ -110,8 +110,37 @@ func mayBeForLint(path string) bool {
 	return lintPEM.Match(head)
 }
 
+// salvage returns the sound objects of a damaged PEM bundle, and reports the
+// other blocks. Unless there are both, it does neither.
+func (l *linter) salvage(path string, data []byte) (objects []input.Object) {
+	var faults []error
+	for block, err := range input.Blocks(bytes.NewReader(data)) {
+		if objects = append(objects, block.Objects...); block.Err != nil {
+			err = fmt.Errorf("line %d: %w", block.Line, block.Err)
+		}
+		if err != nil {
+			faults = append(faults, input.FileError(path, err))
+		}
+	}
+	if len(objects) == 0 || len(faults) == 0 {
+		return nil
+	}
+	for _, err := range faults {
+		l.unreadable(lintResult{File: path}, err)
+	}
+	return objects
+}
+
 func (l *linter) lintFile(ctx context.Context, path string, limit int64) error {
-	objects, err := decodeFile(l.app, path, limit, input.Decode)
+	objects, err := decodeFile(l.app, path, limit, func(data []byte) ([]input.Object, error) {
+		objects, err := input.Decode(data)
+		if err != nil {
+			if objects = l.salvage(path, data); len(objects) > 0 {
+				return objects, nil
+			}
+		}
+		return objects, err
+	})
 	if err != nil {
 		return err
 	}

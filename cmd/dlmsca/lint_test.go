@@ -34,6 +34,17 @@ func runLint(t *testing.T, status int, args ...string) []byte {
 	return stdout.Bytes()
 }
 
+func TestLintGoesOnPastADamagedBlock(t *testing.T) {
+	enterLintFiles(t)
+	good := testenv.ReadFile(t, filepath.Join("certs", "good.pem"))
+	if err := os.WriteFile("mixed.pem", bytes.Join([][]byte{good, good[:200], good}, []byte("\n")), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	if out := runLint(t, 2, "mixed.pem"); !regexp.MustCompile(`2 checked, 0 failed.*; 1 unreadable`).Match(out) {
+		t.Errorf("got %s", out)
+	}
+}
+
 // TestLintFormats reads one run's report in each format as its consumers would:
 // a passing file, a warning, a bundle with a fault, a hostile name, a lost file.
 func TestLintFormats(t *testing.T) {

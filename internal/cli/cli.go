@@ -133,7 +133,7 @@ func (s *Session) Execute(ctx context.Context, root *cobra.Command, args []strin
 	case errors.Is(err, ErrReported):
 		return 2
 	case errors.Is(err, context.Canceled) && hint.Of(err) == "":
-		err = errors.New("interrupted")
+		err = interrupted{}
 	case (!started || errors.As(err, &usage)) && hint.Of(err) == "":
 		err = hint.With(err, "see %s --help", cmd.CommandPath())
 	}
@@ -218,6 +218,12 @@ func unlessInterrupted(done <-chan struct{}, read func() ([]byte, error)) ([]byt
 	case err := <-result:
 		return data, err
 	case <-done:
-		return nil, context.Canceled
+		return nil, interrupted{}
 	}
 }
+
+// interrupted is [context.Canceled] in a user's words.
+type interrupted struct{}
+
+func (interrupted) Error() string { return "interrupted" }
+func (interrupted) Unwrap() error { return context.Canceled }
