@@ -8,6 +8,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
@@ -93,6 +94,27 @@ type Templates struct {
 // A Chain runs from an issuing CA up to its root.
 type Chain struct {
 	Chain []*cert.Certificate `json:"chain"`
+}
+
+// Status is where the CAs stand.
+type Status struct {
+	Version string `json:"version"`
+	CAs     []CA   `json:"cas"`
+}
+
+// A CA is what a client may know of a [ca.Info], which also says where the key is.
+type CA struct {
+	Name         string              `json:"name"`
+	State        store.Status        `json:"state"`
+	Root         bool                `json:"root"`
+	Parent       string              `json:"parent,omitempty"`
+	Successor    string              `json:"successor,omitempty"`
+	Subject      string              `json:"subject,omitempty"`
+	NotAfter     time.Time           `json:"not_after,omitzero"`
+	Revocation   *ca.Revocation      `json:"revocation,omitempty"`
+	CRL          *ca.CRLInfo         `json:"crl,omitempty"`
+	CRLOutdated  bool                `json:"crl_outdated"`
+	Certificates map[store.State]int `json:"certificates,omitempty"`
 }
 
 // A Failure is the body of every answer but a success.

@@ -43,6 +43,7 @@ var routes = []route{
 	{method: "GET", path: "/templates", right: access.Issue, handle: listTemplates},
 	{method: "GET", path: "/templates/{name}", right: access.Issue, handle: showTemplate},
 	{method: "GET", path: "/chain", handle: chain},
+	{method: "GET", path: "/status", right: access.Read, handle: status},
 }
 
 // Mount adds the API's routes to a mux.

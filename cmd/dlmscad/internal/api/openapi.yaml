@@ -1,1 +1,324 @@
 openapi: 3.1.0
+info:
+  title: dlmscad
+  version: "1"
+  description: |
+    The JSON API of the online CA. Every call may be repeated without harm.
+    A field or search parameter that the server does not know is refused; a client must
+    ignore the fields of an answer that it does not know.
+servers:
+  - url: /api/v1
+security:
+  - token: []
+
+paths:
+  /certificates:
+    post:
+      operationId: issue
+      summary: Issue one certificate
+      description: Needs the right "issue" for the template and the title. The body may have 256 KiB.
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Request"}}}}
+      responses:
+        "201": {description: A new certificate, content: {application/json: {schema: {$ref: "#/components/schemas/Issued"}}}}
+        "200": {description: The certificate that the same request got before, content: {application/json: {schema: {$ref: "#/components/schemas/Issued"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+    get:
+      operationId: search
+      summary: Search, a page at a time
+      description: Needs the right "read". Go on while the answer has "next", even after an empty page.
+      parameters:
+        - {name: title, in: query, description: A system title or its first hex digits, schema: {type: string}}
+        - {name: status, in: query, schema: {$ref: "#/components/schemas/CertificateStatus"}}
+        - {name: profile, in: query, schema: {type: string}}
+        - {name: ca, in: query, schema: {type: string}}
+        - {name: expires_before, in: query, schema: {type: string, format: date-time}}
+        - {name: newest, in: query, description: Newest first, schema: {type: boolean, default: false}}
+        - {name: after, in: query, description: The "next" of the page before, schema: {type: integer, format: int64}}
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
+      responses:
+        "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/Page"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+
+  /certificates/{serial}:
+    get:
+      operationId: show
+      summary: One certificate's record
+      description: Needs the right "read".
+      parameters:
+        - {name: serial, in: path, required: true, description: In hex, schema: {type: string}}
+        - {name: ca, in: query, description: Needed where adopted CAs share a serial, schema: {type: string}}
+      responses:
+        "200": {description: The record, content: {application/json: {schema: {$ref: "#/components/schemas/Record"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+
+  /batch:
+    post:
+      operationId: issueBatch
+      summary: Issue many certificates
+      description: |
+        Needs the right "issue". A refused request fails alone, in its outcome. A batch never
+        replaces a certificate that it has handed out itself. The body may have 8 MiB.
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Batch"}}}}
+      responses:
+        "200": {description: One outcome for each request, content: {application/json: {schema: {$ref: "#/components/schemas/Outcomes"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+
+  /confirmations:
+    post:
+      operationId: confirm
+      summary: Record that a device holds its pending certificate
+      description: Needs the right "issue", and "replace" if that revokes an older certificate.
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Confirmation"}}}}
+      responses:
+        "200": {description: The certificate is valid, content: {application/json: {schema: {$ref: "#/components/schemas/Issued"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+
+  /revocations:
+    post:
+      operationId: revoke
+      summary: Revoke, hold or release certificates, all or none
+      description: Needs the right "revoke", or "release" for the reason removeFromCRL. The body may have 8 MiB.
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Revocation"}}}}
+      responses:
+        "200": {description: The records without their certificates, content: {application/json: {schema: {$ref: "#/components/schemas/Changes"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+
+  /lookup:
+    post:
+      operationId: lookUp
+      summary: The records of a serial, a certificate or a title
+      description: Needs the right "read". To find nothing is status 404.
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Selector"}}}}
+      responses:
+        "200": {description: The records from the oldest on, content: {application/json: {schema: {$ref: "#/components/schemas/Page"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+
+  /templates:
+    get:
+      operationId: listTemplates
+      summary: The templates from which the account may issue
+      responses:
+        "200": {description: The templates, content: {application/json: {schema: {$ref: "#/components/schemas/Templates"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+
+  /templates/{name}:
+    get:
+      operationId: showTemplate
+      summary: One of those templates
+      parameters:
+        - {name: name, in: path, required: true, schema: {type: string}}
+      responses:
+        "200": {description: The template, content: {application/json: {schema: {$ref: "#/components/schemas/Template"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+
+  /chain:
+    get:
+      operationId: chain
+      summary: A CA's certificate and those above it
+      parameters:
+        - {name: ca, in: query, description: By default the CA that would issue for the account, schema: {type: string}}
+      responses:
+        "200": {description: The chain, content: {application/json: {schema: {$ref: "#/components/schemas/Chain"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+
+  /status:
+    get:
+      operationId: status
+      summary: Where the CAs and their CRLs stand
+      description: Needs the right "read".
+      responses:
+        "200": {description: The status, content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+
+components:
+  securitySchemes:
+    token: {type: http, scheme: bearer, description: What "dlmscad access add" printed}
+
+  responses:
+    Failure:
+      description: No, or no answer. After status 503 the same call may succeed.
+      content: {application/json: {schema: {$ref: "#/components/schemas/Failure"}}}
+
+  schemas:
+    Title: {type: string, description: A system title as 16 hex digits, examples: [4D4D4D0000BC614E]}
+    Serial: {type: string, description: In hex}
+    Certificate: {type: string, description: "PEM. In a request, base64 and hex are taken too."}
+    Time: {type: string, format: date-time}
+    CertificateStatus: {type: string, enum: [pending, valid, on-hold, revoked, expired]}
+    Reason:
+      type: string
+      enum: [unspecified, keyCompromise, cACompromise, affiliationChanged, superseded, cessationOfOperation,
+        certificateHold, removeFromCRL, privilegeWithdrawn, aACompromise]
+
+    Request:
+      type: object
+      required: [csr, template]
+      properties:
+        csr: {type: string, description: "A PKCS#10 request as PEM, base64 or hex"}
+        template: {type: string, examples: [meter-datasign]}
+        template_digest: {type: string, description: Refuse the request unless the template has this digest}
+        ca: {type: string, description: By default the one active Sub-CA}
+        title: {$ref: "#/components/schemas/Title", description: Refuse a request for another title}
+        replace: {type: boolean, description: Supersede the title's certificate for another key}
+        pending: {type: boolean, description: Leave the certificate pending and the old one valid until it is confirmed}
+    Batch:
+      type: object
+      required: [requests]
+      properties:
+        requests: {type: array, minItems: 1, maxItems: 1000, items: {$ref: "#/components/schemas/Request"}}
+        dry_run: {type: boolean, description: Check everything and issue nothing}
+    Outcomes:
+      type: object
+      required: [outcomes]
+      properties:
+        outcomes: {type: array, items: {$ref: "#/components/schemas/Outcome"}}
+    Outcome:
+      type: object
+      description: Has one of its two fields.
+      properties:
+        issued: {$ref: "#/components/schemas/Issued"}
+        error: {$ref: "#/components/schemas/Error"}
+    Confirmation:
+      type: object
+      required: [certificate]
+      properties:
+        certificate: {$ref: "#/components/schemas/Certificate"}
+    Selector:
+      type: object
+      description: Has one of serial, certificate and title. The other fields narrow that.
+      properties:
+        serial: {$ref: "#/components/schemas/Serial"}
+        certificate: {$ref: "#/components/schemas/Certificate"}
+        title: {$ref: "#/components/schemas/Title"}
+        ca: {type: string}
+        profile: {type: string}
+    Revocation:
+      type: object
+      required: [targets, reason]
+      properties:
+        targets: {type: array, minItems: 1, maxItems: 10000, items: {$ref: "#/components/schemas/Selector"}}
+        reason: {$ref: "#/components/schemas/Reason"}
+        invalid_since: {$ref: "#/components/schemas/Time"}
+    Changes:
+      type: object
+      required: [changes]
+      properties:
+        changes: {type: array, items: {$ref: "#/components/schemas/Change"}}
+
+    Record:
+      type: object
+      required: [id, ca, status, subject, not_after]
+      properties:
+        id: {type: integer, format: int64, description: Counts the certificates from 1. It is 0 for one that a dry run would issue.}
+        ca: {type: string}
+        serial: {$ref: "#/components/schemas/Serial"}
+        status: {$ref: "#/components/schemas/CertificateStatus"}
+        title: {$ref: "#/components/schemas/Title"}
+        role: {type: string, description: Of a UK organisation}
+        subject: {type: string}
+        profile: {type: string, examples: [datasign, keyagree, tls]}
+        template: {type: string}
+        adopted: {type: boolean}
+        not_before: {$ref: "#/components/schemas/Time"}
+        not_after: {$ref: "#/components/schemas/Time"}
+        revocation: {$ref: "#/components/schemas/Listing"}
+        certificate: {$ref: "#/components/schemas/Certificate"}
+    Listing:
+      type: object
+      description: What the CRL says of a certificate.
+      required: [time, reason]
+      properties:
+        time: {$ref: "#/components/schemas/Time"}
+        reason: {$ref: "#/components/schemas/Reason"}
+        invalid_since: {$ref: "#/components/schemas/Time"}
+    Issued:
+      allOf: [{$ref: "#/components/schemas/Record"}]
+      required: [existing]
+      properties:
+        existing: {type: boolean, description: The request was a retry}
+        replaced: {type: array, description: What was revoked as superseded, items: {$ref: "#/components/schemas/Serial"}}
+        warnings: {type: array, items: {type: string}}
+    Change:
+      allOf: [{$ref: "#/components/schemas/Record"}]
+      required: [changed]
+      properties:
+        changed: {type: boolean, description: False if it stood like this already}
+        warnings: {type: array, items: {type: string}}
+    Page:
+      type: object
+      required: [certificates]
+      properties:
+        certificates: {type: array, items: {$ref: "#/components/schemas/Record"}}
+        next: {type: integer, format: int64, description: Absent on the last page}
+
+    Template:
+      type: object
+      required: [name, profile, builtin, digest, text]
+      properties:
+        name: {type: string}
+        profile: {type: string}
+        builtin: {type: boolean}
+        digest: {type: string}
+        text: {type: string, description: YAML}
+    Templates:
+      type: object
+      required: [templates]
+      properties:
+        templates: {type: array, items: {$ref: "#/components/schemas/Template"}}
+    Chain:
+      type: object
+      required: [chain]
+      properties:
+        chain: {type: array, description: From the CA up to its root, items: {$ref: "#/components/schemas/Certificate"}}
+
+    Status:
+      type: object
+      required: [version, cas]
+      properties:
+        version: {type: string, description: Of dlmscad}
+        cas: {type: array, items: {$ref: "#/components/schemas/CA"}}
+    CA:
+      type: object
+      required: [name, state, root, crl_outdated]
+      properties:
+        name: {type: string}
+        state: {type: string, enum: [requested, active, retired, external]}
+        root: {type: boolean}
+        parent: {type: string}
+        successor: {type: string}
+        subject: {type: string}
+        not_after: {$ref: "#/components/schemas/Time"}
+        revocation: {$ref: "#/components/schemas/Listing"}
+        crl: {$ref: "#/components/schemas/CRL"}
+        crl_outdated: {type: boolean, description: There are revocations that no CRL shows yet}
+        certificates:
+          type: object
+          description: How many are pending, valid (or expired), on-hold and revoked. Only for an account that reads all titles and CAs.
+          additionalProperties: {type: integer}
+    CRL:
+      type: object
+      required: [this_update]
+      properties:
+        number: {type: string, description: In decimal}
+        this_update: {$ref: "#/components/schemas/Time"}
+        next_update: {$ref: "#/components/schemas/Time"}
+
+    Failure:
+      type: object
+      required: [error]
+      properties:
+        error: {$ref: "#/components/schemas/Error"}
+    Error:
+      type: object
+      required: [cause, message]
+      properties:
+        cause:
+          type: string
+          description: |
+            A refusal, which changed nothing: bad-request, ambiguous (400), forbidden (403), not-found (404),
+            title-taken, key-taken, revoked (409), wrong-title, wrong-suite, breaks-profile, outlasts,
+            cannot-issue (422). Later versions may add more.
+            No answer: malformed (400, 408), unauthenticated (401), no-route (404), too-large (413),
+            too-many-failures (429), internal (500), unavailable (503).
+        message: {type: string}
+        hint: {type: string, description: What to do about it}

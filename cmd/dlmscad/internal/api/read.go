@@ -125,3 +125,15 @@ func chain(c service.Caller, r *http.Request) (any, error) {
 	chain, err := c.Chain(r.Context(), r.URL.Query().Get("ca"))
 	return wire.Chain{Chain: chain}, err
 }
+
+func status(c service.Caller, r *http.Request) (any, error) {
+	cas, counts, err := c.Status(r.Context())
+	answer := wire.Status{Version: cli.Version(), CAs: make([]wire.CA, len(cas))}
+	for i, info := range cas {
+		answer.CAs[i] = wire.CA{
+			Name: info.Name, State: info.State, Root: info.Root, Parent: info.Parent, Successor: info.Successor, Subject: info.Subject,
+			NotAfter: info.NotAfter, Revocation: info.Revocation, CRL: info.CRL, CRLOutdated: info.CRLOutdated, Certificates: counts[info.Name],
+		}
+	}
+	return answer, err
+}

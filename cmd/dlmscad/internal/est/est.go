@@ -27,7 +27,10 @@ func Mount(mux *http.ServeMux, s *service.Service, p *publish.Publisher) {
 		mux.HandleFunc("GET "+base+"cacerts", func(w http.ResponseWriter, r *http.Request) {
 			var certificates [][]byte
 			for _, authority := range p.CAs(r.Context()) {
-				certificates = append(append(certificates, authority.Certificate.Raw()), authority.Links...)
+				certificates = append(certificates, authority.Certificate.Raw())
+				for _, link := range authority.Links { // RFC 7030 4.1.3
+					certificates = append(certificates, link.Raw())
+				}
 			}
 			setType(w)
 			publish.Serve(w, r, encode(certificates...))

@@ -9,7 +9,6 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"log/slog"
-	"math/big"
 	"net/http"
 	"path"
 	"slices"
@@ -19,9 +18,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca"
-	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
-	"github.com/dlmsca/dlmsca/store"
 )
 
 const (
@@ -31,21 +28,6 @@ const (
 	patience = time.Second
 )
 
-// A CA is one that has a certificate, as the store last showed it.
-type CA struct {
-	*store.CA
-	Certificate *cert.Certificate
-}
-
-// IsRoot reports whether the CA is a root, whose key the server never opens.
-func (c CA) IsRoot() bool {
-	return c.Parent == "" && c.Certificate.Subject().Equal(c.Certificate.Issuer())
-}
-
-func (c CA) signsHere() bool {
-	return !c.IsRoot() && (c.Status == store.Active || c.Status == store.Retired)
-}
-
 // A Publisher is safe for concurrent use.
 type Publisher struct {
 	pki      *ca.PKI
@@ -53,7 +35,7 @@ type Publisher struct {
 	now      func() time.Time
 	log      *slog.Logger
 
-	cas    atomic.Pointer[[]CA]
+	cas    atomic.Pointer[[]ca.Info]
 	faults sync.Map // name → error: why that CA cannot sign
 
 	loading sync.Mutex // one CRL at a time is read, however many ask
@@ -61,9 +43,9 @@ type Publisher struct {
 }
 
 type list struct {
-	number *big.Int
-	der    []byte
-	tag    string
+	info ca.CRLInfo
+	der  []byte
+	tag  string
 }
 
 // New returns a publisher whose CRLs last for validity.
@@ -71,23 +53,11 @@ func New(pki *ca.PKI, validity time.Duration, now func() time.Time, log *slog.Lo
 	return &Publisher{pki: pki, validity: validity, now: now, log: log}
 }
 
-// Refresh reads the CAs from the store. If it fails, it returns those known.
-func (p *Publisher) Refresh(ctx context.Context) ([]CA, error) {
-	var cas []CA
-	err := p.pki.Store().View(ctx, func(tx *store.Tx) error {
-		records, err := tx.CAs()
-		for _, record := range records {
-			if record.Certificate == nil {
-				continue
-			}
-			c, err := cert.Parse(record.Certificate)
-			if err != nil {
-				return fmt.Errorf("the certificate of CA %q: %w", record.Name, err)
-			}
-			cas = append(cas, CA{record, c})
-		}
-		return err
-	})
+// Refresh reads from the store the CAs that have a certificate. If it fails, it
+// returns those known.
+func (p *Publisher) Refresh(ctx context.Context) ([]ca.Info, error) {
+	cas, err := p.pki.CAs(ctx)
+	cas = slices.DeleteFunc(cas, func(c ca.Info) bool { return c.Certificate == nil })
 	if err == nil {
 		p.cas.Store(&cas)
 	}
@@ -95,7 +65,7 @@ func (p *Publisher) Refresh(ctx context.Context) ([]CA, error) {
 }
 
 // Known returns the CAs as last seen, without asking the store.
-func (p *Publisher) Known() []CA {
+func (p *Publisher) Known() []ca.Info {
 	if cas := p.cas.Load(); cas != nil {
 		return *cas
 	}
@@ -103,7 +73,7 @@ func (p *Publisher) Known() []CA {
 }
 
 // CAs returns the CAs from the store or, if that is away, from memory.
-func (p *Publisher) CAs(ctx context.Context) []CA {
+func (p *Publisher) CAs(ctx context.Context) []ca.Info {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	cas, _ := p.Refresh(ctx)
@@ -112,11 +82,11 @@ func (p *Publisher) CAs(ctx context.Context) []CA {
 
 // newest returns a CA's CRL: the one that c names or a later one, or failing
 // that, with the error, whichever is in memory.
-func (p *Publisher) newest(ctx context.Context, c CA) (*list, error) {
+func (p *Publisher) newest(ctx context.Context, c ca.Info) (*list, error) {
 	held := func() (*list, bool) {
 		value, _ := p.lists.Load(c.Name)
 		l, _ := value.(*list)
-		return l, l != nil && c.CRL.Number != nil && l.number.Cmp(c.CRL.Number) >= 0
+		return l, l != nil && c.CRL != nil && l.info.Number == c.CRL.Number && l.info.ThisUpdate.Equal(c.CRL.ThisUpdate)
 	}
 	if l, current := held(); current {
 		return l, nil
@@ -131,9 +101,9 @@ func (p *Publisher) newest(ctx context.Context, c CA) (*list, error) {
 	if err != nil {
 		return l, err
 	}
-	l = &list{number: c.CRL.Number, der: made.List.Raw(), tag: tagOf(made.List.Raw())}
-	if l.number == nil {
-		l.number = new(big.Int)
+	l = &list{der: made.List.Raw(), tag: tagOf(made.List.Raw())}
+	if c.CRL != nil {
+		l.info = *c.CRL
 	}
 	p.lists.Store(c.Name, l)
 	return l, nil
@@ -145,12 +115,12 @@ func (p *Publisher) Mount(mux *http.ServeMux) {
 	mux.HandleFunc("GET /ca/{file}", p.handle(serveCertificate, ".crt", ".pem"))
 }
 
-func (p *Publisher) handle(serve func(http.ResponseWriter, *http.Request, CA), endings ...string) http.HandlerFunc {
+func (p *Publisher) handle(serve func(http.ResponseWriter, *http.Request, ca.Info), endings ...string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		file := r.PathValue("file")
 		name := strings.TrimSuffix(file, path.Ext(file))
 		cas := p.CAs(r.Context())
-		i := slices.IndexFunc(cas, func(c CA) bool { return c.Name == name })
+		i := slices.IndexFunc(cas, func(c ca.Info) bool { return c.Name == name })
 		if i < 0 || !slices.Contains(endings, path.Ext(file)) {
 			http.Error(w, "there is no such file: ask for a CA's name with the ending "+strings.Join(endings, " or "), http.StatusNotFound)
 			return
@@ -159,7 +129,7 @@ func (p *Publisher) handle(serve func(http.ResponseWriter, *http.Request, CA), e
 	}
 }
 
-func serveCertificate(w http.ResponseWriter, r *http.Request, c CA) {
+func serveCertificate(w http.ResponseWriter, r *http.Request, c ca.Info) {
 	if path.Ext(r.URL.Path) == ".pem" {
 		w.Header().Set("Content-Type", "application/x-pem-file")
 		Serve(w, r, c.Certificate.PEM())
@@ -169,7 +139,7 @@ func serveCertificate(w http.ResponseWriter, r *http.Request, c CA) {
 	Serve(w, r, c.Certificate.Raw())
 }
 
-func (p *Publisher) serveCRL(w http.ResponseWriter, r *http.Request, c CA) {
+func (p *Publisher) serveCRL(w http.ResponseWriter, r *http.Request, c ca.Info) {
 	l, err := p.newest(r.Context(), c)
 	if l == nil {
 		web.FailText(w, r, err)

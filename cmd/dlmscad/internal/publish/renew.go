@@ -1,7 +1,6 @@
 package publish
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,11 +15,15 @@ import (
 const (
 	actor      = "dlmscad"
 	checkEvery = time.Second
-	// afterFault spares the log, and an HSM that counts wrong PINs.
+	// afterFault spares an HSM that has trouble.
 	afterFault = time.Minute
 	// Signing holds the store's lock, so a long list gets a tenth of the time at most.
 	restFactor = 9
 )
+
+func signsHere(c ca.Info) bool {
+	return !c.Root && (c.State == store.Active || c.State == store.Retired)
+}
 
 // Start opens the Sub-CAs' keys and signs the CRLs that are due.
 func (p *Publisher) Start(ctx context.Context) error {
@@ -40,18 +43,18 @@ func (p *Publisher) OpenKeys(ctx context.Context) error {
 	}
 	var absent error
 	for _, c := range cas {
-		if !c.signsHere() {
+		if !signsHere(c) {
 			continue
 		}
 		if err := p.pki.OpenKey(ctx, c.Name); errors.Is(err, fs.ErrNotExist) {
 			absent = err
-			p.faults.Store(c.Name, err)
+			p.noteFault(c.Name, err)
 		} else if err != nil {
 			return err
 		}
 	}
-	if err := p.CanIssue(); err != nil {
-		return cmp.Or(absent, err)
+	if p.CanIssue() != nil {
+		return absent // without an issuing CA, there may still be CRLs to serve
 	}
 	return nil
 }
@@ -59,7 +62,7 @@ func (p *Publisher) OpenKeys(ctx context.Context) error {
 // CanIssue says why no Sub-CA could issue, as far as the last look showed.
 func (p *Publisher) CanIssue() error {
 	for _, c := range p.Known() {
-		if c.signsHere() && c.Status == store.Active && p.Fault(c.Name) == nil {
+		if signsHere(c) && c.State == store.Active && c.Revocation == nil && p.Fault(c.Name) == nil {
 			return nil
 		}
 	}
@@ -71,6 +74,12 @@ func (p *Publisher) Fault(name string) error {
 	value, _ := p.faults.Load(name)
 	err, _ := value.(error)
 	return err
+}
+
+func (p *Publisher) noteFault(name string, err error) {
+	if before, _ := p.faults.Swap(name, err); fmt.Sprint(before) != err.Error() {
+		p.log.Error("a CA cannot sign", "ca", name, "error", err)
+	}
 }
 
 // Run renews CRLs until the context ends. It sees in the store what any process
@@ -96,35 +105,37 @@ func (p *Publisher) Run(ctx context.Context) {
 	}
 }
 
-func (p *Publisher) tend(ctx context.Context, cas []CA, restUntil map[string]time.Time) {
+func (p *Publisher) tend(ctx context.Context, cas []ca.Info, restUntil map[string]time.Time) {
 	for _, c := range cas {
-		if started := time.Now(); c.signsHere() && started.After(restUntil[c.Name]) {
+		if started := time.Now(); signsHere(c) && started.After(restUntil[c.Name]) {
 			switch err := p.renew(ctx, c); {
 			case err == nil:
 				p.faults.Delete(c.Name)
 				restUntil[c.Name] = time.Now().Add(restFactor * time.Since(started))
 			case !web.IsPassing(err):
-				p.faults.Store(c.Name, err)
+				p.noteFault(c.Name, err)
 				restUntil[c.Name] = time.Now().Add(afterFault)
-				p.log.Error("a CA cannot sign", "ca", c.Name, "error", err)
 			}
 		}
 	}
 	cas, _ = p.Refresh(ctx)
 	for _, c := range cas {
-		if c.CRL.Number != nil {
+		if c.CRL != nil {
 			_, _ = p.newest(ctx, c) // in memory before it is needed; a failure is tried again
 		}
 	}
 }
 
-func (p *Publisher) renew(ctx context.Context, c CA) error {
+func (p *Publisher) renew(ctx context.Context, c ca.Info) error {
 	if err := p.pki.OpenKey(ctx, c.Name); err != nil || !p.due(c) {
 		return err
 	}
 	made, err := p.pki.SignCRL(ca.WithActor(ctx, actor), ca.CRLOptions{CA: c.Name, Validity: p.validity})
 	if err != nil {
 		return err
+	}
+	for _, warning := range made.Warnings {
+		p.log.Warn(warning, "ca", c.Name)
 	}
 	number, _ := made.List.Number()
 	p.log.Info("signed a CRL", "ca", c.Name, "number", fmt.Sprint(number), "entries", made.List.Len(), "next_update", made.List.NextUpdate())
@@ -133,11 +144,14 @@ func (p *Publisher) renew(ctx context.Context, c CA) error {
 
 // due is true after a revocation, and once a third of a list's time is over,
 // which leaves two thirds in which to mend a server that is down.
-func (p *Publisher) due(c CA) bool {
+func (p *Publisher) due(c ca.Info) bool {
 	now := p.now()
-	if now.After(c.Certificate.NotAfter()) {
+	switch {
+	case now.After(c.NotAfter):
 		return false
+	case c.CRL == nil || c.CRLOutdated:
+		return true
 	}
 	life := min(c.CRL.NextUpdate.Sub(c.CRL.ThisUpdate), p.validity)
-	return c.CRL.Number == nil || c.CRLOutdated || now.After(c.CRL.ThisUpdate.Add(life/3))
+	return now.After(c.CRL.ThisUpdate.Add(life / 3))
 }

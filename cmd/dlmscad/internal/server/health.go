@@ -45,9 +45,9 @@ func (s *Server) examine() report {
 	warn(!r.StoreUp, "the store does not answer")
 	warn(r.HTTPSNotAfter.Sub(now) < certificate.Leaf.NotAfter.Sub(certificate.Leaf.NotBefore)/6, "the certificate for HTTPS ends on %s", r.HTTPSNotAfter.Format(time.DateOnly))
 	for _, c := range cas {
-		line := caReport{Name: c.Name, NotAfter: c.Certificate.NotAfter(), CRLNextUpdate: c.CRL.NextUpdate, listed: c.Listed}
-		if c.CRL.Number != nil {
-			line.CRLAgeSeconds = new(int64(now.Sub(c.CRL.ThisUpdate).Seconds()))
+		line := caReport{Name: c.Name, NotAfter: c.NotAfter, listed: c.Listed}
+		if c.CRL != nil {
+			line.CRLAgeSeconds, line.CRLNextUpdate = new(int64(now.Sub(c.CRL.ThisUpdate).Seconds())), c.CRL.NextUpdate
 		}
 		r.CAs = append(r.CAs, line)
 		if now.After(line.NotAfter) {
@@ -55,10 +55,11 @@ func (s *Server) examine() report {
 			continue
 		}
 		warn(s.publisher.Fault(c.Name) != nil, "CA %q cannot sign: the log says why", c.Name)
-		warn(c.CRL.Number == nil, "CA %q has no CRL", c.Name)
-		warn(c.CRL.Number != nil && c.CRL.NextUpdate.Sub(now) < c.CRL.NextUpdate.Sub(c.CRL.ThisUpdate)/4,
-			"the next CRL of CA %q is due by %s", c.Name, c.CRL.NextUpdate.Format(time.RFC3339))
-		warn(c.IsRoot() && c.CRLOutdated, "CA %q has revoked a certificate since its last CRL", c.Name)
+		warn(c.Root && c.CRLOutdated, "CA %q has revoked a certificate since its last CRL", c.Name)
+		if warn(c.CRL == nil, "CA %q has no CRL", c.Name); !line.CRLNextUpdate.IsZero() {
+			warn(c.CRL.NextUpdate.Sub(now) < c.CRL.NextUpdate.Sub(c.CRL.ThisUpdate)/4,
+				"the next CRL of CA %q is due by %s", c.Name, c.CRL.NextUpdate.Format(time.RFC3339))
+		}
 	}
 	return r
 }

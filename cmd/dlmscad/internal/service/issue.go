@@ -14,9 +14,9 @@ import (
 
 // Issue is [ca.PKI.Issue] within the caller's rights.
 func (c Caller) Issue(ctx context.Context, request ca.Request) (*ca.Issued, error) {
-	issuer, err := c.defaultIssuer(ctx)
+	issuers, err := c.issuers(ctx)
 	if err == nil {
-		err = c.admit(&request, issuer)
+		err = c.admit(&request, issuers)
 	}
 	if err != nil {
 		return c.counted(nil, err)
@@ -27,7 +27,7 @@ func (c Caller) Issue(ctx context.Context, request ca.Request) (*ca.Issued, erro
 // IssueEach is [ca.PKI.IssueEach] within the caller's rights. It fills in the
 // outcomes that are still empty, each for the request in the same place.
 func (c Caller) IssueEach(ctx context.Context, requests []ca.Request, outcomes []ca.Outcome, opts ca.StreamOptions) error {
-	issuer, err := c.defaultIssuer(ctx)
+	issuers, err := c.issuers(ctx)
 	if err != nil {
 		return err
 	}
@@ -35,7 +35,7 @@ func (c Caller) IssueEach(ctx context.Context, requests []ca.Request, outcomes [
 	var places []int
 	for i, request := range requests {
 		if outcomes[i].Refusal == nil {
-			outcomes[i].Refusal, _ = errors.AsType[*ca.Refusal](c.admit(&request, issuer))
+			outcomes[i].Refusal, _ = errors.AsType[*ca.Refusal](c.admit(&request, issuers))
 		}
 		if outcomes[i].Refusal == nil {
 			admitted, places = append(admitted, request), append(places, i)
@@ -57,21 +57,15 @@ func (c Caller) IssueEach(ctx context.Context, requests []ca.Request, outcomes [
 
 // admit checks a request against the rights, and binds it to what was checked.
 // It fails with refusals alone.
-func (c Caller) admit(request *ca.Request, defaultIssuer string) (err error) {
+func (c Caller) admit(request *ca.Request, issuers []string) (err error) {
 	if _, err := c.Template(request.Template.Name()); err != nil {
 		return err
 	}
 	if request.Replace && !c.May(access.Replace) {
 		return c.Need(access.Replace)
 	}
-	if request.CA == "" {
-		request.CA = defaultIssuer
-	}
-	if !c.HasCA(request.CA) {
-		if request.CA == "" {
-			return refuse(ca.Ambiguous, "name one with --ca", "account %q has not exactly one active CA: it has %v", c.Name, c.CAs)
-		}
-		return c.Forbid("use CA %.64q", request.CA)
+	if request.CA, err = c.choose(request.CA, issuers); err != nil {
+		return err
 	}
 	if request.Title == nil {
 		title, err := request.CSR.Title()
@@ -90,28 +84,47 @@ func (c Caller) needTitle(right access.Right, title systitle.Title) error {
 	return c.Forbid("%s certificates for the title %v: its prefixes are %v", right, title, c.TitlePrefixes)
 }
 
-// defaultIssuer returns the one active CA of an account that is bound to CAs.
-// Otherwise it leaves the choice open.
-func (c Caller) defaultIssuer(ctx context.Context) (name string, err error) {
+// issuers returns the active CAs of an account that is bound to CAs.
+func (c Caller) issuers(ctx context.Context) (names []string, err error) {
 	if len(c.CAs) == 0 {
-		return "", nil
+		return nil, nil
 	}
 	err = c.service.PKI.Store().View(ctx, func(tx *store.Tx) error {
 		all, err := tx.CAs()
-		all = slices.DeleteFunc(all, func(record *store.CA) bool { return record.Status != store.Active || !c.HasCA(record.Name) })
-		if len(all) == 1 {
-			name = all[0].Name
+		for _, record := range all {
+			if record.Status == store.Active && c.HasCA(record.Name) {
+				names = append(names, record.Name)
+			}
 		}
 		return err
 	})
-	return name, err
+	return names, err
+}
+
+// choose returns the CA that issues for the caller, or "" for the engine's choice.
+func (c Caller) choose(named string, issuers []string) (string, error) {
+	switch {
+	case c.HasCA(named):
+		return named, nil
+	case named != "":
+		return "", c.Forbid("use CA %.64q", named)
+	case len(issuers) == 0:
+		return "", c.Forbid("use any CA that is active: its CAs are %v", c.CAs)
+	case len(issuers) > 1:
+		return "", refuse(ca.Ambiguous, "name one with --ca", "account %q has several active CAs: %v", c.Name, issuers)
+	}
+	return issuers[0], nil
 }
 
 // Chain is [ca.PKI.Chain], beginning by default with the CA that would issue
 // for the caller. The CAs' certificates are public.
-func (c Caller) Chain(ctx context.Context, name string) (chain []*cert.Certificate, err error) {
+func (c Caller) Chain(ctx context.Context, name string) ([]*cert.Certificate, error) {
 	if name == "" {
-		if name, err = c.defaultIssuer(ctx); err != nil {
+		issuers, err := c.issuers(ctx)
+		if err != nil {
+			return nil, err
+		}
+		if name, err = c.choose("", issuers); err != nil {
 			return nil, err
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/store"
 )
 
 // Revoke is [ca.PKI.Revoke] within the caller's rights.
@@ -86,4 +87,19 @@ func (c Caller) Page(ctx context.Context, q ca.Query) (records []ca.Record, next
 		}
 	}
 	return records, 0, nil
+}
+
+// Status returns the CAs and, for a caller who sees all, how many certificates
+// each has in each state.
+func (c Caller) Status(ctx context.Context) (cas []ca.Info, counts map[string]map[store.State]int, err error) {
+	if err := c.Need(access.Read); err != nil {
+		return nil, nil, err
+	}
+	if cas, err = c.service.PKI.CAs(ctx); err == nil && c.SeesAll() {
+		err = c.service.PKI.Store().View(ctx, func(tx *store.Tx) (err error) {
+			counts, err = tx.Counts()
+			return err
+		})
+	}
+	return cas, counts, err
 }

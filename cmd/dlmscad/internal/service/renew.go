@@ -52,11 +52,11 @@ func (c Caller) renew(ctx context.Context, r ca.Record) (*ca.Issued, error) {
 // Reenrol serves a title that holds a certificate of the request's template: it
 // renews that for the same key, and replaces it for a new one (RFC 7030 4.2.2).
 func (c Caller) Reenrol(ctx context.Context, request ca.Request) (*ca.Issued, error) {
-	issuer, err := c.defaultIssuer(ctx)
+	issuers, err := c.issuers(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if err := c.admit(&request, issuer); err != nil {
+	if err := c.admit(&request, issuers); err != nil {
 		return c.counted(nil, err)
 	}
 	// Renewal looks at no request, so the proof of possession is checked here.

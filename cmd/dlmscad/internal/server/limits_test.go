@@ -1,0 +1,156 @@
+package server_test
+
+import (
+	"bufio"
+	"crypto/tls"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/server"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/servertest"
+	"github.com/dlmsca/dlmsca/internal/wire"
+)
+
+func TestBadInputGetsAClearRefusal(t *testing.T) {
+	s := newScene(t, everything("line3"))
+	good := text(s.request(false))
+	for _, c := range []struct {
+		method, path, body string
+		status             int
+		reason             string
+	}{
+		{"POST", "/certificates", "", 400, "not the JSON"},
+		{"POST", "/certificates", good + good, 400, "goes on after"},
+		{"POST", "/certificates", `{"csr":1}`, 400, `\"csr\" cannot be a JSON number`},
+		{"POST", "/certificates", `{"templat":"meter-tls"}`, 400, `unknown field \"templat\"`},
+		{"POST", "/certificates", `{"template":"meter-tls","csr":"hello"}`, 400, "csr: "},
+		{"POST", "/certificates", `{"template":"meter-tls","title":"4D"}`, 400, "16"},
+		{"POST", "/certificates", `{"template":"meter-tls","template_digest":"00"}`, 400, "other settings"},
+		{"POST", "/certificates", strings.Repeat(" ", wire.MaxBody) + good, 413, "larger than 256 KiB"},
+		{"POST", "/batch", `{"requests":[` + good + `],"dryrun":true}`, 400, `unknown field \"dryrun\"`},
+		{"POST", "/batch", `{"requests":[` + good + `,{"replac":true}]}`, 400, "item 2"},
+		{"POST", "/batch", `{"requests":[]}`, 400, `no \"requests\"`},
+		{"POST", "/batch", `{"requests":[` + strings.Repeat("{},", wire.MaxBatch) + good + `]}`, 413, "at most 1000 requests"},
+		{"POST", "/revocations", `{"targets":[{"serial":"01"}]}`, 400, `needs a \"reason\"`},
+		{"POST", "/revocations", `{"targets":[{}],"reason":"superseded"}`, 400, "name either a serial"},
+		{"POST", "/revocations", `{"targets":[{"serial":"01"}],"reason":"superseded"}`, 404, "no certificate with the serial 01"},
+		{"POST", "/revocations", `{"targets":[` + strings.Repeat("{},", wire.MaxTargets) + `{}]}`, 413, "at most 10000 targets"},
+		{"POST", "/confirmations", `{}`, 400, `needs a \"certificate\"`},
+		{"GET", "/certificates?limit=1001", "", 400, "from 1 to 1000"},
+		{"GET", "/certificates?staus=valid", "", 400, "none of that name"},
+		{"GET", "/certificates?ca=%27%00%FF", "", 404, "there is no CA"},
+		{"GET", "/certificates/xyz", "", 400, "serial"},
+		{"DELETE", "/certificates", "", 404, "no-route"},
+	} {
+		s.s.Do(c.method, wire.Base+c.path, c.body, "Authorization", "Bearer "+s.token).Want(t, c.status, c.reason)
+	}
+	if n := changes(t, s.s); n != 2 {
+		t.Errorf("the log has %d entries about certificates, and not just the CAs'", n)
+	}
+}
+
+func TestFailedLoginsAreLimited(t *testing.T) {
+	s := start(t)
+	known, fresh := s.Add(everything("line3")), s.Add(everything("line4"))
+	try := func(token string) answer { return s.Do("GET", "/api/v1/chain", "", "Authorization", "Bearer "+token) }
+	try(known).Want(t, http.StatusOK)
+	for range access.MaxFailures {
+		try(access.NewToken("line3")).Want(t, http.StatusUnauthorized)
+	}
+	if a := try(fresh).Want(t, http.StatusTooManyRequests, "too many failed logins"); a.Header.Get("Retry-After") != "60" {
+		t.Error(a.Header)
+	}
+	s.Do("POST", "/1.0/sign", "{}").Want(t, http.StatusTooManyRequests)
+	try(known).Want(t, http.StatusOK) // a neighbour behind the same router carries on
+	s.Advance(access.FailureWindow + time.Second)
+	try(fresh).Want(t, http.StatusOK)
+	if strings.Contains(s.Log(), "dlmsca_") {
+		t.Error("a token is in the log")
+	}
+}
+
+func dial(s *servertest.Server) (*tls.Conn, error) {
+	return tls.Dial("tcp", strings.TrimPrefix(s.URL, "https://"), &tls.Config{RootCAs: s.Roots})
+}
+
+func TestConnectionsAreLimited(t *testing.T) {
+	for name, adjust := range map[string]func(*server.Options){
+		"in all":       func(o *server.Options) { o.Config.MaxConnections = 1 },
+		"from one end": func(o *server.Options) { o.Config.MaxConnectionsPerAddress = 1 },
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := start(t, adjust)
+			first, err := dial(s)
+			check(t, err)
+			if _, err := dial(s); err == nil {
+				t.Fatal("a second connection was accepted")
+			}
+			check(t, first.Close())
+			servertest.Eventually(t, "the place to be free", func() bool {
+				conn, err := dial(s)
+				return err == nil && conn.Close() == nil
+			})
+		})
+	}
+}
+
+// begin sends a request up to the first byte of its body, and waits until the
+// server asks for that.
+func begin(t *testing.T, s *servertest.Server, length int) (*tls.Conn, *bufio.Reader) {
+	conn, err := dial(s)
+	check(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	fmt.Fprintf(conn, "POST /api/v1/certificates HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer %s\r\n"+
+		"Content-Length: %d\r\nExpect: 100-continue\r\n\r\n", s.Add(everything("line3")), length)
+	reader := bufio.NewReader(conn)
+	wantStatus(t, reader, http.StatusContinue)
+	return conn, reader
+}
+
+func wantStatus(t *testing.T, reader *bufio.Reader, status int) {
+	t.Helper()
+	response, err := http.ReadResponse(reader, nil)
+	check(t, err)
+	defer response.Body.Close()
+	if response.StatusCode != status {
+		t.Fatalf("status %d, want %d", response.StatusCode, status)
+	}
+}
+
+func TestSlowClientsAreCutOff(t *testing.T) {
+	s := start(t, func(o *server.Options) { o.Timeouts.Header, o.Timeouts.Request = 3*time.Second, 3*time.Second })
+	_, slowBody := begin(t, s, 100)
+	slowHeader, err := dial(s)
+	check(t, err)
+	defer slowHeader.Close()
+	fmt.Fprint(slowHeader, "GET /healthz HTTP/1.1\r\n")
+	check(t, slowHeader.SetDeadline(time.Now().Add(time.Minute)))
+	if rest, err := io.ReadAll(slowHeader); err != nil || len(rest) > 0 {
+		t.Errorf("%q, %v", rest, err)
+	}
+	wantStatus(t, slowBody, http.StatusRequestTimeout)
+}
+
+func TestAStopLetsARunningRequestFinish(t *testing.T) {
+	s := start(t)
+	body := text(object{"csr": string(newDevice(t).csr.PEM()), "template": "meter-tls"})
+	conn, reader := begin(t, s, len(body))
+	go s.Stop()
+	servertest.Eventually(t, "the port to close", func() bool {
+		conn, err := dial(s)
+		return err != nil || conn.Close() != nil
+	})
+	fmt.Fprint(conn, body)
+	wantStatus(t, reader, http.StatusCreated)
+}
+
+func TestPlainHTTPIsRefused(t *testing.T) {
+	s := start(t)
+	s.URL = strings.Replace(s.URL, "https", "http", 1)
+	s.Do("GET", "/healthz", "").Want(t, http.StatusBadRequest, "HTTPS")
+}

@@ -1,0 +1,243 @@
+package server_test
+
+import (
+	"encoding/json"
+	"net/http"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/servertest"
+	"github.com/dlmsca/dlmsca/internal/wire"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// A scene is one meter and one account, which asks for something about it.
+type scene struct {
+	*testing.T
+	*credentials
+	meter device
+	held  *cert.Certificate // what the act begins with, if anything
+}
+
+// What the meter has before an act.
+func blank(*scene) {}
+func certified(s *scene) {
+	s.held = s.meter.certify(s.T, s.s, s.name+"@api", ca.Request{}, "meter-tls")
+}
+
+func rekeyed(s *scene) {
+	certified(s)
+	s.meter = deviceFor(s.T, s.meter.title)
+}
+
+func onHold(s *scene) {
+	certified(s)
+	_, err := s.s.PKI.Revoke(s.Context(), []ca.Selector{{Certificate: s.held}}, ca.RevokeOptions{Reason: cert.CertificateHold})
+	check(s, err)
+}
+
+func pendingElsewhere(s *scene) {
+	s.held = s.meter.certify(s.T, s.s, "another@api", ca.Request{Pending: true}, "meter-tls")
+}
+
+func rivalPending(s *scene) {
+	pendingElsewhere(s)
+	s.meter = deviceFor(s.T, s.meter.title)
+}
+
+func replacementPending(s *scene) {
+	rekeyed(s)
+	s.held = s.meter.certify(s.T, s.s, "another@api", ca.Request{Pending: true, Replace: true}, "meter-tls")
+}
+
+func (s *scene) request(replace bool) object {
+	return object{"csr": string(s.meter.csr.PEM()), "template": "meter-tls", "replace": replace}
+}
+
+// batch gives a refused row the status that it would have had alone.
+func (s *scene) batch(replace, dry bool) answer {
+	a := s.api("POST", "/batch", object{"requests": []object{s.request(replace)}, "dry_run": dry})
+	var body wire.Outcomes
+	if a.Status == http.StatusOK && json.Unmarshal([]byte(a.Body), &body) == nil && body.Outcomes[0].Error != nil {
+		a.Status = map[string]int{"forbidden": http.StatusForbidden}[body.Outcomes[0].Error.Cause]
+	}
+	return a
+}
+
+func (s *scene) revoke(target ca.Selector, reason cert.Reason) answer {
+	return s.api("POST", "/revocations", object{"targets": []ca.Selector{target}, "reason": reason})
+}
+
+func (s *scene) confirm() answer {
+	return s.api("POST", "/confirmations", object{"certificate": s.held})
+}
+
+func (s *scene) byTLS(route string, body any) answer {
+	return s.s.DoWith(s.s.HTTP(s.meter.inTLS(s.held)), "POST", "/1.0/"+route, text(body))
+}
+
+// A lack is what an account can be without.
+type lack string
+
+const template, title, issuer lack = "template", "title", "CA"
+
+func scoped(rights ...access.Right) []lack {
+	lacks := []lack{template, title, issuer}
+	for _, right := range rights {
+		lacks = append(lacks, lack(right))
+	}
+	return lacks
+}
+
+func (l lack) from(a access.Account) access.Account {
+	switch l {
+	case template:
+		a.Templates = []string{"client-tls"}
+	case title:
+		other, _ := systitle.ParsePrefix("4D4D4E")
+		a.TitlePrefixes = []systitle.Prefix{other}
+	case issuer:
+		a.CAs = []string{"other"}
+	default:
+		a.Rights = slices.DeleteFunc(a.Rights, func(r access.Right) bool { return lack(r) == l || l == lack(access.Issue) && r == access.Replace })
+	}
+	return a
+}
+
+type act struct {
+	name   string
+	before func(*scene)
+	needs  []lack
+	do     func(*scene) answer
+}
+
+var (
+	issuing, replacing  = scoped(access.Issue), scoped(access.Issue, access.Replace)
+	revoking, releasing = scoped(access.Revoke), scoped(access.Release)
+	reading             = []lack{lack(access.Read), title, issuer}
+)
+
+var tokenActs = []act{
+	{"API issue", blank, issuing, func(s *scene) answer { return s.api("POST", "/certificates", s.request(false)) }},
+	{"API retry", certified, issuing, func(s *scene) answer { return s.api("POST", "/certificates", s.request(false)) }},
+	{"API replace", rekeyed, replacing, func(s *scene) answer { return s.api("POST", "/certificates", s.request(true)) }},
+	{"API supersede another's pending", rivalPending, replacing, func(s *scene) answer { return s.api("POST", "/certificates", s.request(false)) }},
+	{"API batch", blank, issuing, func(s *scene) answer { return s.batch(false, false) }},
+	{"API dry run", blank, issuing, func(s *scene) answer { return s.batch(false, true) }},
+	{"API batch replace", rekeyed, replacing, func(s *scene) answer { return s.batch(true, false) }},
+	{"API batch supersede another's pending", rivalPending, replacing, func(s *scene) answer { return s.batch(false, false) }},
+	{"API confirm", pendingElsewhere, issuing, (*scene).confirm},
+	{"API confirm a replacement", replacementPending, replacing, (*scene).confirm},
+	{"API revoke a serial", certified, revoking, func(s *scene) answer { return s.revoke(ca.Selector{Serial: s.held.Serial()}, cert.KeyCompromise) }},
+	{"API revoke a title", certified, revoking, func(s *scene) answer { return s.revoke(ca.Selector{Title: &s.meter.title}, cert.Superseded) }},
+	{"API hold", certified, revoking, func(s *scene) answer { return s.revoke(ca.Selector{Certificate: s.held}, cert.CertificateHold) }},
+	{"API release", onHold, releasing, func(s *scene) answer { return s.revoke(ca.Selector{Certificate: s.held}, cert.RemoveFromCRL) }},
+	{"API show", certified, reading, func(s *scene) answer { return s.api("GET", "/certificates/"+s.held.Serial().String(), nil) }},
+	{"API look up", certified, reading, func(s *scene) answer { return s.api("POST", "/lookup", ca.Selector{Title: &s.meter.title}) }},
+	{"API search", blank, reading[:1], func(s *scene) answer { return s.api("GET", "/certificates", nil) }},
+	{"API status", blank, reading[:1], func(s *scene) answer { return s.api("GET", "/status", nil) }},
+	{"API template", blank, []lack{lack(access.Issue), template}, func(s *scene) answer { return s.api("GET", "/templates/meter-tls", nil) }},
+	{"API chain", blank, nil, func(s *scene) answer { return s.api("GET", "/chain", nil) }},
+	{"EST enrol", blank, issuing, func(s *scene) answer { return s.est("meter-tls", "simpleenroll", s.meter.csr) }},
+	{"EST supersede another's pending", rivalPending, replacing, func(s *scene) answer { return s.est("meter-tls", "simpleenroll", s.meter.csr) }},
+	{"EST renew", certified, issuing, func(s *scene) answer { return s.est("meter-tls", "simplereenroll", s.meter.csr) }},
+	{"EST new key", rekeyed, replacing, func(s *scene) answer { return s.est("meter-tls", "simplereenroll", s.meter.csr) }},
+}
+
+// Trap: in smallstep, any provisioner may revoke any serial.
+var stepActs = []act{
+	{"sign", blank, issuing, func(s *scene) answer { return s.stepSign(s.T, "meter-tls", s.meter) }},
+	{"supersede another's pending", rivalPending, replacing, func(s *scene) answer { return s.stepSign(s.T, "meter-tls", s.meter) }},
+	{"revoke", certified, revoking, func(s *scene) answer { return s.stepRevoke(s.T, s.held, cert.KeyCompromise) }},
+	{"release", onHold, releasing, func(s *scene) answer { return s.stepRevoke(s.T, s.held, cert.RemoveFromCRL) }},
+}
+
+var holderActs = []act{
+	{"mutual TLS renew", certified, issuing, func(s *scene) answer { return s.byTLS("renew", nil) }},
+	{"mutual TLS revoke", certified, revoking, func(s *scene) answer { return s.byTLS("revoke", revocation(s.held, cert.KeyCompromise)) }},
+}
+
+// refused fails unless do gets the status and the reason, and changes nothing.
+func (s *scene) refused(do func(*scene) answer, status int, reason string) {
+	s.Helper()
+	s.s.Advance(access.FailureWindow/access.MaxFailures + time.Second) // below the limit on failed logins
+	before := changes(s.T, s.s)
+	do(s).Want(s, status, reason)
+	if after := changes(s.T, s.s); after != before {
+		s.Fatalf("a refusal has left %d entries in the log", after-before)
+	}
+}
+
+func changes(t *testing.T, s *servertest.Server) (n int) {
+	check(t, s.PKI.Store().EachEntry(t.Context(), store.LogQuery{}, func(e *store.Entry) error {
+		if e.Certificate != 0 {
+			n++
+		}
+		return nil
+	}))
+	return n
+}
+
+// Each act is tried without each thing that it needs, with bad credentials, and
+// last with every right: so nothing else can have been the cause of a refusal.
+func TestEveryWayAgainstEveryMissingRight(t *testing.T) {
+	t.Parallel()
+	for _, way := range []struct {
+		name       string
+		acts       []act
+		x5c, byTLS bool
+	}{
+		{name: "token", acts: tokenActs}, {name: "step JWK", acts: stepActs}, {name: "step X5C", acts: stepActs, x5c: true},
+		{name: "holder", acts: holderActs, byTLS: true},
+	} {
+		t.Run(way.name, func(t *testing.T) {
+			server := start(t)
+			check(t, server.PKI.Store().Update(t.Context(), func(tx *store.Tx) error {
+				return tx.PutCA("test", &store.CA{Name: "other", Status: store.Requested})
+			}))
+			for _, act := range way.acts {
+				s := &scene{T: t, credentials: newCredentials(t, server, "line3", way.x5c), meter: newDevice(t)}
+				act.before(s)
+				t.Log(act.name)
+				for _, l := range act.needs {
+					s.grant(t, l.from(everything("line3")))
+					s.refused(act.do, http.StatusForbidden, " may not ")
+				}
+
+				status, reason := http.StatusUnauthorized, ""
+				if way.byTLS { // the certificate is good, but nobody answers for it
+					status, reason = http.StatusForbidden, "not issued to an account"
+				} else {
+					newCredentials(t, server, "line3", way.x5c).grant(t, everything("line3"))
+					s.refused(act.do, status, "")
+				}
+				expired := everything("line3")
+				expired.Expires = time.Now().Add(-time.Second)
+				s.grant(t, expired)
+				s.refused(act.do, status, reason)
+				check(t, server.Accounts.Withdraw(t.Context(), "test", "line3"))
+				s.refused(act.do, status, reason)
+
+				s.grant(t, everything("line3"))
+				if a := act.do(s); a.Status/100 != 2 {
+					t.Fatalf("with every right: %d %s", a.Status, a.Body)
+				}
+			}
+		})
+	}
+	t.Run("never allowed", func(t *testing.T) {
+		server, account := start(t), everything("all")
+		account.Templates, account.TitlePrefixes = []string{access.AnyTemplate}, nil
+		for _, c := range neverAllowed {
+			t.Log(c.name)
+			s := &scene{T: t, credentials: newCredentials(t, server, "all", false).grant(t, account), meter: newDevice(t)}
+			c.before(s)
+			s.refused(c.do, c.status, c.reason)
+		}
+	})
+}
