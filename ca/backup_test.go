@@ -233,6 +233,16 @@ func TestRestoreWarnsOfALostReplacement(t *testing.T) {
 	b.restore(ca.RestoreOptions{Certificates: handedOut(replacement)}, "for two keys", catest.Title(0).String())
 }
 
+func TestRestoreWarnsOfALostCA(t *testing.T) {
+	b := newBackedUp(t, catest.Init(t, keys.P256))
+	for name, from := range map[string]string{"later.pem": catest.Init(t, keys.P256), "sub.by.other.pem": b.dir} {
+		storetest.Must(t, os.WriteFile(filepath.Join(b.dir, "certs", name), testenv.ReadFile(t, filepath.Join(from, "certs", "sub.pem")), 0o644))
+	}
+	if r := b.restore(ca.RestoreOptions{}, "later.pem is of a CA that the backup lacks"); len(r.Warnings) != 2 {
+		t.Errorf("%q", r.Warnings)
+	}
+}
+
 // folderContent is every file's name and bytes, but for the store's lock.
 func folderContent(t *testing.T, dir string) (content string) {
 	storetest.Must(t, filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {

@@ -193,7 +193,8 @@ func (r *restoration) newerCAs() iter.Seq2[*cert.Certificate, error] {
 			if !ok || c == nil {
 				continue
 			}
-			if a := r.roster.find(name); a == nil || a.cert == nil {
+			// By key, since a link certificate's file is not named after its CA.
+			if key, _ := c.PublicKey(); key != nil && !slices.ContainsFunc(r.certified(), func(a *authority) bool { return a.key.Equal(key) }) {
 				r.warn("%s is of a CA that the backup lacks, as it does all that this CA has issued: see dlmsca ca adopt --help", r.certPath(name))
 			}
 			if r.issuerOf(c) != nil && !yield(c, nil) {
