@@ -11,7 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/testenv"
 )
 
-const modelFile = "\uFEFF---\r\n" + `# An optical port
+const modelFile = "\uFEFF---\r\nmax_pdu:\u00A01024\n" + `# An optical port
 suite: gost
 Mechanism: streebog
 protection: [authenticated, signed]

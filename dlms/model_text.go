@@ -125,7 +125,7 @@ func (m *Model) Load(file []byte) error {
 		return err
 	}
 	var document, second yaml.Node
-	decoder := yaml.NewDecoder(strings.NewReader(text))
+	decoder := yaml.NewDecoder(strings.NewReader(strings.ReplaceAll(text, "\u00A0", " "))) // as pasted from a web page
 	if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 		return errors.New("it holds no settings")
 	} else if err != nil {

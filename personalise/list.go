@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 
 	"github.com/dlmsca/dlmsca/dlms"
@@ -84,8 +85,14 @@ func (m *Meter) read(row sheet.Row, dir string) error {
 	return nil
 }
 
+// likeAKey matches what an error must not quote.
+var likeAKey = regexp.MustCompile(`^(0x)?([[:xdigit:]]{2}[ :-]?){16,}$`)
+
 func (m *Meter) set(column string, cell sheet.Cell, dir string) (err error) {
 	c := &m.Config
+	if (column == "keys" || column == "physical_address") && likeAKey.MatchString(cell.Text) {
+		return errors.New(`it looks like a key, which belongs in the column "guek" or "gak"`)
+	}
 	switch column {
 	case "title":
 		text, err := cell.Hex(2 * len(systitle.Title{}))

@@ -39,6 +39,7 @@ func TestList(t *testing.T) {
 		{"=B1B1B1B1", "failed", "meter: not a meter's address"},
 		{common.Config.Address + ";4,1E+15", "failed", "title: a spreadsheet has turned it into a number"},
 		{common.Config.Address + ";;absent.yaml", "failed", "absent.yaml"},
+		{common.Config.Address + ";;" + strings.Repeat("B1", 16), "failed", "keys: it looks like a key"},
 		{common.Config.Address + ";;;B1B1B1B1X", "failed", "guek: not an even number of hex digits"},
 	}
 	list := "Address;System title;Keys;GUEK\n"
@@ -48,7 +49,7 @@ func TestList(t *testing.T) {
 	r.ok(os.WriteFile(path, []byte(list), 0o600))
 	station, meters := must(NewStation(t.Context(), r.pki, Options{})), must(ReadList(path, nil, r.client))
 	summary, report, err := reportOf(t, station, meters, 0)
-	if err != nil || summary.Personalised != 3 || summary.Failed != 7 || strings.Contains(fmt.Sprint(report), "B1B1") {
+	if err != nil || summary.Personalised != 3 || summary.Failed != 8 || strings.Contains(fmt.Sprint(report), "B1B1") {
 		t.Errorf("%+v, %v\n%q", summary, err, report)
 	}
 	for i, want := range rows {
