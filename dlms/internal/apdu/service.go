@@ -230,6 +230,9 @@ func (m *Message) readDataResult(r *axdr.Reader) bool {
 	if result := Result(r.Byte("data-access-result")); m.Result == Success {
 		m.Result = result
 	}
+	if m.Service == Get && m.Result == Success {
+		r.Failf("it reports success, but has no data")
+	}
 	return false
 }
 
