@@ -1,0 +1,123 @@
+package access
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// The limits on an account's sessions. One more than MaxSessions ends the oldest.
+const (
+	SessionLength = 8 * time.Hour
+	MaxSessions   = 32
+
+	sessionSpace = "sessions"
+)
+
+// A session is a login from a browser. It is kept in the store, so that it
+// holds on every replica and a logout ends it on all of them, and under the
+// hash of its secret, so that a backup opens none.
+type session struct {
+	Version   int       `json:"version"`
+	Account   string    `json:"account"`
+	TokenHash string    `json:"token_sha256"`
+	Ends      time.Time `json:"ends"`
+
+	key string
+}
+
+// StartSession is [Table.Login] for an account with the right to read, and
+// returns a secret that stands for the token until the session ends.
+func (t *Table) StartSession(ctx context.Context, address, name, token string) (*Account, string, error) {
+	account, err := t.Login(ctx, address, name, token)
+	if err != nil {
+		return nil, "", err
+	}
+	if err := account.Need(Read); err != nil {
+		return nil, "", err
+	}
+	value, err := json.Marshal(session{Version: rowVersion, Account: account.Name, TokenHash: hashOf(token), Ends: t.now().Add(SessionLength)})
+	if err != nil {
+		return nil, "", err
+	}
+	secret := rand.Text()
+	return account, secret, t.store.Update(ctx, func(tx *store.Tx) error {
+		if err := t.sweepSessions(tx, account.Name); err != nil {
+			return err
+		}
+		return tx.PutValue(store.Unlogged, sessionSpace, hashOf(secret), value)
+	})
+}
+
+// sweepSessions removes the sessions that have ended, and makes room for one
+// more of an account.
+func (t *Table) sweepSessions(tx *store.Tx, account string) error {
+	var over, own []session
+	err := tx.Values(sessionSpace, func(key string, value []byte) error {
+		s := session{key: key}
+		if json.Unmarshal(value, &s) != nil || !t.now().Before(s.Ends) {
+			over = append(over, s)
+		} else if s.Account == account {
+			own = append(own, s)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	slices.SortFunc(own, func(a, b session) int { return a.Ends.Compare(b.Ends) })
+	for _, s := range append(over, own[:max(0, len(own)-MaxSessions+1)]...) {
+		if err := tx.DeleteValue(store.Unlogged, sessionSpace, s.key); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Session returns the account of a session, as it stands in the store now. It
+// fails with [ErrCredentials] once the session has ended, or its token has
+// expired, been withdrawn or been replaced.
+func (t *Table) Session(ctx context.Context, secret string) (*Account, error) {
+	s, err := t.readSession(ctx, secret)
+	if err != nil {
+		return nil, err
+	}
+	r, err := t.read(ctx, s.Account)
+	if err != nil {
+		return nil, err
+	}
+	if r.TokenHash != s.TokenHash {
+		return nil, ErrCredentials
+	}
+	return &r.Account, nil
+}
+
+func (t *Table) readSession(ctx context.Context, secret string) (s session, err error) {
+	var value []byte
+	err = t.store.View(ctx, func(tx *store.Tx) (err error) {
+		value, err = tx.Value(sessionSpace, hashOf(secret))
+		return err
+	})
+	if errors.Is(err, store.ErrNotFound) || err == nil && (json.Unmarshal(value, &s) != nil || s.Version != rowVersion || !t.now().Before(s.Ends)) {
+		return s, ErrCredentials
+	}
+	return s, err
+}
+
+// EndSession ends a session, if there is one.
+func (t *Table) EndSession(ctx context.Context, secret string) error {
+	// Reading first keeps strangers from taking the writers' turn.
+	if _, err := t.readSession(ctx, secret); errors.Is(err, ErrCredentials) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return t.store.Update(ctx, func(tx *store.Tx) error {
+		return tx.DeleteValue(store.Unlogged, sessionSpace, hashOf(secret))
+	})
+}
