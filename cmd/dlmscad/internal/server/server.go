@@ -18,6 +18,7 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/api"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/config"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/console"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/est"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/publish"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
@@ -96,6 +97,7 @@ func (s *Server) routes() *http.ServeMux {
 	est.Mount(mux, s.service, s.publisher)
 	step.Mount(mux, s.service, s.opts.Config.Hosts, s.identity.Anchor)
 	s.publisher.Mount(mux)
+	console.Mount(mux, s.service)
 	mux.HandleFunc("GET /healthz", s.health)
 	mux.HandleFunc("GET /readyz", s.ready)
 	mux.HandleFunc("GET /metrics", s.serveMetrics)
