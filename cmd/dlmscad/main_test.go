@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
@@ -23,20 +24,28 @@ func TestMain(m *testing.M) {
 	testscript.Main(m, map[string]func(){"dlmscad": main})
 }
 
+// buildDlmsca puts dlmsca beside the dlmscad that testscript has on the PATH.
+var buildDlmsca = sync.OnceValue(func() error {
+	dlmscad, err := exec.LookPath("dlmscad")
+	if err != nil {
+		return err
+	}
+	if out, err := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-s", "-o", filepath.Dir(dlmscad), "../dlmsca").CombinedOutput(); err != nil {
+		return fmt.Errorf("%w\n%s", err, out)
+	}
+	return nil
+})
+
 // TestScripts runs testdata/script. Beyond the commands of package scripttest:
 //
 //	serve [FLAGS...]  start dlmscad serve on a free port, and set $URL
 //	halt              interrupt it, and leave its log in server.log
 func TestScripts(t *testing.T) {
 	t.Parallel()
-	bin := t.TempDir()
-	if out, err := exec.Command("go", "build", "-o", bin, "../dlmsca").CombinedOutput(); err != nil {
-		t.Fatalf("%v\n%s", err, out)
-	}
+	servertest.Check(t, buildDlmsca())
 	params := scripttest.Params(t, filepath.Join("testdata", "script"))
 	setup := params.Setup
 	params.Setup = func(env *testscript.Env) error {
-		env.Setenv("PATH", bin+string(os.PathListSeparator)+env.Getenv("PATH"))
 		env.Setenv("STEPPATH", filepath.Join(env.WorkDir, "step"))
 		env.Values[processKey{}] = &process{}
 		return setup(env)

@@ -29,6 +29,7 @@ var benchmarks = []benchmark{
 	{name: "batch", about: "dlmsca batch beside openssl ca, and beside its floor", run: batchBenchmark},
 	{name: "gost", about: "GOST signing and verification on one core, beside OpenSSL's engine", run: gostBenchmark},
 	{name: "personalise", about: "dlmsca meter personalise on 1,000 simulated meters", run: personaliseBenchmark},
+	{name: "server", about: "the JSON API beside step-ca, on bbolt and on PostgreSQL", run: serverBenchmark},
 	{name: "million", about: "rate, heap and look-up time at a million certificates", run: millionBenchmark, long: true},
 }
 

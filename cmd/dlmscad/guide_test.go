@@ -1,0 +1,55 @@
+//go:build unix
+
+package main
+
+import (
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/dlmsca/dlmsca/internal/testenv"
+)
+
+// A simulated meter, personalised by the station of the guide.
+const personalisation = `
+dlmsca meter newkeys --suite 1 --out keys.yaml
+dlmsca meter simulate --listen tcp://127.0.0.1:0 --title 4D4D4D0000000100 --keys keys.yaml --count 3 --list meters.csv &
+until [ -e meters.csv ]; do sleep 1; done
+dlmsca meter personalise --list meters.csv --keys keys.yaml --client-title 4D4D4D0000000001 $STATION
+dlmsca meter personalise --list meters.csv --keys keys.yaml --client-title 4D4D4D0000000001 $STATION
+! dlmsca meter personalise --list meters.csv --keys keys.yaml --client-title 4D4D4D0000000001 $STATION --replace
+test "$(dlmsca list --title 4D4D4D00000001 --status valid --json | wc -l)" -eq 6
+`
+
+// TestGuides runs the commands of the server's pages as printed, but on a free port.
+func TestGuides(t *testing.T) {
+	t.Parallel()
+	for _, program := range []string{"curl", "openssl", "step"} {
+		testenv.Program(t, program)
+	}
+	check(t, buildDlmsca())
+	var commands string
+	for _, page := range []string{"server.md", "api.md"} {
+		for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllSubmatch(testenv.ReadFile(t, filepath.Join("..", "..", "docs", page)), -1) {
+			commands += string(block[1])
+		}
+	}
+	free, err := net.Listen("tcp", "127.0.0.1:0")
+	check(t, err)
+	check(t, free.Close())
+	// A program that has died ends the wait for it, and none outlives the shell.
+	cmd := exec.Command("sh", "-ec", "trap 'kill $started; wait' EXIT\nsleep() { kill -0 $! || exit 1; command sleep 0.05; }\n"+
+		strings.NewReplacer("127.0.0.1:8443", free.Addr().String(), " &\n", " &\nstarted=\"$started $!\"\n").Replace(commands+personalisation))
+	cmd.Dir = t.TempDir()
+	cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "HOME=" + cmd.Dir, "STEPPATH=" + cmd.Dir, "DLMSCA_NO_PROMPT=1"}
+	out, err := cmd.CombinedOutput()
+	for _, want := range []string{`"store_up":true`, `"changed":true`, "has been revoked", "3 personalised", "may not replace"} {
+		if err != nil || !strings.Contains(string(out), want) {
+			t.Fatalf("%v, or no %q in:\n%s", err, want, out)
+		}
+	}
+}
