@@ -21,6 +21,15 @@ func (t *Template) Holder(in Input) (profiles.Holder, error) {
 	return profiles.Holder{Title: in.Title, Role: role}, err
 }
 
+// Subject returns the name that [Template.Build] would give a CA of that common
+// name, for a request that another CA is to sign.
+func (t *Template) Subject(commonName string) (cert.Name, error) {
+	if !t.Profile().IsCA() {
+		return cert.Name{}, fmt.Errorf("the template %q has the profile %v, and makes no CA", t.name, t.Profile())
+	}
+	return t.settings.subject(&Input{CommonName: commonName})
+}
+
 // attributes returns the part of the subject that the template fixes.
 func (s *settings) attributes() (list []cert.Attribute) {
 	for _, a := range [...]struct {

@@ -51,9 +51,31 @@ func MoveAside(path string) (string, error) {
 	if _, err := os.Lstat(path); err != nil {
 		return "", err
 	}
+	return setAside(path, func(aside string) error { return Rename(path, aside) })
+}
+
+// Supersede is [Replace], but first copies the old file to where [MoveAside]
+// would put it, so that path is never missing. It returns the copy's name, or
+// "" if there was no file.
+func Supersede(path string, data []byte, perm fs.FileMode) (string, error) {
+	old, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return "", WriteNew(path, data, perm)
+	} else if err != nil {
+		return "", err
+	}
+	aside, err := setAside(path, func(aside string) error { return WriteNew(aside, old, perm) })
+	if err != nil {
+		return "", err
+	}
+	return aside, Replace(path, data, perm)
+}
+
+// setAside offers put one name after another, until one is free.
+func setAside(path string, put func(aside string) error) (string, error) {
 	base := filepath.Clean(path) + ".old-" + time.Now().UTC().Format("20060102T150405Z")
 	for aside, n := base, 2; ; aside, n = fmt.Sprintf("%s-%d", base, n), n+1 {
-		if err := Rename(path, aside); err == nil {
+		if err := put(aside); err == nil {
 			return aside, nil
 		} else if !errors.Is(err, fs.ErrExist) {
 			return "", err
