@@ -25,7 +25,7 @@ import (
 // Options may be left zero.
 type Options struct {
 	// Passphrase is called once for each encrypted key that is needed, with
-	// the key's path.
+	// the key's path, and once for each HSM token, with its URI, for the PIN.
 	Passphrase func(key string) ([]byte, error)
 	// Online forbids what a machine on a network must never do: open a root's
 	// key, or issue a CA's certificate.
@@ -70,8 +70,14 @@ func open(ctx context.Context, dir string, opts Options, openStore func(context.
 	return &PKI{dir: dir, opts: opts, store: s}, nil
 }
 
-// Close releases the store.
-func (p *PKI) Close() error { return p.store.Close() }
+// Close releases the store, and any HSM.
+func (p *PKI) Close() error {
+	p.keyring.tokens.Close()
+	if p.store == nil {
+		return nil
+	}
+	return p.store.Close()
+}
 
 // Store returns the store, for reading and for a program's own values. Its
 // certificates and CAs must be changed through the PKI alone.

@@ -5,18 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/keys"
-	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/templates"
 )
 
@@ -32,182 +28,113 @@ type InitOptions struct {
 	Policies []cert.OID
 	// RootTemplate and SubTemplate replace the built-in "root" and "sub-ca".
 	RootTemplate, SubTemplate *templates.Template
+	// RootOnly leaves out the Sub-CA, for a root that lives offline.
+	RootOnly bool
 
-	// Passphrase is called with the path of each new key, and returns what
-	// encrypts it. It may be nil only with NoPassphrase.
+	// These three are as in [KeyOptions], for both keys.
+	HSM          string
 	Passphrase   func(key string) ([]byte, error)
 	NoPassphrase bool
+	// RootKey, if set, takes their place for the root.
+	RootKey *KeyOptions
+
 	// Now is the clock. The default is time.Now.
 	Now func() time.Time
 }
 
-// A newborn is a CA that exists in memory only.
-type newborn struct {
-	name, parent string
-	key          *keys.PrivateKey
-	cert         *cert.Certificate
-	template     *templates.Template
-	warnings     []string
-	keyFile      []byte
-}
-
 // Init founds a PKI in dir, with the CAs "root" and "sub", and returns their
-// certificates in that order. It overwrites nothing, and leaves nothing behind
-// if it fails.
-func Init(ctx context.Context, dir string, opts InitOptions) ([]*Issued, error) {
-	p := &PKI{dir: dir, opts: Options{Now: opts.Now}}
-	if p.opts.Now == nil {
-		p.opts.Now = time.Now
-	}
-	if err := p.checkVacant("root", "sub"); err != nil {
-		return nil, err
-	}
-	name := strings.TrimSpace(opts.Name)
-	if name == "" {
-		return nil, errors.New("a PKI needs a name")
-	}
-	root, err := p.conceive("root", name+" Root CA", nil, opts.RootTemplate, opts)
+// certificates in that order. It overwrites nothing. If it fails or is cut off,
+// it can be called again.
+func Init(ctx context.Context, dir string, opts InitOptions) (founded []*Issued, err error) {
+	p, err := openToFound(ctx, dir, Options{Now: opts.Now})
 	if err != nil {
-		return nil, err
-	}
-	sub, err := p.conceive("sub", name+" Sub-CA", root, opts.SubTemplate, opts)
-	if err != nil {
-		return nil, err
-	}
-	born := []*newborn{root, sub}
-	for _, n := range born {
-		if n.keyFile, err = sealKey(n.key, p.keyPath(keyRef(n.name)), opts.Passphrase, opts.NoPassphrase); err != nil {
-			return nil, err
-		}
-	}
-	return p.found(ctx, born, opts.Policies)
-}
-
-func (p *PKI) checkVacant(names ...string) error {
-	paths := []string{filepath.Join(p.dir, store.FileName)}
-	for _, name := range names {
-		paths = append(paths, p.keyPath(keyRef(name)), p.certPath(name))
-	}
-	for _, path := range paths {
-		if _, err := os.Lstat(path); err == nil {
-			return hint.With(fmt.Errorf("%s already holds a PKI, or part of one: %s: %w", p.dir, path, fs.ErrExist), "choose another folder with --dir")
-		}
-	}
-	return nil
-}
-
-// conceive makes a CA's key and certificate. Without a parent it is a root.
-func (p *PKI) conceive(name, commonName string, parent *newborn, t *templates.Template, opts InitOptions) (n *newborn, err error) {
-	builtin := "sub-ca"
-	if parent == nil {
-		builtin = "root"
-	}
-	if t == nil {
-		if t, err = templates.Builtin(builtin); err != nil {
-			return nil, err
-		}
-	}
-	if !t.Profile().IsCA() || t.Profile().IsRoot() != (parent == nil) {
-		return nil, fmt.Errorf("template %q has the profile %v, and cannot make the %s", t.Name(), t.Profile(), builtin)
-	}
-	n = &newborn{name: name, template: t}
-	if n.key, err = keys.Generate(cmp.Or(opts.Suite, keys.P256)); err != nil {
-		return nil, err
-	}
-	in, issuer := templates.Input{Key: n.key.Public(), CommonName: commonName, Policies: opts.Policies}, n
-	if parent != nil {
-		in.Issuer, issuer, n.parent = parent.cert, parent, parent.name
-	}
-	approved, warnings, err := p.build(t, in)
-	if err != nil {
-		return nil, err
-	}
-	n.warnings = warnings
-	n.cert, err = signer{issuer.key}.signCertificate(approved)
-	return n, err
-}
-
-// sealKey returns the content of a key's file.
-func sealKey(key *keys.PrivateKey, path string, passphrase func(string) ([]byte, error), none bool) ([]byte, error) {
-	var secret []byte
-	if !none && passphrase != nil {
-		var err error
-		if secret, err = passphrase(path); err != nil {
-			return nil, err
-		}
-	}
-	if !none && len(secret) == 0 {
-		return nil, fmt.Errorf("%s needs a passphrase, or the explicit choice of none", path)
-	}
-	return key.PEM(secret)
-}
-
-// found writes a new PKI. The store's commit comes last, and makes it one.
-func (p *PKI) found(ctx context.Context, born []*newborn, policies []cert.OID) (issued []*Issued, err error) {
-	var made []string // by this call, and handed to nobody yet
-	defer func() {
-		if err != nil {
-			for _, path := range slices.Backward(made) {
-				_ = os.Remove(path) // err is what matters
-			}
-		}
-	}()
-	for _, folder := range []struct {
-		name string
-		mode fs.FileMode
-	}{{".", 0o755}, {"certs", 0o755}, {"keys", 0o700}} {
-		path := filepath.Join(p.dir, folder.name)
-		if _, err := os.Stat(path); err != nil {
-			made = append(made, path)
-		}
-		if err := durable.MkdirAll(path, folder.mode); err != nil {
-			return nil, err
-		}
-	}
-	write := func(path string, data []byte, mode fs.FileMode) error {
-		err := durable.WriteNew(path, data, mode)
-		if err == nil {
-			made = append(made, path)
-		}
-		return err
-	}
-	for _, n := range born {
-		if err := write(p.keyPath(keyRef(n.name)), n.keyFile, 0o600); err != nil {
-			return nil, err
-		}
-		if err := write(p.certPath(n.name), n.cert.PEM(), 0o644); err != nil {
-			return nil, err
-		}
-	}
-	if p, err = open(ctx, p.dir, p.opts, store.Create); err != nil {
 		return nil, err
 	}
 	defer p.Close()
-	made = append(made, filepath.Join(p.dir, store.FileName))
-	err = p.update(ctx, func(tx *store.Tx) error {
+	r, err := p.roster(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := p.checkVacant(r); err != nil {
+		return nil, err
+	}
+	plans, err := opts.plans()
+	if err != nil {
+		return nil, err
+	}
+	var born []*newborn
+	for _, pl := range plans {
+		if born != nil {
+			pl.parent = born[0].authority
+		}
+		n, err := p.conceive(r, pl)
+		if err != nil {
+			return nil, err
+		}
+		born = append(born, n)
+	}
+	_, err = p.reform(ctx, "root", func(f *reform) error {
+		if err := p.checkVacant(f.roster); err != nil {
+			return err
+		}
 		for _, n := range born {
-			record, err := n.record(tx, actorOf(ctx))
+			issued, err := f.enrol(n)
 			if err != nil {
 				return err
 			}
-			issued = append(issued, &Issued{Record: view(record, n.cert, p.now()), Warnings: n.warnings})
+			founded = append(founded, issued)
+			issued.Warnings, f.warnings = f.warnings, nil
 		}
-		return writePolicies(tx, actorOf(ctx), policies)
+		return writePolicies(f.tx, f.actor, opts.Policies)
 	})
 	if err != nil {
 		return nil, err
 	}
-	return issued, nil
+	return founded, nil
 }
 
-func (n *newborn) record(tx *store.Tx, actor string) (*store.Certificate, error) {
-	if err := tx.PutCA(actor, &store.CA{Name: n.name, Parent: n.parent, Status: store.Active, Certificate: n.cert.Raw(), KeyRef: keyRef(n.name)}); err != nil {
+func (p *PKI) checkVacant(r *roster) error {
+	if len(r.all) == 0 {
+		return nil
+	}
+	_ = p.writeCertificateFiles(r) // this may be the repeat of an Init that was cut off
+	return hint.With(errOccupied(p.dir, p.store.String()), "choose another folder with --dir, or add a CA: dlmsca ca add --help")
+}
+
+func (o InitOptions) plans() ([]plan, error) {
+	name := strings.TrimSpace(o.Name)
+	if name == "" {
+		return nil, errors.New("a PKI needs a name")
+	}
+	sub := plan{
+		name: "sub", template: o.SubTemplate, suite: cmp.Or(o.Suite, keys.P256), policies: o.Policies,
+		key: KeyOptions{HSM: o.HSM, Passphrase: o.Passphrase, NoPassphrase: o.NoPassphrase},
+	}
+	root := sub
+	if root.name, root.template = "root", o.RootTemplate; o.RootKey != nil {
+		root.key = *o.RootKey
+	}
+	if err := cmp.Or(checkKind(o.RootTemplate, true), checkKind(o.SubTemplate, false), root.named(name+" Root CA", "root")); err != nil {
 		return nil, err
 	}
-	if err := keepTemplate(tx, actor, n.template); err != nil {
-		return nil, err
+	if o.RootOnly {
+		return []plan{root}, nil
 	}
-	record := recordOf(cmp.Or(n.parent, n.name), n.cert)
-	setTemplate(record, n.template)
-	return record, tx.AddCertificates(store.Addition{Actor: actor, Certificate: record})
+	if uri, _ := hsm.ParseURI(sub.key.HSM); uri.NamesKey() && root.key.HSM == sub.key.HSM {
+		return nil, hint.With(errors.New("the HSM's URI names one key, but there are two CAs"), "name only the token, or the root's key with --root-hsm")
+	}
+	err := cmp.Or(sub.named(name+" Sub-CA", "sub-ca"), sub.key.check(sub.suite))
+	return []plan{root, sub}, err
+}
+
+// checkKind refuses a template that was named for the other kind of CA.
+func checkKind(t *templates.Template, root bool) error {
+	if t == nil || t.Profile().IsCA() && t.Profile().IsRoot() == root {
+		return nil
+	}
+	kind := profiles.SubCA
+	if root {
+		kind = profiles.Root
+	}
+	return fmt.Errorf("template %q has the profile %v, and cannot make the %v", t.Name(), t.Profile(), kind)
 }

@@ -133,11 +133,8 @@ func (j *job) issuer(r *roster, now time.Time) (*authority, error) {
 	if err := a.checkCanIssue(); err != nil {
 		return nil, err
 	}
-	for above := a; above != nil && above.cert != nil; above = above.parent {
-		if now.After(above.cert.NotAfter()) {
-			return nil, refuse(CannotIssue, "CA %q expired on %s", above.Name, above.cert.NotAfter().Format(time.DateOnly)).
-				fix("check the clock; then see dlmsca renew --help and dlmsca ca rollover --help")
-		}
+	if err := a.checkNotExpired(now); err != nil {
+		return nil, err
 	}
 	if !a.key.Suite().Certifies(j.key.Suite()) {
 		return nil, refuse(WrongSuite, "the key is %v but CA %q signs with %v (Green Book 9.2.6.5)", j.key.Suite(), a.Name, a.key.Suite()).

@@ -19,6 +19,8 @@ const (
 	Outlasts      Cause = "outlasts"       // the validity would pass the issuer's
 	TitleTaken    Cause = "title-taken"    // the title holds a certificate for another key
 	KeyTaken      Cause = "key-taken"      // the key is certified for another holder or profile
+	NameTaken     Cause = "name-taken"     // another CA has that name or subject
+	BadChain      Cause = "bad-chain"      // an imported certificate or CRL does not validate, or is not the CA's
 	IsRevoked     Cause = "revoked"        // the key or certificate is revoked or on hold
 	CannotIssue   Cause = "cannot-issue"   // the CA is revoked, retired, expired or not allowed to
 	NotFound      Cause = "not-found"      // no such certificate or CA

@@ -17,33 +17,48 @@ type RenewOptions struct {
 
 // Renew certifies a certificate's key again, with a new serial and validity,
 // under its CA or that CA's successor. The old certificate stays as it is.
+//
+// For one of the PKI's own CAs, the new certificate becomes the CA's, also in
+// certs/NAME.pem. A root signs its own, and a link is renewed as a link.
 func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued, error) {
-	j := &job{Request: Request{Template: opts.Template}, actor: actorOf(ctx), guard: guardOf(ctx)}
-	err := p.store.View(ctx, func(tx *store.Tx) error {
+	var j *job
+	var own *caRenewal
+	err := p.store.View(ctx, func(tx *store.Tx) (err error) {
+		if own, err = p.planCARenewal(tx, s, opts.Template); own != nil || err != nil {
+			return err
+		}
 		r, err := p.lookUpOne(tx, s)
-		if err != nil {
-			return err
-		}
-		if j.previous, err = renewable(r, s); err != nil {
-			return err
-		}
-		if j.CA = r.CA; j.Template == nil {
-			j.Template, err = templateOf(tx, r)
+		if err == nil {
+			j = p.renewal(ctx, r, s, opts.Template, func() (*templates.Template, error) { return templateOf(tx, r) })
 		}
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
+	if own != nil {
+		return p.renewCA(ctx, own)
+	}
+	return p.finish(ctx, j)
+}
+
+// renewal returns the admitted job that renews r, from t or else its original
+// template.
+func (p *PKI) renewal(ctx context.Context, r *store.Certificate, s Selector, t *templates.Template, original func() (*templates.Template, error)) *job {
+	j := &job{Request: Request{Template: t, CA: r.CA}, actor: actorOf(ctx), guard: guardOf(ctx)}
+	if j.previous, j.err = renewable(r, s); j.err == nil && t == nil {
+		j.Template, j.err = original()
+	}
+	if j.err != nil {
+		return j
+	}
 	key, err := j.previous.PublicKey()
 	if err != nil {
-		return nil, refusal(BadRequest, err)
+		j.err = refusal(BadRequest, err)
+	} else if j.err = p.admitKey(j, key); j.err == nil {
+		j.err = j.admitName(j.previous)
 	}
-	if err := p.admitKey(j, key); err != nil {
-		return nil, err
-	}
-	j.err = j.admitName(j.previous)
-	return p.finish(ctx, j)
+	return j
 }
 
 func renewable(r *store.Certificate, s Selector) (*cert.Certificate, error) {

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/csr"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 )
@@ -17,6 +18,8 @@ type authority struct {
 	*store.CA
 	cert *cert.Certificate // nil while requested
 	key  *keys.PublicKey   // nil while requested, or if it is of a kind unknown to us
+
+	request *csr.Request // in place of cert, while requested
 
 	parent, predecessor, successor *authority
 
@@ -28,6 +31,27 @@ func (a *authority) isRoot() bool {
 	return a.cert != nil && a.parent == nil && a.cert.Subject().Equal(a.cert.Issuer())
 }
 
+func (a *authority) subject() cert.Name {
+	if a.request != nil {
+		return a.request.Subject()
+	} else if a.cert != nil {
+		return a.cert.Subject()
+	}
+	return cert.Name{}
+}
+
+// publicKey is key, but known while the CA is requested too.
+func (a *authority) publicKey() *keys.PublicKey {
+	if a.request == nil {
+		return a.key
+	}
+	key, _ := a.request.PublicKey() // we made it
+	return key
+}
+
+// isBeingAdopted reports whether only a part of the CA's index is on record.
+func (a *authority) isBeingAdopted() bool { return a.Status == store.Requested && a.cert != nil }
+
 // A roster is all CAs at one moment. Each transaction reads its own, since
 // another process may revoke or retire a CA at any time.
 type roster struct {
@@ -35,7 +59,15 @@ type roster struct {
 	policies []cert.OID   // for templates that name none
 }
 
-const settingsSpace, policiesSetting = "settings", "policies"
+const (
+	settingsSpace, policiesSetting = "settings", "policies"
+
+	// requestSpace holds the request of each CA that has had to wait for one.
+	requestSpace = "ca-requests"
+
+	// maxDepth leaves room for an end entity in a path of 10 certificates.
+	maxDepth = 9
+)
 
 // roster reads the CAs in a transaction of its own. A folder that is about to
 // be founded has none.
@@ -66,6 +98,10 @@ func (p *PKI) readRoster(tx *store.Tx) (*roster, error) {
 			if a.key, _ = a.cert.PublicKey(); a.key != nil {
 				fingerprints = append(fingerprints, a.key.Fingerprint())
 			}
+		} else if der, err := tx.Value(requestSpace, a.Name); err == nil { // a fault fails the transaction
+			if a.request, err = csr.Parse(der); err != nil {
+				return nil, fmt.Errorf("the request of CA %q in the store: %w", a.Name, err)
+			}
 		}
 		r.all = append(r.all, a)
 	}
@@ -75,12 +111,49 @@ func (p *PKI) readRoster(tx *store.Tx) (*roster, error) {
 	}
 	for _, a := range r.all {
 		a.parent, a.predecessor, a.successor = r.find(a.Parent), r.find(a.Predecessor), r.find(a.Successor)
-		if a.key != nil && !a.isRoot() { // a revoked link does not stop a root
-			a.barred = barring(certified[a.key.Fingerprint()], storedState)
+		if a.key == nil || a.isRoot() { // a revoked link does not stop a root
+			continue
 		}
+		held := certified[a.key.Fingerprint()]
+		if held == nil && a.parent != nil { // an adopted index line has no key
+			if held, err = a.parent.recordsOf(tx, a.cert); err != nil {
+				return nil, err
+			}
+		}
+		a.barred = barring(held, storedState)
+	}
+	if err := r.checkLinks(); err != nil {
+		return nil, err
 	}
 	r.policies, err = readPolicies(tx)
 	return r, err
+}
+
+// recordsOf returns a's record with the serial of c, if there is one.
+func (a *authority) recordsOf(tx *store.Tx, c *cert.Certificate) ([]*store.Certificate, error) {
+	found, err := tx.BySerials(c.Serial())
+	return slices.DeleteFunc(found[c.Serial()], func(r *store.Certificate) bool { return r.CA != a.Name }), err
+}
+
+// checkLinks makes sure that every walk from CA to CA ends. Each change reads
+// the roster again before it commits, so a cycle is never stored.
+func (r *roster) checkLinks() error {
+	longer := func(a *authority, limit int, next func(*authority) *authority) bool {
+		for ; a != nil && limit > 0; limit-- {
+			a = next(a)
+		}
+		return a != nil
+	}
+	for _, a := range r.all {
+		if longer(a, maxDepth, func(a *authority) *authority { return a.parent }) {
+			return refuse(CannotIssue, "CA %q would be its own ancestor, or more than %d CAs deep", a.Name, maxDepth)
+		}
+		if longer(a, len(r.all), func(a *authority) *authority { return a.successor }) ||
+			longer(a, len(r.all), func(a *authority) *authority { return a.predecessor }) {
+			return refuse(CannotIssue, "CA %q would be its own successor", a.Name)
+		}
+	}
+	return nil
 }
 
 func (p *PKI) parseOnce(der []byte) (*cert.Certificate, error) {
@@ -126,12 +199,26 @@ func (r *roster) find(name string) *authority {
 	return nil
 }
 
+// holding returns the CA that has a key, or nil.
+func (r *roster) holding(key *keys.PublicKey) *authority {
+	for _, a := range r.all {
+		if key != nil && key.Equal(a.publicKey()) {
+			return a
+		}
+	}
+	return nil
+}
+
 func (r *roster) where(keep func(*authority) bool) []*authority {
 	return slices.DeleteFunc(slices.Clone(r.all), func(a *authority) bool { return !keep(a) })
 }
 
 // choose returns the CA of that name, or without one the only active Sub-CA.
+// Where there has never been a Sub-CA, a lone root takes that place.
 func (r *roster) choose(name string) (*authority, error) {
+	if len(r.all) == 0 {
+		return nil, refuse(NotFound, "this PKI has no CA, since its founding was cut off").fix("repeat the command that was to found it")
+	}
 	if name != "" {
 		if a := r.find(name); a != nil {
 			return a, nil
@@ -142,14 +229,24 @@ func (r *roster) choose(name string) (*authority, error) {
 	if usable := r.where(func(a *authority) bool { return slices.Contains(subs, a) && a.checkNotRevoked() == nil }); len(usable) > 0 {
 		subs = usable
 	}
+	if roots := r.activeRoots(); len(roots) == 1 && len(r.where((*authority).isRoot)) == len(r.all) {
+		return roots[0], nil
+	}
 	switch len(subs) {
 	case 0:
+		if waiting := r.where(func(a *authority) bool { return a.Status == store.Requested }); len(waiting) > 0 {
+			return nil, waiting[0].checkHasKey()
+		}
 		return nil, refuse(CannotIssue, "this PKI has no active Sub-CA").
 			fix("make one with dlmsca ca add, or name one of %s with --ca", names(r.all))
 	case 1:
 		return subs[0], nil
 	}
 	return nil, refuse(Ambiguous, "this PKI has several active Sub-CAs").fix("name one of %s with --ca", names(subs))
+}
+
+func (r *roster) activeRoots() []*authority {
+	return r.where(func(a *authority) bool { return a.Status == store.Active && a.isRoot() })
 }
 
 func names(list []*authority) string {
@@ -164,6 +261,9 @@ func names(list []*authority) string {
 func (a *authority) checkHasKey() error {
 	switch a.Status {
 	case store.Requested:
+		if a.isBeingAdopted() {
+			return refuse(CannotIssue, "the adoption of CA %q was cut off, so revocations may be missing", a.Name).fix("repeat dlmsca ca adopt %s", a.Name)
+		}
 		return refuse(CannotIssue, "CA %q is still waiting for its certificate", a.Name).fix("dlmsca ca import %s", a.Name)
 	case store.External:
 		return refuse(CannotIssue, "the key of CA %q is not in this PKI", a.Name).fix("run this where that key is kept")
@@ -176,7 +276,7 @@ func (a *authority) checkCanIssue() error {
 		return err
 	}
 	if a.Status == store.Retired {
-		return refuse(CannotIssue, "CA %q has been rolled over, and signs only CRLs", a.Name).fix("use --ca %s", a.current().Name)
+		return refuse(CannotIssue, "CA %q has been rolled over, and signs only CRLs", a.Name).fix("use --ca %s, or leave --ca out", a.current().Name)
 	}
 	return a.checkNotRevoked()
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 )
@@ -21,10 +22,11 @@ type Info struct {
 	Predecessor string `json:"predecessor,omitempty"`
 	Successor   string `json:"successor,omitempty"`
 
-	// These are zero while the CA waits for its certificate. Suite is also
-	// zero for another's CA whose key is of no suite.
-	Subject     string            `json:"subject,omitempty"`
-	Suite       keys.Suite        `json:"suite,omitempty"`
+	Subject string `json:"subject"`
+	// Suite is zero for another's CA whose key is of no suite.
+	Suite          keys.Suite `json:"suite,omitempty"`
+	KeyFingerprint string     `json:"key_fingerprint,omitempty"`
+	// These two are zero while the CA waits for its certificate.
 	NotAfter    time.Time         `json:"not_after,omitzero"`
 	Certificate *cert.Certificate `json:"certificate,omitempty"`
 	// Links certify a root's key under its predecessor or successor.
@@ -73,26 +75,22 @@ func (p *PKI) info(r *roster, a *authority) Info {
 	info := Info{
 		Name: a.Name, State: a.Status, Root: a.isRoot(), Default: a == chosen,
 		Parent: a.Parent, Predecessor: a.Predecessor, Successor: a.Successor,
-		Certificate: a.cert, Listed: a.Listed, CRLOutdated: a.CRLOutdated && a.Status != store.External,
+		Subject: a.subject().String(), Certificate: a.cert, Listed: a.Listed, CRLOutdated: a.CRLOutdated && a.Status != store.External,
 	}
 	if a.cert != nil {
-		info.Subject, info.NotAfter = a.cert.Subject().String(), a.cert.NotAfter()
+		info.NotAfter = a.cert.NotAfter()
 	}
-	if a.key != nil {
-		info.Suite = a.key.Suite()
+	if key := a.publicKey(); key != nil {
+		info.Suite, info.KeyFingerprint = key.Suite(), key.Fingerprint().String()
 	}
-	for _, der := range a.Links {
-		if link, err := p.parseOnce(der); err == nil { // it was parsed before it was stored
-			info.Links = append(info.Links, link)
-		}
-	}
+	info.Links = p.links(a)
 	if a.barred != nil {
 		info.Revocation = new(Revocation(a.barred.Revocation))
 	}
 	if a.KeyRef != "" {
-		info.Key = p.keyPath(a.KeyRef)
+		info.Key = p.keyPlace(a.KeyRef)
 		_, err := os.Stat(info.Key)
-		info.KeyHere = err == nil
+		info.KeyHere = err == nil || hsm.IsURI(a.KeyRef)
 	}
 	if !a.CRL.ThisUpdate.IsZero() { // adoption sets a number without a list
 		info.CRL = &CRLInfo{ThisUpdate: a.CRL.ThisUpdate, NextUpdate: a.CRL.NextUpdate}
@@ -101,4 +99,13 @@ func (p *PKI) info(r *roster, a *authority) Info {
 		}
 	}
 	return info
+}
+
+func (p *PKI) links(a *authority) (links []*cert.Certificate) {
+	for _, der := range a.Links {
+		if link, err := p.parseOnce(der); err == nil { // it was parsed before it was stored
+			links = append(links, link)
+		}
+	}
+	return links
 }

@@ -1,0 +1,275 @@
+package ca
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/big"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/hsm"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// AdoptOptions describes a CA that other software has run.
+type AdoptOptions struct {
+	// Name is as in [NewCA].
+	Name string
+	// Certificates are the CA's own and, if they are at hand, those above it.
+	Certificates []*cert.Certificate
+	// Key is the path of its key, or a PKCS#11 URI. [Options.Passphrase] opens
+	// it. A file is left alone, and copied to keys/NAME.pem.
+	Key string
+	// These two protect that copy, as in [KeyOptions].
+	Passphrase   func(key string) ([]byte, error)
+	NoPassphrase bool
+
+	// Index is the path of an index.txt of "openssl ca" or easy-rsa.
+	Index string
+	// Folder is searched, with all below it, for the CA's certificates.
+	Folder string
+	// CRLNumber is that of the next CRL. By default it is read from the file
+	// crlnumber beside Index.
+	CRLNumber *big.Int
+	// Progress is told how many certificates are on record.
+	Progress func(done, total int)
+}
+
+// Adopt takes over a CA with all its certificates and revocations, whatever
+// profile they follow. If dir holds no PKI, one is founded.
+//
+// Nothing is written until the whole index has been read. An adoption that is
+// cut off after that leaves a CA that signs nothing, and the same call finishes
+// it. Called again later, it takes in what has been added to the index.
+func Adopt(ctx context.Context, dir string, opts Options, o AdoptOptions) (*Result, error) {
+	if opts.Online {
+		return nil, errOnline()
+	}
+	if err := checkName(o.Name); err != nil {
+		return nil, err
+	}
+	p, err := openToFound(ctx, dir, opts)
+	if err != nil {
+		return nil, err
+	}
+	defer p.Close()
+	r, err := p.roster(ctx)
+	if err != nil {
+		return nil, err
+	}
+	ad := &adoption{AdoptOptions: o, p: p}
+	for _, step := range []func() error{
+		ad.openKey, func() error { return ad.checkPlace(r) }, ad.checkCertificate, ad.readCRLNumber,
+		func() error { return ad.survey(ctx) }, func() error { return ad.sealKey(r) },
+	} {
+		if err := step(); err != nil {
+			return nil, err
+		}
+	}
+	begun, err := p.reform(ctx, o.Name, ad.begin)
+	if err != nil {
+		return nil, err
+	}
+	if err := ad.bringIn(ctx); err != nil {
+		return nil, hint.With(err, "the same command again finishes the adoption")
+	}
+	return p.reform(ctx, o.Name, func(f *reform) error {
+		f.notes, f.warnings = begun.Notes, append(begun.Warnings, ad.warnings...)
+		return ad.finish(f)
+	})
+}
+
+type adoption struct {
+	AdoptOptions
+	p *PKI
+
+	cert     *cert.Certificate
+	key      keptKey
+	warnings []string
+	stock
+}
+
+func (ad *adoption) warnf(format string, args ...any) {
+	ad.warnings = append(ad.warnings, fmt.Sprintf(format, args...))
+}
+
+// openKey also finds the CA's own certificate, by that key.
+func (ad *adoption) openKey() error {
+	var foreign error
+	signs := false
+	for _, c := range ad.Certificates {
+		key, err := c.PublicKey()
+		if err == nil && key.Suite() == 0 {
+			err = fmt.Errorf("it is %v", key)
+		}
+		foreign, signs = cmp.Or(foreign, err), signs || err == nil
+	}
+	if foreign != nil && !signs {
+		return refuse(WrongSuite, "dlmsca signs with P-256, P-384 and GOST paramSetB (Green Book 9.2.6.5), but not with this CA's key: %w", foreign).
+			fix("let the old software go on making that CA's CRLs, and found a new one with dlmsca init")
+	}
+	key, err := ad.p.openKey(ad.Key, ad.p.opts.Passphrase)
+	if err != nil {
+		return err
+	}
+	if ad.key.PrivateKey = key; hsm.IsURI(ad.Key) {
+		uri, _ := hsm.ParseURI(ad.Key) // it has just been opened
+		ad.key.ref = uri.String()
+	}
+	for _, c := range slices.SortedStableFunc(slices.Values(ad.Certificates), newerFirst) {
+		if public, _ := c.PublicKey(); public != nil && public.Equal(key.Public()) {
+			ad.cert = c
+			return nil
+		}
+	}
+	return refuse(BadChain, "the certificate is for another key than %s", cmp.Or(ad.key.ref, ad.Key)).fix("name the CA's own certificate and key")
+}
+
+// checkPlace allows a name that is free, or that is this very CA's.
+func (ad *adoption) checkPlace(r *roster) error {
+	switch a := r.holding(ad.key.Public()); {
+	case a != nil && a.Name != ad.Name:
+		return refuse(KeyTaken, "that is the key of CA %q", a.Name).fix("adopt it under that name")
+	case a != nil && a.cert == nil:
+		return a.checkHasKey()
+	case a != nil:
+		return nil
+	}
+	// After a restore, the folder may hold the file of a CA that the store lacks.
+	if c := readCACertificate(ad.p.certPath(ad.Name)); c != nil && sameKey(c, ad.cert) && r.find(ad.Name) == nil {
+		return nil
+	}
+	return ad.p.checkNewName(r, ad.Name)
+}
+
+func (ad *adoption) checkCertificate() error {
+	c := ad.cert
+	_, limited := c.Extensions().Find(cert.OIDKeyUsage)
+	renew := fmt.Sprintf("dlmsca renew %s certifies its key again", ad.p.certPath(ad.Name))
+	switch {
+	case isSelfIssued(c) && errors.Is(c.CheckSignature(ad.key.Public()), keys.ErrSignature):
+		return refuse(BadChain, "the certificate names itself as its issuer, but its own key did not sign it")
+	case c.Version() == 1 && isSelfIssued(c): // its users took it for a CA by trusting it
+		ad.warnf("the root's certificate is of version 1, so it signs CRLs but cannot issue: %s", renew)
+	case !c.IsCA():
+		return refuse(BadChain, "the certificate of %q is not a CA's: it lacks basicConstraints with cA TRUE", c.Subject())
+	case limited && !c.KeyUsage().Has(cert.KeyCertSign):
+		return refuse(BadChain, "the key usage of %q is %v, which signs no certificates", c.Subject(), c.KeyUsage())
+	case limited && !c.KeyUsage().Has(cert.CRLSign):
+		ad.warnf("the CA's key usage lacks cRLSign, so it cannot sign CRLs: %s", renew)
+	}
+	if ad.p.now().After(c.NotAfter()) {
+		ad.warnf("the CA expired on %s, so it cannot issue: %s", c.NotAfter().Format(time.DateOnly), renew)
+	}
+	return nil
+}
+
+func (ad *adoption) readCRLNumber() error {
+	if ad.CRLNumber == nil && ad.Index != "" {
+		path := filepath.Join(filepath.Dir(ad.Index), "crlnumber")
+		data, err := input.ReadFile(path, nil, 1<<10)
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		text, _ := input.Text(data)
+		var ok bool
+		if ad.CRLNumber, ok = new(big.Int).SetString(strings.TrimSpace(text), 16); err == nil && !ok {
+			return hint.With(fmt.Errorf("%s does not hold one number in hex", path), "mend it, or give the next CRL's number with --crl-number")
+		}
+	}
+	const maxBits = 159 // RFC 5280 5.2.3
+	if n := ad.CRLNumber; n != nil && (n.Sign() < 0 || n.BitLen() > maxBits) {
+		return refuse(BadRequest, "the CRL number %v is negative, or longer than 20 octets", n)
+	}
+	return nil
+}
+
+func (ad *adoption) sealKey(r *roster) (err error) {
+	if a := r.find(ad.Name); ad.key.ref != "" || a != nil && a.KeyRef != "" {
+		return nil
+	}
+	source, errSource := os.Stat(ad.Key)
+	if target, err := os.Stat(ad.p.keyPlace(keyRef(ad.Name))); errSource == nil && err == nil && os.SameFile(source, target) {
+		ad.key.ref = keyRef(ad.Name)
+		return nil
+	}
+	ad.key, err = ad.p.sealKey(ad.Name, ad.key.PrivateKey, KeyOptions{Passphrase: ad.Passphrase, NoPassphrase: ad.NoPassphrase})
+	return err
+}
+
+// begin records the CA as requested, in which state it signs nothing.
+func (ad *adoption) begin(f *reform) error {
+	if err := ad.checkPlace(f.roster); err != nil {
+		return err
+	}
+	record := &store.CA{Name: ad.Name, Certificate: ad.cert.Raw()}
+	if a := f.find(ad.Name); a != nil {
+		record = a.CA
+	}
+	fresh := record.KeyRef == ""
+	if fresh {
+		record.Status, record.KeyRef = store.Requested, ad.key.ref
+		f.warnOf(ad.Name, profiles.Lint(ad.cert, profiles.Options{}).AtLeast(profiles.Error))
+	}
+	if next := ad.CRLNumber; next != nil {
+		record.CRL.Number = highest(record.CRL.Number, new(big.Int).Sub(next, big.NewInt(1)))
+	} else if record.CRL.Number == nil {
+		f.warnf("no CRL number is known, so the next is 1: if the CA has numbered CRLs, adopt it again with --crl-number")
+	}
+	if err := f.put(record); err != nil {
+		return err
+	}
+	if err := ad.placeUnderParent(f); err != nil || !fresh {
+		return err
+	}
+	return f.keep(ad.key)
+}
+
+func (ad *adoption) placeUnderParent(f *reform) error {
+	if a := f.find(ad.Name); a.isRoot() || a.parent != nil {
+		return nil
+	}
+	in := newIntake(f, ad.Certificates)
+	if in.adopting = true; in.at.After(ad.cert.NotAfter()) {
+		in.at = ad.cert.NotBefore()
+	}
+	path, err := in.pathOf(ad.cert)
+	switch {
+	case err == nil:
+		return in.place(path)
+	case len(ad.Certificates) > 1:
+		return refusal(BadChain, errors.Unwrap(err)).fix("give the whole chain up to the root, or the CA's certificate alone")
+	}
+	f.warnf("the CA's parent is unknown here (%v): dlmsca ca import %s takes the chain", errors.Unwrap(err), ad.Name)
+	return nil
+}
+
+func (ad *adoption) finish(f *reform) error {
+	a := f.find(ad.Name)
+	f.notef("brought in %d certificates, %d of them revoked or on hold; %d were on record already", ad.added, ad.listed, ad.total-ad.added)
+	if ad.changed > 0 {
+		f.notef("took in %d later revocations", ad.changed)
+	}
+	// A root's own record comes last, since the index may use its serial.
+	if a.isRoot() {
+		if err := newIntake(f, nil).take(a, a, a.cert); err != nil {
+			return err
+		}
+	}
+	if a = f.find(ad.Name); a.Status != store.Requested {
+		return nil
+	}
+	a.Status = store.Active
+	return f.put(a.CA)
+}

@@ -1,0 +1,261 @@
+package ca
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"iter"
+	"maps"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/ca/internal/index"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+// The stock of an adoption is what the CA has issued. The index and the
+// certificates are read twice, so that memory holds only serials and paths.
+type stock struct {
+	files   map[cert.Serial]source
+	indexed map[cert.Serial]int // the line
+	loose   []cert.Serial       // in the folder, but not in the index
+
+	total, added, listed, changed int
+}
+
+// A source is a file of one certificate, or one certificate of a bundle.
+type source struct {
+	path string
+	der  []byte
+}
+
+// survey reads everything once, so that damage shows before anything is written.
+func (ad *adoption) survey(ctx context.Context) error {
+	ad.files, ad.indexed = map[cert.Serial]source{}, map[cert.Serial]int{}
+	bare := 0
+	for e, err := range ad.entries(ctx) {
+		if err != nil {
+			return err
+		}
+		if first, ok := ad.indexed[e.Serial]; ok {
+			return ad.damaged(fmt.Errorf("line %d: the serial %v is in line %d too", e.Line, e.Serial, first))
+		}
+		ad.indexed[e.Serial] = e.Line
+	}
+	if err := ad.searchFolder(ctx); err != nil {
+		return err
+	}
+	for serial := range ad.indexed {
+		if _, ok := ad.files[serial]; !ok {
+			bare++
+		}
+	}
+	ad.loose = slices.DeleteFunc(slices.Collect(maps.Keys(ad.files)), func(s cert.Serial) bool { return ad.indexed[s] != 0 })
+	slices.SortFunc(ad.loose, func(a, b cert.Serial) int { return cmp.Or(a.Len()-b.Len(), bytes.Compare(a.Bytes(), b.Bytes())) })
+	ad.total = len(ad.indexed) + len(ad.loose)
+
+	if ad.Index == "" {
+		ad.warnf("without an index, nothing that the CA has revoked is known: dlmsca ca import %s takes in its last CRL", ad.Name)
+	} else if len(ad.loose) > 0 {
+		ad.warnf("certificates that the index lacks were taken as valid: %s", some(project(ad.loose, cert.Serial.String)))
+	}
+	if bare > 0 {
+		ad.warnf("certificates that are known by their index line alone, so that their keys are not: %d", bare)
+	}
+	return nil
+}
+
+func (ad *adoption) damaged(err error) error {
+	return hint.With(input.FileError(ad.Index, err), "mend that line, perhaps from index.txt.old; to skip it could drop a revocation")
+}
+
+func (ad *adoption) entries(ctx context.Context) iter.Seq2[index.Entry, error] {
+	return func(yield func(index.Entry, error) bool) {
+		if ad.Index == "" {
+			return
+		}
+		info, err := os.Stat(ad.Index)
+		if err == nil && !info.Mode().IsRegular() {
+			err = errors.New("the index must be a file, since it is read twice")
+		}
+		var file *os.File
+		if err == nil {
+			file, err = os.Open(ad.Index)
+		}
+		if err != nil {
+			yield(index.Entry{}, input.FileError(ad.Index, err))
+			return
+		}
+		defer file.Close()
+		for e, err := range index.Read(file) {
+			if err != nil {
+				err = ad.damaged(err)
+			}
+			if !yield(e, cmp.Or(err, ctx.Err())) {
+				return
+			}
+		}
+	}
+}
+
+var certificateFile = regexp.MustCompile(`(?i)\.(pem|crt|cer|der|p7b)$`)
+
+func (ad *adoption) searchFolder(ctx context.Context) error {
+	if ad.Folder == "" {
+		return nil
+	}
+	if info, err := os.Stat(ad.Folder); err != nil || !info.IsDir() {
+		return input.FileError(ad.Folder, cmp.Or(err, errors.New("this is not a folder")))
+	}
+	ad.key.Public().Precompute()
+	var unreadable []string
+	err := fs.WalkDir(os.DirFS(ad.Folder), ".", func(name string, entry fs.DirEntry, err error) error {
+		path := filepath.Join(ad.Folder, name)
+		if err != nil || entry.IsDir() || !certificateFile.MatchString(name) {
+			return cmp.Or(input.FileError(path, err), ctx.Err())
+		}
+		found, err := readAnyCertificates(path)
+		if err != nil {
+			unreadable = append(unreadable, path)
+		}
+		for _, c := range found {
+			if _, seen := ad.files[c.Serial()]; seen || !ad.issued(c) {
+				continue
+			}
+			if ad.files[c.Serial()] = (source{path: path}); len(found) > 1 {
+				ad.files[c.Serial()] = source{der: c.Raw()}
+			}
+		}
+		return ctx.Err()
+	})
+	if unreadable != nil {
+		ad.warnf("unreadable files were passed over: %s", some(unreadable))
+	}
+	return err
+}
+
+// readAnyCertificates finds none in a key, request or CRL, and calls that no error.
+func readAnyCertificates(path string) ([]*cert.Certificate, error) {
+	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
+		return nil, err
+	}
+	data, err := input.ReadFile(path, nil, input.BundleLimit)
+	if err != nil {
+		return nil, err
+	}
+	found, err := cert.Decode(data)
+	if err != nil {
+		objects, errAny := input.Decode(data)
+		if errAny == nil && !slices.ContainsFunc(objects, func(o input.Object) bool { return o.Kind == input.Certificate }) {
+			return nil, nil
+		}
+	}
+	return found, err
+}
+
+// issued reports whether the CA issued c to another. A signature of a kind that
+// is not verified here, such as one over SHA-1, is taken on trust.
+func (ad *adoption) issued(c *cert.Certificate) bool {
+	return chain.SameName(c.Issuer(), ad.cert.Subject()) && !sameKey(c, ad.cert) && !errors.Is(c.CheckSignature(ad.key.Public()), keys.ErrSignature)
+}
+
+func (ad *adoption) recordOf(e index.Entry) (*store.Certificate, error) {
+	r := &store.Certificate{CA: ad.Name, Serial: e.Serial, Subject: e.Subject, NotAfter: e.NotAfter, State: store.Valid}
+	if title, err := systitle.Parse(e.CommonName); err == nil {
+		r.HasTitle, r.Title = true, title
+	}
+	if from, ok := ad.files[e.Serial]; ok {
+		var err error
+		if from.der == nil {
+			if from.der, err = input.ReadFile(from.path, nil, input.BundleLimit); err != nil {
+				return nil, err
+			}
+		}
+		found, err := cert.Decode(from.der)
+		if err != nil || found[0].Serial() != e.Serial {
+			return nil, fmt.Errorf("%s has changed during the adoption", from.path)
+		}
+		r = recordOf(ad.Name, found[0])
+	}
+	if r.Adopted = true; !e.RevokedAt.IsZero() {
+		r.State, r.Revocation = store.Revoked, store.Revocation{Time: e.RevokedAt, Reason: e.Reason, InvalidSince: e.InvalidSince}
+		if e.Reason == cert.CertificateHold {
+			r.State = store.OnHold
+		}
+	}
+	return r, nil
+}
+
+// bringIn commits a page at a time. The index comes last, in its own order,
+// since a key is judged by its newest record.
+func (ad *adoption) bringIn(ctx context.Context) error {
+	const pageSize = 4 * store.MaxPage
+	var page []*store.Certificate
+	done := 0
+	flush := func() error {
+		err := ad.p.update(ctx, func(tx *store.Tx) error { return ad.write(tx, actorOf(ctx), page) })
+		if done, page = done+len(page), nil; err == nil && ad.Progress != nil {
+			ad.Progress(done, ad.total)
+		}
+		return err
+	}
+	add := func(e index.Entry) error {
+		r, err := ad.recordOf(e)
+		if page = append(page, r); err != nil || len(page) < pageSize {
+			return err
+		}
+		return flush()
+	}
+	for _, serial := range ad.loose {
+		if err := add(index.Entry{Serial: serial}); err != nil {
+			return err
+		}
+	}
+	for e, err := range ad.entries(ctx) {
+		if err == nil {
+			err = add(e)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if done+len(page) != ad.total {
+		return fmt.Errorf("%s has changed during the adoption: stop the software that uses it", ad.Index)
+	}
+	return flush()
+}
+
+// write adds what is new, and takes in the revocation of what is not.
+func (ad *adoption) write(tx *store.Tx, actor string, page []*store.Certificate) error {
+	known, err := tx.BySerials(project(page, func(r *store.Certificate) cert.Serial { return r.Serial })...)
+	if err != nil {
+		return err
+	}
+	var additions []store.Addition
+	var changes []store.Change
+	for _, r := range page {
+		switch old := issuedBy(known[r.Serial], ad.Name); {
+		case old == nil:
+			if additions = append(additions, store.Addition{Actor: actor, Certificate: r}); r.State.Listed() {
+				ad.listed++
+			}
+		case old.DER != nil && !old.NotAfter.Equal(r.NotAfter):
+			return refuse(BadChain, "CA %q has another certificate with the serial %v on record", ad.Name, r.Serial)
+		case r.State.Listed() && old.State != r.State && old.State != store.Revoked:
+			changes = append(changes, store.Change{Actor: actor, ID: old.ID, State: r.State, Revocation: r.Revocation})
+		}
+	}
+	ad.added, ad.changed = ad.added+len(additions), ad.changed+len(changes)
+	return cmp.Or(tx.AddCertificates(additions...), tx.ChangeStates(changes...))
+}

@@ -1,0 +1,144 @@
+package ca
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// HealthOptions says how far ahead to look. It may be left zero.
+type HealthOptions struct {
+	// CAWithin is for the CAs' own certificates. The default is a year.
+	CAWithin time.Duration
+	// CRLWithin is for each CRL's next update. The default is a quarter of
+	// that list's life.
+	CRLWithin time.Duration
+	// Within is for all other certificates. The default is 30 days.
+	Within time.Duration
+	// OnlyCAs leaves those out, and with them any reading of all records.
+	OnlyCAs bool
+}
+
+// Health is what an operator must see to.
+type Health struct {
+	CAs []Info `json:"cas"`
+	// Expiring counts the certificates that [PKI.RenewDue] would take up, and
+	// Soonest holds the first 20 to end.
+	Expiring int      `json:"expiring"`
+	Soonest  []Record `json:"soonest"`
+	// Problems is empty if all is well.
+	Problems []Problem `json:"problems"`
+}
+
+// A Problem is one thing to see to.
+type Problem struct {
+	// Kind is ca-expiry, ca-revoked, ca-unfinished, crl-due, crl-outdated or
+	// certificate-expiry. Later versions may add more.
+	Kind    string `json:"kind"`
+	CA      string `json:"ca,omitempty"`
+	Message string `json:"message"`
+	Fix     string `json:"fix"`
+}
+
+// Health looks for what has run out or soon will. It opens no key, and reads
+// the certificates only if some are about to expire.
+func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
+	const day, listed = 24 * time.Hour, 20
+	r, err := p.roster(ctx)
+	if err != nil {
+		return nil, err
+	}
+	h, now := &Health{CAs: []Info{}, Soonest: []Record{}, Problems: []Problem{}}, p.now()
+	opts.CAWithin = cmp.Or(opts.CAWithin, 365*day)
+	for _, a := range r.all {
+		info := p.info(r, a)
+		h.CAs = append(h.CAs, info)
+		if h.checkCA(r, a, now, opts.CAWithin) {
+			h.checkCRL(info, now, opts.CRLWithin)
+		}
+	}
+	if opts.OnlyCAs {
+		return h, nil
+	}
+	var soonest []*store.Certificate
+	before := now.Add(cmp.Or(opts.Within, 30*day))
+	err = p.eachDue(ctx, Query{ExpiresBefore: before}, func(due []*store.Certificate) error {
+		h.Expiring, soonest = h.Expiring+len(due), append(soonest, due...)
+		slices.SortStableFunc(soonest, func(a, b *store.Certificate) int { return a.NotAfter.Compare(b.NotAfter) })
+		soonest = soonest[:min(len(soonest), listed)]
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, r := range soonest {
+		h.Soonest = append(h.Soonest, view(r, nil, now))
+	}
+	if h.Expiring > 0 {
+		h.add("certificate-expiry", "", "dlmsca renew --expires-within SPAN; revoke those that are no longer needed",
+			"certificates that end by %s and are not renewed: %d", before.Format(time.DateOnly), h.Expiring)
+	}
+	return h, nil
+}
+
+func (h *Health) add(kind, name, fix, format string, args ...any) {
+	h.Problems = append(h.Problems, Problem{Kind: kind, CA: name, Message: fmt.Sprintf(format, args...), Fix: fix})
+}
+
+// checkCA reports whether the CA's CRL still matters. A CA is never removed, so
+// one that is revoked or has expired must fall silent once nothing needs it.
+func (h *Health) checkCA(r *roster, a *authority, now time.Time, within time.Duration) bool {
+	issues := func(a *authority) bool { return a.Status == store.Active && a.checkNotRevoked() == nil }
+	switch {
+	case a.isBeingAdopted():
+		h.add("ca-unfinished", a.Name, "repeat dlmsca ca adopt "+a.Name, "the adoption of CA %q was cut off", a.Name)
+		return false
+	case a.cert == nil:
+		return false
+	case a.checkNotRevoked() != nil:
+		if a.Status == store.Active && len(r.where(func(a *authority) bool { return issues(a) && !a.isRoot() })) == 0 {
+			h.add("ca-revoked", a.Name, "dlmsca ca rollover "+a.Name, "CA %q or one above it is revoked or on hold, and no other Sub-CA issues", a.Name)
+		}
+		return false
+	}
+	needed := slices.ContainsFunc(r.where(issues), func(below *authority) bool {
+		for below != nil && below != a {
+			below = below.parent
+		}
+		return below == a
+	})
+	end, fix := a.cert.NotAfter(), "dlmsca renew certifies its key again; see also dlmsca ca rollover --help"
+	if a.Status == store.External || a.parent != nil && a.parent.Status == store.External {
+		fix = "have it renewed where its issuer's key is, then dlmsca ca import"
+	}
+	switch {
+	case now.After(end) && needed:
+		h.add("ca-expiry", a.Name, fix, "CA %q expired on %s", a.Name, end.Format(time.DateOnly))
+	case !now.After(end) && now.Add(within).After(end):
+		h.add("ca-expiry", a.Name, fix, "CA %q expires on %s", a.Name, end.Format(time.DateOnly))
+	}
+	return !now.After(end)
+}
+
+func (h *Health) checkCRL(a Info, now time.Time, within time.Duration) {
+	fix := "dlmsca crl --ca " + a.Name
+	if a.State == store.External {
+		fix = fmt.Sprintf("get its next CRL, then dlmsca ca import %s FILE", a.Name)
+	}
+	if a.CRLOutdated {
+		h.add("crl-outdated", a.Name, fix, "CA %q has revocations or releases that no CRL shows yet", a.Name)
+	}
+	if a.CRL == nil || a.CRL.NextUpdate.IsZero() {
+		return
+	}
+	switch next := a.CRL.NextUpdate; {
+	case now.After(next):
+		h.add("crl-due", a.Name, fix, "the CRL of CA %q is stale since %s", a.Name, next.Format(time.RFC3339))
+	case now.Add(cmp.Or(within, next.Sub(a.CRL.ThisUpdate)/4)).After(next):
+		h.add("crl-due", a.Name, fix, "the next CRL of CA %q is due by %s", a.Name, next.Format(time.RFC3339))
+	}
+}

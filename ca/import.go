@@ -1,0 +1,120 @@
+package ca
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// An Import is what has come from a CA's parent, in any order.
+type Import struct {
+	// Certificates are the CA's own, first or renewed, and those above it up
+	// to a root. What the PKI knows already may be left out.
+	Certificates []*cert.Certificate
+	// CRLs are whole lists of any CA of the PKI, or among Certificates.
+	CRLs []*crl.List
+}
+
+// Import takes in, for the named CA, all of in or nothing. It needs no key.
+//
+// The CA's certificate must be for its key, follow the profile and validate
+// now; a requested CA then becomes active. The CAs above are recorded as
+// external, and their root is trusted from then on: compare its fingerprint.
+//
+// A CRL must verify, and be no older than the last. It is published as
+// crls/NAME.crl, and a CA that it lists stops issuing.
+func (p *PKI) Import(ctx context.Context, name string, in Import) (*Result, error) {
+	if p.opts.Online && len(in.Certificates) > 0 {
+		return nil, errOnline()
+	}
+	if name == "" || len(in.Certificates)+len(in.CRLs) == 0 {
+		return nil, refuse(BadRequest, "an import needs a CA's name, and a certificate or CRL")
+	}
+	var signers []string
+	result, err := p.reform(ctx, name, func(f *reform) error {
+		a, err := f.choose(name)
+		if err != nil {
+			return refusal(NotFound, errors.Unwrap(err)).fix("dlmsca ca list shows the CAs, and dlmsca ca request makes one to import into")
+		}
+		if a.isBeingAdopted() {
+			return a.checkHasKey()
+		}
+		if len(in.Certificates) > 0 {
+			if err := newIntake(f, in.Certificates).importFor(a); err != nil {
+				return err
+			}
+		}
+		lists := slices.SortedStableFunc(slices.Values(in.CRLs), func(a, b *crl.List) int { return a.ThisUpdate().Compare(b.ThisUpdate()) })
+		for _, list := range lists {
+			signer, err := f.importCRL(list)
+			if err != nil {
+				return err
+			}
+			signers = append(signers, signer)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return result, p.publishRecorded(ctx, signers)
+}
+
+func (in *intake) importFor(a *authority) error {
+	name, waiting := a.Name, a.Status == store.Requested
+	i := slices.IndexFunc(in.given, func(c *cert.Certificate) bool {
+		return in.holderOf(c) == a && (!a.isRoot() || isSelfIssued(c))
+	})
+	switch {
+	case i >= 0:
+		if err := in.placeOwn(a, in.given[i]); err != nil {
+			return err
+		}
+	case waiting:
+		return errOtherKey(a, in.given)
+	case a.parent == nil && !a.isRoot(): // adopted without its chain
+		if err := in.placeOwn(a, a.cert); err != nil {
+			return err
+		}
+	}
+	if err := in.placeOthers(); err != nil {
+		return err
+	}
+	if len(in.placed) == 0 {
+		return errOtherKey(a, in.given)
+	}
+	in.warnOfUnplaced()
+	if !waiting {
+		return nil
+	}
+	activated := in.find(name)
+	activated.Status = store.Active
+	if err := in.put(activated.CA); err != nil {
+		return err
+	}
+	return in.succeed(name)
+}
+
+func (in *intake) placeOwn(a *authority, c *cert.Certificate) error {
+	if a.cert != nil && isOutdated(a, c) {
+		return refuse(BadChain, "certificate %v is older than the one that CA %q has (%v)", c.Serial(), a.Name, a.cert.Serial())
+	}
+	if a.request != nil && !c.Subject().Equal(a.subject()) {
+		in.warnf("the parent named the CA %v, where the request asked for %v", c.Subject(), a.subject())
+	}
+	path, err := in.pathOf(c)
+	if err != nil {
+		return err
+	}
+	return in.place(path)
+}
+
+func errOtherKey(a *authority, given []*cert.Certificate) error {
+	subjects := project(given, func(c *cert.Certificate) string { return `"` + c.Subject().String() + `"` })
+	return refuse(BadChain, "no certificate is for the key of CA %q: each is for another key (%s)", a.Name, some(subjects)).
+		fix("the key's SHA-256 must be %v: compare with dlmsca inspect", a.publicKey().Fingerprint())
+}

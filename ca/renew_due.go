@@ -1,0 +1,156 @@
+package ca
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"iter"
+	"slices"
+	"time"
+
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// A Renewal is the outcome for one certificate of [PKI.RenewDue].
+type Renewal struct {
+	Old Record
+	Outcome
+}
+
+// RenewDue renews the valid certificates that q selects, whose ExpiresBefore
+// must be set, and yields each outcome once it is on disk. A fault ends it with
+// an error.
+//
+// It can be repeated. It leaves out a certificate whose key has one that ends
+// later, a renewal in the first half of its life, and the PKI's own CAs.
+func (p *PKI) RenewDue(ctx context.Context, q Query, opts RenewOptions) iter.Seq2[Renewal, error] {
+	return func(yield func(Renewal, error) bool) {
+		if q.ExpiresBefore.IsZero() {
+			yield(Renewal{}, refuse(BadRequest, "a renewal in bulk needs the time before which the certificates end"))
+			return
+		}
+		errStopped, originals := errors.New("stopped"), templateCache{}
+		err := p.eachDue(ctx, q, func(due []*store.Certificate) error {
+			jobs, err := p.renewals(ctx, due, opts.Template, originals)
+			if err != nil {
+				return err
+			}
+			p.prepare(ctx, jobs)
+			p.commit(ctx, jobs, nil)
+			for i, j := range jobs {
+				refused, ok := errors.AsType[*Refusal](j.err)
+				if j.err != nil && !ok {
+					return j.err
+				}
+				if !yield(Renewal{view(due[i], j.previous, p.now()), Outcome{Issued: j.issued, Refusal: refused}}, nil) {
+					return errStopped
+				}
+			}
+			return nil
+		})
+		if err != nil && !errors.Is(err, errStopped) {
+			yield(Renewal{}, err)
+		}
+	}
+}
+
+// A templateCache spares each certificate the parsing of its template.
+type templateCache map[templateID]*templates.Template
+
+type templateID struct {
+	name   string
+	digest [sha256.Size]byte
+}
+
+func (c templateCache) of(tx *store.Tx, r *store.Certificate) (t *templates.Template, err error) {
+	id := templateID{r.Template, r.TemplateDigest}
+	if c[id] == nil {
+		c[id], err = templateOf(tx, r)
+	}
+	return c[id], err
+}
+
+func (p *PKI) renewals(ctx context.Context, due []*store.Certificate, t *templates.Template, originals templateCache) (jobs []*job, err error) {
+	err = p.store.View(ctx, func(tx *store.Tx) error {
+		roster, err := p.readRoster(tx)
+		if err != nil {
+			return err
+		}
+		for _, r := range due {
+			j := p.renewal(ctx, r, Selector{}, t, func() (*templates.Template, error) { return originals.of(tx, r) })
+			switch issuer := roster.find(r.CA).current(); {
+			case j.err != nil:
+			case j.previous.IsCA():
+				j.err = refuse(BadRequest, "a CA's certificate is not renewed in bulk").fix("dlmsca renew %v", r.Serial)
+			case issuer.cert != nil && !issuer.cert.NotAfter().After(r.NotAfter):
+				j.err = refuse(Outlasts, "CA %q ends no later than the certificate does", issuer.Name).fix("renew that CA, or roll it over")
+			}
+			jobs = append(jobs, j)
+		}
+		return nil
+	})
+	return jobs, err
+}
+
+// eachDue visits, a page at a time, the certificates that need renewing.
+func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certificate) error) error {
+	now, expiring := p.now(), 0
+	var own []keys.Fingerprint
+	err := p.store.View(ctx, func(tx *store.Tx) error {
+		r, err := p.readRoster(tx)
+		if err != nil {
+			return err
+		}
+		for _, a := range r.where(func(a *authority) bool { return a.key != nil }) {
+			own = append(own, a.key.Fingerprint())
+		}
+		days, err := tx.Expiring(now, q.ExpiresBefore)
+		expiring = len(days)
+		return err
+	})
+	if err = cmp.Or(err, p.checkCAName(ctx, q.CA)); err != nil || expiring == 0 {
+		return err // the counts have saved reading every record
+	}
+
+	const pageSize = 512
+	var page []*store.Certificate
+	flush := func() error {
+		due, err := p.unrenewed(ctx, page, now)
+		if page = nil; err != nil || len(due) == 0 {
+			return err
+		}
+		return visit(due)
+	}
+	query := store.Query{CA: q.CA, Title: q.Title, Profile: q.Profile, State: store.Valid, ExpiresBefore: q.ExpiresBefore}
+	err = p.store.EachCertificate(ctx, query, func(r *store.Certificate) error {
+		if now.After(r.NotAfter) || slices.Contains(own, r.Key) {
+			return nil
+		}
+		if page = append(page, r); len(page) < pageSize {
+			return nil
+		}
+		return flush()
+	})
+	if err != nil {
+		return err
+	}
+	return flush()
+}
+
+func (p *PKI) unrenewed(ctx context.Context, page []*store.Certificate, now time.Time) (due []*store.Certificate, err error) {
+	var held map[keys.Fingerprint][]*store.Certificate
+	err = p.store.View(ctx, func(tx *store.Tx) (err error) {
+		fingerprints := project(page, func(r *store.Certificate) keys.Fingerprint { return r.Key })
+		held, err = tx.ByKeys(slices.DeleteFunc(fingerprints, func(f keys.Fingerprint) bool { return f == keys.Fingerprint{} })...)
+		return err
+	})
+	return slices.DeleteFunc(page, func(r *store.Certificate) bool {
+		young := now.Unix() < (r.NotBefore.Unix()+r.NotAfter.Unix())/2
+		return slices.ContainsFunc(held[r.Key], func(other *store.Certificate) bool {
+			return other.State == store.Valid && (other.ID > r.ID || other.NotAfter.After(r.NotAfter)) || other.ID < r.ID && young
+		})
+	}), err
+}
