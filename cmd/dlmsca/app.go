@@ -7,17 +7,20 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hsm"
 )
 
 // app is what every command works with: the streams and the common flags.
 type app struct {
 	*cli.Session
 	server serverFlags
+	tokens hsm.Tokens // of keys that a flag names by URI
 }
 
 // run executes one command line and returns its exit status.
 func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	a := &app{Session: cli.NewSession(stdin, stdout, stderr)}
+	defer a.tokens.Close()
 	return a.Execute(ctx, a.rootCommand(), args)
 }
 

@@ -30,6 +30,7 @@ also kept in DER as crls/NAME.crl in the PKI's folder, ready to be published.
 A root's list lasts a year, and a Sub-CA's 30 days. Make the next one in time:
 a validator that checks revocation refuses everything under a stale list.`,
 		Example: `  dlmsca crl --out sub.crl
+  dlmsca crl --all
   dlmsca crl --ca root --validity 2y --der --out root.crl`,
 		Args: cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -71,6 +72,7 @@ a validator that checks revocation refuses everything under a stale list.`,
 	cmd.Flags().BoolVar(&newest, "newest", false, "write the last list again, and sign none; this needs no key")
 	cmd.MarkFlagsMutuallyExclusive("newest", "validity")
 	a.JSONFlag(cmd)
+	a.addAllFlag(cmd, &opts)
 	return cmd
 }
 

@@ -1,5 +1,196 @@
 package main
 
-import "github.com/spf13/cobra"
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+	"strings"
 
-func (a *app) exportCommands() []*cobra.Command { return nil }
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/systitle"
+)
+
+var exportFormats = []string{"pem", "der", "hex", "p7b", "p12", "gurux"}
+
+// An exportRun is one run of "export".
+type exportRun struct {
+	*app
+	format, out, newPassphrase string
+	chain, links, noPassphrase bool
+	keyFiles                   []string
+
+	pki    *ca.PKI
+	cas    map[string]ca.Info
+	chosen iter.Seq2[ca.Record, error]
+}
+
+func (a *app) exportCommands() []*cobra.Command {
+	e := &exportRun{app: a, format: "pem"}
+	cmd := &cobra.Command{
+		Use:   "export [SERIAL|TITLE|CERT...]",
+		Short: "Write certificates in the form that other software wants",
+		Long: `Write the certificates that the arguments name, or else those that the flags
+select. A title or a selection means the valid ones, unless --status says
+otherwise.
+
+  pem    one after another
+  der    one certificate
+  hex    one a line, as DLMS tools take it
+  p7b    a PKCS#7 bundle, in DER
+  p12    PKCS#12: the key of --key with its certificate and chain (not GOST)
+  gurux  the folders Certificates and Keys of a Gurux client, under --out; the
+         keys of --key are written UNENCRYPTED, as Gurux needs them`,
+		Example: `  dlmsca export 4D4D4D0000BC614E --chain --out meter.pem
+  dlmsca export 4D4D4D0000BC614E --profile datasign --format hex
+  dlmsca export --title 4D4D4D --format p7b --out fleet.p7b
+  dlmsca export client.pem --format p12 --key client.key --out client.p12
+  dlmsca export 4D4D4D0000BC614E 4D4D4D0000000001 --format gurux --key client.key --out client`,
+	}
+	query := queryFlags(cmd)
+	cli.Flag(cmd, &e.format, "format", "FORMAT", strings.Join(exportFormats, ", ")+" (default pem)", func(s string) (string, error) {
+		if s = strings.ToLower(s); !slices.Contains(exportFormats, s) {
+			return "", errors.New("choose one of " + strings.Join(exportFormats, ", "))
+		}
+		return s, nil
+	})
+	cli.Complete(cmd, "format", exportFormats...)
+	flags := cmd.Flags()
+	flags.BoolVar(&e.chain, "chain", false, "add the CAs above, each once, the root last")
+	flags.BoolVar(&e.links, "links", false, "like --chain, and add the links through which other roots certify that root")
+	flags.StringArrayVar(&e.keyFiles, "key", nil, "a private key's `FILE`, for p12 and gurux; may be repeated for gurux")
+	flags.StringVar(&e.newPassphrase, "new-passphrase-file", "", "read the PKCS#12 password from `FILE`, if it is not the key's")
+	flags.BoolVar(&e.noPassphrase, "no-passphrase", false, "give the PKCS#12 file an empty password")
+	flags.StringVar(&e.out, "out", "", "write to `FILE`, not to standard output; for gurux, a folder")
+	cmd.MarkFlagsMutuallyExclusive("new-passphrase-file", "no-passphrase")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error { return e.run(cmd.Context(), args, query()) }
+	return []*cobra.Command{cmd}
+}
+
+func (e *exportRun) checkFlags(args []string, q ca.Query) error {
+	e.chain = e.chain || e.links
+	switch secret := e.format == "p12" || e.format == "gurux"; {
+	case len(args) > 0 && (q.Title != systitle.Prefix{} || !q.ExpiresBefore.IsZero()):
+		return cli.Usagef("name certificates, or select them with --title and --expires-within, but not both")
+	case !secret && e.keyFiles != nil:
+		return cli.Usagef("--key is for the formats p12 and gurux")
+	case e.format == "p12" && len(e.keyFiles) != 1:
+		return cli.Usagef("PKCS#12 needs one --key")
+	case secret && toStdout(e.out):
+		return cli.Usagef("the format %s needs --out", e.format)
+	case e.chain && (e.format == "der" || e.format == "gurux"):
+		return cli.Usagef("the format %s has no room for a chain: use pem or p7b", e.format)
+	}
+	return nil
+}
+
+func (e *exportRun) run(ctx context.Context, args []string, q ca.Query) (err error) {
+	if err := e.checkFlags(args, q); err != nil {
+		return err
+	}
+	if e.pki, err = e.openPKI(ctx); err != nil {
+		return err
+	}
+	defer e.pki.Close()
+	list, err := e.pki.CAs(ctx)
+	if err != nil {
+		return err
+	}
+	e.cas = map[string]ca.Info{}
+	for _, c := range list {
+		e.cas[c.Name] = c
+	}
+	q.Status = cmp.Or(q.Status, ca.Valid)
+	if e.chosen = e.pki.List(ctx, q); len(args) > 0 {
+		if e.chosen, err = e.named(ctx, args, q); err != nil {
+			return err
+		}
+	}
+	switch e.format {
+	case "p12":
+		return e.writePKCS12()
+	case "gurux":
+		return e.writeGurux(len(args) > 0)
+	}
+	return e.writePublic()
+}
+
+// named looks all arguments up before anything is written.
+func (e *exportRun) named(ctx context.Context, args []string, q ca.Query) (iter.Seq2[ca.Record, error], error) {
+	var all []ca.Record
+	for _, arg := range args {
+		records, err := e.find(ctx, e.pki, arg, q.CA)
+		if err != nil {
+			return nil, err
+		}
+		title, errTitle := systitle.Parse(arg)
+		byTitle := errTitle == nil && records[0].Title != nil && *records[0].Title == title
+		if !byTitle && len(records) > 1 {
+			return nil, cli.Usagef("CA %q and CA %q both have the serial %s: name one with --ca", records[0].CA, records[1].CA, arg)
+		}
+		records = slices.DeleteFunc(records, func(r ca.Record) bool {
+			return byTitle && r.Status != q.Status || q.Profile != "" && r.Profile != q.Profile
+		})
+		if len(records) == 0 {
+			return nil, cli.No(hint.With(fmt.Errorf("%s has no such certificate that is %s", arg, q.Status), "dlmsca show %s tells what it has", arg))
+		}
+		for _, r := range records {
+			if r.Status != q.Status {
+				e.Warn(fmt.Sprintf("%s is %s", describe(r), r.Status))
+			}
+			if !slices.ContainsFunc(all, func(other ca.Record) bool { return other.ID == r.ID }) {
+				all = append(all, r)
+			}
+		}
+	}
+	return func(yield func(ca.Record, error) bool) {
+		for _, r := range all {
+			if !yield(r, nil) {
+				return
+			}
+		}
+	}, nil
+}
+
+// each visits the chosen records that have a certificate: at least one.
+func (e *exportRun) each(visit func(ca.Record) error) error {
+	found, bare := 0, 0
+	for r, err := range e.chosen {
+		if err == nil && r.Certificate == nil {
+			bare++
+		} else if err == nil {
+			found++
+			err = visit(r)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if bare > 0 {
+		e.Warn(fmt.Sprintf("left out, since they were adopted without their files: %d", bare))
+	}
+	if found == 0 {
+		return cli.No(errors.New("there is no certificate to export"))
+	}
+	return nil
+}
+
+// above adds to a chain the named CA and those over it, such that each comes
+// once, and after all that it has issued.
+func (e *exportRun) above(chain []*cert.Certificate, name string) []*cert.Certificate {
+	for c := e.cas[name]; c.Certificate != nil; c = e.cas[c.Parent] {
+		next := []*cert.Certificate{c.Certificate}
+		if e.links {
+			next = slices.Concat(c.Links, next)
+		}
+		chain = append(slices.DeleteFunc(chain, func(old *cert.Certificate) bool { return slices.Contains(next, old) }), next...)
+	}
+	return chain
+}

@@ -6,6 +6,7 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/csr"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/keys"
 )
@@ -61,8 +62,20 @@ func (a *app) readRequest(path string) (*csr.Request, error) {
 	return decodeFile(a, path, input.Request.FileLimit(), csr.Decode)
 }
 
-// readKey opens a private key, and asks for its passphrase if it has one.
+// readKey opens a private key by its file or PKCS#11 URI, and asks for its
+// passphrase or PIN if it has one.
 func (a *app) readKey(path string) (*keys.PrivateKey, error) {
+	if hsm.IsURI(path) {
+		uri, err := hsm.ParseURI(path)
+		if err != nil {
+			return nil, err
+		}
+		signer, err := a.tokens.Open(uri, a.Passphrase)
+		if err != nil {
+			return nil, err
+		}
+		return keys.FromSigner(signer)
+	}
 	return decodeFile(a, path, input.PrivateKey.FileLimit(), func(data []byte) (*keys.PrivateKey, error) {
 		key, err := keys.DecodePrivateKey(data, func() ([]byte, error) { return a.Passphrase(path) })
 		return key, err

@@ -1,8 +1,8 @@
 package main
 
 import (
+	"cmp"
 	"path/filepath"
-	"sync"
 
 	"github.com/spf13/cobra"
 
@@ -14,26 +14,27 @@ import (
 
 func (a *app) initCommands() []*cobra.Command {
 	var opts ca.InitOptions
-	var rootPassphraseFile string
+	var key keyFlags
+	var rootPassphraseFile, rootHSM string
 	cmd := &cobra.Command{
 		Use:   "init --name NAME",
 		Short: "Found a PKI: a Root CA, a Sub-CA and their store",
 		Long: `Found a PKI in the folder of --dir: the CAs "root" and "sub", their keys and the
 store. The Sub-CA does the issuing, so keys/root.pem can then be moved to a safe.`,
 		Example: `  dlmsca init --name "Acme Metering"
-  dlmsca init --name "Acme Metering" --suite gost --policy 1.3.6.1.4.1.32473.1`,
+  dlmsca init --name "Acme Metering" --suite gost --policy 1.3.6.1.4.1.32473.1
+  dlmsca init --name "Acme Metering" --root-only --dir offline`,
 		Args: cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if opts.NoPassphrase && rootPassphraseFile != "" {
+			if key.noPassphrase && rootPassphraseFile != "" {
 				return cli.Usagef("--no-passphrase and --root-passphrase-file contradict each other")
 			}
-			common := sync.OnceValues(func() ([]byte, error) { return a.NewPassphrase("the CA keys", false) })
-			opts.Passphrase = func(key string) ([]byte, error) {
-				if rootPassphraseFile != "" && filepath.Base(key) == "root.pem" {
-					return a.ReadSecret(rootPassphraseFile)
-				}
-				return common()
+			keys := key.options(a, "the CA keys")
+			opts.HSM, opts.Passphrase, opts.NoPassphrase = keys.HSM, keys.Passphrase, keys.NoPassphrase
+			if keys.HSM = cmp.Or(rootHSM, keys.HSM); rootPassphraseFile != "" {
+				keys.Passphrase = a.secretFrom(rootPassphraseFile)
 			}
+			opts.RootKey = &keys
 			founded, err := ca.Init(cmd.Context(), a.Dir, opts)
 			if err != nil {
 				return err
@@ -47,8 +48,11 @@ store. The Sub-CA does the issuing, so keys/root.pem can then be moved to a safe
 	cli.ListFlag(cmd, &opts.Policies, "policy", "OID", "a certificate policy of this PKI; may be repeated (default anyPolicy)", cert.ParseOID)
 	cli.Flag(cmd, &opts.RootTemplate, "root-template", "NAME", `the root's template or YAML file (default "root")`, templates.Load)
 	cli.Flag(cmd, &opts.SubTemplate, "sub-template", "NAME", `the Sub-CA's template or YAML file (default "sub-ca")`, templates.Load)
-	flags.StringVar(&rootPassphraseFile, "root-passphrase-file", "", "give the root's key a passphrase of its own, from `FILE`")
-	flags.BoolVar(&opts.NoPassphrase, "no-passphrase", false, "store the keys unencrypted")
+	flags.StringVar(&rootPassphraseFile, "root-passphrase-file", "", "give the root's key a passphrase or PIN of its own, from `FILE`")
+	flags.StringVar(&rootHSM, "root-hsm", "", "keep the root's key in a token of its own, named by its PKCS#11 `URI`")
+	flags.BoolVar(&opts.RootOnly, "root-only", false, "make no Sub-CA, for a root that lives offline")
+	key.add(cmd)
+	cmd.MarkFlagsMutuallyExclusive("root-only", "sub-template")
 	a.JSONFlag(cmd)
 	cli.Require(cmd, "name")
 	return []*cobra.Command{cmd}

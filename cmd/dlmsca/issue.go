@@ -30,7 +30,8 @@ The same request again gives the same certificate, so it is safe to repeat.
 A new key for a title that has a certificate of that profile needs --replace.`,
 		Example: `  dlmsca issue meter.csr --template meter-datasign --out meter.pem
   dlmsca issue client.csr --template client-keyagree --title 4D4D4D0000BC614E
-  dlmsca issue repaired.csr --template meter-datasign --replace`,
+  dlmsca issue repaired.csr --template meter-datasign --replace
+  dlmsca issue factory.csr --template sub-ca --ca root --out factory.pem`,
 		Args: cli.Args(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			if request.CSR, err = a.readRequest(args[0]); err != nil {
@@ -44,13 +45,17 @@ A new key for a title that has a certificate of that profile needs --replace.`,
 			if request.Template, err = pki.Template(cmd.Context(), template); err != nil {
 				return err
 			}
-			return a.deliver(out, func() (*ca.Issued, error) {
-				issued, err := pki.Issue(cmd.Context(), request)
-				if cli.IsNo(err) {
+			var issued *ca.Issued
+			err = a.deliver(out, func() (*ca.Issued, error) {
+				if issued, err = pki.Issue(cmd.Context(), request); cli.IsNo(err) {
 					err = input.FileError(args[0], err)
 				}
 				return issued, err
 			})
+			if err != nil {
+				return err
+			}
+			return a.noteIssuedCA(cmd.Context(), pki, issued)
 		},
 	}
 	templateFlag(cmd, &template, "")

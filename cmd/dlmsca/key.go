@@ -13,12 +13,13 @@ import (
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
 func (a *app) keyCommands() []*cobra.Command {
-	return []*cobra.Command{a.keygenCommand(), a.csrCommand()}
+	return []*cobra.Command{a.keygenCommand(), a.csrCommand(), a.passphraseCommand()}
 }
 
 func (a *app) keygenCommand() *cobra.Command {
@@ -34,6 +35,9 @@ opens. A meter makes its own. An existing file is never overwritten.`,
   dlmsca keygen --suite gost --out client.key --no-passphrase`,
 		Args: cli.Args(0, 0),
 		RunE: func(*cobra.Command, []string) error {
+			if hsm.IsURI(out) {
+				return hint.With(errors.New("keygen makes key files only"), "make the key with the HSM's own tool; a CA's with dlmsca ca add --hsm")
+			}
 			errExists := hint.With(fmt.Errorf("%s already exists, and is never overwritten with a key", out), "choose another name")
 			if info, err := os.Stat(out); err == nil && info.Mode().IsRegular() && !toStdout(out) {
 				return errExists
@@ -87,9 +91,60 @@ func (a *app) csrCommand() *cobra.Command {
 			return a.writeResult(out, request.PEM())
 		},
 	}
-	cmd.Flags().StringVar(&keyFile, "key", "", "the private key's `FILE`")
+	cmd.Flags().StringVar(&keyFile, "key", "", "the private key's `FILE`, or its PKCS#11 URI")
 	titleFlag(cmd, &title, "title", "the holder's system title: 16 hex digits")
 	cmd.Flags().StringVar(&out, "out", "", "write the request to `FILE`, not to standard output")
 	cli.Require(cmd, "key", "title")
+	return cmd
+}
+
+func (a *app) passphraseCommand() *cobra.Command {
+	var newFile string
+	var none bool
+	cmd := &cobra.Command{
+		Use:   "passphrase KEY",
+		Short: "Change the passphrase of a key file",
+		Long: `Encrypt a key file under a new passphrase. The old one comes from
+--passphrase-file, DLMSCA_PASSPHRASE or a prompt, and the new one from
+--new-passphrase-file or a prompt.
+
+The old file is kept beside the new. Delete it once the new passphrase is safe.`,
+		Example: `  dlmsca passphrase pki/keys/sub.pem
+  dlmsca passphrase client.key --passphrase-file old.txt --new-passphrase-file new.txt`,
+		Args: cli.Args(1, 1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			path := args[0]
+			if hsm.IsURI(path) || path == "-" {
+				return hint.With(errors.New("only a key's file has a passphrase to change"), "an HSM's own tool changes its PIN")
+			}
+			key, err := a.readKey(path)
+			if err != nil {
+				return err
+			}
+			var passphrase []byte
+			if newFile != "" {
+				passphrase, err = a.ReadSecret(newFile)
+			} else if !none {
+				passphrase, err = cli.PromptTwice("New passphrase for " + path + ": ")
+			}
+			if errors.Is(err, cli.ErrNoTerminal) {
+				return hint.With(fmt.Errorf("a new passphrase is needed, and %w", err), "give --new-passphrase-file or --no-passphrase")
+			} else if err != nil {
+				return err
+			}
+			file, err := key.PEM(passphrase)
+			if err != nil {
+				return err
+			}
+			aside, err := durable.Supersede(path, file, 0o600)
+			if err == nil {
+				a.Notef("changed %s; %s still opens as before, so delete it once the new passphrase is safe", path, aside)
+			}
+			return err
+		},
+	}
+	cmd.Flags().StringVar(&newFile, "new-passphrase-file", "", "read the new passphrase from `FILE`")
+	cmd.Flags().BoolVar(&none, "no-passphrase", false, "store the key unencrypted")
+	cmd.MarkFlagsMutuallyExclusive("new-passphrase-file", "no-passphrase")
 	return cmd
 }

@@ -1,44 +1,121 @@
 package main
 
 import (
+	"context"
+	"fmt"
+
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
 func (a *app) renewCommand() *cobra.Command {
-	var caName, template, out string
+	var template, out string
 	cmd := &cobra.Command{
-		Use:   "renew SERIAL|CERT",
+		Use:   "renew SERIAL|CERT | --expires-within SPAN",
 		Short: "Certify a key again, with a new serial and validity",
 		Long: `Certify a certificate's key again, from the template that it was issued with.
-No request is needed. The old certificate stays valid until it ends.`,
-		Example: "  dlmsca renew client.pem --out client-new.pem",
-		Args:    cli.Args(1, 1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			selector, err := a.selector(args[0])
-			if err != nil {
+No request is needed. The old certificate stays valid until it ends. For one of
+this PKI's CAs, the new certificate also takes the place of certs/NAME.pem.
+
+--expires-within renews all that end within that time, as one PEM bundle, and
+exits 1 if some were refused. It can be repeated: it leaves out what has been
+renewed, a renewal in the first half of its life, and the CAs.`,
+		Example: `  dlmsca renew client.pem --out client-new.pem
+  dlmsca renew pki/certs/sub.pem
+  dlmsca renew --expires-within 90d --title 4D4D4D --out renewed.pem`,
+		Args: cli.Args(0, 1),
+	}
+	query := queryFlags(cmd)
+	_ = cmd.Flags().MarkHidden("status") // only valid ones are renewed
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		ctx, q := cmd.Context(), query()
+		if bulk := !q.ExpiresBefore.IsZero(); bulk && (len(args) > 0 || q.Status != ca.Valid) || !bulk && (len(args) == 0 || q != ca.Query{CA: q.CA}) {
+			return cli.Usagef("name one certificate, or select valid ones with --expires-within")
+		}
+		pki, err := a.openPKI(ctx)
+		if err != nil {
+			return err
+		}
+		defer pki.Close()
+		var opts ca.RenewOptions
+		if template != "" {
+			if opts.Template, err = pki.Template(ctx, template); err != nil {
 				return err
 			}
-			selector.CA = caName
-			pki, err := a.openPKI(cmd.Context())
-			if err != nil {
-				return err
-			}
-			defer pki.Close()
-			var opts ca.RenewOptions
-			if template != "" {
-				if opts.Template, err = pki.Template(cmd.Context(), template); err != nil {
-					return err
-				}
-			}
-			return a.deliver(out, func() (*ca.Issued, error) { return pki.Renew(cmd.Context(), selector, opts) })
-		},
+		}
+		if len(args) == 0 {
+			return a.renewDue(ctx, pki, q, opts, out)
+		}
+		selector, err := a.selector(args[0])
+		if err != nil {
+			return err
+		}
+		selector.CA = q.CA
+		var issued *ca.Issued
+		err = a.deliver(out, func() (*ca.Issued, error) {
+			issued, err = pki.Renew(ctx, selector, opts)
+			return issued, err
+		})
+		if err != nil {
+			return err
+		}
+		return a.noteIssuedCA(ctx, pki, issued)
 	}
 	templateFlag(cmd, &template, ", in place of the original one")
-	caFlag(cmd, &caName, "the `NAME` of the CA that issued it, where several share a serial")
-	cmd.Flags().StringVar(&out, "out", "", "write the certificate to `FILE`, not to standard output")
+	cmd.Flags().StringVar(&out, "out", "", "write the PEM to `FILE`, not to standard output")
 	a.JSONFlag(cmd)
 	return cmd
+}
+
+func (a *app) renewDue(ctx context.Context, pki *ca.PKI, q ca.Query, opts ca.RenewOptions, out string) error {
+	result, err := a.openResult(out)
+	if err != nil {
+		return err
+	}
+	defer result.abort()
+	renewed, refused := 0, 0
+	var fault error
+	for r, err := range pki.RenewDue(ctx, q, opts) {
+		if fault = err; err == nil && r.Refusal != nil {
+			refused++
+			a.Report(fmt.Errorf("%s: %w", describe(r.Old), r.Refusal))
+		} else if err == nil {
+			renewed++
+			fault = a.handOutRenewal(result, r)
+		}
+		if fault != nil {
+			break
+		}
+	}
+	// A second run finds nothing, and must not empty the first one's file.
+	if renewed > 0 {
+		if err := result.write(nil); err != nil {
+			return hint.With(err, "the renewals are on record: dlmsca export writes them")
+		}
+	}
+	a.Notef("renewed %d, refused %d", renewed, refused)
+	if fault == nil && refused > 0 {
+		return cli.ErrNo
+	}
+	return fault
+}
+
+func (a *app) handOutRenewal(result *result, r ca.Renewal) error {
+	a.Warn(r.Issued.Warnings...)
+	if !a.JSON || result.file != nil {
+		if _, err := result.stream().Write(r.Issued.Certificate.PEM()); err != nil {
+			return err
+		}
+	}
+	if a.JSON {
+		return a.PrintJSON(struct {
+			*ca.Issued
+			Renews string `json:"renews"`
+		}{r.Issued, r.Old.Serial.String()})
+	}
+	a.Notef("renewed %v as %s, %s", r.Old.Serial, describe(r.Issued.Record), until(r.Issued.NotAfter))
+	return nil
 }

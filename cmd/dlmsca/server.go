@@ -24,7 +24,7 @@ type serverFlags struct{ url, anchor, tokenFile string }
 var (
 	remoteCommands = []string{"issue", "batch", "revoke", "release", "list", "show", "meter personalise"}
 	// These use no PKI, and so do not mind DLMSCA_SERVER.
-	aloofCommands = []string{"", "help", "completion", cobra.ShellCompRequestCmd, "demo", "keygen", "csr", "template", "inspect", "lint", "verify", "meter", "apdu"}
+	aloofCommands = []string{"", "help", "completion", cobra.ShellCompRequestCmd, "demo", "keygen", "csr", "passphrase", "template", "inspect", "lint", "verify", "meter", "apdu"}
 )
 
 // serverPatience rides out a restart of the server's database.

@@ -1,0 +1,154 @@
+package main
+
+import (
+	"errors"
+	"math/big"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/progress"
+)
+
+func (a *app) caImportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "import NAME FILE...",
+		Short: "Take in a CA's certificate, its chain, or a CRL from above",
+		Long: `Take in what a parent elsewhere has signed, in any order and format.
+
+Certificates: the CA's own, first or renewed, and those above it up to the root.
+Key, profile and chain are checked. The CAs above are recorded as "root" and
+"parent", and that root is trusted from then on: compare the fingerprints with
+those that the other side printed.
+
+CRLs: those of the CAs above, verified and never older than the last. They are
+published as crls/NAME.crl, and a CA that they list stops issuing.`,
+		Example: `  dlmsca ca import factory factory.pem root.pem
+  dlmsca ca import root root.crl`,
+		Args: cli.Args(2, -1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			var in ca.Import
+			for _, path := range args[1:] {
+				found, err := decodeFile(a, path, input.BundleLimit, decodeImport)
+				if err != nil {
+					return err
+				}
+				in.Certificates, in.CRLs = append(in.Certificates, found.Certificates...), append(in.CRLs, found.CRLs...)
+			}
+			pki, err := a.openPKI(cmd.Context())
+			if err != nil {
+				return err
+			}
+			defer pki.Close()
+			imported, err := pki.Import(cmd.Context(), args[0], in)
+			if cli.IsNo(err) {
+				return input.FileError(strings.Join(args[1:], ", "), err)
+			} else if err != nil {
+				return err
+			}
+			return a.reportCA(imported, nil)
+		},
+	}
+	a.JSONFlag(cmd)
+	return cmd
+}
+
+func decodeImport(data []byte) (in ca.Import, err error) {
+	objects, err := input.Decode(data)
+	if err != nil {
+		return in, err
+	}
+	for _, o := range objects {
+		switch o.Kind {
+		case input.Certificate:
+			in.Certificates, err = appendParsed(in.Certificates, cert.Parse, o.DER)
+		case input.CRL:
+			in.CRLs, err = appendParsed(in.CRLs, crl.Parse, o.DER)
+		default:
+		}
+		if err != nil {
+			return in, err
+		}
+	}
+	if in.Certificates == nil && in.CRLs == nil {
+		return in, input.WrongKind(objects[0].Kind, input.Certificate)
+	}
+	return in, nil
+}
+
+func appendParsed[T any](list []T, parse func([]byte) (T, error), der []byte) ([]T, error) {
+	parsed, err := parse(der)
+	return append(list, parsed), err
+}
+
+func (a *app) caAdoptCommand() *cobra.Command {
+	var opts ca.AdoptOptions
+	var certs []string
+	var key keyFlags
+	var keyPassphrase string
+	cmd := &cobra.Command{
+		Use:   "adopt NAME --cert FILE --key FILE",
+		Short: "Take over a CA that other software has run",
+		Long: `Take over an existing CA. If the folder holds no PKI, one is founded. The key is
+copied to keys/NAME.pem, or stays in its HSM; the old files are only read.
+
+With the index.txt of "openssl ca" or easy-rsa, every certificate and revocation
+comes in, whatever profile it follows, and CRL numbers carry on from the file
+crlnumber beside it. A damaged line stops all before anything is written. The
+same command again finishes an adoption that was cut off, or takes in new lines.`,
+		Example: `  dlmsca ca adopt legacy --cert old/ca.pem --key old/private/ca.key --index old/index.txt --certs old/newcerts
+  dlmsca ca adopt vpn --cert easy/ca.crt --key easy/private/ca.key --index easy/index.txt --certs easy --crl-number 1000`,
+		Args: cli.Args(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			if opts.Certificates, err = a.readCertificates(certs...); err != nil {
+				return err
+			}
+			opts.Name, opts.NoPassphrase, opts.Passphrase = args[0], key.noPassphrase, key.options(a, "the adopted key").Passphrase
+			var bar *progress.Bar
+			shown := 0
+			opts.Progress = func(done, total int) {
+				if bar == nil {
+					bar = progress.New(a.Stderr, "certificates", total)
+				}
+				bar.Add(done - shown)
+				shown = done
+			}
+			adopted, err := ca.Adopt(cmd.Context(), a.Dir, ca.Options{Passphrase: a.secretFrom(keyPassphrase)}, opts)
+			if bar != nil {
+				bar.Finish()
+			}
+			if err != nil {
+				return err
+			}
+			return a.reportCA(adopted, nil)
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringArrayVar(&certs, "cert", nil, "the CA's certificate `FILE`; may be repeated for those above it")
+	flags.StringVar(&opts.Key, "key", "", "the `FILE` of the CA's key, or its PKCS#11 URI")
+	flags.StringVar(&keyPassphrase, "key-passphrase-file", "", "read that key's passphrase from `FILE`, if the copy is to have another")
+	flags.BoolVar(&key.noPassphrase, "no-passphrase", false, "store the key unencrypted")
+	flags.StringVar(&opts.Index, "index", "", "the CA's index.txt `FILE`")
+	flags.StringVar(&opts.Folder, "certs", "", "the `FOLDER` in or below which the issued certificates are")
+	cli.Flag(cmd, &opts.CRLNumber, "crl-number", "N", "the number of the next CRL, in decimal or with 0x in hex", parseCRLNumber)
+	a.JSONFlag(cmd)
+	cli.Require(cmd, "cert", "key")
+	return cmd
+}
+
+func parseCRLNumber(s string) (*big.Int, error) {
+	base := 10 // a leading zero is not octal
+	digits, hex := strings.CutPrefix(strings.ToLower(s), "0x")
+	if hex {
+		base = 16
+	}
+	if n, ok := new(big.Int).SetString(digits, base); ok {
+		return n, nil
+	}
+	return nil, errors.New("it is no number; one from a crlnumber file is in hex, and needs 0x")
+}

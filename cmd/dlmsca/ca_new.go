@@ -1,0 +1,185 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// newCAFlags adds the flags that describe a CA to be made, and returns the way
+// to that description once they are parsed.
+func (a *app) newCAFlags(cmd *cobra.Command, suiteDefault, templateDefault string) func(name string) ca.NewCA {
+	var c ca.NewCA
+	var key keyFlags
+	cmd.Flags().StringVar(&c.CommonName, "name", "", "the common `NAME` in its certificate; \" CA\" is added unless it ends so")
+	suiteFlag(cmd, &c.Suite, " (default "+suiteDefault+")")
+	cli.Flag(cmd, &c.Template, "template", "NAME", "a built-in template or a YAML file (default "+templateDefault+")", templates.Load)
+	key.add(cmd)
+	a.JSONFlag(cmd)
+	return func(name string) ca.NewCA {
+		c.Name, c.Key = name, key.options(a, "the new CA's key")
+		return c
+	}
+}
+
+const parentPassphraseUsage = "read the passphrase or PIN of the key that signs from `FILE`, if the new key's is another"
+
+func (a *app) caAddCommand() *cobra.Command {
+	var parent, parentPassphrase string
+	cmd := &cobra.Command{
+		Use:   "add NAME",
+		Short: "Make a CA under one whose key is here",
+		Long: `Make a Sub-CA under the root, or at any depth with --parent. A P-384 parent may
+have P-256 CAs under it; any other change of suite needs a further root, which
+--template root makes. For a parent elsewhere, see "dlmsca ca request".
+
+With several active Sub-CAs, commands that issue need --ca NAME.`,
+		Example: `  dlmsca ca add line2 --name "Acme Line 2 CA"
+  dlmsca ca add night --parent line2 --parent-passphrase-file line2.txt
+  dlmsca ca add gost-root --template root --suite gost --name "Acme GOST Root CA"`,
+		Args: cli.Args(1, 1),
+	}
+	describe := a.newCAFlags(cmd, "the parent's", `"sub-ca"`)
+	cmd.Flags().StringVar(&parent, "parent", "", "the `NAME` of the CA that certifies it (default: the one active root)")
+	cmd.Flags().StringVar(&parentPassphrase, "parent-passphrase-file", "", parentPassphraseUsage)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		pki, err := a.openPKIWith(cmd.Context(), parentPassphrase)
+		if err != nil {
+			return err
+		}
+		defer pki.Close()
+		added, err := pki.AddCA(cmd.Context(), parent, describe(args[0]))
+		if err != nil {
+			return err
+		}
+		if err := a.reportCA(added, nil); err != nil || added.Default || added.Root || a.JSON {
+			return err
+		}
+		a.Notef("note: there are several active Sub-CAs, so commands that issue need --ca")
+		return nil
+	}
+	return cmd
+}
+
+func (a *app) caRequestCommand() *cobra.Command {
+	var out string
+	cmd := &cobra.Command{
+		Use:   "request NAME",
+		Short: "Make a Sub-CA's key, and a request for a parent elsewhere",
+		Long: `Make a Sub-CA's key, and the request that an offline root or another company's
+CA is to sign. "dlmsca ca import" then activates it. If the folder holds no PKI,
+one is founded.
+
+For a CA that exists, no key is made: you get the waiting request again, or one
+with which the parent can renew the CA's certificate.`,
+		Example: `  dlmsca ca request factory --name "Meterworks Factory CA" --suite p384 --out factory.csr`,
+		Args:    cli.Args(1, 1),
+	}
+	describe := a.newCAFlags(cmd, "1", `"sub-ca"`)
+	cmd.Flags().StringVar(&out, "out", "", "write the request to `FILE`, not to standard output")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		result, err := a.openResult(out)
+		if err != nil {
+			return err
+		}
+		defer result.abort()
+		requested, err := ca.RequestCA(cmd.Context(), a.Dir, ca.Options{Passphrase: a.Passphrase}, describe(args[0]))
+		if err != nil {
+			return err
+		}
+		return a.reportCA(requested, result)
+	}
+	return cmd
+}
+
+func (a *app) caRolloverCommand() *cobra.Command {
+	var opts ca.RolloverOptions
+	var as, out, parentPassphrase string
+	cmd := &cobra.Command{
+		Use:   "rollover NAME",
+		Short: "Give a CA a successor with a new key",
+		Long: `Give a CA a successor with a new key, subject and name: "sub" is followed by
+"sub-2". Commands without --ca use the successor from then on. The old name
+stays the old CA's: --ca sub is refused for issuing, and signs the CRLs that the
+old CA still owes ("dlmsca crl --all" signs them too).
+
+A root and its successor certify each other, in certs/NAME.by.ISSUER.pem, since
+a meter's trust anchor cannot be replaced over DLMS.
+
+Where the parent is elsewhere you get a request, and the old CA issues until
+"dlmsca ca import" has the successor's certificate.`,
+		Example: `  dlmsca ca rollover sub
+  dlmsca ca rollover root --as root-2040 --name "Acme 2040 Root CA"
+  dlmsca ca rollover factory --out factory-2.csr`,
+		Args: cli.Args(1, 1),
+	}
+	describe := a.newCAFlags(cmd, "the old CA's", "the old CA's")
+	flags := cmd.Flags()
+	flags.StringVar(&as, "as", "", "the successor's `NAME` in this PKI (default: the old one with -2, -3 and so on)")
+	flags.BoolVar(&opts.Request, "request", false, "make a request even though the parent is this PKI's own")
+	flags.BoolVar(&opts.KeyFile, "no-hsm", false, "keep the new key in a file, though the old one is in an HSM")
+	flags.StringVar(&out, "out", "", "write the request or the new certificate to `FILE`")
+	flags.StringVar(&parentPassphrase, "parent-passphrase-file", "", parentPassphraseUsage)
+	cmd.MarkFlagsMutuallyExclusive("hsm", "no-hsm")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		pki, err := a.openPKIWith(cmd.Context(), parentPassphrase)
+		if err != nil {
+			return err
+		}
+		defer pki.Close()
+		result, err := a.openResult(out)
+		if err != nil {
+			return err
+		}
+		defer result.abort()
+		opts.Successor = describe(as)
+		successor, err := pki.Rollover(cmd.Context(), args[0], opts)
+		if err != nil {
+			return err
+		}
+		if err := a.reportCA(successor, result); err != nil || successor.Request != nil || toStdout(out) {
+			return err
+		}
+		return result.write(successor.Certificate.PEM())
+	}
+	return cmd
+}
+
+func (a *app) caKeyCommand() *cobra.Command {
+	var uri string
+	var file bool
+	cmd := &cobra.Command{
+		Use:   "key NAME --hsm URI | --file",
+		Short: "Say where a CA's key is now",
+		Long: `Record a new place for a CA's key: after an HSM or its library was replaced, or
+after the key was loaded into an HSM with that HSM's own tool. The key is opened
+there and must be the CA's. Nothing is copied or deleted.`,
+		Example: `  dlmsca ca key sub --hsm 'pkcs11:token=acme;object=sub?module-path=/opt/hsm/libhsm.so'`,
+		Args:    cli.Args(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if file == (uri != "") {
+				return cli.Usagef("give either --hsm or --file")
+			}
+			pki, err := a.openPKI(cmd.Context())
+			if err != nil {
+				return err
+			}
+			defer pki.Close()
+			moved, err := pki.MoveKey(cmd.Context(), args[0], uri)
+			if err != nil {
+				return err
+			}
+			if a.JSON {
+				return a.PrintJSON(moved)
+			}
+			a.Notef("CA %q now signs with %s", moved.Name, moved.Key)
+			return nil
+		},
+	}
+	cmd.Flags().StringVar(&uri, "hsm", "", "the key's PKCS#11 `URI`")
+	cmd.Flags().BoolVar(&file, "file", false, "the key is in keys/NAME.pem")
+	a.JSONFlag(cmd)
+	return cmd
+}
