@@ -157,7 +157,11 @@ func (f *reform) succeed(name string) error {
 		return errRolledOver(old)
 	}
 	old.Status, old.Successor = store.Retired, name
-	f.notef("CA %q is retired: --ca %s now signs only its CRLs, which it must go on doing (dlmsca crl --all)", old.Name, old.Name)
+	command := "dlmsca crl --all"
+	if old.isRoot() {
+		command = "dlmsca crl --ca " + old.Name
+	}
+	f.notef("CA %q is retired: it signs only CRLs, and must go on doing so (%s)", old.Name, command)
 	f.notef("to issue, scripts that name it need --ca %s; those without --ca need no change", name)
 	return f.put(old.CA)
 }

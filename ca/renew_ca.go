@@ -43,7 +43,10 @@ func (p *PKI) planCARenewal(tx *store.Tx, s Selector, t *templates.Template) (*c
 	renewal := &caRenewal{subject: a, issuer: a, previous: a.cert, template: t, policies: r.policies}
 	switch {
 	case a.isRoot() && !c.Subject().Equal(c.Issuer()):
-		if renewal.issuer, renewal.previous, renewal.template = r.issuerOfCA(c), c, nil; renewal.issuer == nil {
+		if t != nil {
+			return nil, refuse(BadRequest, "a link is made from its root's certificate, and from no template").fix("leave out --template")
+		}
+		if renewal.issuer, renewal.previous = r.issuerOfCA(c), c; renewal.issuer == nil {
 			return nil, refuse(NotFound, "the issuer of the link %v is no CA of this PKI", c.Serial())
 		}
 		return renewal, nil

@@ -36,6 +36,9 @@ type RolloverOptions struct {
 // for both. Where a Sub-CA's parent is elsewhere, the result holds a request,
 // and the old CA issues until [PKI.Import] has the successor's certificate.
 func (p *PKI) Rollover(ctx context.Context, name string, opts RolloverOptions) (*Result, error) {
+	if name == "" { // an unset variable must not retire the default CA
+		return nil, refuse(BadRequest, "a rollover needs the CA's name")
+	}
 	r, err := p.roster(ctx)
 	if err != nil {
 		return nil, err
@@ -62,6 +65,10 @@ func (p *PKI) Rollover(ctx context.Context, name string, opts RolloverOptions) (
 	}
 	if old.isRoot() {
 		return p.rollRoot(ctx, r, old, pl)
+	}
+	if pl.parent != nil && !p.info(r, pl.parent).KeyHere {
+		return nil, refuse(CannotIssue, "the key of the parent %q is not at %s", pl.parent.Name, p.keyPlace(pl.parent.KeyRef)).
+			fix("put it back, or give --request and have that signed where the key is kept")
 	}
 	return p.bear(ctx, r, pl)
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -161,7 +162,7 @@ func (a *app) printHealth(h *ca.Health) {
 // change after a rollover.
 func (a *app) addAllFlag(cmd *cobra.Command, opts *ca.CRLOptions) {
 	var all bool
-	cmd.Flags().BoolVar(&all, "all", false, "sign the list of every active or retired Sub-CA, into crls/ only")
+	cmd.Flags().BoolVar(&all, "all", false, "sign the list of every active or retired Sub-CA (or root, if there is no other CA), into crls/ only")
 	for _, other := range []string{"ca", "out", "der", "newest"} {
 		cmd.MarkFlagsMutuallyExclusive("all", other)
 	}
@@ -180,9 +181,9 @@ func (a *app) addAllFlag(cmd *cobra.Command, opts *ca.CRLOptions) {
 			return err
 		}
 		var outcome error
-		signed := false
+		signed, onlyRoots := false, !slices.ContainsFunc(list, func(c ca.Info) bool { return !c.Root })
 		for _, c := range list {
-			if c.State != store.Active && c.State != store.Retired || c.Root && !c.Default || c.Revocation != nil || time.Now().After(c.NotAfter) {
+			if c.State != store.Active && c.State != store.Retired || c.Root && !onlyRoots || c.Revocation != nil || time.Now().After(c.NotAfter) {
 				continue
 			}
 			opts.CA, signed = c.Name, true

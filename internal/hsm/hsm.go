@@ -31,6 +31,9 @@ var (
 	errNotBuilt = hint.With(errors.New("this build of dlmsca has no HSM support"), "build it with a C compiler and CGO_ENABLED=1")
 )
 
+// connect is a variable so that a test can count the logins.
+var connect = pkcs11.New
+
 // A PIN is asked for a token's PIN when that is first needed.
 type PIN func(token string) ([]byte, error)
 
@@ -143,7 +146,7 @@ func (t *token) login(ask PIN) (err error) {
 	if t.refused[sha256.Sum256(pin)] {
 		return fmt.Errorf("%v: %w", t.uri, ErrPIN)
 	}
-	kms, err := pkcs11.New(context.Background(), apiv1.Options{URI: t.uri.String(), Pin: string(pin)})
+	kms, err := connect(context.Background(), apiv1.Options{URI: t.uri.String(), Pin: string(pin)})
 	if err != nil {
 		if strings.Contains(err.Error(), "CKR_PIN_") {
 			t.refused[sha256.Sum256(pin)], t.pin = true, nil

@@ -76,6 +76,9 @@ func parseURI(s string) (u URI, err error) {
 	case u.slot == "":
 		return URI{}, errors.New("the HSM's URI names no token")
 	}
+	if len(u.String()) > maxURI { // what is stored must be read again
+		return URI{}, fmt.Errorf("the HSM's URI has more than %d bytes once it is escaped", maxURI)
+	}
 	return u, nil
 }
 
