@@ -139,4 +139,8 @@ func TestInABrowser(t *testing.T) {
 	b.checkLooks("login")
 	b.enter("#token", token)
 	b.shows(meter.Serial.String())
+
+	if *update {
+		remakePicture(t)
+	}
 }

@@ -46,10 +46,9 @@ func (b *browser) save(path string, screenshot chromedp.Action[[]byte]) {
 	must(b.t, os.WriteFile(path, picture, 0o644))
 }
 
-func TestScreenshot(t *testing.T) {
-	if !*update {
-		return // the picture depends on the machine's fonts
-	}
+// remakePicture writes the manual's screenshot. It is compared with nothing,
+// since it depends on the machine's fonts.
+func remakePicture(t *testing.T) {
 	s := showcase(t)
 	b := newBrowser(t, s)
 	b.open(homePath)
