@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/url"
 	"slices"
-	"strings"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
@@ -23,39 +22,41 @@ type cell struct {
 	Level                    level
 }
 
-// health returns the CAs, roots first, and what must be seen to.
+// health returns the CAs, roots first, and the problems that dlmsca ca status
+// would report of them.
 func (x *exchange) health() (rows []authority, alerts []alert, err error) {
-	cas, err := x.PKI.CAs(x.ctx)
+	h, err := x.PKI.Health(x.ctx, ca.HealthOptions{OnlyCAs: true})
 	if err != nil {
 		return nil, nil, err
 	}
-	roots := slices.DeleteFunc(slices.Clone(cas), func(c ca.Info) bool { return !c.Root })
-	for _, c := range append(roots, slices.DeleteFunc(cas, func(c ca.Info) bool { return c.Root })...) {
+	where := func(root bool) []ca.Info {
+		return slices.DeleteFunc(slices.Clone(h.CAs), func(c ca.Info) bool { return c.Root != root })
+	}
+	for _, c := range append(where(true), where(false)...) {
 		row, err := x.rowOf(c)
 		if err != nil {
 			return nil, nil, err
 		}
-		rows, alerts = append(rows, row), append(alerts, x.problemsOf(c)...)
+		rows = append(rows, row)
+		if c.CRL == nil && !c.CRLOutdated && x.stateOf(c).Level == good { // the server has none to publish
+			alerts = append(alerts, alert{warn, fmt.Sprintf("CA %q has no CRL.", c.Name), "dlmsca crl --ca " + c.Name})
+		}
+	}
+	for _, p := range h.Problems {
+		alerts = append(alerts, alert{x.levelOf(p, h.CAs), sentence(p.Message), p.Fix})
 	}
 	return rows, alerts, nil
 }
 
-func (x *exchange) problemsOf(c ca.Info) (alerts []alert) {
-	if c.State != store.Active {
-		return nil
+// levelOf tells what has gone wrong from what soon will.
+func (x *exchange) levelOf(p ca.Problem, cas []ca.Info) level {
+	past := slices.ContainsFunc(cas, func(c ca.Info) bool {
+		return c.Name == p.CA && (p.Kind == "ca-expiry" && c.NotAfter.Before(x.now) || p.Kind == "crl-due" && c.CRL.NextUpdate.Before(x.now))
+	})
+	if past || p.Kind == "ca-revoked" {
+		return bad
 	}
-	if state := x.stateOf(c); state.Level != good {
-		return []alert{{bad, fmt.Sprintf("CA %q cannot issue: it is %s.", c.Name, strings.ToLower(state.Value)), ""}}
-	}
-	if c.NotAfter.Before(x.now.AddDate(1, 0, 0)) {
-		alerts = append(alerts, alert{warn, fmt.Sprintf("CA %q expires %s.", c.Name, distance(c.NotAfter, x.now)), ""})
-	}
-	if list := x.listOf(c)[0]; c.CRL == nil {
-		alerts = append(alerts, alert{warn, fmt.Sprintf("CA %q has no CRL.", c.Name), "dlmsca crl --ca " + c.Name})
-	} else if list.Level != good {
-		alerts = append(alerts, alert{list.Level, fmt.Sprintf("CA %q needs a new CRL.", c.Name), "dlmsca crl --ca " + c.Name})
-	}
-	return alerts
+	return warn
 }
 
 func (x *exchange) rowOf(c ca.Info) (authority, error) {

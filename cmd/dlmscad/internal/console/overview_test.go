@@ -56,10 +56,39 @@ func TestHealth(t *testing.T) {
 	s.at(today).signCRL("sub")
 	overview(today).says(http.StatusOK, "CAs and CRLs are in order",
 		"Root CA root · Suite 1 (P-256) State Active Expires 18 Mar 2073 in 46 years CRL Current Download no. 1 CRL signed 3 Jan 2027 74 days ago")
-	overview(today.AddDate(0, 0, 27)).says(http.StatusOK, "Due soon").omits("are in order")
-	overview(today.AddDate(0, 0, 33)).says(http.StatusOK, "Overdue", "17 Apr 2027 3 days ago").omits("are in order")
+	overview(today.AddDate(0, 0, 27)).says(http.StatusOK, "Due soon", "is due by").omits("are in order", "alert bad")
+	overview(today.AddDate(0, 0, 33)).says(http.StatusOK, "Overdue", "17 Apr 2027 3 days ago", "is stale").omits("are in order", "alert warn")
 	s.at(today).revoke(s.record("sub"), cert.CACompromise)
-	overview(today).says(http.StatusOK, "State Revoked since 18 Mar 2027", "Lacks changes").omits("are in order")
+	overview(today).says(http.StatusOK, "State Revoked since 18 Mar 2027", "Lacks changes", "no other Sub-CA issues").omits("are in order")
+}
+
+func TestEveryLinkWorksAfterRollovers(t *testing.T) {
+	s := newSite(t)
+	meter := s.issue(title, "meter-datasign")
+	var opts ca.RolloverOptions
+	opts.Successor.Key.NoPassphrase = true
+	for _, name := range []string{"root", "sub"} {
+		_, err := s.service.PKI.Rollover(t.Context(), name, opts)
+		must(t, err)
+	}
+	opts.Request = true
+	_, err := s.service.PKI.Rollover(t.Context(), "sub-2", opts)
+	must(t, err)
+
+	v := s.reader()
+	v.get(homePath).says(http.StatusOK, "root · Suite 1 (P-256) State Retired", "root-2 · Suite 1 (P-256) State Active", "sub-3 State Requested")
+	v.get(pageOf(meter)).says(http.StatusOK, "This certificate Example Metering Sub-CA Valid").omits(`class="alert`)
+	targets := []string{homePath}
+	for i := 0; i < len(targets); i++ {
+		for _, target := range v.get(targets[i]).says(http.StatusOK).all(`href="(/console/[^"#]*)`) {
+			if !slices.Contains(targets, target) {
+				targets = append(targets, target)
+			}
+		}
+	}
+	if !slices.Contains(targets, pageOf(meter)+"/chain") {
+		t.Errorf("the links lead only to %q", targets)
+	}
 }
 
 func TestPeriodsFollowTheCalendar(t *testing.T) {
