@@ -85,7 +85,7 @@ func Adopt(ctx context.Context, dir string, opts Options, o AdoptOptions) (*Resu
 		return nil, hint.With(err, "the same command again finishes the adoption")
 	}
 	return p.reform(ctx, o.Name, func(f *reform) error {
-		f.notes, f.warnings = begun.Notes, append(begun.Warnings, ad.warnings...)
+		f.notes, f.warnings = begun.Notes, slices.Concat(begun.Warnings, ad.warnings)
 		return ad.finish(f)
 	})
 }

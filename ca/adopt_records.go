@@ -67,6 +67,8 @@ func (ad *adoption) survey(ctx context.Context) error {
 
 	if ad.Index == "" {
 		ad.warnf("without an index, nothing that the CA has revoked is known: dlmsca ca import %s takes in its last CRL", ad.Name)
+	} else if len(ad.indexed) == 0 {
+		ad.warnf("%s has no entries: if the CA has issued anything, adopt it again with the right index", ad.Index)
 	} else if len(ad.loose) > 0 {
 		ad.warnf("certificates that the index lacks were taken as valid: %s", some(project(ad.loose, cert.Serial.String)))
 	}

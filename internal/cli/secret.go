@@ -34,9 +34,13 @@ func (s *Session) Passphrase(what string) ([]byte, error) {
 	if given, err := s.givenPassphrase(); given != nil || err != nil {
 		return given, err
 	}
-	secret, err := Prompt("Passphrase for " + what + ": ")
+	question, kind := "Passphrase for ", "passphrase"
+	if strings.HasPrefix(what, "pkcs11:") { // a wrong PIN costs a try, so say which is wanted
+		question, kind = "PIN for ", "PIN"
+	}
+	secret, err := Prompt(question + what + ": ")
 	if errors.Is(err, ErrNoTerminal) {
-		return nil, hint.With(errors.New("it needs a passphrase, and there is no terminal to ask on"),
+		return nil, hint.With(fmt.Errorf("it needs a %s, and there is no terminal to ask on", kind),
 			"use --passphrase-file or set DLMSCA_PASSPHRASE")
 	}
 	return secret, err

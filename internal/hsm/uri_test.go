@@ -8,9 +8,9 @@ import (
 )
 
 var uris = map[string]string{
-	"pkcs11:token=My%20Token;object=a+b?module-path=/opt/h%20sm.so":                      "pkcs11:token=My%20Token;object=a%2Bb?module-path=/opt/h%20sm.so",
-	"PKCS11:module-path=/m.so;slot-id=0;id=0a10":                                         "pkcs11:slot-id=0;id=%0A%10?module-path=/m.so",
-	"pkcs11:model=SoftHSM%20v2;manufacturer=x;serial=1f;token=t;id=%31%32;type=private ": "pkcs11:serial=1f;id=%31%32",
+	"pkcs11:token=My%20Token;object=a+b?module-path=/opt/h%20sm.so":                     "pkcs11:token=My%20Token;object=a%2Bb?module-path=/opt/h%20sm.so",
+	"PKCS11:module-path=/m.so;slot-id=0;id=0a10":                                        "pkcs11:slot-id=0;id=%0A%10?module-path=/m.so",
+	"pkcs11:model=SoftHSM%20v2;manufacturer=x;serial=1f;token=t;id=%31%32;type=private": "pkcs11:serial=1f;id=%31%32",
 }
 
 func TestURIsAreStoredInOneForm(t *testing.T) {
