@@ -56,6 +56,9 @@ func (c *Client) AgreeKey(ctx context.Context, id KeyID, save func(key []byte) e
 		return err
 	}
 	if err := c.agreementStep(ctx, setup.KeyAgreement, id, agreement.Offer, agreement.Receive); err != nil {
+		if !agreement.Confirms() && !errors.Is(err, ErrRefused) {
+			err = hint.With(err, "if the request arrived, the meter has a %v that nobody knows: see whether the old keys still work, and if so agree it again", id)
+		}
 		return err
 	}
 	if err := save(agreement.Pending()); err != nil {

@@ -8,11 +8,13 @@ import (
 	"fmt"
 	"math"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/testenv"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/systitle"
@@ -140,6 +142,22 @@ func TestCutFromTheCA(t *testing.T) {
 		testenv.WantError(t, err, "certificate: the CA is away")
 		must(station.Personalise(t.Context(), d.Config))
 		r.sound(d, 2)
+	}
+}
+
+func TestLostAgreementSaysSo(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, keys.P256)
+	d := r.meter(wrapper, nil)
+	must(r.personalise(d.Config, Options{}))
+	o := RekeyOptions{File: r.keyFile(d), Key: dlms.GUEK, Agree: true}
+	for messages := 0; !t.Failed(); messages++ {
+		line := r.tap(d, messages, seeNothing)
+		_, err := Rekey(t.Context(), line.Config, o)
+		line.close()
+		if testenv.WantError(t, err, "connection was closed"); strings.Contains(hint.Of(err), "a guek that nobody knows") {
+			return
+		}
 	}
 }
 
