@@ -21,14 +21,14 @@ func Example() {
 	defer stop()
 	client, err := remote.New(url, remote.Options{Token: "dlmsca_line3_0123", Roots: roots})
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	defer client.Close()
 
 	ctx := context.Background()
 	template, err := client.Template(ctx, "meter-datasign")
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	title, _ := systitle.Parse("4D4D4D0000BC614E")
 	key, _ := keys.Generate(keys.P256)

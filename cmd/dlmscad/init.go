@@ -11,6 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/config"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/publish"
 	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hsm"
 )
 
 func (a app) initCommand() *cobra.Command {
@@ -22,7 +23,8 @@ func (a app) initCommand() *cobra.Command {
 		Long: `Write server/config.yaml in the PKI's folder. Unless you bring a certificate for
 HTTPS, also make a small CA for that alone: clients then need server/ca.pem.
 
-That CA's key is protected like the Sub-CA's, by the same passphrase or by none.`,
+That CA's key gets the passphrase of the Sub-CA's key file, if there is one. It
+never gets an HSM's PIN, which could then be guessed from the file.`,
 		Example: `  dlmscad init --host ca.example.com --host 192.0.2.10
   dlmscad init --host ca.example.com --tls-certificate fullchain.pem --tls-key key.pem`,
 		Args: cli.Args(0, 0),
@@ -36,6 +38,9 @@ That CA's key is protected like the Sub-CA's, by the same passphrase or by none.
 			a.Notef("%s: the settings", config.Path(a.Dir))
 			if anchors, err := config.ReadCertificates(config.AnchorPath(a.Dir)); err == nil {
 				a.Notef("%s: for the clients; its fingerprint is %x", config.AnchorPath(a.Dir), sha256.Sum256(anchors[0].Raw))
+			}
+			if opts.Key == "" && opts.Passphrase == nil && !plain {
+				a.Notef("note: the key for HTTPS is not encrypted, since no Sub-CA has a key file with a passphrase")
 			}
 			a.Notef("next: dlmscad access add --help, and dlmscad serve")
 			return nil
@@ -51,11 +56,14 @@ That CA's key is protected like the Sub-CA's, by the same passphrase or by none.
 }
 
 // subCAPassphrase returns what opens the Sub-CAs' keys, which is nil if they are
-// plain. So the server starts on one passphrase, and that one is not mistyped.
+// plain or in an HSM. So the server starts on one secret, and that is not mistyped.
 func (a app) subCAPassphrase(ctx context.Context, needless bool) (passphrase []byte, err error) {
-	pki, err := a.openPKI(ctx, func(key string) (_ []byte, err error) {
-		passphrase, err = a.Passphrase(key)
-		return passphrase, err
+	pki, err := a.openPKI(ctx, func(key string) ([]byte, error) {
+		secret, err := a.Passphrase(key)
+		if !hsm.IsURI(key) { // a file under a PIN would let anyone who has it try every PIN
+			passphrase = secret
+		}
+		return secret, err
 	})
 	if err != nil {
 		return nil, err

@@ -98,8 +98,9 @@ type Chain struct {
 
 // Status is where the CAs stand.
 type Status struct {
-	Version string `json:"version"`
-	CAs     []CA   `json:"cas"`
+	Version  string       `json:"version"`
+	CAs      []CA         `json:"cas"`
+	Problems []ca.Problem `json:"problems"`
 }
 
 // A CA is what a client may know of a [ca.Info], which also says where the key is.

@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
@@ -20,8 +21,11 @@ import (
 //go:embed openapi.yaml
 var openAPI []byte
 
-// maxLargeCalls bounds the memory that batches and revocations take.
-const maxLargeCalls = 16
+// Batches and revocations queue for a place, which bounds the memory they take.
+const (
+	maxLargeCalls = 16
+	maxQueueing   = 5 * time.Second
+)
 
 // A route is one operation. Its right is checked before the body is read; the
 // service checks all the rest.
@@ -86,7 +90,7 @@ func (route route) serve(s *service.Service, r *http.Request, large chan struct{
 		select {
 		case large <- struct{}{}:
 			defer func() { <-large }()
-		default:
+		case <-time.After(maxQueueing):
 			return nil, &web.Problem{Status: http.StatusServiceUnavailable, Cause: wire.Unavailable, Message: "the server is busy with other batches"}
 		}
 	}

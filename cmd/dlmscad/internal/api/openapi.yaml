@@ -273,10 +273,19 @@ components:
 
     Status:
       type: object
-      required: [version, cas]
+      required: [version, cas, problems]
       properties:
         version: {type: string, description: Of dlmscad}
         cas: {type: array, items: {$ref: "#/components/schemas/CA"}}
+        problems: {type: array, description: Empty if all is well with the CAs, items: {$ref: "#/components/schemas/Problem"}}
+    Problem:
+      type: object
+      required: [kind, message, fix]
+      properties:
+        kind: {type: string, examples: [ca-expiry, ca-revoked, crl-due, crl-outdated]}
+        ca: {type: string}
+        message: {type: string}
+        fix: {type: string}
     CA:
       type: object
       required: [name, state, root, crl_outdated]

@@ -127,13 +127,16 @@ func chain(c service.Caller, r *http.Request) (any, error) {
 }
 
 func status(c service.Caller, r *http.Request) (any, error) {
-	cas, counts, err := c.Status(r.Context())
-	answer := wire.Status{Version: cli.Version(), CAs: make([]wire.CA, len(cas))}
-	for i, info := range cas {
+	health, counts, err := c.Status(r.Context())
+	if err != nil {
+		return nil, err
+	}
+	answer := wire.Status{Version: cli.Version(), CAs: make([]wire.CA, len(health.CAs)), Problems: health.Problems}
+	for i, info := range health.CAs {
 		answer.CAs[i] = wire.CA{
 			Name: info.Name, State: info.State, Root: info.Root, Parent: info.Parent, Successor: info.Successor, Subject: info.Subject,
 			NotAfter: info.NotAfter, Revocation: info.Revocation, CRL: info.CRL, CRLOutdated: info.CRLOutdated, Certificates: counts[info.Name],
 		}
 	}
-	return answer, err
+	return answer, nil
 }

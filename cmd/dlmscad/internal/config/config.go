@@ -82,7 +82,20 @@ func Load(dir string) (*Config, error) {
 	return c, nil
 }
 
-var unknownField = regexp.MustCompile(`field (.*) not found in type \S+`)
+// These put the YAML library's complaints in the operator's words.
+var (
+	unknownField = regexp.MustCompile(`field (.*) not found in type \S+`)
+	wrongType    = regexp.MustCompile(`cannot unmarshal .* into (\S+)`)
+	typeNames    = strings.NewReplacer("[]string", "a list such as [a, b]", "string", "a single value", "int", "a number without quotes",
+		"bool", "true or false", "config.Config", `a line such as "version: 1"`)
+)
+
+func reword(complaint string) error {
+	complaint = wrongType.ReplaceAllStringFunc(complaint, func(s string) string {
+		return "it takes " + typeNames.Replace(wrongType.FindStringSubmatch(s)[1])
+	})
+	return errors.New(unknownField.ReplaceAllString(complaint, `there is no setting "$1"`))
+}
 
 func parse(data []byte) (*Config, error) {
 	text, err := input.Text(data)
@@ -90,11 +103,11 @@ func parse(data []byte) (*Config, error) {
 		return nil, err
 	}
 	c := &Config{Listen: ":8443", CRLValidity: Span(30 * 24 * time.Hour), MaxConnections: 1024, MaxConnectionsPerAddress: 256}
-	decoder := yaml.NewDecoder(strings.NewReader(text))
+	decoder := yaml.NewDecoder(strings.NewReader(strings.ReplaceAll(text, "\u00A0", " ")))
 	decoder.KnownFields(true)
 	err = decoder.Decode(c)
 	if typeError, ok := errors.AsType[*yaml.TypeError](err); ok {
-		return nil, errors.New(unknownField.ReplaceAllString(typeError.Errors[0], `there is no setting "$1"`))
+		return nil, reword(typeError.Errors[0])
 	} else if errors.Is(err, io.EOF) {
 		return nil, errors.New("it is empty")
 	} else if err != nil {

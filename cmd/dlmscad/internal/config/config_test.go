@@ -21,6 +21,8 @@ func TestParse(t *testing.T) {
 	for text, want := range map[string]string{
 		"":                                "empty",
 		"hosts: [a]":                      `needs the line "version: 1"`,
+		"version: '1'":                    "line 1: it takes a number without quotes",
+		"version: 1\nhosts: a":            "line 2: it takes a list",
 		"version: 2":                      "of version 2",
 		"version: 1":                      "name at least one",
 		"version: 1\nhosts: ['a:1']":      "leave out https:// and the port",

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
 )
 
@@ -30,36 +31,42 @@ type caReport struct {
 	listed int
 }
 
+func (r *report) warn(when bool, format string, args ...any) {
+	if when {
+		r.Status, r.Warnings = "warning", append(r.Warnings, fmt.Sprintf(format, args...))
+	}
+}
+
 func (s *Server) examine() report {
 	ctx, cancel := context.WithTimeout(context.Background(), probePatience)
 	defer cancel()
-	cas, err := s.publisher.Refresh(ctx)
-	now := s.opts.Now()
-	certificate, _ := s.identity.Certificate(now)
-	r := report{Status: "ok", StoreUp: err == nil, HTTPSNotAfter: certificate.Leaf.NotAfter}
-	warn := func(when bool, format string, args ...any) {
-		if when {
-			r.Status, r.Warnings = "warning", append(r.Warnings, fmt.Sprintf(format, args...))
-		}
+	health, err := s.service.PKI.Health(ctx, ca.HealthOptions{OnlyCAs: true})
+	if err != nil {
+		health = &ca.Health{CAs: s.publisher.Known()}
 	}
-	warn(!r.StoreUp, "the store does not answer")
-	warn(r.HTTPSNotAfter.Sub(now) < certificate.Leaf.NotAfter.Sub(certificate.Leaf.NotBefore)/6, "the certificate for HTTPS ends on %s", r.HTTPSNotAfter.Format(time.DateOnly))
-	for _, c := range cas {
+	now, leaf := s.opts.Now(), s.certificate().Leaf
+	r := report{Status: "ok", StoreUp: err == nil, HTTPSNotAfter: leaf.NotAfter}
+	r.warn(!r.StoreUp, "the store does not answer")
+	r.warn(leaf.NotAfter.Sub(now) < leaf.NotAfter.Sub(leaf.NotBefore)/6, "the certificate for HTTPS ends on %s", leaf.NotAfter.Format(time.DateOnly))
+	tended := map[string]bool{} // whose next CRL is a moment away
+	for _, c := range health.CAs {
+		if c.Certificate == nil {
+			continue
+		}
 		line := caReport{Name: c.Name, NotAfter: c.NotAfter, listed: c.Listed}
 		if c.CRL != nil {
 			line.CRLAgeSeconds, line.CRLNextUpdate = new(int64(now.Sub(c.CRL.ThisUpdate).Seconds())), c.CRL.NextUpdate
 		}
 		r.CAs = append(r.CAs, line)
-		if now.After(line.NotAfter) {
-			warn(c.Successor == "", "CA %q has expired", c.Name)
-			continue
+		if now.Before(c.NotAfter) {
+			faulty := s.publisher.Fault(c.Name) != nil
+			r.warn(faulty, "CA %q cannot sign: the log says why", c.Name)
+			r.warn(c.CRL == nil, "CA %q has no CRL", c.Name)
+			tended[c.Name] = !c.Root && !faulty
 		}
-		warn(s.publisher.Fault(c.Name) != nil, "CA %q cannot sign: the log says why", c.Name)
-		warn(c.Root && c.CRLOutdated, "CA %q has revoked a certificate since its last CRL", c.Name)
-		if warn(c.CRL == nil, "CA %q has no CRL", c.Name); !line.CRLNextUpdate.IsZero() {
-			warn(c.CRL.NextUpdate.Sub(now) < c.CRL.NextUpdate.Sub(c.CRL.ThisUpdate)/4,
-				"the next CRL of CA %q is due by %s", c.Name, c.CRL.NextUpdate.Format(time.RFC3339))
-		}
+	}
+	for _, problem := range health.Problems {
+		r.warn(problem.Kind != "crl-outdated" || !tended[problem.CA], "%s", problem.Message)
 	}
 	return r
 }

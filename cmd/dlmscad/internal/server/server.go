@@ -142,20 +142,24 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	return nil
 }
 
-// tlsConfig asks for a client's certificate without judging it: only step's
-// renewal and revocation look at one, and they go by the store.
-func (s *Server) tlsConfig(*tls.ClientHelloInfo) (*tls.Config, error) {
+func (s *Server) certificate() *tls.Certificate {
 	certificate, err := s.identity.Certificate(s.opts.Now())
 	if err != nil {
 		s.opts.Log.Error("keeping the old certificate for HTTPS", "error", err)
 	}
+	return certificate
+}
+
+// tlsConfig asks for a client's certificate without judging it: only step's
+// renewal and revocation look at one, and they go by the store.
+func (s *Server) tlsConfig(*tls.ClientHelloInfo) (*tls.Config, error) {
 	// With our CAs named, a browser does not offer its user's other certificates.
 	issuers := x509.NewCertPool()
 	for _, c := range s.publisher.Known() {
 		issuers.AddCert(&x509.Certificate{Raw: c.Certificate.Raw(), RawSubject: c.Certificate.Subject().Raw()})
 	}
 	return &tls.Config{
-		Certificates: []tls.Certificate{*certificate}, MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"},
+		Certificates: []tls.Certificate{*s.certificate()}, MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"},
 		ClientAuth: tls.RequestClientCert, ClientCAs: issuers,
 	}, nil
 }

@@ -139,7 +139,7 @@ func (c *credentials) ott(t *testing.T, route, template, subject string, changed
 	}
 	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.ES256, Key: c.key}, options)
 	check(t, err)
-	token, err := jose.Signed(signer).Claims(claims).Claims(object(changed)).CompactSerialize()
+	token, err := jose.Signed(signer).Claims(claims).Claims(changed).CompactSerialize()
 	check(t, err)
 	return token
 }

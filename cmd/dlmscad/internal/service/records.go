@@ -91,15 +91,15 @@ func (c Caller) Page(ctx context.Context, q ca.Query) (records []ca.Record, next
 
 // Status returns the CAs and, for a caller who sees all, how many certificates
 // each has in each state.
-func (c Caller) Status(ctx context.Context) (cas []ca.Info, counts map[string]map[store.State]int, err error) {
+func (c Caller) Status(ctx context.Context) (health *ca.Health, counts map[string]map[store.State]int, err error) {
 	if err := c.Need(access.Read); err != nil {
 		return nil, nil, err
 	}
-	if cas, err = c.service.PKI.CAs(ctx); err == nil && c.SeesAll() {
+	if health, err = c.service.PKI.Health(ctx, ca.HealthOptions{OnlyCAs: true}); err == nil && c.SeesAll() {
 		err = c.service.PKI.Store().View(ctx, func(tx *store.Tx) (err error) {
 			counts, err = tx.Counts()
 			return err
 		})
 	}
-	return cas, counts, err
+	return health, counts, err
 }
