@@ -45,7 +45,9 @@ type Options struct {
 	Replace bool
 	// SkipCAs imports no Sub-CA, for a meter that trusts it without listing it.
 	SkipCAs bool
-	// ClientCertificates are imported last. Their own Sub-CAs may be among them.
+	// ClientCertificates are imported last. Their own Sub-CAs may be among them,
+	// and so may the link certificates that a meter with an earlier root as its
+	// anchor needs: those go first.
 	ClientCertificates []*cert.Certificate
 	// Folder, if not empty, gets TITLE-PROFILE.pem for each of the meter's
 	// certificates.

@@ -215,16 +215,38 @@ func (j *job) giveChain(ctx context.Context) error {
 		return nil
 	}
 	j.chainChecked = true
-	missing := j.chain
-	if i := slices.IndexFunc(j.chain, j.holds); i >= 0 {
-		missing = j.chain[:i]
+	path := slices.Concat(j.chain, j.links())
+	if i := slices.IndexFunc(path, j.holds); i >= 0 {
+		path = path[:i]
 	}
-	for _, c := range ImportOrder(missing) {
-		if err := j.give(ctx, c); err != nil {
+	for _, c := range ImportOrder(path) {
+		err := j.give(ctx, c)
+		if errors.Is(err, dlms.ErrRefused) {
+			err = hint.With(err, "the meter's clock must be right, and %v one of its trust anchors; if it has an earlier root, add the link certificate with --client-cert",
+				j.chain[len(j.chain)-1].Subject())
+		}
+		if err != nil {
 			return inStep(err, "import the Sub-CA")
 		}
 	}
 	return nil
+}
+
+// links returns those of the client certificates that lead on from the chain's
+// root to an earlier root that the meter has, the newest first.
+func (j *job) links() (links []*cert.Certificate) {
+	roots := []cert.Name{j.chain[len(j.chain)-1].Subject()}
+	for {
+		root := roots[len(roots)-1]
+		i := slices.IndexFunc(j.options.ClientCertificates, func(c *cert.Certificate) bool {
+			return c.IsCA() && c.Subject().Equal(root) && !slices.ContainsFunc(roots, c.Issuer().Equal)
+		})
+		if i < 0 || slices.ContainsFunc(j.held, func(s dlms.Stored) bool { return s.Subject == root.String() }) {
+			return links
+		}
+		link := j.options.ClientCertificates[i]
+		links, roots = append(links, link), append(roots, link.Issuer())
+	}
 }
 
 func (j *job) giveClient(ctx context.Context, c *cert.Certificate) error {
@@ -241,8 +263,8 @@ func (j *job) giveClient(ctx context.Context, c *cert.Certificate) error {
 	if err := j.giveChain(ctx); err != nil {
 		return err
 	}
-	if !j.options.SkipCAs && slices.ContainsFunc(j.chain, func(link *cert.Certificate) bool { return bytes.Equal(link.Raw(), c.Raw()) }) {
-		return nil
+	if !j.options.SkipCAs && slices.ContainsFunc(slices.Concat(j.chain, j.links()), func(own *cert.Certificate) bool { return bytes.Equal(own.Raw(), c.Raw()) }) {
+		return nil // giveChain has imported it, if the meter needs it
 	}
 	return inStep(j.give(ctx, c), "import the certificate of %v", c.Subject())
 }

@@ -57,7 +57,7 @@ title has certificates already is refused.
 	flags.StringArrayVar(&p.templates, "template", nil, "a template's `NAME` or file, once for each key pair (default meter-datasign and meter-keyagree)")
 	flags.BoolVar(&p.tls, "tls", false, "also make a TLS key, under the template meter-tls")
 	caFlag(cmd, &p.opts.CA, issuerUsage)
-	flags.StringArrayVar(&p.clientCerts, "client-cert", nil, "a `FILE` with certificates of clients, for the meter to hold")
+	flags.StringArrayVar(&p.clientCerts, "client-cert", nil, "a `FILE` with certificates of clients for the meter to hold, or with the link to its earlier root")
 	flags.BoolVar(&p.opts.Replace, "replace", false, "make new keys, and revoke each old certificate once the meter holds the new one")
 	flags.BoolVar(&p.opts.SkipCAs, "no-sub-ca", false, "do not import the Sub-CA: the meter trusts it already, without listing it")
 	flags.StringVar(&p.opts.Folder, "out", "", "a `FOLDER` that gets TITLE-PROFILE.pem for each certificate")
