@@ -59,10 +59,11 @@ func countRows(ctx context.Context, path string) (n int) {
 		return 0
 	}
 	defer manifest.Close()
-	for range manifest.Rows() {
-		if n++; ctx.Err() != nil {
-			break
+	for _, err := range manifest.Rows() {
+		if err != nil || ctx.Err() != nil {
+			break // the run itself will tell
 		}
+		n++
 	}
 	return n
 }

@@ -82,7 +82,8 @@ func (tr *trial) process(wrapper ...string) *exec.Cmd {
 // too, and the number of such files. Every other file must be whole.
 func (tr *trial) output() (certificates []string, temporary int) {
 	collect := func(data []byte) {
-		for block := range input.Blocks(bytes.NewReader(data)) {
+		for block, err := range input.Blocks(bytes.NewReader(data)) {
+			storetest.Must(tr.t, err)
 			for _, o := range block.Objects {
 				certificates = append(certificates, string(o.DER))
 			}
