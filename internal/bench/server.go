@@ -93,7 +93,7 @@ func serverBenchmark(b *bench) error {
 }
 
 // buildStepCA builds the stock server, at the version that dlmscad embeds. The
-// tags leave out key stores that it does not use here.
+// tags leave out some key stores that it does not use here.
 func (b *bench) buildStepCA() (path, version string, err error) {
 	const module = "github.com/smallstep/certificates"
 	listed, err := b.run(b.command("", "go", "list", "-m", "-f", "{{.Version}}", module))
@@ -101,7 +101,7 @@ func (b *bench) buildStepCA() (path, version string, err error) {
 		return "", "", err
 	}
 	version = strings.TrimSpace(string(listed.stdout))
-	install := b.command(b.root, "go", "install", "-tags", "noawskms,noazurekms,nocloudkms,notpmkms,noyubikey,nopkcs11", module+"/cmd/step-ca@"+version)
+	install := b.command(b.root, "go", "install", "-tags", "noazurekms,notpmkms,noyubikey,nopkcs11", module+"/cmd/step-ca@"+version)
 	install.Env = append(install.Env, "GOBIN="+b.root)
 	_, err = b.run(install)
 	return filepath.Join(b.root, "step-ca"), version, err
