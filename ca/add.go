@@ -80,15 +80,11 @@ func RequestCA(ctx context.Context, dir string, opts Options, c NewCA) (*Result,
 	if err := cmp.Or(checkName(c.Name), checkKind(c.Template, false)); err != nil {
 		return nil, err
 	}
-	p, err := openToFound(ctx, dir, opts)
+	p, r, err := openToFound(ctx, dir, opts)
 	if err != nil {
 		return nil, err
 	}
 	defer p.Close()
-	r, err := p.roster(ctx)
-	if err != nil {
-		return nil, err
-	}
 	pl := plan{name: c.Name, suite: cmp.Or(c.Suite, keys.P256), template: c.Template, key: c.Key, policies: r.policies}
 	if err := pl.named(asCAName(cmp.Or(c.CommonName, c.Name)), "sub-ca"); err != nil {
 		return nil, err

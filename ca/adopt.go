@@ -59,15 +59,11 @@ func Adopt(ctx context.Context, dir string, opts Options, o AdoptOptions) (*Resu
 	if err := checkName(o.Name); err != nil {
 		return nil, err
 	}
-	p, err := openToFound(ctx, dir, opts)
+	p, r, err := openToFound(ctx, dir, opts)
 	if err != nil {
 		return nil, err
 	}
 	defer p.Close()
-	r, err := p.roster(ctx)
-	if err != nil {
-		return nil, err
-	}
 	ad := &adoption{AdoptOptions: o, p: p}
 	for _, step := range []func() error{
 		ad.openKey, func() error { return ad.checkPlace(r) }, ad.checkCertificate, ad.readCRLNumber,

@@ -66,22 +66,29 @@ func (p *PKI) freeName(r *roster, base string, first int) (string, int) {
 
 // openToFound is Open for a call that may found the PKI. Without a store, the
 // first reform creates one.
-func openToFound(ctx context.Context, dir string, opts Options) (*PKI, error) {
+func openToFound(ctx context.Context, dir string, opts Options) (*PKI, *roster, error) {
 	p, err := Open(ctx, dir, opts)
-	if !errors.Is(err, store.ErrMissing) {
-		return p, err
+	if err == nil {
+		r, err := p.roster(ctx)
+		if err != nil {
+			_ = p.Close() // err is what matters
+			return nil, nil, err
+		}
+		return p, r, nil
+	} else if !errors.Is(err, store.ErrMissing) {
+		return nil, nil, err
 	}
 	// A new store beside old keys would let their next CRL undo every revocation.
 	for _, folder := range []string{"keys", "certs"} {
 		if entries, _ := os.ReadDir(filepath.Join(dir, folder)); len(entries) > 0 {
-			return nil, hint.With(errOccupied(dir, filepath.Join(dir, folder, entries[0].Name())),
+			return nil, nil, hint.With(errOccupied(dir, filepath.Join(dir, folder, entries[0].Name())),
 				"choose another folder with --dir; if the store is lost, see dlmsca store restore --help")
 		}
 	}
 	if opts.Now == nil {
 		opts.Now = time.Now
 	}
-	return &PKI{dir: dir, opts: opts}, nil
+	return &PKI{dir: dir, opts: opts}, &roster{}, nil
 }
 
 func errOccupied(dir, path string) error {

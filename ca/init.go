@@ -46,15 +46,11 @@ type InitOptions struct {
 // certificates in that order. It overwrites nothing. If it fails or is cut off,
 // it can be called again.
 func Init(ctx context.Context, dir string, opts InitOptions) (founded []*Issued, err error) {
-	p, err := openToFound(ctx, dir, Options{Now: opts.Now})
+	p, r, err := openToFound(ctx, dir, Options{Now: opts.Now})
 	if err != nil {
 		return nil, err
 	}
 	defer p.Close()
-	r, err := p.roster(ctx)
-	if err != nil {
-		return nil, err
-	}
 	if err := p.checkVacant(r); err != nil {
 		return nil, err
 	}

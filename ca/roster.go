@@ -69,12 +69,8 @@ const (
 	maxDepth = 9
 )
 
-// roster reads the CAs in a transaction of its own. A folder that is about to
-// be founded has none.
+// roster reads the CAs in a transaction of its own.
 func (p *PKI) roster(ctx context.Context) (r *roster, err error) {
-	if p.store == nil {
-		return &roster{}, nil
-	}
 	err = p.store.View(ctx, func(tx *store.Tx) (err error) {
 		r, err = p.readRoster(tx)
 		return err
