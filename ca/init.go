@@ -93,7 +93,11 @@ func (p *PKI) checkVacant(r *roster) error {
 	if len(r.all) == 0 {
 		return nil
 	}
-	_ = p.writeCertificateFiles(r) // this may be the repeat of an Init that was cut off
+	// This may be the repeat of an Init that was cut off. Without the key, the
+	// folder only names another's database, and must stay as it is.
+	if root := r.find("root"); root != nil && p.info(r, root).KeyHere {
+		_ = p.writeCertificateFiles(r)
+	}
 	return hint.With(errOccupied(p.dir, p.store.String()), "choose another folder with --dir, or add a CA: dlmsca ca add --help")
 }
 
