@@ -29,7 +29,7 @@ func (b *browser) checkLooks(name string) {
 	for _, look := range []struct {
 		width  int64
 		scheme string
-	}{{320, "dark"}, {800, "dark"}, {1280, "light"}} {
+	}{{320, "dark"}, {900, "dark"}, {1280, "light"}} {
 		b.look(look.width, 800, look.scheme)
 		if faults := evaluate[string](b, string(testenv.ReadFile(b.t, "testdata/looks.js"))); faults != "" {
 			b.t.Errorf("%s, %d wide, %s:\n%s", name, look.width, look.scheme, faults)
