@@ -65,11 +65,12 @@ func (ad *adoption) survey(ctx context.Context) error {
 	slices.SortFunc(ad.loose, func(a, b cert.Serial) int { return cmp.Or(a.Len()-b.Len(), bytes.Compare(a.Bytes(), b.Bytes())) })
 	ad.total = len(ad.indexed) + len(ad.loose)
 
-	if ad.Index == "" {
+	switch {
+	case ad.Index == "":
 		ad.warnf("without an index, nothing that the CA has revoked is known: dlmsca ca import %s takes in its last CRL", ad.Name)
-	} else if len(ad.indexed) == 0 {
+	case len(ad.indexed) == 0:
 		ad.warnf("%s has no entries: if the CA has issued anything, adopt it again with the right index", ad.Index)
-	} else if len(ad.loose) > 0 {
+	case len(ad.loose) > 0:
 		ad.warnf("certificates that the index lacks were taken as valid: %s", some(project(ad.loose, cert.Serial.String)))
 	}
 	if bare > 0 {
