@@ -85,8 +85,6 @@ func (s *Server) ready(w http.ResponseWriter, r *http.Request) {
 		reason, web.VisitOf(r).Err = "the store does not answer", err
 	} else if err := s.publisher.CanIssue(); err != nil {
 		reason = err.Error()
-	} else if s.stopping.Load() {
-		reason = "the server is stopping"
 	}
 	if reason != "" {
 		http.Error(w, "not ready: "+reason, http.StatusServiceUnavailable)

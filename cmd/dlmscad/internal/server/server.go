@@ -11,7 +11,6 @@ import (
 	"net"
 	"net/http"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca"
@@ -59,7 +58,6 @@ type Server struct {
 	publisher *publish.Publisher
 	identity  *config.Identity
 	metrics   *metrics
-	stopping  atomic.Bool
 }
 
 // New opens the PKI and its Sub-CAs' keys, and signs the CRLs that are due.
@@ -131,7 +129,6 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 		return err
 	case <-ctx.Done():
 	}
-	s.stopping.Store(true)
 	s.opts.Log.Info("stopping")
 	grace, end := context.WithTimeout(context.WithoutCancel(ctx), t.Stop)
 	defer end()
