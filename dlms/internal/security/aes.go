@@ -30,9 +30,15 @@ func newGCM(key []byte) cipher.AEAD {
 }
 
 // counterMode encrypts text with the blocks iv‖first, iv‖first+1 and so on.
+// [cipher.NewCTR] would work out 32 blocks of Kuznyechik for the shortest APDU.
 func counterMode(b cipher.Block, iv nonce, first uint32, text []byte) []byte {
 	out := make([]byte, len(text))
-	cipher.NewCTR(b, binary.BigEndian.AppendUint32(iv[:], first)).XORKeyStream(out, text)
+	counter, stream := binary.BigEndian.AppendUint32(iv[:], first), make([]byte, b.BlockSize())
+	for done := 0; done < len(text); first++ {
+		binary.BigEndian.PutUint32(counter[len(iv):], first)
+		b.Encrypt(stream, counter)
+		done += subtle.XORBytes(out[done:], text[done:], stream)
+	}
 	return out
 }
 
