@@ -24,6 +24,8 @@ type session struct {
 	protection Protection    // of requests
 	demand     Protection    // of replies
 	terms      apdu.Initiate // as the meter answered
+	doubts     byte          // refusals that came without protection
+	lastTrip   int           // the last round trip that the present request may take
 }
 
 // readCounter returns the lowest invocation counter that the meter says it takes.
@@ -146,10 +148,16 @@ func (c *Client) learnTitle(b []byte) (err error) {
 		return c.garbage(fmt.Errorf("the AARE lacks a system title: %w", err))
 	}
 	if want := c.config.MeterTitle; want != nil && *want != c.meter {
-		return hint.With(security.Errorf(ErrPolicy, "the meter's title is %v, not %v", c.meter, *want), "is the right meter at this address?")
+		return hint.With(wrongMeter{security.Errorf(ErrPolicy, "the meter's title is %v, not %v", c.meter, *want)}, "is the right meter at this address?")
 	}
 	return nil
 }
+
+// A wrongMeter is a definite no: the meter was reached, and is not the one meant.
+type wrongMeter struct{ error }
+
+func (w wrongMeter) Unwrap() error { return w.error }
+func (wrongMeter) Refused() bool   { return true }
 
 func (c *Client) acceptTerms(user []byte) error {
 	s := c.session
@@ -188,8 +196,9 @@ func (c *Client) rejection(address uint16, aare apdu.AARE) error {
 		return hint.With(err, "client address %d takes another --mechanism than %v", address, m.mechanism())
 	case aare.Diagnostic == apdu.TitleNotRecognised:
 		return hint.With(err, "check --client-title, which must differ from the meter's")
-	case aare.Diagnostic == apdu.QualifierNotRecognised:
-		return hint.With(err, "the client's certificate must be valid, and lead to one of the meter's trust anchors")
+	case aare.Diagnostic == apdu.QualifierNotRecognised && c.config.Introduction != nil:
+		return hint.With(err, "the client's certificate must be valid, and the meter must hold its issuer, %v: use one from the meter's own Sub-CA, or load that issuer with dlmsca meter import",
+			c.config.Introduction.Issuer())
 	case aare.Diagnostic == apdu.ContextNotSupported:
 		return hint.With(err, "client address %d takes another --protection than %v", address, c.session.protection)
 	}

@@ -14,8 +14,17 @@ import (
 )
 
 // invokeID asks for a confirmed service of high priority. With one request at a
-// time it need not change; the invocation counters keep replies in order.
-const invokeID = 0xC1
+// time, the invocation counters keep replies in order, so it changes only after
+// a refusal that was not protected. Anyone can send that, hold the true reply
+// back, and pass it off as the reply to the next request.
+const (
+	invokeID  = 0xC1
+	maxDoubts = 14 // the invoke-id has four bits
+)
+
+// maxTrips bounds one request. Each kind of block transfer has its own limit,
+// but one kind can carry the other.
+const maxTrips = 4 * apdu.MaxBlocks
 
 // A Member is an attribute or a method of a COSEM object.
 type Member struct {
@@ -120,11 +129,18 @@ func (c *Client) callEncoded(ctx context.Context, s apdu.Service, ref apdu.Ref, 
 	if service, _ := s.Conformance(); !terms.Conformance.Has(service) {
 		return nil, fmt.Errorf("%w %v for this client address", ErrRefused, s)
 	}
-	request := apdu.Message{Service: s, Invoke: invokeID, Ref: ref, Data: value}
+	if c.session.doubts > maxDoubts {
+		return nil, c.garbage(fmt.Errorf("%d refusals without protection in one association", c.session.doubts))
+	}
+	c.session.lastTrip = c.roundTrips + maxTrips
+	request := apdu.Message{Service: s, Invoke: invokeID + c.session.doubts, Ref: ref, Data: value}
 	room := terms.Room(s, protect.Overhead(c.party.Suite, how.layers...))
 	result, err := apdu.Call(func(plain []byte) ([]byte, error) { return c.exchange(ctx, plain, how) }, request, room)
 	if err != nil && !errors.Is(err, ErrRefused) && !errors.Is(err, ErrMissing) {
 		c.broken = err
+	}
+	if errors.Is(err, apdu.ErrEndless) {
+		err = hint.With(err, "the meter's firmware is at fault, or this is no meter; --trace shows the exchange")
 	}
 	return result, err
 }
@@ -140,9 +156,17 @@ func (c *Client) exchange(ctx context.Context, plain []byte, how treatment) ([]b
 	if len(request) > terms.Limit() && !terms.Conformance.Has(apdu.GeneralBlocks) {
 		return nil, fmt.Errorf("%w block transfer, and the request has %d bytes where it takes %d", ErrRefused, len(request), terms.Limit())
 	}
-	reply, err := apdu.Transfer(func(b []byte) ([]byte, error) { return c.send(ctx, b, how.secret) }, request, terms.Limit())
+	reply, err := apdu.Transfer(func(b []byte) ([]byte, error) {
+		if c.roundTrips >= c.session.lastTrip {
+			return nil, apdu.ErrEndless
+		}
+		return c.send(ctx, b, how.secret)
+	}, request, terms.Limit())
 	if err != nil {
 		return nil, err
+	}
+	if c.session.demand != 0 && apdu.Refusal(reply) != nil {
+		c.session.doubts++
 	}
 	opened, err := c.remove(reply, c.session.demand)
 	if err != nil {

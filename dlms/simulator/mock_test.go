@@ -5,11 +5,13 @@ import (
 	"context"
 	"io"
 	"math/rand/v2"
+	"strings"
 	"testing"
 
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/link"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/testenv"
 )
 
@@ -119,5 +121,58 @@ func TestClientSurvivesDamage(t *testing.T) {
 	}
 	if failures < 50 || failures == 200 {
 		t.Errorf("%d of 200 conversations failed", failures)
+	}
+}
+
+// TestHeldBackReply forges a refusal, and gives the true reply to the next request.
+func TestHeldBackReply(t *testing.T) {
+	const gloGetRequest = 0xC8
+	r := newRig(t, dlms.Suite0, "").start()
+	forged := apdu.Exception{Reason: apdu.NotPossible}.Marshal()
+	held := forged
+	r.meddle(func(request, reply []byte) []byte {
+		if request[0] == gloGetRequest {
+			reply, held = held, reply
+		}
+		return reply
+	})
+	c := r.dial()
+	_, err := c.ReadTitle(t.Context())
+	testenv.WantError(t, err, "exception")
+	_, err = c.Get(t.Context(), labelValue)
+	testenv.WantError(t, err, "answered GET 2 with the response to GET 1")
+	r.ok(c.Close())
+
+	r.meddle(func(request, reply []byte) []byte {
+		if request[0] == gloGetRequest {
+			return forged
+		}
+		return reply
+	})
+	c = r.dial()
+	defer c.Close()
+	for range 16 {
+		_, err = c.ReadTitle(t.Context())
+	}
+	testenv.WantError(t, err, "15 refusals without protection")
+}
+
+// TestEndlessBlocksInBlocks sends each block of a GET in 100 general blocks.
+func TestEndlessBlocksInBlocks(t *testing.T) {
+	r := newRig(t, dlms.Suite0, "").start()
+	sent := 0
+	r.meddle(func(request, reply []byte) []byte {
+		if request[0] == apdu.TagAARQ {
+			return reply
+		}
+		sent++
+		if n := byte(sent % 100); n != 0 {
+			return []byte{apdu.TagGeneralBlock, 0x01, 0, n, 0, n - 1, 0}
+		}
+		return []byte{apdu.TagGeneralBlock, 0x81, 0, 100, 0, 99, 11, 0xC4, 0x02, 0xC1, 0, 0, 0, 0, byte(sent / 100), 0, 1, 0xAA}
+	})
+	err := r.readTitle(t.Context())
+	if testenv.WantError(t, err, "the blocks do not end"); !strings.Contains(hint.Of(err), "firmware") {
+		t.Errorf("the hint is %q", hint.Of(err))
 	}
 }
