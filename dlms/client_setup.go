@@ -17,8 +17,8 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// MaxStored is the most certificates that a meter may list.
-const MaxStored = 256
+// maxStored is the most certificates that a meter may list.
+const maxStored = 256
 
 // ErrNotStored means that a meter took a certificate but does not give the same
 // one back, or still lists one that it was to remove.
@@ -99,8 +99,8 @@ func (c *Client) Certificates(ctx context.Context) (list []Stored, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(infos) > MaxStored {
-		return nil, fmt.Errorf("the meter lists %d certificates, and the limit is %d", len(infos), MaxStored)
+	if len(infos) > maxStored {
+		return nil, fmt.Errorf("the meter lists %d certificates, and the limit is %d", len(infos), maxStored)
 	}
 	for _, info := range infos {
 		list = append(list, newStored(info))
@@ -155,7 +155,7 @@ func (c *Client) ImportCertificate(ctx context.Context, certificate *cert.Certif
 	case err == nil && bytes.Equal(back.Raw(), certificate.Raw()):
 		return nil
 	case refusal != nil:
-		return hint.With(refusal, "a meter takes only a certificate that is valid by its clock and leads to one of its trust anchors, and its own only for a key that it made")
+		return hint.With(refusal, "the certificate must be valid by the meter's clock, and the meter must hold its issuer, %v; it takes its own only for a key that it made", certificate.Issuer())
 	case err == nil:
 		return hint.With(fmt.Errorf("%w: it was sent certificate %v, and gives back other bytes with serial %v", ErrNotStored, certificate.Serial(), back.Serial()),
 			"its firmware or memory is at fault: take this meter off the line")

@@ -15,8 +15,8 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// MaxMeters is the most rows in a list.
-const MaxMeters = 100_000
+// maxMeters is the most rows in a list.
+const maxMeters = 100_000
 
 // A Meter is one row of a list.
 type Meter struct {
@@ -35,7 +35,7 @@ var listColumns = []sheet.Column{
 }
 
 // ReadList reads a list of meters from a CSV, TSV or XLSX file, or from stdin if
-// path is "-". Each row changes a copy of common:
+// path is "-". It may have 100,000 rows, each of which changes a copy of common:
 //
 //	meter              the address; the one column that must be there
 //	title              the title that the meter must have
@@ -54,8 +54,8 @@ func ReadList(path string, stdin io.Reader, common dlms.Config) (meters []Meter,
 		if err != nil {
 			return nil, err
 		}
-		if len(meters) == MaxMeters {
-			return nil, input.FileError(path, hint.With(fmt.Errorf("it has more than %d meters", MaxMeters), "split the list"))
+		if len(meters) == maxMeters {
+			return nil, input.FileError(path, hint.With(fmt.Errorf("it has more than %d meters", maxMeters), "split the list"))
 		}
 		m := Meter{Row: row.Number, Config: common}
 		m.Err = m.read(row, table.Dir())
@@ -135,7 +135,7 @@ func secretIn(cell sheet.Cell, digits int) ([]byte, error) {
 	}
 	secret, err := hex.DecodeString(strings.NewReplacer(" ", "", ":", "", "-", "").Replace(strings.TrimPrefix(text, "0x")))
 	if err != nil {
-		return nil, errors.New("not an even number of hex digits")
+		return nil, errors.New("it must be hex digits alone, and an even number of them")
 	}
 	return secret, nil
 }

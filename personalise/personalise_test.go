@@ -214,4 +214,7 @@ func TestRekeySendsNoKeyThatIsNotSaved(t *testing.T) {
 	d.Secrets.KEK = d.Secrets.GBEK
 	_, err := Rekey(t.Context(), d.Config, RekeyOptions{File: r.keyFile(d), Key: dlms.GAK})
 	wantRefusal(t, err, "wrong kek", "transfer the gak")
+	d.Secrets.KEK = nil
+	_, err = Rekey(t.Context(), d.Config, RekeyOptions{File: r.keyFile(d), Key: dlms.GAK})
+	testenv.WantError(t, err, "meter.yaml has no kek")
 }

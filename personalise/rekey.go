@@ -2,6 +2,7 @@ package personalise
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/hint"
@@ -40,6 +41,9 @@ func Rekey(ctx context.Context, meter dlms.Config, o RekeyOptions) (title systit
 	r := &rekeying{RekeyOptions: o, meter: meter}
 	if r.file, err = dlms.ReadKeyFile(o.File); err != nil {
 		return title, err
+	}
+	if !o.Agree && len(r.file.Secrets.KEK) == 0 {
+		return title, hint.With(fmt.Errorf("%s has no kek, under which a new key is transferred", o.File), "add the meter's master key to it as kek, or use --agree")
 	}
 	if err := r.change(ctx); err != nil {
 		if r.file.Next.Key(o.Key) != nil && !isRefusal(err) {

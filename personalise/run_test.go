@@ -40,7 +40,7 @@ func TestList(t *testing.T) {
 		{common.Config.Address + ";4,1E+15", "failed", "title: a spreadsheet has turned it into a number"},
 		{common.Config.Address + ";;absent.yaml", "failed", "absent.yaml"},
 		{common.Config.Address + ";;" + strings.Repeat("B1", 16), "failed", "keys: it looks like a key"},
-		{common.Config.Address + ";;;B1B1B1B1X", "failed", "guek: not an even number of hex digits"},
+		{common.Config.Address + ";;;B1B1B1B1X", "failed", "guek: it must be hex digits alone"},
 	}
 	list := "Address;System title;Keys;GUEK\n"
 	for _, row := range rows {

@@ -266,7 +266,11 @@ func (j *job) giveClient(ctx context.Context, c *cert.Certificate) error {
 	if !j.options.SkipCAs && slices.ContainsFunc(slices.Concat(j.chain, j.links()), func(own *cert.Certificate) bool { return bytes.Equal(own.Raw(), c.Raw()) }) {
 		return nil // giveChain has imported it, if the meter needs it
 	}
-	return inStep(j.give(ctx, c), "import the certificate of %v", c.Subject())
+	err := j.give(ctx, c)
+	if errors.Is(err, dlms.ErrRefused) && !c.Issuer().Equal(j.chain[0].Subject()) {
+		err = hint.With(err, "it must be valid by the meter's clock, and the meter needs its issuer, %v: add that CA's certificate as another --client-cert", c.Issuer())
+	}
+	return inStep(err, "import the certificate of %v", c.Subject())
 }
 
 func (j *job) give(ctx context.Context, c *cert.Certificate) error {

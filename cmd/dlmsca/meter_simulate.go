@@ -57,7 +57,7 @@ Port 0 picks a free port. On Linux, serial:pty makes a pseudo-terminal. With
 		func(text string) (string, error) { return text, dlms.CheckAddress(text) })
 	titleFlag(cmd, &s.title, "title", "the meter's system title")
 	flags.StringVar(&s.keyFile, "keys", "", "the YAML `FILE` with the meter's symmetric keys; \"dlmsca meter newkeys\" makes one")
-	flags.StringArrayVar(&s.anchors, "anchor", nil, "a `FILE` of trust anchors (default certs/root.pem in the PKI's folder)")
+	flags.StringArrayVar(&s.anchors, "anchor", nil, "a `FILE` of trust anchors (default: certs/root.pem in the PKI's folder, and its successors)")
 	flags.IntVar(&s.count, "count", 1, "run `N` meters")
 	flags.StringVar(&s.config.State, "state", "", "keep keys, certificates and counters in this `FOLDER`, unencrypted, across restarts")
 	flags.StringVar(&s.list, "list", "", "once all listen, write the CSV `FILE` that \"meter personalise --list\" takes")
@@ -78,13 +78,22 @@ func (s *simulateRun) readFiles() error {
 	if s.config.Model, err = s.model(s.app, suiteOfSecrets(file.Secrets)); err != nil {
 		return err
 	}
-	if root := filepath.Join(s.Dir, "certs", "root.pem"); len(s.anchors) == 0 {
-		if _, err := os.Stat(root); err == nil {
-			s.anchors = []string{root}
-		}
+	if len(s.anchors) == 0 {
+		s.anchors = rootFiles(s.Dir)
 	}
 	s.config.Anchors, err = s.readCertificates(s.anchors...)
 	return err
+}
+
+// rootFiles returns the PKI's first root, and those that rollovers have made.
+func rootFiles(dir string) (paths []string) {
+	for name := "root.pem"; ; name = fmt.Sprintf("root-%d.pem", len(paths)+1) {
+		path := filepath.Join(dir, "certs", name)
+		if _, err := os.Stat(path); err != nil {
+			return paths
+		}
+		paths = append(paths, path)
+	}
 }
 
 // nthAddress returns where the nth meter listens.
