@@ -96,7 +96,7 @@ func RequestCA(ctx context.Context, dir string, opts Options, c NewCA) (*Result,
 	case a.isRoot() || a.Status == store.External || a.isBeingAdopted():
 		return nil, p.checkNewName(r, c.Name)
 	case c.Suite != 0 && c.Suite != a.publicKey().Suite(), c.Key.HSM != "" && !hsm.IsURI(a.KeyRef):
-		return nil, refuse(NameTaken, "CA %q has its key already: %v, at %s", a.Name, a.publicKey().Suite(), p.keyPlace(a.KeyRef)).fix("choose another name")
+		return nil, refuse(NameTaken, "CA %q has its key already: %v, at %s", a.Name, a.publicKey().Suite(), p.keyPlace(a)).fix("choose another name")
 	case c.CommonName == "" || pl.subject.Equal(a.subject()):
 		pl.subject = a.subject()
 	case a.cert != nil:
@@ -112,7 +112,7 @@ func (p *PKI) requestAgain(ctx context.Context, r *roster, a *authority, pl plan
 	if err := a.checkOwnStanding(); err != nil {
 		return nil, err
 	}
-	key, err := p.openKeyOf(a, a.KeyRef, p.opts.Passphrase)
+	key, err := p.openKeyOf(a, p.keyPlace(a))
 	if err != nil {
 		return nil, err
 	}

@@ -115,13 +115,16 @@ func (ad *adoption) openKey() error {
 		return refuse(WrongSuite, "dlmsca signs with P-256, P-384 and GOST paramSetB (Green Book 9.2.6.5), but not with this CA's key: %w", foreign).
 			fix("let the old software go on making that CA's CRLs, and found a new one with dlmsca init")
 	}
-	key, err := ad.p.openKey(ad.Key, ad.p.opts.Passphrase)
+	key, err := ad.p.openKey(ad.Key)
 	if err != nil {
 		return err
 	}
 	if ad.key.PrivateKey = key; hsm.IsURI(ad.Key) {
-		uri, _ := hsm.ParseURI(ad.Key) // it has just been opened
-		ad.key.ref = uri.String()
+		uri, err := ad.p.locate(ad.Key)
+		if err != nil {
+			return err
+		}
+		ad.key = keptInHSM(key, uri)
 	}
 	for _, c := range slices.SortedStableFunc(slices.Values(ad.Certificates), newerFirst) {
 		if public, _ := c.PublicKey(); public != nil && public.Equal(key.Public()) {
@@ -196,7 +199,7 @@ func (ad *adoption) sealKey(r *roster) (err error) {
 		return nil
 	}
 	source, errSource := os.Stat(ad.Key)
-	if target, err := os.Stat(ad.p.keyPlace(keyRef(ad.Name))); errSource == nil && err == nil && os.SameFile(source, target) {
+	if target, err := os.Stat(ad.p.pathOf(keyRef(ad.Name))); errSource == nil && err == nil && os.SameFile(source, target) {
 		ad.key.ref = keyRef(ad.Name)
 		return nil
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
 	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
@@ -235,7 +236,9 @@ func (f *reform) checkNewKey(key *keys.PublicKey) error {
 }
 
 func (f *reform) keep(key keptKey) error {
-	if key.file == nil {
+	if hsm.IsURI(key.ref) {
+		return key.uri.Remember(f.p.dir)
+	} else if key.file == nil {
 		return nil
 	}
 	aside, err := f.p.writeKeyFile(key)

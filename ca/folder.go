@@ -109,7 +109,7 @@ func (p *PKI) createStore(ctx context.Context) error {
 // writeKeyFile runs under the store's lock, once the name is known to be free.
 // A file in the way is then the leftover of a crash before its commit.
 func (p *PKI) writeKeyFile(key keptKey) (aside string, err error) {
-	path := p.keyPlace(key.ref)
+	path := p.pathOf(key.ref)
 	if err := durable.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return "", err
 	}

@@ -74,20 +74,20 @@ func (p *PKI) signerOf(a *authority) (signer, error) {
 			return nil, err
 		}
 		_ = p.writeCertificateFile(a) // heals a crash; a read-only folder may still sign
-		return p.openKeyOf(a, a.KeyRef, p.opts.Passphrase)
+		return p.openKeyOf(a, p.keyPlace(a))
 	})
 }
 
-// openKeyOf opens the key at ref, which must be a's.
-func (p *PKI) openKeyOf(a *authority, ref string, secret func(string) ([]byte, error)) (*keys.PrivateKey, error) {
-	key, err := p.openKey(p.keyPlace(ref), secret)
+// openKeyOf opens the key at a path or URI, which must be a's.
+func (p *PKI) openKeyOf(a *authority, place string) (*keys.PrivateKey, error) {
+	key, err := p.openKey(place)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, hint.With(err, "put the CA's key back in its place, or run this where the key is kept")
 	} else if err != nil {
 		return nil, err
 	}
 	if !key.Public().Equal(a.publicKey()) {
-		return nil, hint.With(fmt.Errorf("%s: the key does not match the certificate of CA %q", p.keyPlace(ref), a.Name),
+		return nil, hint.With(fmt.Errorf("%s: the key does not match the certificate of CA %q", place, a.Name),
 			"put back that CA's own key, from a backup")
 	}
 	return key, nil
@@ -96,18 +96,30 @@ func (p *PKI) openKeyOf(a *authority, ref string, secret func(string) ([]byte, e
 // keyRef is how the store names a CA's key file, wherever the folder is moved.
 func keyRef(name string) string { return "keys/" + name + ".pem" }
 
-// keyPlace returns the path or URI that a reference in the store stands for.
-func (p *PKI) keyPlace(ref string) string {
-	if hsm.IsURI(ref) {
-		return ref
+// keyPlace returns the path or URI of a CA's key. Others may be able to write to
+// the store, so it chooses neither the file that is read nor the module that is
+// loaded.
+func (p *PKI) keyPlace(a *authority) string {
+	if uri, err := hsm.ParseURI(a.KeyRef); err == nil {
+		return uri.WithoutModule().String()
 	}
-	return p.pathOf(ref)
+	return p.pathOf(keyRef(a.Name))
+}
+
+// locate reads a URI, and finds its module on this machine.
+func (p *PKI) locate(text string) (hsm.URI, error) {
+	uri, err := hsm.ParseURI(text)
+	if err != nil {
+		return uri, err
+	}
+	return uri.Locate(p.dir)
 }
 
 // openKey opens a key by its path or URI.
-func (p *PKI) openKey(place string, secret func(string) ([]byte, error)) (*keys.PrivateKey, error) {
+func (p *PKI) openKey(place string) (*keys.PrivateKey, error) {
+	secret := p.opts.Passphrase
 	if hsm.IsURI(place) {
-		uri, err := hsm.ParseURI(place)
+		uri, err := p.locate(place)
 		if err != nil {
 			return nil, err
 		}
@@ -136,7 +148,8 @@ func fromHSM(s crypto.Signer, err error) (*keys.PrivateKey, error) {
 // keys/NAME.pem.
 type KeyOptions struct {
 	// HSM is a PKCS#11 URI without a PIN. If it names a key that exists, that
-	// key is used. Otherwise one is made in the token.
+	// key is used. Otherwise one is made in the token. Its module-path is kept
+	// in the folder's hsm.modules, and DLMSCA_PKCS11_MODULE overrides that file.
 	HSM string
 	// Passphrase is called with the file's path and returns what encrypts it,
 	// or with the token's URI and returns the PIN. It may be nil only with
@@ -149,7 +162,12 @@ type KeyOptions struct {
 type keptKey struct {
 	*keys.PrivateKey
 	ref  string
-	file []byte // what is still to be written at ref; nil in an HSM
+	file []byte  // what is still to be written at ref; nil in an HSM
+	uri  hsm.URI // in an HSM: ref, with this machine's module
+}
+
+func keptInHSM(key *keys.PrivateKey, uri hsm.URI) keptKey {
+	return keptKey{PrivateKey: key, ref: uri.WithoutModule().String(), uri: uri}
 }
 
 func (o KeyOptions) check(suite keys.Suite) error {
@@ -172,7 +190,7 @@ func (p *PKI) newKey(name string, suite keys.Suite, o KeyOptions) (keptKey, erro
 		}
 		return p.sealKey(name, key, o)
 	}
-	uri, err := hsm.ParseURI(o.HSM)
+	uri, err := p.locate(o.HSM)
 	if err != nil {
 		return keptKey{}, err
 	}
@@ -188,13 +206,13 @@ func (p *PKI) newKey(name string, suite keys.Suite, o KeyOptions) (keptKey, erro
 	if err == nil && key.Suite() != suite {
 		err = refuse(WrongSuite, "%v is a %v key, but the CA is to be on %v", uri, key.Suite(), suite).fix("give --suite %d, or name another key", key.Suite())
 	}
-	return keptKey{key, uri.String(), nil}, err
+	return keptInHSM(key, uri), err
 }
 
 // sealKey readies a key for the named CA's file.
 func (p *PKI) sealKey(name string, key *keys.PrivateKey, o KeyOptions) (kept keptKey, err error) {
 	var secret []byte
-	path := p.keyPlace(keyRef(name))
+	path := p.pathOf(keyRef(name))
 	if !o.NoPassphrase && o.Passphrase != nil {
 		if secret, err = o.Passphrase(path); err != nil {
 			return keptKey{}, err
@@ -204,7 +222,7 @@ func (p *PKI) sealKey(name string, key *keys.PrivateKey, o KeyOptions) (kept kep
 		return keptKey{}, fmt.Errorf("%s needs a passphrase, or the explicit choice of none", path)
 	}
 	file, err := key.PEM(secret)
-	return keptKey{key, keyRef(name), file}, err
+	return keptKey{PrivateKey: key, ref: keyRef(name), file: file}, err
 }
 
 // MoveKey records that a CA's key is now found at a PKCS#11 URI, or in
@@ -220,20 +238,23 @@ func (p *PKI) MoveKey(ctx context.Context, name, uri string) (*Result, error) {
 	if p.opts.Online {
 		return nil, errOnline()
 	}
-	ref := keyRef(a.Name)
+	kept, place := keptKey{ref: keyRef(a.Name)}, p.pathOf(keyRef(a.Name))
 	if uri != "" {
-		parsed, err := hsm.ParseURI(uri)
+		located, err := p.locate(uri)
 		if err != nil {
 			return nil, err
 		}
-		ref = parsed.String()
+		kept, place = keptInHSM(nil, located), located.String()
 	}
-	if _, err := p.openKeyOf(a, ref, p.opts.Passphrase); err != nil {
+	if _, err := p.openKeyOf(a, place); err != nil {
 		return nil, err
 	}
 	return p.reform(ctx, a.Name, func(f *reform) error {
 		a := f.find(a.Name)
-		a.KeyRef = ref
-		return f.put(a.CA)
+		a.KeyRef = kept.ref
+		if err := f.put(a.CA); err != nil {
+			return err
+		}
+		return f.keep(kept)
 	})
 }

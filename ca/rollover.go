@@ -67,7 +67,7 @@ func (p *PKI) Rollover(ctx context.Context, name string, opts RolloverOptions) (
 		return p.rollRoot(ctx, r, old, pl)
 	}
 	if pl.parent != nil && !p.info(r, pl.parent).KeyHere {
-		return nil, refuse(CannotIssue, "the key of the parent %q is not at %s", pl.parent.Name, p.keyPlace(pl.parent.KeyRef)).
+		return nil, refuse(CannotIssue, "the key of the parent %q is not at %s", pl.parent.Name, p.keyPlace(pl.parent)).
 			fix("put it back, or give --request and have that signed where the key is kept")
 	}
 	return p.bear(ctx, r, pl)
@@ -94,7 +94,11 @@ func (p *PKI) planSuccessor(ctx context.Context, r *roster, old *authority, opts
 		name: cmp.Or(c.Name, name), suite: cmp.Or(c.Suite, old.key.Suite()), template: c.Template,
 		key: c.Key, policies: r.policies, predecessor: old.Name,
 	}
-	if uri, err := hsm.ParseURI(old.KeyRef); err == nil && pl.key.HSM == "" && !opts.KeyFile {
+	if place := p.keyPlace(old); hsm.IsURI(place) && pl.key.HSM == "" && !opts.KeyFile {
+		uri, err := p.locate(place)
+		if err != nil {
+			return pl, err
+		}
 		pl.key.HSM = uri.Token().String()
 	}
 	if old.parent != nil && old.parent.current().Status != store.External && !opts.Request {

@@ -88,9 +88,9 @@ func (p *PKI) info(r *roster, a *authority) Info {
 		info.Revocation = new(Revocation(a.barred.Revocation))
 	}
 	if a.KeyRef != "" {
-		info.Key = p.keyPlace(a.KeyRef)
+		info.Key = p.keyPlace(a)
 		_, err := os.Stat(info.Key)
-		info.KeyHere = err == nil || hsm.IsURI(a.KeyRef)
+		info.KeyHere = err == nil || hsm.IsURI(info.Key)
 	}
 	if !a.CRL.ThisUpdate.IsZero() { // adoption sets a number without a list
 		info.CRL = &CRLInfo{ThisUpdate: a.CRL.ThisUpdate, NextUpdate: a.CRL.NextUpdate}

@@ -67,6 +67,9 @@ func (a *app) readRequest(path string) (*csr.Request, error) {
 func (a *app) readKey(path string) (*keys.PrivateKey, error) {
 	if hsm.IsURI(path) {
 		uri, err := hsm.ParseURI(path)
+		if err == nil {
+			uri, err = uri.Locate("")
+		}
 		if err != nil {
 			return nil, err
 		}

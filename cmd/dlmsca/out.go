@@ -17,6 +17,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/store"
 )
@@ -87,6 +88,8 @@ func (a *app) checkNotInUse(path string) error {
 		return errPrecious(path, "the passphrase")
 	case sameFile(path, filepath.Join(a.Dir, store.URLFileName)):
 		return errPrecious(path, "the address of the store")
+	case sameFile(path, filepath.Join(a.Dir, hsm.ModulesFile)):
+		return errPrecious(path, "the paths of the HSM's libraries")
 	case sameFile(filepath.Dir(path), filepath.Join(a.Dir, "crls")):
 		return hint.With(fmt.Errorf("%s is in the folder where the PKI itself keeps each CA's newest CRL", path), "choose another folder")
 	}

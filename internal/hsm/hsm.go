@@ -165,9 +165,10 @@ func explain(err error) error {
 	case strings.Contains(text, "CKR_PIN_"):
 		return ErrPIN
 	case strings.Contains(text, "failed to open module"):
-		return hint.With(errors.New("the PKCS#11 module cannot be loaded"), "module-path in the URI names the HSM's library; without it, p11-kit's proxy is used")
+		return hint.With(errors.New("the PKCS#11 module cannot be loaded"),
+			"name the HSM's library in %s, with module-path in the URI, or in the PKI's %s; without any, p11-kit's proxy is used", ModuleVariable, ModulesFile)
 	case strings.Contains(text, "could not find PKCS#11 token"):
-		return hint.With(errors.New("there is no such token"), "check that the HSM is connected, and the token's label")
+		return hint.With(errors.New("there is no such token"), "check that the HSM is connected, the token's label, and its library (%s)", ModuleVariable)
 	}
 	return fmt.Errorf("the HSM is not available: %w", err)
 }
