@@ -58,8 +58,12 @@ func (p *PKI) Find(ctx context.Context, s Selector) (records []Record, err error
 		if err != nil {
 			return err
 		}
+		cas, err := p.readRoster(tx)
+		if err != nil {
+			return err
+		}
 		for _, r := range found[0] {
-			records = append(records, view(r, nil, p.now()))
+			records = append(records, cas.view(r, p.now()))
 		}
 		return nil
 	})
@@ -160,13 +164,16 @@ func (p *PKI) List(ctx context.Context, q Query) iter.Seq2[Record, error] {
 		if q.Status == "" { // otherwise expiry drops some of what the store finds
 			query.Limit = q.Limit
 		}
-		err := p.checkCAName(ctx, q.CA)
+		cas, err := p.roster(ctx)
+		if err == nil && q.CA != "" {
+			_, err = cas.choose(q.CA) // a misspelt name must not pass for a CA without certificates
+		}
 		if err == nil {
 			err = p.store.EachCertificate(ctx, query, func(r *store.Certificate) error {
 				if q.Status != "" && statusOf(r, now) != q.Status {
 					return nil
 				}
-				if count++; !yield(view(r, nil, now), nil) || count == q.Limit {
+				if count++; !yield(cas.view(r, now), nil) || count == q.Limit {
 					return errEnough
 				}
 				return nil

@@ -274,6 +274,7 @@ func TestCAsFromRequests(t *testing.T) {
 	pki := catest.Open(t, dir, ca.Options{})
 	name := cert.NewName(cert.Attribute{Type: cert.OIDCommonName, Tag: 19, Value: []byte("Factory CA")}, cert.NewAttribute(cert.OIDCountry, "DE"))
 	factory, _ := csr.Draft{Subject: name}.Sign(catest.Key(t, keys.P256))
+	refused(t, pki, ca.Request{CSR: factory, Template: catest.Template(t, "sub-ca")}, ca.Ambiguous, "needs its issuer named")
 	request := ca.Request{CSR: factory, Template: catest.Template(t, "sub-ca"), CA: "root"}
 
 	refused(t, catest.Open(t, dir, ca.Options{Online: true}), request, ca.CannotIssue, "never issued online")

@@ -123,6 +123,10 @@ func (j *job) issuer(r *roster, now time.Time) (*authority, error) {
 	if j.profile().IsRoot() {
 		return nil, refuse(BadRequest, "a root signs its own certificate, and so is not issued from a request").fix("dlmsca init --help")
 	}
+	// The default CA is for meters, and the depth of a CA is no matter for a default.
+	if j.profile().IsCA() && j.CA == "" && len(r.all) > 1 && len(r.where((*authority).isRoot)) < len(r.all) {
+		return nil, refuse(Ambiguous, "a CA's certificate needs its issuer named").fix("name one of %s with --ca", names(r.all))
+	}
 	a, err := r.choose(j.CA)
 	if err != nil {
 		return nil, err

@@ -52,6 +52,9 @@ type Record struct {
 	NotBefore  time.Time   `json:"not_before,omitzero"`
 	NotAfter   time.Time   `json:"not_after"`
 	Revocation *Revocation `json:"revocation,omitempty"` // if revoked or on hold
+	// RevokedCA names a CA above it that is revoked or on hold, so that it does
+	// not validate whatever its own status. [PKI.Find] and [PKI.List] set it.
+	RevokedCA string `json:"revoked_ca,omitempty"`
 
 	// Certificate is PEM in JSON. It is nil if only an index line was adopted.
 	Certificate *cert.Certificate `json:"certificate,omitempty"`
@@ -96,6 +99,15 @@ func view(r *store.Certificate, c *cert.Certificate, now time.Time) Record {
 	}
 	if r.State.Listed() {
 		record.Revocation = new(Revocation(r.Revocation))
+	}
+	return record
+}
+
+// view is the Record of c with the standing of the CAs above it.
+func (r *roster) view(c *store.Certificate, now time.Time) Record {
+	record := view(c, nil, now)
+	if above := r.find(c.CA).firstRevoked(); above != nil {
+		record.RevokedCA = above.Name
 	}
 	return record
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 )
@@ -86,6 +87,9 @@ func (p *PKI) readRoster(tx *store.Tx) (*roster, error) {
 	r := &roster{}
 	var fingerprints []keys.Fingerprint
 	for _, record := range records {
+		if err := checkName(record.Name); err != nil { // it would lead out of the folder
+			return nil, hint.With(fmt.Errorf("the store is damaged: %w", errors.Unwrap(err)), "see dlmsca store restore --help")
+		}
 		a := &authority{CA: record}
 		if record.Certificate != nil {
 			if a.cert, err = p.parseOnce(record.Certificate); err != nil {
@@ -277,12 +281,18 @@ func (a *authority) checkCanIssue() error {
 	return a.checkNotRevoked()
 }
 
+// firstRevoked returns a, or the nearest CA above it, that is revoked or on hold.
+func (a *authority) firstRevoked() *authority {
+	for a != nil && a.barred == nil {
+		a = a.parent
+	}
+	return a
+}
+
 func (a *authority) checkNotRevoked() error {
-	for above := a; above != nil; above = above.parent {
-		if above.barred != nil {
-			return refuse(CannotIssue, "CA %q is %s, so nothing that %q issues would validate", above.Name, describeListing(above.barred), a.Name).
-				fix("issue from another CA: dlmsca ca add --help")
-		}
+	if above := a.firstRevoked(); above != nil {
+		return refuse(CannotIssue, "CA %q is %s, so nothing that %q issues would validate", above.Name, describeListing(above.barred), a.Name).
+			fix("issue from another CA: dlmsca ca add --help")
 	}
 	return nil
 }

@@ -162,17 +162,20 @@ func (e *exportRun) named(ctx context.Context, args []string, q ca.Query) (iter.
 // each visits the chosen records that have a certificate: at least one.
 func (e *exportRun) each(visit func(ca.Record) error) error {
 	found, bare := 0, 0
+	var doomed underRevokedCA
 	for r, err := range e.chosen {
 		if err == nil && r.Certificate == nil {
 			bare++
 		} else if err == nil {
 			found++
+			doomed.count(r)
 			err = visit(r)
 		}
 		if err != nil {
 			return err
 		}
 	}
+	doomed.warn(e.app)
 	if bare > 0 {
 		e.Warn(fmt.Sprintf("left out, since they were adopted without their files: %d", bare))
 	}

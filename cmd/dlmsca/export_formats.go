@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"slices"
 
 	"github.com/dlmsca/dlmsca/ca"
@@ -14,7 +13,6 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/export"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/der"
-	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/keys"
@@ -89,6 +87,11 @@ func errKeyOfNone(path string) error {
 }
 
 func (e *exportRun) writePKCS12() error {
+	result, err := e.openKeyResult(e.out)
+	if err != nil {
+		return err
+	}
+	defer result.abort()
 	key, err := e.readKey(e.keyFiles[0])
 	if err != nil {
 		return err
@@ -118,10 +121,7 @@ func (e *exportRun) writePKCS12() error {
 	if err != nil {
 		return input.FileError(e.keyFiles[0], err)
 	}
-	if err = durable.WriteNew(e.out, data, 0o600); errors.Is(err, fs.ErrExist) {
-		return hint.With(fmt.Errorf("%s already exists, and is never overwritten with a key", e.out), "choose another name")
-	}
-	return err
+	return result.write(data)
 }
 
 // writeGurux passes over what Gurux has no place for, unless that was named.

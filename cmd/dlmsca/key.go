@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 
 	"github.com/spf13/cobra"
 
@@ -20,6 +19,21 @@ import (
 
 func (a *app) keyCommands() []*cobra.Command {
 	return []*cobra.Command{a.keygenCommand(), a.csrCommand(), a.passphraseCommand()}
+}
+
+// openKeyResult is openResult for a private key, which overwrites nothing. It
+// comes before the prompt, so that nobody types a passphrase in vain.
+func (a *app) openKeyResult(path string) (*result, error) {
+	if toStdout(path) {
+		return a.openResult(path)
+	}
+	file, err := durable.CreateNew(path, 0o600)
+	if errors.Is(err, fs.ErrExist) {
+		return nil, hint.With(fmt.Errorf("%s already exists, and is never overwritten with a key", path), "choose another name")
+	} else if err != nil {
+		return nil, err
+	}
+	return &result{path: path, file: file}, nil
 }
 
 func (a *app) keygenCommand() *cobra.Command {
@@ -38,10 +52,11 @@ opens. A meter makes its own. An existing file is never overwritten.`,
 			if hsm.IsURI(out) {
 				return hint.With(errors.New("keygen makes key files only"), "make the key with the HSM's own tool; a CA's with dlmsca ca add --hsm")
 			}
-			errExists := hint.With(fmt.Errorf("%s already exists, and is never overwritten with a key", out), "choose another name")
-			if info, err := os.Stat(out); err == nil && info.Mode().IsRegular() && !toStdout(out) {
-				return errExists
+			result, err := a.openKeyResult(out)
+			if err != nil {
+				return err
 			}
+			defer result.abort()
 			key, err := keys.Generate(cmp.Or(suite, keys.P256))
 			if err != nil {
 				return err
@@ -54,13 +69,7 @@ opens. A meter makes its own. An existing file is never overwritten.`,
 			if err != nil {
 				return err
 			}
-			if toStdout(out) {
-				return a.writeResult(out, file)
-			}
-			if err = durable.WriteNew(out, file, 0o600); errors.Is(err, fs.ErrExist) {
-				return errExists
-			}
-			return err
+			return result.write(file)
 		},
 	}
 	suiteFlag(cmd, &suite, " (default 1)")

@@ -58,12 +58,14 @@ func (a *app) listCommand() *cobra.Command {
 		// The table is aligned a page at a time, since there may be millions.
 		const page = 1000
 		table, rows := a.Table(), 0
+		var doomed underRevokedCA
+		defer doomed.warn(a)
 		defer table.Flush()
 		for r, err := range pki.List(cmd.Context(), query()) {
 			if err != nil {
 				return err
 			}
-			if a.JSON {
+			if doomed.count(r); a.JSON {
 				r.Certificate = nil
 				if err := a.PrintJSON(r); err != nil {
 					return err
@@ -84,6 +86,21 @@ func (a *app) listCommand() *cobra.Command {
 		return nil
 	}
 	return cmd
+}
+
+// underRevokedCA counts the certificates that look valid, but do not validate.
+type underRevokedCA int
+
+func (n *underRevokedCA) count(r ca.Record) {
+	if r.RevokedCA != "" && (r.Status == ca.Valid || r.Status == ca.Pending) {
+		*n++
+	}
+}
+
+func (n *underRevokedCA) warn(a *app) {
+	if *n > 0 {
+		a.Warn(fmt.Sprintf("certificates that do not validate, since a CA above them is revoked or on hold (see dlmsca ca list): %d", *n))
+	}
 }
 
 func expiry(notAfter time.Time, layout string) string {
@@ -143,7 +160,11 @@ func (a *app) printRecord(r ca.Record, first, withPEM bool) error {
 	}
 	table := a.Table()
 	table.Field("Serial", r.Serial.String())
-	table.Field("Status", string(r.Status))
+	if r.RevokedCA == "" {
+		table.Field("Status", string(r.Status))
+	} else {
+		table.Field("Status", fmt.Sprintf("%s, under the revoked or held CA %q: it does not validate", r.Status, r.RevokedCA))
+	}
 	if v := r.Revocation; v != nil {
 		table.Field("Since", fmt.Sprintf("%s (%v)", cli.FormatTime(v.Time), v.Reason))
 		if !v.InvalidSince.IsZero() {
