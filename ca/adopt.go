@@ -37,7 +37,8 @@ type AdoptOptions struct {
 
 	// Index is the path of an index.txt of "openssl ca" or easy-rsa.
 	Index string
-	// Folder is searched, with all below it, for the CA's certificates.
+	// Folder is searched, with all below it, for the CA's certificates. By
+	// default it is where OpenSSL or easy-rsa keeps them beside Index.
 	Folder string
 	// CRLNumber is that of the next CRL. By default it is read from the file
 	// crlnumber beside Index.
@@ -257,6 +258,10 @@ func (ad *adoption) placeUnderParent(f *reform) error {
 func (ad *adoption) finish(f *reform) error {
 	a := f.find(ad.Name)
 	f.notef("brought in %d certificates, %d of them revoked or on hold; %d were on record already", ad.added, ad.listed, ad.total-ad.added)
+	if ad.late > 0 {
+		f.warnf("certificates that were adopted without their files stay so, though those are here now: %d; "+
+			"to have them and their keys on record, adopt the CA into a new folder", ad.late)
+	}
 	if ad.changed > 0 {
 		f.notef("took in %d later revocations", ad.changed)
 	}

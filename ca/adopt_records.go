@@ -31,7 +31,7 @@ type stock struct {
 	indexed map[cert.Serial]int // the line
 	loose   []cert.Serial       // in the folder, but not in the index
 
-	total, added, listed, changed int
+	total, added, listed, changed, late int
 }
 
 // A source is a file of one certificate, or one certificate of a bundle.
@@ -74,7 +74,7 @@ func (ad *adoption) survey(ctx context.Context) error {
 		ad.warnf("certificates that the index lacks were taken as valid: %s", some(project(ad.loose, cert.Serial.String)))
 	}
 	if bare > 0 {
-		ad.warnf("certificates that are known by their index line alone, so that their keys are not: %d", bare)
+		ad.warnf("certificates that are known by their index line alone, so that their keys are not, and could be certified again though revoked: %d", bare)
 	}
 	return nil
 }
@@ -114,8 +114,27 @@ func (ad *adoption) entries(ctx context.Context) iter.Seq2[index.Entry, error] {
 
 var certificateFile = regexp.MustCompile(`(?i)\.(pem|crt|cer|der|p7b)$`)
 
+// usualFolder returns where the owner of an index keeps the certificates, if
+// that is beside it. A record never gets its certificate later, and without
+// that a key revoked as compromised could be certified again.
+func usualFolder(index string) string {
+	if index == "" {
+		return ""
+	}
+	dir := filepath.Dir(index)
+	for _, layout := range []struct{ sign, search string }{
+		{"newcerts", "newcerts"},
+		{"issued", "."}, // easy-rsa moves what it revokes or renews to other folders
+	} {
+		if info, err := os.Stat(filepath.Join(dir, layout.sign)); err == nil && info.IsDir() {
+			return filepath.Join(dir, layout.search)
+		}
+	}
+	return ""
+}
+
 func (ad *adoption) searchFolder(ctx context.Context) error {
-	if ad.Folder == "" {
+	if ad.Folder = cmp.Or(ad.Folder, usualFolder(ad.Index)); ad.Folder == "" {
 		return nil
 	}
 	if info, err := os.Stat(ad.Folder); err != nil || !info.IsDir() {
@@ -248,7 +267,11 @@ func (ad *adoption) write(tx *store.Tx, actor string, page []*store.Certificate)
 	var additions []store.Addition
 	var changes []store.Change
 	for _, r := range page {
-		switch old := issuedBy(known[r.Serial], ad.Name); {
+		old := issuedBy(known[r.Serial], ad.Name)
+		if old != nil && old.DER == nil && r.DER != nil {
+			ad.late++
+		}
+		switch {
 		case old == nil:
 			if additions = append(additions, store.Addition{Actor: actor, Certificate: r}); r.State.Listed() {
 				ad.listed++

@@ -134,7 +134,7 @@ same command again finishes an adoption that was cut off, or takes in new lines.
 	flags.StringVar(&keyPassphrase, "key-passphrase-file", "", "read that key's passphrase from `FILE`, if the copy is to have another")
 	flags.BoolVar(&key.noPassphrase, "no-passphrase", false, "store the key unencrypted")
 	flags.StringVar(&opts.Index, "index", "", "the CA's index.txt `FILE`")
-	flags.StringVar(&opts.Folder, "certs", "", "the `FOLDER` in or below which the issued certificates are")
+	flags.StringVar(&opts.Folder, "certs", "", "the `FOLDER` in or below which the issued certificates are (default: OpenSSL's or easy-rsa's, beside the index)")
 	cli.Flag(cmd, &opts.CRLNumber, "crl-number", "N", "the number of the next CRL, in decimal or with 0x in hex", parseCRLNumber)
 	a.JSONFlag(cmd)
 	cli.Require(cmd, "cert", "key")

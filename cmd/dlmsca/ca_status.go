@@ -183,7 +183,13 @@ func (a *app) addAllFlag(cmd *cobra.Command, opts *ca.CRLOptions) {
 		var outcome error
 		signed, onlyRoots := false, !slices.ContainsFunc(list, func(c ca.Info) bool { return !c.Root })
 		for _, c := range list {
-			if c.State != store.Active && c.State != store.Retired || c.Root && !onlyRoots || c.Revocation != nil || time.Now().After(c.NotAfter) {
+			if c.State != store.Active && c.State != store.Retired || c.Revocation != nil || time.Now().After(c.NotAfter) {
+				continue
+			}
+			if c.Root && !onlyRoots {
+				if c.CRLOutdated {
+					a.Warn(fmt.Sprintf("the root %q has revocations or releases that no CRL shows yet: dlmsca crl --ca %s", c.Name, c.Name))
+				}
 				continue
 			}
 			opts.CA, signed = c.Name, true
