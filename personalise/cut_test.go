@@ -14,6 +14,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/catest"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/testenv"
 	"github.com/dlmsca/dlmsca/keys"
@@ -143,6 +144,29 @@ func TestCutFromTheCA(t *testing.T) {
 		must(station.Personalise(t.Context(), d.Config))
 		r.sound(d, 2)
 	}
+}
+
+// A rivalCA lets another run certify the title just before the first confirmation.
+type rivalCA struct {
+	*ca.PKI
+	rival ca.Request
+}
+
+func (r rivalCA) Confirm(ctx context.Context, c *cert.Certificate) (*ca.Issued, error) {
+	must(r.Issue(ctx, r.rival))
+	return r.PKI.Confirm(ctx, c)
+}
+
+func TestTwoRunsForOneTitle(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, keys.P256)
+	d := r.meter(wrapper, nil)
+	rival := catest.Request(t, catest.Key(t, keys.P256), r.meters, "meter-datasign")
+	rival.Pending = true
+	_, err := must(NewStation(t.Context(), rivalCA{r.pki, rival}, Options{})).Personalise(t.Context(), d.Config)
+	wantRefusal(t, err, "another run", "confirm the datasign certificate", "superseded")
+	must(r.personalise(d.Config, Options{Replace: true}))
+	r.sound(d, 2)
 }
 
 func TestLostAgreementSaysSo(t *testing.T) {

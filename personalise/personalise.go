@@ -111,6 +111,11 @@ func checkTemplates(list []*templates.Template) error {
 		if _, ok := keyTypes[t.Profile()]; !ok {
 			return fmt.Errorf("template %s is of the profile %s, and a meter makes keys for datasign, keyagree and tls", t.Name(), t.Profile())
 		}
+		// It would expire in the wall, years before the meter does.
+		if t.IsBuiltin() && !t.ForMeters() {
+			return hint.With(fmt.Errorf("template %s is for clients, and lasts only %s", t.Name(), t.Validity()),
+				"for a meter, use meter-%s or a template that extends it", t.Profile())
+		}
 		if seen[t.Profile()] {
 			return fmt.Errorf("two templates are of the profile %s, and a meter has one such key", t.Profile())
 		}

@@ -54,6 +54,16 @@ func wantRefusal(t *testing.T, err error, fix string, parts ...string) {
 	}
 }
 
+func TestUnfitTemplates(t *testing.T) {
+	t.Parallel()
+	for name, want := range map[string]string{
+		"client-keyagree": "is for clients, and lasts only 3 years", "sub-ca": "is of the profile sub-ca", "meter-datasign": "two templates",
+	} {
+		_, err := NewStation(t.Context(), nil, Options{Templates: []*templates.Template{catest.Template(t, "meter-datasign"), catest.Template(t, name)}})
+		testenv.WantError(t, err, want)
+	}
+}
+
 func TestFinishedMeter(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, keys.P256)

@@ -186,6 +186,9 @@ func (j *job) certify(ctx context.Context, template *templates.Template) (*ca.Is
 		return nil, inStep(err, "import the %v certificate", t)
 	}
 	issued, err := j.ca.Confirm(ctx, pending.Certificate)
+	if r, ok := errors.AsType[*ca.Refusal](err); ok && r.Cause == ca.IsRevoked {
+		err = hint.With(err, "another run may be at work on this meter, or on one with its title: when that is ruled out, run again with --replace")
+	}
 	if err != nil {
 		return nil, inStep(ofStation(err), "confirm the %v certificate", t)
 	}

@@ -140,12 +140,16 @@ func parseStoredChoices(args []string, holder *systitle.Title) (choices []stored
 	isHolder := func(s dlms.Stored) bool {
 		return holder == nil && s.Entity == dlms.MeterEntity || holder != nil && s.Title != nil && *s.Title == *holder
 	}
+	whose := "certificate of its own"
+	if holder != nil {
+		whose = "certificate of " + holder.String()
+	}
 	if len(args) == 0 {
-		return []storedChoice{{"certificate of that holder", isHolder}}, nil
+		return []storedChoice{{whose, isHolder}}, nil
 	}
 	for _, arg := range args {
 		if t, err := dlms.ParseKeyType(arg); err == nil {
-			choices = append(choices, storedChoice{t.String() + " certificate of that holder", func(s dlms.Stored) bool { return isHolder(s) && s.Type == t }})
+			choices = append(choices, storedChoice{t.String() + " " + whose, func(s dlms.Stored) bool { return isHolder(s) && s.Type == t }})
 		} else if serial, err := cert.ParseSerial(arg); err == nil {
 			choices = append(choices, storedChoice{"certificate " + serial.String(), func(s dlms.Stored) bool { return s.Serial == serial }})
 		} else {
