@@ -2,6 +2,7 @@ package ca
 
 import (
 	"context"
+	"runtime"
 	"sync"
 
 	"github.com/dlmsca/dlmsca/cert"
@@ -96,6 +97,7 @@ func (q *commitQueue) join(j *job, commit func([]*job)) {
 	defer close(group.done)
 	q.turn.Lock()
 	defer q.turn.Unlock()
+	runtime.Gosched() // on busy cores, lets those join who are about to
 	q.mu.Lock()
 	q.waiting = nil
 	q.mu.Unlock()
