@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"io"
 	"net"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -22,6 +23,18 @@ var (
 )
 
 const wrapper = "tcp://127.0.0.1:0"
+
+// TestMain keeps the files in memory where it can. These tests cut lines, not
+// the power, and would spend most of their time on thousands of syncs.
+func TestMain(m *testing.M) {
+	if os.Getenv("TMPDIR") == "" {
+		if dir, err := os.MkdirTemp("/dev/shm", "personalise"); err == nil {
+			defer func() { _ = os.RemoveAll(dir) }()
+			_ = os.Setenv("TMPDIR", dir) // without it the tests are only slower
+		}
+	}
+	m.Run()
+}
 
 func must[T any](value T, err error) T {
 	if err != nil {
