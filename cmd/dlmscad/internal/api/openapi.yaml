@@ -222,6 +222,7 @@ components:
         not_before: {$ref: "#/components/schemas/Time"}
         not_after: {$ref: "#/components/schemas/Time"}
         revocation: {$ref: "#/components/schemas/Listing"}
+        revoked_ca: {type: string, description: "A CA above it that is revoked or on hold, so that it does not validate. Only in lookups and searches"}
         certificate: {$ref: "#/components/schemas/Certificate"}
     Listing:
       type: object
