@@ -54,6 +54,9 @@ func (p *PKI) Backup(ctx context.Context, path string, opts BackupOptions) (*Bac
 	if _, err := os.Lstat(path); err == nil {
 		return nil, hint.With(&durable.Error{Path: path, Err: fs.ErrExist}, "a backup never overwrites: choose a new name, such as one with the date")
 	}
+	if p.isBackedUp(filepath.Dir(path)) {
+		return nil, hint.With(fmt.Errorf("%s would be a part of later backups, with any keys in it", path), "choose a folder outside the PKI's, best on another disk")
+	}
 	temp, err := scratchFolder(filepath.Dir(path), path)
 	if err != nil {
 		return nil, err
@@ -79,13 +82,22 @@ func (p *PKI) Backup(ctx context.Context, path string, opts BackupOptions) (*Bac
 		}
 		return nil, err
 	}
-	if err := readBack(archive); err != nil {
+	if err := readBack(ctx, archive); err != nil {
 		return nil, fmt.Errorf("%s does not read back as it was written: %w", path, err)
 	}
 	if err := durable.Rename(archive, path); err != nil {
 		return nil, err
 	}
 	return b, nil
+}
+
+// isBackedUp reports whether dir is one of the folders that a backup may hold.
+func (p *PKI) isBackedUp(dir string) bool {
+	info, err := os.Stat(dir)
+	return err == nil && slices.ContainsFunc(slices.Concat(publicFolders, secretFolders), func(folder string) bool {
+		own, err := os.Stat(p.pathOf(folder))
+		return err == nil && os.SameFile(info, own)
+	})
 }
 
 // scratchFolder makes a private folder in dir, from which a file can be renamed to target.
@@ -122,8 +134,9 @@ func (p *PKI) snapshot(ctx context.Context, path string) (*BackedUp, *roster, er
 }
 
 // filesIn returns the files in some of the PKI's folders, as a ZIP names them.
+// It refuses more than a restore would take.
 func (p *PKI) filesIn(folders []string) (names []string, err error) {
-	dir := os.DirFS(p.dir)
+	dir, size := os.DirFS(p.dir), int64(0)
 	for _, folder := range folders {
 		err := fs.WalkDir(dir, folder, func(name string, entry fs.DirEntry, err error) error {
 			if err != nil {
@@ -131,12 +144,16 @@ func (p *PKI) filesIn(folders []string) (names []string, err error) {
 			}
 			// A link to a file counts, and a write that is under way does not.
 			if info, err := fs.Stat(dir, name); err == nil && info.Mode().IsRegular() && !strings.HasPrefix(entry.Name(), ".") {
-				names = append(names, name)
+				names, size = append(names, name), size+info.Size()
 			}
 			return nil
 		})
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return nil, input.FileError(filepath.Join(p.dir, folder), err)
+		}
+		if len(names) > maxBackupFiles || size > maxBackupBytes {
+			return nil, hint.With(fmt.Errorf("with %s the backup would hold more than %d files or %d GiB beside the store, and could not be restored",
+				p.pathOf(folder), maxBackupFiles, maxBackupBytes>>30), "move what is not the PKI's own out of that folder")
 		}
 	}
 	return names, nil
@@ -221,14 +238,14 @@ func copyAll(ctx context.Context, w io.Writer, r io.Reader) error {
 }
 
 // readBack has package zip compare each file with the CRC of what was put in.
-func readBack(path string) error {
+func readBack(ctx context.Context, path string) error {
 	archive, err := zip.OpenReader(path)
 	if err != nil {
 		return err
 	}
 	defer archive.Close()
 	for _, f := range archive.File {
-		if err := unzip(context.Background(), io.Discard, f); err != nil {
+		if err := unzip(ctx, io.Discard, f); err != nil {
 			return err
 		}
 	}

@@ -233,6 +233,58 @@ func TestRestoreWarnsOfALostReplacement(t *testing.T) {
 	b.restore(ca.RestoreOptions{Certificates: handedOut(replacement)}, "for two keys", catest.Title(0).String())
 }
 
+// A restore without the certificates leaves a revoked serial. A second one with
+// them must bar the key again, or say that it cannot.
+func TestCertificatesThatTurnUpAfterARestore(t *testing.T) {
+	b := newBackedUp(t, catest.Init(t, keys.P256))
+	stolen := b.issue()
+	b.revoke(stolen, cert.KeyCompromise)
+	published := b.signCRL().List
+	b.lose(store.FileName)
+	b.restore(ca.RestoreOptions{}, "known by their serial alone")
+	b.lose("crls")
+	b.restore(ca.RestoreOptions{}, "known by their serial alone")
+	later := filepath.Join(t.TempDir(), "later.zip")
+	_, err := b.pki.Backup(t.Context(), later, ca.BackupOptions{})
+	storetest.Must(t, err)
+
+	b.restore(ca.RestoreOptions{Certificates: handedOut(stolen)})
+	_, err = b.pki.Issue(t.Context(), b.requests[2])
+	testenv.WantError(t, err, "is revoked (keyCompromise)")
+	b.wantListed(published, stolen)
+
+	b.backup = later
+	b.restore(ca.RestoreOptions{Certificates: handedOut(stolen)}, "only as revoked serials", catest.Title(2).String())
+}
+
+func TestRestoreSaysThatTheOldStoreIsUnreadable(t *testing.T) {
+	b := newBackedUp(t, catest.Init(t, keys.P256))
+	b.lose()
+	storetest.Must(t, os.Truncate(b.storePath(), 40_000))
+	b.restore(ca.RestoreOptions{Salvage: true}, "no certificate or revocation could be read in the old store", "cut short")
+}
+
+func TestRestoreLosesNoChangeThatIsMadeMeanwhile(t *testing.T) {
+	b := newBackedUp(t, catest.Init(t, keys.P256))
+	first := b.signCRL().List
+	_, err := ca.Restore(t.Context(), b.dir, b.backup, ca.RestoreOptions{
+		Certificates: func(func(*cert.Certificate, error) bool) { b.revoke(b.meters[0], cert.KeyCompromise) },
+	})
+	testenv.WantError(t, err, "was changed during the restore")
+	b.wantListed(first, b.meters[0])
+}
+
+func TestNoBackupIsMadeThatCouldNotBeRestored(t *testing.T) {
+	b := newBackedUp(t, catest.Init(t, keys.P256))
+	certs := filepath.Join(b.dir, "certs")
+	_, err := b.pki.Backup(t.Context(), filepath.Join(certs, "backup.zip"), ca.BackupOptions{Keys: true})
+	testenv.WantError(t, err, "a part of later backups")
+	huge := filepath.Join(certs, "sparse")
+	storetest.Must(t, errors.Join(os.WriteFile(huge, nil, 0o600), os.Truncate(huge, 4<<30)))
+	_, err = b.pki.Backup(t.Context(), filepath.Join(t.TempDir(), "backup.zip"), ca.BackupOptions{})
+	testenv.WantError(t, err, "could not be restored", "more than 10000 files or 4 GiB")
+}
+
 func TestRestoreWarnsOfALostCA(t *testing.T) {
 	b := newBackedUp(t, catest.Init(t, keys.P256))
 	for name, from := range map[string]string{"later.pem": catest.Init(t, keys.P256), "sub.by.other.pem": b.dir} {

@@ -57,6 +57,10 @@ type restoration struct {
 	lists  map[string][]*crl.List // by CA
 	floors map[string]*big.Int    // the CRL numbers in the replaced store
 	rivals []cert.Serial          // taken in beside a certificate for another key
+	bare   map[string][]crl.Entry // what the replaced store knows by serial alone, by CA
+	hidden []string               // certificates that such a record in the backup stands for
+
+	oldLog uint64 // the length of the replaced store's log when it was read, or 0
 }
 
 // Restore replaces the store of the PKI in dir, sound, damaged or missing, with
@@ -87,7 +91,7 @@ func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Res
 	if err != nil {
 		return nil, err
 	}
-	r := &restoration{lists: map[string][]*crl.List{}, floors: map[string]*big.Int{}}
+	r := &restoration{lists: map[string][]*crl.List{}, floors: map[string]*big.Int{}, bare: map[string][]crl.Entry{}}
 	if r.PKI, err = Open(ctx, temp, opts.Options); err != nil {
 		return nil, badBackup(backup, err)
 	}
@@ -98,6 +102,10 @@ func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Res
 	}
 	if err := r.catchUp(ctx, location, opts); err != nil {
 		return nil, err
+	}
+	if r.wentOn(ctx, location) {
+		return nil, hint.With(errors.New(store.Name(location)+" was changed during the restore, which would have lost that change"),
+			"nothing was restored: stop dlmscad and any batch, and restore again")
 	}
 	if err := r.install(ctx, temp, names, location); err != nil {
 		return nil, err
@@ -224,6 +232,11 @@ func (r *restoration) catchUpCRL(tx *store.Tx, actor string, a *authority) error
 		return highest(n).Cmp(highest(m))
 	})
 	t := takeBack{tx: tx, actor: actor, authority: a}
+	for page := range slices.Chunk(r.bare[a.Name], store.MaxPage) {
+		if err := t.entries(page); err != nil {
+			return err
+		}
+	}
 	for _, list := range lists {
 		if err := t.from(list); err != nil {
 			return err
@@ -272,7 +285,9 @@ func (r *restoration) exchange(ctx context.Context, staged, location string) err
 	if err != nil && !errors.Is(err, store.ErrMissing) {
 		return err
 	}
-	r.Aside = store.Name(aside)
+	if r.Aside = store.Name(aside); aside != "" && r.wentOn(ctx, aside) {
+		r.warn("the old store was changed at the last moment, and the restored one lacks that change: compare dlmsca store log with that of %s", r.Aside)
+	}
 	if location != filepath.Join(r.dir, store.FileName) {
 		err = r.store.CopyTo(ctx, location)
 	} else if err = r.Close(); err == nil {
@@ -286,6 +301,10 @@ func (r *restoration) exchange(ctx context.Context, staged, location string) err
 }
 
 func (r *restoration) warnOfGaps() {
+	if slices.Sort(r.hidden); r.hidden != nil {
+		r.warn("the backup knows these certificates only as revoked serials, so a request for the same key would not be refused; "+
+			"keep their requests out of any batch: %s", some(slices.Compact(r.hidden)))
+	}
 	for _, a := range r.roster.all {
 		if _, err := os.Stat(r.pathOf(a.KeyRef)); err != nil && inFolders(a.KeyRef, secretFolders) {
 			r.warn("the key of CA %q is not at %s: put it back before that CA has to sign", a.Name, r.pathOf(a.KeyRef))

@@ -74,7 +74,9 @@ func (r *restoration) recordsOf(tx *store.Tx, page []*cert.Certificate, candidat
 		issuer := r.issuerOf(c)
 		if issuer == nil {
 			foreign++
-		} else if issuedBy(same, issuer.Name) == nil {
+		} else if ours := issuedBy(same, issuer.Name); ours != nil && len(ours.DER) == 0 {
+			r.hidden = append(r.hidden, c.Subject().String())
+		} else if ours == nil {
 			record := recordOf(issuer.Name, c)
 			if i := slices.IndexFunc(candidates, func(t *templates.Template) bool { return makes(t, c, issuer, r.roster.policies) }); i >= 0 {
 				setTemplate(record, candidates[i])

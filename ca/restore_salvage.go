@@ -16,9 +16,13 @@ import (
 // salvage reads what it can in the store that is about to be replaced.
 func (r *restoration) salvage(ctx context.Context, location string, certificates bool) error {
 	old, err := store.Open(ctx, location, r.opts.store())
-	if errors.Is(err, store.ErrMissing) || errors.Is(err, store.ErrDamaged) {
+	switch {
+	case errors.Is(err, store.ErrMissing):
 		return nil
-	} else if err != nil {
+	case errors.Is(err, store.ErrDamaged):
+		r.warn("no certificate or revocation could be read in the old store: %v", err)
+		return nil
+	case err != nil:
 		return err
 	}
 	defer old.Close()
@@ -34,6 +38,21 @@ func (r *restoration) salvage(ctx context.Context, location string, certificates
 		r.warn("certificates in the old store that the backup lacks, and that were not taken from it (see --salvage): %d", s.left)
 	}
 	return err
+}
+
+// wentOn reports whether the old store took a change after salvage had read it.
+func (r *restoration) wentOn(ctx context.Context, location string) bool {
+	old, err := store.Open(ctx, location, r.opts.store())
+	if err != nil {
+		return false // then nobody can write to it either
+	}
+	defer old.Close()
+	var summary store.Summary
+	_ = old.View(ctx, func(tx *store.Tx) (err error) { // the length is known even if the log is damaged
+		summary, err = tx.Summary()
+		return err
+	})
+	return summary.LogLength > r.oldLog
 }
 
 type salvager struct {
@@ -63,6 +82,7 @@ func (s *salvager) survey(ctx context.Context) (uint64, error) {
 		s.newer = len(last) == 1 && last[0].Hash == s.Restored.Backup.LogHash
 		return err
 	})
+	s.oldLog = summary.LogLength
 	if errSummary == nil && summary.ID != s.Restored.Backup.ID && summary.Certificates > 0 {
 		return 0, hint.With(errors.New(s.old.String()+" is the store of another PKI than the backup's"), ownFolder)
 	}
@@ -145,6 +165,11 @@ func (s *salvager) reconcile(tx *store.Tx, actor string, page []*store.Certifica
 		switch ours, issuer := issuedBy(known[theirs.Serial], theirs.CA), s.roster.find(theirs.CA); {
 		case ours == nil && (issuer == nil || !s.all && !theirs.State.Listed()):
 			s.left++
+			continue
+		case ours == nil && len(theirs.DER) == 0 && theirs.State.Listed() && issuer.key != nil && issuer.Status != store.External:
+			// It waits, since the certificate itself may yet turn up, and only that bars its key.
+			r := theirs.Revocation
+			s.bare[theirs.CA] = append(s.bare[theirs.CA], crl.Entry{Serial: theirs.Serial, Time: r.Time, Reason: r.Reason, InvalidityDate: r.InvalidSince})
 			continue
 		case ours == nil:
 			if err := checkRecord(theirs, issuer); err != nil && !errors.Is(err, errUnverifiable) {
