@@ -3,6 +3,7 @@ package batch
 import (
 	"archive/zip"
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -122,6 +123,10 @@ func (m member) yieldRows(yield func(Row, error) bool) bool {
 	if isTableName(m.name) {
 		return fail(hint.With(errors.New("this is a table"), "to use its titles and templates, name it as the input"), true)
 	}
+	if isArchiveName(m.name) { // lest its meters go without certificates unnoticed
+		return fail(hint.With(errors.New("this is an archive, and its requests are not read from here"),
+			"unpack it in its place and remove it, or name a ZIP archive as the input"), false)
+	}
 	r, size, err := m.open()
 	if err != nil {
 		return fail(err, errors.Is(err, errNotRegular) && !m.named(anyObject))
@@ -147,15 +152,28 @@ func (m member) yieldRows(yield func(Row, error) bool) bool {
 	default:
 		found = requestRows(m.name, requests)
 	}
+	return m.yieldFound(found, yield)
+}
+
+// yieldFound treats a large file like a small one: what is not a request in
+// it, such as all of an earlier run's bundle, is one row at most.
+func (m member) yieldFound(found rows, yield func(Row, error) bool) bool {
+	var other error
+	alone := true
 	for row, err := range found {
 		if err != nil {
-			return fail(errors.Unwrap(err), false)
+			return yield(Row{Source: m.name, Err: errors.Unwrap(err)}, nil)
 		}
+		if row.otherKind {
+			other = cmp.Or(other, row.Err)
+			continue
+		}
+		alone = false
 		if !yield(row, nil) {
 			return false
 		}
 	}
-	return true
+	return !alone || other == nil || yield(Row{Source: m.name, Err: other, skipped: !m.named(requestOnly)}, nil)
 }
 
 // A file with such a name that holds no request is a failure. Any other, such
@@ -164,6 +182,11 @@ var (
 	requestOnly = []string{".csr", ".req", ".p10", ".pkcs10"}
 	anyObject   = append([]string{".pem", ".der", ".hex", ".b64", ".bin"}, requestOnly...)
 )
+
+func isArchiveName(name string) bool {
+	ext := filepath.Ext(strings.TrimSuffix(strings.ToLower(name), ".gz"))
+	return slices.Contains([]string{".zip", ".7z", ".rar", ".tar", ".tgz"}, ext)
+}
 
 func (m member) named(extensions []string) bool {
 	name := strings.ToLower(filepath.Base(m.name))

@@ -38,7 +38,8 @@ type Row struct {
 	// Err is why the row is unusable.
 	Err error
 
-	skipped bool // Err only says why this is no request at all
+	skipped   bool // Err only says why this is no request at all
+	otherKind bool // a sound block of a bundle, but not a request
 }
 
 // rows are a manifest's rows, or an error that ends them.
@@ -213,7 +214,7 @@ func bundleRows(name string, r io.Reader) rows {
 				if o.Kind == input.Request {
 					row = parseRow(source, o.DER)
 				} else {
-					row.Err = input.WrongKind(o.Kind, input.Request)
+					row.Err, row.otherKind = input.WrongKind(o.Kind, input.Request), true
 				}
 				if !yield(row, nil) {
 					return

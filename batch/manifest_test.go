@@ -18,6 +18,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/batch"
 	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/internal/catest"
 	"github.com/dlmsca/dlmsca/internal/testenv"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/systitle"
@@ -152,6 +153,27 @@ func TestBundleLongerThanAnyBuffer(t *testing.T) {
 			t.Errorf("%s has %d rows, the last %q", path, len(lines), lines[len(lines)-1])
 		}
 	}
+}
+
+func TestAnEarlierRunsBundleIsSkippedWhateverItsSize(t *testing.T) {
+	bundle := strings.Repeat(string(catest.Issue(t, catest.New(t, keys.P256), catest.Request(t, catest.Key(t, keys.P256), 1, "meter-tls")).Certificate.PEM()), 2000)
+	folder(t, map[string]string{"in/a.pem": bundle, "in/b.csr": bundle, "in/c.pem": bundle + pemOf(1), "in/d.zip": archive(map[string]string{"e.csr": pemOf(2)})})
+	var lines []string
+	_, err := batch.Run(t.Context(), catest.New(t, keys.P256), must(batch.Open("in")), batch.Options{
+		Template: catest.Template(t, "meter-datasign"), DryRun: true,
+		Each: func(r batch.Result) { lines = append(lines, fmt.Sprint(r.Outcome, " ", r.Err)) },
+	})
+	check(t, err)
+	wantLines(t, lines, "skipped this is a certificate", "failed this is a certificate", "would-issue", "failed this is an archive")
+}
+
+func TestATemplateCellNamesNoDevice(t *testing.T) {
+	if _, err := os.Stat("/dev/null"); err != nil {
+		t.Skip("this system has no /dev/null")
+	}
+	lines, err := run(t, catest.New(t, keys.P256), table(cell(request(1))+",/dev/null"), batch.Options{DryRun: true})
+	check(t, err)
+	wantLines(t, lines, "failed /dev/null: this is not a regular file")
 }
 
 func TestTable(t *testing.T) {

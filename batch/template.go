@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
@@ -43,6 +44,8 @@ func (r *run) template(ctx context.Context, name string) (*templates.Template, e
 func (r *run) loadTemplate(ctx context.Context, name string) (*templates.Template, error) {
 	if lower := strings.ToLower(name); slices.Contains(templates.Names(), lower) { // spreadsheets add capitals
 		name = lower
+	} else if info, err := os.Stat(name); err == nil && !info.Mode().IsRegular() && !info.IsDir() { // a pipe would hang the batch
+		return nil, fmt.Errorf("%s: %w", name, errNotRegular)
 	}
 	switch {
 	case name == "" && r.opts.Template == nil:

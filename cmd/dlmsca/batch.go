@@ -112,6 +112,9 @@ func (b *batchRun) run(ctx context.Context) error {
 	if summary.Rows > 0 {
 		err = cmp.Or(err, commitStream(report))
 	}
+	if err == nil && summary.Issued+summary.Existing == 0 && bundle != nil && bundle.file != nil {
+		console.unwritten = b.out
+	}
 	return console.finish(summary, err)
 }
 
@@ -136,8 +139,38 @@ func (b *batchRun) checkPaths() error {
 		return cli.Usagef("%s is the input, and would be overwritten", b.input)
 	case samePath(b.out, b.report):
 		return cli.Usagef("--out and --report both name %s", b.out)
+	case sameFile(b.out, filepath.Join(b.Dir, "certs")), sameFile(b.out, filepath.Join(b.Dir, "crls")), sameFile(b.out, filepath.Join(b.Dir, "keys")):
+		return cli.Usagef("--out %s: that folder is the PKI's own, so choose another", b.out)
+	}
+	for _, path := range []string{b.out, b.report} {
+		if holdsRequests(path) {
+			return errPrecious(path, "a batch's input")
+		}
 	}
 	return nil
+}
+
+// holdsRequests reports whether a file is a manifest, or begins with a request.
+// It may be one of the input's, and a meter in its box makes no second one.
+func holdsRequests(path string) bool {
+	if info, err := os.Stat(path); toStdout(path) || err != nil || !info.Mode().IsRegular() {
+		return false
+	}
+	manifest, err := batch.Open(path)
+	if err != nil {
+		return false
+	}
+	defer manifest.Close()
+	for row := range manifest.Rows() {
+		// A table's first row may be unusable: its header has told enough.
+		if row.Request != nil || hasExtension(path, ".csv", ".tsv") {
+			return true
+		}
+		if row.Number > 1 { // the first may be the request's key
+			break
+		}
+	}
+	return false
 }
 
 func hasExtension(path string, extensions ...string) bool {

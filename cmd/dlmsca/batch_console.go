@@ -29,6 +29,7 @@ type batchConsole struct {
 	total int
 	bar   *progress.Bar // nil until the first row, which comes after the passphrase prompt
 
+	unwritten       string // the bundle, if no certificate came for it
 	failed, skipped int
 	hints, warnings map[string]bool // said already
 	failures        []batchFailure
@@ -122,6 +123,13 @@ func (c *batchConsole) hint(err error) {
 func (c *batchConsole) finish(s batch.Summary, err error) error {
 	if c.bar != nil {
 		c.bar.Finish()
+	}
+	if c.unwritten != "" {
+		c.Warn(c.unwritten + " was not written, since no row got a certificate; an older file of that name is as it was")
+	}
+	if _, refused := errors.AsType[*ca.Refusal](err); refused {
+		// Exit status 1 tells a script that the batch has reached its end.
+		err = hint.With(errors.New(err.Error()), "%s", hint.Of(err))
 	}
 	switch {
 	case err != nil && s.Rows == s.Skipped:
