@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"unicode"
@@ -100,6 +101,9 @@ var codePages = []*charmap.Charmap{
 // dir. A code page is not guessed: the name is read in each, and exactly one
 // reading may exist. If none does, opening the result says so.
 func (c Cell) Path(dir string) (string, error) {
+	if isOtherShare(c.Text, dir) {
+		return "", hint.With(errors.New("the path is on another network share than the table"), "put the files beside the table, and name them relative to it")
+	}
 	resolve := func(name string) string {
 		if name = filepath.FromSlash(strings.ReplaceAll(name, `\`, "/")); filepath.IsAbs(name) {
 			return name
@@ -139,6 +143,20 @@ func (c Cell) Path(dir string) (string, error) {
 		return "", hint.With(fmt.Errorf("no file is named %q in any code page that dlmsca knows", c.Text), saveAsUTF8)
 	}
 	return resolve(c.Text), nil
+}
+
+// isOtherShare matches \\HOST\SHARE\… unless dir is there too. A table may come
+// from another company, and Windows logs in to any host that a path names.
+func isOtherShare(path, dir string) bool {
+	if runtime.GOOS == "windows" {
+		path = filepath.FromSlash(path)
+	}
+	if !strings.HasPrefix(path, `\\`) && !strings.HasPrefix(path, `\??\`) {
+		return false
+	}
+	dir, _ = filepath.Abs(dir)
+	own := filepath.VolumeName(dir)
+	return own == "" || !strings.EqualFold(own, filepath.VolumeName(path))
 }
 
 const saveAsUTF8 = `save the table as "CSV UTF-8" or XLSX`

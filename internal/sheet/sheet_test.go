@@ -157,6 +157,13 @@ func withSheet(t testing.TB, book, xml string) string {
 
 const sheetStart = `<worksheet><sheetData><row><c t="str"><f>"x"</f><v>csr</v></c></row>`
 
+func TestAFormulaWithoutAResultIsNoEmptyCell(t *testing.T) {
+	rows := `<row><c><f>B2</f><v/></c></row><row><c t="str"><f>B3</f></c></row><row><c t="str"><f>""</f><v></v></c></row></sheetData></worksheet>`
+	if got, err := read(withSheet(t, xlsx(t, shift), sheetStart+rows)); got != "2:"+uncalculated+"/ 3:"+uncalculated+"/" || err != nil {
+		t.Errorf("got %q, %v", got, err)
+	}
+}
+
 func TestDamagedWorkbookIsNoShorterTable(t *testing.T) {
 	book := xlsx(t, shift)
 	for want, rest := range map[string]string{
@@ -207,6 +214,8 @@ func TestPath(t *testing.T) {
 	testenv.WantError(t, err, "depending on the code page")
 	_, err = Cell{Text: "x\xE9"}.Path(dir)
 	testenv.WantError(t, err, "no file is named")
+	_, err = Cell{Text: `\\.\pipe\a.csr`}.Path(dir)
+	testenv.WantError(t, err, "another network share")
 }
 
 func TestReport(t *testing.T) {

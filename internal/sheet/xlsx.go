@@ -181,8 +181,15 @@ func columnOf(ref string, otherwise int) int {
 	return n - 1
 }
 
+// uncalculated stands for a formula that a script wrote and no spreadsheet has
+// worked out. As an empty cell, it would skip its row or select a default.
+const uncalculated = "(a formula without a saved result)"
+
 func (w *workbook) cell(p *part, e xml.StartElement) (Cell, error) {
 	text, err := p.text()
+	if err == nil && text == "" && p.formula && (!p.value || attr(e, "t") != "str") {
+		return Cell{Text: uncalculated}, nil
+	}
 	if err != nil || text == "" {
 		return Cell{}, err
 	}

@@ -20,6 +20,8 @@ type part struct {
 	decoder *xml.Decoder
 	budget  io.LimitedReader // of the token being read
 	depth   int
+
+	formula, value bool // the element that text has read had an <f>, a <v>
 }
 
 func newPart(r io.Reader) *part {
@@ -68,6 +70,7 @@ func (p *part) walk(visit func(*part, xml.StartElement) error) error {
 func (p *part) text() (string, error) {
 	var text []byte
 	wanted, phonetic := false, false
+	p.formula, p.value = false, false
 	for depth := p.depth; p.depth >= depth; {
 		token, err := p.token()
 		if err != nil {
@@ -76,6 +79,7 @@ func (p *part) text() (string, error) {
 		switch t := token.(type) {
 		case xml.StartElement:
 			phonetic = phonetic || t.Name.Local == "rPh"
+			p.formula, p.value = p.formula || t.Name.Local == "f", p.value || t.Name.Local == "v"
 			wanted = !phonetic && (t.Name.Local == "v" || t.Name.Local == "t")
 		case xml.EndElement:
 			wanted, phonetic = false, phonetic && t.Name.Local != "rPh"
