@@ -161,12 +161,12 @@ func holdsRequests(path string) bool {
 		return false
 	}
 	defer manifest.Close()
-	for row := range manifest.Rows() {
+	for row, err := range manifest.Rows() {
 		// A table's first row may be unusable: its header has told enough.
 		if row.Request != nil || hasExtension(path, ".csv", ".tsv") {
 			return true
 		}
-		if row.Number > 1 { // the first may be the request's key
+		if err != nil || row.Number > 1 { // the first may be the request's key
 			break
 		}
 	}
