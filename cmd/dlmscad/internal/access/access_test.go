@@ -47,14 +47,15 @@ func TestLogin(t *testing.T) {
 func TestFailuresCountByNetwork(t *testing.T) {
 	table := NewTable(nil, time.Now)
 	for range MaxFailures {
-		table.NoteFailure("[2001:db8::1]:1")
-		table.NoteFailure("192.0.2.1:1")
+		if err := errors.Join(table.NoteFailure("[2001:db8::1]:1"), table.NoteFailure("192.0.2.1:1")); err != nil {
+			t.Fatal(err)
+		}
 	}
 	for address, want := range map[string]error{
 		"[2001:db8::ffff]:2": ErrTooManyFailures, "[2001:db8:0:1::1]:1": nil,
 		"[::ffff:192.0.2.1]:2": ErrTooManyFailures, "192.0.2.2:1": nil,
 	} {
-		if err := table.CheckAddress(address); !errors.Is(err, want) {
+		if err := table.NoteFailure(address); !errors.Is(err, want) {
 			t.Errorf("%s: %v", address, err)
 		}
 	}

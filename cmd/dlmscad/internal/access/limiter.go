@@ -18,14 +18,14 @@ const (
 	maxAddresses = 100_000 // beyond that, new ones share one count
 )
 
-// ErrTooManyFailures means that the credentials were not even looked at.
+// ErrTooManyFailures stands in for the reason of a failed login, once its
+// address is beyond the limit.
 var ErrTooManyFailures = hint.With(errors.New("too many failed logins from this address"), "check the token, and try again in a minute")
 
-// A limiter counts failed logins. Tokens that have worked get past it, so that
-// one misconfigured station does not stop the others behind its router.
+// A limiter counts failed logins. It never stops good credentials: all the
+// stations of a factory may share an address with one whose token is stale, and
+// no rate would help to guess a secret of 256 bits.
 type limiter struct {
-	good sync.Map // hashes of tokens
-
 	mu       sync.Mutex
 	failures map[netip.Prefix]tally
 	swept    time.Time
@@ -35,14 +35,6 @@ type tally struct {
 	count int
 	since time.Time
 }
-
-func (l *limiter) knows(hash string) bool {
-	_, ok := l.good.Load(hash)
-	return ok
-}
-
-func (l *limiter) remember(hash string) { l.good.LoadOrStore(hash, nil) }
-func (l *limiter) forget(hash string)   { l.good.Delete(hash) }
 
 // Network returns what counts as one client: an IPv4 address, or an IPv6 /64.
 func Network(address string) netip.Prefix {
@@ -68,24 +60,19 @@ func (l *limiter) tallyOf(address string, now time.Time) (netip.Prefix, tally) {
 	return key, tally{since: now}
 }
 
-// CheckAddress returns [ErrTooManyFailures] if an address has to wait.
-func (t *Table) CheckAddress(address string) error {
-	t.limiter.mu.Lock()
-	defer t.limiter.mu.Unlock()
-	if _, tally := t.limiter.tallyOf(address, t.now()); tally.count >= MaxFailures {
-		return ErrTooManyFailures
-	}
-	return nil
-}
-
-// NoteFailure counts bad credentials that were checked outside [Table.Login].
-func (t *Table) NoteFailure(address string) {
+// NoteFailure counts bad credentials, as [Table.Login] does by itself. It returns
+// [ErrTooManyFailures] if their address is beyond the limit.
+func (t *Table) NoteFailure(address string) error {
 	t.limiter.mu.Lock()
 	defer t.limiter.mu.Unlock()
 	if t.limiter.failures == nil {
 		t.limiter.failures = map[netip.Prefix]tally{}
 	}
 	key, tally := t.limiter.tallyOf(address, t.now())
+	if tally.count == MaxFailures {
+		return ErrTooManyFailures
+	}
 	tally.count++
 	t.limiter.failures[key] = tally
+	return nil
 }

@@ -2,6 +2,7 @@ package access
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
@@ -186,23 +187,15 @@ func (t *Table) Login(ctx context.Context, address, name, token string) (*Accoun
 	if token == "" { // clients try without, to learn the scheme
 		return nil, ErrCredentials
 	}
-	hash := hashOf(token)
-	if !t.limiter.knows(hash) {
-		if err := t.CheckAddress(address); err != nil {
-			return nil, err
-		}
-	}
 	r, err := t.read(ctx, nameIn(token))
-	if err == nil && (subtle.ConstantTimeCompare([]byte(hash), []byte(r.TokenHash)) != 1 || name != "" && name != r.Name) {
+	if err == nil && (subtle.ConstantTimeCompare([]byte(hashOf(token)), []byte(r.TokenHash)) != 1 || name != "" && name != r.Name) {
 		err = ErrCredentials
 	}
 	if errors.Is(err, ErrCredentials) {
-		t.limiter.forget(hash)
-		t.NoteFailure(address)
+		err = cmp.Or(t.NoteFailure(address), err)
 	}
 	if err != nil {
 		return nil, err
 	}
-	t.limiter.remember(hash)
 	return &r.Account, nil
 }

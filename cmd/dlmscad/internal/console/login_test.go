@@ -46,10 +46,9 @@ func TestRefusedLogins(t *testing.T) {
 	for range access.MaxFailures - 2 {
 		v.logIn("auditor", "wrong").says(http.StatusUnauthorized, "do not match")
 	}
-	if a := v.logIn("auditor", token).says(http.StatusTooManyRequests, "Try again in a minute"); a.header.Get("Retry-After") == "" || v.cookie != nil {
+	if a := v.logIn("auditor", "wrong").says(http.StatusTooManyRequests, "Try again in a minute"); a.header.Get("Retry-After") == "" || v.cookie != nil {
 		t.Errorf("header %v, cookie %v", a.header, v.cookie)
 	}
-	s.at(today.Add(2 * access.FailureWindow))
 	v.logIn("auditor", token).leadsTo(homePath)
 }
 

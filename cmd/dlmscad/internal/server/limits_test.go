@@ -55,20 +55,28 @@ func TestBadInputGetsAClearRefusal(t *testing.T) {
 }
 
 func TestFailedLoginsAreLimited(t *testing.T) {
-	s := start(t)
-	known, fresh := s.Add(everything("line3")), s.Add(everything("line4"))
-	try := func(token string) answer { return s.Do("GET", "/api/v1/chain", "", "Authorization", "Bearer "+token) }
-	try(known).Want(t, http.StatusOK)
-	for range access.MaxFailures {
-		try(access.NewToken("line3")).Want(t, http.StatusUnauthorized)
+	neighbour := newScene(t, everything("line3"))
+	s := neighbour.s
+	stale := newCredentials(t, s, "line3", false)
+	for range access.MaxFailures / 2 {
+		stale.api("GET", "/chain", nil).Want(t, http.StatusUnauthorized)
+		stale.stepSign(t, "meter-tls", neighbour.meter).Want(t, http.StatusUnauthorized)
 	}
-	if a := try(fresh).Want(t, http.StatusTooManyRequests, "too many failed logins"); a.Header.Get("Retry-After") != "60" {
-		t.Error(a.Header)
+	for _, a := range []answer{stale.api("GET", "/chain", nil), stale.stepSign(t, "meter-tls", neighbour.meter), s.Do("POST", "/1.0/sign", "{}")} {
+		if a.Want(t, http.StatusTooManyRequests, "too many failed logins"); a.Header.Get("Retry-After") != "60" || strings.Count(a.Body, "\n") != 1 {
+			t.Error(a)
+		}
 	}
-	s.Do("POST", "/1.0/sign", "{}").Want(t, http.StatusTooManyRequests)
-	try(known).Want(t, http.StatusOK) // a neighbour behind the same router carries on
+
+	// A station behind the same router gets in by every way, even for the first time.
+	neighbour.api("GET", "/chain", nil).Want(t, http.StatusOK)
+	neighbour.est("meter-tls", "simpleenroll", newDevice(t).csr).Want(t, http.StatusOK)
+	neighbour.stepSign(t, "meter-tls", newDevice(t)).Want(t, http.StatusCreated)
+	holding("meter-tls", "line3@api")(neighbour)
+	renewByTLS(neighbour).Want(t, http.StatusCreated)
+
 	s.Advance(access.FailureWindow + time.Second)
-	try(fresh).Want(t, http.StatusOK)
+	stale.api("GET", "/chain", nil).Want(t, http.StatusUnauthorized)
 	if strings.Contains(s.Log(), "dlmsca_") {
 		t.Error("a token is in the log")
 	}

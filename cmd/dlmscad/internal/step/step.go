@@ -78,20 +78,41 @@ func (f *front) public(next http.HandlerFunc) http.HandlerFunc {
 // guarded finds out whose request it is, and then hands it to smallstep.
 func (f *front) guarded(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		if err := f.service.Accounts.CheckAddress(r.RemoteAddr); err != nil {
-			fail(w, r, err)
-			return
-		}
+		w = &loginWatcher{ResponseWriter: w, r: r, accounts: f.service.Accounts}
 		c := &call{ctx: r.Context(), service: f.service, visit: web.VisitOf(r)}
 		if err := c.identify(r); err != nil {
 			fail(w, r, err)
 		} else {
 			f.serve(w, r, c, next)
 		}
-		if errors.Is(c.visit.Err, access.ErrCredentials) {
-			f.service.Accounts.NoteFailure(r.RemoteAddr)
+	}
+}
+
+// A loginWatcher counts each 401 as a failed login, and beyond the limit answers
+// in its place. smallstep writes its own refusals, so only the status tells.
+type loginWatcher struct {
+	http.ResponseWriter
+	r        *http.Request
+	accounts *access.Table
+	answered bool
+}
+
+func (w *loginWatcher) WriteHeader(status int) {
+	if status == http.StatusUnauthorized {
+		if err := w.accounts.NoteFailure(w.r.RemoteAddr); err != nil {
+			fail(w.ResponseWriter, w.r, err)
+			w.answered = true
+			return
 		}
 	}
+	w.ResponseWriter.WriteHeader(status)
+}
+
+func (w *loginWatcher) Write(body []byte) (int, error) {
+	if w.answered {
+		return len(body), nil
+	}
+	return w.ResponseWriter.Write(body)
 }
 
 // identify reads the body, and leaves it for smallstep to read again.
