@@ -153,6 +153,36 @@ func TestX5CHoldsAMeterToItsOwnTitleWhileItIsValid(t *testing.T) {
 	s.stepSign(t, "meter-tls", next).Want(t, http.StatusUnauthorized, "is revoked")
 }
 
+func TestACertificateUnderARevokedCAIsNoCredential(t *testing.T) {
+	s := newScene(t, everything("line3"))
+	holding("meter-tls", "line3@api")(s)
+	chain, err := s.s.PKI.Chain(t.Context(), "")
+	check(t, err)
+	_, err = s.s.PKI.Revoke(t.Context(), []ca.Selector{{Certificate: chain[0]}}, ca.RevokeOptions{Reason: cert.CACompromise})
+	check(t, err)
+	s.refused(renewByTLS, http.StatusUnauthorized, "under the revoked or held CA")
+	s.refused(func(s *scene) answer { return s.byTLS("revoke", revocation(s.held, cert.KeyCompromise)) }, http.StatusUnauthorized, "under the revoked or held CA")
+}
+
+func TestAStolenKeyIsNoCredentialThroughItsRenewal(t *testing.T) {
+	s := newScene(t, everything("line3"))
+	holding("meter-tls", "line3@api")(s)
+	first := ca.Selector{Certificate: s.held}
+	renewed, err := s.s.PKI.Renew(ca.WithActor(t.Context(), "line3@mtls"), first, ca.RenewOptions{})
+	check(t, err)
+	_, err = s.s.PKI.Revoke(t.Context(), []ca.Selector{first}, ca.RevokeOptions{Reason: cert.KeyCompromise})
+	check(t, err)
+	s.held = renewed.Certificate
+	s.refused(renewByTLS, http.StatusUnauthorized, "revoked as compromised")
+
+	chain, err := s.s.PKI.Chain(t.Context(), "")
+	check(t, err)
+	s.x5c = chain[0].Raw()
+	s.grant(t, access.Account{Name: "line3", Rights: []access.Right{access.Issue}, Templates: []string{"meter-datasign"}})
+	s.key, s.x5c = s.meter.key, s.held.Raw()
+	s.refused(func(s *scene) answer { return s.stepSign(t, "meter-datasign", deviceFor(t, s.meter.title)) }, http.StatusUnauthorized, "revoked as compromised")
+}
+
 func TestStepIgnoresTheNamesThatATokenAllows(t *testing.T) {
 	s := newScene(t, everything("line3"))
 	request := &x509.CertificateRequest{DNSNames: []string{"bank.example.com"}}

@@ -111,7 +111,7 @@ func (s *Service) Holder(ctx context.Context, certificate *cert.Certificate) (Ca
 }
 
 // Standing judges a certificate that is shown as a credential. It returns nil
-// for a stranger's, and refuses one of ours that is not valid.
+// for a stranger's, and refuses one of ours that would not validate.
 func (s *Service) Standing(ctx context.Context, certificate *cert.Certificate) (*ca.Record, error) {
 	records, err := s.PKI.Find(ctx, ca.Selector{Certificate: certificate})
 	if refusal, ok := errors.AsType[*ca.Refusal](err); ok && refusal.Cause == ca.NotFound {
@@ -119,8 +119,29 @@ func (s *Service) Standing(ctx context.Context, certificate *cert.Certificate) (
 	} else if err != nil {
 		return nil, err
 	}
-	if r := records[0]; r.Status != ca.Valid {
+	switch r := records[0]; {
+	case r.Status != ca.Valid:
 		return nil, fmt.Errorf("certificate %v is %s: %w", r.Serial, r.Status, access.ErrCredentials)
+	case r.RevokedCA != "":
+		return nil, fmt.Errorf("certificate %v is under the revoked or held CA %q: %w", r.Serial, r.RevokedCA, access.ErrCredentials)
 	}
-	return &records[0], nil
+	return &records[0], s.checkKeyIsSecret(ctx, certificate)
+}
+
+// checkKeyIsSecret refuses a key that another of its certificates says is
+// compromised. Its thief may have renewed before the theft was known.
+func (s *Service) checkKeyIsSecret(ctx context.Context, certificate *cert.Certificate) error {
+	key, err := certificate.PublicKey()
+	if err != nil {
+		return fmt.Errorf("%w: %w", err, access.ErrCredentials)
+	}
+	return s.PKI.Store().View(ctx, func(tx *store.Tx) error {
+		byKey, err := tx.ByKeys(key.Fingerprint())
+		for _, other := range byKey[key.Fingerprint()] {
+			if reason := other.Revocation.Reason; other.State == store.Revoked && (reason == cert.KeyCompromise || reason == cert.CACompromise) {
+				return fmt.Errorf("certificate %v has the same key as %v, which is revoked as compromised: %w", certificate.Serial(), other.Serial, access.ErrCredentials)
+			}
+		}
+		return err
+	})
 }
