@@ -60,8 +60,8 @@ func NewToken(name string) string {
 	return tokenPrefix + name + "_" + hex.EncodeToString(secret)
 }
 
-// nameIn returns the name that a token claims, or "".
-func nameIn(token string) string {
+// NameIn returns the name that a token claims, or "".
+func NameIn(token string) string {
 	rest, ours := strings.CutPrefix(token, tokenPrefix)
 	if i := strings.LastIndexByte(rest, '_'); ours && i > 0 && namePattern.MatchString(rest[:i]) {
 		return rest[:i]
@@ -187,7 +187,7 @@ func (t *Table) Login(ctx context.Context, address, name, token string) (*Accoun
 	if token == "" { // clients try without, to learn the scheme
 		return nil, ErrCredentials
 	}
-	r, err := t.read(ctx, nameIn(token))
+	r, err := t.read(ctx, NameIn(token))
 	if err == nil && (subtle.ConstantTimeCompare([]byte(hashOf(token)), []byte(r.TokenHash)) != 1 || name != "" && name != r.Name) {
 		err = ErrCredentials
 	}

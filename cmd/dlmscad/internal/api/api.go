@@ -22,6 +22,7 @@ import (
 var openAPI []byte
 
 // Batches and revocations queue for a place, which bounds the memory they take.
+// Each has its own queue, so that a busy factory cannot hold up a revocation.
 const (
 	maxLargeCalls = 16
 	maxQueueing   = 5 * time.Second
@@ -52,8 +53,10 @@ var routes = []route{
 
 // Mount adds the API's routes to a mux.
 func Mount(mux *http.ServeMux, s *service.Service) {
-	large := make(chan struct{}, maxLargeCalls)
+	methods := map[string][]string{}
 	for _, route := range routes {
+		methods[route.path] = append(methods[route.path], route.method)
+		large := make(chan struct{}, maxLargeCalls)
 		mux.HandleFunc(route.method+" "+wire.Base+route.path, func(w http.ResponseWriter, r *http.Request) {
 			answer, err := route.serve(s, r, large)
 			if err != nil {
@@ -63,6 +66,13 @@ func Mount(mux *http.ServeMux, s *service.Service) {
 			} else {
 				web.WriteJSON(w, r, http.StatusOK, answer)
 			}
+		})
+	}
+	for path, allowed := range methods {
+		mux.HandleFunc(wire.Base+path, func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("Allow", strings.Join(allowed, ", "))
+			web.FailJSON(w, r, &web.Problem{Status: http.StatusMethodNotAllowed, Cause: wire.NoRoute,
+				Message: "that path takes only " + strings.Join(allowed, " and ")})
 		})
 	}
 	mux.HandleFunc("GET "+wire.Base+"/openapi.yaml", func(w http.ResponseWriter, _ *http.Request) {
@@ -91,7 +101,7 @@ func (route route) serve(s *service.Service, r *http.Request, large chan struct{
 		case large <- struct{}{}:
 			defer func() { <-large }()
 		case <-time.After(maxQueueing):
-			return nil, &web.Problem{Status: http.StatusServiceUnavailable, Cause: wire.Unavailable, Message: "the server is busy with other batches"}
+			return nil, &web.Problem{Status: http.StatusServiceUnavailable, Cause: wire.Unavailable, Message: "the server is busy with other such calls"}
 		}
 	}
 	return route.handle(caller, r)
@@ -111,7 +121,11 @@ func unmarshal(body []byte, value any) error {
 	decoder.DisallowUnknownFields()
 	err := decoder.Decode(value)
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return web.Malformed("the body: %q cannot be a JSON %.40s", wrong.Field, wrong.Value)
+		if wrong.Field == "" {
+			return web.Malformed("the body has a JSON %.40s where an object belongs", wrong.Value)
+		}
+		field := wrong.Field[strings.LastIndexByte(wrong.Field, '.')+1:] // the rest may be Go's names
+		return web.Malformed("the body: %q cannot be a JSON %.40s", field, wrong.Value)
 	} else if err != nil {
 		return web.Malformed("the body is not the JSON that this route takes: %.200s", strings.TrimPrefix(err.Error(), "json: "))
 	}

@@ -328,7 +328,7 @@ components:
             A refusal, which changed nothing: bad-request, ambiguous (400), forbidden (403), not-found (404),
             title-taken, key-taken, revoked (409), wrong-title, wrong-suite, breaks-profile, outlasts,
             cannot-issue (422). Later versions may add more.
-            No answer: malformed (400, 408), unauthenticated (401), no-route (404), too-large (413),
+            No answer: malformed (400, 408), unauthenticated (401), no-route (404, 405), too-large (413),
             too-many-failures (429), internal (500), unavailable (503).
         message: {type: string}
         hint: {type: string, description: What to do about it}

@@ -45,7 +45,8 @@ func TestBadInputGetsAClearRefusal(t *testing.T) {
 		{"GET", "/certificates?staus=valid", "", 400, "none of that name"},
 		{"GET", "/certificates?ca=%27%00%FF", "", 404, "there is no CA"},
 		{"GET", "/certificates/xyz", "", 400, "serial"},
-		{"DELETE", "/certificates", "", 404, "no-route"},
+		{"DELETE", "/certificates", "", 405, "no-route"},
+		{"GET", "/certificate", "", 404, "no-route"},
 	} {
 		s.s.Do(c.method, wire.Base+c.path, c.body, "Authorization", "Bearer "+s.token).Want(t, c.status, c.reason)
 	}
@@ -80,6 +81,9 @@ func TestFailedLoginsAreLimited(t *testing.T) {
 	if strings.Contains(s.Log(), "dlmsca_") {
 		t.Error("a token is in the log")
 	}
+	if !strings.Contains(s.Log(), `"claimed":"line3"`) {
+		t.Error("the log does not say whose token is stale")
+	}
 }
 
 func dial(s *servertest.Server) (*tls.Conn, error) {
@@ -109,12 +113,12 @@ func TestConnectionsAreLimited(t *testing.T) {
 
 // begin sends a request up to the first byte of its body, and waits until the
 // server asks for that.
-func begin(t *testing.T, s *servertest.Server, length int) (*tls.Conn, *bufio.Reader) {
+func begin(t *testing.T, s *servertest.Server, path string, length int) (*tls.Conn, *bufio.Reader) {
 	conn, err := dial(s)
 	check(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
-	fmt.Fprintf(conn, "POST /api/v1/certificates HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer %s\r\n"+
-		"Content-Length: %d\r\nExpect: 100-continue\r\n\r\n", s.Add(everything("line3")), length)
+	fmt.Fprintf(conn, "POST /api/v1%s HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer %s\r\n"+
+		"Content-Length: %d\r\nExpect: 100-continue\r\n\r\n", path, s.Add(everything("line3")), length)
 	reader := bufio.NewReader(conn)
 	wantStatus(t, reader, http.StatusContinue)
 	return conn, reader
@@ -132,7 +136,7 @@ func wantStatus(t *testing.T, reader *bufio.Reader, status int) {
 
 func TestSlowClientsAreCutOff(t *testing.T) {
 	s := start(t, func(o *server.Options) { o.Timeouts.Header, o.Timeouts.Request = 3*time.Second, 3*time.Second })
-	_, slowBody := begin(t, s, 100)
+	_, slowBody := begin(t, s, "/certificates", 100)
 	slowHeader, err := dial(s)
 	check(t, err)
 	defer slowHeader.Close()
@@ -144,10 +148,28 @@ func TestSlowClientsAreCutOff(t *testing.T) {
 	wantStatus(t, slowBody, http.StatusRequestTimeout)
 }
 
+func TestBatchesDoNotHoldUpARevocation(t *testing.T) {
+	s := newScene(t, everything("helpdesk"))
+	certified(s)
+	for range 16 { // every place
+		begin(t, s.s, "/batch", 100)
+	}
+	s.api("POST", "/revocations", object{"targets": []object{{"serial": s.held.Serial()}}, "reason": "keyCompromise"}).Want(t, http.StatusOK, `"changed":true`)
+}
+
+func TestAWrongMethodOrTypeIsNamed(t *testing.T) {
+	s := newScene(t, everything("line3"))
+	if a := s.api("DELETE", "/certificates", nil).Want(t, http.StatusMethodNotAllowed, "no-route"); a.Header.Get("Allow") != "POST, GET" {
+		t.Error(a.Header)
+	}
+	s.api("POST", "/revocations", []int{}).Want(t, http.StatusBadRequest, "array where an object belongs")
+	s.api("POST", "/revocations", object{"reason": 1}).Want(t, http.StatusBadRequest, `the body: \"reason\" cannot be a JSON number`)
+}
+
 func TestAStopLetsARunningRequestFinish(t *testing.T) {
 	s := start(t)
 	body := text(object{"csr": string(newDevice(t).csr.PEM()), "template": "meter-tls"})
-	conn, reader := begin(t, s, len(body))
+	conn, reader := begin(t, s, "/certificates", len(body))
 	go s.Stop()
 	servertest.Eventually(t, "the port to close", func() bool {
 		conn, err := dial(s)

@@ -53,6 +53,8 @@ func (s *Server) observe(next http.Handler) http.HandlerFunc {
 			slog.Int("status", recorder.status), slog.Float64("ms", float64(took.Microseconds())/1000), slog.String("client", r.RemoteAddr))
 		if visit.Account != "" {
 			attributes = append(attributes, slog.String("account", visit.Account))
+		} else if visit.Claimed != "" {
+			attributes = append(attributes, slog.String("claimed", visit.Claimed))
 		}
 		if visit.Err != nil {
 			attributes = append(attributes, slog.String("error", cut(visit.Err.Error())))

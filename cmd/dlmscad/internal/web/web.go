@@ -25,6 +25,7 @@ import (
 // A Visit is what a handler tells the request's line in the log.
 type Visit struct {
 	Account string
+	Claimed string // the account that a refused token names
 	Err     error
 }
 
@@ -49,8 +50,10 @@ func Login(s *service.Service, r *http.Request, way access.Way) (service.Caller,
 	if scheme, rest, _ := strings.Cut(r.Header.Get("Authorization"), " "); !basic && strings.EqualFold(scheme, "Bearer") {
 		token = rest
 	}
-	account, err := s.Accounts.Login(r.Context(), r.RemoteAddr, name, strings.TrimSpace(token))
+	token = strings.TrimSpace(token)
+	account, err := s.Accounts.Login(r.Context(), r.RemoteAddr, name, token)
 	if err != nil {
+		VisitOf(r).Claimed = access.NameIn(token)
 		return service.Caller{}, err
 	}
 	VisitOf(r).Account = account.Name
