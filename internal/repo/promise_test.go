@@ -1,0 +1,215 @@
+package repo
+
+import (
+	"flag"
+	"go/importer"
+	"go/token"
+	"go/types"
+	"io"
+	"maps"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/dlmsca/dlmsca/internal/storetest"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+var record = flag.Bool("record", false, "add new names to testdata/names.txt")
+
+// names is a set of lines of testdata/names.txt.
+type names map[string]bool
+
+func (n names) add(words ...string) {
+	n[strings.ReplaceAll(strings.Join(words, " "), module, "")] = true
+}
+
+func TestNamesOnlyGrow(t *testing.T) {
+	const file = "testdata/names.txt"
+	now := names{}
+	now.addPackages(t)
+	for _, program := range []string{"dlmsca", "dlmscad"} {
+		now.addCommand(t, build(t, program), program, nil, "")
+	}
+	for _, rule := range slices.Concat(profiles.Rules(), templates.Rules()) {
+		now.add("rule", rule.Name)
+	}
+	for _, name := range templates.Names() {
+		now.add("template", name)
+	}
+	old, err := os.ReadFile(file)
+	if !*record || !os.IsNotExist(err) {
+		storetest.Must(t, err)
+	}
+	kept := names{}
+	for line := range strings.Lines(string(old)) {
+		line = strings.TrimSpace(line)
+		kept[line] = true
+		if !now[line] {
+			t.Errorf("promised, but gone or changed: %s", line)
+		}
+	}
+	for line := range now {
+		if !kept[line] && !*record {
+			t.Errorf("new: %s (to keep it for ever: go test ./internal/repo -run Names -record)", line)
+		}
+		kept[line] = true
+	}
+	if *record {
+		storetest.Must(t, os.WriteFile(file, []byte(strings.Join(slices.Sorted(maps.Keys(kept)), "\n")+"\n"), 0o600))
+	}
+}
+
+func output(t *testing.T, dir, program string, args ...string) string {
+	t.Helper()
+	var stderr strings.Builder
+	cmd := exec.CommandContext(t.Context(), program, args...)
+	cmd.Dir, cmd.Stderr = dir, &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%s %v: %v\n%s%s", program, args, err, out, &stderr)
+	}
+	return string(out)
+}
+
+func build(t *testing.T, program string) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), program+".exe") // Windows needs the ending; the others do not mind
+	output(t, "../..", "go", "build", "-buildvcs=false", "-o", path, "./cmd/"+program)
+	return path
+}
+
+var flagLine = regexp.MustCompile(`(?m)^ {2,6}(?:(-\w), )?(--[\w-]+)`)
+
+func (n names) addCommand(t *testing.T, path, name string, args []string, parentHelp string) {
+	help := output(t, "", path, slices.Concat(args, []string{"--help"})...)
+	if help == parentHelp {
+		return // an argument's value, not a command
+	}
+	n.add("command", name)
+	_, flags, _ := strings.Cut(help, "Flags:\n")
+	for _, match := range flagLine.FindAllStringSubmatch(flags, -1) {
+		n.add("flag", name, match[2])
+		if match[1] != "" {
+			n.add("flag", name, match[2], match[1])
+		}
+	}
+	for line := range strings.Lines(output(t, "", path, slices.Concat([]string{"__complete"}, args, []string{""})...)) {
+		if word, _, ok := strings.Cut(line, "\t"); ok && word != "help" && word[0] != '-' {
+			n.addCommand(t, path, name+" "+word, append(slices.Clone(args), word), help)
+		}
+	}
+}
+
+var (
+	tagged = regexp.MustCompile(`\b(json|yaml):"(\w+)`)
+	scope  = regexp.MustCompile(`^(?:type|func) (?:\([^)]*\) )?(\w+)`)
+	route  = regexp.MustCompile(`mux\.Handle(?:Func)?\(("[A-Z]+ [^,]*),`)
+	key    = regexp.MustCompile(`^\t\{"([a-z_.]+)",`)
+	apiRow = regexp.MustCompile(`^(?:  (/\S+)|    (get|post|put|delete)):$`)
+)
+
+func (n names) addPackages(t *testing.T) {
+	exports := map[string]string{}
+	for line := range strings.Lines(output(t, "../..", "go", "list", "-buildvcs=false", "-export", "-f", "{{.ImportPath}} {{.Export}}", "./...")) {
+		path, file, _ := strings.Cut(strings.TrimSpace(line), " ")
+		exports[path] = file
+	}
+	imports := importer.ForCompiler(token.NewFileSet(), "gc", func(path string) (io.ReadCloser, error) { return os.Open(exports[path]) })
+	for path := range exports {
+		dir := strings.TrimPrefix(path, module)
+		if !strings.HasSuffix(dir, "test") && !strings.Contains(dir, "bench") {
+			n.addSources(t, dir)
+		}
+		if strings.Contains(dir, "internal") || strings.HasPrefix(dir, "cmd/") {
+			continue
+		}
+		pkg, err := imports.Import(path)
+		storetest.Must(t, err)
+		for _, name := range pkg.Scope().Names() {
+			if token.IsExported(name) {
+				n.addObject(path+"."+name, pkg.Scope().Lookup(name))
+			}
+		}
+	}
+}
+
+// addSources adds field names and routes, each under the declaration that holds it.
+func (n names) addSources(t *testing.T, dir string) {
+	entries, err := os.ReadDir(filepath.Join("../..", dir))
+	storetest.Must(t, err)
+	for _, entry := range entries {
+		name := entry.Name()
+		if name != "openapi.yaml" && (!strings.HasSuffix(name, ".go") || strings.HasSuffix(name, "_test.go")) {
+			continue
+		}
+		text, err := os.ReadFile(filepath.Join("../..", dir, name))
+		storetest.Must(t, err)
+		within := ""
+		for line := range strings.Lines(string(text)) {
+			if m := scope.FindStringSubmatch(line); m != nil {
+				within = m[1]
+			}
+			if m := apiRow.FindStringSubmatch(strings.TrimRight(line, "\r\n")); m != nil && m[1] != "" {
+				within = m[1]
+			} else if m != nil {
+				n.add("api", strings.ToUpper(m[2]), within)
+			}
+			for _, m := range tagged.FindAllStringSubmatch(line, -1) {
+				n.add(m[1], dir+"."+within, m[2])
+			}
+			for _, m := range route.FindAllStringSubmatch(line, -1) {
+				n.add("route", filepath.Base(dir), strings.ReplaceAll(m[1], `"`, ""))
+			}
+			if m := key.FindStringSubmatch(line); m != nil && dir == "templates" && name == "settings.go" {
+				n.add("template-key", m[1])
+			}
+		}
+	}
+}
+
+// describe leaves out the names of parameters, which no caller depends on.
+func describe(typ types.Type) string {
+	sig, ok := typ.(*types.Signature)
+	if !ok {
+		return typ.String()
+	}
+	bare := func(tuple *types.Tuple) *types.Tuple {
+		var list []*types.Var
+		for v := range tuple.Variables() {
+			list = append(list, types.NewParam(0, nil, "", v.Type()))
+		}
+		return types.NewTuple(list...)
+	}
+	return types.NewSignatureType(nil, nil, nil, bare(sig.Params()), bare(sig.Results()), sig.Variadic()).String()
+}
+
+func (n names) addObject(name string, object types.Object) {
+	switch object := object.(type) {
+	case *types.Const:
+		n.add("go", name, object.Type().String(), "=", object.Val().ExactString())
+	case *types.TypeName:
+		if fields, ok := object.Type().Underlying().(*types.Struct); ok {
+			n.add("go", name, "struct")
+			for field := range fields.Fields() {
+				if field.Exported() {
+					n.add("go", name+"."+field.Name(), describe(field.Type()))
+				}
+			}
+		} else {
+			n.add("go", name, "type", describe(object.Type().Underlying()))
+		}
+		for method := range types.NewMethodSet(types.NewPointer(object.Type())).Methods() {
+			if method.Obj().Exported() {
+				n.add("go", name+"."+method.Obj().Name(), describe(method.Type()))
+			}
+		}
+	default:
+		n.add("go", name, describe(object.Type()))
+	}
+}
