@@ -28,6 +28,9 @@ func (a *app) revokeCommand() *cobra.Command {
 is unknown refuses them all. No key is needed: "dlmsca crl" publishes the result.
 A revoked Sub-CA stops issuing at once.
 
+Only what you name is revoked. If a key was renewed, name each of its certificates,
+or its --title; a warning lists any that you have left valid.
+
 The reasons are those of RFC 5280: keyCompromise, cACompromise, affiliationChanged,
 superseded, cessationOfOperation, privilegeWithdrawn, aACompromise and unspecified
 are final. certificateHold lasts until "dlmsca release".
