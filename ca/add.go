@@ -41,7 +41,7 @@ func (p *PKI) AddCA(ctx context.Context, parent string, c NewCA) (*Result, error
 			return nil, err
 		}
 		pl.suite = cmp.Or(c.Suite, pl.parent.key.Suite())
-		owner, _ := splitCAName(pl.parent.subject().Text(cert.OIDCommonName))
+		owner, _ := splitCAName(pl.parent.subject().Text(cert.OIDCommonName()))
 		commonName = cmp.Or(c.CommonName, owner+" "+c.Name)
 	} else if parent != "" {
 		return nil, refuse(BadRequest, "a root has no parent").fix("leave out --parent or --template")

@@ -155,7 +155,7 @@ func (ad *adoption) checkPlace(r *roster) error {
 
 func (ad *adoption) checkCertificate() error {
 	c := ad.cert
-	_, limited := c.Extensions().Find(cert.OIDKeyUsage)
+	_, limited := c.Extensions().Find(cert.OIDKeyUsage())
 	renew := fmt.Sprintf("dlmsca renew %s certifies its key again", ad.p.certPath(ad.Name))
 	switch {
 	case isSelfIssued(c) && errors.Is(c.CheckSignature(ad.key.Public()), keys.ErrSignature):

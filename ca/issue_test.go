@@ -93,11 +93,11 @@ func later(d time.Duration) ca.Options {
 func TestOnlyKeyAndTitleComeFromTheRequest(t *testing.T) {
 	pki, key := catest.New(t, keys.P256), catest.Key(t, keys.P256)
 	greedy, _ := csr.Draft{
-		Subject: cert.NewName(cert.NewAttribute(cert.OIDOrganization, "Mallory"), cert.NewAttribute(cert.OIDCommonName, "4d4d4d00000000ab")),
+		Subject: cert.NewName(cert.NewAttribute(cert.OIDOrganization(), "Mallory"), cert.NewAttribute(cert.OIDCommonName(), "4d4d4d00000000ab")),
 		Extensions: cert.Extensions{
-			{ID: cert.OIDBasicConstraints, Critical: true, Value: der.Sequence([]byte{1, 1, 0xFF})},
-			{ID: cert.OIDKeyUsage, Critical: true, Value: der.Flags(uint16(cert.KeyCertSign))},
-			{ID: cert.OIDSubjectAltName, Value: der.Sequence(cert.GeneralName{Kind: cert.DNSName, Value: []byte("mallory.example")}.Marshal())},
+			{ID: cert.OIDBasicConstraints(), Critical: true, Value: der.Sequence([]byte{1, 1, 0xFF})},
+			{ID: cert.OIDKeyUsage(), Critical: true, Value: der.Flags(uint16(cert.KeyCertSign))},
+			{ID: cert.OIDSubjectAltName(), Value: der.Sequence(cert.GeneralName{Kind: cert.DNSName, Value: []byte("mallory.example")}.Marshal())},
 		},
 	}.Sign(key)
 	c := catest.Issue(t, pki, ca.Request{CSR: greedy, Template: catest.Template(t, "meter-datasign")}).Certificate
@@ -272,7 +272,7 @@ func TestValidityAndTheIssuersEnd(t *testing.T) {
 func TestCAsFromRequests(t *testing.T) {
 	dir := catest.Init(t, keys.P256)
 	pki := catest.Open(t, dir, ca.Options{})
-	name := cert.NewName(cert.Attribute{Type: cert.OIDCommonName, Tag: 19, Value: []byte("Factory CA")}, cert.NewAttribute(cert.OIDCountry, "DE"))
+	name := cert.NewName(cert.Attribute{Type: cert.OIDCommonName(), Tag: 19, Value: []byte("Factory CA")}, cert.NewAttribute(cert.OIDCountry(), "DE"))
 	factory, _ := csr.Draft{Subject: name}.Sign(catest.Key(t, keys.P256))
 	refused(t, pki, ca.Request{CSR: factory, Template: catest.Template(t, "sub-ca")}, ca.Ambiguous, "needs its issuer named")
 	request := ca.Request{CSR: factory, Template: catest.Template(t, "sub-ca"), CA: "root"}
@@ -297,7 +297,7 @@ func TestACAsRequestCannotTakeAnothersName(t *testing.T) {
 		"Test Root CA":       `that of CA "root"`,
 		"test  sub-\u200BCA": `that of CA "sub"`,
 	} {
-		namesake, _ := csr.Draft{Subject: cert.NewName(cert.NewAttribute(cert.OIDCommonName, name))}.Sign(catest.Key(t, keys.P256))
+		namesake, _ := csr.Draft{Subject: cert.NewName(cert.NewAttribute(cert.OIDCommonName(), name))}.Sign(catest.Key(t, keys.P256))
 		refused(t, pki, ca.Request{CSR: namesake, Template: catest.Template(t, "sub-ca"), CA: "root"}, ca.BadRequest, want)
 	}
 	refused(t, pki, catest.Request(t, catest.Key(t, keys.P256), 1, "sub-ca"), ca.WrongTitle, "would make its holder a CA")

@@ -105,7 +105,7 @@ func (p *PKI) planSuccessor(ctx context.Context, r *roster, old *authority, opts
 		pl.parent = old.parent.current()
 	}
 
-	owner, kind := splitCAName(old.subject().Text(cert.OIDCommonName))
+	owner, kind := splitCAName(old.subject().Text(cert.OIDCommonName()))
 	owner = ownerGeneration.ReplaceAllString(owner, "")
 	for commonName := c.CommonName; ; generation++ {
 		if c.CommonName == "" {
@@ -136,11 +136,11 @@ func (p *PKI) nameSuccessor(ctx context.Context, pl *plan, old *authority, t *te
 	if err := pl.named(commonName, ""); err != nil {
 		return err
 	}
-	attributes := slices.DeleteFunc(slices.Clone(old.subject().Attributes()), func(a cert.Attribute) bool { return a.Type == cert.OIDCommonName })
+	attributes := slices.DeleteFunc(slices.Clone(old.subject().Attributes()), func(a cert.Attribute) bool { return a.Type == cert.OIDCommonName() })
 	for i := range attributes {
 		attributes[i].Joined = false
 	}
-	pl.subject = cert.NewName(append(attributes, cert.NewAttribute(cert.OIDCommonName, commonName))...)
+	pl.subject = cert.NewName(append(attributes, cert.NewAttribute(cert.OIDCommonName(), commonName))...)
 	return nil
 }
 

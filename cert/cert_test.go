@@ -18,7 +18,9 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-func commonName(cn string) cert.Name { return cert.NewName(cert.NewAttribute(cert.OIDCommonName, cn)) }
+func commonName(cn string) cert.Name {
+	return cert.NewName(cert.NewAttribute(cert.OIDCommonName(), cn))
+}
 
 func selfSigned(t testing.TB, change func(*cert.Draft)) *cert.Certificate {
 	t.Helper()
@@ -28,7 +30,7 @@ func selfSigned(t testing.TB, change func(*cert.Draft)) *cert.Certificate {
 		Issuer: commonName("CA"), Subject: commonName("4D4D4D0000BC614E"),
 		NotBefore: time.Date(2049, 12, 31, 23, 59, 59, 0, time.UTC), NotAfter: cert.Indefinite(),
 		PublicKey:  key.Public().Marshal(),
-		Extensions: cert.Extensions{{ID: cert.OIDKeyUsage, Critical: true, Value: der.Flags(uint16(cert.KeyAgreement | cert.DecipherOnly))}},
+		Extensions: cert.Extensions{{ID: cert.OIDKeyUsage(), Critical: true, Value: der.Flags(uint16(cert.KeyAgreement | cert.DecipherOnly))}},
 	}
 	change(&draft)
 	tbs, err := draft.Marshal()
@@ -99,7 +101,7 @@ func compare(t *testing.T, name string, ours *cert.Certificate, theirs *x509.Cer
 		t.Errorf("%s: %v", name, err)
 	}
 	got := fmt.Sprint(ours.Version(), strings.TrimLeft(ours.Serial().String(), "0"), ours.NotBefore(), ours.NotAfter(), int(ours.KeyUsage()),
-		ours.IsCA(), constraints.PathLen, subjectID, authorityID, policies, ours.Subject().Text(cert.OIDCommonName), hex.EncodeToString(ours.Issuer().Raw()))
+		ours.IsCA(), constraints.PathLen, subjectID, authorityID, policies, ours.Subject().Text(cert.OIDCommonName()), hex.EncodeToString(ours.Issuer().Raw()))
 	want := fmt.Sprint(theirs.Version, strings.TrimLeft(fmt.Sprintf("%X", theirs.SerialNumber), "0"), theirs.NotBefore, theirs.NotAfter, int(theirs.KeyUsage),
 		theirs.IsCA, max(theirs.MaxPathLen, 0), theirs.SubjectKeyId, theirs.AuthorityKeyId, theirs.Policies, theirs.Subject.CommonName, hex.EncodeToString(theirs.RawIssuer))
 	if got != want {
@@ -175,11 +177,11 @@ func TestBothAlgorithmsMustAgree(t *testing.T) {
 func TestTitleOf(t *testing.T) {
 	const title = "4D4D4D0000BC614E"
 	hardware := func(serial string) cert.Extensions {
-		name := cert.HardwareModule{Type: cert.OIDAnyPolicy, Serial: testenv.Hex(t, serial)}.Name()
-		return cert.Extensions{{ID: cert.OIDSubjectAltName, Value: der.Sequence(name.Marshal())}}
+		name := cert.HardwareModule{Type: cert.OIDAnyPolicy(), Serial: testenv.Hex(t, serial)}.Name()
+		return cert.Extensions{{ID: cert.OIDSubjectAltName(), Value: der.Sequence(name.Marshal())}}
 	}
-	organisation := cert.NewName(cert.NewAttribute(cert.OIDCommonName, "Supplier"),
-		cert.Attribute{Type: cert.OIDUniqueIdentifier, Tag: 3, Value: testenv.Hex(t, "00"+title)})
+	organisation := cert.NewName(cert.NewAttribute(cert.OIDCommonName(), "Supplier"),
+		cert.Attribute{Type: cert.OIDUniqueIdentifier(), Tag: 3, Value: testenv.Hex(t, "00"+title)})
 	for _, c := range []struct {
 		subject    cert.Name
 		extensions cert.Extensions
@@ -205,9 +207,9 @@ func TestTitleOf(t *testing.T) {
 
 func TestNamesPrintAsText(t *testing.T) {
 	name := cert.NewName(
-		cert.NewAttribute(cert.OIDOrganization, "A, CN=B\x1b[2J"),
-		cert.Attribute{Type: cert.OIDCommonName, Tag: 30, Value: []byte{4, 0x23, 4, 0x26}},
-		cert.Attribute{Type: cert.OIDUniqueIdentifier, Tag: 3, Value: []byte{0, 1}, Joined: true})
+		cert.NewAttribute(cert.OIDOrganization(), "A, CN=B\x1b[2J"),
+		cert.Attribute{Type: cert.OIDCommonName(), Tag: 30, Value: []byte{4, 0x23, 4, 0x26}},
+		cert.Attribute{Type: cert.OIDUniqueIdentifier(), Tag: 3, Value: []byte{0, 1}, Joined: true})
 	parsed, err := cert.ParseName(name.Raw())
 	if want := `O=A\, CN=B\x1B[2J, CN=УЦ + x500UniqueIdentifier=#03020001`; err != nil || parsed.String() != want {
 		t.Errorf("got %s, %v", parsed, err)

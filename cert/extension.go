@@ -102,13 +102,13 @@ func oneOrMore[T any](read func(*cryptobyte.String) (T, bool)) func(cryptobyte.S
 
 // SubjectKeyID decodes subjectKeyIdentifier (RFC 5280 4.2.1.2).
 func (list Extensions) SubjectKeyID() ([]byte, error) {
-	return decode(list, OIDSubjectKeyID, asn1.OCTET_STRING, func(s cryptobyte.String) ([]byte, bool) { return s, len(s) > 0 })
+	return decode(list, oidSubjectKeyID, asn1.OCTET_STRING, func(s cryptobyte.String) ([]byte, bool) { return s, len(s) > 0 })
 }
 
 // AuthorityKeyID returns the keyIdentifier of authorityKeyIdentifier (RFC 5280
 // 4.2.1.1), which is nil if the extension names the issuer some other way.
 func (list Extensions) AuthorityKeyID() ([]byte, error) {
-	return decode(list, OIDAuthorityKeyID, asn1.SEQUENCE, func(s cryptobyte.String) ([]byte, bool) {
+	return decode(list, oidAuthorityKeyID, asn1.SEQUENCE, func(s cryptobyte.String) ([]byte, bool) {
 		var id cryptobyte.String
 		ok := s.ReadOptionalASN1(&id, nil, der.Implicit(0)) &&
 			s.SkipOptionalASN1(der.Explicit(1)) && s.SkipOptionalASN1(der.Implicit(2))
@@ -125,7 +125,7 @@ type BasicConstraints struct {
 
 // BasicConstraints decodes basicConstraints.
 func (list Extensions) BasicConstraints() (BasicConstraints, error) {
-	return decode(list, OIDBasicConstraints, asn1.SEQUENCE, func(s cryptobyte.String) (b BasicConstraints, ok bool) {
+	return decode(list, oidBasicConstraints, asn1.SEQUENCE, func(s cryptobyte.String) (b BasicConstraints, ok bool) {
 		b.CA, _, ok = der.ReadFlag(&s, asn1.BOOLEAN)
 		if b.HasPathLen = !s.Empty(); b.HasPathLen {
 			ok = ok && s.ReadASN1Integer(&b.PathLen) && b.PathLen >= 0
@@ -137,7 +137,7 @@ func (list Extensions) BasicConstraints() (BasicConstraints, error) {
 // Policies returns the identifiers in certificatePolicies (RFC 5280 4.2.1.4),
 // without their qualifiers.
 func (list Extensions) Policies() ([]OID, error) {
-	return decode(list, OIDCertificatePolicies, asn1.SEQUENCE, oneOrMore(func(s *cryptobyte.String) (OID, bool) {
+	return decode(list, oidCertificatePolicies, asn1.SEQUENCE, oneOrMore(func(s *cryptobyte.String) (OID, bool) {
 		var policy cryptobyte.String
 		okPolicy := s.ReadASN1(&policy, asn1.SEQUENCE)
 		id, ok := readOID(&policy)
@@ -147,17 +147,17 @@ func (list Extensions) Policies() ([]OID, error) {
 
 // ExtendedKeyUsage decodes extendedKeyUsage (RFC 5280 4.2.1.12).
 func (list Extensions) ExtendedKeyUsage() ([]OID, error) {
-	return decode(list, OIDExtendedKeyUsage, asn1.SEQUENCE, oneOrMore(readOID))
+	return decode(list, oidExtendedKeyUsage, asn1.SEQUENCE, oneOrMore(readOID))
 }
 
 // SubjectAltNames decodes subjectAltName (RFC 5280 4.2.1.6).
 func (list Extensions) SubjectAltNames() ([]GeneralName, error) {
-	return decode(list, OIDSubjectAltName, asn1.SEQUENCE, generalNames)
+	return decode(list, oidSubjectAltName, asn1.SEQUENCE, generalNames)
 }
 
 // IssuerAltNames decodes issuerAltName (RFC 5280 4.2.1.7).
 func (list Extensions) IssuerAltNames() ([]GeneralName, error) {
-	return decode(list, OIDIssuerAltName, asn1.SEQUENCE, generalNames)
+	return decode(list, oidIssuerAltName, asn1.SEQUENCE, generalNames)
 }
 
 func generalNames(s cryptobyte.String) ([]GeneralName, bool) {
@@ -177,7 +177,7 @@ type DistributionPoint struct {
 
 // CRLDistributionPoints decodes cRLDistributionPoints.
 func (list Extensions) CRLDistributionPoints() ([]DistributionPoint, error) {
-	return decode(list, OIDCRLDistributionPoints, asn1.SEQUENCE, oneOrMore(readDistributionPoint))
+	return decode(list, oidCRLDistributionPoints, asn1.SEQUENCE, oneOrMore(readDistributionPoint))
 }
 
 func readDistributionPoint(s *cryptobyte.String) (p DistributionPoint, ok bool) {

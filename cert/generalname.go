@@ -104,14 +104,14 @@ type HardwareModule struct {
 // Name returns the otherName that carries m.
 func (m HardwareModule) Name() GeneralName {
 	value := der.Sequence(m.Type.Marshal(), der.Element(asn1.OCTET_STRING, m.Serial))
-	return GeneralName{OtherName, der.Append(OIDHardwareModuleName.Marshal(), der.Explicit(0), value)}
+	return GeneralName{OtherName, der.Append(oidHardwareModuleName.Marshal(), der.Explicit(0), value)}
 }
 
 // HardwareModule returns what g holds, if it is a well-formed
 // hardwareModuleName.
 func (g GeneralName) HardwareModule() (HardwareModule, bool) {
 	typ, value, ok := g.other()
-	if !ok || typ != OIDHardwareModuleName {
+	if !ok || typ != oidHardwareModuleName {
 		return HardwareModule{}, false
 	}
 	body, whole := der.Whole(value, asn1.SEQUENCE)

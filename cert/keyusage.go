@@ -31,7 +31,7 @@ var usageNames = [...]string{"digitalSignature", "contentCommitment", "keyEnciph
 
 // KeyUsage decodes keyUsage.
 func (list Extensions) KeyUsage() (KeyUsage, error) {
-	return decode(list, OIDKeyUsage, asn1.BIT_STRING, func(s cryptobyte.String) (KeyUsage, bool) {
+	return decode(list, oidKeyUsage, asn1.BIT_STRING, func(s cryptobyte.String) (KeyUsage, bool) {
 		flags, ok := der.ParseFlags(s)
 		return KeyUsage(flags), ok
 	})

@@ -46,9 +46,9 @@ const (
 func NewAttribute(typ OID, text string) Attribute {
 	tag := asn1.UTF8String
 	switch typ {
-	case OIDCountry, OIDSerialNumber:
+	case oidCountry, oidSerialNumber:
 		tag = asn1.PrintableString
-	case OIDEmailAddress:
+	case oidEmailAddress:
 		tag = asn1.IA5String
 	}
 	return Attribute{Type: typ, Tag: uint8(tag), Value: []byte(text)}

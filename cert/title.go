@@ -42,11 +42,11 @@ func subjectTitles(subject Name) (titles []systitle.Title, err error) {
 	unique := false
 	for _, a := range subject.attributes {
 		switch a.Type {
-		case OIDUniqueIdentifier:
+		case oidUniqueIdentifier:
 			if asn1.Tag(a.Tag) == asn1.BIT_STRING && len(a.Value) == 1+len(systitle.Title{}) && a.Value[0] == 0 {
 				titles, unique = append(titles, systitle.Title(a.Value[1:])), true
 			}
-		case OIDCommonName:
+		case oidCommonName:
 			text, _ := a.Text()
 			if title, errTitle := systitle.Parse(text); errTitle == nil && len(text) == 2*len(title) {
 				titles = append(titles, title)

@@ -63,7 +63,7 @@ func TestAnchors(t *testing.T) {
 	// An end entity is no anchor, not even for itself.
 	refuse(t, leaf, chain.Options{Anchors: certs(leaf), Time: now}, chain.UnknownIssuer, leaf)
 	wantPath(t, chain.Options{Anchors: certs(leaf, sub.cert), Time: now}, leaf, sub.cert)
-	lone := newRoot("Lone", without(cert.OIDBasicConstraints))
+	lone := newRoot("Lone", without(cert.OIDBasicConstraints()))
 	refuse(t, lone.cert, under(lone), chain.NotCA, lone.cert)
 
 	damaged := must(cert.Assemble(root.cert.RawTBS(), root.cert.Algorithm(), other.cert.Signature()))
@@ -95,7 +95,7 @@ func TestTwoCAsOfOneName(t *testing.T) {
 }
 
 func TestKeyIdentifiersAreOnlyHints(t *testing.T) {
-	root := newRoot("Root", with(cert.OIDSubjectKeyID, false, []byte{4, 1, 7}))
+	root := newRoot("Root", with(cert.OIDSubjectKeyID(), false, []byte{4, 1, 7}))
 	wantPath(t, under(root), root.leaf(), root.cert)
 }
 

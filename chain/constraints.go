@@ -145,7 +145,7 @@ func (n *node) subjectNames() []name {
 	if subject := n.cert.Subject(); !subject.Empty() {
 		all = slices.Insert(all, 0, cert.GeneralName{Kind: cert.DirectoryName, Value: subject.Raw()})
 		for _, a := range subject.Attributes() {
-			if a.Type == cert.OIDEmailAddress {
+			if a.Type == cert.OIDEmailAddress() {
 				text, _ := a.Text()
 				all = append(all, cert.GeneralName{Kind: cert.EmailName, Value: []byte(text)})
 			}

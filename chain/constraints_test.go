@@ -37,7 +37,7 @@ func altNames(names ...cert.GeneralName) edit {
 	for _, g := range names {
 		content = append(content, g.Marshal()...)
 	}
-	return with(cert.OIDSubjectAltName, false, der.Sequence(content))
+	return with(cert.OIDSubjectAltName(), false, der.Sequence(content))
 }
 
 func constrain(critical bool, permitted, excluded []cert.GeneralName) edit {
@@ -162,11 +162,11 @@ func TestNamesTimesConstraintsAreBounded(t *testing.T) {
 
 // RFC 5280 7.1, beyond what PKITS tries.
 func TestNameMatching(t *testing.T) {
-	bmp := cert.Attribute{Type: cert.OIDCommonName, Tag: 30}
+	bmp := cert.Attribute{Type: cert.OIDCommonName(), Tag: 30}
 	for _, unit := range utf16.Encode([]rune("МИНЦИФРЫ")) {
 		bmp.Value = binary.BigEndian.AppendUint16(bmp.Value, unit)
 	}
-	o, cn := cert.NewAttribute(cert.OIDOrganization, "A"), cert.NewAttribute(cert.OIDCommonName, "B")
+	o, cn := cert.NewAttribute(cert.OIDOrganization(), "A"), cert.NewAttribute(cert.OIDCommonName(), "B")
 	joined := func(first, second cert.Attribute) cert.Name {
 		second.Joined = true
 		return cert.NewName(first, second)

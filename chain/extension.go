@@ -43,22 +43,22 @@ type extensionRule struct {
 // understood lists the extensions that may be critical, or that have a syntax
 // to keep (RFC 5280 4.2).
 var understood = map[cert.OID]extensionRule{
-	cert.OIDSubjectKeyID:          {via(cert.Extensions.SubjectKeyID, nil), true},
-	cert.OIDAuthorityKeyID:        {via(cert.Extensions.AuthorityKeyID, nil), true},
-	cert.OIDKeyUsage:              {via(cert.Extensions.KeyUsage, func(f *facts, u cert.KeyUsage) { f.usage, f.hasUsage = u, true }), false},
-	cert.OIDBasicConstraints:      {via(cert.Extensions.BasicConstraints, func(f *facts, b cert.BasicConstraints) { f.basic = b }), false},
-	cert.OIDExtendedKeyUsage:      {via(cert.Extensions.ExtendedKeyUsage, nil), false},
-	cert.OIDIssuerAltName:         {via(cert.Extensions.IssuerAltNames, func(f *facts, n []cert.GeneralName) { f.issuerNames = n }), false},
-	cert.OIDCRLDistributionPoints: {via(cert.Extensions.CRLDistributionPoints, func(f *facts, p []cert.DistributionPoint) { f.crlPoints = p }), false},
-	cert.OIDSubjectAltName:        {readAltNames, false},
-	cert.OIDCertificatePolicies:   {readPolicies, false},
-	oid("2.5.29.30"):              {readNameConstraints, false},
-	oid("2.5.29.33"):              {readPolicyMappings, false},
-	oid("2.5.29.36"):              {readPolicyConstraints, false},
-	oid("2.5.29.54"):              {readInhibitAnyPolicy, false},
-	oid("2.5.29.46"):              {readFreshestCRL, true},
-	oid("1.3.6.1.5.5.7.1.1"):      {readInfoAccess, true}, // of the authority
-	oid("1.3.6.1.5.5.7.1.11"):     {readInfoAccess, true}, // of the subject
+	cert.OIDSubjectKeyID():          {via(cert.Extensions.SubjectKeyID, nil), true},
+	cert.OIDAuthorityKeyID():        {via(cert.Extensions.AuthorityKeyID, nil), true},
+	cert.OIDKeyUsage():              {via(cert.Extensions.KeyUsage, func(f *facts, u cert.KeyUsage) { f.usage, f.hasUsage = u, true }), false},
+	cert.OIDBasicConstraints():      {via(cert.Extensions.BasicConstraints, func(f *facts, b cert.BasicConstraints) { f.basic = b }), false},
+	cert.OIDExtendedKeyUsage():      {via(cert.Extensions.ExtendedKeyUsage, nil), false},
+	cert.OIDIssuerAltName():         {via(cert.Extensions.IssuerAltNames, func(f *facts, n []cert.GeneralName) { f.issuerNames = n }), false},
+	cert.OIDCRLDistributionPoints(): {via(cert.Extensions.CRLDistributionPoints, func(f *facts, p []cert.DistributionPoint) { f.crlPoints = p }), false},
+	cert.OIDSubjectAltName():        {readAltNames, false},
+	cert.OIDCertificatePolicies():   {readPolicies, false},
+	oid("2.5.29.30"):                {readNameConstraints, false},
+	oid("2.5.29.33"):                {readPolicyMappings, false},
+	oid("2.5.29.36"):                {readPolicyConstraints, false},
+	oid("2.5.29.54"):                {readInhibitAnyPolicy, false},
+	oid("2.5.29.46"):                {readFreshestCRL, true},
+	oid("1.3.6.1.5.5.7.1.1"):        {readInfoAccess, true}, // of the authority
+	oid("1.3.6.1.5.5.7.1.11"):       {readInfoAccess, true}, // of the subject
 }
 
 // WellFormed reports whether validation could read an extension's value. That
@@ -152,7 +152,7 @@ func readAltNames(f *facts, e cert.Extension) bool {
 }
 
 func readFreshestCRL(_ *facts, e cert.Extension) bool {
-	e.ID = cert.OIDCRLDistributionPoints // the syntax is the same
+	e.ID = cert.OIDCRLDistributionPoints() // the syntax is the same
 	_, err := cert.Extensions{e}.CRLDistributionPoints()
 	return err == nil
 }

@@ -49,7 +49,7 @@ type edit func(*cert.Draft)
 func named(cns ...string) cert.Name {
 	var attributes []cert.Attribute
 	for _, cn := range cns {
-		attributes = append(attributes, cert.NewAttribute(cert.OIDCommonName, cn))
+		attributes = append(attributes, cert.NewAttribute(cert.OIDCommonName(), cn))
 	}
 	return cert.NewName(attributes...)
 }
@@ -74,7 +74,7 @@ func (p *party) ca(cn string, edits ...edit) *party {
 }
 
 func (p *party) leaf(edits ...edit) *cert.Certificate {
-	return p.ca("4D4D4D0000BC614E", append([]edit{without(cert.OIDBasicConstraints), usage(cert.DigitalSignature)}, edits...)...).cert
+	return p.ca("4D4D4D0000BC614E", append([]edit{without(cert.OIDBasicConstraints()), usage(cert.DigitalSignature)}, edits...)...).cert
 }
 
 // certify issues a CA certificate, unless the edits make it something else.
@@ -84,9 +84,9 @@ func (p *party) certify(subject *party, edits ...edit) *cert.Certificate {
 		Algorithm: p.key.Suite().Algorithm(), Issuer: p.name, Subject: subject.name,
 		NotBefore: now.Add(-100 * day), NotAfter: now.Add(100 * day), PublicKey: subject.key.Public().Marshal(),
 		Extensions: cert.Extensions{
-			{ID: cert.OIDBasicConstraints, Critical: true, Value: der.Sequence(yes)},
-			{ID: cert.OIDSubjectKeyID, Value: der.Element(asn1.OCTET_STRING, subject.keyID())},
-			{ID: cert.OIDAuthorityKeyID, Value: der.Sequence(der.Element(der.Implicit(0), p.keyID()))},
+			{ID: cert.OIDBasicConstraints(), Critical: true, Value: der.Sequence(yes)},
+			{ID: cert.OIDSubjectKeyID(), Value: der.Element(asn1.OCTET_STRING, subject.keyID())},
+			{ID: cert.OIDAuthorityKeyID(), Value: der.Sequence(der.Element(der.Implicit(0), p.keyID()))},
 		},
 	}
 	usage(cert.KeyCertSign | cert.CRLSign)(&d)
@@ -112,17 +112,17 @@ func with(id cert.OID, critical bool, value []byte) edit {
 	}
 }
 
-func usage(u cert.KeyUsage) edit { return with(cert.OIDKeyUsage, true, der.Flags(uint16(u))) }
+func usage(u cert.KeyUsage) edit { return with(cert.OIDKeyUsage(), true, der.Flags(uint16(u))) }
 
 func pathLen(n byte) edit {
-	return with(cert.OIDBasicConstraints, true, der.Sequence(yes, der.Element(asn1.INTEGER, []byte{n})))
+	return with(cert.OIDBasicConstraints(), true, der.Sequence(yes, der.Element(asn1.INTEGER, []byte{n})))
 }
 
 func expired(d *cert.Draft) { d.NotAfter = now.Add(-day) }
 
 func noKeyIDs(d *cert.Draft) {
-	without(cert.OIDSubjectKeyID)(d)
-	without(cert.OIDAuthorityKeyID)(d)
+	without(cert.OIDSubjectKeyID())(d)
+	without(cert.OIDAuthorityKeyID())(d)
 }
 
 type crlEdit func(*crl.Draft)

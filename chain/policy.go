@@ -49,7 +49,7 @@ func newPolicyState(in policyInputs, length int) *policyState {
 		acceptable: in.acceptable, level: map[cert.OID]*policyNode{},
 		explicit: start(in.explicit), mapping: start(in.inhibitMapping), inhibitAny: start(in.inhibitAny),
 	}
-	p.add(cert.OIDAnyPolicy, nil)
+	p.add(cert.OIDAnyPolicy(), nil)
 	return p
 }
 
@@ -97,13 +97,13 @@ func (p *policyState) descend(policies []cert.OID, anyCounts bool) {
 	for _, policy := range policies {
 		parents := expecting[policy]
 		if parents == nil {
-			parents = expecting[cert.OIDAnyPolicy]
+			parents = expecting[cert.OIDAnyPolicy()]
 		}
-		if parents != nil && policy != cert.OIDAnyPolicy {
+		if parents != nil && policy != cert.OIDAnyPolicy() {
 			p.add(policy, parents)
 		}
 	}
-	if anyCounts && slices.Contains(policies, cert.OIDAnyPolicy) {
+	if anyCounts && slices.Contains(policies, cert.OIDAnyPolicy()) {
 		for policy, parents := range expecting {
 			if p.level[policy] == nil {
 				p.add(policy, parents)
@@ -115,14 +115,14 @@ func (p *policyState) descend(policies []cert.OID, anyCounts bool) {
 // applyMappings is 6.1.4 (a) and (b).
 func (p *policyState) applyMappings(n *node) *Error {
 	for from, to := range n.mappings {
-		if from == cert.OIDAnyPolicy || slices.Contains(to, cert.OIDAnyPolicy) {
+		if from == cert.OIDAnyPolicy() || slices.Contains(to, cert.OIDAnyPolicy()) {
 			return fail(BadPolicyMapping, n, "maps a policy to or from anyPolicy")
 		}
 		if p.mapping == 0 {
 			delete(p.level, from)
 			continue
 		}
-		if wildcard := p.level[cert.OIDAnyPolicy]; p.level[from] == nil && wildcard != nil {
+		if wildcard := p.level[cert.OIDAnyPolicy()]; p.level[from] == nil && wildcard != nil {
 			p.add(from, wildcard.parents)
 		}
 		if mapped := p.level[from]; mapped != nil {
@@ -136,10 +136,10 @@ func (p *policyState) applyMappings(n *node) *Error {
 // finish is 6.1.5 (a), (b) and (g). It returns user_constrained_policy_set.
 func (p *policyState) finish(target *node) ([]cert.OID, *Error) {
 	valid := p.authorityConstrained()
-	if len(p.acceptable) > 0 && !slices.Contains(p.acceptable, cert.OIDAnyPolicy) {
+	if len(p.acceptable) > 0 && !slices.Contains(p.acceptable, cert.OIDAnyPolicy()) {
 		both := map[cert.OID]bool{}
 		for _, policy := range p.acceptable {
-			if valid[policy] || valid[cert.OIDAnyPolicy] {
+			if valid[policy] || valid[cert.OIDAnyPolicy()] {
 				both[policy] = true
 			}
 		}
@@ -164,7 +164,7 @@ func (p *policyState) authorityConstrained() map[cert.OID]bool {
 			return
 		}
 		n.visited = true
-		if n.policy == cert.OIDAnyPolicy || n.parents[0].policy == cert.OIDAnyPolicy {
+		if n.policy == cert.OIDAnyPolicy() || n.parents[0].policy == cert.OIDAnyPolicy() {
 			valid[n.policy] = true
 			return
 		}

@@ -14,20 +14,20 @@ import (
 // policy numbers the tests' policies. Number 0 is anyPolicy.
 func policy(n int) cert.OID {
 	if n == 0 {
-		return cert.OIDAnyPolicy
+		return cert.OIDAnyPolicy()
 	}
 	return oid(fmt.Sprint("1.2.", n))
 }
 
 func policies(numbers ...int) edit {
 	if len(numbers) == 0 {
-		return without(cert.OIDCertificatePolicies)
+		return without(cert.OIDCertificatePolicies())
 	}
 	var list [][]byte
 	for _, n := range numbers {
 		list = append(list, der.Sequence(policy(n).Marshal()))
 	}
-	return with(cert.OIDCertificatePolicies, false, der.Sequence(list...))
+	return with(cert.OIDCertificatePolicies(), false, der.Sequence(list...))
 }
 
 func mappings(pairs ...[2]int) edit {

@@ -17,16 +17,22 @@ import (
 	"github.com/dlmsca/dlmsca/internal/der"
 )
 
+// The extensions of a CRL's entries (RFC 5280 5.3).
+var (
+	oidReasonCode, _        = cert.ParseOID("2.5.29.21")
+	oidCertificateIssuer, _ = cert.ParseOID("2.5.29.29")
+)
+
 func extension(id cert.OID, critical bool, value []byte) crlEdit {
 	return func(d *crl.Draft) {
 		d.Extensions = append(d.Extensions, cert.Extension{ID: id, Critical: critical, Value: value})
 	}
 }
 
-var indirectScope = extension(crl.OIDIssuingDistributionPoint, true, der.Sequence(der.Element(der.Implicit(4), []byte{0xFF})))
+var indirectScope = extension(crl.OIDIssuingDistributionPoint(), true, der.Sequence(der.Element(der.Implicit(4), []byte{0xFF})))
 
 func deltaOf(base byte) crlEdit {
-	return extension(crl.OIDDeltaIndicator, true, der.Element(asn1.INTEGER, []byte{base}))
+	return extension(crl.OIDDeltaIndicator(), true, der.Element(asn1.INTEGER, []byte{base}))
 }
 
 func number(n int64) crlEdit { return func(d *crl.Draft) { d.Number = big.NewInt(n) } }
@@ -39,7 +45,7 @@ var stale = during(-2*day, -day)
 
 // crlPoint hands a certificate's revocation to another signer.
 func crlPoint(signer cert.GeneralName) edit {
-	return with(cert.OIDCRLDistributionPoints, false, der.Sequence(der.Sequence(der.Element(der.Explicit(2), signer.Marshal()))))
+	return with(cert.OIDCRLDistributionPoints(), false, der.Sequence(der.Sequence(der.Element(der.Explicit(2), signer.Marshal()))))
 }
 
 func signCRL(signer *party, tbs []byte) (*crl.List, error) {
@@ -89,8 +95,8 @@ func TestWhichListsCount(t *testing.T) {
 		"from the future":             {lists{root.crl(during(time.Second, day))}, chain.CRLNotYetValid, ""},
 		"a later revocation":          {lists: lists{root.crl(), root.crl(during(day, 2*day), revoked)}},
 		"no nextUpdate":               {lists{root.crl(func(d *crl.Draft) { d.NextUpdate = time.Time{} })}, chain.CRLUnusable, "no nextUpdate"},
-		"two numbers":                 {lists{root.crl(extension(crl.OIDNumber, false, []byte{2, 1, 1}))}, chain.CRLUnusable, "occurs twice"},
-		"a malformed scope":           {lists{root.crl(extension(crl.OIDIssuingDistributionPoint, true, yes))}, chain.CRLUnusable, "malformed"},
+		"two numbers":                 {lists{root.crl(extension(crl.OIDNumber(), false, []byte{2, 1, 1}))}, chain.CRLUnusable, "occurs twice"},
+		"a malformed scope":           {lists{root.crl(extension(crl.OIDIssuingDistributionPoint(), true, yes))}, chain.CRLUnusable, "malformed"},
 
 		"revoked since the older list": {lists{root.crl(), root.crl(revoked)}, chain.Revoked, "keyCompromise"},
 		"a revocation is final":        {lists{root.crl(revoked), root.crl()}, chain.Revoked, "keyCompromise"},
@@ -203,8 +209,8 @@ func TestDistributionPointNames(t *testing.T) {
 		{dns("ca.example"), uri("ca.example"), false},
 		{dns("ca.example"), directory("root"), true}, // the issuer's own name serves all its certificates
 	} {
-		leaf := root.leaf(with(cert.OIDCRLDistributionPoints, false, der.Sequence(point(c.inCertificate))))
-		opts := withCRLs(under(root), root.crl(extension(crl.OIDIssuingDistributionPoint, true, point(c.inCRL))))
+		leaf := root.leaf(with(cert.OIDCRLDistributionPoints(), false, der.Sequence(point(c.inCertificate))))
+		opts := withCRLs(under(root), root.crl(extension(crl.OIDIssuingDistributionPoint(), true, point(c.inCRL))))
 		if c.match {
 			wantPath(t, opts, leaf, root.cert)
 		} else {
@@ -227,9 +233,9 @@ func TestUnusableLists(t *testing.T) {
 	for want, tbs := range map[string][]byte{
 		"unknown version 3":               version(3),
 		"is of version 1":                 version(1),
-		"critical cRLNumber":              root.crl(extension(crl.OIDNumber, true, []byte{2, 1, 1})).RawTBS(),
-		"malformed or repeated extension": entry(cert.Extension{ID: crl.OIDReasonCode}),
-		"not an indirect CRL":             entry(cert.Extension{ID: crl.OIDCertificateIssuer, Value: der.Sequence(directory("Other").Marshal())}),
+		"critical cRLNumber":              root.crl(extension(crl.OIDNumber(), true, []byte{2, 1, 1})).RawTBS(),
+		"malformed or repeated extension": entry(cert.Extension{ID: oidReasonCode}),
+		"not an indirect CRL":             entry(cert.Extension{ID: oidCertificateIssuer, Value: der.Sequence(directory("Other").Marshal())}),
 	} {
 		refuse(t, leaf, withCRLs(under(root), must(signCRL(root, tbs))), chain.CRLUnusable, leaf, want)
 	}

@@ -57,7 +57,7 @@ func (l *list) decode() error {
 	l.number, errs[1] = l.Number()
 	l.base, errs[2] = l.BaseNumber()
 	l.scope, errs[3] = l.Scope()
-	e, _ := l.Extensions().Find(crl.OIDIssuingDistributionPoint)
+	e, _ := l.Extensions().Find(crl.OIDIssuingDistributionPoint())
 	l.rawScope = e.Value
 	if l.scope.FullName != nil || l.scope.RelativeName != nil {
 		l.names = map[location]bool{}
@@ -73,8 +73,8 @@ func (l *list) decode() error {
 func (l *list) checkExtensions() error {
 	for _, e := range l.Extensions() {
 		switch {
-		case !e.Critical, e.ID == crl.OIDDeltaIndicator, e.ID == crl.OIDIssuingDistributionPoint, e.ID == cert.OIDIssuerAltName:
-		case e.ID == crl.OIDNumber, understood[e.ID].neverCritical:
+		case !e.Critical, e.ID == crl.OIDDeltaIndicator(), e.ID == crl.OIDIssuingDistributionPoint(), e.ID == cert.OIDIssuerAltName():
+		case e.ID == crl.OIDNumber(), understood[e.ID].neverCritical:
 			return fmt.Errorf("it has a critical %s, which RFC 5280 forbids", e.ID.Name())
 		default:
 			return fmt.Errorf("it has the critical extension %s, which is not understood", e.ID.Name())

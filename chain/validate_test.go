@@ -44,14 +44,14 @@ func TestFlawsAtEveryDepth(t *testing.T) {
 		{chain.NotYetValid, "not valid before", func(d *cert.Draft) { d.NotBefore = now.Add(day) }},
 		{chain.CriticalExtension, "1.2.3", with(oid("1.2.3"), true, nil)},
 		{chain.Malformed, "keyUsage occurs twice", func(d *cert.Draft) {
-			e, _ := d.Extensions.Find(cert.OIDKeyUsage)
+			e, _ := d.Extensions.Find(cert.OIDKeyUsage())
 			d.Extensions = append(d.Extensions, e)
 		}},
 		{chain.Malformed, "1.2.3 occurs twice", func(d *cert.Draft) {
 			d.Extensions = append(d.Extensions, cert.Extension{ID: oid("1.2.3")}, cert.Extension{ID: oid("1.2.3")})
 		}},
-		{chain.Malformed, "critical subjectKeyIdentifier", critical(cert.OIDSubjectKeyID)},
-		{chain.Malformed, "critical authorityKeyIdentifier", critical(cert.OIDAuthorityKeyID)},
+		{chain.Malformed, "critical subjectKeyIdentifier", critical(cert.OIDSubjectKeyID())},
+		{chain.Malformed, "critical authorityKeyIdentifier", critical(cert.OIDAuthorityKeyID())},
 		{chain.Malformed, "critical authorityInfoAccess", with(oidAuthorityAccess, true, caIssuers)},
 		{chain.Malformed, "malformed subjectAltName", altNames(cert.GeneralName{Kind: cert.IPName, Value: make([]byte, 5)})},
 		{chain.Malformed, "malformed subjectAltName", altNames(dns("münster.example"))},
@@ -59,12 +59,12 @@ func TestFlawsAtEveryDepth(t *testing.T) {
 		{chain.Malformed, "malformed inhibitAnyPolicy", with(oidInhibitAnyPolicy, true, der.Element(asn1.INTEGER, []byte{0xFF}))},
 	}
 	for _, id := range []cert.OID{
-		cert.OIDSubjectKeyID, cert.OIDKeyUsage, cert.OIDBasicConstraints, cert.OIDAuthorityKeyID, cert.OIDExtendedKeyUsage,
-		cert.OIDSubjectAltName, cert.OIDIssuerAltName, cert.OIDCRLDistributionPoints, cert.OIDCertificatePolicies,
+		cert.OIDSubjectKeyID(), cert.OIDKeyUsage(), cert.OIDBasicConstraints(), cert.OIDAuthorityKeyID(), cert.OIDExtendedKeyUsage(),
+		cert.OIDSubjectAltName(), cert.OIDIssuerAltName(), cert.OIDCRLDistributionPoints(), cert.OIDCertificatePolicies(),
 		oidNameConstraints, oidPolicyMappings, oidPolicyConstraints, oidInhibitAnyPolicy, oidFreshestCRL, oidAuthorityAccess,
 	} {
 		flaws = append(flaws, flaw{chain.Malformed, "malformed " + id.Name(), with(id, false, der.Sequence(der.Element(asn1.NULL)))})
-		if id != cert.OIDBasicConstraints && id != cert.OIDAuthorityKeyID { // all of their fields are optional
+		if id != cert.OIDBasicConstraints() && id != cert.OIDAuthorityKeyID() { // all of their fields are optional
 			flaws = append(flaws, flaw{chain.Malformed, "malformed " + id.Name(), with(id, false, der.Sequence())})
 		}
 	}
@@ -83,21 +83,21 @@ func TestFlawsAtEveryDepth(t *testing.T) {
 func TestWhatMayBeCritical(t *testing.T) {
 	root := newRoot("Root")
 	module := cert.HardwareModule{Type: oid("1.2.3"), Serial: make([]byte, 8)}
-	leaf := root.leaf(func(d *cert.Draft) { d.Subject = cert.Name{} }, altNames(module.Name()), critical(cert.OIDSubjectAltName),
-		policies(1), critical(cert.OIDCertificatePolicies), with(cert.OIDExtendedKeyUsage, true, der.Sequence(cert.OIDClientAuth.Marshal())),
+	leaf := root.leaf(func(d *cert.Draft) { d.Subject = cert.Name{} }, altNames(module.Name()), critical(cert.OIDSubjectAltName()),
+		policies(1), critical(cert.OIDCertificatePolicies()), with(cert.OIDExtendedKeyUsage(), true, der.Sequence(cert.OIDClientAuth().Marshal())),
 		with(oidAuthorityAccess, false, caIssuers), with(oid("1.2.3"), false, []byte("anything")))
 	wantPath(t, under(root), leaf, root.cert)
 }
 
 func TestTheAnchorsPowersCount(t *testing.T) {
 	for reason, e := range map[chain.Reason]edit{
-		chain.NotCA:    with(cert.OIDBasicConstraints, true, der.Sequence()),
+		chain.NotCA:    with(cert.OIDBasicConstraints(), true, der.Sequence()),
 		chain.KeyUsage: usage(cert.CRLSign),
 	} {
 		root := newRoot("Root", e)
 		refuse(t, root.leaf(), under(root), reason, root.cert)
 	}
-	root := newRoot("Root", without(cert.OIDKeyUsage), pathLen(0))
+	root := newRoot("Root", without(cert.OIDKeyUsage()), pathLen(0))
 	wantPath(t, withCRLs(under(root), root.crl()), root.leaf(), root.cert)
 	sub := root.ca("Sub")
 	refuse(t, sub.leaf(), under(root, sub.cert), chain.PathLength, sub.cert, `"CN=Root"`, "pathLenConstraint is 0")

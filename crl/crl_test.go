@@ -20,7 +20,7 @@ import (
 
 var (
 	now    = time.Date(2030, 6, 1, 12, 0, 0, 0, time.UTC)
-	issuer = cert.NewName(cert.NewAttribute(cert.OIDCommonName, "Test CA"))
+	issuer = cert.NewName(cert.NewAttribute(cert.OIDCommonName(), "Test CA"))
 )
 
 func must[T any](value T, err error) T {

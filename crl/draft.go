@@ -59,10 +59,10 @@ func (d Draft) Marshal() ([]byte, error) {
 func (d Draft) marshalExtensions() []byte {
 	var list cert.Extensions
 	if len(d.AuthorityKeyID) > 0 {
-		list = append(list, cert.Extension{ID: cert.OIDAuthorityKeyID, Value: der.Sequence(der.Element(der.Implicit(0), d.AuthorityKeyID))})
+		list = append(list, cert.Extension{ID: cert.OIDAuthorityKeyID(), Value: der.Sequence(der.Element(der.Implicit(0), d.AuthorityKeyID))})
 	}
 	if d.Number != nil {
-		list = append(list, cert.Extension{ID: OIDNumber, Value: der.Element(asn1.INTEGER, der.Unsigned(d.Number.Bytes()))})
+		list = append(list, cert.Extension{ID: oidNumber, Value: der.Element(asn1.INTEGER, der.Unsigned(d.Number.Bytes()))})
 	}
 	if list = append(list, d.Extensions...); len(list) == 0 {
 		return nil

@@ -19,7 +19,7 @@ func Example() {
 	stolen := cert.SerialFromBytes([]byte{0x4A, 0x21})
 	draft := crl.Draft{
 		Algorithm:  key.Suite().Algorithm(),
-		Issuer:     cert.NewName(cert.NewAttribute(cert.OIDCommonName, "Acme CA")),
+		Issuer:     cert.NewName(cert.NewAttribute(cert.OIDCommonName(), "Acme CA")),
 		ThisUpdate: time.Now(),
 		NextUpdate: time.Now().AddDate(0, 0, 30),
 		Number:     big.NewInt(1),

@@ -22,28 +22,27 @@ const (
 	idCertificateIssuer        = "\x55\x1d\x1d"
 )
 
-// The extensions of lists (RFC 5280 5.2) and of their entries (5.3).
-var (
-	OIDNumber                   = oid(idNumber)
-	OIDDeltaIndicator           = oid(idDeltaIndicator)
-	OIDIssuingDistributionPoint = oid(idIssuingDistributionPoint)
+// OIDNumber identifies the extension cRLNumber.
+func OIDNumber() cert.OID { return oidNumber }
 
-	OIDReasonCode        = oid(idReasonCode)
-	OIDInvalidityDate    = oid(idInvalidityDate)
-	OIDCertificateIssuer = oid(idCertificateIssuer)
+// OIDDeltaIndicator identifies the extension deltaCRLIndicator.
+func OIDDeltaIndicator() cert.OID { return oidDeltaIndicator }
+
+// OIDIssuingDistributionPoint identifies the extension issuingDistributionPoint.
+func OIDIssuingDistributionPoint() cert.OID { return oidIssuingDistributionPoint }
+
+var (
+	oidNumber, _                   = cert.OIDFromBytes([]byte(idNumber))
+	oidDeltaIndicator, _           = cert.OIDFromBytes([]byte(idDeltaIndicator))
+	oidIssuingDistributionPoint, _ = cert.OIDFromBytes([]byte(idIssuingDistributionPoint))
 )
 
-func oid(content string) cert.OID {
-	id, _ := cert.OIDFromBytes([]byte(content))
-	return id
-}
-
 // Number decodes cRLNumber (RFC 5280 5.2.3). It returns nil if there is none.
-func (l *List) Number() (*big.Int, error) { return l.number(OIDNumber) }
+func (l *List) Number() (*big.Int, error) { return l.number(oidNumber) }
 
 // BaseNumber decodes deltaCRLIndicator (RFC 5280 5.2.4): the number of the
 // complete CRL that this one updates. It returns nil if this one is complete.
-func (l *List) BaseNumber() (*big.Int, error) { return l.number(OIDDeltaIndicator) }
+func (l *List) BaseNumber() (*big.Int, error) { return l.number(oidDeltaIndicator) }
 
 func (l *List) number(id cert.OID) (*big.Int, error) {
 	e, present := l.extensions.Find(id)
@@ -74,7 +73,7 @@ type Scope struct {
 
 // Scope decodes issuingDistributionPoint (RFC 5280 5.2.5), if there is one.
 func (l *List) Scope() (scope Scope, err error) {
-	e, present := l.extensions.Find(OIDIssuingDistributionPoint)
+	e, present := l.extensions.Find(oidIssuingDistributionPoint)
 	if present && !scope.read(e.Value) {
 		return Scope{}, errors.New("malformed issuingDistributionPoint")
 	}

@@ -14,6 +14,13 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
+// The extensions of a CRL's entries (RFC 5280 5.3).
+var (
+	oidReasonCode, _        = cert.ParseOID("2.5.29.21")
+	oidInvalidityDate, _    = cert.ParseOID("2.5.29.24")
+	oidCertificateIssuer, _ = cert.ParseOID("2.5.29.29")
+)
+
 // These write by hand what a Draft would refuse to.
 
 var clock = der.AppendTime(nil, now)
@@ -39,7 +46,7 @@ func withExtension(id cert.OID, value []byte) *crl.List {
 
 func issuedBy(host string) cert.Extension {
 	name := cert.GeneralName{Kind: cert.DNSName, Value: []byte(host)}
-	return cert.Extension{ID: crl.OIDCertificateIssuer, Critical: true, Value: der.Sequence(name.Marshal())}
+	return cert.Extension{ID: oidCertificateIssuer, Critical: true, Value: der.Sequence(name.Marshal())}
 }
 
 func indirect() *crl.List {
@@ -66,11 +73,11 @@ func TestAnIssuerCarriesOverToLaterEntries(t *testing.T) {
 }
 
 func TestOddities(t *testing.T) {
-	reason := cert.Extension{ID: crl.OIDReasonCode, Value: der.Element(asn1.ENUM, []byte{1})}
+	reason := cert.Extension{ID: oidReasonCode, Value: der.Element(asn1.ENUM, []byte{1})}
 	date := func(tag asn1.Tag, text string) cert.Extension {
-		return cert.Extension{ID: crl.OIDInvalidityDate, Value: der.Element(tag, []byte(text))}
+		return cert.Extension{ID: oidInvalidityDate, Value: der.Element(tag, []byte(text))}
 	}
-	spelledOut := der.Sequence(der.Sequence(crl.OIDNumber.Marshal(), der.Element(asn1.BOOLEAN, []byte{0}), der.Element(asn1.OCTET_STRING, integer(1))))
+	spelledOut := der.Sequence(der.Sequence(crl.OIDNumber().Marshal(), der.Element(asn1.BOOLEAN, []byte{0}), der.Element(asn1.OCTET_STRING, integer(1))))
 	const extended, bad = crl.EntryExtensions, crl.EntryExtensions | crl.BadEntryExtension
 	for name, c := range map[string]struct {
 		tbs  []byte
@@ -85,13 +92,13 @@ func TestOddities(t *testing.T) {
 		"critical FALSE":           {tbs(der.Element(der.Explicit(0), spelledOut)), crl.OddExtensions},
 		"a reason":                 {withEntries(entry(1, reason)), extended},
 		"two reasons":              {withEntries(entry(1, reason, reason)), bad},
-		"an INTEGER reason":        {withEntries(entry(1, cert.Extension{ID: crl.OIDReasonCode, Value: integer(1)})), bad},
+		"an INTEGER reason":        {withEntries(entry(1, cert.Extension{ID: oidReasonCode, Value: integer(1)})), bad},
 		"a UTCTime invalidity":     {withEntries(entry(1, date(asn1.UTCTime, "300101000000Z"))), bad},
 		"an offset invalidity":     {withEntries(entry(1, date(asn1.GeneralizedTime, "20300101000000+0100"))), extended | crl.OddTime},
-		"an unknown extension":     {withEntries(entry(1, cert.Extension{ID: cert.OIDKeyUsage})), extended},
-		"a critical one":           {withEntries(entry(1, cert.Extension{ID: cert.OIDKeyUsage, Critical: true})), extended | crl.CriticalEntryExtension},
+		"an unknown extension":     {withEntries(entry(1, cert.Extension{ID: cert.OIDKeyUsage()})), extended},
+		"a critical one":           {withEntries(entry(1, cert.Extension{ID: cert.OIDKeyUsage(), Critical: true})), extended | crl.CriticalEntryExtension},
 		"an issuer":                {withEntries(entry(1, issuedBy("a"))), extended | crl.IndirectEntries},
-		"an empty issuer":          {withEntries(entry(1, cert.Extension{ID: crl.OIDCertificateIssuer, Value: der.Sequence()})), bad | crl.IndirectEntries},
+		"an empty issuer":          {withEntries(entry(1, cert.Extension{ID: oidCertificateIssuer, Value: der.Sequence()})), bad | crl.IndirectEntries},
 	} {
 		l := must(crl.ParseTBS(c.tbs))
 		for bit := crl.Oddity(1); bit != 0; bit <<= 1 {
@@ -106,7 +113,7 @@ func TestOddities(t *testing.T) {
 }
 
 func TestUnreadable(t *testing.T) {
-	huge := cert.Extension{ID: cert.OIDKeyUsage, Value: make([]byte, 64<<10)}
+	huge := cert.Extension{ID: cert.OIDKeyUsage(), Value: make([]byte, 64<<10)}
 	algorithm := keys.P256.Algorithm().Marshal()
 	for want, data := range map[string][]byte{
 		"malformed tbsCertList":           integer(1),
@@ -131,16 +138,16 @@ func TestUnreadable(t *testing.T) {
 }
 
 func TestMalformedExtensionsAreLeftToTheirReaders(t *testing.T) {
-	_, err := withExtension(crl.OIDNumber, integer(0xFF)).Number()
+	_, err := withExtension(crl.OIDNumber(), integer(0xFF)).Number()
 	testenv.WantError(t, err, "malformed cRLNumber")
-	_, err = withExtension(crl.OIDDeltaIndicator, der.Sequence()).BaseNumber()
+	_, err = withExtension(crl.OIDDeltaIndicator(), der.Sequence()).BaseNumber()
 	testenv.WantError(t, err, "malformed deltaCRLIndicator")
 	for _, value := range [][]byte{
 		integer(1), der.Sequence(integer(1)), der.Sequence(der.Element(der.Implicit(3))),
 		der.Sequence(der.Element(der.Explicit(0), der.Element(der.Explicit(0)))),
 		der.Sequence(der.Element(der.Explicit(0), der.Element(der.Explicit(1)))),
 	} {
-		_, err = withExtension(crl.OIDIssuingDistributionPoint, value).Scope()
+		_, err = withExtension(crl.OIDIssuingDistributionPoint(), value).Scope()
 		testenv.WantError(t, err, "malformed issuingDistributionPoint")
 	}
 }
@@ -148,7 +155,7 @@ func TestMalformedExtensionsAreLeftToTheirReaders(t *testing.T) {
 func FuzzParseTBS(f *testing.F) {
 	f.Add(must(draft(each(samples...)).Marshal()))
 	f.Add(indirect().RawTBS())
-	f.Add(withExtension(crl.OIDIssuingDistributionPoint, der.Sequence(
+	f.Add(withExtension(crl.OIDIssuingDistributionPoint(), der.Sequence(
 		der.Element(der.Explicit(0), der.Element(der.Explicit(0), der.Element(der.Implicit(6), []byte("x:y")))),
 		der.Element(der.Implicit(3), []byte{7, 0x80}))).RawTBS())
 	f.Fuzz(func(t *testing.T, data []byte) {

@@ -58,7 +58,7 @@ func Decode(data []byte) (*Request, error) {
 // New returns the request of a meter or client: its title as the common name,
 // and nothing else.
 func New(key *keys.PrivateKey, title systitle.Title) (*Request, error) {
-	return Draft{Subject: cert.NewName(cert.NewAttribute(cert.OIDCommonName, title.String()))}.Sign(key)
+	return Draft{Subject: cert.NewName(cert.NewAttribute(cert.OIDCommonName(), title.String()))}.Sign(key)
 }
 
 // A Draft is the content of a request before it is signed.

@@ -69,7 +69,7 @@ func FuzzModel(f *testing.F) {
 }
 
 func FuzzSecuritySetupValues(f *testing.F) {
-	name := cert.NewName(cert.NewAttribute(cert.OIDCommonName, "4D4D4D0000BC614E")).Raw()
+	name := cert.NewName(cert.NewAttribute(cert.OIDCommonName(), "4D4D4D0000BC614E")).Raw()
 	f.Add(axdr.Array(setup.Info{Serial: []byte{2, 1, 5}, Issuer: []byte("CN=CA"), Subject: name}.Data()).Encode())
 	f.Add(setup.ID{Type: 1}.Data().Encode())
 	f.Add(setup.KeysData(setup.Key{ID: 3, Data: []byte{1}}).Encode())

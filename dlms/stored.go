@@ -47,7 +47,7 @@ func ParseKeyType(text string) (KeyType, error) { return indexOf[KeyType](keyTyp
 
 // KeyTypeOf returns the type under which a meter files a certificate.
 func KeyTypeOf(c *cert.Certificate) KeyType {
-	_, tls := c.Extensions().Find(cert.OIDExtendedKeyUsage)
+	_, tls := c.Extensions().Find(cert.OIDExtendedKeyUsage())
 	switch usage := c.KeyUsage(); {
 	case c.IsCA():
 		return SigningKey

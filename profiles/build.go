@@ -49,41 +49,41 @@ type extension struct {
 }
 
 var (
-	authorityKeyID = extension{cert.OIDAuthorityKeyID, "authority-key-id", func(_ Profile, c *Content, _ bool) []byte {
+	authorityKeyID = extension{cert.OIDAuthorityKeyID(), "authority-key-id", func(_ Profile, c *Content, _ bool) []byte {
 		if len(c.AuthorityKeyID) == 0 {
 			return nil
 		}
 		return der.Sequence(der.Element(der.Implicit(0), c.AuthorityKeyID))
 	}, decodes(cert.Extensions.AuthorityKeyID)}
 
-	subjectKeyID = extension{cert.OIDSubjectKeyID, "subject-key-id", func(_ Profile, c *Content, _ bool) []byte {
+	subjectKeyID = extension{cert.OIDSubjectKeyID(), "subject-key-id", func(_ Profile, c *Content, _ bool) []byte {
 		if len(c.SubjectKeyID) == 0 {
 			return nil
 		}
 		return der.Element(asn1.OCTET_STRING, c.SubjectKeyID)
 	}, decodes(cert.Extensions.SubjectKeyID)}
 
-	keyUsage = extension{cert.OIDKeyUsage, "key-usage", func(p Profile, _ *Content, _ bool) []byte {
+	keyUsage = extension{cert.OIDKeyUsage(), "key-usage", func(p Profile, _ *Content, _ bool) []byte {
 		return der.Flags(uint16(p.KeyUsage()))
 	}, decodes(cert.Extensions.KeyUsage)}
 
-	policies = extension{cert.OIDCertificatePolicies, "policies", func(_ Profile, c *Content, demanded bool) []byte {
+	policies = extension{cert.OIDCertificatePolicies(), "policies", func(_ Profile, c *Content, demanded bool) []byte {
 		list := c.Policies
 		if len(list) == 0 && demanded {
-			list = []cert.OID{cert.OIDAnyPolicy}
+			list = []cert.OID{cert.OIDAnyPolicy()}
 		}
 		return sequenceOf(list, func(id cert.OID) []byte { return der.Sequence(id.Marshal()) })
 	}, decodes(cert.Extensions.Policies)}
 
-	subjectAltName = extension{cert.OIDSubjectAltName, "subject-alt-name", func(_ Profile, c *Content, _ bool) []byte {
+	subjectAltName = extension{cert.OIDSubjectAltName(), "subject-alt-name", func(_ Profile, c *Content, _ bool) []byte {
 		return sequenceOf(c.AltNames, cert.GeneralName.Marshal)
 	}, decodes(cert.Extensions.SubjectAltNames)}
 
-	issuerAltName = extension{cert.OIDIssuerAltName, "issuer-alt-name", func(_ Profile, c *Content, _ bool) []byte {
+	issuerAltName = extension{cert.OIDIssuerAltName(), "issuer-alt-name", func(_ Profile, c *Content, _ bool) []byte {
 		return sequenceOf(c.IssuerAltNames, cert.GeneralName.Marshal)
 	}, decodes(cert.Extensions.IssuerAltNames)}
 
-	basicConstraints = extension{cert.OIDBasicConstraints, "basic-constraints", func(_ Profile, c *Content, demanded bool) []byte {
+	basicConstraints = extension{cert.OIDBasicConstraints(), "basic-constraints", func(_ Profile, c *Content, demanded bool) []byte {
 		if c.PathLen == nil && !demanded {
 			return nil
 		}
@@ -95,7 +95,7 @@ var (
 		return der.Sequence([]byte{byte(asn1.BOOLEAN), 1, 0xFF}, limit)
 	}, decodes(cert.Extensions.BasicConstraints)}
 
-	extendedKeyUsage = extension{cert.OIDExtendedKeyUsage, "extended-key-usage", func(_ Profile, c *Content, demanded bool) []byte {
+	extendedKeyUsage = extension{cert.OIDExtendedKeyUsage(), "extended-key-usage", func(_ Profile, c *Content, demanded bool) []byte {
 		list := c.Purposes
 		if len(list) == 0 && demanded {
 			list = tlsPurposes
@@ -103,7 +103,7 @@ var (
 		return sequenceOf(list, cert.OID.Marshal)
 	}, decodes(cert.Extensions.ExtendedKeyUsage)}
 
-	crlPoints = extension{cert.OIDCRLDistributionPoints, "crl-points", func(_ Profile, c *Content, _ bool) []byte {
+	crlPoints = extension{cert.OIDCRLDistributionPoints(), "crl-points", func(_ Profile, c *Content, _ bool) []byte {
 		return sequenceOf(c.CRLPoints, func(uri string) []byte {
 			name := cert.GeneralName{Kind: cert.URIName, Value: []byte(uri)}
 			return der.Sequence(der.Element(der.Explicit(0), der.Element(der.Explicit(0), name.Marshal())))
@@ -111,7 +111,7 @@ var (
 	}, decodes(cert.Extensions.CRLDistributionPoints)}
 )
 
-var tlsPurposes = []cert.OID{cert.OIDServerAuth, cert.OIDClientAuth}
+var tlsPurposes = []cert.OID{cert.OIDServerAuth(), cert.OIDClientAuth()}
 
 func decodes[T any](decode func(cert.Extensions) (T, error)) func(cert.Extensions) error {
 	return func(list cert.Extensions) error {

@@ -34,7 +34,7 @@ func DetectRequest(r *csr.Request) Profile {
 	constraints, _ := extensions.BasicConstraints()
 	_, errTitle := r.Title()
 	switch {
-	case constraints.CA, usage.Has(cert.KeyCertSign), errTitle != nil && strings.HasSuffix(subject.Text(cert.OIDCommonName), "CA"):
+	case constraints.CA, usage.Has(cert.KeyCertSign), errTitle != nil && strings.HasSuffix(subject.Text(cert.OIDCommonName()), "CA"):
 		return SubCA
 	case usage == 0:
 		return ""
@@ -44,10 +44,10 @@ func DetectRequest(r *csr.Request) Profile {
 
 func detectEntity(subject cert.Name, extensions cert.Extensions, device bool) Profile {
 	usage, _ := extensions.KeyUsage()
-	_, hasPurposes := extensions.Find(cert.OIDExtendedKeyUsage)
+	_, hasPurposes := extensions.Find(cert.OIDExtendedKeyUsage())
 	agrees := usage.Has(cert.KeyAgreement)
 	switch {
-	case count(subject, cert.OIDUniqueIdentifier) > 0:
+	case count(subject, cert.OIDUniqueIdentifier()) > 0:
 		return choose(agrees, SMKIOrgKeyAgree, SMKIOrgDataSign)
 	case device:
 		return choose(agrees, SMKIDeviceKeyAgree, SMKIDeviceDataSign)
@@ -77,7 +77,7 @@ func selfSigned(c *cert.Certificate) bool {
 func looksLikeSMKICA(c *cert.Certificate) bool {
 	id, _ := c.Extensions().SubjectKeyID()
 	limit, _ := c.Extensions().BasicConstraints()
-	role := c.Subject().Text(cert.OIDOrganizationalUnit)
+	role := c.Subject().Text(cert.OIDOrganizationalUnit())
 	return hasCriticalPolicies(c) && len(id) == shortKeyID &&
 		(role == roleRoot || role == roleIssuingCA || role == "" && (selfSigned(c) || limit.HasPathLen && limit.PathLen == 0))
 }
@@ -92,7 +92,7 @@ func looksLikeSMKIDevice(c *cert.Certificate) bool {
 }
 
 func hasCriticalPolicies(c *cert.Certificate) bool {
-	policies, _ := c.Extensions().Find(cert.OIDCertificatePolicies)
+	policies, _ := c.Extensions().Find(cert.OIDCertificatePolicies())
 	return policies.Critical
 }
 
@@ -131,7 +131,7 @@ func HolderOf(n Named) (Holder, error) {
 		return Holder{}, err
 	}
 	h := Holder{Title: title}
-	if role := n.Subject().Text(cert.OIDOrganizationalUnit); isRole(role) && count(n.Subject(), cert.OIDUniqueIdentifier) > 0 {
+	if role := n.Subject().Text(cert.OIDOrganizationalUnit()); isRole(role) && count(n.Subject(), cert.OIDUniqueIdentifier()) > 0 {
 		h.Role = role
 	}
 	return h, nil

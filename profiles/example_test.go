@@ -15,7 +15,7 @@ func ExampleLintRequest() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	request, err := csr.Draft{Subject: cert.NewName(cert.NewAttribute(cert.OIDCommonName, "4d4d4d0000bc614e"))}.Sign(key)
+	request, err := csr.Draft{Subject: cert.NewName(cert.NewAttribute(cert.OIDCommonName(), "4d4d4d0000bc614e"))}.Sign(key)
 	if err != nil {
 		log.Fatal(err)
 	}

@@ -59,7 +59,7 @@ func TestApproveRefuses(t *testing.T) {
 	}
 	_, err = profiles.ApproveCRL(list.tbs(), nil)
 	testenv.WantError(t, err, "without its issuer")
-	list.remove(crl.OIDNumber)
+	list.remove(crl.OIDNumber())
 	_, err = profiles.ApproveCRL(list.tbs(), issuer)
 	testenv.WantError(t, err, "crl-number-missing")
 }
@@ -68,13 +68,13 @@ func TestApproveRefuses(t *testing.T) {
 // meant to be, so that the finding names the real fault.
 func TestDetectSurvivesOneFault(t *testing.T) {
 	for _, p := range profiles.All() {
-		faults := []mutation{func(*specimen) {}, wrongSignature, removeExtension(cert.OIDBasicConstraints), removeExtension(cert.OIDExtendedKeyUsage)}
+		faults := []mutation{func(*specimen) {}, wrongSignature, removeExtension(cert.OIDBasicConstraints()), removeExtension(cert.OIDExtendedKeyUsage())}
 		if !p.IsSMKI() {
-			faults = append(faults, func(s *specimen) { s.ensure(cert.OIDCertificatePolicies).Critical = true },
-				func(s *specimen) { s.ensure(cert.OIDExtendedKeyUsage) }, func(s *specimen) { s.ensure(cert.OIDBasicConstraints) })
+			faults = append(faults, func(s *specimen) { s.ensure(cert.OIDCertificatePolicies()).Critical = true },
+				func(s *specimen) { s.ensure(cert.OIDExtendedKeyUsage()) }, func(s *specimen) { s.ensure(cert.OIDBasicConstraints()) })
 		}
 		if p.IsCA() || p == profiles.TLS {
-			faults = append(faults, removeExtension(cert.OIDKeyUsage), wrongUsage)
+			faults = append(faults, removeExtension(cert.OIDKeyUsage()), wrongUsage)
 		}
 		for i, m := range faults {
 			s := newSpecimen(p, keys.P256)

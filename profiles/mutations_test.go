@@ -109,7 +109,7 @@ var (
 	indefiniteTime = der.AppendTime(nil, cert.Indefinite())
 	berExtension   = der.Sequence(someOID.Marshal(), []byte{1, 1, 0}, der.Element(asn1.OCTET_STRING, null))
 	oddKeyID       = der.Element(asn1.OCTET_STRING, bytes.Repeat([]byte{7}, 20))
-	wrongUsage     = setExtension(cert.OIDKeyUsage, der.Flags(uint16(cert.DigitalSignature|cert.KeyEncipherment)))
+	wrongUsage     = setExtension(cert.OIDKeyUsage(), der.Flags(uint16(cert.DigitalSignature|cert.KeyEncipherment)))
 	lowerCaseTitle = setSubject(cn(strings.ToLower(titleText)))
 	wrongSignature = func(s *specimen) { s.spoil = flipLast }
 )
@@ -138,8 +138,8 @@ var mutations = map[string]mutation{
 		s.issuerName = slices.Clone(s.issuerName)
 		s.issuerName[0].Tag = uint8(asn1.PrintableString)
 	},
-	"issuer-not-ca":          ofIssuer(removeExtension(cert.OIDBasicConstraints)),
-	"issuer-path-length":     ofIssuer(setExtension(cert.OIDBasicConstraints, pathLength(0))),
+	"issuer-not-ca":          ofIssuer(removeExtension(cert.OIDBasicConstraints())),
+	"issuer-path-length":     ofIssuer(setExtension(cert.OIDBasicConstraints(), pathLength(0))),
 	"issuer-suite-mismatch":  ofSigner(setKey(keys.P384)),
 	"signature-invalid":      wrongSignature,
 	"validity-beyond-issuer": func(s *specimen) { s.notAfter = year(2078) },
@@ -167,60 +167,60 @@ var mutations = map[string]mutation{
 	"subject-cn-repeated":        setSubject(cn(titleText), cn(titleText)),
 	"subject-cn-not-title":       setSubject(cn("4D4D4D0000BC614G")),
 	"subject-cn-lower-case":      lowerCaseTitle,
-	"subject-country-invalid":    addAttribute(cert.NewAttribute(cert.OIDCountry, "DEU")),
-	"subject-locality-forbidden": addAttribute(cert.NewAttribute(cert.OIDLocality, "Berlin")),
-	"subject-state-forbidden":    addAttribute(cert.NewAttribute(cert.OIDState, "Berlin")),
-	"subject-serial-number":      addAttribute(cert.NewAttribute(cert.OIDSerialNumber, "1")),
-	"subject-attribute-unlisted": addAttribute(cert.NewAttribute(cert.OIDEmailAddress, "pki@example.com")),
-	"subject-attribute-encoding": addAttribute(cert.NewAttribute(cert.OIDOrganization, "Acme\x1b[2J")),
+	"subject-country-invalid":    addAttribute(cert.NewAttribute(cert.OIDCountry(), "DEU")),
+	"subject-locality-forbidden": addAttribute(cert.NewAttribute(cert.OIDLocality(), "Berlin")),
+	"subject-state-forbidden":    addAttribute(cert.NewAttribute(cert.OIDState(), "Berlin")),
+	"subject-serial-number":      addAttribute(cert.NewAttribute(cert.OIDSerialNumber(), "1")),
+	"subject-attribute-unlisted": addAttribute(cert.NewAttribute(cert.OIDEmailAddress(), "pki@example.com")),
+	"subject-attribute-encoding": addAttribute(cert.NewAttribute(cert.OIDOrganization(), "Acme\x1b[2J")),
 	"ca-name-empty":              setSubject(),
 	"ca-name-cn-missing":         setSubject(ou("07")),
 	"ca-name-suffix":             setSubject(cn("Sub")),
-	"ca-name-country-invalid":    addAttribute(cert.NewAttribute(cert.OIDCountry, "de")),
+	"ca-name-country-invalid":    addAttribute(cert.NewAttribute(cert.OIDCountry(), "de")),
 
 	"extensions-missing":  func(s *specimen) { s.extensions = nil },
 	"extensions-encoding": func(s *specimen) { s.rawExtension = berExtension },
 	"extension-repeated": func(s *specimen) {
 		s.extensions = append(s.extensions, cert.Extension{ID: someOID}, cert.Extension{ID: someOID})
 	},
-	"extension-malformed":        setExtension(cert.OIDKeyUsage, null),
+	"extension-malformed":        setExtension(cert.OIDKeyUsage(), null),
 	"extension-unknown-critical": setCritical(someOID, null),
 	"extension-unlisted":         setExtension(someOID, null),
 
-	"authority-key-id-empty":    setExtension(cert.OIDAuthorityKeyID, der.Sequence(der.Element(der.Implicit(2), []byte{1}))),
-	"authority-key-id-mismatch": setExtension(cert.OIDAuthorityKeyID, authorityKeyID(make([]byte, 20))),
+	"authority-key-id-empty":    setExtension(cert.OIDAuthorityKeyID(), der.Sequence(der.Element(der.Implicit(2), []byte{1}))),
+	"authority-key-id-mismatch": setExtension(cert.OIDAuthorityKeyID(), authorityKeyID(make([]byte, 20))),
 	"authority-key-id-method": func(s *specimen) {
-		ofSigner(removeExtension(cert.OIDSubjectKeyID))(s)
-		s.set(cert.OIDAuthorityKeyID, authorityKeyID(make([]byte, 20)))
+		ofSigner(removeExtension(cert.OIDSubjectKeyID()))(s)
+		s.set(cert.OIDAuthorityKeyID(), authorityKeyID(make([]byte, 20)))
 	},
-	"subject-key-id-method": setExtension(cert.OIDSubjectKeyID, oddKeyID),
-	"ca-key-id-method":      setExtension(cert.OIDSubjectKeyID, oddKeyID),
+	"subject-key-id-method": setExtension(cert.OIDSubjectKeyID(), oddKeyID),
+	"ca-key-id-method":      setExtension(cert.OIDSubjectKeyID(), oddKeyID),
 	"key-usage-bits":        wrongUsage,
-	"key-usage-encoding":    setExtension(cert.OIDKeyUsage, []byte{3, 2, 0, 0x80}),
-	"policies-repeated":     setExtension(cert.OIDCertificatePolicies, der.Sequence(der.Sequence(someOID.Marshal()), der.Sequence(someOID.Marshal()))),
+	"key-usage-encoding":    setExtension(cert.OIDKeyUsage(), []byte{3, 2, 0, 0x80}),
+	"policies-repeated":     setExtension(cert.OIDCertificatePolicies(), der.Sequence(der.Sequence(someOID.Marshal()), der.Sequence(someOID.Marshal()))),
 
 	"subject-alt-name-missing":         setSubject(),
-	"subject-alt-name-kind":            setExtension(cert.OIDSubjectAltName, alternativeNames(emailName, dnsName)),
-	"subject-alt-name-hardware-module": setExtension(cert.OIDSubjectAltName, alternativeNames(emailName)),
+	"subject-alt-name-kind":            setExtension(cert.OIDSubjectAltName(), alternativeNames(emailName, dnsName)),
+	"subject-alt-name-hardware-module": setExtension(cert.OIDSubjectAltName(), alternativeNames(emailName)),
 	"subject-alt-name-title": func(s *specimen) {
 		s.subject = []cert.Attribute{cn(titleText)}
-		s.set(cert.OIDSubjectAltName, alternativeNames(moduleName(make([]byte, 8))))
+		s.set(cert.OIDSubjectAltName(), alternativeNames(moduleName(make([]byte, 8))))
 	},
-	"issuer-alt-name-kind":       setExtension(cert.OIDIssuerAltName, alternativeNames(dnsName)),
-	"basic-constraints-not-ca":   setExtension(cert.OIDBasicConstraints, der.Sequence()),
-	"extended-key-usage-purpose": setExtension(cert.OIDExtendedKeyUsage, der.Sequence(cert.OIDServerAuth.Marshal(), someOID.Marshal())),
+	"issuer-alt-name-kind":       setExtension(cert.OIDIssuerAltName(), alternativeNames(dnsName)),
+	"basic-constraints-not-ca":   setExtension(cert.OIDBasicConstraints(), der.Sequence()),
+	"extended-key-usage-purpose": setExtension(cert.OIDExtendedKeyUsage(), der.Sequence(cert.OIDServerAuth().Marshal(), someOID.Marshal())),
 
 	"smki-suite":                   setKey(keys.P384),
 	"smki-device-subject":          setSubject(cn(titleText)),
 	"smki-device-validity":         func(s *specimen) { s.notAfter = year(2040) },
 	"smki-org-role":                setSubject(ou("137"), uniqueIdentifier()),
-	"smki-org-identifier":          setSubject(ou("02"), cert.NewAttribute(cert.OIDUniqueIdentifier, titleText)),
-	"smki-org-attribute":           addAttribute(cert.NewAttribute(cert.OIDCountry, "GB")),
+	"smki-org-identifier":          setSubject(ou("02"), cert.NewAttribute(cert.OIDUniqueIdentifier(), titleText)),
+	"smki-org-attribute":           addAttribute(cert.NewAttribute(cert.OIDCountry(), "GB")),
 	"smki-ca-role":                 setSubject(ou("02"), cn("Z1")),
-	"smki-ca-path-length":          setExtension(cert.OIDBasicConstraints, pathLength(1)),
+	"smki-ca-path-length":          setExtension(cert.OIDBasicConstraints(), pathLength(1)),
 	"smki-key-usage-bits":          wrongUsage,
-	"smki-subject-key-id-length":   setExtension(cert.OIDSubjectKeyID, oddKeyID),
-	"smki-authority-key-id-length": setExtension(cert.OIDAuthorityKeyID, authorityKeyID(make([]byte, 20))),
+	"smki-subject-key-id-length":   setExtension(cert.OIDSubjectKeyID(), oddKeyID),
+	"smki-authority-key-id-length": setExtension(cert.OIDAuthorityKeyID(), authorityKeyID(make([]byte, 20))),
 
 	"request-version":             func(s *specimen) { s.version = 1 },
 	"request-signature-invalid":   wrongSignature,
@@ -231,7 +231,7 @@ var mutations = map[string]mutation{
 	"request-attributes-missing":  func(s *specimen) { s.noAttributes = true },
 	"request-title-invalid":       setSubject(cn("meter 7")),
 	"request-title-lower-case":    lowerCaseTitle,
-	"request-attribute-forbidden": addAttribute(cert.NewAttribute(cert.OIDState, "Berlin")),
+	"request-attribute-forbidden": addAttribute(cert.NewAttribute(cert.OIDState(), "Berlin")),
 	"request-key-usage":           wrongUsage,
 	"request-smki-suite": func(s *specimen) {
 		s.profile = profiles.SMKIDeviceDataSign
@@ -239,16 +239,16 @@ var mutations = map[string]mutation{
 	},
 
 	"crl-version":                   func(s *specimen) { s.version = 0 },
-	"crl-issuer-key-usage":          ofIssuer(setExtension(cert.OIDKeyUsage, der.Flags(uint16(cert.KeyCertSign)))),
+	"crl-issuer-key-usage":          ofIssuer(setExtension(cert.OIDKeyUsage(), der.Flags(uint16(cert.KeyCertSign)))),
 	"crl-next-update-missing":       func(s *specimen) { s.notAfter = nil },
 	"crl-next-update-early":         func(s *specimen) { s.notAfter = s.notBefore },
 	"crl-time-encoding":             func(s *specimen) { s.notBefore = lateTime },
-	"crl-authority-key-id-missing":  removeExtension(cert.OIDAuthorityKeyID),
-	"crl-number-missing":            removeExtension(crl.OIDNumber),
-	"crl-number-too-long":           setExtension(crl.OIDNumber, der.Element(asn1.INTEGER, bytes.Repeat([]byte{1}, 21))),
+	"crl-authority-key-id-missing":  removeExtension(cert.OIDAuthorityKeyID()),
+	"crl-number-missing":            removeExtension(crl.OIDNumber()),
+	"crl-number-too-long":           setExtension(crl.OIDNumber(), der.Element(asn1.INTEGER, bytes.Repeat([]byte{1}, 21))),
 	"crl-extensions-encoding":       func(s *specimen) { s.rawExtension = berExtension },
-	"crl-extension-malformed":       setExtension(crl.OIDNumber, null),
-	"crl-extension-criticality":     setCritical(crl.OIDNumber, []byte{2, 1, 7}),
+	"crl-extension-malformed":       setExtension(crl.OIDNumber(), null),
+	"crl-extension-criticality":     setCritical(crl.OIDNumber(), []byte{2, 1, 7}),
 	"crl-entries-empty":             setEntries(),
 	"crl-entry-serial-encoding":     setEntries(entry([]byte{0, 1}, 2026)),
 	"crl-entry-serial-range":        setEntries(entry([]byte{0xFF}, 2026)),
@@ -258,5 +258,5 @@ var mutations = map[string]mutation{
 	"crl-entry-extension-malformed": setEntries(entry([]byte{1}, 2026, reasonCode(1), reasonCode(1))),
 	"crl-entry-extension-critical":  setEntries(entry([]byte{1}, 2026, cert.Extension{ID: someOID, Critical: true})),
 	"crl-entry-issuer": setEntries(entry([]byte{1}, 2026,
-		cert.Extension{ID: crl.OIDCertificateIssuer, Critical: true, Value: alternativeNames(dnsName)})),
+		cert.Extension{ID: oidCertificateIssuer, Critical: true, Value: alternativeNames(dnsName)})),
 }

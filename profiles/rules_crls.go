@@ -29,10 +29,10 @@ var crlRules = []rule{
 	}},
 	{"crl-time-encoding", Error, crls, "RFC 5280 5.1.2.4", timeNotation, odd(crl.OddTime, "a time in another notation")},
 	{"crl-authority-key-id-missing", Error, crls, "RFC 5280 5.2.1", "the extension authorityKeyIdentifier", func(v *view) *fault {
-		return when(!v.has(cert.OIDAuthorityKeyID), "no authorityKeyIdentifier")
+		return when(!v.has(cert.OIDAuthorityKeyID()), "no authorityKeyIdentifier")
 	}},
 	{"crl-number-missing", Error, crls, "RFC 5280 5.2.3", "the extension cRLNumber", func(v *view) *fault {
-		return when(!v.has(crl.OIDNumber), "no cRLNumber")
+		return when(!v.has(crl.OIDNumber()), "no cRLNumber")
 	}},
 	{"crl-number-too-long", Error, crls, "RFC 5280 5.2.3", "a cRLNumber of at most 20 octets", func(v *view) *fault {
 		n, _ := v.list.Number()
@@ -54,7 +54,7 @@ var crlRules = []rule{
 	}},
 	{"crl-extension-criticality", Error, crls, "RFC 5280 5.2", "deltaCRLIndicator and issuingDistributionPoint critical, and no others",
 		extensionsThat("the wrong critical flag on", func(e cert.Extension) bool {
-			return e.Critical != (e.ID == crl.OIDDeltaIndicator || e.ID == crl.OIDIssuingDistributionPoint)
+			return e.Critical != (e.ID == crl.OIDDeltaIndicator() || e.ID == crl.OIDIssuingDistributionPoint())
 		})},
 	{"crl-entries-empty", Error, crls, "RFC 5280 5.1.2.6", "no revokedCertificates field when nothing is revoked", odd(crl.EmptyEntries, "an empty revokedCertificates")},
 	{"crl-entry-serial-encoding", Error, crls, "X.690 8.3.2", "serials in the fewest octets", odd(crl.PaddedSerial, "a serial with a needless leading octet")},
@@ -82,7 +82,7 @@ func odd(o crl.Oddity, text string) check {
 type entryFaults struct{ serial, repeated, date, reason *fault }
 
 func surveyEntries(l *crl.List) (faults entryFaults) {
-	_, delta := l.Extensions().Find(crl.OIDDeltaIndicator)
+	_, delta := l.Extensions().Find(crl.OIDDeltaIndicator())
 	direct := !l.Has(crl.IndirectEntries) // two CAs may use one serial
 	// Hashes, so that no serial is kept; the list itself confirms a match.
 	seed, seen := maphash.MakeSeed(), make(map[uint64]struct{}, l.Len())

@@ -96,7 +96,7 @@ const byMethod = "a key identifier by method 1 (20 octets) or 2 (8 octets) of RF
 var extensionValueRules = []rule{
 	{"authority-key-id-empty", Error, certificates | crls, greenBook + "9.2.6.4.4.2", "a keyIdentifier in authorityKeyIdentifier", func(v *view) *fault {
 		id, err := v.extensions.AuthorityKeyID()
-		return when(len(id) == 0 && err == nil && v.has(cert.OIDAuthorityKeyID), "an authorityKeyIdentifier without one")
+		return when(len(id) == 0 && err == nil && v.has(cert.OIDAuthorityKeyID()), "an authorityKeyIdentifier without one")
 	}},
 	{"authority-key-id-mismatch", Error, certificates | crls, "RFC 5280 4.2.1.2", "the issuer's subjectKeyIdentifier", withIssuer(func(v *view) *fault {
 		got, _ := v.extensions.AuthorityKeyID()
@@ -111,7 +111,7 @@ var extensionValueRules = []rule{
 		id, _ := v.extensions.AuthorityKeyID()
 		ok := len(id) == 0 || len(id) == sha1.Size || isShortKeyID(id)
 		if v.issuer != nil && len(id) > 0 {
-			_, chosen := v.issuer.Extensions().Find(cert.OIDSubjectKeyID)
+			_, chosen := v.issuer.Extensions().Find(cert.OIDSubjectKeyID())
 			ok = chosen || derived(id, v.issuer.RawPublicKey())
 		}
 		if !ok {
@@ -124,7 +124,7 @@ var extensionValueRules = []rule{
 	{"ca-key-id-method", Warning, greenCAs, greenBook + "9.2.6.4.4.3", byMethod, checkSubjectKeyID},
 	{"key-usage-bits", Error, green, greenBook + "Table 29", "exactly the bits of the profile", checkKeyUsage},
 	{"key-usage-encoding", Warning, certificates, "X.690 11.2.2", "a keyUsage without trailing zero bits", func(v *view) *fault {
-		e, present := v.extensions.Find(cert.OIDKeyUsage)
+		e, present := v.extensions.Find(cert.OIDKeyUsage())
 		if usage, err := v.extensions.KeyUsage(); present && err == nil && !bytes.Equal(e.Value, der.Flags(uint16(usage))) {
 			return found("the keyUsage %X", e.Value)
 		}
@@ -138,7 +138,7 @@ var extensionValueRules = []rule{
 		return nil
 	}},
 	{"subject-alt-name-missing", Error, dataSign | keyAgree, greenBook + "9.2.6.4.4.6", "a subjectAltName when the subject is empty", func(v *view) *fault {
-		return when(v.subject.Empty() && !v.has(cert.OIDSubjectAltName), "an empty subject and no subjectAltName")
+		return when(v.subject.Empty() && !v.has(cert.OIDSubjectAltName()), "an empty subject and no subjectAltName")
 	}},
 	{"subject-alt-name-kind", Error, greenCAs, greenBook + "Table 30", addresses, func(v *view) *fault { return checkAddresses(v.altNames) }},
 	{"subject-alt-name-hardware-module", Error, dataSign | keyAgree | devices, greenBook + "Table 30, RFC 4108 5",
@@ -160,7 +160,7 @@ var extensionValueRules = []rule{
 	}},
 	{"basic-constraints-not-ca", Error, cas, greenBook + "Table 32", "cA TRUE", func(v *view) *fault {
 		constraints, err := v.extensions.BasicConstraints()
-		return when(err == nil && !constraints.CA && v.has(cert.OIDBasicConstraints), "cA FALSE")
+		return when(err == nil && !constraints.CA && v.has(cert.OIDBasicConstraints()), "cA FALSE")
 	}},
 	{"extended-key-usage-purpose", Error, tls, greenBook + "9.2.6.4.4.9", "serverAuth, clientAuth or both", func(v *view) *fault {
 		purposes, _ := v.extensions.ExtendedKeyUsage()
@@ -197,7 +197,7 @@ func checkSubjectKeyID(v *view) *fault {
 
 func checkKeyUsage(v *view) *fault {
 	usage, err := v.extensions.KeyUsage()
-	if want := v.profile.KeyUsage(); err == nil && want != 0 && usage != want && v.has(cert.OIDKeyUsage) {
+	if want := v.profile.KeyUsage(); err == nil && want != 0 && usage != want && v.has(cert.OIDKeyUsage()) {
 		return found("the keyUsage %v", usage).expect("%v in the profile %v", want, v.profile)
 	}
 	return nil
@@ -224,7 +224,7 @@ func checkModuleTitle(v *view) *fault {
 		if err != nil {
 			return found("a hwSerialNum of %d octets", len(module.Serial))
 		}
-		if cn := v.subject.Text(cert.OIDCommonName); isTitle(cn) && !strings.EqualFold(cn, title.String()) {
+		if cn := v.subject.Text(cert.OIDCommonName()); isTitle(cn) && !strings.EqualFold(cn, title.String()) {
 			return found("the hwSerialNum %v", title).expect("the CN, %s", cn)
 		}
 	}

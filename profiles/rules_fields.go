@@ -157,7 +157,7 @@ func withIssuer(c check) check {
 
 // issuerLacks lets an issuer without keyUsage pass, as RFC 5280 6.1.4 does.
 func issuerLacks(issuer *cert.Certificate, usage cert.KeyUsage) *fault {
-	if _, present := issuer.Extensions().Find(cert.OIDKeyUsage); present && !issuer.KeyUsage().Has(usage) {
+	if _, present := issuer.Extensions().Find(cert.OIDKeyUsage()); present && !issuer.KeyUsage().Has(usage) {
 		return found("an issuer whose keyUsage lacks %v", usage)
 	}
 	return nil

@@ -23,10 +23,10 @@ func nameRules() []rule {
 	return []rule{
 		{"subject-cn-missing", Error, greenEntities, entityNames, "a CN that holds the system title", func(v *view) *fault {
 			// A signing or agreement certificate may name its holder in subjectAltName alone.
-			return when(count(v.subject, cert.OIDCommonName) == 0 && (!v.subject.Empty() || v.scope == tls), "a subject without CN")
+			return when(count(v.subject, cert.OIDCommonName()) == 0 && (!v.subject.Empty() || v.scope == tls), "a subject without CN")
 		}},
 		{"subject-cn-repeated", Error, certificates | requests, greenBook + "Tables 25 to 27", "one CN", func(v *view) *fault {
-			if n := count(v.subject, cert.OIDCommonName); n > 1 {
+			if n := count(v.subject, cert.OIDCommonName()); n > 1 {
 				return found("%d CNs in %q", n, v.subject)
 			}
 			return nil
@@ -35,9 +35,9 @@ func nameRules() []rule {
 			eachCommonName(func(cn string) bool { return !isTitle(cn) })},
 		{"subject-cn-lower-case", Error, greenEntities, entityNames, "a system title in upper case", eachCommonName(isLowerCaseTitle)},
 		{"subject-country-invalid", Error, greenEntities, entityNames, countryCode, eachAttribute(checkCountry)},
-		{"subject-locality-forbidden", Error, greenEntities, entityNames, "no L", attributeAmong(cert.OIDLocality)},
-		{"subject-state-forbidden", Error, greenEntities, entityNames, "no ST", attributeAmong(cert.OIDState)},
-		{"subject-serial-number", Warning, greenEntities, entityNames, "no serialNumber: later editions dropped it", attributeAmong(cert.OIDSerialNumber)},
+		{"subject-locality-forbidden", Error, greenEntities, entityNames, "no L", attributeAmong(cert.OIDLocality())},
+		{"subject-state-forbidden", Error, greenEntities, entityNames, "no ST", attributeAmong(cert.OIDState())},
+		{"subject-serial-number", Warning, greenEntities, entityNames, "no serialNumber: later editions dropped it", attributeAmong(cert.OIDSerialNumber())},
 		{"subject-attribute-unlisted", Notice, green, greenBook + "Tables 25 to 27", "only the attributes of the naming scheme", func(v *view) *fault {
 			listed := listedAttributes[:]
 			if v.scope == root {
@@ -51,7 +51,7 @@ func nameRules() []rule {
 			return when(v.subject.Empty(), "an empty subject")
 		}},
 		{"ca-name-cn-missing", Warning, cas | caRequests, caNames, "a CN that names the CA", func(v *view) *fault {
-			return when(!v.subject.Empty() && count(v.subject, cert.OIDCommonName) == 0, "a subject without CN")
+			return when(!v.subject.Empty() && count(v.subject, cert.OIDCommonName()) == 0, "a subject without CN")
 		}},
 		{"ca-name-suffix", Warning, subCA, greenBook + "Table 26", `a CN that ends in "CA"`,
 			eachCommonName(func(cn string) bool { return !strings.HasSuffix(cn, "CA") })},
@@ -61,8 +61,8 @@ func nameRules() []rule {
 
 // listedAttributes ends with the two that Table 25 does not list for a root.
 var listedAttributes = [...]cert.OID{
-	cert.OIDCommonName, cert.OIDOrganization, cert.OIDOrganizationalUnit, cert.OIDCountry, cert.OIDSerialNumber,
-	cert.OIDLocality, cert.OIDState,
+	cert.OIDCommonName(), cert.OIDOrganization(), cert.OIDOrganizationalUnit(), cert.OIDCountry(), cert.OIDSerialNumber(),
+	cert.OIDLocality(), cert.OIDState(),
 }
 
 func count(name cert.Name, typ cert.OID) (n int) {
@@ -88,7 +88,7 @@ func eachAttribute(judge func(cert.Attribute) *fault) check {
 
 func eachCommonName(broken func(cn string) bool) check {
 	return eachAttribute(func(a cert.Attribute) *fault {
-		if a.Type != cert.OIDCommonName {
+		if a.Type != cert.OIDCommonName() {
 			return nil
 		}
 		if cn, _ := a.Text(); broken(cn) {
@@ -134,7 +134,7 @@ func isLowerCaseTitle(cn string) bool { return !only(cn, upperHex) && isTitle(cn
 const countryCode = "an ISO 3166 code: two capital letters, as a PrintableString"
 
 func checkCountry(a cert.Attribute) *fault {
-	if a.Type != cert.OIDCountry {
+	if a.Type != cert.OIDCountry() {
 		return nil
 	}
 	if len(a.Value) != 2 || !only(string(a.Value), "ABCDEFGHIJKLMNOPQRSTUVWXYZ") || asn1.Tag(a.Tag) != asn1.PrintableString {
@@ -146,8 +146,8 @@ func checkCountry(a cert.Attribute) *fault {
 func checkText(a cert.Attribute) *fault {
 	limit := 64
 	switch a.Type {
-	case cert.OIDCommonName, cert.OIDOrganization, cert.OIDOrganizationalUnit:
-	case cert.OIDLocality, cert.OIDState:
+	case cert.OIDCommonName(), cert.OIDOrganization(), cert.OIDOrganizationalUnit():
+	case cert.OIDLocality(), cert.OIDState():
 		limit = 128
 	default:
 		return nil

@@ -43,7 +43,7 @@ var requestRules = []rule{
 	}},
 	{"request-title-lower-case", Warning, entityRequests, entityNames, "a system title in upper case", eachCommonName(isLowerCaseTitle)},
 	{"request-attribute-forbidden", Warning, entityRequests, entityNames, "no L or ST, which the certificate cannot have",
-		attributeAmong(cert.OIDLocality, cert.OIDState)},
+		attributeAmong(cert.OIDLocality(), cert.OIDState())},
 	{"request-key-usage", Warning, requests, greenBook + "Table 29", "no keyUsage, or the bits of the profile", checkKeyUsage},
 	{"request-smki-suite", Error, requests, smkiSeen, "a P-256 key in a request for an SMKI profile", func(v *view) *fault {
 		if v.profile.IsSMKI() && v.key != nil && v.suite() != keys.P256 {

@@ -30,14 +30,14 @@ func smkiRules() []rule {
 			return nil
 		}},
 		{"smki-org-role", Error, organisations, smkiSeen, "one OU, the role as two upper-case hex digits", func(v *view) *fault {
-			if count(v.subject, cert.OIDOrganizationalUnit) != 1 || !isRole(v.subject.Text(cert.OIDOrganizationalUnit)) {
+			if count(v.subject, cert.OIDOrganizationalUnit()) != 1 || !isRole(v.subject.Text(cert.OIDOrganizationalUnit())) {
 				return found("the subject %q", v.subject)
 			}
 			return nil
 		}},
 		{"smki-org-identifier", Error, organisations, smkiSeen, "one x500UniqueIdentifier, a BIT STRING that holds the EUI-64", checkIdentifier},
 		{"smki-org-attribute", Error, organisations, smkiSeen, "only CN, OU and x500UniqueIdentifier", func(v *view) *fault {
-			return attributeOutside(v.subject, cert.OIDCommonName, cert.OIDOrganizationalUnit, cert.OIDUniqueIdentifier)
+			return attributeOutside(v.subject, cert.OIDCommonName(), cert.OIDOrganizationalUnit(), cert.OIDUniqueIdentifier())
 		}},
 		// The CAs of devices are named by a CN alone.
 		{"smki-ca-role", Error, smkiCAs, smkiSeen, "no OU, or the role: 00 for a root and 07 for an issuing CA", func(v *view) *fault {
@@ -45,7 +45,7 @@ func smkiRules() []rule {
 			if v.scope == smkiRoot {
 				want = roleRoot
 			}
-			if n := count(v.subject, cert.OIDOrganizationalUnit); n > 1 || n == 1 && v.subject.Text(cert.OIDOrganizationalUnit) != want {
+			if n := count(v.subject, cert.OIDOrganizationalUnit()); n > 1 || n == 1 && v.subject.Text(cert.OIDOrganizationalUnit()) != want {
 				return found("the subject %q", v.subject).expect("OU=%s or no OU", want)
 			}
 			return nil
@@ -65,11 +65,11 @@ func smkiRules() []rule {
 }
 
 func checkIdentifier(v *view) *fault {
-	if n := count(v.subject, cert.OIDUniqueIdentifier); n != 1 {
+	if n := count(v.subject, cert.OIDUniqueIdentifier()); n != 1 {
 		return found("x500UniqueIdentifier %d times", n)
 	}
 	for _, a := range v.subject.Attributes() {
-		if a.Type == cert.OIDUniqueIdentifier && (asn1.Tag(a.Tag) != asn1.BIT_STRING || len(a.Value) != 1+len(systitle.Title{}) || a.Value[0] != 0) {
+		if a.Type == cert.OIDUniqueIdentifier() && (asn1.Tag(a.Tag) != asn1.BIT_STRING || len(a.Value) != 1+len(systitle.Title{}) || a.Value[0] != 0) {
 			return found("%v", cert.NewName(a))
 		}
 	}

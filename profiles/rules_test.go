@@ -23,15 +23,15 @@ var extensionCells = []struct {
 	id    cert.OID
 	cells string
 }{
-	{"authority-key-id", cert.OIDAuthorityKeyID, "ommmm owwwww"},
-	{"subject-key-id", cert.OIDSubjectKeyID, "mmooo mmoomm"},
-	{"key-usage", cert.OIDKeyUsage, "MMMMM MMMMMM"},
-	{"policies", cert.OIDCertificatePolicies, "omoom MMMMMM"},
-	{"subject-alt-name", cert.OIDSubjectAltName, "ooooo xxMMxx"},
-	{"issuer-alt-name", cert.OIDIssuerAltName, "ooxxx xxxxxx"},
-	{"basic-constraints", cert.OIDBasicConstraints, "MMxxx MMxxxx"},
-	{"extended-key-usage", cert.OIDExtendedKeyUsage, "xxxxm xxxxxx"},
-	{"crl-points", cert.OIDCRLDistributionPoints, "ooxxx xxxxxx"},
+	{"authority-key-id", cert.OIDAuthorityKeyID(), "ommmm owwwww"},
+	{"subject-key-id", cert.OIDSubjectKeyID(), "mmooo mmoomm"},
+	{"key-usage", cert.OIDKeyUsage(), "MMMMM MMMMMM"},
+	{"policies", cert.OIDCertificatePolicies(), "omoom MMMMMM"},
+	{"subject-alt-name", cert.OIDSubjectAltName(), "ooooo xxMMxx"},
+	{"issuer-alt-name", cert.OIDIssuerAltName(), "ooxxx xxxxxx"},
+	{"basic-constraints", cert.OIDBasicConstraints(), "MMxxx MMxxxx"},
+	{"extended-key-usage", cert.OIDExtendedKeyUsage(), "xxxxm xxxxxx"},
+	{"crl-points", cert.OIDCRLDistributionPoints(), "ooxxx xxxxxx"},
 }
 
 // ensure gives the specimen the extension, with a value that suits its profile.
@@ -42,7 +42,7 @@ func (s *specimen) ensure(id cert.OID) *cert.Extension {
 	own, _ := s.extensions.SubjectKeyID()
 	content := profiles.Content{
 		AuthorityKeyID: own, Policies: []cert.OID{someOID}, AltNames: []cert.GeneralName{moduleName(titleBytes)},
-		IssuerAltNames: []cert.GeneralName{emailName}, PathLen: new(1), Purposes: []cert.OID{cert.OIDClientAuth}, CRLPoints: []string{"http://example.com/"},
+		IssuerAltNames: []cert.GeneralName{emailName}, PathLen: new(1), Purposes: []cert.OID{cert.OIDClientAuth()}, CRLPoints: []string{"http://example.com/"},
 	}
 	if s.profile.IsCA() {
 		content.AltNames = content.IssuerAltNames
@@ -161,7 +161,7 @@ func TestRuleNames(t *testing.T) {
 func TestLintFindsTheSyntaxThatValidationRefuses(t *testing.T) {
 	for p, mutate := range map[profiles.Profile]mutation{
 		profiles.SubCA: setCritical(dotted("2.5.29.30"), null), // nameConstraints
-		profiles.TLS:   setExtension(cert.OIDSubjectAltName, alternativeNames(cert.GeneralName{Kind: cert.IPName, Value: []byte{192, 0, 2}})),
+		profiles.TLS:   setExtension(cert.OIDSubjectAltName(), alternativeNames(cert.GeneralName{Kind: cert.IPName, Value: []byte{192, 0, 2}})),
 	} {
 		s := newSpecimen(p, keys.P256)
 		mutate(s)
@@ -181,7 +181,7 @@ func TestKeyUsageIsExact(t *testing.T) {
 		}
 		for bit := range 9 {
 			s := newSpecimen(p, keys.P256)
-			s.set(cert.OIDKeyUsage, der.Flags(want^1<<bit))
+			s.set(cert.OIDKeyUsage(), der.Flags(want^1<<bit))
 			if got := ruleNames(s.lint()); !slices.Equal(got, []string{"key-usage-bits"}) {
 				t.Errorf("%v with bit %d turned over: %v", p, bit, got)
 			}
@@ -216,21 +216,21 @@ func TestNearMisses(t *testing.T) {
 		"an indefinite meter":    func(s *specimen) { s.notAfter = indefiniteTime },
 		"the issuer's last day":  func(s *specimen) { s.notAfter = s.issuer.notAfter },
 		"a client's unique ID":   func(s *specimen) { s.uniqueIDs = []byte{0x82, 2, 0, 1} },
-		"O, OU and C":            setSubject(cert.NewAttribute(cert.OIDCountry, "DE"), cert.NewAttribute(cert.OIDOrganization, "Zähler"), ou("Line 3"), cn(titleText)),
-		"a PrintableString CN":   setSubject(cert.Attribute{Type: cert.OIDCommonName, Tag: uint8(asn1.PrintableString), Value: []byte(titleText)}),
+		"O, OU and C":            setSubject(cert.NewAttribute(cert.OIDCountry(), "DE"), cert.NewAttribute(cert.OIDOrganization(), "Zähler"), ou("Line 3"), cn(titleText)),
+		"a PrintableString CN":   setSubject(cert.Attribute{Type: cert.OIDCommonName(), Tag: uint8(asn1.PrintableString), Value: []byte(titleText)}),
 		"key identifier method 2": func(s *specimen) {
-			s.set(cert.OIDSubjectKeyID, der.Element(asn1.OCTET_STRING, profiles.ShortKeyID.Of(s.spki)))
+			s.set(cert.OIDSubjectKeyID(), der.Element(asn1.OCTET_STRING, profiles.ShortKeyID.Of(s.spki)))
 		},
-		"a title in subjectAltName alone": func(s *specimen) { s.subject, s.ensure(cert.OIDSubjectAltName).Critical = nil, true },
-		"an issuer without keyUsage":      ofIssuer(removeExtension(cert.OIDKeyUsage)),
-		"an issuer without identifier":    ofIssuer(removeExtension(cert.OIDSubjectKeyID)),
-		"an issuer with path length 0":    ofIssuer(setExtension(cert.OIDBasicConstraints, pathLength(0))),
+		"a title in subjectAltName alone": func(s *specimen) { s.subject, s.ensure(cert.OIDSubjectAltName()).Critical = nil, true },
+		"an issuer without keyUsage":      ofIssuer(removeExtension(cert.OIDKeyUsage())),
+		"an issuer without identifier":    ofIssuer(removeExtension(cert.OIDSubjectKeyID())),
+		"an issuer with path length 0":    ofIssuer(setExtension(cert.OIDBasicConstraints(), pathLength(0))),
 		"an issuer's odd identifier": func(s *specimen) {
-			s.issuer.set(cert.OIDSubjectKeyID, der.Element(asn1.OCTET_STRING, []byte{1, 2, 3}))
-			s.set(cert.OIDAuthorityKeyID, authorityKeyID([]byte{1, 2, 3}))
+			s.issuer.set(cert.OIDSubjectKeyID(), der.Element(asn1.OCTET_STRING, []byte{1, 2, 3}))
+			s.set(cert.OIDAuthorityKeyID(), authorityKeyID([]byte{1, 2, 3}))
 		},
 		"an issuer's odd name": func(s *specimen) {
-			s.issuerName = []cert.Attribute{{Type: cert.OIDLocality, Tag: 30, Value: []byte{4, 0x1C}}, cn("a"), cn("b")}
+			s.issuerName = []cert.Attribute{{Type: cert.OIDLocality(), Tag: 30, Value: []byte{4, 0x1C}}, cn("a"), cn("b")}
 			s.issuer.subject = s.issuerName
 		},
 	} {

@@ -15,6 +15,12 @@ import (
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
+// The extensions of a CRL's entries (RFC 5280 5.3).
+var (
+	oidReasonCode, _        = cert.ParseOID("2.5.29.21")
+	oidCertificateIssuer, _ = cert.ParseOID("2.5.29.29")
+)
+
 // sure stops on a fault of the test's own setting up.
 func sure[T any](value T, err error) T {
 	if err != nil {
@@ -72,8 +78,8 @@ type specimen struct {
 
 func year(y int) []byte { return der.AppendTime(nil, time.Date(y, 1, 1, 0, 0, 0, 0, time.UTC)) }
 
-func cn(text string) cert.Attribute { return cert.NewAttribute(cert.OIDCommonName, text) }
-func ou(text string) cert.Attribute { return cert.NewAttribute(cert.OIDOrganizationalUnit, text) }
+func cn(text string) cert.Attribute { return cert.NewAttribute(cert.OIDCommonName(), text) }
+func ou(text string) cert.Attribute { return cert.NewAttribute(cert.OIDOrganizationalUnit(), text) }
 
 func dotted(s string) cert.OID { return sure(cert.ParseOID(s)) }
 
@@ -82,7 +88,7 @@ func moduleName(serial []byte) cert.GeneralName {
 }
 
 func uniqueIdentifier() cert.Attribute {
-	return cert.Attribute{Type: cert.OIDUniqueIdentifier, Tag: uint8(asn1.BIT_STRING), Value: append([]byte{0}, titleBytes...)}
+	return cert.Attribute{Type: cert.OIDUniqueIdentifier(), Tag: uint8(asn1.BIT_STRING), Value: append([]byte{0}, titleBytes...)}
 }
 
 func newSpecimen(p profiles.Profile, suite keys.Suite) *specimen {
@@ -132,8 +138,8 @@ func newRequestSpecimen(p profiles.Profile, suite keys.Suite) *specimen {
 
 func newCRLSpecimen(suite keys.Suite) *specimen {
 	s := newSpecimen(profiles.DataSign, suite)
-	keyID, _ := s.extensions.Find(cert.OIDAuthorityKeyID)
-	s.kind, s.version, s.extensions = aCRL, 1, cert.Extensions{keyID, {ID: crl.OIDNumber, Value: []byte{2, 1, 7}}}
+	keyID, _ := s.extensions.Find(cert.OIDAuthorityKeyID())
+	s.kind, s.version, s.extensions = aCRL, 1, cert.Extensions{keyID, {ID: crl.OIDNumber(), Value: []byte{2, 1, 7}}}
 	s.entries = der.Sequence(entry([]byte{1}, 2026), entry([]byte{2}, 2026, reasonCode(1)))
 	return s
 }
@@ -147,7 +153,7 @@ func entry(serial []byte, y int, extensions ...cert.Extension) []byte {
 }
 
 func reasonCode(code byte) cert.Extension {
-	return cert.Extension{ID: crl.OIDReasonCode, Value: []byte{byte(asn1.ENUM), 1, code}}
+	return cert.Extension{ID: oidReasonCode, Value: []byte{byte(asn1.ENUM), 1, code}}
 }
 
 func (s *specimen) signWith(key *keys.PrivateKey) {

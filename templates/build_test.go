@@ -78,7 +78,7 @@ func newPKI(suite keys.Suite) (root, sub party) {
 func withUKRequest(in *templates.Input) {
 	module := cert.HardwareModule{Type: must(cert.ParseOID("1.3.6.1.4.1.32473.2")), Serial: title[:]}
 	in.Request = must(csr.Draft{
-		Subject:    cert.NewName(cert.NewAttribute(cert.OIDOrganizationalUnit, "0a")),
+		Subject:    cert.NewName(cert.NewAttribute(cert.OIDOrganizationalUnit(), "0a")),
 		Extensions: profiles.SMKIDeviceDataSign.Extensions(profiles.Content{AltNames: []cert.GeneralName{module.Name()}}),
 	}.Sign(newKey(keys.P256)))
 }
@@ -139,7 +139,7 @@ func TestChoicesReachTheCertificate(t *testing.T) {
 		t.Errorf("the client has %s", got)
 	}
 	meter := sub.issue(parse(fullMeter), newKey(keys.P256))
-	name, _ := meter.Extensions().Find(cert.OIDSubjectAltName)
+	name, _ := meter.Extensions().Find(cert.OIDSubjectAltName())
 	want := testenv.Hex(t, "3025 A023 0608 2B06010505070804 A017 3015 0609 2B0601040181FD5902 0408 4D4D4D0000BC614E")
 	if !meter.Subject().Empty() || !name.Critical || !bytes.Equal(name.Value, want) || profiles.Detect(meter.Certificate) != profiles.KeyAgree {
 		t.Errorf("the meter has the subject %v and the name %X", meter.Subject(), name.Value)
@@ -202,11 +202,11 @@ func TestValidity(t *testing.T) {
 // foreignCA has a name, identifier and limits that no template would write.
 func foreignCA(extensions ...cert.Extension) party {
 	key := newKey(keys.P256)
-	name := cert.NewName(cert.Attribute{Type: cert.OIDOrganization, Tag: 30, Value: []byte{4, 0x1C}}, cert.NewAttribute(cert.OIDEmailAddress, "a@example.com"))
+	name := cert.NewName(cert.Attribute{Type: cert.OIDOrganization(), Tag: 30, Value: []byte{4, 0x1C}}, cert.NewAttribute(cert.OIDEmailAddress(), "a@example.com"))
 	tbs := must(cert.Draft{
 		Serial: cert.SerialFromBytes([]byte{0}), Algorithm: keys.P256.Algorithm(), Issuer: name, Subject: name,
 		NotBefore: now.AddDate(-5, 0, 0), NotAfter: now.AddDate(25, 0, 0), PublicKey: key.Public().Marshal(),
-		Extensions: append(extensions, cert.Extension{ID: cert.OIDBasicConstraints, Value: der.Sequence([]byte{1, 1, 0xFF, 2, 1, 3})}),
+		Extensions: append(extensions, cert.Extension{ID: cert.OIDBasicConstraints(), Value: der.Sequence([]byte{1, 1, 0xFF, 2, 1, 3})}),
 	}.Marshal())
 	return party{must(cert.Assemble(tbs, keys.P256.Algorithm(), must(key.Sign(tbs)))), key}
 }
@@ -214,7 +214,7 @@ func foreignCA(extensions ...cert.Extension) party {
 func TestForeignCAs(t *testing.T) {
 	constraint := cert.Extension{ID: must(cert.ParseOID("2.5.29.54")), Critical: true, Value: []byte{2, 1, 1}}
 	newRoot, _ := newPKI(keys.P256)
-	for _, old := range []party{foreignCA(constraint), foreignCA(constraint, cert.Extension{ID: cert.OIDSubjectKeyID, Value: []byte{4, 3, 1, 2, 3}})} {
+	for _, old := range []party{foreignCA(constraint), foreignCA(constraint, cert.Extension{ID: cert.OIDSubjectKeyID(), Value: []byte{4, 3, 1, 2, 3}})} {
 		meter := old.issue(builtin("meter-datasign"), newKey(keys.P256))
 		again := func(in *templates.Input) { in.Previous = old.Certificate }
 		for _, c := range []party{party{}.issue(builtin("root"), old.key, again), newRoot.issue(builtin("sub-ca"), old.key, again)} {

@@ -138,11 +138,11 @@ func checkSubject(s *settings, c *cert.Certificate) (found, expected string) {
 	}
 	want := s.attributes()
 	if s.Role != "" && s.Role != fromRequest {
-		want = append(want, cert.NewAttribute(cert.OIDOrganizationalUnit, s.Role))
+		want = append(want, cert.NewAttribute(cert.OIDOrganizationalUnit(), s.Role))
 	}
 	got := slices.DeleteFunc(slices.Clone(c.Subject().Attributes()), func(a cert.Attribute) bool {
-		return a.Type == cert.OIDCommonName && s.CommonName == "" || a.Type == cert.OIDUniqueIdentifier ||
-			a.Type == cert.OIDOrganizationalUnit && s.Role == fromRequest
+		return a.Type == cert.OIDCommonName() && s.CommonName == "" || a.Type == cert.OIDUniqueIdentifier() ||
+			a.Type == cert.OIDOrganizationalUnit() && s.Role == fromRequest
 	})
 	describe := func(a cert.Attribute) string {
 		a.Joined = false

@@ -191,8 +191,8 @@ func parseRole(s string) (string, error) {
 }
 
 func parsePolicy(s string) (cert.OID, error) {
-	if strings.EqualFold(s, cert.OIDAnyPolicy.Name()) {
-		return cert.OIDAnyPolicy, nil
+	if strings.EqualFold(s, cert.OIDAnyPolicy().Name()) {
+		return cert.OIDAnyPolicy(), nil
 	}
 	return cert.ParseOID(s)
 }
@@ -208,9 +208,9 @@ func readHardwareType(s *settings, v value) error {
 
 func parsePurpose(s string) (cert.OID, error) {
 	if client, err := either("server", "client")(s); err != nil || !client {
-		return cert.OIDServerAuth, err
+		return cert.OIDServerAuth(), err
 	}
-	return cert.OIDClientAuth, nil
+	return cert.OIDClientAuth(), nil
 }
 
 func parsePathLen(s string) (*int, error) {

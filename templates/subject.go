@@ -36,8 +36,8 @@ func (s *settings) attributes() (list []cert.Attribute) {
 		typ  cert.OID
 		text string
 	}{
-		{cert.OIDCountry, s.Country}, {cert.OIDState, s.State}, {cert.OIDLocality, s.Locality},
-		{cert.OIDOrganization, s.Organization}, {cert.OIDOrganizationalUnit, s.Unit}, {cert.OIDCommonName, s.CommonName},
+		{cert.OIDCountry(), s.Country}, {cert.OIDState(), s.State}, {cert.OIDLocality(), s.Locality},
+		{cert.OIDOrganization(), s.Organization}, {cert.OIDOrganizationalUnit(), s.Unit}, {cert.OIDCommonName(), s.CommonName},
 	} {
 		if a.text != "" {
 			list = append(list, cert.NewAttribute(a.typ, a.text))
@@ -62,7 +62,7 @@ func (s *settings) subject(in *Input) (cert.Name, error) {
 		return cert.Name{}, err
 	}
 	if role != "" {
-		list = append(list, cert.NewAttribute(cert.OIDOrganizationalUnit, role))
+		list = append(list, cert.NewAttribute(cert.OIDOrganizationalUnit(), role))
 	}
 	switch {
 	case isCA:
@@ -72,11 +72,11 @@ func (s *settings) subject(in *Input) (cert.Name, error) {
 		if _, err := text(64)(in.CommonName); err != nil {
 			return cert.Name{}, fmt.Errorf("the CA's common name: %w", err)
 		}
-		list = append(list, cert.NewAttribute(cert.OIDCommonName, in.CommonName))
+		list = append(list, cert.NewAttribute(cert.OIDCommonName(), in.CommonName))
 	case isOrganisation(s.Profile):
-		list = append(list, cert.Attribute{Type: cert.OIDUniqueIdentifier, Tag: uint8(asn1.BIT_STRING), Value: append([]byte{0}, in.Title[:]...)})
+		list = append(list, cert.Attribute{Type: cert.OIDUniqueIdentifier(), Tag: uint8(asn1.BIT_STRING), Value: append([]byte{0}, in.Title[:]...)})
 	default:
-		list = append(list, cert.NewAttribute(cert.OIDCommonName, in.Title.String()))
+		list = append(list, cert.NewAttribute(cert.OIDCommonName(), in.Title.String()))
 	}
 	return cert.NewName(list...), nil
 }
@@ -111,7 +111,7 @@ func (s *settings) role(in *Input) (string, error) {
 		return s.Role, nil
 	}
 	subject, _ := in.asked()
-	unit := subject.Text(cert.OIDOrganizationalUnit)
+	unit := subject.Text(cert.OIDOrganizationalUnit())
 	role, err := parseRole(unit)
 	if err != nil || len(role) != 2 {
 		return "", hint.With(fmt.Errorf("the template takes the role from the request, whose OU is %.40q and not two hex digits", unit),

@@ -30,7 +30,7 @@ func (t *Template) validate(list entries) error {
 		s.Meter = s.Validity.Indefinite && !s.Profile.IsCA()
 	}
 	if s.Profile == profiles.TLS && s.Purposes == nil {
-		s.Purposes = []cert.OID{cert.OIDServerAuth, cert.OIDClientAuth}
+		s.Purposes = []cert.OID{cert.OIDServerAuth(), cert.OIDClientAuth()}
 	}
 	for _, c := range []struct {
 		broken       bool
@@ -53,7 +53,7 @@ func (t *Template) validate(list entries) error {
 }
 
 func demandsPolicies(p profiles.Profile) bool {
-	_, demanded := p.Extensions(profiles.Content{}).Find(cert.OIDCertificatePolicies)
+	_, demanded := p.Extensions(profiles.Content{}).Find(cert.OIDCertificatePolicies())
 	return demanded
 }
 
@@ -81,7 +81,7 @@ func (t *Template) try(list entries) error {
 func (t *Template) specimen() (profiles.Findings, error) {
 	s := t.settings
 	if s.RequestedType {
-		s.RequestedType, s.HardwareType = false, cert.OIDHardwareModuleName
+		s.RequestedType, s.HardwareType = false, cert.OIDHardwareModuleName()
 	}
 	if s.Role == fromRequest {
 		s.Role = "02"

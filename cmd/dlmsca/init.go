@@ -63,7 +63,7 @@ func (a *app) reportFounding(founded []*ca.Issued) error {
 	for i, issued := range founded {
 		a.Warn(issued.Warnings...)
 		policies, _ := issued.Certificate.Extensions().Policies()
-		anyPolicy = anyPolicy || len(policies) == 1 && policies[0] == cert.OIDAnyPolicy
+		anyPolicy = anyPolicy || len(policies) == 1 && policies[0] == cert.OIDAnyPolicy()
 		if a.JSON {
 			if err := a.PrintJSON(issued); err != nil {
 				return err

@@ -37,35 +37,35 @@ func decodeExtension(e cert.Extension) (string, error) {
 		return strings.Join(namesOf(names, cert.GeneralName.String), ", "), err
 	}
 	switch e.ID {
-	case cert.OIDSubjectKeyID:
+	case cert.OIDSubjectKeyID():
 		return hex(list.SubjectKeyID())
-	case cert.OIDAuthorityKeyID:
+	case cert.OIDAuthorityKeyID():
 		return hex(list.AuthorityKeyID())
-	case cert.OIDKeyUsage:
+	case cert.OIDKeyUsage():
 		usage, err := list.KeyUsage()
 		return usage.String(), err
-	case cert.OIDCertificatePolicies:
+	case cert.OIDCertificatePolicies():
 		return oids(list.Policies())
-	case cert.OIDExtendedKeyUsage:
+	case cert.OIDExtendedKeyUsage():
 		return oids(list.ExtendedKeyUsage())
-	case cert.OIDSubjectAltName:
+	case cert.OIDSubjectAltName():
 		return names(list.SubjectAltNames())
-	case cert.OIDIssuerAltName:
+	case cert.OIDIssuerAltName():
 		return names(list.IssuerAltNames())
-	case cert.OIDBasicConstraints:
+	case cert.OIDBasicConstraints():
 		limit, err := list.BasicConstraints()
 		if !limit.CA {
 			return "not a CA", err
 		}
 		return "CA" + remark(limit.HasPathLen, fmt.Sprint("path length ", limit.PathLen)), err
-	case cert.OIDCRLDistributionPoints:
+	case cert.OIDCRLDistributionPoints():
 		points, err := list.CRLDistributionPoints()
 		var all []cert.GeneralName
 		for _, point := range points {
 			all = append(all, point.FullName...)
 		}
 		return names(all, err)
-	case crl.OIDNumber, crl.OIDDeltaIndicator:
+	case crl.OIDNumber(), crl.OIDDeltaIndicator():
 		if value, n := cryptobyte.String(e.Value), new(big.Int); len(value) <= longestValue && value.ReadASN1Integer(n) {
 			return n.String(), nil
 		}

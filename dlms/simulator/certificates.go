@@ -92,7 +92,7 @@ func (m *Meter) listCertificates() axdr.Data {
 	var items []axdr.Data
 	for _, c := range slices.Concat(m.config.Anchors, m.state.certificates) {
 		place := m.place(c)
-		altName, _ := c.Extensions().Find(cert.OIDSubjectAltName)
+		altName, _ := c.Extensions().Find(cert.OIDSubjectAltName())
 		items = append(items, setup.Info{
 			Entity: place.Entity, Type: place.Type, Serial: setup.SerialElement(c.Serial()),
 			Issuer: c.Issuer().Raw(), Subject: c.Subject().Raw(), AltName: altName.Value,

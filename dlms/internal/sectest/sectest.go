@@ -143,11 +143,11 @@ func Certificate(t testing.TB, title systitle.Title, usage cert.KeyUsage, key *k
 	Check(t, err)
 	tbs, err := cert.Draft{
 		Serial: serial, Algorithm: key.Suite().Algorithm(),
-		Issuer:    cert.NewName(cert.NewAttribute(cert.OIDCommonName, "Test issuer")),
-		Subject:   cert.NewName(cert.NewAttribute(cert.OIDCommonName, title.String())),
+		Issuer:    cert.NewName(cert.NewAttribute(cert.OIDCommonName(), "Test issuer")),
+		Subject:   cert.NewName(cert.NewAttribute(cert.OIDCommonName(), title.String())),
 		NotBefore: time.Date(2020, 1, 1, 0, 0, 0, 0, time.UTC), NotAfter: cert.Indefinite(),
 		PublicKey:  key.Marshal(),
-		Extensions: append(cert.Extensions{{ID: cert.OIDKeyUsage, Critical: true, Value: der.Flags(uint16(usage))}}, more...),
+		Extensions: append(cert.Extensions{{ID: cert.OIDKeyUsage(), Critical: true, Value: der.Flags(uint16(usage))}}, more...),
 	}.Marshal()
 	Check(t, err)
 	signature, err := issuer.Sign(tbs)

@@ -228,8 +228,8 @@ func TestPolicy(t *testing.T) {
 func TestCertificateServesOnlyItsKeyUsage(t *testing.T) {
 	key, message := sectest.Key(t, keys.P256), []byte("message")
 	signature := ok(key.SignRaw(message))
-	tls := cert.Extension{ID: cert.OIDExtendedKeyUsage, Value: der.Sequence(cert.OIDServerAuth.Marshal())}
-	ca := cert.Extension{ID: cert.OIDBasicConstraints, Value: der.Sequence([]byte{1, 1, 0xff})}
+	tls := cert.Extension{ID: cert.OIDExtendedKeyUsage(), Value: der.Sequence(cert.OIDServerAuth().Marshal())}
+	ca := cert.Extension{ID: cert.OIDBasicConstraints(), Value: der.Sequence([]byte{1, 1, 0xff})}
 	for name, c := range map[string]struct {
 		usage         cert.KeyUsage
 		more          []cert.Extension

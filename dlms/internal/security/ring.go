@@ -52,7 +52,7 @@ func NewRing(private []*keys.PrivateKey, certs []*cert.Certificate) Ring {
 func certify(c *cert.Certificate) Certified {
 	key, keyErr := c.PublicKey()
 	title, titleErr := c.Title()
-	_, tls := c.Extensions().Find(cert.OIDExtendedKeyUsage)
+	_, tls := c.Extensions().Find(cert.OIDExtendedKeyUsage())
 	certified := Certified{Title: title, Key: key}
 	if keyErr != nil || titleErr != nil || tls || c.IsCA() {
 		return certified

@@ -92,7 +92,7 @@ func holder(r ca.Record) string {
 }
 
 func nameOf(n cert.Name) string {
-	return plain.Line(cmp.Or(n.Text(cert.OIDCommonName), n.String(), "No name"))
+	return plain.Line(cmp.Or(n.Text(cert.OIDCommonName()), n.String(), "No name"))
 }
 
 var purposes = map[profiles.Profile]string{

@@ -92,7 +92,7 @@ func (s *Service) Holder(ctx context.Context, certificate *cert.Certificate) (Ca
 		return Caller{}, ca.Record{}, fmt.Errorf("the client's certificate is not from this PKI: %w", access.ErrCredentials)
 	}
 	purposes, _ := certificate.Extensions().ExtendedKeyUsage()
-	if access.IsCA(*r) || !certificate.KeyUsage().Has(cert.DigitalSignature) || purposes != nil && !slices.Contains(purposes, cert.OIDClientAuth) {
+	if access.IsCA(*r) || !certificate.KeyUsage().Has(cert.DigitalSignature) || purposes != nil && !slices.Contains(purposes, cert.OIDClientAuth()) {
 		return Caller{}, *r, refuse(ca.Forbidden, "renew it through EST's simplereenroll, with a token",
 			"certificate %v is not for signing as a client: its key usage is %v", r.Serial, certificate.KeyUsage())
 	}
