@@ -20,7 +20,7 @@ func Example() {
 	dir, err := os.MkdirTemp("", "example")
 	exitOn(err)
 	defer func() { exitOn(os.RemoveAll(dir)) }()
-	_, err = ca.Init(ctx, dir, ca.InitOptions{Name: "Acme", NoPassphrase: true})
+	_, err = ca.Init(ctx, dir, ca.InitOptions{Name: "Acme", Key: ca.KeyOptions{NoPassphrase: true}})
 	exitOn(err)
 	pki, err := ca.Open(ctx, dir, ca.Options{})
 	exitOn(err)

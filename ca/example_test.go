@@ -25,7 +25,7 @@ func Example() {
 	dir := must(os.MkdirTemp("", "pki"))
 	defer func() { _ = os.RemoveAll(dir) }()
 
-	must(ca.Init(ctx, dir, ca.InitOptions{Name: "Acme", Suite: keys.P256, NoPassphrase: true}))
+	must(ca.Init(ctx, dir, ca.InitOptions{Name: "Acme", Suite: keys.P256, Key: ca.KeyOptions{NoPassphrase: true}}))
 	pki := must(ca.Open(ctx, dir, ca.Options{}))
 	defer pki.Close()
 

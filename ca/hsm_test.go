@@ -19,7 +19,7 @@ import (
 func TestAnHSMThatGoesAwayMidBatch(t *testing.T) {
 	uri, tokens := testenv.SoftHSM(t)
 	dir, pin := filepath.Join(t.TempDir(), "pki"), func(string) ([]byte, error) { return []byte("1234"), nil }
-	_, err := ca.Init(t.Context(), dir, ca.InitOptions{Name: "Test", HSM: uri, Passphrase: pin})
+	_, err := ca.Init(t.Context(), dir, ca.InitOptions{Name: "Test", Key: ca.KeyOptions{HSM: uri, Passphrase: pin}})
 	storetest.Must(t, err)
 	pki := catest.Open(t, dir, ca.Options{Passphrase: pin})
 	requests := make([]ca.Request, 200)

@@ -16,8 +16,7 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// InitOptions describes a new PKI. Only Name and a choice about the passphrase
-// are needed.
+// InitOptions describes a new PKI. Only Name and Key are needed.
 type InitOptions struct {
 	// Name begins the CAs' common names, "NAME Root CA" and "NAME Sub-CA".
 	Name string
@@ -31,11 +30,9 @@ type InitOptions struct {
 	// RootOnly leaves out the Sub-CA, for a root that lives offline.
 	RootOnly bool
 
-	// These three are as in [KeyOptions], for both keys.
-	HSM          string
-	Passphrase   func(key string) ([]byte, error)
-	NoPassphrase bool
-	// RootKey, if set, takes their place for the root.
+	// Key says how both keys are kept.
+	Key KeyOptions
+	// RootKey, if set, takes its place for the root.
 	RootKey *KeyOptions
 
 	// Now is the clock. The default is time.Now.
@@ -106,10 +103,7 @@ func (o InitOptions) plans() ([]plan, error) {
 	if name == "" {
 		return nil, errors.New("a PKI needs a name")
 	}
-	sub := plan{
-		name: "sub", template: o.SubTemplate, suite: cmp.Or(o.Suite, keys.P256), policies: o.Policies,
-		key: KeyOptions{HSM: o.HSM, Passphrase: o.Passphrase, NoPassphrase: o.NoPassphrase},
-	}
+	sub := plan{name: "sub", template: o.SubTemplate, suite: cmp.Or(o.Suite, keys.P256), policies: o.Policies, key: o.Key}
 	root := sub
 	if root.name, root.template = "root", o.RootTemplate; o.RootKey != nil {
 		root.key = *o.RootKey

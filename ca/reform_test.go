@@ -74,7 +74,7 @@ func TestTheSameCallFinishesWhatACrashCutOff(t *testing.T) {
 		call       func(dir string) error
 	}{
 		{"init", "root:active sub:active", true, func(dir string) error {
-			_, err := ca.Init(ctx, dir, ca.InitOptions{Name: "Test", NoPassphrase: true})
+			_, err := ca.Init(ctx, dir, ca.InitOptions{Name: "Test", Key: ca.KeyOptions{NoPassphrase: true}})
 			return err
 		}},
 		{"request", "factory:requested", true, func(dir string) error {

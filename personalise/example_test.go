@@ -24,7 +24,7 @@ func must[T any](value T, err error) T {
 func Example() {
 	ctx, dir := context.Background(), must(os.MkdirTemp("", "example"))
 	defer func() { _ = os.RemoveAll(dir) }()
-	root := must(ca.Init(ctx, filepath.Join(dir, "pki"), ca.InitOptions{Name: "Acme", NoPassphrase: true}))[0]
+	root := must(ca.Init(ctx, filepath.Join(dir, "pki"), ca.InitOptions{Name: "Acme", Key: ca.KeyOptions{NoPassphrase: true}}))[0]
 	pki := must(ca.Open(ctx, filepath.Join(dir, "pki"), ca.Options{}))
 	defer pki.Close()
 

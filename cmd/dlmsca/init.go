@@ -30,7 +30,7 @@ store. The Sub-CA does the issuing, so keys/root.pem can then be moved to a safe
 				return cli.Usagef("--no-passphrase and --root-passphrase-file contradict each other")
 			}
 			keys := key.options(a, "the CA keys")
-			opts.HSM, opts.Passphrase, opts.NoPassphrase = keys.HSM, keys.Passphrase, keys.NoPassphrase
+			opts.Key = keys
 			if keys.HSM = cmp.Or(rootHSM, keys.HSM); rootPassphraseFile != "" {
 				keys.Passphrase = a.secretFrom(rootPassphraseFile)
 			}

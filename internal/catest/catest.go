@@ -18,7 +18,7 @@ import (
 func Init(t testing.TB, suite keys.Suite) string {
 	t.Helper()
 	dir := filepath.Join(t.TempDir(), "pki")
-	if _, err := ca.Init(t.Context(), dir, ca.InitOptions{Name: "Test", Suite: suite, NoPassphrase: true}); err != nil {
+	if _, err := ca.Init(t.Context(), dir, ca.InitOptions{Name: "Test", Suite: suite, Key: ca.KeyOptions{NoPassphrase: true}}); err != nil {
 		t.Fatal(err)
 	}
 	return dir

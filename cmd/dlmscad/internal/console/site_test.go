@@ -44,7 +44,7 @@ func newSite(t testing.TB) *site { return newSiteOf(t, ca.InitOptions{Name: "Exa
 func newSiteOf(t testing.TB, opts ca.InitOptions) *site {
 	s := &site{t: t, dir: filepath.Join(t.TempDir(), "pki"), clock: new(atomic.Int64)}
 	s.at(today.AddDate(-4, 0, 0))
-	opts.NoPassphrase, opts.Now = true, s.now
+	opts.Key.NoPassphrase, opts.Now = true, s.now
 	_, err := ca.Init(ca.WithActor(t.Context(), "operator"), s.dir, opts)
 	must(t, err)
 	return s.at(today).replica()
