@@ -93,7 +93,7 @@ func RequestCA(ctx context.Context, dir string, opts Options, c NewCA) (*Result,
 	switch {
 	case a == nil:
 		return p.bear(ctx, r, pl)
-	case a.isRoot() || a.Status == store.External || a.isBeingAdopted():
+	case a.isRoot() || a.State == store.External || a.isBeingAdopted():
 		return nil, p.checkNewName(r, c.Name)
 	case c.Suite != 0 && c.Suite != a.publicKey().Suite(), c.Key.HSM != "" && !hsm.IsURI(a.KeyRef):
 		return nil, refuse(NameTaken, "CA %q has its key already: %v, at %s", a.Name, a.publicKey().Suite(), p.keyPlace(a)).fix("choose another name")

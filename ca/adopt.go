@@ -219,8 +219,8 @@ func (ad *adoption) begin(f *reform) error {
 	}
 	fresh := record.KeyRef == ""
 	if fresh {
-		record.Status, record.KeyRef = store.Requested, ad.key.ref
-		f.warnOf(ad.Name, profiles.Lint(ad.cert, profiles.Options{}).AtLeast(profiles.Error))
+		record.State, record.KeyRef = store.Requested, ad.key.ref
+		f.warnOf(ad.Name, profiles.Lint(ad.cert, profiles.LintOptions{}).AtLeast(profiles.Error))
 	}
 	if next := ad.CRLNumber; next != nil {
 		record.CRL.Number = highest(record.CRL.Number, new(big.Int).Sub(next, big.NewInt(1)))
@@ -271,9 +271,9 @@ func (ad *adoption) finish(f *reform) error {
 			return err
 		}
 	}
-	if a = f.find(ad.Name); a.Status != store.Requested {
+	if a = f.find(ad.Name); a.State != store.Requested {
 		return nil
 	}
-	a.Status = store.Active
+	a.State = store.Active
 	return f.put(a.CA)
 }

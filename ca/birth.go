@@ -127,11 +127,11 @@ func (p *PKI) conceive(r *roster, pl plan) (*newborn, error) {
 	}
 	s, _ := p.keyring.signer(kept.Public(), func() (*keys.PrivateKey, error) { return kept.PrivateKey, nil })
 	n := &newborn{kept: kept, authority: &authority{
-		CA:  &store.CA{Name: pl.name, Predecessor: pl.predecessor, Status: store.Active, KeyRef: kept.ref},
+		CA:  &store.CA{Name: pl.name, Predecessor: pl.predecessor, State: store.Active, KeyRef: kept.ref},
 		key: kept.Public(), parent: pl.parent,
 	}}
 	if requests {
-		n.Status = store.Requested
+		n.State = store.Requested
 		n.request, err = requestOf(s, pl.template.Profile(), pl.subject, nil, pl.policies)
 		return n, err
 	}

@@ -97,7 +97,7 @@ func (p *PKI) nextCRL(tx *store.Tx, a *authority, s signer, validity time.Durati
 		Entries: func(yield func(crl.Entry, error) bool) {
 			errStopped := errors.New("stopped")
 			err := tx.Revocations(a.Name, func(serial cert.Serial, r store.Revocation) error {
-				if !yield(crl.Entry{Serial: serial, Time: r.Time, Reason: r.Reason, InvalidityDate: r.InvalidSince}, nil) {
+				if !yield(crl.Entry{Serial: serial, Time: r.Time, Reason: r.Reason, InvalidSince: r.InvalidSince}, nil) {
 					return errStopped
 				}
 				return nil

@@ -32,7 +32,7 @@ func (p *PKI) checkNewName(r *roster, name string) error {
 	}
 	if a := r.find(name); a != nil {
 		_ = p.writeCertificateFile(a) // this may be the repeat of a command that was cut off
-		return refuse(NameTaken, "there is a CA %q already (%s)", name, a.Status).fix("choose another name; dlmsca ca list shows the CAs")
+		return refuse(NameTaken, "there is a CA %q already (%s)", name, a.State).fix("choose another name; dlmsca ca list shows the CAs")
 	}
 	// The file is written after the commit, so it is no leftover of a crash.
 	if _, err := os.Lstat(p.certPath(name)); err == nil {

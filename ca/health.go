@@ -92,7 +92,7 @@ func (h *Health) add(kind, name, fix, format string, args ...any) {
 // checkCA reports whether the CA's CRL still matters. A CA is never removed, so
 // one that is revoked or has expired must fall silent once nothing needs it.
 func (h *Health) checkCA(r *roster, a *authority, now time.Time, within time.Duration) bool {
-	issues := func(a *authority) bool { return a.Status == store.Active && a.checkNotRevoked() == nil }
+	issues := func(a *authority) bool { return a.State == store.Active && a.checkNotRevoked() == nil }
 	switch {
 	case a.isBeingAdopted():
 		h.add("ca-unfinished", a.Name, "repeat dlmsca ca adopt "+a.Name, "the adoption of CA %q was cut off", a.Name)
@@ -100,7 +100,7 @@ func (h *Health) checkCA(r *roster, a *authority, now time.Time, within time.Dur
 	case a.cert == nil:
 		return false
 	case a.checkNotRevoked() != nil:
-		if a.Status == store.Active && len(r.where(func(a *authority) bool { return issues(a) && !a.isRoot() })) == 0 {
+		if a.State == store.Active && len(r.where(func(a *authority) bool { return issues(a) && !a.isRoot() })) == 0 {
 			h.add("ca-revoked", a.Name, "dlmsca ca rollover "+a.Name, "CA %q or one above it is revoked or on hold, and no other Sub-CA issues", a.Name)
 		}
 		return false
@@ -112,7 +112,7 @@ func (h *Health) checkCA(r *roster, a *authority, now time.Time, within time.Dur
 		return below == a
 	})
 	end, fix := a.cert.NotAfter(), "dlmsca renew certifies its key again; see also dlmsca ca rollover --help"
-	if a.Status == store.External || a.parent != nil && a.parent.Status == store.External {
+	if a.State == store.External || a.parent != nil && a.parent.State == store.External {
 		fix = "have it renewed where its issuer's key is, then dlmsca ca import"
 	}
 	switch {

@@ -10,8 +10,8 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// An Import is what has come from a CA's parent, in any order.
-type Import struct {
+// ImportOptions hold what has come from a CA's parent, in any order.
+type ImportOptions struct {
 	// Certificates are the CA's own, first or renewed, and those above it up
 	// to a root. What the PKI knows already may be left out.
 	Certificates []*cert.Certificate
@@ -27,7 +27,7 @@ type Import struct {
 //
 // A CRL must verify, and be no older than the last. It is published as
 // crls/NAME.crl, and a CA that it lists stops issuing.
-func (p *PKI) Import(ctx context.Context, name string, in Import) (*Result, error) {
+func (p *PKI) Import(ctx context.Context, name string, in ImportOptions) (*Result, error) {
 	if p.opts.Online && len(in.Certificates) > 0 {
 		return nil, errOnline()
 	}
@@ -65,7 +65,7 @@ func (p *PKI) Import(ctx context.Context, name string, in Import) (*Result, erro
 }
 
 func (in *intake) importFor(a *authority) error {
-	name, waiting := a.Name, a.Status == store.Requested
+	name, waiting := a.Name, a.State == store.Requested
 	i := slices.IndexFunc(in.given, func(c *cert.Certificate) bool {
 		return in.holderOf(c) == a && (!a.isRoot() || isSelfIssued(c))
 	})
@@ -92,7 +92,7 @@ func (in *intake) importFor(a *authority) error {
 		return nil
 	}
 	activated := in.find(name)
-	activated.Status = store.Active
+	activated.State = store.Active
 	if err := in.put(activated.CA); err != nil {
 		return err
 	}

@@ -48,7 +48,7 @@ func (f *reform) importCRL(list *crl.List) (string, error) {
 	if next := list.NextUpdate(); !next.IsZero() && next.Before(f.p.now()) {
 		f.warnf("that CRL of CA %q is stale since %s: get its next one", a.Name, next.Format(time.DateOnly))
 	}
-	for _, stopped := range f.where(func(a *authority) bool { return a.Status == store.Active }) {
+	for _, stopped := range f.where(func(a *authority) bool { return a.State == store.Active }) {
 		if err := stopped.checkNotRevoked(); err != nil {
 			f.warnf("%v", errors.Unwrap(err))
 		}
@@ -123,7 +123,7 @@ func (f *reform) releaseUnlisted(a *authority, list *crl.List) (lacks []string, 
 	err = f.tx.Revocations(a.Name, func(serial cert.Serial, r store.Revocation) error {
 		switch _, listed := list.Find(serial); {
 		case listed:
-		case r.Reason == cert.CertificateHold && a.Status == store.External:
+		case r.Reason == cert.CertificateHold && a.State == store.External:
 			released = append(released, serial)
 		default:
 			lacks = append(lacks, serial.String())
@@ -160,7 +160,7 @@ func (f *reform) recordImported(a *authority, list *crl.List, lacks []string) er
 // checkNotListed is for a certificate that arrives after its issuer's CRL.
 func (f *reform) checkNotListed(issuer *authority, c *cert.Certificate) error {
 	list, err := recordedCRL(f.tx, issuer.Name)
-	if list != nil && issuer.Status == store.External {
+	if list != nil && issuer.State == store.External {
 		if e, listed := list.Find(c.Serial()); listed {
 			return refuse(IsRevoked, "certificate %v is on the CRL of CA %q (%v)", c.Serial(), issuer.Name, e.Reason)
 		}

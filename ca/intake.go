@@ -106,13 +106,13 @@ func (in *intake) place(path []*cert.Certificate) error {
 }
 
 func (in *intake) addExternal(c *cert.Certificate, issuer *authority) (*authority, error) {
-	record, base, above := &store.CA{Status: store.External, Certificate: c.Raw()}, "root", c
+	record, base, above := &store.CA{State: store.External, Certificate: c.Raw()}, "root", c
 	if issuer != nil {
 		record.Parent, base, above = issuer.Name, "parent", issuer.cert
 	}
 	record.Name, _ = in.p.freeName(in.roster, base, 1)
 	in.notef("recorded %q as the external CA %q", c.Subject(), record.Name)
-	in.warnOf(record.Name, profiles.Lint(c, profiles.Options{Issuer: above}).AtLeast(profiles.Error))
+	in.warnOf(record.Name, profiles.Lint(c, profiles.LintOptions{Issuer: above}).AtLeast(profiles.Error))
 	err := in.put(record)
 	if err != nil {
 		return nil, err
@@ -172,7 +172,7 @@ func (in *intake) checkNew(a, issuer *authority, c *cert.Certificate) error {
 		return refuse(BadChain, "certificate %v names the key of CA %q %q, but what that CA has issued needs %q, byte for byte",
 			c.Serial(), a.Name, c.Subject(), a.subject())
 	}
-	if a.Status == store.External {
+	if a.State == store.External {
 		return nil
 	}
 	if a == issuer && !a.isRoot() {
@@ -182,7 +182,7 @@ func (in *intake) checkNew(a, issuer *authority, c *cert.Certificate) error {
 	if !profile.IsCA() {
 		profile = profiles.SubCA
 	}
-	findings := profiles.Lint(c, profiles.Options{Profile: profile, Issuer: issuer.cert})
+	findings := profiles.Lint(c, profiles.LintOptions{Profile: profile, Issuer: issuer.cert})
 	if err := findings.Err(); err != nil {
 		return refuse(BreaksProfile, "the certificate for CA %q breaks the %v profile: %w", a.Name, profile, err).
 			fix("have the parent issue another; dlmsca lint shows each finding, and the request holds the right extensions")

@@ -64,7 +64,7 @@ func (p *PKI) admit(j *job) error {
 		return err
 	}
 	// What else lint finds in a request does not reach the certificate.
-	for _, finding := range profiles.LintRequest(j.CSR, profiles.Options{Profile: j.profile(), SkipSignature: true}).AtLeast(profiles.Warning) {
+	for _, finding := range profiles.LintRequest(j.CSR, profiles.LintOptions{Profile: j.profile(), SkipSignature: true}).AtLeast(profiles.Warning) {
 		j.warnings = append(j.warnings, "the request: "+finding.Message())
 	}
 	return nil

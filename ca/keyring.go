@@ -232,7 +232,7 @@ func (p *PKI) MoveKey(ctx context.Context, name, uri string) (*Result, error) {
 	if err != nil {
 		return nil, err
 	}
-	if a.Status == store.External {
+	if a.State == store.External {
 		return nil, refuse(BadRequest, "CA %q is another's, and has no key here", name).fix("dlmsca ca adopt takes a CA over")
 	}
 	if p.opts.Online {

@@ -143,12 +143,12 @@ func (t *takeBack) entries(page []crl.Entry) error {
 	var additions []store.Addition
 	seen := map[cert.Serial]bool{}
 	for _, e := range page {
-		state, revocation := store.Revoked, store.Revocation{Time: e.Time, Reason: e.Reason, InvalidSince: e.InvalidityDate}
+		state, revocation := store.Revoked, store.Revocation{Time: e.Time, Reason: e.Reason, InvalidSince: e.InvalidSince}
 		if e.Reason == cert.CertificateHold {
 			state = store.OnHold
 		}
 		switch r := issuedBy(known[e.Serial], t.Name); {
-		case seen[e.Serial], r == nil && t.Status == store.External: // another's CA has issued much that is not ours
+		case seen[e.Serial], r == nil && t.State == store.External: // another's CA has issued much that is not ours
 		case r == nil:
 			additions = append(additions, store.Addition{Actor: t.actor, Certificate: &store.Certificate{
 				CA: t.Name, Serial: e.Serial, Subject: "(known only from a CRL)", NotAfter: cert.Indefinite(),

@@ -153,10 +153,10 @@ func (f *reform) succeed(name string) error {
 	if old == nil {
 		return nil
 	}
-	if old.Status != store.Active {
+	if old.State != store.Active {
 		return errRolledOver(old)
 	}
-	old.Status, old.Successor = store.Retired, name
+	old.State, old.Successor = store.Retired, name
 	command := "dlmsca crl --all"
 	if old.isRoot() {
 		command = "dlmsca crl --ca " + old.Name

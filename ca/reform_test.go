@@ -176,7 +176,7 @@ func TestTheCRLOfOurOwnRootFromElsewhere(t *testing.T) {
 	carry := func() (*ca.Result, error) {
 		made, err := offline.SignCRL(ctx, ca.CRLOptions{CA: "root"})
 		storetest.Must(t, err)
-		return online.Import(ctx, "root", ca.Import{CRLs: []*crl.List{made.List}})
+		return online.Import(ctx, "root", ca.ImportOptions{CRLs: []*crl.List{made.List}})
 	}
 	sub := []ca.Selector{{Certificate: certificateIn(t, dir, "sub")}}
 	_, err := online.Revoke(ctx, sub, ca.RevokeOptions{Reason: cert.CertificateHold})
@@ -198,6 +198,6 @@ func TestTheCRLOfOurOwnRootFromElsewhere(t *testing.T) {
 	// Another PKI's root of the same name signs nothing for ours.
 	forged, err := catest.New(t, keys.P256).SignCRL(ctx, ca.CRLOptions{CA: "root"})
 	storetest.Must(t, err)
-	_, err = online.Import(ctx, "root", ca.Import{CRLs: []*crl.List{forged.List}})
+	_, err = online.Import(ctx, "root", ca.ImportOptions{CRLs: []*crl.List{forged.List}})
 	testenv.WantError(t, err, "does not verify")
 }

@@ -51,7 +51,7 @@ func (p *PKI) planCARenewal(tx *store.Tx, s Selector, t *templates.Template) (*c
 		}
 		return renewal, nil
 	case a.isRoot():
-	case a.parent == nil || a.parent.current().Status == store.External:
+	case a.parent == nil || a.parent.current().State == store.External:
 		return nil, refuse(CannotIssue, "the parent of CA %q is elsewhere, and only it can renew it", a.Name).
 			fix("have it renew the certificate, or sign the request of dlmsca ca request %s; then dlmsca ca import %s", a.Name, a.Name)
 	default:

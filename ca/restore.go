@@ -243,7 +243,7 @@ func (r *restoration) catchUpCRL(tx *store.Tx, actor string, a *authority) error
 		}
 	}
 	r.Revocations, r.Warnings = r.Revocations+t.taken, append(r.Warnings, t.warnings()...)
-	if a.Status == store.External {
+	if a.State == store.External {
 		return nil
 	}
 	a.CRL.Number = beyondAnyUsed(r.opts.Now(), highest(a.CRL.Number, r.floors[a.Name]))

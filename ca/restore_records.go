@@ -16,7 +16,7 @@ import (
 // issuerOf returns the CA of this PKI that has signed c, or nil.
 func (r *restoration) issuerOf(c *cert.Certificate) *authority {
 	for _, a := range r.certified() {
-		if a.Status != store.External && a.cert.Subject().Equal(c.Issuer()) && c.CheckSignature(a.key) == nil {
+		if a.State != store.External && a.cert.Subject().Equal(c.Issuer()) && c.CheckSignature(a.key) == nil {
 			return a
 		}
 	}

@@ -166,10 +166,10 @@ func (s *salvager) reconcile(tx *store.Tx, actor string, page []*store.Certifica
 		case ours == nil && (issuer == nil || !s.all && !theirs.State.Listed()):
 			s.left++
 			continue
-		case ours == nil && len(theirs.DER) == 0 && theirs.State.Listed() && issuer.key != nil && issuer.Status != store.External:
+		case ours == nil && len(theirs.DER) == 0 && theirs.State.Listed() && issuer.key != nil && issuer.State != store.External:
 			// It waits, since the certificate itself may yet turn up, and only that bars its key.
 			r := theirs.Revocation
-			s.bare[theirs.CA] = append(s.bare[theirs.CA], crl.Entry{Serial: theirs.Serial, Time: r.Time, Reason: r.Reason, InvalidityDate: r.InvalidSince})
+			s.bare[theirs.CA] = append(s.bare[theirs.CA], crl.Entry{Serial: theirs.Serial, Time: r.Time, Reason: r.Reason, InvalidSince: r.InvalidSince})
 			continue
 		case ours == nil:
 			if err := checkRecord(theirs, issuer); err != nil && !errors.Is(err, errUnverifiable) {

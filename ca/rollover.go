@@ -50,7 +50,7 @@ func (p *PKI) Rollover(ctx context.Context, name string, opts RolloverOptions) (
 	if err := old.checkHasKey(); err != nil {
 		return nil, err
 	}
-	if old.Status == store.Retired {
+	if old.State == store.Retired {
 		_ = p.writeCertificateFiles(r) // this may be the repeat of a call that was cut off
 		return nil, errRolledOver(old)
 	}
@@ -101,7 +101,7 @@ func (p *PKI) planSuccessor(ctx context.Context, r *roster, old *authority, opts
 		}
 		pl.key.HSM = uri.Token().String()
 	}
-	if old.parent != nil && old.parent.current().Status != store.External && !opts.Request {
+	if old.parent != nil && old.parent.current().State != store.External && !opts.Request {
 		pl.parent = old.parent.current()
 	}
 

@@ -51,7 +51,7 @@ func (a *authority) publicKey() *keys.PublicKey {
 }
 
 // isBeingAdopted reports whether only a part of the CA's index is on record.
-func (a *authority) isBeingAdopted() bool { return a.Status == store.Requested && a.cert != nil }
+func (a *authority) isBeingAdopted() bool { return a.State == store.Requested && a.cert != nil }
 
 // A roster is all CAs at one moment. Each transaction reads its own, since
 // another process may revoke or retire a CA at any time.
@@ -225,7 +225,7 @@ func (r *roster) choose(name string) (*authority, error) {
 		}
 		return nil, refuse(NotFound, "there is no CA %.64q", name).fix("this PKI has %s", names(r.all))
 	}
-	subs := r.where(func(a *authority) bool { return a.Status == store.Active && !a.isRoot() })
+	subs := r.where(func(a *authority) bool { return a.State == store.Active && !a.isRoot() })
 	if usable := r.where(func(a *authority) bool { return slices.Contains(subs, a) && a.checkNotRevoked() == nil }); len(usable) > 0 {
 		subs = usable
 	}
@@ -234,7 +234,7 @@ func (r *roster) choose(name string) (*authority, error) {
 	}
 	switch len(subs) {
 	case 0:
-		if waiting := r.where(func(a *authority) bool { return a.Status == store.Requested }); len(waiting) > 0 {
+		if waiting := r.where(func(a *authority) bool { return a.State == store.Requested }); len(waiting) > 0 {
 			return nil, waiting[0].checkHasKey()
 		}
 		return nil, refuse(CannotIssue, "this PKI has no active Sub-CA").
@@ -246,7 +246,7 @@ func (r *roster) choose(name string) (*authority, error) {
 }
 
 func (r *roster) activeRoots() []*authority {
-	return r.where(func(a *authority) bool { return a.Status == store.Active && a.isRoot() })
+	return r.where(func(a *authority) bool { return a.State == store.Active && a.isRoot() })
 }
 
 func names(list []*authority) string {
@@ -259,7 +259,7 @@ func names(list []*authority) string {
 
 // checkHasKey refuses a CA that cannot sign anything here.
 func (a *authority) checkHasKey() error {
-	switch a.Status {
+	switch a.State {
 	case store.Requested:
 		if a.isBeingAdopted() {
 			return refuse(CannotIssue, "the adoption of CA %q was cut off, so revocations may be missing", a.Name).fix("repeat dlmsca ca adopt %s", a.Name)
@@ -275,7 +275,7 @@ func (a *authority) checkCanIssue() error {
 	if err := a.checkHasKey(); err != nil {
 		return err
 	}
-	if a.Status == store.Retired {
+	if a.State == store.Retired {
 		return refuse(CannotIssue, "CA %q has been rolled over, and signs only CRLs", a.Name).fix("use --ca %s, or leave --ca out", a.current().Name)
 	}
 	return a.checkNotRevoked()

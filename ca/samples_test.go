@@ -55,7 +55,7 @@ func TestSamples(t *testing.T) {
 		for _, profile := range greenBook {
 			c := must(cert.Decode(testenv.ReadFile(t, samplePath(suite, profile))))[0]
 			samples = append(samples, c)
-			if findings := profiles.Lint(c, profiles.Options{}).AtLeast(profiles.Warning); findings != nil || profiles.Detect(c) != profile || c.Algorithm().Suite() != suite {
+			if findings := profiles.Lint(c, profiles.LintOptions{}).AtLeast(profiles.Warning); findings != nil || profiles.Detect(c) != profile || c.Algorithm().Suite() != suite {
 				t.Errorf("%v %v is a %v: %v", suite, profile, profiles.Detect(c), findings)
 			}
 			if _, err := chain.Verify(c, chain.Options{Anchors: samples[:1], Intermediates: samples, Time: c.NotBefore().AddDate(0, 0, 1)}); err != nil {

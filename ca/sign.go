@@ -32,7 +32,7 @@ func (s signer) signRequest(draft csr.Draft, profile profiles.Profile) (*csr.Req
 	if err != nil {
 		return nil, fmt.Errorf("the CA's key failed to sign: %w", err)
 	}
-	if err := profiles.LintRequest(request, profiles.Options{Profile: profile}).Err(); err != nil {
+	if err := profiles.LintRequest(request, profiles.LintOptions{Profile: profile}).Err(); err != nil {
 		return nil, refusal(BreaksProfile, err)
 	}
 	return request, nil

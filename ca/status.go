@@ -13,9 +13,9 @@ import (
 
 // Info is where one CA stands.
 type Info struct {
-	Name  string       `json:"name"`
-	State store.Status `json:"state"`
-	Root  bool         `json:"root"`
+	Name  string        `json:"name"`
+	State store.CAState `json:"state"`
+	Root  bool          `json:"root"`
 	// Default marks the CA that issues when none is named.
 	Default     bool   `json:"default"`
 	Parent      string `json:"parent,omitempty"`
@@ -73,9 +73,9 @@ func (p *PKI) CAs(ctx context.Context) ([]Info, error) {
 func (p *PKI) info(r *roster, a *authority) Info {
 	chosen, _ := r.choose("")
 	info := Info{
-		Name: a.Name, State: a.Status, Root: a.isRoot(), Default: a == chosen,
+		Name: a.Name, State: a.State, Root: a.isRoot(), Default: a == chosen,
 		Parent: a.Parent, Predecessor: a.Predecessor, Successor: a.Successor,
-		Subject: a.subject().String(), Certificate: a.cert, Listed: a.Listed, CRLOutdated: a.CRLOutdated && a.Status != store.External,
+		Subject: a.subject().String(), Certificate: a.cert, Listed: a.Listed, CRLOutdated: a.CRLOutdated && a.State != store.External,
 	}
 	if a.cert != nil {
 		info.NotAfter = a.cert.NotAfter()

@@ -73,11 +73,11 @@ func sign(key *keys.PrivateKey, d crl.Draft) *crl.List {
 var samples = []crl.Entry{
 	{Serial: serial("01"), Time: time.Date(1950, 1, 1, 0, 0, 0, 0, time.UTC)},
 	{Serial: serial("80"), Time: time.Date(2049, 12, 31, 23, 59, 59, 0, time.UTC), Reason: cert.CertificateHold},
-	{Serial: serial("-80"), Time: time.Date(2050, 1, 1, 0, 0, 0, 0, time.UTC), InvalidityDate: now},
-	{Serial: serial("7F0102030405060708090A0B0C0D0E0F10111213"), Time: now, Reason: cert.KeyCompromise, InvalidityDate: now.AddDate(0, 0, -1)},
+	{Serial: serial("-80"), Time: time.Date(2050, 1, 1, 0, 0, 0, 0, time.UTC), InvalidSince: now},
+	{Serial: serial("7F0102030405060708090A0B0C0D0E0F10111213"), Time: now, Reason: cert.KeyCompromise, InvalidSince: now.AddDate(0, 0, -1)},
 }
 
-func describe(e crl.Entry) string { return fmt.Sprint(e.Serial, e.Time, e.Reason, e.InvalidityDate) }
+func describe(e crl.Entry) string { return fmt.Sprint(e.Serial, e.Time, e.Reason, e.InvalidSince) }
 
 func TestEverySuiteSignsAList(t *testing.T) {
 	for _, suite := range []keys.Suite{keys.P256, keys.P384, keys.GOST} {
@@ -149,7 +149,7 @@ func TestDraftRefusals(t *testing.T) {
 		"cannot be negative":          func(d *crl.Draft) { d.Number = big.NewInt(-1) },
 		"needs a serial":              func(d *crl.Draft) { d.Entries = each(crl.Entry{Time: now}) },
 		"serial 05 needs a time":      func(d *crl.Draft) { d.Entries = each(crl.Entry{Serial: serial("05")}) },
-		"none after the year 9999":    func(d *crl.Draft) { d.Entries = each(crl.Entry{Serial: nth(1), Time: now, InvalidityDate: late}) },
+		"none after the year 9999":    func(d *crl.Draft) { d.Entries = each(crl.Entry{Serial: nth(1), Time: now, InvalidSince: late}) },
 		"has reason 7":                func(d *crl.Draft) { d.Entries = each(crl.Entry{Serial: nth(1), Time: now, Reason: 7}) },
 		"would lose its issuer":       func(d *crl.Draft) { d.Entries = each(slices.Collect(indirect().Entries())...) },
 		"the disk is gone": func(d *crl.Draft) {

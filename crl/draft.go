@@ -102,7 +102,7 @@ func (e Entry) appendContent(dst []byte) ([]byte, error) {
 	switch {
 	case e.Serial == (cert.Serial{}):
 		return nil, errors.New("a CRL entry needs a serial")
-	case e.Time.IsZero() || !writable(e.Time) || !writable(e.InvalidityDate):
+	case e.Time.IsZero() || !writable(e.Time) || !writable(e.InvalidSince):
 		return nil, fmt.Errorf("the CRL entry for serial %v needs a time, and none after the year 9999", e.Serial)
 	case !e.Reason.Valid():
 		return nil, fmt.Errorf("the CRL entry for serial %v has %v, which RFC 5280 does not define", e.Serial, e.Reason)
@@ -114,8 +114,8 @@ func (e Entry) appendContent(dst []byte) ([]byte, error) {
 	if e.Reason != cert.Unspecified {
 		extensions = appendExtension(extensions, idReasonCode, []byte{byte(asn1.ENUM), 1, byte(e.Reason)})
 	}
-	if !e.InvalidityDate.IsZero() {
-		extensions = appendExtension(extensions, idInvalidityDate, der.AppendGeneralizedTime(make([]byte, 0, 32), e.InvalidityDate))
+	if !e.InvalidSince.IsZero() {
+		extensions = appendExtension(extensions, idInvalidityDate, der.AppendGeneralizedTime(make([]byte, 0, 32), e.InvalidSince))
 	}
 	if len(extensions) > 0 {
 		dst = der.Append(dst, asn1.SEQUENCE, extensions)

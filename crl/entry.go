@@ -13,10 +13,10 @@ import (
 
 // An Entry is the revocation of one certificate.
 type Entry struct {
-	Serial         cert.Serial
-	Time           time.Time   // revocationDate
-	Reason         cert.Reason // Unspecified is written by leaving reasonCode out
-	InvalidityDate time.Time   // since when the certificate is thought invalid; zero if not known
+	Serial       cert.Serial
+	Time         time.Time   // revocationDate
+	Reason       cert.Reason // Unspecified is written by leaving reasonCode out
+	InvalidSince time.Time   // invalidityDate; zero if not known
 
 	extensions []byte // the crlEntryExtensions element
 	issuer     []byte // the content of the certificateIssuer in force
@@ -132,7 +132,7 @@ func (e *rawEntry) readInvalidityDate(value cryptobyte.String) bool {
 	}
 	e.oddities.note(OddTime, len(value) != size || value[size-1] != 'Z')
 	var ok bool
-	e.InvalidityDate, _, ok = der.ReadTime(&value)
+	e.InvalidSince, _, ok = der.ReadTime(&value)
 	return ok && value.Empty()
 }
 

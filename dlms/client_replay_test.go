@@ -184,7 +184,7 @@ func (r *replay) list() {
 		r.Fatalf("%d certificates are listed, of %d: %v", len(list), len(r.imported), err)
 	}
 	for name, c := range r.imported {
-		i := slices.IndexFunc(list, func(s Stored) bool { return s.Is(c) })
+		i := slices.IndexFunc(list, func(s StoredCertificate) bool { return s.Is(c) })
 		if i < 0 {
 			r.Fatalf("%s is not listed", name)
 		}

@@ -94,7 +94,7 @@ func (c *Client) ActivatePolicy(ctx context.Context, request, response Protectio
 }
 
 // Certificates lists what the meter holds.
-func (c *Client) Certificates(ctx context.Context) (list []Stored, err error) {
+func (c *Client) Certificates(ctx context.Context) (list []StoredCertificate, err error) {
 	infos, err := attribute(ctx, c, setup.Certificates, setup.ParseInfos)
 	if err != nil {
 		return nil, err
@@ -127,12 +127,12 @@ func (c *Client) ExportCertificate(ctx context.Context, id CertificateID) (*cert
 
 // RemoveCertificate removes a listed certificate, and checks that it is gone.
 // Removing one of the meter's own destroys its private key.
-func (c *Client) RemoveCertificate(ctx context.Context, s Stored) error {
+func (c *Client) RemoveCertificate(ctx context.Context, s StoredCertificate) error {
 	if _, err := c.method(ctx, setup.Remove, s.ID().id.Data()); err != nil {
 		return err
 	}
 	list, err := c.Certificates(ctx)
-	if slices.ContainsFunc(list, func(left Stored) bool { return left.Serial == s.Serial && left.Issuer == s.Issuer }) {
+	if slices.ContainsFunc(list, func(left StoredCertificate) bool { return left.Serial == s.Serial && left.Issuer == s.Issuer }) {
 		return fmt.Errorf("%w: it still lists %v", ErrNotStored, s.Serial)
 	}
 	return err
@@ -183,7 +183,7 @@ func (c *Client) readBack(ctx context.Context, certificate *cert.Certificate) (*
 	}
 	issuer := certificate.Issuer().Raw()
 	ids := []setup.ID{{Serial: setup.SerialElement(certificate.Serial()), Issuer: issuer}}
-	if i := slices.IndexFunc(list, func(s Stored) bool { return s.Is(certificate) }); i >= 0 {
+	if i := slices.IndexFunc(list, func(s StoredCertificate) bool { return s.Is(certificate) }); i >= 0 {
 		ids = []setup.ID{list[i].ID().id, {Serial: list[i].info.Serial, Issuer: issuer}}
 	}
 	var back *cert.Certificate

@@ -62,7 +62,7 @@ func KeyTypeOf(c *cert.Certificate) KeyType {
 }
 
 // A CertificateID names a certificate in a meter. Make one with [ByEntity] or
-// [Stored.ID].
+// [StoredCertificate.ID].
 type CertificateID struct{ id setup.ID }
 
 // ByEntity names the certificate that a meter holds for a title and a use.
@@ -70,9 +70,9 @@ func ByEntity(e Entity, t KeyType, title systitle.Title) CertificateID {
 	return CertificateID{setup.ID{Entity: byte(e), Type: byte(t), Title: title}}
 }
 
-// A Stored is a certificate as a meter lists it. Subject and Issuer are safe to
-// print.
-type Stored struct {
+// A StoredCertificate is a certificate as a meter lists it. Subject and Issuer
+// are safe to print.
+type StoredCertificate struct {
 	Entity          Entity
 	Type            KeyType
 	Serial          cert.Serial
@@ -87,8 +87,8 @@ var titleInName = regexp.MustCompile(`(?:^|[ ,/])CN ?= ?([0-9A-Fa-f]{16})(?:$|[ 
 
 // newStored reads both forms of listing: whole DER elements, as from Gurux
 // .NET, and a bare serial with names as text, as from Gurux Java.
-func newStored(info setup.Info) Stored {
-	s := Stored{Entity: Entity(info.Entity), Type: KeyType(info.Type), Subject: nameText(info.Subject), Issuer: nameText(info.Issuer), info: info}
+func newStored(info setup.Info) StoredCertificate {
+	s := StoredCertificate{Entity: Entity(info.Entity), Type: KeyType(info.Type), Subject: nameText(info.Subject), Issuer: nameText(info.Issuer), info: info}
 	if b := info.Serial; len(b) > 2 && setup.NamesSerial(b, cert.SerialFromBytes(b[2:])) {
 		s.Serial = cert.SerialFromBytes(b[2:])
 	} else {
@@ -110,7 +110,7 @@ func nameText(b []byte) string {
 
 // ID names the certificate: by entity if it is the meter's or a client's, which
 // all meters understand alike, or else by the very bytes that the meter listed.
-func (s Stored) ID() CertificateID {
+func (s StoredCertificate) ID() CertificateID {
 	if s.Title != nil && s.Entity <= ClientEntity {
 		return ByEntity(s.Entity, s.Type, *s.Title)
 	}
@@ -119,7 +119,7 @@ func (s Stored) ID() CertificateID {
 
 // Is reports whether the entry has c's serial and, unless it gives that as
 // text, c's issuer.
-func (s Stored) Is(c *cert.Certificate) bool {
+func (s StoredCertificate) Is(c *cert.Certificate) bool {
 	_, err := cert.ParseName(s.info.Issuer)
 	return setup.NamesSerial(s.info.Serial, c.Serial()) && (err != nil || bytes.Equal(s.info.Issuer, c.Issuer().Raw()))
 }

@@ -25,7 +25,7 @@ import (
 type visit struct {
 	client *dlms.Client
 	title  systitle.Title
-	held   []dlms.Stored // as listed on arrival
+	held   []dlms.StoredCertificate // as listed on arrival
 }
 
 // arrive associates, and reads the meter's title and list of certificates.
@@ -50,12 +50,12 @@ func arrive(ctx context.Context, config dlms.Config) (_ *visit, err error) {
 func (v *visit) leave() { _ = v.client.Close() }
 
 func (v *visit) holds(c *cert.Certificate) bool {
-	return slices.ContainsFunc(v.held, func(s dlms.Stored) bool { return s.Is(c) })
+	return slices.ContainsFunc(v.held, func(s dlms.StoredCertificate) bool { return s.Is(c) })
 }
 
 // own exports the meter's certificate of a type. It is nil if there is none.
 func (v *visit) own(ctx context.Context, t dlms.KeyType) (*cert.Certificate, error) {
-	if !slices.ContainsFunc(v.held, func(s dlms.Stored) bool { return s.Entity == dlms.MeterEntity && s.Type == t }) {
+	if !slices.ContainsFunc(v.held, func(s dlms.StoredCertificate) bool { return s.Entity == dlms.MeterEntity && s.Type == t }) {
 		return nil, nil
 	}
 	c, err := v.client.ExportCertificate(ctx, dlms.ByEntity(dlms.MeterEntity, t, v.title))
@@ -244,7 +244,7 @@ func (j *job) links() (links []*cert.Certificate) {
 		i := slices.IndexFunc(j.options.ClientCertificates, func(c *cert.Certificate) bool {
 			return c.IsCA() && c.Subject().Equal(root) && !slices.ContainsFunc(roots, c.Issuer().Equal)
 		})
-		if i < 0 || slices.ContainsFunc(j.held, func(s dlms.Stored) bool { return s.Subject == root.String() }) {
+		if i < 0 || slices.ContainsFunc(j.held, func(s dlms.StoredCertificate) bool { return s.Subject == root.String() }) {
 			return links
 		}
 		link := j.options.ClientCertificates[i]
@@ -253,7 +253,7 @@ func (j *job) links() (links []*cert.Certificate) {
 }
 
 func (j *job) giveClient(ctx context.Context, c *cert.Certificate) error {
-	if i := slices.IndexFunc(j.held, func(s dlms.Stored) bool { return s.Is(c) }); i >= 0 {
+	if i := slices.IndexFunc(j.held, func(s dlms.StoredCertificate) bool { return s.Is(c) }); i >= 0 {
 		if c.IsCA() {
 			return nil
 		}

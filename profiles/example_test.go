@@ -19,7 +19,7 @@ func ExampleLintRequest() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	for _, finding := range profiles.LintRequest(request, profiles.Options{}) {
+	for _, finding := range profiles.LintRequest(request, profiles.LintOptions{}) {
 		fmt.Println(finding.Level, finding)
 	}
 	// Output:

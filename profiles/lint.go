@@ -12,8 +12,8 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// Options says what is known beside the object that is linted.
-type Options struct {
+// LintOptions say what is known beside the object that is linted.
+type LintOptions struct {
 	// Profile is what the certificate must be, or what the request is for.
 	// It is detected if empty or unknown.
 	Profile Profile
@@ -58,7 +58,7 @@ type signed interface {
 
 // Lint returns the rules that a certificate breaks. It does not look at the
 // clock: whether a certificate is valid today is a question for package chain.
-func Lint(c *cert.Certificate, o Options) Findings {
+func Lint(c *cert.Certificate, o LintOptions) Findings {
 	if o.Profile.scope() == 0 {
 		o.Profile = Detect(c)
 	}
@@ -78,7 +78,7 @@ func Lint(c *cert.Certificate, o Options) Findings {
 }
 
 // LintRequest returns the rules that a request breaks.
-func LintRequest(r *csr.Request, o Options) Findings {
+func LintRequest(r *csr.Request, o LintOptions) Findings {
 	if o.Profile.scope() == 0 {
 		o.Profile = DetectRequest(r)
 	}
@@ -95,7 +95,7 @@ func LintRequest(r *csr.Request, o Options) Findings {
 
 // LintCRL returns the rules that a revocation list breaks, in time linear in
 // its entries. The profile in the options does not matter.
-func LintCRL(l *crl.List, o Options) Findings {
+func LintCRL(l *crl.List, o LintOptions) Findings {
 	v := view{
 		scope: crls, issuer: o.Issuer, skipSignature: o.SkipSignature,
 		list: l, signed: l, algorithm: l.Algorithm(), extensions: l.Extensions(),
@@ -138,7 +138,7 @@ func Approve(tbs []byte, profile Profile, issuer *cert.Certificate) (Approved, e
 	if err != nil {
 		return Approved{}, err
 	}
-	return approve(tbs, c.Algorithm(), Lint(c, Options{Profile: profile, Issuer: issuer}))
+	return approve(tbs, c.Algorithm(), Lint(c, LintOptions{Profile: profile, Issuer: issuer}))
 }
 
 // ApproveCRL is [Approve] for a tbsCertList.
@@ -151,7 +151,7 @@ func ApproveCRL(tbs []byte, issuer *cert.Certificate) (Approved, error) {
 	if err != nil {
 		return Approved{}, err
 	}
-	return approve(tbs, l.Algorithm(), LintCRL(l, Options{Issuer: issuer}))
+	return approve(tbs, l.Algorithm(), LintCRL(l, LintOptions{Issuer: issuer}))
 }
 
 func approve(tbs []byte, algorithm keys.Algorithm, findings Findings) (Approved, error) {

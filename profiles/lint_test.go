@@ -111,7 +111,7 @@ func TestSMKICorpus(t *testing.T) {
 		name, data := filepath.Base(path), testenv.ReadFile(t, path)
 		if strings.HasPrefix(name, "csr") {
 			r := sure(csr.Parse(data))
-			if got := profiles.LintRequest(r, profiles.Options{}); got != nil || profiles.DetectRequest(r) != profiles.SMKIDeviceDataSign {
+			if got := profiles.LintRequest(r, profiles.LintOptions{}); got != nil || profiles.DetectRequest(r) != profiles.SMKIDeviceDataSign {
 				t.Errorf("%s, a request for %v: %v", name, profiles.DetectRequest(r), got)
 			}
 			continue
@@ -120,12 +120,12 @@ func TestSMKICorpus(t *testing.T) {
 		if got := profiles.Detect(c); !strings.HasPrefix("smki-"+kinds.Replace(name), got.String()) {
 			t.Errorf("%s is taken for %v", name, got)
 		}
-		if got := ruleNames(profiles.Lint(c, profiles.Options{}).AtLeast(profiles.Error)); strings.Join(got, " ") != broken[name] {
+		if got := ruleNames(profiles.Lint(c, profiles.LintOptions{}).AtLeast(profiles.Error)); strings.Join(got, " ") != broken[name] {
 			t.Errorf("%s: %v", name, got)
 		}
 		for _, p := range slices.DeleteFunc(profiles.All(), profiles.Profile.IsSMKI) {
 			conforms := name == "device-ka-2df2342a.der" && p == profiles.KeyAgree
-			if err := profiles.Lint(c, profiles.Options{Profile: p}).Err(); (err == nil) != conforms {
+			if err := profiles.Lint(c, profiles.LintOptions{Profile: p}).Err(); (err == nil) != conforms {
 				t.Errorf("%s as %v: %v", name, p, err)
 			}
 		}
@@ -140,7 +140,7 @@ func TestGuruxRequests(t *testing.T) {
 		} else if strings.Contains(path, "negative-int") || strings.Contains(path, "cr-only") {
 			want = []string{"request-signature-encoding"}
 		}
-		if got := ruleNames(profiles.LintRequest(sure(csr.Decode(testenv.ReadFile(t, path))), profiles.Options{})); !slices.Equal(got, want) {
+		if got := ruleNames(profiles.LintRequest(sure(csr.Decode(testenv.ReadFile(t, path))), profiles.LintOptions{})); !slices.Equal(got, want) {
 			t.Errorf("%s: %v, want %v", filepath.Base(path), got, want)
 		}
 	}
@@ -157,7 +157,7 @@ func FuzzLint(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var findings profiles.Findings
 		for _, p := range append(profiles.All(), "") {
-			o := profiles.Options{Profile: p, Issuer: issuer, SkipSignature: p != ""}
+			o := profiles.LintOptions{Profile: p, Issuer: issuer, SkipSignature: p != ""}
 			if c, err := cert.Parse(data); err == nil {
 				findings = append(findings, profiles.Lint(c, o)...)
 			} else if r, err := csr.Parse(data); err == nil {

@@ -200,7 +200,7 @@ func TestSuitePairs(t *testing.T) {
 			}
 			for _, p := range []profiles.Profile{profiles.SubCA, profiles.DataSign, profiles.KeyAgree} {
 				s := specimenOf(p, key, issuerKey)
-				if with, without := ruleNames(s.lint()), ruleNames(profiles.Lint(s.certificate(), profiles.Options{})); !slices.Equal(with, want) || !slices.Equal(without, want) {
+				if with, without := ruleNames(s.lint()), ruleNames(profiles.Lint(s.certificate(), profiles.LintOptions{})); !slices.Equal(with, want) || !slices.Equal(without, want) {
 					t.Errorf("%v on %v under %v: %v, and without the issuer %v", p, suite, issuerSuite, with, without)
 				}
 			}

@@ -225,7 +225,7 @@ func (s *specimen) certificate() *cert.Certificate {
 }
 
 func (s *specimen) lint() profiles.Findings {
-	o := profiles.Options{Profile: s.profile, Issuer: s.issuer.certificate()}
+	o := profiles.LintOptions{Profile: s.profile, Issuer: s.issuer.certificate()}
 	switch s.kind {
 	case aRequest:
 		return profiles.LintRequest(sure(csr.Parse(s.encode())), o)

@@ -133,7 +133,7 @@ func (o VerifyOptions) lintLink(path *chain.Path, i int) Link {
 	if path.CRLs != nil {
 		link.CRLs = path.CRLs[i]
 	}
-	var options Options
+	var options LintOptions
 	if i == 0 {
 		options.Profile = o.Profile
 	}

@@ -12,22 +12,22 @@ import (
 	"github.com/dlmsca/dlmsca/internal/storage"
 )
 
-// A Status is where a CA stands.
-type Status string
+// A CAState is where a CA stands.
+type CAState string
 
-// The statuses.
+// The states of a CA.
 const (
-	Requested Status = "requested" // it has a key, and waits for its certificate
-	Active    Status = "active"
-	Retired   Status = "retired"  // it signs CRLs only
-	External  Status = "external" // its key is elsewhere
+	Requested CAState = "requested" // it has a key, and waits for its certificate
+	Active    CAState = "active"
+	Retired   CAState = "retired"  // it signs CRLs only
+	External  CAState = "external" // its key is elsewhere
 )
 
 // A CA is the record of one certification authority.
 type CA struct {
 	Name                           string
 	Parent, Predecessor, Successor string // names of CAs, or ""
-	Status                         Status
+	State                          CAState
 
 	Certificate []byte   // DER; nil while Requested
 	Earlier     [][]byte // earlier certificates of the same key
@@ -73,7 +73,7 @@ func (ca *CA) row(logSeq uint64) storage.Row {
 	if n := ca.CRL.Number; n != nil {
 		number = n.FillBytes(make([]byte, max(1, (n.BitLen()+7)/8)))
 	}
-	f := storage.Fields{}.Text(ca.Name).Int(logSeq).Text(string(ca.Status)).Text(ca.Parent).
+	f := storage.Fields{}.Text(ca.Name).Int(logSeq).Text(string(ca.State)).Text(ca.Parent).
 		Text(ca.Predecessor).Text(ca.Successor).Text(ca.KeyRef).Bytes(ca.Certificate)
 	return appendList(appendList(f, ca.Earlier), ca.Links).Bytes(number).Time(ca.CRL.ThisUpdate).Time(ca.CRL.NextUpdate).Seal()
 }
@@ -81,7 +81,7 @@ func (ca *CA) row(logSeq uint64) storage.Row {
 func (rec *caRecord) read() (ca *CA, logSeq uint64) {
 	r := rec.row.Fields().Reader()
 	ca = &CA{Name: r.Text(), Listed: int(rec.sum.count), CRLOutdated: rec.sum.outdated}
-	logSeq, ca.Status = r.Int(), Status(r.Text())
+	logSeq, ca.State = r.Int(), CAState(r.Text())
 	ca.Parent, ca.Predecessor, ca.Successor, ca.KeyRef = r.Text(), r.Text(), r.Text(), r.Text()
 	ca.Certificate, ca.Earlier, ca.Links = bytes.Clone(r.Bytes()), readList(r.Bytes()), readList(r.Bytes())
 	if number := r.Bytes(); number != nil {
@@ -156,8 +156,8 @@ func (tx *Tx) CAs() ([]*CA, error) {
 }
 
 func (ca *CA) validate() error {
-	if !slices.Contains([]Status{Requested, Active, Retired, External}, ca.Status) {
-		return fmt.Errorf("%q is not a CA's status", string(ca.Status))
+	if !slices.Contains([]CAState{Requested, Active, Retired, External}, ca.State) {
+		return fmt.Errorf("%q is not a CA's status", string(ca.State))
 	}
 	if n := ca.CRL.Number; n != nil && (n.Sign() < 0 || n.BitLen() > 8*maxSerial) {
 		return fmt.Errorf("a CRL number must not be negative or longer than %d bytes", maxSerial)
@@ -169,7 +169,7 @@ func (ca *CA) validate() error {
 // PutCA adds a CA or replaces its record. A CA is never removed, and its CRL
 // number is never lowered.
 func (tx *Tx) PutCA(actor string, ca *CA) error {
-	return tx.putCA(Entry{Actor: actor, Action: ActionCA, Detail: string(ca.Status)}, ca)
+	return tx.putCA(Entry{Actor: actor, Action: ActionCA, Detail: string(ca.State)}, ca)
 }
 
 func (tx *Tx) putCA(e Entry, ca *CA) error {

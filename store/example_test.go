@@ -28,7 +28,7 @@ func Example() {
 
 	title := systitle.Title{'M', 'M', 'M', 0, 0, 0, 0, 1}
 	err = s.Update(ctx, func(tx *store.Tx) error {
-		if err := tx.PutCA("operator", &store.CA{Name: "sub", Status: store.Active}); err != nil {
+		if err := tx.PutCA("operator", &store.CA{Name: "sub", State: store.Active}); err != nil {
 			return err
 		}
 		return tx.AddCertificates(store.Addition{Actor: "line 3", Certificate: &store.Certificate{

@@ -106,7 +106,7 @@ func TestBuiltinsLintClean(t *testing.T) {
 				t.Errorf("%s %v: detected as %v", name, pair, got)
 			}
 			for _, with := range []*cert.Certificate{nil, issuer.Certificate} {
-				for _, f := range profiles.Lint(c, profiles.Options{Issuer: with}) {
+				for _, f := range profiles.Lint(c, profiles.LintOptions{Issuer: with}) {
 					if f.Rule != "gost-tls" {
 						t.Errorf("%s %v: %v", name, pair, f)
 					}
@@ -219,7 +219,7 @@ func TestForeignCAs(t *testing.T) {
 		again := func(in *templates.Input) { in.Previous = old.Certificate }
 		for _, c := range []party{party{}.issue(builtin("root"), old.key, again), newRoot.issue(builtin("sub-ca"), old.key, again)} {
 			// What the old certificate issued fits under its renewal and under its link.
-			if got := profiles.Lint(meter.Certificate, profiles.Options{Issuer: c.Certificate}); got != nil {
+			if got := profiles.Lint(meter.Certificate, profiles.LintOptions{Issuer: c.Certificate}); got != nil {
 				t.Errorf("under a new certificate of its CA: %v", got)
 			}
 			if _, kept := c.Extensions().Find(constraint.ID); !kept || must(c.Extensions().BasicConstraints()).PathLen != 3 {

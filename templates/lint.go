@@ -65,7 +65,7 @@ func Rules() []profiles.Rule {
 // Lint returns how a certificate departs from the template's profile and from
 // its choices. The issuer may be nil.
 func (t *Template) Lint(c, issuer *cert.Certificate) profiles.Findings {
-	findings := profiles.Lint(c, profiles.Options{Profile: t.Profile(), Issuer: issuer})
+	findings := profiles.Lint(c, profiles.LintOptions{Profile: t.Profile(), Issuer: issuer})
 	for _, r := range rules {
 		found, expected := r.check(&t.settings, c)
 		findings = t.note(findings, r, found, expected)
@@ -77,7 +77,7 @@ func (t *Template) Lint(c, issuer *cert.Certificate) profiles.Findings {
 // template's business.
 func (t *Template) LintRequest(r *csr.Request, issuer *cert.Certificate) profiles.Findings {
 	found, expected := t.settings.checkTitle(r)
-	return t.note(profiles.LintRequest(r, profiles.Options{Profile: t.Profile(), Issuer: issuer}), titleRule, found, expected)
+	return t.note(profiles.LintRequest(r, profiles.LintOptions{Profile: t.Profile(), Issuer: issuer}), titleRule, found, expected)
 }
 
 func (t *Template) note(findings profiles.Findings, r rule, found, expected string) profiles.Findings {

@@ -176,7 +176,7 @@ func FuzzParse(f *testing.F) {
 			issuer = party{}
 		}
 		c := issuer.issue(template, key, withUKRequest, func(in *templates.Input) { in.Cut = true })
-		if err := profiles.Lint(c.Certificate, profiles.Options{}).Err(); err != nil {
+		if err := profiles.Lint(c.Certificate, profiles.LintOptions{}).Err(); err != nil {
 			t.Errorf("as %v: %v", profiles.Detect(c.Certificate), err)
 		}
 		for _, finding := range template.Lint(c.Certificate, issuer.Certificate).AtLeast(profiles.Error) {

@@ -102,7 +102,7 @@ func (t *Template) specimen() (profiles.Findings, error) {
 	if err != nil {
 		return nil, err
 	}
-	return profiles.Lint(c, profiles.Options{Profile: s.Profile, Issuer: in.Issuer}), nil
+	return profiles.Lint(c, profiles.LintOptions{Profile: s.Profile, Issuer: in.Issuer}), nil
 }
 
 func (s *settings) parsed(in Input) (*cert.Certificate, error) {

@@ -32,7 +32,7 @@ published as crls/NAME.crl, and a CA that they list stops issuing.`,
   dlmsca ca import root root.crl`,
 		Args: cli.Args(2, -1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			var in ca.Import
+			var in ca.ImportOptions
 			for _, path := range args[1:] {
 				found, err := decodeFile(a, path, input.BundleLimit, decodeImport)
 				if err != nil {
@@ -58,7 +58,7 @@ published as crls/NAME.crl, and a CA that they list stops issuing.`,
 	return cmd
 }
 
-func decodeImport(data []byte) (in ca.Import, err error) {
+func decodeImport(data []byte) (in ca.ImportOptions, err error) {
 	objects, err := input.Decode(data)
 	if err != nil {
 		return in, err

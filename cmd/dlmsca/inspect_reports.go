@@ -143,7 +143,7 @@ func inspectCertificate(head inspectedObject, c *cert.Certificate) inspection {
 	return inspectedCertificate{
 		head, inspectHolder(c, profiles.Detect(c)), inspectPublicKey(c.PublicKey()),
 		c.Issuer().String(), c.Serial(), c.NotBefore(), c.NotAfter(), c.NotAfter().Equal(cert.Indefinite()),
-		fmt.Sprintf("%X", sha256.Sum256(c.Raw())), inspectDetail(c.Algorithm(), c.Extensions(), profiles.Lint(c, profiles.Options{})),
+		fmt.Sprintf("%X", sha256.Sum256(c.Raw())), inspectDetail(c.Algorithm(), c.Extensions(), profiles.Lint(c, profiles.LintOptions{})),
 	}
 }
 
@@ -179,7 +179,7 @@ func inspectRequest(head inspectedObject, r *csr.Request) inspection {
 	head.Kind = "request"
 	return inspectedRequest{
 		head, inspectHolder(r, profiles.DetectRequest(r)), inspectPublicKey(r.PublicKey()), r.CheckSignature() == nil,
-		inspectDetail(r.Algorithm(), r.Extensions(), profiles.LintRequest(r, profiles.Options{})),
+		inspectDetail(r.Algorithm(), r.Extensions(), profiles.LintRequest(r, profiles.LintOptions{})),
 	}
 }
 
@@ -242,7 +242,7 @@ func inspectCRL(head inspectedObject, l *crl.List, all bool) inspection {
 	report := inspectedCRL{
 		inspectedObject: head, Issuer: l.Issuer().String(), Suite: int(l.Algorithm().Suite()),
 		ThisUpdate: l.ThisUpdate(), NextUpdate: l.NextUpdate(), Revoked: l.Len(), Entries: []inspectedEntry{},
-		inspectedDetail: inspectDetail(l.Algorithm(), l.Extensions(), profiles.LintCRL(l, profiles.Options{})),
+		inspectedDetail: inspectDetail(l.Algorithm(), l.Extensions(), profiles.LintCRL(l, profiles.LintOptions{})),
 	}
 	if n, _ := l.Number(); n != nil && n.BitLen() <= 8*longestValue {
 		report.Number = n.String()
@@ -251,7 +251,7 @@ func inspectCRL(head inspectedObject, l *crl.List, all bool) inspection {
 		if !all && len(report.Entries) == inspectedEntries {
 			break
 		}
-		report.Entries = append(report.Entries, inspectedEntry{e.Serial, e.Time, e.Reason, e.InvalidityDate})
+		report.Entries = append(report.Entries, inspectedEntry{e.Serial, e.Time, e.Reason, e.InvalidSince})
 	}
 	return report
 }

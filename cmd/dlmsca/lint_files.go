@@ -190,7 +190,7 @@ func (l *linter) lintObject(result *lintResult, object input.Object) error {
 	list, err := crl.Parse(object.DER)
 	if err == nil {
 		result.Issuer = list.Issuer().String()
-		result.Findings = profiles.LintCRL(list, profiles.Options{Issuer: l.issuerOf(list.Issuer(), list.Extensions(), nil)})
+		result.Findings = profiles.LintCRL(list, profiles.LintOptions{Issuer: l.issuerOf(list.Issuer(), list.Extensions(), nil)})
 	}
 	return err
 }
@@ -205,7 +205,7 @@ func (l *linter) lintCertificate(result *lintResult, c *cert.Certificate) {
 	if l.template != nil {
 		result.Findings = l.template.Lint(c, issuer)
 	} else {
-		result.Findings = profiles.Lint(c, profiles.Options{Profile: result.Profile, Issuer: issuer})
+		result.Findings = profiles.Lint(c, profiles.LintOptions{Profile: result.Profile, Issuer: issuer})
 	}
 }
 
@@ -221,7 +221,7 @@ func (l *linter) lintRequest(result *lintResult, r *csr.Request) {
 	if l.template != nil {
 		result.Findings = l.template.LintRequest(r, issuer)
 	} else {
-		result.Findings = profiles.LintRequest(r, profiles.Options{Profile: result.Profile, Issuer: issuer})
+		result.Findings = profiles.LintRequest(r, profiles.LintOptions{Profile: result.Profile, Issuer: issuer})
 	}
 }
 

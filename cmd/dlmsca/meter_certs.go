@@ -26,7 +26,7 @@ type storedReport struct {
 	Issuer  string          `json:"issuer"`
 }
 
-func (a *app) printStored(list []dlms.Stored) error {
+func (a *app) printStored(list []dlms.StoredCertificate) error {
 	table := a.Table()
 	defer table.Flush()
 	if !a.JSON && len(list) > 0 {
@@ -46,7 +46,7 @@ func (a *app) printStored(list []dlms.Stored) error {
 	return nil
 }
 
-func listStored(ctx context.Context, client *dlms.Client) ([]dlms.Stored, error) {
+func listStored(ctx context.Context, client *dlms.Client) ([]dlms.StoredCertificate, error) {
 	list, err := client.Certificates(ctx)
 	return list, meterStep(err, "list the certificates")
 }
@@ -131,13 +131,13 @@ func (a *app) printMeterChange(outcome string, serial cert.Serial, subject strin
 // A storedChoice is a TYPE|SERIAL argument.
 type storedChoice struct {
 	text    string
-	matches func(dlms.Stored) bool
+	matches func(dlms.StoredCertificate) bool
 }
 
 // parseStoredChoices reads the arguments. A type means the certificate of the
 // holder, or else the meter's own.
 func parseStoredChoices(args []string, holder *systitle.Title) (choices []storedChoice, _ error) {
-	isHolder := func(s dlms.Stored) bool {
+	isHolder := func(s dlms.StoredCertificate) bool {
 		return holder == nil && s.Entity == dlms.MeterEntity || holder != nil && s.Title != nil && *s.Title == *holder
 	}
 	whose := "certificate of its own"
@@ -149,9 +149,9 @@ func parseStoredChoices(args []string, holder *systitle.Title) (choices []stored
 	}
 	for _, arg := range args {
 		if t, err := dlms.ParseKeyType(arg); err == nil {
-			choices = append(choices, storedChoice{t.String() + " " + whose, func(s dlms.Stored) bool { return isHolder(s) && s.Type == t }})
+			choices = append(choices, storedChoice{t.String() + " " + whose, func(s dlms.StoredCertificate) bool { return isHolder(s) && s.Type == t }})
 		} else if serial, err := cert.ParseSerial(arg); err == nil {
-			choices = append(choices, storedChoice{"certificate " + serial.String(), func(s dlms.Stored) bool { return s.Serial == serial }})
+			choices = append(choices, storedChoice{"certificate " + serial.String(), func(s dlms.StoredCertificate) bool { return s.Serial == serial }})
 		} else {
 			return nil, cli.Usagef("%.80q is neither datasign, keyagree, tls nor a serial in hex", arg)
 		}
@@ -159,7 +159,7 @@ func parseStoredChoices(args []string, holder *systitle.Title) (choices []stored
 	return choices, nil
 }
 
-func chooseStored(ctx context.Context, client *dlms.Client, choices []storedChoice) ([]dlms.Stored, error) {
+func chooseStored(ctx context.Context, client *dlms.Client, choices []storedChoice) ([]dlms.StoredCertificate, error) {
 	list, err := listStored(ctx, client)
 	if err != nil {
 		return nil, err
@@ -169,7 +169,7 @@ func chooseStored(ctx context.Context, client *dlms.Client, choices []storedChoi
 			return nil, cli.No(hint.With(errors.New("the meter has no "+c.text), "dlmsca meter certs lists what it has"))
 		}
 	}
-	return slices.DeleteFunc(list, func(s dlms.Stored) bool {
+	return slices.DeleteFunc(list, func(s dlms.StoredCertificate) bool {
 		return !slices.ContainsFunc(choices, func(c storedChoice) bool { return c.matches(s) })
 	}), nil
 }
@@ -197,7 +197,7 @@ func (a *app) meterExportCommand() *cobra.Command {
 			return err
 		}
 		if *all {
-			choices = append(choices[:len(args)], storedChoice{"certificate", func(dlms.Stored) bool { return true }})
+			choices = append(choices[:len(args)], storedChoice{"certificate", func(dlms.StoredCertificate) bool { return true }})
 		}
 		return c.withResult(ctx, *out, func(client *dlms.Client) (pem []byte, _ error) {
 			list, err := chooseStored(ctx, client, choices)

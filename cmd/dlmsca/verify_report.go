@@ -66,7 +66,7 @@ func newVerifyReport(verdict *profiles.Verdict, refusal error, options profiles.
 		r.Error = refusal.Error()
 	}
 	if invalid, ok := errors.AsType[*chain.Error](refusal); ok && invalid.Entry != nil {
-		r.Revocation = &verifyRevocation{invalid.Entry.Time, invalid.Entry.Reason, invalid.Entry.InvalidityDate}
+		r.Revocation = &verifyRevocation{invalid.Entry.Time, invalid.Entry.Reason, invalid.Entry.InvalidSince}
 	}
 	for _, link := range verdict.Path {
 		r.Path = append(r.Path, newVerifyLink(link))

@@ -227,7 +227,7 @@ func counts(f *fixture) {
 
 func authorities(f *fixture) {
 	huge := new(big.Int).Lsh(big.NewInt(1), 159)
-	ca := &store.CA{Name: "Sub-2", Parent: "root", Predecessor: "sub", Successor: hostile, Status: store.Retired,
+	ca := &store.CA{Name: "Sub-2", Parent: "root", Predecessor: "sub", Successor: hostile, State: store.Retired,
 		Certificate: []byte{1}, Earlier: [][]byte{{2}, {3, 3}}, Links: [][]byte{{4}}, KeyRef: "pkcs11:id=%01",
 		CRL: store.CRL{Number: big.NewInt(255), ThisUpdate: Noon, NextUpdate: Noon.AddDate(1, 0, 0)}}
 	f.update(func(tx *store.Tx) error { return tx.PutCA("operator", ca) })
@@ -237,9 +237,9 @@ func authorities(f *fixture) {
 		_, err = tx.CA("sub-2")
 		Want(f, err, store.ErrNotFound, `CA "sub-2"`)
 		Want(f, tx.RecordCRL("a", ca.Name, ca.CRL), store.ErrConflict, "only grow")
-		Want(f, tx.PutCA("a", &store.CA{Name: ca.Name, Status: store.Active}), store.ErrConflict, "only grow")
+		Want(f, tx.PutCA("a", &store.CA{Name: ca.Name, State: store.Active}), store.ErrConflict, "only grow")
 		testenv.WantError(f, tx.PutCA("a", &store.CA{Name: "x"}), "status")
-		testenv.WantError(f, tx.PutCA("a", &store.CA{Status: store.Active}), "name")
+		testenv.WantError(f, tx.PutCA("a", &store.CA{State: store.Active}), "name")
 		return tx.RecordCRL("a", ca.Name, store.CRL{Number: huge})
 	})
 	f.view(func(tx *store.Tx) {

@@ -82,8 +82,8 @@ func Found(t testing.TB, location string) *store.Store {
 	Must(t, err)
 	t.Cleanup(func() { Must(t, s.Close()) })
 	Must(t, s.Update(t.Context(), func(tx *store.Tx) error {
-		return errors.Join(tx.PutCA("founder", &store.CA{Name: "root", Status: store.Active}),
-			tx.PutCA("founder", &store.CA{Name: "sub", Parent: "root", Status: store.Active}))
+		return errors.Join(tx.PutCA("founder", &store.CA{Name: "root", State: store.Active}),
+			tx.PutCA("founder", &store.CA{Name: "sub", Parent: "root", State: store.Active}))
 	}))
 	return s
 }

@@ -106,7 +106,7 @@ type Status struct {
 // A CA is what a client may know of a [ca.Info], which also says where the key is.
 type CA struct {
 	Name         string              `json:"name"`
-	State        store.Status        `json:"state"`
+	State        store.CAState       `json:"state"`
 	Root         bool                `json:"root"`
 	Parent       string              `json:"parent,omitempty"`
 	Successor    string              `json:"successor,omitempty"`

@@ -92,7 +92,7 @@ func (x *exchange) showCertificate() error {
 	}
 	page.Alerts = x.alertsOf(r, page.Chain)
 	if r.Certificate != nil {
-		options := profiles.Options{Profile: r.Profile}
+		options := profiles.LintOptions{Profile: r.Profile}
 		if len(above) > 0 {
 			options.Issuer = above[0]
 		}

@@ -198,7 +198,7 @@ func TestEveryWayAgainstEveryMissingRight(t *testing.T) {
 		t.Run(way.name, func(t *testing.T) {
 			server := start(t)
 			check(t, server.PKI.Store().Update(t.Context(), func(tx *store.Tx) error {
-				return tx.PutCA("test", &store.CA{Name: "other", Status: store.Requested})
+				return tx.PutCA("test", &store.CA{Name: "other", State: store.Requested})
 			}))
 			for _, act := range way.acts {
 				s := &scene{T: t, credentials: newCredentials(t, server, "line3", way.x5c), meter: newDevice(t)}

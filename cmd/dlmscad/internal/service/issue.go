@@ -92,7 +92,7 @@ func (c Caller) issuers(ctx context.Context) (names []string, err error) {
 	err = c.service.PKI.Store().View(ctx, func(tx *store.Tx) error {
 		all, err := tx.CAs()
 		for _, record := range all {
-			if record.Status == store.Active && c.HasCA(record.Name) {
+			if record.State == store.Active && c.HasCA(record.Name) {
 				names = append(names, record.Name)
 			}
 		}
