@@ -7,8 +7,8 @@ import (
 )
 
 // Migrate moves the store of the PKI in dir to a database's URL, or back to
-// the folder's own file if url is "". [store.Move] says how, and what is left
+// the folder's own file if url is "". [store.Migrate] says how, and what is left
 // after a failure. A PKI that was open meanwhile must be opened again.
-func Migrate(ctx context.Context, dir, url string, opts Options) (*store.Moved, error) {
-	return store.Move(ctx, dir, url, actorOf(ctx), opts.store())
+func Migrate(ctx context.Context, dir, url string, opts Options) (*store.Migrated, error) {
+	return store.Migrate(ctx, dir, store.MigrateOptions{Options: opts.store(), URL: url, Actor: actorOf(ctx)})
 }

@@ -168,10 +168,10 @@ func TestBrokenFiles(t *testing.T) {
 		kind error
 		says string
 	}{
-		"emptied":         {nil, store.ErrEmpty, "empty"},
-		"cut in a header": {m.data[:50], store.ErrTruncated, "cut short"},
-		"cut to one page": {m.data[:pageSize], store.ErrTruncated, "cut short"},
-		"cut by a byte":   {m.data[:len(m.data)-1], store.ErrTruncated, "bytes"},
+		"emptied":         {nil, storage.ErrEmpty, "empty"},
+		"cut in a header": {m.data[:50], storage.ErrTruncated, "cut short"},
+		"cut to one page": {m.data[:pageSize], storage.ErrTruncated, "cut short"},
+		"cut by a byte":   {m.data[:len(m.data)-1], storage.ErrTruncated, "bytes"},
 		"zeroed":          {make([]byte, len(m.data)), store.ErrDamaged, "does not begin as a store"},
 		"text":            {bytes.Repeat([]byte("text\n"), 9999), store.ErrDamaged, "does not begin as a store"},
 		// bbolt alone would go back to the transaction before.
@@ -214,7 +214,7 @@ func TestFileCutWhileOpen(t *testing.T) {
 	})
 	storetest.Want(t, err, store.ErrDamaged, "unreadable")
 	_, err = ask(t, s, 0)
-	storetest.Want(t, err, store.ErrEmpty)
+	storetest.Want(t, err, storage.ErrEmpty)
 	storetest.Must(t, s.Close())
 }
 

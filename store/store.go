@@ -28,10 +28,6 @@ var (
 	ErrExists = storage.ErrExists
 	// ErrDamaged means that something stored was changed or lost.
 	ErrDamaged = storage.ErrDamaged
-	// ErrEmpty is the ErrDamaged of a file of no bytes.
-	ErrEmpty = storage.ErrEmpty
-	// ErrTruncated is the ErrDamaged of a file that has lost its end.
-	ErrTruncated = storage.ErrTruncated
 	// ErrTooNew means that a later version has raised the store's format.
 	ErrTooNew = storage.ErrTooNew
 	// ErrUnavailable means that the database is away, or that the store was

@@ -8,8 +8,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/storage"
 )
 
-// MaxValue is the size of the largest value: that of the largest CRL.
-const MaxValue = 256 << 20
+// maxValue is the size of the largest value: that of the largest CRL.
+const maxValue = 256 << 20
 
 // The columns of storage.Values after the space.
 const (
@@ -56,8 +56,8 @@ const Unlogged = ""
 // PutValue sets the value of a name in a space. Both are text of up to 512
 // bytes. The log entry shows them, and only a digest of the value.
 func (tx *Tx) PutValue(actor, space, name string, value []byte) error {
-	if len(value) > MaxValue {
-		return fmt.Errorf("%s %.60q: a value may have %d bytes, not %d", space, name, MaxValue, len(value))
+	if len(value) > maxValue {
+		return fmt.Errorf("%s %.60q: a value may have %d bytes, not %d", space, name, maxValue, len(value))
 	}
 	e, _, err := tx.valueEntry(actor, ActionSet, space, name)
 	if err != nil {

@@ -243,13 +243,13 @@ func move(t *testing.T, server *pgtest.Server) {
 	dir, location, taken := t.TempDir(), server.NewURL(), server.NewURL()
 	running := filled(t, filepath.Join(dir, store.FileName))
 	filled(t, taken)
-	_, err := store.Move(t.Context(), dir, taken, "a", store.Options{})
+	_, err := store.Migrate(t.Context(), dir, store.MigrateOptions{URL: taken, Actor: "a"})
 	storetest.Want(t, err, store.ErrExists)
-	_, err = store.Move(t.Context(), dir, location+"&password=x", "a", store.Options{})
+	_, err = store.Migrate(t.Context(), dir, store.MigrateOptions{URL: location + "&password=x", Actor: "a"})
 	testenv.WantError(t, err, "holds a password")
 
 	for i, to := range []string{location, server.NewURL(), "", location} {
-		moved, err := store.Move(t.Context(), dir, to, "a", store.Options{})
+		moved, err := store.Migrate(t.Context(), dir, store.MigrateOptions{URL: to, Actor: "a"})
 		storetest.Must(t, err)
 		storetest.Want(t, add(t, running, storetest.Record(9)), store.ErrMissing)
 		storetest.Want(t, add(t, storetest.Open(t, moved.Aside, store.Options{}), storetest.Record(9)), store.ErrUnavailable, "moved to "+moved.To)
@@ -259,7 +259,7 @@ func move(t *testing.T, server *pgtest.Server) {
 		}
 		storetest.Must(t, add(t, running, storetest.Record(3+i)))
 	}
-	_, err = store.Move(t.Context(), dir, location+"&application_name=alias", "a", store.Options{})
+	_, err = store.Migrate(t.Context(), dir, store.MigrateOptions{URL: location + "&application_name=alias", Actor: "a"})
 	storetest.Want(t, err, store.ErrExists)
 	storetest.Must(t, add(t, running, storetest.Record(9)))
 }
@@ -276,7 +276,7 @@ func interruptedMove(t *testing.T, server *pgtest.Server) {
 			}
 			return nil
 		})
-		_, err := store.Move(t.Context(), dir, location, "a", store.Options{})
+		_, err := store.Migrate(t.Context(), dir, store.MigrateOptions{URL: location, Actor: "a"})
 		restore()
 		if fired = steps >= n; fired != (err != nil) {
 			t.Fatalf("step %d of %d: %v", n, steps, err)
@@ -285,7 +285,7 @@ func interruptedMove(t *testing.T, server *pgtest.Server) {
 		if _, err := os.Stat(filepath.Join(dir, store.URLFileName)); err == nil && add(t, old, storetest.Record(4)) == nil {
 			t.Errorf("step %d: two stores take changes", n)
 		}
-		moved, err := store.Move(t.Context(), dir, location, "a", store.Options{})
+		moved, err := store.Migrate(t.Context(), dir, store.MigrateOptions{URL: location, Actor: "a"})
 		if storetest.Must(t, err); moved.Certificates != 3 {
 			t.Errorf("step %d: %d certificates", n, moved.Certificates)
 		}

@@ -13,21 +13,28 @@ import (
 	"github.com/dlmsca/dlmsca/internal/storage"
 )
 
-// A Moved is the outcome of [Move]. Its locations hold no password.
-type Moved struct {
+// A Migrated is the outcome of [Migrate]. Its locations hold no password.
+type Migrated struct {
 	Summary
 	From, To string
 	Aside    string // where the old store now is; "" if it was at To already
 }
 
-// Move moves a PKI folder's store to a database's URL, or to the folder's own
-// file if url is "", and makes the folder name the new place.
+// MigrateOptions say where a store goes, and who sends it there.
+type MigrateOptions struct {
+	Options
+	URL   string // of a database, or "" for the folder's own file
+	Actor string
+}
+
+// Migrate moves a PKI folder's store, and makes the folder name the new place.
 //
 // First the old store stops taking changes, from any process. It is copied,
 // the copy is checked, the folder is switched, and the old store is set aside.
 // So at no moment do two stores take changes. After a failure the old one goes
-// on; after a crash, call Move again, with either the new place or the old.
-func Move(ctx context.Context, dir, url, actor string, opts Options) (*Moved, error) {
+// on; after a crash, call Migrate again, with either the new place or the old.
+func Migrate(ctx context.Context, dir string, o MigrateOptions) (*Migrated, error) {
+	url, actor, opts := o.URL, o.Actor, o.Options
 	if err := checkURL(url); err != nil {
 		return nil, err
 	}
@@ -40,7 +47,7 @@ func Move(ctx context.Context, dir, url, actor string, opts Options) (*Moved, er
 		return nil, err
 	}
 	defer old.Close()
-	m := &Moved{From: old.name, To: cmp.Or(url, filepath.Join(dir, FileName))}
+	m := &Migrated{From: old.name, To: cmp.Or(url, filepath.Join(dir, FileName))}
 	if m.Summary, err = old.sound(ctx); err != nil {
 		return nil, err
 	}
@@ -133,7 +140,7 @@ func (s *Store) clearWay(ctx context.Context, location string) error {
 }
 
 // handOver copies a store that takes no changes, and switches the folder.
-func (s *Store) handOver(ctx context.Context, dir, url string, m *Moved) error {
+func (s *Store) handOver(ctx context.Context, dir, url string, m *Migrated) error {
 	if err := s.CopyTo(ctx, m.To); err != nil {
 		return err
 	}
