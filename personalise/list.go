@@ -34,8 +34,8 @@ var listColumns = []sheet.Column{
 	{Name: "guek"}, {Name: "gak"}, {Name: "hls_secret"}, {Name: "password"},
 }
 
-// ReadList reads a list of meters from a CSV, TSV or XLSX file, or from stdin if
-// path is "-". It may have 100,000 rows, each of which changes a copy of common:
+// ReadListFile reads a list of meters from a CSV, TSV or XLSX file. It may have
+// 100,000 rows, each of which changes a copy of common:
 //
 //	meter              the address; the one column that must be there
 //	title              the title that the meter must have
@@ -44,7 +44,15 @@ var listColumns = []sheet.Column{
 //	hls_secret,
 //	password           single secrets in hex, which win over any file
 //	physical_address   its lower HDLC address, on a shared bus
-func ReadList(path string, stdin io.Reader, common dlms.Config) (meters []Meter, err error) {
+func ReadListFile(path string, common dlms.Config) ([]Meter, error) {
+	return readList(path, nil, common)
+}
+
+// ReadList is [ReadListFile] for a pipe. Paths in it are relative to the working
+// folder.
+func ReadList(r io.Reader, common dlms.Config) ([]Meter, error) { return readList("-", r, common) }
+
+func readList(path string, stdin io.Reader, common dlms.Config) (meters []Meter, err error) {
 	table, err := sheet.Open(path, stdin, listColumns...)
 	if err != nil {
 		return nil, err

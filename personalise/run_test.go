@@ -47,7 +47,7 @@ func TestList(t *testing.T) {
 		list += row.row + "\n"
 	}
 	r.ok(os.WriteFile(path, []byte(list), 0o600))
-	station, meters := must(NewStation(t.Context(), r.pki, Options{})), must(ReadList(path, nil, r.client))
+	station, meters := must(NewStation(t.Context(), r.pki, Options{})), must(ReadListFile(path, r.client))
 	summary, report, err := reportOf(t, station, meters, 0)
 	if err != nil || summary.Personalised != 3 || summary.Failed != 8 || strings.Contains(fmt.Sprint(report), "B1B1") {
 		t.Errorf("%+v, %v\n%q", summary, err, report)
@@ -92,7 +92,7 @@ func FuzzList(f *testing.F) {
 		if strings.Contains(strings.ToLower(list), "key") {
 			t.Skip("it would name files")
 		}
-		meters, _ := ReadList("-", strings.NewReader(list), dlms.Config{})
+		meters, _ := ReadList(strings.NewReader(list), dlms.Config{})
 		for _, m := range meters {
 			if m.Err == nil && dlms.CheckAddress(m.Config.Address) != nil {
 				t.Errorf("row %d has the address %q", m.Row, m.Config.Address)

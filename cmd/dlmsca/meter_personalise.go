@@ -181,8 +181,15 @@ func newMeterVerdict(address string, err error) meterVerdict {
 	return meterVerdict{Meter: address, OK: true}
 }
 
+func (p *personaliseRun) readList(common dlms.Config) ([]personalise.Meter, error) {
+	if p.list == "-" {
+		return personalise.ReadList(p.Stdin, common)
+	}
+	return personalise.ReadListFile(p.list, common)
+}
+
 func (p *personaliseRun) runList(ctx context.Context, pki authority, station *personalise.Station, common dlms.Config) error {
-	meters, err := personalise.ReadList(p.list, p.Stdin, common)
+	meters, err := p.readList(common)
 	if err != nil {
 		return err
 	}
