@@ -23,6 +23,8 @@ import (
 // An Issuer is a CA, such as a [ca.PKI]. It gives one outcome for each request,
 // in order. A row that is unusable keeps its place in the stream as a request
 // without a CSR, which the Issuer must refuse.
+//
+// It will never get another method, so programs may implement it.
 type Issuer interface {
 	IssueEach(context.Context, iter.Seq[ca.Request], ca.StreamOptions) iter.Seq2[ca.Outcome, error]
 }

@@ -9,6 +9,8 @@
 //
 // An error is either a [*Refusal], which is a definite no and changed nothing,
 // or a fault of store or key, after which the same call may be tried again.
+// Many errors, here and in the other packages, name their fix: look along the
+// chain of wrapped errors for a method Hint() string.
 package ca
 
 import (

@@ -18,6 +18,8 @@ import (
 )
 
 // Records are a CA's knowledge of what it issued. [ca.PKI] has them.
+//
+// It will never get another method, so programs may implement it.
 type Records interface {
 	Find(context.Context, ca.Selector) ([]ca.Record, error)
 	Chain(ctx context.Context, name string) ([]*cert.Certificate, error)

@@ -27,6 +27,8 @@ import (
 
 // A CA is what a station needs of one. [ca.PKI] is one, and so is the client of
 // the online CA. It must be safe for concurrent use.
+//
+// It will never get another method, so programs may implement it.
 type CA interface {
 	Chain(ctx context.Context, name string) ([]*cert.Certificate, error)
 	Issue(context.Context, ca.Request) (*ca.Issued, error)

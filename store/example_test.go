@@ -5,50 +5,43 @@ import (
 	"fmt"
 	"log"
 	"os"
-	"path/filepath"
 
-	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/store"
-	"github.com/dlmsca/dlmsca/systitle"
 )
 
+// An auditor reads who did what.
 func Example() {
 	ctx := context.Background()
 	dir, err := os.MkdirTemp("", "pki")
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
-	s, err := store.Create(ctx, filepath.Join(dir, store.FileName), store.Options{})
+	_, err = ca.Init(ca.WithActor(ctx, "operator"), dir, ca.InitOptions{Name: "Acme", Key: ca.KeyOptions{NoPassphrase: true}})
 	if err != nil {
-		fmt.Println(err)
-		return
+		log.Panic(err)
+	}
+
+	location, err := store.Locate(dir)
+	if err != nil {
+		log.Panic(err)
+	}
+	s, err := store.Open(ctx, location, store.Options{})
+	if err != nil {
+		log.Panic(err)
 	}
 	defer s.Close()
-
-	title := systitle.Title{'M', 'M', 'M', 0, 0, 0, 0, 1}
-	err = s.Update(ctx, func(tx *store.Tx) error {
-		if err := tx.PutCA("operator", &store.CA{Name: "sub", State: store.Active}); err != nil {
-			return err
+	err = s.EachEntry(ctx, store.LogQuery{}, func(e *store.Entry) error {
+		if e.Action == store.ActionIssue {
+			fmt.Println(e.Actor, "had", e.CA, "issue certificate", e.Certificate)
 		}
-		return tx.AddCertificates(store.Addition{Actor: "line 3", Certificate: &store.Certificate{
-			CA: "sub", Serial: cert.SerialFromBytes([]byte{1}), HasTitle: true, Title: title, State: store.Valid,
-		}})
+		return nil
 	})
 	if err != nil {
-		fmt.Println(err)
-		return
+		log.Panic(err)
 	}
-
-	err = s.View(ctx, func(tx *store.Tx) error {
-		found, err := tx.ByTitles(title)
-		for _, c := range found[title] {
-			fmt.Println(c.Title, c.Serial, c.State)
-		}
-		return err
-	})
-	if err != nil {
-		fmt.Println(err)
-	}
-	// Output: 4D4D4D0000000001 01 valid
+	// Output:
+	// operator had root issue certificate 1
+	// operator had root issue certificate 2
 }

@@ -1,9 +1,12 @@
 // Package store is a PKI's record of issuance: its CAs, every certificate and
 // revocation, a few named values, and a hash-chained log of every change.
 //
-// Start with [Open], then read in [Store.View] and write in [Store.Update].
-// Only package ca should write: the store keeps what it is given intact and
-// consistent, but knows nothing of the rules by which certificates are issued.
+// Most programs need only package ca. For the log and the counts, start with the
+// method Store of a ca.PKI, or with [Open], and read in [Store.View].
+//
+// Leave all writing but that of your own values to package ca: the store keeps
+// what it is given intact and consistent, but knows nothing of the rules by which
+// certificates are issued.
 //
 // A location is the path of a bbolt file, or a postgres:// URL in a program
 // that imports package store/postgres. [Locate] finds that of a PKI folder.
