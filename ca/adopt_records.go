@@ -226,7 +226,7 @@ func (ad *adoption) bringIn(ctx context.Context) error {
 	var page []*store.Certificate
 	done := 0
 	flush := func() error {
-		err := ad.p.update(ctx, func(tx *store.Tx) error { return ad.write(tx, actorOf(ctx), page) })
+		err := ad.p.store.Update(ctx, func(tx *store.Tx) error { return ad.write(tx, actorOf(ctx), page) })
 		if done, page = done+len(page), nil; err == nil && ad.Progress != nil {
 			ad.Progress(done, ad.total)
 		}

@@ -15,7 +15,6 @@ package ca
 
 import (
 	"context"
-	"errors"
 	"os/user"
 	"path/filepath"
 	"sync"
@@ -90,17 +89,6 @@ func (p *PKI) now() time.Time { return p.opts.Now().UTC().Truncate(time.Second) 
 
 func (p *PKI) certPath(name string) string { return filepath.Join(p.dir, "certs", name+".pem") }
 func (p *PKI) crlPath(name string) string  { return filepath.Join(p.dir, "crls", name+".crl") }
-
-// errUnchanged ends an Update that has nothing to write.
-var errUnchanged = errors.New("nothing to commit")
-
-// update is store.Update, where fn may also return errUnchanged.
-func (p *PKI) update(ctx context.Context, fn func(*store.Tx) error) error {
-	if err := p.store.Update(ctx, fn); !errors.Is(err, errUnchanged) {
-		return err
-	}
-	return nil
-}
 
 type actorKey struct{}
 

@@ -31,7 +31,7 @@ func (p *PKI) commit(ctx context.Context, jobs []*job, spared idSet) {
 	}
 	l := newLedger(spared)
 	var records []*store.Certificate
-	err := p.update(ctx, func(tx *store.Tx) error {
+	err := p.store.Update(ctx, func(tx *store.Tx) error {
 		if err := p.load(tx, l, jobs); err != nil {
 			return err
 		}
@@ -153,7 +153,7 @@ func (s *changeSet) change(l *ledger, actor string, r *store.Certificate, state 
 
 func (s *changeSet) write(tx *store.Tx, l *ledger) error {
 	if len(s.additions) == 0 && len(s.changes) == 0 {
-		return errUnchanged
+		return nil
 	}
 	for t, actor := range s.templates {
 		if err := keepTemplate(tx, actor, t); err != nil {

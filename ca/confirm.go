@@ -14,7 +14,7 @@ import (
 // Existing. One that is unknown, altered, revoked or on hold is refused.
 func (p *PKI) Confirm(ctx context.Context, c *cert.Certificate) (*Issued, error) {
 	issued := &Issued{}
-	err := p.update(ctx, func(tx *store.Tx) error {
+	err := p.store.Update(ctx, func(tx *store.Tx) error {
 		r, err := p.lookUpOne(tx, Selector{Certificate: c})
 		if err != nil {
 			return err

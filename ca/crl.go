@@ -61,7 +61,7 @@ func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 	}
 	var list *crl.List
 	var warnings []string
-	err = p.update(ctx, func(tx *store.Tx) (err error) {
+	err = p.store.Update(ctx, func(tx *store.Tx) (err error) {
 		if warnings, err = p.catchUpWithPublished(tx, actorOf(ctx), a); err != nil {
 			return err
 		}
@@ -154,15 +154,15 @@ func (p *PKI) catchUpWithPublished(tx *store.Tx, actor string, a *authority) (wa
 // publishCRL writes crls/NAME.crl under the store's lock, unless a newer list
 // has been recorded in the meantime.
 func (p *PKI) publishCRL(ctx context.Context, name string, list *crl.List) error {
-	return p.update(context.WithoutCancel(ctx), func(tx *store.Tx) error {
+	return p.store.Update(context.WithoutCancel(ctx), func(tx *store.Tx) error {
 		record, err := tx.CA(name)
 		if err != nil {
 			return err
 		}
 		if number, _ := list.Number(); number != nil && record.CRL.Number != nil && number.Cmp(record.CRL.Number) < 0 {
-			return errUnchanged
+			return nil
 		}
-		return cmp.Or(p.writeCRL(name, list), errUnchanged)
+		return p.writeCRL(name, list)
 	})
 }
 

@@ -173,7 +173,7 @@ func (p *PKI) publishRecorded(ctx context.Context, names []string) error {
 	if names == nil {
 		return nil
 	}
-	err := p.update(context.WithoutCancel(ctx), func(tx *store.Tx) error {
+	err := p.store.Update(context.WithoutCancel(ctx), func(tx *store.Tx) error {
 		for _, name := range names {
 			list, err := recordedCRL(tx, name)
 			if err == nil {
@@ -183,7 +183,7 @@ func (p *PKI) publishRecorded(ctx context.Context, names []string) error {
 				return err
 			}
 		}
-		return errUnchanged
+		return nil
 	})
 	return hint.With(err, "the CRL is on record: the same import again writes its file")
 }

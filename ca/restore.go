@@ -166,7 +166,7 @@ func (r *restoration) certified() []*authority {
 // catchUp adds certificates before CRLs, which would leave only their serials.
 func (r *restoration) catchUp(ctx context.Context, location string, opts RestoreOptions) error {
 	note := fmt.Sprintf("restored from a backup that ends with entry %d, hash %X", r.Restored.Backup.LogLength, r.Restored.Backup.LogHash)
-	if err := r.update(ctx, func(tx *store.Tx) error { return tx.Note(actorOf(ctx), note) }); err != nil {
+	if err := r.store.Update(ctx, func(tx *store.Tx) error { return tx.Note(actorOf(ctx), note) }); err != nil {
 		return err
 	}
 	if err := r.salvage(ctx, location, opts.Salvage); err != nil {
@@ -180,7 +180,7 @@ func (r *restoration) catchUp(ctx context.Context, location string, opts Restore
 			return err
 		}
 	}
-	return r.update(ctx, func(tx *store.Tx) error {
+	return r.store.Update(ctx, func(tx *store.Tx) error {
 		for _, a := range r.certified() {
 			if err := r.catchUpCRL(tx, actorOf(ctx), a); err != nil {
 				return err

@@ -30,7 +30,7 @@ func (r *restoration) takeCertificates(ctx context.Context, certificates iter.Se
 	foreign := 0
 	flush := func() error {
 		defer func() { page = nil }()
-		return r.update(ctx, func(tx *store.Tx) (err error) {
+		return r.store.Update(ctx, func(tx *store.Tx) (err error) {
 			if candidates == nil {
 				if candidates, err = likelyTemplates(tx); err != nil {
 					return err

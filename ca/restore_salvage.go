@@ -122,7 +122,7 @@ func (s *salvager) take(ctx context.Context, first, n uint64) error {
 	case !sound:
 		return cmp.Or(s.take(ctx, first, n/2), s.take(ctx, first+n/2, n-n/2))
 	}
-	return s.update(ctx, func(tx *store.Tx) error {
+	return s.store.Update(ctx, func(tx *store.Tx) error {
 		missing, err := s.reconcile(tx, actorOf(ctx), page)
 		if err != nil {
 			return err

@@ -1,7 +1,6 @@
 package ca
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -36,7 +35,7 @@ func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptio
 	if err := opts.check(p.now()); err != nil {
 		return nil, err
 	}
-	err = p.update(ctx, func(tx *store.Tx) error {
+	err = p.store.Update(ctx, func(tx *store.Tx) error {
 		records, err := p.targets(tx, selectors, opts.Reason)
 		if err != nil {
 			return err
@@ -56,7 +55,7 @@ func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptio
 			changes = append(changes, Change{Record: view(r, nil, p.now()), Changed: changed})
 		}
 		if len(writes) == 0 {
-			return cmp.Or(p.checkSiblings(tx, records, changes, opts.Reason), errUnchanged)
+			return p.checkSiblings(tx, records, changes, opts.Reason)
 		}
 		if err := tx.ChangeStates(writes...); err != nil {
 			return err
