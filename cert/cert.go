@@ -41,7 +41,7 @@ type Certificate struct {
 }
 
 // An Oddity is something rare or improper that parsing let pass.
-type Oddity uint8
+type Oddity uint32
 
 // The oddities.
 const (

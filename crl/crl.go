@@ -44,7 +44,7 @@ type List struct {
 
 // An Oddity is something rare or improper that parsing let pass, in the list
 // or in any of its entries.
-type Oddity uint16
+type Oddity uint32
 
 // The oddities.
 const (

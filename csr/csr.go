@@ -35,7 +35,7 @@ type Request struct {
 }
 
 // An Oddity is a fault of encoding that leaves a request's meaning clear.
-type Oddity uint8
+type Oddity uint32
 
 // The oddities.
 const (

@@ -65,11 +65,8 @@ func span(target *time.Duration, least time.Duration) setter {
 func (m *Model) setters() map[string]setter {
 	ciphering := func(text string) (Ciphering, error) { return indexOf[Ciphering](cipherings, text) }
 	return map[string]setter{
-		"suite": parsed(&m.Suite, ParseSuite),
-		"mechanism": parsed(&m.Mechanism, func(text string) (*Mechanism, error) {
-			mechanism, err := ParseMechanism(text)
-			return &mechanism, err
-		}),
+		"suite":               parsed(&m.Suite, ParseSuite),
+		"mechanism":           parsed(&m.Mechanism, parseMechanism),
 		"dialect":             parsed(&m.Dialect, ParseDialect),
 		"protection":          parsed(&m.Protection, ParseProtection),
 		"signed_replies":      yesOrNo(&m.SignedReplies),

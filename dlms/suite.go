@@ -49,14 +49,14 @@ const (
 	HLSGOST          = Mechanism(security.HLSGOST)
 )
 
-// ParseMechanism reads none, lls, md5, sha1, gmac, sha256, ecdsa, cmac,
-// streebog or gost. It also reads their numbers, but not those of MD5 and SHA-1.
-func ParseMechanism(text string) (Mechanism, error) {
+// parseMechanism reads a mechanism's name, or its number unless it is MD5 or SHA-1.
+func parseMechanism(text string) (*Mechanism, error) {
 	m, err := security.ParseMechanism(text)
-	return Mechanism(m), err
+	return new(Mechanism(m)), err
 }
 
-// String returns the name that [ParseMechanism] reads.
+// String returns the mechanism's name in a model file: none, lls, md5, sha1,
+// gmac, sha256, ecdsa, cmac, streebog or gost.
 func (m Mechanism) String() string { return security.Mechanism(m).String() }
 
 // A Dialect settles which bytes of general-ciphering and general-signing a tag
