@@ -55,7 +55,8 @@ func TestData(t *testing.T) {
 			t.Errorf("%s: %v, encoded %X (%v); want %s", text, d, d.Encode(), err, want)
 		}
 	}
-	built := Array(Structure(Enum(1), Octets([]byte{7}), Int8(-1), Uint8(2), Uint16(3), Uint32(4)))
+	built := Array(Structure(Enum(1), Octets([]byte{7}), Data{Type: TypeInt8, Bytes: []byte{0xFF}},
+		Data{Type: TypeUint8, Bytes: []byte{2}}, Data{Type: TypeUint16, Bytes: []byte{0, 3}}, Uint32(4)))
 	if got, want := built.Encode(), testenv.Hex(t, "0101 0206 1601 090107 0FFF 1102 120003 0600000004"); !bytes.Equal(got, want) {
 		t.Errorf("got %X, want %X", got, want)
 	}
@@ -64,9 +65,9 @@ func TestData(t *testing.T) {
 func TestAccessorsCheckTheType(t *testing.T) {
 	_, err := Enum(1).AsOctets()
 	testenv.WantError(t, err, "enum, not an octet-string")
-	_, err = Int8(1).AsUint()
+	_, err = Data{Type: TypeInt8, Bytes: []byte{1}}.AsUint()
 	testenv.WantError(t, err, "integer, not an unsigned number")
-	_, err = Uint8(1).AsEnum()
+	_, err = Data{Type: TypeUint8, Bytes: []byte{1}}.AsEnum()
 	testenv.WantError(t, err, "unsigned, not an enum")
 	_, err = Structure().AsArray()
 	testenv.WantError(t, err, "structure, not an array")

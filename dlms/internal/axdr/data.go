@@ -109,17 +109,6 @@ func Octets(b []byte) Data { return Data{Type: TypeOctets, Bytes: b} }
 // Enum returns an enum.
 func Enum(v byte) Data { return Data{Type: TypeEnum, Bytes: []byte{v}} }
 
-// Int8 returns an integer.
-func Int8(v int8) Data { return Data{Type: TypeInt8, Bytes: []byte{byte(v)}} }
-
-// Uint8 returns an unsigned.
-func Uint8(v uint8) Data { return Data{Type: TypeUint8, Bytes: []byte{v}} }
-
-// Uint16 returns a long-unsigned.
-func Uint16(v uint16) Data {
-	return Data{Type: TypeUint16, Bytes: binary.BigEndian.AppendUint16(nil, v)}
-}
-
 // Uint32 returns a double-long-unsigned.
 func Uint32(v uint32) Data {
 	return Data{Type: TypeUint32, Bytes: binary.BigEndian.AppendUint32(nil, v)}

@@ -101,15 +101,6 @@ func (s Suite) Mechanism() Mechanism {
 	return HLSGMAC
 }
 
-// SigningMechanism returns the mechanism that uses the suite's signatures.
-func (s Suite) SigningMechanism() (Mechanism, error) {
-	_, err := s.Curve()
-	if s.IsGOST() {
-		return HLSGOST, err
-	}
-	return HLSECDSA, err
-}
-
 // NewChallenge returns a random challenge of the usual size.
 func (m Mechanism) NewChallenge() []byte {
 	if m.Signs() {
