@@ -75,17 +75,37 @@ func open(path string) (*os.File, int64, error) {
 // ReadAll reads at most limit bytes from r, which claims to hold size (0 if
 // that is not known).
 func ReadAll(r io.Reader, size, limit int64) ([]byte, error) {
-	if size <= limit {
-		buf := bytes.NewBuffer(make([]byte, 0, max(size, 0)+bytes.MinRead))
-		n, err := buf.ReadFrom(io.LimitReader(r, limit+1))
-		if err != nil {
+	// The pieces are joined only at the end. One growing buffer would make an
+	// endless pipe cost several times the limit before it is refused.
+	const leastPiece, mostPiece = 512, 4 << 20
+	var pieces [][]byte
+	next := max(size, 0) + leastPiece
+	for total := int64(0); size <= limit && total <= limit; next = min(total, mostPiece) {
+		piece := make([]byte, min(next, limit+1-total))
+		n, err := fill(r, piece)
+		pieces, total = append(pieces, piece[:n]), total+int64(n)
+		switch {
+		case err == nil || total > limit:
+		case err != io.EOF: //nolint:errorlint // a reader ends with this very value
 			return nil, err
-		}
-		if n <= limit {
-			return buf.Bytes(), nil
+		case len(pieces) == 1:
+			return pieces[0], nil
+		default:
+			return bytes.Join(pieces, nil), nil
 		}
 	}
 	return nil, fmt.Errorf("the file is larger than the limit of %s", Size(limit))
+}
+
+// fill is [io.ReadFull], except that it leaves [io.ErrUnexpectedEOF] to mean
+// what r means by it, such as a ZIP entry that is cut short.
+func fill(r io.Reader, buf []byte) (n int, err error) {
+	for n < len(buf) && err == nil {
+		var more int
+		more, err = r.Read(buf[n:])
+		n += more
+	}
+	return n, err
 }
 
 // Size writes a limit as the manual does.
