@@ -25,15 +25,22 @@ func (t *Table) openText(s *input.Stream, columns []Column) error {
 		candidates, skip = string([]byte{sep}), size
 	}
 	var separator byte
+	var tooWide error
 	for _, sep := range []byte(candidates) {
 		// An error comes again when the rows are read, unless it is only the end of head.
-		h, _ := findHeader(csvRecords(bytes.NewReader(head[skip:]), sep), columns)
+		h, err := findHeader(csvRecords(bytes.NewReader(head[skip:]), sep), columns)
+		if errors.Is(err, errColumns) {
+			tooWide = err
+		}
 		isProse := sep == ' ' && skip == 0 && (len(t.header.index) > 0 || h.filled() > len(h.index))
 		if !isProse && h.betterThan(t.header) {
 			t.header, separator = h, sep
 		}
 	}
 	if len(t.header.index) == 0 {
+		if tooWide != nil {
+			return fmt.Errorf("%w: %w", noHeader(columns), tooWide)
+		}
 		return noHeader(columns)
 	}
 	t.records = func(yield func(record, error) bool) {
@@ -75,6 +82,7 @@ type csvReader struct {
 
 var (
 	errRowSize = fmt.Errorf("the row is longer than the limit of %s", input.Size(rowLimit))
+	errColumns = fmt.Errorf("the row has more than %d columns", maxColumns)
 	errQuote   = hint.With(errors.New("a quote is never closed"), `close it, and write a quote inside a cell as ""`)
 )
 
@@ -111,7 +119,7 @@ func (c *csvReader) row() (cells []Cell, err error) {
 			return cells, err
 		}
 	}
-	return nil, fmt.Errorf("the row has more than %d columns", maxColumns)
+	return nil, errColumns
 }
 
 // field reads one cell into c.cell, and returns the byte that ended it.

@@ -84,6 +84,7 @@ func TestRefusals(t *testing.T) {
 		"row 2: a quote is never closed":          "csr,note\na,\"x\nb,y\n",
 		"row 3: a quote is never closed":          "csr,note\na,\nb,\"x\nc,y\nd,\"z\"\n",
 		"row 2: the row is longer than the limit": "csr\n" + strings.Repeat("a", rowLimit+1),
+		"row 1: the row has more than 16384":      "csr" + strings.Repeat(",x", maxColumns),
 		"row 2: the row has more than 16384":      "csr,title\n" + strings.Repeat(",", maxColumns),
 		"rows in a row are empty":                 "csr\n" + strings.Repeat("\n", maxRows+1),
 		"XLS workbook":                            "\xD0\xCF\x11\xE0\xA1\xB1\x1A\xE1",
