@@ -41,7 +41,7 @@ type Problem struct {
 	Kind    string `json:"kind"`
 	CA      string `json:"ca,omitempty"`
 	Message string `json:"message"`
-	Fix     string `json:"fix"`
+	Fix     string `json:"hint"`
 }
 
 // Health looks for what has run out or soon will. It opens no key, and reads

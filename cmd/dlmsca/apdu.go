@@ -14,7 +14,10 @@ import (
 )
 
 func (a *app) apduCommands() []*cobra.Command {
-	return []*cobra.Command{cli.Group("apdu", "Open or protect a single DLMS APDU", a.apduOpenCommand(), a.apduProtectCommand())}
+	group := cli.Group("apdu", "Open or protect a single DLMS APDU", a.apduOpenCommand(), a.apduProtectCommand())
+	group.Example = `  dlmsca apdu open captured.hex --keys meter.yaml --title 4D4D4D0000BC614E
+  dlmsca apdu protect get.hex --keys meter.yaml --title 4D4D4D0000000001 --counter 101`
+	return []*cobra.Command{group}
 }
 
 // apduFileLimit leaves room for the largest APDU as spaced hex in UTF-16.

@@ -51,5 +51,6 @@ answer (wrong usage, unreadable input, a fault of store, key or network).`
 	add("Look and check", a.listCommands(), a.exportCommands(), a.inspectCommands(), a.lintCommands(), a.verifyCommands())
 	add("Run the PKI", a.caCommands(), a.storeCommands())
 	add("Talk to meters", a.meterCommands(), a.apduCommands())
+	completeCommonFlags(root)
 	return root
 }

@@ -98,7 +98,7 @@ about to expire and have not been renewed. It needs no key.
 It exits 1 ahead of time, with one line for each problem on standard error: a CA
 or certificate ends soon, a CRL is due, or a revocation is on no CRL yet.`,
 		Example: `  dlmsca ca status
-  dlmsca ca status --within 90d --ca-within 5y --json`,
+  dlmsca ca status --expires-within 90d --ca-within 5y --json`,
 		Args: cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			pki, err := a.openPKI(cmd.Context())
@@ -122,8 +122,8 @@ or certificate ends soon, a CRL is due, or a revocation is on no CRL yet.`,
 			return err
 		},
 	}
-	cli.Flag(cmd, &opts.Within, "within", "SPAN", "how far ahead to look for certificates that end (default 30d)", cli.ParseSpan)
-	cli.Flag(cmd, &opts.CAWithin, "ca-within", "SPAN", "the same for CAs (default 1y, or --within if that is longer)", cli.ParseSpan)
+	cli.Flag(cmd, &opts.Within, "expires-within", "SPAN", "how far ahead to look for certificates that end (default 30d)", cli.ParseSpan)
+	cli.Flag(cmd, &opts.CAWithin, "ca-within", "SPAN", "the same for CAs (default 1y, or --expires-within if that is longer)", cli.ParseSpan)
 	cli.Flag(cmd, &opts.CRLWithin, "crl-within", "SPAN", "the same for CRLs (default a quarter of each list's life)", cli.ParseSpan)
 	a.JSONFlag(cmd)
 	return cmd
@@ -163,7 +163,7 @@ func (a *app) printHealth(h *ca.Health) {
 func (a *app) addAllFlag(cmd *cobra.Command, opts *ca.CRLOptions) {
 	var all bool
 	cmd.Flags().BoolVar(&all, "all", false, "sign the list of every active or retired Sub-CA (or root, if there is no other CA), into crls/ only")
-	for _, other := range []string{"ca", "out", "der", "newest"} {
+	for _, other := range []string{"ca", "out", "format", "newest"} {
 		cmd.MarkFlagsMutuallyExclusive("all", other)
 	}
 	one := cmd.RunE

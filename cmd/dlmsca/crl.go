@@ -1,6 +1,8 @@
 package main
 
 import (
+	"errors"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -31,7 +33,7 @@ A root's list lasts a year, and a Sub-CA's 30 days. Make the next one in time:
 a validator that checks revocation refuses everything under a stale list.`,
 		Example: `  dlmsca crl --out sub.crl
   dlmsca crl --all
-  dlmsca crl --ca root --validity 2y --der --out root.crl`,
+  dlmsca crl --ca root --validity 2y --format der --out root.crl`,
 		Args: cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			pki, err := a.openPKI(cmd.Context())
@@ -68,7 +70,13 @@ a validator that checks revocation refuses everything under a stale list.`,
 	caFlag(cmd, &opts.CA, "the `NAME` of the CA (default: the one active Sub-CA)")
 	cli.Flag(cmd, &opts.Validity, "validity", "SPAN", "the time until the next list is due, such as 7d or 1y", cli.ParseSpan)
 	cmd.Flags().StringVar(&out, "out", "", "write the list to `FILE`, not to standard output")
-	cmd.Flags().BoolVar(&der, "der", false, "write DER, not PEM")
+	cli.Flag(cmd, &der, "format", "FORMAT", "pem (the default) or der", func(s string) (bool, error) {
+		if s = strings.ToLower(s); s != "pem" && s != "der" {
+			return false, errors.New("a CRL is written as pem or der")
+		}
+		return s == "der", nil
+	})
+	cli.Complete(cmd, "format", "pem", "der")
 	cmd.Flags().BoolVar(&newest, "newest", false, "write the last list again, and sign none; this needs no key")
 	cmd.MarkFlagsMutuallyExclusive("newest", "validity")
 	a.JSONFlag(cmd)

@@ -159,7 +159,7 @@ func (e *exportRun) writeGurux(named bool) error {
 		e.Warn("another key was in the way, and is now " + aside)
 	}
 	if err == nil {
-		e.Notef("%s: %d certificates and %d unencrypted keys", e.out, count, len(held))
+		e.Notef("%s: certificates: %d, unencrypted keys: %d", e.out, count, len(held))
 	}
 	return err
 }

@@ -5,7 +5,9 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
+	"github.com/dlmsca/dlmsca/templates"
 )
 
 // titleFlag adds a flag that holds a system title; *title stays nil without it.
@@ -20,4 +22,28 @@ func titleFlag(cmd *cobra.Command, title **systitle.Title, name, usage string) {
 func suiteFlag(cmd *cobra.Command, suite *keys.Suite, usage string) {
 	cli.Flag(cmd, suite, "suite", "SUITE", "1 (p256), 2 (p384) or 9 (gost)"+usage, keys.ParseSuite)
 	cli.Complete(cmd, "suite", "p256", "p384", "gost")
+}
+
+// completeCommonFlags gives the shell the values of the flags that many
+// commands share, wherever a command has no narrower list of its own.
+func completeCommonFlags(root *cobra.Command) {
+	const only = cobra.ShellCompDirectiveNoFileComp
+	template := cobra.FixedCompletions(templates.Names(), cobra.ShellCompDirectiveDefault) // or a file
+	common := map[string]cobra.CompletionFunc{
+		"template": template, "root-template": template, "sub-template": template,
+		"profile": cobra.FixedCompletions(namesOf(profiles.All(), profiles.Profile.String), only),
+		"suite":   cobra.FixedCompletions([]string{"0", "1", "2", "8", "9"}, only),
+	}
+	var walk func(*cobra.Command)
+	walk = func(cmd *cobra.Command) {
+		for name, complete := range common {
+			if cmd.Flags().Lookup(name) != nil {
+				_ = cmd.RegisterFlagCompletionFunc(name, complete) // fails if the flag has its own, which stays
+			}
+		}
+		for _, sub := range cmd.Commands() {
+			walk(sub)
+		}
+	}
+	walk(root)
 }

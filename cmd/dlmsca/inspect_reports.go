@@ -232,9 +232,9 @@ type inspectedCRL struct {
 
 type inspectedEntry struct {
 	Serial         cert.Serial `json:"serial"`
-	Time           time.Time   `json:"revoked_at"`
+	Time           time.Time   `json:"time"`
 	Reason         cert.Reason `json:"reason"`
-	InvalidityDate time.Time   `json:"invalidity_date,omitzero"`
+	InvalidityDate time.Time   `json:"invalid_since,omitzero"`
 }
 
 func inspectCRL(head inspectedObject, l *crl.List, all bool) inspection {

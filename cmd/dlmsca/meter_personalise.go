@@ -170,7 +170,7 @@ func (p *personaliseRun) print(result *personalise.Result, failure error) error 
 // A meterVerdict is how a command on one meter ended, for --json.
 type meterVerdict struct {
 	Meter   string `json:"meter"`
-	OK      bool   `json:"ok"`
+	OK      bool   `json:"passed"`
 	Message string `json:"message,omitempty"`
 }
 

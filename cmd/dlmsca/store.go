@@ -16,8 +16,12 @@ import (
 )
 
 func (a *app) storeCommands() []*cobra.Command {
-	return []*cobra.Command{cli.Group("store", "Check, back up, restore and move the record of issuance",
-		a.storeCheckCommand(), a.storeLogCommand(), a.storeBackupCommand(), a.storeRestoreCommand(), a.storeMigrateCommand())}
+	group := cli.Group("store", "Check, back up, restore and move the record of issuance",
+		a.storeCheckCommand(), a.storeLogCommand(), a.storeBackupCommand(), a.storeRestoreCommand(), a.storeMigrateCommand())
+	group.Example = `  dlmsca store check
+  dlmsca store backup monday.zip
+  dlmsca store log --last 20`
+	return []*cobra.Command{group}
 }
 
 // storeSummary is the part that the reports of the store's commands share.

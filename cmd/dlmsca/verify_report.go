@@ -31,7 +31,7 @@ type verifyReport struct {
 type verifyRevocation struct {
 	Time           time.Time   `json:"time"`
 	Reason         cert.Reason `json:"reason"`
-	InvalidityDate time.Time   `json:"invalidity_date,omitzero"`
+	InvalidityDate time.Time   `json:"invalid_since,omitzero"`
 }
 
 type verifyLink struct {

@@ -281,12 +281,12 @@ components:
         problems: {type: array, description: Empty if all is well with the CAs, items: {$ref: "#/components/schemas/Problem"}}
     Problem:
       type: object
-      required: [kind, message, fix]
+      required: [kind, message, hint]
       properties:
         kind: {type: string, examples: [ca-expiry, ca-revoked, crl-due, crl-outdated]}
         ca: {type: string}
         message: {type: string}
-        fix: {type: string}
+        hint: {type: string}
     CA:
       type: object
       required: [name, state, root, crl_outdated]
