@@ -2,10 +2,13 @@
 package progress
 
 import (
+	"fmt"
 	"io"
 	"os"
+	"strings"
 	"sync"
 	"time"
+	"unicode/utf8"
 
 	"github.com/schollz/progressbar/v3"
 	"golang.org/x/term"
@@ -21,6 +24,7 @@ type Bar struct {
 	bar     *progressbar.ProgressBar // nil off a terminal
 	pending int
 	drawn   time.Time
+	width   int // of the widest line drawn
 }
 
 // Shown reports whether a bar on w would be seen, and so is worth a total.
@@ -65,8 +69,20 @@ func (b *Bar) Add(n int) {
 
 // A bar that cannot be drawn is no reason to stop the job, so its errors are dropped.
 func (b *Bar) draw() {
+	b.measure()
 	_ = b.bar.Add(b.pending)
 	b.pending, b.drawn = 0, time.Now()
+}
+
+func (b *Bar) measure() {
+	b.width = max(b.width, utf8.RuneCountInString(strings.Trim(b.bar.String(), "\r")))
+}
+
+// erase stands in for the bar's own Clear, which on Windows only moves the
+// cursor. It uses no escape sequence, since older consoles print those.
+func (b *Bar) erase() {
+	b.measure()
+	fmt.Fprintf(b.w, "\r%*s\r", b.width, "")
 }
 
 // Write prints whole lines above the bar.
@@ -74,7 +90,7 @@ func (b *Bar) Write(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.bar != nil {
-		_ = b.bar.Clear()
+		b.erase()
 		defer b.draw()
 	}
 	return b.w.Write(p)
@@ -85,7 +101,7 @@ func (b *Bar) Finish() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.bar != nil {
-		_ = b.bar.Clear()
+		b.erase()
 		b.bar = nil
 	}
 }

@@ -17,6 +17,28 @@ func TestOffATerminalOnlyMessagesPass(t *testing.T) {
 	}
 }
 
+func TestNothingOfTheBarStaysOnTheScreen(t *testing.T) {
+	var out strings.Builder
+	b := newBar(&out, "meters", 2)
+	b.Add(1)
+	fmt.Fprintln(b, "failed")
+	b.Add(1)
+	fmt.Fprintln(b, "last")
+	b.Finish()
+	var screen []string
+	for line := range strings.SplitSeq(out.String(), "\n") {
+		var shown []rune
+		for part := range strings.SplitSeq(line, "\r") {
+			over := []rune(part)
+			shown = append(over, shown[min(len(over), len(shown)):]...)
+		}
+		screen = append(screen, strings.TrimRight(string(shown), " "))
+	}
+	if got := strings.Join(screen, "\n"); got != "failed\nlast\n" {
+		t.Errorf("the screen shows %q", got)
+	}
+}
+
 func TestMessagesGetALineOfTheirOwn(t *testing.T) {
 	var out strings.Builder
 	b := newBar(&out, "meters", 3)
