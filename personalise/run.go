@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"strconv"
+	"strings"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -83,14 +84,16 @@ func (s *Station) Run(ctx context.Context, meters []Meter, o RunOptions) (Summar
 	return r.summary, cmp.Or(ctx.Err(), err, r.report(o.Report, meters))
 }
 
-// byAddress groups the rows that share a line.
+// byAddress groups the rows that share a line. A serial port opens only once,
+// whatever its rate, and on Windows com3 is COM3.
 func byAddress(meters []Meter) (lines [][]int) {
 	index := map[string]int{}
 	for i, m := range meters {
-		n, known := index[m.Config.Address]
+		line, _, _ := strings.Cut(strings.ToLower(m.Config.Address), "?")
+		n, known := index[line]
 		if !known {
 			n, lines = len(lines), append(lines, nil)
-			index[m.Config.Address] = n
+			index[line] = n
 		}
 		lines[n] = append(lines[n], i)
 	}

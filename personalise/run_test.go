@@ -21,6 +21,16 @@ func reportOf(t *testing.T, station *Station, meters []Meter, parallel int) (Sum
 	return summary, must(csv.NewReader(&report).ReadAll())[1:], err
 }
 
+func TestRowsOnOnePortTakeTurns(t *testing.T) {
+	meters := make([]Meter, 3)
+	for i, address := range []string{"serial:COM3", "serial:COM30", "serial:com3?baud=300"} {
+		meters[i].Config.Address = address
+	}
+	if got := fmt.Sprint(byAddress(meters)); got != "[[0 2] [1]]" {
+		t.Errorf("the lines are %s", got)
+	}
+}
+
 func TestList(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, keys.P256)

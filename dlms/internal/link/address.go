@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"net"
 	"net/url"
+	"regexp"
+	"runtime"
 	"strconv"
 	"strings"
 	"time"
@@ -63,11 +65,25 @@ func parseHost(s string) (string, error) {
 	return net.JoinHostPort(strings.ToLower(u.Hostname()), port), nil
 }
 
+var comPattern = regexp.MustCompile(`(?i)^(?:/{1,2}|\\\\\.\\|//\./)?(com[0-9]+):?$`)
+
+// comPort reads the ways in which a port is written on Windows. Opening it adds
+// the \\.\ that COM10 and above need.
+func comPort(device string) string {
+	if match := comPattern.FindStringSubmatch(device); match != nil {
+		return strings.ToUpper(match[1])
+	}
+	return device
+}
+
 func parseSerial(s string) (Address, error) {
 	device, query, hasQuery := strings.Cut(s, "?")
 	a := Address{HDLC: true, Device: device, Baud: defaultBaud}
 	if strings.HasPrefix(device, "///") {
 		a.Device = device[2:]
+	}
+	if runtime.GOOS == "windows" {
+		a.Device = comPort(a.Device)
 	}
 	if device == "" {
 		return a, errors.New("it names no device")

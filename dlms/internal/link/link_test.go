@@ -303,6 +303,17 @@ func TestParseAddress(t *testing.T) {
 	}
 }
 
+func TestPortNamesOnWindows(t *testing.T) {
+	for _, device := range []string{"COM10", "com10", "COM10:", "//COM10", `\\.\COM10`, "//./com10"} {
+		if got := comPort(device); got != "COM10" {
+			t.Errorf("%s: got %s", device, got)
+		}
+	}
+	if got := comPort("CNCA0"); got != "CNCA0" {
+		t.Errorf("a virtual port became %s", got)
+	}
+}
+
 // script is a stream that reads fixed bytes and discards what is written.
 type script struct{ io.Reader }
 

@@ -3,6 +3,7 @@ package link
 import (
 	"fmt"
 	"os"
+	"runtime"
 	"time"
 
 	"go.bug.st/serial"
@@ -26,8 +27,11 @@ func openSerial(a Address) (Stream, error) {
 		}
 	}
 	if err != nil {
-		return nil, hint.With(fmt.Errorf("serial port %s: %w", a.Device, err),
-			"check the device's name, that no other program holds it, and that you may open it (on Linux, the group dialout)")
+		fix := "check the device's name, that no other program holds it, and that you may open it (on Linux, the group dialout)"
+		if runtime.GOOS == "windows" {
+			fix = "check the port's name under Ports in the Device Manager, and that no other program holds it"
+		}
+		return nil, hint.With(fmt.Errorf("serial port %s: %w", a.Device, err), "%s", fix)
 	}
 	return &serialLine{Port: port}, nil
 }
@@ -43,6 +47,8 @@ func (s *serialLine) Read(p []byte) (int, error) {
 		if wait = time.Until(s.deadline); wait <= 0 {
 			return 0, os.ErrDeadlineExceeded
 		}
+		// Windows counts in milliseconds, and leaves a wait of 0 undefined.
+		wait = max(wait, time.Millisecond)
 	}
 	if err := s.SetReadTimeout(wait); err != nil {
 		return 0, err
