@@ -11,7 +11,7 @@ import (
 
 func main() {
 	ctx, stop := cli.Interruptible()
-	status := run(ctx, os.Args[1:], os.Stdin, os.Stdout, os.Stderr)
+	status := run(ctx, cli.Arguments(), os.Stdin, os.Stdout, os.Stderr)
 	stop()
 	os.Exit(status)
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -96,7 +97,13 @@ func (c *meterConnection) countersFolder() string {
 	if dir := cmp.Or(c.counters, os.Getenv("DLMSCA_COUNTERS")); dir != "" {
 		return dir
 	}
-	if dir, err := os.UserConfigDir(); err == nil {
+	userFolder := os.UserConfigDir
+	if runtime.GOOS == "windows" {
+		// %LocalAppData%. A roaming profile copies %AppData% from station to
+		// station, and so may turn the counters back.
+		userFolder = os.UserCacheDir
+	}
+	if dir, err := userFolder(); err == nil {
 		return filepath.Join(dir, "dlmsca", "counters")
 	}
 	return filepath.Join(c.Dir, "counters") // a service without a home

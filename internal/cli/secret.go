@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"runtime"
 	"strings"
@@ -150,6 +151,9 @@ func readHidden(fd int) ([]byte, error) {
 	ctx, stop := Interruptible()
 	defer stop()
 	secret, err := unlessInterrupted(ctx.Done(), func() ([]byte, error) { return term.ReadPassword(fd) })
+	if errors.Is(err, io.EOF) { // on Windows, Ctrl-C ends the read before its signal arrives
+		return nil, interrupted{}
+	}
 	if errors.Is(err, context.Canceled) {
 		err = errors.Join(err, term.Restore(fd, state))
 	}
