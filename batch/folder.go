@@ -17,6 +17,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
 // A member is a file of a folder or an archive.
@@ -26,12 +27,6 @@ type member struct {
 }
 
 var errNotRegular = errors.New("this is not a regular file")
-
-// isClutter matches hidden files, and what Windows and macOS leave in folders.
-func isClutter(name string) bool {
-	return strings.HasPrefix(name, ".") && name != "." && name != ".." || strings.HasPrefix(name, "~$") || name == "__MACOSX" ||
-		strings.EqualFold(name, "Thumbs.db") || strings.EqualFold(name, "desktop.ini")
-}
 
 // listFolder lists a folder's tree by name, before the batch writes anything
 // that might land in it.
@@ -44,9 +39,9 @@ func listFolder(dir string) (iter.Seq[member], error) {
 			return input.FileError(path, err)
 		case len(paths) > maxRows:
 			return fmt.Errorf("%s: there are more than %d files: split the batch", dir, maxRows)
-		case path != root && isClutter(d.Name()) && d.IsDir():
+		case path != root && osfile.IsClutter(d.Name()) && d.IsDir():
 			return fs.SkipDir
-		case !d.IsDir() && !isClutter(d.Name()):
+		case !d.IsDir() && !osfile.IsClutter(d.Name()):
 			paths = append(paths, path)
 		}
 		return nil
@@ -66,7 +61,7 @@ func openRegular(path string) (io.ReadCloser, int64, error) {
 	if err != nil {
 		return nil, 0, input.Cause(err)
 	}
-	if !info.Mode().IsRegular() {
+	if !osfile.IsFile(info) {
 		return nil, 0, errNotRegular
 	}
 	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0) // which saves package os four system calls
@@ -88,7 +83,7 @@ func listArchive(name string, archive *zip.Reader) iter.Seq[member] {
 	return func(yield func(member) bool) {
 		for _, f := range archive.File {
 			path := strings.ReplaceAll(f.Name, `\`, "/")
-			if strings.HasSuffix(path, "/") || slices.ContainsFunc(strings.Split(path, "/"), isClutter) {
+			if strings.HasSuffix(path, "/") || slices.ContainsFunc(strings.Split(path, "/"), osfile.IsClutter) {
 				continue
 			}
 			open := func() (io.ReadCloser, int64, error) {

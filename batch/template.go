@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/templates"
 )
 
@@ -44,7 +45,7 @@ func (r *run) template(ctx context.Context, name string) (*templates.Template, e
 func (r *run) loadTemplate(ctx context.Context, name string) (*templates.Template, error) {
 	if lower := strings.ToLower(name); slices.Contains(templates.Names(), lower) { // spreadsheets add capitals
 		name = lower
-	} else if info, err := os.Stat(name); err == nil && !info.Mode().IsRegular() && !info.IsDir() { // a pipe would hang the batch
+	} else if info, err := os.Stat(name); err == nil && !osfile.IsFile(info) && !info.IsDir() { // a pipe would hang the batch
 		return nil, fmt.Errorf("%s: %w", name, errNotRegular)
 	}
 	switch {

@@ -19,6 +19,7 @@ import (
 	"github.com/dlmsca/dlmsca/chain"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/systitle"
@@ -89,7 +90,7 @@ func (ad *adoption) entries(ctx context.Context) iter.Seq2[index.Entry, error] {
 			return
 		}
 		info, err := os.Stat(ad.Index)
-		if err == nil && !info.Mode().IsRegular() {
+		if err == nil && !osfile.IsFile(info) {
 			err = errors.New("the index must be a file, since it is read twice")
 		}
 		var file *os.File
@@ -169,7 +170,7 @@ func (ad *adoption) searchFolder(ctx context.Context) error {
 
 // readAnyCertificates finds none in a key, request or CRL, and calls that no error.
 func readAnyCertificates(path string) ([]*cert.Certificate, error) {
-	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
+	if info, err := os.Stat(path); err != nil || !osfile.IsFile(info) {
 		return nil, err
 	}
 	data, err := input.ReadFile(path, nil, input.BundleLimit)

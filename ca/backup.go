@@ -18,6 +18,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 )
@@ -102,6 +103,9 @@ func (p *PKI) isBackedUp(dir string) bool {
 
 // scratchFolder makes a private folder in dir, from which a file can be renamed to target.
 func scratchFolder(dir, target string) (string, error) {
+	if err := osfile.CheckName(target); err != nil {
+		return "", &durable.Error{Path: target, Err: err}
+	}
 	temp, err := os.MkdirTemp(dir, "."+filepath.Base(target)+".*.tmp")
 	if err != nil {
 		return "", &durable.Error{Path: target, Err: cmp.Or(errors.Unwrap(err), err)}
@@ -143,7 +147,7 @@ func (p *PKI) filesIn(folders []string) (names []string, err error) {
 				return err
 			}
 			// A link to a file counts, and a write that is under way does not.
-			if info, err := fs.Stat(dir, name); err == nil && info.Mode().IsRegular() && !strings.HasPrefix(entry.Name(), ".") {
+			if info, err := fs.Stat(dir, name); err == nil && osfile.IsFile(info) && !strings.HasPrefix(entry.Name(), ".") {
 				names, size = append(names, name), size+info.Size()
 			}
 			return nil
@@ -207,7 +211,7 @@ func (p *PKI) writeArchive(ctx context.Context, path, snapshot string, names []s
 }
 
 func addFile(ctx context.Context, archive *zip.Writer, name, path string) error {
-	file, err := os.Open(path)
+	file, err := osfile.Open(path, os.O_RDONLY)
 	if err != nil {
 		return input.FileError(path, err)
 	}
@@ -217,7 +221,8 @@ func addFile(ctx context.Context, archive *zip.Writer, name, path string) error 
 		return input.FileError(path, err)
 	}
 	header := &zip.FileHeader{Name: name, Method: zip.Deflate, Modified: info.ModTime()}
-	header.SetMode(info.Mode())
+	mode, _ := modesOf(name) // on Windows the file's own is 0666, also a key's
+	header.SetMode(mode)
 	w, err := archive.CreateHeader(header)
 	if err != nil {
 		return err

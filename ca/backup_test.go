@@ -296,6 +296,31 @@ func TestRestoreWarnsOfALostCA(t *testing.T) {
 }
 
 // folderContent is every file's name and bytes, but for the store's lock.
+func TestABackupTravelsBetweenSystems(t *testing.T) {
+	b := newBackedUp(t, catest.Init(t, keys.P256))
+	path, dir := filepath.Join(t.TempDir(), "keys.zip"), t.TempDir()
+	storetest.Must(t, os.Chmod(filepath.Join(b.dir, "keys", "sub.pem"), 0o666)) // as Windows reports it
+	_, err := b.pki.Backup(t.Context(), path, ca.BackupOptions{Keys: true})
+	storetest.Must(t, err)
+	archive, err := zip.OpenReader(path)
+	storetest.Must(t, err)
+	var out bytes.Buffer
+	again := zip.NewWriter(&out)
+	for _, f := range archive.File {
+		if strings.HasPrefix(f.Name, "keys/") && f.Mode() != 0o600 {
+			t.Errorf("%s has the mode %v", f.Name, f.Mode())
+		}
+		f.Name = strings.ReplaceAll(f.Name, "/", `\`)
+		storetest.Must(t, again.Copy(f))
+	}
+	storetest.Must(t, errors.Join(again.Close(), archive.Close(), os.WriteFile(path, out.Bytes(), 0o600)))
+	restored, err := ca.Restore(t.Context(), dir, path, ca.RestoreOptions{})
+	storetest.Must(t, err)
+	if !slices.Contains(restored.Files, "keys/sub.pem") {
+		t.Errorf("restored %q", restored.Files)
+	}
+}
+
 func folderContent(t *testing.T, dir string) (content string) {
 	storetest.Must(t, filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
 		if content += path; err == nil && !entry.IsDir() && filepath.Ext(path) != ".lock" {
@@ -334,6 +359,7 @@ func TestBadRestoresChangeNothing(t *testing.T) {
 		{file: zipped(store.FileName, spoilt), says: "does not match its checksum"},
 		{file: zipped("notes.txt", nil), says: "does not hold one store.db"},
 		{file: zipped("keys/../../escaped", nil), says: "unsafe"},
+		{file: zipped(`keys\..\..\escaped`, nil), says: "unsafe"},
 		{file: testenv.ReadFile(t, other.backup), says: "of another PKI"},
 		{good, ca.RestoreOptions{CRLs: []*crl.List{other.signCRL().List}}, "no CA in the backup has signed"},
 		{good, ca.RestoreOptions{Certificates: func(yield func(*cert.Certificate, error) bool) { yield(nil, fs.ErrNotExist) }}, "does not exist"},

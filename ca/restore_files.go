@@ -15,6 +15,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -32,7 +33,7 @@ func unpack(ctx context.Context, path, dir string) (names []string, err error) {
 	}
 	defer file.Close()
 	info, err := file.Stat()
-	if err == nil && !info.Mode().IsRegular() {
+	if err == nil && !osfile.IsFile(info) {
 		err = errors.New("this is not a file, as a backup is")
 	}
 	if err != nil {
@@ -62,6 +63,11 @@ func copyStore(ctx context.Context, from, to string) error {
 }
 
 func unpackArchive(ctx context.Context, archive *zip.Reader, dir string) (names []string, err error) {
+	for _, f := range archive.File {
+		if !strings.Contains(f.Name, "/") { // as when Windows PowerShell has packed it again
+			f.Name = strings.ReplaceAll(f.Name, `\`, "/")
+		}
+	}
 	files := slices.DeleteFunc(slices.Clone(archive.File), func(f *zip.File) bool {
 		return f.Name != store.FileName && (strings.HasSuffix(f.Name, "/") || !inFolders(f.Name, slices.Concat(publicFolders, secretFolders)))
 	})
@@ -89,13 +95,18 @@ func unpackArchive(ctx context.Context, archive *zip.Reader, dir string) (names 
 	return names, nil
 }
 
+func modesOf(name string) (file, folder fs.FileMode) {
+	if inFolders(name, publicFolders) {
+		return 0o644, 0o755
+	}
+	return 0o600, 0o700
+}
+
 // createFile writes a new file of a backup in dir. Its mode follows from its
 // name, since a backup may have been packed again by another program.
 func createFile(dir, name string, write func(io.Writer) error) error {
-	path, fileMode, folderMode := filepath.Join(dir, filepath.FromSlash(name)), fs.FileMode(0o600), fs.FileMode(0o700)
-	if inFolders(name, publicFolders) {
-		fileMode, folderMode = 0o644, 0o755
-	}
+	path := filepath.Join(dir, filepath.FromSlash(name))
+	fileMode, folderMode := modesOf(name)
 	if err := durable.MkdirAll(filepath.Dir(path), folderMode); err != nil {
 		return err
 	}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 
 	"github.com/dlmsca/dlmsca/internal/durable"
@@ -160,9 +159,6 @@ func (s *Store) handOver(ctx context.Context, dir, url string, m *Migrated) erro
 		if url != "" {
 			return durable.Replace(path, []byte(url+"\n"), 0o644)
 		}
-		if err := os.Remove(path); err != nil {
-			return err
-		}
-		return durable.SyncDir(dir)
+		return durable.Remove(path)
 	})
 }

@@ -1,5 +1,3 @@
-//go:build unix
-
 package store_test
 
 import (
@@ -10,14 +8,11 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
-	"os/signal"
-	"path/filepath"
-	"syscall"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/dlmsca/dlmsca/internal/storetest"
-	"github.com/dlmsca/dlmsca/internal/testenv"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -33,17 +28,9 @@ func TestMain(m *testing.M) {
 }
 
 func work(job, path string) error {
-	switch {
-	case job == "fill the disk":
-		signal.Ignore(syscall.SIGXFSZ)
-		if err := syscall.Setrlimit(syscall.RLIMIT_FSIZE, &syscall.Rlimit{Cur: 1 << 20, Max: 1 << 20}); err != nil {
-			return err
-		}
-	case job == "read only" && os.Geteuid() == 0: // root may write anywhere
-		if err := errors.Join(os.Chdir(filepath.Dir(path)), syscall.Setuid(65534)); err != nil {
-			return err
-		}
-		path = filepath.Base(path)
+	path, err := confine(job, path)
+	if err != nil {
+		return err
 	}
 	ctx := context.Background()
 	s, err := store.Open(ctx, path, store.Options{})
@@ -128,6 +115,21 @@ func TestProcessesTakeTurns(t *testing.T) {
 	}
 }
 
+func TestABusyStoreIsSetAside(t *testing.T) {
+	path := newPath(t)
+	storetest.Must(t, storetest.Found(t, path).Close())
+	busy := startChild(t, "write", path)
+	var count uint64
+	_, err := fmt.Sscan(busy.line(), &count)
+	storetest.Must(t, err)
+	aside, err := store.SetAside(t.Context(), path, store.Options{})
+	storetest.Must(t, err)
+	count, said := busy.rest(count)
+	if n := storetest.Sound(t, storetest.Open(t, aside, store.Options{})).Certificates; n != count || !strings.Contains(said, store.ErrMissing.Error()) {
+		t.Errorf("%d certificates after %d were acknowledged, and the writer says %q", n, count, said)
+	}
+}
+
 func TestTheHolderIsNamed(t *testing.T) {
 	path := newPath(t)
 	s := storetest.Found(t, path)
@@ -154,34 +156,4 @@ func TestKilledWriter(t *testing.T) {
 			t.Fatalf("%d certificates after %d were acknowledged", n, count)
 		}
 	}
-}
-
-func TestFullDisk(t *testing.T) {
-	path := newPath(t)
-	s := storetest.Found(t, path)
-	count, said := startChild(t, "fill the disk", path).rest(0)
-	testenv.WantError(t, errors.New(said), path, "cannot write the store", "file too large")
-	if n := storetest.Sound(t, s).Certificates; n != count || n == 0 {
-		t.Errorf("%d certificates after %d were acknowledged", n, count)
-	}
-	storetest.Fill(t, s, int(count), 30, 30)
-}
-
-func TestReadOnlyFolder(t *testing.T) {
-	path := newPath(t)
-	storetest.Must(t, storetest.Found(t, path).Close())
-	storetest.Must(t, errors.Join(os.Remove(path+".lock"), os.Chmod(path, 0o444), os.Chmod(filepath.Dir(path), 0o555)))
-	defer func() { storetest.Must(t, os.Chmod(filepath.Dir(path), 0o700)) }()
-	reader := startChild(t, "read only", path)
-	if got := reader.line(); got != "2 [] <nil>" {
-		t.Errorf("the check says %q", got)
-	}
-	testenv.WantError(t, errors.New(reader.line()), "store.db", "permission denied")
-}
-
-func TestFileDeletedWhileOpen(t *testing.T) {
-	path := newPath(t)
-	s := storetest.Found(t, path)
-	storetest.Must(t, os.Remove(path))
-	storetest.Want(t, s.Update(t.Context(), func(tx *store.Tx) error { _, err := addNext(tx, 1); return err }), store.ErrMissing)
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
 // A batchRun is one run of the command.
@@ -153,7 +154,7 @@ func (b *batchRun) checkPaths() error {
 // holdsRequests reports whether a file is a manifest, or begins with a request.
 // It may be one of the input's, and a meter in its box makes no second one.
 func holdsRequests(path string) bool {
-	if info, err := os.Stat(path); toStdout(path) || err != nil || !info.Mode().IsRegular() {
+	if info, err := os.Stat(path); toStdout(path) || err != nil || !osfile.IsFile(info) {
 		return false
 	}
 	manifest, err := batch.Open(path)
@@ -202,7 +203,8 @@ func samePath(a, b string) bool {
 	}
 	a, errA = filepath.Abs(a)
 	b, errB = filepath.Abs(b)
-	return errA == nil && errB == nil && a == b
+	between, err := filepath.Rel(a, b) // which ignores case on Windows
+	return cmp.Or(errA, errB, err) == nil && between == "."
 }
 
 func (b *batchRun) openManifest(ctx context.Context) (*batch.Manifest, error) {

@@ -11,6 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/internal/plain"
 	"github.com/dlmsca/dlmsca/internal/progress"
 )
@@ -52,7 +53,7 @@ func newBatchConsole(ctx context.Context, b *batchRun) *batchConsole {
 
 // countRows returns 0 for an input that cannot be read twice.
 func countRows(ctx context.Context, path string) (n int) {
-	if info, err := os.Stat(path); path == "-" || err != nil || !info.IsDir() && !info.Mode().IsRegular() {
+	if info, err := os.Stat(path); path == "-" || err != nil || !info.IsDir() && !osfile.IsFile(info) {
 		return 0
 	}
 	manifest, err := batch.Open(path)

@@ -18,6 +18,7 @@ import (
 	"github.com/dlmsca/dlmsca/csr"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/templates"
 )
@@ -80,7 +81,7 @@ func (l *linter) lintFolder(ctx context.Context, dir string) {
 }
 
 func (l *linter) lintFound(ctx context.Context, path string) {
-	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+	if info, err := os.Stat(path); err == nil && !osfile.IsFile(info) {
 		l.report.skip(path) // reading a pipe might never end
 		return
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/personalise"
 	"github.com/dlmsca/dlmsca/systitle"
 )
@@ -44,7 +45,7 @@ out. On a poor line, agree the kek, which can be repeated, and transfer the rest
 		if opts.Key, err = dlms.ParseKeyID(args[0]); err != nil {
 			return cli.Usagef("%w", err)
 		}
-		if info, err := os.Stat(c.keyFile); c.keyFile == "-" || err == nil && !info.Mode().IsRegular() {
+		if info, err := os.Stat(c.keyFile); c.keyFile == "-" || err == nil && !osfile.IsFile(info) {
 			return cli.Usagef("--keys must be an ordinary file here, since it gets the new key")
 		}
 		opts.File = c.keyFile

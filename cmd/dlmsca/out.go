@@ -19,6 +19,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -116,10 +117,10 @@ func checkOverwrite(path string) error {
 }
 
 func precious(path string) string {
-	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
+	if info, err := os.Stat(path); err != nil || !osfile.IsFile(info) {
 		return ""
 	}
-	file, err := os.Open(path)
+	file, err := osfile.Open(path, os.O_RDONLY)
 	if err != nil {
 		return "something unreadable"
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
 type backupReport struct {
@@ -182,7 +183,7 @@ func (a *app) walkCertificates(dir string, each func([]*cert.Certificate, error)
 		if err != nil {
 			return input.FileError(path, err)
 		}
-		if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		if info, err := os.Stat(path); err == nil && !osfile.IsFile(info) {
 			return nil
 		}
 		expected := slices.Contains(lintEndings, strings.ToLower(filepath.Ext(path)))

@@ -16,6 +16,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
 // verifyLists holds the flags of "verify" that take several values, so that a
@@ -142,7 +143,7 @@ func fileOrFolder(path string) (files []string, err error) {
 	entries, err := os.ReadDir(path)
 	for _, e := range entries {
 		file := filepath.Join(path, e.Name())
-		if info, err := os.Stat(file); !strings.HasPrefix(e.Name(), ".") && (err != nil || info.Mode().IsRegular()) {
+		if info, err := os.Stat(file); !osfile.IsClutter(e.Name()) && (err != nil || osfile.IsFile(info)) {
 			files = append(files, file)
 		}
 	}

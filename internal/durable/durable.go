@@ -3,7 +3,8 @@
 //
 // The data goes to a temporary file beside the target, which is synced and
 // renamed; then the folder is synced. A symbolic link is followed and stays a
-// link. A device, a pipe or /dev/stdout is simply written to.
+// link. A device, a pipe or /dev/stdout is simply written to. On Windows, a
+// program that has the target open is waited for, for a few seconds.
 package durable
 
 import (
@@ -13,6 +14,9 @@ import (
 	"os"
 	"path/filepath"
 	"time"
+
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
 // WriteNew writes a file that must not exist yet. If it does, the error
@@ -40,10 +44,21 @@ func writeAll(create func(string, fs.FileMode) (*File, error), path string, data
 
 // Rename gives a finished and synced file a name that must not exist yet.
 func Rename(from, to string) error {
+	if err := osfile.CheckName(to); err != nil {
+		return &Error{to, err}
+	}
 	if err := do(OpRename, to, func() error { return renameNew(from, to) }); err != nil {
 		return err
 	}
 	return SyncDir(filepath.Dir(to))
+}
+
+// Remove removes a file.
+func Remove(path string) error {
+	if err := osfile.Change(func() error { return os.Remove(path) }); err != nil {
+		return input.FileError(path, err)
+	}
+	return SyncDir(filepath.Dir(path))
 }
 
 // MoveAside renames a file or folder to PATH.old-TIME, and returns that name.
@@ -86,6 +101,9 @@ func setAside(path string, put func(aside string) error) (string, error) {
 // MkdirAll is [os.MkdirAll], and syncs the entry of each folder that it makes.
 func MkdirAll(path string, perm fs.FileMode) error {
 	path = filepath.Clean(path)
+	if err := osfile.CheckName(path); err != nil {
+		return &Error{path, err}
+	}
 	if info, err := os.Stat(path); err == nil && info.IsDir() {
 		return nil
 	} else if err == nil {

@@ -7,6 +7,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+
+	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
 // A File is written bit by bit and appears on Commit. It does not buffer.
@@ -35,6 +37,10 @@ func create(path string, perm fs.FileMode, replace bool) (*File, error) {
 }
 
 func (f *File) open(perm fs.FileMode) (err error) {
+	// NUL alone is meant as a device, but nul.key would lose a key unnoticed.
+	if err := osfile.CheckName(f.name); err != nil && !strings.EqualFold(f.name, os.DevNull) {
+		return err
+	}
 	var descriptor bool
 	if f.target, descriptor, err = follow(f.name); err != nil {
 		return err
@@ -45,12 +51,15 @@ func (f *File) open(perm fs.FileMode) (err error) {
 		return errors.New("the file name is empty")
 	case exists && info.IsDir():
 		return errors.New("it is a folder")
-	case descriptor, exists && !info.Mode().IsRegular():
+	case descriptor, exists && !osfile.IsFile(info):
 		f.f, err = os.OpenFile(f.target, os.O_WRONLY|os.O_APPEND, 0)
 		return err
 	case exists && !f.replace:
 		return fs.ErrExist
 	case exists:
+		if err := osfile.CheckReplaceable(f.target); err != nil {
+			return err
+		}
 		perm &= info.Mode().Perm() // never open up a file that its owner has closed
 	}
 	dir, _ := filepath.Split(f.target)

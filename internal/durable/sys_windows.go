@@ -1,19 +1,17 @@
 package durable
 
 import (
-	"errors"
 	"os"
-	"time"
 
 	"golang.org/x/sys/windows"
+
+	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
 func renameOver(from, to string) error { return move(from, to, windows.MOVEFILE_REPLACE_EXISTING) }
 
 func renameNew(from, to string) error { return move(from, to, 0) }
 
-// move retries for a second, because virus scanners and the indexer briefly
-// hold every new file.
 func move(from, to string, flags uint32) error {
 	src, err := windows.UTF16PtrFromString(from)
 	if err != nil {
@@ -23,14 +21,7 @@ func move(from, to string, flags uint32) error {
 	if err != nil {
 		return err
 	}
-	for wait := time.Millisecond; ; wait *= 2 {
-		err := windows.MoveFileEx(src, dst, flags|windows.MOVEFILE_WRITE_THROUGH)
-		held := errors.Is(err, windows.ERROR_SHARING_VIOLATION) || errors.Is(err, windows.ERROR_ACCESS_DENIED)
-		if !held || wait > time.Second {
-			return err
-		}
-		time.Sleep(wait)
-	}
+	return osfile.Change(func() error { return windows.MoveFileEx(src, dst, flags|windows.MOVEFILE_WRITE_THROUGH) })
 }
 
 // syncDir has nothing to do: Windows cannot sync a folder, and move writes through.

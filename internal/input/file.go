@@ -7,6 +7,8 @@ import (
 	"io"
 	"io/fs"
 	"os"
+
+	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
 // Name returns what a message calls a file argument.
@@ -55,7 +57,7 @@ func readFile(path string, stdin io.Reader, limit int64) ([]byte, error) {
 
 // open returns a file, and its size if it is a regular one.
 func open(path string) (*os.File, int64, error) {
-	f, err := os.Open(path)
+	f, err := osfile.Open(path, os.O_RDONLY)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -63,7 +65,7 @@ func open(path string) (*os.File, int64, error) {
 	switch {
 	case err == nil && info.IsDir():
 		err = errors.New("this is a folder, not a file")
-	case err == nil && info.Mode().IsRegular():
+	case err == nil && osfile.IsFile(info):
 		return f, info.Size(), nil
 	case err == nil:
 		return f, 0, nil

@@ -123,17 +123,13 @@ func checkFormat(btx *bbolt.Tx) error {
 }
 
 func (driver) SetAside(ctx context.Context, path string, wait time.Duration) (string, error) {
-	g := &gate{path: path}
+	g := &gate{path: path, toMove: true}
 	defer g.close()
 	locked, err := g.enter(ctx, true, time.Now().Add(wait))
 	if err != nil {
 		return "", storage.Named(path, err)
 	}
 	defer locked.Close()
-	if !canRenameOpenFiles {
-		// There the rename itself fails if another process has the file.
-		_ = locked.Close()
-	}
 	return durable.MoveAside(path)
 }
 

@@ -12,6 +12,7 @@ import (
 	"unicode"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/internal/storage"
 )
 
@@ -32,6 +33,8 @@ const (
 type gate struct {
 	path string
 	file *os.File
+
+	toMove bool // the store is renamed under its lock, lest another take it back first
 }
 
 // open opens the gate if it is there.
@@ -81,7 +84,7 @@ func (g *gate) enter(ctx context.Context, write bool, deadline time.Time) (*os.F
 	if err != nil {
 		return nil, openError(err)
 	}
-	if !info.Mode().IsRegular() {
+	if !osfile.IsFile(info) {
 		return nil, errors.New("this is not a file, so it is no store")
 	}
 	if write {
@@ -114,11 +117,14 @@ func (g *gate) enter(ctx context.Context, write bool, deadline time.Time) (*os.F
 
 // try returns nil and no error while the store is taken.
 func (g *gate) try(write bool) (*os.File, error) {
-	flag := os.O_RDONLY
+	flag, open := os.O_RDONLY, osfile.Open
 	if write {
 		flag = os.O_RDWR
 	}
-	f, err := os.OpenFile(g.path, flag, 0)
+	if g.toMove {
+		open = osfile.OpenMovable
+	}
+	f, err := open(g.path, flag)
 	if err != nil {
 		return nil, openError(err)
 	}

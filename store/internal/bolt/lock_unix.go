@@ -10,8 +10,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const canRenameOpenFiles = true
-
 // tryLock takes the lock that bbolt takes, if it is free.
 func tryLock(f *os.File, exclusive bool) (bool, error) {
 	how := unix.LOCK_SH

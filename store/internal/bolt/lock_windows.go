@@ -8,33 +8,50 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-const canRenameOpenFiles = false
+// Locks are mandatory here, so these lie beyond all content. A handle cannot
+// take a lock twice, and must let go of bbolt's byte before bbolt takes it. The
+// byte before it keeps other processes out meanwhile: what one of them wrote
+// then would belie the pages that were just checked.
+const (
+	boltByte = math.MaxUint32
+	ownByte  = boltByte - 1
+)
 
-// lastByte is the range that bbolt locks. Locks are mandatory here, so it
-// lies beyond all content.
-func lastByte() *windows.Overlapped {
-	return &windows.Overlapped{Offset: math.MaxUint32, OffsetHigh: math.MaxUint32}
+func at(offset uint32) *windows.Overlapped {
+	return &windows.Overlapped{Offset: offset, OffsetHigh: math.MaxUint32}
 }
 
-// tryLock takes the lock that bbolt takes, if it is free.
+// tryLock takes our lock and the one that bbolt takes, if both are free.
 func tryLock(f *os.File, exclusive bool) (bool, error) {
 	flags := uint32(windows.LOCKFILE_FAIL_IMMEDIATELY)
 	if exclusive {
 		flags |= windows.LOCKFILE_EXCLUSIVE_LOCK
 	}
-	err := windows.LockFileEx(windows.Handle(f.Fd()), flags, 0, 1, 0, lastByte())
+	err := windows.LockFileEx(windows.Handle(f.Fd()), flags, 0, 1, 0, at(ownByte))
+	if err == nil {
+		if err = windows.LockFileEx(windows.Handle(f.Fd()), flags, 0, 1, 0, at(boltByte)); err != nil {
+			release(f, ownByte)
+		}
+	}
 	if errors.Is(err, windows.ERROR_LOCK_VIOLATION) {
 		return false, nil
 	}
 	return err == nil, err
 }
 
-// unlock fails only where there is no lock to give up.
-func unlock(f *os.File) { _ = windows.UnlockFileEx(windows.Handle(f.Fd()), 0, 1, 0, lastByte()) }
+// release fails only where there is no lock to give up.
+func release(f *os.File, offset uint32) {
+	_ = windows.UnlockFileEx(windows.Handle(f.Fd()), 0, 1, 0, at(offset))
+}
 
-// handOver lets bbolt lock a file that tryLock has locked. Here a handle's
-// own lock would be in its way, so another process may come between.
-func handOver(f *os.File) { unlock(f) }
+func unlock(f *os.File) {
+	release(f, boltByte)
+	release(f, ownByte)
+}
+
+// handOver lets bbolt lock a file that tryLock has locked. Only a program other
+// than dlmsca can come between.
+func handOver(f *os.File) { release(f, boltByte) }
 
 // shareOwner has nothing to do where files inherit their folder's rights.
 func shareOwner(*os.File, os.FileInfo) {}

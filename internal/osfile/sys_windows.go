@@ -1,0 +1,130 @@
+package osfile
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/windows"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
+)
+
+// patience outlasts a virus scanner or the indexer, which hold every new file
+// for a moment, and a web server that is sending a CRL.
+const patience = 5 * time.Second
+
+const shareAll = windows.FILE_SHARE_READ | windows.FILE_SHARE_WRITE | windows.FILE_SHARE_DELETE
+
+// CheckName refuses a path at which Windows cannot make a file or a folder.
+func CheckName(path string) error {
+	for name := range strings.SplitSeq(filepath.ToSlash(path[len(filepath.VolumeName(path)):]), "/") {
+		if err := checkWindowsName(name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// CheckReplaceable refuses a file that Windows would not let another replace,
+// such as a report that is open in Excel.
+func CheckReplaceable(path string) error {
+	if info, err := os.Stat(path); err == nil && info.Mode().Perm()&0o200 == 0 {
+		return hint.With(errors.New("it is read-only"), "choose another name, or clear the mark with attrib -r")
+	}
+	err := patiently(func() error {
+		h, err := open(path, windows.DELETE)
+		if err == nil {
+			_ = windows.CloseHandle(h) // nothing was written
+		}
+		return err
+	}, isShared)
+	if !isShared(err) {
+		return nil // the rename will tell
+	}
+	return heldError{err}
+}
+
+// Change runs a step that renames or removes files, and waits for programs that
+// have them open. Windows reports those just as it does a lack of rights.
+func Change(step func() error) error {
+	held := func(err error) bool { return isShared(err) || errors.Is(err, windows.ERROR_ACCESS_DENIED) }
+	err := patiently(step, held)
+	if held(err) {
+		return heldError{err}
+	}
+	return err
+}
+
+// Open opens an existing file, and waits for a program that has it to itself.
+// So has, for a moment, a process that is replacing it.
+func Open(path string, flag int) (f *os.File, err error) {
+	err = patiently(func() error {
+		f, err = os.OpenFile(path, flag, 0)
+		return err
+	}, isShared)
+	return f, openError(path, err)
+}
+
+// OpenMovable is [Open] for a file that will be renamed while it is open, which
+// package os does not allow. The flag is O_RDONLY or O_RDWR.
+func OpenMovable(path string, flag int) (*os.File, error) {
+	access := uint32(windows.GENERIC_READ)
+	if flag == os.O_RDWR {
+		access |= windows.GENERIC_WRITE
+	}
+	var h windows.Handle
+	err := patiently(func() (err error) {
+		h, err = open(path, access)
+		return err
+	}, isShared)
+	if err != nil {
+		return nil, openError(path, &fs.PathError{Op: "open", Path: path, Err: err})
+	}
+	return os.NewFile(uintptr(h), path), nil
+}
+
+func open(path string, access uint32) (windows.Handle, error) {
+	name, err := windows.UTF16PtrFromString(path)
+	if err != nil {
+		return 0, err
+	}
+	return windows.CreateFile(name, access, shareAll, nil, windows.OPEN_EXISTING, windows.FILE_ATTRIBUTE_NORMAL, 0)
+}
+
+func openError(path string, err error) error {
+	if isShared(err) {
+		return &fs.PathError{Op: "open", Path: path, Err: heldError{err}}
+	}
+	return err
+}
+
+func isShared(err error) bool { return errors.Is(err, windows.ERROR_SHARING_VIOLATION) }
+
+func patiently(step func() error, held func(error) bool) error {
+	deadline := time.Now().Add(patience)
+	for wait := time.Millisecond; ; wait = min(2*wait, 50*time.Millisecond) {
+		if err := step(); !held(err) || time.Now().After(deadline) {
+			return err
+		}
+		time.Sleep(wait)
+	}
+}
+
+// A heldError matches the system's error, but does not unwrap to it: callers
+// strip a [fs.PathError] down to its cause, and would lose these words.
+type heldError struct{ cause error }
+
+func (e heldError) Error() string {
+	if isShared(e.cause) {
+		return "another program has it open"
+	}
+	return "another program has it open, or this account may not change it"
+}
+
+func (e heldError) Is(target error) bool { return errors.Is(e.cause, target) }
+
+func (heldError) Hint() string { return "close it there, and try again" }
