@@ -34,14 +34,25 @@ type Health struct {
 	Problems []Problem `json:"problems"`
 }
 
+// A ProblemKind is the kind of a [Problem]. Later versions may add more.
+type ProblemKind string
+
+// The kinds of problem.
+const (
+	CAExpiry          ProblemKind = "ca-expiry"          // a CA's certificate ends soon, or has ended and is needed
+	CARevoked         ProblemKind = "ca-revoked"         // a revocation has left no Sub-CA that issues
+	CAUnfinished      ProblemKind = "ca-unfinished"      // an adoption was cut off
+	CRLDue            ProblemKind = "crl-due"            // a CRL is stale, or soon will be
+	CRLOutdated       ProblemKind = "crl-outdated"       // there are changes that no CRL shows yet
+	CertificateExpiry ProblemKind = "certificate-expiry" // other certificates end soon and are not renewed
+)
+
 // A Problem is one thing to see to.
 type Problem struct {
-	// Kind is ca-expiry, ca-revoked, ca-unfinished, crl-due, crl-outdated or
-	// certificate-expiry. Later versions may add more.
-	Kind    string `json:"kind"`
-	CA      string `json:"ca,omitempty"`
-	Message string `json:"message"`
-	Fix     string `json:"hint"`
+	Kind    ProblemKind `json:"kind"`
+	CA      string      `json:"ca,omitempty"`
+	Message string      `json:"message"`
+	Fix     string      `json:"hint"`
 }
 
 // Health looks for what has run out or soon will. It opens no key, and reads
@@ -79,13 +90,13 @@ func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
 		h.Soonest = append(h.Soonest, view(r, nil, now))
 	}
 	if h.Expiring > 0 {
-		h.add("certificate-expiry", "", "dlmsca renew --expires-within SPAN; revoke those that are no longer needed",
+		h.add(CertificateExpiry, "", "dlmsca renew --expires-within SPAN; revoke those that are no longer needed",
 			"certificates that end by %s and are not renewed: %d", before.Format(time.DateOnly), h.Expiring)
 	}
 	return h, nil
 }
 
-func (h *Health) add(kind, name, fix, format string, args ...any) {
+func (h *Health) add(kind ProblemKind, name, fix, format string, args ...any) {
 	h.Problems = append(h.Problems, Problem{Kind: kind, CA: name, Message: fmt.Sprintf(format, args...), Fix: fix})
 }
 
@@ -95,13 +106,13 @@ func (h *Health) checkCA(r *roster, a *authority, now time.Time, within time.Dur
 	issues := func(a *authority) bool { return a.State == store.Active && a.checkNotRevoked() == nil }
 	switch {
 	case a.isBeingAdopted():
-		h.add("ca-unfinished", a.Name, "repeat dlmsca ca adopt "+a.Name, "the adoption of CA %q was cut off", a.Name)
+		h.add(CAUnfinished, a.Name, "repeat dlmsca ca adopt "+a.Name, "the adoption of CA %q was cut off", a.Name)
 		return false
 	case a.cert == nil:
 		return false
 	case a.checkNotRevoked() != nil:
 		if a.State == store.Active && len(r.where(func(a *authority) bool { return issues(a) && !a.isRoot() })) == 0 {
-			h.add("ca-revoked", a.Name, "dlmsca ca rollover "+a.Name, "CA %q or one above it is revoked or on hold, and no other Sub-CA issues", a.Name)
+			h.add(CARevoked, a.Name, "dlmsca ca rollover "+a.Name, "CA %q or one above it is revoked or on hold, and no other Sub-CA issues", a.Name)
 		}
 		return false
 	}
@@ -117,9 +128,9 @@ func (h *Health) checkCA(r *roster, a *authority, now time.Time, within time.Dur
 	}
 	switch {
 	case now.After(end) && needed:
-		h.add("ca-expiry", a.Name, fix, "CA %q expired on %s", a.Name, end.Format(time.DateOnly))
+		h.add(CAExpiry, a.Name, fix, "CA %q expired on %s", a.Name, end.Format(time.DateOnly))
 	case !now.After(end) && now.Add(within).After(end):
-		h.add("ca-expiry", a.Name, fix, "CA %q expires on %s", a.Name, end.Format(time.DateOnly))
+		h.add(CAExpiry, a.Name, fix, "CA %q expires on %s", a.Name, end.Format(time.DateOnly))
 	}
 	return !now.After(end)
 }
@@ -130,15 +141,15 @@ func (h *Health) checkCRL(a Info, now time.Time, within time.Duration) {
 		fix = fmt.Sprintf("get its next CRL, then dlmsca ca import %s FILE", a.Name)
 	}
 	if a.CRLOutdated {
-		h.add("crl-outdated", a.Name, fix, "CA %q has revocations or releases that no CRL shows yet", a.Name)
+		h.add(CRLOutdated, a.Name, fix, "CA %q has revocations or releases that no CRL shows yet", a.Name)
 	}
 	if a.CRL == nil || a.CRL.NextUpdate.IsZero() {
 		return
 	}
 	switch next := a.CRL.NextUpdate; {
 	case now.After(next):
-		h.add("crl-due", a.Name, fix, "the CRL of CA %q is stale since %s", a.Name, next.Format(time.RFC3339))
+		h.add(CRLDue, a.Name, fix, "the CRL of CA %q is stale since %s", a.Name, next.Format(time.RFC3339))
 	case now.Add(cmp.Or(within, next.Sub(a.CRL.ThisUpdate)/4)).After(next):
-		h.add("crl-due", a.Name, fix, "the next CRL of CA %q is due by %s", a.Name, next.Format(time.RFC3339))
+		h.add(CRLDue, a.Name, fix, "the next CRL of CA %q is due by %s", a.Name, next.Format(time.RFC3339))
 	}
 }

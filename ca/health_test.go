@@ -19,7 +19,7 @@ func wantProblems(t *testing.T, pki *ca.PKI, want string) {
 	storetest.Must(t, err)
 	var got []string
 	for _, p := range health.Problems {
-		got = append(got, p.Kind+":"+p.CA)
+		got = append(got, string(p.Kind)+":"+p.CA)
 	}
 	if strings.Join(got, " ") != want {
 		t.Errorf("the problems are %v, want %q", health.Problems, want)

@@ -122,7 +122,11 @@ compare. Roots are left out: a meter gets its trust anchors in the factory.`,
 
 func (a *app) printMeterChange(outcome string, serial cert.Serial, subject string) error {
 	if a.JSON {
-		return a.PrintJSON(map[string]string{"outcome": outcome, "serial": serial.String(), "subject": subject})
+		return a.PrintJSON(struct {
+			Outcome string      `json:"outcome"`
+			Serial  cert.Serial `json:"serial"`
+			Subject string      `json:"subject"`
+		}{outcome, serial, subject})
 	}
 	a.Printf("%s %v, %s", outcome, serial, subject)
 	return nil

@@ -72,7 +72,11 @@ out. On a poor line, agree the kek, which can be repeated, and transfer the rest
 
 func (a *app) printRekeyed(title systitle.Title, o personalise.RekeyOptions) error {
 	if a.JSON {
-		return a.PrintJSON(map[string]string{"title": title.String(), "key": o.Key.String(), "file": o.File})
+		return a.PrintJSON(struct {
+			Title systitle.Title `json:"title"`
+			Key   string         `json:"key"`
+			File  string         `json:"file"`
+		}{title, o.Key.String(), o.File})
 	}
 	a.Printf("%v: the meter has a new %v, saved in %s", title, o.Key, o.File)
 	return nil

@@ -51,9 +51,9 @@ func (x *exchange) health() (rows []authority, alerts []alert, err error) {
 // levelOf tells what has gone wrong from what soon will.
 func (x *exchange) levelOf(p ca.Problem, cas []ca.Info) level {
 	past := slices.ContainsFunc(cas, func(c ca.Info) bool {
-		return c.Name == p.CA && (p.Kind == "ca-expiry" && c.NotAfter.Before(x.now) || p.Kind == "crl-due" && c.CRL.NextUpdate.Before(x.now))
+		return c.Name == p.CA && (p.Kind == ca.CAExpiry && c.NotAfter.Before(x.now) || p.Kind == ca.CRLDue && c.CRL.NextUpdate.Before(x.now))
 	})
-	if past || p.Kind == "ca-revoked" {
+	if past || p.Kind == ca.CARevoked {
 		return bad
 	}
 	return warn

@@ -66,7 +66,7 @@ func (s *Server) examine() report {
 		}
 	}
 	for _, problem := range health.Problems {
-		r.warn(problem.Kind != "crl-outdated" || !tended[problem.CA], "%s", problem.Message)
+		r.warn(problem.Kind != ca.CRLOutdated || !tended[problem.CA], "%s", problem.Message)
 	}
 	return r
 }
