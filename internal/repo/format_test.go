@@ -1,6 +1,7 @@
 package repo
 
 import (
+	"bufio"
 	"encoding/json"
 	"flag"
 	"math/big"
@@ -35,7 +36,7 @@ func newSite(t *testing.T) site {
 	}
 	t.Setenv("DLMSCA_PASSPHRASE", "a test key, known to all")
 	t.Setenv("DLMSCA_COUNTERS", "counters")
-	return site{t, t.TempDir(), map[string]string{"dlmsca": build(t, "dlmsca"), "dlmscad": build(t, "dlmscad")}}
+	return site{t, t.TempDir(), programs(t)}
 }
 
 // run runs each line, and returns what the last one printed.
@@ -91,6 +92,27 @@ func (s site) personalise(flags string) (string, error) {
 	return string(out), err
 }
 
+// serve runs the site's server for as long as use takes.
+func (s site) serve(use func(url string)) {
+	server := exec.CommandContext(s.t.Context(), s.programs["dlmscad"], "serve", "--listen", "127.0.0.1:0")
+	server.Dir = s.dir
+	log, err := server.StderrPipe()
+	storetest.Must(s.t, err)
+	storetest.Must(s.t, server.Start())
+	defer func() {
+		_ = server.Process.Kill()
+		_ = server.Wait() // reports the kill
+	}()
+	listening := regexp.MustCompile(`"listening".*"127\.0\.0\.1:(\d+)"`)
+	for lines := bufio.NewScanner(log); lines.Scan(); s.t.Log(lines.Text()) {
+		if m := listening.FindStringSubmatch(lines.Text()); m != nil {
+			use("https://localhost:" + m[1])
+			return
+		}
+	}
+	s.t.Fatal("the server did not start")
+}
+
 func (s site) crlNumber() *big.Int {
 	list, err := crl.Parse(s.read("pki/crls/sub.crl"))
 	storetest.Must(s.t, err)
@@ -138,12 +160,12 @@ func TestEveryFormatOpens(t *testing.T) {
 	if len(folders) == 0 {
 		t.Fatal("testdata holds no stored format")
 	}
-	programs := newSite(t).programs
+	paths := newSite(t).programs
 	for _, folder := range folders {
 		for _, kind := range []string{"file", "backup", "postgres"} {
 			t.Run(filepath.Base(folder)+"/"+kind, func(t *testing.T) {
 				t.Parallel()
-				s := site{t, t.TempDir(), programs}
+				s := site{t, t.TempDir(), paths}
 				storetest.Must(t, os.CopyFS(s.dir, os.DirFS(folder)))
 				switch kind {
 				case "backup":
@@ -169,9 +191,6 @@ func (s site) carryOn() {
 	if len(was) == 0 || !grown(was, is) {
 		t.Errorf("the records were\n%v\nand are\n%v", was, is)
 	}
-	if out := s.run("dlmscad access list"); !strings.Contains(out, "line3") {
-		t.Errorf("the account is gone:\n%s", out)
-	}
 	s.issue("4D4D4D0000000004", "meter-datasign")
 	s.remove("acme.yaml") // the store has its text
 	before := s.crlNumber()
@@ -182,6 +201,12 @@ func (s site) carryOn() {
 	if out, err := s.personalise(""); err != nil {
 		t.Errorf("the old meter, keys and counters: %v\n%s", err, out)
 	}
+	if out := s.run("dlmscad access list"); !strings.Contains(out, "line3") {
+		t.Errorf("the account is gone:\n%s", out)
+	}
+	s.serve(func(url string) {
+		s.issue("4D4D4D0000000005", "meter-datasign --server "+url+" --server-ca pki/server/ca.pem --token-file line3.token")
+	})
 	s.run("dlmsca store check")
 }
 

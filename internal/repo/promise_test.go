@@ -8,8 +8,6 @@ import (
 	"io"
 	"maps"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -34,7 +32,7 @@ func TestNamesOnlyGrow(t *testing.T) {
 	now := names{}
 	now.addPackages(t)
 	for _, program := range []string{"dlmsca", "dlmscad"} {
-		now.addCommand(t, build(t, program), program, nil, "")
+		now.addCommand(t, programs(t)[program], program, nil, "")
 	}
 	for _, rule := range slices.Concat(profiles.Rules(), templates.Rules()) {
 		now.add("rule", rule.Name)
@@ -65,25 +63,6 @@ func TestNamesOnlyGrow(t *testing.T) {
 	}
 }
 
-func output(t *testing.T, dir, program string, args ...string) string {
-	t.Helper()
-	var stderr strings.Builder
-	cmd := exec.CommandContext(t.Context(), program, args...)
-	cmd.Dir, cmd.Stderr = dir, &stderr
-	out, err := cmd.Output()
-	if err != nil {
-		t.Fatalf("%s %v: %v\n%s%s", program, args, err, out, &stderr)
-	}
-	return string(out)
-}
-
-func build(t *testing.T, program string) string {
-	t.Helper()
-	path := filepath.Join(t.TempDir(), program+".exe") // Windows needs the ending; the others do not mind
-	output(t, "../..", "go", "build", "-buildvcs=false", "-o", path, "./cmd/"+program)
-	return path
-}
-
 var flagLine = regexp.MustCompile(`(?m)^ {2,6}(?:(-\w), )?(--[\w-]+)`)
 
 func (n names) addCommand(t *testing.T, path, name string, args []string, parentHelp string) {
@@ -106,14 +85,6 @@ func (n names) addCommand(t *testing.T, path, name string, args []string, parent
 	}
 }
 
-var (
-	tagged = regexp.MustCompile(`\b(json|yaml):"(\w+)`)
-	scope  = regexp.MustCompile(`^(?:type|func) (?:\([^)]*\) )?(\w+)`)
-	route  = regexp.MustCompile(`mux\.Handle(?:Func)?\(("[A-Z]+ [^,]*),`)
-	key    = regexp.MustCompile(`^\t\{"([a-z_.]+)",`)
-	apiRow = regexp.MustCompile(`^(?:  (/\S+)|    (get|post|put|delete)):$`)
-)
-
 func (n names) addPackages(t *testing.T) {
 	exports := map[string]string{}
 	for line := range strings.Lines(output(t, "../..", "go", "list", "-buildvcs=false", "-export", "-f", "{{.ImportPath}} {{.Export}}", "./...")) {
@@ -123,7 +94,7 @@ func (n names) addPackages(t *testing.T) {
 	imports := importer.ForCompiler(token.NewFileSet(), "gc", func(path string) (io.ReadCloser, error) { return os.Open(exports[path]) })
 	for path := range exports {
 		dir := strings.TrimPrefix(path, module)
-		if !strings.HasSuffix(dir, "test") && !strings.Contains(dir, "bench") {
+		if !strings.Contains(dir, "test") && !strings.Contains(dir, "bench") {
 			n.addSources(t, dir)
 		}
 		if strings.Contains(dir, "internal") || strings.HasPrefix(dir, "cmd/") {
@@ -134,40 +105,6 @@ func (n names) addPackages(t *testing.T) {
 		for _, name := range pkg.Scope().Names() {
 			if token.IsExported(name) {
 				n.addObject(path+"."+name, pkg.Scope().Lookup(name))
-			}
-		}
-	}
-}
-
-// addSources adds field names and routes, each under the declaration that holds it.
-func (n names) addSources(t *testing.T, dir string) {
-	entries, err := os.ReadDir(filepath.Join("../..", dir))
-	storetest.Must(t, err)
-	for _, entry := range entries {
-		name := entry.Name()
-		if name != "openapi.yaml" && (!strings.HasSuffix(name, ".go") || strings.HasSuffix(name, "_test.go")) {
-			continue
-		}
-		text, err := os.ReadFile(filepath.Join("../..", dir, name))
-		storetest.Must(t, err)
-		within := ""
-		for line := range strings.Lines(string(text)) {
-			if m := scope.FindStringSubmatch(line); m != nil {
-				within = m[1]
-			}
-			if m := apiRow.FindStringSubmatch(strings.TrimRight(line, "\r\n")); m != nil && m[1] != "" {
-				within = m[1]
-			} else if m != nil {
-				n.add("api", strings.ToUpper(m[2]), within)
-			}
-			for _, m := range tagged.FindAllStringSubmatch(line, -1) {
-				n.add(m[1], dir+"."+within, m[2])
-			}
-			for _, m := range route.FindAllStringSubmatch(line, -1) {
-				n.add("route", filepath.Base(dir), strings.ReplaceAll(m[1], `"`, ""))
-			}
-			if m := key.FindStringSubmatch(line); m != nil && dir == "templates" && name == "settings.go" {
-				n.add("template-key", m[1])
 			}
 		}
 	}
