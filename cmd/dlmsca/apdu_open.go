@@ -107,7 +107,8 @@ func unprotectedAPDU(opened dlms.Opened) error {
 
 // An apduReport is the result of "apdu open", as --json prints it.
 type apduReport struct {
-	// Verified says that there is a tag or a signature, and that all passed.
+	Passed bool `json:"passed"`
+	// Verified also says that there was a tag or a signature to check.
 	Verified   bool              `json:"verified"`
 	Error      string            `json:"error,omitempty"`
 	Carriers   []string          `json:"carriers,omitempty"`
@@ -138,7 +139,7 @@ type apduLayerReport struct {
 }
 
 func newAPDUReport(opened dlms.Opened, err error) apduReport {
-	r := apduReport{Carriers: opened.Carriers, Layers: []apduLayerReport{}}
+	r := apduReport{Passed: err == nil, Carriers: opened.Carriers, Layers: []apduLayerReport{}}
 	for _, l := range opened.Layers {
 		r.Layers = append(r.Layers, newAPDULayerReport(l))
 	}

@@ -30,7 +30,8 @@ func (a *app) rootCommand() *cobra.Command {
 on P-256, P-384 and GOST, and puts them into meters.
 
 Exit status: 0 done, or the check passed; 1 the answer is no; 2 there is no
-answer (wrong usage, unreadable input, a fault of store, key or network).`
+answer (wrong usage, unreadable input, a fault of store, key or network).
+With --json, a check has the field "passed", which is true only with status 0.`
 	root.Example = `  dlmsca demo
   dlmsca init --name "Acme Metering"
   dlmsca issue meter.csr --template meter-datasign --out meter.pem`

@@ -140,10 +140,11 @@ func (c *batchConsole) finish(s batch.Summary, err error) error {
 		return resumable(err)
 	case c.JSON:
 		err = c.PrintJSON(struct {
+			Passed bool `json:"passed"`
 			batch.Summary
 			DryRun   bool           `json:"dry_run"`
 			Failures []batchFailure `json:"failures"`
-		}{s, c.opts.DryRun, c.failures})
+		}{s.Failed == 0, s, c.opts.DryRun, c.failures})
 	case c.opts.DryRun:
 		c.Notef("dry run of %s", describeBatch(s, true))
 	default:

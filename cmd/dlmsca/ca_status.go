@@ -112,7 +112,10 @@ or certificate ends soon, a CRL is due, or a revocation is on no CRL yet.`,
 				return err
 			}
 			if a.JSON {
-				err = a.PrintJSON(health)
+				err = a.PrintJSON(struct {
+					Passed bool `json:"passed"`
+					*ca.Health
+				}{len(health.Problems) == 0, health})
 			} else {
 				a.printHealth(health)
 			}

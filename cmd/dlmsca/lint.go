@@ -122,6 +122,7 @@ func (a *app) lint(ctx context.Context, f lintFlags, paths []string) error {
 			return err
 		}
 	}
+	l.report.Passed = l.report.Summary.Unreadable == 0 && l.report.Summary.Failed == 0
 	var buffer bytes.Buffer
 	if err := lintFormats[f.format](&buffer, &l.report); err != nil {
 		return err

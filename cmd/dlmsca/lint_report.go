@@ -13,6 +13,7 @@ import (
 
 // A lintReport is what every format shows, and is itself the JSON one.
 type lintReport struct {
+	Passed  bool           `json:"passed"`
 	FailOn  profiles.Level `json:"fail_on"`
 	Summary lintSummary    `json:"summary"`
 	Results []lintResult   `json:"results"`

@@ -169,16 +169,16 @@ func (p *personaliseRun) print(result *personalise.Result, failure error) error 
 
 // A meterVerdict is how a command on one meter ended, for --json.
 type meterVerdict struct {
-	Meter   string `json:"meter"`
-	OK      bool   `json:"passed"`
-	Message string `json:"message,omitempty"`
+	Meter  string `json:"meter"`
+	Passed bool   `json:"passed"`
+	Error  string `json:"error,omitempty"`
 }
 
 func newMeterVerdict(address string, err error) meterVerdict {
 	if err != nil {
-		return meterVerdict{Meter: address, Message: err.Error()}
+		return meterVerdict{Meter: address, Error: err.Error()}
 	}
-	return meterVerdict{Meter: address, OK: true}
+	return meterVerdict{Meter: address, Passed: true}
 }
 
 func (p *personaliseRun) readList(common dlms.Config) ([]personalise.Meter, error) {
@@ -228,6 +228,7 @@ func (p *personaliseRun) runList(ctx context.Context, pki authority, station *pe
 
 func (p *personaliseRun) finishList(c *meterConsole, err error) error {
 	if p.JSON {
+		c.Passed = err == nil && c.Failed == 0
 		err = cmp.Or(err, p.PrintJSON(c))
 	} else {
 		say := p.Printf
@@ -248,6 +249,7 @@ func (p *personaliseRun) finishList(c *meterConsole, err error) error {
 
 // A meterConsole tells the operator of each meter that fails.
 type meterConsole struct {
+	Passed bool `json:"passed"`
 	personalise.Summary
 	Failures []meterFailure `json:"failures"`
 

@@ -45,7 +45,7 @@ func (s storeSummary) String() string {
 func orEmpty(list []string) []string { return append([]string{}, list...) }
 
 type storeCheckReport struct {
-	Sound bool `json:"sound"`
+	Passed bool `json:"passed"`
 	*storeSummary
 	Verified   int      `json:"signatures_verified"`
 	Unverified int      `json:"without_signature"`
@@ -105,11 +105,11 @@ func (a *app) checkStore(ctx context.Context, opts ca.CheckOptions) (*ca.Checked
 }
 
 func (a *app) reportCheck(c *ca.Checked, opts ca.CheckOptions) (err error) {
-	r := storeCheckReport{Sound: c.Problems == nil, Verified: c.Verified, Unverified: c.Unverified, Problems: []string{}}
+	r := storeCheckReport{Passed: c.Problems == nil, Verified: c.Verified, Unverified: c.Unverified, Problems: []string{}}
 	for _, problem := range c.Problems {
 		r.Problems = append(r.Problems, problem.Error())
 	}
-	if r.Sound {
+	if r.Passed {
 		r.storeSummary = new(summarise(c.Summary))
 	} else {
 		for _, problem := range r.Problems[:len(r.Problems)-1] {
@@ -120,7 +120,7 @@ func (a *app) reportCheck(c *ca.Checked, opts ca.CheckOptions) (err error) {
 	if a.JSON {
 		return cmp.Or(a.PrintJSON(r), err)
 	}
-	if r.Sound {
+	if r.Passed {
 		a.Printf("the store is sound: %v", r.storeSummary)
 		if !opts.SkipSignatures {
 			a.Printf("signatures verified: %d%s", r.Verified, remark(r.Unverified > 0, fmt.Sprintf("records with none to verify: %d", r.Unverified)))

@@ -17,7 +17,7 @@ import (
 
 // A verifyReport is the result of "verify", as --json prints it.
 type verifyReport struct {
-	Valid             bool              `json:"valid"`
+	Passed            bool              `json:"passed"`
 	Reason            chain.Reason      `json:"reason,omitempty"`
 	Error             string            `json:"error,omitempty"`
 	At                time.Time         `json:"at"`
@@ -58,7 +58,7 @@ type verifyCRL struct {
 
 func newVerifyReport(verdict *profiles.Verdict, refusal error, options profiles.VerifyOptions) verifyReport {
 	r := verifyReport{
-		Valid: refusal == nil, Reason: verdict.Reason, At: options.Chain.Time.UTC().Truncate(time.Second),
+		Passed: refusal == nil, Reason: verdict.Reason, At: options.Chain.Time.UTC().Truncate(time.Second),
 		DLMSRules: !options.OnlyRFC5280, RevocationChecked: verdict.RevocationChecked,
 		Policies: append([]cert.OID{}, verdict.Policies...),
 	}
@@ -113,7 +113,7 @@ func (a *app) printVerifyReport(file string, r verifyReport) {
 		}
 		branch = "└─ "
 	}
-	if !r.Valid {
+	if !r.Passed {
 		a.Printf("%s: invalid (%s)", file, r.Reason)
 		return
 	}

@@ -35,7 +35,7 @@ func TestVerifyPKITS(t *testing.T) {
 			var stdout, stderr bytes.Buffer
 			status := run(t.Context(), pkitsCommand(c), nil, &stdout, &stderr)
 			var got struct {
-				Valid    bool
+				Passed   bool
 				Reason   string
 				Policies []string
 				Path     []link
@@ -48,7 +48,7 @@ func TestVerifyPKITS(t *testing.T) {
 				wantStatus, wantDepth = 0, -1
 			}
 			depth := slices.Index(got.Path, link{true})
-			if status != wantStatus || got.Valid != c.Valid || got.Reason != c.Refusal.Reason || depth != wantDepth ||
+			if status != wantStatus || got.Passed != c.Valid || got.Reason != c.Refusal.Reason || depth != wantDepth ||
 				!strings.Contains(stderr.String(), c.Refusal.Text) || !slices.Equal(got.Policies, c.ValidPolicies) {
 				t.Errorf("exit status %d, want %d with %+v and policies %v\n%s%s", status, wantStatus, c.Refusal, c.ValidPolicies, &stdout, &stderr)
 			}
