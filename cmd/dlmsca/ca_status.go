@@ -126,8 +126,8 @@ or certificate ends soon, a CRL is due, or a revocation is on no CRL yet.`,
 		},
 	}
 	cli.Flag(cmd, &opts.Within, "expires-within", "SPAN", "how far ahead to look for certificates that end (default 30d)", cli.ParseSpan)
-	cli.Flag(cmd, &opts.CAWithin, "ca-within", "SPAN", "the same for CAs (default 1y, or --expires-within if that is longer)", cli.ParseSpan)
-	cli.Flag(cmd, &opts.CRLWithin, "crl-within", "SPAN", "the same for CRLs (default a quarter of each list's life)", cli.ParseSpan)
+	cli.Flag(cmd, &opts.CAWithin, "ca-within", "SPAN", "how far ahead to look for CAs that end (default 1y, or --expires-within if that is longer)", cli.ParseSpan)
+	cli.Flag(cmd, &opts.CRLWithin, "crl-within", "SPAN", "how far ahead to look for CRLs that are due (default a quarter of each list's life)", cli.ParseSpan)
 	a.JSONFlag(cmd)
 	return cmd
 }

@@ -5,6 +5,7 @@ import (
 	"io"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -42,5 +43,20 @@ func TestASecretIsItsFilesOneLine(t *testing.T) {
 	for _, file := range []string{"", "\npw", "pw\nmore"} {
 		_, err := read(file)
 		testenv.WantError(t, err, "on one line")
+	}
+}
+
+func TestParseSpan(t *testing.T) {
+	const day = 24 * time.Hour
+	for text, want := range map[string]time.Duration{
+		"12h": 12 * time.Hour, "6w": 42 * day, "1mo": 30*day + 10*time.Hour, "12mo": 365 * day, "24 Months": 730 * day, "2y": 730 * day,
+	} {
+		if got, err := cli.ParseSpan(text); got != want || err != nil {
+			t.Errorf("%s is %v, %v; want %v", text, got, err, want)
+		}
+	}
+	for text, want := range map[string]string{"6m": "write 6mo for months", "2401mo": "200 years at most", "30": "such as 12h"} {
+		_, err := cli.ParseSpan(text)
+		testenv.WantError(t, err, want)
 	}
 }

@@ -76,23 +76,30 @@ func ParseTime(s string) (time.Time, error) {
 // FormatTime writes a time as every report does.
 func FormatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
-const day = 24 * time.Hour
+const (
+	day  = 24 * time.Hour
+	year = 365 * day
+)
 
 var (
 	spanPattern = regexp.MustCompile(`^(\d{1,6}) *([a-z]+)$`)
 	spanUnits   = map[string]time.Duration{
-		"h": time.Hour, "hour": time.Hour, "d": day, "day": day, "w": 7 * day, "week": 7 * day, "y": 365 * day, "year": 365 * day,
+		"h": time.Hour, "hour": time.Hour, "d": day, "day": day, "w": 7 * day, "week": 7 * day,
+		"mo": year / 12, "month": year / 12, "y": year, "year": year,
 	}
 )
 
-// ParseSpan reads a stretch of time such as 12h, 30d, 6w or 2y (of 365 days),
-// up to 200 years.
+// ParseSpan reads a stretch of time such as 12h, 30d, 6w, 18mo or 2y, up to 200
+// years. A year has 365 days, and a month is a twelfth of it.
 func ParseSpan(s string) (time.Duration, error) {
 	if m := spanPattern.FindStringSubmatch(strings.ToLower(strings.TrimSpace(s))); m != nil {
 		n, _ := strconv.Atoi(m[1])
-		if unit := spanUnits[strings.TrimSuffix(m[2], "s")]; unit != 0 && n > 0 && time.Duration(n) <= 200*365*day/unit {
+		if unit := spanUnits[strings.TrimSuffix(m[2], "s")]; unit != 0 && n > 0 && time.Duration(n) <= 200*year/unit {
 			return time.Duration(n) * unit, nil
 		}
+		if m[2] == "m" {
+			return 0, fmt.Errorf("%q could be months or minutes: write %dmo for months; the smallest unit is h", s, n)
+		}
 	}
-	return 0, fmt.Errorf("%.40q is not a stretch of time such as 12h, 30d, 6w or 2y (200 years at most)", s)
+	return 0, fmt.Errorf("%.40q is not a stretch of time such as 12h, 30d, 6w, 18mo or 2y (200 years at most)", s)
 }
