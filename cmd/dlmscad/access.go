@@ -106,8 +106,12 @@ func joined[T any](items []T, none string) string {
 	return cmp.Or(strings.Join(texts, ","), none)
 }
 
+type withdrawReport struct {
+	Name string `json:"name"`
+}
+
 func (a app) withdrawCommand() *cobra.Command {
-	return &cobra.Command{
+	cmd := &cobra.Command{
 		Use:     "withdraw NAME",
 		Aliases: []string{"remove"},
 		Short:   "Remove an account, with effect at once",
@@ -120,9 +124,14 @@ the renewal of its certificates by mutual TLS. Those certificates stay valid.`,
 				if err := table.Withdraw(cmd.Context(), operator(), args[0]); err != nil {
 					return err
 				}
+				if a.JSON {
+					return a.PrintJSON(withdrawReport{args[0]})
+				}
 				a.Notef("withdrew %s", args[0])
 				return nil
 			})
 		},
 	}
+	a.JSONFlag(cmd)
+	return cmd
 }

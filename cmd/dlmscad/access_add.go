@@ -28,6 +28,12 @@ type addFlags struct {
 	noIssue, jwk, replace bool
 }
 
+type addReport struct {
+	Name    string    `json:"name"`
+	Token   string    `json:"token"`
+	Expires time.Time `json:"expires,omitzero"`
+}
+
 func (a app) addCommand() *cobra.Command {
 	var f addFlags
 	cmd := &cobra.Command{
@@ -61,6 +67,9 @@ take them with commas.`,
 				} else if err != nil {
 					return err
 				}
+				if a.JSON {
+					return a.PrintJSON(addReport{account.Name, token, account.Expires})
+				}
 				a.Printf("%s", token)
 				return nil
 			})
@@ -77,6 +86,7 @@ take them with commas.`,
 	cmd.Flags().BoolVar(&f.jwk, "jwk", false, "add JWK provisioners for step, NAME/TEMPLATE, whose password is the token")
 	cmd.Flags().StringVar(&f.x5cRoot, "x5c-root", "", "add X5C provisioners for step, for whoever has a certificate under a root in `FILE`")
 	cmd.Flags().BoolVar(&f.replace, "replace", false, "take the place of an account of that name, and end its token")
+	a.JSONFlag(cmd)
 	cmd.MarkFlagsMutuallyExclusive("jwk", "x5c-root")
 	return cmd
 }

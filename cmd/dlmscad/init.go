@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"crypto/sha256"
+	"fmt"
 	"log/slog"
 	"time"
 
@@ -35,15 +36,7 @@ never gets an HSM's PIN, which could then be guessed from the file.`,
 			if err := config.Init(a.Dir, opts); err != nil {
 				return err
 			}
-			a.Notef("%s: the settings", config.Path(a.Dir))
-			if anchors, err := config.ReadCertificates(config.AnchorPath(a.Dir)); err == nil {
-				a.Notef("%s: for the clients; its fingerprint is %x", config.AnchorPath(a.Dir), sha256.Sum256(anchors[0].Raw))
-			}
-			if opts.Key == "" && opts.Passphrase == nil && !plain {
-				a.Notef("note: the key for HTTPS is not encrypted, since no Sub-CA has a key file with a passphrase")
-			}
-			a.Notef("next: dlmscad access add --help, and dlmscad serve")
-			return nil
+			return a.reportInit(opts.Key == "" && opts.Passphrase == nil && !plain)
 		},
 	}
 	cli.ListFlag(cmd, &opts.Hosts, "host", "NAME", "a DNS name or IP address by which clients reach the server; may be repeated", config.ParseHost)
@@ -52,7 +45,33 @@ never gets an HSM's PIN, which could then be guessed from the file.`,
 	cmd.Flags().BoolVar(&plain, "no-passphrase", false, "store the key for HTTPS unencrypted, whatever the Sub-CA's is")
 	cmd.MarkFlagsRequiredTogether("tls-certificate", "tls-key")
 	cli.Require(cmd, "host")
+	a.JSONFlag(cmd)
 	return cmd
+}
+
+type initReport struct {
+	Config      string `json:"config"`
+	ServerCA    string `json:"server_ca,omitempty"`
+	Fingerprint string `json:"fingerprint,omitempty"` // in lower case, as step takes it
+}
+
+func (a app) reportInit(unaskedPlainKey bool) error {
+	r := initReport{Config: config.Path(a.Dir)}
+	if anchors, err := config.ReadCertificates(config.AnchorPath(a.Dir)); err == nil {
+		r.ServerCA, r.Fingerprint = config.AnchorPath(a.Dir), fmt.Sprintf("%x", sha256.Sum256(anchors[0].Raw))
+	}
+	if unaskedPlainKey {
+		a.Notef("note: the key for HTTPS is not encrypted, since no Sub-CA has a key file with a passphrase")
+	}
+	if a.JSON {
+		return a.PrintJSON(r)
+	}
+	a.Notef("%s: the settings", r.Config)
+	if r.ServerCA != "" {
+		a.Notef("%s: for the clients; its fingerprint is %s", r.ServerCA, r.Fingerprint)
+	}
+	a.Notef("next: dlmscad access add --help, and dlmscad serve")
+	return nil
 }
 
 // subCAPassphrase returns what opens the Sub-CAs' keys, which is nil if they are
