@@ -52,6 +52,6 @@ With --json, a check has the field "passed", which is true only with status 0.`
 	add("Look and check", a.listCommands(), a.exportCommands(), a.inspectCommands(), a.lintCommands(), a.verifyCommands())
 	add("Run the PKI", a.caCommands(), a.storeCommands())
 	add("Talk to meters", a.meterCommands(), a.apduCommands())
-	completeCommonFlags(root)
+	a.completeCommonFlags(root)
 	return root
 }

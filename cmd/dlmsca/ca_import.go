@@ -30,7 +30,8 @@ CRLs: those of the CAs above, verified and never older than the last. They are
 published as crls/NAME.crl, and a CA that they list stops issuing.`,
 		Example: `  dlmsca ca import factory factory.pem root.pem
   dlmsca ca import root root.crl`,
-		Args: cli.Args(2, -1),
+		Args:              cli.Args(2, -1),
+		ValidArgsFunction: a.completeCAArgument,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			var in ca.ImportOptions
 			for _, path := range args[1:] {

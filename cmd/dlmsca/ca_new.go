@@ -113,7 +113,8 @@ Where the parent is elsewhere you get a request, and the old CA issues until
 		Example: `  dlmsca ca rollover sub
   dlmsca ca rollover root --as root-2040 --name "Acme 2040 Root CA"
   dlmsca ca rollover factory --out factory-2.csr`,
-		Args: cli.Args(1, 1),
+		Args:              cli.Args(1, 1),
+		ValidArgsFunction: a.completeCAArgument,
 	}
 	describe := a.newCAFlags(cmd, "the old CA's", "the old CA's")
 	flags := cmd.Flags()
@@ -156,8 +157,9 @@ func (a *app) caKeyCommand() *cobra.Command {
 		Long: `Record a new place for a CA's key: after an HSM or its library was replaced, or
 after the key was loaded into an HSM with that HSM's own tool. The key is opened
 there and must be the CA's. Nothing is copied or deleted.`,
-		Example: `  dlmsca ca key sub --hsm 'pkcs11:token=acme;object=sub?module-path=/opt/hsm/libhsm.so'`,
-		Args:    cli.Args(1, 1),
+		Example:           `  dlmsca ca key sub --hsm 'pkcs11:token=acme;object=sub?module-path=/opt/hsm/libhsm.so'`,
+		Args:              cli.Args(1, 1),
+		ValidArgsFunction: a.completeCAArgument,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if file == (uri != "") {
 				return cli.Usagef("give either --hsm or --file")

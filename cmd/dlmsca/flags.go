@@ -24,15 +24,30 @@ func suiteFlag(cmd *cobra.Command, suite *keys.Suite, usage string) {
 	cli.Complete(cmd, "suite", "p256", "p384", "gost")
 }
 
+// completeCAArgument gives the shell a CA's name as the first argument, and files after it.
+func (a *app) completeCAArgument(cmd *cobra.Command, args []string, begun string) ([]string, cobra.ShellCompDirective) {
+	if len(args) > 0 {
+		return nil, cobra.ShellCompDirectiveDefault
+	}
+	return a.CompleteCAs(cmd, args, begun)
+}
+
 // completeCommonFlags gives the shell the values of the flags that many
 // commands share, wherever a command has no narrower list of its own.
-func completeCommonFlags(root *cobra.Command) {
+func (a *app) completeCommonFlags(root *cobra.Command) {
 	const only = cobra.ShellCompDirectiveNoFileComp
 	template := cobra.FixedCompletions(templates.Names(), cobra.ShellCompDirectiveDefault) // or a file
+	protection := cobra.FixedCompletions([]string{"none", "authenticated", "encrypted", "signed", "authenticated,encrypted", "authenticated,encrypted,signed"}, only)
+	ciphering := cobra.FixedCompletions([]string{"service-specific", "general-glo", "general-ciphering"}, only)
 	common := map[string]cobra.CompletionFunc{
 		"template": template, "root-template": template, "sub-template": template,
 		"profile": cobra.FixedCompletions(namesOf(profiles.All(), profiles.Profile.String), only),
 		"suite":   cobra.FixedCompletions([]string{"0", "1", "2", "8", "9"}, only),
+		"ca":      a.CompleteCAs, "parent": a.CompleteCAs,
+		"mechanism":  cobra.FixedCompletions([]string{"none", "lls", "md5", "sha1", "gmac", "sha256", "ecdsa", "cmac", "streebog", "gost"}, only),
+		"dialect":    cobra.FixedCompletions([]string{"iec", "values", "gurux"}, only),
+		"protection": protection, "require": protection,
+		"ciphering": ciphering, "handshake-ciphering": ciphering,
 	}
 	var walk func(*cobra.Command)
 	walk = func(cmd *cobra.Command) {

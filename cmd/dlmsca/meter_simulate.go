@@ -62,6 +62,7 @@ Port 0 picks a free port. On Linux, serial:pty makes a pseudo-terminal. With
 	flags.StringVar(&s.config.State, "state", "", "keep keys, certificates and counters in this `FOLDER`, unencrypted, across restarts")
 	flags.StringVar(&s.list, "list", "", "once all listen, write the CSV `FILE` that \"meter personalise --list\" takes")
 	cli.ListFlag(cmd, &s.config.Faults, "fault", "NAME", "misbehave: wrong-title, wrong-curve, wrong-export, false-refusal or repeats-counter", simulator.ParseFault)
+	cli.Complete(cmd, "fault", "wrong-title", "wrong-curve", "wrong-export", "false-refusal", "repeats-counter")
 	s.addModelFlags(cmd)
 	flags.Lookup("timeout").Hidden = true // it is the client's
 	a.JSONFlag(cmd)

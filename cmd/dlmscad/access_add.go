@@ -87,6 +87,8 @@ take them with commas.`,
 	cmd.Flags().StringVar(&f.x5cRoot, "x5c-root", "", "add X5C provisioners for step, for whoever has a certificate under a root in `FILE`")
 	cmd.Flags().BoolVar(&f.replace, "replace", false, "take the place of an account of that name, and end its token")
 	a.JSONFlag(cmd)
+	_ = cmd.RegisterFlagCompletionFunc("ca", a.CompleteCAs) // fails only for an unknown flag
+	_ = cmd.RegisterFlagCompletionFunc("template", a.completeTemplates)
 	cmd.MarkFlagsMutuallyExclusive("jwk", "x5c-root")
 	return cmd
 }
@@ -136,6 +138,11 @@ func (a app) newAccount(name, token string, f addFlags) (account access.Account,
 		}
 	}
 	return account, err
+}
+
+func (a app) completeTemplates(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
+	offered, _ := config.Templates(a.Dir) // the command itself reports a bad file
+	return slices.Sorted(maps.Keys(offered)), cobra.ShellCompDirectiveNoFileComp
 }
 
 func (a app) checkTemplates(names []string) error {

@@ -55,5 +55,6 @@ Meanwhile dlmsca and "dlmscad access" go on working on the same folder.`,
 		}
 		return level, err
 	})
+	cli.Complete(cmd, "log-level", "debug", "info", "warn", "error")
 	return cmd
 }

@@ -2,6 +2,8 @@ package cli
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
@@ -59,6 +61,19 @@ func Complete(cmd *cobra.Command, name string, values ...string) {
 	if err := cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)); err != nil {
 		panic(err) // as in Require
 	}
+}
+
+// CompleteCAs gives the shell the names of the CAs in --dir. It goes by the
+// folder, since the store may be locked or far away and a Tab must not wait.
+func (s *Session) CompleteCAs(*cobra.Command, []string, string) (names []string, _ cobra.ShellCompDirective) {
+	entries, _ := os.ReadDir(filepath.Join(s.Dir, "certs")) // no PKI, no names
+	for _, entry := range entries {
+		// Links and what was moved aside have further dots.
+		if name, ending, _ := strings.Cut(entry.Name(), "."); ending == "pem" && name != "" {
+			names = append(names, name)
+		}
+	}
+	return names, cobra.ShellCompDirectiveNoFileComp
 }
 
 // ParseTime reads an RFC 3339 time, or a date, which stands for its first
