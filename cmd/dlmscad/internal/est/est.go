@@ -50,6 +50,7 @@ func handler(s *service.Service, op operation) http.HandlerFunc {
 			web.FailText(w, r, err)
 			return
 		}
+		web.VisitOf(r).Warnings = issued.Warnings
 		setType(w)
 		_, _ = w.Write(encode(issued.Certificate.Raw())) // a client that has gone asks again
 	}

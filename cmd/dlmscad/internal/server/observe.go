@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
@@ -44,7 +45,7 @@ func (s *Server) observe(next http.Handler) http.HandlerFunc {
 		switch {
 		case recorder.status >= http.StatusInternalServerError:
 			level = slog.LevelError
-		case recorder.status >= http.StatusBadRequest:
+		case recorder.status >= http.StatusBadRequest || len(visit.Warnings) > 0:
 			level = slog.LevelWarn
 		case route == "GET /healthz" || route == "GET /readyz" || route == "GET /metrics":
 			level = slog.LevelDebug
@@ -58,6 +59,9 @@ func (s *Server) observe(next http.Handler) http.HandlerFunc {
 		}
 		if visit.Err != nil {
 			attributes = append(attributes, slog.String("error", cut(visit.Err.Error())))
+		}
+		if len(visit.Warnings) > 0 {
+			attributes = append(attributes, slog.String("warning", cut(strings.Join(visit.Warnings, "; "))))
 		}
 		s.opts.Log.LogAttrs(ctx, level, "request", attributes...)
 	}

@@ -96,7 +96,10 @@ func (c *call) revoke(decimal string, reason cert.Reason) error {
 			return c.caller.Forbid("let the certificate of %v revoke another's", *only)
 		}
 	}
-	_, err = c.caller.Revoke(c.ctx, []ca.Selector{selector}, ca.RevokeOptions{Reason: reason})
+	changes, err := c.caller.Revoke(c.ctx, []ca.Selector{selector}, ca.RevokeOptions{Reason: reason})
+	for _, change := range changes {
+		c.visit.Warnings = append(c.visit.Warnings, change.Warnings...)
+	}
 	return err
 }
 
@@ -105,6 +108,7 @@ func (c *call) chainOf(issued *ca.Issued, err error) (chain []*x509.Certificate,
 	if err != nil {
 		return nil, err
 	}
+	c.visit.Warnings = issued.Warnings
 	above, err := c.service.PKI.Chain(c.ctx, issued.CA)
 	if err != nil {
 		return nil, err

@@ -27,6 +27,8 @@ type Visit struct {
 	Account string
 	Claimed string // the account that a refused token names
 	Err     error
+	// Warnings are the engine's, where the protocol has no place for them in its answer.
+	Warnings []string
 }
 
 type visitKey struct{}
