@@ -25,8 +25,9 @@ type Stream struct {
 	*bufio.Reader
 	Head []byte // the first bytes, as they are in the file
 
-	file *os.File // nil for standard input
-	size int64    // of a regular file, else 0
+	file  *os.File // nil for standard input
+	size  int64    // of a regular file, else 0
+	piped int64    // the size of an archive that came through a pipe
 }
 
 // Open opens a file, or stdin if path is "-". Its errors name the file.
@@ -55,6 +56,9 @@ func Open(path string, stdin io.Reader) (*Stream, error) {
 // Regular reports whether the stream is a file that can be opened again.
 func (s *Stream) Regular() bool { return s.size > 0 }
 
+// Size returns the size of a regular file, or of an archive that [Stream.Zip] has read.
+func (s *Stream) Size() int64 { return max(s.size, s.piped) }
+
 // IsZip reports whether the stream is a ZIP archive, as a workbook is too.
 func (s *Stream) IsZip() bool {
 	return bytes.HasPrefix(s.Head, []byte("PK\x03\x04")) || bytes.HasPrefix(s.Head, []byte("PK\x05\x06"))
@@ -70,6 +74,7 @@ func (s *Stream) Zip() (*zip.Reader, error) {
 			return nil, hint.With(err, "name the file instead of piping it")
 		}
 		at, size = bytes.NewReader(data), int64(len(data))
+		s.piped = size
 	}
 	archive, err := zip.NewReader(at, size)
 	if err != nil && !errors.Is(err, zip.ErrInsecurePath) {

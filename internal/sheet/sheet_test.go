@@ -171,6 +171,7 @@ func TestDamagedWorkbookIsNoShorterTable(t *testing.T) {
 		"unexpected EOF":        `<row><c><v>1</v></c></row>`,
 		"string that is not":    `<row><c t="s"><v>99</v></c></row>`,
 		"row 1 follows row 1":   `<row r="1"/>`,
+		"beyond the limit":      `<row r="99999999999999999999999"/>`,
 		"out of order":          `<row><c r="B2"/><c r="A2"/></row>`,
 		"row 2 is too long":     `<row><c r="ZZZZZZZZZZZZZZZ2"/></row>`,
 		"nested more than":      strings.Repeat("<a>", 100),
@@ -178,6 +179,57 @@ func TestDamagedWorkbookIsNoShorterTable(t *testing.T) {
 	} {
 		_, err := read(withSheet(t, book, sheetStart+rest))
 		testenv.WantError(t, err, "cannot read the workbook", want)
+	}
+}
+
+func TestASmallWorkbookIsLittleWork(t *testing.T) {
+	// Each sheet only declares its size: the refusal must come before it is read.
+	declaring := func(sheets int, size uint64) string {
+		var relations, index string
+		for i := range sheets {
+			relations += fmt.Sprintf(`<R Id="%d" Type="worksheet" Target="s.xml"/>`, i)
+			index += fmt.Sprintf(`<sheet id="%d"/>`, i)
+		}
+		var buf bytes.Buffer
+		out := zip.NewWriter(&buf)
+		for name, xml := range map[string]string{"xl/_rels/workbook.xml.rels": relations, "xl/workbook.xml": index} {
+			w, _ := out.Create(name)
+			_, _ = io.WriteString(w, "<a>"+xml+"</a>")
+		}
+		_, err := out.CreateRaw(&zip.FileHeader{Name: "xl/s.xml", UncompressedSize64: size})
+		if err = errors.Join(err, out.Close()); err != nil {
+			t.Fatal(err)
+		}
+		return buf.String()
+	}
+	_, err := read(declaring(1, partLimit+1))
+	testenv.WantError(t, err, "unpacks to more than 1024 MiB")
+	for _, book := range []string{declaring(1, 100<<20), declaring(100, 1<<20)} {
+		_, err = read(book)
+		testenv.WantError(t, err, "more than 100 times its size")
+	}
+
+	book := xlsx(t, shift)
+	const end = `</sheetData></worksheet>`
+	coloured := strings.Repeat(`<row><c r="XFD1" s="1"/></row>`, 5000) + `<row><c/><c r="C1"/></row><row><c><v>7</v></c></row>`
+	if got, err := read(withSheet(t, book, sheetStart+coloured+end)); got != "5003:7/" || err != nil {
+		t.Errorf("got %q, %v", got, err)
+	}
+}
+
+func TestCellsCountAsWrittenOut(t *testing.T) {
+	for _, cell := range []string{`<c t="s"><v>0</v></c>`, `<c r="BZ1"><v>1</v></c>`} {
+		book := withSheet(t, xlsx(t, shift), "<a>"+strings.Repeat("<row>"+cell+"</row>", 10)+"</a>")
+		archive, err := zip.NewReader(strings.NewReader(book), int64(len(book)))
+		if err != nil {
+			t.Fatal(err)
+		}
+		w := &workbook{
+			parts:   map[string]*zip.File{"sheet": archive.File[len(archive.File)-1]},
+			strings: bytes.Repeat([]byte("a"), 1000), ends: []int32{1000}, cellsLeft: 5000,
+		}
+		_, err = findHeader(w.records("sheet"), columns)
+		testenv.WantError(t, err, "the cells, written out, would fill more than")
 	}
 }
 

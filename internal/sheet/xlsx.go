@@ -24,6 +24,16 @@ const (
 	maxRows      = 1 << 20 // as in Excel
 	maxSheets    = 1000
 	stringsLimit = 128 << 20 // of the shared strings, which stay in memory
+
+	// The XML of real workbooks packs to a tenth or a thirtieth. Without a bound
+	// on that, a small file could keep the reader busy for hours.
+	maxPacking   = 100
+	packingGrace = 16 << 20
+
+	// cellsLimit bounds all cells as they are handed out, since a few bytes of XML
+	// can stand for a long shared string, or for thousands of columns left out.
+	cellsLimit = 1 << 30
+	cellSize   = 16 // beside its text
 )
 
 // IsWorkbook reports whether an archive is a spreadsheet, of any make.
@@ -36,7 +46,7 @@ func IsWorkbook(archive *zip.Reader) bool {
 // FromWorkbook is [New] for a stream whose archive has been read already.
 func FromWorkbook(path string, s *input.Stream, archive *zip.Reader, columns ...Column) (*Table, error) {
 	t := &Table{path: path, closer: s}
-	if err := t.openWorkbook(archive, columns); err != nil {
+	if err := t.openWorkbook(archive, s.Size(), columns); err != nil {
 		return nil, input.FileError(path, err)
 	}
 	return t, nil
@@ -47,13 +57,16 @@ type workbook struct {
 	sheets  []worksheet          // those that are not hidden
 	strings []byte               // the shared strings, end to end
 	ends    []int32
+
+	xmlLeft   uint64
+	cellsLeft int
 }
 
 type worksheet struct{ name, part string }
 
 // openWorkbook takes the one visible sheet that has the header.
-func (t *Table) openWorkbook(archive *zip.Reader, columns []Column) error {
-	w := &workbook{parts: map[string]*zip.File{}}
+func (t *Table) openWorkbook(archive *zip.Reader, size int64, columns []Column) error {
+	w := &workbook{parts: map[string]*zip.File{}, xmlLeft: packingGrace + maxPacking*uint64(size), cellsLeft: cellsLimit}
 	for _, f := range archive.File {
 		w.parts[strings.ToLower(f.Name)] = f
 	}
@@ -84,7 +97,11 @@ func (t *Table) openWorkbook(archive *zip.Reader, columns []Column) error {
 
 func (w *workbook) load() error {
 	targets, sharedStrings := map[string]string{}, ""
-	err := w.walk("xl/_rels/workbook.xml.rels", func(p *part, e xml.StartElement) error {
+	const relations, index = "xl/_rels/workbook.xml.rels", "xl/workbook.xml"
+	if err := w.admit(relations, index); err != nil {
+		return err
+	}
+	err := w.walk(relations, func(p *part, e xml.StartElement) error {
 		target := attr(e, "Target")
 		if !path.IsAbs(target) {
 			target = path.Join("xl", target)
@@ -103,7 +120,7 @@ func (w *workbook) load() error {
 	if err != nil {
 		return err
 	}
-	err = w.walk("xl/workbook.xml", func(_ *part, e xml.StartElement) error {
+	err = w.walk(index, func(_ *part, e xml.StartElement) error {
 		id := attr(e, "id")
 		if state := attr(e, "state"); e.Name.Local == "sheet" && targets[id] != "" && (state == "" || state == "visible") {
 			w.sheets = append(w.sheets, worksheet{attr(e, "name"), targets[id]})
@@ -111,10 +128,34 @@ func (w *workbook) load() error {
 		}
 		return nil
 	})
-	if err != nil || sharedStrings == "" {
+	if err != nil {
+		return err
+	}
+	parts := []string{sharedStrings}
+	for _, s := range w.sheets {
+		parts = append(parts, s.part)
+	}
+	if err := w.admit(parts...); err != nil || sharedStrings == "" {
 		return err
 	}
 	return w.walk(sharedStrings, w.addString)
+}
+
+// admit refuses parts that are too large before any is read. It can go by the
+// sizes that they declare, since package zip unpacks no more than that.
+func (w *workbook) admit(names ...string) error {
+	for _, name := range names {
+		switch f := w.parts[strings.ToLower(name)]; {
+		case f == nil: // walk says so
+		case f.UncompressedSize64 > partLimit:
+			return partError(name, fmt.Errorf("it unpacks to more than %s", input.Size(partLimit)))
+		case f.UncompressedSize64 > w.xmlLeft:
+			return partError(name, fmt.Errorf("the workbook unpacks to more than %d times its size", maxPacking))
+		default:
+			w.xmlLeft -= f.UncompressedSize64
+		}
+	}
+	return nil
 }
 
 func (w *workbook) addString(p *part, e xml.StartElement) error {
@@ -135,7 +176,7 @@ var errStop = errors.New("the caller has seen enough")
 func (w *workbook) records(name string) iter.Seq2[record, error] {
 	return func(yield func(record, error) bool) {
 		var r record
-		size := 0
+		size, next := 0, 0 // the row's text, and its next column
 		err := w.walk(name, func(p *part, e xml.StartElement) error {
 			switch e.Name.Local {
 			case "row":
@@ -143,20 +184,27 @@ func (w *workbook) records(name string) iter.Seq2[record, error] {
 					return errStop
 				}
 				number, err := strconv.Atoi(attr(e, "r"))
-				if err != nil {
+				if err != nil && !errors.Is(err, strconv.ErrRange) {
 					number = r.number + 1
 				}
-				if number <= r.number || number > maxRows {
+				if number > maxRows {
+					return fmt.Errorf("a row's number is beyond the limit of %d", maxRows)
+				}
+				if number <= r.number {
 					return fmt.Errorf("row %d follows row %d", number, r.number)
 				}
-				r, size = record{number: number}, 0
+				r, size, next = record{number: number}, 0, 0
 			case "c":
 				cell, err := w.cell(p, e)
-				column := columnOf(attr(e, "r"), len(r.cells))
-				if size += len(cell.Text); err == nil && (size > rowLimit || column >= maxColumns || column < len(r.cells)) {
+				column := columnOf(attr(e, "r"), next)
+				if size += len(cell.Text); err == nil && (size > rowLimit || column >= maxColumns || column < next) {
 					err = fmt.Errorf("row %d is too long, or its cells are out of order", r.number)
 				}
-				if err != nil {
+				// A cell that has only a colour may stand far to the right in every row.
+				if next = column + 1; err != nil || cell.Text == "" {
+					return err
+				}
+				if err := w.spend((next - len(r.cells)) * cellSize); err != nil {
 					return err
 				}
 				r.cells = append(append(r.cells, make([]Cell, column-len(r.cells))...), cell)
@@ -167,6 +215,13 @@ func (w *workbook) records(name string) iter.Seq2[record, error] {
 			yield(r, err)
 		}
 	}
+}
+
+func (w *workbook) spend(size int) error {
+	if w.cellsLeft -= size; w.cellsLeft < 0 {
+		return fmt.Errorf("the cells, written out, would fill more than %s", input.Size(cellsLimit))
+	}
+	return nil
 }
 
 // columnOf returns the column of a reference such as "AB12", counted from 0.
@@ -207,7 +262,7 @@ func (w *workbook) cell(p *part, e xml.StartElement) (Cell, error) {
 		}
 		text = string(w.strings[start:w.ends[i]])
 	}
-	return textCell(escapes.Replace(text)), nil
+	return textCell(escapes.Replace(text)), w.spend(len(text))
 }
 
 // escapes are those of ST_Xstring that a pasted PEM block brings.
@@ -224,7 +279,11 @@ func (w *workbook) walk(name string, visit func(*part, xml.StartElement) error) 
 		}
 	}
 	if err != nil {
-		return hint.With(fmt.Errorf("cannot read the workbook: %s: %w", name, err), "save it again, or as CSV")
+		return partError(name, err)
 	}
 	return nil
+}
+
+func partError(name string, err error) error {
+	return hint.With(fmt.Errorf("cannot read the workbook: %s: %w", name, err), "save it again, or as CSV")
 }

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-
-	"github.com/dlmsca/dlmsca/internal/input"
 )
 
 const (
@@ -44,8 +42,6 @@ func (p *part) token() (xml.Token, error) {
 		return nil, errRowSize
 	case p.depth > maxDepth:
 		return nil, fmt.Errorf("it is nested more than %d deep", maxDepth)
-	case p.decoder.InputOffset() > partLimit:
-		return nil, fmt.Errorf("it unpacks to more than %s", input.Size(partLimit))
 	}
 	return token, err
 }
