@@ -39,6 +39,7 @@ func TestLoadModel(t *testing.T) {
 func TestBadModels(t *testing.T) {
 	for file, want := range map[string]string{
 		"":                                "no settings",
+		"```yaml\nsuite: 2":               "not valid YAML",
 		"- suite":                         "not a meter model",
 		"suite: 2\nclient_port: 1":        `line 2: client_port: "client_port" is not a setting`,
 		"max_pdu: 128\nmax-pdu: 256":      "line 2: max_pdu is set twice",

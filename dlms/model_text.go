@@ -122,11 +122,12 @@ func (m *Model) Load(file []byte) error {
 		return err
 	}
 	var document, second yaml.Node
-	decoder := yaml.NewDecoder(strings.NewReader(strings.ReplaceAll(text, "\u00A0", " "))) // as pasted from a web page
+	text = strings.ReplaceAll(text, "\u00A0", " ") // as pasted from a web page
+	decoder := yaml.NewDecoder(strings.NewReader(text))
 	if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 		return errors.New("it holds no settings")
 	} else if err != nil {
-		return err
+		return input.YAMLError(err, text)
 	}
 	if err := decoder.Decode(&second); !errors.Is(err, io.EOF) && (err != nil || second.Content[0].Tag != "!!null") {
 		return errors.New("it holds more than one YAML document")

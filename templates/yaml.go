@@ -10,7 +10,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/input"
 )
 
 // A value is what follows a key. It is taken as it is written, never as YAML
@@ -77,7 +77,7 @@ func parseEntries(text string) (entries, error) {
 	var document yaml.Node
 	err := decoder.Decode(&document)
 	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, syntaxError(err, text)
+		return nil, input.YAMLError(err, text)
 	}
 	if err != nil || document.Content[0].Kind != yaml.MappingNode {
 		return nil, hint.With(errors.New("not a template: it has no lines of the form key: value"), "dlmsca template show meter-datasign prints one to start from")
@@ -90,22 +90,6 @@ func parseEntries(text string) (entries, error) {
 			return nil, errors.New("a file holds one template, but more follows its end or a line ---")
 		}
 	}
-}
-
-// syntaxError names what YAML's own message does not, and an editor hides.
-func syntaxError(err error, text string) error {
-	err = errors.New("not valid YAML: " + plain.Line(strings.TrimPrefix(err.Error(), "yaml: ")))
-	for i, line := range strings.Split(text, "\n") {
-		switch {
-		case strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
-			return hint.With(err, "line %d is indented with a tab: use spaces", i+1)
-		case strings.Contains(line, "\u00A0"):
-			return hint.With(err, "line %d has a no-break space: use a plain one", i+1)
-		case strings.HasPrefix(line, "```"):
-			return hint.With(err, "line %d is a Markdown fence: remove it", i+1)
-		}
-	}
-	return err
 }
 
 func flatten(list entries, prefix string, mapping *yaml.Node) (entries, error) {

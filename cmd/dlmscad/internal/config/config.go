@@ -103,13 +103,16 @@ func parse(data []byte) (*Config, error) {
 		return nil, err
 	}
 	c := &Config{Listen: ":8443", CRLValidity: Span(30 * 24 * time.Hour), MaxConnections: 1024, MaxConnectionsPerAddress: 256}
-	decoder := yaml.NewDecoder(strings.NewReader(strings.ReplaceAll(text, "\u00A0", " ")))
+	text = strings.ReplaceAll(text, "\u00A0", " ")
+	decoder := yaml.NewDecoder(strings.NewReader(text))
 	decoder.KnownFields(true)
 	err = decoder.Decode(c)
 	if typeError, ok := errors.AsType[*yaml.TypeError](err); ok {
 		return nil, reword(typeError.Errors[0])
 	} else if errors.Is(err, io.EOF) {
 		return nil, errors.New("it is empty")
+	} else if err != nil && strings.HasPrefix(err.Error(), "yaml: ") { // and not a Span's own
+		return nil, input.YAMLError(err, text)
 	} else if err != nil {
 		return nil, err
 	}

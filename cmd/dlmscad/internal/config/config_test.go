@@ -20,6 +20,7 @@ func TestParse(t *testing.T) {
 	}
 	for text, want := range map[string]string{
 		"":                                "empty",
+		"```yaml\n" + minimal:             "not valid YAML",
 		"hosts: [a]":                      `needs the line "version: 1"`,
 		"version: '1'":                    "line 1: it takes a number without quotes",
 		"version: 1\nhosts: a":            "line 2: it takes a list",
