@@ -338,9 +338,13 @@ func TestBadRestoresChangeNothing(t *testing.T) {
 	flipped, spoilt := bytes.Clone(good), testenv.ReadFile(t, b.storePath())
 	flipped[len(flipped)/3] ^= 1
 	spoilt = bytes.ReplaceAll(spoilt, b.meters[0].Signature(), make([]byte, len(b.meters[0].Signature())))
-	zipped := func(name string, content []byte) []byte {
+	zipped := func(name string, content []byte, emptyFiles ...string) []byte {
 		var out bytes.Buffer
 		archive := zip.NewWriter(&out)
+		for _, name := range emptyFiles {
+			_, err := archive.Create(name)
+			storetest.Must(t, err)
+		}
 		w, err := archive.Create(name)
 		storetest.Must(t, err)
 		_, err = w.Write(content)
@@ -359,6 +363,7 @@ func TestBadRestoresChangeNothing(t *testing.T) {
 		{file: zipped(store.FileName, spoilt), says: "does not match its checksum"},
 		{file: zipped("notes.txt", nil), says: "does not hold one store.db"},
 		{file: zipped("keys/../../escaped", nil), says: "unsafe"},
+		{file: zipped(store.FileName, nil, "certs/a", "certs/a/b"), says: `"certs/a/b", which is unsafe`},
 		{file: zipped(`keys\..\..\escaped`, nil), says: "unsafe"},
 		{file: testenv.ReadFile(t, other.backup), says: "of another PKI"},
 		{good, ca.RestoreOptions{CRLs: []*crl.List{other.signCRL().List}}, "no CA in the backup has signed"},

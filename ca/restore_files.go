@@ -73,7 +73,8 @@ func unpackArchive(ctx context.Context, archive *zip.Reader, dir string) (names 
 	})
 	var size uint64
 	for _, f := range files {
-		if _, err := filepath.Localize(f.Name); err != nil || slices.Contains(names, f.Name) {
+		clashes := func(other string) bool { return isWithin(f.Name, other) || isWithin(other, f.Name) }
+		if _, err := filepath.Localize(f.Name); err != nil || slices.ContainsFunc(names, clashes) {
 			return nil, fmt.Errorf("it holds the file name %.80q, which is unsafe or repeated", f.Name)
 		}
 		if f.Name != store.FileName {
@@ -102,6 +103,12 @@ func modesOf(name string) (file, folder fs.FileMode) {
 	return 0o600, 0o700
 }
 
+// isWithin reports whether name is other, or takes other for a folder.
+func isWithin(name, other string) bool {
+	rest, ok := strings.CutPrefix(name, other)
+	return ok && (rest == "" || rest[0] == '/')
+}
+
 // createFile writes a new file of a backup in dir. Its mode follows from its
 // name, since a backup may have been packed again by another program.
 func createFile(dir, name string, write func(io.Writer) error) error {
@@ -127,11 +134,16 @@ func (p *PKI) putBack(unpacked string, names []string) (missing []string, err er
 		if _, err := os.Lstat(p.pathOf(name)); err == nil {
 			continue
 		}
-		data, err := fs.ReadFile(os.DirFS(unpacked), name)
+		err := createFile(p.dir, name, func(w io.Writer) error {
+			file, err := os.DirFS(unpacked).Open(name)
+			if err != nil {
+				return err
+			}
+			defer file.Close()
+			_, err = io.Copy(w, file) // it may be larger than the memory
+			return err
+		})
 		if err != nil {
-			return nil, err
-		}
-		if err := createFile(p.dir, name, func(w io.Writer) error { _, err := w.Write(data); return err }); err != nil {
 			return nil, err
 		}
 		missing = append(missing, name)
