@@ -109,11 +109,13 @@ func parse(data []byte) (*Config, error) {
 	err = decoder.Decode(c)
 	if typeError, ok := errors.AsType[*yaml.TypeError](err); ok {
 		return nil, reword(typeError.Errors[0])
-	} else if errors.Is(err, io.EOF) {
+	}
+	switch {
+	case errors.Is(err, io.EOF):
 		return nil, errors.New("it is empty")
-	} else if err != nil && strings.HasPrefix(err.Error(), "yaml: ") { // and not a Span's own
+	case err != nil && strings.HasPrefix(err.Error(), "yaml: "): // and not a Span's own
 		return nil, input.YAMLError(err, text)
-	} else if err != nil {
+	case err != nil:
 		return nil, err
 	}
 	var more yaml.Node
