@@ -101,9 +101,11 @@ func compare(t *testing.T, name string, ours *cert.Certificate, theirs *x509.Cer
 		t.Errorf("%s: %v", name, err)
 	}
 	got := fmt.Sprint(ours.Version(), strings.TrimLeft(ours.Serial().String(), "0"), ours.NotBefore(), ours.NotAfter(), int(ours.KeyUsage()),
-		ours.IsCA(), constraints.PathLen, subjectID, authorityID, policies, ours.Subject().Text(cert.OIDCommonName()), hex.EncodeToString(ours.Issuer().Raw()))
+		ours.IsCA(), constraints.PathLen, hex.EncodeToString(subjectID), hex.EncodeToString(authorityID),
+		policies, ours.Subject().Text(cert.OIDCommonName()), hex.EncodeToString(ours.Issuer().Raw()))
 	want := fmt.Sprint(theirs.Version, strings.TrimLeft(fmt.Sprintf("%X", theirs.SerialNumber), "0"), theirs.NotBefore, theirs.NotAfter, int(theirs.KeyUsage),
-		theirs.IsCA, max(theirs.MaxPathLen, 0), theirs.SubjectKeyId, theirs.AuthorityKeyId, theirs.Policies, theirs.Subject.CommonName, hex.EncodeToString(theirs.RawIssuer))
+		theirs.IsCA, max(theirs.MaxPathLen, 0), hex.EncodeToString(theirs.SubjectKeyId), hex.EncodeToString(theirs.AuthorityKeyId),
+		theirs.Policies, theirs.Subject.CommonName, hex.EncodeToString(theirs.RawIssuer))
 	if got != want {
 		t.Errorf("%s:\n got %s\nwant %s", name, got, want)
 	}
