@@ -205,6 +205,7 @@ func TestFileCutWhileOpen(t *testing.T) {
 	m := newSample(t)
 	s, err := m.open(t, m.data)
 	storetest.Must(t, err)
+	defer s.Close()
 	err = s.Update(t.Context(), func(tx *store.Tx) error {
 		if err := os.Truncate(m.path, 0); err != nil {
 			t.Skip("this system does not let a mapped file be cut:", err)

@@ -20,6 +20,9 @@ const (
 	// idleFor is how long an unused file stays open. It bounds the wait of a
 	// process that cannot use the gate.
 	idleFor = time.Second
+
+	// stuckFor is how long bbolt gets to close a file after it has panicked.
+	stuckFor = time.Second
 )
 
 // A file is a store that is open while it is in use. Between transactions it
@@ -184,7 +187,15 @@ func (t *turn) close() error {
 	// A mapping keeps the file, and so its lock, alive beyond Close.
 	unlock(t.locked)
 	if t.db != nil {
-		go func() { _ = t.db.Close() }()
+		// Windows moves no file that is open, and a damaged store is about to be
+		// set aside. So wait for bbolt, and take the file from it if it hangs.
+		closed := make(chan error, 1)
+		go func() { closed <- t.db.Close() }()
+		select {
+		case <-closed:
+		case <-time.After(stuckFor):
+			_ = t.locked.Close()
+		}
 		return nil
 	}
 	return t.locked.Close()
