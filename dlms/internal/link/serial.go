@@ -1,15 +1,19 @@
 package link
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"runtime"
+	"sync/atomic"
 	"time"
 
 	"go.bug.st/serial"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
+
+const driverGrace = 5 * time.Second
 
 // A serialLine gives a serial port the deadlines of a network connection.
 // Writes need none: without flow control they never wait for the peer.
@@ -53,7 +57,16 @@ func (s *serialLine) Read(p []byte) (int, error) {
 	if err := s.SetReadTimeout(wait); err != nil {
 		return 0, err
 	}
+	var stuck atomic.Bool
+	if wait != serial.NoTimeout {
+		// On Windows only the port's driver keeps the time. One that does not must
+		// not stop a station for good, and closing alone ends its read.
+		defer time.AfterFunc(wait+driverGrace, func() { stuck.Store(true); _ = s.Close() }).Stop()
+	}
 	n, err := s.Port.Read(p)
+	if stuck.Load() {
+		return 0, errors.New("the serial port's driver ignored the time limit of a read")
+	}
 	if n == 0 && err == nil {
 		err = os.ErrDeadlineExceeded
 	}
