@@ -9,6 +9,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -168,8 +169,8 @@ func TestAnEarlierRunsBundleIsSkippedWhateverItsSize(t *testing.T) {
 }
 
 func TestATemplateCellNamesNoDevice(t *testing.T) {
-	if _, err := os.Stat("/dev/null"); err != nil {
-		t.Skip("this system has no /dev/null")
+	if runtime.GOOS == "windows" {
+		t.Skip("Windows has no /dev/null")
 	}
 	lines, err := run(t, catest.New(t, keys.P256), table(cell(request(1))+",/dev/null"), batch.Options{DryRun: true})
 	check(t, err)

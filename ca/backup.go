@@ -62,7 +62,7 @@ func (p *PKI) Backup(ctx context.Context, path string, opts BackupOptions) (*Bac
 	if err != nil {
 		return nil, err
 	}
-	defer func() { _ = os.RemoveAll(temp) }()
+	defer removeScratch(temp)
 	b, r, err := p.snapshot(ctx, filepath.Join(temp, store.FileName))
 	if err != nil {
 		return nil, err
@@ -112,6 +112,9 @@ func scratchFolder(dir, target string) (string, error) {
 	}
 	return temp, nil
 }
+
+// removeScratch outwaits a virus scanner, since the folder may hold keys.
+func removeScratch(dir string) { _ = osfile.Change(func() error { return os.RemoveAll(dir) }) }
 
 func (p *PKI) snapshot(ctx context.Context, path string) (*BackedUp, *roster, error) {
 	if err := p.store.CopyTo(ctx, path); err != nil {

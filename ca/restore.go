@@ -86,7 +86,7 @@ func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Res
 	if err != nil {
 		return nil, err
 	}
-	defer func() { _ = os.RemoveAll(temp) }()
+	defer removeScratch(temp)
 	names, err := unpack(ctx, backup, temp)
 	if err != nil {
 		return nil, err

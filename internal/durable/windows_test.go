@@ -75,6 +75,8 @@ func TestWindowsRefusals(t *testing.T) {
 	testenv.WantError(t, Rename(file, filepath.Join(dir, "12:00.zip")), "cannot hold ':'")
 	testenv.WantError(t, MkdirAll(filepath.Join(dir, "new", "aux"), 0o755), "aux names a device")
 	testenv.WantError(t, WriteNew(filepath.Join(dir, "F"), nil, 0o644), "already exists")
+	_, err := input.ReadFile(dir+`" --json`, nil, 10) // what "DIR\" --json comes to
+	testenv.WantError(t, err, "cannot hold a quote")
 	check(t, os.Chmod(file, 0o444))
 	testenv.WantError(t, Replace(file, nil, 0o644), "it is read-only")
 	wantFiles(t, dir, map[string]string{"f": "old"})

@@ -1,6 +1,7 @@
 package osfile
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
@@ -98,6 +99,9 @@ func open(path string, access uint32) (windows.Handle, error) {
 func openError(path string, err error) error {
 	if isShared(err) {
 		return &fs.PathError{Op: "open", Path: path, Err: heldError{err}}
+	}
+	if errors.Is(err, windows.ERROR_INVALID_NAME) {
+		return &fs.PathError{Op: "open", Path: path, Err: cmp.Or(CheckName(path), errors.Unwrap(err))}
 	}
 	return err
 }
