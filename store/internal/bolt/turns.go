@@ -189,8 +189,8 @@ func (t *turn) close() error {
 	if t.db != nil {
 		// Windows moves no file that is open, and a damaged store is about to be
 		// set aside. So wait for bbolt, and take the file from it if it hangs.
-		closed := make(chan error, 1)
-		go func() { closed <- t.db.Close() }()
+		closed := make(chan struct{})
+		go func() { _ = t.db.Close(); close(closed) }()
 		select {
 		case <-closed:
 		case <-time.After(stuckFor):
