@@ -17,6 +17,9 @@ import (
 // TestManufacturersGuide runs the guide's commands as printed, but on a free port.
 func TestManufacturersGuide(t *testing.T) {
 	t.Parallel()
+	for _, program := range []string{"sh", "sleep", "cp"} {
+		testenv.Program(t, program)
+	}
 	guide := string(testenv.ReadFile(t, filepath.Join("..", "..", "docs", "manufacturers.md")))
 	free, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil || free.Close() != nil {

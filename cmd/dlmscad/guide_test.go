@@ -28,7 +28,7 @@ test "$(dlmsca list --title 4D4D4D00000001 --status valid --json | wc -l)" -eq 6
 // TestGuides runs the commands of the server's pages as printed, but on a free port.
 func TestGuides(t *testing.T) {
 	t.Parallel()
-	for _, program := range []string{"curl", "openssl", "step"} {
+	for _, program := range []string{"sh", "curl", "openssl", "step"} {
 		testenv.Program(t, program)
 	}
 	check(t, buildDlmsca())
