@@ -43,6 +43,7 @@ type Session struct {
 
 	stdout    *stickyWriter
 	stdinUsed bool
+	yes       bool            // --yes, on the commands that have it
 	done      <-chan struct{} // closed when the run is interrupted
 	secrets   secrets
 }

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"runtime"
 	"strings"
 	"sync"
 
@@ -120,22 +119,11 @@ func PromptTwice(question string) ([]byte, error) {
 
 // Prompt asks on the terminal itself, since standard input may be a request.
 func Prompt(question string) ([]byte, error) {
-	inName, outName := "/dev/tty", "/dev/tty"
-	if runtime.GOOS == "windows" {
-		inName, outName = "CONIN$", "CONOUT$"
-	}
-	if os.Getenv("DLMSCA_NO_PROMPT") != "" {
-		return nil, ErrNoTerminal
-	}
-	in, err := os.OpenFile(inName, os.O_RDWR, 0)
+	in, out, err := openTerminal()
 	if err != nil {
-		return nil, ErrNoTerminal
+		return nil, err
 	}
 	defer in.Close()
-	out, err := os.OpenFile(outName, os.O_WRONLY, 0)
-	if err != nil {
-		return nil, ErrNoTerminal
-	}
 	defer out.Close()
 	fmt.Fprint(out, plain.Line(question))
 	defer fmt.Fprintln(out)
