@@ -69,6 +69,7 @@ type Client struct {
 	end         time.Time // of the whole connection, or zero
 	broken      error
 	counterRead bool
+	releasing   bool // an RLRQ awaits its answer
 	roundTrips  int
 	challenge   func(security.Mechanism) []byte
 }
@@ -153,7 +154,7 @@ func (c *Client) attach(s link.Stream, hdlc bool) {
 	c.stream, c.session, c.broken = s, nil, nil
 	c.link = link.NewClient(s, hdlc, link.Config{
 		Server: m.ServerAddress, Physical: m.PhysicalAddress, AddressSize: int(m.AddressSize),
-		MaxInfo: int(m.MaxInfo), Timeout: m.Timeout, Retransmit: m.Retransmit,
+		MaxInfo: int(m.MaxInfo), Timeout: m.Timeout, Retransmit: m.Retransmit, Unsolicited: c.isUnsolicited,
 	})
 }
 
@@ -190,11 +191,11 @@ func (c *Client) Title() systitle.Title { return c.meter }
 // RoundTrips returns how many APDUs have been sent, each to be answered.
 func (c *Client) RoundTrips() int { return c.roundTrips }
 
-// Close releases the association, if the link still works, and hangs up.
+// Close releases the association, if the link still works, and hangs up. It is
+// not an error if the meter ignores the release request.
 func (c *Client) Close() (err error) {
 	if c.broken == nil && c.session != nil {
-		// A meter that has stopped answering need not be waited for in full.
-		ctx, cancel := context.WithTimeout(context.Background(), min(c.config.Model.Timeout, 5*time.Second))
+		ctx, cancel := context.WithTimeout(context.Background(), 2*releaseTimeout) // for RLRQ and for DISC
 		defer cancel()
 		err = c.release(ctx)
 	}

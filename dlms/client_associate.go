@@ -10,7 +10,6 @@ import (
 
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
-	"github.com/dlmsca/dlmsca/dlms/internal/link"
 	"github.com/dlmsca/dlmsca/dlms/internal/protect"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
@@ -49,10 +48,8 @@ func (c *Client) readCounter(ctx context.Context) (uint32, error) {
 	if last >= math.MaxUint32-1 {
 		return 0, security.ErrExhausted
 	}
-	// Not every meter has the release service, and some answer by hanging up.
-	if err := c.release(ctx); err != nil && !errors.Is(err, ErrRefused) && !errors.Is(err, link.ErrClosed) {
-		return 0, err
-	}
+	// The counter has been read, so a release that fails does not matter.
+	_ = c.release(ctx)
 	return uint32(last) + 1, nil
 }
 
@@ -87,13 +84,16 @@ func (c *Client) associate(ctx context.Context) error {
 	if err != nil || !mechanism.IsHLS() {
 		return err
 	}
-	if peer.Mechanism != own.Mechanism {
-		return fmt.Errorf("the meter answered with the mechanism %v, not %v", security.Mechanism(peer.Mechanism), mechanism)
+	// The AARE's mechanism-name is optional, and no tag covers it. Passes 3 and 4
+	// prove the mechanism that was requested, so the name only explains a failure.
+	err = c.authenticate(ctx, mechanism, own.Value, peer.Value)
+	if err == nil {
+		return nil
 	}
-	if err := c.authenticate(ctx, mechanism, own.Value, peer.Value); err != nil {
-		return fmt.Errorf("authenticate by %v: %w", mechanism, err)
+	if peer.Mechanism != 0 && peer.Mechanism != own.Mechanism {
+		return fmt.Errorf("authenticate by %v (the meter's AARE names the mechanism %v): %w", mechanism, security.Mechanism(peer.Mechanism), err)
 	}
-	return nil
+	return fmt.Errorf("authenticate by %v: %w", mechanism, err)
 }
 
 func (c *Client) proposal() apdu.Initiate {
@@ -252,32 +252,4 @@ func (c *Client) authenticate(ctx context.Context, mechanism security.Mechanism,
 
 func hintRepeats(err error) error {
 	return hint.With(err, "a repeated counter weakens the key; to put up with this make of meter, set reuses_counters in its model")
-}
-
-// release ends the association and closes the link, but not the stream.
-func (c *Client) release(ctx context.Context) (err error) {
-	if c.session.accepted {
-		err = c.exchangeRelease(ctx)
-	}
-	c.session = nil
-	return cmp.Or(c.onLink(ctx, c.link.Disconnect), err)
-}
-
-func (c *Client) exchangeRelease(ctx context.Context) error {
-	user, err := c.apply(c.proposal().MarshalRequest(), c.handshake())
-	if err != nil {
-		return err
-	}
-	c.tracef("> RLRQ")
-	reply, err := c.send(ctx, apdu.MarshalRelease(apdu.TagRLRQ, user), false)
-	if err == nil {
-		err = c.refusal(reply)
-	}
-	if err != nil {
-		return err
-	}
-	if _, err = apdu.ParseRelease(apdu.TagRLRE, reply); err != nil {
-		return c.garbage(err)
-	}
-	return nil
 }

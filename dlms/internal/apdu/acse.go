@@ -6,6 +6,7 @@ package apdu
 import (
 	"bytes"
 	"fmt"
+	"slices"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
 )
@@ -111,15 +112,39 @@ func readFields(b []byte, tag byte) *fields {
 	outer := expect(b, tag)
 	r := axdr.NewReader(outer.Octets("content"))
 	f := &fields{byTag: map[byte][]byte{}, err: outer.End()}
+	f.readAll(r, nil)
+	return f
+}
+
+// readFieldsByInnerLengths reads an AARE whose outer lengths may be wrong, as
+// those of the Elster EK240 are.
+func readFieldsByInnerLengths(b []byte) *fields {
+	r := expect(b, TagAARE)
+	r.Length("length")
+	f := &fields{byTag: map[byte][]byte{}}
+	f.readAll(r, []byte{fieldContext, fieldResult, fieldDiagnostic, fieldUser,
+		respondingTags.title, respondingTags.certificate, respondingTags.value})
+	return f
+}
+
+// readAll reads the fields that r holds. For the tags in byInnerLength, it uses
+// the length of the one value inside the field, and ignores the field's own.
+func (f *fields) readAll(r *axdr.Reader, byInnerLength []byte) {
 	for r.Len() > 0 {
 		tag := r.Byte("tag")
+		name := fmt.Sprintf("field %02X", tag)
 		if _, twice := f.byTag[tag]; twice {
-			r.Failf("field %02X occurs twice", tag)
+			r.Failf("%s occurs twice", name)
 		}
-		f.byTag[tag] = r.Octets(fmt.Sprintf("field %02X", tag))
+		if !slices.Contains(byInnerLength, tag) {
+			f.byTag[tag] = r.Octets(name)
+			continue
+		}
+		r.Length(name)
+		innerTag := r.Byte(name)
+		f.byTag[tag] = tlv(innerTag, r.Octets(name))
 	}
 	f.fail(r.End())
-	return f
 }
 
 func (f *fields) fail(err error) {
@@ -207,9 +232,25 @@ func (a AARE) Marshal() []byte {
 		tlv(fieldDiagnostic, explicit(source, berInteger, []byte{byte(a.Diagnostic)}))...))
 }
 
-// ParseAARE reads an AARE. One that rejects may lack user-information.
+// ParseAARE reads an AARE. One that rejects may lack user-information. It
+// tolerates wrong outer lengths, and ignores a mechanism-name that is not of
+// DLMS/COSEM: no tag or signature covers either.
 func ParseAARE(b []byte) (AARE, error) {
-	f := readFields(b, TagAARE)
+	a, err := readFields(b, TagAARE).aare()
+	if err == nil {
+		return a, nil
+	}
+	if tolerated, err := readFieldsByInnerLengths(b).aare(); err == nil {
+		return tolerated, nil
+	}
+	return a, err
+}
+
+func (f *fields) aare() (AARE, error) {
+	name := f.byTag[respondingTags.mechanism]
+	if len(name) != len(mechanismArc)+1 || !bytes.HasPrefix(name, []byte(mechanismArc)) {
+		delete(f.byTag, respondingTags.mechanism)
+	}
 	a := AARE{Party: f.party(respondingTags)}
 	a.Rejected = f.lastByte("result", f.optional("result", fieldResult), "") != 0
 	source, choice := f.unwrap("result-source-diagnostic", f.byTag[fieldDiagnostic])

@@ -84,6 +84,8 @@ func (c *hdlcClient) Exchange(ctx context.Context, apdu []byte) (_ []byte, err e
 		}
 		if !reply.segmented {
 			answer, ok := bytes.CutPrefix(whole, llcResponse)
+			// Some meters send the LLC header twice. No APDU begins as it does.
+			answer = bytes.TrimPrefix(answer, llcResponse)
 			if !ok || len(answer) == 0 {
 				return nil, errors.New("the meter sent garbage: an HDLC reply without an LLC header and an APDU")
 			}

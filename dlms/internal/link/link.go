@@ -48,6 +48,9 @@ type Config struct {
 	Timeout time.Duration
 	// Retransmit is the silence after which an HDLC frame is sent again.
 	Retransmit time.Duration
+	// Unsolicited, if not nil, reports whether an APDU in the wrapper cannot be
+	// the reply, and so must be skipped. HDLC sends such APDUs in UI frames.
+	Unsolicited func(apdu []byte) bool
 }
 
 // A Client exchanges APDUs with a meter, as one client address at a time.
@@ -58,7 +61,12 @@ type Client interface {
 	Exchange(ctx context.Context, apdu []byte) ([]byte, error)
 	// Disconnect closes the link and leaves the stream open.
 	Disconnect(ctx context.Context) error
+	// SetTimeout changes [Config.Timeout] for the calls that follow.
+	SetTimeout(time.Duration)
 }
+
+// SetTimeout implements [Client] for the clients that embed a Config.
+func (c *Config) SetTimeout(d time.Duration) { c.Timeout = d }
 
 // NewClient returns a client that speaks HDLC, or else the wrapper, on s.
 // Nothing more can be exchanged on s once a call's context has ended.

@@ -198,6 +198,7 @@ func TestBadMeters(t *testing.T) {
 		{"garbage", true, web, "26 bytes in 20s, but no good HDLC frame"},
 		{"half a reply", false, answerWith([]byte{0, 1, 0, 1, 0, 16, 0, 9, 0xC4}), "no answer"},
 		{"other port", false, answerWith([]byte{0, 1, 0, 2, 0, 16, 0, 1, 0xC4}), "from server address 2"},
+		{"empty message", false, answerWith([]byte{0, 1, 0, 1, 0, 16, 0, 0}), "only an empty wrapper message"},
 		{"refused", true, answerWith(frame{to: "\x21", from: "\x03", control: dm}.marshal()), "refused an HDLC connection"},
 		{"tiny frames", true, answerWith(frame{to: "\x21", from: "\x03", control: ua, info: parameters{1, 1}.marshal()}.marshal()), "under 32 bytes"},
 		{"endless", true, endless(make([]byte, 128)), "segments do not end"},

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"time"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
@@ -13,7 +14,10 @@ import (
 
 const wrapperVersion = 1
 
-var errNotWrapper = errors.New("not a DLMS wrapper header")
+var (
+	errNotWrapper   = errors.New("not a DLMS wrapper header")
+	errEmptyMessage = errors.New("the wrapper message is empty")
+)
 
 // A wrapped is an APDU with the ports of its sender and receiver.
 type wrapped struct {
@@ -36,10 +40,13 @@ func readWrapped(r io.Reader) (wrapped, error) {
 		return wrapped{}, err
 	}
 	field := func(i int) uint16 { return binary.BigEndian.Uint16(head[2*i:]) }
-	if field(0) != wrapperVersion || field(3) == 0 {
+	if field(0) != wrapperVersion {
 		return wrapped{}, fmt.Errorf("%X is %w", head, errNotWrapper)
 	}
 	w := wrapped{from: field(1), to: field(2), apdu: make([]byte, field(3))}
+	if len(w.apdu) == 0 {
+		return w, errEmptyMessage
+	}
 	_, err := io.ReadFull(r, w.apdu)
 	return w, err
 }
@@ -66,26 +73,46 @@ func (c *wrapperClient) Exchange(ctx context.Context, apdu []byte) ([]byte, erro
 	if err == nil {
 		err = wrapped{from: c.client, to: c.Server, apdu: apdu}.write(c.stream)
 	}
-	var reply wrapped
-	if err == nil {
-		reply, err = readWrapped(c.stream)
-	}
-	switch {
-	case errors.Is(err, errNotWrapper):
-		return nil, hint.With(fmt.Errorf("the meter sent garbage: %w", err),
-			"is this a DLMS port? If the meter speaks HDLC, its address begins hdlc+tcp://")
-	case err != nil:
+	if err != nil {
 		return nil, streamError(ctx, err, c.Timeout)
-	case reply.from != c.Server || reply.to != c.client:
-		return nil, fmt.Errorf("the reply is from server address %d to client %d, not from %d to %d",
-			reply.from, reply.to, c.Server, c.client)
 	}
-	return reply.apdu, nil
+	return c.awaitReply(ctx)
+}
+
+// awaitReply skips the messages that are not the reply, such as a push, until
+// the stream's deadline.
+func (c *wrapperClient) awaitReply(ctx context.Context) ([]byte, error) {
+	var skipped error // explains the last message that may have been meant as the reply
+	for {
+		reply, err := readWrapped(c.stream)
+		switch {
+		case errors.Is(err, errEmptyMessage):
+			skipped = hint.With(errors.New("it sent only an empty wrapper message"),
+				"some meters answer so when they cannot process a request: check the keys, --suite, --ciphering and the client address")
+		case errors.Is(err, errNotWrapper):
+			return nil, hint.With(fmt.Errorf("the meter sent garbage: %w", err),
+				"is this a DLMS port? If the meter speaks HDLC, its address begins hdlc+tcp://")
+		case errors.Is(err, os.ErrDeadlineExceeded) && skipped != nil:
+			return nil, fmt.Errorf("%w from the meter in %v: %w", ErrSilent, c.Timeout, skipped)
+		case err != nil:
+			return nil, streamError(ctx, err, c.Timeout)
+		case c.Unsolicited != nil && c.Unsolicited(reply.apdu):
+			// A push explains nothing about a missing reply.
+		case reply.from != c.Server || reply.to != c.client:
+			skipped = hint.With(fmt.Errorf("it sent a message from server address %d to client %d, not from %d to %d",
+				reply.from, reply.to, c.Server, c.client), "check --server-address and --client-address")
+		default:
+			return reply.apdu, nil
+		}
+	}
 }
 
 func serveWrapper(s Stream, server uint16, h Handler) error {
 	for {
 		request, err := readWrapped(s)
+		if errors.Is(err, errEmptyMessage) {
+			continue
+		}
 		if err != nil {
 			return err
 		}
