@@ -229,7 +229,7 @@ func (r *replay) take(step string) (err error) {
 		want := r.imported[name]
 		switch name {
 		case "serial":
-			own, want = CertificateID{setup.ID{Serial: signing.Serial().Bytes(), Issuer: signing.Issuer().Raw()}}, signing
+			own, want = CertificateID{id: setup.ID{Serial: signing.Serial().Bytes(), Issuer: signing.Issuer().Raw()}}, signing
 		case "TLS":
 			want = signing // the recorded server's fault
 		}

@@ -1,13 +1,10 @@
 package dlms
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
-	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/csr"
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
@@ -19,10 +16,6 @@ import (
 
 // maxStored is the most certificates that a meter may list.
 const maxStored = 256
-
-// ErrNotStored means that a meter took a certificate but does not give the same
-// one back, or still lists one that it was to remove.
-var ErrNotStored = errors.New("the meter did not do as it said")
 
 func (c *Client) setupRef(index uint8) apdu.Ref {
 	return apdu.Ref{Class: setup.Class, Name: c.config.Model.SecuritySetup, Index: index}
@@ -43,19 +36,6 @@ func attribute[T any](ctx context.Context, c *Client, index uint8, decode func(a
 
 func (c *Client) method(ctx context.Context, index uint8, parameter axdr.Data) (axdr.Data, error) {
 	return c.call(ctx, apdu.Action, c.setupRef(index), &parameter, c.usual())
-}
-
-// parsedResult calls a method that returns a DER object.
-func parsedResult[T any](ctx context.Context, c *Client, index uint8, parameter axdr.Data, parse func([]byte) (T, error)) (value T, err error) {
-	result, err := c.method(ctx, index, parameter)
-	if err != nil {
-		return value, err
-	}
-	b, err := result.AsOctets()
-	if err == nil {
-		value, err = parse(b)
-	}
-	return value, c.garbage(err)
 }
 
 func asTitle(d axdr.Data) (systitle.Title, error) {
@@ -117,80 +97,14 @@ func (c *Client) GenerateKeyPair(ctx context.Context, t KeyType) error {
 
 // CertificateRequest returns the meter's request for its newest key pair.
 func (c *Client) CertificateRequest(ctx context.Context, t KeyType) (*csr.Request, error) {
-	return parsedResult(ctx, c, setup.GenerateRequest, axdr.Enum(byte(t)), csr.Parse)
-}
-
-// ExportCertificate returns a certificate from the meter, unvalidated.
-func (c *Client) ExportCertificate(ctx context.Context, id CertificateID) (*cert.Certificate, error) {
-	return parsedResult(ctx, c, setup.Export, id.id.Data(), cert.Parse)
-}
-
-// RemoveCertificate removes a listed certificate, and checks that it is gone.
-// Removing one of the meter's own destroys its private key.
-func (c *Client) RemoveCertificate(ctx context.Context, s StoredCertificate) error {
-	if _, err := c.method(ctx, setup.Remove, s.ID().id.Data()); err != nil {
-		return err
-	}
-	list, err := c.Certificates(ctx)
-	if slices.ContainsFunc(list, func(left StoredCertificate) bool { return left.Serial == s.Serial && left.Issuer == s.Issuer }) {
-		return fmt.Errorf("%w: it still lists %v", ErrNotStored, s.Serial)
-	}
-	return err
-}
-
-// ImportCertificate gives the meter a certificate, then exports it and compares.
-// The comparison decides: meters have been seen to report an error for what
-// they stored, and success for what they did not.
-func (c *Client) ImportCertificate(ctx context.Context, certificate *cert.Certificate) error {
-	_, refusal := c.method(ctx, setup.Import, axdr.Octets(certificate.Raw()))
-	if _, isResult := errors.AsType[apdu.Result](refusal); refusal != nil && !isResult {
-		return refusal
-	}
-	if title, _ := certificate.Title(); refusal == nil && title == c.meter && KeyTypeOf(certificate) == SigningKey {
-		// From here on the meter signs with the new key.
-		c.party.Ring.Certified = append(c.party.Ring.Certified, security.NewRing(nil, []*cert.Certificate{certificate}).Certified...)
-	}
-	back, err := c.readBack(ctx, certificate)
-	switch {
-	case err == nil && bytes.Equal(back.Raw(), certificate.Raw()):
-		return nil
-	case refusal != nil:
-		return hint.With(refusal, "the certificate must be valid by the meter's clock, and the meter must hold its issuer, %v; it takes its own only for a key that it made", certificate.Issuer())
-	case err == nil:
-		return hint.With(fmt.Errorf("%w: it was sent certificate %v, and gives back other bytes with serial %v", ErrNotStored, certificate.Serial(), back.Serial()),
-			"its firmware or memory is at fault: take this meter off the line")
-	case errors.Is(err, ErrRefused):
-		return fmt.Errorf("%w: it took certificate %v, but does not export it: %w", ErrNotStored, certificate.Serial(), err)
-	}
-	return fmt.Errorf("export it to compare: %w", err)
-}
-
-// readBack exports what the meter holds in a certificate's place. It tries each
-// way of naming it, since meters differ in which they understand.
-func (c *Client) readBack(ctx context.Context, certificate *cert.Certificate) (*cert.Certificate, error) {
-	if title, err := certificate.Title(); err == nil && !certificate.IsCA() {
-		entity := ClientEntity
-		if title == c.meter {
-			entity = MeterEntity
-		}
-		if back, err := c.ExportCertificate(ctx, ByEntity(entity, KeyTypeOf(certificate), title)); !errors.Is(err, ErrRefused) {
-			return back, err
-		}
-	}
-	list, err := c.Certificates(ctx)
+	result, err := c.method(ctx, setup.GenerateRequest, axdr.Enum(byte(t)))
 	if err != nil {
 		return nil, err
 	}
-	issuer := certificate.Issuer().Raw()
-	ids := []setup.ID{{Serial: setup.SerialElement(certificate.Serial()), Issuer: issuer}}
-	if i := slices.IndexFunc(list, func(s StoredCertificate) bool { return s.Is(certificate) }); i >= 0 {
-		ids = []setup.ID{list[i].ID().id, {Serial: list[i].info.Serial, Issuer: issuer}}
+	der, err := result.AsOctets()
+	if err != nil {
+		return nil, c.garbage(err)
 	}
-	var back *cert.Certificate
-	for _, id := range ids {
-		if back, err = c.ExportCertificate(ctx, CertificateID{id}); !errors.Is(err, ErrRefused) {
-			break
-		}
-	}
-	return back, err
+	request, err := csr.Parse(der)
+	return request, c.garbage(err)
 }

@@ -87,7 +87,7 @@ func FuzzSecuritySetupValues(f *testing.F) {
 		}
 		infos, _ := setup.ParseInfos(value)
 		for _, info := range infos {
-			newStored(info).ID().id.Data().Encode()
+			newStored(info).bySerial().Data().Encode()
 		}
 	})
 }

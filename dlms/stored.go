@@ -63,11 +63,14 @@ func KeyTypeOf(c *cert.Certificate) KeyType {
 
 // A CertificateID names a certificate in a meter. Make one with [ByEntity] or
 // [StoredCertificate.ID].
-type CertificateID struct{ id setup.ID }
+type CertificateID struct {
+	id     setup.ID
+	listed *StoredCertificate // in place of id
+}
 
 // ByEntity names the certificate that a meter holds for a title and a use.
 func ByEntity(e Entity, t KeyType, title systitle.Title) CertificateID {
-	return CertificateID{setup.ID{Entity: byte(e), Type: byte(t), Title: title}}
+	return CertificateID{id: setup.ID{Entity: byte(e), Type: byte(t), Title: title}}
 }
 
 // A StoredCertificate is a certificate as a meter lists it. Subject and Issuer
@@ -108,13 +111,26 @@ func nameText(b []byte) string {
 	return plain.Line(string(b))
 }
 
-// ID names the certificate: by entity if it is the meter's or a client's, which
-// all meters understand alike, or else by the very bytes that the meter listed.
-func (s StoredCertificate) ID() CertificateID {
+// ID names the certificate for [Client.ExportCertificate].
+func (s StoredCertificate) ID() CertificateID { return CertificateID{listed: &s} }
+
+// bySerial names the certificate with the very bytes that the meter listed.
+func (s StoredCertificate) bySerial() setup.ID {
+	// A nil serial would mean identification by entity.
+	return setup.ID{Serial: append([]byte{}, s.info.Serial...), Issuer: s.info.Issuer}
+}
+
+// identifications returns the ways to name the certificate, the most exact first.
+func (s StoredCertificate) identifications() []setup.ID {
+	ids := []setup.ID{s.bySerial()}
 	if s.Title != nil && s.Entity <= ClientEntity {
-		return ByEntity(s.Entity, s.Type, *s.Title)
+		ids = append(ids, ByEntity(s.Entity, s.Type, *s.Title).id)
 	}
-	return CertificateID{setup.ID{Serial: append([]byte{}, s.info.Serial...), Issuer: s.info.Issuer}}
+	return ids
+}
+
+func (s StoredCertificate) sameAs(other StoredCertificate) bool {
+	return s.Serial == other.Serial && s.Issuer == other.Issuer
 }
 
 // Is reports whether the entry has c's serial and, unless it gives that as

@@ -168,7 +168,7 @@ func TestFaultyMeters(t *testing.T) {
 	}{
 		{simulator.WrongTitle, "fetch the datasign request: the request is for CN=4D4D4D000000009A, but the meter's title is 4D4D4D0000000065", 0},
 		{simulator.WrongCurve, "fetch the datasign request: the meter made a P-256 key", 0},
-		{simulator.WrongExport, "import the datasign certificate: the meter did not do as it said", 1},
+		{simulator.WrongExport, "import the datasign certificate: the meter's certificates are not as expected", 1},
 	} {
 		d := r.meter(wrapper, func(config *simulator.Config) { config.Faults = []simulator.Fault{c.fault} })
 		_, err := r.personalise(d.Config, Options{})

@@ -55,10 +55,27 @@ func (v *visit) holds(c *cert.Certificate) bool {
 
 // own exports the meter's certificate of a type. It is nil if there is none.
 func (v *visit) own(ctx context.Context, t dlms.KeyType) (*cert.Certificate, error) {
-	if !slices.ContainsFunc(v.held, func(s dlms.StoredCertificate) bool { return s.Entity == dlms.MeterEntity && s.Type == t }) {
+	var listed []dlms.StoredCertificate
+	for _, s := range v.held {
+		if s.Entity == dlms.MeterEntity && s.Type == t {
+			listed = append(listed, s)
+		}
+	}
+	if len(listed) == 0 {
 		return nil, nil
 	}
-	c, err := v.client.ExportCertificate(ctx, dlms.ByEntity(dlms.MeterEntity, t, v.title))
+	if len(listed) > 1 {
+		// The meter has kept older certificates, and only it knows which is in use.
+		c, err := v.exportOwn(ctx, dlms.ByEntity(dlms.MeterEntity, t, v.title), t)
+		if !errors.Is(err, dlms.ErrRefused) && !isRefusal(err) {
+			return c, err
+		}
+	}
+	return v.exportOwn(ctx, listed[len(listed)-1].ID(), t)
+}
+
+func (v *visit) exportOwn(ctx context.Context, id dlms.CertificateID, t dlms.KeyType) (*cert.Certificate, error) {
+	c, err := v.client.ExportCertificate(ctx, id)
 	if err != nil {
 		return nil, err
 	}

@@ -1,0 +1,163 @@
+package dlms
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/dlms/internal/setup"
+	"github.com/dlmsca/dlmsca/internal/hint"
+)
+
+// ErrNotStored means that a meter accepted a certificate but does not export the
+// same one, or did not remove exactly the certificate that it was asked to.
+var ErrNotStored = errors.New("the meter's certificates are not as expected")
+
+// errEmptyExport is how GuruxDLMS.c answers an identification that it does not
+// implement: with success and no data.
+var errEmptyExport = fmt.Errorf("%w the export: it reported success but sent no certificate", ErrRefused)
+
+// ExportCertificate returns a certificate from the meter, unvalidated.
+//
+// A listed certificate is requested by serial and issuer, and by entity only if
+// that fails. The result may still be another certificate than the listed one:
+// check it with [StoredCertificate.Is].
+func (c *Client) ExportCertificate(ctx context.Context, id CertificateID) (*cert.Certificate, error) {
+	if id.listed == nil {
+		return c.export(ctx, id.id)
+	}
+	return c.exportFirst(ctx, id.listed.identifications(), id.listed.Is)
+}
+
+func (c *Client) export(ctx context.Context, id setup.ID) (*cert.Certificate, error) {
+	result, err := c.method(ctx, setup.Export, id.Data())
+	if err != nil {
+		return nil, err
+	}
+	if result.Type == axdr.TypeNull {
+		return nil, errEmptyExport
+	}
+	der, err := result.AsOctets()
+	if err != nil {
+		return nil, c.garbage(err)
+	}
+	if len(der) == 0 {
+		return nil, errEmptyExport
+	}
+	certificate, err := cert.Parse(der)
+	return certificate, c.garbage(err)
+}
+
+// exportFirst tries each identification, because meters differ in which they
+// understand, and returns the first certificate that is wanted. If there is none,
+// it returns the first certificate that the meter sent, or else its first refusal.
+func (c *Client) exportFirst(ctx context.Context, ids []setup.ID, wanted func(*cert.Certificate) bool) (*cert.Certificate, error) {
+	var other *cert.Certificate
+	var refusal error
+	for _, id := range ids {
+		certificate, err := c.export(ctx, id)
+		switch {
+		case errors.Is(err, ErrRefused):
+			if refusal == nil {
+				refusal = err
+			}
+		case err != nil:
+			return nil, err
+		case wanted(certificate):
+			return certificate, nil
+		case other == nil:
+			other = certificate
+		}
+	}
+	if other != nil {
+		return other, nil
+	}
+	return nil, refusal
+}
+
+// RemoveCertificate removes a listed certificate, and checks that it alone is
+// gone. Removing one of the meter's own destroys its private key.
+//
+// The certificate is named by serial and issuer, never by entity: asked for its
+// TLS certificate, a Gurux meter removes its signing certificate.
+func (c *Client) RemoveCertificate(ctx context.Context, s StoredCertificate) error {
+	before, err := c.Certificates(ctx)
+	if err != nil {
+		return err
+	}
+	if _, err := c.method(ctx, setup.Remove, s.bySerial().Data()); err != nil {
+		return err
+	}
+	after, err := c.Certificates(ctx)
+	if err != nil {
+		return err
+	}
+	for _, other := range before {
+		if !other.sameAs(s) && !slices.ContainsFunc(after, other.sameAs) {
+			return fmt.Errorf("%w: it was asked to remove %v, and removed the %v certificate %v of %s", ErrNotStored, s.Serial, other.Type, other.Serial, other.Subject)
+		}
+	}
+	if slices.ContainsFunc(after, s.sameAs) {
+		return fmt.Errorf("%w: it still lists %v", ErrNotStored, s.Serial)
+	}
+	return nil
+}
+
+// ImportCertificate gives the meter a certificate, then exports it and compares.
+// The comparison decides: meters have been seen to report an error for what
+// they stored, and success for what they did not.
+func (c *Client) ImportCertificate(ctx context.Context, certificate *cert.Certificate) error {
+	_, refusal := c.method(ctx, setup.Import, axdr.Octets(certificate.Raw()))
+	if _, isResult := errors.AsType[apdu.Result](refusal); refusal != nil && !isResult {
+		return refusal
+	}
+	if title, _ := certificate.Title(); refusal == nil && title == c.meter && KeyTypeOf(certificate) == SigningKey {
+		// From here on the meter signs with the new key.
+		c.party.Ring.Certified = append(c.party.Ring.Certified, security.NewRing(nil, []*cert.Certificate{certificate}).Certified...)
+	}
+	back, err := c.readBack(ctx, certificate)
+	switch {
+	case err == nil && bytes.Equal(back.Raw(), certificate.Raw()):
+		return nil
+	case refusal != nil:
+		return hint.With(refusal, "the certificate must be valid by the meter's clock, and the meter must hold its issuer, %v; it takes its own only for a key that it made", certificate.Issuer())
+	case err == nil:
+		return hint.With(fmt.Errorf("%w: the certificate read back (serial %v) differs from the one sent (serial %v)", ErrNotStored, back.Serial(), certificate.Serial()),
+			"its firmware or memory is at fault: take this meter off the line")
+	case errors.Is(err, ErrRefused):
+		return fmt.Errorf("%w: it accepted certificate %v, but does not export it: %w", ErrNotStored, certificate.Serial(), err)
+	}
+	return fmt.Errorf("export it to compare: %w", err)
+}
+
+// readBack exports a certificate that was just imported. It names it first with
+// the serial and issuer as the meter lists them, because meters differ in how
+// they encode both.
+func (c *Client) readBack(ctx context.Context, certificate *cert.Certificate) (*cert.Certificate, error) {
+	list, err := c.Certificates(ctx)
+	if err != nil {
+		return nil, err
+	}
+	issuer := certificate.Issuer().Raw()
+	ids := []setup.ID{{Serial: setup.SerialElement(certificate.Serial()), Issuer: issuer}}
+	if i := slices.IndexFunc(list, func(s StoredCertificate) bool { return s.Is(certificate) }); i >= 0 {
+		ids = []setup.ID{list[i].bySerial()}
+		if !bytes.Equal(list[i].info.Issuer, issuer) {
+			ids = append(ids, setup.ID{Serial: list[i].info.Serial, Issuer: issuer})
+		}
+	}
+	if title, err := certificate.Title(); err == nil && !certificate.IsCA() {
+		entity := ClientEntity
+		if title == c.meter {
+			entity = MeterEntity
+		}
+		ids = append(ids, ByEntity(entity, KeyTypeOf(certificate), title).id)
+	}
+	return c.exportFirst(ctx, ids, func(back *cert.Certificate) bool { return back.Serial() == certificate.Serial() })
+}
