@@ -2,6 +2,7 @@ package ca
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/dlmsca/dlmsca/cert"
@@ -23,9 +24,38 @@ type stateChange struct {
 	state  store.State
 }
 
-// commit decides the jobs in order and writes them in one transaction. After
-// it, each has its outcome. See ledger.spared for spared.
+// commit decides the jobs in order and writes them, as a rule in one
+// transaction. After it, each has its outcome. See ledger.spared for spared.
 func (p *PKI) commit(ctx context.Context, jobs []*job, spared idSet) {
+	p.untilDecided(ctx, jobs, func(jobs []*job) { p.commitOnce(ctx, jobs, spared) })
+}
+
+// untilDecided repeats a commit until each job has its outcome. If the store has
+// changed since prepare, a job may need a key that is not open yet. That key is
+// opened here, between two transactions.
+func (p *PKI) untilDecided(ctx context.Context, jobs []*job, commit func([]*job)) {
+	for len(jobs) > 0 {
+		commit(jobs)
+		var postponed []*job
+		for _, j := range jobs {
+			if j.issued == nil && j.err == nil {
+				postponed = append(postponed, j)
+			}
+		}
+		jobs = postponed
+		if len(jobs) == 0 || jobs[0].needsKeyOf == nil {
+			continue
+		}
+		if _, err := p.signerWithin(ctx, jobs[0].needsKeyOf); err != nil {
+			failAll(jobs, err)
+			return
+		}
+	}
+}
+
+// commitOnce is one transaction. It postpones the first job whose key is not
+// open, and all jobs after it, by leaving them without an outcome.
+func (p *PKI) commitOnce(ctx context.Context, jobs []*job, spared idSet) {
 	if jobs = unfailed(jobs); len(jobs) == 0 {
 		return
 	}
@@ -67,6 +97,10 @@ func (p *PKI) settle(l *ledger, set *changeSet, jobs []*job, dry bool) []*store.
 		if err == nil && record == nil {
 			record, err = p.newRecord(j, d.issuer, l.roster, dry)
 		}
+		if errors.Is(err, errKeyNotOpen) {
+			j.needsKeyOf = d.issuer
+			break
+		}
 		if err != nil {
 			j.err = err
 			continue
@@ -92,7 +126,7 @@ func (p *PKI) newRecord(j *job, issuer *authority, r *roster, dry bool) (*store.
 	if dry {
 		_, err = p.approve(j, issuer, r)
 	} else if j.signedBy != issuer.Name { // the store has changed since prepare
-		err = p.sign(j, issuer, r)
+		err = p.sign(j, issuer, r, p.openedSigner)
 	}
 	if err != nil {
 		return nil, err
@@ -120,7 +154,7 @@ func (l *ledger) spare(r *store.Certificate) {
 // report completes the outcomes, now that the records have their IDs.
 func (l *ledger) report(jobs []*job, records []*store.Certificate) {
 	for i, j := range jobs {
-		if j.err == nil {
+		if j.issued != nil {
 			l.spare(records[i])
 			record := *records[i]
 			if record.State == store.Pending && l.state(records[i]) == store.Valid {

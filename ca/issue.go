@@ -2,6 +2,7 @@ package ca
 
 import (
 	"context"
+	"errors"
 	"runtime"
 	"sync"
 
@@ -51,17 +52,20 @@ func (p *PKI) Issue(ctx context.Context, request Request) (*Issued, error) {
 	return p.finish(ctx, j)
 }
 
-// finish takes an admitted job the rest of the way.
+// finish signs and commits an admitted job.
 func (p *PKI) finish(ctx context.Context, j *job) (*Issued, error) {
-	if p.prepare(ctx, []*job{j}); j.err != nil {
+	p.prepare(ctx, []*job{j})
+	if j.err != nil {
 		return nil, j.err
 	}
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	p.commits.join(j, func(group []*job) {
-		// One caller's going away must not fail the others.
-		p.commit(context.WithoutCancel(ctx), group, nil)
+	p.untilDecided(ctx, []*job{j}, func([]*job) {
+		p.commits.join(j, func(group []*job) {
+			// One caller's cancellation must not fail the others.
+			p.commitOnce(context.WithoutCancel(ctx), group, nil)
+		})
 	})
 	return j.issued, j.err
 }
@@ -79,14 +83,17 @@ type commitGroup struct {
 	done chan struct{}
 }
 
-// join returns once j has been through commit. The first of a group runs it.
+var errCommitAborted = errors.New("a commit that was shared with another call panicked, and this request may not be on record")
+
+// join returns once j has been through commit. The first caller of a group runs
+// it. If commit panics, every job of the group fails.
 func (q *commitQueue) join(j *job, commit func([]*job)) {
 	q.mu.Lock()
-	group, first := q.waiting, q.waiting == nil
+	first := q.waiting == nil
 	if first {
-		group = &commitGroup{done: make(chan struct{})}
-		q.waiting = group
+		q.waiting = &commitGroup{done: make(chan struct{})}
 	}
+	group := q.waiting
 	group.jobs = append(group.jobs, j)
 	q.mu.Unlock()
 	if !first {
@@ -94,12 +101,19 @@ func (q *commitQueue) join(j *job, commit func([]*job)) {
 		return
 	}
 
-	defer close(group.done)
+	returned := false
+	defer func() {
+		if !returned {
+			failAll(group.jobs, errCommitAborted)
+		}
+		close(group.done)
+	}()
 	q.turn.Lock()
 	defer q.turn.Unlock()
-	runtime.Gosched() // on busy cores, lets those join who are about to
+	runtime.Gosched() // On busy cores this lets callers join who are about to.
 	q.mu.Lock()
 	q.waiting = nil
 	q.mu.Unlock()
 	commit(group.jobs)
+	returned = true
 }

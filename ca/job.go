@@ -23,6 +23,8 @@ type job struct {
 	guard Guard
 	// previous is set on a renewal, which has no CSR and is never a retry.
 	previous *cert.Certificate
+	// maxPerDay is the MaxPerDay of a renewal's options.
+	maxPerDay int
 
 	// Set by admit.
 	key         *keys.PublicKey
@@ -35,6 +37,9 @@ type job struct {
 	signed       *cert.Certificate
 	signedBy     string
 	signWarnings []string
+
+	// needsKeyOf is set by a commit that had to postpone the job.
+	needsKeyOf *authority
 
 	// The outcome is one of these.
 	issued *Issued
@@ -175,22 +180,28 @@ func (p *PKI) prepare(ctx context.Context, jobs []*job) {
 		failAll(jobs, err)
 		return
 	}
+	open := func(a *authority) (signer, error) { return p.signerWithin(ctx, a) }
 	for i, j := range jobs {
-		if d, err := l.decide(j); err == nil && d.existing == nil {
-			if j.err = p.sign(j, d.issuer, l.roster); j.err != nil && !isRefusal(j.err) {
-				failAll(jobs[i:], j.err)
-				return
-			}
+		d, err := l.decide(j)
+		if err != nil || d.existing != nil {
+			continue
+		}
+		j.err = p.sign(j, d.issuer, l.roster, open)
+		if j.err != nil && !isRefusal(j.err) {
+			failAll(jobs[i:], j.err)
+			return
 		}
 	}
 }
 
-func (p *PKI) sign(j *job, issuer *authority, r *roster) error {
+// sign builds, lints and signs the job's certificate. It asks for the key last,
+// so that nobody is prompted for a request that is refused.
+func (p *PKI) sign(j *job, issuer *authority, r *roster, signerOf func(*authority) (signer, error)) error {
 	approved, err := p.approve(j, issuer, r)
 	if err != nil {
 		return err
 	}
-	s, err := p.signerOf(issuer)
+	s, err := signerOf(issuer)
 	if err != nil {
 		return err
 	}

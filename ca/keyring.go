@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -15,39 +17,105 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// A keyring holds the keys that have been opened.
+// A keyring holds the keys that have been opened. Each key is opened on its own,
+// so that a slow passphrase or HSM delays only the CA that needs it.
 type keyring struct {
 	mu     sync.Mutex
-	keys   map[keys.Fingerprint]openedKey
+	keys   map[keys.Fingerprint]*keyAttempt
 	tokens hsm.Tokens
 }
 
-type openedKey struct {
+// A keyAttempt is one attempt to open a key. Its other fields may be read once
+// done is closed.
+type keyAttempt struct {
+	done   chan struct{}
 	signer signer
 	err    error
-	when   time.Time
+	ended  time.Time
 }
 
-// retryKeyAfter is how long a failure to open a key stands, so that the cores
-// of a batch do not each ask for the passphrase.
+// retryKeyAfter is how long a failure to open a key is remembered, so that the
+// cores of a batch do not each ask for the passphrase.
 const retryKeyAfter = 5 * time.Second
 
-// signer returns the open key with that public half, calling open if need be.
-func (k *keyring) signer(public *keys.PublicKey, open func() (*keys.PrivateKey, error)) (signer, error) {
+func (a *keyAttempt) isDone() bool {
+	select {
+	case <-a.done:
+		return true
+	default:
+		return false
+	}
+}
+
+// run opens the key. It has a goroutine of its own, where no caller could
+// recover from a panic in the passphrase function, so that becomes an error.
+func (a *keyAttempt) run(open func() (*keys.PrivateKey, error)) {
+	defer func() {
+		if a.signer.key == nil && a.err == nil {
+			a.err = fmt.Errorf("opening the CA's key panicked: %v", recover())
+		}
+		a.ended = time.Now()
+		close(a.done)
+	}()
+	key, err := open()
+	if err != nil {
+		a.err = err
+		return
+	}
+	key.Public().Precompute()
+	a.signer = signer{key}
+}
+
+// attempt returns the current attempt to open a key, and starts one if needed.
+func (k *keyring) attempt(public *keys.PublicKey, open func() (*keys.PrivateKey, error)) *keyAttempt {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	opened, ok := k.keys[public.Fingerprint()]
-	if !ok || opened.err != nil && time.Since(opened.when) > retryKeyAfter {
-		if opened.signer.key, opened.err = open(); opened.err == nil {
-			opened.signer.key.Public().Precompute()
-		}
-		opened.when = time.Now()
-		if k.keys == nil {
-			k.keys = map[keys.Fingerprint]openedKey{}
-		}
-		k.keys[public.Fingerprint()] = opened
+	a := k.keys[public.Fingerprint()]
+	if a != nil && (!a.isDone() || a.err == nil || time.Since(a.ended) <= retryKeyAfter) {
+		return a
 	}
-	return opened.signer, opened.err
+	a = &keyAttempt{done: make(chan struct{})}
+	if k.keys == nil {
+		k.keys = map[keys.Fingerprint]*keyAttempt{}
+	}
+	k.keys[public.Fingerprint()] = a
+	go a.run(open)
+	return a
+}
+
+// signer returns the open key with that public half, and calls open if needed.
+func (k *keyring) signer(public *keys.PublicKey, open func() (*keys.PrivateKey, error)) (signer, error) {
+	a := k.attempt(public, open)
+	<-a.done
+	return a.signer, a.err
+}
+
+// opened returns a key that is open already. It never waits.
+func (k *keyring) opened(public *keys.PublicKey) (signer, bool) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	a := k.keys[public.Fingerprint()]
+	if a == nil || !a.isDone() || a.err != nil {
+		return signer{}, false
+	}
+	return a.signer, true
+}
+
+// close ends the HSM sessions. It first gives an interrupted prompt a moment to
+// restore the terminal, because the process may exit next.
+func (k *keyring) close() {
+	k.mu.Lock()
+	attempts := slices.Collect(maps.Values(k.keys))
+	k.mu.Unlock()
+	grace, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	for _, a := range attempts {
+		select {
+		case <-a.done:
+		case <-grace.Done():
+		}
+	}
+	k.tokens.Close()
 }
 
 // OpenKey opens a CA's key now rather than when it first has to sign, so that a
@@ -55,26 +123,61 @@ func (k *keyring) signer(public *keys.PublicKey, open func() (*keys.PrivateKey, 
 func (p *PKI) OpenKey(ctx context.Context, name string) error {
 	a, err := p.authority(ctx, name)
 	if err == nil {
-		_, err = p.signerOf(a)
+		_, err = p.signerWithin(ctx, a)
 	}
 	return err
 }
 
-// signerOf opens a CA's key when it is first needed.
+// signerOf opens a CA's key when it is first needed, however long that takes.
 func (p *PKI) signerOf(a *authority) (signer, error) {
-	if err := a.checkHasKey(); err != nil {
+	return p.signerWithin(context.Background(), a)
+}
+
+// signerWithin opens a CA's key when it is first needed, and waits for it until
+// ctx ends. It may prompt, so it must not be called inside a transaction.
+func (p *PKI) signerWithin(ctx context.Context, a *authority) (signer, error) {
+	if err := p.checkMayOpenKey(a); err != nil {
 		return signer{}, err
 	}
-	if p.opts.Online && a.isRoot() {
-		return signer{}, refuse(CannotIssue, "CA %q is a root, whose key is never opened online", a.Name)
-	}
-	return p.keyring.signer(a.key, func() (*keys.PrivateKey, error) {
+	attempt := p.keyring.attempt(a.key, func() (*keys.PrivateKey, error) {
 		if err := p.checkCertificateFile(a); err != nil {
 			return nil, err
 		}
-		_ = p.writeCertificateFile(a) // heals a crash; a read-only folder may still sign
+		_ = p.writeCertificateFile(a) // A crash may have lost the file. A read-only folder may still sign.
 		return p.openKeyOf(a, p.keyPlace(a))
 	})
+	select {
+	case <-attempt.done:
+		return attempt.signer, attempt.err
+	case <-ctx.Done():
+		return signer{}, fmt.Errorf("waiting for the key of CA %q: %w", a.Name, ctx.Err())
+	}
+}
+
+// errKeyNotOpen means that a transaction needs a key which nobody has opened.
+var errKeyNotOpen = errors.New("the CA's key is not open")
+
+// openedSigner returns a CA's key for use inside a transaction, where a prompt
+// would block every other writer.
+func (p *PKI) openedSigner(a *authority) (signer, error) {
+	if err := p.checkMayOpenKey(a); err != nil {
+		return signer{}, err
+	}
+	s, ok := p.keyring.opened(a.key)
+	if !ok {
+		return signer{}, errKeyNotOpen
+	}
+	return s, nil
+}
+
+func (p *PKI) checkMayOpenKey(a *authority) error {
+	if err := a.checkHasKey(); err != nil {
+		return err
+	}
+	if p.opts.Online && a.isRoot() {
+		return refuse(CannotIssue, "CA %q is a root, whose key is never opened online", a.Name)
+	}
+	return nil
 }
 
 // openKeyOf opens the key at a path or URI, which must be a's.

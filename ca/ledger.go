@@ -122,13 +122,16 @@ func (l *ledger) decide(j *job) (d decision, err error) {
 	if err := l.checkKey(j, held); err != nil {
 		return d, err
 	}
+	if err := l.checkDailyLimit(j, held); err != nil {
+		return d, err
+	}
 	newKey := true
 	for _, r := range held {
 		if !l.usable(r) {
 			continue
 		}
 		newKey = newKey && l.state(r) != store.Valid
-		if j.previous == nil && madeFrom(r, j.Template) && d.issuer.answersFor(r.CA) {
+		if j.previous == nil && madeFrom(r, j.Template) && d.issuer.answersFor(r.CA) && l.roster.find(r.CA).checkNotExpired(l.now) == nil {
 			d.existing = r
 		}
 	}
@@ -158,6 +161,25 @@ func (l *ledger) checkKey(j *job, held []*store.Certificate) error {
 			return refusal.fix("if the key is safe: dlmsca release %v", r.Serial)
 		}
 		return refusal.fix("make a new key, and a request for it")
+	}
+	return nil
+}
+
+// checkDailyLimit counts the key's certificates of the last 24 hours. A record
+// that is dated further in the future came from a wrong clock, and does not count.
+func (l *ledger) checkDailyLimit(j *job, held []*store.Certificate) error {
+	if j.maxPerDay <= 0 {
+		return nil
+	}
+	recent := 0
+	for _, r := range held {
+		inThisGroup := r.ID == 0
+		if inThisGroup || l.now.Sub(r.Recorded).Abs() < 24*time.Hour {
+			recent++
+		}
+	}
+	if recent >= j.maxPerDay {
+		return refuse(Forbidden, "the key has had %d certificates within a day", recent).fix("keep the newest, and try again tomorrow")
 	}
 	return nil
 }

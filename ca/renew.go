@@ -13,6 +13,9 @@ type RenewOptions struct {
 	// Template takes the place of the one that the certificate was made from.
 	// It must be of the same profile.
 	Template *templates.Template
+	// MaxPerDay, if not zero, makes [PKI.Renew] refuse a key that has had this
+	// many certificates within 24 hours. The refusal's cause is [Forbidden].
+	MaxPerDay int
 }
 
 // Renew certifies a certificate's key again, with a new serial and validity,
@@ -39,6 +42,7 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 	if own != nil {
 		return p.renewCA(ctx, own)
 	}
+	j.maxPerDay = opts.MaxPerDay
 	return p.finish(ctx, j)
 }
 

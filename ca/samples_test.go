@@ -2,6 +2,7 @@ package ca_test
 
 import (
 	"flag"
+	"fmt"
 	"os"
 	"path/filepath"
 	"testing"
@@ -26,7 +27,8 @@ func samplePath(suite keys.Suite, profile profiles.Profile) string {
 	return filepath.Join("..", "testdata", "certs", suiteFolders[suite], profile.String()+".pem")
 }
 
-func remakeSamples(t *testing.T, suite keys.Suite) {
+// issueSamples returns a new certificate of each Green Book profile.
+func issueSamples(t *testing.T, suite keys.Suite) []*cert.Certificate {
 	pki := catest.New(t, suite)
 	cas := must(pki.Chain(t.Context(), ""))
 	certificates := []*cert.Certificate{cas[1], cas[0]}
@@ -35,6 +37,10 @@ func remakeSamples(t *testing.T, suite keys.Suite) {
 		request := catest.Request(t, catest.Key(t, suite), greenBookExample, "meter-"+profile.String())
 		certificates = append(certificates, catest.Issue(t, pki, request).Certificate)
 	}
+	return certificates
+}
+
+func writeSamples(t *testing.T, suite keys.Suite, certificates []*cert.Certificate) {
 	for i, profile := range greenBook {
 		path := samplePath(suite, profile)
 		if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
@@ -46,14 +52,40 @@ func remakeSamples(t *testing.T, suite keys.Suite) {
 	}
 }
 
-func TestSamples(t *testing.T) {
+// shapeOf describes all of a certificate that does not depend on a key or the time.
+func shapeOf(c *cert.Certificate) string {
+	shape := fmt.Sprintf("%v, subject %X, issuer %X, serial of %d bytes, %d years",
+		c.Algorithm(), c.Subject().Raw(), c.Issuer().Raw(), c.Serial().Len(), yearsOf(c))
+	for _, e := range c.Extensions() {
+		value := fmt.Sprintf("%X", e.Value)
+		if e.ID == cert.OIDSubjectKeyID() || e.ID == cert.OIDAuthorityKeyID() {
+			value = fmt.Sprintf("%d bytes", len(e.Value))
+		}
+		shape += fmt.Sprintf("\n%v critical=%v %s", e.ID, e.Critical, value)
+	}
+	return shape
+}
+
+// yearsOf returns the validity in whole years, or 0 for one without an end.
+func yearsOf(c *cert.Certificate) int {
+	if c.NotAfter().Equal(cert.Indefinite()) {
+		return 0
+	}
+	return int(c.NotAfter().Sub(c.NotBefore()).Round(year) / year)
+}
+
+func TestTheEngineIssuesWhatTheSamplesShow(t *testing.T) {
 	for _, suite := range allSuites {
+		issued := issueSamples(t, suite)
 		if *remake {
-			remakeSamples(t, suite)
+			writeSamples(t, suite, issued)
 		}
 		var samples []*cert.Certificate
-		for _, profile := range greenBook {
+		for i, profile := range greenBook {
 			c := must(cert.Decode(testenv.ReadFile(t, samplePath(suite, profile))))[0]
+			if got, want := shapeOf(issued[i]), shapeOf(c); got != want {
+				t.Errorf("%v %v is issued as\n%s\nbut the sample is\n%s", suite, profile, got, want)
+			}
 			samples = append(samples, c)
 			if findings := profiles.Lint(c, profiles.LintOptions{}).AtLeast(profiles.Warning); findings != nil || profiles.Detect(c) != profile || c.Algorithm().Suite() != suite {
 				t.Errorf("%v %v is a %v: %v", suite, profile, profiles.Detect(c), findings)

@@ -25,6 +25,9 @@ type Outcome struct {
 const (
 	// A chunk is one core's share at a time, and one read of the store.
 	chunkSize = 64
+	// chunkDelay is the longest that a request waits for its chunk to fill. The
+	// caller may be waiting for its outcome before it sends the next one.
+	chunkDelay = 25 * time.Millisecond
 	// A group is one commit. Small groups keep the heap small, and the last
 	// commit, during which the other cores idle, short. So a group goes once it
 	// has minGroup jobs and no more are ready, or when someone watching would
@@ -42,7 +45,7 @@ type chunk struct {
 
 // IssueEach is [PKI.Issue] for any number of requests, on all cores and with
 // shared commits. It yields one outcome for each request, in order, once that
-// is on disk. A stream never replaces a certificate that it has handed out.
+// is on disk, and without waiting for more requests. A stream never replaces a certificate that it has handed out.
 //
 // A fault or a cancelled context ends the stream with an error. Some later
 // requests may be on record by then; the same stream again gives the same
@@ -85,31 +88,48 @@ func (p *PKI) IssueEach(ctx context.Context, requests iter.Seq[Request], opts St
 	}
 }
 
-// cut sends each chunk both to the workers and, in order, to the committer.
+// cut divides the requests into chunks. It sends each chunk both to the workers
+// and, in order, to the committer.
 func cut(ctx context.Context, requests iter.Seq[Request], work, ordered chan<- *chunk) {
 	defer close(work)
 	defer close(ordered)
+	var mu sync.Mutex // It guards jobs, which the timer sends too.
 	var jobs []*job
 	send := func() {
+		if len(jobs) == 0 {
+			return
+		}
 		c := &chunk{jobs, make(chan struct{})}
+		jobs = make([]*job, 0, chunkSize)
 		select {
 		case ordered <- c:
 			work <- c
 		case <-ctx.Done():
 		}
-		jobs = make([]*job, 0, chunkSize)
 	}
+	flush := func() {
+		mu.Lock()
+		defer mu.Unlock()
+		send()
+	}
+	overdue := time.AfterFunc(chunkDelay, flush)
+	defer overdue.Stop()
+	defer flush()
+
 	actor, guard := actorOf(ctx), guardOf(ctx)
 	for request := range requests {
-		if jobs = append(jobs, &job{Request: request, actor: actor, guard: guard}); len(jobs) == chunkSize {
+		mu.Lock()
+		jobs = append(jobs, &job{Request: request, actor: actor, guard: guard})
+		switch len(jobs) {
+		case 1:
+			overdue.Reset(chunkDelay)
+		case chunkSize:
 			send()
 		}
+		mu.Unlock()
 		if ctx.Err() != nil {
 			return
 		}
-	}
-	if len(jobs) > 0 {
-		send()
 	}
 }
 
@@ -160,7 +180,7 @@ func gather(ctx context.Context, ordered <-chan *chunk) iter.Seq[[]*job] {
 			if len(group) >= maxGroup && !commit() {
 				return
 			}
-			if len(group) >= minGroup {
+			if len(group) >= minGroup || len(c.jobs) < chunkSize { // A short chunk means that the caller has paused.
 				due.Reset(groupLinger)
 			}
 		}

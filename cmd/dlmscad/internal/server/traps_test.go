@@ -5,6 +5,8 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"net/http"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -223,8 +225,18 @@ func TestAStationMayStartOverWithItsOwnPendingMeter(t *testing.T) {
 func TestRenewalsOfOneKeyAreLimited(t *testing.T) {
 	s := newScene(t, everything("line3"))
 	certified(s)
-	for range service.MaxPerKeyAndDay - 1 {
-		renewByTLS(s).Want(t, http.StatusCreated)
+	var created atomic.Int32
+	var running sync.WaitGroup
+	for range 3 * service.MaxPerKeyAndDay {
+		running.Go(func() {
+			if renewByTLS(s).Status == http.StatusCreated {
+				created.Add(1)
+			}
+		})
+	}
+	running.Wait()
+	if got := created.Load(); got != service.MaxPerKeyAndDay-1 {
+		t.Errorf("%d parallel renewals succeeded", got)
 	}
 	renewByTLS(s).Want(t, http.StatusForbidden, "10 certificates within a day")
 	s.s.Advance(25 * time.Hour)

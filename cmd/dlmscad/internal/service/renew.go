@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
@@ -31,22 +30,8 @@ func (c Caller) renew(ctx context.Context, r ca.Record) (*ca.Issued, error) {
 	if err != nil {
 		return nil, err
 	}
-	key, err := r.Certificate.PublicKey()
-	if err != nil {
-		return nil, err
-	}
-	err = c.service.PKI.Store().View(ctx, func(tx *store.Tx) error {
-		byKey, err := tx.ByKeys(key.Fingerprint())
-		held := byKey[key.Fingerprint()]
-		if n := len(held) - MaxPerKeyAndDay; n >= 0 && c.service.Now().Sub(held[n].Recorded) < 24*time.Hour {
-			return refuse(ca.Forbidden, "keep the newest, and try again tomorrow", "the key has had %d certificates within a day", MaxPerKeyAndDay)
-		}
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	return c.service.PKI.Renew(c.acting(ctx, access.Replace), ca.Selector{Serial: r.Serial, CA: r.CA}, ca.RenewOptions{Template: template})
+	opts := ca.RenewOptions{Template: template, MaxPerDay: MaxPerKeyAndDay}
+	return c.service.PKI.Renew(c.acting(ctx, access.Replace), ca.Selector{Serial: r.Serial, CA: r.CA}, opts)
 }
 
 // Reenrol serves a title that holds a certificate of the request's template: it
