@@ -35,10 +35,11 @@ func (s Suite) KeySize() int { return security.Suite(s).KeySize() }
 // A Mechanism is an authentication mechanism, by the last number of its name.
 type Mechanism uint8
 
-// The mechanisms. HLSMD5 and HLSSHA1 are broken, and never a default.
+// The mechanisms. HLSAESECB, HLSMD5 and HLSSHA1 are weak, and never a default.
 const (
 	NoAuthentication = Mechanism(security.NoAuthentication)
 	LLS              = Mechanism(security.LLS)
+	HLSAESECB        = Mechanism(security.HLSAESECB)
 	HLSMD5           = Mechanism(security.HLSMD5)
 	HLSSHA1          = Mechanism(security.HLSSHA1)
 	HLSGMAC          = Mechanism(security.HLSGMAC)
@@ -49,14 +50,14 @@ const (
 	HLSGOST          = Mechanism(security.HLSGOST)
 )
 
-// parseMechanism reads a mechanism's name, or its number unless it is MD5 or SHA-1.
+// parseMechanism reads a mechanism's name, or its number unless it is a weak one.
 func parseMechanism(text string) (*Mechanism, error) {
 	m, err := security.ParseMechanism(text)
 	return new(Mechanism(m)), err
 }
 
-// String returns the mechanism's name in a model file: none, lls, md5, sha1,
-// gmac, sha256, ecdsa, cmac, streebog or gost.
+// String returns the mechanism's name in a model file: none, lls, aes-ecb, md5,
+// sha1, gmac, sha256, ecdsa, cmac, streebog or gost.
 func (m Mechanism) String() string { return security.Mechanism(m).String() }
 
 // A Dialect settles which bytes of general-ciphering and general-signing a tag

@@ -44,7 +44,7 @@ func (a *app) completeCommonFlags(root *cobra.Command) {
 		"profile": cobra.FixedCompletions(namesOf(profiles.All(), profiles.Profile.String), only),
 		"suite":   cobra.FixedCompletions([]string{"0", "1", "2", "8", "9"}, only),
 		"ca":      a.CompleteCAs, "parent": a.CompleteCAs,
-		"mechanism":  cobra.FixedCompletions([]string{"none", "lls", "md5", "sha1", "gmac", "sha256", "ecdsa", "cmac", "streebog", "gost"}, only),
+		"mechanism":  cobra.FixedCompletions([]string{"none", "lls", "aes-ecb", "md5", "sha1", "gmac", "sha256", "ecdsa", "cmac", "streebog", "gost"}, only),
 		"dialect":    cobra.FixedCompletions([]string{"iec", "values", "gurux"}, only),
 		"protection": protection, "require": protection,
 		"ciphering": ciphering, "handshake-ciphering": ciphering,

@@ -2,6 +2,7 @@ package security
 
 import (
 	"bytes"
+	"crypto/aes"
 	"crypto/hmac"
 	"crypto/md5"
 	"crypto/sha1"
@@ -61,6 +62,9 @@ func (p *Party) NewHLS(role Role, m Mechanism, peer systitle.Title, ownChallenge
 	if bytes.Equal(ownChallenge, peerChallenge) {
 		return nil, Errorf(ErrPolicy, "the two challenges are equal")
 	}
+	if m == HLSAESECB && shareBlock(ownChallenge, peerChallenge) {
+		return nil, Errorf(ErrPolicy, "the two challenges have an AES block in common")
+	}
 	if untitled := m.IsWeak() && peer == (systitle.Title{}); peer == p.Title && !untitled {
 		return nil, Errorf(ErrPolicy, "client and server have the same system title, %v", peer)
 	}
@@ -86,6 +90,8 @@ func (p *Party) CheckMechanism(m Mechanism) error {
 		_, err = p.GlobalKey(GUEK)
 	case len(p.Secrets.HLSSecret) == 0:
 		err = Errorf(ErrMissing, "mechanism %v needs an hls_secret, and none was given", m)
+	case m == HLSAESECB && len(p.Secrets.HLSSecret) > aes.BlockSize:
+		err = fmt.Errorf("the hls_secret has %d bytes, but mechanism %v takes at most %d", len(p.Secrets.HLSSecret), m, aes.BlockSize)
 	case m == HLSStreebog && len(p.Secrets.HLSSecret) < 16:
 		err = fmt.Errorf("the hls_secret has %d bytes, but mechanism %v needs 16 or more (R 1323565.1.032, 7.5.2)", len(p.Secrets.HLSSecret), m)
 	}
@@ -171,11 +177,50 @@ var digests = map[Mechanism]func() hash.Hash{
 }
 
 func (h *HLS) digest(prover, verifier side) []byte {
-	d, secret := digests[h.mechanism](), h.party.Secrets.HLSSecret
+	secret := h.party.Secrets.HLSSecret
+	if h.mechanism == HLSAESECB {
+		return encryptChallenge(secret, verifier.challenge)
+	}
+	d := digests[h.mechanism]()
 	if h.mechanism.IsWeak() {
 		d.Write(slices.Concat(verifier.challenge, secret))
 	} else {
 		d.Write(slices.Concat(secret, transcript(prover, verifier)))
 	}
 	return d.Sum(nil)
+}
+
+// zeroPadded returns a copy of b that fills whole AES blocks.
+func zeroPadded(b []byte) []byte {
+	padded := make([]byte, (len(b)+aes.BlockSize-1)/aes.BlockSize*aes.BlockSize)
+	copy(padded, b)
+	return padded
+}
+
+// encryptChallenge is the answer of mechanism 2: the challenge under AES-128-ECB,
+// with the secret as the key and both padded with zeros.
+func encryptChallenge(secret, challenge []byte) []byte {
+	cipher, err := aes.NewCipher(zeroPadded(secret))
+	if err != nil {
+		panic(err) // CheckMechanism allows only secrets of 1 to 16 bytes.
+	}
+	answer := zeroPadded(challenge)
+	for block := range slices.Chunk(answer, aes.BlockSize) {
+		cipher.Encrypt(block, block)
+	}
+	return answer
+}
+
+// shareBlock reports whether two challenges have an AES block in common. ECB
+// encrypts each block separately, so a peer without the secret could put our
+// challenge inside a longer one, and cut its own answer out of ours.
+func shareBlock(a, b []byte) bool {
+	for blockA := range slices.Chunk(zeroPadded(a), aes.BlockSize) {
+		for blockB := range slices.Chunk(zeroPadded(b), aes.BlockSize) {
+			if bytes.Equal(blockA, blockB) {
+				return true
+			}
+		}
+	}
+	return false
 }

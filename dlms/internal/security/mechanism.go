@@ -11,10 +11,12 @@ import (
 // 2.16.756.5.8.2.n.
 type Mechanism byte
 
-// The mechanisms. Number 2 is each manufacturer's own.
+// The mechanisms. The standard leaves number 2 to each manufacturer, and
+// HLSAESECB is the form that is common in practice.
 const (
 	NoAuthentication Mechanism = 0
 	LLS              Mechanism = 1
+	HLSAESECB        Mechanism = 2
 	HLSMD5           Mechanism = 3
 	HLSSHA1          Mechanism = 4
 	HLSGMAC          Mechanism = 5
@@ -33,6 +35,7 @@ var mechanisms = map[Mechanism]struct {
 }{
 	NoAuthentication: {"none", Suites},
 	LLS:              {"lls", Suites},
+	HLSAESECB:        {"aes-ecb", aesSuites},
 	HLSMD5:           {"md5", aesSuites},
 	HLSSHA1:          {"sha1", aesSuites},
 	HLSGMAC:          {"gmac", aesSuites},
@@ -45,19 +48,19 @@ var mechanisms = map[Mechanism]struct {
 }
 
 // ParseMechanism reads a mechanism's name, with or without "hls-", or its
-// number. MD5 and SHA-1 are broken, and must be asked for by name.
+// number. The weak mechanisms must be asked for by name.
 func ParseMechanism(text string) (Mechanism, error) {
 	name := strings.TrimPrefix(strings.ReplaceAll(strings.ToLower(strings.TrimSpace(text)), "-", ""), "hls")
 	for m, info := range mechanisms {
 		byNumber := name == strconv.Itoa(int(m))
 		if byNumber && m.IsWeak() {
-			return 0, fmt.Errorf("mechanism %d uses a broken hash function: ask for it by its name, %v", m, m)
+			return 0, fmt.Errorf("mechanism %d is weak: ask for it by its name, %v", m, m)
 		}
-		if byNumber || name == info.name {
+		if byNumber || name == strings.ReplaceAll(info.name, "-", "") {
 			return m, nil
 		}
 	}
-	return 0, fmt.Errorf("%.20q is not an authentication mechanism: use none, lls, gmac, sha256, ecdsa, cmac, streebog, gost, md5 or sha1", text)
+	return 0, fmt.Errorf("%.20q is not an authentication mechanism: use none, lls, gmac, sha256, ecdsa, cmac, streebog, gost, aes-ecb, md5 or sha1", text)
 }
 
 // String returns the name that [ParseMechanism] reads.
@@ -71,9 +74,9 @@ func (m Mechanism) String() string {
 // IsHLS reports whether m exchanges challenges.
 func (m Mechanism) IsHLS() bool { return m > LLS }
 
-// IsWeak reports whether m is MD5 or SHA-1, which no default may choose or
-// accept.
-func (m Mechanism) IsWeak() bool { return m == HLSMD5 || m == HLSSHA1 }
+// IsWeak reports whether m is AES-ECB, MD5 or SHA-1, which no default may choose
+// or accept. Their answers depend on neither system title nor direction.
+func (m Mechanism) IsWeak() bool { return m == HLSAESECB || m == HLSMD5 || m == HLSSHA1 }
 
 // Signs reports whether m proves identity with a certified key.
 func (m Mechanism) Signs() bool { return m == HLSECDSA || m == HLSGOST }

@@ -169,7 +169,7 @@ func TestHLSRules(t *testing.T) {
 		{HLSECDSA, serverTitle, of(31), "needs 32 to 64"},
 		{HLSMD5, serverTitle, good, "challenges are equal"},
 		{HLSSHA256, clientTitle, of(8), "same system title"},
-		{2, serverTitle, of(8), "mechanism 2 is unsupported"},
+		{11, serverTitle, of(8), "mechanism 11 is unsupported"},
 		{LLS, serverTitle, of(8), "no challenges"},
 	} {
 		_, err := client.NewHLS(Client, c.m, c.peer, good, c.challenge)
@@ -194,12 +194,12 @@ func TestHLSCounter(t *testing.T) {
 }
 
 func TestNames(t *testing.T) {
-	for text, want := range map[string]Mechanism{"HLS-GMAC": HLSGMAC, "5": HLSGMAC, "sha-1": HLSSHA1, "md5": HLSMD5, "lls": LLS, "10": HLSGOST} {
+	for text, want := range map[string]Mechanism{"HLS-GMAC": HLSGMAC, "5": HLSGMAC, "sha-1": HLSSHA1, "md5": HLSMD5, "aes-ecb": HLSAESECB, "lls": LLS, "10": HLSGOST} {
 		if got := ok(ParseMechanism(text)); got != want {
 			t.Errorf("%s is %v", text, got)
 		}
 	}
-	for text, want := range map[string]string{"3": "by its name, md5", "4": "by its name, sha1", "2": "not an authentication mechanism"} {
+	for text, want := range map[string]string{"3": "by its name, md5", "4": "by its name, sha1", "2": "by its name, aes-ecb", "11": "not an authentication mechanism"} {
 		_, err := ParseMechanism(text)
 		testenv.WantError(t, err, want)
 	}
