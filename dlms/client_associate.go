@@ -25,6 +25,10 @@ type session struct {
 	terms      apdu.Initiate // as the meter answered
 	doubts     byte          // refusals that came without protection
 	lastTrip   int           // the last round trip that the present request may take
+
+	// repeatedCounter is set if the meter used one invocation counter for its HLS
+	// answer and for the APDU around it.
+	repeatedCounter bool
 }
 
 // readCounter returns the lowest invocation counter that the meter says it takes.
@@ -244,7 +248,8 @@ func (c *Client) authenticate(ctx context.Context, mechanism security.Mechanism,
 	if err := hls.Verify(proof); err != nil {
 		return err
 	}
-	if !m.ReusesCounters && setup.RepeatsCounter(mechanism, proof, counters) {
+	c.session.repeatedCounter = setup.RepeatsCounter(mechanism, proof, counters)
+	if c.session.repeatedCounter && !m.ReusesCounters {
 		return hintRepeats(security.Errorf(ErrPolicy, "the meter uses one invocation counter for its answer and for the APDU around it"))
 	}
 	return nil

@@ -34,6 +34,9 @@ type Model struct {
 	// ReusesCounters tolerates a peer that uses an invocation counter twice: for
 	// its answer to a challenge and the APDU around it, or in two associations.
 	ReusesCounters bool
+	// NoSubCA leaves the Sub-CA out of a personalisation, for a meter that refuses
+	// CA certificates or trusts the Sub-CA without listing it.
+	NoSubCA bool
 
 	// ClientAddress is the management client. SigningAddress is the one that
 	// authenticates by signature, or 0 for the same.

@@ -18,20 +18,44 @@ import (
 	"github.com/dlmsca/dlmsca/internal/input"
 )
 
-type setter func(text string) error
+// A setting is one field of a Model, as text.
+type setting struct {
+	get func() string
+	set func(text string) error
+}
 
-func parsed[T any](target *T, parse func(string) (T, error)) setter {
-	return func(text string) error {
-		value, err := parse(text)
-		if err == nil {
-			*target = value
-		}
-		return err
+func parsed[T any](target *T, parse func(string) (T, error)) setting {
+	return setting{
+		get: func() string { return fmt.Sprint(*target) },
+		set: func(text string) error {
+			value, err := parse(text)
+			if err == nil {
+				*target = value
+			}
+			return err
+		},
 	}
 }
 
+// optionalObject is an object's name, or "none" for the zero name.
+func optionalObject(target *ObjectName) setting {
+	s := parsed(target, func(text string) (ObjectName, error) {
+		if strings.EqualFold(text, "none") {
+			return ObjectName{}, nil
+		}
+		return ParseObjectName(text)
+	})
+	s.get = func() string {
+		if *target == (ObjectName{}) {
+			return "none"
+		}
+		return target.String()
+	}
+	return s
+}
+
 // number reads decimal, or hex after 0x. A leading zero does not mean octal.
-func number[N uint8 | uint16 | uint32](target *N, least, most N) setter {
+func number[N uint8 | uint16 | uint32](target *N, least, most N) setting {
 	return parsed(target, func(text string) (N, error) {
 		digits, base := text, 10
 		if rest, ok := strings.CutPrefix(strings.ToLower(text), "0x"); ok {
@@ -45,14 +69,17 @@ func number[N uint8 | uint16 | uint32](target *N, least, most N) setter {
 	})
 }
 
-func yesOrNo(target *bool) setter {
+func yesOrNo(target *bool) setting {
 	return parsed(target, func(text string) (bool, error) {
+		if b, err := strconv.ParseBool(text); err == nil {
+			return b, nil
+		}
 		n, err := indexOf[uint8]([]string{"false", "true", "no", "yes"}, text)
 		return n%2 == 1, err
 	})
 }
 
-func span(target *time.Duration, least time.Duration) setter {
+func span(target *time.Duration, least time.Duration) setting {
 	return parsed(target, func(text string) (time.Duration, error) {
 		d, err := time.ParseDuration(text)
 		if err != nil || d < least || d > 24*time.Hour {
@@ -62,9 +89,9 @@ func span(target *time.Duration, least time.Duration) setter {
 	})
 }
 
-func (m *Model) setters() map[string]setter {
+func (m *Model) settings() map[string]setting {
 	ciphering := func(text string) (Ciphering, error) { return indexOf[Ciphering](cipherings, text) }
-	return map[string]setter{
+	return map[string]setting{
 		"suite":               parsed(&m.Suite, ParseSuite),
 		"mechanism":           parsed(&m.Mechanism, parseMechanism),
 		"dialect":             parsed(&m.Dialect, ParseDialect),
@@ -75,6 +102,7 @@ func (m *Model) setters() map[string]setter {
 		"handshake_ciphering": parsed(&m.Handshake, ciphering),
 		"dedicated_key":       yesOrNo(&m.DedicatedKey),
 		"reuses_counters":     yesOrNo(&m.ReusesCounters),
+		"no_sub_ca":           yesOrNo(&m.NoSubCA),
 		"client_address":      number(&m.ClientAddress, 1, math.MaxUint16),
 		"signing_address":     number(&m.SigningAddress, 1, math.MaxUint16),
 		"public_address":      number(&m.PublicAddress, 1, math.MaxUint16),
@@ -84,16 +112,11 @@ func (m *Model) setters() map[string]setter {
 			n, err := indexOf[uint8]([]string{"1", "2", "4"}, text)
 			return 1 << n, err
 		}),
-		"hdlc_max_info":      number(&m.MaxInfo, 32, 2030),
-		"hdlc_retransmit":    span(&m.Retransmit, time.Millisecond),
-		"security_setup":     parsed(&m.SecuritySetup, ParseObjectName),
-		"association_object": parsed(&m.Association, ParseObjectName),
-		"counter_object": parsed(&m.CounterObject, func(text string) (ObjectName, error) {
-			if strings.EqualFold(text, "none") {
-				return ObjectName{}, nil
-			}
-			return ParseObjectName(text)
-		}),
+		"hdlc_max_info":       number(&m.MaxInfo, 32, 2030),
+		"hdlc_retransmit":     span(&m.Retransmit, time.Millisecond),
+		"security_setup":      parsed(&m.SecuritySetup, ParseObjectName),
+		"association_object":  parsed(&m.Association, ParseObjectName),
+		"counter_object":      optionalObject(&m.CounterObject),
 		"confirmation_method": number(&m.ConfirmationMethod, 9, math.MaxUint8),
 		"max_pdu":             number(&m.MaxPDU, apdu.MinPDU, math.MaxUint16),
 		"conformance":         number(&m.Conformance, 1, 0xFFFFFF),
@@ -105,13 +128,13 @@ func (m *Model) setters() map[string]setter {
 
 // Set changes one setting, by its name in a model file.
 func (m *Model) Set(name, value string) error {
-	setters := m.setters()
-	set, ok := setters[strings.ReplaceAll(strings.ToLower(name), "-", "_")]
+	settings := m.settings()
+	s, ok := settings[strings.ReplaceAll(strings.ToLower(name), "-", "_")]
 	if !ok {
-		names := slices.Sorted(maps.Keys(setters))
+		names := slices.Sorted(maps.Keys(settings))
 		return hint.With(fmt.Errorf("%.40q is not a setting of a meter model", name), "the settings are %s", strings.Join(names, ", "))
 	}
-	return set(strings.TrimSpace(value))
+	return s.set(strings.TrimSpace(value))
 }
 
 // Load applies a meter-model file, which is YAML with a "name: value" line for

@@ -91,6 +91,7 @@ type job struct {
 	*visit
 	curve        keys.Suite
 	result       *Result
+	skipCAs      bool
 	chainChecked bool
 }
 
@@ -106,6 +107,7 @@ func (s *Station) Personalise(ctx context.Context, meter dlms.Config) (*Result, 
 // personalise asks claim about the meter's title before it changes anything.
 func (s *Station) personalise(ctx context.Context, meter dlms.Config, claim func(systitle.Title) error) (_ *Result, err error) {
 	j := &job{Station: s, curve: keys.Suite(meter.Model.Suite), result: &Result{Certificates: []Certificate{}, Imported: []string{}}}
+	j.skipCAs = s.options.SkipCAs || meter.Model.NoSubCA
 	if !keys.Suite(s.suite).Certifies(j.curve) {
 		return j.result, refuse("name a CA of the meter's suite with --ca; suites 0 and 8 have no certificates",
 			"a CA of suite %v cannot certify a meter of suite %v", s.suite, meter.Model.Suite)
@@ -231,7 +233,7 @@ func (j *job) checkRequest(request *csr.Request) error {
 // giveChain imports the CAs below the lowest one that the meter has. It is put
 // off until something needs them, so that a new Sub-CA changes no finished meter.
 func (j *job) giveChain(ctx context.Context) error {
-	if j.chainChecked || j.options.SkipCAs {
+	if j.chainChecked || j.skipCAs {
 		return nil
 	}
 	j.chainChecked = true
@@ -283,7 +285,7 @@ func (j *job) giveClient(ctx context.Context, c *cert.Certificate) error {
 	if err := j.giveChain(ctx); err != nil {
 		return err
 	}
-	if !j.options.SkipCAs && slices.ContainsFunc(slices.Concat(j.chain, j.links()), func(own *cert.Certificate) bool { return bytes.Equal(own.Raw(), c.Raw()) }) {
+	if !j.skipCAs && slices.ContainsFunc(slices.Concat(j.chain, j.links()), func(own *cert.Certificate) bool { return bytes.Equal(own.Raw(), c.Raw()) }) {
 		return nil // giveChain has imported it, if the meter needs it
 	}
 	err := j.give(ctx, c)

@@ -20,7 +20,7 @@ type modelSetting struct {
 
 var modelSettings = []modelSetting{
 	{"suite", "SUITE", "", "0, 1 (p256), 2 (p384), 8 or 9 (gost); by default the CA's, or the one that the keys fit", true},
-	{"mechanism", "NAME", "", "none, lls, md5, sha1, gmac, sha256, ecdsa, cmac, streebog or gost; by default gmac, cmac in suite 8, streebog in suite 9", true},
+	{"mechanism", "NAME", "", "none, lls, aes-ecb, md5, sha1, gmac, sha256, ecdsa, cmac, streebog or gost; by default gmac, cmac in suite 8, streebog in suite 9", true},
 	{"dialect", "DIALECT", "", "iec, values or gurux; by default iec, or values in suites 8 and 9", true},
 	{"protection", "LIST", "authenticated,encrypted", "of requests: none, or any of authenticated, encrypted and signed", true},
 	{"signed_replies", "BOOL", "false", "replies must be signed", false},
@@ -29,6 +29,7 @@ var modelSettings = []modelSetting{
 	{"handshake_ciphering", "FORM", "", "the form for association, HLS and release, if it differs", false},
 	{"dedicated_key", "BOOL", "false", "cipher each association under a key of its own", false},
 	{"reuses_counters", "BOOL", "false", "put up with a peer that uses an invocation counter twice, as Gurux does", false},
+	{"no_sub_ca", "BOOL", "false", "do not import the Sub-CA: the meter refuses CA certificates, or trusts it without listing it", false},
 	{"client_address", "N", "1", "the management client", true},
 	{"signing_address", "N", "", "the client that authenticates by signature, if it is another", false},
 	{"public_address", "N", "16", "the public client, which reads the invocation counter", false},

@@ -59,7 +59,7 @@ title has certificates already is refused.
 	caFlag(cmd, &p.opts.CA, issuerUsage)
 	flags.StringArrayVar(&p.clientCerts, "client-cert", nil, "a `FILE` with certificates of clients for the meter to hold, or with the link to its earlier root")
 	flags.BoolVar(&p.opts.Replace, "replace", false, "make new keys, and revoke each old certificate once the meter holds the new one")
-	flags.BoolVar(&p.opts.SkipCAs, "no-sub-ca", false, "do not import the Sub-CA: the meter trusts it already, without listing it")
+	flags.Lookup("no-sub-ca").Hidden = false
 	flags.StringVar(&p.opts.Folder, "out", "", "a `FOLDER` that gets TITLE-PROFILE.pem for each certificate")
 	flags.StringVar(&p.list, "list", "", "a `FILE` that lists many meters, in place of --meter")
 	flags.StringVar(&p.report, "report", "", "with --list, write every row's outcome to this CSV `FILE`")
