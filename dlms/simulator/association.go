@@ -17,6 +17,7 @@ import (
 // An association is one client's session. Its methods run under the meter's lock.
 type association struct {
 	meter            *Meter
+	address          uint16 // the client's
 	public, ciphered bool
 	ended            bool
 	client           systitle.Title
@@ -52,7 +53,7 @@ func (m *Meter) associate(address uint16, message []byte) (*association, []byte)
 		return nil, m.except(apdu.NotSupported, err)
 	}
 	a := &association{
-		meter: m, public: address == m.config.Model.PublicAddress,
+		meter: m, address: address, public: address == m.config.Model.PublicAddress,
 		ciphered: aarq.Context == apdu.CipheredContext, mechanism: security.Mechanism(aarq.Mechanism),
 		party: security.Party{Suite: m.suite, Title: m.config.Title, Counter: security.CounterFunc(m.nextCounter), Guard: &m.guard},
 	}
@@ -196,20 +197,31 @@ func (a *association) initiateResponse(request protect.Result) ([]byte, error) {
 	return a.protect(response.MarshalResponse(), a.replyLayers(request.Layers, a.policy().Response()&^security.Signed))
 }
 
-// release answers an RLRQ, which must be ciphered as the AARQ was.
+// release answers an RLRQ. A ciphered one must pass like any request. A plain one
+// is accepted even in a ciphered association, because jDLMS and Gurux's Python
+// client send it, and whoever could forge it could also break the link.
 func (a *association) release(message []byte) []byte {
-	user, err := apdu.ParseRelease(apdu.TagRLRQ, message)
-	if demand := a.policy().Request() &^ security.Signed; err == nil && (user != nil || demand != 0) {
-		var opened protect.Result
-		if opened, err = a.open(user, demand, true); err == nil {
-			user, err = a.initiateResponse(opened)
+	m := a.meter
+	request, err := apdu.ParseRelease(apdu.TagRLRQ, message)
+	if err != nil {
+		return m.except(apdu.NotSupported, err)
+	}
+	demand := a.policy().Request() &^ security.Signed
+	var response []byte
+	switch {
+	case demand != 0 && !protect.IsProtected(request):
+		m.logf("tolerated: the RLRQ of a ciphered association is not ciphered")
+	case request != nil:
+		opened, err := a.open(request, demand, true)
+		if err == nil {
+			response, err = a.initiateResponse(opened)
+		}
+		if err != nil {
+			return m.exceptProtection(err)
 		}
 	}
-	if err != nil {
-		return a.meter.exceptProtection(err)
-	}
 	a.ended = true
-	return apdu.MarshalRelease(apdu.TagRLRE, user)
+	return apdu.MarshalRelease(apdu.TagRLRE, response)
 }
 
 // replyToHLS is pass 3 and 4. A client has one try.

@@ -135,7 +135,7 @@ func TestPublicClient(t *testing.T) {
 	r := newRig(t, dlms.Suite0, "").start()
 	r.ok(r.client.Model.Load([]byte("client_address: 16\nmechanism: none\nprotection: none")))
 	c := r.dial()
-	if name, err := c.Get(t.Context(), dlms.Member{Class: 1, Object: deviceName, Index: 2}); err != nil || !bytes.HasSuffix(name, []byte(meterTitle.String())) {
+	if name, err := c.Get(t.Context(), dlms.Member{Class: 1, Object: deviceName, Index: 2}); err != nil || string(name) != "\x09\x10MMM0000000001000" {
 		t.Errorf("the name is %q: %v", name, err)
 	}
 	_, err := c.Certificates(t.Context())
@@ -172,7 +172,7 @@ func TestMeterThatRepeatsCounters(t *testing.T) {
 	testenv.WantError(t, err, "uses one invocation counter")
 
 	r.config.Faults = nil
-	_, err = dlms.Dial(t.Context(), r.start().client) // it has started again from 0
+	_, err = dlms.Dial(t.Context(), r.start().client) // it has started again from 1
 	if !errors.Is(err, dlms.ErrPolicy) || !strings.Contains(hint.Of(err), "reuses_counters") {
 		t.Errorf("got %v: %s", err, hint.Of(err))
 	}

@@ -83,11 +83,19 @@ func (m *Meter) exceptProtection(why error) []byte {
 	return m.except(apdu.DecipheringError, why)
 }
 
+// maxOvershoot is how many bytes a request may exceed the agreed PDU size by.
+// Gurux's Java and .NET clients miscount the headers of their blocks.
+const maxOvershoot = 16
+
 // receive takes a request or a general block of one.
 func (a *association) receive(message []byte) []byte {
 	m := a.meter
-	if len(message) > int(m.config.Model.MaxPDU) {
-		return m.except(apdu.TooLong, fmt.Errorf("an APDU has %d bytes, and the limit is %d", len(message), m.config.Model.MaxPDU))
+	limit := int(m.config.Model.MaxPDU)
+	if len(message) > limit+maxOvershoot {
+		return m.except(apdu.TooLong, fmt.Errorf("an APDU has %d bytes, and the limit is %d", len(message), limit))
+	}
+	if len(message) > limit {
+		m.logf("tolerated: an APDU has %d bytes, and the limit is %d", len(message), limit)
 	}
 	general := a.terms.Conformance.Has(apdu.GeneralBlocks)
 	if message[0] == apdu.TagGeneralBlock && !general {
@@ -230,8 +238,10 @@ func (a *association) protect(plain []byte, layers []protect.Layer) ([]byte, err
 	return protect.Apply(&a.party, protect.Dialect(a.meter.config.Model.Dialect), plain, layers...)
 }
 
-// nextCounter numbers all that the meter ciphers. It never restarts.
+// nextCounter numbers all that the meter ciphers. It never restarts, and it
+// begins at 1 because some clients take 0 to mean "none yet".
 func (m *Meter) nextCounter() (uint32, error) {
+	m.state.Next = max(m.state.Next, 1)
 	if m.state.Next == math.MaxUint32 {
 		return 0, security.ErrExhausted
 	}

@@ -2,6 +2,7 @@ package simulator
 
 import (
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
+	"github.com/dlmsca/dlmsca/systitle"
 )
 
 // The meter's Data objects beside the invocation counter.
@@ -64,19 +66,15 @@ func (a *association) dispatch(request apdu.Message) (_ *axdr.Data, err error) {
 		}
 		return a.replyToHLS(parameter)
 	}
-	class := map[dlms.ObjectName]uint16{
-		deviceName: setup.DataClass, label: setup.DataClass, model.CounterObject: setup.DataClass,
-		model.Association: setup.AssociationClass, model.SecuritySetup: setup.Class,
-	}[name]
+	if err := a.checkAccess(request); err != nil {
+		return nil, err
+	}
+	class := request.Ref.Class
 	switch {
-	case class == 0 || name == dlms.ObjectName{}:
-		return nil, refuse(apdu.ObjectUndefined, "there is no such object")
-	case class != request.Ref.Class:
-		return nil, refuse(apdu.ClassInconsistent, "the object is of class %d", class)
-	case a.public && (request.Service != apdu.Get || name != deviceName && name != model.CounterObject):
-		return nil, refuse(apdu.Denied, "the public client may only read the invocation counter and the device name")
 	case request.Service == apdu.Get && index == setup.LogicalName:
 		return new(axdr.Octets(name[:])), nil
+	case request.Service == apdu.Get && class == setup.AssociationClass:
+		return a.associationAttribute(index)
 	case request.Service == apdu.Get && class == setup.Class:
 		return a.setupAttribute(index)
 	case request.Service == apdu.Get && class == setup.DataClass && index == setup.Value:
@@ -86,13 +84,22 @@ func (a *association) dispatch(request apdu.Message) (_ *axdr.Data, err error) {
 	case request.Service == apdu.Set && name == label && index == setup.Value:
 		return nil, a.meter.setLabel(parameter)
 	}
-	return nil, refuse(apdu.Denied, "no client has that access")
+	// Only reply_to_HLS_authentication is left.
+	return nil, refuse(apdu.Denied, "the client has already answered the challenge")
+}
+
+// logicalDeviceName returns the manufacturer's three octets, with which the
+// system title also begins, and the rest of the title as 13 decimal digits.
+func logicalDeviceName(title systitle.Title) []byte {
+	const serialMask = 1<<40 - 1
+	serial := binary.BigEndian.Uint64(title[:]) & serialMask
+	return fmt.Appendf(nil, "%s%013d", title[:3], serial)
 }
 
 func (m *Meter) value(name dlms.ObjectName) axdr.Data {
 	switch name {
 	case deviceName:
-		return axdr.Octets([]byte(m.config.Title.String()))
+		return axdr.Octets(logicalDeviceName(m.config.Title))
 	case label:
 		return axdr.Octets(m.state.Label)
 	}

@@ -147,4 +147,9 @@ func (r *rig) exercise() {
 		r.Errorf("the label is %X", got)
 	}
 	r.ok(c.Close())
+	r.log.Lock()
+	defer r.log.Unlock()
+	if bytes.Contains(r.log.text, []byte("tolerated")) {
+		r.Errorf("our own client must not need the meter's tolerance:\n%s", r.log.text)
+	}
 }

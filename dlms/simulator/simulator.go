@@ -1,8 +1,9 @@
 // Package simulator is a strict DLMS/COSEM meter, for trying dlmsca without
 // hardware and for tests.
 //
-// Start with [Start]. A meter has a public client, which may read the invocation
-// counter, and a management client, which has the whole Security setup object.
+// Start with [Start]. A meter has a public client, which may read the object
+// list, the logical device name and the invocation counter, and a management
+// client, which has the whole Security setup object.
 // It enforces its security policy and its counters, validates the path of every
 // certificate that it imports, and takes its own only for a key that it made.
 //
