@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"math/big"
 	"slices"
 	"time"
 
@@ -16,14 +17,38 @@ import (
 )
 
 // A Selector names certificates by one of its first three fields. The others
-// may narrow that.
+// may narrow that. A Title beside a Serial or Certificate is a cross-check: the
+// selector names that one certificate, and is refused if it is another holder's.
 type Selector struct {
 	Serial      cert.Serial       `json:"serial,omitzero"`
 	Certificate *cert.Certificate `json:"certificate,omitempty"`
-	Title       *systitle.Title   `json:"title,omitempty"` // all of that title's certificates
+	Title       *systitle.Title   `json:"title,omitempty"` // alone, all of that title's certificates
 
 	CA      string           `json:"ca,omitempty"` // needed where adopted CAs share a serial
 	Profile profiles.Profile `json:"profile,omitempty"`
+
+	// Unlabelled says that the Serial or Title came as bare hex digits. The
+	// selector is then refused as [Ambiguous] if the same digits are on record
+	// both as a serial and as a system title.
+	Unlabelled bool `json:"unlabelled,omitempty"`
+}
+
+func (s Selector) hasSerial() bool { return s.serial() != (cert.Serial{}) }
+
+// otherReading returns the selector that takes the digits of an unlabelled
+// serial for a system title, or the reverse.
+func (s Selector) otherReading() (other Selector, ok bool) {
+	other = Selector{CA: s.CA, Profile: s.Profile}
+	switch {
+	case !s.Unlabelled || s.Certificate != nil || s.hasSerial() == (s.Title != nil):
+		return other, false
+	case s.Title != nil:
+		other.Serial = cert.SerialFromBytes(append([]byte{0}, s.Title[:]...))
+		return other, true
+	}
+	title, err := systitle.Parse(fmt.Sprintf("%016s", s.Serial.String()))
+	other.Title = &title
+	return other, err == nil
 }
 
 func (s Selector) serial() cert.Serial {
@@ -41,7 +66,7 @@ func (s Selector) describe() string {
 	if s.CA != "" {
 		what += fmt.Sprintf(" from CA %.64q", s.CA)
 	}
-	if s.Title != nil {
+	if s.Title != nil && !s.hasSerial() {
 		return fmt.Sprintf("%s for the title %v", what, *s.Title)
 	}
 	if s.Certificate != nil {
@@ -54,7 +79,7 @@ func (s Selector) describe() string {
 // [NotFound] refusal.
 func (p *PKI) Find(ctx context.Context, s Selector) (records []Record, err error) {
 	err = p.store.View(ctx, func(tx *store.Tx) error {
-		found, err := p.lookUp(tx, s)
+		found, err := p.lookUpWithin(tx, scopeOf(ctx), s)
 		if err != nil {
 			return err
 		}
@@ -72,41 +97,117 @@ func (p *PKI) Find(ctx context.Context, s Selector) (records []Record, err error
 
 // lookUp returns the records of each selector: at least one each.
 func (p *PKI) lookUp(tx *store.Tx, selectors ...Selector) ([][]*store.Certificate, error) {
-	var serials []cert.Serial
-	var titles []systitle.Title
+	return p.lookUpWithin(tx, nil, selectors...)
+}
+
+// lookUpWithin is lookUp as if the store held only the records in a scope.
+func (p *PKI) lookUpWithin(tx *store.Tx, scope Scope, selectors ...Selector) ([][]*store.Certificate, error) {
+	var others []Selector
 	for _, s := range selectors {
-		switch hasSerial := s.serial() != (cert.Serial{}); {
-		case hasSerial == (s.Title != nil):
+		if !s.hasSerial() && s.Title == nil {
 			return nil, refuse(BadRequest, "name either a serial, a certificate or a title")
-		case hasSerial:
-			serials = append(serials, s.serial())
-		default:
-			titles = append(titles, *s.Title)
+		}
+		if other, ok := s.otherReading(); ok {
+			others = append(others, other)
 		}
 	}
-	bySerial, errSerials := tx.BySerials(serials...)
-	byTitle, errTitles := tx.ByTitles(titles...)
-	if errSerials != nil {
-		return nil, errSerials
-	} else if errTitles != nil {
-		return nil, errTitles
+	match, err := p.matcher(tx, scope, slices.Concat(selectors, others))
+	if err != nil {
+		return nil, err
 	}
 	found := make([][]*store.Certificate, len(selectors))
 	for i, s := range selectors {
-		candidates := bySerial[s.serial()]
-		if s.Title != nil {
-			candidates = byTitle[*s.Title]
-		}
-		for _, r := range candidates {
-			if (s.CA == "" || s.CA == r.CA) && (s.Profile == "" || s.Profile == r.Profile) && (s.Certificate == nil || p.isRecordOf(tx, r, s.Certificate)) {
-				found[i] = append(found[i], r)
-			}
-		}
+		found[i] = match(s)
 		if found[i] == nil {
-			return nil, refuse(NotFound, "the PKI has no %s", s.describe()).fix("dlmsca list shows what it has issued")
+			return nil, p.notFound(tx, scope, s)
+		}
+		if other, ok := s.otherReading(); ok && match(other) != nil {
+			return nil, refuse(Ambiguous, "the same digits name a %s and a %s", s.describe(), other.describe()).
+				fix("say whether a serial or a system title is meant")
+		}
+		if s.hasSerial() && s.Title != nil {
+			found[i], err = keepTitle(found[i], *s.Title)
+			if err != nil {
+				return nil, err
+			}
 		}
 	}
 	return found, nil
+}
+
+// matcher reads what the selectors could name, in one query for each index. It
+// returns the function that gives the records of any one of them.
+func (p *PKI) matcher(tx *store.Tx, scope Scope, selectors []Selector) (func(Selector) []*store.Certificate, error) {
+	var serials []cert.Serial
+	var titles []systitle.Title
+	for _, s := range selectors {
+		if s.hasSerial() {
+			serials = append(serials, s.serial())
+		} else {
+			titles = append(titles, *s.Title)
+		}
+	}
+	bySerial, err := tx.BySerials(serials...)
+	if err != nil {
+		return nil, err
+	}
+	byTitle, err := tx.ByTitles(titles...)
+	if err != nil {
+		return nil, err
+	}
+	return func(s Selector) (found []*store.Certificate) {
+		candidates := bySerial[s.serial()]
+		if !s.hasSerial() {
+			candidates = byTitle[*s.Title]
+		}
+		for _, r := range candidates {
+			if s.CA != "" && s.CA != r.CA || s.Profile != "" && s.Profile != r.Profile || !scope.includes(r, p.now()) {
+				continue
+			}
+			if s.Certificate == nil || p.isRecordOf(tx, r, s.Certificate) {
+				found = append(found, r)
+			}
+		}
+		return found
+	}, nil
+}
+
+// keepTitle returns those of a serial's records that belong to a system title.
+func keepTitle(records []*store.Certificate, title systitle.Title) ([]*store.Certificate, error) {
+	first := records[0]
+	records = slices.DeleteFunc(records, func(r *store.Certificate) bool { return !r.HasTitle || r.Title != title })
+	if len(records) == 0 {
+		return nil, refuse(WrongTitle, "certificate %v belongs to %s, not to %v", first.Serial, describeHolder(first), title).
+			fix("check that the serial is the certificate's, and not the meter's own serial number")
+	}
+	return records, nil
+}
+
+// notFound refuses a selector that names nothing. Serials are hex, but step and
+// cfssl print them in decimal, so the hint names a record that fits that reading.
+func (p *PKI) notFound(tx *store.Tx, scope Scope, s Selector) error {
+	refusal := refuse(NotFound, "the PKI has no %s", s.describe()).fix("dlmsca list shows what it has issued")
+	other, hasOther := s.otherReading()
+	readings := []Selector{}
+	if hasOther {
+		readings = append(readings, other)
+	}
+	number, isDecimal := new(big.Int).SetString(s.Serial.String(), 10)
+	decimal := Selector{CA: s.CA, Profile: s.Profile}
+	if isDecimal {
+		decimal.Serial = cert.SerialFromBytes(append([]byte{0}, number.Bytes()...))
+		readings = append(readings, decimal)
+	}
+	match, err := p.matcher(tx, scope, readings)
+	switch {
+	case err != nil:
+		return err
+	case isDecimal && match(decimal) != nil:
+		return refusal.fix("serials are read as hex; %v in decimal is the serial %v, which is on record", number, decimal.Serial)
+	case hasOther && match(other) != nil:
+		return refusal.fix("it has a %s: say whether a serial or a system title is meant", other.describe())
+	}
+	return refusal
 }
 
 // isRecordOf tells r's certificate from a stranger with the same serial. The
@@ -133,7 +234,7 @@ func checkOne(s Selector, records []*store.Certificate) error {
 	switch {
 	case len(records) == 1:
 		return nil
-	case s.Title != nil:
+	case !s.hasSerial():
 		return refuse(Ambiguous, "there is more than one %s", s.describe()).fix("name one by its serial")
 	}
 	return refuse(Ambiguous, "CA %q and CA %q both have a %s", records[0].CA, records[1].CA, s.describe()).fix("name one with --ca")

@@ -3,6 +3,7 @@ package ca
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
@@ -18,54 +19,113 @@ type RevokeOptions struct {
 	// InvalidSince, if known, is when they became invalid: when a key was
 	// stolen, say.
 	InvalidSince time.Time
+	// SameKey includes every other certificate of the same keys, such as
+	// renewals, unless it is revoked or has expired.
+	SameKey bool
+	// DryRun returns the changes, or the refusal, and writes nothing.
+	DryRun bool
 }
 
 // A Change is a certificate after [PKI.Revoke].
 type Change struct {
 	Record
 	// Changed is false if the certificate stood like this already.
-	Changed  bool     `json:"changed"`
-	Warnings []string `json:"warnings,omitempty"`
+	Changed bool `json:"changed"`
+	// PreviousReason is set if the certificate was revoked already, and the call
+	// recorded a compromise or an earlier invalidity date.
+	PreviousReason *cert.Reason `json:"previous_reason,omitempty"`
+	// LeftValid are the valid or pending certificates of the same key, which
+	// [RevokeOptions.SameKey] would include.
+	LeftValid []cert.Serial `json:"left_valid,omitempty"`
+	// Dependents counts, for a CA's certificate, the valid, pending and expired
+	// certificates of that CA and of the CAs below it.
+	Dependents int      `json:"dependents,omitempty"`
+	Warnings   []string `json:"warnings,omitempty"`
 }
 
 // Revoke revokes, holds or releases all that the selectors name, or nothing:
 // one unknown serial refuses the whole call. It needs no key. Relying parties
 // learn of it from the next [PKI.SignCRL]; a revoked CA stops issuing at once.
-func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptions) (changes []Change, err error) {
+//
+// A revoked certificate keeps its date and its reason, except that a compromise
+// replaces any other reason, because it blocks the key.
+func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptions) ([]Change, error) {
 	if err := opts.check(p.now()); err != nil {
 		return nil, err
 	}
-	err = p.store.Update(ctx, func(tx *store.Tx) error {
-		records, err := p.targets(tx, selectors, opts.Reason)
-		if err != nil {
+	transact := p.store.Update
+	if opts.DryRun {
+		transact = p.store.View
+	}
+	var changes []Change
+	err := transact(ctx, func(tx *store.Tx) (err error) {
+		changes, err = p.planRevocation(ctx, tx, selectors, opts)
+		if err != nil || opts.DryRun {
 			return err
 		}
-		var writes []store.Change
-		for _, r := range records {
-			if err := guardOf(ctx).ask(r, "", p.now()); err != nil {
-				return err
-			}
-			changed, err := applyReason(r, opts, p.now())
-			if err != nil {
-				return err
-			}
-			if changed {
-				writes = append(writes, store.Change{Actor: actorOf(ctx), ID: r.ID, State: r.State, Revocation: r.Revocation})
-			}
-			changes = append(changes, Change{Record: view(r, nil, p.now()), Changed: changed})
-		}
-		if len(writes) == 0 {
-			return p.checkSiblings(tx, records, changes, opts.Reason)
-		}
-		if err := tx.ChangeStates(writes...); err != nil {
-			return err
-		}
-		return p.checkSiblings(tx, records, changes, opts.Reason)
+		return writeChanges(tx, actorOf(ctx), changes)
 	})
 	if err != nil {
 		return nil, err
 	}
 	return changes, nil
+}
+
+// planRevocation decides every change, and writes none.
+func (p *PKI) planRevocation(ctx context.Context, tx *store.Tx, selectors []Selector, opts RevokeOptions) ([]Change, error) {
+	scope := scopeOf(ctx)
+	records, err := p.targets(tx, scope, selectors, opts.Reason)
+	if err != nil {
+		return nil, err
+	}
+	byKey, err := recordsByKey(tx, records)
+	if err != nil {
+		return nil, err
+	}
+	if opts.SameKey {
+		records = p.addSameKey(records, byKey, scope)
+	}
+	var changes []Change
+	for _, r := range records {
+		if err := guardOf(ctx).ask(r, "", p.now()); err != nil {
+			return nil, err
+		}
+		before := *r
+		changed, err := applyReason(r, opts, p.now())
+		if err != nil {
+			return nil, err
+		}
+		change := Change{Record: view(r, nil, p.now()), Changed: changed}
+		if changed && before.State == store.Revoked {
+			change.PreviousReason = new(before.Revocation.Reason)
+		}
+		changes = append(changes, change)
+	}
+	for i, r := range records {
+		if err := p.checkSiblings(&changes[i], r, byKey[r.Key], scope, opts); err != nil {
+			return nil, err
+		}
+	}
+	return changes, p.countDependents(tx, records, changes)
+}
+
+func writeChanges(tx *store.Tx, actor string, changes []Change) error {
+	var writes []store.Change
+	for _, change := range changes {
+		if !change.Changed {
+			continue
+		}
+		write := store.Change{Actor: actor, ID: change.ID, State: store.Valid}
+		if change.Revocation != nil {
+			write.State = store.State(change.Status)
+			write.Revocation = store.Revocation(*change.Revocation)
+		}
+		writes = append(writes, write)
+	}
+	if len(writes) == 0 {
+		return nil
+	}
+	return tx.ChangeStates(writes...)
 }
 
 func (o RevokeOptions) check(now time.Time) error {
@@ -83,15 +143,15 @@ func (o RevokeOptions) check(now time.Time) error {
 }
 
 // targets returns each selected record once.
-func (p *PKI) targets(tx *store.Tx, selectors []Selector, reason cert.Reason) (records []*store.Certificate, err error) {
-	found, err := p.lookUp(tx, selectors...)
+func (p *PKI) targets(tx *store.Tx, scope Scope, selectors []Selector, reason cert.Reason) (records []*store.Certificate, err error) {
+	found, err := p.lookUpWithin(tx, scope, selectors...)
 	if err != nil {
 		return nil, err
 	}
 	reversible := reason == cert.CertificateHold || reason == cert.RemoveFromCRL
 	seen := map[uint64]bool{}
 	for i, s := range selectors {
-		if s.Title == nil {
+		if s.hasSerial() {
 			if err := checkOne(s, found[i]); err != nil {
 				return nil, err
 			}
@@ -104,7 +164,8 @@ func (p *PKI) targets(tx *store.Tx, selectors []Selector, reason cert.Reason) (r
 		}
 		for _, r := range found[i] {
 			if !seen[r.ID] && (r.State != store.Revoked || !reversible || !standing) {
-				seen[r.ID], records = true, append(records, r)
+				seen[r.ID] = true
+				records = append(records, r)
 			}
 		}
 	}
@@ -124,7 +185,9 @@ func applyReason(r *store.Certificate, opts RevokeOptions, now time.Time) (chang
 	case r.Profile.IsRoot():
 		return false, refuse(BadRequest, "certificate %v is a root's, and no CRL can withdraw a trust anchor", r.Serial).
 			fix("revoke its Sub-CAs, and take it out of each relying party's anchors")
-	case r.State == store.Revoked || r.State == state:
+	case r.State == store.Revoked:
+		return recordCompromise(&r.Revocation, opts), nil
+	case r.State == state:
 		return false, nil
 	case r.State == store.Pending && state == store.OnHold:
 		// A release would make it valid beside the one that it was to replace.
@@ -140,6 +203,24 @@ func applyReason(r *store.Certificate, opts RevokeOptions, now time.Time) (chang
 	return true, nil
 }
 
+// recordCompromise updates a revocation with the report of a compromise. The
+// revocation date stays, since CRLs have published it (RFC 5280 5.3.2).
+func recordCompromise(r *store.Revocation, opts RevokeOptions) (changed bool) {
+	if !compromises(opts.Reason) {
+		return false
+	}
+	if !compromises(r.Reason) {
+		r.Reason = opts.Reason
+		changed = true
+	}
+	since := opts.InvalidSince.UTC().Truncate(time.Second)
+	if !since.IsZero() && (r.InvalidSince.IsZero() || since.Before(r.InvalidSince)) {
+		r.InvalidSince = since
+		changed = true
+	}
+	return changed
+}
+
 func release(r *store.Certificate) (changed bool, err error) {
 	switch r.State {
 	case store.Revoked:
@@ -152,30 +233,130 @@ func release(r *store.Certificate) (changed bool, err error) {
 	return false, nil
 }
 
-// checkSiblings looks at the other certificates of each key. It points to those
-// through which a withdrawn key still works, and refuses to release a key that
-// one of them says is compromised.
-func (p *PKI) checkSiblings(tx *store.Tx, records []*store.Certificate, changes []Change, reason cert.Reason) error {
-	if reason == cert.Superseded { // the certificate alone is outdated
-		return nil
-	}
+// recordsByKey returns all certificates of the records' keys. The records
+// themselves are among them, not copies, so that a change in memory shows.
+func recordsByKey(tx *store.Tx, records []*store.Certificate) (map[keys.Fingerprint][]*store.Certificate, error) {
 	var fingerprints []keys.Fingerprint
+	byID := make(map[uint64]*store.Certificate, len(records))
 	for _, r := range records {
+		byID[r.ID] = r
 		if r.Key != (keys.Fingerprint{}) {
 			fingerprints = append(fingerprints, r.Key)
 		}
 	}
-	siblings, err := tx.ByKeys(fingerprints...)
-	for i, r := range records {
-		for _, other := range siblings[r.Key] {
-			switch status := statusOf(other, p.now()); {
-			case reason == cert.RemoveFromCRL && changes[i].Changed && status == Revoked && compromises(other.Revocation.Reason):
-				return refuse(IsRevoked, "certificate %v has the same key as %v, which is %s", r.Serial, other.Serial, describeListing(other)).
-					fix("make a new key, and a request for it")
-			case reason != cert.RemoveFromCRL && (status == Valid || status == Pending) && !other.Profile.IsRoot():
-				changes[i].Warnings = append(changes[i].Warnings, fmt.Sprintf("certificate %v has the same key as %v, and is still %s", other.Serial, r.Serial, status))
+	byKey, err := tx.ByKeys(fingerprints...)
+	for _, siblings := range byKey {
+		for i, sibling := range siblings {
+			if r := byID[sibling.ID]; r != nil {
+				siblings[i] = r
 			}
 		}
 	}
-	return err
+	return byKey, err
+}
+
+// addSameKey appends the other certificates of the records' keys that work, or
+// may work again after a release. A root's cannot be revoked, and is left out.
+func (p *PKI) addSameKey(records []*store.Certificate, byKey map[keys.Fingerprint][]*store.Certificate, scope Scope) []*store.Certificate {
+	included := make(map[uint64]bool, len(records))
+	for _, r := range records {
+		included[r.ID] = true
+	}
+	all := slices.Clone(records)
+	for _, r := range records {
+		for _, other := range byKey[r.Key] {
+			ended := other.State == store.Revoked || statusOf(other, p.now()) == Expired
+			if included[other.ID] || ended || other.Profile.IsRoot() || !scope.includes(other, p.now()) {
+				continue
+			}
+			included[other.ID] = true
+			all = append(all, other)
+		}
+	}
+	return all
+}
+
+// checkSiblings looks at the other certificates of r's key. It warns of those
+// through which a revoked key still works, and refuses to release a key that
+// one of them says is compromised.
+func (p *PKI) checkSiblings(change *Change, r *store.Certificate, siblings []*store.Certificate, scope Scope, opts RevokeOptions) error {
+	if r.Key == (keys.Fingerprint{}) && (opts.SameKey || compromises(opts.Reason)) {
+		change.warnf("the key of certificate %v is not on record, so it is not blocked, and its other certificates cannot be found", r.Serial)
+	}
+	if opts.Reason == cert.Superseded { // the certificate alone is outdated
+		return nil
+	}
+	for _, other := range siblings {
+		status := statusOf(other, p.now())
+		visible := scope.includes(other, p.now())
+		switch {
+		case opts.Reason == cert.RemoveFromCRL:
+			if !change.Changed || status != Revoked || !compromises(other.Revocation.Reason) {
+				continue
+			}
+			name := "another certificate"
+			if visible {
+				name = other.Serial.String()
+			}
+			return refuse(IsRevoked, "certificate %v has the same key as %s, which is %s", r.Serial, name, describeListing(other)).
+				fix("make a new key, and a CSR for it")
+		case status != Valid && status != Pending || other.Profile.IsRoot():
+		case visible:
+			change.LeftValid = append(change.LeftValid, other.Serial)
+			change.warnf("certificate %v has the same key as %v, and is still %s: the same-key option includes it", other.Serial, r.Serial, status)
+		default:
+			change.warnf("a certificate outside your scope has the same key as %v, and is still %s: tell the PKI's operator", r.Serial, status)
+		}
+	}
+	return nil
+}
+
+func (c *Change) warnf(format string, args ...any) {
+	c.Warnings = append(c.Warnings, fmt.Sprintf(format, args...))
+}
+
+// countDependents sets Dependents in the changes of CAs' certificates.
+func (p *PKI) countDependents(tx *store.Tx, records []*store.Certificate, changes []Change) error {
+	if !slices.ContainsFunc(changes, func(c Change) bool { return c.MayBeCA() }) {
+		return nil
+	}
+	cas, err := p.readRoster(tx)
+	if err != nil {
+		return err
+	}
+	counts, err := tx.Counts()
+	if err != nil {
+		return err
+	}
+	for i, r := range records {
+		for _, issuer := range cas.all {
+			if dependsOn(issuer, r) {
+				changes[i].Dependents += counts[issuer.Name][store.Valid] + counts[issuer.Name][store.Pending]
+			}
+		}
+	}
+	return nil
+}
+
+// dependsOn reports whether r certifies the key of a, or of a CA above it. An
+// adopted index line has no key, and is recognised by its issuer and serial.
+func dependsOn(a *authority, r *store.Certificate) bool {
+	for ; a != nil; a = a.parent {
+		if a.key != nil && a.key.Fingerprint() == r.Key {
+			return true
+		}
+		if a.cert != nil && a.Parent == r.CA && a.cert.Serial() == r.Serial {
+			return true
+		}
+	}
+	return false
+}
+
+// MayBeCA reports whether the record is a CA's certificate, or could be one: an
+// adopted index line without a system title does not say what it is.
+func (r Record) MayBeCA() bool {
+	if r.Certificate != nil {
+		return r.Certificate.IsCA() || r.Profile.IsCA()
+	}
+	return r.Profile.IsCA() || r.Title == nil
 }

@@ -83,7 +83,7 @@ func TestACompromiseNamesTheRenewalOfACertificateThatIsRevokedAlready(t *testing
 		t.Errorf("superseded: %q", change.Warnings)
 	}
 	change := mustRevoke(t, pki, first, cert.KeyCompromise)
-	if want := fmt.Sprintf("[certificate %v has the same key as %v, and is still valid]", second, first); change.Changed || fmt.Sprint(change.Warnings) != want {
+	if want := fmt.Sprintf("[certificate %v has the same key as %v, and is still valid: the same-key option includes it]", second, first); !change.Changed || fmt.Sprint(change.Warnings) != want {
 		t.Errorf("changed %v, with the warnings %q", change.Changed, change.Warnings)
 	}
 }

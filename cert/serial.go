@@ -4,7 +4,10 @@ import (
 	"encoding/hex"
 	"fmt"
 	"math/big"
+	"regexp"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/dlmsca/dlmsca/internal/der"
 )
@@ -26,9 +29,41 @@ func SerialFromBytes(content []byte) Serial {
 	return Serial{string(content)}
 }
 
-// ParseSerial reads a serial in hex, with or without colons, spaces or 0x.
+var (
+	// serialLabel is what OpenSSL and Windows print before a serial.
+	serialLabel = regexp.MustCompile(`^serial(number)?[=:]`)
+	// decimalAndHex is OpenSSL's text for a short serial: 4097 (0x1001).
+	decimalAndHex = regexp.MustCompile(`^[0-9]+\(0x([0-9a-f]+)\)$`)
+	// dashedBytes is the form of .NET. Dashes count only between whole bytes,
+	// so that a date such as 2026-12-01 is not taken for a serial.
+	dashedBytes = regexp.MustCompile(`^[0-9a-f]{2}(-[0-9a-f]{2})+$`)
+)
+
+// serialDigits removes what other tools print around and between the digits.
+func serialDigits(s string) string {
+	s = strings.Map(func(r rune) rune {
+		// Windows' certificate dialog puts an invisible U+200E before a serial.
+		if r == ' ' || r >= utf8.RuneSelf && (unicode.IsSpace(r) || unicode.Is(unicode.Cf, r)) {
+			return -1
+		}
+		return unicode.ToLower(r)
+	}, strings.TrimSpace(s))
+	if label := serialLabel.FindString(s); label != "" {
+		s = s[len(label):]
+	}
+	if match := decimalAndHex.FindStringSubmatch(s); match != nil {
+		return match[1]
+	}
+	if dashedBytes.MatchString(s) {
+		return strings.ReplaceAll(s, "-", "")
+	}
+	return strings.ReplaceAll(s, ":", "")
+}
+
+// ParseSerial reads a serial in hex, with or without colons, spaces, dashes or
+// 0x. It also reads OpenSSL's "serial=1001" and "4097 (0x1001)".
 func ParseSerial(s string) (Serial, error) {
-	digits := strings.NewReplacer(":", "", " ", "").Replace(strings.ToLower(strings.TrimSpace(s)))
+	digits := serialDigits(s)
 	digits, negative := strings.CutPrefix(digits, "-")
 	digits = strings.TrimPrefix(digits, "0x")
 	magnitude, err := hex.DecodeString(strings.Repeat("0", len(digits)%2) + digits)

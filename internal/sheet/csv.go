@@ -102,7 +102,7 @@ func csvRecords(r io.Reader, sep byte) iter.Seq2[record, error] {
 				yield(record{}, fmt.Errorf("row %d: %w", number, err))
 				return
 			}
-			if !yield(record{number, cells}, nil) || err != nil {
+			if !yield(record{number: number, cells: cells}, nil) || err != nil {
 				return
 			}
 		}

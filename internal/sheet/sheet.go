@@ -3,7 +3,7 @@
 //
 // Start with [Open] or [NewReport]. Tables are streamed. A fault that could
 // hide rows, such as a quote that is never closed, is an error and never a
-// shorter table.
+// shorter table. So are hidden rows, which the user may or may not mean.
 package sheet
 
 import (
@@ -37,6 +37,9 @@ type Column struct {
 	Name     string
 	Aliases  []string // tried in order when no header is Name
 	Required bool
+	// IsValue, if set, recognises the column's values. A table that has one
+	// above its header is refused, because that row would not be read.
+	IsValue func(text string) bool
 }
 
 // A Table is an open sheet whose header has been found.
@@ -51,6 +54,7 @@ type Table struct {
 type record struct {
 	number int
 	cells  []Cell
+	hidden bool // in a workbook, by hand or by a filter
 }
 
 // filled counts the cells that are not empty.
@@ -118,7 +122,7 @@ func (t *Table) Rows() iter.Seq2[Row, error] {
 				yield(Row{}, input.FileError(t.path, err))
 				return
 			}
-			if r.number <= t.header.number || r.filled() == 0 || slices.Equal(r.cells, t.header.cells) {
+			if !t.header.isDataRow(r) {
 				continue
 			}
 			if !yield(Row{r.number, r.cells, t.header.index}, nil) {
@@ -144,6 +148,9 @@ func (r Row) Cell(name string) Cell {
 	return Cell{}
 }
 
+// Cells returns all cells of the row, including those of other columns.
+func (r Row) Cells() []Cell { return r.cells }
+
 // Dir returns the folder that the table's paths are relative to.
 func (t *Table) Dir() string { return filepath.Dir(t.path) }
 
@@ -152,6 +159,11 @@ type header struct {
 	record
 	index map[string]int // by Column.Name
 	err   error          // why it cannot be used
+}
+
+// isDataRow reports whether r is a row of data under this header.
+func (h header) isDataRow(r record) bool {
+	return r.number > h.number && r.filled() > 0 && !slices.Equal(r.cells, h.cells)
 }
 
 // betterThan prefers the row that names more columns. Among equals the first
@@ -169,10 +181,12 @@ func (h header) betterThan(other header) bool {
 // findHeader returns the best header among the first records, with an empty
 // index if there is none, and the error that ended the search early.
 func findHeader(records iter.Seq2[record, error], columns []Column) (best header, _ error) {
-	seen := 0
+	var seen []record
+	var readErr error
 	for r, err := range records {
 		if err != nil {
-			return best, err
+			readErr = err
+			break
 		}
 		if r.filled() == 0 {
 			continue
@@ -180,11 +194,34 @@ func findHeader(records iter.Seq2[record, error], columns []Column) (best header
 		if h := asHeader(r, columns); h.betterThan(best) {
 			best = h
 		}
-		if seen++; seen == headerRows {
+		seen = append(seen, r)
+		if len(seen) == headerRows {
 			break
 		}
 	}
-	return best, nil
+	if best.err == nil {
+		best.err = best.checkRowsAbove(seen, columns)
+	}
+	return best, readErr
+}
+
+// checkRowsAbove refuses data above the header, as sorting a table together
+// with its header leaves it.
+func (h header) checkRowsAbove(records []record, columns []Column) error {
+	for _, r := range records {
+		if r.number >= h.number {
+			break
+		}
+		row := Row{r.number, r.cells, h.index}
+		for _, column := range columns {
+			text := row.Cell(column.Name).Text
+			if text != "" && column.IsValue != nil && column.IsValue(text) {
+				return hint.With(fmt.Errorf("row %d has a value in the column %q, but the header is below it, in row %d", r.number, column.Name, h.number),
+					"move the header above all rows of data")
+			}
+		}
+	}
+	return nil
 }
 
 func asHeader(r record, columns []Column) header {

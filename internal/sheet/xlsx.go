@@ -2,6 +2,7 @@ package sheet
 
 import (
 	"archive/zip"
+	"cmp"
 	"encoding/xml"
 	"errors"
 	"fmt"
@@ -76,7 +77,7 @@ func (t *Table) openWorkbook(archive *zip.Reader, size int64, columns []Column) 
 	if err := w.load(); err != nil {
 		return err
 	}
-	chosen := ""
+	var chosen worksheet
 	for _, s := range w.sheets {
 		h, err := findHeader(w.records(s.part), columns)
 		switch {
@@ -84,15 +85,53 @@ func (t *Table) openWorkbook(archive *zip.Reader, size int64, columns []Column) 
 			return err
 		case len(h.index) == 0:
 		case t.records != nil:
-			return hint.With(fmt.Errorf("the sheets %q and %q both have the header", chosen, s.name), "hide or delete the one that you do not mean")
+			return hint.With(fmt.Errorf("the sheets %q and %q both have the header", chosen.name, s.name), "hide or delete the one that you do not mean")
 		default:
-			chosen, t.header, t.records = s.name, h, w.records(s.part)
+			chosen = s
+			t.header = h
+			t.records = w.records(s.part)
 		}
 	}
 	if t.records == nil {
 		return noHeader(columns)
 	}
-	return t.header.err
+	if t.header.err != nil {
+		return t.header.err
+	}
+	return w.checkNoHiddenRows(chosen, t.header)
+}
+
+// checkNoHiddenRows refuses a sheet with data in hidden rows. Someone who has
+// filtered a sheet may mean the rows that show, or may have forgotten the
+// filter. It reads the whole sheet, so that no row is acted on before it fails.
+func (w *workbook) checkNoHiddenRows(s worksheet, h header) error {
+	scan := *w // with a copy of the budget for cells
+	var first, hidden, visible int
+	for r, err := range scan.records(s.part) {
+		if err != nil {
+			break // it comes again when the rows are read
+		}
+		switch {
+		case !h.isDataRow(r):
+		case !r.hidden:
+			visible++
+		default:
+			first = cmp.Or(first, r.number)
+			hidden++
+		}
+	}
+	if hidden == 0 {
+		return nil
+	}
+	return hint.With(fmt.Errorf("the sheet %q has hidden or filtered rows: %d of %d, the first is row %d", s.name, hidden, hidden+visible, first),
+		"copy the rows that you mean to a new workbook, or clear the filter and unhide all rows")
+}
+
+// isHidden reports whether a <row> does not show (ECMA-376 part 1, 18.3.1.73).
+func isHidden(row xml.StartElement) bool {
+	hidden := attr(row, "hidden")
+	height, err := strconv.ParseFloat(attr(row, "ht"), 64)
+	return hidden == "1" || hidden == "true" || err == nil && height == 0
 }
 
 func (w *workbook) load() error {
@@ -193,7 +232,8 @@ func (w *workbook) records(name string) iter.Seq2[record, error] {
 				if number <= r.number {
 					return fmt.Errorf("row %d follows row %d", number, r.number)
 				}
-				r, size, next = record{number: number}, 0, 0
+				r = record{number: number, hidden: isHidden(e)}
+				size, next = 0, 0
 			case "c":
 				cell, err := w.cell(p, e)
 				column := columnOf(attr(e, "r"), next)
