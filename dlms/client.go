@@ -72,6 +72,8 @@ type Client struct {
 	releasing   bool // an RLRQ awaits its answer
 	roundTrips  int
 	challenge   func(security.Mechanism) []byte
+
+	otherAgreedKeys [][]byte
 }
 
 // Dial connects to a meter, reads its invocation counter through the public

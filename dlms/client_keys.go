@@ -50,17 +50,22 @@ func (c *Client) TransferKey(ctx context.Context, id KeyID, key []byte, save fun
 // It calls save as soon as the key is known. In suite 9 that is before the
 // meter changes keys. In suites 1 and 2 the key is known only from the very
 // reply with which the meter changes, so if that reply is lost, so is the key.
+// Nor do those suites confirm it: test it before you discard the old key, and see
+// [Client.OtherAgreedKeys].
 func (c *Client) AgreeKey(ctx context.Context, id KeyID, save func(key []byte) error) error {
 	agreement, err := c.party.NewAgreement(security.Client, c.meter, security.KeyID(id))
 	if err != nil {
 		return err
 	}
+	agreement.Gurux = c.config.Model.Dialect == DialectGurux
+	c.otherAgreedKeys = nil
 	if err := c.agreementStep(ctx, setup.KeyAgreement, id, agreement.Offer, agreement.Receive); err != nil {
 		if !agreement.Confirms() && !errors.Is(err, ErrRefused) {
 			err = hint.With(err, "if the request arrived, the meter has a %v that nobody knows: see whether the old keys still work, and if so agree it again", id)
 		}
 		return err
 	}
+	c.otherAgreedKeys = agreement.OtherKeys()
 	if err := save(agreement.Pending()); err != nil {
 		return err
 	}
@@ -75,6 +80,11 @@ func (c *Client) AgreeKey(ctx context.Context, id KeyID, save func(key []byte) e
 	}
 	return err
 }
+
+// OtherAgreedKeys returns the keys that the meter may hold in place of the one
+// that the last [Client.AgreeKey] saved. Meters differ in the AlgorithmID that
+// they put into the key derivation (Green Book 9.2.3.4.6.5).
+func (c *Client) OtherAgreedKeys() [][]byte { return c.otherAgreedKeys }
 
 func (c *Client) agreementStep(ctx context.Context, method uint8, id KeyID, own func() ([]byte, error), peer func([]byte) error) error {
 	data, err := own()

@@ -5,9 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
+	"path/filepath"
 	"slices"
 	"time"
 
+	"github.com/rogpeppe/go-internal/lockedfile"
 	"go.yaml.in/yaml/v3"
 
 	"github.com/dlmsca/dlmsca/internal/durable"
@@ -18,28 +21,49 @@ import (
 // Save writes the file whole and durably, with mode 0600. It keeps the
 // comments and the order of what was read. If a secret would be lost, it first
 // copies the old file to PATH.old-TIME. It refuses to replace a file that has
-// changed since it was read, or that was never read.
+// changed since it was read, or that was never read. Processes take turns
+// through the empty lock file .NAME.lock, which stays beside the key file.
 func (f *KeyFile) Save(path string) error {
 	data, err := f.marshal()
 	if err != nil {
 		return input.FileError(path, err)
 	}
-	switch old, err := ReadKeyFile(path); {
-	case errors.Is(err, fs.ErrNotExist):
-		if err := durable.WriteNew(path, data, 0o600); err != nil {
-			return err
-		}
-	case err != nil:
+	_, err = os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = durable.WriteNew(path, data, 0o600)
+	} else {
+		err = f.compareAndReplace(path, data)
+	}
+	if err != nil {
 		return err
-	case !bytes.Equal(old.source, f.source):
-		return hint.With(fmt.Errorf("%s: the file has changed since it was read", path), "let only one command at a time change a meter's keys")
-	default:
-		if err := f.replace(path, old, data); err != nil {
-			return err
-		}
 	}
 	f.source = data
 	return nil
+}
+
+// compareAndReplace holds a lock from the comparison to the replacement, so that
+// only one of two simultaneous saves succeeds.
+func (f *KeyFile) compareAndReplace(path string, data []byte) error {
+	target, err := filepath.EvalSymlinks(path)
+	if err != nil {
+		return input.FileError(path, err)
+	}
+	// The key file itself cannot carry the lock, because it is replaced by renaming.
+	dir, name := filepath.Split(target)
+	unlock, err := lockedfile.MutexAt(filepath.Join(dir, "."+name+".lock")).Lock()
+	if err != nil {
+		return fmt.Errorf("%s: cannot lock the file: %w", path, err)
+	}
+	defer unlock()
+
+	old, err := ReadKeyFile(path)
+	if err != nil {
+		return err
+	}
+	if !bytes.Equal(old.source, f.source) {
+		return hint.With(fmt.Errorf("%s: the file has changed since it was read", path), "let only one command at a time change a meter's keys")
+	}
+	return f.replace(path, old, data)
 }
 
 func (f *KeyFile) replace(path string, old *KeyFile, data []byte) error {

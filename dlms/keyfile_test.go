@@ -8,7 +8,9 @@ import (
 	"path/filepath"
 	"reflect"
 	"runtime"
+	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/sectest"
@@ -136,4 +138,34 @@ func FuzzKeyFile(f *testing.F) {
 			t.Errorf("the secrets changed in\n%s", data)
 		}
 	})
+}
+
+func TestSimultaneousSavesLoseNoKey(t *testing.T) {
+	for range 10 {
+		path := filepath.Join(t.TempDir(), "meter.yaml")
+		sectest.Check(t, (&KeyFile{Secrets: Secrets{GUEK: bytes.Repeat([]byte{1}, 16)}}).Save(path))
+		var files [2]*KeyFile
+		var errs [2]error
+		for i := range files {
+			var err error
+			files[i], err = ReadKeyFile(path)
+			sectest.Check(t, err)
+			files[i].Next.GUEK = bytes.Repeat([]byte{2 + byte(i)}, 16)
+		}
+		var saves sync.WaitGroup
+		for i, f := range files {
+			saves.Go(func() { errs[i] = f.Save(path) })
+		}
+		saves.Wait()
+		winner := slices.Index(errs[:], nil)
+		if winner < 0 {
+			t.Fatalf("neither save succeeded: %v", errs)
+		}
+		testenv.WantError(t, errs[1-winner], "has changed since it was read")
+		saved, err := ReadKeyFile(path)
+		sectest.Check(t, err)
+		if !bytes.Equal(saved.Next.GUEK, files[winner].Next.GUEK) {
+			t.Fatal("the key of the save that succeeded is not in the file")
+		}
+	}
 }

@@ -2,6 +2,7 @@ package personalise
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
 
 	"github.com/dlmsca/dlmsca/dlms"
@@ -30,72 +31,152 @@ type rekeying struct {
 	meter dlms.Config
 	file  *dlms.KeyFile
 	title systitle.Title
+	// otherKeys are what the meter may have derived in place of the agreed key.
+	otherKeys [][]byte
 }
 
 // Rekey replaces one of a meter's symmetric keys, and returns the meter's title.
 //
-// The new key is in the file, beside the old, before it is sent or used, and
-// takes the old one's place only when the meter is known to have it. A call
-// that finds such a key finishes that change and makes no other.
+// The new key is in the file, beside the old, before it is sent or used. It takes
+// the old one's place only after a test: an association for the guek and the gak,
+// and a transfer of the key under itself for the kek. If an agreed key fails the
+// test, the other known derivations are tried. A call that finds an unfinished
+// change in the file finishes it and makes no other.
+//
+// A gbek protects only broadcasts, which a meter does not answer, so the meter's
+// acknowledgement must do. So it must for a guek or gak that is transferred to a
+// meter which accepts no authenticated APDUs from this client.
 func Rekey(ctx context.Context, meter dlms.Config, o RekeyOptions) (title systitle.Title, err error) {
 	r := &rekeying{RekeyOptions: o, meter: meter}
-	if r.file, err = dlms.ReadKeyFile(o.File); err != nil {
+	r.file, err = dlms.ReadKeyFile(o.File)
+	if err != nil {
 		return title, err
 	}
 	if !o.Agree && len(r.file.Secrets.KEK) == 0 {
 		return title, hint.With(fmt.Errorf("%s has no kek, under which a new key is transferred", o.File), "add the meter's master key to it as kek, or use --agree")
 	}
-	if err := r.change(ctx); err != nil {
+	key, err := r.change(ctx)
+	if err != nil {
 		if r.file.Next.Key(o.Key) != nil && !isRefusal(err) {
-			err = hint.With(err, "the meter may have either %v, and %s holds both: run the same command again", o.Key, o.File)
+			err = addHint(err, "the meter may have either %v, and %s holds both: run the same command again", o.Key, o.File)
 		}
 		return r.title, err
 	}
-	r.file.Secrets = r.next()
+	r.file.Secrets.SetKey(o.Key, key)
 	r.file.Next.SetKey(o.Key, nil)
-	return r.title, inStep(r.file.Save(o.File), "put the new %v in the old one's place", o.Key)
+	if err := r.file.Save(o.File); err != nil {
+		return r.title, inStep(r.rescue(key, err), "put the new %v in the old one's place", o.Key)
+	}
+	return r.title, nil
 }
 
-// next returns the secrets as they will be.
-func (r *rekeying) next() dlms.Secrets {
-	s := r.file.Secrets
-	s.SetKey(r.Key, r.file.Next.Key(r.Key))
-	return s
+// change returns the new key that the meter holds.
+func (r *rekeying) change(ctx context.Context) ([]byte, error) {
+	// An interrupted run may have got its key through. Sending a guek again would
+	// do no good, and might restart the meter's counter under that key.
+	unfinished := r.file.Next.Key(r.Key)
+	if unfinished != nil && r.Key != dlms.GBEK && r.test(ctx, unfinished) == nil {
+		return unfinished, nil
+	}
+	testable, err := r.checkTestable(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if r.Agree {
+		err = r.agree(ctx)
+	} else {
+		err = r.transfer(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if !testable {
+		return r.file.Next.Key(r.Key), nil
+	}
+	return r.findKey(ctx)
 }
 
-func (r *rekeying) change(ctx context.Context) error {
-	resumed := r.file.Next.Key(r.Key) != nil
-	// Associating shows whether the meter has the new key. Sending it a guek
-	// again would do no good, and might restart its counter under that key.
-	provable := (r.Key == dlms.GUEK || r.Key == dlms.GAK) && r.meter.Model.Protection.Has(dlms.Authenticated)
-	if resumed && provable && r.with(ctx, r.next(), nil) == nil {
-		return nil
+// findKey returns the first of the possible new keys that passes the test.
+func (r *rekeying) findKey(ctx context.Context) ([]byte, error) {
+	saved := r.file.Next.Key(r.Key)
+	err := r.test(ctx, saved)
+	if err == nil {
+		return saved, nil
 	}
-	err := r.send(ctx, r.file.Secrets)
-	if err != nil && resumed && !provable && r.send(ctx, r.next()) == nil {
-		return nil
+	// A meter may answer a wrong key with silence, so any failure leads on.
+	for _, key := range r.otherKeys {
+		if ctx.Err() == nil && r.test(ctx, key) == nil {
+			return key, nil
+		}
 	}
-	if err != nil || !provable {
-		return err
+	err = inStep(err, "test the new %v", r.Key)
+	if !isRefusal(err) {
+		return nil, err
 	}
-	return inStep(r.with(ctx, r.next(), nil), "try the new %v", r.Key)
+	if r.Agree {
+		return nil, hint.With(err, "none of the %d known key derivations gives the meter's key; %s holds the old %v and the standard's new one: ask the meter's maker which AlgorithmID it uses",
+			1+len(r.otherKeys), r.File, r.Key)
+	}
+	return nil, hint.With(err, "the meter acknowledged the new %v but does not use it; %s holds both keys: if the meter needs a restart to change keys, run the same command again after it", r.Key, r.File)
 }
 
-// with associates under the given secrets, and calls f unless it is nil.
-func (r *rekeying) with(ctx context.Context, secrets dlms.Secrets, f func(*dlms.Client) error) error {
-	r.meter.Secrets = secrets
-	client, err := dlms.Dial(ctx, r.meter)
+// test returns nil if the meter holds key, and changes nothing in the meter.
+func (r *rekeying) test(ctx context.Context, key []byte) error {
+	config := r.meter
+	config.Secrets = r.file.Secrets
+	config.Secrets.SetKey(r.Key, key)
+	if r.Key == dlms.KEK {
+		// Only under the right master key does the wrapped key pass its integrity check.
+		return r.withClient(ctx, config, func(c *dlms.Client) error {
+			return c.TransferKey(ctx, dlms.KEK, key, func([]byte) error { return nil })
+		})
+	}
+	if !r.associationUsesKey() {
+		config.Model.Protection |= dlms.Authenticated | dlms.Encrypted
+	}
+	return r.withClient(ctx, config, func(*dlms.Client) error { return nil })
+}
+
+// associationUsesKey reports whether the model's association fails under a wrong
+// guek or gak, whichever is being replaced.
+func (r *rekeying) associationUsesKey() bool {
+	m := r.meter.Model
+	gmac := m.Suite <= dlms.Suite2 && (m.Mechanism == nil || *m.Mechanism == dlms.HLSGMAC)
+	return gmac || m.Protection.Has(dlms.Authenticated) || r.Key == dlms.GUEK && m.Protection.Has(dlms.Encrypted)
+}
+
+// checkTestable reports whether the new key can be tested. It refuses to agree a
+// unicast key that could be neither tested nor confirmed.
+func (r *rekeying) checkTestable(ctx context.Context) (bool, error) {
+	switch {
+	case r.Key == dlms.GBEK:
+		return false, nil
+	case r.Key == dlms.KEK, r.associationUsesKey():
+		return true, nil
+	}
+	// The test needs more protection than the model has. The old key shows
+	// whether the meter accepts that.
+	err := r.test(ctx, r.file.Secrets.Key(r.Key))
+	if err != nil && r.Agree && r.meter.Model.Suite != dlms.Suite9 {
+		return false, hint.With(inStep(err, "check that an agreed %v can be tested", r.Key),
+			"the test needs an association with --protection authenticated,encrypted; transfer the key instead, without --agree")
+	}
+	return err == nil, nil
+}
+
+// withClient associates and calls f.
+func (r *rekeying) withClient(ctx context.Context, config dlms.Config, f func(*dlms.Client) error) error {
+	client, err := dlms.Dial(ctx, config)
 	if err != nil {
 		return err
 	}
 	defer client.Close()
-	if r.title = client.Title(); f == nil {
-		return nil
-	}
+	r.title = client.Title()
 	return f(client)
 }
 
-func (r *rekeying) save(key []byte) error {
+// saveNext records a new key beside the old one.
+func (r *rekeying) saveNext(key []byte) error {
 	old := r.file.Next.Key(r.Key)
 	r.file.Next.SetKey(r.Key, key)
 	err := r.file.Save(r.File)
@@ -105,21 +186,56 @@ func (r *rekeying) save(key []byte) error {
 	return inStep(err, "save the new %v", r.Key)
 }
 
-func (r *rekeying) send(ctx context.Context, secrets dlms.Secrets) (err error) {
-	if !r.Agree {
-		return r.with(ctx, secrets, func(c *dlms.Client) error {
-			return inStep(c.TransferKey(ctx, r.Key, r.file.Next.Key(r.Key), r.save), "transfer the %v", r.Key)
-		})
+// rescue writes a key that the meter may hold to a file of its own, after the key
+// file could not take it. It returns that failure, with the new file's name.
+func (r *rekeying) rescue(key []byte, failure error) error {
+	file := &dlms.KeyFile{Secrets: r.file.Secrets}
+	file.Secrets.SetKey(r.Key, key)
+	path := r.File + ".new-" + rand.Text()[:8]
+	if file.Save(path) != nil {
+		return failure
 	}
+	return addHint(failure, "the meter's keys, with the new %v, are saved in %s", r.Key, path)
+}
+
+func (r *rekeying) transfer(ctx context.Context) error {
+	r.meter.Secrets = r.file.Secrets
+	return r.withClient(ctx, r.meter, func(c *dlms.Client) error {
+		err := c.TransferKey(ctx, r.Key, r.file.Next.Key(r.Key), r.saveNext)
+		return inStep(err, "transfer the %v", r.Key)
+	})
+}
+
+func (r *rekeying) agree(ctx context.Context) error {
 	// An agreed key that cannot be saved is lost, so the file is tried first.
 	if err := r.file.Save(r.File); err != nil {
 		return err
 	}
-	r.meter.Secrets = secrets
+	r.meter.Secrets = r.file.Secrets
 	meter, err := r.Trust.meet(ctx, r.meter, &Proof{}, profiles.DataSign)
 	if err != nil {
 		return err
 	}
 	r.meter = meter
-	return r.with(ctx, secrets, func(c *dlms.Client) error { return inStep(c.AgreeKey(ctx, r.Key, r.save), "agree the %v", r.Key) })
+	save := func(key []byte) error {
+		err := r.saveNext(key)
+		if err != nil && meter.Model.Suite != dlms.Suite9 { // in suite 9 the meter has not changed keys yet
+			return r.rescue(key, err)
+		}
+		return err
+	}
+	return r.withClient(ctx, meter, func(c *dlms.Client) error {
+		err := c.AgreeKey(ctx, r.Key, save)
+		r.otherKeys = c.OtherAgreedKeys()
+		return inStep(err, "agree the %v", r.Key)
+	})
+}
+
+// addHint gives an error a further hint, after the one that it has.
+func addHint(err error, format string, args ...any) error {
+	text := fmt.Sprintf(format, args...)
+	if first := hint.Of(err); first != "" {
+		text = first + "; " + text
+	}
+	return hint.With(err, "%s", text)
 }

@@ -23,8 +23,11 @@ func (a *app) meterRekeyCommand() *cobra.Command {
 --agree derive one together with the meter.
 
 The file of --keys gets the new key beside the old before it is sent, and in the
-old one's place once the meter has it; a copy with the old key stays beside it.
-After a cut, run the same command again. If meters share a file, copy it first.
+old one's place once a test shows that the meter uses it; a copy with the old key
+stays beside it. A gbek cannot be tested. After an interruption, run the same
+command again. If meters share a file, copy it first.
+
+Replace the kek first: whoever knows it can read the keys that are sent under it.
 
 In suites 1 and 2 an agreed key is known only from the very reply with which the
 meter starts to use it. If that reply is lost for the guek or gak, you are locked

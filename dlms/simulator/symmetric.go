@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 
+	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
@@ -81,6 +82,7 @@ func (a *association) agreeKeys(parameter axdr.Data, step agreementStep) (*axdr.
 func (a *association) offer(id security.KeyID, data []byte) (answer, key []byte, err error) {
 	agreement, err := a.party.NewAgreement(security.Server, a.client, id)
 	if err == nil {
+		agreement.Gurux = a.meter.config.Model.Dialect == dlms.DialectGurux
 		err = agreement.Receive(data)
 	}
 	if err == nil {

@@ -1,6 +1,7 @@
 package security
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -18,12 +19,17 @@ import (
 // The steps of confirmation belong to suite 9 alone: see [Agreement.Confirms].
 // An Agreement that has refused its peer once is of no further use.
 type Agreement struct {
+	// Gurux derives a master key with the AlgorithmID of an encryption key, as
+	// that software does. Set it before Receive.
+	Gurux bool
+
 	party     *Party
 	role      Role
 	peer      share
 	id        KeyID
 	ephemeral *keys.PrivateKey
 	derived   derived
+	others    [][]byte
 	state     agreementState
 }
 
@@ -104,12 +110,25 @@ func (a *Agreement) Receive(keyData []byte) (err error) {
 			return fmt.Errorf("the ephemeral key: %w", err)
 		}
 	}
-	d := derivation{suite: suite, algorithm: suite.algorithmID(a.id == KEK), u: a.party.Title, v: a.peer.title}
+	master := a.id == KEK && (!a.Gurux || suite.IsGOST())
+	d := derivation{suite: suite, algorithm: suite.algorithmID(master), u: a.party.Title, v: a.peer.title}
 	if a.role == Server {
 		d.u, d.v = d.v, d.u
 	}
 	if a.derived, err = d.agree(a.ephemeral, a.peer.key); err != nil {
 		return err
+	}
+	for _, algorithm := range suite.knownAlgorithmIDs(a.id == KEK) {
+		if bytes.Equal(algorithm, d.algorithm) {
+			continue
+		}
+		other := d
+		other.algorithm = algorithm
+		key, err := other.agree(a.ephemeral, a.peer.key)
+		if err != nil {
+			return err
+		}
+		a.others = append(a.others, key.key)
 	}
 	a.state = next
 	return nil
@@ -172,3 +191,7 @@ func (a *Agreement) Pending() []byte {
 	}
 	return a.derived.key
 }
+
+// OtherKeys returns the keys that the peer may have derived in place of
+// [Agreement.Key], if it uses another of the known AlgorithmIDs.
+func (a *Agreement) OtherKeys() [][]byte { return a.others }

@@ -1,6 +1,7 @@
 package security
 
 import (
+	"bytes"
 	"crypto/hmac"
 	"crypto/sha256"
 	"crypto/sha512"
@@ -25,6 +26,21 @@ func (s Suite) algorithmID(master bool) []byte {
 		return []byte{0x60, 0x85, 0x74, arc, 8, 3, wrap}
 	}
 	return []byte{0x60, 0x85, 0x74, arc, 8, 3, cipher}
+}
+
+// knownAlgorithmIDs returns every AlgorithmID that a peer is known to use for a
+// global key, the standard's first. The Green Book does not say which one a master
+// key takes, Gurux takes AES-GCM-128 for every key, and table 18 misprints them all.
+func (s Suite) knownAlgorithmIDs(master bool) [][]byte {
+	ids := [][]byte{s.algorithmID(master)}
+	if s.IsGOST() {
+		return ids // key confirmation shows that both sides derived the same key
+	}
+	ids = append(ids, s.algorithmID(false), Suite1.algorithmID(false))
+	ids = slices.CompactFunc(ids, bytes.Equal)
+	misprinted := s.algorithmID(master)
+	misprinted[3] = 6
+	return append(ids, misprinted)
 }
 
 // A derivation is the public input of a key agreement.

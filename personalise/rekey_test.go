@@ -1,0 +1,111 @@
+package personalise
+
+import (
+	"bytes"
+	"encoding/binary"
+	"math"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/dlms/simulator"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/keys"
+)
+
+// isSetupMethod reports whether an unciphered wrapper message calls a method of
+// Security setup.
+func isSetupMethod(message []byte, method byte) bool {
+	const wrapperHeader = 8
+	request := message[wrapperHeader:]
+	return len(request) > 11 && request[0] == 0xC3 && binary.BigEndian.Uint16(request[3:]) == 64 && request[11] == method
+}
+
+func TestAgreedKEKIsTheMeters(t *testing.T) {
+	t.Parallel()
+	for _, suite := range []keys.Suite{keys.P256, keys.P384} {
+		r := newRig(t, suite)
+		for _, dialects := range [][2]dlms.Dialect{{dlms.DialectIEC, dlms.DialectGurux}, {dlms.DialectGurux, dlms.DialectIEC}, {dlms.DialectGurux, dlms.DialectGurux}} {
+			d := r.meter(wrapper, func(c *simulator.Config) { c.Model.Dialect = dialects[1] })
+			d.Model.Dialect = dialects[0]
+			must(r.personalise(d.Config, Options{ClientCertificates: r.client.Certificates}))
+			path := r.keyFile(d)
+			must(Rekey(t.Context(), d.Config, RekeyOptions{File: path, Key: dlms.KEK, Agree: true}))
+			if _, err := Rekey(t.Context(), d.Config, RekeyOptions{File: path, Key: dlms.GUEK}); err != nil {
+				t.Errorf("suite %v, client and meter %v: the saved kek does not work: %v", suite, dialects, err)
+			}
+		}
+	}
+}
+
+// The tap turns the first key_transfer into one for the gbek, so that the meter
+// acknowledges a key that it does not use.
+func TestOldKeyStaysUntilTheNewOneWorks(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, keys.P256)
+	r.client.Model.Protection = 0
+	for _, c := range []struct {
+		key       dlms.KeyID
+		mechanism dlms.Mechanism
+	}{{dlms.KEK, dlms.HLSGMAC}, {dlms.GAK, dlms.HLSGMAC}, {dlms.GUEK, dlms.HLSSHA256}} {
+		d := r.meter(wrapper, nil)
+		d.Model.Mechanism = &c.mechanism
+		redirected := false
+		line := r.tap(d, math.MaxInt, func(fromMeter bool, message []byte) {
+			const keyTransfer, keyIDOffset = 2, 26
+			if !fromMeter && !redirected && isSetupMethod(message, keyTransfer) {
+				message[keyIDOffset] = byte(dlms.GBEK)
+				redirected = true
+			}
+		})
+		o := RekeyOptions{File: r.keyFile(d), Key: c.key}
+		_, err := Rekey(t.Context(), line.Config, o)
+		line.close()
+		wantRefusal(t, err, "holds both keys", "test the new "+c.key.String())
+		file := must(dlms.ReadKeyFile(o.File))
+		if !bytes.Equal(file.Secrets.Key(c.key), d.Secrets.Key(c.key)) || file.Next.Key(c.key) == nil {
+			t.Errorf("the file does not hold both the old and the new %v", c.key)
+		}
+		must(Rekey(t.Context(), d.Config, o))
+	}
+}
+
+func TestAgreedKeySurvivesAChangedFile(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, keys.P256)
+	r.client.Model.Protection = 0
+	d := r.meter(wrapper, nil)
+	must(r.personalise(d.Config, Options{}))
+	path := r.keyFile(d)
+	line := r.tap(d, math.MaxInt, func(fromMeter bool, message []byte) {
+		const keyAgreement = 3
+		if !fromMeter && isSetupMethod(message, keyAgreement) {
+			_ = os.WriteFile(path, []byte("password: 31\n"), 0o600)
+		}
+	})
+	_, err := Rekey(t.Context(), line.Config, RekeyOptions{File: path, Key: dlms.GUEK, Agree: true})
+	line.close()
+	testenv.WantError(t, err, "has changed since it was read")
+	rescued := must(filepath.Glob(path + ".new-*"))
+	if len(rescued) != 1 || !strings.Contains(hint.Of(err), rescued[0]) {
+		t.Fatalf("files %q, hint %q", rescued, hint.Of(err))
+	}
+	d.Secrets = must(dlms.ReadKeyFile(rescued[0])).Secrets
+	r.ok(must(dlms.Dial(t.Context(), d.Config)).Close())
+}
+
+func TestRekeyKeepsTheCausesHint(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, keys.P256)
+	d := r.meter(wrapper, func(c *simulator.Config) { c.Faults = []simulator.Fault{simulator.RepeatsCounter} })
+	file := &dlms.KeyFile{Secrets: d.Secrets, Next: dlms.Secrets{GAK: d.Secrets.GBEK}}
+	path := filepath.Join(t.TempDir(), "meter.yaml")
+	r.ok(file.Save(path))
+	_, err := Rekey(t.Context(), d.Config, RekeyOptions{File: path, Key: dlms.GAK})
+	if fix := hint.Of(err); !strings.Contains(fix, "reuses_counters") || !strings.Contains(fix, "run the same command again") {
+		t.Errorf("%v: the hint is %q", err, fix)
+	}
+}
