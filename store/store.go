@@ -122,6 +122,10 @@ func (s *Store) View(ctx context.Context, fn func(*Tx) error) error {
 // run one at a time across all goroutines, processes and replicas, and each
 // sees its own writes. When Update returns nil the changes are on disk. When
 // fn fails, none was made. When the commit fails, all or none were.
+//
+// An Update that changes nothing still waits until what it has read is on disk,
+// and on any synchronous standby. So an answer of "already done" belongs in an
+// Update, not in a View.
 func (s *Store) Update(ctx context.Context, fn func(*Tx) error) error {
 	return s.transact(ctx, true, func(tx *Tx) error {
 		if tx.head.movedTo != "" {
@@ -131,14 +135,11 @@ func (s *Store) Update(ctx context.Context, fn func(*Tx) error) error {
 	})
 }
 
-// errUnchanged rolls back an Update that wrote nothing, which saves a sync.
-var errUnchanged = errors.New("nothing to commit")
-
 func (s *Store) transact(ctx context.Context, write bool, fn func(*Tx) error) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	err := s.backend.Transact(ctx, write, func(db storage.Tx) error {
+	return s.backend.Transact(ctx, write, func(db storage.Tx) error {
 		tx := &Tx{store: s, db: db, writable: write, now: seconds(s.opts.Now())}
 		defer func() { tx.db, tx.err = nil, errEnded }()
 		if err := tx.readHead(); err != nil {
@@ -148,14 +149,10 @@ func (s *Store) transact(ctx context.Context, write bool, fn func(*Tx) error) er
 			return err
 		}
 		if write && !tx.dirty {
-			return errUnchanged
+			return storage.ErrUnchanged
 		}
 		return tx.finish()
 	})
-	if errors.Is(err, errUnchanged) {
-		return nil
-	}
-	return err
 }
 
 // seconds is a time as the store keeps it.

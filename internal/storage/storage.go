@@ -47,6 +47,10 @@ type Backend interface {
 	// returns nil, the writes have reached stable storage and survive a power
 	// cut. When fn fails, none of them happened. When the commit fails, all
 	// or none of them did.
+	//
+	// If fn of a writing transaction returns ErrUnchanged, Transact returns
+	// nil once all that fn has read is as durable as a commit would make it.
+	// An earlier commit may be visible although it failed or was interrupted.
 	Transact(ctx context.Context, write bool, fn func(Tx) error) error
 
 	Close() error
@@ -118,6 +122,9 @@ var (
 	ErrConflict    = errors.New("the change contradicts the store")
 	ErrClosed      = errors.New("the store is closed")
 )
+
+// ErrUnchanged ends a writing transaction that wrote nothing: see [Backend].
+var ErrUnchanged = errors.New("nothing to commit")
 
 // An Error is a fault of the store at Name.
 type Error struct {

@@ -17,6 +17,11 @@ var (
 	errLost    = fmt.Errorf("%w: the connection was lost", storage.ErrUnavailable)
 	errLocked  = hint.With(fmt.Errorf("%w: another writer holds it", storage.ErrUnavailable),
 		"try again; SELECT * FROM pg_stat_activity WHERE xact_start IS NOT NULL shows who")
+	errNoAnswer    = hint.With(fmt.Errorf("%w: the database did not answer in time", storage.ErrUnavailable), isItUp)
+	errUnconfirmed = hint.With(fmt.Errorf("%w: the database did not confirm the commit", storage.ErrUnavailable),
+		"check that PostgreSQL can be reached and that its synchronous standby is connected (pg_stat_replication), then try again")
+	errReadOnly = hint.With(fmt.Errorf("%w: the database is read-only", storage.ErrUnavailable),
+		"connect to the primary, not to a standby, and check default_transaction_read_only")
 )
 
 const isItUp = "check that PostgreSQL is running and can be reached, then try again"
@@ -35,7 +40,7 @@ func (db *database) explain(ctx context.Context, err error) error {
 	case fromServer:
 		err = explainServer(server, connecting)
 	case errors.Is(err, context.DeadlineExceeded) || pgconn.Timeout(err):
-		err = hint.With(fmt.Errorf("%w: the database did not answer in time", storage.ErrUnavailable), isItUp)
+		err = errNoAnswer
 	case connecting:
 		// There is a line for each address and TLS mode that was tried.
 		lines := strings.Split(err.Error(), "\n")
@@ -51,6 +56,11 @@ func explainServer(e *pgconn.PgError, connecting bool) error {
 	switch class := e.Code[:min(2, len(e.Code))]; {
 	case e.Code == "55P03":
 		return errLocked
+	case e.Code == "25006":
+		return errReadOnly
+	case e.Code == "25P03":
+		return hint.With(fmt.Errorf("%w: this process held the writers' lock for too long, so the database ended its transaction",
+			storage.ErrUnavailable), "try again")
 	case e.Code == "42P01", e.Code == "3F000":
 		return fmt.Errorf("%w: %s", errNoTable, e.Message)
 	case e.Code == "42703", class == "XX":

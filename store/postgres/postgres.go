@@ -42,6 +42,7 @@ type database struct {
 	// pool while they wait for the lock.
 	writer chan struct{}
 	closed atomic.Bool
+	pooler poolerDetector
 }
 
 func (d driver) Open(ctx context.Context, location string, wait time.Duration) (storage.Backend, error) {
@@ -53,6 +54,7 @@ func (d driver) open(ctx context.Context, location string, wait time.Duration) (
 	config, schema, err := parse(location, wait)
 	if err == nil {
 		db.schema = schema
+		db.pooler.attach(config)
 		db.pool, err = pgxpool.NewWithConfig(context.WithoutCancel(ctx), config)
 	}
 	if err != nil {
@@ -112,29 +114,44 @@ func (db *database) Transact(ctx context.Context, write bool, fn func(storage.Tx
 // run is one transaction. Start must be safe to repeat, and must reach the server.
 func (db *database) run(ctx context.Context, write bool, start, fn func(*tx) error) error {
 	t, err := db.begin(ctx, write, start)
-	if errors.Is(err, errLost) {
-		// After a restart of the server, every pooled connection is dead.
+	switch {
+	case errors.Is(err, errLost), errors.Is(err, errReadOnly):
+		// After a restart of the server, every pooled connection is dead. After
+		// a failover, a new connection may reach the new primary.
 		db.pool.Reset()
 		t, err = db.begin(ctx, write, start)
+	case write && errors.Is(err, errLocked):
+		if ended := db.endFrozenWriter(ctx); ended {
+			t, err = db.begin(ctx, write, start)
+		}
 	}
 	if err != nil {
 		return err
 	}
 	defer t.end()
-	if err := fn(t); err != nil || !write {
-		return err
+	if !write {
+		return fn(t)
 	}
-	if err := ctx.Err(); err != nil {
+	stop := t.keepAlive()
+	defer stop()
+	err = fn(t)
+	switch {
+	case errors.Is(err, storage.ErrUnchanged):
+		// Taking the row lock wrote to the WAL, so this commit waits until the
+		// disk and any synchronous standby have every earlier commit as well.
+		return t.commit()
+	case err != nil:
 		return err
+	case ctx.Err() != nil:
+		return ctx.Err()
 	}
 	t.ctx = context.WithoutCancel(ctx) // a commit that has begun should learn its outcome
-	t.queue.Queue("COMMIT")
-	return t.flush()
+	return t.commit()
 }
 
 // settings lasts for one transaction, so that it also holds behind a pooler.
 // A commit must wait for the disk whatever the server's default, a replica
-// that hangs must not keep the lock, and a plan made while a table was empty
+// that is frozen must not keep the lock, and a plan made while a table was empty
 // must still use its index when the table is large.
 const settings = `SELECT set_config('lock_timeout', $1, true),
 	set_config('idle_in_transaction_session_timeout', $2, true),
@@ -145,13 +162,16 @@ func (db *database) begin(ctx context.Context, write bool, start func(*tx) error
 	bounded, cancel := context.WithTimeout(ctx, db.wait)
 	defer cancel()
 	conn, err := db.pool.Acquire(bounded)
+	if errors.Is(err, errBehindPooler) {
+		conn, err = db.pool.Acquire(bounded)
+	}
 	if err != nil {
 		return nil, db.explain(ctx, err)
 	}
 	t := &tx{ctx: ctx, db: db, conn: conn}
 	idle := "0"
 	if write {
-		idle = "5min"
+		idle = fmt.Sprint(frozenAfter.Milliseconds())
 		t.queue.Queue("BEGIN ISOLATION LEVEL READ COMMITTED") // sees all that was committed before it got the lock
 	} else {
 		t.queue.Queue("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")

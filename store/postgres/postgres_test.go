@@ -32,6 +32,8 @@ func TestPostgres(t *testing.T) {
 	for name, test := range map[string]func(*testing.T, *pgtest.Server){
 		"constraints": constraints, "edits": edits, "versions": versions, "passwords": passwords,
 		"dump": dump, "silence": silence, "restart": restart, "move": move, "interrupted move": interruptedMove,
+		"missing standby": missingStandby, "read-only": readOnly, "PgBouncer": behindPgBouncer,
+		"frozen writer": frozenWriter, "busy writer": busyWriter,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, server) })
 	}

@@ -3,8 +3,10 @@ package postgres
 import (
 	"context"
 	"errors"
+	"sync"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/dlmsca/dlmsca/internal/storage"
@@ -18,6 +20,9 @@ type tx struct {
 	conn   *pgxpool.Conn
 	queue  pgx.Batch
 	queued int // bytes
+
+	// mu is held while conn is in use, because keepAlive shares it.
+	mu sync.Mutex
 
 	// aborted is why the server takes no more statements. It would answer a
 	// COMMIT with a rollback, and no error.
@@ -38,12 +43,40 @@ func (t *tx) flush() error {
 	t.queue, t.queued = pgx.Batch{}, 0
 	ctx, cancel := t.bounded(t.ctx)
 	defer cancel()
+	t.mu.Lock()
+	defer t.mu.Unlock()
 	err := t.conn.SendBatch(ctx, &batch).Close()
 	if errors.Is(err, storage.ErrDamaged) {
 		return storage.Named(t.db.name, err)
 	}
 	t.aborted = t.db.explain(t.ctx, err)
 	return t.aborted
+}
+
+// commit sends what is queued, and returns nil only if the commit is durable.
+func (t *tx) commit() error {
+	t.queue.Queue("COMMIT")
+	err := t.flush()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	data := t.conn.Conn().PgConn().CustomData()
+	_, unreplicated := data[unreplicatedKey]
+	delete(data, unreplicatedKey)
+	if err == nil && unreplicated || errors.Is(err, errNoAnswer) {
+		return storage.Named(t.db.name, errUnconfirmed)
+	}
+	return err
+}
+
+const unreplicatedKey = "dlmsca.unreplicated"
+
+// noteUnreplicated marks a connection whose wait for a synchronous standby was
+// cancelled. PostgreSQL then reports a successful commit, with only a warning.
+// The warning's text is translated, but the name of its routine is not.
+func noteUnreplicated(conn *pgconn.PgConn, notice *pgconn.Notice) {
+	if notice.Routine == "SyncRepWaitForLSN" {
+		conn.CustomData()[unreplicatedKey] = true
+	}
 }
 
 // exec runs a script of several statements.
@@ -53,6 +86,8 @@ func (t *tx) exec(script string) error {
 	}
 	ctx, cancel := t.bounded(t.ctx)
 	defer cancel()
+	t.mu.Lock()
+	defer t.mu.Unlock()
 	_, err := t.conn.Conn().PgConn().Exec(ctx, script).ReadAll()
 	t.aborted = t.db.explain(t.ctx, err)
 	return t.aborted

@@ -82,6 +82,7 @@ func parse(location string, wait time.Duration) (config *pgxpool.Config, schema 
 	}
 	conn := config.ConnConfig
 	conn.ConnectTimeout = cmp.Or(conn.ConnectTimeout, wait)
+	conn.OnNotice = noteUnreplicated
 	delete(conn.RuntimeParams, schemaParam)
 	conn.RuntimeParams["client_encoding"] = "UTF8"
 	conn.RuntimeParams["application_name"] = cmp.Or(conn.RuntimeParams["application_name"], "dlmsca")

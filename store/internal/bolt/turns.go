@@ -98,7 +98,11 @@ func (f *file) Transact(ctx context.Context, write bool, fn func(storage.Tx) err
 		return err
 	}
 	defer func() { _ = t.bolt.Rollback() }() // fails harmlessly after a commit
-	if err := t.callOut(func() error { return fn(t) }); err != nil || !write {
+	err = t.callOut(func() error { return fn(t) })
+	if errors.Is(err, storage.ErrUnchanged) {
+		return t.sync()
+	}
+	if err != nil || !write {
 		return err
 	}
 	return t.commit()

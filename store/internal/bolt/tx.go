@@ -73,6 +73,16 @@ func (t *tx) commit() error {
 	return nil
 }
 
+// sync ends a transaction that wrote nothing. A process that was killed in the
+// middle of its commit may have left that commit in the page cache only.
+func (t *tx) sync() error {
+	if err := t.turn.db.Sync(); err != nil {
+		t.spoilt = true
+		return storage.Named(t.path, writeError(err))
+	}
+	return nil
+}
+
 func (t *tx) bucket(table *storage.Table) *bbolt.Bucket { return t.bolt.Bucket([]byte(table.Name)) }
 
 // sound checks, once, the leaves that bbolt is about to rely on.
