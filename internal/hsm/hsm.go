@@ -5,18 +5,15 @@
 package hsm
 
 import (
-	"context"
 	"crypto"
+	"crypto/elliptic"
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"io"
+	"maps"
+	"slices"
 	"strings"
 	"sync"
-	"time"
-
-	"go.step.sm/crypto/kms/apiv1"
-	"go.step.sm/crypto/kms/pkcs11"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
@@ -27,12 +24,23 @@ var (
 		"the PIN comes from --passphrase-file, else from DLMSCA_PASSPHRASE, else from a prompt; a token locks after a few wrong ones")
 	// ErrNoKey means that the token holds no such key.
 	ErrNoKey = errors.New("the token holds no such key pair")
+	// ErrUnavailable means that the token is missing or has failed. It may pass.
+	ErrUnavailable = errors.New("the HSM is not available")
 
+	errNoModule = hint.With(errors.New("the PKCS#11 module cannot be loaded"),
+		"name the HSM's library in %s, with module-path in the URI, or in the PKI's %s; without any, p11-kit's proxy is used", ModuleVariable, ModulesFile)
 	errNotBuilt = hint.With(errors.New("this build of dlmsca has no HSM support"), "build it with a C compiler and CGO_ENABLED=1")
 )
 
+// An unavailableError is an [ErrUnavailable] with a message of its own.
+type unavailableError struct{ error }
+
+func unavailable(err error) error               { return unavailableError{err} }
+func (e unavailableError) Unwrap() error        { return e.error }
+func (e unavailableError) Is(target error) bool { return target == ErrUnavailable }
+
 // connect is a variable so that a test can count the logins.
-var connect = pkcs11.New
+var connect = openSession
 
 // A PIN is asked for a token's PIN when that is first needed.
 type PIN func(token string) ([]byte, error)
@@ -42,21 +50,17 @@ type PIN func(token string) ([]byte, error)
 type Tokens struct {
 	mu   sync.Mutex
 	open map[URI]*token
+	keys map[URI]*key // by URI without the module
 }
-
-// reconnectAfter spares a token that is away a login for every request.
-const reconnectAfter = time.Second
 
 type token struct {
 	uri URI
 
 	mu      sync.RWMutex // held for reading while signing
-	kms     *pkcs11.PKCS11
+	session *session
 	signers map[URI]crypto.Signer
 	pin     []byte // the one that worked, for logging in again
 	refused map[[sha256.Size]byte]bool
-	lost    error // why there is no session any more
-	lostAt  time.Time
 }
 
 func (t *Tokens) token(u URI) *token {
@@ -64,6 +68,7 @@ func (t *Tokens) token(u URI) *token {
 	defer t.mu.Unlock()
 	if t.open == nil {
 		t.open = map[URI]*token{}
+		t.keys = map[URI]*key{}
 	}
 	if u = u.Token(); t.open[u] == nil {
 		t.open[u] = &token{uri: u, refused: map[[sha256.Size]byte]bool{}}
@@ -79,12 +84,40 @@ func (t *Tokens) Open(u URI, ask PIN) (crypto.Signer, error) {
 	}
 	tk := t.token(u)
 	tk.mu.Lock()
-	defer tk.mu.Unlock()
-	s, err := tk.find(u, ask)
+	exact, s, err := tk.find(u, ask)
+	tk.mu.Unlock()
 	if err != nil {
 		return nil, err
 	}
-	return &key{tk, u, s.Public()}, nil
+	k := &key{token: tk, uri: exact, public: s.Public()}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.keys[exact.WithoutModule()] = k
+	return k, nil
+}
+
+// KeyInfo describes a key in a token.
+type KeyInfo struct {
+	// URI names the key without ambiguity, as it should be stored.
+	URI URI
+	// Extractable means that the token lets the key be exported (CKA_EXTRACTABLE).
+	Extractable bool
+}
+
+// Describe returns what the token says of a key that has been opened.
+func (t *Tokens) Describe(u URI) (KeyInfo, error) {
+	tk := t.token(u)
+	tk.mu.Lock()
+	defer tk.mu.Unlock()
+	exact, s, err := tk.find(u, nil)
+	if err != nil {
+		return KeyInfo{}, err
+	}
+	extractable, err := tk.session.extractable(s)
+	if err != nil {
+		return KeyInfo{}, fmt.Errorf("%v: %w", u, explain(err))
+	}
+	return KeyInfo{URI: exact, Extractable: extractable}, nil
 }
 
 // Generate makes a key on P-256 or P-384, by its size in bytes, that cannot
@@ -98,11 +131,11 @@ func (t *Tokens) Generate(u URI, label string, size int, ask PIN) (URI, error) {
 		return URI{}, err
 	}
 	u = u.withNewKey(label)
-	algorithm := apiv1.ECDSAWithSHA256
+	curve := elliptic.P256()
 	if size == 48 {
-		algorithm = apiv1.ECDSAWithSHA384
+		curve = elliptic.P384()
 	}
-	if _, err := tk.kms.CreateKey(&apiv1.CreateKeyRequest{Name: u.key(), SignatureAlgorithm: algorithm}); err != nil {
+	if err := tk.session.generate(u.id, u.object, curve); err != nil {
 		return URI{}, fmt.Errorf("%v: the HSM could not make a key: %w", tk.uri, err)
 	}
 	return u, nil
@@ -111,21 +144,23 @@ func (t *Tokens) Generate(u URI, label string, size int, ask PIN) (URI, error) {
 // Close ends all sessions and forgets the PINs.
 func (t *Tokens) Close() {
 	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, tk := range t.open {
+	tokens := slices.Collect(maps.Values(t.open))
+	t.mu.Unlock()
+	for _, tk := range tokens {
 		tk.mu.Lock()
-		tk.drop(errors.New("the session is closed"))
+		tk.disconnect()
 		clear(tk.pin)
 		tk.pin = nil
 		tk.mu.Unlock()
 	}
 }
 
-func (t *token) drop(cause error) {
-	if t.kms != nil {
-		_ = t.kms.Close() // nothing is left to save
+func (t *token) disconnect() {
+	if t.session != nil {
+		t.session.close()
 	}
-	t.kms, t.lost, t.lostAt = nil, cause, time.Now()
+	t.session = nil
+	t.signers = nil
 }
 
 func (t *token) login(ask PIN) (err error) {
@@ -133,7 +168,7 @@ func (t *token) login(ask PIN) (err error) {
 	switch {
 	case !built:
 		return fmt.Errorf("%v: %w", t.uri, errNotBuilt)
-	case t.kms != nil:
+	case t.session != nil:
 		return nil
 	case pin == nil && ask != nil:
 		if pin, err = ask(t.uri.String()); err != nil {
@@ -146,14 +181,16 @@ func (t *token) login(ask PIN) (err error) {
 	if t.refused[sha256.Sum256(pin)] {
 		return fmt.Errorf("%v: %w", t.uri, ErrPIN)
 	}
-	kms, err := connect(context.Background(), apiv1.Options{URI: t.uri.String(), Pin: string(pin)})
+	session, err := connect(t.uri, pin)
 	if err != nil {
 		if strings.Contains(err.Error(), "CKR_PIN_") {
 			t.refused[sha256.Sum256(pin)], t.pin = true, nil
 		}
 		return fmt.Errorf("%v: %w", t.uri, explain(err))
 	}
-	t.kms, t.signers, t.pin = kms, map[URI]crypto.Signer{}, []byte(string(pin))
+	t.session = session
+	t.signers = map[URI]crypto.Signer{}
+	t.pin = slices.Clone(pin)
 	return nil
 }
 
@@ -165,67 +202,42 @@ func explain(err error) error {
 	case strings.Contains(text, "CKR_PIN_"):
 		return ErrPIN
 	case strings.Contains(text, "failed to open module"):
-		return hint.With(errors.New("the PKCS#11 module cannot be loaded"),
-			"name the HSM's library in %s, with module-path in the URI, or in the PKI's %s; without any, p11-kit's proxy is used", ModuleVariable, ModulesFile)
+		return errNoModule
 	case strings.Contains(text, "could not find PKCS#11 token"):
-		return hint.With(errors.New("there is no such token"), "check that the HSM is connected, the token's label, and its library (%s)", ModuleVariable)
+		return hint.With(unavailable(errors.New("there is no such token")),
+			"check that the HSM is connected, the token's label, and its library (%s)", ModuleVariable)
 	}
-	return fmt.Errorf("the HSM is not available: %w", err)
+	return fmt.Errorf("%w: %w", ErrUnavailable, err)
 }
 
-func (t *token) find(u URI, ask PIN) (crypto.Signer, error) {
+// find returns a key and its exact URI. Of the two readings of an ambiguous id,
+// it takes the one that names a key.
+func (t *token) find(u URI, ask PIN) (exact URI, found crypto.Signer, err error) {
 	if err := t.login(ask); err != nil {
-		return nil, err
+		return URI{}, nil, err
 	}
 	if s := t.signers[u]; s != nil {
-		return s, nil
+		return u, s, nil
 	}
-	s, err := t.kms.CreateSigner(&apiv1.CreateSignerRequest{SigningKey: u.key()})
-	if errors.Is(err, apiv1.NotFoundError{}) || err != nil && strings.HasSuffix(err.Error(), "not found") {
-		return nil, fmt.Errorf("%v: %w", u, ErrNoKey)
-	} else if err != nil {
-		err = fmt.Errorf("%v: %w", u, explain(err))
-		t.drop(err)
-		return nil, err
-	}
-	t.signers[u] = s
-	return s, nil
-}
-
-type key struct {
-	token  *token
-	uri    URI
-	public crypto.PublicKey
-}
-
-func (k *key) Public() crypto.PublicKey { return k.public }
-
-func (k *key) Sign(random io.Reader, digest []byte, opts crypto.SignerOpts) ([]byte, error) {
-	t := k.token
-	t.mu.RLock()
-	if s := t.signers[k.uri]; t.kms != nil && s != nil {
-		if signature, err := s.Sign(random, digest, opts); err == nil {
-			t.mu.RUnlock()
-			return signature, nil
+	for _, reading := range u.readings() {
+		s, err := t.session.find(reading.id, reading.object)
+		if err != nil {
+			t.disconnect()
+			return URI{}, nil, fmt.Errorf("%v: %w", u, explain(err))
 		}
-	}
-	t.mu.RUnlock()
-
-	// The session is gone, or has failed: try a new one.
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.kms == nil && time.Since(t.lostAt) < reconnectAfter {
-		return nil, t.lost
-	}
-	t.drop(nil)
-	s, err := t.find(k.uri, nil)
-	if err == nil {
-		var signature []byte
-		if signature, err = s.Sign(random, digest, opts); err == nil {
-			return signature, nil
+		if s == nil {
+			continue
 		}
-		err = fmt.Errorf("%v: %w", k.uri, explain(err))
+		if found != nil {
+			return URI{}, nil, hint.With(fmt.Errorf("%v: the id names two keys, one as text and one as hex", u),
+				"write id=%s or id=%s", escapeID(exact.id), escapeID(reading.id))
+		}
+		exact = reading
+		found = s
 	}
-	t.drop(hint.With(fmt.Errorf("the HSM has gone away: %w", err), "once it is back, repeat the command: nothing is lost or doubled"))
-	return nil, t.lost
+	if found == nil {
+		return URI{}, nil, fmt.Errorf("%v: %w", u, ErrNoKey)
+	}
+	t.signers[exact] = found
+	return exact, found, nil
 }

@@ -3,13 +3,11 @@
 package hsm
 
 import (
-	"context"
+	"crypto/elliptic"
 	"errors"
+	"strings"
 	"sync"
 	"testing"
-
-	"go.step.sm/crypto/kms/apiv1"
-	"go.step.sm/crypto/kms/pkcs11"
 
 	"github.com/dlmsca/dlmsca/internal/testenv"
 )
@@ -18,11 +16,11 @@ func TestAWrongPINCostsOneTry(t *testing.T) {
 	text, _ := testenv.SoftHSM(t)
 	uri, _ := ParseURI(text)
 	tries := 0
-	connect = func(ctx context.Context, opts apiv1.Options) (*pkcs11.PKCS11, error) {
+	connect = func(u URI, pin []byte) (*session, error) {
 		tries++
-		return pkcs11.New(ctx, opts)
+		return openSession(u, pin)
 	}
-	defer func() { connect = pkcs11.New }()
+	defer func() { connect = openSession }()
 	pin := func(pin string) PIN { return func(string) ([]byte, error) { return []byte(pin), nil } }
 
 	var tokens Tokens
@@ -40,5 +38,39 @@ func TestAWrongPINCostsOneTry(t *testing.T) {
 	}
 	if _, err := tokens.Open(uri.withNewKey("any"), pin("1234")); !errors.Is(err, ErrNoKey) {
 		t.Errorf("with the right PIN: %v", err)
+	}
+}
+
+func TestABareIDFindsTheKeyThatExists(t *testing.T) {
+	text, _ := testenv.SoftHSM(t)
+	pin := func(string) ([]byte, error) { return []byte("1234"), nil }
+	withID := func(id string) URI {
+		u, err := ParseURI(strings.Replace(text, "?", ";id="+id+"?", 1))
+		if err != nil {
+			t.Fatal(err)
+		}
+		return u
+	}
+	var tokens Tokens
+	defer tokens.Close()
+	tk := tokens.token(withID("1"))
+	if err := tk.login(pin); err != nil {
+		t.Fatal(err)
+	}
+	for _, id := range []string{"12", "\x0a\x10", "34", "\x34"} {
+		if err := tk.session.generate(id, "k", elliptic.P256()); err != nil {
+			t.Fatal(err)
+		}
+	}
+
+	for typed, want := range map[string]string{"12": "%31%32", "0a10": "%0A%10"} {
+		if info, err := tokens.Describe(withID(typed)); err != nil || info != (KeyInfo{URI: withID(want)}) {
+			t.Errorf("id=%s: %v, %v", typed, info, err)
+		}
+	}
+	_, err := tokens.Open(withID("34"), pin)
+	testenv.WantError(t, err, "the id names two keys")
+	if made, err := tokens.Generate(withID("56"), "new", 32, pin); err != nil || made.id != "56" || made.hexID != "" {
+		t.Errorf("a new key is %v, %v", made, err)
 	}
 }

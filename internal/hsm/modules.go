@@ -27,12 +27,14 @@ const (
 // WithoutModule returns the URI as it may be shared between machines.
 func (u URI) WithoutModule() URI {
 	u.module = ""
+	u.moduleName = ""
 	return u
 }
 
 // Locate completes a URI that names no module: from the environment, or else
 // from dir's last line for that key, or else for that token. Dir may be empty.
 func (u URI) Locate(dir string) (URI, error) {
+	u = u.withModulePath()
 	if u.module == "" {
 		u.module = os.Getenv(ModuleVariable)
 	}
@@ -42,8 +44,9 @@ func (u URI) Locate(dir string) (URI, error) {
 	_, known, err := readModules(dir)
 	for _, same := range []func(URI) URI{URI.WithoutModule, func(u URI) URI { return u.WithoutModule().Token() }} {
 		for _, line := range slices.Backward(known) {
-			if line.module != "" && same(line) == same(u) {
-				u.module = line.module
+			module := line.withModulePath().module
+			if module != "" && same(line) == same(u) {
+				u.module = module
 				return u, nil
 			}
 		}

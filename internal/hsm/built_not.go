@@ -1,5 +1,0 @@
-//go:build !cgo || nopkcs11
-
-package hsm
-
-const built = false

@@ -1,0 +1,19 @@
+//go:build !cgo || nopkcs11
+
+package hsm
+
+import (
+	"crypto"
+	"crypto/elliptic"
+)
+
+const built = false
+
+// A session cannot be opened in this build.
+type session struct{}
+
+func openSession(URI, []byte) (*session, error)                { return nil, errNotBuilt }
+func (*session) close()                                        {}
+func (*session) find(string, string) (crypto.Signer, error)    { return nil, errNotBuilt }
+func (*session) generate(string, string, elliptic.Curve) error { return errNotBuilt }
+func (*session) extractable(crypto.Signer) (bool, error)       { return false, errNotBuilt }
