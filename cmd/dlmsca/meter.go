@@ -12,6 +12,7 @@ import (
 
 func (a *app) meterCommands() []*cobra.Command {
 	group := cli.Group("meter", "Personalise, check and simulate meters over DLMS",
+		a.meterProbeCommand(),
 		a.meterPersonaliseCommand(), a.meterCheckCommand(), a.meterCertsCommand(), a.meterRequestCommand(),
 		a.meterImportCommand(), a.meterExportCommand(), a.meterRemoveCommand(), a.meterRekeyCommand(),
 		a.meterSimulateCommand(), a.meterNewKeysCommand(), a.meterModelCommand())

@@ -55,8 +55,17 @@ func (a *app) newMeterConnection(cmd *cobra.Command, optional bool) *meterConnec
 	return c
 }
 
-// config reads the files that the flags name. suite, if not nil, is the default.
-func (c *meterConnection) config(suite *dlms.Suite) (config dlms.Config, err error) {
+// config is readConfig for a command that associates as the model says.
+func (c *meterConnection) config(suite *dlms.Suite) (dlms.Config, error) {
+	config, err := c.readConfig(suite)
+	if err != nil {
+		return config, err
+	}
+	return config, c.checkClientTitle(config.Model)
+}
+
+// readConfig reads the files that the flags name. suite, if not nil, is the default.
+func (c *meterConnection) readConfig(suite *dlms.Suite) (config dlms.Config, err error) {
 	config = dlms.Config{Address: c.address, MeterTitle: c.title, Counters: dlms.OpenCounters(c.countersFolder())}
 	if c.trace {
 		config.Trace = c.Stderr
@@ -82,14 +91,23 @@ func (c *meterConnection) config(suite *dlms.Suite) (config dlms.Config, err err
 		}
 		config.Keys = append(config.Keys, key)
 	}
-	m := config.Model
-	if anonymous := m.Protection == 0 && m.Mechanism != nil && *m.Mechanism <= dlms.LLS; c.clientTitle != nil {
+	if c.clientTitle != nil {
 		config.Title = *c.clientTitle
-	} else if !anonymous {
-		return config, cli.Usagef("--client-title is needed: the system title under which this client calls the meter")
 	}
 	return config, nil
 }
+
+// checkClientTitle demands --client-title, unless the association does not use it.
+func (c *meterConnection) checkClientTitle(m dlms.Model) error {
+	anonymous := m.Protection == 0 && m.Mechanism != nil && *m.Mechanism <= dlms.LLS
+	if c.clientTitle == nil && !anonymous {
+		return cli.Usagef("--client-title is needed: the system title under which this client calls the meter")
+	}
+	return nil
+}
+
+// hasCredentials reports whether the flags name any secret or private key.
+func (c *meterConnection) hasCredentials() bool { return c.keyFile != "" || len(c.keyPaths) > 0 }
 
 // countersFolder does not depend on the working folder or the PKI: two records
 // of one key and title would hand out the same counters.
