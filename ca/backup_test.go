@@ -188,7 +188,7 @@ func TestAStoreCopiedBackByHand(t *testing.T) {
 	storetest.Must(t, err)
 	testenv.WantError(t, errors.Join(checked.Problems...), "sub.crl is newer than the store")
 	made := b.wantListed(published, b.meters...)
-	testenv.WantError(t, errors.New(strings.Join(made.Warnings, "\n")), "taken back in: 1", "dlmsca release: "+b.meters[1].Serial().String())
+	testenv.WantError(t, errors.New(strings.Join(made.Warnings, "\n")), "revocations recovered: 1", "dlmsca release: "+b.meters[1].Serial().String())
 	if again := b.signCRL(); again.Warnings != nil {
 		t.Errorf("the next CRL warns too: %q", again.Warnings)
 	}
@@ -234,7 +234,7 @@ func TestRestoreWarnsOfALostReplacement(t *testing.T) {
 }
 
 // A restore without the certificates leaves a revoked serial. A second one with
-// them must bar the key again, or say that it cannot.
+// them must block the key again, even if its backup has only that serial.
 func TestCertificatesThatTurnUpAfterARestore(t *testing.T) {
 	b := newBackedUp(t, catest.Init(t, keys.P256))
 	stolen := b.issue()
@@ -254,7 +254,11 @@ func TestCertificatesThatTurnUpAfterARestore(t *testing.T) {
 	b.wantListed(published, stolen)
 
 	b.backup = later
-	b.restore(ca.RestoreOptions{Certificates: handedOut(stolen)}, "only as revoked serials", catest.Title(2).String())
+	b.lose(store.FileName)
+	b.restore(ca.RestoreOptions{Certificates: handedOut(stolen)})
+	refused(t, b.pki, b.requests[2], ca.IsRevoked, "is revoked (keyCompromise)")
+	b.restore(ca.RestoreOptions{}) // this time only the old store has the certificate
+	refused(t, b.pki, b.requests[2], ca.IsRevoked, "is revoked (keyCompromise)")
 }
 
 func TestRestoreSaysThatTheOldStoreIsUnreadable(t *testing.T) {

@@ -35,6 +35,10 @@ type Options struct {
 	Wait time.Duration
 	// Now is the clock. The default is [time.Now].
 	Now func() time.Time
+	// Warn is told when the store has gone back in time, and what was recovered:
+	// see [Open]. It may be called from any goroutine. Without it, those
+	// warnings come with the next [CRL].
+	Warn func(message string)
 }
 
 func (o Options) store() store.Options { return store.Options{Wait: o.Wait, Now: o.Now} }
@@ -44,7 +48,7 @@ func (o Options) store() store.Options { return store.Options{Wait: o.Wait, Now:
 type PKI struct {
 	dir   string
 	opts  Options
-	store *store.Store
+	store *checkedStore
 
 	certificates sync.Map // DER of a CA's certificate → *cert.Certificate
 	keyring      keyring
@@ -52,6 +56,11 @@ type PKI struct {
 }
 
 // Open opens the PKI in dir. It opens no key until one has to sign.
+//
+// A store that was copied back, restored or failed over may lack revocations.
+// Every call except [PKI.Check] and [PKI.Backup] first compares the store with
+// the folder's CRLs and with what this PKI has seen. It recovers what is
+// missing, or fails if it cannot write to the store.
 func Open(ctx context.Context, dir string, opts Options) (*PKI, error) {
 	return open(ctx, dir, opts, store.Open)
 }
@@ -68,7 +77,9 @@ func open(ctx context.Context, dir string, opts Options, openStore func(context.
 	if err != nil {
 		return nil, err
 	}
-	return &PKI{dir: dir, opts: opts, store: s}, nil
+	p := &PKI{dir: dir, opts: opts}
+	p.store = &checkedStore{Store: s, pki: p}
+	return p, nil
 }
 
 // Close releases the store, and any HSM.
@@ -82,13 +93,13 @@ func (p *PKI) Close() error {
 
 // Store returns the store, for reading and for a program's own values. Its
 // certificates and CAs must be changed through the PKI alone.
-func (p *PKI) Store() *store.Store { return p.store }
+func (p *PKI) Store() *store.Store { return p.store.Store }
 
 // now is the time to the second, which is all that X.509 keeps.
 func (p *PKI) now() time.Time { return p.opts.Now().UTC().Truncate(time.Second) }
 
 func (p *PKI) certPath(name string) string { return filepath.Join(p.dir, "certs", name+".pem") }
-func (p *PKI) crlPath(name string) string  { return filepath.Join(p.dir, "crls", name+".crl") }
+func (p *PKI) crlPath(name string) string  { return crlFile(p.dir, name) }
 
 type actorKey struct{}
 

@@ -51,7 +51,8 @@ func (p *PKI) Check(ctx context.Context, opts CheckOptions) (*Checked, error) {
 		return c, nil
 	}
 	var r *roster
-	err = p.store.View(ctx, func(tx *store.Tx) (err error) {
+	// The plain store is read, because a rollback is to be reported here, not recovered.
+	err = p.Store().View(ctx, func(tx *store.Tx) (err error) {
 		if r, err = p.readRoster(tx); err != nil {
 			return err
 		}
@@ -87,10 +88,14 @@ func (p *PKI) checkCRLs(tx *store.Tx, a *authority) error {
 			return fmt.Errorf("%s: %w: the newest CRL of CA %q: %w", p.store, store.ErrDamaged, a.Name, err)
 		}
 	}
-	list, err := p.publishedAhead(a)
+	data, err := readCRLFile(p.crlPath(a.Name))
+	if err != nil || !a.hasCRLs() {
+		return err
+	}
+	list, err := a.crlAheadOfStore(tx, data)
 	if list != nil {
 		return hint.With(fmt.Errorf("%s is newer than the store, which must have been put back from a copy", p.crlPath(a.Name)),
-			"dlmsca crl --ca %s takes its revocations back in; dlmsca store restore --certs does so for certificates too", a.Name)
+			"dlmsca crl --ca %s recovers its revocations; dlmsca store restore --certs does so for certificates too", a.Name)
 	}
 	return err
 }
@@ -130,7 +135,7 @@ func (p *PKI) checkRecords(ctx context.Context, r *roster, c *Checked, progress 
 func (p *PKI) eachPage(ctx context.Context, total int, visit func([]*store.Certificate) error) error {
 	for done := 0; done < total; done += store.MaxPage {
 		var page []*store.Certificate
-		err := p.store.View(ctx, func(tx *store.Tx) (err error) {
+		err := p.Store().View(ctx, func(tx *store.Tx) (err error) {
 			page, err = tx.Certificates(store.Query{After: uint64(done), Limit: total - done})
 			return err
 		})

@@ -1,6 +1,7 @@
 package ca
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -28,14 +29,17 @@ type CRLOptions struct {
 type CRL struct {
 	CA   string
 	List *crl.List
-	// Warnings say that the store had fallen behind the published list, whose
-	// revocations were taken back in.
+	// Warnings say that the CRL before was dated in the future, or that the store
+	// had gone back in time (see [Options.Warn]).
 	Warnings []string
 }
 
 const (
 	rootCRLValidity = 365 * 24 * time.Hour
 	subCRLValidity  = 30 * 24 * time.Hour
+
+	// clockTolerance is how far the clocks of two replicas may differ without a warning.
+	clockTolerance = 5 * time.Minute
 
 	// crlSpace holds each CA's newest CRL, for every process to publish.
 	crlSpace = "crls"
@@ -59,13 +63,18 @@ func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 	if a.isRoot() {
 		validity = cmp.Or(opts.Validity, rootCRLValidity)
 	}
+	// A file that cannot be read may hold revocations, so it is not replaced.
+	if _, err := readCRLFile(p.crlPath(a.Name)); err != nil {
+		return nil, err
+	}
 	var list *crl.List
-	var warnings []string
 	err = p.store.Update(ctx, func(tx *store.Tx) (err error) {
-		if warnings, err = p.catchUpWithPublished(tx, actorOf(ctx), a); err != nil {
+		a.CA, err = tx.CA(a.Name)
+		if err != nil {
 			return err
 		}
-		if list, err = p.nextCRL(tx, a, s, validity); err != nil {
+		list, err = p.nextCRL(tx, a, s, validity)
+		if err != nil {
 			return err
 		}
 		return recordCRL(tx, actorOf(ctx), a.Name, list)
@@ -73,7 +82,28 @@ func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &CRL{a.Name, list, warnings}, p.publishCRL(ctx, a.Name, list)
+	err = p.publishCRL(ctx, a.Name, list)
+	made := &CRL{CA: a.Name, List: list, Warnings: p.store.takeWarnings()}
+	if isFuture(a.CRL.ThisUpdate, list.ThisUpdate()) {
+		made.Warnings = append(made.Warnings, fmt.Sprintf("the previous CRL of CA %q is dated %s, but the clock says %s: "+
+			"if this clock is right, make relying parties fetch the new CRL; if not, set it and sign another",
+			a.Name, a.CRL.ThisUpdate.Format(time.RFC3339), list.ThisUpdate().Format(time.RFC3339)))
+	}
+	return made, err
+}
+
+// InFuture reports whether the CRL is dated more than five minutes after now.
+// One of the two clocks is then wrong, and relying parties reject such a CRL.
+func (c CRLInfo) InFuture(now time.Time) bool { return isFuture(c.ThisUpdate, now) }
+
+func isFuture(t, now time.Time) bool { return t.After(now.Add(clockTolerance)) }
+
+// notAfter returns t, or limit if that is earlier.
+func notAfter(t, limit time.Time) time.Time {
+	if t.After(limit) {
+		return limit
+	}
+	return t
 }
 
 func (p *PKI) nextCRL(tx *store.Tx, a *authority, s signer, validity time.Duration) (*crl.List, error) {
@@ -87,9 +117,11 @@ func (p *PKI) nextCRL(tx *store.Tx, a *authority, s signer, validity time.Durati
 		number.Add(number, a.CRL.Number)
 	}
 	now := p.now()
-	if now.Before(a.CRL.ThisUpdate.Add(-time.Hour)) {
-		return nil, hint.With(fmt.Errorf("the clock says %s, but CA %q signed its last CRL at %s",
-			now.Format(time.RFC3339), a.Name, a.CRL.ThisUpdate.Format(time.RFC3339)), "set this machine's clock")
+	// A last CRL in the future does not tell which clock was wrong. But a CRL that
+	// expires before its CA was valid is useless, and would replace a good one.
+	if isFuture(a.CRL.ThisUpdate, now) && now.Add(validity).Before(a.cert.NotBefore()) {
+		return nil, hint.With(fmt.Errorf("the clock says %s, but CA %q is valid only from %s",
+			now.Format(time.RFC3339), a.Name, a.cert.NotBefore().Format(time.RFC3339)), "set this machine's clock")
 	}
 	tbs, err := crl.Draft{
 		Algorithm: a.key.Suite().Algorithm(), Issuer: a.cert.Subject(), AuthorityKeyID: keyID,
@@ -97,7 +129,9 @@ func (p *PKI) nextCRL(tx *store.Tx, a *authority, s signer, validity time.Durati
 		Entries: func(yield func(crl.Entry, error) bool) {
 			errStopped := errors.New("stopped")
 			err := tx.Revocations(a.Name, func(serial cert.Serial, r store.Revocation) error {
-				if !yield(crl.Entry{Serial: serial, Time: r.Time, Reason: r.Reason, InvalidSince: r.InvalidSince}, nil) {
+				// A validator may ignore a revocation until its date, which came from a clock that was ahead.
+				entry := crl.Entry{Serial: serial, Time: notAfter(r.Time, now), Reason: r.Reason, InvalidSince: notAfter(r.InvalidSince, now)}
+				if !yield(entry, nil) {
 					return errStopped
 				}
 				return nil
@@ -132,34 +166,15 @@ func recordCRL(tx *store.Tx, actor, name string, list *crl.List) error {
 	return tx.PutValue(store.Unlogged, crlSpace, name, list.Raw())
 }
 
-// catchUpWithPublished takes crls/NAME.crl back in if it is ahead of the store,
-// and reads the CA's record anew.
-func (p *PKI) catchUpWithPublished(tx *store.Tx, actor string, a *authority) (warnings []string, err error) {
-	if a.CA, err = tx.CA(a.Name); err != nil {
-		return nil, err
-	}
-	list, err := p.publishedAhead(a)
-	if list == nil {
-		return nil, err
-	}
-	t := takeBack{tx: tx, actor: actor, authority: a}
-	if err := t.from(list); err != nil {
-		return nil, err
-	}
-	a.CA, err = tx.CA(a.Name)
-	return append([]string{fmt.Sprintf("the store was older than %s, so certificates may be missing from it "+
-		"(see dlmsca store restore --help); revocations taken back in: %d", p.crlPath(a.Name), t.taken)}, t.warnings()...), err
-}
-
 // publishCRL writes crls/NAME.crl under the store's lock, unless a newer list
 // has been recorded in the meantime.
 func (p *PKI) publishCRL(ctx context.Context, name string, list *crl.List) error {
 	return p.store.Update(context.WithoutCancel(ctx), func(tx *store.Tx) error {
-		record, err := tx.CA(name)
+		newest, err := recordedDER(tx, name)
 		if err != nil {
 			return err
 		}
-		if number, _ := list.Number(); number != nil && record.CRL.Number != nil && number.Cmp(record.CRL.Number) < 0 {
+		if !bytes.Equal(newest, list.Raw()) {
 			return nil
 		}
 		return p.writeCRL(name, list)

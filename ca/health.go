@@ -43,6 +43,7 @@ const (
 	CARevoked         ProblemKind = "ca-revoked"         // a revocation has left no Sub-CA that issues
 	CAUnfinished      ProblemKind = "ca-unfinished"      // an adoption was cut off
 	CRLDue            ProblemKind = "crl-due"            // a CRL is stale, or soon will be
+	CRLInFuture       ProblemKind = "crl-in-future"      // a CRL is dated in the future
 	CRLOutdated       ProblemKind = "crl-outdated"       // there are changes that no CRL shows yet
 	CertificateExpiry ProblemKind = "certificate-expiry" // other certificates end soon and are not renewed
 )
@@ -142,6 +143,10 @@ func (h *Health) checkCRL(a Info, now time.Time, within time.Duration) {
 	}
 	if a.CRLOutdated {
 		h.add(CRLOutdated, a.Name, fix, "CA %q has revocations or releases that no CRL shows yet", a.Name)
+	}
+	if a.CRL != nil && a.CRL.InFuture(now) {
+		h.add(CRLInFuture, a.Name, "check the clocks; if this one is right: "+fix,
+			"the CRL of CA %q is dated %s, which is in the future, so relying parties reject it", a.Name, a.CRL.ThisUpdate.Format(time.RFC3339))
 	}
 	if a.CRL == nil || a.CRL.NextUpdate.IsZero() {
 		return

@@ -31,7 +31,7 @@ func (f *reform) importCRL(list *crl.List) (string, error) {
 	if err := cmp.Or(checkWhole(list), checkNewer(a, list, last, f.p.now())); err != nil {
 		return "", err
 	}
-	t := takeBack{tx: f.tx, actor: f.actor, authority: a}
+	t := crlMerge{tx: f.tx, actor: f.actor, authority: a}
 	for page := range entryPages(list) {
 		if err := t.entries(page); err != nil {
 			return "", err
@@ -68,15 +68,22 @@ func (r *roster) signerOfCRL(list *crl.List) (*authority, error) {
 	return nil, err
 }
 
-// recordedCRL returns a CA's newest list, or nil.
+// recordedCRL returns a CA's newest CRL, or nil.
 func recordedCRL(tx *store.Tx, name string) (*crl.List, error) {
-	der, err := tx.Value(crlSpace, name)
-	if errors.Is(err, store.ErrNotFound) {
-		return nil, nil
-	} else if err != nil {
+	der, err := recordedDER(tx, name)
+	if der == nil {
 		return nil, err
 	}
 	return crl.Parse(der)
+}
+
+// recordedDER is recordedCRL without the parsing.
+func recordedDER(tx *store.Tx, name string) ([]byte, error) {
+	der, err := tx.Value(crlSpace, name)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, nil
+	}
+	return der, err
 }
 
 // checkWhole refuses a list whose silence about a CA would prove nothing.
@@ -109,7 +116,11 @@ func checkNewer(a *authority, list, last *crl.List, now time.Time) error {
 	}
 	number, _ := list.Number()
 	lastNumber, _ := last.Number()
-	if list.ThisUpdate().Before(last.ThisUpdate()) || number != nil && lastNumber != nil && number.Cmp(lastNumber) <= 0 {
+	outdated := list.ThisUpdate().Before(last.ThisUpdate())
+	if number != nil && lastNumber != nil { // numbers only grow (RFC 5280 5.2.3), but a clock may have been wrong
+		outdated = number.Cmp(lastNumber) <= 0
+	}
+	if outdated {
 		return refuse(BadChain, "the CRL (number %v, %s) is not newer than the last of CA %q (number %v, %s)", number, list.ThisUpdate().Format(time.RFC3339),
 			a.Name, lastNumber, last.ThisUpdate().Format(time.RFC3339)).fix("an old list would take revocations back: get the newest")
 	}

@@ -67,6 +67,9 @@ func (p *PKI) load(tx *store.Tx, l *ledger, jobs []*job) (err error) {
 	if err := merge(l, l.byTitle, tx.ByTitles, titles); err != nil {
 		return err
 	}
+	if err := l.loadLateCertificates(tx, jobs); err != nil {
+		return err
+	}
 	return l.loadRequesters(tx, jobs)
 }
 

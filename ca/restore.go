@@ -58,7 +58,12 @@ type restoration struct {
 	floors map[string]*big.Int    // the CRL numbers in the replaced store
 	rivals []cert.Serial          // taken in beside a certificate for another key
 	bare   map[string][]crl.Entry // what the replaced store knows by serial alone, by CA
-	hidden []string               // certificates that such a record in the backup stands for
+	late   []*cert.Certificate    // the replaced store's late certificates
+	later  laterLog
+
+	// released holds the certificates that the replaced store released after its
+	// newest CRL, with that CRL's number.
+	released map[certificateName]*big.Int
 
 	oldLog uint64 // the length of the replaced store's log when it was read, or 0
 }
@@ -92,12 +97,18 @@ func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Res
 		return nil, err
 	}
 	r := &restoration{lists: map[string][]*crl.List{}, floors: map[string]*big.Int{}, bare: map[string][]crl.Entry{}}
+	r.released = map[certificateName]*big.Int{}
+	r.later = laterLog{requesters: map[certificateName]string{}, held: map[certificateName]bool{}, values: map[valueName]*store.Entry{}}
 	if r.PKI, err = Open(ctx, temp, opts.Options); err != nil {
 		return nil, badBackup(backup, err)
 	}
 	defer r.Close()
 	r.dir = dir
+	r.store.unchecked = true
 	if err := r.vet(ctx, backup, opts.CRLs); err != nil {
+		return nil, err
+	}
+	if err := r.readCRLFiles(dir, temp); err != nil {
 		return nil, err
 	}
 	if err := r.catchUp(ctx, location, opts); err != nil {
@@ -159,6 +170,23 @@ func (r *restoration) vet(ctx context.Context, backup string, lists []*crl.List)
 	return nil
 }
 
+// readCRLFiles reads crls/ in the PKI's folder and in the unpacked backup. A CRL
+// that was signed while the backup was made is newer than the backup's store.
+func (r *restoration) readCRLFiles(dirs ...string) error {
+	for _, a := range r.certified() {
+		for _, dir := range dirs {
+			data, err := readCRLFile(crlFile(dir, a.Name))
+			if err != nil {
+				return err
+			}
+			if list := a.decodeCRL(data); list != nil {
+				r.lists[a.Name] = append(r.lists[a.Name], list)
+			}
+		}
+	}
+	return nil
+}
+
 func (r *restoration) certified() []*authority {
 	return r.roster.where(func(a *authority) bool { return a.key != nil })
 }
@@ -175,6 +203,9 @@ func (r *restoration) catchUp(ctx context.Context, location string, opts Restore
 	if err := r.takeCertificates(ctx, r.newerCAs()); err != nil {
 		return err
 	}
+	if err := r.takeLateCertificates(ctx); err != nil {
+		return err
+	}
 	if opts.Certificates != nil {
 		if err := r.takeCertificates(ctx, opts.Certificates); err != nil {
 			return err
@@ -187,6 +218,16 @@ func (r *restoration) catchUp(ctx context.Context, location string, opts Restore
 			}
 		}
 		return r.warnOfRivals(tx)
+	})
+}
+
+func (r *restoration) takeLateCertificates(ctx context.Context) error {
+	return r.takeCertificates(ctx, func(yield func(*cert.Certificate, error) bool) {
+		for _, c := range r.late {
+			if !yield(c, nil) {
+				return
+			}
+		}
 	})
 }
 
@@ -221,39 +262,32 @@ func readCACertificate(path string) *cert.Certificate {
 }
 
 func (r *restoration) catchUpCRL(tx *store.Tx, actor string, a *authority) error {
-	published, err := r.publishedAhead(a)
-	if err != nil {
+	m := crlMerge{tx: tx, actor: actor, authority: a}
+	m.releasedAfter = func(list *crl.List, serial cert.Serial) bool {
+		number := r.released[certificateName{a.Name, serial}]
+		return number != nil && numberOf(list).Cmp(number) <= 0
+	}
+	for page := range slices.Chunk(r.bare[a.Name], store.MaxPage) {
+		if err := m.entries(page); err != nil {
+			return err
+		}
+	}
+	if err := m.mergeAll(r.lists[a.Name]); err != nil {
 		return err
 	}
-	lists := slices.DeleteFunc(append(r.lists[a.Name], published), func(list *crl.List) bool { return list == nil })
-	slices.SortFunc(lists, func(a, b *crl.List) int { // newest first, so that only its holds count
-		m, _ := a.Number()
-		n, _ := b.Number()
-		return highest(n).Cmp(highest(m))
-	})
-	t := takeBack{tx: tx, actor: actor, authority: a}
-	for page := range slices.Chunk(r.bare[a.Name], store.MaxPage) {
-		if err := t.entries(page); err != nil {
-			return err
-		}
-	}
-	for _, list := range lists {
-		if err := t.from(list); err != nil {
-			return err
-		}
-	}
-	r.Revocations, r.Warnings = r.Revocations+t.taken, append(r.Warnings, t.warnings()...)
+	r.Revocations += m.recovered
+	r.Warnings = append(r.Warnings, m.warnings()...)
 	if a.State == store.External {
 		return nil
 	}
-	a.CRL.Number = beyondAnyUsed(r.opts.Now(), highest(a.CRL.Number, r.floors[a.Name]))
+	a.CRL.Number = nextSafeCRLNumber(r.opts.Now(), highest(a.CRL.Number, r.floors[a.Name]))
 	return tx.PutCA(actor, a.CA)
 }
 
-// beyondAnyUsed returns a CRL number above the known one, and above any that
+// nextSafeCRLNumber returns a CRL number above the known one, and above any that
 // was signed but left no trace. The clock's milliseconds are such a number,
 // also when one backup is restored twice: no CA signs a CRL each millisecond.
-func beyondAnyUsed(now time.Time, known *big.Int) *big.Int {
+func nextSafeCRLNumber(now time.Time, known *big.Int) *big.Int {
 	clock := big.NewInt(max(1, now.UnixMilli()))
 	if known.Cmp(clock) < 0 {
 		return clock
@@ -301,16 +335,12 @@ func (r *restoration) exchange(ctx context.Context, staged, location string) err
 }
 
 func (r *restoration) warnOfGaps() {
-	if slices.Sort(r.hidden); r.hidden != nil {
-		r.warn("the backup knows these certificates only as revoked serials, so a request for the same key would not be refused; "+
-			"keep their requests out of any batch: %s", some(slices.Compact(r.hidden)))
-	}
 	for _, a := range r.roster.all {
 		if _, err := os.Stat(r.pathOf(a.KeyRef)); err != nil && inFolders(a.KeyRef, secretFolders) {
 			r.warn("the key of CA %q is not at %s: put it back before that CA has to sign", a.Name, r.pathOf(a.KeyRef))
 		}
 	}
-	r.warn("of what happened after %s, these may still be missing: certificates that are not in --certs, "+
-		"revocations that reached no CRL, and changes to CAs and to dlmscad's access (a withdrawn token works again)",
+	r.warn("of what happened after %s, these may still be missing: changes to CAs, new accounts and certificates that were not salvaged, "+
+		"and whatever neither the old store nor a CRL has, such as a revocation or the withdrawal of a token",
 		r.Restored.Backup.LastChange.Format(time.RFC3339))
 }

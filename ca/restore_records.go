@@ -2,6 +2,7 @@ package ca
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"iter"
 	"slices"
@@ -36,7 +37,7 @@ func (r *restoration) takeCertificates(ctx context.Context, certificates iter.Se
 					return err
 				}
 			}
-			records, others, err := r.recordsOf(tx, page, candidates)
+			records, others, err := r.recordsOf(tx, actorOf(ctx), page, candidates)
 			if foreign += others; err != nil {
 				return err
 			}
@@ -59,7 +60,7 @@ func (r *restoration) takeCertificates(ctx context.Context, certificates iter.Se
 }
 
 // recordsOf returns records for the certificates that are ours and unknown.
-func (r *restoration) recordsOf(tx *store.Tx, page []*cert.Certificate, candidates []*templates.Template) (records []*store.Certificate, foreign int, err error) {
+func (r *restoration) recordsOf(tx *store.Tx, actor string, page []*cert.Certificate, candidates []*templates.Template) (records []*store.Certificate, foreign int, err error) {
 	// Our serials begin with the time, so this is the order of issuing.
 	slices.SortStableFunc(page, func(a, b *cert.Certificate) int { return bytes.Compare(a.Serial().Bytes(), b.Serial().Bytes()) })
 	known, err := tx.BySerials(project(page, (*cert.Certificate).Serial)...)
@@ -75,7 +76,9 @@ func (r *restoration) recordsOf(tx *store.Tx, page []*cert.Certificate, candidat
 		if issuer == nil {
 			foreign++
 		} else if ours := issuedBy(same, issuer.Name); ours != nil && len(ours.DER) == 0 {
-			r.hidden = append(r.hidden, c.Subject().String())
+			if err := keepLateCertificate(tx, actor, ours, c.Raw()); err != nil {
+				return nil, 0, err
+			}
 		} else if ours == nil {
 			record := recordOf(issuer.Name, c)
 			if i := slices.IndexFunc(candidates, func(t *templates.Template) bool { return makes(t, c, issuer, r.roster.policies) }); i >= 0 {
@@ -145,23 +148,36 @@ func makes(t *templates.Template, c *cert.Certificate, issuer *authority, polici
 	return false
 }
 
-// add records certificates that exist already, so the rules cannot refuse them.
-// One that breaks the rule about keys counts as adopted.
+// add records certificates under their requesters, as far as the old store knows
+// them. A device renews within the permissions of its requester's account.
 func (r *restoration) add(tx *store.Tx, actor string, records []*store.Certificate) error {
-	held, err := tx.ByKeys(project(records, func(c *store.Certificate) keys.Fingerprint { return c.Key })...)
-	if err != nil {
-		return err
-	}
-	for _, c := range records {
-		c.Adopted = c.Adopted || slices.ContainsFunc(held[c.Key], func(other *store.Certificate) bool {
-			return !other.Adopted && (other.Title != c.Title || other.Profile != c.Profile)
-		})
-		if held[c.Key] = append(held[c.Key], c); c.HasTitle && c.State == store.Valid {
+	additions := make([]store.Addition, len(records))
+	for i, c := range records {
+		requester := r.later.requesters[certificateName{c.CA, c.Serial}]
+		additions[i] = store.Addition{Actor: cmp.Or(requester, actor), Certificate: c}
+		if c.HasTitle && c.State == store.Valid {
 			r.rivals = append(r.rivals, c.Serial)
 		}
 	}
 	r.Certificates += len(records)
-	return tx.AddCertificates(project(records, func(c *store.Certificate) store.Addition { return store.Addition{Actor: actor, Certificate: c} })...)
+	return addExisting(tx, additions)
+}
+
+// addExisting records certificates that exist already, so the rules cannot refuse
+// them. One that breaks the rule about keys counts as adopted.
+func addExisting(tx *store.Tx, additions []store.Addition) error {
+	held, err := tx.ByKeys(project(additions, func(a store.Addition) keys.Fingerprint { return a.Certificate.Key })...)
+	if err != nil {
+		return err
+	}
+	for _, addition := range additions {
+		c := addition.Certificate
+		c.Adopted = c.Adopted || slices.ContainsFunc(held[c.Key], func(other *store.Certificate) bool {
+			return !other.Adopted && (other.Title != c.Title || other.Profile != c.Profile)
+		})
+		held[c.Key] = append(held[c.Key], c)
+	}
+	return tx.AddCertificates(additions...)
 }
 
 // warnOfRivals looks for a replacement whose revocation was lost. Which of the

@@ -26,10 +26,22 @@ func (r *restoration) salvage(ctx context.Context, location string, certificates
 		return err
 	}
 	defer old.Close()
-	s := &salvager{restoration: r, old: old, all: certificates}
+	s := &salvager{restoration: r, old: old, all: certificates, newestCRLs: map[string]*crl.List{}}
 	total, err := s.survey(ctx)
+	if err != nil {
+		return err
+	}
+	if err := s.readLog(ctx); err != nil {
+		return err
+	}
+	if err := s.readLateCertificates(ctx); err != nil {
+		return err
+	}
 	for first := uint64(1); err == nil && first <= total; first += store.MaxPage {
 		err = s.take(ctx, first, min(total+1-first, store.MaxPage))
+	}
+	if err != nil {
+		return err
 	}
 	if s.unreadable > 0 {
 		r.warn("certificate records that are unreadable in the old store: %d", s.unreadable)
@@ -37,7 +49,7 @@ func (r *restoration) salvage(ctx context.Context, location string, certificates
 	if s.left > 0 {
 		r.warn("certificates in the old store that the backup lacks, and that were not taken from it (see --salvage): %d", s.left)
 	}
-	return err
+	return s.takeValues(ctx)
 }
 
 // wentOn reports whether the old store took a change after salvage had read it.
@@ -61,6 +73,7 @@ type salvager struct {
 	all              bool // not only what is revoked or on hold
 	newer            bool // the old store went on from where the backup ends
 	left, unreadable int
+	newestCRLs       map[string]*crl.List // in the old store, by CA
 }
 
 // read is a View of the old store, in which damage is expected.
@@ -94,6 +107,7 @@ func (s *salvager) survey(ctx context.Context) (uint64, error) {
 			der, _ := tx.Value(crlSpace, a.Name)
 			if list, err := crl.Parse(der); err == nil && list.CheckSignature(a.key) == nil {
 				s.lists[a.Name] = append(s.lists[a.Name], list)
+				s.newestCRLs[a.Name] = list
 			}
 			return nil
 		})
@@ -162,7 +176,14 @@ func (s *salvager) reconcile(tx *store.Tx, actor string, page []*store.Certifica
 	}
 	var changes []store.Change
 	for _, theirs := range page {
-		switch ours, issuer := issuedBy(known[theirs.Serial], theirs.CA), s.roster.find(theirs.CA); {
+		s.noteRelease(theirs)
+		ours := issuedBy(known[theirs.Serial], theirs.CA)
+		if ours != nil {
+			if err := keepLateCertificate(tx, actor, ours, theirs.DER); err != nil {
+				return nil, err
+			}
+		}
+		switch issuer := s.roster.find(theirs.CA); {
 		case ours == nil && (issuer == nil || !s.all && !theirs.State.Listed()):
 			s.left++
 			continue
@@ -177,7 +198,7 @@ func (s *salvager) reconcile(tx *store.Tx, actor string, page []*store.Certifica
 				continue
 			}
 			missing = append(missing, theirs)
-		case ours.State == theirs.State || ours.State == store.Revoked || !s.newer && theirs.State != store.Revoked:
+		case !s.overrides(theirs, ours):
 			continue
 		default:
 			changes = append(changes, store.Change{Actor: actor, ID: ours.ID, State: theirs.State, Revocation: theirs.Revocation})
@@ -187,4 +208,32 @@ func (s *salvager) reconcile(tx *store.Tx, actor string, page []*store.Certifica
 		}
 	}
 	return missing, tx.ChangeStates(changes...)
+}
+
+// overrides reports whether a certificate's state in the old store replaces that
+// in the backup. If the old store does not continue the backup, its releases are
+// not trusted, and its holds only if the backup never knew of them.
+func (s *salvager) overrides(theirs, ours *store.Certificate) bool {
+	switch {
+	case theirs.State == store.Revoked:
+		return isStricter(theirs.State, theirs.Revocation.Reason, ours)
+	case ours.State == theirs.State || ours.State == store.Revoked:
+		return false
+	case s.newer:
+		return true
+	case theirs.State == store.OnHold:
+		return s.later.held[certificateName{theirs.CA, theirs.Serial}]
+	}
+	return theirs.State == store.Valid && ours.State == store.Pending
+}
+
+// noteRelease keeps the old store's newest CRL from undoing a release that came after it.
+func (s *salvager) noteRelease(theirs *store.Certificate) {
+	newest := s.newestCRLs[theirs.CA]
+	if newest == nil || theirs.State.Listed() {
+		return
+	}
+	if _, listed := newest.Find(theirs.Serial); listed {
+		s.released[certificateName{theirs.CA, theirs.Serial}] = numberOf(newest)
+	}
 }

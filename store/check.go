@@ -24,13 +24,19 @@ type Summary struct {
 
 // Summary returns the store's summary.
 func (tx *Tx) Summary() (Summary, error) {
-	h := &tx.head
-	s := Summary{ID: h.id, CAs: h.cas, Certificates: h.certificates, LogLength: h.logLength, LogHash: h.logHash}
+	s := tx.Head()
 	last, err := tx.Log(LogQuery{Newest: true, Limit: 1})
 	if len(last) > 0 {
 		s.LastChange = last[0].Time
 	}
 	return s, err
+}
+
+// Head returns the store's summary without LastChange. Unlike [Tx.Summary] it
+// reads nothing, so every transaction can afford it.
+func (tx *Tx) Head() Summary {
+	h := &tx.head
+	return Summary{ID: h.id, CAs: h.cas, Certificates: h.certificates, LogLength: h.logLength, LogHash: h.logHash}
 }
 
 // Check reads the whole store in one View. It verifies every checksum, the
