@@ -48,7 +48,8 @@ type AdoptOptions struct {
 }
 
 // Adopt takes over a CA with all its certificates and revocations, whatever
-// profile they follow. If dir holds no PKI, one is founded.
+// profile they follow. The revocations are those of the index and of the CA's
+// CRLs beside it or in Folder. If dir holds no PKI, one is created.
 //
 // Nothing is written until the whole index has been read. An adoption that is
 // cut off after that leaves a CA that signs nothing, and the same call finishes
@@ -111,6 +112,11 @@ func (ad *adoption) openKey() error {
 			err = fmt.Errorf("it is %v", key)
 		}
 		foreign, signs = cmp.Or(foreign, err), signs || err == nil
+	}
+	if errors.Is(foreign, keys.ErrExplicitCurve) && !signs {
+		return refuse(BadChain, "the CA's certificate cannot be used: %w", foreign).
+			fix("certify the same key again with a named curve, and adopt the result; for a root: " +
+				"openssl ec -in CA.key -param_enc named_curve -out NEW.key, then openssl x509 -in CA.pem -signkey NEW.key -preserve_dates -out NEW.pem")
 	}
 	if foreign != nil && !signs {
 		return refuse(WrongSuite, "dlmsca signs with P-256, P-384 and GOST paramSetB (Green Book 9.2.6.5), but not with this CA's key: %w", foreign).
@@ -222,6 +228,9 @@ func (ad *adoption) begin(f *reform) error {
 		record.State, record.KeyRef = store.Requested, ad.key.ref
 		f.warnOf(ad.Name, profiles.Lint(ad.cert, profiles.LintOptions{}).AtLeast(profiles.Error))
 	}
+	if found := ad.crls.number; found != nil {
+		record.CRL.Number = highest(found, record.CRL.Number)
+	}
 	if next := ad.CRLNumber; next != nil {
 		record.CRL.Number = highest(record.CRL.Number, new(big.Int).Sub(next, big.NewInt(1)))
 	} else if record.CRL.Number == nil {
@@ -247,7 +256,11 @@ func (ad *adoption) placeUnderParent(f *reform) error {
 	path, err := in.pathOf(ad.cert)
 	switch {
 	case err == nil:
-		return in.place(path)
+		before := f.roster
+		if err := in.place(path); err != nil {
+			return err
+		}
+		return f.checkParents(before, false)
 	case len(ad.Certificates) > 1:
 		return refusal(BadChain, errors.Unwrap(err)).fix("give the whole chain up to the root, or the CA's certificate alone")
 	}
@@ -265,6 +278,10 @@ func (ad *adoption) finish(f *reform) error {
 	if ad.changed > 0 {
 		f.notef("took in %d later revocations", ad.changed)
 	}
+	if ad.namingSerial > 0 {
+		f.warnf("some valid certificates name the serial of the CA's certificate (%d): if you renew the CA, OpenSSL will still need the present certificate to validate them", ad.namingSerial)
+	}
+	f.warnOfConstraints(ad.Name)
 	// A root's own record comes last, since the index may use its serial.
 	if a.isRoot() {
 		if err := newIntake(f, nil).take(a, a, a.cert); err != nil {

@@ -17,6 +17,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/index"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/internal/osfile"
@@ -30,9 +31,13 @@ import (
 type stock struct {
 	files   map[cert.Serial]source
 	indexed map[cert.Serial]int // the line
-	loose   []cert.Serial       // in the folder, but not in the index
+	loose   []cert.Serial       // in the folder or on a CRL, but not in the index
+	crls    foundCRLs
+
+	unreadable map[string]bool // by path
 
 	total, added, listed, changed, late int
+	namingSerial                        int // valid certificates that name the CA's serial
 }
 
 // A source is a file of one certificate, or one certificate of a bundle.
@@ -44,7 +49,9 @@ type source struct {
 // survey reads everything once, so that damage shows before anything is written.
 func (ad *adoption) survey(ctx context.Context) error {
 	ad.files, ad.indexed = map[cert.Serial]source{}, map[cert.Serial]int{}
-	bare := 0
+	ad.crls.entries = map[cert.Serial]crl.Entry{}
+	ad.unreadable = map[string]bool{}
+	listedInIndex := map[cert.Serial]bool{}
 	for e, err := range ad.entries(ctx) {
 		if err != nil {
 			return err
@@ -53,31 +60,76 @@ func (ad *adoption) survey(ctx context.Context) error {
 			return ad.damaged(fmt.Errorf("line %d: the serial %v is in line %d too", e.Line, e.Serial, first))
 		}
 		ad.indexed[e.Serial] = e.Line
+		if !e.RevokedAt.IsZero() {
+			listedInIndex[e.Serial] = true
+		}
 	}
 	if err := ad.searchFolder(ctx); err != nil {
 		return err
 	}
+	if err := ad.searchBesideIndex(); err != nil {
+		return err
+	}
+	ad.crls.dropReleasedHolds()
+
+	var takenAsValid, onCRLOnly []cert.Serial
+	for serial := range ad.files {
+		_, listed := ad.crls.entries[serial]
+		if !listed && ad.indexed[serial] == 0 {
+			takenAsValid = append(takenAsValid, serial)
+		}
+	}
+	ad.loose = slices.Clone(takenAsValid)
+	for serial := range ad.crls.entries {
+		if ad.indexed[serial] == 0 {
+			ad.loose = append(ad.loose, serial)
+		}
+		if !listedInIndex[serial] {
+			onCRLOnly = append(onCRLOnly, serial)
+		}
+	}
+	slices.SortFunc(ad.loose, compareSerials)
+	ad.total = len(ad.indexed) + len(ad.loose)
+	ad.warnOfSurvey(takenAsValid, onCRLOnly)
+	return nil
+}
+
+func compareSerials(a, b cert.Serial) int {
+	return cmp.Or(a.Len()-b.Len(), bytes.Compare(a.Bytes(), b.Bytes()))
+}
+
+func someSerials(serials []cert.Serial) string {
+	return some(project(slices.SortedFunc(slices.Values(serials), compareSerials), cert.Serial.String))
+}
+
+// warnOfSurvey says where the index, the files and the CRLs disagree.
+func (ad *adoption) warnOfSurvey(takenAsValid, onCRLOnly []cert.Serial) {
+	if len(ad.unreadable) > 0 {
+		ad.warnf("unreadable files were passed over: %s", some(slices.Sorted(maps.Keys(ad.unreadable))))
+	}
+	if len(onCRLOnly) > 0 {
+		ad.warnf("revocations that no index line has were imported from %s: %s", some(ad.crls.paths), someSerials(onCRLOnly))
+	}
+	switch {
+	case ad.Index == "" && ad.crls.paths != nil:
+		ad.warnf("without an index, only the revocations in %s are known: dlmsca ca import %s imports a later CRL", some(ad.crls.paths), ad.Name)
+	case ad.Index == "":
+		ad.warnf("without an index, nothing that the CA has revoked is known: dlmsca ca import %s takes in its last CRL", ad.Name)
+	case len(ad.indexed) == 0:
+		ad.warnf("%s has no entries: if the CA has issued anything, adopt it again with the right index", ad.Index)
+	case len(takenAsValid) > 0:
+		ad.warnf("certificates that the index lacks were taken as valid: %s; if some were revoked, dlmsca ca import %s imports the CA's last CRL",
+			someSerials(takenAsValid), ad.Name)
+	}
+	bare := 0
 	for serial := range ad.indexed {
 		if _, ok := ad.files[serial]; !ok {
 			bare++
 		}
 	}
-	ad.loose = slices.DeleteFunc(slices.Collect(maps.Keys(ad.files)), func(s cert.Serial) bool { return ad.indexed[s] != 0 })
-	slices.SortFunc(ad.loose, func(a, b cert.Serial) int { return cmp.Or(a.Len()-b.Len(), bytes.Compare(a.Bytes(), b.Bytes())) })
-	ad.total = len(ad.indexed) + len(ad.loose)
-
-	switch {
-	case ad.Index == "":
-		ad.warnf("without an index, nothing that the CA has revoked is known: dlmsca ca import %s takes in its last CRL", ad.Name)
-	case len(ad.indexed) == 0:
-		ad.warnf("%s has no entries: if the CA has issued anything, adopt it again with the right index", ad.Index)
-	case len(ad.loose) > 0:
-		ad.warnf("certificates that the index lacks were taken as valid: %s", some(project(ad.loose, cert.Serial.String)))
-	}
 	if bare > 0 {
 		ad.warnf("certificates that are known by their index line alone, so that their keys are not, and could be certified again though revoked: %d", bare)
 	}
-	return nil
 }
 
 func (ad *adoption) damaged(err error) error {
@@ -113,7 +165,7 @@ func (ad *adoption) entries(ctx context.Context) iter.Seq2[index.Entry, error] {
 	}
 }
 
-var certificateFile = regexp.MustCompile(`(?i)\.(pem|crt|cer|der|p7b)$`)
+var searchedFile = regexp.MustCompile(`(?i)\.(pem|crt|cer|der|p7b|crl)$`)
 
 // usualFolder returns where the owner of an index keeps the certificates, if
 // that is beside it. A record never gets its certificate later, and without
@@ -142,49 +194,69 @@ func (ad *adoption) searchFolder(ctx context.Context) error {
 		return input.FileError(ad.Folder, cmp.Or(err, errors.New("this is not a folder")))
 	}
 	ad.key.Public().Precompute()
-	var unreadable []string
-	err := fs.WalkDir(os.DirFS(ad.Folder), ".", func(name string, entry fs.DirEntry, err error) error {
+	return fs.WalkDir(os.DirFS(ad.Folder), ".", func(name string, entry fs.DirEntry, err error) error {
 		path := filepath.Join(ad.Folder, name)
-		if err != nil || entry.IsDir() || !certificateFile.MatchString(name) {
+		if err != nil || entry.IsDir() || !searchedFile.MatchString(name) {
 			return cmp.Or(input.FileError(path, err), ctx.Err())
 		}
-		found, err := readAnyCertificates(path)
-		if err != nil {
-			unreadable = append(unreadable, path)
-		}
+		found := ad.readFile(path)
 		for _, c := range found {
 			if _, seen := ad.files[c.Serial()]; seen || !ad.issued(c) {
 				continue
 			}
-			if ad.files[c.Serial()] = (source{path: path}); len(found) > 1 {
+			ad.files[c.Serial()] = source{path: path}
+			if len(found) > 1 {
 				ad.files[c.Serial()] = source{der: c.Raw()}
 			}
 		}
 		return ctx.Err()
 	})
-	if unreadable != nil {
-		ad.warnf("unreadable files were passed over: %s", some(unreadable))
-	}
-	return err
 }
 
-// readAnyCertificates finds none in a key, request or CRL, and calls that no error.
-func readAnyCertificates(path string) ([]*cert.Certificate, error) {
-	if info, err := os.Stat(path); err != nil || !osfile.IsFile(info) {
-		return nil, err
+// readFile returns the certificates in a file, and hands its CRLs to addCRL.
+// A key or a CSR is no error. A file that cannot be read is noted for a warning.
+func (ad *adoption) readFile(path string) []*cert.Certificate {
+	certificates, lists, err := readCertificatesAndCRLs(path)
+	if err != nil {
+		ad.unreadable[path] = true
+	}
+	for _, list := range lists {
+		ad.addCRL(path, list)
+	}
+	return certificates
+}
+
+func readCertificatesAndCRLs(path string) (certificates []*cert.Certificate, lists []*crl.List, err error) {
+	info, err := os.Stat(path)
+	if err != nil || !osfile.IsFile(info) {
+		return nil, nil, err
 	}
 	data, err := input.ReadFile(path, nil, input.BundleLimit)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	found, err := cert.Decode(data)
+	objects, err := input.Decode(data)
 	if err != nil {
-		objects, errAny := input.Decode(data)
-		if errAny == nil && !slices.ContainsFunc(objects, func(o input.Object) bool { return o.Kind == input.Certificate }) {
-			return nil, nil
+		return nil, nil, err
+	}
+	for _, object := range objects {
+		switch object.Kind {
+		case input.Certificate:
+			c, err := cert.Parse(object.DER)
+			if err != nil {
+				return nil, nil, err
+			}
+			certificates = append(certificates, c)
+		case input.CRL:
+			list, err := crl.Parse(object.DER)
+			if err != nil {
+				return nil, nil, err
+			}
+			lists = append(lists, list)
+		default:
 		}
 	}
-	return found, err
+	return certificates, lists, nil
 }
 
 // issued reports whether the CA issued c to another. A signature of a kind that
@@ -193,7 +265,15 @@ func (ad *adoption) issued(c *cert.Certificate) bool {
 	return chain.SameName(c.Issuer(), ad.cert.Subject()) && !sameKey(c, ad.cert) && !errors.Is(c.CheckSignature(ad.key.Public()), keys.ErrSignature)
 }
 
-func (ad *adoption) recordOf(e index.Entry) (*store.Certificate, error) {
+// An adoptedRecord is a record on its way into the store.
+type adoptedRecord struct {
+	*store.Certificate
+	stateFromCRL bool // its state comes from a CRL and not from the index
+	serialOnly   bool // it has neither an index line nor a file
+}
+
+func (ad *adoption) recordOf(e index.Entry) (*adoptedRecord, error) {
+	e, stateFromCRL := ad.crls.apply(e)
 	r := &store.Certificate{CA: ad.Name, Serial: e.Serial, Subject: e.Subject, NotAfter: e.NotAfter, State: store.Valid}
 	if title, err := systitle.Parse(e.CommonName); err == nil {
 		r.HasTitle, r.Title = true, title
@@ -210,21 +290,30 @@ func (ad *adoption) recordOf(e index.Entry) (*store.Certificate, error) {
 			return nil, fmt.Errorf("%s has changed during the adoption", from.path)
 		}
 		r = recordOf(ad.Name, found[0])
+		if _, named := issuerSerialOf(found[0]); named && e.RevokedAt.IsZero() && r.NotAfter.After(ad.p.now()) {
+			ad.namingSerial++
+		}
 	}
-	if r.Adopted = true; !e.RevokedAt.IsZero() {
+	serialOnly := r.DER == nil && e.Line == 0
+	if serialOnly {
+		r.Subject = "(known only from a CRL)"
+		r.NotAfter = cert.Indefinite()
+	}
+	r.Adopted = true
+	if !e.RevokedAt.IsZero() {
 		r.State, r.Revocation = store.Revoked, store.Revocation{Time: e.RevokedAt, Reason: e.Reason, InvalidSince: e.InvalidSince}
 		if e.Reason == cert.CertificateHold {
 			r.State = store.OnHold
 		}
 	}
-	return r, nil
+	return &adoptedRecord{r, stateFromCRL, serialOnly}, nil
 }
 
 // bringIn commits a page at a time. The index comes last, in its own order,
 // since a key is judged by its newest record.
 func (ad *adoption) bringIn(ctx context.Context) error {
 	const pageSize = 4 * store.MaxPage
-	var page []*store.Certificate
+	var page []*adoptedRecord
 	done := 0
 	flush := func() error {
 		err := ad.p.store.Update(ctx, func(tx *store.Tx) error { return ad.write(tx, actorOf(ctx), page) })
@@ -260,8 +349,8 @@ func (ad *adoption) bringIn(ctx context.Context) error {
 }
 
 // write adds what is new, and takes in the revocation of what is not.
-func (ad *adoption) write(tx *store.Tx, actor string, page []*store.Certificate) error {
-	known, err := tx.BySerials(project(page, func(r *store.Certificate) cert.Serial { return r.Serial })...)
+func (ad *adoption) write(tx *store.Tx, actor string, page []*adoptedRecord) error {
+	known, err := tx.BySerials(project(page, func(r *adoptedRecord) cert.Serial { return r.Serial })...)
 	if err != nil {
 		return err
 	}
@@ -274,11 +363,13 @@ func (ad *adoption) write(tx *store.Tx, actor string, page []*store.Certificate)
 		}
 		switch {
 		case old == nil:
-			if additions = append(additions, store.Addition{Actor: actor, Certificate: r}); r.State.Listed() {
+			additions = append(additions, store.Addition{Actor: actor, Certificate: r.Certificate})
+			if r.State.Listed() {
 				ad.listed++
 			}
-		case old.DER != nil && !old.NotAfter.Equal(r.NotAfter):
+		case old.DER != nil && !r.serialOnly && !old.NotAfter.Equal(r.NotAfter):
 			return refuse(BadChain, "CA %q has another certificate with the serial %v on record", ad.Name, r.Serial)
+		case r.stateFromCRL && r.State == store.OnHold: // the hold may have been released here since
 		case r.State.Listed() && old.State != r.State && old.State != store.Revoked:
 			changes = append(changes, store.Change{Actor: actor, ID: old.ID, State: r.State, Revocation: r.Revocation})
 		}

@@ -152,10 +152,8 @@ func (p *PKI) rehearseCA(pl plan, in templates.Input) error {
 	if err != nil {
 		return err
 	}
-	if in.Key = standIn.Public(); pl.parent != nil {
-		in.Issuer = pl.parent.cert
-	}
-	if _, _, err = p.build(pl.template, in); err == nil && pl.parent != nil {
+	in.Key = standIn.Public()
+	if _, _, err = p.build(pl.template, in, pl.parent); err == nil && pl.parent != nil {
 		_, err = p.signerOf(pl.parent)
 	}
 	return err
@@ -166,10 +164,11 @@ func (p *PKI) certifyCA(t *templates.Template, in templates.Input, issuer *autho
 	if p.opts.Online {
 		return signedCA{}, errOnline()
 	}
-	if !t.Profile().IsRoot() {
-		in.Issuer = issuer.cert
+	parent := issuer
+	if t.Profile().IsRoot() {
+		parent = nil
 	}
-	approved, warnings, err := p.build(t, in)
+	approved, warnings, err := p.build(t, in, parent)
 	if err != nil {
 		return signedCA{}, err
 	}

@@ -17,6 +17,9 @@ type ImportOptions struct {
 	Certificates []*cert.Certificate
 	// CRLs are whole lists of any CA of the PKI, or among Certificates.
 	CRLs []*crl.List
+	// NewRoot lets a certificate move a CA under a root that its present root
+	// has not certified. Without it, such a cross-certificate is refused.
+	NewRoot bool
 }
 
 // Import takes in, for the named CA, all of in or nothing. It needs no key.
@@ -35,6 +38,7 @@ func (p *PKI) Import(ctx context.Context, name string, in ImportOptions) (*Resul
 		return nil, refuse(BadRequest, "an import needs a CA's name, and a certificate or CRL")
 	}
 	var signers []string
+	renewed := false
 	result, err := p.reform(ctx, name, func(f *reform) error {
 		a, err := f.choose(name)
 		if err != nil {
@@ -44,9 +48,15 @@ func (p *PKI) Import(ctx context.Context, name string, in ImportOptions) (*Resul
 			return a.checkHasKey()
 		}
 		if len(in.Certificates) > 0 {
+			before, previous := f.roster, a.cert
 			if err := newIntake(f, in.Certificates).importFor(a); err != nil {
 				return err
 			}
+			if err := f.checkParents(before, in.NewRoot); err != nil {
+				return err
+			}
+			f.warnOfConstraints(name)
+			renewed = previous != nil && previous.Serial() != f.find(name).cert.Serial()
 		}
 		lists := slices.SortedStableFunc(slices.Values(in.CRLs), func(a, b *crl.List) int { return a.ThisUpdate().Compare(b.ThisUpdate()) })
 		for _, list := range lists {
@@ -60,6 +70,13 @@ func (p *PKI) Import(ctx context.Context, name string, in ImportOptions) (*Resul
 	})
 	if err != nil {
 		return nil, err
+	}
+	if renewed {
+		warnings, err := p.warnOfNamedSerial(ctx, name, result.Certificate)
+		if err != nil { // the import is committed, so it must not be reported as failed
+			warnings = []string{"the CA's certificates could not be checked against its new one: " + err.Error()}
+		}
+		result.Warnings = append(result.Warnings, warnings...)
 	}
 	return result, p.publishRecorded(ctx, signers)
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
@@ -62,6 +63,8 @@ func (p *PKI) admit(j *job) error {
 	}
 	if err := j.CSR.CheckSignature(); errors.Is(err, keys.ErrUnsupported) {
 		return refusal(BadRequest, err).fix("make the request again, signed with %v", key.Suite().Algorithm())
+	} else if hint.Of(err) != "" {
+		return refusal(BadRequest, err)
 	} else if err != nil {
 		return refusal(BadRequest, err).fix("the request was damaged or changed after it was made: get it again")
 	}
@@ -212,15 +215,18 @@ func (p *PKI) sign(j *job, issuer *authority, r *roster, signerOf func(*authorit
 
 func (p *PKI) approve(j *job, issuer *authority, r *roster) (approved profiles.Approved, err error) {
 	approved, j.signWarnings, err = p.build(j.Template, templates.Input{
-		Key: j.key, Issuer: issuer.cert, Policies: r.policies,
+		Key: j.key, Policies: r.policies,
 		Title: j.holder.Title, Subject: j.subject, Request: j.CSR, Previous: j.previous,
-	})
+	}, issuer)
 	return approved, err
 }
 
-// build makes the bytes of a certificate, with a new serial, and has lint judge
-// them.
-func (p *PKI) build(t *templates.Template, in templates.Input) (_ profiles.Approved, warnings []string, _ error) {
+// build makes the bytes of a certificate, with a new serial, and checks them
+// against the profile and the issuer's constraints. For a root, issuer is nil.
+func (p *PKI) build(t *templates.Template, in templates.Input, issuer *authority) (_ profiles.Approved, warnings []string, _ error) {
+	if issuer != nil {
+		in.Issuer = issuer.cert
+	}
 	in.Serial, in.Now = newSerial(p.opts.Now()), p.now()
 	built, err := t.Build(in)
 	if _, ok := errors.AsType[*templates.ValidityError](err); ok {
@@ -231,6 +237,9 @@ func (p *PKI) build(t *templates.Template, in templates.Input) (_ profiles.Appro
 	approved, err := profiles.Approve(built.TBS, t.Profile(), in.Issuer)
 	if err != nil {
 		return profiles.Approved{}, nil, refusal(BreaksProfile, err)
+	}
+	if err := issuer.checkConstraints(built.TBS, t, in); err != nil {
+		return profiles.Approved{}, nil, err
 	}
 	warnings = built.Warnings
 	for _, finding := range approved.Warnings().AtLeast(profiles.Warning) {

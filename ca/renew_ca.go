@@ -3,6 +3,7 @@ package ca
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
@@ -85,6 +86,13 @@ func (p *PKI) renewCA(ctx context.Context, c *caRenewal) (issued *Issued, err er
 	if err != nil {
 		return nil, err
 	}
+	var namedSerial []string
+	if c.template != nil { // a link does not replace the CA's certificate
+		namedSerial, err = p.warnOfNamedSerial(ctx, c.subject.Name, signed.cert)
+		if err != nil {
+			return nil, err
+		}
+	}
 	result, err := p.reform(ctx, c.subject.Name, func(f *reform) (err error) {
 		if err := c.check(f.roster, p.now()); err != nil {
 			return err
@@ -103,6 +111,6 @@ func (p *PKI) renewCA(ctx context.Context, c *caRenewal) (issued *Issued, err er
 	if err != nil {
 		return nil, err
 	}
-	issued.Warnings = result.Warnings
+	issued.Warnings = slices.Concat(result.Warnings, namedSerial)
 	return issued, nil
 }

@@ -28,7 +28,7 @@ func TestAFaultySignatureIsThrownAway(t *testing.T) {
 	key, _ := keys.FromSigner(glitching{inner})
 	root, _ := templates.Builtin("root")
 	p := &PKI{opts: Options{Now: time.Now}}
-	approved, _, err := p.build(root, templates.Input{Key: key.Public(), CommonName: "Root CA"})
+	approved, _, err := p.build(root, templates.Input{Key: key.Public(), CommonName: "Root CA"}, nil)
 	if err != nil {
 		t.Fatal(err)
 	}

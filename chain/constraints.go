@@ -165,6 +165,9 @@ func (v *verifier) checkNames(n *node, issuers []*node) *Error {
 		}
 		for _, name := range n.subjectNames() {
 			if err := v.checkName(n, name, ca); err != nil {
+				if err != v.exhausted {
+					err.Name = new(name.source)
+				}
 				return err
 			}
 		}

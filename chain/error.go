@@ -62,6 +62,8 @@ type Error struct {
 	CRL *crl.List
 	// Entry is set when Reason is Revoked.
 	Entry *crl.Entry
+	// Name is the name at fault when Reason is NameNotPermitted or NameExcluded.
+	Name *cert.GeneralName
 	// Err is the underlying cause, if any.
 	Err error
 

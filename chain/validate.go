@@ -28,20 +28,29 @@ func (v *verifier) validate(path []*node, inputs policyInputs) ([]cert.OID, *Err
 		if err == nil && !isTarget {
 			err = length.pass(n, isAnchor)
 		}
-		if err == nil && (isTarget || !n.selfIssued()) {
-			err = v.checkNames(n, path[i+1:])
-		}
-		if err == nil && !v.spend(policy.cost(n)) {
-			err = v.exhausted
-		}
 		if err == nil {
-			err = policy.pass(n, isAnchor, isTarget)
+			err = v.applyConstraints(path[i:], isTarget, policy)
 		}
 		if err != nil {
 			return nil, err
 		}
 	}
 	return policy.finish(path[0])
+}
+
+// applyConstraints checks the names and policies of the first certificate of a
+// path, whose issuers have been passed already (RFC 5280 6.1.3 (b) to (f)).
+func (v *verifier) applyConstraints(path []*node, isTarget bool, policy *policyState) *Error {
+	n, issuers := path[0], path[1:]
+	if isTarget || !n.selfIssued() {
+		if err := v.checkNames(n, issuers); err != nil {
+			return err
+		}
+	}
+	if !v.spend(policy.cost(n)) {
+		return v.exhausted
+	}
+	return policy.pass(n, len(issuers) == 0, isTarget)
 }
 
 // checkAlone checks what needs no other certificate.

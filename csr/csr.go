@@ -7,6 +7,7 @@ package csr
 
 import (
 	"encoding/pem"
+	"errors"
 	"fmt"
 	"sync"
 
@@ -14,6 +15,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/der"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/systitle"
@@ -125,8 +127,17 @@ func (r *Request) CheckSignature() error {
 	if err != nil {
 		return err
 	}
-	if err := key.Verify(r.algorithm, r.info, r.signature); err != nil {
-		return fmt.Errorf("no proof of possession: %w", err)
+	err = key.Verify(r.algorithm, r.info, r.signature)
+	if err == nil {
+		return nil
 	}
-	return nil
+	if errors.Is(err, keys.ErrSignature) && key.Suite() != 0 && key.VerifyRaw(r.info, r.signature) == nil {
+		encoding := "a DER SEQUENCE of two INTEGERs (RFC 5480 appendix A)"
+		if key.Suite() == keys.GOST {
+			encoding = "s and then r, both big-endian (RFC 9215 section 2)"
+		}
+		err = hint.With(fmt.Errorf("%w: it is raw r||s, as PKCS#11 and DLMS encode it", err),
+			"the software that made the CSR must encode the signature as %s", encoding)
+	}
+	return fmt.Errorf("no proof of possession: %w", err)
 }

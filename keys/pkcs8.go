@@ -9,6 +9,7 @@ import (
 	"fmt"
 
 	"go.step.sm/crypto/pemutil"
+	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/dlmsca/dlmsca/gostx509"
@@ -98,11 +99,7 @@ func parsePlain(data []byte) (*PrivateKey, error) {
 		return nil, errForeign("the key algorithm", oidRSA) // PKCS#1
 	}
 	if body.PeekASN1Tag(asn1.OCTET_STRING) {
-		key, err := x509.ParseECPrivateKey(data)
-		if err != nil {
-			return nil, fmt.Errorf("%w: it is no SEC 1 key on P-256 or P-384", errMalformedKey)
-		}
-		return FromSigner(key)
+		return parseSEC1(data)
 	}
 	oid, parameters, ok := der.ReadAlgorithm(&body)
 	if !ok {
@@ -112,8 +109,15 @@ func parsePlain(data []byte) (*PrivateKey, error) {
 		key, err := gostx509.ParsePrivateKey(data)
 		return newGOST(key, gostError(err, oid))
 	}
-	if curve, _ := der.ReadOID(&parameters); foreignNames[curve] != "" {
-		return nil, errForeign("the curve", curve)
+	if parameters.PeekASN1Tag(asn1.SEQUENCE) {
+		var sec1 cryptobyte.String
+		if !body.ReadASN1(&sec1, asn1.OCTET_STRING) {
+			return nil, errMalformedKey
+		}
+		return parseExplicitKey(sec1, parameters)
+	}
+	if err := checkNamedCurve(parameters); err != nil {
+		return nil, err
 	}
 	parsed, err := x509.ParsePKCS8PrivateKey(data)
 	key, ok := parsed.(*ecdsa.PrivateKey)
@@ -121,6 +125,44 @@ func parsePlain(data []byte) (*PrivateKey, error) {
 		return nil, fmt.Errorf("%w: it is no PKCS#8 key on P-256 or P-384", errMalformedKey)
 	}
 	return FromSigner(key)
+}
+
+// parseSEC1 reads an ECPrivateKey (RFC 5915 section 3).
+func parseSEC1(data []byte) (*PrivateKey, error) {
+	_, parameters := splitSEC1(data)
+	if parameters.PeekASN1Tag(asn1.SEQUENCE) {
+		return parseExplicitKey(data, parameters)
+	}
+	if err := checkNamedCurve(parameters); err != nil {
+		return nil, err
+	}
+	key, err := x509.ParseECPrivateKey(data)
+	if err != nil {
+		return nil, fmt.Errorf("%w: it is no SEC 1 key on P-256 or P-384", errMalformedKey)
+	}
+	return FromSigner(key)
+}
+
+// splitSEC1 returns the number and the curve parameters of an ECPrivateKey.
+// What is absent or malformed is empty.
+func splitSEC1(data []byte) (scalar, parameters cryptobyte.String) {
+	body, ok := der.Whole(data, asn1.SEQUENCE)
+	if !ok || !body.SkipASN1(asn1.INTEGER) || !body.ReadASN1(&scalar, asn1.OCTET_STRING) {
+		return nil, nil
+	}
+	if !body.ReadASN1(&parameters, der.Explicit(0)) {
+		return scalar, nil
+	}
+	return scalar, parameters
+}
+
+// checkNamedCurve refuses, by its name or OID, a curve that is not supported.
+func checkNamedCurve(parameters cryptobyte.String) error {
+	oid, named := der.ReadOID(&parameters)
+	if _, known := findCurve(func(c namedCurve) bool { return c.oid == oid }); named && !known {
+		return errForeign("the curve", oid)
+	}
+	return nil
 }
 
 // decrypter returns the function that opens an encrypted key, or nil for a

@@ -153,6 +153,10 @@ func parseRSA(spki []byte) (*PublicKey, error) {
 }
 
 func parseEC(parameters cryptobyte.String, point []byte) (*PublicKey, error) {
+	if c, ok := matchExplicitCurve(parameters); ok {
+		return nil, hint.With(fmt.Errorf("the key is on %s, but %w", c.Params().Name, ErrExplicitCurve),
+			"convert the private key with openssl ec -param_enc named_curve, and make the CSR or certificate again")
+	}
 	oid, ok := der.ReadOID(&parameters)
 	if !ok {
 		return nil, errOutsideSuites("an elliptic curve without a name")

@@ -172,6 +172,7 @@ var mutations = map[string]mutation{
 	"subject-state-forbidden":    addAttribute(cert.NewAttribute(cert.OIDState(), "Berlin")),
 	"subject-serial-number":      addAttribute(cert.NewAttribute(cert.OIDSerialNumber(), "1")),
 	"subject-attribute-unlisted": addAttribute(cert.NewAttribute(cert.OIDEmailAddress(), "pki@example.com")),
+	"subject-attribute-not-utf8": addAttribute(cert.NewAttribute(cert.OIDOrganization(), "\xC7\xE0\xE2\xEE\xE4")),
 	"subject-attribute-encoding": addAttribute(cert.NewAttribute(cert.OIDOrganization(), "Acme\x1b[2J")),
 	"ca-name-empty":              setSubject(),
 	"ca-name-cn-missing":         setSubject(ou("07")),

@@ -47,6 +47,7 @@ func nameRules() []rule {
 		}},
 		{"subject-attribute-encoding", Warning, certificates, "RFC 5280 4.1.2.4, appendix A.1",
 			"a PrintableString or UTF8String of 1 to 64 characters (128 for L and ST), none of them a control character", eachAttribute(checkText)},
+		{"subject-attribute-not-utf8", Error, certificates, "RFC 5280 4.1.2.4, RFC 3629", "valid UTF-8 in each UTF8String", eachAttribute(checkUTF8)},
 		{"ca-name-empty", Error, cas | caRequests, "RFC 5280 4.1.2.6", "a CA that has a name", func(v *view) *fault {
 			return when(v.subject.Empty(), "an empty subject")
 		}},
@@ -143,7 +144,18 @@ func checkCountry(a cert.Attribute) *fault {
 	return nil
 }
 
+// checkUTF8 finds what makes OpenSSL refuse to load the whole certificate.
+func checkUTF8(a cert.Attribute) *fault {
+	if asn1.Tag(a.Tag) == asn1.UTF8String && !utf8.Valid(a.Value) {
+		return found("invalid UTF-8 in %v", cert.NewName(a))
+	}
+	return nil
+}
+
 func checkText(a cert.Attribute) *fault {
+	if checkUTF8(a) != nil {
+		return nil // that rule reports it
+	}
 	limit := 64
 	switch a.Type {
 	case cert.OIDCommonName(), cert.OIDOrganization(), cert.OIDOrganizationalUnit():

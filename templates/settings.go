@@ -9,10 +9,12 @@ import (
 	"strconv"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
 )
@@ -153,6 +155,9 @@ var parseBool = either("false", "true")
 
 func text(limit int) func(string) (string, error) {
 	return func(s string) (string, error) {
+		if !utf8.ValidString(s) {
+			return "", hint.With(fmt.Errorf("%q is not valid UTF-8", s), "the text is probably in a Windows code page: save the script as UTF-8, or set the terminal to UTF-8")
+		}
 		s = norm.NFC.String(s) // editors differ, and names are compared byte for byte
 		if n := len([]rune(s)); n > limit {
 			return "", fmt.Errorf("it has %d characters, and RFC 5280 allows %d", n, limit)

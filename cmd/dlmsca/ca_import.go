@@ -16,6 +16,7 @@ import (
 )
 
 func (a *app) caImportCommand() *cobra.Command {
+	var in ca.ImportOptions
 	cmd := &cobra.Command{
 		Use:   "import NAME FILE...",
 		Short: "Take in a CA's certificate, its chain, or a CRL from above",
@@ -24,7 +25,8 @@ func (a *app) caImportCommand() *cobra.Command {
 Certificates: the CA's own, first or renewed, and those above it up to the root.
 Key, profile and chain are checked. The CAs above are recorded as "root" and
 "parent", and that root is trusted from then on: compare the fingerprints with
-those that the other side printed.
+those that the other side printed. A cross-certificate from an unrelated root
+is refused, unless --new-root says that the CA is to move there.
 
 CRLs: those of the CAs above, verified and never older than the last. They are
 published as crls/NAME.crl, and a CA that they list stops issuing.`,
@@ -33,7 +35,6 @@ published as crls/NAME.crl, and a CA that they list stops issuing.`,
 		Args:              cli.Args(2, -1),
 		ValidArgsFunction: a.completeCAArgument,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			var in ca.ImportOptions
 			for _, path := range args[1:] {
 				found, err := decodeFile(a, path, input.BundleLimit, decodeImport)
 				if err != nil {
@@ -55,6 +56,7 @@ published as crls/NAME.crl, and a CA that they list stops issuing.`,
 			return a.reportCA(imported, nil)
 		},
 	}
+	cmd.Flags().BoolVar(&in.NewRoot, "new-root", false, "let the certificate move the CA under an unrelated root")
 	a.JSONFlag(cmd)
 	return cmd
 }
@@ -100,8 +102,9 @@ copied to keys/NAME.pem, or stays in its HSM; the old files are only read.
 
 With the index.txt of "openssl ca" or easy-rsa, every certificate and revocation
 comes in, whatever profile it follows, and CRL numbers carry on from the file
-crlnumber beside it. A damaged line stops all before anything is written. The
-same command again finishes an adoption that was cut off, or takes in new lines.`,
+crlnumber beside it. So do the revocations of the CA's CRLs beside the index.
+A damaged line stops all before anything is written. The same command again
+finishes an interrupted adoption, or imports new lines.`,
 		Example: `  dlmsca ca adopt legacy --cert old/ca.pem --key old/private/ca.key --index old/index.txt --certs old/newcerts
   dlmsca ca adopt vpn --cert easy/ca.crt --key easy/private/ca.key --index easy/index.txt --certs easy --crl-number 1000`,
 		Args: cli.Args(1, 1),

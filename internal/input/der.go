@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+
+	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
 const (
@@ -22,7 +24,10 @@ const (
 	maxDepth = 16 // of indefinite lengths, one inside another
 )
 
-var oidSignedData = []byte{0x2A, 0x86, 0x48, 0x86, 0xF7, 0x0D, 0x01, 0x07, 0x02}
+var (
+	oidSignedData = []byte{0x2A, 0x86, 0x48, 0x86, 0xF7, 0x0D, 0x01, 0x07, 0x02}
+	oidPKIData    = []byte{0x2B, 0x06, 0x01, 0x05, 0x05, 0x07, 0x0C, 0x02} // id-cct-PKIData
+)
 
 // An element is one tag, length and value.
 type element struct {
@@ -126,7 +131,7 @@ func appendObjects(objects []Object, e element) ([]Object, error) {
 		return appendPKCS7(objects, f[1].fields()[0])
 	}
 	if f[0].tag == tagInteger && f[1].tag == tagSequence && f[2].tag != tagOctetString && bytes.Equal(f[0].body, []byte{3}) {
-		return nil, ErrPKCS12
+		return nil, errPKCS12(e.raw)
 	}
 	return appendObject(objects, kindOf(f), e.raw)
 }
@@ -143,6 +148,10 @@ func appendObject(objects []Object, kind Kind, der []byte) ([]Object, error) {
 
 // appendPKCS7 appends the certificates and CRLs of a SignedData (RFC 5652, 5.1).
 func appendPKCS7(objects []Object, signedData element) (_ []Object, err error) {
+	if content := signedData.fields()[2].fields()[0]; content.tag == tagOID && bytes.Equal(content.body, oidPKIData) {
+		return nil, hint.With(errors.New("this is a CMC request (RFC 5272), not a plain PKCS#10 CSR"),
+			"make it again as PKCS#10; for certreq, set RequestType = PKCS10 in the .inf file")
+	}
 	before := len(objects)
 	for _, set := range signedData.fields() {
 		if set.tag != tagContext0 && set.tag != tagContext1 {
