@@ -48,12 +48,13 @@ Port 0 picks a free port. On Linux, serial:pty makes a pseudo-terminal. With
 --count, titles and ports count upwards, and all meters start with the same keys.`,
 		Example: `  dlmsca meter simulate --listen tcp://127.0.0.1:4059 --title 4D4D4D0000BC614E --keys meter.yaml
   dlmsca meter simulate --listen serial:pty --title 4D4D4D0000BC614E --keys meter.yaml --max-pdu 128 --state sim/
+  dlmsca meter simulate --listen 'serial:pty?mode=e' --title 4D4D4D0000BC614E --keys meter.yaml
   dlmsca meter simulate --listen hdlc+tcp://127.0.0.1:0 --title 4D4D4D0000000100 --keys meter.yaml --count 50 --list meters.csv`,
 		Args: cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error { return s.run(cmd.Context()) },
 	}
 	flags := cmd.Flags()
-	cli.Flag(cmd, &s.listen, "listen", "ADDRESS", "tcp://HOST:PORT (wrapper), hdlc+tcp://HOST:PORT or serial:DEVICE?baud=N",
+	cli.Flag(cmd, &s.listen, "listen", "ADDRESS", "tcp://HOST:PORT, udp://HOST:PORT, hdlc+tcp://HOST:PORT, serial:DEVICE?baud=N or serial:DEVICE?mode=e",
 		func(text string) (string, error) { return text, dlms.CheckAddress(text) })
 	titleFlag(cmd, &s.title, "title", "the meter's system title")
 	flags.StringVar(&s.keyFile, "keys", "", "the YAML `FILE` with the meter's symmetric keys; \"dlmsca meter newkeys\" makes one")

@@ -109,6 +109,7 @@ func Start(address string, config Config) (*Meter, error) {
 	if m.listener, err = link.Listen(a); err != nil {
 		return nil, hint.With(err, "choose another address; port 0 picks a free port")
 	}
+	m.listener.Manufacturer = config.Title.Manufacturer()
 	m.serving.Go(m.accept)
 	return m, nil
 }

@@ -1,6 +1,7 @@
 package link
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +19,7 @@ import (
 const (
 	defaultPort = "4059" // assigned to DLMS/COSEM by IANA
 	defaultBaud = 9600
+	signOnBaud  = 300 // of IEC 62056-21
 
 	// NewTerminal is the device name that makes Listen create a pseudo-terminal.
 	NewTerminal = "pty"
@@ -27,16 +29,20 @@ const (
 type Address struct {
 	HDLC   bool
 	Host   string // HOST:PORT, or "" for a serial port
+	UDP    bool
 	Device string
-	Baud   int
+	Baud   int // with ModeE, only of the sign-on
+	ModeE  bool
 }
 
-// ParseAddress reads tcp://HOST:PORT, hdlc+tcp://HOST:PORT or serial:DEVICE?baud=N.
+// ParseAddress reads tcp://HOST:PORT, udp://HOST:PORT, hdlc+tcp://HOST:PORT,
+// serial:DEVICE?baud=N or serial:DEVICE?mode=e.
 func ParseAddress(s string) (a Address, err error) {
 	scheme, rest, _ := strings.Cut(strings.TrimSpace(s), ":")
 	switch scheme = strings.ToLower(scheme); scheme {
-	case "tcp", "hdlc+tcp":
-		a.HDLC = scheme != "tcp"
+	case "tcp", "udp", "hdlc+tcp":
+		a.HDLC = scheme == "hdlc+tcp"
+		a.UDP = scheme == "udp"
 		a.Host, err = parseHost(rest)
 	case "serial":
 		a, err = parseSerial(rest)
@@ -45,7 +51,7 @@ func ParseAddress(s string) (a Address, err error) {
 	}
 	if err != nil {
 		return Address{}, hint.With(fmt.Errorf("%q is not a meter's address: %w", s, err),
-			"write tcp://HOST:PORT (wrapper), hdlc+tcp://HOST:PORT or serial:DEVICE?baud=N")
+			"write tcp://HOST:PORT or udp://HOST:PORT (wrapper), hdlc+tcp://HOST:PORT, serial:DEVICE?baud=N or serial:DEVICE?mode=e (optical port)")
 	}
 	return a, nil
 }
@@ -78,7 +84,7 @@ func comPort(device string) string {
 
 func parseSerial(s string) (Address, error) {
 	device, query, hasQuery := strings.Cut(s, "?")
-	a := Address{HDLC: true, Device: device, Baud: defaultBaud}
+	a := Address{HDLC: true, Device: device}
 	if strings.HasPrefix(device, "///") {
 		a.Device = device[2:]
 	}
@@ -89,18 +95,48 @@ func parseSerial(s string) (Address, error) {
 		return a, errors.New("it names no device")
 	}
 	if hasQuery {
-		digits, ok := strings.CutPrefix(query, "baud=")
-		var err error
-		if a.Baud, err = strconv.Atoi(digits); !ok || err != nil || a.Baud < 50 || a.Baud > 4_000_000 {
-			return a, errors.New("its one option is baud, from 50 to 4000000")
+		for option := range strings.SplitSeq(strings.ToLower(query), "&") {
+			if err := a.setOption(option); err != nil {
+				return a, err
+			}
 		}
 	}
+	if a.ModeE {
+		a.Baud = cmp.Or(a.Baud, signOnBaud)
+	}
+	a.Baud = cmp.Or(a.Baud, defaultBaud)
 	return a, nil
+}
+
+func (a *Address) setOption(option string) error {
+	name, value, _ := strings.Cut(option, "=")
+	switch {
+	case name == "mode" && !a.ModeE:
+		if value != "e" {
+			return errors.New("the only mode is e")
+		}
+		a.ModeE = true
+	case name == "baud" && a.Baud == 0:
+		baud, err := strconv.Atoi(value)
+		if err != nil || baud < 50 || baud > 4_000_000 {
+			return errors.New("baud must be from 50 to 4000000")
+		}
+		a.Baud = baud
+	default:
+		return errors.New("its options are baud=N and mode=e, each at most once")
+	}
+	return nil
 }
 
 // String returns what ParseAddress reads.
 func (a Address) String() string {
 	switch {
+	case a.ModeE && a.Baud == signOnBaud:
+		return fmt.Sprintf("serial:%s?mode=e", a.Device)
+	case a.ModeE:
+		return fmt.Sprintf("serial:%s?mode=e&baud=%d", a.Device, a.Baud)
+	case a.UDP:
+		return "udp://" + a.Host
 	case a.Device != "":
 		return fmt.Sprintf("serial:%s?baud=%d", a.Device, a.Baud)
 	case a.HDLC:
@@ -113,11 +149,31 @@ func (a Address) String() string {
 // Dial opens the stream to a meter.
 func Dial(ctx context.Context, a Address, timeout time.Duration) (Stream, error) {
 	if a.Device != "" {
-		return openSerial(a)
+		return dialSerial(a)
 	}
-	conn, err := (&net.Dialer{Timeout: timeout}).DialContext(ctx, "tcp", a.Host)
-	if err != nil && ctx.Err() != nil {
+	network := "tcp"
+	if a.UDP {
+		network = "udp"
+	}
+	conn, err := (&net.Dialer{Timeout: timeout}).DialContext(ctx, network, a.Host)
+	switch {
+	case err != nil && ctx.Err() != nil:
 		return nil, context.Cause(ctx)
+	case err != nil:
+		return nil, hint.With(err, "is the meter powered and at this address? To try without one: dlmsca meter simulate --help")
+	case a.UDP:
+		return &udpConn{Conn: conn}, nil
 	}
-	return conn, hint.With(err, "is the meter powered and at this address? To try without one: dlmsca meter simulate --help")
+	return conn, nil
+}
+
+func dialSerial(a Address) (Stream, error) {
+	line, err := openSerial(a)
+	if err != nil {
+		return nil, err
+	}
+	if a.ModeE {
+		return &opticalPort{baudLine: line, signOnBaud: a.Baud}, nil
+	}
+	return line, nil
 }

@@ -40,6 +40,7 @@ func receiveReady(received byte) control      { return control(received<<5|0x01)
 
 func (c control) isInformation() bool { return c&0x01 == 0 }
 func (c control) isSupervisory() bool { return c&0x03 == 0x01 } // RR or RNR
+func (c control) isNotReady() bool    { return c&0x0F == 0x05 } // RNR
 func (c control) sent() byte          { return byte(c>>1) & 7 } // N(S)
 func (c control) received() byte      { return byte(c >> 5) }   // N(R)
 
@@ -93,6 +94,10 @@ type frame struct {
 	control   control
 	segmented bool
 	info      []byte
+}
+
+func (f frame) equal(g frame) bool {
+	return f.to == g.to && f.from == g.from && f.control == g.control && f.segmented == g.segmented && bytes.Equal(f.info, g.info)
 }
 
 // checksum is the frame check sequence of ISO/IEC 13239.

@@ -27,6 +27,8 @@ type hdlcClient struct {
 	own, peer      address
 	limit          int  // the longest information field that the meter takes
 	sent, received byte // V(S) and V(R)
+	busy           bool // the meter's last frame was RNR
+	echoes         bool // the line has returned one of our own frames
 }
 
 func (c *hdlcClient) Connect(ctx context.Context, client uint16) (err error) {
@@ -36,11 +38,20 @@ func (c *hdlcClient) Connect(ctx context.Context, client uint16) (err error) {
 	if c.peer, err = newAddress(c.Server, c.Physical, c.AddressSize); err != nil {
 		return err
 	}
+	port, optical := c.stream.(*opticalPort)
+	if optical {
+		if err := c.signOn(ctx, port); err != nil {
+			return err
+		}
+	}
 	request := frame{control: snrm}
 	if c.MaxInfo != 0 {
 		request.info = parameters{c.MaxInfo, c.MaxInfo}.marshal()
 	}
 	reply, err := c.command(ctx, request, isAnswerToModeChange)
+	if err != nil && optical {
+		return port.explainFailedConnect(err)
+	}
 	if err != nil {
 		return err
 	}
@@ -56,8 +67,21 @@ func (c *hdlcClient) Connect(ctx context.Context, client uint16) (err error) {
 	return nil
 }
 
+// signOn switches an optical port to HDLC, which lasts for one connection.
+func (c *hdlcClient) signOn(ctx context.Context, port *opticalPort) error {
+	if err := port.signOn(ctx, c.Timeout); err != nil {
+		return err
+	}
+	c.frames.flush()
+	port.setDisconnect(frame{to: c.peer, from: c.own, control: disc}.marshal())
+	return nil
+}
+
 func (c *hdlcClient) Disconnect(ctx context.Context) error {
 	_, err := c.command(ctx, frame{control: disc}, isAnswerToModeChange)
+	if port, optical := c.stream.(*opticalPort); optical {
+		port.setDisconnect(nil)
+	}
 	return err
 }
 
@@ -69,7 +93,7 @@ func (c *hdlcClient) Exchange(ctx context.Context, apdu []byte) (_ []byte, err e
 	for i, info := range list {
 		request := frame{control: information(c.sent, c.received), segmented: i < len(list)-1, info: info}
 		c.sent = next(c.sent)
-		if reply, err = c.command(ctx, request, c.isProgress); err != nil {
+		if reply, err = c.sendSegment(ctx, request); err != nil {
 			return nil, err
 		}
 	}
@@ -96,6 +120,30 @@ func (c *hdlcClient) Exchange(ctx context.Context, apdu []byte) (_ []byte, err e
 		}
 	}
 	return nil, fmt.Errorf("the meter's HDLC segments do not end: the limit is %d segments and %d bytes", maxSegments, MaxAPDU)
+}
+
+// sendSegment sends an information frame until the meter acknowledges it. A meter
+// that has answered RNR is only polled until it is ready (ISO/IEC 13239).
+func (c *hdlcClient) sendSegment(ctx context.Context, segment frame) (frame, error) {
+	answersSegment := func(f frame) bool { return c.isProgress(f) || f.control.isNotReady() }
+	answersPoll := func(f frame) bool { return c.isProgress(f) || f.control.isSupervisory() }
+	end := time.Now().Add(c.Timeout)
+	for {
+		request := segment
+		wanted := answersSegment
+		if c.busy {
+			time.Sleep(pollPause)
+			request = frame{control: receiveReady(c.received)}
+			wanted = answersPoll
+		}
+		reply, err := c.command(ctx, request, wanted)
+		if err != nil || c.isProgress(reply) {
+			return reply, err
+		}
+		if time.Now().After(end) {
+			return reply, hint.With(fmt.Errorf("the meter stayed busy (HDLC RNR) for %v", c.Timeout), "a slow meter needs a longer --timeout")
+		}
+	}
 }
 
 // isProgress reports whether f acknowledges all that was sent and is no repeat
@@ -139,6 +187,7 @@ func (c *hdlcClient) command(ctx context.Context, f frame, wanted func(frame) bo
 		case err != nil:
 			return reply, streamError(ctx, err, c.Timeout)
 		case wanted(reply):
+			c.busy = reply.control.isNotReady()
 			return reply, nil
 		case reply.control == frmr:
 			return reply, fmt.Errorf("the meter rejected an HDLC frame (FRMR %X)", reply.info)
@@ -156,15 +205,21 @@ func (c *hdlcClient) try(f frame, wait time.Duration, wanted func(frame) bool) (
 	if _, err := c.stream.Write(f.marshal()); err != nil {
 		return frame{}, err
 	}
+	echoPending := c.echoes
 	for {
 		reply, err := c.frames.read()
 		if err != nil {
 			return frame{}, err
 		}
-		// An optical probe or an RS-485 bus echoes our own frame. Where both
-		// addresses are equal, only its content tells it from an answer.
-		echo := reply.control == f.control && len(f.info) > 0 && bytes.Equal(reply.info, f.info)
-		if reply.to != c.own || reply.from.upper() != c.peer.upper() || echo {
+		// An optical probe or an RS-485 bus echoes our own frames. Where both
+		// addresses are equal, the meter's RR can be the same as ours, so only the
+		// first copy is the echo, and only on a line that is known to echo.
+		if reply.equal(f) && (echoPending || !f.control.isSupervisory()) {
+			c.echoes = true
+			echoPending = false
+			continue
+		}
+		if reply.to != c.own || reply.from.upper() != c.peer.upper() {
 			continue
 		}
 		if reply.control == dm || reply.control == frmr || wanted(reply) {

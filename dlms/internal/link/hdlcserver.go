@@ -3,10 +3,12 @@ package link
 import (
 	"bytes"
 	"errors"
+	"io"
 )
 
-// serveHDLC is the secondary station. It answers to any physical address.
-func serveHDLC(s Stream, server uint16, h Handler) error {
+// serveHDLC is the secondary station. It answers to any physical address. With
+// once, it returns io.EOF after it has answered a DISC frame.
+func serveHDLC(s Stream, server uint16, h Handler, once bool) error {
 	frames := frameReader{r: s}
 	links := map[uint16]*secondary{}
 	for {
@@ -44,6 +46,9 @@ func serveHDLC(s Stream, server uint16, h Handler) error {
 		reply.to, reply.from = f.from, f.to
 		if _, err := s.Write(reply.marshal()); err != nil {
 			return err
+		}
+		if once && f.control == disc {
+			return io.EOF
 		}
 	}
 }

@@ -1,6 +1,7 @@
-// Package link carries APDUs between a client and a meter: in the TCP wrapper
-// (IEC 62056-47), or in HDLC frames (IEC 62056-46) over TCP or a serial port.
-// It never looks inside an APDU.
+// Package link carries APDUs between a client and a meter: in the wrapper
+// (IEC 62056-47) over TCP or UDP, or in HDLC frames (IEC 62056-46) over TCP, a
+// serial port, or an optical port in mode E (IEC 62056-21). It never looks
+// inside an APDU.
 //
 // A client calls [Dial] and [NewClient]; a meter calls [Listen] and [Serve].
 package link
@@ -27,7 +28,7 @@ var (
 	ErrClosed = errors.New("the connection was closed")
 )
 
-// A Stream is a TCP connection or a serial line.
+// A Stream is a TCP connection, the datagrams of one UDP peer, or a serial line.
 type Stream interface {
 	io.ReadWriteCloser
 	SetDeadline(time.Time) error
@@ -87,10 +88,14 @@ type Handler interface {
 }
 
 // Serve answers what arrives on s for the logical device server, until s fails
-// or h returns an error.
+// or h returns an error. On an optical port it serves one sign-on, and then
+// returns io.EOF.
 func Serve(s Stream, hdlc bool, server uint16, h Handler) error {
+	if line, optical := s.(*opticalLine); optical {
+		return line.serve(server, h)
+	}
 	if hdlc {
-		return serveHDLC(s, server, h)
+		return serveHDLC(s, server, h, false)
 	}
 	return serveWrapper(s, server, h)
 }
@@ -107,7 +112,9 @@ func streamError(ctx context.Context, err error, waited time.Duration) error {
 		return context.Cause(ctx)
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return hint.With(fmt.Errorf("%w from the meter in %v", ErrSilent, waited),
-			"check the address, its scheme (tcp or hdlc+tcp) and the client and server addresses; a slow meter needs a longer --timeout")
+			"check the address, its scheme (tcp, udp or hdlc+tcp) and the client and server addresses; a slow meter needs a longer --timeout")
+	case errors.Is(err, errUnreachable):
+		return hint.With(err, "is the meter powered and at this address, and does it speak UDP?")
 	default:
 		return hint.With(fmt.Errorf("%w (%w)", ErrClosed, err),
 			"the meter or the line went away; some meters also hang up on a wrong key or a stale invocation counter")

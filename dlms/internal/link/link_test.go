@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"runtime"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -54,7 +55,7 @@ func converse(t *testing.T, c Client) int32 {
 }
 
 func TestEveryTransport(t *testing.T) {
-	for _, text := range []string{"tcp://127.0.0.1:0", "hdlc+tcp://127.0.0.1:0", "serial:pty"} {
+	for _, text := range []string{"tcp://127.0.0.1:0", "udp://127.0.0.1:0", "hdlc+tcp://127.0.0.1:0", "serial:pty", "serial:pty?mode=e"} {
 		t.Run(text, func(t *testing.T) {
 			a, _ := ParseAddress(text)
 			if a.Device != "" && runtime.GOOS != "linux" {
@@ -67,8 +68,11 @@ func TestEveryTransport(t *testing.T) {
 			defer l.Close()
 			go func() {
 				for s, err := l.Accept(); err == nil; s, err = l.Accept() {
-					_ = Serve(s, a.HDLC, 1, new(doubler))
-					_ = s.Close()
+					go func() {
+						_ = s.SetDeadline(time.Now().Add(usual.Timeout))
+						_ = Serve(s, a.HDLC, 1, new(doubler))
+						_ = s.Close()
+					}()
 				}
 			}()
 			for _, change := range []Config{{}, {MaxInfo: 32, Physical: 17}, {MaxInfo: 2030, Physical: 0x3FFF}} {
@@ -219,6 +223,9 @@ func TestBadMeters(t *testing.T) {
 					_, err = client.Exchange(t.Context(), []byte{0xC0})
 				}
 				testenv.WantError(t, err, c.want)
+				if c.name == "empty message" && !strings.Contains(hint.Of(err), "check the keys") {
+					t.Errorf("the hint is %q", hint.Of(err))
+				}
 			})
 		})
 	}
@@ -283,11 +290,14 @@ func TestHDLCAddress(t *testing.T) {
 
 func TestParseAddress(t *testing.T) {
 	for text, want := range map[string]string{
-		"TCP://Meter:1/":              "tcp://meter:1",
-		"tcp://[::1]":                 "tcp://[::1]:4059",
-		"hdlc+tcp://127.0.0.1:4060":   "hdlc+tcp://127.0.0.1:4060",
-		"serial:COM3":                 "serial:COM3?baud=9600",
-		"serial:///dev/tty0?baud=300": "serial:/dev/tty0?baud=300",
+		"TCP://Meter:1/":               "tcp://meter:1",
+		"tcp://[::1]":                  "tcp://[::1]:4059",
+		"hdlc+tcp://127.0.0.1:4060":    "hdlc+tcp://127.0.0.1:4060",
+		"UDP://meter":                  "udp://meter:4059",
+		"serial:COM3?baud=300&mode=E":  "serial:COM3?mode=e",
+		"serial:COM3?mode=e&baud=9600": "serial:COM3?mode=e&baud=9600",
+		"serial:COM3":                  "serial:COM3?baud=9600",
+		"serial:///dev/tty0?baud=300":  "serial:/dev/tty0?baud=300",
 	} {
 		if a, err := ParseAddress(" " + text + " "); err != nil || a.String() != want {
 			t.Errorf("%q: got %v, %v", text, a, err)
@@ -296,6 +306,7 @@ func TestParseAddress(t *testing.T) {
 	for text, want := range map[string]string{
 		"127.0.0.1:4059": "no known scheme", "": "no known scheme", "tcp://": "HOST:PORT must follow", "tcp:a:1": "HOST:PORT must follow",
 		"tcp://a:70000": "at most 65535", "serial:": "no device", "serial:x?baud=0": "baud", "serial:x?parity=e": "baud",
+		"serial:x?mode=c": "the only mode is e", "serial:x?baud=300&baud=600": "at most once", "udp://a:1?mode=e": "HOST:PORT must follow",
 	} {
 		_, err := ParseAddress(text)
 		if testenv.WantError(t, err, want); hint.Of(err) == "" {

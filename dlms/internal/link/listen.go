@@ -1,7 +1,9 @@
 package link
 
 import (
+	"errors"
 	"net"
+	"os"
 	"sync"
 	"sync/atomic"
 )
@@ -10,10 +12,14 @@ import (
 type Listener struct {
 	// Address is what a client dials.
 	Address Address
+	// Manufacturer is the three letters with which an optical port identifies
+	// the meter. Set it before the first Accept.
+	Manufacturer string
 
 	tcp    net.Listener
-	line   chan Stream // holds a serial line while nobody serves it
-	port   Stream
+	udp    *udpListener
+	line   chan baudLine // holds a serial line while nobody serves it
+	port   baudLine
 	closed chan struct{}
 	once   sync.Once
 }
@@ -21,37 +27,49 @@ type Listener struct {
 // Listen waits for clients at a. Port 0 picks a free port, and the device
 // [NewTerminal] makes a pseudo-terminal.
 func Listen(a Address) (_ *Listener, err error) {
-	l := &Listener{Address: a, line: make(chan Stream, 1), closed: make(chan struct{})}
-	switch a.Device {
-	case "":
-		if l.tcp, err = net.Listen("tcp", a.Host); err != nil {
-			return nil, err
-		}
-		l.Address.Host = l.tcp.Addr().String()
-		return l, nil
-	case NewTerminal:
+	l := &Listener{Address: a, line: make(chan baudLine, 1), closed: make(chan struct{})}
+	switch {
+	case a.UDP:
+		l.udp, err = listenUDP(a.Host)
+	case a.Device == "":
+		l.tcp, err = net.Listen("tcp", a.Host)
+	case a.Device == NewTerminal:
 		l.port, l.Address.Device, err = openTerminal()
 	default:
 		l.port, err = openSerial(a)
 	}
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, err
+	case l.udp != nil:
+		l.Address.Host = l.udp.conn.LocalAddr().String()
+	case l.tcp != nil:
+		l.Address.Host = l.tcp.Addr().String()
+	default:
+		l.line <- l.port
 	}
-	l.line <- l.port
 	return l, nil
 }
 
 // Accept returns the next stream. A serial line is handed out again each time
-// it is closed.
+// it is closed. Only one goroutine may call it, and on UDP no stream receives
+// anything unless Accept is being called.
 func (l *Listener) Accept() (Stream, error) {
 	if l.tcp != nil {
 		return l.tcp.Accept()
+	}
+	if l.udp != nil {
+		return l.udp.accept()
 	}
 	select {
 	case <-l.closed:
 		return nil, net.ErrClosed
 	case s := <-l.line:
-		return &borrowedLine{Stream: s, giveBack: sync.OnceFunc(func() { l.line <- s })}, nil
+		line := &borrowedLine{baudLine: s, giveBack: sync.OnceFunc(func() { l.line <- s })}
+		if l.Address.ModeE {
+			return &opticalLine{baudLine: line, signOnBaud: l.Address.Baud, manufacturer: l.Manufacturer}, nil
+		}
+		return line, nil
 	}
 }
 
@@ -59,9 +77,12 @@ func (l *Listener) Accept() (Stream, error) {
 func (l *Listener) Close() (err error) {
 	l.once.Do(func() {
 		close(l.closed)
-		if l.tcp != nil {
+		switch {
+		case l.tcp != nil:
 			err = l.tcp.Close()
-		} else {
+		case l.udp != nil:
+			err = l.udp.conn.Close()
+		default:
 			err = l.port.Close()
 		}
 	})
@@ -69,14 +90,14 @@ func (l *Listener) Close() (err error) {
 }
 
 type borrowedLine struct {
-	Stream
+	baudLine
 	giveBack func()
 	failed   atomic.Bool
 }
 
 func (b *borrowedLine) Read(p []byte) (int, error) {
-	n, err := b.Stream.Read(p)
-	b.failed.Store(err != nil)
+	n, err := b.baudLine.Read(p)
+	b.failed.Store(err != nil && !errors.Is(err, os.ErrDeadlineExceeded))
 	return n, err
 }
 

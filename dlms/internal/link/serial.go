@@ -15,6 +15,14 @@ import (
 
 const driverGrace = 5 * time.Second
 
+// A baudLine is a stream whose baud rate can change.
+type baudLine interface {
+	Stream
+	// drain waits until the driver has sent all that was written.
+	drain()
+	setBaud(baud int) error
+}
+
 // A serialLine gives a serial port the deadlines of a network connection.
 // Writes need none: without flow control they never wait for the peer.
 type serialLine struct {
@@ -22,7 +30,7 @@ type serialLine struct {
 	deadline time.Time
 }
 
-func openSerial(a Address) (Stream, error) {
+func openSerial(a Address) (baudLine, error) {
 	port, err := serial.Open(a.Device, &serial.Mode{BaudRate: a.Baud, DataBits: 8})
 	if err == nil {
 		// What an earlier session left unread is not an answer to this one.
@@ -38,6 +46,17 @@ func openSerial(a Address) (Stream, error) {
 		return nil, hint.With(fmt.Errorf("serial port %s: %w", a.Device, err), "%s", fix)
 	}
 	return &serialLine{Port: port}, nil
+}
+
+// drain ignores a failure, because not every driver has this call, and a signal
+// interrupts it. Those who depend on it also wait for the transmission time.
+func (s *serialLine) drain() { _ = s.Drain() }
+
+func (s *serialLine) setBaud(baud int) error {
+	if err := s.SetMode(&serial.Mode{BaudRate: baud, DataBits: 8}); err != nil {
+		return fmt.Errorf("switching the serial port to %d baud: %w", baud, err)
+	}
+	return nil
 }
 
 func (s *serialLine) SetDeadline(t time.Time) error {

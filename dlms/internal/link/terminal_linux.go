@@ -16,7 +16,7 @@ type terminal struct {
 	slave int
 }
 
-func openTerminal() (Stream, string, error) {
+func openTerminal() (baudLine, string, error) {
 	master, err := unix.Open("/dev/ptmx", unix.O_RDWR|unix.O_NOCTTY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil, "", fmt.Errorf("making a pseudo-terminal: %w", err)
@@ -50,6 +50,10 @@ func (t *terminal) Read(p []byte) (int, error) {
 	}
 	return n, err
 }
+
+// A pseudo-terminal has no baud rate, and sends at once.
+func (*terminal) drain()            {}
+func (*terminal) setBaud(int) error { return nil }
 
 func (t *terminal) Close() error {
 	return errors.Join(t.File.Close(), unix.Close(t.slave))

@@ -8,7 +8,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-func openTerminal() (Stream, string, error) {
+func openTerminal() (baudLine, string, error) {
 	return nil, "", hint.With(errors.New("dlmsca makes pseudo-terminals only on Linux"),
 		"listen on one end of a pair of serial ports, or on hdlc+tcp://127.0.0.1:4059")
 }

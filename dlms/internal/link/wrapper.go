@@ -26,7 +26,7 @@ type wrapped struct {
 }
 
 func (w wrapped) write(to io.Writer) error {
-	b := make([]byte, 0, 8+len(w.apdu))
+	b := make([]byte, 0, wrapperHeaderSize+len(w.apdu))
 	for _, field := range []uint16{wrapperVersion, w.from, w.to, uint16(len(w.apdu))} {
 		b = binary.BigEndian.AppendUint16(b, field)
 	}
@@ -35,7 +35,7 @@ func (w wrapped) write(to io.Writer) error {
 }
 
 func readWrapped(r io.Reader) (wrapped, error) {
-	var head [8]byte
+	var head [wrapperHeaderSize]byte
 	if _, err := io.ReadFull(r, head[:]); err != nil {
 		return wrapped{}, err
 	}
@@ -82,25 +82,26 @@ func (c *wrapperClient) Exchange(ctx context.Context, apdu []byte) ([]byte, erro
 // awaitReply skips the messages that are not the reply, such as a push, until
 // the stream's deadline.
 func (c *wrapperClient) awaitReply(ctx context.Context) ([]byte, error) {
-	var skipped error // explains the last message that may have been meant as the reply
+	var skipped, fix string // about the last message that may have been meant as the reply
 	for {
 		reply, err := readWrapped(c.stream)
 		switch {
 		case errors.Is(err, errEmptyMessage):
-			skipped = hint.With(errors.New("it sent only an empty wrapper message"),
-				"some meters answer so when they cannot process a request: check the keys, --suite, --ciphering and the client address")
+			skipped = "it sent only an empty wrapper message"
+			fix = "some meters send that when they cannot process a request: check the keys, --suite, --ciphering and the client address"
 		case errors.Is(err, errNotWrapper):
 			return nil, hint.With(fmt.Errorf("the meter sent garbage: %w", err),
 				"is this a DLMS port? If the meter speaks HDLC, its address begins hdlc+tcp://")
-		case errors.Is(err, os.ErrDeadlineExceeded) && skipped != nil:
-			return nil, fmt.Errorf("%w from the meter in %v: %w", ErrSilent, c.Timeout, skipped)
+		case errors.Is(err, os.ErrDeadlineExceeded) && skipped != "":
+			return nil, hint.With(fmt.Errorf("%w from the meter in %v: %s", ErrSilent, c.Timeout, skipped), "%s", fix)
 		case err != nil:
 			return nil, streamError(ctx, err, c.Timeout)
 		case c.Unsolicited != nil && c.Unsolicited(reply.apdu):
 			// A push explains nothing about a missing reply.
 		case reply.from != c.Server || reply.to != c.client:
-			skipped = hint.With(fmt.Errorf("it sent a message from server address %d to client %d, not from %d to %d",
-				reply.from, reply.to, c.Server, c.client), "check --server-address and --client-address")
+			skipped = fmt.Sprintf("it sent a message from server address %d to client %d, not from %d to %d",
+				reply.from, reply.to, c.Server, c.client)
+			fix = "check --server-address and --client-address"
 		default:
 			return reply.apdu, nil
 		}
