@@ -37,7 +37,7 @@ type Options struct {
 	Now func() time.Time
 	// Warn is told when the store has gone back in time, and what was recovered:
 	// see [Open]. It may be called from any goroutine. Without it, those
-	// warnings come with the next [CRL].
+	// warnings come with the next [CRL] or [Result].
 	Warn func(message string)
 }
 

@@ -67,7 +67,8 @@ func (p *PKI) reform(ctx context.Context, name string, change func(*reform) erro
 		return nil, hint.With(err, "CA %q is on record, and its file is written when it next signs", name)
 	}
 	result := p.result(f.roster, f.find(name))
-	result.Notes, result.Warnings = f.notes, f.warnings
+	result.Notes = f.notes
+	result.Warnings = append(p.store.takeWarnings(), f.warnings...)
 	return result, nil
 }
 

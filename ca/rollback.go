@@ -8,6 +8,8 @@ import (
 	"io/fs"
 	"maps"
 	"os"
+	"path/filepath"
+	"strings"
 
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/internal/hint"
@@ -81,6 +83,7 @@ func (s *checkedStore) transactOnce(ctx context.Context, run transactFunc, fn fu
 	// The checkpoint is taken first. A later one could be ahead of the transaction's snapshot.
 	last := s.memory.checkpoint()
 	var found, committed *observation
+	var lostCAs []string
 	err := run(ctx, func(tx *store.Tx) error {
 		e, err := s.findEvidence(tx, last)
 		if err != nil {
@@ -94,6 +97,7 @@ func (s *checkedStore) transactOnce(ctx context.Context, run transactFunc, fn fu
 			return err
 		}
 		found.files = e.files
+		lostCAs = e.lostCAs
 		if err := fn(tx); err != nil {
 			return err
 		}
@@ -106,6 +110,7 @@ func (s *checkedStore) transactOnce(ctx context.Context, run transactFunc, fn fu
 	if err == nil {
 		s.memory.remember(committed)
 	}
+	s.warn(project(lostCAs, describeLostCA))
 	return err
 }
 
@@ -114,6 +119,7 @@ type evidence struct {
 	logDiffers bool                   // the store lacks the last log entry that this process saw
 	ahead      map[string]*crl.List   // by CA: files in crls/ that hold what the store lacks
 	files      map[string]fs.FileInfo // by CA: the versions of the files that were checked
+	lostCAs    []string               // CAs that have a CRL in the folder, but are not in the store
 }
 
 func (e *evidence) showsRollback() bool { return e.logDiffers || len(e.ahead) > 0 }
@@ -170,6 +176,9 @@ func (s *checkedStore) checkFiles(tx *store.Tx, e *evidence) error {
 	if err != nil {
 		return err
 	}
+	if e.files == nil {
+		e.lostCAs = s.pki.lostCAs(r)
+	}
 	files := map[string]fs.FileInfo{}
 	maps.Copy(files, e.files) // other transactions share the old map
 	e.files = files
@@ -197,6 +206,24 @@ func (s *checkedStore) checkFiles(tx *store.Tx, e *evidence) error {
 		files[a.Name] = info
 	}
 	return nil
+}
+
+// lostCAs returns the CAs that the store lacks, although the folder has their
+// certificate and a CRL. Only an operator can bring such a CA back.
+func (p *PKI) lostCAs(r *roster) (names []string) {
+	entries, _ := os.ReadDir(filepath.Dir(p.crlPath(""))) // there may be no CRL yet
+	for _, entry := range entries {
+		name, isCRL := strings.CutSuffix(entry.Name(), ".crl")
+		if isCRL && r.find(name) == nil && readCACertificate(p.certPath(name)) != nil {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+func describeLostCA(name string) string {
+	return fmt.Sprintf("the store has lost CA %q, with its certificates and revocations: "+
+		"restore a newer backup, or see dlmsca ca adopt --help", name)
 }
 
 // hasCRLs reports whether CRLs can be verified and recorded for the CA.

@@ -78,6 +78,9 @@ func (s *checkedStore) recoverLostChanges(ctx context.Context) error {
 }
 
 func (s *checkedStore) warn(warnings []string) {
+	if len(warnings) == 0 {
+		return
+	}
 	if s.pki.opts.Warn != nil {
 		for _, warning := range warnings {
 			s.pki.opts.Warn(warning)
@@ -119,6 +122,11 @@ func (r *recovery) run(changes []seenChange) error {
 	for _, a := range cas.where((*authority).hasCRLs) {
 		if err := r.recoverCRLs(a); err != nil {
 			return err
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(r.last.files)) {
+		if cas.find(name) == nil && !slices.Contains(r.lostCAs, name) { // the next transaction warns of those
+			r.warnings = append(r.warnings, describeLostCA(name))
 		}
 	}
 	summary := fmt.Sprintf("%s, so certificates may be missing from it (see dlmsca store restore --help); revocations recovered: %d", symptom, r.revocations)
@@ -193,7 +201,7 @@ func (r *recovery) replayCertificates(page []seenChange) error {
 			continue
 		}
 		if stored == nil {
-			if _, err := r.tx.CA(seen.CA); err == nil { // a lost CA is reported by its files in certs/
+			if _, err := r.tx.CA(seen.CA); err == nil { // a lost CA gets a warning of its own
 				additions = append(additions, store.Addition{Actor: recoveryActor, Certificate: &seen})
 			}
 			continue

@@ -185,6 +185,21 @@ func TestARecoverySkipsTheNumbersThatOtherReplicasMayHaveUsed(t *testing.T) {
 	b.wantListed(elsewhere)
 }
 
+func TestALostCAIsReported(t *testing.T) {
+	for _, restart := range []bool{false, true} {
+		b := newBackedUp(t, catest.Init(t, keys.P256))
+		rollBack := b.snapshot()
+		must(b.pki.AddCA(t.Context(), "", ca.NewCA{Name: "second", Key: ca.KeyOptions{NoPassphrase: true}}))
+		must(b.pki.CAs(t.Context()))
+		if restart {
+			must(b.pki.SignCRL(t.Context(), ca.CRLOptions{CA: "second"}))
+			b.restart()
+		}
+		rollBack()
+		wantWarnings(t, b.signCRL().Warnings, `has lost CA "second"`)
+	}
+}
+
 func TestWorkStopsIfLostRevocationsCannotBeRecovered(t *testing.T) {
 	b := newBackedUp(t, catest.Init(t, keys.P256))
 	rollBack := b.snapshot()

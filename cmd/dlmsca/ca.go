@@ -63,7 +63,7 @@ func (a *app) openPKIWith(ctx context.Context, passphraseFile string) (*ca.PKI, 
 	if passphraseFile == "" {
 		return a.openPKI(ctx)
 	}
-	return ca.Open(ctx, a.Dir, ca.Options{Passphrase: a.secretFrom(passphraseFile)})
+	return ca.Open(ctx, a.Dir, ca.Options{Passphrase: a.secretFrom(passphraseFile), Warn: a.warnOfStore})
 }
 
 // reportCA says what became of a CA, and hands out its request if there is one.

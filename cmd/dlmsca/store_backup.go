@@ -101,10 +101,11 @@ func (a *app) storeRestoreCommand() *cobra.Command {
 The backup is checked first, and the old store is set aside. Certificates and keys
 that the folder lacks are put back. Stop dlmscad and batches before you do this.
 
-What happened after the backup is taken back in as far as it can be found:
-revocations from the folder's crls, from --crl and from what is readable in the
-old store; certificates from --certs and, with --salvage, from the old store. CRL
-numbers jump ahead, so that none repeats. It then says what may still be missing.`,
+Changes since the backup are recovered as far as they can be found: revocations
+from the folder's crls, from --crl and from what is readable in the old store;
+withdrawn and replaced tokens from the old store; certificates from --certs and,
+with --salvage, from the old store. CRL numbers jump ahead, so that none repeats.
+It then says what may still be missing.`,
 		Example: `  dlmsca store restore pki-2026-03-01.zip --salvage --certs shift-42
   dlmsca --dir new-pki store restore pki-with-keys.zip --crl downloaded.crl`,
 		Args: cli.Args(1, 1),
@@ -123,9 +124,9 @@ numbers jump ahead, so that none repeats. It then says what may still be missing
 			return a.reportRestore(args[0], restored)
 		},
 	}
-	cmd.Flags().StringArrayVar(&certs, "certs", nil, "take back the certificates in this `FOLDER` or bundle; may be repeated")
-	cmd.Flags().StringArrayVar(&crls, "crl", nil, "take back the revocations in this published `FILE`; may be repeated")
-	cmd.Flags().BoolVar(&opts.Salvage, "salvage", false, "take back the certificates that are readable in the old store")
+	cmd.Flags().StringArrayVar(&certs, "certs", nil, "recover the certificates in this `FOLDER` or bundle; may be repeated")
+	cmd.Flags().StringArrayVar(&crls, "crl", nil, "recover the revocations in this published `FILE`; may be repeated")
+	cmd.Flags().BoolVar(&opts.Salvage, "salvage", false, "recover the certificates and new accounts that are readable in the old store")
 	a.JSONFlag(cmd)
 	return cmd
 }

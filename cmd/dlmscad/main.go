@@ -49,7 +49,8 @@ never opens a root's key.`
 
 // openPKI opens the folder of --dir.
 func (a app) openPKI(ctx context.Context, passphrase func(string) ([]byte, error)) (*ca.PKI, error) {
-	pki, err := ca.Open(ctx, a.Dir, ca.Options{Online: true, Passphrase: passphrase})
+	warn := func(message string) { a.Warn(message) }
+	pki, err := ca.Open(ctx, a.Dir, ca.Options{Online: true, Passphrase: passphrase, Warn: warn})
 	if entries, _ := os.ReadDir(a.Dir); errors.Is(err, store.ErrMissing) && len(entries) == 0 {
 		err = hint.With(err, "name the PKI's folder with --dir or DLMSCA_DIR, or found one: dlmsca init --name NAME")
 	}
