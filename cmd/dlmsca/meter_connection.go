@@ -38,7 +38,7 @@ type meterConnection struct {
 // newMeterConnection adds the flags. --meter is needed unless it is optional.
 func (a *app) newMeterConnection(cmd *cobra.Command, optional bool) *meterConnection {
 	c := &meterConnection{app: a}
-	cli.Flag(cmd, &c.address, "meter", "ADDRESS", "tcp://HOST:PORT (wrapper), hdlc+tcp://HOST:PORT or serial:DEVICE?baud=N",
+	cli.Flag(cmd, &c.address, "meter", "ADDRESS", "tcp://HOST:PORT, udp://HOST:PORT, hdlc+tcp://HOST:PORT, serial:DEVICE?baud=N or serial:DEVICE?mode=e",
 		func(text string) (string, error) { return text, dlms.CheckAddress(text) })
 	flags := cmd.Flags()
 	flags.StringVar(&c.keyFile, "keys", "", "the YAML `FILE` with the meter's symmetric keys")
