@@ -1,90 +1,47 @@
 package dlms
 
 import (
+	"errors"
 	"fmt"
-	"strings"
 
-	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
-	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
-	"github.com/dlmsca/dlmsca/dlms/internal/link"
-	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/systitle"
+	"github.com/dlmsca/dlmsca/dlms/internal/capture"
+	"github.com/dlmsca/dlmsca/internal/input"
 )
 
-// fromAssociation returns the xDLMS APDU in the user-information of an ACSE
-// APDU, with that APDU's name and its sender's title, if it has one. Any other
-// APDU comes back as it is.
-func fromAssociation(b []byte) (user []byte, name string, title []byte, err error) {
-	if len(b) == 0 {
-		return b, "", nil, nil
+var errNoAPDU = errors.New("the capture holds no whole APDU")
+
+// onlyMessage takes one captured APDU out of its frames and general blocks.
+func onlyMessage(b []byte) (capture.Message, error) {
+	messages, _, err := capture.Split([]input.LogLine{{Bytes: b}})
+	if err != nil {
+		return capture.Message{}, err
 	}
-	switch b[0] {
-	case apdu.TagAARQ:
-		var a apdu.AARQ
-		a, err = apdu.ParseAARQ(b)
-		user, name, title = a.User, "aarq", a.Title
-	case apdu.TagAARE:
-		var a apdu.AARE
-		a, err = apdu.ParseAARE(b)
-		user, name, title = a.User, "aare", a.Title
-	case apdu.TagRLRQ:
-		name = "rlrq"
-		user, err = apdu.ParseRelease(b[0], b)
-	case apdu.TagRLRE:
-		name = "rlre"
-		user, err = apdu.ParseRelease(b[0], b)
-	default:
-		return b, "", nil, nil
+	for _, m := range messages {
+		if m.Err != nil {
+			return m, m.Err
+		}
 	}
-	if err == nil && len(user) == 0 {
-		err = fmt.Errorf("this %s carries no xDLMS APDU", name)
+	switch len(messages) {
+	case 0:
+		return capture.Message{}, errNoAPDU
+	case 1:
+		return messages[0], nil
 	}
-	return user, name, title, err
+	return capture.Message{}, fmt.Errorf("the capture holds %d APDUs, and must hold exactly one", len(messages))
 }
 
-// joinBlocks returns the APDU in the blocks of a general block transfer, and
-// "gbt". Any other APDU comes back as it is.
-func joinBlocks(b []byte) (whole []byte, name string, err error) {
-	const tag, lastBlock = 0xe0, 0x80
-	if len(b) == 0 || b[0] != tag {
-		return b, "", nil
-	}
-	r := axdr.NewReader(b)
-	// The first block has the number 1, unless the transfer goes both ways.
-	for next, last := -1, false; !last && r.Err() == nil; next++ {
-		if r.Len() == 0 || r.Byte("the tag") != tag {
-			r.Failf("its last block is missing")
-		}
-		last = r.Byte("block-control")&lastBlock != 0
-		number := int(r.Uint16("block-number"))
-		if next >= 0 && number != next {
-			r.Failf("block %d stands where block %d belongs", number, next)
-		}
-		next = number
-		r.Uint16("block-number-ack")
-		whole = append(whole, r.Octets("block-data")...)
-	}
-	if err := r.End(); err != nil {
-		return nil, "", hint.With(fmt.Errorf("general-block-transfer: %w", err), "give all the blocks of one APDU, in order and without their frames")
-	}
-	return whole, "gbt", nil
-}
-
-// unpack takes a captured APDU out of what carries it. It returns the carriers'
-// names, outermost first, and sets sender if one of them names it.
-func unpack(b []byte, sender *systitle.Title) (inner []byte, carriers []string, err error) {
-	b, framing, err := link.Unframe(b)
+// outerCarrier names what an APDU is still inside, or returns "".
+func outerCarrier(b []byte) string {
+	m, err := onlyMessage(b)
 	if err != nil {
-		return nil, nil, err
+		return ""
 	}
-	b, blocks, err := joinBlocks(b)
-	if err != nil {
-		return nil, nil, err
+	if len(m.Carriers) > 0 {
+		return m.Carriers[0]
 	}
-	inner, name, title, err := fromAssociation(b)
-	carriers = strings.Fields(framing + " " + blocks + " " + name)
-	if named, err := systitle.FromBytes(title); err == nil {
-		*sender = named
+	acse, err := capture.ParseACSE(m.APDU)
+	if err != nil || len(acse.User) == 0 {
+		return ""
 	}
-	return inner, carriers, err
+	return acse.Name
 }

@@ -1,7 +1,10 @@
 package dlms
 
 import (
+	"fmt"
+
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms/internal/capture"
 	"github.com/dlmsca/dlmsca/dlms/internal/protect"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/keys"
@@ -32,6 +35,10 @@ type OpenOptions struct {
 	// AllowMalformed accepts an encrypted layer without a tag even if it does
 	// not decrypt to a well-formed APDU. A wrong key may then give noise.
 	AllowMalformed bool
+	// Unverified decrypts without checking any tag or signature, for a reader who
+	// lacks the authentication key or a certificate. The result may be forged,
+	// and its Protection is at most Encrypted.
+	Unverified bool
 }
 
 // An Opened is an APDU without its protection.
@@ -40,9 +47,12 @@ type Opened struct {
 	Name       string        // of the plain APDU, such as get-request; "" if its tag is unknown
 	Protection Protection    // what the layers give together
 	Layers     []OpenedLayer // outermost first
-	// Carriers are what the layers came in, outermost first: wrapper or hdlc,
-	// then gbt, then aarq, aare, rlrq or rlre. No tag covers their fields.
+	// Carriers are what the layers came in, outermost first: wrapper, hdlc, mbus
+	// or llc, then gbt, then aarq, aare, rlrq or rlre. No tag covers their fields.
 	Carriers []string
+	// Malformed says that Plain is no well-formed APDU, and that no tag or
+	// signature confirms it. It may be the noise that a wrong key gives.
+	Malformed bool
 }
 
 // An OpenedLayer is a layer as it was found.
@@ -60,24 +70,50 @@ type OpenedLayer struct {
 
 	// Passed is false for the layer that failed, whose fields are mere claims.
 	Passed bool
+	// Unverified says that its tag or signature was ignored, as the options asked.
+	Unverified bool
 }
 
 // Open checks and removes each layer of a captured APDU: at most 8 layers and
-// 1 MiB. The APDU may still be in its wrapper or HDLC frames, in the blocks of a
-// general block transfer, or in the APDU that opens or releases an association.
+// 1 MiB. The APDU may still be in its wrapper, HDLC or M-Bus frames, behind an LLC
+// header, in the blocks of a general block transfer, or in the APDU that opens or
+// releases an association. Bytes without protection must be a well-formed APDU.
 // Open keeps no state, so it cannot tell a replay; the counters are in the
 // result, which may share the memory of apdu.
 //
 // After an error the result holds the layers read so far, and no plaintext.
 // The error for a tag or a signature names any other dialect that would pass.
 func Open(apdu []byte, o OpenOptions) (Opened, error) {
-	apdu, carriers, err := unpack(apdu, &o.Sender)
+	m, err := onlyMessage(apdu)
 	if err != nil {
 		return Opened{}, err
 	}
-	party := &security.Party{Secrets: security.Secrets(o.Secrets), Dedicated: o.Dedicated, Ring: security.NewRing(o.Keys, o.Certificates)}
+	acse, err := capture.ParseACSE(m.APDU)
+	if err != nil {
+		return Opened{}, err
+	}
+	if len(acse.User) == 0 {
+		return Opened{}, fmt.Errorf("this %s carries no xDLMS APDU", acse.Name)
+	}
+	if title, err := systitle.FromBytes(acse.Title); err == nil {
+		o.Sender = title
+	}
+	opened, err := openLayers(acse.User, o, security.NewRing(o.Keys, o.Certificates))
+	opened.Carriers = m.Carriers
+	if acse.Name != "" {
+		opened.Carriers = append(opened.Carriers, acse.Name)
+	}
+	return opened, err
+}
+
+// openLayers opens an xDLMS APDU that is not empty, and is in no carrier.
+func openLayers(apdu []byte, o OpenOptions, ring security.Ring) (Opened, error) {
+	if err := checkUnderstood(apdu); err != nil {
+		return Opened{}, err
+	}
+	party := &security.Party{Secrets: security.Secrets(o.Secrets), Dedicated: o.Dedicated, Ring: ring}
 	want := protect.Expect{
-		Capture: true, Peer: o.Sender, AnySuite: o.Suite == nil, Malformed: o.AllowMalformed,
+		Capture: true, Peer: o.Sender, AnySuite: o.Suite == nil, Malformed: o.AllowMalformed, Unverified: o.Unverified,
 		Protection: security.Protection(o.Require), Dialect: protect.Dialect(o.Dialect),
 	}
 	if o.Suite != nil {
@@ -87,19 +123,36 @@ func Open(apdu []byte, o OpenOptions) (Opened, error) {
 		want.Dialect = protect.GBCS
 	}
 	result, err := protect.Open(party, want, apdu)
-	opened := Opened{Plain: result.Plain, Name: result.Name, Protection: Protection(result.Protection), Carriers: carriers}
+	opened := Opened{Plain: result.Plain, Name: result.Name, Protection: Protection(result.Protection)}
 	for _, l := range result.Layers {
 		layer := OpenedLayer{
 			Layer: publicLayer(l.Layer), Name: l.Name, Suite: Suite(l.Suite), Dialect: Dialect(l.Dialect),
 			SecurityControl: byte(l.Header.Control), Counter: l.Header.Counter,
-			KeyData: l.KeyData, Proof: l.Proof, Passed: l.Passed,
+			KeyData: l.KeyData, Proof: l.Proof, Passed: l.Passed, Unverified: o.Unverified,
 		}
 		if l.HasOriginator {
 			layer.Sender = &l.Originator
 		}
 		opened.Layers = append(opened.Layers, layer)
 	}
+	if err == nil && opened.Protection&(Authenticated|Signed) == 0 {
+		// The payload of a GBCS message need not be xDLMS.
+		isGBCS := len(opened.Layers) > 0 && opened.Layers[len(opened.Layers)-1].Kind == GeneralSigning
+		opened.Malformed = !isGBCS && !protect.WellFormed(opened.Plain)
+	}
 	return opened, err
+}
+
+// checkUnderstood refuses bytes that are neither protected nor a plain APDU. They
+// may well be ciphered, in a frame of an unknown kind.
+func checkUnderstood(b []byte) error {
+	switch {
+	case protect.IsProtected(b), protect.WellFormed(b):
+		return nil
+	case protect.Name(b) == "":
+		return fmt.Errorf("no xDLMS APDU begins with %02X", b[0])
+	}
+	return fmt.Errorf("these %d bytes are no well-formed APDU, although their first byte is the tag of %s", len(b), protect.Name(b))
 }
 
 // Checks names what was verified in a layer that passed: "wrapped key",
@@ -117,7 +170,7 @@ func (l OpenedLayer) Checks() (names []string) {
 		{"tag", l.Protection.Has(Authenticated)},
 		{"signature", l.Protection.Has(Signed)},
 	} {
-		if l.Passed && check.made {
+		if l.Passed && !l.Unverified && check.made {
 			names = append(names, check.name)
 		}
 	}

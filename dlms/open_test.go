@@ -132,14 +132,17 @@ func TestGuruxHLSAnswersVerify(t *testing.T) {
 
 func TestOpenBadCarriers(t *testing.T) {
 	for text, want := range map[string]string{
-		"0001 0001 0001 0005 C0":                      "exactly one message",
-		"0001 0001 0001 0001 C0 C0":                   "exactly one message",
-		"7EA0070321930F017E":                          "no whole APDU",
-		"7EA0070321930F007E":                          "frame 1 is cut short, or its checksum is wrong",
-		"E0 01 0001 0000 01 C0":                       "its last block is missing",
-		"E0 01 0001 0000 01 C0 E0 81 0003 0000 01 01": "block 3 stands where block 2 belongs",
-		"E0 81 0001 0000 01 C0 E0":                    "1 bytes follow",
-		"6203800100":                                  "rlrq carries no xDLMS APDU",
+		"0001 0001 0001 0005 C0":                                "the length in the wrapper header",
+		"0001 0001 0001 0001 C0 C0":                             "the length in the wrapper header",
+		"7EA0070321930F017E":                                    "no whole APDU",
+		"7EA0070321930F007E":                                    "frame is cut short, or its checksum is wrong",
+		"E0 01 0001 0000 01 C0":                                 "its last block is missing",
+		"E0 01 0001 0000 01 C0 E0 81 0003 0000 01 01":           "block 3 stands where block 2 belongs",
+		"E0 81 0001 0000 01 C0 E0":                              "general-block-transfer: the data ends too soon",
+		"C0010000080000010000FF0200 C0010000080000010000FF0200": "holds 2 APDUs",
+		"68 05 05 69 53 FF":                                     "no xDLMS APDU begins with 68",
+		"01 25 16 7E A0":                                        "no well-formed APDU",
+		"6203800100":                                            "rlrq carries no xDLMS APDU",
 	} {
 		_, err := Open(testenv.Hex(t, text), OpenOptions{})
 		testenv.WantError(t, err, want)

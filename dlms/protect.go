@@ -39,8 +39,9 @@ func Protect(apdu []byte, o ProtectOptions) ([]byte, error) {
 		return nil, errors.New("no layer of protection was asked for")
 	}
 	// Open takes these off first. A GBCS payload may begin with any byte.
-	if _, carriers, err := unpack(apdu, new(systitle.Title)); err == nil && len(carriers) > 0 && o.Dialect != DialectGBCS {
-		return nil, fmt.Errorf("the APDU is still in its %s: protection goes inside that, so give the xDLMS APDU alone", carriers[0])
+	carrier := outerCarrier(apdu)
+	if carrier != "" && o.Dialect != DialectGBCS {
+		return nil, fmt.Errorf("the APDU is still in its %s: protection goes inside that, so give the xDLMS APDU alone", carrier)
 	}
 	party := &security.Party{
 		Suite: security.Suite(o.Suite), Title: o.Title,

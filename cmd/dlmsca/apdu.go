@@ -14,7 +14,7 @@ import (
 )
 
 func (a *app) apduCommands() []*cobra.Command {
-	group := cli.Group("apdu", "Open or protect a single DLMS APDU", a.apduOpenCommand(), a.apduProtectCommand())
+	group := cli.Group("apdu", "Open captured DLMS APDUs, or protect one", a.apduOpenCommand(), a.apduProtectCommand())
 	group.Example = `  dlmsca apdu open captured.hex --keys meter.yaml --title 4D4D4D0000BC614E
   dlmsca apdu protect get.hex --keys meter.yaml --title 4D4D4D0000000001 --counter 101`
 	return []*cobra.Command{group}
@@ -58,8 +58,9 @@ type apduInputs struct {
 	certs   []*cert.Certificate
 }
 
-func (a *app) readAPDUInputs(path string, f *apduFlags) (in apduInputs, err error) {
-	if in.apdu, err = decodeFile(a, path, apduFileLimit, input.Bytes); err != nil {
+// readAPDUInputs reads the files. decode turns the content of path into in.apdu.
+func (a *app) readAPDUInputs(path string, f *apduFlags, decode func([]byte) ([]byte, error)) (in apduInputs, err error) {
+	if in.apdu, err = decodeFile(a, path, apduFileLimit, decode); err != nil {
 		return in, err
 	}
 	if f.keyFile != "" {
@@ -80,9 +81,13 @@ func (a *app) readAPDUInputs(path string, f *apduFlags) (in apduInputs, err erro
 	return in, err
 }
 
+func isFailedCheck(err error) bool {
+	return errors.Is(err, dlms.ErrVerify) || errors.Is(err, dlms.ErrPolicy) || cli.IsNo(err)
+}
+
 // apduVerdict makes a failed check exit status 1.
 func apduVerdict(path string, err error) error {
-	if errors.Is(err, dlms.ErrVerify) || errors.Is(err, dlms.ErrPolicy) {
+	if isFailedCheck(err) {
 		return cli.No(input.FileError(path, err))
 	}
 	return input.FileError(path, err)

@@ -9,6 +9,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
@@ -74,7 +75,7 @@ control broker's --key.`,
 }
 
 func (a *app) apduProtect(path string, f *protectFlags) error {
-	in, err := a.readAPDUInputs(path, &f.apduFlags)
+	in, err := a.readAPDUInputs(path, &f.apduFlags, input.Bytes)
 	if err != nil {
 		return err
 	}

@@ -7,11 +7,16 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 )
 
+var errNoSender = security.Errorf(security.ErrMissing, "the sender's system title is needed: this APDU does not carry it")
+
 // decipher checks a ciphered layer, and returns what it holds.
 func (o *opener) decipher(f *frame, report *Opened) ([]byte, error) {
 	body, err := o.readHeader(f, report)
 	if err != nil {
 		return nil, err
+	}
+	if o.want.Unverified {
+		return o.decipherUnverified(f, report, body)
 	}
 	if f.Kind == GBCSMAC {
 		return o.openMAC(f, report, body)
@@ -25,7 +30,7 @@ func (o *opener) decipher(f *frame, report *Opened) ([]byte, error) {
 	case report.Protection == 0:
 		return nil, security.Errorf(security.ErrPolicy, "it is neither authenticated nor encrypted")
 	case !report.HasOriginator:
-		return nil, security.Errorf(security.ErrMissing, "the sender's system title is needed: this APDU does not carry it")
+		return nil, errNoSender
 	}
 	keys, err := o.receiveKeys(f)
 	if err != nil {
@@ -87,7 +92,14 @@ func (o *opener) receiveKeys(f *frame) ([][]byte, error) {
 	case f.Kind == GeneralCiphering && !f.hasKeyInfo:
 		return nil, errors.New("it is ciphered, but has no key-info")
 	case f.Key == OnePass, f.Key == Static:
-		return o.party.ReceiveKey(f.Key.scheme(), f.message(), f.keyData)
+		var keys [][]byte
+		err := inDialect(o.want.Dialect.For(o.party.Suite), func(d Dialect) (err error) {
+			m := f.message()
+			m.MaySignScheme = d == Gurux
+			keys, err = o.party.ReceiveKey(f.Key.scheme(), m, f.keyData)
+			return err
+		})
+		return keys, err
 	case f.Key == Wrapped:
 		key, uses, err := o.party.PeekKey(f.originator, f.keyData)
 		o.uses = append(o.uses, uses...)

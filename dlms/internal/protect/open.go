@@ -29,6 +29,9 @@ type Expect struct {
 	// Malformed accepts a captured layer that has no tag and does not decrypt
 	// to a well-formed APDU, as long as its first byte fits.
 	Malformed bool
+	// Unverified decrypts a capture, and checks no tag and no signature. Such
+	// layers add nothing but Encrypted to the Protection.
+	Unverified bool
 }
 
 // An Opened is a layer that was read.
@@ -102,7 +105,7 @@ func (o *opener) name(plain []byte) string {
 	}
 	if n := len(o.layers); n > 0 && o.layers[n-1].Kind == GeneralSigning {
 		m := security.Message{TransactionID: o.layers[n-1].TransactionID}
-		if m.CheckGBCS() == nil && !wellFormed(plain) {
+		if m.CheckGBCS() == nil && !WellFormed(plain) {
 			return otherNames[plain[0]]
 		}
 	}
@@ -131,7 +134,7 @@ func (o *opener) peel(apdu []byte) ([]byte, error) {
 			return nil, fmt.Errorf("%s: %w", name, err)
 		}
 		// What GBCS signs may be ASN.1 or ZigBee, whose tags mean nothing here.
-		if f.Kind == GeneralSigning && o.want.Dialect == GBCS && !wellFormed(apdu) {
+		if f.Kind == GeneralSigning && o.want.Dialect == GBCS && !WellFormed(apdu) {
 			break
 		}
 	}
@@ -153,12 +156,12 @@ func (o *opener) open(f *frame, name string) (content []byte, err error) {
 		err = errors.New("it holds no APDU")
 	}
 	if err == nil {
-		err = o.checkContent(f, report.Protection, content)
+		err = o.checkContent(f, o.counted(report.Protection), content)
 	}
 	report.Passed = err == nil
 	o.layers = append(o.layers, report)
 	if o.want.Capture || report.Originator == o.want.Peer {
-		o.protection |= report.Protection
+		o.protection |= o.counted(report.Protection)
 	}
 	return content, err
 }
@@ -196,11 +199,15 @@ func (o *opener) checkParties(f *frame) error {
 func (o *opener) checkContent(f *frame, p security.Protection, content []byte) error {
 	s, specific := serviceOf(f.tag)
 	inner := withoutSignatures(content)
+	untagged := "it has no tag, and does not"
+	if o.want.Unverified {
+		untagged = "it does not"
+	}
 	switch fits := !specific || inner[0] == s.plain || s.isRefusedBy(inner); {
 	case p == security.Encrypted && (!fits || Name(content) == ""):
-		return security.Errorf(security.ErrVerify, "it has no tag, and does not decrypt to a fitting APDU: the key or the sender's title is wrong")
-	case p == security.Encrypted && o.want.Capture && !o.want.Malformed && !wellFormed(content):
-		return security.Errorf(security.ErrVerify, "it has no tag, and does not decrypt to a well-formed APDU: the key or the sender's title is wrong, or the APDU is damaged")
+		return security.Errorf(security.ErrVerify, "%s decrypt to a fitting APDU: the key or the sender's title is wrong", untagged)
+	case p == security.Encrypted && o.want.Capture && !o.want.Malformed && !WellFormed(content):
+		return security.Errorf(security.ErrVerify, "%s decrypt to a well-formed APDU: the key or the sender's title is wrong, or the APDU is damaged", untagged)
 	case !fits:
 		return security.Errorf(security.ErrVerify, "its first byte announces %s, but it holds %s", s.name, describe(inner))
 	}
@@ -224,6 +231,9 @@ func (o *opener) verify(f *frame, report *Opened) (err error) {
 		return security.Errorf(security.ErrVerify, "its signature is empty, as only the dialect gbcs allows")
 	}
 	report.Protection, report.Proof = security.Signed, f.signature
+	if o.want.Unverified {
+		return nil
+	}
 	if _, err := o.party.Suite.Curve(); err != nil && !o.want.AnySuite {
 		return security.Errorf(security.ErrPolicy, "it is signed, but suite %d is expected, which has no signatures", o.party.Suite)
 	}

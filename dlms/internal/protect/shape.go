@@ -5,10 +5,10 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 )
 
-// wellFormed reports whether b is exactly one xDLMS APDU. Where there is no
+// WellFormed reports whether b is exactly one xDLMS APDU. Where there is no
 // tag, only this tells a plaintext from the noise that a wrong key gives: one
 // first byte in five is the tag of some APDU.
-func wellFormed(b []byte) bool {
+func WellFormed(b []byte) bool {
 	if IsProtected(b) {
 		f, err := parse(b)
 		if err == nil && f.Kind != GeneralSigning {
@@ -19,6 +19,35 @@ func wellFormed(b []byte) bool {
 	r := axdr.NewReader(b)
 	plainAPDU(r)
 	return r.End() == nil
+}
+
+// Size returns the size of the xDLMS APDU that b begins with, or 0 if none does.
+func Size(b []byte) int {
+	r := axdr.NewReader(b[:min(len(b), MaxSize)])
+	size := r.Len()
+	if IsProtected(b) {
+		protectedAPDU(r)
+	} else {
+		plainAPDU(r)
+	}
+	if r.Err() != nil {
+		return 0
+	}
+	return size - r.Len()
+}
+
+func protectedAPDU(r *axdr.Reader) {
+	header := sequence(octets, octets, octets, octets, octets)
+	keyInfo := choice{identifiedKey: fixed(1), wrappedKey: sequence(fixed(1), octets), agreedKey: sequence(octets, octets)}.read
+	switch r.Byte("") {
+	case tagGeneralGlo, tagGeneralDed:
+		octets(r)
+	case tagGeneralCiphering:
+		sequence(header, optional(keyInfo))(r)
+	case tagGeneralSigning:
+		sequence(header, octets)(r)
+	}
+	octets(r)
 }
 
 // A shape passes over one value of the standard's ASN.1, or fails the Reader.
@@ -53,6 +82,16 @@ func either(first, second shape) shape {
 		start := *r
 		if first(r); r.End() != nil {
 			*r = start
+			second(r)
+		}
+	}
+}
+
+// unlessEnd reads first, and then second if any bytes remain.
+func unlessEnd(first, second shape) shape {
+	return func(r *axdr.Reader) {
+		first(r)
+		if r.Len() > 0 {
 			second(r)
 		}
 	}
@@ -117,7 +156,8 @@ var plainAPDU = func() shape {
 			sequence(descriptor, block), sequence(list(descriptor), block), block),
 		196: invoked(result, sequence(code, long, choice{0: octets, 1: code}.read), list(result)),
 		197: invoked(code, long, sequence(code, long), sequence(list(code), long), list(code)),
-		199: invoked(actionResult, block, list(actionResult), long),
+		// Some meters end an ACTION's response without the flag for its return parameters.
+		199: invoked(unlessEnd(code, optional(result)), block, list(actionResult), long),
 
 		216: sequence(code, choice{1: fixed(0), 2: fixed(0), 3: fixed(0), 4: fixed(0), 5: fixed(0), 6: long}.read),
 		217: sequence(long, dateTime, accesses, list(data)),

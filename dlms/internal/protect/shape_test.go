@@ -13,7 +13,7 @@ import (
 
 func isExactlyOneAPDU(t *testing.T, b []byte) {
 	t.Helper()
-	if !wellFormed(b) || wellFormed(b[:len(b)-1]) || wellFormed(append(bytes.Clone(b), 0)) {
+	if !WellFormed(b) || WellFormed(b[:len(b)-1]) || WellFormed(append(bytes.Clone(b), 0)) {
 		t.Errorf("%X should be well formed, but not with a byte less or more", b)
 	}
 }
@@ -37,7 +37,16 @@ func TestGuruxPlaintextsAreWellFormed(t *testing.T) {
 	for _, trace := range recorded.Traces(t) {
 		for _, e := range trace.Exchanges {
 			for _, plain := range [][]byte{e.PlainRequest, e.PlainReply} {
-				if len(plain) > 0 {
+				// An ACTION's response without return parameters may lack its last byte.
+				if len(plain) == 5 && plain[0] == 0xC7 {
+					if !WellFormed(plain) {
+						t.Errorf("%X should be well formed", plain)
+					}
+					plain = plain[:len(plain)-1]
+					if !WellFormed(plain) || WellFormed(plain[:len(plain)-1]) {
+						t.Errorf("%X should be well formed, but not with a byte less", plain)
+					}
+				} else if len(plain) > 0 {
 					isExactlyOneAPDU(t, plain)
 				}
 			}
@@ -121,7 +130,7 @@ func FuzzWellFormed(f *testing.F) {
 	f.Add(getRequest)
 	f.Add(getResponse)
 	f.Fuzz(func(t *testing.T, b []byte) {
-		if wellFormed(b) && Name(b) == "" {
+		if WellFormed(b) && Name(b) == "" {
 			t.Errorf("%X is well formed, but has no name", b)
 		}
 	})

@@ -42,7 +42,7 @@ var services = []service{
 // isRefusedBy reports whether an APDU is a refusal that may stand in for a
 // response. An exception-response has no ciphered form of its own.
 func (s service) isRefusedBy(apdu []byte) bool {
-	return strings.HasSuffix(s.name, "-response") && (apdu[0] == tagServiceError || apdu[0] == tagException) && wellFormed(apdu)
+	return strings.HasSuffix(s.name, "-response") && (apdu[0] == tagServiceError || apdu[0] == tagException) && WellFormed(apdu)
 }
 
 var otherNames = map[byte]string{

@@ -29,6 +29,9 @@ const MaxPairs = 100
 type Message struct {
 	Originator, Recipient systitle.Title
 	TransactionID         []byte
+	// MaySignScheme also accepts a C(1e,1s) signature that covers the byte 01
+	// before the ephemeral key, as Gurux makes it.
+	MaySignScheme bool
 }
 
 const gostNonceSize = 16
@@ -193,7 +196,12 @@ func (p *Party) ReceiveKey(scheme Scheme, m Message, data []byte) ([][]byte, err
 	return agreeAll(candidates, func(c pair) ([]byte, error) {
 		u, v := c.shares(m)
 		if n := p.Suite.PointSize(); scheme == OnePass {
-			if err := p.Verify(m.Originator, p.Suite.signedEphemeral(u, v), data[n:2*n]); err != nil {
+			signed := p.Suite.signedEphemeral(u, v)
+			err := p.Verify(m.Originator, signed, data[n:2*n])
+			if err != nil && m.MaySignScheme {
+				err = p.Verify(m.Originator, slices.Concat([]byte{byte(OnePass)}, signed), data[n:2*n])
+			}
+			if err != nil {
 				return nil, fmt.Errorf("the ephemeral key: %w", err)
 			}
 		}
