@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/dlmsca/dlmsca/csr"
@@ -24,9 +26,14 @@ const (
 )
 
 var columns = []sheet.Column{
-	{Name: csrColumn, Aliases: []string{"csr file", "csr path", "csr pem"}, Required: true},
+	{Name: csrColumn, Aliases: []string{"csr file", "csr path", "csr pem"}, Required: true, IsValue: isCSRCell},
 	{Name: titleColumn, Aliases: []string{"title", "sys title"}},
 	{Name: templateColumn},
+}
+
+// isCSRCell recognises a CSR, or the name of its file.
+func isCSRCell(text string) bool {
+	return input.HasPEM([]byte(text)) || slices.Contains([]string{".csr", ".req", ".p10", ".pem", ".der"}, strings.ToLower(filepath.Ext(text)))
 }
 
 func (m *Manifest) useTable(table *sheet.Table) {

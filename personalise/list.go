@@ -27,11 +27,16 @@ type Meter struct {
 }
 
 var listColumns = []sheet.Column{
-	{Name: "meter", Aliases: []string{"address", "meter address"}, Required: true},
+	{Name: "meter", Aliases: []string{"address", "meter address"}, Required: true, IsValue: isMeterAddress},
 	{Name: "title", Aliases: []string{"system title"}},
 	{Name: "keys", Aliases: []string{"key file", "keys file"}},
 	{Name: "physical_address"},
 	{Name: "guek"}, {Name: "gak"}, {Name: "hls_secret"}, {Name: "password"},
+}
+
+// isMeterAddress tells an address from a caption above the header.
+func isMeterAddress(text string) bool {
+	return dlms.CheckAddress(text) == nil
 }
 
 // ReadListFile reads a list of meters from a CSV, TSV or XLSX file. It may have

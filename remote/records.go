@@ -23,7 +23,8 @@ func (c *Client) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.Re
 			Fix: "split the list, or use dlmsca on the PKI's folder"}
 	}
 	var answer wire.Changes
-	err := c.call(ctx, "/revocations", wire.Revocation{Targets: selectors, Reason: &opts.Reason, InvalidSince: opts.InvalidSince}, &answer)
+	body := wire.Revocation{Targets: selectors, Reason: &opts.Reason, InvalidSince: opts.InvalidSince, SameKey: opts.SameKey, DryRun: opts.DryRun}
+	err := c.call(ctx, "/revocations", body, &answer)
 	return answer.Changes, err
 }
 

@@ -1,16 +1,13 @@
 package main
 
 import (
-	"cmp"
 	"context"
-	"errors"
 
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/cli"
-	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
 )
@@ -24,23 +21,28 @@ func (a *app) revokeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "revoke SERIAL|CERT... --reason REASON",
 		Short: "Revoke certificates, or put them on hold",
-		Long: `Revoke certificates, named by serial, by file, by --title or in a list. One that
-is unknown refuses them all. No key is needed: "dlmsca crl" publishes the result.
-A revoked Sub-CA stops issuing at once.
+		Long: `Revoke certificates, named by serial, by file, by --title or in a list. If any
+certificate is unknown, none is revoked. No key is needed: "dlmsca crl" publishes
+the result. A revoked Sub-CA stops issuing at once.
 
-Only what you name is revoked. If a key was renewed, name each of its certificates,
-or its --title; a warning lists any that you have left valid.
+At a terminal, the command asks before it revokes a CA, 10 certificates or more,
+or several from a list. --dry-run shows what it would do.
+
+Only what you name is revoked. A renewed key has several certificates: --same-key
+includes them all, and a warning lists any that are left valid.
 
 The reasons are those of RFC 5280: keyCompromise, cACompromise, affiliationChanged,
 superseded, cessationOfOperation, privilegeWithdrawn, aACompromise and unspecified
-are final. certificateHold lasts until "dlmsca release".
+are final. certificateHold lasts until "dlmsca release". keyCompromise and
+cACompromise block the key, and are recorded on a revoked certificate too.
 
-A list has one serial, title or certificate file on each line. It may also be a
-PEM bundle, a CSV or XLSX table with a column "serial", or else "title", or the
-output of "dlmsca list --json".`,
-		Example: `  dlmsca revoke meter.pem --reason keyCompromise --invalid-since 2026-03-01
+A list has one serial, system title or certificate file on each line. It may also
+be a PEM bundle, a CSV or XLSX table with a column "serial", "title" or
+"certificate", or the output of "dlmsca list --json". One unclear or hidden row
+refuses the whole list, and so does a CA's certificate.`,
+		Example: `  dlmsca revoke meter.pem --reason keyCompromise --same-key --invalid-since 2026-03-01
   dlmsca revoke --title 4D4D4D0000BC614E --reason cessationOfOperation
-  dlmsca revoke --from scrapped.csv --reason cessationOfOperation
+  dlmsca revoke --from scrapped.csv --reason cessationOfOperation --dry-run
   dlmsca list --title 4D4D4D01 --json | dlmsca revoke --from - --reason certificateHold
   dlmsca revoke client.pem --reason certificateHold`,
 	}
@@ -48,6 +50,8 @@ output of "dlmsca list --json".`,
 	cli.Complete(cmd, "reason", "keyCompromise", "cACompromise", "affiliationChanged", "superseded",
 		"cessationOfOperation", "certificateHold", "privilegeWithdrawn", "unspecified")
 	cli.Flag(cmd, &opts.InvalidSince, "invalid-since", "TIME", "when the certificate became invalid, if that is known: a date, or RFC 3339", cli.ParseTime)
+	cmd.Flags().BoolVar(&opts.SameKey, "same-key", false, "also every other certificate of the same keys, such as renewals")
+	a.YesFlag(cmd)
 	cli.Require(cmd, "reason")
 	return a.withTargets(cmd, &opts)
 }
@@ -65,107 +69,54 @@ They are named as for "dlmsca revoke", and leave the next CRL.`,
 
 // withTargets completes a command that changes the state of certificates.
 func (a *app) withTargets(cmd *cobra.Command, opts *ca.RevokeOptions) *cobra.Command {
-	var titles []systitle.Title
-	var from, caName string
-	var profile profiles.Profile
-	cli.ListFlag(cmd, &titles, "title", "TITLE", "all certificates of this system title; may be repeated", systitle.Parse)
-	cmd.Flags().StringVar(&from, "from", "", "all that the list in `FILE` names")
-	cli.Flag(cmd, &profile, "profile", "PROFILE", "only certificates of this profile, such as datasign", profiles.Parse)
-	caFlag(cmd, &caName, "only what the CA of this `NAME` issued")
+	var flags targetFlags
+	cli.ListFlag(cmd, &flags.titles, "title", "TITLE", "all certificates of this system title; may be repeated", systitle.Parse)
+	cmd.Flags().StringVar(&flags.from, "from", "", "all that the list in `FILE` names")
+	cli.Flag(cmd, &flags.profile, "profile", "PROFILE", "only certificates of this profile, such as datasign", profiles.Parse)
+	caFlag(cmd, &flags.caName, "only what the CA of this `NAME` issued")
+	cmd.Flags().BoolVar(&opts.DryRun, "dry-run", false, "show what would change, and change nothing")
 	a.JSONFlag(cmd)
 	cmd.Args = cli.Args(0, -1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		selectors, err := a.targets(args, titles, from)
+		targets, err := a.readTargets(args, flags)
 		if err != nil {
 			return err
 		}
-		for i := range selectors {
-			selectors[i].CA, selectors[i].Profile = cmp.Or(caName, selectors[i].CA), profile
-		}
-		return hintAtTitle(a.revoke(cmd.Context(), selectors, *opts), args)
+		return a.revoke(cmd.Context(), targets, *opts)
 	}
 	return cmd
 }
 
-// hintAtTitle explains an unknown serial that was probably meant as a title.
-func hintAtTitle(err error, args []string) error {
-	if refusal, ok := errors.AsType[*ca.Refusal](err); ok && refusal.Cause == ca.NotFound {
-		for _, arg := range args {
-			if title, errTitle := systitle.Parse(arg); errTitle == nil {
-				return hint.With(err, "for all certificates of a system title, write --title %v", title)
-			}
-		}
-	}
-	return err
-}
-
-func (a *app) targets(args []string, titles []systitle.Title, from string) (selectors []ca.Selector, err error) {
-	if from != "" {
-		if selectors, err = a.readRevocationList(from); err != nil {
-			return nil, err
-		}
-	}
-	for _, arg := range args {
-		s, err := a.selector(arg)
-		if err != nil {
-			return nil, err
-		}
-		selectors = append(selectors, s)
-	}
-	for _, title := range titles {
-		selectors = append(selectors, ca.Selector{Title: &title})
-	}
-	if len(selectors) == 0 {
-		return nil, cli.Usagef("name the certificates: by serial or file, with --title, or with --from")
-	}
-	return selectors, nil
-}
-
-func (a *app) revoke(ctx context.Context, selectors []ca.Selector, opts ca.RevokeOptions) error {
+func (a *app) revoke(ctx context.Context, targets *targets, opts ca.RevokeOptions) error {
 	pki, err := a.openAuthority(ctx)
 	if err != nil {
 		return err
 	}
 	defer pki.Close()
-	changes, err := pki.Revoke(ctx, selectors, opts)
+	if err := a.confirmRevocation(ctx, pki, targets, opts); err != nil {
+		return err
+	}
+	changes, err := targets.revoke(ctx, pki, opts)
 	if err != nil {
 		return err
 	}
-	outdated := map[string]bool{}
-	var reminders []string
-	for _, change := range changes {
-		a.Warn(change.Warnings...)
-		if change.Changed && !outdated[change.CA] {
-			outdated[change.CA], reminders = true, append(reminders, change.CA)
-		}
-		if !a.JSON {
-			a.Printf("%s", describeChange(change))
-		} else if change.Certificate = nil; a.PrintJSON(change) != nil {
-			break // the session reports it
-		}
-	}
-	if a.server.url != "" {
-		return nil // which signs the next CRL by itself
-	}
-	for _, name := range reminders {
-		a.Notef("note: others learn of this from the next CRL: dlmsca crl --ca %s", name)
-	}
+	a.reportChanges(changes, opts)
 	return nil
 }
 
-func describeChange(c ca.Change) string {
-	what := describe(c.Record)
-	switch {
-	case c.Revocation == nil && c.Changed:
-		return "released " + what
-	case c.Revocation == nil:
-		return "not on hold, and unchanged: " + what
-	case c.Status == ca.OnHold && c.Changed:
-		return "put on hold " + what
-	case c.Status == ca.OnHold:
-		return "already on hold: " + what + ", since " + cli.FormatTime(c.Revocation.Time)
-	case c.Changed:
-		return "revoked " + what + ": " + c.Revocation.Reason.String()
+// confirmRevocation asks at a terminal, with the figures of a dry run.
+func (a *app) confirmRevocation(ctx context.Context, pki authority, targets *targets, opts ca.RevokeOptions) error {
+	if opts.DryRun || opts.Reason == cert.RemoveFromCRL || !a.WillConfirm() {
+		return nil
 	}
-	return "already revoked: " + what + ", since " + cli.FormatTime(c.Revocation.Time) + ": " + c.Revocation.Reason.String()
+	opts.DryRun = true
+	plan, err := targets.revoke(ctx, pki, opts)
+	if err != nil {
+		return err
+	}
+	question := revocationQuestion(plan, opts.Reason, len(targets.listed) > 0)
+	if question == nil {
+		return nil
+	}
+	return a.Confirm(question...)
 }

@@ -37,6 +37,8 @@ type Column struct {
 	Name     string
 	Aliases  []string // tried in order when no header is Name
 	Required bool
+	// Secondary columns do not make a header by themselves.
+	Secondary bool
 	// IsValue, if set, recognises the column's values. A table that has one
 	// above its header is refused, because that row would not be read.
 	IsValue func(text string) bool
@@ -232,10 +234,12 @@ func asHeader(r record, columns []Column) header {
 		}
 	}
 	h := header{record: r, index: map[string]int{}}
+	hasPrimary := false
 	for _, column := range columns {
 		for _, name := range append([]string{column.Name}, column.Aliases...) {
 			if i := slices.Index(names, fold(name)); i >= 0 {
 				h.index[column.Name] = i
+				hasPrimary = hasPrimary || !column.Secondary
 				if slices.Contains(names[i+1:], names[i]) {
 					h.err = hint.With(fmt.Errorf("row %d: two columns are named %q", r.number, name), "rename or remove one")
 				}
@@ -245,6 +249,9 @@ func asHeader(r record, columns []Column) header {
 		if _, found := h.index[column.Name]; column.Required && !found {
 			return header{}
 		}
+	}
+	if !hasPrimary {
+		return header{}
 	}
 	return h
 }
@@ -266,7 +273,10 @@ func fold(s string) string {
 func noHeader(columns []Column) error {
 	var required, all []string
 	for _, c := range columns {
-		if all = append(all, c.Name); c.Required {
+		if !c.Secondary {
+			all = append(all, c.Name)
+		}
+		if c.Required {
 			required = append(required, fmt.Sprintf("%q", c.Name))
 		}
 	}

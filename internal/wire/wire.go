@@ -64,6 +64,8 @@ type Revocation struct {
 	Targets      []ca.Selector `json:"targets"`
 	Reason       *cert.Reason  `json:"reason"`
 	InvalidSince time.Time     `json:"invalid_since,omitzero"`
+	SameKey      bool          `json:"same_key,omitempty"`
+	DryRun       bool          `json:"dry_run,omitempty"`
 }
 
 // Changes answers a Revocation.

@@ -100,6 +100,7 @@ func revoke(c service.Caller, r *http.Request) (any, error) {
 	if body.Reason == nil {
 		return nil, web.Malformed(`the body needs a "reason", such as keyCompromise`)
 	}
-	changes, err := c.Revoke(r.Context(), body.Targets.items, ca.RevokeOptions{Reason: *body.Reason, InvalidSince: body.InvalidSince})
+	opts := ca.RevokeOptions{Reason: *body.Reason, InvalidSince: body.InvalidSince, SameKey: body.SameKey, DryRun: body.DryRun}
+	changes, err := c.Revoke(r.Context(), body.Targets.items, opts)
 	return wire.Changes{Changes: changes}, err
 }

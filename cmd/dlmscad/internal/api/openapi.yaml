@@ -185,13 +185,14 @@ components:
         certificate: {$ref: "#/components/schemas/Certificate"}
     Selector:
       type: object
-      description: Has one of serial, certificate and title. The other fields narrow that.
+      description: Has one of serial, certificate and title. The other fields narrow that. A title beside a serial or certificate must be that certificate's.
       properties:
         serial: {$ref: "#/components/schemas/Serial"}
         certificate: {$ref: "#/components/schemas/Certificate"}
         title: {$ref: "#/components/schemas/Title"}
         ca: {type: string}
         profile: {type: string}
+        unlabelled: {type: boolean, description: Refuse digits that are on record both as a serial and as a title}
     Revocation:
       type: object
       required: [targets, reason]
@@ -199,6 +200,8 @@ components:
         targets: {type: array, minItems: 1, maxItems: 10000, items: {$ref: "#/components/schemas/Selector"}}
         reason: {$ref: "#/components/schemas/Reason"}
         invalid_since: {$ref: "#/components/schemas/Time"}
+        same_key: {type: boolean, description: Include every other certificate of the same keys}
+        dry_run: {type: boolean, description: Answer with the changes but make none}
     Changes:
       type: object
       required: [changes]
@@ -244,6 +247,9 @@ components:
       required: [changed]
       properties:
         changed: {type: boolean, description: False if it stood like this already}
+        previous_reason: {$ref: "#/components/schemas/Reason"}
+        left_valid: {type: array, description: Certificates of the same key that same_key would include, items: {$ref: "#/components/schemas/Serial"}}
+        dependents: {type: integer, description: "For a CA's certificate, which a server never changes, the certificates below it"}
         warnings: {type: array, items: {type: string}}
     Page:
       type: object

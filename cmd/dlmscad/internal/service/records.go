@@ -21,7 +21,8 @@ func (c Caller) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.Rev
 	}
 	changes, err := c.service.PKI.Revoke(c.acting(ctx, right), selectors, opts)
 	for i, change := range changes {
-		if changes[i].Certificate = nil; change.Changed {
+		changes[i].Certificate = nil
+		if change.Changed && change.PreviousReason == nil && !opts.DryRun {
 			c.service.Count(c.way, event, 1)
 		}
 	}
