@@ -36,7 +36,8 @@ type Config struct {
 
 	// Keys are the client's private keys. Certificates are theirs and the
 	// meter's, which the caller has validated. Only signatures and key
-	// agreement need either.
+	// agreement need either. If the meter's signing certificate is not among
+	// them, one that it sends when associating is validated against the CAs that are.
 	Keys         []*keys.PrivateKey
 	Certificates []*cert.Certificate
 	// Introduction, if not nil, is sent when associating, for a meter that does
@@ -122,6 +123,15 @@ func newClient(config Config) (*Client, error) {
 	m := &config.Model
 	if m.Timeout <= 0 || m.Retransmit <= 0 || m.MaxPDU < apdu.MinPDU {
 		return nil, errors.New("the meter model lacks its timeouts or PDU size: start from dlms.NewModel")
+	}
+	if config.MeterTitle != nil {
+		if err := checkDistinctTitles(config.Title, *config.MeterTitle); err != nil {
+			return nil, err
+		}
+	}
+	if m.DedicatedKey && m.Protection&^Signed == 0 {
+		return nil, hint.With(errors.New("a dedicated key needs ciphering, and requests are neither authenticated nor encrypted"),
+			"choose another --protection, or pass --dedicated-key=false")
 	}
 	c := &Client{config: config, challenge: security.Mechanism.NewChallenge, party: security.Party{
 		Suite: security.Suite(m.Suite), Title: config.Title, Secrets: security.Secrets(config.Secrets),

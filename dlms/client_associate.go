@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"slices"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
@@ -20,6 +19,7 @@ import (
 // A session is one association's terms.
 type session struct {
 	accepted   bool
+	ciphered   bool          // the application context
 	protection Protection    // of requests
 	demand     Protection    // of replies
 	terms      apdu.Initiate // as the meter answered
@@ -85,8 +85,16 @@ func (c *Client) associate(ctx context.Context) error {
 		c.party.Guard = new(security.Guard)
 	}
 	peer, err := c.request(ctx, address, s, own)
-	if err != nil || !mechanism.IsHLS() {
+	if err != nil {
 		return err
+	}
+	if mechanism.Signs() || m.SignedReplies {
+		if err := c.acceptMeterCertificate(peer.Certificate); err != nil {
+			return err
+		}
+	}
+	if !mechanism.IsHLS() {
+		return nil
 	}
 	// The AARE's mechanism-name is optional, and no tag covers it. Passes 3 and 4
 	// prove the mechanism that was requested, so the name only explains a failure.
@@ -110,14 +118,20 @@ func (c *Client) request(ctx context.Context, address uint16, s *session, own ap
 		return own, err
 	}
 	c.session, c.party.Dedicated = s, nil
-	if own.Context = apdu.PlainContext; s.protection != 0 {
+	s.ciphered = s.protection != 0 || c.config.Model.SignHLS && security.Mechanism(own.Mechanism).IsHLS()
+	own.Context = apdu.PlainContext
+	if s.ciphered {
 		own.Context = apdu.CipheredContext
 	}
 	proposal := c.proposal()
-	if c.config.Model.DedicatedKey && s.protection.Has(Encrypted) {
+	how := c.handshake()
+	if c.config.Model.DedicatedKey && len(how.layers) > 0 {
+		// Whatever the policy, this InitiateRequest is authenticated and encrypted (Green Book 9.2.5.1).
 		proposal.DedicatedKey = c.party.Suite.NewKey()
+		how.layers[0].Protection = security.Authenticated | security.Encrypted
 	}
-	if own.User, err = c.apply(proposal.MarshalRequest(), c.handshake()); err != nil {
+	own.User, err = c.apply(proposal.MarshalRequest(), how)
+	if err != nil {
 		return own, err
 	}
 	c.tracef("> AARQ from client %d, mechanism %v", address, security.Mechanism(own.Mechanism))
@@ -150,6 +164,9 @@ func (c *Client) learnTitle(b []byte) (err error) {
 	}
 	if c.meter, err = systitle.FromBytes(b); err != nil {
 		return c.garbage(fmt.Errorf("the AARE lacks a system title: %w", err))
+	}
+	if err := checkDistinctTitles(c.config.Title, c.meter); err != nil && c.config.Title != (systitle.Title{}) {
+		return err
 	}
 	if want := c.config.MeterTitle; want != nil && *want != c.meter {
 		return hint.With(wrongMeter{security.Errorf(ErrPolicy, "the meter's title is %v, not %v", c.meter, *want)}, "is the right meter at this address?")
@@ -196,6 +213,9 @@ func (c *Client) rejection(address uint16, aare apdu.AARE) error {
 	switch {
 	case detail == apdu.CannotDecipher:
 		return hint.With(err, "the likely cause is a wrong key: is the file of --keys this meter's, and is its suite %v?", m.Suite)
+	case m.mechanism().Signs() && address != m.PublicAddress && (aare.Diagnostic == apdu.MechanismNotRecognised || aare.Diagnostic == apdu.ContextNotSupported):
+		return hint.With(err, "client address %d does not accept the mechanism %v: name the one that does with --signing-address; the meter also needs a signing key, and may demand another --protection",
+			address, m.mechanism())
 	case aare.Diagnostic == apdu.MechanismNotRecognised, aare.Diagnostic == apdu.MechanismRequired:
 		return hint.With(err, "client address %d takes another --mechanism than %v", address, m.mechanism())
 	case aare.Diagnostic == apdu.TitleNotRecognised:
@@ -223,7 +243,7 @@ func (c *Client) authenticate(ctx context.Context, mechanism security.Mechanism,
 	how := c.handshake()
 	how.secret = true
 	if m.SignHLS || m.Protection.Has(Signed) {
-		how.layers = slices.Insert(how.layers, 0, c.signature())
+		how.layers = c.withSignature(how.layers)
 	}
 	var counters []uint32
 	how.check = func(l protect.Opened) error {
@@ -256,5 +276,5 @@ func (c *Client) authenticate(ctx context.Context, mechanism security.Mechanism,
 }
 
 func hintRepeats(err error) error {
-	return hint.With(err, "a repeated counter weakens the key; to put up with this make of meter, set reuses_counters in its model")
+	return hint.With(err, "a repeated counter weakens the key; to tolerate this make of meter, set reuses_counters in its model")
 }

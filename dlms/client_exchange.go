@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
@@ -82,6 +83,30 @@ func (c *Client) signature() protect.Layer {
 	return protect.Layer{Kind: protect.GeneralSigning, Protection: security.Signed, Recipient: c.meter}
 }
 
+// withSignature adds a signature to layers of ciphering. IEC 62056-5-3 signs first
+// and then ciphers, but Gurux understands only the opposite order.
+func (c *Client) withSignature(layers []protect.Layer) []protect.Layer {
+	if c.config.Model.Dialect == DialectGurux {
+		return append(layers, c.signature())
+	}
+	return slices.Insert(layers, 0, c.signature())
+}
+
+// checkGeneralProtection refuses general-glo-ciphering, general-ciphering and
+// general-signing unless both sides offered them in their conformance blocks.
+func (c *Client) checkGeneralProtection(layers []protect.Layer) error {
+	isGeneral := func(l protect.Layer) bool { return l.Kind != protect.ServiceSpecific }
+	if c.session.terms.Conformance.Has(apdu.GeneralProtection) || !slices.ContainsFunc(layers, isGeneral) {
+		return nil
+	}
+	const fix = "use --ciphering service-specific, without signatures"
+	if !c.proposal().Conformance.Has(apdu.GeneralProtection) {
+		return hint.With(security.Errorf(ErrMissing, "general ciphering and signing need general-protection, which the client's conformance block lacks"),
+			"set the bit 0x%06X in --conformance, or "+fix, uint32(apdu.GeneralProtection))
+	}
+	return hint.With(fmt.Errorf("%w general ciphering and signing: its conformance block lacks general-protection", ErrRefused), fix)
+}
+
 // handshake treats what opens and closes an association.
 func (c *Client) handshake() treatment {
 	form := cmp.Or(c.config.Model.Handshake, c.config.Model.Ciphering)
@@ -96,14 +121,14 @@ func (c *Client) usual() (how treatment) {
 	if c.session == nil {
 		return how
 	}
-	if c.session.protection.Has(Signed) {
-		how.layers = append(how.layers, c.signature())
-	}
 	key := protect.Unicast
 	if c.party.Dedicated != nil {
 		key = protect.Dedicated
 	}
-	how.layers = append(how.layers, c.ciphered(c.config.Model.Ciphering, key)...)
+	how.layers = c.ciphered(c.config.Model.Ciphering, key)
+	if c.session.protection.Has(Signed) {
+		how.layers = c.withSignature(how.layers)
+	}
 	return how
 }
 
@@ -128,6 +153,9 @@ func (c *Client) callEncoded(ctx context.Context, s apdu.Service, ref apdu.Ref, 
 	terms := c.session.terms
 	if service, _ := s.Conformance(); !terms.Conformance.Has(service) {
 		return nil, fmt.Errorf("%w %v for this client address", ErrRefused, s)
+	}
+	if err := c.checkGeneralProtection(how.layers); err != nil {
+		return nil, err
 	}
 	if c.session.doubts > maxDoubts {
 		return nil, c.garbage(fmt.Errorf("%d refusals without protection in one association", c.session.doubts))
@@ -206,11 +234,20 @@ func (c *Client) remove(reply []byte, demand Protection) (protect.Result, error)
 	opened, err := protect.Open(&c.party, protect.Expect{
 		Peer: c.meter, Protection: security.Protection(demand), Dialect: protect.Dialect(c.config.Model.Dialect),
 	}, reply)
+	// A whole fleet shares the broadcast key, so it does not show who answered (Green Book Table 20).
+	if slices.ContainsFunc(opened.Layers, func(l protect.Opened) bool { return l.Key == protect.Broadcast }) {
+		return protect.Result{}, hint.With(security.Errorf(ErrPolicy, "the meter's reply is ciphered under the broadcast key, which is not for replies"),
+			"the meter's firmware is at fault, or another device has answered in its place")
+	}
 	if err == nil {
 		return opened, c.refusal(opened.Plain)
 	}
 	err = fmt.Errorf("the meter's reply: %w", err)
-	if _, stale := errors.AsType[*security.StaleError](err); stale {
+	_, stale := errors.AsType[*security.StaleError](err)
+	switch {
+	case stale && c.config.Model.ReusesCounters:
+		err = hint.With(err, "it is a replay, or the meter has turned its counter back within one association, as some do after a refused method; no setting tolerates that, and --trace shows what it refused")
+	case stale:
 		err = hint.With(err, "it is a replay, or two meters have one title and key, or this make restarts its counter: for that, set reuses_counters in its model")
 	}
 	return opened, err
@@ -220,10 +257,13 @@ func (c *Client) remove(reply []byte, demand Protection) (protect.Result, error)
 func (c *Client) refusal(reply []byte) error {
 	err := apdu.Refusal(reply)
 	e, _ := errors.AsType[apdu.Exception](err)
+	undecipherable := e.Reason == apdu.DecipheringError || errors.Is(err, apdu.CannotDecipher)
 	switch {
+	case undecipherable && c.session != nil && !c.session.accepted:
+		return hint.With(err, "the meter cannot decipher the association request: check --suite (%v here; suites 0 and 1 have keys of the same size) and the file of --keys", c.config.Model.Suite)
 	case e.Reason == apdu.StaleCounter:
 		return hint.With(err, "the invocation counter is stale: is another client using this meter, or is --counter-object not this client's?")
-	case e.Reason == apdu.DecipheringError, errors.Is(err, apdu.CannotDecipher):
+	case undecipherable:
 		return hint.With(err, "the meter cannot check the request: a key, a certificate or --dialect differs from its own")
 	case e.Reason == apdu.TooLong:
 		return hint.With(err, "the request or its reply is longer than the meter can handle without block transfer")

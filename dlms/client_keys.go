@@ -120,12 +120,17 @@ func (c *Client) useKey(id KeyID, key []byte) {
 // It needs the client's signing key. The client's key-agreement key is needed
 // only for a meter that ciphers its reply by that scheme too.
 func (c *Client) TryAgreedKey(ctx context.Context) error {
+	if c.session != nil && !c.session.ciphered {
+		return hint.With(security.Errorf(ErrPolicy, "an agreed key can be used only in a ciphered application context (Green Book 9.2.7.2.3)"),
+			"associate with another --protection than none")
+	}
 	signature := c.signature()
 	signature.TransactionID = c.party.Suite.NewTransactionID()
 	how := treatment{layers: []protect.Layer{signature, {
 		Kind: protect.GeneralCiphering, Key: protect.OnePass, Recipient: c.meter, Protection: security.Authenticated | security.Encrypted,
 	}}}
-	// Only who has the agreed key can read the inner transaction-id.
+	// Only who has the agreed key can read the inner transaction-id. So the
+	// signature goes inside the ciphering in every dialect.
 	how.check = func(l protect.Opened) error {
 		if l.Kind == protect.GeneralSigning && !bytes.Equal(l.TransactionID, signature.TransactionID) {
 			return security.Errorf(ErrVerify, "the meter signed its reply for another transaction")

@@ -24,18 +24,31 @@ func (c *Client) setupRef(index uint8) apdu.Ref {
 // attribute reads an attribute of Security setup and decodes it.
 func attribute[T any](ctx context.Context, c *Client, index uint8, decode func(axdr.Data) (T, error)) (value T, err error) {
 	data, err := c.call(ctx, apdu.Get, c.setupRef(index), nil, c.usual())
-	if errors.Is(err, apdu.ObjectUndefined) {
-		err = hint.With(err, "the meter has no object %v: name its Security setup with --security-setup", c.config.Model.SecuritySetup)
-	}
 	if err != nil {
-		return value, err
+		return value, c.explainSetupRefusal(err)
 	}
 	value, err = decode(data)
 	return value, c.garbage(err)
 }
 
 func (c *Client) method(ctx context.Context, index uint8, parameter axdr.Data) (axdr.Data, error) {
-	return c.call(ctx, apdu.Action, c.setupRef(index), &parameter, c.usual())
+	result, err := c.call(ctx, apdu.Action, c.setupRef(index), &parameter, c.usual())
+	return result, c.explainSetupRefusal(err)
+}
+
+// explainSetupRefusal names the settings that can make a meter refuse access to
+// Security setup. Meters differ in the result that they give for a missing object.
+func (c *Client) explainSetupRefusal(err error) error {
+	m := &c.config.Model
+	result, isResult := errors.AsType[apdu.Result](err)
+	switch {
+	case !isResult:
+		return err
+	case result == apdu.ObjectUndefined:
+		return hint.With(err, "the meter has no object %v: name its Security setup with --security-setup", m.SecuritySetup)
+	}
+	return hint.With(err, "check that %v is this client's Security setup (--security-setup), that --client-address %d may use it, and that the meter supports the step in --suite %v",
+		m.SecuritySetup, m.ClientAddress, m.Suite)
 }
 
 func asTitle(d axdr.Data) (systitle.Title, error) {

@@ -161,6 +161,9 @@ func (a *association) negotiate(aarq apdu.AARQ, aare *apdu.AARE) error {
 	if a.ciphered || a.mechanism.IsHLS() {
 		aare.Title = m.config.Title[:]
 	}
+	if a.mechanism.Signs() {
+		aare.Certificate = m.signingCertificate()
+	}
 	aare.User, err = a.initiateResponse(opened)
 	return err
 }
@@ -184,8 +187,8 @@ func (a *association) agreeTerms(opened protect.Result) (apdu.ServiceError, erro
 		return apdu.PDUTooShort, fmt.Errorf("a PDU size of %d is too short", proposal.MaxPDU)
 	case proposal.DedicatedKey == nil:
 		return apdu.ServiceError{}, nil
-	case !opened.Protection.Has(security.Encrypted):
-		return apdu.InitiateRefused, errors.New("the dedicated key came unencrypted")
+	case !opened.Protection.Has(security.Authenticated | security.Encrypted):
+		return apdu.InitiateRefused, errors.New("an InitiateRequest with a dedicated key must be authenticated and encrypted (Green Book 9.2.5.1)")
 	}
 	a.party.Dedicated = proposal.DedicatedKey
 	return apdu.InitiateRefused, a.party.Suite.CheckKey("dedicated", proposal.DedicatedKey)

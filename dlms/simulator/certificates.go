@@ -101,9 +101,33 @@ func (m *Meter) listCertificates() axdr.Data {
 	return axdr.Array(items...)
 }
 
-// validate finds a valid path from a certificate to a trust anchor.
+// signingCertificate returns the DER of the meter's own, or nil.
+func (m *Meter) signingCertificate() []byte {
+	for _, c := range m.state.certificates {
+		if m.isOwn(c) && dlms.KeyTypeOf(c) == dlms.SigningKey {
+			return c.Raw()
+		}
+	}
+	return nil
+}
+
+// validate finds a valid path from a certificate to a trust anchor, with only
+// keys that the meter's suite handles: P-256 in suite 1, and P-384 as well in
+// suite 2 (Green Book Table 33).
 func (m *Meter) validate(c *cert.Certificate) error {
-	_, err := chain.Verify(c, chain.Options{Anchors: m.config.Anchors, Intermediates: m.state.certificates})
+	checkCurves := func(path *chain.Path) error {
+		for _, link := range path.Certificates {
+			key, err := link.PublicKey()
+			if err != nil {
+				return err
+			}
+			if !keys.Suite(m.suite).Certifies(key.Suite()) {
+				return fmt.Errorf("the key of %v is %v, and the meter's suite is %d (Green Book Table 33)", link.Subject(), key, m.suite)
+			}
+		}
+		return nil
+	}
+	_, err := chain.Verify(c, chain.Options{Anchors: m.config.Anchors, Intermediates: m.state.certificates, Accept: checkCurves})
 	return err
 }
 
@@ -160,8 +184,6 @@ func (m *Meter) checkEndEntity(c *cert.Certificate, key *keys.PublicKey) error {
 		return err
 	case t == dlms.OtherKey:
 		return errors.New("the key usage is neither digitalSignature nor keyAgreement")
-	case key.Suite() != keys.Suite(m.suite):
-		return fmt.Errorf("the key is %v, and the meter's suite is %d", key, m.suite)
 	case m.isOwn(c) && !isKeyOf(m.state.fresh[t], key) && !isKeyOf(m.state.active[t], key):
 		return fmt.Errorf("the certificate is not for the meter's %v key", t)
 	}

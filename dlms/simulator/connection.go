@@ -127,6 +127,10 @@ func (a *association) serve(protected []byte) []byte {
 	if err != nil {
 		return m.exceptProtection(err)
 	}
+	isGeneral := func(l protect.Opened) bool { return l.Kind != protect.ServiceSpecific }
+	if !a.terms.Conformance.Has(apdu.GeneralProtection) && slices.ContainsFunc(opened.Layers, isGeneral) {
+		return m.except(apdu.NotSupported, errors.New("general protection was not agreed"))
+	}
 	request, err := apdu.ParseRequest(opened.Plain)
 	service, blocks := request.Service.Conformance()
 	if err == nil && (!a.terms.Conformance.Has(service) || request.Form != apdu.Whole && !a.terms.Conformance.Has(blocks)) {
@@ -175,6 +179,9 @@ func (a *association) open(protected []byte, demand security.Protection, handsha
 	for _, l := range opened.Layers {
 		if a.hls != nil && l.Kind != protect.GeneralSigning {
 			a.handshakeCounters = append(a.handshakeCounters, l.Header.Counter)
+		}
+		if l.Key == protect.Broadcast {
+			return opened, security.Errorf(security.ErrPolicy, "a confirmed request is ciphered under the broadcast key")
 		}
 		if err := m.checkForm(l, handshake); err != nil {
 			return opened, err

@@ -35,7 +35,6 @@ func TestImportRules(t *testing.T) {
 	for reason, certificate := range map[string]*cert.Certificate{
 		"signature":                         must(cert.Parse(forged)),
 		"not for the meter's datasign key":  r.issue(stranger, meterNumber, "meter-datasign"),
-		"the key is P-256":                  r.issue(catest.Key(t, keys.P256), clientNumber, "client-datasign"),
 		"not valid":                         catest.Issue(t, future, catest.Request(t, stranger, clientNumber, "client-datasign")).Certificate,
 		"a trust anchor cannot be imported": futureChain[1],
 	} {
