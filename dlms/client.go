@@ -22,8 +22,9 @@ var ErrRefused = apdu.ErrRefused
 
 // A Config says which meter to call, and as whom.
 type Config struct {
-	// Address is tcp://HOST:PORT for the wrapper, hdlc+tcp://HOST:PORT, or
-	// serial:DEVICE?baud=N.
+	// Address is tcp://HOST:PORT or udp://HOST:PORT for the wrapper; or, for HDLC,
+	// hdlc+tcp://HOST:PORT, serial:DEVICE?baud=N, or serial:DEVICE?mode=e for an
+	// optical port.
 	Address string
 	Model   Model
 	// Title is the client's. MeterTitle, if not nil, is the one that the meter
@@ -70,7 +71,8 @@ type Client struct {
 	end         time.Time // of the whole connection, or zero
 	broken      error
 	counterRead bool
-	releasing   bool // an RLRQ awaits its answer
+	releasing   bool   // an RLRQ awaits its answer
+	lastReply   []byte // for recognising a duplicated datagram
 	roundTrips  int
 	challenge   func(security.Mechanism) []byte
 
@@ -94,7 +96,7 @@ func Dial(ctx context.Context, config Config) (*Client, error) {
 	if err := c.connect(ctx, address); err != nil {
 		return nil, err
 	}
-	err = c.open(ctx)
+	err = c.reopenAfterLoss(ctx, address, c.open(ctx))
 	// Some meters hang up when an association ends, the public client's too.
 	if errors.Is(err, link.ErrClosed) && c.counterRead && c.meter == (systitle.Title{}) {
 		_ = c.stream.Close()
@@ -164,6 +166,7 @@ func (c *Client) leaseCounters() {
 func (c *Client) attach(s link.Stream, hdlc bool) {
 	m := &c.config.Model
 	c.stream, c.session, c.broken = s, nil, nil
+	c.lastReply = nil
 	c.link = link.NewClient(s, hdlc, link.Config{
 		Server: m.ServerAddress, Physical: m.PhysicalAddress, AddressSize: int(m.AddressSize),
 		MaxInfo: int(m.MaxInfo), Timeout: m.Timeout, Retransmit: m.Retransmit, Unsolicited: c.isUnsolicited,

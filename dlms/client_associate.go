@@ -23,7 +23,8 @@ type session struct {
 	protection Protection    // of requests
 	demand     Protection    // of replies
 	terms      apdu.Initiate // as the meter answered
-	doubts     byte          // refusals that came without protection
+	doubts     byte          // refusals that came without protection, and missing replies
+	invoke     byte          // the current request's invoke-id, over UDP
 	lastTrip   int           // the last round trip that the present request may take
 
 	// repeatedCounter is set if the meter used one invocation counter for its HLS

@@ -113,13 +113,12 @@ func (c *Client) RemoveCertificate(ctx context.Context, s StoredCertificate) err
 // The comparison decides: meters have been seen to report an error for what
 // they stored, and success for what they did not.
 func (c *Client) ImportCertificate(ctx context.Context, certificate *cert.Certificate) error {
-	_, refusal := c.method(ctx, setup.Import, axdr.Octets(certificate.Raw()))
+	refusal := c.sendCertificate(ctx, certificate)
 	if _, isResult := errors.AsType[apdu.Result](refusal); refusal != nil && !isResult {
 		return refusal
 	}
-	if title, _ := certificate.Title(); refusal == nil && title == c.meter && KeyTypeOf(certificate) == SigningKey {
-		// From here on the meter signs with the new key.
-		c.party.Ring.Certified = append(c.party.Ring.Certified, security.NewRing(nil, []*cert.Certificate{certificate}).Certified...)
+	if refusal == nil {
+		c.acceptSignaturesBy(certificate)
 	}
 	back, err := c.readBack(ctx, certificate)
 	switch {
@@ -134,6 +133,36 @@ func (c *Client) ImportCertificate(ctx context.Context, certificate *cert.Certif
 		return fmt.Errorf("%w: it accepted certificate %v, but does not export it: %w", ErrNotStored, certificate.Serial(), err)
 	}
 	return fmt.Errorf("export it to compare: %w", err)
+}
+
+// sendCertificate calls import_certificate. If a datagram is lost, it calls it again
+// only after the meter's list has shown that the certificate did not arrive.
+func (c *Client) sendCertificate(ctx context.Context, certificate *cert.Certificate) error {
+	for attempt := 1; ; attempt++ {
+		_, err := c.method(ctx, setup.Import, axdr.Octets(certificate.Raw()))
+		if !c.isLost(err) || attempt == maxRequestAttempts {
+			return err
+		}
+		c.resumeAfterLoss()
+		c.acceptSignaturesBy(certificate)
+		list, listErr := c.Certificates(ctx)
+		if listErr != nil {
+			// Even a refusal to list says nothing about the import, so it is not wrapped.
+			return fmt.Errorf("%w; listing its certificates failed too: %s", err, listErr.Error())
+		}
+		if slices.ContainsFunc(list, func(s StoredCertificate) bool { return s.Is(certificate) }) {
+			return nil
+		}
+	}
+}
+
+// acceptSignaturesBy follows a meter that signs with a new key as soon as it has
+// imported that key's certificate.
+func (c *Client) acceptSignaturesBy(certificate *cert.Certificate) {
+	title, _ := certificate.Title()
+	if title == c.meter && KeyTypeOf(certificate) == SigningKey {
+		c.party.Ring.Certified = append(c.party.Ring.Certified, security.NewRing(nil, []*cert.Certificate{certificate}).Certified...)
+	}
 }
 
 // readBack exports a certificate that was just imported. It names it first with

@@ -146,10 +146,8 @@ func (c *Client) call(ctx context.Context, s apdu.Service, ref apdu.Ref, value *
 	return result, c.garbage(err)
 }
 
-func (c *Client) callEncoded(ctx context.Context, s apdu.Service, ref apdu.Ref, value []byte, how treatment) ([]byte, error) {
-	if c.broken != nil {
-		return nil, c.broken
-	}
+// callOnce sends a request once, in as many blocks as it needs.
+func (c *Client) callOnce(ctx context.Context, s apdu.Service, ref apdu.Ref, value []byte, how treatment) ([]byte, error) {
 	terms := c.session.terms
 	if service, _ := s.Conformance(); !terms.Conformance.Has(service) {
 		return nil, fmt.Errorf("%w %v for this client address", ErrRefused, s)
@@ -161,7 +159,7 @@ func (c *Client) callEncoded(ctx context.Context, s apdu.Service, ref apdu.Ref, 
 		return nil, c.garbage(fmt.Errorf("%d refusals without protection in one association", c.session.doubts))
 	}
 	c.session.lastTrip = c.roundTrips + maxTrips
-	request := apdu.Message{Service: s, Invoke: invokeID + c.session.doubts, Ref: ref, Data: value}
+	request := apdu.Message{Service: s, Invoke: c.nextInvokeID(), Ref: ref, Data: value}
 	room := terms.Room(s, protect.Overhead(c.party.Suite, how.layers...))
 	result, err := apdu.Call(func(plain []byte) ([]byte, error) { return c.exchange(ctx, plain, how) }, request, room)
 	if err != nil && !errors.Is(err, ErrRefused) && !errors.Is(err, ErrMissing) {
@@ -215,6 +213,7 @@ func (c *Client) send(ctx context.Context, request []byte, secret bool) (reply [
 		c.traceWire("sent", request, secret)
 		if reply, err = c.link.Exchange(ctx, request); err == nil {
 			c.traceWire("received", reply, secret)
+			c.lastReply = reply
 		}
 		return err
 	})

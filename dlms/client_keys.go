@@ -8,6 +8,7 @@ import (
 	"fmt"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/link"
 	"github.com/dlmsca/dlmsca/dlms/internal/protect"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
@@ -50,12 +51,17 @@ func (c *Client) TransferKey(ctx context.Context, id KeyID, key []byte, save fun
 // It calls save as soon as the key is known. In suite 9 that is before the
 // meter changes keys. In suites 1 and 2 the key is known only from the very
 // reply with which the meter changes, so if that reply is lost, so is the key.
+// For that reason it refuses to agree their guek or gak over UDP.
 // Nor do those suites confirm it: test it before you discard the old key, and see
 // [Client.OtherAgreedKeys].
 func (c *Client) AgreeKey(ctx context.Context, id KeyID, save func(key []byte) error) error {
 	agreement, err := c.party.NewAgreement(security.Client, c.meter, security.KeyID(id))
 	if err != nil {
 		return err
+	}
+	if link.IsDatagram(c.stream) && !agreement.Confirms() && (id == GUEK || id == GAK) {
+		return hint.With(security.Errorf(ErrPolicy, "a %v of suite %v is not agreed over UDP: one lost reply would leave the meter with a key that nobody knows", id, c.config.Model.Suite),
+			"transfer the key instead, without --agree, or use another link")
 	}
 	agreement.Gurux = c.config.Model.Dialect == DialectGurux
 	c.otherAgreedKeys = nil
