@@ -112,7 +112,7 @@ func streamError(ctx context.Context, err error, waited time.Duration) error {
 		return context.Cause(ctx)
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return hint.With(fmt.Errorf("%w from the meter in %v", ErrSilent, waited),
-			"check the address, its scheme (tcp, udp or hdlc+tcp) and the client and server addresses; a slow meter needs a longer --timeout")
+			"check the address, its scheme (tcp, udp or hdlc+tcp) and the client and server addresses; an optical port needs ?mode=e, and a slow meter a longer --timeout")
 	case errors.Is(err, errUnreachable):
 		return hint.With(err, "is the meter powered and at this address, and does it speak UDP?")
 	default:
