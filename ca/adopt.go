@@ -131,7 +131,10 @@ func (ad *adoption) openKey() error {
 		if err != nil {
 			return err
 		}
-		ad.key = keptInHSM(key, uri)
+		ad.key, err = ad.p.keptInHSM(key, uri)
+		if err != nil {
+			return err
+		}
 	}
 	for _, c := range slices.SortedStableFunc(slices.Values(ad.Certificates), newerFirst) {
 		if public, _ := c.PublicKey(); public != nil && public.Equal(key.Public()) {

@@ -235,6 +235,10 @@ func (f *reform) checkNewKey(key *keys.PublicKey) error {
 }
 
 func (f *reform) keep(key keptKey) error {
+	if key.extractable {
+		f.warnf("the key %s is extractable (CKA_EXTRACTABLE), so whoever has the PIN can copy it out of the HSM; "+
+			"clear that attribute with the HSM's tools, or use a key that dlmsca generates", key.ref)
+	}
 	if hsm.IsURI(key.ref) {
 		return key.uri.Remember(f.p.dir)
 	} else if key.file == nil {

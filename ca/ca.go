@@ -53,6 +53,7 @@ type PKI struct {
 	certificates sync.Map // DER of a CA's certificate → *cert.Certificate
 	keyring      keyring
 	commits      commitQueue
+	probes       probeSet
 }
 
 // Open opens the PKI in dir. It opens no key until one has to sign.

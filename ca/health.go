@@ -3,6 +3,7 @@ package ca
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -42,6 +43,9 @@ const (
 	CAExpiry          ProblemKind = "ca-expiry"          // a CA's certificate ends soon, or has ended and is needed
 	CARevoked         ProblemKind = "ca-revoked"         // a revocation has left no Sub-CA that issues
 	CAUnfinished      ProblemKind = "ca-unfinished"      // an adoption was cut off
+	NoSubCA           ProblemKind = "no-sub-ca"          // an online PKI has no active Sub-CA
+	KeyUnavailable    ProblemKind = "key-unavailable"    // a Sub-CA's key failed the last probe
+	StoreUnwritable   ProblemKind = "store-unwritable"   // the store failed the last probe
 	CRLDue            ProblemKind = "crl-due"            // a CRL is stale, or soon will be
 	CRLInFuture       ProblemKind = "crl-in-future"      // a CRL is dated in the future
 	CRLOutdated       ProblemKind = "crl-outdated"       // there are changes that no CRL shows yet
@@ -54,10 +58,28 @@ type Problem struct {
 	CA      string      `json:"ca,omitempty"`
 	Message string      `json:"message"`
 	Fix     string      `json:"hint"`
+	// Err is the cause of a failed probe. Unlike Message, it may name files and
+	// hosts, so it is not for the public.
+	Err error `json:"-"`
 }
 
-// Health looks for what has run out or soon will. It opens no key, and reads
-// the certificates only if some are about to expire.
+// CheckReady returns nil if a request could be served: the store takes writes,
+// and a CA can issue. Its error names no file or host.
+func (h *Health) CheckReady() error {
+	for _, problem := range h.Problems {
+		if problem.Kind == StoreUnwritable {
+			return errors.New(problem.Message)
+		}
+	}
+	if !slices.ContainsFunc(h.CAs, func(c Info) bool { return c.CanIssue }) {
+		return errors.New("the PKI has no active Sub-CA that is valid and whose key can be used")
+	}
+	return nil
+}
+
+// Health looks for what has expired or soon will, and reports what the last
+// [PKI.Probe] found. It opens no key, and reads the certificates only if some
+// are about to expire.
 func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
 	const day, listed = 24 * time.Hour, 20
 	r, err := p.roster(ctx)
@@ -70,8 +92,13 @@ func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
 		info := p.info(r, a)
 		h.CAs = append(h.CAs, info)
 		if h.checkCA(r, a, now, opts.CAWithin) {
+			h.checkKey(a, p.probes.keyOf(a).result())
 			h.checkCRL(info, now, opts.CRLWithin)
 		}
+	}
+	h.checkStore(p.probes.store.result())
+	if p.opts.Online {
+		h.checkHasSubCA()
 	}
 	if opts.OnlyCAs {
 		return h, nil
@@ -99,6 +126,35 @@ func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
 
 func (h *Health) add(kind ProblemKind, name, fix, format string, args ...any) {
 	h.Problems = append(h.Problems, Problem{Kind: kind, CA: name, Message: fmt.Sprintf(format, args...), Fix: fix})
+}
+
+func (h *Health) checkKey(a *authority, fault error) {
+	if fault == nil {
+		return
+	}
+	fix := "check the key's file and passphrase, or its HSM and PIN; if the key is lost: dlmsca ca rollover " + a.Name
+	if a.State == store.Retired {
+		fix = "check the key's file and passphrase, or its HSM and PIN; without the key, this retired CA gets no more CRLs"
+	}
+	h.Problems = append(h.Problems, Problem{
+		Kind: KeyUnavailable, CA: a.Name, Message: fmt.Sprintf("CA %q cannot sign: its key is unavailable", a.Name), Fix: fix, Err: fault,
+	})
+}
+
+func (h *Health) checkStore(fault error) {
+	if fault == nil {
+		return
+	}
+	h.Problems = append(h.Problems, Problem{
+		Kind: StoreUnwritable, Message: "the store takes no writes", Err: fault,
+		Fix: "check that the store is not read-only, that any synchronous standby is connected, and that no other process holds its lock",
+	})
+}
+
+func (h *Health) checkHasSubCA() {
+	if !slices.ContainsFunc(h.CAs, func(c Info) bool { return c.State == store.Active && !c.Root }) {
+		h.add(NoSubCA, "", "dlmsca ca add, or dlmsca ca request and dlmsca ca import", "the PKI has no active Sub-CA")
+	}
 }
 
 // checkCA reports whether the CA's CRL still matters. A CA is never removed, so

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/catest"
 	"github.com/dlmsca/dlmsca/internal/storetest"
 	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/keys"
 )
 
 func TestAnHSMThatGoesAwayMidBatch(t *testing.T) {
@@ -64,5 +66,37 @@ func TestAnHSMThatGoesAwayMidBatch(t *testing.T) {
 	}
 	if n := storetest.Sound(t, pki.Store()).Certificates; n != uint64(len(requests)+2) {
 		t.Errorf("%d certificates", n)
+	}
+}
+
+func TestAnExtractableKeyIsAWarning(t *testing.T) {
+	uri, _ := testenv.SoftHSM(t)
+	tool := testenv.NewTool(t, "pkcs11-tool")
+	tool.Env = append(tool.Env, "SOFTHSM2_CONF="+os.Getenv("SOFTHSM2_CONF"))
+	generate := []string{"--module", testenv.SoftHSMModule(t), "--token-label", "test", "--pin", "1234", "--keypairgen", "--key-type", "EC:prime256v1"}
+	tool.Run(append(generate, "--id", "3132", "--extractable")...)
+	pin := func(string) ([]byte, error) { return []byte("1234"), nil }
+	pki := catest.Open(t, catest.Init(t, keys.P256), ca.Options{Passphrase: pin})
+	warns := func(result *ca.Result) bool {
+		return slices.ContainsFunc(result.Warnings, func(w string) bool { return strings.Contains(w, "is extractable") })
+	}
+
+	// RFC 7512 reads id=12 as the bytes 31 32, so this is the key made above.
+	named := strings.Replace(uri, "?", ";id=12?", 1)
+	result, err := pki.Rollover(t.Context(), "sub", ca.RolloverOptions{Successor: ca.NewCA{Key: ca.KeyOptions{HSM: named, Passphrase: pin}}})
+	storetest.Must(t, err)
+	if !warns(result) || result.Key != "pkcs11:token=test;id=%31%32" {
+		t.Errorf("the key is %s, with the warnings %q", result.Key, result.Warnings)
+	}
+	result, err = pki.MoveKey(t.Context(), "sub-2", named)
+	storetest.Must(t, err)
+	if !warns(result) {
+		t.Errorf("moving the key gave the warnings %q", result.Warnings)
+	}
+
+	result, err = pki.Rollover(t.Context(), "sub-2", ca.RolloverOptions{Successor: ca.NewCA{Key: ca.KeyOptions{HSM: uri, Passphrase: pin}}})
+	storetest.Must(t, err)
+	if warns(result) {
+		t.Errorf("a generated key gave the warnings %q", result.Warnings)
 	}
 }

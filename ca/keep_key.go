@@ -30,10 +30,17 @@ type keptKey struct {
 	ref  string
 	file []byte  // what is still to be written at ref; nil in an HSM
 	uri  hsm.URI // in an HSM: ref, with this machine's module
+
+	extractable bool // in an HSM: the token lets the key be exported
 }
 
-func keptInHSM(key *keys.PrivateKey, uri hsm.URI) keptKey {
-	return keptKey{PrivateKey: key, ref: uri.WithoutModule().String(), uri: uri}
+// keptInHSM describes a key that has been opened at uri.
+func (p *PKI) keptInHSM(key *keys.PrivateKey, uri hsm.URI) (keptKey, error) {
+	info, err := p.keyring.tokens.Describe(uri)
+	if err != nil {
+		return keptKey{}, err
+	}
+	return keptKey{PrivateKey: key, ref: info.URI.WithoutModule().String(), uri: info.URI, extractable: info.Extractable}, nil
 }
 
 func (o KeyOptions) check(suite keys.Suite) error {
@@ -69,10 +76,13 @@ func (p *PKI) newKey(name string, suite keys.Suite, o KeyOptions) (keptKey, erro
 			key, err = fromHSM(p.keyring.tokens.Open(uri, o.Passphrase))
 		}
 	}
-	if err == nil && key.Suite() != suite {
-		err = refuse(WrongSuite, "%v is a %v key, but the CA is to be on %v", uri, key.Suite(), suite).fix("give --suite %d, or name another key", key.Suite())
+	if err != nil {
+		return keptKey{}, err
 	}
-	return keptInHSM(key, uri), err
+	if key.Suite() != suite {
+		return keptKey{}, refuse(WrongSuite, "%v is a %v key, but the CA is to be on %v", uri, key.Suite(), suite).fix("give --suite %d, or name another key", key.Suite())
+	}
+	return p.keptInHSM(key, uri)
 }
 
 // sealKey readies a key for the named CA's file.
@@ -104,15 +114,8 @@ func (p *PKI) MoveKey(ctx context.Context, name, uri string) (*Result, error) {
 	if p.opts.Online {
 		return nil, errOnline()
 	}
-	kept, place := keptKey{ref: keyRef(a.Name)}, p.pathOf(keyRef(a.Name))
-	if uri != "" {
-		located, err := p.locate(uri)
-		if err != nil {
-			return nil, err
-		}
-		kept, place = keptInHSM(nil, located), located.String()
-	}
-	if _, err := p.openKeyOf(a, place); err != nil {
+	kept, err := p.openMovedKey(a, uri)
+	if err != nil {
 		return nil, err
 	}
 	return p.reform(ctx, a.Name, func(f *reform) error {
@@ -123,4 +126,21 @@ func (p *PKI) MoveKey(ctx context.Context, name, uri string) (*Result, error) {
 		}
 		return f.keep(kept)
 	})
+}
+
+// openMovedKey opens a CA's key at a PKCS#11 URI, or in its file if uri is empty.
+func (p *PKI) openMovedKey(a *authority, uri string) (keptKey, error) {
+	if uri == "" {
+		_, err := p.openKeyOf(a, p.pathOf(keyRef(a.Name)))
+		return keptKey{ref: keyRef(a.Name)}, err
+	}
+	located, err := p.locate(uri)
+	if err != nil {
+		return keptKey{}, err
+	}
+	key, err := p.openKeyOf(a, located.String())
+	if err != nil {
+		return keptKey{}, err
+	}
+	return p.keptInHSM(key, located)
 }

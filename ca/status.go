@@ -40,6 +40,14 @@ type Info struct {
 	// is not asked.
 	KeyHere bool `json:"key_here"`
 
+	// CanIssue says that the CA is active, that neither it nor a CA above it is
+	// revoked or expired, and that the last [PKI.Probe] found no fault in its key.
+	CanIssue bool `json:"can_issue"`
+	// CanSignCRL says that the CA is active or retired and has not expired, and
+	// that the last [PKI.Probe] found no fault in its key. With
+	// [Options.Online], both are false for a root.
+	CanSignCRL bool `json:"can_sign_crl"`
+
 	// CRL is the newest list, or nil if there is none.
 	CRL *CRLInfo `json:"crl,omitempty"`
 	// CRLOutdated says that there are revocations or releases that no list
@@ -84,6 +92,8 @@ func (p *PKI) info(r *roster, a *authority) Info {
 		info.Suite, info.KeyFingerprint = key.Suite(), key.Fingerprint().String()
 	}
 	info.Links = p.links(a)
+	info.CanIssue = p.canIssue(a)
+	info.CanSignCRL = p.canSignCRL(a)
 	if a.barred != nil {
 		info.Revocation = new(Revocation(a.barred.Revocation))
 	}
@@ -99,6 +109,17 @@ func (p *PKI) info(r *roster, a *authority) Info {
 		}
 	}
 	return info
+}
+
+// canIssue applies the checks that every request to this CA must pass.
+func (p *PKI) canIssue(a *authority) bool {
+	return p.canSignCRL(a) && a.checkCanIssue() == nil && a.checkNotExpired(p.now()) == nil
+}
+
+// canSignCRL is true for a revoked CA too: a relying party that trusts that CA
+// directly still needs its CRL.
+func (p *PKI) canSignCRL(a *authority) bool {
+	return p.checkMayOpenKey(a) == nil && !p.now().After(a.cert.NotAfter()) && p.probes.keyOf(a).result() == nil
 }
 
 func (p *PKI) links(a *authority) (links []*cert.Certificate) {

@@ -66,6 +66,8 @@ func stateOf(c ca.Info) string {
 		return fmt.Sprintf("revoked (%v)", c.Revocation.Reason)
 	case c.Successor != "":
 		return fmt.Sprintf("%s (now %s)", c.State, c.Successor)
+	case c.State == store.Active && !c.CanIssue:
+		return "active (cannot issue)"
 	}
 	return string(c.State)
 }
@@ -91,12 +93,13 @@ func (a *app) caStatusCommand() *cobra.Command {
 	var opts ca.HealthOptions
 	cmd := &cobra.Command{
 		Use:   "status",
-		Short: "Say what is about to run out, for cron and monitoring",
+		Short: "Report faults and what is about to expire, for cron and monitoring",
 		Long: `Show each CA's expiry and its CRL's next update, and the certificates that are
-about to expire and have not been renewed. It needs no key.
+about to expire and have not been renewed. It needs no passphrase or PIN.
 
 It exits 1 ahead of time, with one line for each problem on standard error: a CA
-or certificate ends soon, a CRL is due, or a revocation is on no CRL yet.`,
+or certificate expires soon, a CRL is due, a revocation is on no CRL yet, a
+Sub-CA's HSM token is missing, or the database takes no writes.`,
 		Example: `  dlmsca ca status
   dlmsca ca status --expires-within 90d --ca-within 5y --json`,
 		Args: cli.Args(0, 0),
@@ -107,6 +110,9 @@ or certificate ends soon, a CRL is due, or a revocation is on no CRL yet.`,
 			}
 			defer pki.Close()
 			opts.CAWithin = cmp.Or(opts.CAWithin, max(opts.Within, 365*24*time.Hour))
+			if err := pki.Probe(cmd.Context()); err != nil {
+				return err
+			}
 			health, err := pki.Health(cmd.Context(), opts)
 			if err != nil {
 				return err
@@ -157,7 +163,11 @@ func (a *app) printHealth(h *ca.Health) {
 		table.Flush()
 	}
 	for _, p := range h.Problems {
-		a.Notef("problem: %s (%s)", p.Message, p.Fix)
+		message := p.Message
+		if p.Err != nil {
+			message += ": " + p.Err.Error()
+		}
+		a.Notef("problem: %s (%s)", message, p.Fix)
 	}
 }
 
@@ -186,7 +196,8 @@ func (a *app) addAllFlag(cmd *cobra.Command, opts *ca.CRLOptions) {
 		var outcome error
 		signed, onlyRoots := false, !slices.ContainsFunc(list, func(c ca.Info) bool { return !c.Root })
 		for _, c := range list {
-			if c.State != store.Active && c.State != store.Retired || c.Revocation != nil || time.Now().After(c.NotAfter) {
+			// A revoked CA's key may have been destroyed, which must not fail every run.
+			if !c.CanSignCRL || c.Revocation != nil {
 				continue
 			}
 			if c.Root && !onlyRoots {

@@ -113,7 +113,7 @@ func (d document) compare(t *testing.T, where string, typ reflect.Type, s schema
 	case want == "array":
 		d.compare(t, where+"[]", typ.Elem(), *s.Items)
 	case want == "object" && typ.Kind() == reflect.Struct:
-		fields := slices.DeleteFunc(reflect.VisibleFields(typ), func(f reflect.StructField) bool { return f.Anonymous })
+		fields := slices.DeleteFunc(reflect.VisibleFields(typ), func(f reflect.StructField) bool { return f.Anonymous || f.Tag.Get("json") == "-" })
 		if len(fields) != len(s.Properties) {
 			t.Errorf("%s has %d fields, and %d are described", where, len(fields), len(s.Properties))
 		}

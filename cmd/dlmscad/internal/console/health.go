@@ -53,7 +53,7 @@ func (x *exchange) levelOf(p ca.Problem, cas []ca.Info) level {
 	past := slices.ContainsFunc(cas, func(c ca.Info) bool {
 		return c.Name == p.CA && (p.Kind == ca.CAExpiry && c.NotAfter.Before(x.now) || p.Kind == ca.CRLDue && c.CRL.NextUpdate.Before(x.now))
 	})
-	if past || p.Kind == ca.CARevoked {
+	if past || p.Err != nil || p.Kind == ca.CARevoked || p.Kind == ca.NoSubCA {
 		return bad
 	}
 	return warn
@@ -95,7 +95,9 @@ func (x *exchange) stateOf(c ca.Info) cell {
 	case c.State == store.Retired:
 		return state(quiet, "Retired", "signs only CRLs")
 	case c.State == store.External:
-		return state(quiet, "External", "its key is elsewhere")
+		return state(quiet, "External", "its key is external")
+	case !c.Root && !c.CanIssue:
+		return state(bad, "Cannot issue", "its key, or a CA above it, is unusable")
 	}
 	return state(good, "Active", "")
 }

@@ -5,71 +5,84 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
-	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/keys"
 )
 
 const (
 	actor      = "dlmscad"
 	checkEvery = time.Second
-	// afterFault spares an HSM that has trouble.
+	// afterFault is the pause after a failure that will probably repeat.
 	afterFault = time.Minute
 	// Signing holds the store's lock, so a long list gets a tenth of the time at most.
 	restFactor = 9
 )
 
-func signsHere(c ca.Info) bool {
-	return !c.Root && (c.State == store.Active || c.State == store.Retired)
-}
-
 // Start opens the Sub-CAs' keys and signs the CRLs that are due.
 func (p *Publisher) Start(ctx context.Context) error {
-	err := p.OpenKeys(ctx)
-	if err == nil {
-		p.tend(ctx, p.Known(), map[string]time.Time{})
+	if err := p.OpenKeys(ctx); err != nil {
+		return err
 	}
-	return err
+	if err := p.pki.Probe(ctx); err != nil {
+		return err
+	}
+	cas, err := p.Refresh(ctx)
+	if err != nil {
+		return err
+	}
+	p.renewDueCRLs(ctx, cas, map[string]time.Time{})
+	return nil
 }
 
-// OpenKeys opens the Sub-CAs' keys. One that is not on this machine is no
-// error, while another CA can issue.
+// OpenKeys opens the Sub-CAs' keys. While one CA can issue, it is no error that
+// another's key is not on this machine, or that the key of a CA which no longer
+// issues cannot be opened. The engine's health report shows those.
 func (p *Publisher) OpenKeys(ctx context.Context) error {
 	cas, err := p.Refresh(ctx)
 	if err != nil {
 		return err
 	}
-	var absent error
+	// The issuing CAs come last, because a successor's key is later tried with
+	// the last passphrase that was given.
+	var others, issuing []ca.Info
 	for _, c := range cas {
-		if !signsHere(c) {
-			continue
+		if c.CanIssue {
+			issuing = append(issuing, c)
+		} else {
+			others = append(others, c)
 		}
-		if err := p.pki.OpenKey(ctx, c.Name); errors.Is(err, fs.ErrNotExist) {
-			absent = err
-			p.noteFault(c.Name, err)
-		} else if err != nil {
+	}
+	var tolerated error
+	opened := false
+	for _, c := range slices.Concat(others, issuing) {
+		err := p.pki.OpenKey(ctx, c.Name)
+		_, refused := errors.AsType[*ca.Refusal](err)
+		switch {
+		case err == nil:
+			opened = opened || c.CanIssue
+		case refused: // a root, or another company's CA
+		case ctx.Err() != nil:
+			return err
+		case !c.CanIssue || errors.Is(err, fs.ErrNotExist):
+			tolerated = err
+		case errors.Is(err, keys.ErrPassphrase):
+			return hint.With(err, "%s; if the passphrase is lost, replace the CA with dlmsca ca rollover %s", hint.Of(err), c.Name)
+		default:
 			return err
 		}
 	}
-	if p.CanIssue() != nil {
-		return absent // without an issuing CA, there may still be CRLs to serve
+	if opened {
+		return nil
 	}
-	return nil
+	return tolerated // without an issuing CA, there may still be CRLs to serve
 }
 
-// CanIssue says why no Sub-CA could issue, as far as the last look showed.
-func (p *Publisher) CanIssue() error {
-	for _, c := range p.Known() {
-		if signsHere(c) && c.State == store.Active && c.Revocation == nil && p.Fault(c.Name) == nil {
-			return nil
-		}
-	}
-	return errors.New("the PKI has no active Sub-CA whose key can be used")
-}
-
-// Fault returns why a CA failed at its last try to open its key or sign a CRL.
+// Fault returns why a CA's last attempt to sign a CRL failed.
 func (p *Publisher) Fault(name string) error {
 	value, _ := p.faults.Load(name)
 	err, _ := value.(error)
@@ -78,7 +91,7 @@ func (p *Publisher) Fault(name string) error {
 
 func (p *Publisher) noteFault(name string, err error) {
 	if before, _ := p.faults.Swap(name, err); fmt.Sprint(before) != err.Error() {
-		p.log.Error("a CA cannot sign", "ca", name, "error", err)
+		p.log.Error("a CA could not sign its CRL", "ca", name, "error", err)
 	}
 }
 
@@ -100,22 +113,31 @@ func (p *Publisher) Run(ctx context.Context) {
 			p.log.Error("the store is away", "error", err)
 		}
 		if away = err != nil; !away {
-			p.tend(ctx, cas, restUntil)
+			p.renewDueCRLs(ctx, cas, restUntil)
 		}
 	}
 }
 
-func (p *Publisher) tend(ctx context.Context, cas []ca.Info, restUntil map[string]time.Time) {
+func (p *Publisher) renewDueCRLs(ctx context.Context, cas []ca.Info, restUntil map[string]time.Time) {
 	for _, c := range cas {
-		if started := time.Now(); signsHere(c) && started.After(restUntil[c.Name]) {
-			switch err := p.renew(ctx, c); {
-			case err == nil:
-				p.faults.Delete(c.Name)
-				restUntil[c.Name] = time.Now().Add(restFactor * time.Since(started))
-			case !web.IsPassing(err):
-				p.noteFault(c.Name, err)
-				restUntil[c.Name] = time.Now().Add(afterFault)
-			}
+		if !c.CanSignCRL {
+			// The engine reports why. Once it can, the CRL is signed at once.
+			p.faults.Delete(c.Name)
+			delete(restUntil, c.Name)
+			continue
+		}
+		started := time.Now()
+		if started.Before(restUntil[c.Name]) {
+			continue
+		}
+		err := p.renew(ctx, c)
+		switch {
+		case err == nil:
+			p.faults.Delete(c.Name)
+			restUntil[c.Name] = time.Now().Add(restFactor * time.Since(started))
+		case !web.IsPassing(err):
+			p.noteFault(c.Name, err)
+			restUntil[c.Name] = time.Now().Add(afterFault)
 		}
 	}
 	cas, _ = p.Refresh(ctx)
@@ -127,8 +149,8 @@ func (p *Publisher) tend(ctx context.Context, cas []ca.Info, restUntil map[strin
 }
 
 func (p *Publisher) renew(ctx context.Context, c ca.Info) error {
-	if err := p.pki.OpenKey(ctx, c.Name); err != nil || !p.due(c) {
-		return err
+	if !p.due(c) {
+		return nil
 	}
 	made, err := p.pki.SignCRL(ca.WithActor(ctx, actor), ca.CRLOptions{CA: c.Name, Validity: p.validity})
 	if err != nil {
@@ -146,10 +168,7 @@ func (p *Publisher) renew(ctx context.Context, c ca.Info) error {
 // which leaves two thirds in which to mend a server that is down.
 func (p *Publisher) due(c ca.Info) bool {
 	now := p.now()
-	switch {
-	case now.After(c.NotAfter):
-		return false
-	case c.CRL == nil || c.CRLOutdated:
+	if c.CRL == nil || c.CRLOutdated {
 		return true
 	}
 	life := min(c.CRL.NextUpdate.Sub(c.CRL.ThisUpdate), p.validity)

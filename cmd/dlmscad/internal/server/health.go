@@ -1,30 +1,44 @@
 package server
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
 )
 
-// probePatience is below the time that a load balancer gives a probe.
-const probePatience = 900 * time.Millisecond
+const (
+	// probePatience is below the time that a load balancer gives a probe.
+	probePatience = 900 * time.Millisecond
+	// probeEvery is the pause between two tests of the store and the keys.
+	probeEvery = 2 * time.Second
+)
 
-// A report is public, and so says no more than the CAs' certificates and CRLs do.
+var errStoreDown = errors.New("the store does not answer")
+
+// A report is public, and so names no file, host or cause.
 type report struct {
 	Status        string     `json:"status"` // ok or warning
+	Ready         bool       `json:"ready"`
 	StoreUp       bool       `json:"store_up"`
 	HTTPSNotAfter time.Time  `json:"https_not_after"`
 	CAs           []caReport `json:"cas"`
 	Warnings      []string   `json:"warnings,omitempty"`
+
+	notReady error // why Ready is false
+	storeErr error // why StoreUp is false; for the log only
 }
 
 type caReport struct {
 	Name          string    `json:"name"`
 	NotAfter      time.Time `json:"not_after"`
+	CanIssue      bool      `json:"can_issue"`
 	CRLAgeSeconds *int64    `json:"crl_age_seconds,omitempty"`
 	CRLNextUpdate time.Time `json:"crl_next_update,omitzero"`
 
@@ -37,57 +51,96 @@ func (r *report) warn(when bool, format string, args ...any) {
 	}
 }
 
-func (s *Server) examine() report {
-	ctx, cancel := context.WithTimeout(context.Background(), probePatience)
+// examine builds the one report behind /healthz, /readyz and the metrics.
+func (s *Server) examine(ctx context.Context) report {
+	ctx, cancel := context.WithTimeout(ctx, probePatience)
 	defer cancel()
+	now := s.opts.Now()
+	leaf := s.certificate().Leaf
+	r := report{Status: "ok", HTTPSNotAfter: leaf.NotAfter}
 	health, err := s.service.PKI.Health(ctx, ca.HealthOptions{OnlyCAs: true})
-	if err != nil {
+	if err == nil {
+		r.StoreUp = true
+		r.notReady = health.CheckReady()
+	} else {
 		health = &ca.Health{CAs: s.publisher.Known()}
+		r.notReady = errStoreDown
+		r.storeErr = err
 	}
-	now, leaf := s.opts.Now(), s.certificate().Leaf
-	r := report{Status: "ok", StoreUp: err == nil, HTTPSNotAfter: leaf.NotAfter}
-	r.warn(!r.StoreUp, "the store does not answer")
-	r.warn(leaf.NotAfter.Sub(now) < leaf.NotAfter.Sub(leaf.NotBefore)/6, "the certificate for HTTPS ends on %s", leaf.NotAfter.Format(time.DateOnly))
-	tended := map[string]bool{} // whose next CRL is a moment away
+	r.Ready = r.notReady == nil
+	r.warn(!r.StoreUp, "%v", errStoreDown)
+	r.warn(leaf.NotAfter.Sub(now) < leaf.NotAfter.Sub(leaf.NotBefore)/6, "the certificate for HTTPS expires on %s", leaf.NotAfter.Format(time.DateOnly))
+	renewedSoon := map[string]bool{} // the CAs whose next CRL is a moment away
 	for _, c := range health.CAs {
 		if c.Certificate == nil {
 			continue
 		}
-		line := caReport{Name: c.Name, NotAfter: c.NotAfter, listed: c.Listed}
+		line := caReport{Name: c.Name, NotAfter: c.NotAfter, CanIssue: c.CanIssue, listed: c.Listed}
 		if c.CRL != nil {
-			line.CRLAgeSeconds, line.CRLNextUpdate = new(int64(now.Sub(c.CRL.ThisUpdate).Seconds())), c.CRL.NextUpdate
+			line.CRLAgeSeconds = new(int64(now.Sub(c.CRL.ThisUpdate).Seconds()))
+			line.CRLNextUpdate = c.CRL.NextUpdate
 		}
 		r.CAs = append(r.CAs, line)
-		if now.Before(c.NotAfter) {
-			faulty := s.publisher.Fault(c.Name) != nil
-			r.warn(faulty, "CA %q cannot sign: the log says why", c.Name)
-			r.warn(c.CRL == nil, "CA %q has no CRL", c.Name)
-			tended[c.Name] = !c.Root && !faulty
-		}
+		failed := c.CanSignCRL && s.publisher.Fault(c.Name) != nil
+		r.warn(failed, "CA %q cannot sign its CRL: the log says why", c.Name)
+		r.warn(c.CRL == nil && now.Before(c.NotAfter), "CA %q has no CRL", c.Name)
+		renewedSoon[c.Name] = c.CanSignCRL && !failed
 	}
 	for _, problem := range health.Problems {
-		r.warn(problem.Kind != ca.CRLOutdated || !tended[problem.CA], "%s", problem.Message)
+		r.warn(problem.Kind != ca.CRLOutdated || !renewedSoon[problem.CA], "%s", problem.Message)
 	}
 	return r
 }
 
+// probe has the engine test the store and the keys until the context ends, and
+// logs each new fault with its cause. The health endpoints need no login, so
+// they only read the results.
+func (s *Server) probe(ctx context.Context) {
+	var logged []string
+	for {
+		health, err := s.service.PKI.Health(ctx, ca.HealthOptions{OnlyCAs: true})
+		if err == nil {
+			logged = s.logFaults(health.Problems, logged)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(probeEvery):
+		}
+		_ = s.service.PKI.Probe(ctx) // the publisher logs that the store cannot be read
+	}
+}
+
+// logFaults logs the faults that have begun or ended, and returns the present ones.
+func (s *Server) logFaults(problems []ca.Problem, before []string) (present []string) {
+	for _, problem := range problems {
+		if problem.Err == nil {
+			continue
+		}
+		present = append(present, problem.Message)
+		if !slices.Contains(before, problem.Message) {
+			s.opts.Log.Error(problem.Message, "error", problem.Err, "hint", problem.Fix)
+		}
+	}
+	for _, message := range before {
+		if !slices.Contains(present, message) {
+			s.opts.Log.Info("a fault has ended", "fault", message)
+		}
+	}
+	return present
+}
+
 // health answers 200 whatever it finds: a restart would mend none of it.
 func (s *Server) health(w http.ResponseWriter, r *http.Request) {
-	web.WriteJSON(w, r, http.StatusOK, s.examine())
+	web.WriteJSON(w, r, http.StatusOK, s.examine(r.Context()))
 }
 
 // ready tells a load balancer whether a request could be served now.
 func (s *Server) ready(w http.ResponseWriter, r *http.Request) {
-	ctx, cancel := context.WithTimeout(r.Context(), probePatience)
-	defer cancel()
-	reason := ""
-	if _, err := s.publisher.Refresh(ctx); err != nil {
-		reason, web.VisitOf(r).Err = "the store does not answer", err
-	} else if err := s.publisher.CanIssue(); err != nil {
-		reason = err.Error()
-	}
-	if reason != "" {
-		http.Error(w, "not ready: "+reason, http.StatusServiceUnavailable)
+	report := s.examine(r.Context())
+	if !report.Ready {
+		web.VisitOf(r).Err = cmp.Or(report.storeErr, report.notReady)
+		http.Error(w, "not ready: "+report.notReady.Error(), http.StatusServiceUnavailable)
 		return
 	}
 	fmt.Fprintln(w, "ready")

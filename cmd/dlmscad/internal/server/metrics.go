@@ -1,6 +1,7 @@
 package server
 
 import (
+	"context"
 	"net/http"
 	"time"
 
@@ -65,9 +66,11 @@ func perCA(name, help string) *prometheus.Desc {
 
 var (
 	storeUp     = prometheus.NewDesc("dlmscad_store_up", "Whether the store answers.", nil, nil)
+	isReady     = prometheus.NewDesc("dlmscad_ready", "Whether /readyz answers 200.", nil, nil)
 	warnings    = prometheus.NewDesc("dlmscad_warnings", "The number of warnings in /healthz.", nil, nil)
 	httpsExpiry = prometheus.NewDesc("dlmscad_https_expiry_timestamp_seconds", "When the certificate for HTTPS ends.", nil, nil)
 	caExpiry    = perCA("dlmscad_ca_expiry_timestamp_seconds", "When a CA's certificate ends.")
+	caCanIssue  = perCA("dlmscad_ca_can_issue", "Whether a CA can issue on this server.")
 	crlAge      = perCA("dlmscad_crl_age_seconds", "The age of a CA's newest CRL.")
 	crlDue      = perCA("dlmscad_crl_next_update_timestamp_seconds", "The nextUpdate of a CA's newest CRL, or 0 without one.")
 	crlListed   = perCA("dlmscad_revoked_certificates", "A CA's certificates that are revoked or on hold.")
@@ -76,9 +79,16 @@ var (
 type pkiCollector struct{ s *Server }
 
 func (pkiCollector) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{storeUp, warnings, httpsExpiry, caExpiry, crlAge, crlDue, crlListed} {
+	for _, desc := range []*prometheus.Desc{storeUp, isReady, warnings, httpsExpiry, caExpiry, caCanIssue, crlAge, crlDue, crlListed} {
 		out <- desc
 	}
+}
+
+func oneIf(condition bool) int64 {
+	if condition {
+		return 1
+	}
+	return 0
 }
 
 func (c pkiCollector) Collect(out chan<- prometheus.Metric) {
@@ -86,16 +96,14 @@ func (c pkiCollector) Collect(out chan<- prometheus.Metric) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), labels...)
 	}
 	unix := func(t time.Time) int64 { return max(t.Unix(), 0) }
-	report := c.s.examine()
-	if report.StoreUp {
-		gauge(storeUp, 1)
-	} else {
-		gauge(storeUp, 0)
-	}
+	report := c.s.examine(context.Background())
+	gauge(storeUp, oneIf(report.StoreUp))
+	gauge(isReady, oneIf(report.Ready))
 	gauge(warnings, int64(len(report.Warnings)))
 	gauge(httpsExpiry, unix(report.HTTPSNotAfter))
 	for _, authority := range report.CAs {
 		gauge(caExpiry, unix(authority.NotAfter), authority.Name)
+		gauge(caCanIssue, oneIf(authority.CanIssue), authority.Name)
 		gauge(crlDue, unix(authority.CRLNextUpdate), authority.Name)
 		gauge(crlListed, int64(authority.listed), authority.Name)
 		if authority.CRLAgeSeconds != nil {

@@ -22,6 +22,8 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/publish"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/step"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/keys"
 )
 
 // Timeouts are the limits on time.
@@ -75,14 +77,29 @@ func New(ctx context.Context, opts Options) (_ *Server, err error) {
 	s := &Server{opts: opts, publisher: publish.New(pki, time.Duration(opts.Config.CRLValidity), opts.Now, opts.Log)}
 	s.metrics = newMetrics(s)
 	s.service = &service.Service{PKI: pki, Accounts: access.NewTable(pki.Store(), opts.Now), Templates: offered, Now: opts.Now, Count: s.metrics.count}
-	if s.identity, err = opts.Config.Identity(secret.get, opts.Now()); err == nil {
+	s.identity, err = opts.Config.Identity(secret.get, opts.Now())
+	if err == nil {
 		err = s.publisher.Start(ctx)
+	} else {
+		err = s.explainIdentityError(ctx, err)
 	}
 	if err != nil {
 		_ = pki.Close() // the first error is the one to show
 		return nil, err
 	}
 	return s, nil
+}
+
+// explainIdentityError adds the fix for a passphrase that opens the Sub-CAs'
+// keys but not that of the server's own CA, as after a lost passphrase and a
+// rollover. A passphrase that opens neither was probably mistyped.
+func (s *Server) explainIdentityError(ctx context.Context, err error) error {
+	if !errors.Is(err, keys.ErrPassphrase) || s.opts.Config.TLSKey != "" || s.publisher.OpenKeys(ctx) != nil {
+		return err
+	}
+	return hint.With(err, "this key for HTTPS has another passphrase than the Sub-CA's key: change it with dlmsca passphrase. "+
+		"If that passphrase is lost, move ca-key.pem, ca.pem and config.yaml out of %s, run dlmscad init, and give the clients the new ca.pem",
+		config.Folder(s.opts.Dir))
 }
 
 // Close releases the store.
@@ -119,6 +136,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	background.Go(func() { s.publisher.Run(ctx) })
+	background.Go(func() { s.probe(ctx) })
 	background.Go(func() { s.sweep(ctx) })
 
 	failed := make(chan error, 1)

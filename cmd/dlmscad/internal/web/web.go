@@ -17,6 +17,7 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/internal/wire"
 	"github.com/dlmsca/dlmsca/store"
@@ -118,6 +119,9 @@ func Explain(w http.ResponseWriter, r *http.Request, err error) (int, wire.Error
 	case errors.Is(err, access.ErrTooManyFailures):
 		w.Header().Set("Retry-After", strconv.Itoa(int(access.FailureWindow.Seconds())))
 		return http.StatusTooManyRequests, wire.Error{Cause: wire.TooManyFailures, Message: err.Error(), Hint: hint.Of(err)}
+	case errors.Is(err, hsm.ErrUnavailable):
+		w.Header().Set("Retry-After", "1")
+		return http.StatusServiceUnavailable, wire.Error{Cause: wire.Unavailable, Message: "the server cannot reach its HSM", Hint: "the same request can safely be sent again"}
 	case IsPassing(err):
 		w.Header().Set("Retry-After", "1")
 		return http.StatusServiceUnavailable, wire.Error{Cause: wire.Unavailable, Message: "the server cannot reach its store in time", Hint: "the same request can safely be sent again"}
@@ -126,10 +130,10 @@ func Explain(w http.ResponseWriter, r *http.Request, err error) (int, wire.Error
 }
 
 // IsPassing reports whether a fault may be gone at the next try: the store is
-// away, busy, or being restored.
+// unavailable, busy or being restored, or the HSM is unavailable.
 func IsPassing(err error) bool {
 	return errors.Is(err, store.ErrUnavailable) || errors.Is(err, store.ErrMissing) || errors.Is(err, store.ErrClosed) ||
-		errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)
+		errors.Is(err, hsm.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)
 }
 
 func statusOf(cause ca.Cause) int {
