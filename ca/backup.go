@@ -58,11 +58,12 @@ func (p *PKI) Backup(ctx context.Context, path string, opts BackupOptions) (*Bac
 	if p.isBackedUp(filepath.Dir(path)) {
 		return nil, hint.With(fmt.Errorf("%s would be a part of later backups, with any keys in it", path), "choose a folder outside the PKI's, best on another disk")
 	}
-	temp, err := scratchFolder(filepath.Dir(path), path)
+	scratch, err := durable.NewScratch(path)
 	if err != nil {
 		return nil, err
 	}
-	defer removeScratch(temp)
+	defer scratch.Remove()
+	temp := scratch.Path
 	b, r, err := p.snapshot(ctx, filepath.Join(temp, store.FileName))
 	if err != nil {
 		return nil, err
@@ -100,21 +101,6 @@ func (p *PKI) isBackedUp(dir string) bool {
 		return err == nil && os.SameFile(info, own)
 	})
 }
-
-// scratchFolder makes a private folder in dir, from which a file can be renamed to target.
-func scratchFolder(dir, target string) (string, error) {
-	if err := osfile.CheckName(target); err != nil {
-		return "", &durable.Error{Path: target, Err: err}
-	}
-	temp, err := os.MkdirTemp(dir, "."+filepath.Base(target)+".*.tmp")
-	if err != nil {
-		return "", &durable.Error{Path: target, Err: cmp.Or(errors.Unwrap(err), err)}
-	}
-	return temp, nil
-}
-
-// removeScratch outwaits a virus scanner, since the folder may hold keys.
-func removeScratch(dir string) { _ = osfile.Change(func() error { return os.RemoveAll(dir) }) }
 
 func (p *PKI) snapshot(ctx context.Context, path string) (*BackedUp, *roster, error) {
 	if err := p.store.CopyTo(ctx, path); err != nil {

@@ -87,11 +87,12 @@ func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Res
 		}
 		defer func() { _ = os.Remove(dir) }() // only if it is still empty
 	}
-	temp, err := scratchFolder(dir, filepath.Join(dir, store.FileName))
+	scratch, err := durable.NewScratch(filepath.Join(dir, store.FileName))
 	if err != nil {
 		return nil, err
 	}
-	defer removeScratch(temp)
+	defer scratch.Remove()
+	temp := scratch.Path
 	names, err := unpack(ctx, backup, temp)
 	if err != nil {
 		return nil, err

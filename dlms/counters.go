@@ -17,6 +17,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
@@ -72,7 +73,8 @@ func (c *Counters) reserve(key []byte, sender systitle.Title, floor, maxJump uin
 		return 0, 0, security.ErrExhausted
 	}
 	end = first + min(counterBlock, math.MaxUint32-first)
-	return first, end, cannotRecord(durable.Replace(path, counterRecord(end), 0o600))
+	// Counters are no secret, and all accounts of a station must use the same ones.
+	return first, end, cannotRecord(durable.Replace(path, counterRecord(end), osfile.InheritACL(0o600)))
 }
 
 func cannotRecord(err error) error {

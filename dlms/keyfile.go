@@ -13,6 +13,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/yamlvalue"
 )
 
 const (
@@ -166,7 +167,8 @@ func (k keyField) parse(n *yaml.Node) ([]byte, error) {
 	if n.Kind == yaml.AliasNode {
 		n = n.Alias
 	}
-	if n.Kind == yaml.ScalarNode && (n.Tag == "!!null" || strings.TrimSpace(n.Value) == "") {
+	// An empty secret counts as left out, and whatever needs it says so.
+	if yamlvalue.IsEmpty(n) || n.Kind == yaml.ScalarNode && strings.TrimSpace(n.Value) == "" {
 		return nil, nil
 	}
 	value, err := input.Bytes([]byte(n.Value))

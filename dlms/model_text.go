@@ -16,6 +16,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/yamlvalue"
 )
 
 // A setting is one field of a Model, as text.
@@ -159,6 +160,9 @@ func (m *Model) Load(file []byte) error {
 	if top.Kind != yaml.MappingNode {
 		return hint.With(errors.New("it is not a meter model"), `write a "name: value" line for each setting`)
 	}
+	if err := yamlvalue.CheckMapping(top, "dialect"); err != nil {
+		return err
+	}
 	changed, seen := *m, map[string]bool{}
 	for pair := range slices.Chunk(top.Content, 2) {
 		name := strings.ReplaceAll(strings.ToLower(pair[0].Value), "-", "_")
@@ -166,6 +170,9 @@ func (m *Model) Load(file []byte) error {
 			return fmt.Errorf("line %d: %s is set twice", pair[0].Line, name)
 		}
 		seen[name] = true
+		if yamlvalue.IsEmpty(pair[1]) {
+			continue
+		}
 		if err := changed.Set(name, valueText(pair[1])); err != nil {
 			return fmt.Errorf("line %d: %.40s: %w", pair[0].Line, name, err)
 		}

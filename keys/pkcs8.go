@@ -78,16 +78,40 @@ func DecodePrivateKey(data []byte, passphrase func() ([]byte, error)) (*PrivateK
 	if err != nil {
 		return nil, err
 	}
-	plain, err := decrypt(secret)
+	plain, err := decryptKey(decrypt, secret)
 	if err != nil {
 		return nil, err
 	}
 	defer clear(plain)
+	return parsePlain(plain)
+}
+
+// PassphraseOpens reports whether a file's one private key is encrypted under
+// the passphrase. It does not judge the key inside.
+func PassphraseOpens(data, passphrase []byte) bool {
+	object, err := input.One(data, input.PrivateKey)
+	if err != nil {
+		return false
+	}
+	decrypt, err := decrypter(object)
+	if err != nil || decrypt == nil {
+		return false
+	}
+	plain, err := decryptKey(decrypt, passphrase)
+	clear(plain)
+	return err == nil
+}
+
+func decryptKey(decrypt func(passphrase []byte) ([]byte, error), passphrase []byte) ([]byte, error) {
+	plain, err := decrypt(passphrase)
+	if err != nil {
+		return nil, err
+	}
 	// Now and then a wrong passphrase leaves valid padding.
 	if _, ok := der.Whole(plain, asn1.SEQUENCE); !ok {
 		return nil, ErrPassphrase
 	}
-	return parsePlain(plain)
+	return plain, nil
 }
 
 func parsePlain(data []byte) (*PrivateKey, error) {

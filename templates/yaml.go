@@ -11,6 +11,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/yamlvalue"
 )
 
 // A value is what follows a key. It is taken as it is written, never as YAML
@@ -23,8 +24,8 @@ func (v value) scalar() (string, error) {
 		return "", errors.New("write the value out: a template has no aliases")
 	case v.Kind != yaml.ScalarNode:
 		return "", errors.New("it takes a single value")
-	case v.Tag == "!!null":
-		return "", errors.New(`it has no value: give one, or write "" or [] for none`)
+	case yamlvalue.IsEmpty(v.Node):
+		return "", hint.With(yamlvalue.ErrEmpty, `for none, write "" or []`)
 	}
 	return strings.TrimSpace(v.Value), nil
 }
@@ -105,6 +106,9 @@ func flatten(list entries, prefix string, mapping *yaml.Node) (entries, error) {
 		list = append(list, e)
 		if e.name != "subject" {
 			continue
+		}
+		if err := yamlvalue.Check(e.value.Node); err != nil {
+			return nil, e.fail(err)
 		}
 		if e.value.Kind != yaml.MappingNode {
 			return nil, e.fail(errors.New("it takes keys of its own, as in subject: {country: DE, organization: Acme}"))

@@ -8,6 +8,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hsm"
+	"github.com/dlmsca/dlmsca/keys"
 )
 
 // app is what every command works with: the streams and the common flags.
@@ -15,11 +16,15 @@ type app struct {
 	*cli.Session
 	server serverFlags
 	tokens hsm.Tokens // of keys that a flag names by URI
+
+	newCAPassphrases map[string][]byte // that this run has given to CAs' key files, by path
 }
 
 // run executes one command line and returns its exit status.
 func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	a := &app{Session: cli.NewSession(stdin, stdout, stderr)}
+	a.OpensKey = keys.PassphraseOpens
+	a.newCAPassphrases = map[string][]byte{}
 	defer a.tokens.Close()
 	return a.Execute(ctx, a.rootCommand(), args)
 }

@@ -36,25 +36,32 @@ func (k *keyFlags) add(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&k.noPassphrase, "no-passphrase", false, "store the key unencrypted")
 }
 
-// options asks at most once for a new passphrase. A PIN is not new.
-func (k *keyFlags) options(a *app, what string) ca.KeyOptions {
-	passphrase := sync.OnceValues(func() ([]byte, error) { return a.NewPassphrase(what, false) })
+// options takes the new key's passphrase or PIN from a file of its own, or
+// without one from the usual sources. A PIN is not new, so it is asked for once.
+func (k *keyFlags) options(a *app, what, file string) ca.KeyOptions {
+	newPassphrase := sync.OnceValues(func() ([]byte, error) {
+		if file != "" {
+			return a.ReadSecret(file)
+		}
+		return a.NewPassphrase(what, false)
+	})
 	return ca.KeyOptions{HSM: k.hsm, NoPassphrase: k.noPassphrase, Passphrase: func(key string) ([]byte, error) {
 		if hsm.IsURI(key) {
-			return a.Passphrase(key)
+			return a.secretFrom(file)(key)
 		}
-		return passphrase()
+		passphrase, err := newPassphrase()
+		a.newCAPassphrases[filepath.Clean(key)] = passphrase
+		return passphrase, err
 	}}
 }
 
-// secretFrom answers for a key from a file of its own, or without one as for
-// any other key.
-func (a *app) secretFrom(path string) func(key string) ([]byte, error) {
-	if path == "" {
+// secretFrom answers for an existing key from a file of its own, or without one
+// as for any other key.
+func (a *app) secretFrom(file string) func(key string) ([]byte, error) {
+	if file == "" {
 		return a.Passphrase
 	}
-	read := sync.OnceValues(func() ([]byte, error) { return a.ReadSecret(path) })
-	return func(string) ([]byte, error) { return read() }
+	return func(key string) ([]byte, error) { return a.PassphraseFrom(file, key) }
 }
 
 // openPKIWith is openPKI where the keys that exist have their passphrase in a
@@ -70,6 +77,7 @@ func (a *app) openPKIWith(ctx context.Context, passphraseFile string) (*ca.PKI, 
 // Out may be nil for a command that never has a request to give.
 func (a *app) reportCA(r *ca.Result, out *result) error {
 	a.Warn(r.Warnings...)
+	a.warnOfNewCAKey(r)
 	report := struct {
 		*ca.Result
 		Request string `json:"request,omitempty"`

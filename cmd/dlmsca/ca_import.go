@@ -112,7 +112,7 @@ finishes an interrupted adoption, or imports new lines.`,
 			if opts.Certificates, err = a.readCertificates(certs...); err != nil {
 				return err
 			}
-			opts.Name, opts.NoPassphrase, opts.Passphrase = args[0], key.noPassphrase, key.options(a, "the adopted key").Passphrase
+			opts.Name, opts.NoPassphrase, opts.Passphrase = args[0], key.noPassphrase, key.options(a, "the adopted key", "").Passphrase
 			var bar *progress.Bar
 			shown := 0
 			opts.Progress = func(done, total int) {

@@ -19,7 +19,7 @@ func (a *app) newCAFlags(cmd *cobra.Command, suiteDefault, templateDefault strin
 	key.add(cmd)
 	a.JSONFlag(cmd)
 	return func(name string) ca.NewCA {
-		c.Name, c.Key = name, key.options(a, "the new CA's key")
+		c.Name, c.Key = name, key.options(a, "the new CA's key", "")
 		return c
 	}
 }

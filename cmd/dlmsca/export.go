@@ -70,6 +70,7 @@ otherwise.
 	flags.BoolVar(&e.noPassphrase, "no-passphrase", false, "give the PKCS#12 file an empty password")
 	flags.StringVar(&e.out, "out", "", "write to `FILE`, not to standard output; for gurux, a folder")
 	cmd.MarkFlagsMutuallyExclusive("new-passphrase-file", "no-passphrase")
+	a.YesFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return e.run(cmd.Context(), args, query()) }
 	return []*cobra.Command{cmd}
 }

@@ -108,12 +108,7 @@ func (e *exportRun) writePKCS12() error {
 	} else if chain == nil {
 		return errKeyOfNone(e.keyFiles[0])
 	}
-	var password []byte
-	if e.newPassphrase != "" {
-		password, err = e.ReadSecret(e.newPassphrase)
-	} else {
-		password, err = e.NewPassphrase(e.out, e.noPassphrase)
-	}
+	password, err := e.recipientPassphrase(e.out, e.newPassphrase, e.noPassphrase)
 	if err != nil {
 		return err
 	}

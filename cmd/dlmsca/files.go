@@ -80,7 +80,7 @@ func (a *app) readKey(path string) (*keys.PrivateKey, error) {
 		return keys.FromSigner(signer)
 	}
 	return decodeFile(a, path, input.PrivateKey.FileLimit(), func(data []byte) (*keys.PrivateKey, error) {
-		key, err := keys.DecodePrivateKey(data, func() ([]byte, error) { return a.Passphrase(path) })
+		key, err := keys.DecodePrivateKey(data, func() ([]byte, error) { return a.PassphraseOf(path, data) })
 		return key, err
 	})
 }

@@ -20,7 +20,10 @@ func (a *app) initCommands() []*cobra.Command {
 		Use:   "init --name NAME",
 		Short: "Found a PKI: a Root CA, a Sub-CA and their store",
 		Long: `Found a PKI in the folder of --dir: the CAs "root" and "sub", their keys and the
-store. The Sub-CA does the issuing, so keys/root.pem can then be moved to a safe.`,
+store. The Sub-CA does the issuing, so keys/root.pem can then be moved to a safe.
+
+Give the root a passphrase of its own, since scripts and servers must know the
+Sub-CA's. A prompt asks for each; otherwise use --root-passphrase-file.`,
 		Example: `  dlmsca init --name "Acme Metering"
   dlmsca init --name "Acme Metering" --suite gost --policy 1.3.6.1.4.1.32473.1
   dlmsca init --name "Acme Metering" --root-only --dir offline`,
@@ -29,16 +32,18 @@ store. The Sub-CA does the issuing, so keys/root.pem can then be moved to a safe
 			if key.noPassphrase && rootPassphraseFile != "" {
 				return cli.Usagef("--no-passphrase and --root-passphrase-file contradict each other")
 			}
-			keys := key.options(a, "the CA keys")
-			opts.Key = keys
-			if keys.HSM = cmp.Or(rootHSM, keys.HSM); rootPassphraseFile != "" {
-				keys.Passphrase = a.secretFrom(rootPassphraseFile)
-			}
-			opts.RootKey = &keys
+			opts.Key = key.options(a, "the Sub-CA's key", "")
+			rootKey := key.options(a, "the root's key", rootPassphraseFile)
+			rootKey.HSM = cmp.Or(rootHSM, rootKey.HSM)
+			opts.RootKey = &rootKey
 			founded, err := ca.Init(cmd.Context(), a.Dir, opts)
 			if err != nil {
 				return err
 			}
+			rootPath, subPath := a.caKeyPath("root"), a.caKeyPath("sub")
+			a.warnIfTrivial(rootPath, a.newCAPassphrases[rootPath])
+			a.warnIfTrivial(subPath, a.newCAPassphrases[subPath])
+			a.warnOfSharedPassphrase(rootPath, a.newCAPassphrases[subPath])
 			return a.reportFounding(founded)
 		},
 	}

@@ -121,7 +121,7 @@ func (a *app) inspectObject(head inspectedObject, object input.Object, file []by
 	encrypted := false
 	key, err := keys.DecodePrivateKey(file, func() ([]byte, error) {
 		encrypted = true
-		return a.Passphrase(head.File)
+		return a.PassphraseOf(head.File, file)
 	})
 	if err != nil {
 		return nil, err

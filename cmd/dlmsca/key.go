@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -38,13 +39,16 @@ func (a *app) openKeyResult(path string) (*result, error) {
 
 func (a *app) keygenCommand() *cobra.Command {
 	var suite keys.Suite
-	var out string
+	var out, newFile string
 	var noPassphrase bool
 	cmd := &cobra.Command{
 		Use:   "keygen --suite SUITE --out KEY",
 		Short: "Make a private key",
 		Long: `Make a private key for a client or third party, as encrypted PKCS#8 that OpenSSL
-opens. A meter makes its own. An existing file is never overwritten.`,
+opens. A meter makes its own. An existing file is never overwritten.
+
+If the passphrase is that of a CA in --dir, you get a warning, and at a terminal
+you can type another.`,
 		Example: `  dlmsca keygen --suite p256 --out client.key
   dlmsca keygen --suite gost --out client.key --no-passphrase`,
 		Args: cli.Args(0, 0),
@@ -61,7 +65,7 @@ opens. A meter makes its own. An existing file is never overwritten.`,
 			if err != nil {
 				return err
 			}
-			passphrase, err := a.NewPassphrase(out, noPassphrase)
+			passphrase, err := a.recipientPassphrase(out, newFile, noPassphrase)
 			if err != nil {
 				return err
 			}
@@ -75,6 +79,9 @@ opens. A meter makes its own. An existing file is never overwritten.`,
 	suiteFlag(cmd, &suite, " (default 1)")
 	cmd.Flags().StringVar(&out, "out", "", "the new key's `FILE`")
 	cmd.Flags().BoolVar(&noPassphrase, "no-passphrase", false, "store the key unencrypted")
+	cmd.Flags().StringVar(&newFile, "new-passphrase-file", "", "read the new key's passphrase from `FILE`, whatever the CA's is")
+	cmd.MarkFlagsMutuallyExclusive("new-passphrase-file", "no-passphrase")
+	a.YesFlag(cmd)
 	cli.Require(cmd, "out")
 	return cmd
 }
@@ -140,6 +147,11 @@ The old file is kept beside the new. Delete it once the new passphrase is safe.`
 				return hint.With(fmt.Errorf("a new passphrase is needed, and %w", err), "give --new-passphrase-file or --no-passphrase")
 			} else if err != nil {
 				return err
+			}
+			if isCAKeyFile(path) {
+				a.warnIfTrivial(path, passphrase)
+			} else if passphrase != nil && filepath.Base(filepath.Dir(path)) != "server" { // the HTTPS key shares the Sub-CA's
+				a.warnIfCASecret(path, passphrase)
 			}
 			file, err := key.PEM(passphrase)
 			if err != nil {

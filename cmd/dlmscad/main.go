@@ -15,6 +15,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 	_ "github.com/dlmsca/dlmsca/store/postgres" // for a folder whose store is a database
 )
@@ -31,6 +32,7 @@ type app struct{ *cli.Session }
 // run executes one command line and returns its exit status.
 func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	a := app{cli.NewSession(stdin, stdout, stderr)}
+	a.OpensKey = keys.PassphraseOpens
 	return a.Execute(ctx, a.rootCommand(), args)
 }
 

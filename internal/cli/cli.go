@@ -41,6 +41,10 @@ type Session struct {
 	Dir  string // --dir
 	JSON bool   // --json, on the commands that have it
 
+	// OpensKey reports whether a passphrase decrypts a key file's content. With
+	// it, a prompt asks again after a wrong passphrase.
+	OpensKey func(keyFile, passphrase []byte) bool
+
 	stdout    *stickyWriter
 	stdinUsed bool
 	yes       bool            // --yes, on the commands that have it

@@ -6,9 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"strings"
-	"sync"
 
 	"golang.org/x/term"
 
@@ -19,66 +17,6 @@ import (
 
 const secretLimit = 4 << 10
 
-type secrets struct {
-	file string // --passphrase-file
-
-	mu    sync.Mutex
-	given []byte // from the file or the environment, read once
-}
-
-// Passphrase returns the passphrase or PIN that opens what: from
-// --passphrase-file, DLMSCA_PASSPHRASE or a prompt.
-func (s *Session) Passphrase(what string) ([]byte, error) {
-	s.secrets.mu.Lock()
-	defer s.secrets.mu.Unlock()
-	if given, err := s.givenPassphrase(); given != nil || err != nil {
-		return given, err
-	}
-	question, kind := "Passphrase for ", "passphrase"
-	if strings.HasPrefix(what, "pkcs11:") { // a wrong PIN costs a try, so say which is wanted
-		question, kind = "PIN for ", "PIN"
-	}
-	secret, err := Prompt(question + what + ": ")
-	if errors.Is(err, ErrNoTerminal) {
-		return nil, hint.With(fmt.Errorf("it needs a %s, and there is no terminal to ask on", kind),
-			"use --passphrase-file or set DLMSCA_PASSPHRASE")
-	}
-	return secret, err
-}
-
-// NewPassphrase returns the passphrase to protect what with, which is nil if
-// none says so (--no-passphrase). A prompt asks twice.
-func (s *Session) NewPassphrase(what string, none bool) ([]byte, error) {
-	s.secrets.mu.Lock()
-	defer s.secrets.mu.Unlock()
-	if none {
-		return nil, nil
-	}
-	if given, err := s.givenPassphrase(); given != nil || err != nil {
-		return given, err
-	}
-	secret, err := PromptTwice("New passphrase for " + what + ": ")
-	if errors.Is(err, ErrNoTerminal) {
-		return nil, hint.With(fmt.Errorf("a passphrase is needed for %s, and there is no terminal to ask on", what),
-			"use --passphrase-file, set DLMSCA_PASSPHRASE, or give --no-passphrase")
-	}
-	return secret, err
-}
-
-// PassphraseFile returns the value of --passphrase-file.
-func (s *Session) PassphraseFile() string { return s.secrets.file }
-
-func (s *Session) givenPassphrase() (given []byte, err error) {
-	if s.secrets.given == nil {
-		if s.secrets.file != "" {
-			s.secrets.given, err = s.ReadSecret(s.secrets.file)
-		} else if env := os.Getenv("DLMSCA_PASSPHRASE"); env != "" {
-			s.secrets.given = []byte(env)
-		}
-	}
-	return s.secrets.given, err
-}
-
 // ReadSecret returns the one line in a file, however an editor saved it. The
 // line ending is not part of the secret.
 func (s *Session) ReadSecret(path string) ([]byte, error) {
@@ -86,6 +24,10 @@ func (s *Session) ReadSecret(path string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	return parseSecret(path, data)
+}
+
+func parseSecret(path string, data []byte) ([]byte, error) {
 	text, err := input.Text(data)
 	if err != nil {
 		return nil, input.FileError(path, err)
@@ -110,7 +52,7 @@ func PromptTwice(question string) ([]byte, error) {
 	if len(first) == 0 {
 		return nil, hint.With(errors.New("the passphrase is empty"), "to store a key unprotected, give --no-passphrase")
 	}
-	second, err := Prompt("The same again: ")
+	second, err := Prompt("Confirm passphrase: ")
 	if err == nil && !bytes.Equal(first, second) {
 		return nil, errors.New("the two passphrases differ")
 	}

@@ -64,7 +64,7 @@ func (f *File) open(perm fs.FileMode) (err error) {
 	}
 	dir, _ := filepath.Split(f.target)
 	f.temp = dir + tempPrefix + rand.Text()[:12] + tempSuffix
-	if f.f, err = os.OpenFile(f.temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, perm); err == nil {
+	if f.f, err = osfile.CreateNew(f.temp, perm); err == nil {
 		hold(f.f)
 	}
 	return err

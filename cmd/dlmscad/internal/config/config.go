@@ -19,6 +19,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/yamlvalue"
 )
 
 const (
@@ -122,7 +123,21 @@ func parse(data []byte) (*Config, error) {
 	if err := decoder.Decode(&more); !errors.Is(err, io.EOF) && (err != nil || more.Content[0].Tag != "!!null") {
 		return nil, errors.New(`there is more after a line "---": remove that line`)
 	}
+	if err := checkEmptyValues(text); err != nil {
+		return nil, err
+	}
 	return c, c.validate()
+}
+
+// checkEmptyValues tolerates an empty value only where the default opens nothing
+// that the operator may have meant to close.
+func checkEmptyValues(text string) error {
+	var document yaml.Node
+	if err := yaml.Unmarshal([]byte(text), &document); err != nil {
+		return input.YAMLError(err, text)
+	}
+	return yamlvalue.CheckMapping(document.Content[0],
+		"listen", "tls_certificate", "tls_key", "crl_validity", "max_connections", "max_connections_per_address")
 }
 
 func (c *Config) validate() (err error) {

@@ -13,6 +13,13 @@ import (
 
 const minimal = "version: 1\nhosts: [CA.example.com., '[::1]']\n"
 
+func TestAHarmlessEmptyValueIsTheDefault(t *testing.T) {
+	c, err := parse([]byte(minimal + "listen:\ntls_certificate:\ntls_key: ~\ncrl_validity:\nmax_connections:\n"))
+	if err != nil || c.Listen != ":8443" || c.TLSKey != "" || c.CRLValidity != Span(30*24*time.Hour) || c.MaxConnections != 1024 {
+		t.Fatalf("%+v, %v", c, err)
+	}
+}
+
 func TestParse(t *testing.T) {
 	c, err := parse([]byte("\uFEFF---\r\n" + minimal + "crl_validity: 7d\n---\n"))
 	if err != nil || c.Hosts[0] != "ca.example.com" || c.Hosts[1] != "::1" || c.CRLValidity != Span(7*24*time.Hour) || c.MaxConnections != 1024 {
@@ -29,6 +36,7 @@ func TestParse(t *testing.T) {
 		"version: 1\nhosts: ['a:1']":      "leave out https:// and the port",
 		minimal + "hosts: [b]":            "already defined",
 		minimal + "crl_validity: 30":      "line 3: \"30\" is not a stretch of time",
+		minimal + "private_metrics:":      "line 3: private_metrics: it has no value",
 		minimal + "listen: 8443":          "not an address such as :8443",
 		minimal + "tls_key: key.pem":      "go together",
 		minimal + "max_connections: 0":    "at least 1",

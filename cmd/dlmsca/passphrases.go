@@ -1,0 +1,145 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hsm"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/internal/osfile"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// A CA's passphrase is trivial below these. Whoever has the key file can guess
+// offline, for as long as the CA lasts.
+const (
+	minPassphraseLength   = 12
+	minDistinctCharacters = 5
+)
+
+// commonWords count for nothing in a passphrase.
+var commonWords = strings.NewReplacer("passphrase", "", "password", "", "changeme", "", "qwertyuiop", "", "qwerty", "", "123456789", "", "123456", "")
+
+func isTrivial(passphrase []byte) bool {
+	rest := commonWords.Replace(strings.ToLower(string(passphrase)))
+	distinct := map[rune]bool{}
+	for _, r := range rest {
+		distinct[r] = true
+	}
+	return utf8.RuneCountInString(rest) < minPassphraseLength || len(distinct) < minDistinctCharacters
+}
+
+// warnIfTrivial judges the new passphrase of a CA's key file.
+func (a *app) warnIfTrivial(path string, passphrase []byte) {
+	if len(passphrase) > 0 && isTrivial(passphrase) {
+		a.Warn(fmt.Sprintf("the passphrase of %s is easy to guess: choose %d or more varied characters with dlmsca passphrase %s", path, minPassphraseLength, path))
+	}
+}
+
+// opensKeyFile reports whether a file holds a key that is encrypted under a passphrase.
+func opensKeyFile(path string, passphrase []byte) bool {
+	info, err := os.Stat(path)
+	if err != nil || !osfile.IsFile(info) {
+		return false
+	}
+	content, err := input.ReadFile(path, nil, input.PrivateKey.FileLimit())
+	return err == nil && keys.PassphraseOpens(content, passphrase)
+}
+
+// isCAKeyFile reports whether a path is keys/NAME.pem in the folder of a PKI.
+func isCAKeyFile(path string) bool {
+	path, err := filepath.Abs(path)
+	if err != nil || filepath.Base(filepath.Dir(path)) != "keys" {
+		return false
+	}
+	for _, name := range []string{store.FileName, store.URLFileName} {
+		if _, err := os.Stat(filepath.Join(filepath.Dir(path), "..", name)); err == nil {
+			return true
+		}
+	}
+	return false
+}
+
+// warnOfSharedPassphrase warns if the passphrase of a new Sub-CA, which scripts
+// and servers must know, also opens its root's key.
+func (a *app) warnOfSharedPassphrase(rootKey string, passphrase []byte) {
+	if passphrase != nil && opensKeyFile(rootKey, passphrase) {
+		a.Warn("the root and the Sub-CA have the same passphrase: give the root its own with dlmsca passphrase " + rootKey)
+	}
+}
+
+// warnOfNewCAKey checks the passphrase that this run gave to a CA's key.
+func (a *app) warnOfNewCAKey(r *ca.Result) {
+	path := a.caKeyPath(r.Name)
+	passphrase := a.newCAPassphrases[path]
+	a.warnIfTrivial(path, passphrase)
+	for _, above := range r.Above {
+		if above.Root {
+			a.warnOfSharedPassphrase(a.caKeyPath(above.Name), passphrase)
+		}
+	}
+}
+
+func (a *app) caKeyPath(name string) string { return filepath.Join(a.Dir, "keys", name+".pem") }
+
+// caSecretLike says which CA's secret a passphrase is, or returns "". It knows
+// only the PKI of --dir.
+func (a *app) caSecretLike(passphrase []byte) string {
+	entries, _ := os.ReadDir(filepath.Join(a.Dir, "keys")) // there may be no PKI
+	for _, entry := range entries {
+		name, isKey := strings.CutSuffix(entry.Name(), ".pem")
+		if isKey && opensKeyFile(a.caKeyPath(name), passphrase) {
+			return fmt.Sprintf("the passphrase of CA %q", name)
+		}
+	}
+	// A PIN cannot be tried out, because a token locks after a few wrong ones.
+	_, err := os.Stat(filepath.Join(a.Dir, hsm.ModulesFile))
+	if err == nil && string(passphrase) == os.Getenv("DLMSCA_PASSPHRASE") {
+		return "DLMSCA_PASSPHRASE, which may be the PIN of this PKI's HSM"
+	}
+	return ""
+}
+
+// recipientPassphrase returns the passphrase for a file that is meant for
+// someone else: from newFile, or else as for any new key. If that is a CA's,
+// it warns, and at a terminal offers to take another.
+func (a *app) recipientPassphrase(path, newFile string, none bool) (passphrase []byte, err error) {
+	if toStdout(path) {
+		path = "the new key"
+	}
+	if newFile != "" {
+		passphrase, err = a.ReadSecret(newFile)
+	} else {
+		passphrase, err = a.NewPassphrase(path, none)
+	}
+	if err != nil || passphrase == nil {
+		return nil, err
+	}
+	for a.warnIfCASecret(path, passphrase) && a.WillConfirm() {
+		err := a.Confirm("Use it for this file anyway? If not, you can type another.")
+		if !errors.Is(err, cli.ErrDeclined) {
+			return passphrase, err
+		}
+		passphrase, err = cli.PromptTwice("New passphrase for " + path + ": ")
+		if err != nil {
+			return nil, err
+		}
+	}
+	return passphrase, nil
+}
+
+// warnIfCASecret reports whether it has warned.
+func (a *app) warnIfCASecret(path string, passphrase []byte) bool {
+	secret := a.caSecretLike(passphrase)
+	if secret != "" {
+		a.Warn(fmt.Sprintf("whoever is to open %s needs %s: give the file a passphrase of its own with --new-passphrase-file", path, secret))
+	}
+	return secret != ""
+}
