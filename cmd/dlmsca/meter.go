@@ -12,7 +12,7 @@ import (
 
 func (a *app) meterCommands() []*cobra.Command {
 	group := cli.Group("meter", "Personalise, check and simulate meters over DLMS",
-		a.meterProbeCommand(),
+		a.meterProbeCommand(), a.meterGetCommand(), a.meterSetCommand(), a.meterActionCommand(),
 		a.meterPersonaliseCommand(), a.meterCheckCommand(), a.meterCertsCommand(), a.meterRequestCommand(),
 		a.meterImportCommand(), a.meterExportCommand(), a.meterRemoveCommand(), a.meterRekeyCommand(),
 		a.meterSimulateCommand(), a.meterNewKeysCommand(), a.meterModelCommand())
@@ -32,6 +32,11 @@ func (c *meterConnection) withMeter(ctx context.Context, f func(*dlms.Client) er
 	if err != nil {
 		return err
 	}
+	return c.withConfig(ctx, config, f)
+}
+
+// withConfig is withMeter for a command that has adjusted the configuration.
+func (c *meterConnection) withConfig(ctx context.Context, config dlms.Config, f func(*dlms.Client) error) error {
 	client, err := dlms.Dial(ctx, config)
 	if err != nil {
 		return c.explain(err)

@@ -37,13 +37,13 @@ func TestReaderKeepsFirstError(t *testing.T) {
 var values = map[string]string{
 	"00":                        "null-data",
 	"0301":                      "boolean true",
-	"040AFFC0":                  "bit-string 0AFFC0",
+	"040AFFC0":                  "bit-string 1111111111",
 	"05FFFFFFFE":                "double-long -2",
 	"0600000100":                "double-long-unsigned 256",
 	"0A02411B":                  `visible-string "A\x1b"`,
 	"0F80":                      "integer -128",
 	"173FC00000":                "float32 1.5",
-	"1302021112 03 010002":      "compact-array 0202111203010002",
+	"1302021112 03 010002":      "compact-array{structure{unsigned 1, long-unsigned 2}}",
 	"0101 0202 1600 0903AABBCC": "array{structure{enum 0, octet-string AABBCC}}",
 }
 

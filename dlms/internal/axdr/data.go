@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
-	"strings"
 )
 
 // Limits on one Data value.
@@ -114,6 +113,12 @@ func Uint32(v uint32) Data {
 	return Data{Type: TypeUint32, Bytes: binary.BigEndian.AppendUint32(nil, v)}
 }
 
+// Number returns a value of a fixed-size type from the low bytes of bits.
+func Number(t Type, bits uint64) Data {
+	b := binary.BigEndian.AppendUint64(nil, bits)
+	return Data{Type: t, Bytes: b[len(b)-types[t].size:]}
+}
+
 // AsOctets returns the content of an octet-string or of a text.
 func (d Data) AsOctets() ([]byte, error) {
 	if d.Type != TypeOctets && d.Type != TypeVisible && d.Type != TypeUTF8 {
@@ -129,6 +134,35 @@ func (d Data) AsUint() (uint64, error) {
 		return bigEndian(d.Bytes), nil
 	}
 	return 0, d.isNot("an unsigned number")
+}
+
+// AsInt returns the value of a signed number of any size.
+func (d Data) AsInt() (int64, error) {
+	switch d.Type {
+	case TypeInt8, TypeInt16, TypeInt32, TypeInt64:
+		spare := 64 - 8*types[d.Type].size
+		return int64(bigEndian(d.Bytes)<<spare) >> spare, nil
+	}
+	return 0, d.isNot("a signed number")
+}
+
+// AsFloat returns the value of a float32 or a float64.
+func (d Data) AsFloat() (float64, error) {
+	switch d.Type {
+	case TypeFloat32:
+		return float64(math.Float32frombits(uint32(bigEndian(d.Bytes)))), nil
+	case TypeFloat64:
+		return math.Float64frombits(bigEndian(d.Bytes)), nil
+	}
+	return 0, d.isNot("a floating-point number")
+}
+
+// AsBool returns the value of a boolean.
+func (d Data) AsBool() (bool, error) {
+	if d.Type != TypeBool {
+		return false, d.isNot("a boolean")
+	}
+	return bigEndian(d.Bytes) != 0, nil
 }
 
 // AsEnum returns the value of an enum.
@@ -179,35 +213,6 @@ func (d Data) Append(b []byte) []byte {
 		return AppendOctets(b, d.Bytes)
 	}
 	return append(b, d.Bytes...)
-}
-
-// String shows the value on one line that is safe for a terminal.
-func (d Data) String() string {
-	switch d.Type {
-	case TypeNull, TypeDontCare:
-		return d.Type.String()
-	case TypeArray, TypeStructure:
-		items := make([]string, len(d.Items))
-		for i, item := range d.Items {
-			items[i] = item.String()
-		}
-		return fmt.Sprintf("%v{%s}", d.Type, strings.Join(items, ", "))
-	case TypeVisible, TypeUTF8:
-		return fmt.Sprintf("%v %+q", d.Type, d.Bytes)
-	case TypeBool:
-		return fmt.Sprintf("%v %t", d.Type, bigEndian(d.Bytes) != 0)
-	case TypeInt8, TypeInt16, TypeInt32, TypeInt64:
-		spare := 64 - 8*types[d.Type].size
-		return fmt.Sprintf("%v %d", d.Type, int64(bigEndian(d.Bytes)<<spare)>>spare)
-	case TypeFloat32:
-		return fmt.Sprintf("%v %g", d.Type, math.Float32frombits(uint32(bigEndian(d.Bytes))))
-	case TypeFloat64:
-		return fmt.Sprintf("%v %g", d.Type, math.Float64frombits(bigEndian(d.Bytes)))
-	}
-	if n, err := d.AsUint(); err == nil {
-		return fmt.Sprintf("%v %d", d.Type, n)
-	}
-	return fmt.Sprintf("%v %X", d.Type, d.Bytes)
 }
 
 // ParseData reads one value that fills b.
