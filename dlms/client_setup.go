@@ -25,7 +25,7 @@ func (c *Client) setupRef(index uint8) apdu.Ref {
 func attribute[T any](ctx context.Context, c *Client, index uint8, decode func(axdr.Data) (T, error)) (value T, err error) {
 	data, err := c.call(ctx, apdu.Get, c.setupRef(index), nil, c.usual())
 	if err != nil {
-		return value, c.explainSetupRefusal(err)
+		return value, c.explainVersion0(ctx, apdu.Get, index, c.explainSetupRefusal(err))
 	}
 	value, err = decode(data)
 	return value, c.garbage(err)
@@ -33,7 +33,7 @@ func attribute[T any](ctx context.Context, c *Client, index uint8, decode func(a
 
 func (c *Client) method(ctx context.Context, index uint8, parameter axdr.Data) (axdr.Data, error) {
 	result, err := c.call(ctx, apdu.Action, c.setupRef(index), &parameter, c.usual())
-	return result, c.explainSetupRefusal(err)
+	return result, c.explainVersion0(ctx, apdu.Action, index, c.explainSetupRefusal(err))
 }
 
 // explainSetupRefusal names the settings that can make a meter refuse access to
@@ -77,12 +77,17 @@ func (c *Client) ReadTitle(ctx context.Context) (systitle.Title, error) {
 // to responses.
 func (c *Client) Policy(ctx context.Context) (request, response Protection, err error) {
 	n, err := attribute(ctx, c, setup.Policy, axdr.Data.AsUint)
-	return Protection(security.Policy(n).Request()), Protection(security.Policy(n).Response()), err
+	request, response = decodePolicy(n)
+	return request, response, err
 }
 
 // ActivatePolicy sets the policy, which can only grow stricter.
 func (c *Client) ActivatePolicy(ctx context.Context, request, response Protection) error {
-	_, err := c.method(ctx, setup.Activate, axdr.Enum(byte(security.NewPolicy(security.Protection(request), security.Protection(response)))))
+	policy, err := c.encodePolicy(ctx, request, response)
+	if err != nil {
+		return err
+	}
+	_, err = c.method(ctx, setup.Activate, axdr.Enum(policy))
 	return err
 }
 

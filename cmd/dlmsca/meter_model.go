@@ -1,13 +1,18 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
+	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
 // A modelSetting is a line of a meter-model file, and the flag of that name.
@@ -56,7 +61,8 @@ type modelFlags struct {
 }
 
 func (f *modelFlags) addModelFlags(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&f.file, "model", "", "a meter-model `FILE`; each of its settings is also a flag, and \"dlmsca meter model\" lists them")
+	cmd.Flags().StringVar(&f.file, "model", "", "a meter-model `FILE` or a built-in model's name; each setting is also a flag: see \"dlmsca meter model --help\"")
+	_ = cmd.RegisterFlagCompletionFunc("model", cobra.FixedCompletions(dlms.BuiltinModelNames(), cobra.ShellCompDirectiveDefault)) // the flag is new
 	for _, s := range modelSettings {
 		name, usage := strings.ReplaceAll(s.name, "_", "-"), s.usage
 		if s.usual != "" {
@@ -73,16 +79,36 @@ func (f *modelFlags) addModelFlags(cmd *cobra.Command) {
 	}
 }
 
+// isOverridden reports whether a setting was given as a flag.
+func (f *modelFlags) isOverridden(name string) bool {
+	return slices.ContainsFunc(f.overrides, func(override [2]string) bool { return override[0] == name })
+}
+
 // model returns the usual model of a suite, changed by the file and the flags.
 func (f *modelFlags) model(a *app, suite dlms.Suite) (m dlms.Model, err error) {
 	m = dlms.NewModel(suite)
 	if f.file != "" {
-		_, err = decodeFile(a, f.file, 64<<10, func(data []byte) (struct{}, error) { return struct{}{}, m.Load(data) })
+		err = loadModel(a, &m, f.file)
 	}
 	for i := 0; err == nil && i < len(f.overrides); i++ {
 		err = m.Set(f.overrides[i][0], f.overrides[i][1])
 	}
 	return m, err
+}
+
+// loadModel applies a model file or a built-in model. A file wins over a built-in model
+// of the same name, so a new built-in model never changes an existing command line.
+func loadModel(a *app, m *dlms.Model, name string) error {
+	info, statErr := os.Stat(name)
+	builtin, isBuiltin := dlms.BuiltinModel(name)
+	if isBuiltin && (statErr != nil || info.IsDir()) {
+		return m.Load(builtin)
+	}
+	_, err := decodeFile(a, name, 64<<10, func(data []byte) (struct{}, error) { return struct{}{}, m.Load(data) })
+	if name != "-" && errors.Is(statErr, fs.ErrNotExist) {
+		return hint.With(err, "name a model file, or a built-in model: %s", strings.Join(dlms.BuiltinModelNames(), ", "))
+	}
+	return err
 }
 
 // suiteOfSecrets returns the suite with certificates whose keys have that size.
@@ -97,14 +123,24 @@ func suiteOfSecrets(s dlms.Secrets) dlms.Suite {
 
 func (a *app) meterModelCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "model",
-		Short: "Print a meter-model file with every setting and its usual value",
+		Use:   "model [NAME]",
+		Short: "Print a meter-model file with every default setting, or a built-in model",
 		Long: `Print a meter-model file to edit and pass to --model. Each setting is also a flag
 of the commands that talk to a meter, with dashes for underscores, and the flag
-wins over the file.`,
-		Example: `  dlmsca meter model > acme-e360.yaml`,
-		Args:    cli.Args(0, 0),
-		RunE: func(*cobra.Command, []string) error {
+wins over the file.
+
+With NAME, print that built-in model and where its values come from. --model
+takes these names too:
+
+  ` + strings.Join(dlms.BuiltinModelNames(), "\n  "),
+		ValidArgs: dlms.BuiltinModelNames(),
+		Example: `  dlmsca meter model > acme-e360.yaml
+  dlmsca meter model dsmr4`,
+		Args: cli.Args(0, 1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			if len(args) == 1 {
+				return a.printBuiltinModel(args[0])
+			}
 			var lines []string
 			for _, s := range modelSettings {
 				line := s.name + ": " + s.usual
@@ -117,4 +153,13 @@ wins over the file.`,
 			return err
 		},
 	}
+}
+
+func (a *app) printBuiltinModel(name string) error {
+	file, ok := dlms.BuiltinModel(name)
+	if !ok {
+		return hint.With(fmt.Errorf("there is no built-in model %.40q", name), "the built-in models are %s", strings.Join(dlms.BuiltinModelNames(), ", "))
+	}
+	_, err := a.Stdout.Write(file)
+	return err
 }

@@ -281,8 +281,3 @@ func printSection[T any](a *app, rows []T, header []string, cells func(T) []stri
 		table.Row(line...)
 	}
 }
-
-// isOverridden reports whether a setting was given as a flag.
-func (f *modelFlags) isOverridden(name string) bool {
-	return slices.ContainsFunc(f.overrides, func(override [2]string) bool { return override[0] == name })
-}
