@@ -148,6 +148,9 @@ func (c *Client) call(ctx context.Context, s apdu.Service, ref apdu.Ref, value *
 
 // callOnce sends a request once, in as many blocks as it needs.
 func (c *Client) callOnce(ctx context.Context, s apdu.Service, ref apdu.Ref, value []byte, how treatment) ([]byte, error) {
+	if carriesSecret(s, ref) {
+		how.secret = true
+	}
 	terms := c.session.terms
 	if service, _ := s.Conformance(); !terms.Conformance.Has(service) {
 		return nil, fmt.Errorf("%w %v for this client address", ErrRefused, s)

@@ -49,7 +49,7 @@ func TestSecuritySetupVersion0(t *testing.T) {
 		r.refused(c.ActivatePolicy(ctx, both, both), "read-write-denied", "the security policy 03 sets")
 		r.ok(c.Close())
 
-		found := r.probe("protection")
+		found := r.probe("protection", "suite")
 		wantText(t, fmt.Sprint(found.Notes), "has version 0, so the meter has no certificates")
 	}
 }
