@@ -1,6 +1,7 @@
 package ca_test
 
 import (
+	"bytes"
 	"errors"
 	"os"
 	"path/filepath"
@@ -58,6 +59,15 @@ func (b *backedUp) publish(list *crl.List) {
 	storetest.Must(b, os.WriteFile(b.crlPath(), list.Raw(), 0o644))
 }
 
+func (b *backedUp) wantNewest(want *crl.List) {
+	b.Helper()
+	newest, err := b.pki.NewestCRL(b.Context(), "sub")
+	storetest.Must(b, err)
+	if !bytes.Equal(newest.List.Raw(), want.Raw()) {
+		b.Error("the newest CRL is not the published one")
+	}
+}
+
 func (b *backedUp) setAccount(name, token string) {
 	storetest.Must(b, b.pki.Store().Update(b.Context(), func(tx *store.Tx) error {
 		if token == "" {
@@ -100,10 +110,9 @@ func TestANewProcessNoticesAnOldStoreBeforeIssuing(t *testing.T) {
 	_, err := b.pki.Issue(t.Context(), b.requests[0])
 	wantRefusal(t, err, ca.IsRevoked, "keyCompromise")
 	wantWarnings(t, warnings, "gone back in time", "older than "+b.crlPath(), "revocations recovered: 1")
-	if newest := must(b.pki.NewestCRL(t.Context(), "sub")); string(newest.List.Raw()) != string(published.Raw()) {
-		t.Error("the newest CRL is not the published one")
-	}
-	if b.wantListed(published, b.meters[0]); len(warnings) != 1 {
+	b.wantNewest(published)
+	b.wantListed(published, b.meters[0])
+	if len(warnings) != 1 {
 		t.Errorf("%q", warnings)
 	}
 }
@@ -126,9 +135,7 @@ func TestARunningProcessRecoversWhatItHasSeen(t *testing.T) {
 		storetest.Must(b, os.Remove(b.crlPath()))
 		rollBack()
 
-		if newest := must(b.pki.NewestCRL(b.Context(), "sub")); string(newest.List.Raw()) != string(published.Raw()) {
-			b.Error("the newest CRL is not the published one")
-		}
+		b.wantNewest(published)
 		b.wantAccounts("replaced=2")
 		wantWarnings(b.T, b.wantListed(published, b.meters[0], stolen).Warnings, "has lost log entry", "revocations recovered: 1")
 		b.restart()

@@ -38,6 +38,8 @@ type Publisher struct {
 	cas    atomic.Pointer[[]ca.Info]
 	faults sync.Map // name → error: why that CA cannot sign
 
+	replacedFuture sync.Map // name → time.Time: when a CRL from the future was last replaced
+
 	loading sync.Mutex // one CRL at a time is read, however many ask
 	lists   sync.Map   // name → *list
 }

@@ -21,6 +21,9 @@ const (
 	afterFault = time.Minute
 	// Signing holds the store's lock, so a long list gets a tenth of the time at most.
 	restFactor = 9
+	// afterFutureCRL is the pause between two replacements of a CRL that is dated in
+	// the future. Replicas whose clocks differ would otherwise sign in turn without end.
+	afterFutureCRL = 10 * time.Minute
 )
 
 // Start opens the Sub-CAs' keys and signs the CRLs that are due.
@@ -156,6 +159,9 @@ func (p *Publisher) renew(ctx context.Context, c ca.Info) error {
 	if err != nil {
 		return err
 	}
+	if c.CRL != nil && c.CRL.InFuture(made.List.ThisUpdate()) {
+		p.replacedFuture.Store(c.Name, time.Now())
+	}
 	for _, warning := range made.Warnings {
 		p.log.Warn(warning, "ca", c.Name)
 	}
@@ -164,12 +170,16 @@ func (p *Publisher) renew(ctx context.Context, c ca.Info) error {
 	return nil
 }
 
-// due is true after a revocation, and once a third of a list's time is over,
-// which leaves two thirds in which to mend a server that is down.
+// due is true after a revocation, for a CRL that is dated in the future, and once
+// a third of a CRL's validity is over, which leaves time to fix a server that is down.
 func (p *Publisher) due(c ca.Info) bool {
 	now := p.now()
 	if c.CRL == nil || c.CRLOutdated {
 		return true
+	}
+	if c.CRL.InFuture(now) {
+		last, replaced := p.replacedFuture.Load(c.Name)
+		return !replaced || time.Since(last.(time.Time)) > afterFutureCRL
 	}
 	life := min(c.CRL.NextUpdate.Sub(c.CRL.ThisUpdate), p.validity)
 	return now.After(c.CRL.ThisUpdate.Add(life / 3))

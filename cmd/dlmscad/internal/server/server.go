@@ -70,7 +70,10 @@ func New(ctx context.Context, opts Options) (_ *Server, err error) {
 	}
 	secret := &passphrase{ask: opts.Passphrase}
 	defer secret.stopAsking()
-	pki, err := ca.Open(ctx, opts.Dir, ca.Options{Online: true, Passphrase: secret.get, Wait: opts.Timeouts.Store, Now: opts.Now})
+	pki, err := ca.Open(ctx, opts.Dir, ca.Options{
+		Online: true, Passphrase: secret.get, Wait: opts.Timeouts.Store, Now: opts.Now,
+		Warn: func(message string) { opts.Log.Warn(message) },
+	})
 	if err != nil {
 		return nil, err
 	}
