@@ -77,6 +77,7 @@ type Client struct {
 	challenge   func(security.Mechanism) []byte
 
 	otherAgreedKeys [][]byte
+	listsDER        bool // the meter has listed serials and issuers as DER elements
 }
 
 // Dial connects to a meter, reads its invocation counter through the public

@@ -169,16 +169,18 @@ func (c *Client) acceptSignaturesBy(certificate *cert.Certificate) {
 // the serial and issuer as the meter lists them, because meters differ in how
 // they encode both.
 func (c *Client) readBack(ctx context.Context, certificate *cert.Certificate) (*cert.Certificate, error) {
-	list, err := c.Certificates(ctx)
-	if err != nil {
-		return nil, err
-	}
 	issuer := certificate.Issuer().Raw()
 	ids := []setup.ID{{Serial: setup.SerialElement(certificate.Serial()), Issuer: issuer}}
-	if i := slices.IndexFunc(list, func(s StoredCertificate) bool { return s.Is(certificate) }); i >= 0 {
-		ids = []setup.ID{list[i].bySerial()}
-		if !bytes.Equal(list[i].info.Issuer, issuer) {
-			ids = append(ids, setup.ID{Serial: list[i].info.Serial, Issuer: issuer})
+	if !c.listsDER { // otherwise that is the listed form, and a round trip is saved
+		list, err := c.Certificates(ctx)
+		if err != nil {
+			return nil, err
+		}
+		if i := slices.IndexFunc(list, func(s StoredCertificate) bool { return s.Is(certificate) }); i >= 0 {
+			ids = []setup.ID{list[i].bySerial()}
+			if !bytes.Equal(list[i].info.Issuer, issuer) {
+				ids = append(ids, setup.ID{Serial: list[i].info.Serial, Issuer: issuer})
+			}
 		}
 	}
 	if title, err := certificate.Title(); err == nil && !certificate.IsCA() {

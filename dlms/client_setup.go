@@ -103,6 +103,7 @@ func (c *Client) Certificates(ctx context.Context) (list []StoredCertificate, er
 	for _, info := range infos {
 		list = append(list, newStored(info))
 	}
+	c.listsDER = len(list) > 0 && list[0].isDER()
 	return list, nil
 }
 

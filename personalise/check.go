@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
@@ -46,6 +47,8 @@ type Proof struct {
 	Mechanism string `json:"mechanism,omitempty"`
 	// AgreedKey says that a signed request under an agreed key was answered.
 	AgreedKey bool `json:"agreed_key"`
+	// Untrusted are the certificates of others that the meter should not hold.
+	Untrusted []Untrusted `json:"untrusted,omitempty"`
 }
 
 // A Validated is a certificate with a valid path and no lint error on it.
@@ -60,13 +63,13 @@ type Validated struct {
 // Check proves that a meter is personalised, and changes nothing in it. The
 // meter's certificates must validate, both sides must authenticate by signature,
 // and a signed request under a key agreed with the meter's certified key must be
-// answered.
+// answered. Nor may the meter hold a revoked certificate of a client or a CA.
 //
 // The configuration needs the client's signing key and certificate. A meter that
 // lacks that certificate is sent it for the one association. The Proof is never nil.
 func Check(ctx context.Context, meter dlms.Config, trust Trust) (*Proof, error) {
 	p := &Proof{Certificates: []Validated{}}
-	meter, err := trust.meet(ctx, meter, p, profiles.DataSign, profiles.KeyAgree, profiles.TLS)
+	meter, err := trust.meet(ctx, meter, p, true)
 	if err != nil {
 		return p, err
 	}
@@ -75,6 +78,10 @@ func Check(ctx context.Context, meter dlms.Config, trust Trust) (*Proof, error) 
 		mechanism = dlms.HLSGOST
 	}
 	meter.Model.Mechanism = &mechanism
+	if meter.Model.Protection == 0 {
+		// An agreed key needs a ciphered application context (Green Book 9.2.7.2.3).
+		meter.Model.Protection = dlms.Authenticated | dlms.Encrypted
+	}
 	client, err := dlms.Dial(ctx, meter)
 	if err != nil {
 		return p, inStep(disproof(err), "prove the signing key")
@@ -83,7 +90,24 @@ func Check(ctx context.Context, meter dlms.Config, trust Trust) (*Proof, error) 
 	p.Mechanism = mechanism.String()
 	err = client.TryAgreedKey(ctx)
 	p.AgreedKey = err == nil
-	return p, inStep(disproof(err), "prove the key-agreement key")
+	if err != nil {
+		return p, inStep(disproof(err), "prove the key-agreement key")
+	}
+	return p, refuseUntrusted(p.Untrusted)
+}
+
+func refuseUntrusted(list []Untrusted) error {
+	var serials []string
+	for _, u := range list {
+		if u.Fatal {
+			serials = append(serials, u.Serial.String())
+		}
+	}
+	if len(serials) == 0 {
+		return nil
+	}
+	return refuse("a meter reads no CRL, so remove each with dlmsca meter remove SERIAL",
+		"the meter holds revoked or invalid certificates, and trusts them: %s", strings.Join(serials, ", "))
 }
 
 // disproof marks a wrong signature or tag as the answer no.
@@ -94,9 +118,11 @@ func disproof(err error) error {
 	return err
 }
 
-// meet fetches and validates the meter's certificates, of which only that for
-// TLS may be absent. It returns a configuration that can use them.
-func (t Trust) meet(ctx context.Context, meter dlms.Config, p *Proof, wanted ...profiles.Profile) (dlms.Config, error) {
+// meet fetches and validates the meter's signing certificate, and returns a
+// configuration that can use it. With all, it does the same for the meter's other
+// certificates, of which only that for TLS may be absent, and checks those of
+// clients and CAs.
+func (t Trust) meet(ctx context.Context, meter dlms.Config, p *Proof, all bool) (dlms.Config, error) {
 	own, err := signingCertificate(meter)
 	if err != nil {
 		return meter, err
@@ -117,6 +143,14 @@ func (t Trust) meet(ctx context.Context, meter dlms.Config, p *Proof, wanted ...
 		title, _ := c.Title()
 		return title == v.title
 	})
+	wanted := []profiles.Profile{profiles.DataSign}
+	if all {
+		wanted = append(wanted, profiles.KeyAgree, profiles.TLS)
+		p.Untrusted, err = t.findUntrusted(ctx, v)
+		if err != nil {
+			return meter, err
+		}
+	}
 	for _, profile := range wanted {
 		c, err := v.own(ctx, keyTypes[profile])
 		if c == nil && err == nil {
@@ -160,15 +194,16 @@ func signingCertificate(meter dlms.Config) (*cert.Certificate, error) {
 // complete adds the CAs that meter and client hold, and an anchor if t has none.
 func (t Trust) complete(ctx context.Context, v *visit, given []*cert.Certificate, own *cert.Certificate) (Trust, error) {
 	t.Intermediates = slices.Concat(t.Intermediates, given)
-	for _, s := range v.held {
+	for i, s := range v.held {
 		if s.Entity != dlms.CAEntity {
 			continue
 		}
-		c, err := v.client.ExportCertificate(ctx, s.ID())
-		if err == nil {
+		c, err := v.exportListed(ctx, i)
+		if err != nil {
+			return t, err
+		}
+		if c != nil { // the path may do without it
 			t.Intermediates = append(t.Intermediates, c)
-		} else if !errors.Is(err, dlms.ErrRefused) { // the path may do without it
-			return t, inStep(err, "export the certificate of %s", s.Subject)
 		}
 	}
 	if len(t.Anchors) > 0 || t.Records != nil {
@@ -227,10 +262,7 @@ func (t Trust) recordedChain(ctx context.Context, c *cert.Certificate) ([]*cert.
 	return issuers, nil
 }
 
-func isNotFound(err error) bool {
-	r, ok := errors.AsType[*ca.Refusal](err)
-	return ok && r.Cause == ca.NotFound
-}
+func isNotFound(err error) bool { return hasCause(err, ca.NotFound) }
 
 func (t Trust) standing(ctx context.Context, c *cert.Certificate) (ca.Record, error) {
 	records, err := t.Records.Find(ctx, ca.Selector{Certificate: c})
@@ -246,7 +278,7 @@ func (t Trust) standing(ctx context.Context, c *cert.Certificate) (ca.Record, er
 	case r.Status == ca.Pending:
 		return r, refuse("personalisation was cut off: run it again", "certificate %v is still pending", r.Serial)
 	case r.Revocation != nil:
-		return r, refuse("to give the meter new keys: dlmsca meter personalise --replace",
+		return r, refuse("to give this meter new keys: dlmsca meter personalise --meter ADDRESS --replace",
 			"certificate %v of %s is %s (%v)", r.Serial, r.Holder(), r.Status, r.Revocation.Reason)
 	default:
 		return r, refusal{fmt.Errorf("certificate %v of %s is %s", r.Serial, r.Holder(), r.Status)}

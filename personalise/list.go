@@ -22,6 +22,8 @@ const maxMeters = 100_000
 type Meter struct {
 	Row    int // as a spreadsheet shows it
 	Config dlms.Config
+	// Replace, if not nil, takes the place of [Options.Replace] for this meter.
+	Replace *bool
 	// Err says why the row is unusable. Such a row fails alone.
 	Err error
 }
@@ -32,6 +34,7 @@ var listColumns = []sheet.Column{
 	{Name: "keys", Aliases: []string{"key file", "keys file"}},
 	{Name: "physical_address"},
 	{Name: "guek"}, {Name: "gak"}, {Name: "hls_secret"}, {Name: "password"},
+	{Name: "replace"},
 }
 
 // isMeterAddress tells an address from a caption above the header.
@@ -49,6 +52,10 @@ func isMeterAddress(text string) bool {
 //	hls_secret,
 //	password           single secrets in hex, which win over any file
 //	physical_address   its lower HDLC address, on a shared bus
+//	replace            yes to give this meter new keys, or no
+//
+// The whole list is refused if a row could be missed, if "replace" is unclear, or
+// if a meter has the client's title.
 func ReadListFile(path string, common dlms.Config) ([]Meter, error) {
 	return readList(path, nil, common)
 }
@@ -71,31 +78,70 @@ func readList(path string, stdin io.Reader, common dlms.Config) (meters []Meter,
 			return nil, input.FileError(path, hint.With(fmt.Errorf("it has more than %d meters", maxMeters), "split the list"))
 		}
 		m := Meter{Row: row.Number, Config: common}
+		m.Replace, err = parseReplace(row.Cell("replace").Text)
+		if err != nil {
+			return nil, input.FileError(path, fmt.Errorf("row %d: %w", row.Number, err))
+		}
 		m.Err = m.read(row, table.Dir())
 		meters = append(meters, m)
 	}
 	if len(meters) == 0 {
 		return nil, input.FileError(path, errors.New("it lists no meters"))
 	}
+	if err := checkClientTitle(meters); err != nil {
+		return nil, input.FileError(path, err)
+	}
 	return meters, nil
 }
 
-func (m *Meter) read(row sheet.Row, dir string) error {
-	c := &m.Config
-	// What is no address may be a key in the wrong column, and is not quoted.
-	if text := row.Cell("meter").Text; dlms.CheckAddress(text) == nil {
-		c.Address = text
-	} else {
-		return hint.With(errors.New("meter: not a meter's address"), "%s", hint.Of(dlms.CheckAddress(text)))
+// parseReplace returns nil for an empty cell.
+func parseReplace(text string) (*bool, error) {
+	switch strings.ToLower(text) {
+	case "":
+		return nil, nil
+	case "yes", "y", "true", "1":
+		return new(true), nil
+	case "no", "n", "false", "0":
+		return new(false), nil
 	}
-	for _, column := range listColumns[1:] {
-		if cell := row.Cell(column.Name); cell.Text != "" {
-			if err := m.set(column.Name, cell, dir); err != nil {
-				return fmt.Errorf("%s: %w", column.Name, err)
-			}
+	// The text is not quoted, because it may be a key in the wrong column.
+	return nil, hint.With(errors.New("replace: the value is neither yes nor no"), "write yes to give this meter new keys and revoke its certificates, or leave the cell empty")
+}
+
+// checkClientTitle refuses a list in which a meter has the client's system title.
+// Meters on a line share keys, so a session with any of them would use that
+// meter's IVs (Green Book 9.2.3.3.7.3).
+func checkClientTitle(meters []Meter) error {
+	for _, m := range meters {
+		if title := m.Config.MeterTitle; title != nil && *title == m.Config.Title {
+			return hint.With(fmt.Errorf("row %d: the meter has the client's system title %v, so they would repeat each other's IVs", m.Row, title),
+				"--client-title must be this station's own system title, which no meter has")
 		}
 	}
 	return nil
+}
+
+// read returns the row's first fault. It reads the other cells all the same, so
+// that the title of a faulty row is checked and reported.
+func (m *Meter) read(row sheet.Row, dir string) (first error) {
+	// What is no address may be a key in the wrong column, and is not quoted.
+	address := row.Cell("meter").Text
+	if err := dlms.CheckAddress(address); err != nil {
+		first = hint.With(errors.New("meter: not a meter's address"), "%s", hint.Of(err))
+	} else {
+		m.Config.Address = address
+	}
+	for _, column := range listColumns {
+		cell := row.Cell(column.Name)
+		if cell.Text == "" || column.Name == "meter" || column.Name == "replace" {
+			continue
+		}
+		err := m.set(column.Name, cell, dir)
+		if err != nil && first == nil {
+			first = fmt.Errorf("%s: %w", column.Name, err)
+		}
+	}
+	return first
 }
 
 // likeAKey matches what an error must not quote.

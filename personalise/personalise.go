@@ -45,11 +45,15 @@ type Options struct {
 	// Replace gives a meter new keys even if it, or its title, has certificates.
 	// Each old one is revoked once the meter holds its successor.
 	Replace bool
+	// DryRun reads the meter and the CA, changes neither, and says in the Result
+	// what would be done. The CA must have [Records].
+	DryRun bool
 	// SkipCAs imports no Sub-CA, for a meter that trusts it without listing it.
 	SkipCAs bool
 	// ClientCertificates are imported last. Their own Sub-CAs may be among them,
 	// and so may the link certificates that a meter with an earlier root as its
-	// anchor needs: those go first.
+	// anchor needs: those go first. They must pass [Trust.CheckImport], with the
+	// CA's [Records] if it has them.
 	ClientCertificates []*cert.Certificate
 	// Folder, if not empty, gets TITLE-PROFILE.pem for each of the meter's
 	// certificates.
@@ -62,6 +66,10 @@ type Station struct {
 	options Options
 	chain   []*cert.Certificate // from the issuer up
 	suite   dlms.Suite
+	records Records // nil if the CA has none
+
+	chainErr error    // why the chain must not be imported
+	warnings []string // about the client certificates
 }
 
 var keyTypes = map[profiles.Profile]dlms.KeyType{
@@ -86,8 +94,13 @@ func NewStation(ctx context.Context, authority CA, o Options) (_ *Station, err e
 			return nil, fmt.Errorf("the client certificate %v: %w", c.Subject(), err)
 		}
 	}
+	given := o.ClientCertificates
 	o.ClientCertificates = ImportOrder(o.ClientCertificates)
 	s := &Station{ca: authority, options: o}
+	s.records, _ = authority.(Records)
+	if o.DryRun && s.records == nil {
+		return nil, errors.New("a dry run needs a CA whose records can be read")
+	}
 	if s.chain, err = authority.Chain(ctx, o.CA); err != nil {
 		return nil, err
 	}
@@ -99,7 +112,17 @@ func NewStation(ctx context.Context, authority CA, o Options) (_ *Station, err e
 		return nil, err
 	}
 	s.suite = dlms.Suite(key.Suite())
-	if o.Folder != "" {
+	trust := Trust{Intermediates: s.chain, Records: s.records}
+	s.warnings, err = trust.CheckImport(ctx, given)
+	if err != nil {
+		return nil, err
+	}
+	// Finished meters do not need the chain, so a bad one stops only its import.
+	_, s.chainErr = trust.CheckImport(ctx, s.chain)
+	if s.chainErr != nil && !isRefusal(s.chainErr) {
+		return nil, s.chainErr
+	}
+	if o.Folder != "" && !o.DryRun {
 		if err := durable.MkdirAll(o.Folder, 0o755); err != nil {
 			return nil, err
 		}
@@ -155,6 +178,16 @@ type Result struct {
 	// Imported are the subjects of the CAs and clients that the meter was given.
 	Imported   []string `json:"imported"`
 	RoundTrips int      `json:"round_trips"`
+	// Pending is a certificate that was issued, but not confirmed before the failure.
+	Pending *ca.Record `json:"pending,omitempty"`
+	// Revoked are the certificates that were revoked as superseded, or in a dry
+	// run would be.
+	Revoked []cert.Serial `json:"revoked,omitempty"`
+	// Planned are the changes that a dry run left out, in words.
+	Planned  []string `json:"planned,omitempty"`
+	Warnings []string `json:"warnings,omitempty"`
+
+	replacedEarlier bool // the journal spared one of its certificates
 }
 
 // A Certificate is one of the meter's own. It is Existing if an earlier run
@@ -164,9 +197,10 @@ type Certificate struct {
 	File string `json:"file,omitempty"`
 }
 
-// Changed reports whether the meter or the CA's record is different now.
+// Changed reports whether the meter or the CA's record is different now, or
+// after a dry run would be.
 func (r *Result) Changed() bool {
-	return len(r.Imported) > 0 || slices.ContainsFunc(r.Certificates, func(c Certificate) bool { return !c.Existing })
+	return len(r.Imported)+len(r.Planned) > 0 || slices.ContainsFunc(r.Certificates, func(c Certificate) bool { return !c.Existing })
 }
 
 // A refusal is a definite no, as a [ca.Refusal] is.

@@ -7,7 +7,6 @@ import (
 
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
@@ -212,7 +211,7 @@ func (r *rekeying) agree(ctx context.Context) error {
 		return err
 	}
 	r.meter.Secrets = r.file.Secrets
-	meter, err := r.Trust.meet(ctx, r.meter, &Proof{}, profiles.DataSign)
+	meter, err := r.Trust.meet(ctx, r.meter, &Proof{}, false)
 	if err != nil {
 		return err
 	}

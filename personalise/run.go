@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -29,6 +31,10 @@ type RunOptions struct {
 	// Report, if not nil, gets a CSV file with every row's outcome in the list's
 	// order, safe to open in a spreadsheet.
 	Report io.Writer
+	// Journal, if not empty, is a file in which a run that replaces keys notes each
+	// new certificate. A later run with that file does not replace those again. The
+	// file is deleted when a run ends without a failure.
+	Journal string
 }
 
 // An Outcome is how one row ended.
@@ -46,6 +52,10 @@ type Summary struct {
 	Failed       int `json:"failed"`
 	NotTried     int `json:"not_tried"` // because the run was stopped
 	RoundTrips   int `json:"round_trips"`
+	// Revoked counts certificates. ReplacedEarlier counts the meters that kept a
+	// certificate because it is in the [RunOptions.Journal].
+	Revoked         int `json:"revoked"`
+	ReplacedEarlier int `json:"replaced_earlier"`
 }
 
 // A run is the state that a list's meters share.
@@ -54,14 +64,60 @@ type run struct {
 	claims  map[systitle.Title]int // the row of each title met so far
 	rows    [][]string             // of the report
 	summary Summary
+	journal *journal
+	dryRun  bool
 }
 
-// Run personalises many meters at once. A meter that fails does so alone. The
-// error is that of a fault which stops them all, of the CA or the disk, or of
-// the context; the report is written even then.
+// Run personalises many meters at once. One failure does not stop the others. The
+// error is that of a fault which stops them all: of the list, the CA, the disk or
+// the context. The report is written even then.
 func (s *Station) Run(ctx context.Context, meters []Meter, o RunOptions) (Summary, error) {
-	r := &run{claims: map[systitle.Title]int{}, rows: make([][]string, len(meters))}
+	r := &run{claims: map[systitle.Title]int{}, rows: make([][]string, len(meters)), dryRun: s.options.DryRun}
 	r.summary = Summary{Meters: len(meters), NotTried: len(meters)}
+	err := r.prepare(s, meters, o.Journal)
+	if err == nil {
+		err = r.visitAll(ctx, s, meters, o)
+	}
+	finished := r.summary.Failed+r.summary.NotTried == 0 && !r.dryRun
+	journalErr := r.journal.close(finished)
+	reportErr := r.report(o.Report, meters)
+	return r.summary, cmp.Or(ctx.Err(), err, journalErr, reportErr)
+}
+
+// Replaces reports whether a run would give the meter new keys even if it has
+// certificates.
+func (s *Station) Replaces(m Meter) bool {
+	if m.Replace != nil {
+		return *m.Replace
+	}
+	return s.options.Replace
+}
+
+// prepare checks the list as a whole, and reads the journal if keys are replaced.
+func (r *run) prepare(s *Station, meters []Meter, journal string) (err error) {
+	if err := checkClientTitle(meters); err != nil {
+		return err
+	}
+	// The meter that is reached first would revoke the other's certificates.
+	byTitle := map[systitle.Title]*Meter{}
+	for i, m := range meters {
+		title := m.Config.MeterTitle
+		if title == nil {
+			continue
+		}
+		if other := byTitle[*title]; other != nil && (s.Replaces(m) || s.Replaces(*other)) {
+			return hint.With(fmt.Errorf("rows %d and %d both have the title %v, whose keys are to be replaced", other.Row, m.Row, title),
+				"either the list names one meter twice, or two meters were given one title")
+		}
+		byTitle[*title] = &meters[i]
+	}
+	if journal != "" && slices.ContainsFunc(meters, s.Replaces) {
+		r.journal, err = readJournal(journal)
+	}
+	return err
+}
+
+func (r *run) visitAll(ctx context.Context, s *Station, meters []Meter, o RunOptions) error {
 	// A fault starts no more meters, but lets those under way finish.
 	group, going := errgroup.WithContext(ctx)
 	group.SetLimit(cmp.Or(max(o.Parallel, 0), DefaultParallel))
@@ -80,8 +136,7 @@ func (s *Station) Run(ctx context.Context, meters []Meter, o RunOptions) (Summar
 			return nil
 		})
 	}
-	err := group.Wait()
-	return r.summary, cmp.Or(ctx.Err(), err, r.report(o.Report, meters))
+	return group.Wait()
 }
 
 // byAddress groups the rows that share a line. A serial port opens only once,
@@ -104,8 +159,12 @@ func (r *run) visit(ctx context.Context, s *Station, m *Meter) Outcome {
 	if m.Err != nil {
 		return Outcome{m, &Result{}, m.Err}
 	}
+	j := s.newJob()
+	j.replace = s.Replaces(*m)
+	j.howToReplace = `write yes in the list's column "replace", in this row only`
+	j.journal = r.journal
 	// Under Replace the CA would let the second meter revoke the first one's.
-	result, err := s.personalise(ctx, m.Config, func(title systitle.Title) error {
+	j.claim = func(title systitle.Title) error {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		if row, taken := r.claims[title]; taken {
@@ -113,40 +172,68 @@ func (r *run) visit(ctx context.Context, s *Station, m *Meter) Outcome {
 		}
 		r.claims[title] = m.Row
 		return nil
-	})
+	}
+	result, err := j.personalise(ctx, m.Config)
 	return Outcome{m, result, err}
 }
 
-var reportHeader = []string{"row", "meter", "title", "outcome", "datasign", "keyagree", "tls", "message", "hint"}
+var reportHeader = []string{"row", "meter", "title", "outcome", "datasign", "keyagree", "tls", "message", "hint", "pending", "revoked"}
 
 func (r *run) record(i int, o Outcome, each func(Outcome)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	word, count, message := "unchanged", &r.summary.Unchanged, ""
-	if o.Err != nil {
-		word, count, message = "failed", &r.summary.Failed, o.Err.Error()
-	} else if o.Result.Changed() {
-		word, count = "personalised", &r.summary.Personalised
+	var word string
+	switch {
+	case o.Err != nil:
+		word = "failed"
+		r.summary.Failed++
+	case !o.Result.Changed():
+		word = "unchanged"
+		r.summary.Unchanged++
+	case r.dryRun:
+		word = "would be personalised"
+		r.summary.Personalised++
+	default:
+		word = "personalised"
+		r.summary.Personalised++
 	}
-	*count++
 	r.summary.NotTried--
 	r.summary.RoundTrips += o.Result.RoundTrips
-	r.rows[i] = append(reportRow(o.Meter, o.Result, word), message, hint.Of(o.Err))
+	r.summary.Revoked += len(o.Result.Revoked)
+	if o.Result.replacedEarlier {
+		r.summary.ReplacedEarlier++
+	}
+	r.rows[i] = reportRow(o, word)
 	if each != nil {
 		each(o)
 	}
 }
 
-func reportRow(m *Meter, result *Result, word string) []string {
-	title := ""
-	if t := cmp.Or(result.Title, m.Config.MeterTitle); t != nil {
+func reportRow(o Outcome, word string) []string {
+	var title, pending string
+	if t := cmp.Or(o.Result.Title, o.Meter.Config.MeterTitle); t != nil {
 		title = t.String()
 	}
 	var serials [dlms.TLSKey + 1]string
-	for _, c := range result.Certificates {
+	for _, c := range o.Result.Certificates {
 		serials[dlms.KeyTypeOf(c.Certificate)] = c.Serial.String()
 	}
-	return append([]string{strconv.Itoa(m.Row), m.Config.Address, title, word}, serials[:]...)
+	message := strings.Join(o.Result.Planned, "; ")
+	if o.Err != nil {
+		message = o.Err.Error()
+	}
+	if o.Result.Pending != nil {
+		pending = o.Result.Pending.Serial.String()
+	}
+	var revoked []string
+	for _, serial := range o.Result.Revoked {
+		revoked = append(revoked, serial.String())
+	}
+	return slices.Concat(
+		[]string{strconv.Itoa(o.Meter.Row), o.Meter.Config.Address, title, word},
+		serials[:],
+		[]string{message, hint.Of(o.Err), pending, strings.Join(revoked, " ")},
+	)
 }
 
 func (r *run) report(w io.Writer, meters []Meter) error {
@@ -156,7 +243,7 @@ func (r *run) report(w io.Writer, meters []Meter) error {
 	report := sheet.NewReport(w, reportHeader...)
 	for i, row := range r.rows {
 		if row == nil {
-			row = append(reportRow(&meters[i], &Result{}, "not tried"), "", "")
+			row = reportRow(Outcome{Meter: &meters[i], Result: &Result{}}, "not tried")
 		}
 		if err := report.Write(row...); err != nil {
 			return err

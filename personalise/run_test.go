@@ -45,7 +45,7 @@ func TestList(t *testing.T) {
 		{common.Config.Address, "personalised", ""},
 		{common.Config.Address, "failed", "the meter of row 4 has the title 4D4D4D0000000067 too"},
 		{wrongKey.Config.Address, "failed", "associate: the meter refused"},
-		{wrongTitle.Config.Address + ";4D4D4D0000000001", "failed", "not 4D4D4D0000000001"},
+		{wrongTitle.Config.Address + ";4D4D4D0000000002", "failed", "not 4D4D4D0000000002"},
 		{"=B1B1B1B1", "failed", "meter: not a meter's address"},
 		{common.Config.Address + ";4,1E+15", "failed", "title: a spreadsheet has turned it into a number"},
 		{common.Config.Address + ";;absent.yaml", "failed", "absent.yaml"},

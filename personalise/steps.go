@@ -26,11 +26,13 @@ type visit struct {
 	client *dlms.Client
 	title  systitle.Title
 	held   []dlms.StoredCertificate // as listed on arrival
+	// exported has what exportListed returned, by the index in held.
+	exported map[int]*cert.Certificate
 }
 
 // arrive associates, and reads the meter's title and list of certificates.
 func arrive(ctx context.Context, config dlms.Config) (_ *visit, err error) {
-	v := &visit{}
+	v := &visit{exported: map[int]*cert.Certificate{}}
 	if v.client, err = dlms.Dial(ctx, config); err != nil {
 		return nil, err
 	}
@@ -51,6 +53,23 @@ func (v *visit) leave() { _ = v.client.Close() }
 
 func (v *visit) holds(c *cert.Certificate) bool {
 	return slices.ContainsFunc(v.held, func(s dlms.StoredCertificate) bool { return s.Is(c) })
+}
+
+// exportListed returns held[i], or nil if the meter does not export it.
+func (v *visit) exportListed(ctx context.Context, i int) (*cert.Certificate, error) {
+	if c, done := v.exported[i]; done {
+		return c, nil
+	}
+	listed := v.held[i]
+	c, err := v.client.ExportCertificate(ctx, listed.ID())
+	if err != nil && !errors.Is(err, dlms.ErrRefused) {
+		return nil, inStep(err, "export the certificate of %s", listed.Subject)
+	}
+	if err != nil || !listed.Is(c) {
+		c = nil
+	}
+	v.exported[i] = c
+	return c, nil
 }
 
 // own exports the meter's certificate of a type. It is nil if there is none.
@@ -93,6 +112,18 @@ type job struct {
 	result       *Result
 	skipCAs      bool
 	chainChecked bool
+
+	replace bool
+	// howToReplace completes a hint, such as "add --replace".
+	howToReplace string
+	journal      *journal
+	// claim, if not nil, is asked about the meter's title before anything changes.
+	claim func(systitle.Title) error
+}
+
+func (s *Station) newJob() *job {
+	result := &Result{Certificates: []Certificate{}, Imported: []string{}, Warnings: slices.Clone(s.warnings)}
+	return &job{Station: s, result: result, replace: s.options.Replace, howToReplace: "add --replace"}
 }
 
 // Personalise gives a meter what it lacks of its certificates and its clients'.
@@ -101,27 +132,43 @@ type job struct {
 // A new certificate is pending until the meter has given it back unchanged, and
 // only then does it supersede its predecessor. The Result is never nil.
 func (s *Station) Personalise(ctx context.Context, meter dlms.Config) (*Result, error) {
-	return s.personalise(ctx, meter, func(systitle.Title) error { return nil })
+	return s.newJob().personalise(ctx, meter)
 }
 
-// personalise asks claim about the meter's title before it changes anything.
-func (s *Station) personalise(ctx context.Context, meter dlms.Config, claim func(systitle.Title) error) (_ *Result, err error) {
-	j := &job{Station: s, curve: keys.Suite(meter.Model.Suite), result: &Result{Certificates: []Certificate{}, Imported: []string{}}}
-	j.skipCAs = s.options.SkipCAs || meter.Model.NoSubCA
-	if !keys.Suite(s.suite).Certifies(j.curve) {
+func (j *job) personalise(ctx context.Context, meter dlms.Config) (_ *Result, err error) {
+	j.curve = keys.Suite(meter.Model.Suite)
+	j.skipCAs = j.options.SkipCAs || meter.Model.NoSubCA
+	if !keys.Suite(j.suite).Certifies(j.curve) {
 		return j.result, refuse("name a CA of the meter's suite with --ca; suites 0 and 8 have no certificates",
-			"a CA of suite %v cannot certify a meter of suite %v", s.suite, meter.Model.Suite)
+			"a CA of suite %v cannot certify a meter of suite %v", j.suite, meter.Model.Suite)
+	}
+	if j.chainExceedsSuite() {
+		j.result.Warnings = append(j.result.Warnings,
+			"the CA's chain has a P-384 key, but a meter of suite 1 need handle only P-256 (Green Book Table 33) and may refuse these certificates")
 	}
 	if j.visit, err = arrive(ctx, meter); err != nil {
 		return j.result, err
 	}
 	j.result.Title = &j.title
-	if err = claim(j.title); err == nil {
+	if j.claim != nil {
+		err = j.claim(j.title)
+	}
+	if err == nil {
 		err = j.run(ctx)
 	}
 	j.leave()
 	j.result.RoundTrips = j.client.RoundTrips()
-	return j.result, cmp.Or(err, inStep(ofStation(j.writeFiles()), "write the certificates"))
+	// What was finished before a failure is written too.
+	writeErr := inStep(ofStation(j.writeFiles()), "write the certificates")
+	return j.result, cmp.Or(err, writeErr)
+}
+
+// chainExceedsSuite reports whether a suite 1 meter would have to verify P-384.
+func (j *job) chainExceedsSuite() bool {
+	return j.curve == keys.P256 && slices.ContainsFunc(j.chain, func(c *cert.Certificate) bool {
+		key, err := c.PublicKey()
+		return err == nil && key.Suite() == keys.P384
+	})
 }
 
 func (j *job) run(ctx context.Context) error {
@@ -131,14 +178,9 @@ func (j *job) run(ctx context.Context) error {
 		}
 	}
 	for _, template := range j.options.Templates {
-		issued, err := j.keep(ctx, template)
-		if err == nil && issued == nil {
-			issued, err = j.certify(ctx, template)
-		}
-		if err != nil {
+		if err := j.provide(ctx, template); err != nil {
 			return err
 		}
-		j.result.Certificates = append(j.result.Certificates, Certificate{Issued: issued})
 	}
 	for _, c := range j.options.ClientCertificates {
 		if err := j.giveClient(ctx, c); err != nil {
@@ -146,6 +188,61 @@ func (j *job) run(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// provide sees to it that the meter has a certificate for a template.
+func (j *job) provide(ctx context.Context, template *templates.Template) error {
+	issued, err := j.keep(ctx, template)
+	if err != nil {
+		return err
+	}
+	if issued == nil && j.options.DryRun {
+		return j.predictCertify(ctx, template)
+	}
+	if issued == nil {
+		issued, err = j.certify(ctx, template)
+		if err != nil {
+			return err
+		}
+	}
+	j.result.Certificates = append(j.result.Certificates, Certificate{Issued: issued})
+	return nil
+}
+
+// confirm tells the CA that the meter holds a certificate.
+func (j *job) confirm(ctx context.Context, c *cert.Certificate) (issued *ca.Issued, err error) {
+	if j.options.DryRun {
+		issued, err = j.predictConfirm(ctx, c)
+	} else {
+		issued, err = j.ca.Confirm(ctx, c)
+	}
+	if err != nil {
+		return nil, ofStation(err)
+	}
+	j.noteRevoked(issued.Replaced...)
+	return issued, nil
+}
+
+// notePending names the certificate that an earlier run left pending. It only adds
+// detail to a failure, so a lookup that fails is ignored.
+func (j *job) notePending(ctx context.Context, template *templates.Template) {
+	if j.records == nil {
+		return
+	}
+	records, _ := j.records.Find(ctx, ca.Selector{Title: &j.title, Profile: template.Profile()})
+	for _, r := range records {
+		if r.Status == ca.Pending {
+			j.result.Pending = &r
+		}
+	}
+}
+
+func (j *job) noteRevoked(serials ...cert.Serial) {
+	j.result.Revoked = append(j.result.Revoked, serials...)
+}
+
+func (j *job) titleTakenHint() string {
+	return "two meters may have this title: find the other first; if this is that very meter, repaired or reset, " + j.howToReplace
 }
 
 // keep returns the meter's present certificate for a template, or nil if it
@@ -161,16 +258,26 @@ func (j *job) keep(ctx context.Context, template *templates.Template) (*ca.Issue
 		err = refusal{fmt.Errorf("certificate %v has expired", c.Serial())}
 	}
 	if err == nil {
-		issued, err = j.ca.Confirm(ctx, c)
-		err = ofStation(err)
+		issued, err = j.confirm(ctx, c)
 	}
-	switch err = inStep(err, "check the meter's %v certificate", t); {
-	case j.options.Replace && (isRefusal(err) || err == nil && issued.Existing):
+	err = inStep(err, "check the meter's %v certificate", t)
+	switch {
+	case isRefusal(err) && j.replace:
 		return nil, nil
 	case isRefusal(err):
-		return nil, hint.With(err, "to give the meter new keys and certificates from this PKI, add --replace")
+		j.notePending(ctx, template)
+		return nil, hint.With(err, "to give this meter new keys and certificates from this PKI, %s", j.howToReplace)
 	case err != nil:
 		return nil, err
+	case j.replace && j.journal.has(c.Serial()):
+		j.result.replacedEarlier = true
+	case j.replace && issued.Existing:
+		return nil, nil
+	case j.replace && !j.options.DryRun:
+		// It is the new certificate of an interrupted run, and this run finished it.
+		if err := j.journal.record(c.Serial()); err != nil {
+			return nil, inStep(ofStation(err), "record the replacement")
+		}
 	}
 	issued.Certificate = c
 	return issued, nil
@@ -193,24 +300,32 @@ func (j *job) certify(ctx context.Context, template *templates.Template) (*ca.Is
 		return nil, inStep(err, "fetch the %v request", t)
 	}
 	pending, err := j.ca.Issue(ctx, ca.Request{
-		CSR: request, Template: template, CA: j.options.CA, Title: &j.title, Replace: j.options.Replace, Pending: true,
+		CSR: request, Template: template, CA: j.options.CA, Title: &j.title, Replace: j.replace, Pending: true,
 	})
 	if r, ok := errors.AsType[*ca.Refusal](err); ok && r.Cause == ca.TitleTaken {
-		err = hint.With(err, "two meters may have this title: find the other first; if this is that very meter, repaired or reset, add --replace")
+		err = hint.With(err, "%s", j.titleTakenHint())
 	}
 	if err != nil {
 		return nil, inStep(ofStation(err), "issue the %v certificate", t)
 	}
+	j.result.Pending = &pending.Record
+	j.noteRevoked(pending.Replaced...)
+	if j.replace {
+		if err := j.journal.record(pending.Serial); err != nil {
+			return nil, inStep(ofStation(err), "record the replacement")
+		}
+	}
 	if err := j.client.ImportCertificate(ctx, pending.Certificate); err != nil {
 		return nil, inStep(err, "import the %v certificate", t)
 	}
-	issued, err := j.ca.Confirm(ctx, pending.Certificate)
+	issued, err := j.confirm(ctx, pending.Certificate)
 	if r, ok := errors.AsType[*ca.Refusal](err); ok && r.Cause == ca.IsRevoked {
-		err = hint.With(err, "another run may be at work on this meter, or on one with its title: when that is ruled out, run again with --replace")
+		err = hint.With(err, "another run may be at work on this meter, or on one with its title: when that is ruled out, %s", j.howToReplace)
 	}
 	if err != nil {
-		return nil, inStep(ofStation(err), "confirm the %v certificate", t)
+		return nil, inStep(err, "confirm the %v certificate", t)
 	}
+	j.result.Pending = nil
 	issued.Certificate, issued.Existing = pending.Certificate, false
 	issued.Warnings = slices.Concat(pending.Warnings, issued.Warnings)
 	issued.Replaced = slices.Concat(pending.Replaced, issued.Replaced)
@@ -242,16 +357,26 @@ func (j *job) giveChain(ctx context.Context) error {
 		path = path[:i]
 	}
 	for _, c := range ImportOrder(path) {
+		if j.chainErr != nil {
+			return inStep(hint.With(j.chainErr, "name a valid CA with --ca"), "import the Sub-CA")
+		}
 		err := j.give(ctx, c)
 		if errors.Is(err, dlms.ErrRefused) {
-			err = hint.With(err, "the meter's clock must be right, and %v one of its trust anchors; if it has an earlier root, add the link certificate with --client-cert",
-				j.chain[len(j.chain)-1].Subject())
+			err = hint.With(err, "%s", j.subCAHint())
 		}
 		if err != nil {
 			return inStep(err, "import the Sub-CA")
 		}
 	}
 	return nil
+}
+
+func (j *job) subCAHint() string {
+	if j.chainExceedsSuite() {
+		return "a meter of suite 1 need not handle P-384: use a PKI whose root and Sub-CA are P-256"
+	}
+	return fmt.Sprintf("if this make accepts no CA certificates, pass --no-sub-ca; otherwise its clock must be right, and %v one of its trust anchors; if it has an earlier root, add the link certificate with --client-cert",
+		j.chain[len(j.chain)-1].Subject())
 }
 
 // links returns those of the client certificates that lead on from the chain's
@@ -296,6 +421,10 @@ func (j *job) giveClient(ctx context.Context, c *cert.Certificate) error {
 }
 
 func (j *job) give(ctx context.Context, c *cert.Certificate) error {
+	if j.options.DryRun {
+		j.result.Planned = append(j.result.Planned, "import "+c.Subject().String())
+		return nil
+	}
 	err := j.client.ImportCertificate(ctx, c)
 	if err == nil {
 		j.result.Imported = append(j.result.Imported, c.Subject().String())
@@ -305,7 +434,7 @@ func (j *job) give(ctx context.Context, c *cert.Certificate) error {
 
 func (j *job) writeFiles() error {
 	list := j.result.Certificates
-	if j.options.Folder == "" || len(list) == 0 {
+	if j.options.Folder == "" || j.options.DryRun || len(list) == 0 {
 		return nil
 	}
 	name := func(c Certificate) string { return fmt.Sprintf("%v-%v.pem", j.title, dlms.KeyTypeOf(c.Certificate)) }

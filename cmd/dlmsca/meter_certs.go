@@ -13,6 +13,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/personalise"
+	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
@@ -91,7 +92,10 @@ func (a *app) meterImportCommand() *cobra.Command {
 		Use:   "import CERT... --meter ADDRESS --keys FILE --client-title TITLE",
 		Short: "Give a meter certificates: a Sub-CA's, a client's or its own",
 		Long: `Import certificates, each CA before what it issued, and export each again to
-compare. Roots are left out: a meter gets its trust anchors in the factory.`,
+compare. Roots are left out: a meter gets its trust anchors in the factory.
+
+Nothing is imported if a certificate has expired or is invalid, or if the PKI of
+--dir has revoked it.`,
 		Example: "  dlmsca meter import pki/certs/sub.pem head-end.pem " + meterExample,
 		Args:    cli.Args(1, -1),
 	}
@@ -102,7 +106,11 @@ compare. Roots are left out: a meter gets its trust anchors in the factory.`,
 		if err != nil {
 			return err
 		}
-		if certificates = personalise.ImportOrder(certificates); len(certificates) == 0 {
+		if err := a.checkImport(cmd.Context(), certificates); err != nil {
+			return err
+		}
+		certificates = personalise.ImportOrder(certificates)
+		if len(certificates) == 0 {
 			return cli.No(errors.New("a root cannot be imported: a meter gets its trust anchors out of band (Green Book 9.2.6.6.2)"))
 		}
 		return c.withMeter(cmd.Context(), func(client *dlms.Client) error {
@@ -118,6 +126,25 @@ compare. Roots are left out: a meter gets its trust anchors in the factory.`,
 		})
 	}
 	return cmd
+}
+
+// checkImport refuses certificates that a meter must not get. Without a PKI it
+// cannot check their revocation status.
+func (a *app) checkImport(ctx context.Context, certificates []*cert.Certificate) error {
+	var trust personalise.Trust
+	pki, err := a.openAuthority(ctx)
+	switch {
+	case errors.Is(err, store.ErrMissing):
+		a.Warn("there is no PKI in " + a.Dir + ", so the certificates were not checked for revocation")
+	case err != nil:
+		return err
+	default:
+		defer pki.Close()
+		trust.Records = pki
+	}
+	warnings, err := trust.CheckImport(ctx, certificates)
+	a.Warn(warnings...)
+	return err
 }
 
 func (a *app) printMeterChange(outcome string, serial cert.Serial, subject string) error {
@@ -268,8 +295,9 @@ destroys the private key, so that needs --destroy-key. Nothing is revoked.`,
 			case s.Entity == dlms.MeterEntity && !*destroy:
 				return cli.No(hint.With(fmt.Errorf("removing the meter's own %v certificate destroys its private key", s.Type), "add --destroy-key if that is meant"))
 			}
-			if err = client.RemoveCertificate(ctx, s); s.Entity == dlms.CAEntity && errors.Is(err, dlms.ErrRefused) {
-				err = hint.With(err, "a trust anchor cannot be removed (Green Book 9.2.6.6.2)")
+			err = client.RemoveCertificate(ctx, s)
+			if errors.Is(err, dlms.ErrRefused) {
+				err = hint.With(err, "%s", removalHint(s))
 			}
 			if err != nil {
 				return meterStep(err, "remove certificate %v", s.Serial)
@@ -281,6 +309,18 @@ destroys the private key, so that needs --destroy-key. Nothing is revoked.`,
 		})
 	}
 	return cmd
+}
+
+// removalHint gives the likely reason why a meter refuses to remove a certificate.
+func removalHint(s dlms.StoredCertificate) string {
+	const unsupported = "this make may not remove certificates by serial and issuer, or may not allow it to this --client-address"
+	switch {
+	case s.Entity != dlms.CAEntity:
+		return unsupported
+	case s.Subject == s.Issuer:
+		return "a trust anchor cannot be removed (Green Book 9.2.6.6.2)"
+	}
+	return unsupported + "; a Sub-CA also stays if it was installed in the factory as an anchor"
 }
 
 func (a *app) meterRequestCommand() *cobra.Command {

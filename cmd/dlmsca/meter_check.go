@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -17,7 +18,8 @@ func (a *app) meterCheckCommand() *cobra.Command {
 
   1. its certificates validate, and follow their profiles;
   2. it and the client authenticate each other by signature (HLS 7 or 10);
-  3. it answers a signed request under a key agreed with its certified key.
+  3. it answers a signed request under a key agreed with its certified key;
+  4. it holds no revoked certificate of a client or a CA.
 
 --key and --cert are the client's signing key and certificate. A meter that does
 not hold that certificate is sent it for the one association.
@@ -62,6 +64,16 @@ func (c *meterConnection) printProof(proof *personalise.Proof, failure error) er
 	}
 	if proof.AgreedKey {
 		c.Printf("ok  a signed request under an agreed key was answered")
+	}
+	for _, u := range proof.Untrusted {
+		finding := fmt.Sprintf("the meter holds certificate %v of %s, but %s", u.Serial, u.Subject, u.Problem)
+		if u.Fatal {
+			c.Printf("bad %s", finding)
+		} else {
+			c.Warn(finding)
+		}
+	}
+	if failure == nil {
 		c.Printf("%v: the check passed", proof.Title)
 	}
 	return nil

@@ -6,13 +6,17 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/internal/plain"
 	"github.com/dlmsca/dlmsca/internal/progress"
 	"github.com/dlmsca/dlmsca/personalise"
@@ -39,13 +43,17 @@ func (a *app) meterPersonaliseCommand() *cobra.Command {
 it make a key pair, fetch the request, issue the certificate, import it, then
 export it and compare. Last, import each --client-cert.
 
-After a cut at any step, run the same command again: it finishes the job. On a
+After an interruption, run the same command again: it finishes the job. On a
 finished meter it changes nothing, unless --replace is given. A blank meter whose
-title has certificates already is refused.
+title has certificates already is refused, and so is a revoked --client-cert.
 
 --list takes a CSV, TSV or XLSX file with the column "meter", and optionally
-"title", "keys" (a file), "guek", "gak", "hls_secret", "password" and
-"physical_address". A meter that fails does so alone, and makes the exit status 1.`,
+"title", "keys" (a file), "guek", "gak", "hls_secret", "password",
+"physical_address" and "replace" (yes for each meter that gets new keys). One
+failure does not stop the others, but makes the exit status 1.
+
+Before keys are replaced, a terminal asks for confirmation. An unfinished
+replacement is noted in LIST.replacing, so that a rerun skips finished meters.`,
 		Example: `  dlmsca meter personalise ` + meterExample + ` --out certs/
   dlmsca meter personalise ` + meterExample + ` --tls --client-cert head-end.pem
   dlmsca meter personalise --list meters.csv --client-title 4D4D4D0000000001 --report report.csv`,
@@ -58,12 +66,13 @@ title has certificates already is refused.
 	flags.BoolVar(&p.tls, "tls", false, "also make a TLS key, under the template meter-tls")
 	caFlag(cmd, &p.opts.CA, issuerUsage)
 	flags.StringArrayVar(&p.clientCerts, "client-cert", nil, "a `FILE` with certificates of clients for the meter to hold, or with the link to its earlier root")
-	flags.BoolVar(&p.opts.Replace, "replace", false, "make new keys, and revoke each old certificate once the meter holds the new one")
-	flags.Lookup("no-sub-ca").Hidden = false
+	flags.BoolVar(&p.opts.Replace, "replace", false, "make new keys, and revoke each old certificate once the meter holds the new one; with --list, for every meter")
 	flags.StringVar(&p.opts.Folder, "out", "", "a `FOLDER` that gets TITLE-PROFILE.pem for each certificate")
 	flags.StringVar(&p.list, "list", "", "a `FILE` that lists many meters, in place of --meter")
 	flags.StringVar(&p.report, "report", "", "with --list, write every row's outcome to this CSV `FILE`")
 	flags.IntVar(&p.parallel, "parallel", personalise.DefaultParallel, "with --list, talk to `N` meters at once")
+	flags.BoolVar(&p.opts.DryRun, "dry-run", false, "read the meters and say what would be done and revoked, but change nothing")
+	a.YesFlag(cmd)
 	a.JSONFlag(cmd)
 	return cmd
 }
@@ -126,11 +135,68 @@ func (p *personaliseRun) run(ctx context.Context) (err error) {
 	if p.list != "" {
 		return p.runList(ctx, pki, station, config)
 	}
-	result, err := station.Personalise(ctx, config)
-	return cmp.Or(p.print(result, err), p.explain(err))
+	if p.opts.Replace {
+		if err := p.confirmReplacement(1, "The meter at "+p.address+" gets"); err != nil {
+			return err
+		}
+	}
+	result, failure := station.Personalise(ctx, config)
+	if err := p.print(result, failure); err != nil {
+		return err
+	}
+	return p.explain(failure)
+}
+
+// confirmReplacement asks at a terminal before meters get new keys. The subject
+// begins the sentence.
+func (p *personaliseRun) confirmReplacement(meters int, subject string) error {
+	if p.opts.DryRun {
+		return nil
+	}
+	return p.Confirm(
+		fmt.Sprintf("%s new keys. This revokes %d certificates if each key has one; --dry-run lists them.", subject, meters*len(p.opts.Templates)),
+		"A revocation cannot be undone. Continue?")
+}
+
+// prepareReplacement asks for confirmation if any row's keys are to be replaced. It
+// returns the path of the journal, or "" if there is none.
+func (p *personaliseRun) prepareReplacement(station *personalise.Station, meters []personalise.Meter) (string, error) {
+	count := 0
+	for _, m := range meters {
+		if m.Err == nil && station.Replaces(m) {
+			count++
+		}
+	}
+	if count == 0 {
+		return "", nil
+	}
+	subject := fmt.Sprintf("%d of the %d meters get", count, len(meters))
+	journal := p.list + ".replacing"
+	if _, err := os.Stat(journal); err == nil {
+		subject = fmt.Sprintf("Unless an earlier run has finished them, %d of the %d meters get", count, len(meters))
+	} else if !p.canKeepJournal(journal) {
+		p.Warn("the progress of this replacement cannot be noted beside the list, so a rerun would replace finished meters' keys again")
+		journal = ""
+	}
+	return journal, p.confirmReplacement(count, subject)
+}
+
+// canKeepJournal is false for a pipe, and for a list in a read-only folder.
+func (p *personaliseRun) canKeepJournal(path string) bool {
+	info, err := os.Stat(p.list)
+	if p.list == "-" || err != nil || !osfile.IsFile(info) {
+		return false
+	}
+	f, err := durable.CreateNew(path, 0o644)
+	if err != nil {
+		return false
+	}
+	f.Abort()
+	return true
 }
 
 func (p *personaliseRun) print(result *personalise.Result, failure error) error {
+	p.Warn(result.Warnings...)
 	for _, c := range result.Certificates {
 		p.Warn(c.Warnings...)
 	}
@@ -139,7 +205,12 @@ func (p *personaliseRun) print(result *personalise.Result, failure error) error 
 			*personalise.Result
 			meterVerdict
 			Changed bool `json:"changed"`
-		}{result, newMeterVerdict(p.address, failure), result.Changed()})
+			DryRun  bool `json:"dry_run,omitempty"`
+		}{result, newMeterVerdict(p.address, failure), result.Changed(), p.opts.DryRun})
+	}
+	if p.opts.DryRun {
+		p.printPlan(result, failure)
+		return nil
 	}
 	for _, subject := range result.Imported {
 		p.Printf("imported %s", subject)
@@ -157,14 +228,52 @@ func (p *personaliseRun) print(result *personalise.Result, failure error) error 
 		}
 		p.Printf("%-8s %v  %s", c.Profile, c.Serial, strings.Join(notes, ", "))
 	}
+	if pending := result.Pending; pending != nil {
+		p.Printf("%-8s %v  pending", pending.Profile, pending.Serial)
+	}
+	revoked := revokedRemark(len(result.Revoked), false)
 	switch {
+	case failure != nil && revoked != "":
+		p.Printf("%v: not finished%s", result.Title, revoked)
 	case failure != nil:
 	case result.Changed():
-		p.Printf("%v: personalised in %d round trips", result.Title, result.RoundTrips)
+		p.Printf("%v: personalised in %d round trips%s", result.Title, result.RoundTrips, revoked)
 	default:
 		p.Printf("%v: personalised already; nothing was changed", result.Title)
 	}
 	return nil
+}
+
+func (p *personaliseRun) printPlan(result *personalise.Result, failure error) {
+	for _, c := range result.Certificates {
+		if c.Existing {
+			p.Printf("would keep the %s certificate %v", c.Profile, c.Serial)
+		}
+	}
+	for _, step := range result.Planned {
+		p.Printf("would %s", step)
+	}
+	for _, serial := range result.Revoked {
+		p.Printf("would revoke %v", serial)
+	}
+	if failure == nil {
+		p.Printf("%v: dry run; nothing was changed%s", result.Title, revokedRemark(len(result.Revoked), true))
+	}
+}
+
+// revokedRemark ends a summary line. It is empty if nothing was revoked.
+func revokedRemark(count int, dryRun bool) string {
+	if count == 0 {
+		return ""
+	}
+	noun := "certificates"
+	if count == 1 {
+		noun = "certificate"
+	}
+	if dryRun {
+		return fmt.Sprintf("; %d %s would be revoked", count, noun)
+	}
+	return fmt.Sprintf("; %d %s revoked", count, noun)
 }
 
 // A meterVerdict is how a command on one meter ended, for --json.
@@ -197,6 +306,10 @@ func (p *personaliseRun) runList(ctx context.Context, pki authority, station *pe
 	if p.trace {
 		opts.Parallel = 1 // or the exchanges would be interleaved
 	}
+	opts.Journal, err = p.prepareReplacement(station, meters)
+	if err != nil {
+		return err
+	}
 	var report *result
 	if p.report != "" {
 		if report, err = p.openResult(p.report); err != nil {
@@ -210,19 +323,22 @@ func (p *personaliseRun) runList(ctx context.Context, pki authority, station *pe
 	// The passphrase is asked for now, not while meters wait and the bar moves.
 	if local, ok := pki.(interface {
 		OpenKey(ctx context.Context, name string) error
-	}); ok {
+	}); ok && !p.opts.DryRun {
 		if err := local.OpenKey(ctx, p.opts.CA); err != nil {
 			return err
 		}
 	}
 	bar := progress.New(p.Stderr, "meters", len(meters))
-	console := &meterConsole{w: bar, said: map[string]bool{}, Failures: []meterFailure{}}
+	console := &meterConsole{w: bar, said: map[string]bool{}, Failures: []meterFailure{}, DryRun: p.opts.DryRun}
 	opts.Each = func(o personalise.Outcome) {
 		console.add(o)
 		bar.Add(1)
 	}
 	console.Summary, err = station.Run(ctx, meters, opts)
 	bar.Finish()
+	if console.ReplacedEarlier > 0 {
+		p.Notef("%d meters kept the new certificates of an earlier, unfinished run, noted in %s; without that file they are replaced again", console.ReplacedEarlier, opts.Journal)
+	}
 	return p.finishList(console, cmp.Or(commitStream(report), err))
 }
 
@@ -235,8 +351,12 @@ func (p *personaliseRun) finishList(c *meterConsole, err error) error {
 		if p.report == "-" {
 			say = p.Notef
 		}
-		say("%d meters: %d personalised, %d unchanged, %d failed%s", c.Meters, c.Personalised, c.Unchanged, c.Failed,
-			remark(c.NotTried > 0, fmt.Sprintf("%d not tried", c.NotTried)))
+		format := "%d meters: %d personalised, %d unchanged, %d failed%s%s"
+		if c.DryRun {
+			format = "dry run of %d meters: %d would be personalised, %d unchanged, %d would fail%s%s"
+		}
+		say(format, c.Meters, c.Personalised, c.Unchanged, c.Failed,
+			remark(c.NotTried > 0, fmt.Sprintf("%d not tried", c.NotTried)), revokedRemark(c.Revoked, c.DryRun))
 	}
 	switch {
 	case err != nil:
@@ -250,6 +370,7 @@ func (p *personaliseRun) finishList(c *meterConsole, err error) error {
 // A meterConsole tells the operator of each meter that fails.
 type meterConsole struct {
 	Passed bool `json:"passed"`
+	DryRun bool `json:"dry_run,omitempty"`
 	personalise.Summary
 	Failures []meterFailure `json:"failures"`
 
@@ -261,6 +382,8 @@ type meterFailure struct {
 	Row     int    `json:"row"`
 	Meter   string `json:"meter"`
 	Message string `json:"message"`
+	// Pending is the certificate that the meter did not confirm.
+	Pending cert.Serial `json:"pending,omitzero"`
 }
 
 func (c *meterConsole) sayOnce(line string) {
@@ -271,6 +394,9 @@ func (c *meterConsole) sayOnce(line string) {
 }
 
 func (c *meterConsole) add(o personalise.Outcome) {
+	for _, warning := range o.Result.Warnings {
+		c.sayOnce("warning: " + warning)
+	}
 	for _, certificate := range o.Result.Certificates {
 		for _, warning := range certificate.Warnings {
 			c.sayOnce("warning: " + warning)
@@ -280,7 +406,11 @@ func (c *meterConsole) add(o personalise.Outcome) {
 		return
 	}
 	address := o.Meter.Config.Address
-	c.Failures = append(c.Failures, meterFailure{o.Meter.Row, address, o.Err.Error()})
+	failure := meterFailure{Row: o.Meter.Row, Meter: address, Message: o.Err.Error()}
+	if o.Result.Pending != nil {
+		failure.Pending = o.Result.Pending.Serial
+	}
+	c.Failures = append(c.Failures, failure)
 	if len(c.Failures) > shownFailures {
 		c.sayOnce("more meters have failed: --report lists them all")
 		return

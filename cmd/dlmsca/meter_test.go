@@ -18,10 +18,11 @@ import (
 	"github.com/dlmsca/dlmsca/internal/scripttest"
 )
 
-// TestMeterScripts runs testdata/meter. Those scripts have one more command:
+// TestMeterScripts runs testdata/meter. Those scripts have more commands:
 //
 //	listening LIST  wait for the --list of a simulator that is starting, and
 //	                set $METER to the address of its first meter
+//	appendline FILE TEXT
 func TestMeterScripts(t *testing.T) {
 	params := scripttest.Params(t, filepath.Join("testdata", "meter"))
 	setup := params.Setup
@@ -38,6 +39,9 @@ func TestMeterScripts(t *testing.T) {
 		rows, err := csv.NewReader(bytes.NewReader(list)).ReadAll()
 		ts.Check(err)
 		ts.Setenv("METER", rows[1][0])
+	}
+	params.Cmds["appendline"] = func(ts *testscript.TestScript, _ bool, args []string) {
+		ts.Check(os.WriteFile(ts.MkAbs(args[0]), []byte(ts.ReadFile(args[0])+args[1]+"\n"), 0o600))
 	}
 	testscript.Run(t, params)
 }
