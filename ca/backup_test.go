@@ -230,7 +230,8 @@ func TestRestoreWarnsOfALostReplacement(t *testing.T) {
 		r.Replace = true
 	})
 	b.lose(store.FileName)
-	b.restore(ca.RestoreOptions{Certificates: handedOut(replacement)}, "for two keys", catest.Title(0).String())
+	b.restore(ca.RestoreOptions{Certificates: handedOut(replacement)}, "for two keys", catest.Title(0).String(),
+		b.meters[0].Serial().String(), replacement.Serial().String())
 }
 
 // A restore without the certificates leaves a revoked serial. A second one with

@@ -99,7 +99,10 @@ func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Res
 	}
 	r := &restoration{lists: map[string][]*crl.List{}, floors: map[string]*big.Int{}, bare: map[string][]crl.Entry{}}
 	r.released = map[certificateName]*big.Int{}
-	r.later = laterLog{requesters: map[certificateName]string{}, held: map[certificateName]bool{}, values: map[valueName]*store.Entry{}}
+	r.later = laterLog{
+		requesters: map[certificateName]string{}, held: map[certificateName]bool{},
+		values: map[valueName]*store.Entry{}, deleted: map[valueName]bool{},
+	}
 	if r.PKI, err = Open(ctx, temp, opts.Options); err != nil {
 		return nil, badBackup(backup, err)
 	}

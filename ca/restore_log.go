@@ -1,6 +1,7 @@
 package ca
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -15,6 +16,7 @@ type laterLog struct {
 	requesters map[certificateName]string
 	held       map[certificateName]bool
 	values     map[valueName]*store.Entry // the last entry about each
+	deleted    map[valueName]bool         // even if it was added again
 	unreadable int
 }
 
@@ -106,16 +108,20 @@ func (s *salvager) noteEntry(ctx context.Context, e *store.Entry) error {
 	case e.Action == store.ActionHold:
 		s.later.held[name] = true
 	default:
-		s.later.values[valueName{e.Space, e.Name}] = e
+		value := valueName{e.Space, e.Name}
+		s.later.values[value] = e
+		s.later.deleted[value] = s.later.deleted[value] || e.Action == store.ActionDelete
 	}
 	return err
 }
 
 // takeValues repeats what was done to accounts after the backup, so that a
-// withdrawn or replaced token stays so. New accounts are taken only by a salvage.
+// withdrawn or replaced token stays so. New accounts are taken only together with
+// all certificates, because an account's claim to certificates goes by their IDs.
+// That includes an account whose name was withdrawn and used again.
 func (s *salvager) takeValues(ctx context.Context) error {
-	entries := slices.Collect(maps.Values(s.later.values))
-	sort.Slice(entries, func(i, j int) bool { return entries[i].Seq < entries[j].Seq })
+	entries := slices.SortedFunc(maps.Values(s.later.values), func(a, b *store.Entry) int { return cmp.Compare(a.Seq, b.Seq) })
+	takeNew := s.all && s.newer
 	for _, e := range entries {
 		var change seenChange
 		readable, err := s.read(ctx, func(tx *store.Tx) (err error) {
@@ -129,8 +135,18 @@ func (s *salvager) takeValues(ctx context.Context) error {
 			s.warn("%s %q changed after the backup, is unreadable in the old store, and was removed: add it again", e.Space, e.Name)
 			change = seenChange{entry: e, deleted: true}
 		}
+		wasDeleted := s.later.deleted[valueName{e.Space, e.Name}]
+		if wasDeleted && !takeNew {
+			change.deleted = true
+		}
 		err = s.store.Update(ctx, func(tx *store.Tx) error {
-			_, err := change.applyValue(tx, e.Actor, s.all && s.newer)
+			// The deletion is logged too, so that a later restore sees it.
+			if wasDeleted {
+				if err := tx.DeleteValue(e.Actor, e.Space, e.Name); err != nil {
+					return err
+				}
+			}
+			_, err := change.applyValue(tx, e.Actor, takeNew)
 			return err
 		})
 		if err != nil {

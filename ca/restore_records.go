@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"fmt"
 	"iter"
 	"slices"
+	"strings"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/keys"
@@ -155,9 +157,7 @@ func (r *restoration) add(tx *store.Tx, actor string, records []*store.Certifica
 	for i, c := range records {
 		requester := r.later.requesters[certificateName{c.CA, c.Serial}]
 		additions[i] = store.Addition{Actor: cmp.Or(requester, actor), Certificate: c}
-		if c.HasTitle && c.State == store.Valid {
-			r.rivals = append(r.rivals, c.Serial)
-		}
+		r.mayHaveRivals(c)
 	}
 	r.Certificates += len(records)
 	return addExisting(tx, additions)
@@ -180,6 +180,16 @@ func addExisting(tx *store.Tx, additions []store.Addition) error {
 	return tx.AddCertificates(additions...)
 }
 
+// mayHaveRivals notes a certificate whose title may turn out to have another key.
+func (r *restoration) mayHaveRivals(c *store.Certificate) {
+	if c.HasTitle && isInService(c) {
+		r.rivals = append(r.rivals, c.Serial)
+	}
+}
+
+// isInService reports whether a certificate is valid, or would be after a release.
+func isInService(c *store.Certificate) bool { return c.State == store.Valid || c.State == store.OnHold }
+
 // warnOfRivals looks for a replacement whose revocation was lost. Which of the
 // two keys the device holds, only the operator can know.
 func (r *restoration) warnOfRivals(tx *store.Tx) error {
@@ -195,13 +205,20 @@ func (r *restoration) warnOfRivals(tx *store.Tx) error {
 			return err
 		}
 		for _, c := range records {
-			if c.State == store.Valid && l.rivals(holderOf(c), c.Profile, c.Key) != nil {
-				holders = append(holders, holderOf(c).String())
+			rivals := l.rivals(holderOf(c), c.Profile, c.Key)
+			rivals = slices.DeleteFunc(rivals, func(other *store.Certificate) bool { return !isInService(other) })
+			if !isInService(c) || len(rivals) == 0 {
+				continue
 			}
+			serials := project(append(rivals, c), func(each *store.Certificate) string { return each.Serial.String() })
+			slices.Sort(serials)
+			holders = append(holders, fmt.Sprintf("%v (%s)", holderOf(c), strings.Join(serials, " and ")))
 		}
 	}
-	if slices.Sort(holders); holders != nil {
-		r.warn("these titles hold certificates of one profile for two keys; revoke the older as superseded: %s", some(slices.Compact(holders)))
+	if holders != nil {
+		slices.Sort(holders)
+		r.warn("these system titles hold certificates of one profile for two keys; "+
+			"revoke as superseded those whose key the device does not have: %s", some(slices.Compact(holders)))
 	}
 	return nil
 }

@@ -202,6 +202,7 @@ func (s *salvager) reconcile(tx *store.Tx, actor string, page []*store.Certifica
 			continue
 		default:
 			changes = append(changes, store.Change{Actor: actor, ID: ours.ID, State: theirs.State, Revocation: theirs.Revocation})
+			s.mayHaveRivals(theirs)
 		}
 		if theirs.State.Listed() {
 			s.Revocations++

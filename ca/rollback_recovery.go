@@ -153,12 +153,12 @@ func (r *recovery) describe() string {
 // the store has lost it.
 func (r *recovery) replay(changes []seenChange) error {
 	certificates := map[certificateName]seenChange{}
-	values := map[valueName]seenChange{}
+	var values []seenChange
 	for _, c := range changes {
 		if c.certificate != nil {
 			certificates[certificateName{c.certificate.CA, c.certificate.Serial}] = c
 		} else {
-			values[valueName{c.entry.Space, c.entry.Name}] = c
+			values = append(values, c)
 		}
 	}
 	inOrder := slices.SortedFunc(maps.Values(certificates), func(a, b seenChange) int { return cmp.Compare(a.certificate.ID, b.certificate.ID) })
@@ -167,15 +167,28 @@ func (r *recovery) replay(changes []seenChange) error {
 			return err
 		}
 	}
-	for _, c := range values {
+	return r.replayValues(values)
+}
+
+// replayValues withdraws and replaces accounts again. It adds none, not even
+// under a withdrawn name: see [salvager.takeValues].
+func (r *recovery) replayValues(changes []seenChange) error {
+	lost := map[valueName]seenChange{}
+	for _, c := range changes {
+		name := valueName{c.entry.Space, c.entry.Name}
 		kept, err := logContains(r.tx, c.entry.Seq, c.entry.Hash)
 		if err != nil {
 			return err
 		}
 		if kept {
+			delete(lost, name)
 			continue
 		}
-		changed, err := c.applyValue(r.tx, recoveryActor, true)
+		c.deleted = c.deleted || c.entry.Action == store.ActionDelete || lost[name].deleted
+		lost[name] = c
+	}
+	for _, c := range lost {
+		changed, err := c.applyValue(r.tx, recoveryActor, false)
 		if err != nil {
 			return err
 		}

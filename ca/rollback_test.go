@@ -121,6 +121,7 @@ func TestARunningProcessRecoversWhatItHasSeen(t *testing.T) {
 	onBothStores(t, func(b *backedUp) {
 		b.setAccount("withdrawn", "1")
 		b.setAccount("replaced", "1")
+		b.setAccount("reused", "1")
 		b.revoke(b.meters[0], cert.Superseded)
 		rollBack := b.snapshot()
 		stolen := b.issue()
@@ -131,6 +132,8 @@ func TestARunningProcessRecoversWhatItHasSeen(t *testing.T) {
 		b.revoke(stolen, cert.KeyCompromise)
 		b.setAccount("withdrawn", "")
 		b.setAccount("replaced", "2")
+		b.setAccount("reused", "")
+		b.setAccount("reused", "2")
 		must(b.pki.CAs(b.Context()))
 		storetest.Must(b, os.Remove(b.crlPath()))
 		rollBack()
@@ -239,11 +242,14 @@ func TestRestoreKeepsWhatTheOldStoreKnows(t *testing.T) {
 	onBothStores(t, func(b *backedUp) {
 		b.setAccount("kept", "1")
 		b.setAccount("replaced", "1")
+		b.setAccount("reused", "1")
 		b.setAccount("withdrawn", "1")
 		b.backup = filepath.Join(b.TempDir(), "accounts.zip")
 		must(b.pki.Backup(b.Context(), b.backup, ca.BackupOptions{}))
 		b.setAccount("new", "1")
 		b.setAccount("replaced", "2")
+		b.setAccount("reused", "")
+		b.setAccount("reused", "2")
 		b.setAccount("withdrawn", "")
 		requested := must(b.pki.Issue(ca.WithActor(b.Context(), "station@api"), meter(b.T, 7)))
 		b.revoke(b.meters[0], cert.CertificateHold)
@@ -252,7 +258,7 @@ func TestRestoreKeepsWhatTheOldStoreKnows(t *testing.T) {
 
 		for range 2 { // the second time, the old store is the first restore's
 			b.restore(ca.RestoreOptions{Salvage: true})
-			b.wantAccounts("kept=1 new=1 replaced=2")
+			b.wantAccounts("kept=1 new=1 replaced=2 reused=2")
 			wantStatuses(b.T, b.pki, "[valid valid valid]")
 			b.wantRequester(requested.Certificate, "station@api")
 		}
