@@ -45,16 +45,39 @@ func (p *PKI) Probe(ctx context.Context) error {
 // probeStore commits an empty transaction, which needs all that a real one
 // does: the writers' lock, a writable database, and any synchronous standby.
 func (p *PKI) probeStore(ctx context.Context) error {
-	isFile := storage.Scheme(p.store.String()) == ""
-	if isFile && !p.opts.Online {
-		return nil // the folder may be read-only on purpose
+	if storage.Scheme(p.store.String()) == "" {
+		return p.probeFileStore(ctx)
 	}
-	err := p.store.Update(ctx, func(*store.Tx) error { return nil })
+	err := p.store.Update(ctx, changeNothing)
 	if p.opts.Online || errors.Is(err, store.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded) {
 		return err
 	}
 	return nil // a monitoring account may lack the permission to write
 }
+
+// probeFileStore makes several short attempts. A writer that waits for the file,
+// as during a backup, also holds up this process's readers.
+func (p *PKI) probeFileStore(ctx context.Context) error {
+	const attemptLimit = 200 * time.Millisecond
+	if !p.opts.Online {
+		return nil // the folder may be read-only on purpose
+	}
+	for {
+		attempt, cancel := context.WithTimeout(ctx, attemptLimit)
+		err := p.store.Update(attempt, changeNothing)
+		cancel()
+		if !errors.Is(err, context.DeadlineExceeded) {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(4 * attemptLimit):
+		}
+	}
+}
+
+func changeNothing(*store.Tx) error { return nil }
 
 func (p *PKI) probeKey(ctx context.Context, a *authority) error {
 	if p.opts.Online {

@@ -33,6 +33,24 @@ func (s *Server) LoseStandby() (restore func()) {
 	return func() { s.Set("synchronous_standby_names", "") }
 }
 
+// CancelStandbyWaits runs call, and meanwhile cancels each wait for a standby, as
+// an administrator might. PostgreSQL then reports success, with a warning.
+func (s *Server) CancelStandbyWaits(call func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- call() }()
+	for {
+		select {
+		case err := <-done:
+			return err
+		case <-time.After(20 * time.Millisecond):
+		}
+		err := Exec(context.Background(), s.URL(), "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'")
+		if err != nil {
+			return err
+		}
+	}
+}
+
 // await repeats a statement until it succeeds.
 func (s *Server) await(url, sql string) {
 	s.t.Helper()

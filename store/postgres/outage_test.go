@@ -25,18 +25,8 @@ func missingStandby(t *testing.T, server *pgtest.Server) {
 	restore := server.LoseStandby()
 	defer restore()
 
-	// An administrator cancels the wait, and PostgreSQL reports success.
 	cancelled := func(fn func(*store.Tx) error) error {
-		done := make(chan error, 1)
-		go func() { done <- s.Update(t.Context(), fn) }()
-		for {
-			select {
-			case err := <-done:
-				return err
-			case <-time.After(20 * time.Millisecond):
-			}
-			storetest.Must(t, pgtest.Exec(t.Context(), location, "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'"))
-		}
+		return server.CancelStandbyWaits(func() error { return s.Update(t.Context(), fn) })
 	}
 	record := storetest.Record(3)
 	err := cancelled(func(tx *store.Tx) error { return storetest.Add(tx, record) })
