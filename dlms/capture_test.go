@@ -59,6 +59,7 @@ func pushCaptures(t testing.TB) map[string]string {
 		"C array":                "{0x" + strings.ReplaceAll(hdlcPush, " ", ", 0x") + "}",
 		"Cyrillic":               "Приём " + hdlcPush,
 		"code page":              "\xcf\xf0\xe8\xb8\xec " + hdlcPush,
+		"stray NUL":              "RX: " + hdlcHead + "\x00 " + hdlcTail,
 		"hex dump":               hex.Dump(raw),
 		"break inside a byte":    packed[:61] + "\n" + packed[61:],
 		"frame on two lines":     "12:00:01 RX " + hdlcHead + "\n12:00:01 TX 7EA00703031196B67E\n12:00:02 RX " + hdlcTail,

@@ -46,7 +46,7 @@ var (
 // read as [Bytes] reads it, and a binary file is one line.
 func Log(data []byte) ([]LogLine, error) {
 	text := logColour.ReplaceAll(toUTF8(data), nil)
-	if bytes.ContainsFunc(text, func(r rune) bool { return r < ' ' && !isBlank(r) }) {
+	if isBinary(text) {
 		return []LogLine{{Bytes: data}}, nil
 	}
 	var lines []LogLine
@@ -87,6 +87,19 @@ func Log(data []byte) ([]LogLine, error) {
 		return nil, err
 	}
 	return nil, errEmpty
+}
+
+// isBinary tolerates a few control characters in what is otherwise UTF-8 text:
+// a serial terminal logs a NUL when a line drops.
+func isBinary(text []byte) bool {
+	isControl := func(b byte) bool { return b < ' ' && !isBlank(rune(b)) }
+	controls := 0
+	for _, b := range text {
+		if isControl(b) {
+			controls++
+		}
+	}
+	return controls > 0 && (isControl(text[0]) || controls*20 > len(text) || !utf8.Valid(text))
 }
 
 // A hexDump follows the offsets in the output of xxd, hexdump -C or Wireshark.
