@@ -77,6 +77,9 @@ func Probe(ctx context.Context, config Config, keep ...string) (*ProbeResult, er
 		p.end = time.Now().Add(config.Model.Deadline)
 	}
 	err := p.run(ctx)
+	if p.guessedSetup {
+		p.notef("The meter does not say which Security setup belongs to client %d; %v is a guess.", p.Model.ClientAddress, p.Model.SecuritySetup)
+	}
 	p.noteMissingCertificates()
 	return p.ProbeResult, err
 }
@@ -84,10 +87,11 @@ func Probe(ctx context.Context, config Config, keep ...string) (*ProbeResult, er
 // A prober is one run of [Probe].
 type prober struct {
 	*ProbeResult
-	config Config
-	kept   []string  // the settings that the caller chose
-	end    time.Time // of both connections, or zero
-	gurux  bool      // the meter runs a Gurux library
+	config       Config
+	kept         []string  // the settings that the caller chose
+	end          time.Time // of both connections, or zero
+	guessedSetup bool      // nothing names the Security setup that was chosen
+	gurux        bool      // the meter runs a Gurux library
 }
 
 func (p *prober) notef(format string, args ...any) {

@@ -100,6 +100,9 @@ func (p *prober) chooseSecuritySetup(own ObjectName) {
 	if p.Title == nil && s.Title != nil && *s.Title != (systitle.Title{}) {
 		p.Title = s.Title
 	}
+	if p.Authenticated && p.Title != nil && s.Title != nil && *s.Title != *p.Title {
+		p.notef("The meter associated as %v, but Security setup %v has the system title %v. It cannot be personalised until the two agree.", *p.Title, s.Name, *s.Title)
+	}
 	p.chooseSuite(s)
 	if s.Requests != nil && p.mayChange("protection") {
 		m.Protection |= *s.Requests
@@ -119,6 +122,7 @@ func (p *prober) bestSecuritySetup(own ObjectName) ObjectName {
 	}
 	switch {
 	case own != ObjectName{}:
+		p.guessedSetup = false
 		return own
 	case len(p.SecuritySetups) == 0, p.securitySetup(m.SecuritySetup) != nil:
 		return m.SecuritySetup
@@ -126,9 +130,7 @@ func (p *prober) bestSecuritySetup(own ObjectName) ObjectName {
 	// Nothing says which is this client's, so prefer one whose suite has certificates.
 	i := slices.IndexFunc(p.SecuritySetups, func(s ProbedSecuritySetup) bool { return s.Suite != nil && hasCertificates(*s.Suite) })
 	guess := p.SecuritySetups[max(i, 0)].Name
-	if len(p.SecuritySetups) > 1 {
-		p.notef("The meter does not say which Security setup belongs to client %d; %v is a guess.", m.ClientAddress, guess)
-	}
+	p.guessedSetup = len(p.SecuritySetups) > 1
 	return guess
 }
 
@@ -200,6 +202,7 @@ func (p *prober) chooseTolerances(ctx context.Context, c *Client, nextCounter ui
 	if errors.Is(err, errEmptyExport) {
 		m.NoSubCA = true
 		p.notef("The meter answers an export as GuruxDLMS.c does. That library refuses CA certificates, so the model has no_sub_ca.")
+		p.notef("Once its clock is set, GuruxDLMS.c also refuses a certificate that expires after 2049 or never. Use templates with a shorter validity.")
 	}
 }
 

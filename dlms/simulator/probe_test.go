@@ -128,6 +128,27 @@ func TestProbeSearchesWithoutAnObjectList(t *testing.T) {
 	wantText(t, string(r.probe().Model.YAML()), "security_setup: 0.0.43.0.2.255\n", "counter_object: 0.0.43.1.5.255\n")
 }
 
+func TestProbeCallsASecuritySetupAGuessOnlyIfItStaysOne(t *testing.T) {
+	for reference, isGuess := range map[string]bool{"0906 00002B0003FF": false, "!03": true} {
+		r := newRig(t, dlms.Suite1, "protection: none\nsecurity_setup: 0.0.43.0.3.255").start()
+		r.overlay(map[string]string{
+			getObjectList:            objectList("40 01 00002B0001FF", "40 01 00002B0003FF"),
+			"C0 15/0.0.40.0.0.255/9": reference,
+		})
+		r.client.Model = dlms.NewModel(dlms.Suite1)
+		r.client.Model.Protection = 0
+		if notes := fmt.Sprint(r.probe().Notes); strings.Contains(notes, "is a guess") != isGuess {
+			t.Errorf("with the reference %s, the notes are %s", reference, notes)
+		}
+	}
+}
+
+func TestProbeReportsTwoSystemTitles(t *testing.T) {
+	r := newRig(t, dlms.Suite1, "protection: none").start()
+	r.overlay(map[string]string{"C0 64/0.0.43.0.0.255/5": "0908 4142434445464748"})
+	wantText(t, fmt.Sprint(r.probe().Notes), "has the system title 4142434445464748. It cannot be personalised")
+}
+
 func TestProbeNeverRetries(t *testing.T) {
 	r := newRig(t, dlms.Suite0, "").start()
 	r.exercise()

@@ -3,6 +3,7 @@ package apdu
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"reflect"
 	"testing"
 
@@ -195,7 +196,6 @@ func TestBadBlocks(t *testing.T) {
 		"block 1 came in place of block 2": {reply(func(uint32) Message { return Message{Service: Get, Form: Block, Number: 1} })},
 		"block 3 came in place of block 2": {general(func(n uint16) generalBlock { return generalBlock{number: 2 * n, data: []byte{1}} })},
 		"response to SET":                  {reply(func(uint32) Message { return Message{Service: Set, Form: Whole} })},
-		"window of one":                    {general(func(n uint16) generalBlock { return generalBlock{control: streamingBit, number: n, data: []byte{1}} })},
 		"without data":                     {general(func(n uint16) generalBlock { return generalBlock{control: lastBit, number: n} })},
 		"garbage":                          {func([]byte) ([]byte, error) { return []byte("hello"), nil }},
 	} {
@@ -203,6 +203,22 @@ func TestBadBlocks(t *testing.T) {
 			_, err := Call(exchange, Message{Service: Get}, 128)
 			testenv.WantError(t, err, want)
 		}
+	}
+}
+
+// Gurux's Java server sets the streaming bit from its second block on, and still
+// waits for an acknowledgement of each.
+func TestTransferAcknowledgesStreamedBlocks(t *testing.T) {
+	replies := map[string]string{
+		"C0":             "E0 01 0001 0000 01 AA",
+		"E0810001000100": "E0 41 0002 0001 01 BB",
+		"E0810002000200": "E0 81 0003 0002 01 CC",
+	}
+	whole, err := Transfer(func(b []byte) ([]byte, error) {
+		return testenv.Hex(t, replies[fmt.Sprintf("%X", b)]), nil
+	}, []byte{0xC0}, 128)
+	if err != nil || !bytes.Equal(whole, []byte{0xAA, 0xBB, 0xCC}) {
+		t.Errorf("got %X (%v)", whole, err)
 	}
 }
 

@@ -122,7 +122,9 @@ func Transfer(exchange Exchange, apdu []byte, size int) ([]byte, error) {
 			return whole, err
 		}
 		if message == nil {
-			return nil, errors.New("the meter streams general blocks, though it was given a window of one")
+			// Each block fills our window of one, so the meter waits for this
+			// acknowledgement. Gurux sets the streaming bit all the same.
+			message = g.next(size)
 		}
 	}
 	return nil, ErrEndless
