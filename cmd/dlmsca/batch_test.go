@@ -193,15 +193,33 @@ func TestBatchSurvivesBeingKilled(t *testing.T) {
 		storetest.Must(t, <-ended)
 		whole := time.Since(start)
 		for round := range rounds {
-			tr := c.trial(t, c.out)
-			process, ended := tr.startWriting()
-			time.Sleep(time.Duration((float64(round) + random.Float64()) / float64(rounds) * float64(whole)))
-			_ = process.Kill() // it may have finished
-			err := <-ended
-			handed, _ := tr.output()
-			t.Logf("--out %s: %v, with %d of %d stored and %d handed out", c.out, err, tr.resume(), c.size, len(handed))
+			delay := time.Duration((float64(round) + random.Float64()) / float64(rounds) * float64(whole))
+			// A kill that comes too late proves nothing, so it is tried again earlier.
+			for attempt := 1; !c.trial(t, c.out).killAndResume(delay); attempt++ {
+				if attempt == 20 {
+					t.Fatalf("--out %s: no kill has interrupted the batch", c.out)
+				}
+				delay /= 2
+			}
 		}
 	}
+}
+
+// killAndResume kills a batch after a delay, and checks a second run. It reports
+// whether the kill left work undone.
+func (tr *trial) killAndResume(delay time.Duration) (interrupted bool) {
+	process, ended := tr.startWriting()
+	time.Sleep(delay)
+	errKill := process.Kill()
+	if err := <-ended; err == nil {
+		return false
+	} else if errKill != nil {
+		tr.t.Fatalf("the batch has failed by itself: %v", err)
+	}
+	handed, temporary := tr.output()
+	stored := tr.resume()
+	tr.t.Logf("--out %s: killed with %d of %d stored and %d handed out", filepath.Base(tr.out), stored, tr.size, len(handed))
+	return len(handed) < tr.size || temporary > 0
 }
 
 func TestBatchSurvivesEachFailedWriteOfTheStore(t *testing.T) {

@@ -56,7 +56,8 @@ type Account struct {
 	JWK      *JWK   `json:"jwk,omitempty"`
 	X5CRoots string `json:"x5c_roots,omitempty"` // PEM
 
-	successors []string // of CAs, by rollover
+	successors          []string // of CAs, by rollover
+	earlierCertificates uint64   // how many the store had when the account was created
 }
 
 // A JWK is the key that signs the step client's one-time tokens.
@@ -108,20 +109,25 @@ func (a *Account) HasCA(name string) bool {
 }
 
 // SeesAll reports whether the account may read every record, and so the counts.
-func (a *Account) SeesAll() bool { return a.May(Read) && len(a.TitlePrefixes) == 0 && len(a.CAs) == 0 }
+func (a *Account) SeesAll() bool { return a.May(Read) && !a.IsScoped() }
 
-// Sees reports whether the account may read a record. The CAs' certificates
-// are public, so every reader sees them.
-func (a *Account) Sees(r ca.Record) bool { return a.May(Read) && (IsCA(r) || a.reaches(r)) }
+// Sees reports whether the account may read a record.
+func (a *Account) Sees(r ca.Record) bool { return a.May(Read) && a.InScope(r) }
 
-func (a *Account) reaches(r ca.Record) bool {
+// IsScoped reports whether the account is limited to some titles or CAs.
+func (a *Account) IsScoped() bool { return len(a.TitlePrefixes) > 0 || len(a.CAs) > 0 }
+
+// InScope reports whether the account may learn that a record exists. The CAs'
+// certificates are public.
+func (a *Account) InScope(r ca.Record) bool { return IsCA(r) || a.Reaches(r) }
+
+// Reaches reports whether a record is of the account's CAs and titles.
+func (a *Account) Reaches(r ca.Record) bool {
 	return a.HasCA(r.CA) && (len(a.TitlePrefixes) == 0 || r.Title != nil && a.HasTitle(*r.Title))
 }
 
 // IsCA reports whether a record is, or for all that is known may be, a CA's.
-func IsCA(r ca.Record) bool {
-	return r.Profile.IsCA() || r.Certificate != nil && r.Certificate.IsCA() || r.Certificate == nil && r.Title == nil
-}
+func IsCA(r ca.Record) bool { return r.MayBeCA() }
 
 // Need refuses an account that lacks a right.
 func (a *Account) Need(right Right) error {
@@ -140,8 +146,10 @@ func (a *Account) NeedOver(right Right, r ca.Record) error {
 	case IsCA(r):
 		return &ca.Refusal{Cause: ca.Forbidden, Err: fmt.Errorf("certificate %v is a CA's, and those are never changed online", r.Serial),
 			Fix: "use dlmsca on the PKI's folder"}
-	case !a.reaches(r) || !a.HasTemplate(r.Template):
-		return a.Forbid("%s certificate %v, which is outside its templates, titles or CAs", right, r.Serial)
+	case !a.Reaches(r):
+		return a.Forbid("%s a certificate outside its titles or CAs", right)
+	case !a.HasTemplate(r.Template):
+		return a.Forbid("%s certificate %v, which is outside its templates", right, r.Serial)
 	}
 	return nil
 }

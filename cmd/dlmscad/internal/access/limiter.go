@@ -60,8 +60,15 @@ func (l *limiter) tallyOf(address string, now time.Time) (netip.Prefix, tally) {
 	return key, tally{since: now}
 }
 
-// NoteFailure counts bad credentials, as [Table.Login] does by itself. It returns
-// [ErrTooManyFailures] if their address is beyond the limit.
+func (t *Table) isBeyondLimit(address string) bool {
+	t.limiter.mu.Lock()
+	defer t.limiter.mu.Unlock()
+	_, tally := t.limiter.tallyOf(address, t.now())
+	return tally.count == MaxFailures
+}
+
+// NoteFailure counts bad credentials. It returns [ErrTooManyFailures] if their
+// address is beyond the limit.
 func (t *Table) NoteFailure(address string) error {
 	t.limiter.mu.Lock()
 	defer t.limiter.mu.Unlock()

@@ -2,7 +2,6 @@ package access
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
@@ -48,10 +47,14 @@ type Table struct {
 	store   *store.Store
 	now     func() time.Time
 	limiter limiter
+	filter  tokenFilter
+	pause   func(context.Context) // for FailureDelay
 }
 
 // NewTable returns the table in a store.
-func NewTable(s *store.Store, now func() time.Time) *Table { return &Table{store: s, now: now} }
+func NewTable(s *store.Store, now func() time.Time) *Table {
+	return &Table{store: s, now: now, filter: tokenFilter{lock: make(chan struct{}, 1)}, pause: waitFailureDelay}
+}
 
 // NewToken returns a token for the account of that name.
 func NewToken(name string) string {
@@ -76,6 +79,7 @@ func hashOf(token string) string {
 
 // Add stores an account with the hash of its token, which is from [NewToken].
 // With replace, it takes the place of one of the same name, and ends its token.
+// It then keeps that account's certificates.
 func (t *Table) Add(ctx context.Context, actor string, a Account, token string, replace bool) error {
 	if err := a.validate(); err != nil {
 		return err
@@ -91,8 +95,14 @@ func (t *Table) Add(ctx context.Context, actor string, a Account, token string, 
 				return hint.With(err, "dlmsca ca list shows the CAs")
 			}
 		}
-		if _, err := tx.Value(accountSpace, a.Name); err == nil && !replace {
-			return fmt.Errorf("%s: %w", a.Name, ErrExists)
+		_, err := tx.Value(accountSpace, a.Name)
+		if errors.Is(err, store.ErrNotFound) {
+			err = recordOrigin(tx, a.Name)
+		} else if err == nil && !replace {
+			err = fmt.Errorf("%s: %w", a.Name, ErrExists)
+		}
+		if err != nil {
+			return err
 		}
 		return tx.PutValue(actor, accountSpace, a.Name, value)
 	})
@@ -155,6 +165,9 @@ func (t *Table) read(ctx context.Context, name string) (r *row, err error) {
 		if r, err = decode(name, value); err != nil {
 			return err
 		}
+		if err := r.readOrigin(tx); err != nil {
+			return err
+		}
 		return r.followRollovers(tx)
 	})
 	if errors.Is(err, store.ErrNotFound) || err == nil && r.ExpiredAt(t.now()) {
@@ -187,12 +200,20 @@ func (t *Table) Login(ctx context.Context, address, name, token string) (*Accoun
 	if token == "" { // clients try without, to learn the scheme
 		return nil, ErrCredentials
 	}
+	if t.isBeyondLimit(address) {
+		if err := t.screen(ctx, token); err != nil {
+			return nil, err
+		}
+	}
 	r, err := t.read(ctx, NameIn(token))
 	if err == nil && (subtle.ConstantTimeCompare([]byte(hashOf(token)), []byte(r.TokenHash)) != 1 || name != "" && name != r.Name) {
 		err = ErrCredentials
 	}
 	if errors.Is(err, ErrCredentials) {
-		err = cmp.Or(t.NoteFailure(address), err)
+		t.forgetToken(ctx, token)
+		if err := t.Reject(ctx, address); err != nil {
+			return nil, err
+		}
 	}
 	if err != nil {
 		return nil, err

@@ -42,6 +42,10 @@ type Config struct {
 	MaxConnectionsPerAddress int  `yaml:"max_connections_per_address"`
 	PrivateMetrics           bool `yaml:"private_metrics"`
 
+	// ESTLineBreaks says whether EST answers have line breaks. If it is nil, the
+	// server chooses for each client.
+	ESTLineBreaks *bool `yaml:"est_line_breaks"`
+
 	folder string
 }
 

@@ -1,15 +1,18 @@
 // Package est is Enrolment over Secure Transport (RFC 7030, RFC 8951). The
 // label in the path is the template, and the account's name and token are the
-// credentials of HTTP Basic.
+// credentials of HTTP Basic. A client may also re-enrol with its certificate.
 package est
 
 import (
-	"context"
 	"encoding/base64"
+	"errors"
+	"fmt"
 	"net/http"
 	"slices"
+	"strconv"
 
 	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/publish"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
@@ -19,64 +22,122 @@ import (
 	"github.com/dlmsca/dlmsca/internal/wire"
 )
 
-type operation func(service.Caller, context.Context, ca.Request) (*ca.Issued, error)
+// A server answers EST's requests.
+type server struct {
+	service    *service.Service
+	publisher  *publish.Publisher
+	lineBreaks *bool // nil leaves it to each request
+}
 
-// Mount adds EST's routes to a mux, with and without a label.
-func Mount(mux *http.ServeMux, s *service.Service, p *publish.Publisher) {
+// Mount adds EST's routes to a mux, with and without a label. Unless lineBreaks
+// is nil, it says whether the base64 of every answer is broken into lines.
+func Mount(mux *http.ServeMux, s *service.Service, p *publish.Publisher, lineBreaks *bool) {
+	est := &server{service: s, publisher: p, lineBreaks: lineBreaks}
 	for _, base := range []string{"/.well-known/est/", "/.well-known/est/{template}/"} {
-		mux.HandleFunc("GET "+base+"cacerts", func(w http.ResponseWriter, r *http.Request) {
-			var certificates [][]byte
-			for _, authority := range p.CAs(r.Context()) {
-				certificates = append(certificates, authority.Certificate.Raw())
-				for _, link := range authority.Links { // RFC 7030 4.1.3
-					certificates = append(certificates, link.Raw())
-				}
-			}
-			setType(w)
-			publish.Serve(w, r, encode(certificates...))
-		})
+		mux.HandleFunc("GET "+base+"cacerts", est.caCerts)
 		mux.HandleFunc("GET "+base+"csrattrs", func(w http.ResponseWriter, _ *http.Request) {
 			w.WriteHeader(http.StatusNoContent) // RFC 7030 4.5.2: none are asked for
 		})
-		mux.Handle("POST "+base+"simpleenroll", handler(s, service.Caller.Issue))
-		mux.Handle("POST "+base+"simplereenroll", handler(s, service.Caller.Reenrol))
+		mux.Handle("POST "+base+"simpleenroll", est.handler(est.enrol))
+		mux.Handle("POST "+base+"simplereenroll", est.handler(est.reenrol))
 	}
 }
 
-func handler(s *service.Service, op operation) http.HandlerFunc {
+func (s *server) caCerts(w http.ResponseWriter, r *http.Request) {
+	var certificates [][]byte
+	for _, authority := range s.publisher.CAs(r.Context()) {
+		certificates = append(certificates, authority.Certificate.Raw())
+		for _, link := range authority.Links { // RFC 7030 4.1.3
+			certificates = append(certificates, link.Raw())
+		}
+	}
+	setType(w)
+	w.Header().Add("Vary", "User-Agent, Accept")
+	publish.Serve(w, r, s.encode(r, certificates...))
+}
+
+func (s *server) handler(operation func(*http.Request) (*ca.Issued, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		issued, err := enrol(s, r, op)
+		issued, err := operation(r)
 		if err != nil {
 			web.FailText(w, r, err)
 			return
 		}
 		web.VisitOf(r).Warnings = issued.Warnings
+		body := s.encode(r, issued.Certificate.Raw())
 		setType(w)
-		_, _ = w.Write(encode(issued.Certificate.Raw())) // a client that has gone asks again
+		w.Header().Set("Content-Length", strconv.Itoa(len(body))) // strongSwan reads no chunked answer
+		_, _ = w.Write(body)                                      // a client that has gone asks again
 	}
 }
 
-func enrol(s *service.Service, r *http.Request, op operation) (*ca.Issued, error) {
-	caller, err := web.Login(s, r, access.EST)
+func (s *server) enrol(r *http.Request) (*ca.Issued, error) {
+	caller, request, err := s.readWithToken(r)
 	if err != nil {
 		return nil, err
+	}
+	return caller.Issue(r.Context(), request)
+}
+
+// reenrol goes by the token if there is one, and otherwise by the certificate in TLS.
+func (s *server) reenrol(r *http.Request) (*ca.Issued, error) {
+	if r.Header.Get("Authorization") == "" && r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
+		return s.reenrolByCertificate(r)
+	}
+	caller, request, err := s.readWithToken(r)
+	if err != nil {
+		return nil, err
+	}
+	return caller.Reenrol(r.Context(), request)
+}
+
+func (s *server) reenrolByCertificate(r *http.Request) (*ca.Issued, error) {
+	peer, err := cert.Parse(r.TLS.PeerCertificates[0].Raw)
+	if err != nil {
+		return nil, fmt.Errorf("the client's certificate: %w", access.ErrCredentials)
+	}
+	request, err := readCSR(r)
+	if err != nil {
+		return nil, err
+	}
+	issued, account, err := s.service.ReenrolHolder(r.Context(), peer, r.PathValue("template"), request)
+	web.VisitOf(r).Account = account
+	if errors.Is(err, access.ErrCredentials) {
+		if err := s.service.Accounts.Reject(r.Context(), r.RemoteAddr); err != nil {
+			return nil, err
+		}
+	}
+	return issued, err
+}
+
+// readWithToken logs an account in, and reads its request.
+func (s *server) readWithToken(r *http.Request) (caller service.Caller, request ca.Request, err error) {
+	caller, err = web.Login(s.service, r, access.EST)
+	if err != nil {
+		return caller, request, err
 	}
 	label := r.PathValue("template")
 	if offered := caller.Offered(); label == "" && len(offered) == 1 {
 		label = offered[0].Name()
 	}
-	var request ca.Request
-	if request.Template, err = caller.Template(label); err != nil {
-		return nil, err
+	request.Template, err = caller.Template(label)
+	if err != nil {
+		return caller, request, err
 	}
+	request.CSR, err = readCSR(r)
+	return caller, request, err
+}
+
+func readCSR(r *http.Request) (*csr.Request, error) {
 	body, err := web.ReadBody(r, wire.MaxBody)
 	if err != nil {
 		return nil, err
 	}
-	if request.CSR, err = csr.Decode(body); err != nil {
+	request, err := csr.Decode(body)
+	if err != nil {
 		return nil, web.Malformed("the body: %v", err)
 	}
-	return op(caller, r.Context(), request)
+	return request, nil
 }
 
 func setType(w http.ResponseWriter) {
@@ -84,9 +145,23 @@ func setType(w http.ResponseWriter) {
 	w.Header().Set("Content-Transfer-Encoding", "base64") // for clients from before RFC 8951
 }
 
-// encode breaks the lines, without which OpenSSL's base64 reads nothing.
-func encode(certificates ...[]byte) (text []byte) {
-	for line := range slices.Chunk(der.CertsOnly(certificates...), 48) {
+// breaksLines chooses between two forms of base64. RFC 8951 has clients read
+// both, but OpenSSL's decoder needs line breaks and strongSwan 5.9.8 fails on
+// them. strongSwan's requests are known by having neither of two usual headers.
+func (s *server) breaksLines(r *http.Request) bool {
+	if s.lineBreaks != nil {
+		return *s.lineBreaks
+	}
+	return r.UserAgent() != "" || r.Header.Get("Accept") != ""
+}
+
+// encode returns the certificates as a certs-only PKCS#7, in base64.
+func (s *server) encode(r *http.Request, certificates ...[]byte) (text []byte) {
+	message := der.CertsOnly(certificates...)
+	if !s.breaksLines(r) {
+		return base64.StdEncoding.AppendEncode(nil, message)
+	}
+	for line := range slices.Chunk(message, 48) {
 		text = append(base64.StdEncoding.AppendEncode(text, line), '\n')
 	}
 	return text

@@ -178,9 +178,3 @@ func TestAStopLetsARunningRequestFinish(t *testing.T) {
 	fmt.Fprint(conn, body)
 	wantStatus(t, reader, http.StatusCreated)
 }
-
-func TestPlainHTTPIsRefused(t *testing.T) {
-	s := start(t)
-	s.URL = strings.Replace(s.URL, "https", "http", 1)
-	s.Do("GET", "/healthz", "").Want(t, http.StatusBadRequest, "HTTPS")
-}

@@ -159,7 +159,20 @@ var stepActs = []act{
 
 var holderActs = []act{
 	{"mutual TLS renew", certified, issuing, func(s *scene) answer { return s.byTLS("renew", nil) }},
+	{"EST renew by certificate", certified, issuing, func(s *scene) answer { return s.reenrolByCertificate("", s.meter.csr) }},
+	{"EST new key by certificate", certified, replacing, func(s *scene) answer {
+		return s.reenrolByCertificate("meter-tls/", deviceFor(s.T, s.meter.title).csr)
+	}},
 	{"mutual TLS revoke", certified, revoking, func(s *scene) answer { return s.byTLS("revoke", revocation(s.held, cert.KeyCompromise)) }},
+}
+
+// looksUnknown lists, for each act, the lacks that make its certificate look as
+// if it did not exist.
+var looksUnknown = map[string][]lack{
+	"API confirm": {title, issuer}, "API confirm a replacement": {title, issuer},
+	"API revoke a serial": {title, issuer}, "API hold": {title, issuer}, "API release": {title, issuer}, "API show": {title, issuer},
+	"revoke": {title, issuer}, "release": {title, issuer}, "mutual TLS revoke": {title, issuer},
+	"API revoke a title": {issuer}, "API look up": {issuer},
 }
 
 // refused fails unless do gets the status and the reason, and changes nothing.
@@ -202,11 +215,16 @@ func TestEveryWayAgainstEveryMissingRight(t *testing.T) {
 			}))
 			for _, act := range way.acts {
 				s := &scene{T: t, credentials: newCredentials(t, server, "line3", way.x5c), meter: newDevice(t)}
+				s.grant(t, everything("line3"))
 				act.before(s)
 				t.Log(act.name)
 				for _, l := range act.needs {
 					s.grant(t, l.from(everything("line3")))
-					s.refused(act.do, http.StatusForbidden, " may not ")
+					if slices.Contains(looksUnknown[act.name], l) {
+						s.refused(act.do, http.StatusNotFound, " has no ")
+					} else {
+						s.refused(act.do, http.StatusForbidden, " may not ")
+					}
 				}
 
 				status, reason := http.StatusUnauthorized, ""
@@ -224,6 +242,11 @@ func TestEveryWayAgainstEveryMissingRight(t *testing.T) {
 				s.refused(act.do, status, reason)
 
 				s.grant(t, everything("line3"))
+				if way.byTLS { // a new account does not inherit the old one's certificate
+					s.refused(act.do, status, reason)
+					s.meter = newDevice(t)
+					act.before(s)
+				}
 				if a := act.do(s); a.Status/100 != 2 {
 					t.Fatalf("with every right: %d %s", a.Status, a.Body)
 				}

@@ -112,7 +112,7 @@ func (s *Server) Close() error { return s.service.PKI.Close() }
 func (s *Server) routes() *http.ServeMux {
 	mux := http.NewServeMux()
 	api.Mount(mux, s.service)
-	est.Mount(mux, s.service, s.publisher)
+	est.Mount(mux, s.service, s.publisher, s.opts.Config.ESTLineBreaks)
 	step.Mount(mux, s.service, s.opts.Config.Hosts, s.identity.Anchor)
 	s.publisher.Mount(mux)
 	console.Mount(mux, s.service)

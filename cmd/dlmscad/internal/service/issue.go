@@ -21,7 +21,10 @@ func (c Caller) Issue(ctx context.Context, request ca.Request) (*ca.Issued, erro
 	if err != nil {
 		return c.counted(nil, err)
 	}
-	return c.counted(c.service.PKI.Issue(c.acting(ctx, access.Replace), request))
+	issued, err := c.service.PKI.Issue(c.acting(ctx, access.Replace), request)
+	refusal, _ := errors.AsType[*ca.Refusal](err)
+	c.redact(ctx, request, refusal)
+	return c.counted(issued, err)
 }
 
 // IssueEach is [ca.PKI.IssueEach] within the caller's rights. It fills in the
@@ -41,11 +44,14 @@ func (c Caller) IssueEach(ctx context.Context, requests []ca.Request, outcomes [
 			admitted, places = append(admitted, request), append(places, i)
 		}
 	}
+	next := 0
 	for outcome, err := range c.service.PKI.IssueEach(c.acting(ctx, access.Replace), slices.Values(admitted), opts) {
 		if err != nil {
 			return err
 		}
-		outcomes[places[0]], places = outcome, places[1:]
+		c.redact(ctx, admitted[next], outcome.Refusal)
+		outcomes[places[next]] = outcome
+		next++
 	}
 	if !opts.DryRun {
 		for _, outcome := range outcomes {
@@ -136,9 +142,9 @@ func (c Caller) Confirm(ctx context.Context, certificate *cert.Certificate) (*ca
 	if err := c.Need(access.Issue); err != nil {
 		return nil, err
 	}
-	records, err := c.service.PKI.Find(ctx, ca.Selector{Certificate: certificate})
+	records, err := c.service.PKI.Find(c.scoped(ctx), ca.Selector{Certificate: certificate})
 	if err != nil {
-		return nil, err
+		return nil, c.explainNotFound(err)
 	}
 	if err := c.NeedOver(access.Issue, records[0]); err != nil {
 		return nil, err

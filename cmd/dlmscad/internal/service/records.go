@@ -2,7 +2,6 @@ package service
 
 import (
 	"context"
-	"slices"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
@@ -19,14 +18,14 @@ func (c Caller) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.Rev
 	if err := c.needFor(right, selectors...); err != nil {
 		return nil, err
 	}
-	changes, err := c.service.PKI.Revoke(c.acting(ctx, right), selectors, opts)
+	changes, err := c.service.PKI.Revoke(c.acting(c.scoped(ctx), right), selectors, opts)
 	for i, change := range changes {
 		changes[i].Certificate = nil
 		if change.Changed && change.PreviousReason == nil && !opts.DryRun {
 			c.service.Count(c.way, event, 1)
 		}
 	}
-	return changes, err
+	return changes, c.explainNotFound(err)
 }
 
 // needFor refuses before the store is asked, so that the answer does not tell
@@ -48,14 +47,8 @@ func (c Caller) Find(ctx context.Context, s ca.Selector) ([]ca.Record, error) {
 	if err := c.needFor(access.Read, s); err != nil {
 		return nil, err
 	}
-	records, err := c.service.PKI.Find(ctx, s)
-	if err != nil {
-		return nil, err
-	}
-	if records = slices.DeleteFunc(records, func(r ca.Record) bool { return !c.Sees(r) }); len(records) == 0 {
-		return nil, c.Forbid("read that certificate, which is outside its titles or CAs")
-	}
-	return records, nil
+	records, err := c.service.PKI.Find(c.scoped(ctx), s)
+	return records, c.explainNotFound(err)
 }
 
 // maxHidden ends a page early, however empty, once that many records have been

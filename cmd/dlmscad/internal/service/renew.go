@@ -34,38 +34,6 @@ func (c Caller) renew(ctx context.Context, r ca.Record) (*ca.Issued, error) {
 	return c.service.PKI.Renew(c.acting(ctx, access.Replace), ca.Selector{Serial: r.Serial, CA: r.CA}, opts)
 }
 
-// Reenrol serves a title that holds a certificate of the request's template: it
-// renews that for the same key, and replaces it for a new one (RFC 7030 4.2.2).
-func (c Caller) Reenrol(ctx context.Context, request ca.Request) (*ca.Issued, error) {
-	issuers, err := c.issuers(ctx)
-	if err != nil {
-		return nil, err
-	}
-	if err := c.admit(&request, issuers); err != nil {
-		return c.counted(nil, err)
-	}
-	// Renewal looks at no request, so the proof of possession is checked here.
-	key, err := request.CSR.PublicKey()
-	if err = errors.Join(err, request.CSR.CheckSignature()); err != nil {
-		return c.counted(nil, &ca.Refusal{Cause: ca.BadRequest, Err: err})
-	}
-	held, err := c.service.PKI.Find(ctx, ca.Selector{Title: request.Title})
-	if refusal, _ := errors.AsType[*ca.Refusal](err); err != nil && refusal == nil {
-		return nil, err
-	}
-	held = slices.DeleteFunc(held, func(r ca.Record) bool { return r.Template != request.Template.Name() || r.Certificate == nil })
-	if len(held) == 0 {
-		return c.counted(nil, refuse(ca.NotFound, "enrol first, with simpleenroll", "%v has no certificate of the template %q", *request.Title, request.Template.Name()))
-	}
-	for _, r := range slices.Backward(held) {
-		if heldKey, _ := r.Certificate.PublicKey(); key.Equal(heldKey) {
-			return c.Renew(ctx, r)
-		}
-	}
-	request.Replace = true
-	return c.Issue(ctx, request)
-}
-
 // Holder returns the record of a certificate whose key has signed a TLS
 // handshake, and the account that asked for it. The holder acts within that
 // account's rights as they are now, so withdrawing it ends the renewals too.
@@ -89,10 +57,12 @@ func (s *Service) Holder(ctx context.Context, certificate *cert.Certificate) (Ca
 		return Caller{}, *r, err
 	}
 	account, err := s.Accounts.Account(ctx, access.NameOf(history[0].Actor))
-	if errors.Is(err, access.ErrCredentials) {
+	if errors.Is(err, access.ErrCredentials) || err == nil && !account.Requested(r.ID, history[0].Actor) {
 		err = refuse(ca.Forbidden, "use a token, or dlmsca on the PKI's folder", "certificate %v was not issued to an account that the server has now", r.Serial)
 	}
-	return s.As(account, access.MutualTLS), *r, err
+	caller := s.As(account, access.MutualTLS)
+	caller.holderID = r.ID
+	return caller, *r, err
 }
 
 // Standing judges a certificate that is shown as a credential. It returns nil

@@ -41,19 +41,22 @@ const (
 // A Caller is an account that has shown its credentials, for one request.
 type Caller struct {
 	*access.Account
-	service *Service
-	way     access.Way
+	service  *Service
+	way      access.Way
+	holderID uint64 // of the certificate that the client has logged in with, if any
 }
 
 // As returns the service as an account may use it.
-func (s *Service) As(account *access.Account, way access.Way) Caller { return Caller{account, s, way} }
+func (s *Service) As(account *access.Account, way access.Way) Caller {
+	return Caller{Account: account, service: s, way: way}
+}
 
 // acting names the caller in the log, and subjects whatever a call withdraws to
 // the right that is needed for it.
 func (c Caller) acting(ctx context.Context, needed access.Right) context.Context {
 	return ca.WithGuard(ca.WithActor(ctx, c.Actor(c.way)), func(w ca.Withdrawal) *ca.Refusal {
 		right := needed
-		if w.Status == ca.Pending && access.NameOf(w.Requester) == c.Name {
+		if w.Status == ca.Pending && c.Requested(w.ID, w.Requester) {
 			right = access.Issue // a station may start over with its own unfinished meter
 		}
 		refusal, _ := errors.AsType[*ca.Refusal](c.NeedOver(right, w.Record))

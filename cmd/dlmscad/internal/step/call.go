@@ -88,7 +88,7 @@ func (c *call) revoke(decimal string, reason cert.Reason) error {
 		return web.Malformed("%v", err)
 	}
 	if only != nil {
-		records, err := c.service.PKI.Find(c.ctx, selector)
+		records, err := c.service.PKI.Find(ca.WithScope(c.ctx, c.caller.InScope), selector)
 		if err != nil {
 			return err
 		}

@@ -99,7 +99,7 @@ type loginWatcher struct {
 
 func (w *loginWatcher) WriteHeader(status int) {
 	if status == http.StatusUnauthorized {
-		if err := w.accounts.NoteFailure(w.r.RemoteAddr); err != nil {
+		if err := w.accounts.Reject(w.r.Context(), w.r.RemoteAddr); err != nil {
 			fail(w.ResponseWriter, w.r, err)
 			w.answered = true
 			return

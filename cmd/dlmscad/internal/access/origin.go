@@ -1,0 +1,45 @@
+package access
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// originSpace holds, for each account, how many certificates the store had when
+// the account was created. It is apart from the account's row, so that replicas
+// of the first release can still read that row.
+const originSpace = "account-origins"
+
+// recordOrigin notes that a new account has asked for no certificate so far.
+func recordOrigin(tx *store.Tx, name string) error {
+	summary, err := tx.Summary()
+	if err != nil {
+		return err
+	}
+	return tx.PutValue(store.Unlogged, originSpace, name, strconv.AppendUint(nil, summary.Certificates, 10))
+}
+
+func (a *Account) readOrigin(tx *store.Tx) error {
+	value, err := tx.Value(originSpace, a.Name)
+	if errors.Is(err, store.ErrNotFound) { // the first release created the account
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	a.earlierCertificates, err = strconv.ParseUint(string(value), 10, 64)
+	if err != nil {
+		return fmt.Errorf("the origin of account %q is damaged: %w", a.Name, err)
+	}
+	return nil
+}
+
+// Requested reports whether this account asked for a certificate, given its ID
+// and the actor in the log. A withdrawn account's name can be used again, and
+// the new account does not inherit the old one's certificates.
+func (a *Account) Requested(id uint64, actor string) bool {
+	return NameOf(actor) == a.Name && id > a.earlierCertificates
+}

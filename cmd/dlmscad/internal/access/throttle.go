@@ -1,0 +1,96 @@
+package access
+
+import (
+	"context"
+	"time"
+
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// FailureDelay is how long a failed login waits for its answer, once its address
+// is beyond the limit.
+const FailureDelay = time.Second
+
+// A tokenFilter is a recent copy of the accounts' token hashes. It turns away
+// wrong tokens from an address that is beyond the limit, at the cost of one read
+// of the store per FailureDelay for all such addresses together. It admits
+// nobody: a token that it knows is still checked against the store.
+type tokenFilter struct {
+	lock   chan struct{} // a mutex that a request can stop waiting for
+	hashes map[string]bool
+	readAt time.Time
+}
+
+// screen returns [ErrTooManyFailures], after the delay, unless the token may be
+// good. It looks again after the delay, so that a token which is newer than the
+// copy gets in too.
+func (t *Table) screen(ctx context.Context, token string) error {
+	known, err := t.knowsToken(ctx, token)
+	if known || err != nil {
+		return err
+	}
+	t.pause(ctx)
+	known, err = t.knowsToken(ctx, token)
+	if known || err != nil {
+		return err
+	}
+	return ErrTooManyFailures
+}
+
+func (t *Table) knowsToken(ctx context.Context, token string) (bool, error) {
+	f := &t.filter
+	select {
+	case f.lock <- struct{}{}:
+		defer func() { <-f.lock }()
+	case <-ctx.Done():
+		return false, ctx.Err()
+	}
+	hash := hashOf(token)
+	now := t.now()
+	if f.hashes[hash] || now.Sub(f.readAt).Abs() < FailureDelay {
+		return f.hashes[hash], nil
+	}
+	hashes := map[string]bool{}
+	err := t.store.View(ctx, func(tx *store.Tx) error {
+		return tx.Values(accountSpace, func(name string, value []byte) error {
+			// An account that cannot be read cannot log in either.
+			if r, err := decode(name, value); err == nil && !r.ExpiredAt(now) {
+				hashes[r.TokenHash] = true
+			}
+			return nil
+		})
+	})
+	if err != nil {
+		return false, err
+	}
+	f.hashes = hashes
+	f.readAt = now
+	return hashes[hash], nil
+}
+
+// forgetToken removes a token that the store has refused from the filter.
+func (t *Table) forgetToken(ctx context.Context, token string) {
+	select {
+	case t.filter.lock <- struct{}{}:
+		delete(t.filter.hashes, hashOf(token))
+		<-t.filter.lock
+	case <-ctx.Done():
+	}
+}
+
+// Reject counts bad credentials, as [Table.Login] does by itself. If their
+// address is beyond the limit, it returns [ErrTooManyFailures] after the delay.
+func (t *Table) Reject(ctx context.Context, address string) error {
+	err := t.NoteFailure(address)
+	if err != nil {
+		t.pause(ctx)
+	}
+	return err
+}
+
+func waitFailureDelay(ctx context.Context) {
+	select {
+	case <-time.After(FailureDelay):
+	case <-ctx.Done():
+	}
+}

@@ -1,0 +1,168 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// rekeyRetryWindow is how long a re-enrolment with a new key can be repeated
+// for the same certificate. After that, the same CSR asks for a renewal.
+const rekeyRetryWindow = 24 * time.Hour
+
+// Reenrol serves a title that holds a certificate of the request's template: it
+// renews that for the same key, and replaces it for a new one (RFC 7030 4.2.2).
+func (c Caller) Reenrol(ctx context.Context, request ca.Request) (*ca.Issued, error) {
+	issuers, err := c.issuers(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.admit(&request, issuers); err != nil {
+		return c.counted(nil, err)
+	}
+	key, err := provenKey(request.CSR)
+	if err != nil {
+		return c.counted(nil, err)
+	}
+	held, err := c.service.PKI.Find(c.scoped(ctx), ca.Selector{Title: request.Title})
+	if refusal, _ := errors.AsType[*ca.Refusal](err); err != nil && refusal == nil {
+		return nil, err
+	}
+	held = ofTemplate(held, request.Template.Name())
+	if len(held) == 0 {
+		return c.counted(nil, refuse(ca.NotFound, "enrol first, with simpleenroll", "%v has no certificate of the template %q", *request.Title, request.Template.Name()))
+	}
+	repeated, err := c.service.recentRekey(ctx, held, key)
+	if err != nil {
+		return nil, err
+	}
+	// A client that logs in with the new certificate has evidently received it.
+	if repeated != nil && repeated.ID != c.holderID {
+		return c.counted(&ca.Issued{Record: *repeated, Existing: true}, nil)
+	}
+	for _, r := range slices.Backward(held) {
+		if certifies(r, key) {
+			return c.Renew(ctx, r)
+		}
+	}
+	request.Replace = true
+	return c.Issue(ctx, request)
+}
+
+// provenKey returns a CSR's key. A renewal looks at no CSR, so the proof of
+// possession is checked here.
+func provenKey(request *csr.Request) (*keys.PublicKey, error) {
+	key, err := request.PublicKey()
+	if err == nil {
+		err = request.CheckSignature()
+	}
+	if err != nil {
+		return nil, &ca.Refusal{Cause: ca.BadRequest, Err: err}
+	}
+	return key, nil
+}
+
+func ofTemplate(records []ca.Record, name string) []ca.Record {
+	return slices.DeleteFunc(records, func(r ca.Record) bool { return r.Template != name || r.Certificate == nil })
+}
+
+func certifies(r ca.Record, key *keys.PublicKey) bool {
+	certified, _ := r.Certificate.PublicKey()
+	return key.Equal(certified)
+}
+
+// recentRekey returns the certificate that a re-enrolment with this new key got
+// a short while ago, or nil. held are a title's certificates, oldest first. For a
+// short-lived certificate, the window ends halfway through its life.
+func (s *Service) recentRekey(ctx context.Context, held []ca.Record, key *keys.PublicKey) (*ca.Record, error) {
+	first := slices.IndexFunc(held, func(r ca.Record) bool { return certifies(r, key) })
+	if first < 1 || first != len(held)-1 {
+		return nil, nil
+	}
+	r := &held[first]
+	if r.Status != ca.Valid || r.RevokedCA != "" {
+		return nil, nil
+	}
+	var recorded time.Time
+	err := s.PKI.Store().View(ctx, func(tx *store.Tx) error {
+		found, err := tx.ByID(r.ID)
+		if err == nil {
+			recorded = found[0].Recorded
+		}
+		return err
+	})
+	if err != nil || s.Now().Sub(recorded) > min(rekeyRetryWindow, r.NotAfter.Sub(recorded)/2) {
+		return nil, err
+	}
+	return r, nil
+}
+
+// ReenrolHolder is [Caller.Reenrol] for a client that has logged in with the
+// certificate that it renews or replaces (RFC 7030 3.3.2). The template may be
+// "". It also returns the account under which the client acts, if there is one.
+func (s *Service) ReenrolHolder(ctx context.Context, certificate *cert.Certificate, template string, request *csr.Request) (*ca.Issued, string, error) {
+	caller, held, err := s.Holder(ctx, certificate)
+	if errors.Is(err, access.ErrCredentials) {
+		if issued := s.lostRekeyAnswer(ctx, certificate, request); issued != nil {
+			s.Count(access.MutualTLS, Existing, 1)
+			return issued, "", nil
+		}
+	}
+	if err != nil {
+		return nil, "", err
+	}
+	issued, err := caller.reenrolOwn(ctx, held, template, request)
+	return issued, caller.Name, err
+}
+
+func (c Caller) reenrolOwn(ctx context.Context, held ca.Record, template string, request *csr.Request) (*ca.Issued, error) {
+	if template != "" && template != held.Template {
+		return c.counted(nil, refuse(ca.Forbidden, "use the label "+held.Template+", or a token",
+			"certificate %v can re-enrol only for its own template, not for %.80q", held.Serial, template))
+	}
+	if title, err := request.Title(); err != nil || held.Title == nil || title != *held.Title {
+		return c.counted(nil, refuse(ca.Forbidden, "the CSR must have the certificate's subject (RFC 7030 4.2.2)",
+			"certificate %v can re-enrol only for its own system title", held.Serial))
+	}
+	offered, err := c.Template(held.Template)
+	if err != nil {
+		return c.counted(nil, err)
+	}
+	return c.Reenrol(ctx, ca.Request{CSR: request, Template: offered, Title: held.Title})
+}
+
+// lostRekeyAnswer serves a client that repeats a re-enrolment with a new key. Its
+// old certificate is superseded by then, and without this it could never get the
+// new one. Nothing is issued, and the answer is a certificate for a key that the
+// client holds. It returns nil for any other request.
+func (s *Service) lostRekeyAnswer(ctx context.Context, certificate *cert.Certificate, request *csr.Request) *ca.Issued {
+	records, err := s.PKI.Find(ctx, ca.Selector{Certificate: certificate})
+	if err != nil {
+		return nil
+	}
+	old := records[0]
+	if old.Status != ca.Revoked || old.Revocation.Reason != cert.Superseded || old.Title == nil {
+		return nil
+	}
+	key, err := provenKey(request)
+	if err != nil {
+		return nil
+	}
+	held, err := s.PKI.Find(ctx, ca.Selector{Title: old.Title})
+	if err != nil {
+		return nil
+	}
+	successor, _ := s.recentRekey(ctx, ofTemplate(held, old.Template), key) // nil after an error
+	if successor == nil {
+		return nil
+	}
+	return &ca.Issued{Record: *successor, Existing: true}
+}

@@ -1,0 +1,67 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// scoped makes the certificates outside the caller's titles and CAs unknown to
+// the engine, so that no answer tells them from those that do not exist.
+func (c Caller) scoped(ctx context.Context) context.Context {
+	if !c.IsScoped() {
+		return ctx
+	}
+	return ca.WithScope(ctx, c.InScope)
+}
+
+// explainNotFound tells a caller with a scope that "not found" is not the whole PKI's answer.
+func (c Caller) explainNotFound(err error) error {
+	if refusal, ok := errors.AsType[*ca.Refusal](err); ok && refusal.Cause == ca.NotFound && c.IsScoped() {
+		refusal.Fix += "; this account sees only its own titles and CAs"
+	}
+	return err
+}
+
+// redact rewrites the refusal of a request if it names a certificate outside the
+// caller's scope. The cause stays: a title has one key in the whole PKI, so the
+// request cannot be granted.
+func (c Caller) redact(ctx context.Context, request ca.Request, refusal *ca.Refusal) {
+	if refusal == nil || !c.IsScoped() || !slices.Contains([]ca.Cause{ca.TitleTaken, ca.KeyTaken, ca.IsRevoked}, refusal.Cause) {
+		return
+	}
+	related, err := c.service.relatedTo(ctx, request)
+	namesHidden := slices.ContainsFunc(related, func(r *store.Certificate) bool {
+		record := ca.Record{CA: r.CA}
+		if r.HasTitle {
+			record.Title = &r.Title
+		}
+		return !c.Reaches(record) && strings.Contains(refusal.Error(), r.Serial.String())
+	})
+	if err != nil || namesHidden {
+		refusal.Err = errors.New("the request conflicts with a certificate outside the account's titles or CAs")
+		refusal.Fix = "ask the server's operator"
+	}
+}
+
+// relatedTo returns the certificates of an admitted request's title and key.
+func (s *Service) relatedTo(ctx context.Context, request ca.Request) (related []*store.Certificate, err error) {
+	key, err := request.CSR.PublicKey()
+	if err != nil {
+		return nil, err
+	}
+	err = s.PKI.Store().View(ctx, func(tx *store.Tx) error {
+		byTitle, err := tx.ByTitles(*request.Title)
+		if err != nil {
+			return err
+		}
+		byKey, err := tx.ByKeys(key.Fingerprint())
+		related = slices.Concat(byTitle[*request.Title], byKey[key.Fingerprint()])
+		return err
+	})
+	return related, err
+}
