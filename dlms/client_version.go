@@ -10,8 +10,11 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
 )
 
-// A version0Error refuses what only version 1 of Security setup has. It matches
-// [ErrRefused].
+// ErrSetupVersion0 matches the refusal of what version 0 of Security setup lacks:
+// certificates, key agreement and signatures. Such an error also matches [ErrRefused].
+var ErrSetupVersion0 = errors.New("the meter's Security setup has version 0")
+
+// A version0Error names what the meter's Security setup lacks.
 type version0Error struct {
 	object  ObjectName
 	missing string
@@ -21,7 +24,7 @@ func (e version0Error) Error() string {
 	return fmt.Sprintf("the meter's Security setup (%v) has version 0, which has no %s", e.object, e.missing)
 }
 
-func (version0Error) Is(target error) bool { return target == ErrRefused }
+func (version0Error) Is(target error) bool { return target == ErrRefused || target == ErrSetupVersion0 }
 
 // Hint replaces the advice on settings, none of which can help.
 func (version0Error) Hint() string {

@@ -7,6 +7,7 @@
 // [Dial] associates with a meter, over the TCP wrapper or HDLC, and returns a
 // [Client] for its Security setup object. A [Model] holds what differs between
 // makes of meter, and [Counters] keeps invocation counters from repeating.
+// [Probe] finds a meter's Model, and a [Value] is what any attribute holds.
 //
 // Nothing here has been tried against a physical meter.
 package dlms

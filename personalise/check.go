@@ -171,8 +171,23 @@ func (t Trust) meet(ctx context.Context, meter dlms.Config, p *Proof, all bool) 
 	return meter, nil
 }
 
+// checkSuiteHasCertificates refuses the suites that have only symmetric keys.
+func checkSuiteHasCertificates(suite dlms.Suite) error {
+	const fix = "such a meter has only symmetric keys, which can be replaced by key transfer"
+	switch suite {
+	case dlms.Suite0:
+		return hint.With(errors.New("a meter of suite 0, which includes any with Security setup version 0, has no certificates"), fix)
+	case dlms.Suite8:
+		return hint.With(errors.New("a meter of suite 8 has no certificates"), fix)
+	}
+	return nil
+}
+
 // signingCertificate returns the client's, for one of its keys.
 func signingCertificate(meter dlms.Config) (*cert.Certificate, error) {
+	if err := checkSuiteHasCertificates(meter.Model.Suite); err != nil {
+		return nil, err
+	}
 	err := fmt.Errorf("no signing certificate of the client %v was given", meter.Title)
 	for _, c := range meter.Certificates {
 		if title, _ := c.Title(); title != meter.Title || c.IsCA() || dlms.KeyTypeOf(c) != dlms.SigningKey {

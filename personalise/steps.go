@@ -138,8 +138,11 @@ func (s *Station) Personalise(ctx context.Context, meter dlms.Config) (*Result, 
 func (j *job) personalise(ctx context.Context, meter dlms.Config) (_ *Result, err error) {
 	j.curve = keys.Suite(meter.Model.Suite)
 	j.skipCAs = j.options.SkipCAs || meter.Model.NoSubCA
+	if err := checkSuiteHasCertificates(meter.Model.Suite); err != nil {
+		return j.result, refusal{err}
+	}
 	if !keys.Suite(j.suite).Certifies(j.curve) {
-		return j.result, refuse("name a CA of the meter's suite with --ca; suites 0 and 8 have no certificates",
+		return j.result, refuse("name a CA of the meter's suite with --ca",
 			"a CA of suite %v cannot certify a meter of suite %v", j.suite, meter.Model.Suite)
 	}
 	if j.chainExceedsSuite() {

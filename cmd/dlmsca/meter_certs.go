@@ -350,7 +350,7 @@ certificate.`,
 				}
 			}
 			request, err := client.CertificateRequest(ctx, t)
-			if errors.Is(err, dlms.ErrRefused) && !*fresh {
+			if errors.Is(err, dlms.ErrRefused) && !errors.Is(err, dlms.ErrSetupVersion0) && !*fresh {
 				err = hint.With(err, "a blank meter has no key pair: add --new-key")
 			}
 			if err != nil {

@@ -34,7 +34,7 @@ func TestSecuritySetupVersion0(t *testing.T) {
 		_, exportErr := c.ExportCertificate(ctx, dlms.ByEntity(dlms.MeterEntity, dlms.SigningKey, meterTitle))
 		for _, err := range []error{listErr, requestErr, exportErr, c.GenerateKeyPair(ctx, dlms.SigningKey), c.ImportCertificate(ctx, r.chain[0])} {
 			testenv.WantError(t, err, plainMessage)
-			if !errors.Is(err, dlms.ErrRefused) {
+			if !errors.Is(err, dlms.ErrRefused) || !errors.Is(err, dlms.ErrSetupVersion0) {
 				t.Errorf("%v is not a refusal", err)
 			}
 		}
