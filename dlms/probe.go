@@ -150,6 +150,7 @@ func (p *prober) readAsPublicClient(ctx context.Context) error {
 	config.Model.Mechanism = new(NoAuthentication)
 	config.Model.Protection = 0
 	config.Model.SignedReplies = false
+	config.Model.DedicatedKey = false
 	c, err := p.connect(ctx, config)
 	if err != nil {
 		return err

@@ -224,3 +224,8 @@ func TestProbeSurvivesBadObjectLists(t *testing.T) {
 		wantText(t, fmt.Sprint(r.probe().Notes), "object list")
 	}
 }
+
+func TestProbeWithDedicatedKey(t *testing.T) {
+	r := newRig(t, dlms.Suite0, "dedicated_key: true").start()
+	wantText(t, string(r.probe().Model.YAML()), "dedicated_key: true\n")
+}
