@@ -7,8 +7,10 @@
 // signature, commit. Only then is it handed out. The rules that the engine
 // keeps on that way are listed in docs/architecture.md.
 //
-// An error is either a [*Refusal], which is a definite no and changed nothing,
-// or a fault of store or key, after which the same call may be tried again.
+// There are three kinds of error. A [*Refusal] is a definite no, and changed
+// nothing. An error that wraps [store.ErrUnavailable] is temporary. Any other,
+// such as an invalid name, a wrong passphrase or a damaged store, stays until its
+// cause is fixed. After any of them it is safe to repeat the call.
 // Many errors, here and in the other packages, name their fix: look along the
 // chain of wrapped errors for a method Hint() string.
 package ca
@@ -27,6 +29,7 @@ import (
 type Options struct {
 	// Passphrase is called once for each encrypted key that is needed, with
 	// the key's path, and once for each HSM token, with its URI, for the PIN.
+	// Calls for different keys may run at the same time.
 	Passphrase func(key string) ([]byte, error)
 	// Online forbids what a machine on a network must never do: open a root's
 	// key, or issue a CA's certificate.
@@ -85,7 +88,7 @@ func open(ctx context.Context, dir string, opts Options, openStore func(context.
 
 // Close releases the store, and any HSM.
 func (p *PKI) Close() error {
-	p.keyring.tokens.Close()
+	p.keyring.close()
 	if p.store == nil {
 		return nil
 	}

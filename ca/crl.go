@@ -55,7 +55,7 @@ func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 	if err != nil {
 		return nil, err
 	}
-	s, err := p.signerOf(a) // may prompt, and so comes before the store's lock
+	s, err := p.signerWithin(ctx, a) // may prompt, and so comes before the store's lock
 	if err != nil {
 		return nil, err
 	}
