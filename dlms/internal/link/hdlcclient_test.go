@@ -32,6 +32,7 @@ func TestNoSegmentGoesToABusyMeter(t *testing.T) {
 			busyPolls := 0
 			refused := false
 			meter := station(func(f frame) frame {
+				time.Sleep(time.Millisecond) // so that a client which never polls runs out of time
 				switch {
 				case f.control.isInformation() && busyPolls > 0:
 					t.Error("a segment came after RNR")
@@ -66,7 +67,11 @@ func TestNoSegmentGoesToABusyMeter(t *testing.T) {
 
 func TestMeterThatStaysBusy(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		_, err := exchangeWith(t, station(func(frame) frame { return frame{control: receiveNotReady(0)} }), []byte{0xC0})
+		meter := station(func(frame) frame {
+			time.Sleep(time.Millisecond)
+			return frame{control: receiveNotReady(0)}
+		})
+		_, err := exchangeWith(t, meter, []byte{0xC0})
 		testenv.WantError(t, err, "stayed busy (HDLC RNR) for 20s")
 	})
 }
