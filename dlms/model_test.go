@@ -44,7 +44,7 @@ func TestBadModels(t *testing.T) {
 		"suite: 2\nclient_port: 1":        `line 2: client_port: "client_port" is not a setting`,
 		"max_pdu: 128\nmax-pdu: 256":      "line 2: max_pdu is set twice",
 		"max_pdu: 12":                     "from 32 to 65535",
-		"max_pdu:":                        "from 32 to 65535",
+		"max_pdu:":                        "it has no value",
 		"timeout: 30":                     "with a unit",
 		"security_setup: 0.0.43.0.0":      "six numbers",
 		"security_setup: 0.0.43.0.0.256":  "six numbers",

@@ -62,7 +62,7 @@ func TestPeerPointsAreValidated(t *testing.T) {
 				offer = slices.Concat(point, ok(client.Sign(slices.Concat([]byte{0}, point))))
 			}
 			wantKind(t, ok(server.NewAgreement(Server, clientTitle, GUEK)).Receive(offer), ErrVerify, "ephemeral key is invalid")
-			_, err := server.ReceiveKey(OnePass, Message{clientTitle, serverTitle, s.NewTransactionID()}, data)
+			_, err := server.ReceiveKey(OnePass, Message{Originator: clientTitle, Recipient: serverTitle, TransactionID: s.NewTransactionID()}, data)
 			wantKind(t, err, ErrVerify, "ephemeral key is invalid")
 		}
 	}
@@ -84,7 +84,7 @@ func TestAgreementRefusals(t *testing.T) {
 		want  string
 	}{{Suite9, make([]byte, 16), "not all zero"}, {Suite9, []byte{1}, "must have 16 bytes"}, {Suite1, nil, "1 to 255"}, {Suite1, make([]byte, 256), "1 to 255"}} {
 		client, _ := parties(t, c.suite)
-		_, _, err := client.SendKey(Static, Message{clientTitle, serverTitle, c.id})
+		_, _, err := client.SendKey(Static, Message{Originator: clientTitle, Recipient: serverTitle, TransactionID: c.id})
 		testenv.WantError(t, err, c.want)
 	}
 }
@@ -94,7 +94,7 @@ func FuzzPeerData(f *testing.F) {
 	for i, s := range keySuites {
 		client, server := parties(f, s)
 		servers = append(servers, server)
-		_, data, _ := client.SendKey(OnePass, Message{clientTitle, serverTitle, s.NewTransactionID()})
+		_, data, _ := client.SendKey(OnePass, Message{Originator: clientTitle, Recipient: serverTitle, TransactionID: s.NewTransactionID()})
 		for _, seed := range [][]byte{data, ok(client.WrapKey(s.NewKey())), ok(ok(client.NewAgreement(Client, serverTitle, GUEK)).Offer())} {
 			f.Add(uint8(i), seed)
 		}
@@ -102,7 +102,7 @@ func FuzzPeerData(f *testing.F) {
 	f.Fuzz(func(t *testing.T, i uint8, data []byte) {
 		p := servers[int(i)%len(servers)]
 		_, _ = p.UnwrapKey(clientTitle, data)
-		_, _ = p.ReceiveKey(OnePass, Message{clientTitle, serverTitle, p.Suite.NewTransactionID()}, data)
+		_, _ = p.ReceiveKey(OnePass, Message{Originator: clientTitle, Recipient: serverTitle, TransactionID: p.Suite.NewTransactionID()}, data)
 		a, m := ok(p.NewAgreement(Server, clientTitle, GUEK)), p.Suite.Mechanism()
 		_ = a.Receive(data)
 		if a.Confirm(data) == nil || ok(p.NewHLS(Server, m, clientTitle, m.NewChallenge(), m.NewChallenge())).Verify(data) == nil {

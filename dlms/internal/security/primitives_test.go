@@ -103,7 +103,7 @@ func TestStaticAgreementAgreesWithOpenSSL(t *testing.T) {
 	for _, suite := range []Suite{Suite1, Suite2, Suite9, Suite9, Suite9} {
 		curve := must(suite.Curve())
 		own, peer := must(keys.NewPrivateKey(curve, random(curve.Size()))), sectest.Key(t, curve).Public()
-		m := Message{systitle.Title(random(8)), systitle.Title(random(8)), random(8)}
+		m := Message{Originator: systitle.Title(random(8)), Recipient: systitle.Title(random(8)), TransactionID: random(8)}
 		derive := []string{"pkeyutl", "-derive", "-inkey", o.Write("own.pem", must(own.PEM(nil))), "-peerform", "DER", "-peerkey", o.Write("peer.der", peer.Marshal())}
 		var want, wantData []byte
 		if suite == Suite9 {
