@@ -76,8 +76,8 @@ type Client struct {
 	roundTrips  int
 	challenge   func(security.Mechanism) []byte
 
-	otherAgreedKeys [][]byte
-	listsDER        bool // the meter has listed serials and issuers as DER elements
+	otherAgreedKeys  [][]byte
+	listsBareSerials bool // the meter has listed a serial without its DER tag and length
 }
 
 // Dial connects to a meter, reads its invocation counter through the public

@@ -165,23 +165,29 @@ func (c *Client) acceptSignaturesBy(certificate *cert.Certificate) {
 	}
 }
 
-// readBack exports a certificate that was just imported. It names it first with
-// the serial and issuer as the meter lists them, because meters differ in how
-// they encode both.
+// readBack exports a certificate that was just imported. Meters differ in how they
+// encode a serial and an issuer. The likeliest form is tried first, because listing
+// the certificates is slow, and GuruxDLMS.c's example crashes on it once it holds one.
 func (c *Client) readBack(ctx context.Context, certificate *cert.Certificate) (*cert.Certificate, error) {
+	wanted := func(back *cert.Certificate) bool { return back.Serial() == certificate.Serial() }
 	issuer := certificate.Issuer().Raw()
-	ids := []setup.ID{{Serial: setup.SerialElement(certificate.Serial()), Issuer: issuer}}
-	if !c.listsDER { // otherwise that is the listed form, and a round trip is saved
-		list, err := c.Certificates(ctx)
-		if err != nil {
-			return nil, err
-		}
-		if i := slices.IndexFunc(list, func(s StoredCertificate) bool { return s.Is(certificate) }); i >= 0 {
-			ids = []setup.ID{list[i].bySerial()}
-			if !bytes.Equal(list[i].info.Issuer, issuer) {
-				ids = append(ids, setup.ID{Serial: list[i].info.Serial, Issuer: issuer})
-			}
-		}
+	likeliest := setup.ID{Serial: setup.SerialElement(certificate.Serial()), Issuer: issuer}
+	other := setup.ID{Serial: certificate.Serial().Bytes(), Issuer: issuer}
+	if c.listsBareSerials {
+		likeliest, other = other, likeliest
+	}
+	back, err := c.export(ctx, likeliest)
+	if err == nil && wanted(back) || err != nil && !errors.Is(err, ErrRefused) {
+		return back, err
+	}
+
+	list, err := c.Certificates(ctx)
+	if err != nil {
+		return nil, err
+	}
+	ids := []setup.ID{other}
+	if i := slices.IndexFunc(list, func(s StoredCertificate) bool { return s.Is(certificate) }); i >= 0 {
+		ids = []setup.ID{list[i].bySerial()}
 	}
 	if title, err := certificate.Title(); err == nil && !certificate.IsCA() {
 		entity := ClientEntity
@@ -190,5 +196,5 @@ func (c *Client) readBack(ctx context.Context, certificate *cert.Certificate) (*
 		}
 		ids = append(ids, ByEntity(entity, KeyTypeOf(certificate), title).id)
 	}
-	return c.exportFirst(ctx, ids, func(back *cert.Certificate) bool { return back.Serial() == certificate.Serial() })
+	return c.exportFirst(ctx, ids, wanted)
 }

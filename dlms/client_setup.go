@@ -1,6 +1,7 @@
 package dlms
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -103,7 +104,7 @@ func (c *Client) Certificates(ctx context.Context) (list []StoredCertificate, er
 	for _, info := range infos {
 		list = append(list, newStored(info))
 	}
-	c.listsDER = len(list) > 0 && list[0].isDER()
+	c.listsBareSerials = len(list) > 0 && bytes.Equal(infos[0].Serial, list[0].Serial.Bytes())
 	return list, nil
 }
 

@@ -129,12 +129,6 @@ func (s StoredCertificate) identifications() []setup.ID {
 	return ids
 }
 
-// isDER reports whether the serial and the issuer are listed as whole DER elements.
-func (s StoredCertificate) isDER() bool {
-	_, err := cert.ParseName(s.info.Issuer)
-	return err == nil && bytes.Equal(s.info.Serial, setup.SerialElement(s.Serial))
-}
-
 func (s StoredCertificate) sameAs(other StoredCertificate) bool {
 	return s.Serial == other.Serial && s.Issuer == other.Issuer
 }

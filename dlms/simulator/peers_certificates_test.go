@@ -74,9 +74,13 @@ func listed(t *testing.T, c *dlms.Client, certificate *cert.Certificate) (dlms.S
 	return dlms.StoredCertificate{}, false
 }
 
-func TestMetersThatMisreadIdentificationByEntity(t *testing.T) {
+func TestMetersThatMisreadAnIdentification(t *testing.T) {
 	for name, quirk := range map[string]idQuirk{
 		"by entity does nothing, as in GuruxDLMS.c": func(id *setup.ID) bool { return id.Serial != nil },
+		"a serial must be a DER INTEGER, as in GuruxDLMS.c": func(id *setup.ID) bool {
+			const bareSize = 16
+			return len(id.Serial) > bareSize
+		},
 		"TLS matches the signing certificate, as in Gurux Java": func(id *setup.ID) bool {
 			id.Type = byte(dlms.SigningKey)
 			return true
