@@ -187,7 +187,11 @@ func (r *recovery) replayValues(changes []seenChange) error {
 		c.deleted = c.deleted || c.entry.Action == store.ActionDelete || lost[name].deleted
 		lost[name] = c
 	}
-	for _, c := range lost {
+	for name, c := range lost {
+		stored, err := r.tx.Value(name.space, name.name)
+		if err == nil && c.value != nil && bytes.Equal(stored, c.value) {
+			continue // a restore has recovered it
+		}
 		changed, err := c.applyValue(r.tx, recoveryActor, false)
 		if err != nil {
 			return err

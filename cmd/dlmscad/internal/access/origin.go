@@ -14,12 +14,13 @@ import (
 const originSpace = "account-origins"
 
 // recordOrigin notes that a new account has asked for no certificate so far.
-func recordOrigin(tx *store.Tx, name string) error {
+// The change is logged, so that a restore recovers it together with the account.
+func recordOrigin(tx *store.Tx, actor, name string) error {
 	summary, err := tx.Summary()
 	if err != nil {
 		return err
 	}
-	return tx.PutValue(store.Unlogged, originSpace, name, strconv.AppendUint(nil, summary.Certificates, 10))
+	return tx.PutValue(actor, originSpace, name, strconv.AppendUint(nil, summary.Certificates, 10))
 }
 
 func (a *Account) readOrigin(tx *store.Tx) error {

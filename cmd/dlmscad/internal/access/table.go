@@ -97,7 +97,7 @@ func (t *Table) Add(ctx context.Context, actor string, a Account, token string, 
 		}
 		_, err := tx.Value(accountSpace, a.Name)
 		if errors.Is(err, store.ErrNotFound) {
-			err = recordOrigin(tx, a.Name)
+			err = recordOrigin(tx, actor, a.Name)
 		} else if err == nil && !replace {
 			err = fmt.Errorf("%s: %w", a.Name, ErrExists)
 		}

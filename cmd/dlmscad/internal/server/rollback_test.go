@@ -45,6 +45,31 @@ func TestAStoreThatGoesBackWhileServing(t *testing.T) {
 	}
 }
 
+func TestRenewalsByMutualTLSAfterASalvage(t *testing.T) {
+	s := start(t)
+	s.Add(everything("line3"))
+	s.Add(everything("reused"))
+	backup := filepath.Join(t.TempDir(), "backup.zip")
+	_, err := s.PKI.Backup(t.Context(), backup, ca.BackupOptions{})
+	check(t, err)
+	certified := func(actor string) *http.Client {
+		d := newDevice(t)
+		return s.HTTP(d.inTLS(d.certify(t, s, actor, ca.Request{}, "meter-tls")))
+	}
+	ofLine3 := certified("line3@api")
+	ofWithdrawn := certified("reused@api")
+	check(t, s.Accounts.Withdraw(t.Context(), "admin", "reused"))
+	s.Add(everything("reused"))
+	ofNew := certified("reused@api")
+	fetchCRL(t, s, "sub") // the server has seen all of that, and must not undo the salvage
+
+	_, err = ca.Restore(t.Context(), s.Dir, backup, ca.RestoreOptions{Salvage: true})
+	check(t, err)
+	s.DoWith(ofLine3, "POST", "/renew", "").Want(t, http.StatusCreated)
+	s.DoWith(ofWithdrawn, "POST", "/renew", "").Want(t, http.StatusForbidden, "not issued to an account")
+	s.DoWith(ofNew, "POST", "/renew", "").Want(t, http.StatusCreated)
+}
+
 func TestACRLFromTheFutureIsReplaced(t *testing.T) {
 	const jump = 365 * 24 * time.Hour
 	s := start(t)
