@@ -24,31 +24,32 @@ func constraintsOf(c *cert.Certificate) []string {
 	return found
 }
 
-// isConstrained reports whether a, or a CA above it, has name or policy constraints.
-func (a *authority) isConstrained() bool {
+// readConstraints returns nil if neither a nor a CA above it has constraints.
+func (a *authority) readConstraints() *chain.Constraints {
+	var path []*cert.Certificate
+	constrained := false
 	for above := a; above != nil && above.cert != nil; above = above.parent {
-		if constraintsOf(above.cert) != nil {
-			return true
-		}
+		path = append(path, above.cert)
+		constrained = constrained || constraintsOf(above.cert) != nil
 	}
-	return false
+	if !constrained {
+		return nil
+	}
+	return chain.NewConstraints(path)
 }
 
 // checkConstraints refuses a certificate that would be invalid under a and the
 // CAs above it. Most CAs have no constraints, and then nothing is parsed.
 func (a *authority) checkConstraints(tbs []byte, t *templates.Template, in templates.Input) error {
-	if !a.isConstrained() {
+	a.constraintsOnce.Do(func() { a.constraints = a.readConstraints() })
+	if a.constraints == nil {
 		return nil
 	}
 	c, err := cert.ParseTBS(tbs)
 	if err != nil {
 		return err
 	}
-	path := []*cert.Certificate{c}
-	for above := a; above != nil && above.cert != nil; above = above.parent {
-		path = append(path, above.cert)
-	}
-	err = chain.CheckConstraints(path)
+	err = a.constraints.Check(c)
 	violation, ok := errors.AsType[*chain.Error](err)
 	if !ok {
 		return err

@@ -238,8 +238,10 @@ func (p *PKI) build(t *templates.Template, in templates.Input, issuer *authority
 	if err != nil {
 		return profiles.Approved{}, nil, refusal(BreaksProfile, err)
 	}
-	if err := issuer.checkConstraints(built.TBS, t, in); err != nil {
-		return profiles.Approved{}, nil, err
+	if issuer != nil {
+		if err := issuer.checkConstraints(built.TBS, t, in); err != nil {
+			return profiles.Approved{}, nil, err
+		}
 	}
 	warnings = built.Warnings
 	for _, finding := range approved.Warnings().AtLeast(profiles.Warning) {

@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/chain"
 	"github.com/dlmsca/dlmsca/csr"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
@@ -26,6 +28,9 @@ type authority struct {
 
 	// barred is the revoked or held certificate that stops its issuing.
 	barred *store.Certificate
+
+	constraintsOnce sync.Once
+	constraints     *chain.Constraints // nil if no CA of its chain has any
 }
 
 func (a *authority) isRoot() bool {

@@ -91,12 +91,16 @@ func (n *node) decode() {
 		return
 	}
 	n.decoded = true
+	n.flaw = n.checkFields()
+	n.decodeExtensions()
+}
+
+func (n *node) decodeExtensions() {
 	note := func(flaw *Error) {
 		if n.flaw == nil {
 			n.flaw = flaw
 		}
 	}
-	note(n.checkFields())
 	if err := repeated(n.cert.Extensions()); err != nil {
 		note(fail(Malformed, n, "is malformed").because(err))
 	}

@@ -10,52 +10,64 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 )
 
-// CheckConstraints applies the name and policy constraints of a path to its
-// first certificate, which may come from [cert.ParseTBS]. A CA can so learn,
-// before it signs, whether [Verify] would reject the result.
-//
-// The path runs from that certificate to its anchor. Its signatures, validity
-// and revocation are not checked. A violation is an [*Error] whose text also
-// says which names or policies the issuers allow.
-func CheckConstraints(path []*cert.Certificate) error {
-	if len(path) == 0 || len(path) > maxPathLength || slices.Contains(path, nil) {
-		return fmt.Errorf("a path needs 1 to %d certificates", maxPathLength)
+// Constraints are the name and policy constraints that a CA and those above it
+// put on what it issues. They are safe for concurrent use.
+type Constraints struct{ issuers []*node }
+
+// NewConstraints decodes the constraints of a path that runs from the issuing CA
+// to its anchor. The path itself is not validated.
+func NewConstraints(path []*cert.Certificate) *Constraints {
+	k := &Constraints{}
+	for _, c := range path {
+		n := newNode(c)
+		n.decode()
+		n.subjectNames() // so that Check only reads the node
+		k.issuers = append(k.issuers, n)
 	}
-	nodes := make([]*node, len(path))
-	for i, c := range path {
-		nodes[i] = newNode(c)
-		nodes[i].decode()
-	}
-	v := &verifier{leaf: nodes[0]}
+	return k
+}
+
+// Check applies the constraints to a certificate, which may come from
+// [cert.ParseTBS]. A CA can so learn, before it signs, whether [Verify] would
+// reject its names or policies. A violation is an [*Error] whose text also says
+// what the issuers allow.
+func (k *Constraints) Check(c *cert.Certificate) error {
+	// Whether the target is self-issued does not matter, and its key is not judged.
+	target := &node{cert: c}
+	target.decodeExtensions()
+	nodes := slices.Concat([]*node{target}, k.issuers)
+	v := &verifier{leaf: target}
 	policy := newPolicyState(policyInputs{}, len(nodes)-1)
-	var allowed []cert.OID
+	var level map[cert.OID]*policyNode // before the certificate that fails
 	var err *Error
 	for i := len(nodes) - 1; i >= 0 && err == nil; i-- {
-		allowed = policy.expected()
+		level = policy.level
 		err = v.applyConstraints(nodes[i:], i == 0, policy)
 	}
 	if err == nil {
-		_, err = policy.finish(nodes[0])
+		_, err = policy.finish(target)
 	}
 	if err == nil {
 		return nil
 	}
-	err.Path = path
+	for _, n := range nodes {
+		err.Path = append(err.Path, n.cert)
+	}
 	switch {
-	case err.Reason == NoPolicy && len(allowed) > 0:
-		err.Err = errors.New("the allowed policies are " + listOf(allowed))
+	case err.Reason == NoPolicy && len(level) > 0:
+		err.Err = errors.New("the allowed policies are " + listOf(expectedBy(level)))
 	case err.Reason == NameNotPermitted:
-		if permitted := permittedFor(*err.Name, nodes[1:]); len(permitted) > 0 {
+		if permitted := permittedFor(*err.Name, k.issuers); len(permitted) > 0 {
 			err.Err = errors.New("the permitted names are those under " + listOf(permitted))
 		}
 	}
 	return err
 }
 
-// expected returns the policies that the next certificate of the path may assert.
-func (p *policyState) expected() []cert.OID {
+// expectedBy returns the policies that the certificate below a level may assert.
+func expectedBy(level map[cert.OID]*policyNode) []cert.OID {
 	set := map[cert.OID]bool{}
-	for _, n := range p.level {
+	for _, n := range level {
 		for _, policy := range n.expected {
 			set[policy] = true
 		}
