@@ -2,18 +2,24 @@ package remote
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"net/url"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/wire"
 )
 
 // Revoke is [ca.PKI.Revoke], for at most 10,000 selectors. The changes come
-// without their certificates.
+// without their certificates. If the server is too old for an option, or to
+// check a serial against a title, the error matches [errors.ErrUnsupported].
 func (c *Client) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.RevokeOptions) ([]ca.Change, error) {
 	if len(selectors) == 0 {
 		return nil, nil
@@ -25,7 +31,35 @@ func (c *Client) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.Re
 	var answer wire.Changes
 	body := wire.Revocation{Targets: selectors, Reason: &opts.Reason, InvalidSince: opts.InvalidSince, SameKey: opts.SameKey, DryRun: opts.DryRun}
 	err := c.call(ctx, "/revocations", body, &answer)
+	if isUnknownField(err, "unlabelled") {
+		// A server of the first release takes each selector as it stands.
+		body.Targets = slices.Clone(selectors)
+		for i := range body.Targets {
+			body.Targets[i].Unlabelled = false
+		}
+		err = c.call(ctx, "/revocations", body, &answer)
+	}
+	switch {
+	case isUnknownField(err, "dry_run"), isUnknownField(err, "same_key"):
+		return nil, c.tooOld("has neither a dry run of revocations nor the same-key option")
+	case err != nil && strings.Contains(err.Error(), "name either a serial") && slices.ContainsFunc(selectors, isCrossCheck):
+		return nil, c.tooOld("cannot check a serial against a system title")
+	}
 	return answer.Changes, err
+}
+
+// isUnknownField reports whether the server has refused a field of the body. The
+// first release says so only in its message.
+func isUnknownField(err error, name string) bool {
+	return err != nil && strings.Contains(err.Error(), fmt.Sprintf("unknown field %q", name))
+}
+
+func isCrossCheck(s ca.Selector) bool {
+	return s.Title != nil && (s.Certificate != nil || s.Serial != cert.Serial{})
+}
+
+func (c *Client) tooOld(lack string) error {
+	return hint.With(fmt.Errorf("%s: %w: this version of the server %s", c.base, errors.ErrUnsupported, lack), "nothing was changed; upgrade dlmscad")
 }
 
 // Find is [ca.PKI.Find].

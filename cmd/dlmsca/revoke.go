@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -111,6 +113,9 @@ func (a *app) confirmRevocation(ctx context.Context, pki authority, targets *tar
 	}
 	opts.DryRun = true
 	plan, err := targets.revoke(ctx, pki, opts)
+	if errors.Is(err, errors.ErrUnsupported) { // an older server must not hold up a revocation
+		return a.Confirm(fmt.Sprintf("The server is too old to count the certificates first. Revoke them as %v?", opts.Reason))
+	}
 	if err != nil {
 		return err
 	}

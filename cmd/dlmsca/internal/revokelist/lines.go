@@ -25,6 +25,9 @@ func isComment(line string) bool {
 	return strings.HasPrefix(line, "#") && !formulaError.MatchString(line)
 }
 
+// jsonStart matches the beginning of a JSON object, or of an array of objects.
+var jsonStart = regexp.MustCompile(`^[\s\[]*\{\s*"`)
+
 // isJSONLines reports whether the first line is a record of "dlmsca list --json".
 func isJSONLines(text []byte) bool {
 	first, _, _ := bytes.Cut(bytes.TrimSpace(text), []byte("\n"))
@@ -74,7 +77,11 @@ func (r Reader) parseLine(line string) (ca.Selector, error) {
 		if record.Profile.IsCA() {
 			return ca.Selector{}, listedCAError(record.Subject)
 		}
-		return ca.Selector{Serial: record.Serial, CA: record.CA, Title: record.Title}, nil
+		selector := ca.Selector{Serial: record.Serial, CA: record.CA}
+		if record.Adopted { // its serial may be short, and recur in another PKI
+			selector.Title = record.Title
+		}
+		return selector, nil
 	}
 	path, ok := r.existingFile(line)
 	if ok {

@@ -57,6 +57,9 @@ func (r Reader) read(data []byte) ([]Entry, error) {
 	if isJSONLines(text) {
 		return r.readLines(data)
 	}
+	if !hasPEM && jsonStart.Match(text) { // its "serial": would pass for a header
+		return nil, hint.With(errors.New("this JSON is not one record on each line"), "give the lines as dlmsca list --json prints them; jq -c keeps that form")
+	}
 	if !hasPEM {
 		if _, err := input.Decode(data); err == nil { // DER, base64 or hex
 			return readBundle(data)

@@ -105,7 +105,8 @@ const dump = `Certificate:
 var goodLists = []struct{ list, want string }{
 	{"# scrapped\nT1\n\n\u200e10 01\n2.pem\n", "T1? 1001 PEM2"},
 	{"serial=T1\n0xT2\n", "T1 T2"}, // serials of eight bytes
-	{"JSON1\nJSON2\n", "S1+T1 S2+T2"},
+	{"JSON1\nJSON2\n", "S1 S2"},
+	{`{"ca":"old","serial":"1001","title":"T1","adopted":true}`, "1001+T1"},
 	{"PEM1PEM2", "PEM1 PEM2"},
 	{"BASE1\n", "PEM1"},
 	{dump + "PEM1" + dump + "PEM2", "PEM1 PEM2"},
@@ -155,6 +156,7 @@ func TestAnUnclearRowRefusesTheList(t *testing.T) {
 		{"title,system title\nT1,T2\n", `row 2: the column "system title" has T2`},
 		{"Serial Number\n1001\n", `"Serial Number" could hold`},
 		{"title,outcome,datasign\nT1,personalised,S1\nT2,failed,\n", "row 3: the outcome"},
+		{"[\n {\n  \"serial\": \"S1\"\n }\n]\n", "not one record on each line"},
 		{"title\n", "names no certificate"},
 	} {
 		got, err := f.read(c.list)
