@@ -173,7 +173,9 @@ func (p *prober) chooseCounter() {
 // nextCounter is the lowest invocation counter that it had not used after HLS.
 func (p *prober) chooseTolerances(ctx context.Context, c *Client, nextCounter uint32) {
 	m := &p.Model
-	startedAgain := nextCounter > 0 && nextCounter <= restartedCounter
+	isC := p.gurux && hasCertificates(m.Suite) && p.exportsLikeGuruxC(ctx, c)
+	// GuruxDLMS.c keeps its counter, so a low one only shows that the meter is new.
+	startedAgain := nextCounter > 0 && nextCounter <= restartedCounter && !isC
 	switch {
 	case !p.mayChange("reuses_counters"):
 	case c.session.repeatedCounter:
@@ -181,7 +183,7 @@ func (p *prober) chooseTolerances(ctx context.Context, c *Client, nextCounter ui
 		p.notef("The meter used one invocation counter twice, which weakens its keys. The model tolerates that with reuses_counters.")
 	case startedAgain && p.gurux:
 		m.ReusesCounters = true
-		p.notef("The meter restarts its invocation counter in each association, which weakens its keys. The model tolerates that with reuses_counters.")
+		p.notef("The meter's own invocation counter is near 0. Gurux's Java and .NET servers restart it in each association, which weakens their keys. The model tolerates that with reuses_counters.")
 	case startedAgain:
 		p.notef("The meter's own invocation counter is near 0. If a second probe says so too, the meter restarts it, and the model needs reuses_counters.")
 	}
@@ -192,18 +194,21 @@ func (p *prober) chooseTolerances(ctx context.Context, c *Client, nextCounter ui
 		m.Dialect = DialectGurux
 		p.notef("The meter answers a release request as Gurux's libraries do, so the model has their dialect.")
 	}
-	if !p.mayChange("no_sub_ca") || !hasCertificates(m.Suite) {
-		return
-	}
-	// Only an import would prove that a Sub-CA is refused, and the probe changes
-	// nothing. An export is harmless, and tells the C library from the others.
-	c.config.Model.SecuritySetup = m.SecuritySetup
-	_, err := c.export(ctx, ByEntity(MeterEntity, SigningKey, c.meter).id)
-	if errors.Is(err, errEmptyExport) {
+	// Only an import would prove these faults, and the probe changes nothing.
+	if isC && p.mayChange("no_sub_ca") {
 		m.NoSubCA = true
 		p.notef("The meter answers an export as GuruxDLMS.c does. That library refuses CA certificates, so the model has no_sub_ca.")
-		p.notef("Once its clock is set, GuruxDLMS.c also refuses a certificate that expires after 2049 or never. Use templates with a shorter validity.")
 	}
+	if isC {
+		p.notef("Once its clock is set, GuruxDLMS.c refuses a certificate that expires after 2049 or never. Use templates with a shorter validity.")
+	}
+}
+
+// exportsLikeGuruxC tells Gurux's C library from its others by a harmless export.
+func (p *prober) exportsLikeGuruxC(ctx context.Context, c *Client) bool {
+	c.config.Model.SecuritySetup = p.Model.SecuritySetup
+	_, err := c.export(ctx, ByEntity(MeterEntity, SigningKey, c.meter).id)
+	return errors.Is(err, errEmptyExport)
 }
 
 // noteMissingCertificates says so if the meter cannot be personalised.

@@ -211,7 +211,7 @@ func TestProbeRecognisesGurux(t *testing.T) {
 	for export, isC := range map[string]bool{"!00": true, "!09": false} {
 		r := newRig(t, dlms.Suite1, "protection: none").start()
 		r.overlay(map[string]string{"RLRQ": guruxRLRE, "C3 64/0.0.43.0.0.255/7": export})
-		if m := r.probe().Model; m.NoSubCA != isC || m.Dialect != dlms.DialectGurux || !m.ReusesCounters {
+		if m := r.probe().Model; m.NoSubCA != isC || m.Dialect != dlms.DialectGurux || m.ReusesCounters == isC {
 			t.Errorf("with the export result %s, the model is\n%s", export, m.YAML())
 		}
 	}
