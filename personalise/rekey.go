@@ -39,8 +39,9 @@ type rekeying struct {
 // The new key is in the file, beside the old, before it is sent or used. It takes
 // the old one's place only after a test: an association for the guek and the gak,
 // and a transfer of the key under itself for the kek. If an agreed key fails the
-// test, the other known derivations are tried. A call that finds an unfinished
-// change in the file finishes it and makes no other.
+// test, the other known derivations are tried; until then they are kept in the
+// files FILE.new-KEY-N. A call that finds an unfinished change in the file
+// finishes it and makes no other.
 //
 // A gbek protects only broadcasts, which a meter does not answer, so the meter's
 // acknowledgement must do. So it must for a guek or gak that is transferred to a
@@ -66,6 +67,7 @@ func Rekey(ctx context.Context, meter dlms.Config, o RekeyOptions) (title systit
 	if err := r.file.Save(o.File); err != nil {
 		return r.title, inStep(r.rescue(key, err), "put the new %v in the old one's place", o.Key)
 	}
+	_ = r.removeCandidates() // the change is complete even if a file stays behind
 	return r.title, nil
 }
 
@@ -73,9 +75,14 @@ func Rekey(ctx context.Context, meter dlms.Config, o RekeyOptions) (title systit
 func (r *rekeying) change(ctx context.Context) ([]byte, error) {
 	// An interrupted run may have got its key through. Sending a guek again would
 	// do no good, and might restart the meter's counter under that key.
-	unfinished := r.file.Next.Key(r.Key)
-	if unfinished != nil && r.Key != dlms.GBEK && r.test(ctx, unfinished) == nil {
-		return unfinished, nil
+	if r.file.Next.Key(r.Key) != nil && r.Key != dlms.GBEK {
+		if err := r.readCandidates(); err != nil {
+			return nil, err
+		}
+		key, err := r.findKey(ctx)
+		if err == nil {
+			return key, nil
+		}
 	}
 	testable, err := r.checkTestable(ctx)
 	if err != nil {
@@ -113,7 +120,7 @@ func (r *rekeying) findKey(ctx context.Context) ([]byte, error) {
 		return nil, err
 	}
 	if r.Agree {
-		return nil, hint.With(err, "none of the %d known key derivations gives the meter's key; %s holds the old %v and the standard's new one: ask the meter's maker which AlgorithmID it uses",
+		return nil, hint.With(err, "none of the %d known key derivations gives the meter's key; %s holds the old %v and the first new one: run the same command again, and if that fails too, ask the meter's maker which AlgorithmID it uses",
 			1+len(r.otherKeys), r.File, r.Key)
 	}
 	return nil, hint.With(err, "the meter acknowledged the new %v but does not use it; %s holds both keys: if the meter needs a restart to change keys, run the same command again after it", r.Key, r.File)
@@ -216,18 +223,24 @@ func (r *rekeying) agree(ctx context.Context) error {
 		return err
 	}
 	r.meter = meter
-	save := func(key []byte) error {
-		err := r.saveNext(key)
-		if err != nil && meter.Model.Suite != dlms.Suite9 { // in suite 9 the meter has not changed keys yet
-			return r.rescue(key, err)
-		}
-		return err
-	}
 	return r.withClient(ctx, meter, func(c *dlms.Client) error {
-		err := c.AgreeKey(ctx, r.Key, save)
-		r.otherKeys = c.OtherAgreedKeys()
+		err := c.AgreeKey(ctx, r.Key, func(key []byte) error { return r.saveAgreed(key, c.OtherAgreedKeys()) })
 		return inStep(err, "agree the %v", r.Key)
 	})
+}
+
+// saveAgreed records an agreed key, and the others that the meter may have derived.
+func (r *rekeying) saveAgreed(key []byte, others [][]byte) error {
+	err := r.saveNext(key)
+	if r.Key != dlms.GBEK { // no test could choose among its candidates
+		r.otherKeys = others
+		// Stopping here would lose the candidates for certain, so the tests go ahead.
+		_ = r.saveCandidates()
+	}
+	if err != nil && r.meter.Model.Suite != dlms.Suite9 { // in suite 9 the meter has not changed keys yet
+		return r.rescue(key, err)
+	}
+	return err
 }
 
 // addHint gives an error a further hint, after the one that it has.

@@ -2,6 +2,7 @@ package personalise
 
 import (
 	"bytes"
+	"context"
 	"encoding/binary"
 	"math"
 	"os"
@@ -38,6 +39,42 @@ func TestAgreedKEKIsTheMeters(t *testing.T) {
 				t.Errorf("suite %v, client and meter %v: the saved kek does not work: %v", suite, dialects, err)
 			}
 		}
+	}
+}
+
+// The meter derives the key in another way than the client, and the run is
+// interrupted before a test has found that out.
+func TestOtherDerivationsSurviveAnInterruption(t *testing.T) {
+	t.Parallel()
+	const keyTransfer, keyAgreement = 2, 3
+	r := newRig(t, keys.P256)
+	r.client.Model.Protection = 0
+	d := r.meter(wrapper, func(c *simulator.Config) { c.Model.Dialect = dlms.DialectGurux })
+	d.Model.Dialect = dlms.DialectIEC
+	must(r.personalise(d.Config, Options{}))
+	o := RekeyOptions{File: r.keyFile(d), Key: dlms.KEK, Agree: true}
+
+	ctx, interrupt := context.WithCancel(t.Context())
+	defer interrupt()
+	line := r.tap(d, math.MaxInt, func(fromMeter bool, message []byte) {
+		if !fromMeter && isSetupMethod(message, keyTransfer) {
+			interrupt()
+		}
+	})
+	_, err := Rekey(ctx, line.Config, o)
+	line.close()
+	testenv.WantError(t, err, "test the new kek")
+
+	line = r.tap(d, math.MaxInt, func(fromMeter bool, message []byte) {
+		if !fromMeter && isSetupMethod(message, keyAgreement) {
+			t.Error("the key of the first agreement was lost, so another was agreed")
+		}
+	})
+	must(Rekey(t.Context(), line.Config, o))
+	line.close()
+	must(Rekey(t.Context(), d.Config, RekeyOptions{File: o.File, Key: dlms.GUEK}))
+	if left := must(filepath.Glob(o.File + ".new-*")); len(left) > 0 {
+		t.Errorf("the files %q were left behind", left)
 	}
 }
 
@@ -89,7 +126,7 @@ func TestAgreedKeySurvivesAChangedFile(t *testing.T) {
 	_, err := Rekey(t.Context(), line.Config, RekeyOptions{File: path, Key: dlms.GUEK, Agree: true})
 	line.close()
 	testenv.WantError(t, err, "has changed since it was read")
-	rescued := must(filepath.Glob(path + ".new-*"))
+	rescued := must(filepath.Glob(path + ".new-[A-Z2-7]*"))
 	if len(rescued) != 1 || !strings.Contains(hint.Of(err), rescued[0]) {
 		t.Fatalf("files %q, hint %q", rescued, hint.Of(err))
 	}
