@@ -221,8 +221,7 @@ func (c *conversation) learn(a *observedAssociation, captured *CapturedAPDU) {
 	case "initiate-request":
 		initiate, err := apdu.ParseInitiateRequest(captured.Plain)
 		if err == nil && len(initiate.DedicatedKey) > 0 && slices.Contains(captured.Carriers, "aarq") {
-			a.dedicated = initiate.DedicatedKey
-			captured.Notes = append(captured.Notes, "sets the dedicated key")
+			captured.Notes = append(captured.Notes, c.learnDedicatedKey(a, initiate.DedicatedKey, captured.Protection))
 		}
 	case "action-request":
 		if request, err := apdu.ParseRequest(captured.Plain); err == nil && a.addRequest(request) {
@@ -234,6 +233,16 @@ func (c *conversation) learn(a *observedAssociation, captured *CapturedAPDU) {
 			a.action = apdu.Message{}
 		}
 	}
+}
+
+// learnDedicatedKey returns a note on what it did. Anyone on the line can read or
+// choose a key that is sent unencrypted, so a tag under it would prove nothing.
+func (c *conversation) learnDedicatedKey(a *observedAssociation, key []byte, p Protection) string {
+	if !p.Has(Encrypted) && !c.options.Unverified {
+		return "sends a dedicated key unencrypted, so that key is not trusted and not used"
+	}
+	a.dedicated = key
+	return "sets the dedicated key"
 }
 
 // addRequest reports whether the request completes an ACTION's parameter.
