@@ -10,6 +10,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/dlms/simulator"
 	"github.com/dlmsca/dlmsca/internal/catest"
 	"github.com/dlmsca/dlmsca/internal/testenv"
@@ -41,6 +44,27 @@ func (r *rig) run(meters []Meter, o Options, journal string) (Summary, [][]strin
 	summary, err := must(NewStation(r.Context(), r.pki, o)).Run(r.Context(), meters, RunOptions{Report: &report, Journal: journal})
 	r.ok(err)
 	return summary, must(csv.NewReader(&report).ReadAll())[1:]
+}
+
+func TestMeterThatLostOneKeyKeepsTheOther(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, keys.P256)
+	d := r.meter(wrapper, nil)
+	lost := must(r.personalise(d.Config, Options{})).Certificates[1].Certificate
+	client := must(dlms.Dial(t.Context(), d.Config))
+	held := must(client.Certificates(t.Context()))
+	i := slices.IndexFunc(held, func(s dlms.StoredCertificate) bool { return s.Is(lost) })
+	r.ok(client.RemoveCertificate(t.Context(), held[i]))
+	r.ok(client.Close())
+
+	_, err := r.personalise(d.Config, Options{})
+	wantRefusal(t, err, "revoke that certificate and run again", lost.Serial().String())
+
+	must(r.pki.Revoke(t.Context(), []ca.Selector{{Certificate: lost}}, ca.RevokeOptions{Reason: cert.CessationOfOperation}))
+	result := must(r.personalise(d.Config, Options{}))
+	if !result.Certificates[0].Existing || result.Certificates[1].Existing || len(result.Revoked) > 0 {
+		t.Errorf("following the hint gives %+v", result)
+	}
 }
 
 func TestReplaceColumn(t *testing.T) {

@@ -245,7 +245,12 @@ func (j *job) noteRevoked(serials ...cert.Serial) {
 }
 
 func (j *job) titleTakenHint() string {
-	return "two meters may have this title: find the other first; if this is that very meter, repaired or reset, " + j.howToReplace
+	const twin = "two meters may have this title: find the other first; "
+	// Replacing would also destroy the keys that the meter still has.
+	if slices.ContainsFunc(j.held, func(s dlms.StoredCertificate) bool { return s.Entity == dlms.MeterEntity }) {
+		return twin + "if this is the same meter and it has lost only this key, revoke that certificate and run again; to replace all its keys, " + j.howToReplace
+	}
+	return twin + "if this is that very meter, repaired or reset, " + j.howToReplace
 }
 
 // keep returns the meter's present certificate for a template, or nil if it
