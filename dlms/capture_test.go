@@ -66,6 +66,7 @@ func pushCaptures(t testing.TB) map[string]string {
 		"unknown label in parts": "meter: " + hdlcHead + "\nmeter: " + hdlcTail,
 		"continuation line":      "RX: " + hdlcHead + "\n    " + hdlcTail,
 		"trace":                  "> GET class 64, 0.0.43.0.0.255, index 16\n    sent     (20 bytes, hidden)\n    received " + push + "\n    plain    " + pushPlain + "\n< AARE accepts: PDU size 1024, conformance 0x001C19",
+		"trace and a table":      "    received " + push + "\nca  ca  41A2A94B410F929751ABF3D91571E42F  CN=Acme Root CA",
 		"comments":               "# key 00112233\n" + push + " // a push",
 		"idle flags":             "7E 7E " + hdlcPush + " 7E",
 		"after a UA":             "7E A0 12 21 03 73 F7 ED 81 80 06 05 01 80 06 01 80 75 6C 7E\n" + hdlcPush,

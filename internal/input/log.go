@@ -237,17 +237,22 @@ func (l *LogLine) readWords(line []byte) (start int) {
 	if l.Bytes == nil {
 		return 0
 	}
+	l.Words = otherWords(words[:best])
+	if l.Words == "" {
+		l.Words = otherWords(words[best:])
+	}
+	return words[best].start
+}
+
+// otherWords joins the words that are neither hex nor numbers.
+func otherWords(words []logWord) string {
 	var others []string
-	for _, word := range words[:best] {
-		if word.raw == nil && bytes.ContainsFunc(word.text, func(r rune) bool { return !unicode.IsDigit(r) }) {
+	for _, word := range words {
+		if word.raw == nil && bytes.ContainsFunc(word.text, unicode.IsLetter) {
 			others = append(others, strings.ToLower(string(word.text)))
 		}
 	}
-	l.Words = strings.Join(others, " ")
-	if others == nil && words[len(words)-1].raw == nil {
-		l.Words = strings.ToLower(string(words[len(words)-1].text))
-	}
-	return words[best].start
+	return strings.Join(others, " ")
 }
 
 // findDamage returns the first mistyped word of a line that is otherwise all hex.
