@@ -179,6 +179,9 @@ func (s *Server) tlsConfig(*tls.ClientHelloInfo) (*tls.Config, error) {
 	return &tls.Config{
 		Certificates: []tls.Certificate{*s.certificate()}, MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"},
 		ClientAuth: tls.RequestClientCert, ClientCAs: issuers,
+		// strongSwan's EST client reads an answer in at most two steps, and fails if
+		// it arrives in several small records.
+		DynamicRecordSizingDisabled: true,
 	}, nil
 }
 
