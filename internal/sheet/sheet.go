@@ -50,6 +50,14 @@ type Table struct {
 	header  header
 	records iter.Seq2[record, error]
 	closer  io.Closer
+
+	otherSheets []unreadSheet
+}
+
+// An unreadSheet is a visible sheet of a workbook that has no header.
+type unreadSheet struct {
+	name      string
+	firstRows []record
 }
 
 // A record is a row with all its cells.
@@ -134,6 +142,26 @@ func (t *Table) Rows() iter.Seq2[Row, error] {
 	}
 }
 
+// Outside yields rows that show in the file but that [Table.Rows] leaves out:
+// those above the header, and the first rows of a workbook's other sheets. Each
+// comes with the name of its sheet, or with "" if it is above the header.
+func (t *Table) Outside() iter.Seq2[string, Row] {
+	return func(yield func(string, Row) bool) {
+		for _, r := range t.header.searched {
+			if r.number < t.header.number && !yield("", Row{Number: r.number, cells: r.cells}) {
+				return
+			}
+		}
+		for _, s := range t.otherSheets {
+			for _, r := range s.firstRows {
+				if !yield(s.name, Row{Number: r.number, cells: r.cells}) {
+					return
+				}
+			}
+		}
+	}
+}
+
 // A Row is one row of a table.
 type Row struct {
 	Number int // as a spreadsheet shows it
@@ -161,6 +189,8 @@ type header struct {
 	record
 	index map[string]int // by Column.Name
 	err   error          // why it cannot be used
+
+	searched []record // the first rows that are not empty
 }
 
 // isDataRow reports whether r is a row of data under this header.
@@ -201,6 +231,7 @@ func findHeader(records iter.Seq2[record, error], columns []Column) (best header
 			break
 		}
 	}
+	best.searched = seen
 	if best.err == nil {
 		best.err = best.checkRowsAbove(seen, columns)
 	}

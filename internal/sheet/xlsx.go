@@ -84,6 +84,7 @@ func (t *Table) openWorkbook(archive *zip.Reader, size int64, columns []Column) 
 		case err != nil:
 			return err
 		case len(h.index) == 0:
+			t.otherSheets = append(t.otherSheets, unreadSheet{s.name, h.searched})
 		case t.records != nil:
 			return hint.With(fmt.Errorf("the sheets %q and %q both have the header", chosen.name, s.name), "hide or delete the one that you do not mean")
 		default:
@@ -124,7 +125,7 @@ func (w *workbook) checkNoHiddenRows(s worksheet, h header) error {
 		return nil
 	}
 	return hint.With(fmt.Errorf("the sheet %q has hidden or filtered rows: %d of %d, the first is row %d", s.name, hidden, hidden+visible, first),
-		"copy the rows that you mean to a new workbook, or clear the filter and unhide all rows")
+		"copy the rows that you mean to a new workbook; only if you mean all %d rows, clear the filter and unhide them", hidden+visible)
 }
 
 // isHidden reports whether a <row> does not show (ECMA-376 part 1, 18.3.1.73).

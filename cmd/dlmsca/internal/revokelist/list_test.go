@@ -3,11 +3,14 @@ package revokelist_test
 import (
 	"encoding/base64"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/xuri/excelize/v2"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/revokelist"
@@ -149,6 +152,10 @@ func TestAnUnclearRowRefusesTheList(t *testing.T) {
 		{"certificate\nsub.pem\n", "row 2: the list holds the certificate of the CA"},
 		{"T1\n#N/A\n", `line 2: "#N/A" is not a serial`},
 		{"T1\ntitle\nT2\n", "row 1 has a value in the column"},
+		{"T1\nsite,title\nNorth,T2\n", "row 1 seems to name a certificate or a meter"},
+		{"1.pem\ntitle\nT2\n", "row 1 seems to name"},
+		{"site;title\nNorth;T1\nserial,title\nS2,T2\n", "row 2 seems to name"}, // two exports, joined
+		{"title,outcome\nT1,issued\nT2,failed\n", `row 3: the outcome of this row is "failed"`},
 		{"serial,title\nS1,T1\n,T2\n", "row 3: the serial is missing"},
 		{"site,title\nNorth,T1\nSouth,\n", "row 3: it has no system title"},
 		{"serial,certificate\nS2,\"PEM1\"\n", "row 2: the serial is S2, but"},
@@ -171,6 +178,30 @@ func TestAnUnclearRowRefusesTheList(t *testing.T) {
 func TestAFilteredWorkbookIsRefused(t *testing.T) {
 	_, err := revokelist.Reader{Path: "filtered.xlsx"}.Read(testenv.ReadFile(t, filepath.Join("testdata", "filtered.xlsx")))
 	testenv.WantError(t, err, "filtered.xlsx: ", "hidden or filtered rows: 2 of 3")
+}
+
+func TestTheFleetIsNotRevokedInPlaceOfASheetWithoutAHeader(t *testing.T) {
+	workbook := func(firstSheet ...any) []byte {
+		f := excelize.NewFile()
+		defer f.Close()
+		_, err := f.NewSheet("Fleet")
+		err = errors.Join(err,
+			f.SetSheetCol("Sheet1", "A1", &firstSheet),
+			f.SetSheetCol("Fleet", "A1", &[]string{"System title", "4D4D4D0000000001", "4D4D4D0000000002"}))
+		data, errWrite := f.WriteToBuffer()
+		if err := errors.Join(err, errWrite); err != nil {
+			t.Fatal(err)
+		}
+		return data.Bytes()
+	}
+	reader := revokelist.Reader{Path: "meters.xlsx"}
+	_, err := reader.Read(workbook("Scrapped meter", "4D4D4D0000000002"))
+	testenv.WantError(t, err, `row 2 of the sheet "Sheet1" seems to name a certificate or a meter`)
+
+	entries, err := reader.Read(workbook("Cover sheet", 2026, 0.1234567890123456))
+	if len(entries) != 2 || err != nil {
+		t.Errorf("with a cover sheet: got %d entries, %v", len(entries), err)
+	}
 }
 
 func FuzzRead(f *testing.F) {

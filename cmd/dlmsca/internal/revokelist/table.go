@@ -64,6 +64,9 @@ func (r Reader) readTable(data []byte) ([]Entry, error) {
 		return nil, hint.With(errors.New(`the column "Serial Number" could hold the serials of certificates or of meters`),
 			`if they are certificates' serials in hex, rename the column to "serial"`)
 	}
+	if err := r.checkOutside(table); err != nil {
+		return nil, err
+	}
 	var entries []Entry
 	for row, err := range table.Rows() {
 		if err != nil {
@@ -85,6 +88,41 @@ func (r Reader) readTable(data []byte) ([]Entry, error) {
 	return entries, nil
 }
 
+// checkOutside refuses a file that names certificates or meters outside its
+// table. The user may mean those too, or those instead: the sheet with the
+// header may be the whole fleet, and the other one the meters to revoke.
+func (r Reader) checkOutside(table *sheet.Table) error {
+	for sheetName, row := range table.Outside() {
+		if !slices.ContainsFunc(row.Cells(), r.looksLikeEntry) {
+			continue
+		}
+		if sheetName == "" {
+			return hint.With(fmt.Errorf("row %d seems to name a certificate or a meter, but it is above the header, and would not be acted on", row.Number),
+				"move it into the table, or remove it if it is a caption")
+		}
+		return hint.With(fmt.Errorf("row %d of the sheet %.60q seems to name a certificate or a meter, but only another sheet has the header", row.Number, sheetName),
+			`copy the sheet that you mean to a new workbook, with a column "serial" or "title"`)
+	}
+	return nil
+}
+
+// looksLikeEntry leaves out short serials, which cannot be told from the numbers
+// in a caption, and the digits of a fraction.
+func (r Reader) looksLikeEntry(cell sheet.Cell) bool {
+	if cell.Text == "" || cell.Number && strings.Contains(cell.Text, ".") {
+		return false
+	}
+	if _, err := systitle.Parse(cell.Text); err == nil || identifier.MatchString(cell.Text) || hasPEM(cell.Text) {
+		return true
+	}
+	path, ok := r.existingFile(cell.Text)
+	if !ok {
+		return false
+	}
+	_, err := r.ReadCertificate(path)
+	return err == nil
+}
+
 // withoutFileName removes the name that package sheet gives a table in memory.
 func withoutFileName(err error) error {
 	if cause := errors.Unwrap(err); cause != nil {
@@ -96,16 +134,33 @@ func withoutFileName(err error) error {
 // isUnissuedBatchRow reports whether a row of a batch report says that there is
 // no certificate. Its title may be that of a meter in the field.
 func isUnissuedBatchRow(table *sheet.Table, row sheet.Row) bool {
-	return table.Has(serialColumn) && row.Cell(serialColumn).Text == "" &&
-		slices.Contains([]string{"failed", "refused", "skipped", "stopped", "would-issue"}, row.Cell(outcomeColumn).Text)
+	return table.Has(serialColumn) && row.Cell(serialColumn).Text == "" && saysUnissued(row)
+}
+
+func saysUnissued(row sheet.Row) bool {
+	return slices.Contains([]string{"failed", "refused", "skipped", "stopped", "would-issue"}, row.Cell(outcomeColumn).Text)
+}
+
+// checkOutcome refuses a row of a report that would revoke by system title,
+// although the work on it did not succeed. A usual cause of that failure is that
+// a meter in the field has the title.
+func checkOutcome(table *sheet.Table, row sheet.Row) error {
+	const fix = `remove the row; if you do mean its title, remove the column "outcome"`
+	outcome := row.Cell(outcomeColumn).Text
+	switch {
+	case table.Has(datasignColumn) && !slices.Contains([]string{"", "personalised", "unchanged"}, outcome):
+		return hint.With(fmt.Errorf("the outcome of this meter's personalisation is %.40q, so its title may be that of another meter", outcome), fix)
+	case !table.Has(serialColumn) && saysUnissued(row):
+		return hint.With(fmt.Errorf("the outcome of this row is %q, so its title may be that of another meter", outcome), fix)
+	}
+	return nil
 }
 
 // parseRow returns the certificate that a row names by serial or holds as PEM,
 // or else all certificates of its title. The row's other columns must agree.
 func (r Reader) parseRow(table *sheet.Table, row sheet.Row) ([]ca.Selector, error) {
-	if outcome := row.Cell(outcomeColumn).Text; table.Has(datasignColumn) && !slices.Contains([]string{"", "personalised", "unchanged"}, outcome) {
-		return nil, hint.With(fmt.Errorf("the outcome of this meter's personalisation is %.40q, so its title may be that of another meter", outcome),
-			`remove the row; if you do mean its title, remove the column "outcome"`)
+	if err := checkOutcome(table, row); err != nil {
+		return nil, err
 	}
 	var s ca.Selector
 	var err error
