@@ -217,10 +217,10 @@ func (l *ledger) makeRoom(j *job) (supersede []*store.Certificate, err error) {
 		switch state := l.state(r); {
 		case l.spared != nil && (l.spared.has(r.ID) || r.ID == 0):
 			return nil, refuse(TitleTaken, "%v got a %v certificate for another key earlier in this batch", j.holder, r.Profile).
-				fix("two devices share a title, or one made a new key: keep the right request, and use --replace")
+				fix("two devices share a title, or one made a new key: keep the right CSR, and use --replace for it alone")
 		case state != store.Pending && !j.Replace:
 			return nil, refuse(TitleTaken, "%v already holds a %v certificate for another key (%v, %s)", j.holder, r.Profile, r.Serial, state).
-				fix("if the device has a new key, use --replace, which revokes the old certificate")
+				fix("if the device has a new key, use --replace for this CSR alone: it revokes the old certificate")
 		case state == store.Pending || !j.Pending:
 			supersede = append(supersede, r)
 		}

@@ -97,7 +97,7 @@ func (s *stream) check(it *item) *ca.Refusal {
 	key, ok := s.keyOf[it.slot]
 	if it.repeats = ok && key == it.key; ok && !it.repeats {
 		return &ca.Refusal{Cause: ca.TitleTaken, Err: fmt.Errorf("%v got a %v certificate for another key earlier in this batch", it.slot.holder, it.slot.profile),
-			Fix: "two devices share a title, or one made a new key: keep the right request, and use --replace"}
+			Fix: "two devices share a title, or one made a new key: keep the right CSR, and use --replace for it alone"}
 	}
 	return nil
 }
