@@ -58,10 +58,20 @@ func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptio
 		transact = p.store.View
 	}
 	var changes []Change
-	err := transact(ctx, func(tx *store.Tx) (err error) {
-		changes, err = p.planRevocation(ctx, tx, selectors, opts)
+	err := transact(ctx, func(tx *store.Tx) error {
+		records, given, err := p.targets(tx, scopeOf(ctx), selectors, opts.Reason)
+		if err != nil {
+			return err
+		}
+		learnKeys(records, given)
+		changes, err = p.planRevocation(ctx, tx, records, opts)
 		if err != nil || opts.DryRun {
 			return err
+		}
+		if compromises(opts.Reason) {
+			if err := blockGivenKeys(tx, actorOf(ctx), records, given); err != nil {
+				return err
+			}
 		}
 		return writeChanges(tx, actorOf(ctx), changes)
 	})
@@ -71,13 +81,37 @@ func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptio
 	return changes, nil
 }
 
-// planRevocation decides every change, and writes none.
-func (p *PKI) planRevocation(ctx context.Context, tx *store.Tx, selectors []Selector, opts RevokeOptions) ([]Change, error) {
-	scope := scopeOf(ctx)
-	records, err := p.targets(tx, scope, selectors, opts.Reason)
-	if err != nil {
-		return nil, err
+// givenCertificates are those that the caller has supplied for records which lack
+// their certificate, by the record's ID. Such a record comes from a CRL or an index.
+type givenCertificates map[uint64]*cert.Certificate
+
+// learnKeys sets the keys of such records, in memory, so that the other
+// certificates of those keys are found.
+func learnKeys(records []*store.Certificate, given givenCertificates) {
+	for _, r := range records {
+		if c := given[r.ID]; c != nil {
+			r.Key = recordOf(r.CA, c).Key
+		}
 	}
+}
+
+// blockGivenKeys keeps the given certificates, so that their keys are refused.
+func blockGivenKeys(tx *store.Tx, actor string, records []*store.Certificate, given givenCertificates) error {
+	for _, r := range records {
+		c := given[r.ID]
+		if c == nil {
+			continue
+		}
+		if err := keepLateCertificate(tx, actor, r, c.Raw()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// planRevocation decides every change, and writes none.
+func (p *PKI) planRevocation(ctx context.Context, tx *store.Tx, records []*store.Certificate, opts RevokeOptions) ([]Change, error) {
+	scope := scopeOf(ctx)
 	byKey, err := recordsByKey(tx, records)
 	if err != nil {
 		return nil, err
@@ -143,18 +177,22 @@ func (o RevokeOptions) check(now time.Time) error {
 }
 
 // targets returns each selected record once.
-func (p *PKI) targets(tx *store.Tx, scope Scope, selectors []Selector, reason cert.Reason) (records []*store.Certificate, err error) {
+func (p *PKI) targets(tx *store.Tx, scope Scope, selectors []Selector, reason cert.Reason) (records []*store.Certificate, given givenCertificates, err error) {
 	found, err := p.lookUpWithin(tx, scope, selectors...)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
+	given = givenCertificates{}
 	reversible := reason == cert.CertificateHold || reason == cert.RemoveFromCRL
 	seen := map[uint64]bool{}
 	for i, s := range selectors {
 		if s.hasSerial() {
 			if err := checkOne(s, found[i]); err != nil {
-				return nil, err
+				return nil, nil, err
 			}
+		}
+		if r := found[i][0]; s.Certificate != nil && len(r.DER) == 0 {
+			given[r.ID] = s.Certificate
 		}
 		// What a title has lost for good is beside the point of a hold or
 		// release, unless it is all that the title has.
@@ -169,7 +207,7 @@ func (p *PKI) targets(tx *store.Tx, scope Scope, selectors []Selector, reason ce
 			}
 		}
 	}
-	return records, nil
+	return records, given, nil
 }
 
 // applyReason moves r to its new state, in memory.
@@ -281,7 +319,8 @@ func (p *PKI) addSameKey(records []*store.Certificate, byKey map[keys.Fingerprin
 // one of them says is compromised.
 func (p *PKI) checkSiblings(change *Change, r *store.Certificate, siblings []*store.Certificate, scope Scope, opts RevokeOptions) error {
 	if r.Key == (keys.Fingerprint{}) && (opts.SameKey || compromises(opts.Reason)) {
-		change.warnf("the key of certificate %v is not on record, so it is not blocked, and its other certificates cannot be found", r.Serial)
+		change.warnf("the key of certificate %v is not on record, so it may not be blocked, and its other certificates cannot be found: "+
+			"if you have the certificate, revoke that in place of its serial", r.Serial)
 	}
 	if opts.Reason == cert.Superseded { // the certificate alone is outdated
 		return nil

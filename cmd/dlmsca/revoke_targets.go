@@ -112,7 +112,11 @@ func (t *targets) revoke(ctx context.Context, pki authority, opts ca.RevokeOptio
 	i := slices.IndexFunc(t.named, func(s ca.Selector) bool { return s.Unlabelled })
 	if i >= 0 && isAboutReading(refusal) {
 		digits := fmt.Sprintf("%016s", t.named[i].Serial.String())
-		return nil, hint.With(err, "for all certificates of a system title, write --title %s; for a serial, write 0x%[1]s", digits)
+		fix := "for all certificates of a system title, write --title " + digits
+		if refusal.Cause == ca.Ambiguous {
+			fix += "; for a serial, write 0x" + digits
+		}
+		return nil, hint.With(err, "%s", fix)
 	}
 	return nil, err
 }
@@ -139,6 +143,9 @@ func (t *targets) guardCAs() ca.Guard {
 		namedOtherwise := len(t.named) > 0 || endEntities[w.Serial]
 		if !w.MayBeCA() || namedOtherwise && !listed[w.Serial] {
 			return nil
+		}
+		if w.Certificate == nil && w.Status == ca.Revoked {
+			return nil // as after a recovery from a CRL: the list may be run again
 		}
 		err := fmt.Errorf("the list holds the certificate of the CA %s", w.Subject)
 		if w.Certificate == nil {
