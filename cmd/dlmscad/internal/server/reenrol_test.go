@@ -84,6 +84,20 @@ func TestReenrolmentByCertificate(t *testing.T) {
 	s.wantStatuses("revoked valid valid")
 }
 
+func TestACompromiseOfASupersededCertificateEndsItsKeysRenewals(t *testing.T) {
+	s := newScene(t, everything("line3"))
+	certified(s)
+	first := ca.Selector{Serial: s.held.Serial()}
+	s.held = certificateIn(t, s.reenrolByCertificate("", s.meter.csr))
+	s.revoke(first, cert.Superseded).Want(t, http.StatusOK)
+	renewByTLS(s).Want(t, http.StatusCreated)
+
+	s.revoke(first, cert.KeyCompromise).Want(t, http.StatusOK, `"changed":true`, `"previous_reason":"superseded"`)
+	renewByTLS(s).Want(t, http.StatusUnauthorized, "revoked as compromised")
+	s.est("meter-tls", "simplereenroll", s.meter.csr).Want(t, http.StatusConflict, "keyCompromise")
+	s.wantStatuses("revoked valid valid")
+}
+
 func TestESTBreaksLinesAsTheClientOrTheSettingSays(t *testing.T) {
 	for name, c := range map[string]struct {
 		setting *bool
