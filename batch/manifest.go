@@ -97,10 +97,10 @@ func (m *Manifest) openArchive(path string, s *input.Stream) error {
 		return nil
 	}
 	table, err := sheet.FromWorkbook(path, s, archive, columns...)
-	if err == nil {
-		m.useTable(table)
+	if err != nil {
+		return err
 	}
-	return err
+	return m.useTable(path, table)
 }
 
 // bundleStart matches a BEGIN line that is not in a cell of a table.
@@ -114,7 +114,7 @@ func (m *Manifest) openFile(path string, s *input.Stream) error {
 	bundle := !isTableName(path) && bundleStart.Match(head)
 	switch {
 	case err == nil && (!bundle || table.Has(titleColumn) || table.Has(templateColumn)):
-		m.useTable(table)
+		return m.useTable(path, table)
 	case bundle:
 		m.rows = bundleRows(m.name, s)
 	case !errors.Is(err, sheet.ErrNoHeader) || isTableName(path) || input.HasPEM(head):

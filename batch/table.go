@@ -36,7 +36,11 @@ func isCSRCell(text string) bool {
 	return input.HasPEM([]byte(text)) || slices.Contains([]string{".csr", ".req", ".p10", ".pem", ".der"}, strings.ToLower(filepath.Ext(text)))
 }
 
-func (m *Manifest) useTable(table *sheet.Table) {
+func (m *Manifest) useTable(path string, table *sheet.Table) error {
+	err := table.CheckOutside("a CSR", func(c sheet.Cell) bool { return isCSRCell(c.Text) })
+	if err != nil {
+		return input.FileError(path, err)
+	}
 	m.templates = table.Has(templateColumn)
 	m.rows = func(yield func(Row, error) bool) {
 		for cells, err := range table.Rows() {
@@ -58,6 +62,7 @@ func (m *Manifest) useTable(table *sheet.Table) {
 			}
 		}
 	}
+	return nil
 }
 
 func (row *Row) fill(cells sheet.Row, dir string) (err error) {

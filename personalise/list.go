@@ -70,6 +70,10 @@ func readList(path string, stdin io.Reader, common dlms.Config) (meters []Meter,
 		return nil, err
 	}
 	defer table.Close()
+	err = table.CheckOutside("a meter", func(c sheet.Cell) bool { return isMeterAddress(c.Text) })
+	if err != nil {
+		return nil, input.FileError(path, err)
+	}
 	for row, err := range table.Rows() {
 		if err != nil {
 			return nil, err

@@ -142,24 +142,26 @@ func (t *Table) Rows() iter.Seq2[Row, error] {
 	}
 }
 
-// Outside yields rows that show in the file but that [Table.Rows] leaves out:
-// those above the header, and the first rows of a workbook's other sheets. Each
-// comes with the name of its sheet, or with "" if it is above the header.
-func (t *Table) Outside() iter.Seq2[string, Row] {
-	return func(yield func(string, Row) bool) {
-		for _, r := range t.header.searched {
-			if r.number < t.header.number && !yield("", Row{Number: r.number, cells: r.cells}) {
-				return
-			}
+// CheckOutside refuses a file with an entry that shows but that [Table.Rows]
+// leaves out: above the header, or in the first rows of a workbook's other
+// sheets. The user may mean those entries too, or those instead. what names an
+// entry in the error, such as "a meter".
+func (t *Table) CheckOutside(what string, isEntry func(Cell) bool) error {
+	for _, r := range t.header.searched {
+		if r.number < t.header.number && slices.ContainsFunc(r.cells, isEntry) {
+			return hint.With(fmt.Errorf("row %d seems to name %s, but it is above the header, and would not be acted on", r.number, what),
+				"move it into the table, or remove it if it is a caption")
 		}
-		for _, s := range t.otherSheets {
-			for _, r := range s.firstRows {
-				if !yield(s.name, Row{Number: r.number, cells: r.cells}) {
-					return
-				}
+	}
+	for _, s := range t.otherSheets {
+		for _, r := range s.firstRows {
+			if slices.ContainsFunc(r.cells, isEntry) {
+				return hint.With(fmt.Errorf("row %d of the sheet %.60q seems to name %s, but only another sheet has the header", r.number, s.name, what),
+					"copy the rows that you mean to a new workbook, below the header")
 			}
 		}
 	}
+	return nil
 }
 
 // A Row is one row of a table.
@@ -180,6 +182,17 @@ func (r Row) Cell(name string) Cell {
 
 // Cells returns all cells of the row, including those of other columns.
 func (r Row) Cells() []Cell { return r.cells }
+
+// Unnamed returns the row's cells in columns whose header is empty or missing.
+func (t *Table) Unnamed(r Row) []Cell {
+	var cells []Cell
+	for i, cell := range r.cells {
+		if i >= len(t.header.cells) || t.header.cells[i].Text == "" {
+			cells = append(cells, cell)
+		}
+	}
+	return cells
+}
 
 // Dir returns the folder that the table's paths are relative to.
 func (t *Table) Dir() string { return filepath.Dir(t.path) }

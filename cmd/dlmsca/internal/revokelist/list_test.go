@@ -119,6 +119,7 @@ var goodLists = []struct{ list, want string }{
 	{"title,old one\nT1,\"PEM1\"\n", "PEM1+T1"},
 	{"title,certificate\nT1,1.pem\nT2,yes\n", "PEM1+T1 T1 T2"},
 	{"site,certificate\nNorth,BASE1\nSouth,2.pem\n", "PEM1 PEM2"},
+	{"title,replaced by,\nT1,T2,scrapped\n", "T1"},
 	{"title,csr\nT2,\"CSR2\"\n", "T2"},
 	{"Scrapped\n24-12-26\nSerial;System title\nS1;T1\nS2;\n", "S1+T1 S2"},
 	{"Serial,Certificate serial\n1001,S1\n", "S1"},
@@ -175,6 +176,14 @@ func TestAnUnclearRowRefusesTheList(t *testing.T) {
 }
 
 // LibreOffice saved this workbook with a filter that shows one meter of three.
+func TestASecondListBesideTheFirstIsRefused(t *testing.T) {
+	f := newFixture(t)
+	for _, list := range []string{"title,,\nT1,,T2\n", "title,note\nT1,stolen,S2\n", ",title\n2.pem,T1\n"} {
+		_, err := f.read(list)
+		testenv.WantError(t, err, "row 2: a column without a name")
+	}
+}
+
 func TestAFilteredWorkbookIsRefused(t *testing.T) {
 	_, err := revokelist.Reader{Path: "filtered.xlsx"}.Read(testenv.ReadFile(t, filepath.Join("testdata", "filtered.xlsx")))
 	testenv.WantError(t, err, "filtered.xlsx: ", "hidden or filtered rows: 2 of 3")

@@ -64,7 +64,8 @@ func (r Reader) readTable(data []byte) ([]Entry, error) {
 		return nil, hint.With(errors.New(`the column "Serial Number" could hold the serials of certificates or of meters`),
 			`if they are certificates' serials in hex, rename the column to "serial"`)
 	}
-	if err := r.checkOutside(table); err != nil {
+	// The sheet with the header may be the whole fleet, and another one the meters to revoke.
+	if err := table.CheckOutside("a certificate or a meter", r.looksLikeEntry); err != nil {
 		return nil, err
 	}
 	var entries []Entry
@@ -86,24 +87,6 @@ func (r Reader) readTable(data []byte) ([]Entry, error) {
 		}
 	}
 	return entries, nil
-}
-
-// checkOutside refuses a file that names certificates or meters outside its
-// table. The user may mean those too, or those instead: the sheet with the
-// header may be the whole fleet, and the other one the meters to revoke.
-func (r Reader) checkOutside(table *sheet.Table) error {
-	for sheetName, row := range table.Outside() {
-		if !slices.ContainsFunc(row.Cells(), r.looksLikeEntry) {
-			continue
-		}
-		if sheetName == "" {
-			return hint.With(fmt.Errorf("row %d seems to name a certificate or a meter, but it is above the header, and would not be acted on", row.Number),
-				"move it into the table, or remove it if it is a caption")
-		}
-		return hint.With(fmt.Errorf("row %d of the sheet %.60q seems to name a certificate or a meter, but only another sheet has the header", row.Number, sheetName),
-			`copy the sheet that you mean to a new workbook, with a column "serial" or "title"`)
-	}
-	return nil
 }
 
 // looksLikeEntry leaves out short serials, which cannot be told from the numbers
@@ -156,10 +139,25 @@ func checkOutcome(table *sheet.Table, row sheet.Row) error {
 	return nil
 }
 
+// checkUnnamed refuses an entry in a column without a name, as a second list
+// beside the first leaves it. PEM is exempt, because it is read in any column.
+func (r Reader) checkUnnamed(table *sheet.Table, row sheet.Row) error {
+	for _, cell := range table.Unnamed(row) {
+		if !hasPEM(cell.Text) && r.looksLikeEntry(cell) {
+			return hint.With(errors.New("a column without a name seems to name a certificate or a meter, which would not be acted on"),
+				"move it to a row of its own, or give the column a name if it is only a note")
+		}
+	}
+	return nil
+}
+
 // parseRow returns the certificate that a row names by serial or holds as PEM,
 // or else all certificates of its title. The row's other columns must agree.
 func (r Reader) parseRow(table *sheet.Table, row sheet.Row) ([]ca.Selector, error) {
 	if err := checkOutcome(table, row); err != nil {
+		return nil, err
+	}
+	if err := r.checkUnnamed(table, row); err != nil {
 		return nil, err
 	}
 	var s ca.Selector
