@@ -5,7 +5,6 @@ import (
 	"context"
 
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
@@ -34,7 +33,7 @@ func (p *PKI) AddCA(ctx context.Context, parent string, c NewCA) (*Result, error
 	if err != nil {
 		return nil, err
 	}
-	pl := plan{name: c.Name, suite: cmp.Or(c.Suite, keys.P256), template: c.Template, key: c.Key, policies: r.policies}
+	pl := plan{name: c.Name, suite: cmp.Or(c.Suite, keys.P256), template: c.Template, key: keyOptions(c.Key), policies: r.policies}
 	commonName := cmp.Or(c.CommonName, c.Name)
 	if c.Template == nil || !c.Template.Profile().IsRoot() {
 		if pl.parent, err = r.chooseParent(parent); err != nil {
@@ -85,7 +84,7 @@ func RequestCA(ctx context.Context, dir string, opts Options, c NewCA) (*Result,
 		return nil, err
 	}
 	defer p.Close()
-	pl := plan{name: c.Name, suite: cmp.Or(c.Suite, keys.P256), template: c.Template, key: c.Key, policies: r.policies}
+	pl := plan{name: c.Name, suite: cmp.Or(c.Suite, keys.P256), template: c.Template, key: keyOptions(c.Key), policies: r.policies}
 	if err := pl.named(asCAName(cmp.Or(c.CommonName, c.Name)), "sub-ca"); err != nil {
 		return nil, err
 	}
@@ -95,8 +94,8 @@ func RequestCA(ctx context.Context, dir string, opts Options, c NewCA) (*Result,
 		return p.bear(ctx, r, pl)
 	case a.isRoot() || a.State == store.External || a.isBeingAdopted():
 		return nil, p.checkNewName(r, c.Name)
-	case c.Suite != 0 && c.Suite != a.publicKey().Suite(), c.Key.HSM != "" && !hsm.IsURI(a.KeyRef):
-		return nil, refuse(NameTaken, "CA %q has its key already: %v, at %s", a.Name, a.publicKey().Suite(), p.keyPlace(a)).fix("choose another name")
+	case c.Suite != 0 && c.Suite != a.publicKey().Suite(), c.Key.HSM != "" && !inHSM(a):
+		return nil, refuse(NameTaken, "CA %q has its key already: %v, at %s", a.Name, a.publicKey().Suite(), p.keyring.keyPlace(a)).fix("choose another name")
 	case c.CommonName == "" || pl.subject.Equal(a.subject()):
 		pl.subject = a.subject()
 	case a.cert != nil:
@@ -112,7 +111,7 @@ func (p *PKI) requestAgain(ctx context.Context, r *roster, a *authority, pl plan
 	if err := a.checkOwnStanding(); err != nil {
 		return nil, err
 	}
-	key, err := p.openKeyOf(a, p.keyPlace(a))
+	s, err := p.keyring.signerForCSR(a)
 	if err != nil {
 		return nil, err
 	}
@@ -121,7 +120,7 @@ func (p *PKI) requestAgain(ctx context.Context, r *roster, a *authority, pl plan
 		keyID, _ = a.cert.Extensions().SubjectKeyID()
 		pl.policies, _ = a.cert.Extensions().Policies()
 	}
-	request, err := requestOf(signer{key}, pl.template.Profile(), pl.subject, keyID, pl.policies)
+	request, err := requestOf(s, pl.template.Profile(), pl.subject, keyID, pl.policies)
 	if err != nil {
 		return nil, err
 	}

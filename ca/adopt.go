@@ -5,18 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"math/big"
-	"os"
-	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/hsm"
-	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
@@ -69,7 +63,7 @@ func Adopt(ctx context.Context, dir string, opts Options, o AdoptOptions) (*Resu
 	ad := &adoption{AdoptOptions: o, p: p}
 	for _, step := range []func() error{
 		ad.openKey, func() error { return ad.checkPlace(r) }, ad.checkCertificate, ad.readCRLNumber,
-		func() error { return ad.survey(ctx) }, func() error { return ad.sealKey(r) },
+		func() error { return ad.scan(ctx) }, func() error { return ad.sealKey(r) },
 	} {
 		if err := step(); err != nil {
 			return nil, err
@@ -83,7 +77,7 @@ func Adopt(ctx context.Context, dir string, opts Options, o AdoptOptions) (*Resu
 		return nil, hint.With(err, "the same command again finishes the adoption")
 	}
 	return p.reform(ctx, o.Name, func(f *reform) error {
-		f.notes, f.warnings = begun.Notes, slices.Concat(begun.Warnings, ad.warnings)
+		f.notes, f.warnings = begun.Notes, slices.Concat(begun.Warnings, ad.warnings, ad.found.warnings)
 		return ad.finish(f)
 	})
 }
@@ -95,7 +89,9 @@ type adoption struct {
 	cert     *cert.Certificate
 	key      keptKey
 	warnings []string
-	stock
+	found    *stock
+
+	added, listed, changed, late int
 }
 
 func (ad *adoption) warnf(format string, args ...any) {
@@ -122,20 +118,11 @@ func (ad *adoption) openKey() error {
 		return refuse(WrongSuite, "dlmsca signs with P-256, P-384 and GOST paramSetB (Green Book 9.2.6.5), but not with this CA's key: %w", foreign).
 			fix("let the old software go on making that CA's CRLs, and found a new one with dlmsca init")
 	}
-	key, err := ad.p.openKey(ad.Key)
+	key, err := ad.p.keyring.openForeign(ad.Key)
 	if err != nil {
 		return err
 	}
-	if ad.key.PrivateKey = key; hsm.IsURI(ad.Key) {
-		uri, err := ad.p.locate(ad.Key)
-		if err != nil {
-			return err
-		}
-		ad.key, err = ad.p.keptInHSM(key, uri)
-		if err != nil {
-			return err
-		}
-	}
+	ad.key = key
 	for _, c := range slices.SortedStableFunc(slices.Values(ad.Certificates), newerFirst) {
 		if public, _ := c.PublicKey(); public != nil && public.Equal(key.Public()) {
 			ad.cert = c
@@ -156,7 +143,7 @@ func (ad *adoption) checkPlace(r *roster) error {
 		return nil
 	}
 	// After a restore, the folder may hold the file of a CA that the store lacks.
-	if c := readCACertificate(ad.p.certPath(ad.Name)); c != nil && sameKey(c, ad.cert) && r.find(ad.Name) == nil {
+	if c := readCACertificate(ad.p.folder.certPath(ad.Name)); c != nil && sameKey(c, ad.cert) && r.find(ad.Name) == nil {
 		return nil
 	}
 	return ad.p.checkNewName(r, ad.Name)
@@ -165,7 +152,7 @@ func (ad *adoption) checkPlace(r *roster) error {
 func (ad *adoption) checkCertificate() error {
 	c := ad.cert
 	_, limited := c.Extensions().Find(cert.OIDKeyUsage())
-	renew := fmt.Sprintf("dlmsca renew %s certifies its key again", ad.p.certPath(ad.Name))
+	renew := fmt.Sprintf("dlmsca renew %s certifies its key again", ad.p.folder.certPath(ad.Name))
 	switch {
 	case isSelfIssued(c) && errors.Is(c.CheckSignature(ad.key.Public()), keys.ErrSignature):
 		return refuse(BadChain, "the certificate names itself as its issuer, but its own key did not sign it")
@@ -186,16 +173,11 @@ func (ad *adoption) checkCertificate() error {
 
 func (ad *adoption) readCRLNumber() error {
 	if ad.CRLNumber == nil && ad.Index != "" {
-		path := filepath.Join(filepath.Dir(ad.Index), "crlnumber")
-		data, err := input.ReadFile(path, nil, 1<<10)
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		number, err := readNextCRLNumber(ad.Index)
+		if err != nil {
 			return err
 		}
-		text, _ := input.Text(data)
-		var ok bool
-		if ad.CRLNumber, ok = new(big.Int).SetString(strings.TrimSpace(text), 16); err == nil && !ok {
-			return hint.With(fmt.Errorf("%s does not hold one number in hex", path), "mend it, or give the next CRL's number with --crl-number")
-		}
+		ad.CRLNumber = number
 	}
 	const maxBits = 159 // RFC 5280 5.2.3
 	if n := ad.CRLNumber; n != nil && (n.Sign() < 0 || n.BitLen() > maxBits) {
@@ -208,12 +190,7 @@ func (ad *adoption) sealKey(r *roster) (err error) {
 	if a := r.find(ad.Name); ad.key.ref != "" || a != nil && a.KeyRef != "" {
 		return nil
 	}
-	source, errSource := os.Stat(ad.Key)
-	if target, err := os.Stat(ad.p.pathOf(keyRef(ad.Name))); errSource == nil && err == nil && os.SameFile(source, target) {
-		ad.key.ref = keyRef(ad.Name)
-		return nil
-	}
-	ad.key, err = ad.p.sealKey(ad.Name, ad.key.PrivateKey, KeyOptions{Passphrase: ad.Passphrase, NoPassphrase: ad.NoPassphrase})
+	ad.key, err = ad.p.keyring.copyIn(ad.Name, ad.key, ad.Key, keyOptions{Passphrase: ad.Passphrase, NoPassphrase: ad.NoPassphrase})
 	return err
 }
 
@@ -231,7 +208,7 @@ func (ad *adoption) begin(f *reform) error {
 		record.State, record.KeyRef = store.Requested, ad.key.ref
 		f.warnOf(ad.Name, profiles.Lint(ad.cert, profiles.LintOptions{}).AtLeast(profiles.Error))
 	}
-	if found := ad.crls.number; found != nil {
+	if found := ad.found.crlNumber(); found != nil {
 		record.CRL.Number = highest(found, record.CRL.Number)
 	}
 	if next := ad.CRLNumber; next != nil {
@@ -273,7 +250,7 @@ func (ad *adoption) placeUnderParent(f *reform) error {
 
 func (ad *adoption) finish(f *reform) error {
 	a := f.find(ad.Name)
-	f.notef("brought in %d certificates, %d of them revoked or on hold; %d were on record already", ad.added, ad.listed, ad.total-ad.added)
+	f.notef("brought in %d certificates, %d of them revoked or on hold; %d were on record already", ad.added, ad.listed, ad.found.total-ad.added)
 	if ad.late > 0 {
 		f.warnf("certificates that were adopted without their files stay so, though those are here now: %d; "+
 			"to have them and their keys on record, adopt the CA into a new folder", ad.late)
@@ -281,8 +258,8 @@ func (ad *adoption) finish(f *reform) error {
 	if ad.changed > 0 {
 		f.notef("took in %d later revocations", ad.changed)
 	}
-	if ad.namingSerial > 0 {
-		f.warnf("some valid certificates name the serial of the CA's certificate (%d): if you renew the CA, OpenSSL will still need the present certificate to validate them", ad.namingSerial)
+	if ad.found.namingSerial > 0 {
+		f.warnf("some valid certificates name the serial of the CA's certificate (%d): if you renew the CA, OpenSSL will still need the present certificate to validate them", ad.found.namingSerial)
 	}
 	f.warnOfConstraints(ad.Name)
 	// A root's own record comes last, since the index may use its serial.

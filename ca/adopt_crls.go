@@ -2,16 +2,19 @@ package ca
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"math/big"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/dlmsca/dlmsca/ca/internal/index"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
 	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
 )
 
@@ -27,7 +30,7 @@ type foundCRLs struct {
 
 // searchBesideIndex reads the CRLs in the index's folder and in its subfolder
 // crl, which is OpenSSL's default crl_dir.
-func (ad *adoption) searchBesideIndex() error {
+func (ad *stock) searchBesideIndex() error {
 	if ad.Index == "" {
 		return nil
 	}
@@ -50,11 +53,11 @@ func (ad *adoption) searchBesideIndex() error {
 }
 
 // addCRL takes the entries of a CRL, if the adopted CA signed it.
-func (ad *adoption) addCRL(path string, list *crl.List) {
-	if !chain.SameName(list.Issuer(), ad.cert.Subject()) {
+func (ad *stock) addCRL(path string, list *crl.List) {
+	if !chain.SameName(list.Issuer(), ad.Cert.Subject()) {
 		return
 	}
-	err := list.CheckSignature(ad.key.Public())
+	err := list.CheckSignature(ad.Key)
 	if err == nil && list.Has(crl.IndirectEntries) {
 		err = errors.New("it is an indirect CRL")
 	}
@@ -129,4 +132,23 @@ func (found *foundCRLs) apply(e index.Entry) (index.Entry, bool) {
 	e.Reason = listed.Reason
 	e.InvalidSince = listed.InvalidSince
 	return e, true
+}
+
+// readNextCRLNumber reads the file crlnumber beside an index. It returns nil if
+// there is none.
+func readNextCRLNumber(indexPath string) (*big.Int, error) {
+	path := filepath.Join(filepath.Dir(indexPath), "crlnumber")
+	data, err := input.ReadFile(path, nil, 1<<10)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	text, _ := input.Text(data)
+	number, ok := new(big.Int).SetString(strings.TrimSpace(text), 16)
+	if !ok {
+		return nil, hint.With(fmt.Errorf("%s does not hold one number in hex", path), "mend it, or give the next CRL's number with --crl-number")
+	}
+	return number, nil
 }

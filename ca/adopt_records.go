@@ -9,10 +9,12 @@ import (
 	"io/fs"
 	"iter"
 	"maps"
+	"math/big"
 	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
+	"time"
 
 	"github.com/dlmsca/dlmsca/ca/internal/index"
 	"github.com/dlmsca/dlmsca/cert"
@@ -26,9 +28,23 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// The stock of an adoption is what the CA has issued. The index and the
-// certificates are read twice, so that memory holds only serials and paths.
+// An opensslSource says where the files of a CA are.
+type opensslSource struct {
+	Name   string // The CA's name in the PKI.
+	Index  string // The path of index.txt, if there is one.
+	Folder string // Where its certificates are. The default is beside Index.
+	Cert   *cert.Certificate
+	Key    *keys.PublicKey
+	Now    time.Time
+}
+
+// A stock is what a CA has issued. The index and the certificates are read
+// twice, so that memory holds only serials and paths.
 type stock struct {
+	opensslSource
+	// warnings say where the index, the files and the CRLs disagree.
+	warnings []string
+
 	files   map[cert.Serial]source
 	indexed map[cert.Serial]int // the line
 	loose   []cert.Serial       // in the folder or on a CRL, but not in the index
@@ -36,8 +52,8 @@ type stock struct {
 
 	unreadable map[string]bool // by path
 
-	total, added, listed, changed, late int
-	namingSerial                        int // valid certificates that name the CA's serial
+	total        int
+	namingSerial int // valid certificates that name the CA's serial
 }
 
 // A source is a file of one certificate, or one certificate of a bundle.
@@ -46,8 +62,20 @@ type source struct {
 	der  []byte
 }
 
-// survey reads everything once, so that damage shows before anything is written.
-func (ad *adoption) survey(ctx context.Context) error {
+// scanSource reads everything once, so that damage shows before anything is written.
+func scanSource(ctx context.Context, from opensslSource) (*stock, error) {
+	inventory := &stock{opensslSource: from}
+	return inventory, inventory.survey(ctx)
+}
+
+// crlNumber returns the highest number of the CA's CRLs, or nil.
+func (ad *stock) crlNumber() *big.Int { return ad.crls.number }
+
+func (ad *stock) warnf(format string, args ...any) {
+	ad.warnings = append(ad.warnings, fmt.Sprintf(format, args...))
+}
+
+func (ad *stock) survey(ctx context.Context) error {
 	ad.files, ad.indexed = map[cert.Serial]source{}, map[cert.Serial]int{}
 	ad.crls.entries = map[cert.Serial]crl.Entry{}
 	ad.unreadable = map[string]bool{}
@@ -103,7 +131,7 @@ func someSerials(serials []cert.Serial) string {
 }
 
 // warnOfSurvey says where the index, the files and the CRLs disagree.
-func (ad *adoption) warnOfSurvey(takenAsValid, onCRLOnly []cert.Serial) {
+func (ad *stock) warnOfSurvey(takenAsValid, onCRLOnly []cert.Serial) {
 	if len(ad.unreadable) > 0 {
 		ad.warnf("unreadable files were passed over: %s", some(slices.Sorted(maps.Keys(ad.unreadable))))
 	}
@@ -132,11 +160,11 @@ func (ad *adoption) warnOfSurvey(takenAsValid, onCRLOnly []cert.Serial) {
 	}
 }
 
-func (ad *adoption) damaged(err error) error {
+func (ad *stock) damaged(err error) error {
 	return hint.With(input.FileError(ad.Index, err), "mend that line, perhaps from index.txt.old; to skip it could drop a revocation")
 }
 
-func (ad *adoption) entries(ctx context.Context) iter.Seq2[index.Entry, error] {
+func (ad *stock) entries(ctx context.Context) iter.Seq2[index.Entry, error] {
 	return func(yield func(index.Entry, error) bool) {
 		if ad.Index == "" {
 			return
@@ -186,14 +214,14 @@ func usualFolder(index string) string {
 	return ""
 }
 
-func (ad *adoption) searchFolder(ctx context.Context) error {
+func (ad *stock) searchFolder(ctx context.Context) error {
 	if ad.Folder = cmp.Or(ad.Folder, usualFolder(ad.Index)); ad.Folder == "" {
 		return nil
 	}
 	if info, err := os.Stat(ad.Folder); err != nil || !info.IsDir() {
 		return input.FileError(ad.Folder, cmp.Or(err, errors.New("this is not a folder")))
 	}
-	ad.key.Public().Precompute()
+	ad.Key.Precompute()
 	return fs.WalkDir(os.DirFS(ad.Folder), ".", func(name string, entry fs.DirEntry, err error) error {
 		path := filepath.Join(ad.Folder, name)
 		if err != nil || entry.IsDir() || !searchedFile.MatchString(name) {
@@ -215,7 +243,7 @@ func (ad *adoption) searchFolder(ctx context.Context) error {
 
 // readFile returns the certificates in a file, and hands its CRLs to addCRL.
 // A key or a CSR is no error. A file that cannot be read is noted for a warning.
-func (ad *adoption) readFile(path string) []*cert.Certificate {
+func (ad *stock) readFile(path string) []*cert.Certificate {
 	certificates, lists, err := readCertificatesAndCRLs(path)
 	if err != nil {
 		ad.unreadable[path] = true
@@ -261,8 +289,8 @@ func readCertificatesAndCRLs(path string) (certificates []*cert.Certificate, lis
 
 // issued reports whether the CA issued c to another. A signature of a kind that
 // is not verified here, such as one over SHA-1, is taken on trust.
-func (ad *adoption) issued(c *cert.Certificate) bool {
-	return chain.SameName(c.Issuer(), ad.cert.Subject()) && !sameKey(c, ad.cert) && !errors.Is(c.CheckSignature(ad.key.Public()), keys.ErrSignature)
+func (ad *stock) issued(c *cert.Certificate) bool {
+	return chain.SameName(c.Issuer(), ad.Cert.Subject()) && !sameKey(c, ad.Cert) && !errors.Is(c.CheckSignature(ad.Key), keys.ErrSignature)
 }
 
 // An adoptedRecord is a record on its way into the store.
@@ -272,7 +300,7 @@ type adoptedRecord struct {
 	serialOnly   bool // it has neither an index line nor a file
 }
 
-func (ad *adoption) recordOf(e index.Entry) (*adoptedRecord, error) {
+func (ad *stock) recordOf(e index.Entry) (*adoptedRecord, error) {
 	e, stateFromCRL := ad.crls.apply(e)
 	r := &store.Certificate{CA: ad.Name, Serial: e.Serial, Subject: e.Subject, NotAfter: e.NotAfter, State: store.Valid}
 	if title, err := systitle.Parse(e.CommonName); err == nil {
@@ -290,7 +318,7 @@ func (ad *adoption) recordOf(e index.Entry) (*adoptedRecord, error) {
 			return nil, fmt.Errorf("%s has changed during the adoption", from.path)
 		}
 		r = recordOf(ad.Name, found[0])
-		if _, named := issuerSerialOf(found[0]); named && e.RevokedAt.IsZero() && r.NotAfter.After(ad.p.now()) {
+		if _, named := issuerSerialOf(found[0]); named && e.RevokedAt.IsZero() && r.NotAfter.After(ad.Now) {
 			ad.namingSerial++
 		}
 	}
@@ -309,43 +337,72 @@ func (ad *adoption) recordOf(e index.Entry) (*adoptedRecord, error) {
 	return &adoptedRecord{r, stateFromCRL, serialOnly}, nil
 }
 
-// bringIn commits a page at a time. The index comes last, in its own order,
-// since a key is judged by its newest record.
+// each reads the files again and visits a row for each certificate. The index
+// comes last, in its own order, because a key is judged by its newest record.
+func (ad *stock) each(ctx context.Context, visit func(*adoptedRecord) error) error {
+	count := 0
+	visitEntry := func(e index.Entry) error {
+		r, err := ad.recordOf(e)
+		if err != nil {
+			return err
+		}
+		count++
+		return visit(r)
+	}
+	for _, serial := range ad.loose {
+		if err := visitEntry(index.Entry{Serial: serial}); err != nil {
+			return err
+		}
+	}
+	for e, err := range ad.entries(ctx) {
+		if err != nil {
+			return err
+		}
+		if err := visitEntry(e); err != nil {
+			return err
+		}
+	}
+	if count != ad.total {
+		return fmt.Errorf("%s has changed during the adoption: stop the software that uses it", ad.Index)
+	}
+	return nil
+}
+
+// bringIn commits the CA's certificates, a page at a time.
 func (ad *adoption) bringIn(ctx context.Context) error {
 	const pageSize = 4 * store.MaxPage
 	var page []*adoptedRecord
 	done := 0
 	flush := func() error {
 		err := ad.p.store.Update(ctx, func(tx *store.Tx) error { return ad.write(tx, actorOf(ctx), page) })
-		if done, page = done+len(page), nil; err == nil && ad.Progress != nil {
-			ad.Progress(done, ad.total)
-		}
-		return err
-	}
-	add := func(e index.Entry) error {
-		r, err := ad.recordOf(e)
-		if page = append(page, r); err != nil || len(page) < pageSize {
-			return err
-		}
-		return flush()
-	}
-	for _, serial := range ad.loose {
-		if err := add(index.Entry{Serial: serial}); err != nil {
-			return err
-		}
-	}
-	for e, err := range ad.entries(ctx) {
-		if err == nil {
-			err = add(e)
-		}
 		if err != nil {
 			return err
 		}
+		done += len(page)
+		page = nil
+		if ad.Progress != nil {
+			ad.Progress(done, ad.found.total)
+		}
+		return nil
 	}
-	if done+len(page) != ad.total {
-		return fmt.Errorf("%s has changed during the adoption: stop the software that uses it", ad.Index)
+	err := ad.found.each(ctx, func(r *adoptedRecord) error {
+		page = append(page, r)
+		if len(page) < pageSize {
+			return nil
+		}
+		return flush()
+	})
+	if err != nil {
+		return err
 	}
 	return flush()
+}
+
+// scan reads the files of the other software.
+func (ad *adoption) scan(ctx context.Context) (err error) {
+	from := opensslSource{Name: ad.Name, Index: ad.Index, Folder: ad.Folder, Cert: ad.cert, Key: ad.key.Public(), Now: ad.p.now()}
+	ad.found, err = scanSource(ctx, from)
+	return err
 }
 
 // write adds what is new, and takes in the revocation of what is not.

@@ -19,25 +19,19 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/internal/osfile"
-	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// BackupOptions may be left zero.
-type BackupOptions struct {
-	// Keys adds the folders keys and server, as they are: a key stays under its
-	// passphrase, if it has one.
+// innerBackupOptions is documented in package ca.
+type innerBackupOptions struct {
 	Keys bool
 }
 
-// BackedUp is the outcome of [PKI.Backup].
-type BackedUp struct {
+// innerBackedUp is documented in package ca.
+type innerBackedUp struct {
 	store.Summary
-	// KeysIncluded and KeysLeftOut name the CAs that have a key in this PKI. One
-	// in an HSM, or kept on another machine, is always left out.
 	KeysIncluded, KeysLeftOut []string
-	// Unencrypted lists the included files that hold a key without a passphrase.
-	Unencrypted []string
+	Unencrypted               []string
 }
 
 // The folders that a backup holds beside the store. Whatever else is in a PKI's
@@ -47,11 +41,8 @@ var (
 	secretFolders = []string{"keys", "server"}
 )
 
-// Backup writes one ZIP file with a snapshot of the store, of whatever kind, as
-// store.db, and with the CA certificates and CRLs. The snapshot is checked, and
-// the file read back, before it gets its name. It never overwrites, and others
-// may use the PKI meanwhile.
-func (p *PKI) Backup(ctx context.Context, path string, opts BackupOptions) (*BackedUp, error) {
+// Backup writes a ZIP file with a checked snapshot of the store, and the folder's files.
+func (p *pkiParts) Backup(ctx context.Context, path string, opts innerBackupOptions) (*innerBackedUp, error) {
 	if _, err := os.Lstat(path); err == nil {
 		return nil, hint.With(&durable.Error{Path: path, Err: fs.ErrExist}, "a backup never overwrites: choose a new name, such as one with the date")
 	}
@@ -94,15 +85,15 @@ func (p *PKI) Backup(ctx context.Context, path string, opts BackupOptions) (*Bac
 }
 
 // isBackedUp reports whether dir is one of the folders that a backup may hold.
-func (p *PKI) isBackedUp(dir string) bool {
+func (p *pkiParts) isBackedUp(dir string) bool {
 	info, err := os.Stat(dir)
 	return err == nil && slices.ContainsFunc(slices.Concat(publicFolders, secretFolders), func(folder string) bool {
-		own, err := os.Stat(p.pathOf(folder))
+		own, err := os.Stat(p.folder.pathOf(folder))
 		return err == nil && os.SameFile(info, own)
 	})
 }
 
-func (p *PKI) snapshot(ctx context.Context, path string) (*BackedUp, *roster, error) {
+func (p *pkiParts) snapshot(ctx context.Context, path string) (*innerBackedUp, *roster, error) {
 	if err := p.store.CopyTo(ctx, path); err != nil {
 		return nil, nil, err
 	}
@@ -120,16 +111,16 @@ func (p *PKI) snapshot(ctx context.Context, path string) (*BackedUp, *roster, er
 	}
 	var r *roster
 	err = copied.View(ctx, func(tx *store.Tx) (err error) {
-		r, err = p.readRoster(tx)
+		r, err = p.reader.readRoster(tx)
 		return err
 	})
-	return &BackedUp{Summary: summary}, r, err
+	return &innerBackedUp{Summary: summary}, r, err
 }
 
 // filesIn returns the files in some of the PKI's folders, as a ZIP names them.
 // It refuses more than a restore would take.
-func (p *PKI) filesIn(folders []string) (names []string, err error) {
-	dir, size := os.DirFS(p.dir), int64(0)
+func (p *pkiParts) filesIn(folders []string) (names []string, err error) {
+	dir, size := os.DirFS(p.folder.Dir), int64(0)
 	for _, folder := range folders {
 		err := fs.WalkDir(dir, folder, func(name string, entry fs.DirEntry, err error) error {
 			if err != nil {
@@ -142,24 +133,22 @@ func (p *PKI) filesIn(folders []string) (names []string, err error) {
 			return nil
 		})
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return nil, input.FileError(filepath.Join(p.dir, folder), err)
+			return nil, input.FileError(filepath.Join(p.folder.Dir, folder), err)
 		}
 		if len(names) > maxBackupFiles || size > maxBackupBytes {
 			return nil, hint.With(fmt.Errorf("with %s the backup would hold more than %d files or %d GiB beside the store, and could not be restored",
-				p.pathOf(folder), maxBackupFiles, maxBackupBytes>>30), "move what is not the PKI's own out of that folder")
+				p.folder.pathOf(folder), maxBackupFiles, maxBackupBytes>>30), "move what is not the PKI's own out of that folder")
 		}
 	}
 	return names, nil
 }
-
-func (p *PKI) pathOf(name string) string { return filepath.Join(p.dir, filepath.FromSlash(name)) }
 
 func inFolders(name string, folders []string) bool {
 	folder, _, ok := strings.Cut(name, "/")
 	return ok && slices.Contains(folders, folder)
 }
 
-func (p *PKI) describeKeys(b *BackedUp, r *roster, names []string) {
+func (p *pkiParts) describeKeys(b *innerBackedUp, r *roster, names []string) {
 	for _, a := range r.all {
 		if slices.Contains(names, a.KeyRef) {
 			b.KeysIncluded = append(b.KeysIncluded, a.Name)
@@ -168,15 +157,13 @@ func (p *PKI) describeKeys(b *BackedUp, r *roster, names []string) {
 		}
 	}
 	for _, name := range names {
-		if data, err := input.ReadFile(p.pathOf(name), nil, input.PrivateKey.FileLimit()); err == nil {
-			if _, err := keys.DecodePrivateKey(data, nil); err == nil {
-				b.Unencrypted = append(b.Unencrypted, name)
-			}
+		if isUnencrypted(p.folder.pathOf(name)) {
+			b.Unencrypted = append(b.Unencrypted, name)
 		}
 	}
 }
 
-func (p *PKI) writeArchive(ctx context.Context, path, snapshot string, names []string) error {
+func (p *pkiParts) writeArchive(ctx context.Context, path, snapshot string, names []string) error {
 	file, err := durable.CreateNew(path, 0o600)
 	if err != nil {
 		return err
@@ -189,7 +176,7 @@ func (p *PKI) writeArchive(ctx context.Context, path, snapshot string, names []s
 		return err
 	}
 	for _, name := range names {
-		if err := addFile(ctx, archive, name, p.pathOf(name)); err != nil {
+		if err := addFile(ctx, archive, name, p.folder.pathOf(name)); err != nil {
 			return err
 		}
 	}

@@ -9,7 +9,6 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
 	"github.com/dlmsca/dlmsca/csr"
-	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
@@ -23,7 +22,7 @@ type plan struct {
 	subject  cert.Name
 	suite    keys.Suite
 	template *templates.Template
-	key      KeyOptions
+	key      keyOptions
 	policies []cert.OID
 
 	// Without a parent it is a root, or makes a request, as its template says.
@@ -77,7 +76,7 @@ func (p *PKI) checkPlan(r *roster, pl plan) error {
 	if pl.parent == nil {
 		return nil
 	}
-	if err := cmp.Or(pl.parent.checkCanIssue(), pl.parent.checkNotExpired(p.now()), pl.parent.checkRoomBelow()); err != nil {
+	if err := cmp.Or(pl.parent.canIssue(p.now()), pl.parent.checkRoomBelow()); err != nil {
 		return err
 	}
 	if signs := pl.parent.key.Suite(); !signs.Certifies(pl.suite) {
@@ -110,22 +109,22 @@ func (a *authority) checkNotExpired(now time.Time) error {
 
 // conceive makes a CA's key, and its certificate or request. The key comes
 // after all that could refuse, so that an HSM is not left with a useless one.
-func (p *PKI) conceive(r *roster, pl plan) (*newborn, error) {
+func (p *PKI) conceive(ctx context.Context, r *roster, pl plan) (*newborn, error) {
 	if err := p.checkPlan(r, pl); err != nil {
 		return nil, err
 	}
 	requests := pl.parent == nil && !pl.template.Profile().IsRoot()
 	in := templates.Input{Subject: pl.subject, Policies: pl.policies}
 	if !requests {
-		if err := p.rehearseCA(pl, in); err != nil {
+		if err := p.rehearseCA(ctx, pl, in); err != nil {
 			return nil, err
 		}
 	}
-	kept, err := p.newKey(pl.name, pl.suite, pl.key)
+	kept, err := p.keyring.newKey(pl.name, pl.suite, pl.key)
 	if err != nil {
 		return nil, err
 	}
-	s, _ := p.keyring.signer(kept.Public(), func() (*keys.PrivateKey, error) { return kept.PrivateKey, nil })
+	s := p.keyring.add(kept)
 	n := &newborn{kept: kept, authority: &authority{
 		CA:  &store.CA{Name: pl.name, Predecessor: pl.predecessor, State: store.Active, KeyRef: kept.ref},
 		key: kept.Public(), parent: pl.parent,
@@ -136,7 +135,7 @@ func (p *PKI) conceive(r *roster, pl plan) (*newborn, error) {
 		return n, err
 	}
 	in.Key = n.key
-	if n.signed, err = p.certifyCA(pl.template, in, cmp.Or(pl.parent, n.authority)); err != nil {
+	if n.signed, err = p.certifyCA(ctx, pl.template, in, cmp.Or(pl.parent, n.authority)); err != nil {
 		return nil, err
 	}
 	if n.cert, n.Certificate = n.signed.cert, n.signed.cert.Raw(); pl.parent != nil {
@@ -147,20 +146,20 @@ func (p *PKI) conceive(r *roster, pl plan) (*newborn, error) {
 
 // rehearseCA builds and lints the certificate for a stand-in key, and opens the
 // parent's.
-func (p *PKI) rehearseCA(pl plan, in templates.Input) error {
-	standIn, err := keys.Generate(pl.suite)
+func (p *PKI) rehearseCA(ctx context.Context, pl plan, in templates.Input) error {
+	standIn, err := standInKey(pl.suite)
 	if err != nil {
 		return err
 	}
-	in.Key = standIn.Public()
-	if _, _, err = p.build(pl.template, in, pl.parent); err == nil && pl.parent != nil {
-		_, err = p.signerOf(pl.parent)
+	in.Key = standIn
+	if _, _, err = buildCertificate(pl.template, in, pl.parent, p.opts.Now()); err == nil && pl.parent != nil {
+		_, err = p.keyring.signerWithin(ctx, pl.parent)
 	}
 	return err
 }
 
 // certifyCA signs a CA's certificate. A root is its own issuer.
-func (p *PKI) certifyCA(t *templates.Template, in templates.Input, issuer *authority) (signedCA, error) {
+func (p *PKI) certifyCA(ctx context.Context, t *templates.Template, in templates.Input, issuer *authority) (signedCA, error) {
 	if p.opts.Online {
 		return signedCA{}, errOnline()
 	}
@@ -168,11 +167,11 @@ func (p *PKI) certifyCA(t *templates.Template, in templates.Input, issuer *autho
 	if t.Profile().IsRoot() {
 		parent = nil
 	}
-	approved, warnings, err := p.build(t, in, parent)
+	approved, warnings, err := buildCertificate(t, in, parent, p.opts.Now())
 	if err != nil {
 		return signedCA{}, err
 	}
-	s, err := p.signerOf(issuer)
+	s, err := p.keyring.signerWithin(ctx, issuer)
 	if err != nil {
 		return signedCA{}, err
 	}
@@ -239,12 +238,7 @@ func (f *reform) keep(key keptKey) error {
 		f.warnf("the key %s is extractable (CKA_EXTRACTABLE), so whoever has the PIN can copy it out of the HSM; "+
 			"clear that attribute with the HSM's tools, or use a key that dlmsca generates", key.ref)
 	}
-	if hsm.IsURI(key.ref) {
-		return key.uri.Remember(f.p.dir)
-	} else if key.file == nil {
-		return nil
-	}
-	aside, err := f.p.writeKeyFile(key)
+	aside, err := f.p.keyring.save(key)
 	if aside != "" {
 		f.warnf("a key that belonged to no CA was in the way, and is now %s", aside)
 	}
@@ -253,7 +247,7 @@ func (f *reform) keep(key keptKey) error {
 
 // bear takes one CA the whole way.
 func (p *PKI) bear(ctx context.Context, r *roster, pl plan) (*Result, error) {
-	n, err := p.conceive(r, pl)
+	n, err := p.conceive(ctx, r, pl)
 	if err != nil {
 		return nil, err
 	}

@@ -18,7 +18,6 @@ package ca
 import (
 	"context"
 	"os/user"
-	"path/filepath"
 	"sync"
 	"time"
 
@@ -44,19 +43,26 @@ type Options struct {
 	Warn func(message string)
 }
 
+func (o Options) withDefaults() Options {
+	if o.Now == nil {
+		o.Now = time.Now
+	}
+	return o
+}
+
 func (o Options) store() store.Options { return store.Options{Wait: o.Wait, Now: o.Now} }
 
 // A PKI is an open PKI folder with its CAs. It is safe for concurrent use,
 // also beside other processes on the same store.
 type PKI struct {
-	dir   string
-	opts  Options
-	store *checkedStore
+	opts    Options
+	folder  pkiFolder
+	store   *checkedStore // It is nil until a new PKI's first transaction.
+	reader  *caReader
+	keyring *keyring
 
-	certificates sync.Map // DER of a CA's certificate → *cert.Certificate
-	keyring      keyring
-	commits      commitQueue
-	probes       probeSet
+	commits commitQueue
+	probes  probeSet
 }
 
 // Open opens the PKI in dir. It opens no key until one has to sign.
@@ -66,24 +72,37 @@ type PKI struct {
 // the folder's CRLs and with what this PKI has seen. It recovers what is
 // missing, or fails if it cannot write to the store.
 func Open(ctx context.Context, dir string, opts Options) (*PKI, error) {
-	return open(ctx, dir, opts, store.Open)
+	p := newPKI(dir, opts)
+	if err := p.connect(ctx, store.Open); err != nil {
+		return nil, err
+	}
+	return p, nil
 }
 
-func open(ctx context.Context, dir string, opts Options, openStore func(context.Context, string, store.Options) (*store.Store, error)) (*PKI, error) {
-	if opts.Now == nil {
-		opts.Now = time.Now
-	}
-	location, err := store.Locate(dir)
+// newPKI returns a PKI whose store is not open yet.
+func newPKI(dir string, opts Options) *PKI {
+	folder := pkiFolder{Dir: dir}
+	return &PKI{opts: opts.withDefaults(), folder: folder, reader: &caReader{}, keyring: newKeyring(folder, opts.Passphrase, opts.Online)}
+}
+
+// connect gives the PKI its store, by store.Open or store.Create.
+func (p *PKI) connect(ctx context.Context, open func(context.Context, string, store.Options) (*store.Store, error)) error {
+	location, err := store.Locate(p.folder.Dir)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	s, err := openStore(ctx, location, opts.store())
+	s, err := open(ctx, location, p.opts.store())
 	if err != nil {
-		return nil, err
+		return err
 	}
-	p := &PKI{dir: dir, opts: opts}
-	p.store = &checkedStore{Store: s, pki: p}
-	return p, nil
+	p.store = newCheckedStore(p.partsWith(s), p.opts.Warn)
+	return nil
+}
+
+func (p *PKI) parts() *pkiParts { return p.partsWith(p.Store()) }
+
+func (p *PKI) partsWith(s *store.Store) *pkiParts {
+	return &pkiParts{folder: p.folder, store: s, storeOptions: p.opts.store(), reader: p.reader}
 }
 
 // Close releases the store, and any HSM.
@@ -101,9 +120,6 @@ func (p *PKI) Store() *store.Store { return p.store.Store }
 
 // now is the time to the second, which is all that X.509 keeps.
 func (p *PKI) now() time.Time { return p.opts.Now().UTC().Truncate(time.Second) }
-
-func (p *PKI) certPath(name string) string { return filepath.Join(p.dir, "certs", name+".pem") }
-func (p *PKI) crlPath(name string) string  { return crlFile(p.dir, name) }
 
 type actorKey struct{}
 

@@ -15,50 +15,40 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// CheckOptions may be left zero.
-type CheckOptions struct {
-	// SkipSignatures leaves out the certificates' signatures, which take most
-	// of the time.
+// innerCheckOptions is documented in package ca.
+type innerCheckOptions struct {
 	SkipSignatures bool
-	// Progress is told how many signatures are done.
-	Progress func(done, total int)
+	Progress       func(done, total int)
 }
 
-// Checked is the outcome of [PKI.Check].
-type Checked struct {
+// innerChecked is documented in package ca.
+type innerChecked struct {
 	store.Summary
-	// Verified counts the good signatures. Unverified counts the records with
-	// none to verify: adopted or restored without the certificate, or adopted
-	// with a signature of a kind that is not supported.
 	Verified, Unverified int
-	// Problems is empty if all is well, and holds 100 at most.
-	Problems []error
+	Problems             []error
 }
 
 const maxProblems = 100
 
-// Check looks for damage: in the store as [store.Store.Check] does, in each
-// certificate against its record and its CA's key, and in the folder's CA
-// certificates and CRLs against the store. It opens no key and changes nothing.
-// An error means that the check could not be made.
-func (p *PKI) Check(ctx context.Context, opts CheckOptions) (*Checked, error) {
+// Check looks for damage in the store, in each certificate and in the folder.
+func (p *pkiParts) Check(ctx context.Context, opts innerCheckOptions) (*innerChecked, error) {
 	summary, damage, err := p.store.Check(ctx)
 	if err != nil {
 		return nil, err
 	}
-	c := &Checked{Summary: summary, Problems: damage}
+	c := &innerChecked{Summary: summary, Problems: damage}
 	if damage != nil {
 		return c, nil
 	}
 	var r *roster
 	// The plain store is read, because a rollback is to be reported here, not recovered.
-	err = p.Store().View(ctx, func(tx *store.Tx) (err error) {
-		if r, err = p.readRoster(tx); err != nil {
+	err = p.store.View(ctx, func(tx *store.Tx) (err error) {
+		if r, err = p.reader.readRoster(tx); err != nil {
 			return err
 		}
 		for _, a := range r.where(func(a *authority) bool { return a.key != nil }) {
 			a.key.Precompute()
-			c.note(p.checkCertificateFile(a))
+			c.note(p.folder.checkCertificateFile(a))
 			c.note(p.checkCRLs(tx, a))
 		}
 		return nil
@@ -72,13 +62,13 @@ func (p *PKI) Check(ctx context.Context, opts CheckOptions) (*Checked, error) {
 	return c, nil
 }
 
-func (c *Checked) note(problem error) {
+func (c *innerChecked) note(problem error) {
 	if problem != nil && len(c.Problems) < maxProblems {
 		c.Problems = append(c.Problems, problem)
 	}
 }
 
-func (p *PKI) checkCRLs(tx *store.Tx, a *authority) error {
+func (p *pkiParts) checkCRLs(tx *store.Tx, a *authority) error {
 	if der, err := tx.Value(crlSpace, a.Name); err == nil {
 		list, err := crl.Parse(der)
 		if err == nil {
@@ -88,20 +78,20 @@ func (p *PKI) checkCRLs(tx *store.Tx, a *authority) error {
 			return fmt.Errorf("%s: %w: the newest CRL of CA %q: %w", p.store, store.ErrDamaged, a.Name, err)
 		}
 	}
-	data, err := readCRLFile(p.crlPath(a.Name))
+	data, err := readCRLFile(p.folder.crlPath(a.Name))
 	if err != nil || !a.hasCRLs() {
 		return err
 	}
-	list, err := a.crlAheadOfStore(tx, data)
+	list, err := crlAheadOfStore(a, tx, data)
 	if list != nil {
-		return hint.With(fmt.Errorf("%s is newer than the store, which must have been put back from a copy", p.crlPath(a.Name)),
+		return hint.With(fmt.Errorf("%s is newer than the store, which must have been put back from a copy", p.folder.crlPath(a.Name)),
 			"dlmsca crl --ca %s recovers its revocations; dlmsca store restore --certs does so for certificates too", a.Name)
 	}
 	return err
 }
 
 // checkRecords verifies a page at a time on all cores, while the store is free.
-func (p *PKI) checkRecords(ctx context.Context, r *roster, c *Checked, progress func(done, total int)) error {
+func (p *pkiParts) checkRecords(ctx context.Context, r *roster, c *innerChecked, progress func(done, total int)) error {
 	done, total := 0, int(c.Certificates)
 	return p.eachPage(ctx, total, func(page []*store.Certificate) error {
 		outcomes := make([]error, len(page))
@@ -132,10 +122,10 @@ func (p *PKI) checkRecords(ctx context.Context, r *roster, c *Checked, progress 
 }
 
 // eachPage visits the first total records between transactions.
-func (p *PKI) eachPage(ctx context.Context, total int, visit func([]*store.Certificate) error) error {
+func (p *pkiParts) eachPage(ctx context.Context, total int, visit func([]*store.Certificate) error) error {
 	for done := 0; done < total; done += store.MaxPage {
 		var page []*store.Certificate
-		err := p.Store().View(ctx, func(tx *store.Tx) (err error) {
+		err := p.store.View(ctx, func(tx *store.Tx) (err error) {
 			page, err = tx.Certificates(store.Query{After: uint64(done), Limit: total - done})
 			return err
 		})

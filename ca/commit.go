@@ -46,7 +46,7 @@ func (p *PKI) untilDecided(ctx context.Context, jobs []*job, commit func([]*job)
 		if len(jobs) == 0 || jobs[0].needsKeyOf == nil {
 			continue
 		}
-		if _, err := p.signerWithin(ctx, jobs[0].needsKeyOf); err != nil {
+		if _, err := p.keyring.signerWithin(ctx, jobs[0].needsKeyOf); err != nil {
 			failAll(jobs, err)
 			return
 		}
@@ -73,7 +73,7 @@ func (p *PKI) commitOnce(ctx context.Context, jobs []*job, spared idSet) {
 		failAll(jobs, err)
 		return
 	}
-	l.report(jobs, records)
+	report(l, jobs, records)
 }
 
 // rehearse is commit for a dry run, whose ledger lasts from group to group.
@@ -85,14 +85,14 @@ func (p *PKI) rehearse(ctx context.Context, jobs []*job, l *ledger) {
 		failAll(jobs, err)
 		return
 	}
-	l.report(jobs, p.settle(l, &changeSet{}, jobs, true))
+	report(l, jobs, p.settle(l, &changeSet{}, jobs, true))
 }
 
 // settle returns each job's record, or sets its error.
 func (p *PKI) settle(l *ledger, set *changeSet, jobs []*job, dry bool) []*store.Certificate {
 	records := make([]*store.Certificate, len(jobs))
 	for i, j := range jobs {
-		d, err := l.decide(j)
+		d, err := l.decide(&j.candidate)
 		record := d.existing
 		if err == nil && record == nil {
 			record, err = p.newRecord(j, d.issuer, l.roster, dry)
@@ -126,7 +126,7 @@ func (p *PKI) newRecord(j *job, issuer *authority, r *roster, dry bool) (*store.
 	if dry {
 		_, err = p.approve(j, issuer, r)
 	} else if j.signedBy != issuer.Name { // the store has changed since prepare
-		err = p.sign(j, issuer, r, p.openedSigner)
+		err = p.sign(j, issuer, r, p.keyring.openedSigner)
 	}
 	if err != nil {
 		return nil, err
@@ -152,7 +152,7 @@ func (l *ledger) spare(r *store.Certificate) {
 }
 
 // report completes the outcomes, now that the records have their IDs.
-func (l *ledger) report(jobs []*job, records []*store.Certificate) {
+func report(l *ledger, jobs []*job, records []*store.Certificate) {
 	for i, j := range jobs {
 		if j.issued != nil {
 			l.spare(records[i])

@@ -62,7 +62,7 @@ func (p *PKI) Confirm(ctx context.Context, c *cert.Certificate) (*Issued, error)
 func (p *PKI) loadHolder(tx *store.Tx, r *store.Certificate) (l *ledger, err error) {
 	l = newLedger(nil)
 	l.now = p.now()
-	if l.roster, err = p.readRoster(tx); err != nil {
+	if l.roster, err = p.reader.readRoster(tx); err != nil {
 		return nil, err
 	}
 	if l.byKey, err = tx.ByKeys(r.Key); err != nil {

@@ -38,18 +38,24 @@ func (a *authority) readConstraints() *chain.Constraints {
 	return chain.NewConstraints(path)
 }
 
+// chainConstraints returns the constraints of a and the CAs above it, or nil.
+func (a *authority) chainConstraints() *chain.Constraints {
+	a.constraintsOnce.Do(func() { a.constraints = a.readConstraints() })
+	return a.constraints
+}
+
 // checkConstraints refuses a certificate that would be invalid under a and the
 // CAs above it. Most CAs have no constraints, and then nothing is parsed.
-func (a *authority) checkConstraints(tbs []byte, t *templates.Template, in templates.Input) error {
-	a.constraintsOnce.Do(func() { a.constraints = a.readConstraints() })
-	if a.constraints == nil {
+func checkConstraints(a *authority, tbs []byte, t *templates.Template, in templates.Input) error {
+	constraints := a.chainConstraints()
+	if constraints == nil {
 		return nil
 	}
 	c, err := cert.ParseTBS(tbs)
 	if err != nil {
 		return err
 	}
-	err = a.constraints.Check(c)
+	err = constraints.Check(c)
 	violation, ok := errors.AsType[*chain.Error](err)
 	if !ok {
 		return err

@@ -40,9 +40,6 @@ const (
 
 	// clockTolerance is how far the clocks of two replicas may differ without a warning.
 	clockTolerance = 5 * time.Minute
-
-	// crlSpace holds each CA's newest CRL, for every process to publish.
-	crlSpace = "crls"
 )
 
 // SignCRL makes a CA's next CRL, with a number above all before it. It is
@@ -55,7 +52,7 @@ func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 	if err != nil {
 		return nil, err
 	}
-	s, err := p.signerWithin(ctx, a) // may prompt, and so comes before the store's lock
+	s, err := p.keyring.signerWithin(ctx, a) // may prompt, and so comes before the store's lock
 	if err != nil {
 		return nil, err
 	}
@@ -64,7 +61,7 @@ func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 		validity = cmp.Or(opts.Validity, rootCRLValidity)
 	}
 	// A file that cannot be read may hold revocations, so it is not replaced.
-	if _, err := readCRLFile(p.crlPath(a.Name)); err != nil {
+	if _, err := readCRLFile(p.folder.crlPath(a.Name)); err != nil {
 		return nil, err
 	}
 	var list *crl.List
@@ -177,7 +174,7 @@ func (p *PKI) publishCRL(ctx context.Context, name string, list *crl.List) error
 		if !bytes.Equal(newest, list.Raw()) {
 			return nil
 		}
-		return p.writeCRL(name, list)
+		return p.folder.writeCRL(name, list)
 	})
 }
 
@@ -204,3 +201,6 @@ func (p *PKI) NewestCRL(ctx context.Context, name string) (*CRL, error) {
 	}
 	return &CRL{CA: a.Name, List: list}, nil
 }
+
+// crlSpace holds each CA's newest CRL, for every process to publish.
+const crlSpace = "crls"

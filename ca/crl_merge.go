@@ -25,7 +25,7 @@ const (
 // orderOf compares CRL numbers only, because clocks differ between replicas.
 // It uses the number of the recorded CRL, not the CA's counter, which jumps
 // when a store is restored. Two different CRLs with one number conflict.
-func orderOf(tx *store.Tx, a *authority, list *crl.List) (crlOrder, error) {
+func orderOf(tx *store.Tx, a *store.CA, list *crl.List) (crlOrder, error) {
 	number, _ := list.Number()
 	if number == nil || checkWhole(list) != nil {
 		return crlNotNewer, nil
@@ -52,7 +52,7 @@ func orderOf(tx *store.Tx, a *authority, list *crl.List) (crlOrder, error) {
 type crlMerge struct {
 	tx    *store.Tx
 	actor string
-	*authority
+	*store.CA
 
 	// releasedAfter, if set, reports whether a hold on a CRL is known to have ended.
 	releasedAfter func(*crl.List, cert.Serial) bool
@@ -65,12 +65,12 @@ type crlMerge struct {
 // isAheadOfStore reports whether a CRL that the CA has signed proves that the
 // store has lost changes. An older CRL does so too if it has a final revocation
 // that the store lacks. Nothing is written.
-func isAheadOfStore(tx *store.Tx, a *authority, list *crl.List) (bool, error) {
+func isAheadOfStore(tx *store.Tx, a *store.CA, list *crl.List) (bool, error) {
 	order, err := orderOf(tx, a, list)
 	if err != nil || order != crlNotNewer {
 		return err == nil, err
 	}
-	m := crlMerge{tx: tx, authority: a}
+	m := crlMerge{tx: tx, CA: a}
 	for page := range m.recoverable(list, order) {
 		changes, additions, err := m.plan(page)
 		if err != nil {
@@ -107,7 +107,7 @@ func (m *crlMerge) recoverable(list *crl.List, order crlOrder) iter.Seq[[]crl.En
 // merge recovers the revocations of a CRL that the CA has signed, and records
 // the CRL if it is the newest. It releases no hold: a person does that.
 func (m *crlMerge) merge(list *crl.List) error {
-	order, err := orderOf(m.tx, m.authority, list)
+	order, err := orderOf(m.tx, m.CA, list)
 	if err != nil {
 		return err
 	}

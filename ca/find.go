@@ -83,12 +83,12 @@ func (p *PKI) Find(ctx context.Context, s Selector) (records []Record, err error
 		if err != nil {
 			return err
 		}
-		cas, err := p.readRoster(tx)
+		cas, err := p.reader.readRoster(tx)
 		if err != nil {
 			return err
 		}
 		for _, r := range found[0] {
-			records = append(records, cas.view(r, p.now()))
+			records = append(records, recordUnder(cas, r, p.now()))
 		}
 		return nil
 	})
@@ -217,7 +217,7 @@ func (p *PKI) isRecordOf(tx *store.Tx, r *store.Certificate, c *cert.Certificate
 		stored, err := cert.Parse(r.DER)
 		return err == nil && bytes.Equal(stored.RawTBS(), c.RawTBS())
 	}
-	roster, err := p.readRoster(tx) // a failure also fails the transaction
+	roster, err := p.reader.readRoster(tx) // a failure also fails the transaction
 	return err == nil && roster.find(r.CA).key != nil && c.CheckSignature(roster.find(r.CA).key) == nil
 }
 
@@ -274,7 +274,7 @@ func (p *PKI) List(ctx context.Context, q Query) iter.Seq2[Record, error] {
 				if q.Status != "" && statusOf(r, now) != q.Status {
 					return nil
 				}
-				if count++; !yield(cas.view(r, now), nil) || count == q.Limit {
+				if count++; !yield(recordUnder(cas, r, now), nil) || count == q.Limit {
 					return errEnough
 				}
 				return nil
@@ -297,7 +297,7 @@ func (p *PKI) checkCAName(ctx context.Context, name string) error {
 
 func (p *PKI) authority(ctx context.Context, name string) (a *authority, err error) {
 	err = p.store.View(ctx, func(tx *store.Tx) error {
-		r, err := p.readRoster(tx)
+		r, err := p.reader.readRoster(tx)
 		if err == nil {
 			a, err = r.choose(name)
 		}

@@ -10,7 +10,6 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
-	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/durable"
@@ -31,12 +30,12 @@ func (p *PKI) checkNewName(r *roster, name string) error {
 		return err
 	}
 	if a := r.find(name); a != nil {
-		_ = p.writeCertificateFile(a) // this may be the repeat of a command that was cut off
+		_ = p.folder.writeCertificateFile(a) // this may be the repeat of a command that was cut off
 		return refuse(NameTaken, "there is a CA %q already (%s)", name, a.State).fix("choose another name; dlmsca ca list shows the CAs")
 	}
 	// The file is written after the commit, so it is no leftover of a crash.
-	if _, err := os.Lstat(p.certPath(name)); err == nil {
-		return refuse(NameTaken, "%s exists, though the store knows no CA %q", p.certPath(name), name).
+	if _, err := os.Lstat(p.folder.certPath(name)); err == nil {
+		return refuse(NameTaken, "%s exists, though the store knows no CA %q", p.folder.certPath(name), name).
 			fix("choose another name; if the store was restored, dlmsca ca adopt takes that CA back in")
 	}
 	return nil
@@ -58,7 +57,7 @@ func (p *PKI) freeName(r *roster, base string, first int) (string, int) {
 		if n > 1 {
 			name = fmt.Sprintf("%s-%d", base, n)
 		}
-		if _, err := os.Lstat(p.certPath(name)); err != nil && r.find(name) == nil {
+		if _, err := os.Lstat(p.folder.certPath(name)); err != nil && r.find(name) == nil {
 			return name, n
 		}
 	}
@@ -85,10 +84,7 @@ func openToFound(ctx context.Context, dir string, opts Options) (*PKI, *roster, 
 				"choose another folder with --dir; if the store is lost, see dlmsca store restore --help")
 		}
 	}
-	if opts.Now == nil {
-		opts.Now = time.Now
-	}
-	return &PKI{dir: dir, opts: opts}, &roster{}, nil
+	return newPKI(dir, opts), &roster{}, nil
 }
 
 func errOccupied(dir, path string) error {
@@ -96,38 +92,34 @@ func errOccupied(dir, path string) error {
 }
 
 func (p *PKI) createStore(ctx context.Context) error {
-	if err := durable.MkdirAll(p.dir, 0o755); err != nil {
+	if err := durable.MkdirAll(p.folder.Dir, 0o755); err != nil {
 		return err
 	}
-	created, err := open(ctx, p.dir, p.opts, store.Create)
-	if err == nil {
-		p.store = created.store
-	}
-	return err
+	return p.connect(ctx, store.Create)
 }
 
-// writeKeyFile runs under the store's lock, once the name is known to be free.
-// A file in the way is then the leftover of a crash before its commit.
-func (p *PKI) writeKeyFile(key keptKey) (aside string, err error) {
-	path := p.pathOf(key.ref)
+// writeKeyFile must run under the store's lock, once the CA's name is known to be
+// free. An existing file is then left over from a crash, and is moved aside.
+func (f pkiFolder) writeKeyFile(ref string, data []byte) (aside string, err error) {
+	path := f.pathOf(ref)
 	if err := durable.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return "", err
 	}
-	return durable.Supersede(path, key.file, 0o600)
+	return durable.Supersede(path, data, 0o600)
 }
 
 // linkInfix joins the names in a link certificate's file. No name has a dot.
 const linkInfix = ".by."
 
 // writeCertificateFiles brings certs up to the store, which holds what counts.
-func (p *PKI) writeCertificateFiles(r *roster) error {
+func (f pkiFolder) writeCertificateFiles(r *roster) error {
 	for _, a := range r.all {
-		if err := p.writeCertificateFile(a); err != nil {
+		if err := f.writeCertificateFile(a); err != nil {
 			return err
 		}
-		for _, link := range p.links(a) {
+		for _, link := range a.linkCerts {
 			if issuer := r.issuerOfCA(link); issuer != nil {
-				if err := writeCertificate(p.certPath(a.Name+linkInfix+issuer.Name), link, a.Earlier); err != nil {
+				if err := writeCertificate(f.certPath(a.Name+linkInfix+issuer.Name), link, a.Earlier); err != nil {
 					return err
 				}
 			}
@@ -136,11 +128,11 @@ func (p *PKI) writeCertificateFiles(r *roster) error {
 	return nil
 }
 
-func (p *PKI) writeCertificateFile(a *authority) error {
+func (f pkiFolder) writeCertificateFile(a *authority) error {
 	if a.cert == nil {
 		return nil
 	}
-	return writeCertificate(p.certPath(a.Name), a.cert, a.Earlier)
+	return writeCertificate(f.certPath(a.Name), a.cert, a.Earlier)
 }
 
 // writeCertificate writes a file that is missing, or that holds one of the
@@ -167,8 +159,8 @@ func among(list [][]byte, c *cert.Certificate) bool {
 
 // checkCertificateFile guards against a folder put together from two PKIs. The
 // store holds the certificate that counts, but people hand out the file.
-func (p *PKI) checkCertificateFile(a *authority) error {
-	path := p.certPath(a.Name)
+func (f pkiFolder) checkCertificateFile(a *authority) error {
+	path := f.certPath(a.Name)
 	data, err := input.ReadFile(path, nil, input.Certificate.FileLimit())
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -186,3 +178,15 @@ func (p *PKI) checkCertificateFile(a *authority) error {
 	}
 	return nil
 }
+
+// A pkiFolder is a PKI's folder.
+type pkiFolder struct{ Dir string }
+
+// pathOf returns the path of a file that is named with slashes, as in a backup.
+func (f pkiFolder) pathOf(name string) string { return filepath.Join(f.Dir, filepath.FromSlash(name)) }
+
+// certPath returns the path of a CA's certificate.
+func (f pkiFolder) certPath(name string) string { return filepath.Join(f.Dir, "certs", name+".pem") }
+
+// crlPath returns the path of a CA's newest CRL.
+func (f pkiFolder) crlPath(name string) string { return filepath.Join(f.Dir, "crls", name+".crl") }

@@ -45,7 +45,7 @@ func (g Guard) ask(r *store.Certificate, requester string, now time.Time) error 
 
 // loadRequesters notes who asked for the pending certificates that guarded jobs
 // could supersede.
-func (l *ledger) loadRequesters(tx *store.Tx, jobs []*job) error {
+func loadRequesters(l *ledger, tx *store.Tx, jobs []*job) error {
 	for _, j := range jobs {
 		if j.guard == nil {
 			continue

@@ -31,7 +31,7 @@ func (f *reform) importCRL(list *crl.List) (string, error) {
 	if err := cmp.Or(checkWhole(list), checkNewer(a, list, last, f.p.now())); err != nil {
 		return "", err
 	}
-	t := crlMerge{tx: f.tx, actor: f.actor, authority: a}
+	t := crlMerge{tx: f.tx, actor: f.actor, CA: a.CA}
 	for page := range entryPages(list) {
 		if err := t.entries(page); err != nil {
 			return "", err
@@ -44,7 +44,7 @@ func (f *reform) importCRL(list *crl.List) (string, error) {
 	if err := f.recordImported(a, list, lacks); err != nil {
 		return "", err
 	}
-	f.notef("imported a CRL of CA %q as %s: %d revoked or on hold", a.Name, f.p.crlPath(a.Name), list.Len())
+	f.notef("imported a CRL of CA %q as %s: %d revoked or on hold", a.Name, f.p.folder.crlPath(a.Name), list.Len())
 	if next := list.NextUpdate(); !next.IsZero() && next.Before(f.p.now()) {
 		f.warnf("that CRL of CA %q is stale since %s: get its next one", a.Name, next.Format(time.DateOnly))
 	}
@@ -188,7 +188,7 @@ func (p *PKI) publishRecorded(ctx context.Context, names []string) error {
 		for _, name := range names {
 			list, err := recordedCRL(tx, name)
 			if err == nil {
-				err = p.writeCRL(name, list)
+				err = p.folder.writeCRL(name, list)
 			}
 			if err != nil {
 				return err

@@ -10,7 +10,6 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/templates"
@@ -60,7 +59,7 @@ func Init(ctx context.Context, dir string, opts InitOptions) (founded []*Issued,
 		if born != nil {
 			pl.parent = born[0].authority
 		}
-		n, err := p.conceive(r, pl)
+		n, err := p.conceive(ctx, r, pl)
 		if err != nil {
 			return nil, err
 		}
@@ -93,9 +92,9 @@ func (p *PKI) checkVacant(r *roster) error {
 	// This may be the repeat of an Init that was cut off. Without the key, the
 	// folder only names another's database, and must stay as it is.
 	if root := r.find("root"); root != nil && p.info(r, root).KeyHere {
-		_ = p.writeCertificateFiles(r)
+		_ = p.folder.writeCertificateFiles(r)
 	}
-	return hint.With(errOccupied(p.dir, p.store.String()), "choose another folder with --dir, or add a CA: dlmsca ca add --help")
+	return hint.With(errOccupied(p.folder.Dir, p.store.String()), "choose another folder with --dir, or add a CA: dlmsca ca add --help")
 }
 
 func (o InitOptions) plans() ([]plan, error) {
@@ -103,10 +102,10 @@ func (o InitOptions) plans() ([]plan, error) {
 	if name == "" {
 		return nil, errors.New("a PKI needs a name")
 	}
-	sub := plan{name: "sub", template: o.SubTemplate, suite: cmp.Or(o.Suite, keys.P256), policies: o.Policies, key: o.Key}
+	sub := plan{name: "sub", template: o.SubTemplate, suite: cmp.Or(o.Suite, keys.P256), policies: o.Policies, key: keyOptions(o.Key)}
 	root := sub
 	if root.name, root.template = "root", o.RootTemplate; o.RootKey != nil {
-		root.key = *o.RootKey
+		root.key = keyOptions(*o.RootKey)
 	}
 	if err := cmp.Or(checkKind(o.RootTemplate, true), checkKind(o.SubTemplate, false), root.named(name+" Root CA", "root")); err != nil {
 		return nil, err
@@ -114,7 +113,7 @@ func (o InitOptions) plans() ([]plan, error) {
 	if o.RootOnly {
 		return []plan{root}, nil
 	}
-	if uri, _ := hsm.ParseURI(sub.key.HSM); uri.NamesKey() && root.key.HSM == sub.key.HSM {
+	if sub.key.namesKey() && root.key.HSM == sub.key.HSM {
 		return nil, hint.With(errors.New("the HSM's URI names one key, but there are two CAs"), "name only the token, or the root's key with --root-hsm")
 	}
 	err := cmp.Or(sub.named(name+" Sub-CA", "sub-ca"), sub.key.check(sub.suite))

@@ -47,8 +47,8 @@ type Issued struct {
 // Concurrent calls share their commits. For many requests at hand,
 // [PKI.IssueEach] is faster.
 func (p *PKI) Issue(ctx context.Context, request Request) (*Issued, error) {
-	j := &job{Request: request, actor: actorOf(ctx), guard: guardOf(ctx)}
-	j.err = p.admit(j)
+	j := newJob(ctx, request)
+	j.err = j.admit(p.opts.Online)
 	return p.finish(ctx, j)
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/csr"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
@@ -17,22 +18,34 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// A job is one certificate on its way: admit, prepare, commit.
-type job struct {
-	Request
-	actor string
-	guard Guard
+// A candidate is a request for one certificate. Package ca documents its first six fields.
+type candidate struct {
+	CSR      *csr.Request
+	Template *templates.Template
+	CA       string
+	Title    *systitle.Title
+	Replace  bool
+	Pending  bool
+
 	// previous is set on a renewal, which has no CSR and is never a retry.
 	previous *cert.Certificate
-	// maxPerDay is the MaxPerDay of a renewal's options.
+	// maxPerDay, if not zero, limits the certificates of the key within 24 hours.
 	maxPerDay int
+	// guard, if not nil, may refuse to let a certificate be superseded.
+	guard func(r *store.Certificate, requester string, now time.Time) error
 
-	// Set by admit.
+	// These are set when the request is admitted.
 	key         *keys.PublicKey
 	fingerprint keys.Fingerprint
 	holder      profiles.Holder // of an end entity
 	subject     cert.Name       // of a CA
 	warnings    []string
+}
+
+// A job is one request on its way through three stages: admit, prepare, commit.
+type job struct {
+	candidate
+	actor string
 
 	// Set by prepare. The certificate must not leave before it is committed.
 	signed       *cert.Certificate
@@ -47,10 +60,22 @@ type job struct {
 	err    error
 }
 
-func (j *job) profile() profiles.Profile { return j.Template.Profile() }
+func newJob(ctx context.Context, r Request) *job {
+	j := &job{
+		candidate: candidate{CSR: r.CSR, Template: r.Template, CA: r.CA, Title: r.Title, Replace: r.Replace, Pending: r.Pending},
+		actor:     actorOf(ctx),
+	}
+	if guard := guardOf(ctx); guard != nil {
+		j.guard = guard.ask
+	}
+	return j
+}
+
+// profile returns the profile of the request's template.
+func (j *candidate) profile() profiles.Profile { return j.Template.Profile() }
 
 // admit checks what needs no store: the proof of possession, the key, the name.
-func (p *PKI) admit(j *job) error {
+func (j *candidate) admit(online bool) error {
 	if j.CSR == nil || j.Template == nil {
 		return refuse(BadRequest, "a request needs a CSR and a template")
 	}
@@ -58,7 +83,7 @@ func (p *PKI) admit(j *job) error {
 	if err != nil {
 		return refusal(BadRequest, err)
 	}
-	if err := p.admitKey(j, key); err != nil {
+	if err := j.admitKey(key, online); err != nil {
 		return err
 	}
 	if err := j.CSR.CheckSignature(); errors.Is(err, keys.ErrUnsupported) {
@@ -78,8 +103,8 @@ func (p *PKI) admit(j *job) error {
 	return nil
 }
 
-func (p *PKI) admitKey(j *job, key *keys.PublicKey) error {
-	if p.opts.Online && j.profile().IsCA() {
+func (j *candidate) admitKey(key *keys.PublicKey, online bool) error {
+	if online && j.profile().IsCA() {
 		return refuse(CannotIssue, "a CA's certificate is never issued online")
 	}
 	if key.Suite() == 0 {
@@ -90,7 +115,7 @@ func (p *PKI) admitKey(j *job, key *keys.PublicKey) error {
 	return nil
 }
 
-func (j *job) admitName(named profiles.Named) error {
+func (j *candidate) admitName(named profiles.Named) error {
 	if j.profile().IsCA() {
 		if j.Title != nil {
 			return refuse(WrongTitle, "a CA has no system title").fix("leave out --title")
@@ -127,7 +152,7 @@ func (j *job) admitName(named profiles.Named) error {
 var erasedTitle = systitle.Title{0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF}
 
 // issuer returns the CA that will certify the job's key, if it may.
-func (j *job) issuer(r *roster, now time.Time) (*authority, error) {
+func (j *candidate) issuer(r *roster, now time.Time) (*authority, error) {
 	if j.profile().IsRoot() {
 		return nil, refuse(BadRequest, "a root signs its own certificate, and so is not issued from a request").fix("dlmsca init --help")
 	}
@@ -142,10 +167,7 @@ func (j *job) issuer(r *roster, now time.Time) (*authority, error) {
 	if j.previous != nil {
 		a = a.current()
 	}
-	if err := a.checkCanIssue(); err != nil {
-		return nil, err
-	}
-	if err := a.checkNotExpired(now); err != nil {
+	if err := a.canIssue(now); err != nil {
 		return nil, err
 	}
 	if !a.key.Suite().Certifies(j.key.Suite()) {
@@ -161,7 +183,7 @@ func (j *job) issuer(r *roster, now time.Time) (*authority, error) {
 // checkNameIsFree keeps a new key from taking the name of one of the PKI's
 // CAs. Validators would accept its CRLs as that CA's (RFC 5280 6.3.3), and
 // would not count it against a path length (6.1.4).
-func (j *job) checkNameIsFree(r *roster) error {
+func (j *candidate) checkNameIsFree(r *roster) error {
 	for _, a := range r.all {
 		if j.previous == nil && a.cert != nil && !j.key.Equal(a.key) && chain.SameName(j.subject, a.cert.Subject()) {
 			return refuse(BadRequest, "the name %v is that of CA %q, whose CRLs this key could then sign", j.subject, a.Name).
@@ -183,9 +205,9 @@ func (p *PKI) prepare(ctx context.Context, jobs []*job) {
 		failAll(jobs, err)
 		return
 	}
-	open := func(a *authority) (signer, error) { return p.signerWithin(ctx, a) }
+	open := func(a *authority) (signer, error) { return p.keyring.signerWithin(ctx, a) }
 	for i, j := range jobs {
-		d, err := l.decide(j)
+		d, err := l.decide(&j.candidate)
 		if err != nil || d.existing != nil {
 			continue
 		}
@@ -214,20 +236,21 @@ func (p *PKI) sign(j *job, issuer *authority, r *roster, signerOf func(*authorit
 }
 
 func (p *PKI) approve(j *job, issuer *authority, r *roster) (approved profiles.Approved, err error) {
-	approved, j.signWarnings, err = p.build(j.Template, templates.Input{
+	approved, j.signWarnings, err = buildCertificate(j.Template, templates.Input{
 		Key: j.key, Policies: r.policies,
 		Title: j.holder.Title, Subject: j.subject, Request: j.CSR, Previous: j.previous,
-	}, issuer)
+	}, issuer, p.opts.Now())
 	return approved, err
 }
 
-// build makes the bytes of a certificate, with a new serial, and checks them
+// buildCertificate makes the bytes of a certificate, with a new serial, and checks them
 // against the profile and the issuer's constraints. For a root, issuer is nil.
-func (p *PKI) build(t *templates.Template, in templates.Input, issuer *authority) (_ profiles.Approved, warnings []string, _ error) {
+func buildCertificate(t *templates.Template, in templates.Input, issuer *authority, now time.Time) (_ profiles.Approved, warnings []string, _ error) {
 	if issuer != nil {
 		in.Issuer = issuer.cert
 	}
-	in.Serial, in.Now = newSerial(p.opts.Now()), p.now()
+	in.Serial = newSerial(now)
+	in.Now = now.UTC().Truncate(time.Second)
 	built, err := t.Build(in)
 	if _, ok := errors.AsType[*templates.ValidityError](err); ok {
 		return profiles.Approved{}, nil, refusal(Outlasts, err)
@@ -239,7 +262,7 @@ func (p *PKI) build(t *templates.Template, in templates.Input, issuer *authority
 		return profiles.Approved{}, nil, refusal(BreaksProfile, err)
 	}
 	if issuer != nil {
-		if err := issuer.checkConstraints(built.TBS, t, in); err != nil {
+		if err := checkConstraints(issuer, built.TBS, t, in); err != nil {
 			return profiles.Approved{}, nil, err
 		}
 	}
@@ -264,4 +287,16 @@ func failAll(jobs []*job, err error) {
 	for _, j := range jobs {
 		j.issued, j.err = nil, err
 	}
+}
+
+// admitRenewal is admit for a request whose key and name come from its previous certificate.
+func (j *candidate) admitRenewal(online bool) error {
+	key, err := j.previous.PublicKey()
+	if err != nil {
+		return refusal(BadRequest, err)
+	}
+	if err := j.admitKey(key, online); err != nil {
+		return err
+	}
+	return j.admitName(j.previous)
 }

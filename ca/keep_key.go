@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 
 	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/keys"
@@ -26,24 +27,25 @@ type KeyOptions struct {
 
 // A keptKey is a key, and how it will be found again.
 type keptKey struct {
-	*keys.PrivateKey
-	ref  string
-	file []byte  // what is still to be written at ref; nil in an HSM
-	uri  hsm.URI // in an HSM: ref, with this machine's module
+	private *keys.PrivateKey
+	ref     string
+	file    []byte  // what is still to be written at ref; nil in an HSM
+	uri     hsm.URI // in an HSM: ref, with this machine's module
 
 	extractable bool // in an HSM: the token lets the key be exported
 }
 
 // keptInHSM describes a key that has been opened at uri.
-func (p *PKI) keptInHSM(key *keys.PrivateKey, uri hsm.URI) (keptKey, error) {
-	info, err := p.keyring.tokens.Describe(uri)
+func (k *keyring) keptInHSM(key *keys.PrivateKey, uri hsm.URI) (keptKey, error) {
+	info, err := k.tokens.Describe(uri)
 	if err != nil {
 		return keptKey{}, err
 	}
-	return keptKey{PrivateKey: key, ref: info.URI.WithoutModule().String(), uri: info.URI, extractable: info.Extractable}, nil
+	return keptKey{private: key, ref: info.URI.WithoutModule().String(), uri: info.URI, extractable: info.Extractable}, nil
 }
 
-func (o KeyOptions) check(suite keys.Suite) error {
+// check refuses options that cannot hold a key of the suite.
+func (o keyOptions) check(suite keys.Suite) error {
 	if o.HSM == "" {
 		return nil
 	}
@@ -55,25 +57,25 @@ func (o KeyOptions) check(suite keys.Suite) error {
 }
 
 // newKey makes the key of the named CA.
-func (p *PKI) newKey(name string, suite keys.Suite, o KeyOptions) (keptKey, error) {
+func (k *keyring) newKey(name string, suite keys.Suite, o keyOptions) (keptKey, error) {
 	if o.HSM == "" {
 		key, err := keys.Generate(suite)
 		if err != nil {
 			return keptKey{}, err
 		}
-		return p.sealKey(name, key, o)
+		return k.sealKey(name, key, o)
 	}
-	uri, err := p.locate(o.HSM)
+	uri, err := k.locate(o.HSM)
 	if err != nil {
 		return keptKey{}, err
 	}
 	var key *keys.PrivateKey
 	if uri.NamesKey() {
-		key, err = fromHSM(p.keyring.tokens.Open(uri, o.Passphrase))
+		key, err = fromHSM(k.tokens.Open(uri, o.Passphrase))
 	}
 	if !uri.NamesKey() || errors.Is(err, hsm.ErrNoKey) {
-		if uri, err = p.keyring.tokens.Generate(uri, "dlmsca-"+name, suite.Size(), o.Passphrase); err == nil {
-			key, err = fromHSM(p.keyring.tokens.Open(uri, o.Passphrase))
+		if uri, err = k.tokens.Generate(uri, "dlmsca-"+name, suite.Size(), o.Passphrase); err == nil {
+			key, err = fromHSM(k.tokens.Open(uri, o.Passphrase))
 		}
 	}
 	if err != nil {
@@ -82,13 +84,13 @@ func (p *PKI) newKey(name string, suite keys.Suite, o KeyOptions) (keptKey, erro
 	if key.Suite() != suite {
 		return keptKey{}, refuse(WrongSuite, "%v is a %v key, but the CA is to be on %v", uri, key.Suite(), suite).fix("give --suite %d, or name another key", key.Suite())
 	}
-	return p.keptInHSM(key, uri)
+	return k.keptInHSM(key, uri)
 }
 
 // sealKey readies a key for the named CA's file.
-func (p *PKI) sealKey(name string, key *keys.PrivateKey, o KeyOptions) (kept keptKey, err error) {
+func (k *keyring) sealKey(name string, key *keys.PrivateKey, o keyOptions) (kept keptKey, err error) {
 	var secret []byte
-	path := p.pathOf(keyRef(name))
+	path := k.folder.pathOf(keyRef(name))
 	if !o.NoPassphrase && o.Passphrase != nil {
 		if secret, err = o.Passphrase(path); err != nil {
 			return keptKey{}, err
@@ -98,7 +100,7 @@ func (p *PKI) sealKey(name string, key *keys.PrivateKey, o KeyOptions) (kept kep
 		return keptKey{}, fmt.Errorf("%s needs a passphrase, or the explicit choice of none", path)
 	}
 	file, err := key.PEM(secret)
-	return keptKey{PrivateKey: key, ref: keyRef(name), file: file}, err
+	return keptKey{private: key, ref: keyRef(name), file: file}, err
 }
 
 // MoveKey records that a CA's key is now found at a PKCS#11 URI, or in
@@ -114,7 +116,7 @@ func (p *PKI) MoveKey(ctx context.Context, name, uri string) (*Result, error) {
 	if p.opts.Online {
 		return nil, errOnline()
 	}
-	kept, err := p.openMovedKey(a, uri)
+	kept, err := p.keyring.openMovedKey(a, uri)
 	if err != nil {
 		return nil, err
 	}
@@ -129,18 +131,81 @@ func (p *PKI) MoveKey(ctx context.Context, name, uri string) (*Result, error) {
 }
 
 // openMovedKey opens a CA's key at a PKCS#11 URI, or in its file if uri is empty.
-func (p *PKI) openMovedKey(a *authority, uri string) (keptKey, error) {
+func (k *keyring) openMovedKey(a *authority, uri string) (keptKey, error) {
 	if uri == "" {
-		_, err := p.openKeyOf(a, p.pathOf(keyRef(a.Name)))
+		_, err := k.openKeyOf(a, k.folder.pathOf(keyRef(a.Name)))
 		return keptKey{ref: keyRef(a.Name)}, err
 	}
-	located, err := p.locate(uri)
+	located, err := k.locate(uri)
 	if err != nil {
 		return keptKey{}, err
 	}
-	key, err := p.openKeyOf(a, located.String())
+	key, err := k.openKeyOf(a, located.String())
 	if err != nil {
 		return keptKey{}, err
 	}
-	return p.keptInHSM(key, located)
+	return k.keptInHSM(key, located)
+}
+
+// keyOptions says where a new key is kept. Package ca documents the fields.
+type keyOptions struct {
+	HSM          string
+	Passphrase   func(key string) ([]byte, error)
+	NoPassphrase bool
+}
+
+// namesKey reports whether the options name one key in an HSM, and not just a token.
+func (o keyOptions) namesKey() bool {
+	uri, _ := hsm.ParseURI(o.HSM)
+	return uri.NamesKey()
+}
+
+// Public returns the key's public half.
+func (key keptKey) Public() *keys.PublicKey { return key.private.Public() }
+
+// standInKey returns a public key that nobody holds, for a dry run.
+func standInKey(suite keys.Suite) (*keys.PublicKey, error) {
+	key, err := keys.Generate(suite)
+	if err != nil {
+		return nil, err
+	}
+	return key.Public(), nil
+}
+
+// openForeign opens the key of a CA that other software has run, by its path or
+// URI. A key from a file has no reference until it has been through copyIn.
+func (k *keyring) openForeign(place string) (keptKey, error) {
+	key, err := k.openKey(place)
+	if err != nil || !hsm.IsURI(place) {
+		return keptKey{private: key}, err
+	}
+	uri, err := k.locate(place)
+	if err != nil {
+		return keptKey{}, err
+	}
+	return k.keptInHSM(key, uri)
+}
+
+// copyIn prepares the named CA's key file for a key that was read from source.
+// If source is that very file, it stays as it is.
+func (k *keyring) copyIn(name string, key keptKey, source string, o keyOptions) (keptKey, error) {
+	from, errFrom := os.Stat(source)
+	to, errTo := os.Stat(k.folder.pathOf(keyRef(name)))
+	if errFrom == nil && errTo == nil && os.SameFile(from, to) {
+		key.ref = keyRef(name)
+		return key, nil
+	}
+	return k.sealKey(name, key.private, o)
+}
+
+// save writes a new key's file, or records the module of its HSM. It returns the
+// new path of a file that was in the way. It must run under the store's lock.
+func (k *keyring) save(key keptKey) (aside string, err error) {
+	if hsm.IsURI(key.ref) {
+		return "", key.uri.Remember(k.folder.Dir)
+	}
+	if key.file == nil {
+		return "", nil
+	}
+	return k.folder.writeKeyFile(key.ref, key.file)
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"os"
 	"slices"
 	"sync"
 	"time"
@@ -20,9 +21,19 @@ import (
 // A keyring holds the keys that have been opened. Each key is opened on its own,
 // so that a slow passphrase or HSM delays only the CA that needs it.
 type keyring struct {
+	folder     pkiFolder
+	passphrase func(key string) ([]byte, error)
+	online     bool
+
 	mu     sync.Mutex
 	keys   map[keys.Fingerprint]*keyAttempt
 	tokens hsm.Tokens
+}
+
+// newKeyring returns the keyring of a PKI's folder. An online one never opens a
+// root's key.
+func newKeyring(folder pkiFolder, passphrase func(key string) ([]byte, error), online bool) *keyring {
+	return &keyring{folder: folder, passphrase: passphrase, online: online}
 }
 
 // A keyAttempt is one attempt to open a key. Its other fields may be read once
@@ -83,11 +94,17 @@ func (k *keyring) attempt(public *keys.PublicKey, open func() (*keys.PrivateKey,
 	return a
 }
 
-// signer returns the open key with that public half, and calls open if needed.
-func (k *keyring) signer(public *keys.PublicKey, open func() (*keys.PrivateKey, error)) (signer, error) {
-	a := k.attempt(public, open)
+// add keeps a new key open, so that its CA can sign before it is on record.
+func (k *keyring) add(key keptKey) signer {
+	a := k.attempt(key.Public(), func() (*keys.PrivateKey, error) { return key.private, nil })
 	<-a.done
-	return a.signer, a.err
+	return a.signer
+}
+
+// signerForCSR opens the key of a CA that may still be waiting for its certificate.
+func (k *keyring) signerForCSR(a *authority) (signer, error) {
+	key, err := k.openKeyOf(a, k.keyPlace(a))
+	return signer{key}, err
 }
 
 // opened returns a key that is open already. It never waits.
@@ -123,28 +140,23 @@ func (k *keyring) close() {
 func (p *PKI) OpenKey(ctx context.Context, name string) error {
 	a, err := p.authority(ctx, name)
 	if err == nil {
-		_, err = p.signerWithin(ctx, a)
+		_, err = p.keyring.signerWithin(ctx, a)
 	}
 	return err
 }
 
-// signerOf opens a CA's key when it is first needed, however long that takes.
-func (p *PKI) signerOf(a *authority) (signer, error) {
-	return p.signerWithin(context.Background(), a)
-}
-
 // signerWithin opens a CA's key when it is first needed, and waits for it until
 // ctx ends. It may prompt, so it must not be called inside a transaction.
-func (p *PKI) signerWithin(ctx context.Context, a *authority) (signer, error) {
-	if err := p.checkMayOpenKey(a); err != nil {
+func (k *keyring) signerWithin(ctx context.Context, a *authority) (signer, error) {
+	if err := k.checkMayOpenKey(a); err != nil {
 		return signer{}, err
 	}
-	attempt := p.keyring.attempt(a.key, func() (*keys.PrivateKey, error) {
-		if err := p.checkCertificateFile(a); err != nil {
+	attempt := k.attempt(a.key, func() (*keys.PrivateKey, error) {
+		if err := k.folder.checkCertificateFile(a); err != nil {
 			return nil, err
 		}
-		_ = p.writeCertificateFile(a) // A crash may have lost the file. A read-only folder may still sign.
-		return p.openKeyOf(a, p.keyPlace(a))
+		_ = k.folder.writeCertificateFile(a) // A crash may have lost the file. A read-only folder may still sign.
+		return k.openKeyOf(a, k.keyPlace(a))
 	})
 	select {
 	case <-attempt.done:
@@ -159,30 +171,30 @@ var errKeyNotOpen = errors.New("the CA's key is not open")
 
 // openedSigner returns a CA's key for use inside a transaction, where a prompt
 // would block every other writer.
-func (p *PKI) openedSigner(a *authority) (signer, error) {
-	if err := p.checkMayOpenKey(a); err != nil {
+func (k *keyring) openedSigner(a *authority) (signer, error) {
+	if err := k.checkMayOpenKey(a); err != nil {
 		return signer{}, err
 	}
-	s, ok := p.keyring.opened(a.key)
+	s, ok := k.opened(a.key)
 	if !ok {
 		return signer{}, errKeyNotOpen
 	}
 	return s, nil
 }
 
-func (p *PKI) checkMayOpenKey(a *authority) error {
+func (k *keyring) checkMayOpenKey(a *authority) error {
 	if err := a.checkHasKey(); err != nil {
 		return err
 	}
-	if p.opts.Online && a.isRoot() {
+	if k.online && a.isRoot() {
 		return refuse(CannotIssue, "CA %q is a root, whose key is never opened online", a.Name)
 	}
 	return nil
 }
 
 // openKeyOf opens the key at a path or URI, which must be a's.
-func (p *PKI) openKeyOf(a *authority, place string) (*keys.PrivateKey, error) {
-	key, err := p.openKey(place)
+func (k *keyring) openKeyOf(a *authority, place string) (*keys.PrivateKey, error) {
+	key, err := k.openKey(place)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, hint.With(err, "put the CA's key back in its place, or run this where the key is kept")
 	} else if err != nil {
@@ -201,31 +213,31 @@ func keyRef(name string) string { return "keys/" + name + ".pem" }
 // keyPlace returns the path or URI of a CA's key. Others may be able to write to
 // the store, so it chooses neither the file that is read nor the module that is
 // loaded.
-func (p *PKI) keyPlace(a *authority) string {
+func (k *keyring) keyPlace(a *authority) string {
 	if uri, err := hsm.ParseURI(a.KeyRef); err == nil {
 		return uri.WithoutModule().String()
 	}
-	return p.pathOf(keyRef(a.Name))
+	return k.folder.pathOf(keyRef(a.Name))
 }
 
 // locate reads a URI, and finds its module on this machine.
-func (p *PKI) locate(text string) (hsm.URI, error) {
+func (k *keyring) locate(text string) (hsm.URI, error) {
 	uri, err := hsm.ParseURI(text)
 	if err != nil {
 		return uri, err
 	}
-	return uri.Locate(p.dir)
+	return uri.Locate(k.folder.Dir)
 }
 
 // openKey opens a key by its path or URI.
-func (p *PKI) openKey(place string) (*keys.PrivateKey, error) {
-	secret := p.opts.Passphrase
+func (k *keyring) openKey(place string) (*keys.PrivateKey, error) {
+	secret := k.passphrase
 	if hsm.IsURI(place) {
-		uri, err := p.locate(place)
+		uri, err := k.locate(place)
 		if err != nil {
 			return nil, err
 		}
-		return fromHSM(p.keyring.tokens.Open(uri, secret))
+		return fromHSM(k.tokens.Open(uri, secret))
 	}
 	data, err := input.ReadFile(place, nil, input.PrivateKey.FileLimit())
 	if err != nil {
@@ -244,4 +256,38 @@ func fromHSM(s crypto.Signer, err error) (*keys.PrivateKey, error) {
 		return nil, err
 	}
 	return keys.FromSigner(s)
+}
+
+// inHSM reports whether a CA's key is in an HSM.
+func inHSM(a *authority) bool { return hsm.IsURI(a.KeyRef) }
+
+// isLocal reports whether a CA's key file exists, or its key is in an HSM, which
+// is not asked.
+func (k *keyring) isLocal(a *authority) bool {
+	place := k.keyPlace(a)
+	_, err := os.Stat(place)
+	return err == nil || hsm.IsURI(place)
+}
+
+// tokenOf returns the URI of the token with a CA's key, or "" if the key is a file.
+func (k *keyring) tokenOf(a *authority) (string, error) {
+	place := k.keyPlace(a)
+	if !hsm.IsURI(place) {
+		return "", nil
+	}
+	uri, err := k.locate(place)
+	if err != nil {
+		return "", err
+	}
+	return uri.Token().String(), nil
+}
+
+// isUnencrypted reports whether a file holds a private key without a passphrase.
+func isUnencrypted(path string) bool {
+	data, err := input.ReadFile(path, nil, input.PrivateKey.FileLimit())
+	if err != nil {
+		return false
+	}
+	_, err = keys.DecodePrivateKey(data, nil)
+	return err == nil
 }

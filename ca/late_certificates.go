@@ -56,7 +56,7 @@ func readLateCertificates(tx *store.Tx, key keys.Fingerprint) ([]*cert.Certifica
 }
 
 // loadLateCertificates adds the revoked late certificates of the jobs' keys to the ledger.
-func (l *ledger) loadLateCertificates(tx *store.Tx, jobs []*job) error {
+func loadLateCertificates(l *ledger, tx *store.Tx, jobs []*job) error {
 	_, err := tx.Value(lateSpace, lateMarker)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil
@@ -69,7 +69,7 @@ func (l *ledger) loadLateCertificates(tx *store.Tx, jobs []*job) error {
 			return err
 		}
 		for _, c := range late {
-			if err := l.addLateCertificate(tx, c); err != nil {
+			if err := addLateCertificate(l, tx, c); err != nil {
 				return err
 			}
 		}
@@ -77,7 +77,7 @@ func (l *ledger) loadLateCertificates(tx *store.Tx, jobs []*job) error {
 	return nil
 }
 
-func (l *ledger) addLateCertificate(tx *store.Tx, c *cert.Certificate) error {
+func addLateCertificate(l *ledger, tx *store.Tx, c *cert.Certificate) error {
 	issuer := l.roster.issuerOfCA(c)
 	if issuer == nil {
 		return nil

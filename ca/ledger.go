@@ -49,7 +49,7 @@ func newLedger(spared idSet) *ledger {
 // load reads into l the CAs, and whatever it lacks about the jobs.
 func (p *PKI) load(tx *store.Tx, l *ledger, jobs []*job) (err error) {
 	l.now = p.now()
-	if l.roster, err = p.readRoster(tx); err != nil {
+	if l.roster, err = p.reader.readRoster(tx); err != nil {
 		return err
 	}
 	fingerprints, titles := make([]keys.Fingerprint, 0, len(jobs)), make([]systitle.Title, 0, len(jobs))
@@ -67,10 +67,10 @@ func (p *PKI) load(tx *store.Tx, l *ledger, jobs []*job) (err error) {
 	if err := merge(l, l.byTitle, tx.ByTitles, titles); err != nil {
 		return err
 	}
-	if err := l.loadLateCertificates(tx, jobs); err != nil {
+	if err := loadLateCertificates(l, tx, jobs); err != nil {
 		return err
 	}
-	return l.loadRequesters(tx, jobs)
+	return loadRequesters(l, tx, jobs)
 }
 
 // merge adds to an index, such that a record has one address in the ledger.
@@ -117,7 +117,7 @@ type decision struct {
 	supersede []*store.Certificate
 }
 
-func (l *ledger) decide(j *job) (d decision, err error) {
+func (l *ledger) decide(j *candidate) (d decision, err error) {
 	if d.issuer, err = j.issuer(l.roster, l.now); err != nil {
 		return d, err
 	}
@@ -148,7 +148,7 @@ func (l *ledger) decide(j *job) (d decision, err error) {
 }
 
 // checkKey keeps a key to one holder and profile, and a revoked key out.
-func (l *ledger) checkKey(j *job, held []*store.Certificate) error {
+func (l *ledger) checkKey(j *candidate, held []*store.Certificate) error {
 	for _, r := range held {
 		if !j.mayShareKeyWith(r) {
 			refusal := refuse(KeyTaken, "the key is already certified for %s, in certificate %v", describeHolder(r), r.Serial)
@@ -170,7 +170,7 @@ func (l *ledger) checkKey(j *job, held []*store.Certificate) error {
 
 // checkDailyLimit counts the key's certificates of the last 24 hours. A record
 // that is dated further in the future came from a wrong clock, and does not count.
-func (l *ledger) checkDailyLimit(j *job, held []*store.Certificate) error {
+func (l *ledger) checkDailyLimit(j *candidate, held []*store.Certificate) error {
 	if j.maxPerDay <= 0 {
 		return nil
 	}
@@ -187,7 +187,7 @@ func (l *ledger) checkDailyLimit(j *job, held []*store.Certificate) error {
 	return nil
 }
 
-func (j *job) mayShareKeyWith(r *store.Certificate) bool {
+func (j *candidate) mayShareKeyWith(r *store.Certificate) bool {
 	if j.profile().IsCA() {
 		c, err := cert.Parse(r.DER)
 		return err == nil && c.IsCA() && bytes.Equal(c.Subject().Raw(), j.subject.Raw())
@@ -212,7 +212,7 @@ func compromises(reason cert.Reason) bool {
 }
 
 // makeRoom returns what a new key of the job's holder revokes right away.
-func (l *ledger) makeRoom(j *job) (supersede []*store.Certificate, err error) {
+func (l *ledger) makeRoom(j *candidate) (supersede []*store.Certificate, err error) {
 	for _, r := range l.rivals(j.holder, j.profile(), j.fingerprint) {
 		switch state := l.state(r); {
 		case l.spared != nil && (l.spared.has(r.ID) || r.ID == 0):
@@ -224,8 +224,11 @@ func (l *ledger) makeRoom(j *job) (supersede []*store.Certificate, err error) {
 		case state == store.Pending || !j.Pending:
 			supersede = append(supersede, r)
 		}
+		if j.guard == nil {
+			continue
+		}
 		// A pending request is asked now about what its confirmation will revoke.
-		if err := j.guard.ask(r, l.requesters[r], l.now); err != nil {
+		if err := j.guard(r, l.requesters[r], l.now); err != nil {
 			return nil, err
 		}
 	}

@@ -46,5 +46,5 @@ func (p *PKI) warnOfNamedSerial(ctx context.Context, name string, renewed *cert.
 		return nil, err
 	}
 	return []string{fmt.Sprintf("OpenSSL rejects, under the new certificate of CA %q, the valid certificates that name the old one's serial (%d): "+
-		"give relying parties both CA certificates (the old one is kept as %s.old-TIME), or renew those certificates", name, count, p.certPath(name))}, nil
+		"give relying parties both CA certificates (the old one is kept as %s.old-TIME), or renew those certificates", name, count, p.folder.certPath(name))}, nil
 }

@@ -32,9 +32,9 @@ func (p *PKI) Probe(ctx context.Context) error {
 	all.Go(func() { p.probes.store.run(ctx, p.probeStore) })
 	for _, a := range r.all {
 		// A root's key is expected to be locked away.
-		if !a.isRoot() && p.checkMayOpenKey(a) == nil {
+		if !a.isRoot() && p.keyring.checkMayOpenKey(a) == nil {
 			all.Go(func() {
-				p.probes.keyOf(a).run(ctx, func(ctx context.Context) error { return p.probeKey(ctx, a) })
+				p.probes.keyOf(a).run(ctx, func(ctx context.Context) error { return p.keyring.probeKey(ctx, a) })
 			})
 		}
 	}
@@ -79,21 +79,21 @@ func (p *PKI) probeFileStore(ctx context.Context) error {
 
 func changeNothing(*store.Tx) error { return nil }
 
-func (p *PKI) probeKey(ctx context.Context, a *authority) error {
-	if p.opts.Online {
-		if _, err := p.signerWithin(ctx, a); err != nil {
+func (k *keyring) probeKey(ctx context.Context, a *authority) error {
+	if k.online {
+		if _, err := k.signerWithin(ctx, a); err != nil {
 			return err
 		}
 	}
-	place := p.keyPlace(a)
+	place := k.keyPlace(a)
 	if !hsm.IsURI(place) {
 		return nil
 	}
-	uri, err := p.locate(place)
+	uri, err := k.locate(place)
 	if err != nil {
 		return err
 	}
-	return p.keyring.tokens.Check(uri)
+	return k.tokens.Check(uri)
 }
 
 // probeSet holds the results of the last [PKI.Probe].

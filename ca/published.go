@@ -11,10 +11,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/input"
 )
 
-func crlFile(dir, name string) string { return filepath.Join(dir, "crls", name+".crl") }
-
-func (p *PKI) writeCRL(name string, list *crl.List) error {
-	path := p.crlPath(name)
+func (f pkiFolder) writeCRL(name string, list *crl.List) error {
+	path := f.crlPath(name)
 	if err := durable.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}

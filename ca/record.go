@@ -103,8 +103,8 @@ func view(r *store.Certificate, c *cert.Certificate, now time.Time) Record {
 	return record
 }
 
-// view is the Record of c with the standing of the CAs above it.
-func (r *roster) view(c *store.Certificate, now time.Time) Record {
+// recordUnder is the Record of c with the standing of the CAs above it.
+func recordUnder(r *roster, c *store.Certificate, now time.Time) Record {
 	record := view(c, nil, now)
 	if above := r.find(c.CA).firstRevoked(); above != nil {
 		record.RevokedCA = above.Name
@@ -112,7 +112,13 @@ func (r *roster) view(c *store.Certificate, now time.Time) Record {
 	return record
 }
 
-func subjectOf(r *store.Certificate) string { return view(r, nil, time.Time{}).Subject }
+// subjectOf returns the subject of a row's certificate, or of its index line.
+func subjectOf(r *store.Certificate) string {
+	if c, err := cert.Parse(r.DER); err == nil {
+		return c.Subject().String()
+	}
+	return r.Subject
+}
 
 func setCertificate(r *store.Certificate, c *cert.Certificate) {
 	r.Serial, r.DER, r.NotBefore, r.NotAfter = c.Serial(), c.Raw(), c.NotBefore(), c.NotAfter()

@@ -63,7 +63,7 @@ func (p *PKI) reform(ctx context.Context, name string, change func(*reform) erro
 	if err != nil {
 		return nil, err
 	}
-	if err := p.writeCertificateFiles(f.roster); err != nil {
+	if err := p.folder.writeCertificateFiles(f.roster); err != nil {
 		return nil, hint.With(err, "CA %q is on record, and its file is written when it next signs", name)
 	}
 	result := p.result(f.roster, f.find(name))
@@ -81,7 +81,7 @@ func (p *PKI) result(r *roster, a *authority) *Result {
 }
 
 func (f *reform) reread() (err error) {
-	f.roster, err = f.p.readRoster(f.tx)
+	f.roster, err = f.p.reader.readRoster(f.tx)
 	return err
 }
 
@@ -130,7 +130,7 @@ func (f *reform) recertify(name, issuer string, c *cert.Certificate) error {
 	a := f.find(name)
 	switch {
 	case a.isRoot() && issuer != name:
-		for _, old := range f.p.links(a) {
+		for _, old := range a.linkCerts {
 			if old.Issuer().Equal(c.Issuer()) {
 				a.Earlier = append(a.Earlier, old.Raw())
 			}

@@ -49,19 +49,14 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 // renewal returns the admitted job that renews r, from t or else its original
 // template.
 func (p *PKI) renewal(ctx context.Context, r *store.Certificate, s Selector, t *templates.Template, original func() (*templates.Template, error)) *job {
-	j := &job{Request: Request{Template: t, CA: r.CA}, actor: actorOf(ctx), guard: guardOf(ctx)}
+	j := newJob(ctx, Request{Template: t, CA: r.CA})
 	if j.previous, j.err = renewable(r, s); j.err == nil && t == nil {
 		j.Template, j.err = original()
 	}
 	if j.err != nil {
 		return j
 	}
-	key, err := j.previous.PublicKey()
-	if err != nil {
-		j.err = refusal(BadRequest, err)
-	} else if j.err = p.admitKey(j, key); j.err == nil {
-		j.err = j.admitName(j.previous)
-	}
+	j.err = j.admitRenewal(p.opts.Online)
 	return j
 }
 

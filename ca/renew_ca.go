@@ -21,7 +21,7 @@ type caRenewal struct {
 
 // planCARenewal returns nil unless s names a certificate of one of the CAs.
 func (p *PKI) planCARenewal(tx *store.Tx, s Selector, t *templates.Template) (*caRenewal, error) {
-	r, err := p.readRoster(tx)
+	r, err := p.reader.readRoster(tx)
 	if err != nil {
 		return nil, err
 	}
@@ -73,15 +73,15 @@ func (c *caRenewal) check(r *roster, now time.Time) error {
 	if subject.isRoot() {
 		return nil // a retired root, too, must outlast what it has issued
 	}
-	return cmp.Or(subject.checkOwnStanding(), issuer.checkCanIssue(), issuer.checkNotExpired(now))
+	return cmp.Or(subject.checkOwnStanding(), issuer.canIssue(now))
 }
 
 func (p *PKI) renewCA(ctx context.Context, c *caRenewal) (issued *Issued, err error) {
 	var signed signedCA
 	if c.template == nil {
-		signed, err = p.link(c.subject, c.issuer)
+		signed, err = p.link(ctx, c.subject, c.issuer)
 	} else {
-		signed, err = p.certifyCA(c.template, templates.Input{Key: c.subject.key, Previous: c.previous, Policies: c.policies}, c.issuer)
+		signed, err = p.certifyCA(ctx, c.template, templates.Input{Key: c.subject.key, Previous: c.previous, Policies: c.policies}, c.issuer)
 	}
 	if err != nil {
 		return nil, err

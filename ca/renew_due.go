@@ -75,7 +75,7 @@ func (c templateCache) of(tx *store.Tx, r *store.Certificate) (t *templates.Temp
 
 func (p *PKI) renewals(ctx context.Context, due []*store.Certificate, t *templates.Template, originals templateCache) (jobs []*job, err error) {
 	err = p.store.View(ctx, func(tx *store.Tx) error {
-		roster, err := p.readRoster(tx)
+		roster, err := p.reader.readRoster(tx)
 		if err != nil {
 			return err
 		}
@@ -100,7 +100,7 @@ func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certific
 	now, expiring := p.now(), 0
 	var own []keys.Fingerprint
 	err := p.store.View(ctx, func(tx *store.Tx) error {
-		r, err := p.readRoster(tx)
+		r, err := p.reader.readRoster(tx)
 		if err != nil {
 			return err
 		}

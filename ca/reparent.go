@@ -37,7 +37,7 @@ func (a *authority) top() *authority {
 func (f *reform) leadsTo(trusted, root *authority) bool {
 	reached := []*authority{root}
 	for i := 0; i < len(reached); i++ {
-		for _, link := range f.p.links(reached[i]) {
+		for _, link := range reached[i].linkCerts {
 			if issuer := f.issuerOfCA(link); issuer != nil && !slices.Contains(reached, issuer) {
 				reached = append(reached, issuer)
 			}

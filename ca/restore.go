@@ -21,38 +21,30 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// RestoreOptions may be left zero. Its fields name what is left of the time
-// after the backup.
-type RestoreOptions struct {
-	Options
-
-	// Certificates are taken back in if a CA of the PKI signed them and the
-	// backup lacks them. An error from it ends the restore, with nothing changed.
+// innerRestoreOptions is documented in package ca.
+type innerRestoreOptions struct {
+	Store        store.Options
+	Actor        string
 	Certificates iter.Seq2[*cert.Certificate, error]
-	// CRLs are published lists beside those in the folder's crls.
-	CRLs []*crl.List
-	// Salvage takes in the certificates that can still be read in the store that
-	// is replaced. Its revocations are taken in even without this.
-	Salvage bool
+	CRLs         []*crl.List
+	Salvage      bool
 }
 
-// Restored is the outcome of [Restore].
-type Restored struct {
-	Backup store.Summary
-	Aside  string   // where the replaced store now is; "" if there was none
-	Files  []string // that were missing from the folder, and came from the backup
-
-	Certificates, Revocations int // taken back in
-
-	// Warnings say what may still be missing, and what to do about it.
-	Warnings []string
+// innerRestored is documented in package ca.
+type innerRestored struct {
+	Backup                    store.Summary
+	Aside                     string
+	Files                     []string
+	Certificates, Revocations int
+	Warnings                  []string
 }
 
 // A restoration is a restore under way. Its PKI has the real folder, but a
 // store in a scratch folder until all is ready.
 type restoration struct {
-	*PKI
-	Restored
+	*pkiParts
+	innerRestored
+	actor  string
 	roster *roster
 	lists  map[string][]*crl.List // by CA
 	floors map[string]*big.Int    // the CRL numbers in the replaced store
@@ -68,15 +60,9 @@ type restoration struct {
 	oldLog uint64 // the length of the replaced store's log when it was read, or 0
 }
 
-// Restore replaces the store of the PKI in dir, sound, damaged or missing, with
-// that of a backup: a file of [PKI.Backup], or a copy of a store.db. It checks
-// the backup first, sets the old store aside, and overwrites no other file but
-// an older CRL.
-//
-// Going back must not undo a revocation or repeat a CRL's number. So it takes
-// in the revocations of every newer CRL that it can find, and those that can
-// still be read in the old store, and lets each CA's CRL number jump ahead.
-func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Restored, error) {
+// restorePKI replaces the store in dir with that of a backup, and recovers the
+// revocations that came after the backup.
+func restorePKI(ctx context.Context, dir, backup string, opts innerRestoreOptions) (*innerRestored, error) {
 	location, err := store.Locate(dir)
 	if err != nil {
 		return nil, err
@@ -103,12 +89,13 @@ func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Res
 		requesters: map[certificateName]string{}, held: map[certificateName]bool{},
 		values: map[valueName]*store.Entry{}, deleted: map[valueName]bool{},
 	}
-	if r.PKI, err = Open(ctx, temp, opts.Options); err != nil {
+	staging, err := store.Open(ctx, filepath.Join(temp, store.FileName), opts.Store)
+	if err != nil {
 		return nil, badBackup(backup, err)
 	}
-	defer r.Close()
-	r.dir = dir
-	r.store.unchecked = true
+	defer staging.Close()
+	r.actor = opts.Actor
+	r.pkiParts = &pkiParts{folder: pkiFolder{Dir: dir}, store: staging, storeOptions: opts.Store, reader: &caReader{}}
 	if err := r.vet(ctx, backup, opts.CRLs); err != nil {
 		return nil, err
 	}
@@ -126,7 +113,7 @@ func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Res
 		return nil, err
 	}
 	r.warnOfGaps()
-	return &r.Restored, nil
+	return &r.innerRestored, nil
 }
 
 func badBackup(path string, err error) error {
@@ -150,16 +137,16 @@ func (r *restoration) vet(ctx context.Context, backup string, lists []*crl.List)
 	} else if damage != nil {
 		return badBackup(backup, damage[0])
 	}
-	r.Restored.Backup = summary
+	r.innerRestored.Backup = summary
 	err = r.store.View(ctx, func(tx *store.Tx) (err error) {
-		r.roster, err = r.readRoster(tx)
+		r.roster, err = r.reader.readRoster(tx)
 		return err
 	})
 	if err != nil {
 		return err
 	}
 	for _, a := range r.certified() {
-		if err := r.checkCertificateFile(a); err != nil {
+		if err := r.folder.checkCertificateFile(a); err != nil {
 			return hint.With(fmt.Errorf("%s seems to be of another PKI: %w", backup, err), ownFolder)
 		}
 	}
@@ -179,7 +166,7 @@ func (r *restoration) vet(ctx context.Context, backup string, lists []*crl.List)
 func (r *restoration) readCRLFiles(dirs ...string) error {
 	for _, a := range r.certified() {
 		for _, dir := range dirs {
-			data, err := readCRLFile(crlFile(dir, a.Name))
+			data, err := readCRLFile(pkiFolder{Dir: dir}.crlPath(a.Name))
 			if err != nil {
 				return err
 			}
@@ -196,9 +183,9 @@ func (r *restoration) certified() []*authority {
 }
 
 // catchUp adds certificates before CRLs, which would leave only their serials.
-func (r *restoration) catchUp(ctx context.Context, location string, opts RestoreOptions) error {
-	note := fmt.Sprintf("restored from a backup that ends with entry %d, hash %X", r.Restored.Backup.LogLength, r.Restored.Backup.LogHash)
-	if err := r.store.Update(ctx, func(tx *store.Tx) error { return tx.Note(actorOf(ctx), note) }); err != nil {
+func (r *restoration) catchUp(ctx context.Context, location string, opts innerRestoreOptions) error {
+	note := fmt.Sprintf("restored from a backup that ends with entry %d, hash %X", r.innerRestored.Backup.LogLength, r.innerRestored.Backup.LogHash)
+	if err := r.store.Update(ctx, func(tx *store.Tx) error { return tx.Note(r.actor, note) }); err != nil {
 		return err
 	}
 	if err := r.salvage(ctx, location, opts.Salvage); err != nil {
@@ -217,7 +204,7 @@ func (r *restoration) catchUp(ctx context.Context, location string, opts Restore
 	}
 	return r.store.Update(ctx, func(tx *store.Tx) error {
 		for _, a := range r.certified() {
-			if err := r.catchUpCRL(tx, actorOf(ctx), a); err != nil {
+			if err := r.catchUpCRL(tx, r.actor, a); err != nil {
 				return err
 			}
 		}
@@ -239,16 +226,16 @@ func (r *restoration) takeLateCertificates(ctx context.Context) error {
 // whose CA the backup does not know.
 func (r *restoration) newerCAs() iter.Seq2[*cert.Certificate, error] {
 	return func(yield func(*cert.Certificate, error) bool) {
-		entries, _ := os.ReadDir(filepath.Dir(r.certPath(""))) // it may be lost too
+		entries, _ := os.ReadDir(filepath.Dir(r.folder.certPath(""))) // it may be lost too
 		for _, entry := range entries {
 			name, ok := strings.CutSuffix(entry.Name(), ".pem")
-			c := readCACertificate(r.certPath(name))
+			c := readCACertificate(r.folder.certPath(name))
 			if !ok || c == nil {
 				continue
 			}
 			// By key, since a link certificate's file is not named after its CA.
 			if key, _ := c.PublicKey(); key != nil && !slices.ContainsFunc(r.certified(), func(a *authority) bool { return a.key.Equal(key) }) {
-				r.warn("%s is of a CA that the backup lacks, as it does all that this CA has issued: see dlmsca ca adopt --help", r.certPath(name))
+				r.warn("%s is of a CA that the backup lacks, as it does all that this CA has issued: see dlmsca ca adopt --help", r.folder.certPath(name))
 			}
 			if r.issuerOf(c) != nil && !yield(c, nil) {
 				return
@@ -266,7 +253,7 @@ func readCACertificate(path string) *cert.Certificate {
 }
 
 func (r *restoration) catchUpCRL(tx *store.Tx, actor string, a *authority) error {
-	m := crlMerge{tx: tx, actor: actor, authority: a}
+	m := crlMerge{tx: tx, actor: actor, CA: a.CA}
 	m.releasedAfter = func(list *crl.List, serial cert.Serial) bool {
 		number := r.released[certificateName{a.Name, serial}]
 		return number != nil && numberOf(list).Cmp(number) <= 0
@@ -284,7 +271,7 @@ func (r *restoration) catchUpCRL(tx *store.Tx, actor string, a *authority) error
 	if a.State == store.External {
 		return nil
 	}
-	a.CRL.Number = nextSafeCRLNumber(r.opts.Now(), highest(a.CRL.Number, r.floors[a.Name]))
+	a.CRL.Number = nextSafeCRLNumber(r.storeOptions.Now(), highest(a.CRL.Number, r.floors[a.Name]))
 	return tx.PutCA(actor, a.CA)
 }
 
@@ -305,13 +292,18 @@ func (r *restoration) install(ctx context.Context, temp string, names []string, 
 		return err
 	}
 	for _, a := range r.certified() {
-		newest, err := r.NewestCRL(ctx, a.Name)
-		if isRefusal(err) {
-			continue
-		} else if err != nil {
+		var newest *crl.List
+		err := r.store.View(ctx, func(tx *store.Tx) (err error) {
+			newest, err = recordedCRL(tx, a.Name)
+			return err
+		})
+		if err != nil {
 			return err
 		}
-		if err := r.writeCRL(a.Name, newest.List); err != nil {
+		if newest == nil {
+			continue
+		}
+		if err := r.folder.writeCRL(a.Name, newest); err != nil {
 			return err
 		}
 	}
@@ -319,16 +311,16 @@ func (r *restoration) install(ctx context.Context, temp string, names []string, 
 }
 
 func (r *restoration) exchange(ctx context.Context, staged, location string) error {
-	aside, err := store.SetAside(ctx, location, r.opts.store())
+	aside, err := store.SetAside(ctx, location, r.storeOptions)
 	if err != nil && !errors.Is(err, store.ErrMissing) {
 		return err
 	}
 	if r.Aside = store.Name(aside); aside != "" && r.wentOn(ctx, aside) {
 		r.warn("the old store was changed at the last moment, and the restored one lacks that change: compare dlmsca store log with that of %s", r.Aside)
 	}
-	if location != filepath.Join(r.dir, store.FileName) {
+	if location != filepath.Join(r.folder.Dir, store.FileName) {
 		err = r.store.CopyTo(ctx, location)
-	} else if err = r.Close(); err == nil {
+	} else if err = r.store.Close(); err == nil {
 		err = durable.Rename(staged, location)
 	}
 	if err != nil && r.Aside != "" {
@@ -340,11 +332,11 @@ func (r *restoration) exchange(ctx context.Context, staged, location string) err
 
 func (r *restoration) warnOfGaps() {
 	for _, a := range r.roster.all {
-		if _, err := os.Stat(r.pathOf(a.KeyRef)); err != nil && inFolders(a.KeyRef, secretFolders) {
-			r.warn("the key of CA %q is not at %s: put it back before that CA has to sign", a.Name, r.pathOf(a.KeyRef))
+		if _, err := os.Stat(r.folder.pathOf(a.KeyRef)); err != nil && inFolders(a.KeyRef, secretFolders) {
+			r.warn("the key of CA %q is not at %s: put it back before that CA has to sign", a.Name, r.folder.pathOf(a.KeyRef))
 		}
 	}
 	r.warn("of what happened after %s, these may still be missing: changes to CAs, new accounts and certificates that were not salvaged, "+
 		"and whatever neither the old store nor a CRL has, such as a revocation or the withdrawal of a token",
-		r.Restored.Backup.LastChange.Format(time.RFC3339))
+		r.innerRestored.Backup.LastChange.Format(time.RFC3339))
 }

@@ -129,12 +129,12 @@ func createFile(dir, name string, write func(io.Writer) error) error {
 }
 
 // putBack copies those of the unpacked files that the PKI's folder lacks.
-func (p *PKI) putBack(unpacked string, names []string) (missing []string, err error) {
+func (p *pkiParts) putBack(unpacked string, names []string) (missing []string, err error) {
 	for _, name := range names {
-		if _, err := os.Lstat(p.pathOf(name)); err == nil {
+		if _, err := os.Lstat(p.folder.pathOf(name)); err == nil {
 			continue
 		}
-		err := createFile(p.dir, name, func(w io.Writer) error {
+		err := createFile(p.folder.Dir, name, func(w io.Writer) error {
 			file, err := os.DirFS(unpacked).Open(name)
 			if err != nil {
 				return err

@@ -36,10 +36,10 @@ func (s *salvager) readLog(ctx context.Context) error {
 // in common. They may have diverged, after an earlier restore.
 func (s *salvager) sharedLogLength(ctx context.Context) (uint64, error) {
 	if s.newer {
-		return s.Restored.Backup.LogLength, nil
+		return s.innerRestored.Backup.LogLength, nil
 	}
 	var failed error
-	shared := sort.Search(int(min(s.oldLog, s.Restored.Backup.LogLength)), func(i int) bool {
+	shared := sort.Search(int(min(s.oldLog, s.innerRestored.Backup.LogLength)), func(i int) bool {
 		entries, readable, err := s.oldEntries(ctx, uint64(i), 1)
 		common := false
 		if readable && len(entries) == 1 {

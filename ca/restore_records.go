@@ -8,6 +8,7 @@ import (
 	"iter"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/keys"
@@ -39,11 +40,11 @@ func (r *restoration) takeCertificates(ctx context.Context, certificates iter.Se
 					return err
 				}
 			}
-			records, others, err := r.recordsOf(tx, actorOf(ctx), page, candidates)
+			records, others, err := r.recordsOf(tx, r.actor, page, candidates)
 			if foreign += others; err != nil {
 				return err
 			}
-			return r.add(tx, actorOf(ctx), records)
+			return r.add(tx, r.actor, records)
 		})
 	}
 	for c, err := range certificates {
@@ -200,7 +201,7 @@ func (r *restoration) warnOfRivals(tx *store.Tx) error {
 			return err
 		}
 		records := slices.Concat(project(serials, func(s cert.Serial) []*store.Certificate { return taken[s] })...)
-		l := &ledger{now: r.now()}
+		l := &ledger{now: r.storeOptions.Now().UTC().Truncate(time.Second)}
 		if l.byTitle, err = tx.ByTitles(project(records, func(c *store.Certificate) systitle.Title { return c.Title })...); err != nil {
 			return err
 		}

@@ -15,7 +15,7 @@ import (
 
 // salvage reads what it can in the store that is about to be replaced.
 func (r *restoration) salvage(ctx context.Context, location string, certificates bool) error {
-	old, err := store.Open(ctx, location, r.opts.store())
+	old, err := store.Open(ctx, location, r.storeOptions)
 	switch {
 	case errors.Is(err, store.ErrMissing):
 		return nil
@@ -54,7 +54,7 @@ func (r *restoration) salvage(ctx context.Context, location string, certificates
 
 // wentOn reports whether the old store took a change after salvage had read it.
 func (r *restoration) wentOn(ctx context.Context, location string) bool {
-	old, err := store.Open(ctx, location, r.opts.store())
+	old, err := store.Open(ctx, location, r.storeOptions)
 	if err != nil {
 		return false // then nobody can write to it either
 	}
@@ -91,12 +91,12 @@ func (s *salvager) survey(ctx context.Context) (uint64, error) {
 		if summary, err = tx.Summary(); err != nil {
 			return err
 		}
-		last, err := tx.Log(store.LogQuery{After: max(s.Restored.Backup.LogLength, 1) - 1, Limit: 1})
-		s.newer = len(last) == 1 && last[0].Hash == s.Restored.Backup.LogHash
+		last, err := tx.Log(store.LogQuery{After: max(s.innerRestored.Backup.LogLength, 1) - 1, Limit: 1})
+		s.newer = len(last) == 1 && last[0].Hash == s.innerRestored.Backup.LogHash
 		return err
 	})
 	s.oldLog = summary.LogLength
-	if errSummary == nil && summary.ID != s.Restored.Backup.ID && summary.Certificates > 0 {
+	if errSummary == nil && summary.ID != s.innerRestored.Backup.ID && summary.Certificates > 0 {
 		return 0, hint.With(errors.New(s.old.String()+" is the store of another PKI than the backup's"), ownFolder)
 	}
 	for _, a := range s.certified() {
@@ -137,11 +137,11 @@ func (s *salvager) take(ctx context.Context, first, n uint64) error {
 		return cmp.Or(s.take(ctx, first, n/2), s.take(ctx, first+n/2, n-n/2))
 	}
 	return s.store.Update(ctx, func(tx *store.Tx) error {
-		missing, err := s.reconcile(tx, actorOf(ctx), page)
+		missing, err := s.reconcile(tx, s.actor, page)
 		if err != nil {
 			return err
 		}
-		return cmp.Or(s.keepTemplates(ctx, tx, missing), s.add(tx, actorOf(ctx), missing))
+		return cmp.Or(s.keepTemplates(ctx, tx, missing), s.add(tx, s.actor, missing))
 	})
 }
 
@@ -161,7 +161,7 @@ func (s *salvager) keepTemplates(ctx context.Context, tx *store.Tx, records []*s
 		if !sound {
 			continue // renewing will need --template
 		}
-		if err := keepTemplate(tx, actorOf(ctx), t); err != nil {
+		if err := keepTemplate(tx, s.actor, t); err != nil {
 			return err
 		}
 	}

@@ -50,7 +50,7 @@ type Change struct {
 // A revoked certificate keeps its date and its reason, except that a compromise
 // replaces any other reason, because it blocks the key.
 func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptions) ([]Change, error) {
-	if err := opts.check(p.now()); err != nil {
+	if err := opts.request().check(p.now()); err != nil {
 		return nil, err
 	}
 	transact := p.store.Update
@@ -125,7 +125,7 @@ func (p *PKI) planRevocation(ctx context.Context, tx *store.Tx, records []*store
 			return nil, err
 		}
 		before := *r
-		changed, err := applyReason(r, opts, p.now())
+		changed, err := applyReason(r, opts.request(), p.now())
 		if err != nil {
 			return nil, err
 		}
@@ -162,7 +162,8 @@ func writeChanges(tx *store.Tx, actor string, changes []Change) error {
 	return tx.ChangeStates(writes...)
 }
 
-func (o RevokeOptions) check(now time.Time) error {
+// check refuses an unknown reason, and an invalidity date that cannot be right.
+func (o revocationRequest) check(now time.Time) error {
 	switch {
 	case !o.Reason.Valid():
 		return refuse(BadRequest, "RFC 5280 has no %v", o.Reason)
@@ -211,7 +212,7 @@ func (p *PKI) targets(tx *store.Tx, scope Scope, selectors []Selector, reason ce
 }
 
 // applyReason moves r to its new state, in memory.
-func applyReason(r *store.Certificate, opts RevokeOptions, now time.Time) (changed bool, err error) {
+func applyReason(r *store.Certificate, opts revocationRequest, now time.Time) (changed bool, err error) {
 	if opts.Reason == cert.RemoveFromCRL {
 		return release(r)
 	}
@@ -243,7 +244,7 @@ func applyReason(r *store.Certificate, opts RevokeOptions, now time.Time) (chang
 
 // recordCompromise updates a revocation with the report of a compromise. The
 // revocation date stays, since CRLs have published it (RFC 5280 5.3.2).
-func recordCompromise(r *store.Revocation, opts RevokeOptions) (changed bool) {
+func recordCompromise(r *store.Revocation, opts revocationRequest) (changed bool) {
 	if !compromises(opts.Reason) {
 		return false
 	}
@@ -359,7 +360,7 @@ func (p *PKI) countDependents(tx *store.Tx, records []*store.Certificate, change
 	if !slices.ContainsFunc(changes, func(c Change) bool { return c.MayBeCA() }) {
 		return nil
 	}
-	cas, err := p.readRoster(tx)
+	cas, err := p.reader.readRoster(tx)
 	if err != nil {
 		return err
 	}
@@ -398,4 +399,14 @@ func (r Record) MayBeCA() bool {
 		return r.Certificate.IsCA() || r.Profile.IsCA()
 	}
 	return r.Profile.IsCA() || r.Title == nil
+}
+
+// A revocationRequest asks to revoke, hold or release. Package ca documents its fields.
+type revocationRequest struct {
+	Reason       cert.Reason
+	InvalidSince time.Time
+}
+
+func (o RevokeOptions) request() revocationRequest {
+	return revocationRequest{Reason: o.Reason, InvalidSince: o.InvalidSince}
 }

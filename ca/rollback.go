@@ -26,10 +26,9 @@ import (
 // read of the log if another process has written.
 type checkedStore struct {
 	*store.Store
-	pki *PKI
+	pki *pkiParts
 
-	// unchecked is set for the staging store of a restore, which does its own recovery.
-	unchecked bool
+	onWarning func(string) // It may be nil.
 	memory    storeMemory
 }
 
@@ -62,9 +61,6 @@ type transactFunc func(context.Context, func(*store.Tx) error) error
 // transact calls fn at most once. A recovery is a transaction of its own, so
 // that it is kept even if fn refuses.
 func (s *checkedStore) transact(ctx context.Context, run transactFunc, fn func(*store.Tx) error) error {
-	if s.unchecked {
-		return run(ctx, fn)
-	}
 	for recoveries := 0; ; recoveries++ {
 		err := s.transactOnce(ctx, run, fn)
 		if !errors.Is(err, errRolledBack) {
@@ -162,7 +158,7 @@ func logContains(tx *store.Tx, seq uint64, hash [32]byte) (bool, error) {
 
 func (s *checkedStore) filesUnchanged(files map[string]fs.FileInfo) bool {
 	for name, checked := range files {
-		info, err := os.Stat(s.pki.crlPath(name))
+		info, err := os.Stat(s.pki.folder.crlPath(name))
 		if err == nil && !sameVersion(checked, info) {
 			return false
 		}
@@ -172,7 +168,7 @@ func (s *checkedStore) filesUnchanged(files map[string]fs.FileInfo) bool {
 
 // checkFiles compares each new or changed file in crls/ with the store.
 func (s *checkedStore) checkFiles(tx *store.Tx, e *evidence) error {
-	r, err := s.pki.readRoster(tx)
+	r, err := s.pki.reader.readRoster(tx)
 	if err != nil {
 		return err
 	}
@@ -186,7 +182,7 @@ func (s *checkedStore) checkFiles(tx *store.Tx, e *evidence) error {
 	for _, a := range r.all {
 		checked := files[a.Name]
 		files[a.Name] = checked // every CA has an entry, which is nil until a file was checked
-		path := s.pki.crlPath(a.Name)
+		path := s.pki.folder.crlPath(a.Name)
 		info, err := os.Stat(path)
 		if err != nil || sameVersion(checked, info) || !a.hasCRLs() {
 			continue
@@ -196,7 +192,7 @@ func (s *checkedStore) checkFiles(tx *store.Tx, e *evidence) error {
 			// An unreadable file must not stop a revocation. SignCRL and Check report it.
 			continue
 		}
-		list, err := a.crlAheadOfStore(tx, data)
+		list, err := crlAheadOfStore(a, tx, data)
 		if err != nil {
 			return err
 		}
@@ -210,11 +206,11 @@ func (s *checkedStore) checkFiles(tx *store.Tx, e *evidence) error {
 
 // lostCAs returns the CAs that the store lacks, although the folder has their
 // certificate and a CRL. Only an operator can bring such a CA back.
-func (p *PKI) lostCAs(r *roster) (names []string) {
-	entries, _ := os.ReadDir(filepath.Dir(p.crlPath(""))) // there may be no CRL yet
+func (p *pkiParts) lostCAs(r *roster) (names []string) {
+	entries, _ := os.ReadDir(filepath.Dir(p.folder.crlPath(""))) // there may be no CRL yet
 	for _, entry := range entries {
 		name, isCRL := strings.CutSuffix(entry.Name(), ".crl")
-		if isCRL && r.find(name) == nil && readCACertificate(p.certPath(name)) != nil {
+		if isCRL && r.find(name) == nil && readCACertificate(p.folder.certPath(name)) != nil {
 			names = append(names, name)
 		}
 	}
@@ -230,7 +226,7 @@ func describeLostCA(name string) string {
 func (a *authority) hasCRLs() bool { return a.key != nil && a.State != store.Requested }
 
 // crlAheadOfStore returns the CRL in a file's content if it holds what the store lacks.
-func (a *authority) crlAheadOfStore(tx *store.Tx, data []byte) (*crl.List, error) {
+func crlAheadOfStore(a *authority, tx *store.Tx, data []byte) (*crl.List, error) {
 	recorded, err := recordedDER(tx, a.Name)
 	if err != nil || bytes.Equal(data, recorded) {
 		return nil, err
@@ -239,9 +235,24 @@ func (a *authority) crlAheadOfStore(tx *store.Tx, data []byte) (*crl.List, error
 	if list == nil {
 		return nil, nil
 	}
-	ahead, err := isAheadOfStore(tx, a, list)
+	ahead, err := isAheadOfStore(tx, a.CA, list)
 	if !ahead {
 		return nil, err
 	}
 	return list, nil
+}
+
+// pkiParts is what backup, check and recovery need of an open PKI.
+type pkiParts struct {
+	folder pkiFolder
+	// store is not checked for a rollback, so that nothing is recovered unasked.
+	store        *store.Store
+	storeOptions store.Options
+	reader       *caReader
+}
+
+// newCheckedStore returns the PKI's store with the check for a rollback. warn is
+// told what was recovered. If it is nil, the warnings are kept until they are taken.
+func newCheckedStore(pki *pkiParts, warn func(string)) *checkedStore {
+	return &checkedStore{Store: pki.store, pki: pki, onWarning: warn}
 }

@@ -23,7 +23,7 @@ const recoveryActor = "recovery"
 // A recovery is one transaction that writes lost changes back to the store.
 type recovery struct {
 	*evidence
-	pki  *PKI
+	pki  *pkiParts
 	tx   *store.Tx
 	last checkpoint
 
@@ -81,9 +81,9 @@ func (s *checkedStore) warn(warnings []string) {
 	if len(warnings) == 0 {
 		return
 	}
-	if s.pki.opts.Warn != nil {
+	if s.onWarning != nil {
 		for _, warning := range warnings {
-			s.pki.opts.Warn(warning)
+			s.onWarning(warning)
 		}
 		return
 	}
@@ -115,7 +115,7 @@ func (r *recovery) run(changes []seenChange) error {
 			return err
 		}
 	}
-	cas, err := r.pki.readRoster(r.tx)
+	cas, err := r.pki.reader.readRoster(r.tx)
 	if err != nil {
 		return err
 	}
@@ -143,7 +143,7 @@ func (r *recovery) describe() string {
 		reasons = append(reasons, fmt.Sprintf("it has lost log entry %d", r.last.head.LogLength))
 	}
 	for _, name := range slices.Sorted(maps.Keys(r.ahead)) {
-		reasons = append(reasons, "it is older than "+r.pki.crlPath(name))
+		reasons = append(reasons, "it is older than "+r.pki.folder.crlPath(name))
 	}
 	// A folder's name may be in another encoding, and the log takes only UTF-8.
 	return strings.ToValidUTF8("the store has gone back in time: "+strings.Join(reasons, ", and "), "?")
@@ -273,7 +273,7 @@ func (r *recovery) recoverCRLs(a *authority) error {
 	if list := r.ahead[a.Name]; list != nil {
 		lists = append(lists, list)
 	}
-	m := crlMerge{tx: r.tx, actor: recoveryActor, authority: a}
+	m := crlMerge{tx: r.tx, actor: recoveryActor, CA: a.CA}
 	m.releasedAfter = func(list *crl.List, serial cert.Serial) bool {
 		return r.released[certificateName{a.Name, serial}] && numberOf(list).Cmp(highest(seen.Number)) <= 0
 	}
@@ -294,7 +294,7 @@ func (r *recovery) recoverCRLs(a *authority) error {
 	case err != nil:
 		return err
 	case !a.isRoot() || conflicts:
-		a.CRL.Number = nextSafeCRLNumber(r.pki.opts.Now(), known)
+		a.CRL.Number = nextSafeCRLNumber(r.pki.storeOptions.Now(), known)
 	case known.Cmp(highest(a.CRL.Number)) > 0:
 		a.CRL.Number = known
 	default:
@@ -308,6 +308,6 @@ func (r *recovery) hasConflict(a *authority) (bool, error) {
 	if r.ahead[a.Name] == nil {
 		return false, nil
 	}
-	order, err := orderOf(r.tx, a, r.ahead[a.Name])
+	order, err := orderOf(r.tx, a.CA, r.ahead[a.Name])
 	return order == crlConflicts, err
 }

@@ -12,7 +12,6 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
@@ -51,7 +50,7 @@ func (p *PKI) Rollover(ctx context.Context, name string, opts RolloverOptions) (
 		return nil, err
 	}
 	if old.State == store.Retired {
-		_ = p.writeCertificateFiles(r) // this may be the repeat of a call that was cut off
+		_ = p.folder.writeCertificateFiles(r) // this may be the repeat of a call that was cut off
 		return nil, errRolledOver(old)
 	}
 	for _, a := range r.where(func(a *authority) bool { return a.predecessor == old }) {
@@ -67,7 +66,7 @@ func (p *PKI) Rollover(ctx context.Context, name string, opts RolloverOptions) (
 		return p.rollRoot(ctx, r, old, pl)
 	}
 	if pl.parent != nil && !p.info(r, pl.parent).KeyHere {
-		return nil, refuse(CannotIssue, "the key of the parent %q is not at %s", pl.parent.Name, p.keyPlace(pl.parent)).
+		return nil, refuse(CannotIssue, "the key of the parent %q is not at %s", pl.parent.Name, p.keyring.keyPlace(pl.parent)).
 			fix("put it back, or give --request and have that signed where the key is kept")
 	}
 	return p.bear(ctx, r, pl)
@@ -92,14 +91,13 @@ func (p *PKI) planSuccessor(ctx context.Context, r *roster, old *authority, opts
 	name, generation := p.freeName(r, base, max(last+1, 2))
 	pl = plan{
 		name: cmp.Or(c.Name, name), suite: cmp.Or(c.Suite, old.key.Suite()), template: c.Template,
-		key: c.Key, policies: r.policies, predecessor: old.Name,
+		key: keyOptions(c.Key), policies: r.policies, predecessor: old.Name,
 	}
-	if place := p.keyPlace(old); hsm.IsURI(place) && pl.key.HSM == "" && !opts.KeyFile {
-		uri, err := p.locate(place)
+	if pl.key.HSM == "" && !opts.KeyFile {
+		pl.key.HSM, err = p.keyring.tokenOf(old)
 		if err != nil {
 			return pl, err
 		}
-		pl.key.HSM = uri.Token().String()
 	}
 	if old.parent != nil && old.parent.current().State != store.External && !opts.Request {
 		pl.parent = old.parent.current()
@@ -167,13 +165,13 @@ func templateOfCA(tx *store.Tx, a *authority) (*templates.Template, error) {
 const linkTemplate = "description: One root's key, certified by another\nextends: sub-ca\nvalidity: 200y\n"
 
 // link certifies one root's key under another.
-func (p *PKI) link(subject, issuer *authority) (signedCA, error) {
+func (p *PKI) link(ctx context.Context, subject, issuer *authority) (signedCA, error) {
 	t, err := templates.Parse("link", []byte(linkTemplate))
 	if err != nil {
 		return signedCA{}, err
 	}
 	policies, _ := subject.cert.Extensions().Policies() // none means anyPolicy
-	link, err := p.certifyCA(t, templates.Input{Key: subject.key, Previous: subject.cert, Policies: policies, Cut: true}, issuer)
+	link, err := p.certifyCA(ctx, t, templates.Input{Key: subject.key, Previous: subject.cert, Policies: policies, Cut: true}, issuer)
 	link.warnings = nil // that it was cut, and what lint said of the root already
 	return link, err
 }
@@ -186,18 +184,18 @@ func (p *PKI) rollRoot(ctx context.Context, r *roster, old *authority, pl plan) 
 	if err := cmp.Or(old.checkNotExpired(p.now()), old.checkRoomBelow()); err != nil {
 		return nil, refusal(CannotIssue, errors.Unwrap(err)).fix("renew it first; or " + apart)
 	}
-	if _, err := p.signerOf(old); err != nil {
+	if _, err := p.keyring.signerWithin(ctx, old); err != nil {
 		return nil, err
 	}
-	n, err := p.conceive(r, pl)
+	n, err := p.conceive(ctx, r, pl)
 	if err != nil {
 		return nil, err
 	}
-	forward, err := p.link(n.authority, old)
+	forward, err := p.link(ctx, n.authority, old)
 	if err != nil {
 		return nil, err
 	}
-	back, err := p.link(old, n.authority)
+	back, err := p.link(ctx, old, n.authority)
 	if err != nil {
 		return nil, err
 	}
@@ -215,7 +213,7 @@ func (p *PKI) rollRoot(ctx context.Context, r *roster, old *authority, pl plan) 
 			if err := f.recertify(l.subject, l.issuer, l.cert); err != nil {
 				return err
 			}
-			f.notef("%s lets those who trust %q accept what is under %q", p.certPath(l.subject+linkInfix+l.issuer), l.issuer, l.subject)
+			f.notef("%s lets those who trust %q accept what is under %q", p.folder.certPath(l.subject+linkInfix+l.issuer), l.issuer, l.subject)
 			if limit, _ := f.find(l.issuer).cert.Extensions().BasicConstraints(); limit.HasPathLen {
 				f.warnf("a link counts as one CA of the path length %d of %q, so deeper paths do not validate through it", limit.PathLen, l.issuer)
 			}

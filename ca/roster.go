@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
@@ -23,6 +24,8 @@ type authority struct {
 	key  *keys.PublicKey   // nil while requested, or if it is of a kind unknown to us
 
 	request *csr.Request // in place of cert, while requested
+
+	linkCerts []*cert.Certificate // a root's link certificates
 
 	parent, predecessor, successor *authority
 
@@ -66,25 +69,32 @@ type roster struct {
 }
 
 const (
-	settingsSpace, policiesSetting = "settings", "policies"
+	settingsSpace   = "settings"
+	policiesSetting = "policies"
 
-	// requestSpace holds the request of each CA that has had to wait for one.
+	// requestSpace holds the CSR of each CA that has had to wait for its certificate.
 	requestSpace = "ca-requests"
-
-	// maxDepth leaves room for an end entity in a path of 10 certificates.
-	maxDepth = 9
 )
+
+// maxDepth leaves room for an end entity in a path of 10 certificates.
+const maxDepth = 9
+
+// A caReader reads the CAs from a store. It parses each certificate only once.
+type caReader struct {
+	certificates sync.Map // It maps DER to *cert.Certificate.
+}
 
 // roster reads the CAs in a transaction of its own.
 func (p *PKI) roster(ctx context.Context) (r *roster, err error) {
 	err = p.store.View(ctx, func(tx *store.Tx) (err error) {
-		r, err = p.readRoster(tx)
+		r, err = p.reader.readRoster(tx)
 		return err
 	})
 	return r, err
 }
 
-func (p *PKI) readRoster(tx *store.Tx) (*roster, error) {
+// readRoster returns the CAs as a transaction sees them.
+func (reader *caReader) readRoster(tx *store.Tx) (*roster, error) {
 	records, err := tx.CAs()
 	if err != nil {
 		return nil, err
@@ -97,7 +107,7 @@ func (p *PKI) readRoster(tx *store.Tx) (*roster, error) {
 		}
 		a := &authority{CA: record}
 		if record.Certificate != nil {
-			if a.cert, err = p.parseOnce(record.Certificate); err != nil {
+			if a.cert, err = reader.parseOnce(record.Certificate); err != nil {
 				return nil, fmt.Errorf("the certificate of CA %q in the store: %w", a.Name, err)
 			}
 			if a.key, _ = a.cert.PublicKey(); a.key != nil {
@@ -106,6 +116,11 @@ func (p *PKI) readRoster(tx *store.Tx) (*roster, error) {
 		} else if der, err := tx.Value(requestSpace, a.Name); err == nil { // a fault fails the transaction
 			if a.request, err = csr.Parse(der); err != nil {
 				return nil, fmt.Errorf("the request of CA %q in the store: %w", a.Name, err)
+			}
+		}
+		for _, der := range record.Links {
+			if link, err := reader.parseOnce(der); err == nil { // It was parsed before it was stored.
+				a.linkCerts = append(a.linkCerts, link)
 			}
 		}
 		r.all = append(r.all, a)
@@ -161,13 +176,13 @@ func (r *roster) checkLinks() error {
 	return nil
 }
 
-func (p *PKI) parseOnce(der []byte) (*cert.Certificate, error) {
-	if c, ok := p.certificates.Load(string(der)); ok {
+func (reader *caReader) parseOnce(der []byte) (*cert.Certificate, error) {
+	if c, ok := reader.certificates.Load(string(der)); ok {
 		return c.(*cert.Certificate), nil
 	}
 	c, err := cert.Parse(der)
 	if err == nil {
-		p.certificates.Store(string(der), c)
+		reader.certificates.Store(string(der), c)
 	}
 	return c, err
 }
@@ -331,4 +346,19 @@ func (a *authority) answersFor(name string) bool {
 		}
 	}
 	return false
+}
+
+// canIssue returns a refusal unless the CA is active, and neither it nor a CA
+// above it is revoked or expired.
+func (a *authority) canIssue(now time.Time) error {
+	if err := a.checkCanIssue(); err != nil {
+		return err
+	}
+	return a.checkNotExpired(now)
+}
+
+// canSignCRL reports whether a new CRL of the CA is of use. That holds for a
+// revoked CA too: a relying party that trusts it directly still needs its CRL.
+func (a *authority) canSignCRL(now time.Time) bool {
+	return a.checkHasKey() == nil && !now.After(a.cert.NotAfter())
 }

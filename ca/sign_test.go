@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/templates"
@@ -27,8 +28,12 @@ func TestAFaultySignatureIsThrownAway(t *testing.T) {
 	inner, _ := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	key, _ := keys.FromSigner(glitching{inner})
 	root, _ := templates.Builtin("root")
-	p := &PKI{opts: Options{Now: time.Now}}
-	approved, _, err := p.build(root, templates.Input{Key: key.Public(), CommonName: "Root CA"}, nil)
+	now := time.Now()
+	built, err := root.Build(templates.Input{Key: key.Public(), CommonName: "Root CA", Serial: cert.SerialFromBytes([]byte{1}), Now: now})
+	if err != nil {
+		t.Fatal(err)
+	}
+	approved, err := profiles.Approve(built.TBS, profiles.Root, nil)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -2,11 +2,9 @@ package ca
 
 import (
 	"context"
-	"os"
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 )
@@ -91,16 +89,16 @@ func (p *PKI) info(r *roster, a *authority) Info {
 	if key := a.publicKey(); key != nil {
 		info.Suite, info.KeyFingerprint = key.Suite(), key.Fingerprint().String()
 	}
-	info.Links = p.links(a)
-	info.CanIssue = p.canIssue(a)
-	info.CanSignCRL = p.canSignCRL(a)
+	info.Links = a.linkCerts
+	keyWorks := p.keyring.checkMayOpenKey(a) == nil && p.probes.keyOf(a).result() == nil
+	info.CanIssue = keyWorks && a.canIssue(p.now()) == nil
+	info.CanSignCRL = keyWorks && a.canSignCRL(p.now())
 	if a.barred != nil {
 		info.Revocation = new(Revocation(a.barred.Revocation))
 	}
 	if a.KeyRef != "" {
-		info.Key = p.keyPlace(a)
-		_, err := os.Stat(info.Key)
-		info.KeyHere = err == nil || hsm.IsURI(info.Key)
+		info.Key = p.keyring.keyPlace(a)
+		info.KeyHere = p.keyring.isLocal(a)
 	}
 	if !a.CRL.ThisUpdate.IsZero() { // adoption sets a number without a list
 		info.CRL = &CRLInfo{ThisUpdate: a.CRL.ThisUpdate, NextUpdate: a.CRL.NextUpdate}
@@ -109,24 +107,4 @@ func (p *PKI) info(r *roster, a *authority) Info {
 		}
 	}
 	return info
-}
-
-// canIssue applies the checks that every request to this CA must pass.
-func (p *PKI) canIssue(a *authority) bool {
-	return p.canSignCRL(a) && a.checkCanIssue() == nil && a.checkNotExpired(p.now()) == nil
-}
-
-// canSignCRL is true for a revoked CA too: a relying party that trusts that CA
-// directly still needs its CRL.
-func (p *PKI) canSignCRL(a *authority) bool {
-	return p.checkMayOpenKey(a) == nil && !p.now().After(a.cert.NotAfter()) && p.probes.keyOf(a).result() == nil
-}
-
-func (p *PKI) links(a *authority) (links []*cert.Certificate) {
-	for _, der := range a.Links {
-		if link, err := p.parseOnce(der); err == nil { // it was parsed before it was stored
-			links = append(links, link)
-		}
-	}
-	return links
 }

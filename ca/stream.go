@@ -72,8 +72,8 @@ func (p *PKI) IssueEach(ctx context.Context, requests iter.Seq[Request], opts St
 				p.commit(ctx, group, rehearsal.spared)
 			}
 			for _, j := range group {
-				refusal, refused := j.err.(*Refusal) //nolint:errorlint // a job's refusal is never wrapped
-				if j.err != nil && !refused {
+				refusal, isRefused := j.err.(*Refusal) //nolint:errorlint // a job's refusal is never wrapped
+				if j.err != nil && !isRefused {
 					yield(Outcome{}, j.err)
 					return
 				}
@@ -116,10 +116,9 @@ func cut(ctx context.Context, requests iter.Seq[Request], work, ordered chan<- *
 	defer overdue.Stop()
 	defer flush()
 
-	actor, guard := actorOf(ctx), guardOf(ctx)
 	for request := range requests {
 		mu.Lock()
-		jobs = append(jobs, &job{Request: request, actor: actor, guard: guard})
+		jobs = append(jobs, newJob(ctx, request))
 		switch len(jobs) {
 		case 1:
 			overdue.Reset(chunkDelay)
@@ -137,7 +136,7 @@ func (p *PKI) prepareChunks(ctx context.Context, work <-chan *chunk, dry bool) {
 	for c := range work {
 		for _, j := range c.jobs {
 			if j.err = ctx.Err(); j.err == nil {
-				j.err = p.admit(j)
+				j.err = j.admit(p.opts.Online)
 			}
 		}
 		if !dry {
