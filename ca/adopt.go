@@ -9,6 +9,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/layout"
+	"github.com/dlmsca/dlmsca/ca/internal/openssl"
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/ca/internal/signing"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
@@ -52,33 +58,33 @@ func Adopt(ctx context.Context, dir string, opts Options, o AdoptOptions) (*Resu
 	if opts.Online {
 		return nil, errOnline()
 	}
-	if err := checkName(o.Name); err != nil {
+	if err := hierarchy.CheckName(o.Name); err != nil {
 		return nil, err
 	}
-	p, r, err := openToFound(ctx, dir, opts)
+	p, cas, err := openOrCreate(ctx, dir, opts)
 	if err != nil {
 		return nil, err
 	}
 	defer p.Close()
 	ad := &adoption{AdoptOptions: o, p: p}
 	for _, step := range []func() error{
-		ad.openKey, func() error { return ad.checkPlace(r) }, ad.checkCertificate, ad.readCRLNumber,
-		func() error { return ad.scan(ctx) }, func() error { return ad.sealKey(r) },
+		ad.openKey, func() error { return ad.checkPlace(cas) }, ad.checkCertificate, ad.readCRLNumber,
+		func() error { return ad.scan(ctx) }, func() error { return ad.sealKey(cas) },
 	} {
 		if err := step(); err != nil {
 			return nil, err
 		}
 	}
-	begun, err := p.reform(ctx, o.Name, ad.begin)
+	begun, err := p.changeCAs(ctx, o.Name, ad.begin)
 	if err != nil {
 		return nil, err
 	}
-	if err := ad.bringIn(ctx); err != nil {
+	if err := ad.importRecords(ctx); err != nil {
 		return nil, hint.With(err, "the same command again finishes the adoption")
 	}
-	return p.reform(ctx, o.Name, func(f *reform) error {
-		f.notes, f.warnings = begun.Notes, slices.Concat(begun.Warnings, ad.warnings, ad.found.warnings)
-		return ad.finish(f)
+	return p.changeCAs(ctx, o.Name, func(tx *caTx) error {
+		tx.notes, tx.warnings = begun.Notes, slices.Concat(begun.Warnings, ad.warnings, ad.found.Warnings)
+		return ad.finish(tx)
 	})
 }
 
@@ -87,9 +93,9 @@ type adoption struct {
 	p *PKI
 
 	cert     *cert.Certificate
-	key      keptKey
+	key      signing.Key
 	warnings []string
-	found    *stock
+	found    *openssl.Inventory
 
 	added, listed, changed, late int
 }
@@ -110,58 +116,58 @@ func (ad *adoption) openKey() error {
 		foreign, signs = cmp.Or(foreign, err), signs || err == nil
 	}
 	if errors.Is(foreign, keys.ErrExplicitCurve) && !signs {
-		return refuse(BadChain, "the CA's certificate cannot be used: %w", foreign).
-			fix("certify the same key again with a named curve, and adopt the result; for a root: " +
+		return refusal.WithFix(refusal.New(BadChain, "the CA's certificate cannot be used: %w", foreign),
+			"certify the same key again with a named curve, and adopt the result; for a root: "+
 				"openssl ec -in CA.key -param_enc named_curve -out NEW.key, then openssl x509 -in CA.pem -signkey NEW.key -preserve_dates -out NEW.pem")
 	}
 	if foreign != nil && !signs {
-		return refuse(WrongSuite, "dlmsca signs with P-256, P-384 and GOST paramSetB (Green Book 9.2.6.5), but not with this CA's key: %w", foreign).
-			fix("let the old software go on making that CA's CRLs, and found a new one with dlmsca init")
+		return refusal.WithFix(refusal.New(WrongSuite, "dlmsca signs with P-256, P-384 and GOST paramSetB (Green Book 9.2.6.5), but not with this CA's key: %w", foreign),
+			"let the old software go on making that CA's CRLs, and found a new one with dlmsca init")
 	}
-	key, err := ad.p.keyring.openForeign(ad.Key)
+	key, err := ad.p.keyring.OpenForeign(ad.Key)
 	if err != nil {
 		return err
 	}
 	ad.key = key
-	for _, c := range slices.SortedStableFunc(slices.Values(ad.Certificates), newerFirst) {
+	for _, c := range slices.SortedStableFunc(slices.Values(ad.Certificates), records.NewerFirst) {
 		if public, _ := c.PublicKey(); public != nil && public.Equal(key.Public()) {
 			ad.cert = c
 			return nil
 		}
 	}
-	return refuse(BadChain, "the certificate is for another key than %s", cmp.Or(ad.key.ref, ad.Key)).fix("name the CA's own certificate and key")
+	return refusal.WithFix(refusal.New(BadChain, "the certificate is for another key than %s", cmp.Or(ad.key.Ref, ad.Key)), "name the CA's own certificate and key")
 }
 
 // checkPlace allows a name that is free, or that is this very CA's.
-func (ad *adoption) checkPlace(r *roster) error {
-	switch a := r.holding(ad.key.Public()); {
+func (ad *adoption) checkPlace(cas *hierarchy.Hierarchy) error {
+	switch a := cas.WithKey(ad.key.Public()); {
 	case a != nil && a.Name != ad.Name:
-		return refuse(KeyTaken, "that is the key of CA %q", a.Name).fix("adopt it under that name")
-	case a != nil && a.cert == nil:
-		return a.checkHasKey()
+		return refusal.WithFix(refusal.New(KeyTaken, "that is the key of CA %q", a.Name), "adopt it under that name")
+	case a != nil && a.Cert == nil:
+		return a.CheckHasKey()
 	case a != nil:
 		return nil
 	}
 	// After a restore, the folder may hold the file of a CA that the store lacks.
-	if c := readCACertificate(ad.p.folder.certPath(ad.Name)); c != nil && sameKey(c, ad.cert) && r.find(ad.Name) == nil {
+	if c := layout.ReadCACertificate(ad.p.folder.CertPath(ad.Name)); c != nil && records.SameKey(c, ad.cert) && cas.Find(ad.Name) == nil {
 		return nil
 	}
-	return ad.p.checkNewName(r, ad.Name)
+	return ad.p.checkNewName(cas, ad.Name)
 }
 
 func (ad *adoption) checkCertificate() error {
 	c := ad.cert
 	_, limited := c.Extensions().Find(cert.OIDKeyUsage())
-	renew := fmt.Sprintf("dlmsca renew %s certifies its key again", ad.p.folder.certPath(ad.Name))
+	renew := fmt.Sprintf("dlmsca renew %s certifies its key again", ad.p.folder.CertPath(ad.Name))
 	switch {
-	case isSelfIssued(c) && errors.Is(c.CheckSignature(ad.key.Public()), keys.ErrSignature):
-		return refuse(BadChain, "the certificate names itself as its issuer, but its own key did not sign it")
-	case c.Version() == 1 && isSelfIssued(c): // its users took it for a CA by trusting it
+	case records.IsSelfIssued(c) && errors.Is(c.CheckSignature(ad.key.Public()), keys.ErrSignature):
+		return refusal.New(BadChain, "the certificate names itself as its issuer, but its own key did not sign it")
+	case c.Version() == 1 && records.IsSelfIssued(c): // its users took it for a CA by trusting it
 		ad.warnf("the root's certificate is of version 1, so it signs CRLs but cannot issue: %s", renew)
 	case !c.IsCA():
-		return refuse(BadChain, "the certificate of %q is not a CA's: it lacks basicConstraints with cA TRUE", c.Subject())
+		return refusal.New(BadChain, "the certificate of %q is not a CA's: it lacks basicConstraints with cA TRUE", c.Subject())
 	case limited && !c.KeyUsage().Has(cert.KeyCertSign):
-		return refuse(BadChain, "the key usage of %q is %v, which signs no certificates", c.Subject(), c.KeyUsage())
+		return refusal.New(BadChain, "the key usage of %q is %v, which signs no certificates", c.Subject(), c.KeyUsage())
 	case limited && !c.KeyUsage().Has(cert.CRLSign):
 		ad.warnf("the CA's key usage lacks cRLSign, so it cannot sign CRLs: %s", renew)
 	}
@@ -173,7 +179,7 @@ func (ad *adoption) checkCertificate() error {
 
 func (ad *adoption) readCRLNumber() error {
 	if ad.CRLNumber == nil && ad.Index != "" {
-		number, err := readNextCRLNumber(ad.Index)
+		number, err := openssl.ReadNextCRLNumber(ad.Index)
 		if err != nil {
 			return err
 		}
@@ -181,96 +187,96 @@ func (ad *adoption) readCRLNumber() error {
 	}
 	const maxBits = 159 // RFC 5280 5.2.3
 	if n := ad.CRLNumber; n != nil && (n.Sign() < 0 || n.BitLen() > maxBits) {
-		return refuse(BadRequest, "the CRL number %v is negative, or longer than 20 octets", n)
+		return refusal.New(BadRequest, "the CRL number %v is negative, or longer than 20 octets", n)
 	}
 	return nil
 }
 
-func (ad *adoption) sealKey(r *roster) (err error) {
-	if a := r.find(ad.Name); ad.key.ref != "" || a != nil && a.KeyRef != "" {
+func (ad *adoption) sealKey(cas *hierarchy.Hierarchy) (err error) {
+	if a := cas.Find(ad.Name); ad.key.Ref != "" || a != nil && a.KeyRef != "" {
 		return nil
 	}
-	ad.key, err = ad.p.keyring.copyIn(ad.Name, ad.key, ad.Key, keyOptions{Passphrase: ad.Passphrase, NoPassphrase: ad.NoPassphrase})
+	ad.key, err = ad.p.keyring.CopyIn(ad.Name, ad.key, ad.Key, signing.KeyOptions{Passphrase: ad.Passphrase, NoPassphrase: ad.NoPassphrase})
 	return err
 }
 
 // begin records the CA as requested, in which state it signs nothing.
-func (ad *adoption) begin(f *reform) error {
-	if err := ad.checkPlace(f.roster); err != nil {
+func (ad *adoption) begin(tx *caTx) error {
+	if err := ad.checkPlace(tx.Hierarchy); err != nil {
 		return err
 	}
 	record := &store.CA{Name: ad.Name, Certificate: ad.cert.Raw()}
-	if a := f.find(ad.Name); a != nil {
+	if a := tx.Find(ad.Name); a != nil {
 		record = a.CA
 	}
 	fresh := record.KeyRef == ""
 	if fresh {
-		record.State, record.KeyRef = store.Requested, ad.key.ref
-		f.warnOf(ad.Name, profiles.Lint(ad.cert, profiles.LintOptions{}).AtLeast(profiles.Error))
+		record.State, record.KeyRef = store.Requested, ad.key.Ref
+		tx.warnOf(ad.Name, profiles.Lint(ad.cert, profiles.LintOptions{}).AtLeast(profiles.Error))
 	}
-	if found := ad.found.crlNumber(); found != nil {
-		record.CRL.Number = highest(found, record.CRL.Number)
+	if found := ad.found.CRLNumber(); found != nil {
+		record.CRL.Number = records.HighestNumber(found, record.CRL.Number)
 	}
 	if next := ad.CRLNumber; next != nil {
-		record.CRL.Number = highest(record.CRL.Number, new(big.Int).Sub(next, big.NewInt(1)))
+		record.CRL.Number = records.HighestNumber(record.CRL.Number, new(big.Int).Sub(next, big.NewInt(1)))
 	} else if record.CRL.Number == nil {
-		f.warnf("no CRL number is known, so the next is 1: if the CA has numbered CRLs, adopt it again with --crl-number")
+		tx.warnf("no CRL number is known, so the next is 1: if the CA has numbered CRLs, adopt it again with --crl-number")
 	}
-	if err := f.put(record); err != nil {
+	if err := tx.put(record); err != nil {
 		return err
 	}
-	if err := ad.placeUnderParent(f); err != nil || !fresh {
+	if err := ad.placeUnderParent(tx); err != nil || !fresh {
 		return err
 	}
-	return f.keep(ad.key)
+	return tx.saveKey(ad.key)
 }
 
-func (ad *adoption) placeUnderParent(f *reform) error {
-	if a := f.find(ad.Name); a.isRoot() || a.parent != nil {
+func (ad *adoption) placeUnderParent(tx *caTx) error {
+	if a := tx.Find(ad.Name); a.IsRoot() || a.ParentCA != nil {
 		return nil
 	}
-	in := newIntake(f, ad.Certificates)
+	in := newChainImport(tx, ad.Certificates)
 	if in.adopting = true; in.at.After(ad.cert.NotAfter()) {
 		in.at = ad.cert.NotBefore()
 	}
 	path, err := in.pathOf(ad.cert)
 	switch {
 	case err == nil:
-		before := f.roster
+		before := tx.Hierarchy
 		if err := in.place(path); err != nil {
 			return err
 		}
-		return f.checkParents(before, false)
+		return tx.checkParents(before, false)
 	case len(ad.Certificates) > 1:
-		return refusal(BadChain, errors.Unwrap(err)).fix("give the whole chain up to the root, or the CA's certificate alone")
+		return refusal.WithFix(refusal.Wrap(BadChain, errors.Unwrap(err)), "give the whole chain up to the root, or the CA's certificate alone")
 	}
-	f.warnf("the CA's parent is unknown here (%v): dlmsca ca import %s takes the chain", errors.Unwrap(err), ad.Name)
+	tx.warnf("the CA's parent is unknown here (%v): dlmsca ca import %s takes the chain", errors.Unwrap(err), ad.Name)
 	return nil
 }
 
-func (ad *adoption) finish(f *reform) error {
-	a := f.find(ad.Name)
-	f.notef("brought in %d certificates, %d of them revoked or on hold; %d were on record already", ad.added, ad.listed, ad.found.total-ad.added)
+func (ad *adoption) finish(tx *caTx) error {
+	a := tx.Find(ad.Name)
+	tx.notef("brought in %d certificates, %d of them revoked or on hold; %d were on record already", ad.added, ad.listed, ad.found.Total-ad.added)
 	if ad.late > 0 {
-		f.warnf("certificates that were adopted without their files stay so, though those are here now: %d; "+
+		tx.warnf("certificates that were adopted without their files stay so, though those are here now: %d; "+
 			"to have them and their keys on record, adopt the CA into a new folder", ad.late)
 	}
 	if ad.changed > 0 {
-		f.notef("took in %d later revocations", ad.changed)
+		tx.notef("took in %d later revocations", ad.changed)
 	}
-	if ad.found.namingSerial > 0 {
-		f.warnf("some valid certificates name the serial of the CA's certificate (%d): if you renew the CA, OpenSSL will still need the present certificate to validate them", ad.found.namingSerial)
+	if ad.found.NamingSerial > 0 {
+		tx.warnf("some valid certificates name the serial of the CA's certificate (%d): if you renew the CA, OpenSSL will still need the present certificate to validate them", ad.found.NamingSerial)
 	}
-	f.warnOfConstraints(ad.Name)
+	tx.warnOfConstraints(ad.Name)
 	// A root's own record comes last, since the index may use its serial.
-	if a.isRoot() {
-		if err := newIntake(f, nil).take(a, a, a.cert); err != nil {
+	if a.IsRoot() {
+		if err := newChainImport(tx, nil).setCertificate(a, a, a.Cert); err != nil {
 			return err
 		}
 	}
-	if a = f.find(ad.Name); a.State != store.Requested {
+	if a = tx.Find(ad.Name); a.State != store.Requested {
 		return nil
 	}
 	a.State = store.Active
-	return f.put(a.CA)
+	return tx.put(a.CA)
 }

@@ -21,6 +21,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/layout"
+	"github.com/dlmsca/dlmsca/ca/internal/recovery"
+	"github.com/dlmsca/dlmsca/ca/internal/signing"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -56,10 +60,10 @@ func (o Options) store() store.Options { return store.Options{Wait: o.Wait, Now:
 // also beside other processes on the same store.
 type PKI struct {
 	opts    Options
-	folder  pkiFolder
-	store   *checkedStore // It is nil until a new PKI's first transaction.
-	reader  *caReader
-	keyring *keyring
+	folder  layout.Folder
+	store   *recovery.CheckedStore // It is nil until a new PKI's first transaction.
+	reader  *hierarchy.Reader
+	keyring *signing.Keyring
 
 	commits commitQueue
 	probes  probeSet
@@ -81,8 +85,8 @@ func Open(ctx context.Context, dir string, opts Options) (*PKI, error) {
 
 // newPKI returns a PKI whose store is not open yet.
 func newPKI(dir string, opts Options) *PKI {
-	folder := pkiFolder{Dir: dir}
-	return &PKI{opts: opts.withDefaults(), folder: folder, reader: &caReader{}, keyring: newKeyring(folder, opts.Passphrase, opts.Online)}
+	folder := layout.Folder{Dir: dir}
+	return &PKI{opts: opts.withDefaults(), folder: folder, reader: &hierarchy.Reader{}, keyring: signing.NewKeyring(folder, opts.Passphrase, opts.Online)}
 }
 
 // connect gives the PKI its store, by store.Open or store.Create.
@@ -95,19 +99,19 @@ func (p *PKI) connect(ctx context.Context, open func(context.Context, string, st
 	if err != nil {
 		return err
 	}
-	p.store = newCheckedStore(p.partsWith(s), p.opts.Warn)
+	p.store = recovery.NewCheckedStore(p.partsWith(s), p.opts.Warn)
 	return nil
 }
 
-func (p *PKI) parts() *pkiParts { return p.partsWith(p.Store()) }
+func (p *PKI) parts() *recovery.PKI { return p.partsWith(p.Store()) }
 
-func (p *PKI) partsWith(s *store.Store) *pkiParts {
-	return &pkiParts{folder: p.folder, store: s, storeOptions: p.opts.store(), reader: p.reader}
+func (p *PKI) partsWith(s *store.Store) *recovery.PKI {
+	return &recovery.PKI{Folder: p.folder, Store: s, StoreOptions: p.opts.store(), Reader: p.reader}
 }
 
 // Close releases the store, and any HSM.
 func (p *PKI) Close() error {
-	p.keyring.close()
+	p.keyring.Close()
 	if p.store == nil {
 		return nil
 	}
@@ -142,3 +146,42 @@ var localUser = sync.OnceValue(func() string {
 	}
 	return "local"
 })
+
+// hierarchy reads the CAs in a transaction of its own.
+func (p *PKI) hierarchy(ctx context.Context) (cas *hierarchy.Hierarchy, err error) {
+	err = p.store.View(ctx, func(tx *store.Tx) (err error) {
+		cas, err = p.reader.Read(tx)
+		return err
+	})
+	return cas, err
+}
+
+func (p *PKI) authority(ctx context.Context, name string) (a *hierarchy.Authority, err error) {
+	err = p.store.View(ctx, func(tx *store.Tx) error {
+		cas, err := p.reader.Read(tx)
+		if err == nil {
+			a, err = cas.Choose(name)
+		}
+		return err
+	})
+	return a, err
+}
+
+// checkCAName keeps a misspelt name from passing for a CA without certificates.
+func (p *PKI) checkCAName(ctx context.Context, name string) error {
+	if name == "" {
+		return nil
+	}
+	_, err := p.authority(ctx, name)
+	return err
+}
+
+// OpenKey opens a CA's key now rather than when it first has to sign, so that a
+// wrong passphrase shows while someone is there to see it.
+func (p *PKI) OpenKey(ctx context.Context, name string) error {
+	a, err := p.authority(ctx, name)
+	if err == nil {
+		_, err = p.keyring.Signer(ctx, a)
+	}
+	return err
+}

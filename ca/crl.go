@@ -9,6 +9,11 @@ import (
 	"math/big"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/layout"
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/ca/internal/signing"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/internal/hint"
@@ -46,22 +51,22 @@ const (
 // recorded, and kept in DER as crls/NAME.crl.
 func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 	if opts.Validity < 0 {
-		return nil, refuse(BadRequest, "a CRL's validity cannot be negative")
+		return nil, refusal.New(BadRequest, "a CRL's validity cannot be negative")
 	}
 	a, err := p.authority(ctx, opts.CA)
 	if err != nil {
 		return nil, err
 	}
-	s, err := p.keyring.signerWithin(ctx, a) // may prompt, and so comes before the store's lock
+	s, err := p.keyring.Signer(ctx, a) // may prompt, and so comes before the store's lock
 	if err != nil {
 		return nil, err
 	}
 	validity := cmp.Or(opts.Validity, subCRLValidity)
-	if a.isRoot() {
+	if a.IsRoot() {
 		validity = cmp.Or(opts.Validity, rootCRLValidity)
 	}
 	// A file that cannot be read may hold revocations, so it is not replaced.
-	if _, err := readCRLFile(p.folder.crlPath(a.Name)); err != nil {
+	if _, err := layout.ReadCRLFile(p.folder.CRLPath(a.Name)); err != nil {
 		return nil, err
 	}
 	var list *crl.List
@@ -74,13 +79,13 @@ func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 		if err != nil {
 			return err
 		}
-		return recordCRL(tx, actorOf(ctx), a.Name, list)
+		return records.SaveCRL(tx, actorOf(ctx), a.Name, list)
 	})
 	if err != nil {
 		return nil, err
 	}
 	err = p.publishCRL(ctx, a.Name, list)
-	made := &CRL{CA: a.Name, List: list, Warnings: p.store.takeWarnings()}
+	made := &CRL{CA: a.Name, List: list, Warnings: p.store.TakeWarnings()}
 	if isFuture(a.CRL.ThisUpdate, list.ThisUpdate()) {
 		made.Warnings = append(made.Warnings, fmt.Sprintf("the previous CRL of CA %q is dated %s, but the clock says %s: "+
 			"if this clock is right, make relying parties fetch the new CRL; if not, set it and sign another",
@@ -103,11 +108,11 @@ func notAfter(t, limit time.Time) time.Time {
 	return t
 }
 
-func (p *PKI) nextCRL(tx *store.Tx, a *authority, s signer, validity time.Duration) (*crl.List, error) {
+func (p *PKI) nextCRL(tx *store.Tx, a *hierarchy.Authority, s signing.Signer, validity time.Duration) (*crl.List, error) {
 	// RFC 5280 5.2.1 demands an identifier even of a CA whose certificate has none.
-	keyID, _ := a.cert.Extensions().SubjectKeyID()
+	keyID, _ := a.Cert.Extensions().SubjectKeyID()
 	if keyID == nil {
-		keyID = profiles.LongKeyID.Of(a.cert.RawPublicKey())
+		keyID = profiles.LongKeyID.Of(a.Cert.RawPublicKey())
 	}
 	number := big.NewInt(1)
 	if a.CRL.Number != nil {
@@ -116,12 +121,12 @@ func (p *PKI) nextCRL(tx *store.Tx, a *authority, s signer, validity time.Durati
 	now := p.now()
 	// A last CRL in the future does not tell which clock was wrong. But a CRL that
 	// expires before its CA was valid is useless, and would replace a good one.
-	if isFuture(a.CRL.ThisUpdate, now) && now.Add(validity).Before(a.cert.NotBefore()) {
+	if isFuture(a.CRL.ThisUpdate, now) && now.Add(validity).Before(a.Cert.NotBefore()) {
 		return nil, hint.With(fmt.Errorf("the clock says %s, but CA %q is valid only from %s",
-			now.Format(time.RFC3339), a.Name, a.cert.NotBefore().Format(time.RFC3339)), "set this machine's clock")
+			now.Format(time.RFC3339), a.Name, a.Cert.NotBefore().Format(time.RFC3339)), "set this machine's clock")
 	}
 	tbs, err := crl.Draft{
-		Algorithm: a.key.Suite().Algorithm(), Issuer: a.cert.Subject(), AuthorityKeyID: keyID,
+		Algorithm: a.Key.Suite().Algorithm(), Issuer: a.Cert.Subject(), AuthorityKeyID: keyID,
 		Number: number, ThisUpdate: now, NextUpdate: now.Add(validity),
 		Entries: func(yield func(crl.Entry, error) bool) {
 			errStopped := errors.New("stopped")
@@ -141,40 +146,29 @@ func (p *PKI) nextCRL(tx *store.Tx, a *authority, s signer, validity time.Durati
 	if err != nil {
 		return nil, err
 	}
-	approved, err := profiles.ApproveCRL(tbs, a.cert)
+	approved, err := profiles.ApproveCRL(tbs, a.Cert)
 	if err != nil {
-		return nil, refusal(BreaksProfile, err)
+		return nil, refusal.Wrap(BreaksProfile, err)
 	}
-	list, err := s.signCRL(approved)
+	list, err := s.SignCRL(approved)
 	if err == nil && list.Len() != a.Listed {
 		return nil, fmt.Errorf("the CRL has %d entries where the store counts %d, and was thrown away", list.Len(), a.Listed)
 	}
 	return list, err
 }
 
-func recordCRL(tx *store.Tx, actor, name string, list *crl.List) error {
-	number, err := list.Number()
-	if err != nil {
-		return err
-	}
-	if err := tx.RecordCRL(actor, name, store.CRL{Number: number, ThisUpdate: list.ThisUpdate(), NextUpdate: list.NextUpdate()}); err != nil {
-		return err
-	}
-	return tx.PutValue(store.Unlogged, crlSpace, name, list.Raw())
-}
-
 // publishCRL writes crls/NAME.crl under the store's lock, unless a newer list
 // has been recorded in the meantime.
 func (p *PKI) publishCRL(ctx context.Context, name string, list *crl.List) error {
 	return p.store.Update(context.WithoutCancel(ctx), func(tx *store.Tx) error {
-		newest, err := recordedDER(tx, name)
+		newest, err := records.NewestCRLDER(tx, name)
 		if err != nil {
 			return err
 		}
 		if !bytes.Equal(newest, list.Raw()) {
 			return nil
 		}
-		return p.folder.writeCRL(name, list)
+		return p.folder.WriteCRL(name, list)
 	})
 }
 
@@ -187,11 +181,11 @@ func (p *PKI) NewestCRL(ctx context.Context, name string) (*CRL, error) {
 	}
 	var der []byte
 	err = p.store.View(ctx, func(tx *store.Tx) (err error) {
-		der, err = tx.Value(crlSpace, a.Name)
+		der, err = tx.Value(records.CRLSpace, a.Name)
 		return err
 	})
 	if errors.Is(err, store.ErrNotFound) {
-		return nil, refuse(NotFound, "CA %q has no CRL yet", a.Name).fix("dlmsca crl --ca %s", a.Name)
+		return nil, refusal.WithFix(refusal.New(NotFound, "CA %q has no CRL yet", a.Name), "dlmsca crl --ca %s", a.Name)
 	} else if err != nil {
 		return nil, err
 	}
@@ -201,6 +195,3 @@ func (p *PKI) NewestCRL(ctx context.Context, name string) (*CRL, error) {
 	}
 	return &CRL{CA: a.Name, List: list}, nil
 }
-
-// crlSpace holds each CA's newest CRL, for every process to publish.
-const crlSpace = "crls"

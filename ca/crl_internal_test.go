@@ -23,7 +23,7 @@ func TestAnOlderCRLDoesNotOverwriteTheFile(t *testing.T) {
 	storetest.Must(t, err)
 
 	storetest.Must(t, p.publishCRL(t.Context(), "sub", older.List))
-	file, err := os.ReadFile(p.folder.crlPath("sub"))
+	file, err := os.ReadFile(p.folder.CRLPath("sub"))
 	storetest.Must(t, err)
 	if !bytes.Equal(file, newer.List.Raw()) {
 		t.Error("crls/sub.crl is not the newest CRL")

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
@@ -77,22 +79,22 @@ func (s Selector) describe() string {
 
 // Find returns what a selector names, oldest first. To find nothing is a
 // [NotFound] refusal.
-func (p *PKI) Find(ctx context.Context, s Selector) (records []Record, err error) {
+func (p *PKI) Find(ctx context.Context, s Selector) (list []Record, err error) {
 	err = p.store.View(ctx, func(tx *store.Tx) error {
 		found, err := p.lookUpWithin(tx, scopeOf(ctx), s)
 		if err != nil {
 			return err
 		}
-		cas, err := p.reader.readRoster(tx)
+		cas, err := p.reader.Read(tx)
 		if err != nil {
 			return err
 		}
 		for _, r := range found[0] {
-			records = append(records, recordUnder(cas, r, p.now()))
+			list = append(list, recordUnder(cas, r, p.now()))
 		}
 		return nil
 	})
-	return records, err
+	return list, err
 }
 
 // lookUp returns the records of each selector: at least one each.
@@ -105,7 +107,7 @@ func (p *PKI) lookUpWithin(tx *store.Tx, scope Scope, selectors ...Selector) ([]
 	var others []Selector
 	for _, s := range selectors {
 		if !s.hasSerial() && s.Title == nil {
-			return nil, refuse(BadRequest, "name either a serial, a certificate or a title")
+			return nil, refusal.New(BadRequest, "name either a serial, a certificate or a title")
 		}
 		if other, ok := s.otherReading(); ok {
 			others = append(others, other)
@@ -122,8 +124,8 @@ func (p *PKI) lookUpWithin(tx *store.Tx, scope Scope, selectors ...Selector) ([]
 			return nil, p.notFound(tx, scope, s)
 		}
 		if other, ok := s.otherReading(); ok && match(other) != nil {
-			return nil, refuse(Ambiguous, "the same digits name a %s and a %s", s.describe(), other.describe()).
-				fix("say whether a serial or a system title is meant")
+			return nil, refusal.WithFix(refusal.New(Ambiguous, "the same digits name a %s and a %s", s.describe(), other.describe()),
+				"say whether a serial or a system title is meant")
 		}
 		if s.hasSerial() && s.Title != nil {
 			found[i], err = keepTitle(found[i], *s.Title)
@@ -173,20 +175,20 @@ func (p *PKI) matcher(tx *store.Tx, scope Scope, selectors []Selector) (func(Sel
 }
 
 // keepTitle returns those of a serial's records that belong to a system title.
-func keepTitle(records []*store.Certificate, title systitle.Title) ([]*store.Certificate, error) {
-	first := records[0]
-	records = slices.DeleteFunc(records, func(r *store.Certificate) bool { return !r.HasTitle || r.Title != title })
-	if len(records) == 0 {
-		return nil, refuse(WrongTitle, "certificate %v belongs to %s, not to %v", first.Serial, describeHolder(first), title).
-			fix("check that the serial is the certificate's, and not the meter's own serial number")
+func keepTitle(rows []*store.Certificate, title systitle.Title) ([]*store.Certificate, error) {
+	first := rows[0]
+	rows = slices.DeleteFunc(rows, func(r *store.Certificate) bool { return !r.HasTitle || r.Title != title })
+	if len(rows) == 0 {
+		return nil, refusal.WithFix(refusal.New(WrongTitle, "certificate %v belongs to %s, not to %v", first.Serial, records.DescribeHolder(first), title),
+			"check that the serial is the certificate's, and not the meter's own serial number")
 	}
-	return records, nil
+	return rows, nil
 }
 
 // notFound refuses a selector that names nothing. Serials are hex, but step and
 // cfssl print them in decimal, so the hint names a record that fits that reading.
 func (p *PKI) notFound(tx *store.Tx, scope Scope, s Selector) error {
-	refusal := refuse(NotFound, "the PKI has no %s", s.describe()).fix("dlmsca list shows what it has issued")
+	refused := refusal.WithFix(refusal.New(NotFound, "the PKI has no %s", s.describe()), "dlmsca list shows what it has issued")
 	other, hasOther := s.otherReading()
 	readings := []Selector{}
 	if hasOther {
@@ -203,11 +205,11 @@ func (p *PKI) notFound(tx *store.Tx, scope Scope, s Selector) error {
 	case err != nil:
 		return err
 	case isDecimal && match(decimal) != nil:
-		return refusal.fix("serials are read as hex; %v in decimal is the serial %v, which is on record", number, decimal.Serial)
+		return refusal.WithFix(refused, "serials are read as hex; %v in decimal is the serial %v, which is on record", number, decimal.Serial)
 	case hasOther && match(other) != nil:
-		return refusal.fix("it has a %s: say whether a serial or a system title is meant", other.describe())
+		return refusal.WithFix(refused, "it has a %s: say whether a serial or a system title is meant", other.describe())
 	}
-	return refusal
+	return refused
 }
 
 // isRecordOf tells r's certificate from a stranger with the same serial. The
@@ -217,8 +219,8 @@ func (p *PKI) isRecordOf(tx *store.Tx, r *store.Certificate, c *cert.Certificate
 		stored, err := cert.Parse(r.DER)
 		return err == nil && bytes.Equal(stored.RawTBS(), c.RawTBS())
 	}
-	roster, err := p.reader.readRoster(tx) // a failure also fails the transaction
-	return err == nil && roster.find(r.CA).key != nil && c.CheckSignature(roster.find(r.CA).key) == nil
+	cas, err := p.reader.Read(tx) // a failure also fails the transaction
+	return err == nil && cas.Find(r.CA).Key != nil && c.CheckSignature(cas.Find(r.CA).Key) == nil
 }
 
 // lookUpOne is lookUp where only one record will do.
@@ -230,14 +232,14 @@ func (p *PKI) lookUpOne(tx *store.Tx, s Selector) (*store.Certificate, error) {
 	return found[0][0], checkOne(s, found[0])
 }
 
-func checkOne(s Selector, records []*store.Certificate) error {
+func checkOne(s Selector, rows []*store.Certificate) error {
 	switch {
-	case len(records) == 1:
+	case len(rows) == 1:
 		return nil
 	case !s.hasSerial():
-		return refuse(Ambiguous, "there is more than one %s", s.describe()).fix("name one by its serial")
+		return refusal.WithFix(refusal.New(Ambiguous, "there is more than one %s", s.describe()), "name one by its serial")
 	}
-	return refuse(Ambiguous, "CA %q and CA %q both have a %s", records[0].CA, records[1].CA, s.describe()).fix("name one with --ca")
+	return refusal.WithFix(refusal.New(Ambiguous, "CA %q and CA %q both have a %s", rows[0].CA, rows[1].CA, s.describe()), "name one with --ca")
 }
 
 // A Query selects certificates. A field left zero selects all.
@@ -265,9 +267,9 @@ func (p *PKI) List(ctx context.Context, q Query) iter.Seq2[Record, error] {
 		if q.Status == "" { // otherwise expiry drops some of what the store finds
 			query.Limit = q.Limit
 		}
-		cas, err := p.roster(ctx)
+		cas, err := p.hierarchy(ctx)
 		if err == nil && q.CA != "" {
-			_, err = cas.choose(q.CA) // a misspelt name must not pass for a CA without certificates
+			_, err = cas.Choose(q.CA) // a misspelt name must not pass for a CA without certificates
 		}
 		if err == nil {
 			err = p.store.EachCertificate(ctx, query, func(r *store.Certificate) error {
@@ -286,26 +288,6 @@ func (p *PKI) List(ctx context.Context, q Query) iter.Seq2[Record, error] {
 	}
 }
 
-// checkCAName keeps a misspelt name from passing for a CA without certificates.
-func (p *PKI) checkCAName(ctx context.Context, name string) error {
-	if name == "" {
-		return nil
-	}
-	_, err := p.authority(ctx, name)
-	return err
-}
-
-func (p *PKI) authority(ctx context.Context, name string) (a *authority, err error) {
-	err = p.store.View(ctx, func(tx *store.Tx) error {
-		r, err := p.reader.readRoster(tx)
-		if err == nil {
-			a, err = r.choose(name)
-		}
-		return err
-	})
-	return a, err
-}
-
 // Chain returns the certificate of the named CA, and of those above it up to
 // the root. Without a name it begins with the one active Sub-CA.
 func (p *PKI) Chain(ctx context.Context, name string) (chain []*cert.Certificate, err error) {
@@ -313,11 +295,11 @@ func (p *PKI) Chain(ctx context.Context, name string) (chain []*cert.Certificate
 	if err != nil {
 		return nil, err
 	}
-	if a.cert == nil {
-		return nil, a.checkHasKey()
+	if a.Cert == nil {
+		return nil, a.CheckHasKey()
 	}
-	for ; a != nil && a.cert != nil && !slices.Contains(chain, a.cert); a = a.parent {
-		chain = append(chain, a.cert)
+	for ; a != nil && a.Cert != nil && !slices.Contains(chain, a.Cert); a = a.ParentCA {
+		chain = append(chain, a.Cert)
 	}
 	return chain, nil
 }

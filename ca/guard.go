@@ -37,31 +37,8 @@ func (g Guard) ask(r *store.Certificate, requester string, now time.Time) error 
 	if g == nil {
 		return nil
 	}
-	if refusal := g(Withdrawal{view(r, nil, now), requester}); refusal != nil {
-		return refusal
-	}
-	return nil
-}
-
-// loadRequesters notes who asked for the pending certificates that guarded jobs
-// could supersede.
-func loadRequesters(l *ledger, tx *store.Tx, jobs []*job) error {
-	for _, j := range jobs {
-		if j.guard == nil {
-			continue
-		}
-		for _, r := range l.byTitle[j.holder.Title] {
-			if r.State != store.Pending || l.requesters[r] != "" {
-				continue
-			}
-			history, err := tx.History(r.ID)
-			if err != nil {
-				return err
-			}
-			if len(history) > 0 {
-				l.requesters[r] = history[0].Actor
-			}
-		}
+	if refused := g(Withdrawal{toRecord(r, nil, now), requester}); refused != nil {
+		return refused
 	}
 	return nil
 }

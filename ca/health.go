@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -82,16 +83,16 @@ func (h *Health) CheckReady() error {
 // are about to expire.
 func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
 	const day, listed = 24 * time.Hour, 20
-	r, err := p.roster(ctx)
+	cas, err := p.hierarchy(ctx)
 	if err != nil {
 		return nil, err
 	}
 	h, now := &Health{CAs: []Info{}, Soonest: []Record{}, Problems: []Problem{}}, p.now()
 	opts.CAWithin = cmp.Or(opts.CAWithin, 365*day)
-	for _, a := range r.all {
-		info := p.info(r, a)
+	for _, a := range cas.All {
+		info := p.info(cas, a)
 		h.CAs = append(h.CAs, info)
-		if h.checkCA(r, a, now, opts.CAWithin) {
+		if h.checkCA(cas, a, now, opts.CAWithin) {
 			h.checkKey(a, p.probes.keyOf(a).result())
 			h.checkCRL(info, now, opts.CRLWithin)
 		}
@@ -115,7 +116,7 @@ func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
 		return nil, err
 	}
 	for _, r := range soonest {
-		h.Soonest = append(h.Soonest, view(r, nil, now))
+		h.Soonest = append(h.Soonest, toRecord(r, nil, now))
 	}
 	if h.Expiring > 0 {
 		h.add(CertificateExpiry, "", "dlmsca renew --expires-within SPAN; revoke those that are no longer needed",
@@ -128,7 +129,7 @@ func (h *Health) add(kind ProblemKind, name, fix, format string, args ...any) {
 	h.Problems = append(h.Problems, Problem{Kind: kind, CA: name, Message: fmt.Sprintf(format, args...), Fix: fix})
 }
 
-func (h *Health) checkKey(a *authority, fault error) {
+func (h *Health) checkKey(a *hierarchy.Authority, fault error) {
 	if fault == nil {
 		return
 	}
@@ -159,28 +160,28 @@ func (h *Health) checkHasSubCA() {
 
 // checkCA reports whether the CA's CRL still matters. A CA is never removed, so
 // one that is revoked or has expired must fall silent once nothing needs it.
-func (h *Health) checkCA(r *roster, a *authority, now time.Time, within time.Duration) bool {
-	issues := func(a *authority) bool { return a.State == store.Active && a.checkNotRevoked() == nil }
+func (h *Health) checkCA(cas *hierarchy.Hierarchy, a *hierarchy.Authority, now time.Time, within time.Duration) bool {
+	issues := func(a *hierarchy.Authority) bool { return a.State == store.Active && a.CheckNotRevoked() == nil }
 	switch {
-	case a.isBeingAdopted():
+	case a.IsBeingAdopted():
 		h.add(CAUnfinished, a.Name, "repeat dlmsca ca adopt "+a.Name, "the adoption of CA %q was cut off", a.Name)
 		return false
-	case a.cert == nil:
+	case a.Cert == nil:
 		return false
-	case a.checkNotRevoked() != nil:
-		if a.State == store.Active && len(r.where(func(a *authority) bool { return issues(a) && !a.isRoot() })) == 0 {
+	case a.CheckNotRevoked() != nil:
+		if a.State == store.Active && len(cas.Where(func(a *hierarchy.Authority) bool { return issues(a) && !a.IsRoot() })) == 0 {
 			h.add(CARevoked, a.Name, "dlmsca ca rollover "+a.Name, "CA %q or one above it is revoked or on hold, and no other Sub-CA issues", a.Name)
 		}
 		return false
 	}
-	needed := slices.ContainsFunc(r.where(issues), func(below *authority) bool {
+	needed := slices.ContainsFunc(cas.Where(issues), func(below *hierarchy.Authority) bool {
 		for below != nil && below != a {
-			below = below.parent
+			below = below.ParentCA
 		}
 		return below == a
 	})
-	end, fix := a.cert.NotAfter(), "dlmsca renew certifies its key again; see also dlmsca ca rollover --help"
-	if a.State == store.External || a.parent != nil && a.parent.State == store.External {
+	end, fix := a.Cert.NotAfter(), "dlmsca renew certifies its key again; see also dlmsca ca rollover --help"
+	if a.State == store.External || a.ParentCA != nil && a.ParentCA.State == store.External {
 		fix = "have it renewed where its issuer's key is, then dlmsca ca import"
 	}
 	switch {

@@ -5,6 +5,10 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/ca/internal/xslices"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/store"
@@ -35,32 +39,32 @@ func (p *PKI) Import(ctx context.Context, name string, in ImportOptions) (*Resul
 		return nil, errOnline()
 	}
 	if name == "" || len(in.Certificates)+len(in.CRLs) == 0 {
-		return nil, refuse(BadRequest, "an import needs a CA's name, and a certificate or CRL")
+		return nil, refusal.New(BadRequest, "an import needs a CA's name, and a certificate or CRL")
 	}
 	var signers []string
 	renewed := false
-	result, err := p.reform(ctx, name, func(f *reform) error {
-		a, err := f.choose(name)
+	result, err := p.changeCAs(ctx, name, func(tx *caTx) error {
+		a, err := tx.Choose(name)
 		if err != nil {
-			return refusal(NotFound, errors.Unwrap(err)).fix("dlmsca ca list shows the CAs, and dlmsca ca request makes one to import into")
+			return refusal.WithFix(refusal.Wrap(NotFound, errors.Unwrap(err)), "dlmsca ca list shows the CAs, and dlmsca ca request makes one to import into")
 		}
-		if a.isBeingAdopted() {
-			return a.checkHasKey()
+		if a.IsBeingAdopted() {
+			return a.CheckHasKey()
 		}
 		if len(in.Certificates) > 0 {
-			before, previous := f.roster, a.cert
-			if err := newIntake(f, in.Certificates).importFor(a); err != nil {
+			before, previous := tx.Hierarchy, a.Cert
+			if err := newChainImport(tx, in.Certificates).importFor(a); err != nil {
 				return err
 			}
-			if err := f.checkParents(before, in.NewRoot); err != nil {
+			if err := tx.checkParents(before, in.NewRoot); err != nil {
 				return err
 			}
-			f.warnOfConstraints(name)
-			renewed = previous != nil && previous.Serial() != f.find(name).cert.Serial()
+			tx.warnOfConstraints(name)
+			renewed = previous != nil && previous.Serial() != tx.Find(name).Cert.Serial()
 		}
 		lists := slices.SortedStableFunc(slices.Values(in.CRLs), func(a, b *crl.List) int { return a.ThisUpdate().Compare(b.ThisUpdate()) })
 		for _, list := range lists {
-			signer, err := f.importCRL(list)
+			signer, err := tx.importCRL(list)
 			if err != nil {
 				return err
 			}
@@ -81,10 +85,10 @@ func (p *PKI) Import(ctx context.Context, name string, in ImportOptions) (*Resul
 	return result, p.publishRecorded(ctx, signers)
 }
 
-func (in *intake) importFor(a *authority) error {
+func (in *chainImport) importFor(a *hierarchy.Authority) error {
 	name, waiting := a.Name, a.State == store.Requested
 	i := slices.IndexFunc(in.given, func(c *cert.Certificate) bool {
-		return in.holderOf(c) == a && (!a.isRoot() || isSelfIssued(c))
+		return in.WithKeyOf(c) == a && (!a.IsRoot() || records.IsSelfIssued(c))
 	})
 	switch {
 	case i >= 0:
@@ -93,8 +97,8 @@ func (in *intake) importFor(a *authority) error {
 		}
 	case waiting:
 		return errOtherKey(a, in.given)
-	case a.parent == nil && !a.isRoot(): // adopted without its chain
-		if err := in.placeOwn(a, a.cert); err != nil {
+	case a.ParentCA == nil && !a.IsRoot(): // adopted without its chain
+		if err := in.placeOwn(a, a.Cert); err != nil {
 			return err
 		}
 	}
@@ -108,20 +112,20 @@ func (in *intake) importFor(a *authority) error {
 	if !waiting {
 		return nil
 	}
-	activated := in.find(name)
+	activated := in.Find(name)
 	activated.State = store.Active
 	if err := in.put(activated.CA); err != nil {
 		return err
 	}
-	return in.succeed(name)
+	return in.retirePredecessor(name)
 }
 
-func (in *intake) placeOwn(a *authority, c *cert.Certificate) error {
-	if a.cert != nil && isOutdated(a, c) {
-		return refuse(BadChain, "certificate %v is older than the one that CA %q has (%v)", c.Serial(), a.Name, a.cert.Serial())
+func (in *chainImport) placeOwn(a *hierarchy.Authority, c *cert.Certificate) error {
+	if a.Cert != nil && isOutdated(a, c) {
+		return refusal.New(BadChain, "certificate %v is older than the one that CA %q has (%v)", c.Serial(), a.Name, a.Cert.Serial())
 	}
-	if a.request != nil && !c.Subject().Equal(a.subject()) {
-		in.warnf("the parent named the CA %v, where the request asked for %v", c.Subject(), a.subject())
+	if a.CSR != nil && !c.Subject().Equal(a.Subject()) {
+		in.warnf("the parent named the CA %v, where the request asked for %v", c.Subject(), a.Subject())
 	}
 	path, err := in.pathOf(c)
 	if err != nil {
@@ -130,8 +134,8 @@ func (in *intake) placeOwn(a *authority, c *cert.Certificate) error {
 	return in.place(path)
 }
 
-func errOtherKey(a *authority, given []*cert.Certificate) error {
-	subjects := project(given, func(c *cert.Certificate) string { return `"` + c.Subject().String() + `"` })
-	return refuse(BadChain, "no certificate is for the key of CA %q: each is for another key (%s)", a.Name, some(subjects)).
-		fix("the key's SHA-256 must be %v: compare with dlmsca inspect", a.publicKey().Fingerprint())
+func errOtherKey(a *hierarchy.Authority, given []*cert.Certificate) error {
+	subjects := xslices.Map(given, func(c *cert.Certificate) string { return `"` + c.Subject().String() + `"` })
+	return refusal.WithFix(refusal.New(BadChain, "no certificate is for the key of CA %q: each is for another key (%s)", a.Name, xslices.JoinFew(subjects)),
+		"the key's SHA-256 must be %v: compare with dlmsca inspect", a.PublicKey().Fingerprint())
 }

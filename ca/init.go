@@ -8,6 +8,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/signing"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
@@ -41,83 +44,83 @@ type InitOptions struct {
 // Init founds a PKI in dir, with the CAs "root" and "sub", and returns their
 // certificates in that order. It overwrites nothing. If it fails or is cut off,
 // it can be called again.
-func Init(ctx context.Context, dir string, opts InitOptions) (founded []*Issued, err error) {
-	p, r, err := openToFound(ctx, dir, Options{Now: opts.Now})
+func Init(ctx context.Context, dir string, opts InitOptions) (issuedCAs []*Issued, err error) {
+	p, cas, err := openOrCreate(ctx, dir, Options{Now: opts.Now})
 	if err != nil {
 		return nil, err
 	}
 	defer p.Close()
-	if err := p.checkVacant(r); err != nil {
+	if err := p.checkEmpty(cas); err != nil {
 		return nil, err
 	}
-	plans, err := opts.plans()
+	plans, err := opts.specs()
 	if err != nil {
 		return nil, err
 	}
-	var born []*newborn
-	for _, pl := range plans {
-		if born != nil {
-			pl.parent = born[0].authority
+	var generated []*unsavedCA
+	for _, spec := range plans {
+		if generated != nil {
+			spec.parent = generated[0].Authority
 		}
-		n, err := p.conceive(ctx, r, pl)
+		created, err := p.generateCA(ctx, cas, spec)
 		if err != nil {
 			return nil, err
 		}
-		born = append(born, n)
+		generated = append(generated, created)
 	}
-	_, err = p.reform(ctx, "root", func(f *reform) error {
-		if err := p.checkVacant(f.roster); err != nil {
+	_, err = p.changeCAs(ctx, "root", func(tx *caTx) error {
+		if err := p.checkEmpty(tx.Hierarchy); err != nil {
 			return err
 		}
-		for _, n := range born {
-			issued, err := f.enrol(n)
+		for _, created := range generated {
+			issued, err := tx.saveCA(created)
 			if err != nil {
 				return err
 			}
-			founded = append(founded, issued)
-			issued.Warnings, f.warnings = f.warnings, nil
+			issuedCAs = append(issuedCAs, issued)
+			issued.Warnings, tx.warnings = tx.warnings, nil
 		}
-		return writePolicies(f.tx, f.actor, opts.Policies)
+		return records.WritePolicies(tx.store, tx.actor, opts.Policies)
 	})
 	if err != nil {
 		return nil, err
 	}
-	return founded, nil
+	return issuedCAs, nil
 }
 
-func (p *PKI) checkVacant(r *roster) error {
-	if len(r.all) == 0 {
+func (p *PKI) checkEmpty(cas *hierarchy.Hierarchy) error {
+	if len(cas.All) == 0 {
 		return nil
 	}
 	// This may be the repeat of an Init that was cut off. Without the key, the
 	// folder only names another's database, and must stay as it is.
-	if root := r.find("root"); root != nil && p.info(r, root).KeyHere {
-		_ = p.folder.writeCertificateFiles(r)
+	if root := cas.Find("root"); root != nil && p.info(cas, root).KeyHere {
+		_ = p.folder.WriteCertificateFiles(cas)
 	}
 	return hint.With(errOccupied(p.folder.Dir, p.store.String()), "choose another folder with --dir, or add a CA: dlmsca ca add --help")
 }
 
-func (o InitOptions) plans() ([]plan, error) {
+func (o InitOptions) specs() ([]caSpec, error) {
 	name := strings.TrimSpace(o.Name)
 	if name == "" {
 		return nil, errors.New("a PKI needs a name")
 	}
-	sub := plan{name: "sub", template: o.SubTemplate, suite: cmp.Or(o.Suite, keys.P256), policies: o.Policies, key: keyOptions(o.Key)}
+	sub := caSpec{name: "sub", template: o.SubTemplate, suite: cmp.Or(o.Suite, keys.P256), policies: o.Policies, key: signing.KeyOptions(o.Key)}
 	root := sub
 	if root.name, root.template = "root", o.RootTemplate; o.RootKey != nil {
-		root.key = keyOptions(*o.RootKey)
+		root.key = signing.KeyOptions(*o.RootKey)
 	}
-	if err := cmp.Or(checkKind(o.RootTemplate, true), checkKind(o.SubTemplate, false), root.named(name+" Root CA", "root")); err != nil {
+	if err := cmp.Or(checkKind(o.RootTemplate, true), checkKind(o.SubTemplate, false), root.setSubject(name+" Root CA", "root")); err != nil {
 		return nil, err
 	}
 	if o.RootOnly {
-		return []plan{root}, nil
+		return []caSpec{root}, nil
 	}
-	if sub.key.namesKey() && root.key.HSM == sub.key.HSM {
+	if sub.key.NamesKey() && root.key.HSM == sub.key.HSM {
 		return nil, hint.With(errors.New("the HSM's URI names one key, but there are two CAs"), "name only the token, or the root's key with --root-hsm")
 	}
-	err := cmp.Or(sub.named(name+" Sub-CA", "sub-ca"), sub.key.check(sub.suite))
-	return []plan{root, sub}, err
+	err := cmp.Or(sub.setSubject(name+" Sub-CA", "sub-ca"), sub.key.Check(sub.suite))
+	return []caSpec{root, sub}, err
 }
 
 // checkKind refuses a template that was named for the other kind of CA.

@@ -48,7 +48,7 @@ type Issued struct {
 // [PKI.IssueEach] is faster.
 func (p *PKI) Issue(ctx context.Context, request Request) (*Issued, error) {
 	j := newJob(ctx, request)
-	j.err = j.admit(p.opts.Online)
+	j.err = j.Admit(p.opts.Online)
 	return p.finish(ctx, j)
 }
 
@@ -116,4 +116,10 @@ func (q *commitQueue) join(j *job, commit func([]*job)) {
 	q.mu.Unlock()
 	commit(group.jobs)
 	returned = true
+}
+
+// Template returns a built-in template or reads a file, like [templates.Load].
+// An online CA has the same method, and answers it with its own templates.
+func (p *PKI) Template(_ context.Context, nameOrPath string) (*templates.Template, error) {
+	return templates.Load(nameOrPath)
 }

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/hsm"
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
 	"github.com/dlmsca/dlmsca/internal/storage"
 	"github.com/dlmsca/dlmsca/store"
 )
@@ -24,17 +24,17 @@ const probeLimit = 10 * time.Second
 // or PIN: it only looks for the keys' HSM tokens, and it does not require that
 // this user may write to the store.
 func (p *PKI) Probe(ctx context.Context) error {
-	r, err := p.roster(ctx)
+	cas, err := p.hierarchy(ctx)
 	if err != nil {
 		return err
 	}
 	var all sync.WaitGroup
 	all.Go(func() { p.probes.store.run(ctx, p.probeStore) })
-	for _, a := range r.all {
+	for _, a := range cas.All {
 		// A root's key is expected to be locked away.
-		if !a.isRoot() && p.keyring.checkMayOpenKey(a) == nil {
+		if !a.IsRoot() && p.keyring.CheckMayOpenKey(a) == nil {
 			all.Go(func() {
-				p.probes.keyOf(a).run(ctx, func(ctx context.Context) error { return p.keyring.probeKey(ctx, a) })
+				p.probes.keyOf(a).run(ctx, func(ctx context.Context) error { return p.keyring.Probe(ctx, a) })
 			})
 		}
 	}
@@ -79,30 +79,13 @@ func (p *PKI) probeFileStore(ctx context.Context) error {
 
 func changeNothing(*store.Tx) error { return nil }
 
-func (k *keyring) probeKey(ctx context.Context, a *authority) error {
-	if k.online {
-		if _, err := k.signerWithin(ctx, a); err != nil {
-			return err
-		}
-	}
-	place := k.keyPlace(a)
-	if !hsm.IsURI(place) {
-		return nil
-	}
-	uri, err := k.locate(place)
-	if err != nil {
-		return err
-	}
-	return k.tokens.Check(uri)
-}
-
 // probeSet holds the results of the last [PKI.Probe].
 type probeSet struct {
 	store probe
 	keys  sync.Map // CA's name → *probe
 }
 
-func (s *probeSet) keyOf(a *authority) *probe {
+func (s *probeSet) keyOf(a *hierarchy.Authority) *probe {
 	value, _ := s.keys.LoadOrStore(a.Name, &probe{})
 	return value.(*probe)
 }

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
@@ -82,8 +83,8 @@ func statusOf(r *store.Certificate, now time.Time) Status {
 	return Status(r.State)
 }
 
-// view returns the Record of r. It parses the certificate unless c is given.
-func view(r *store.Certificate, c *cert.Certificate, now time.Time) Record {
+// toRecord returns the Record of r. It parses the certificate unless c is given.
+func toRecord(r *store.Certificate, c *cert.Certificate, now time.Time) Record {
 	if c == nil && r.DER != nil {
 		c, _ = cert.Parse(r.DER) // it was parsed before it was stored
 	}
@@ -104,41 +105,10 @@ func view(r *store.Certificate, c *cert.Certificate, now time.Time) Record {
 }
 
 // recordUnder is the Record of c with the standing of the CAs above it.
-func recordUnder(r *roster, c *store.Certificate, now time.Time) Record {
-	record := view(c, nil, now)
-	if above := r.find(c.CA).firstRevoked(); above != nil {
+func recordUnder(cas *hierarchy.Hierarchy, c *store.Certificate, now time.Time) Record {
+	record := toRecord(c, nil, now)
+	if above := cas.Find(c.CA).FirstRevoked(); above != nil {
 		record.RevokedCA = above.Name
 	}
 	return record
-}
-
-// subjectOf returns the subject of a row's certificate, or of its index line.
-func subjectOf(r *store.Certificate) string {
-	if c, err := cert.Parse(r.DER); err == nil {
-		return c.Subject().String()
-	}
-	return r.Subject
-}
-
-func setCertificate(r *store.Certificate, c *cert.Certificate) {
-	r.Serial, r.DER, r.NotBefore, r.NotAfter = c.Serial(), c.Raw(), c.NotBefore(), c.NotAfter()
-}
-
-// recordOf returns the record of a valid certificate from the named CA, as far
-// as the certificate itself tells: without a template, and with the profile
-// that it follows, if any.
-func recordOf(issuer string, c *cert.Certificate) *store.Certificate {
-	r := &store.Certificate{CA: issuer, State: store.Valid}
-	setCertificate(r, c)
-	if key, err := c.PublicKey(); err == nil {
-		r.Key = key.Fingerprint()
-	}
-	if holder, err := profiles.HolderOf(c); err == nil && !c.IsCA() {
-		r.HasTitle, r.Title, r.Role = true, holder.Title, holder.Role
-	}
-	// Key usage is what a meter goes by, whatever else lint would object to.
-	if profile := profiles.Detect(c); c.KeyUsage() == profile.KeyUsage() && (r.HasTitle || profile.IsCA()) {
-		r.Profile = profile
-	}
-	return r
 }

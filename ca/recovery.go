@@ -4,6 +4,7 @@ import (
 	"context"
 	"iter"
 
+	"github.com/dlmsca/dlmsca/ca/internal/recovery"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/store"
@@ -31,7 +32,7 @@ type BackedUp struct {
 // the file read back, before it gets its name. It never overwrites, and others
 // may use the PKI meanwhile.
 func (p *PKI) Backup(ctx context.Context, path string, opts BackupOptions) (*BackedUp, error) {
-	result, err := p.parts().Backup(ctx, path, innerBackupOptions(opts))
+	result, err := p.parts().Backup(ctx, path, recovery.BackupOptions(opts))
 	return (*BackedUp)(result), err
 }
 
@@ -60,7 +61,7 @@ type Checked struct {
 // certificates and CRLs against the store. It opens no key and changes nothing.
 // An error means that the check could not be made.
 func (p *PKI) Check(ctx context.Context, opts CheckOptions) (*Checked, error) {
-	result, err := p.parts().Check(ctx, innerCheckOptions(opts))
+	result, err := p.parts().Check(ctx, recovery.CheckOptions(opts))
 	return (*Checked)(result), err
 }
 
@@ -100,7 +101,7 @@ type Restored struct {
 // in the revocations of every newer CRL that it can find, and those that can
 // still be read in the old store, and lets each CA's CRL number jump ahead.
 func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Restored, error) {
-	result, err := restorePKI(ctx, dir, backup, innerRestoreOptions{
+	result, err := recovery.Restore(ctx, dir, backup, recovery.RestoreOptions{
 		Store: opts.withDefaults().store(), Actor: actorOf(ctx), Certificates: opts.Certificates, CRLs: opts.CRLs, Salvage: opts.Salvage,
 	})
 	return (*Restored)(result), err

@@ -3,6 +3,8 @@ package ca
 import (
 	"context"
 
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
@@ -32,7 +34,7 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 		}
 		r, err := p.lookUpOne(tx, s)
 		if err == nil {
-			j = p.renewal(ctx, r, s, opts.Template, func() (*templates.Template, error) { return templateOf(tx, r) })
+			j = p.renewal(ctx, r, s, opts.Template, func() (*templates.Template, error) { return records.TemplateOf(tx, r) })
 		}
 		return err
 	})
@@ -42,7 +44,7 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 	if own != nil {
 		return p.renewCA(ctx, own)
 	}
-	j.maxPerDay = opts.MaxPerDay
+	j.MaxPerDay = opts.MaxPerDay
 	return p.finish(ctx, j)
 }
 
@@ -50,26 +52,26 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 // template.
 func (p *PKI) renewal(ctx context.Context, r *store.Certificate, s Selector, t *templates.Template, original func() (*templates.Template, error)) *job {
 	j := newJob(ctx, Request{Template: t, CA: r.CA})
-	if j.previous, j.err = renewable(r, s); j.err == nil && t == nil {
+	if j.Previous, j.err = renewable(r, s); j.err == nil && t == nil {
 		j.Template, j.err = original()
 	}
 	if j.err != nil {
 		return j
 	}
-	j.err = j.admitRenewal(p.opts.Online)
+	j.err = j.AdmitRenewal(p.opts.Online)
 	return j
 }
 
 func renewable(r *store.Certificate, s Selector) (*cert.Certificate, error) {
 	switch {
 	case r.State.Listed():
-		return nil, refuse(IsRevoked, "certificate %v is %s", r.Serial, describeListing(r)).fix("make a new key, and a request for it")
+		return nil, refusal.WithFix(refusal.New(IsRevoked, "certificate %v is %s", r.Serial, records.DescribeRevocation(r)), "make a new key, and a request for it")
 	case r.State == store.Pending:
-		return nil, refuse(BadRequest, "certificate %v is pending: its meter has not confirmed it", r.Serial).fix("run dlmsca meter personalise again")
+		return nil, refusal.WithFix(refusal.New(BadRequest, "certificate %v is pending: its meter has not confirmed it", r.Serial), "run dlmsca meter personalise again")
 	case r.DER != nil:
 		return cert.Parse(r.DER)
 	case s.Certificate != nil:
 		return s.Certificate, nil
 	}
-	return nil, refuse(BadRequest, "certificate %v was adopted without its file", r.Serial).fix("name the certificate's file instead of its serial")
+	return nil, refusal.WithFix(refusal.New(BadRequest, "certificate %v was adopted without its file", r.Serial), "name the certificate's file instead of its serial")
 }

@@ -3,9 +3,13 @@ package ca
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
@@ -13,7 +17,7 @@ import (
 
 // A caRenewal certifies the key of one of the PKI's own CAs again.
 type caRenewal struct {
-	subject, issuer *authority
+	subject, issuer *hierarchy.Authority
 	previous        *cert.Certificate
 	template        *templates.Template // nil for a link
 	policies        []cert.OID
@@ -21,13 +25,13 @@ type caRenewal struct {
 
 // planCARenewal returns nil unless s names a certificate of one of the CAs.
 func (p *PKI) planCARenewal(tx *store.Tx, s Selector, t *templates.Template) (*caRenewal, error) {
-	r, err := p.reader.readRoster(tx)
+	cas, err := p.reader.Read(tx)
 	if err != nil {
 		return nil, err
 	}
 	// An adopted CA's own certificate need not be on record.
 	c := s.Certificate
-	if c == nil || len(r.where(func(a *authority) bool { return among([][]byte{a.Certificate}, c) })) == 0 {
+	if c == nil || len(cas.Where(func(a *hierarchy.Authority) bool { return records.ContainsDER([][]byte{a.Certificate}, c) })) == 0 {
 		record, err := p.lookUpOne(tx, s)
 		if err != nil {
 			return nil, err
@@ -37,43 +41,43 @@ func (p *PKI) planCARenewal(tx *store.Tx, s Selector, t *templates.Template) (*c
 		}
 	}
 	key, _ := c.PublicKey()
-	a := r.holding(key)
-	if a == nil || a.cert == nil {
+	a := cas.WithKey(key)
+	if a == nil || a.Cert == nil {
 		return nil, nil
 	}
-	renewal := &caRenewal{subject: a, issuer: a, previous: a.cert, template: t, policies: r.policies}
+	renewal := &caRenewal{subject: a, issuer: a, previous: a.Cert, template: t, policies: cas.Policies}
 	switch {
-	case a.isRoot() && !c.Subject().Equal(c.Issuer()):
+	case a.IsRoot() && !c.Subject().Equal(c.Issuer()):
 		if t != nil {
-			return nil, refuse(BadRequest, "a link is made from its root's certificate, and from no template").fix("leave out --template")
+			return nil, refusal.WithFix(refusal.New(BadRequest, "a link is made from its root's certificate, and from no template"), "leave out --template")
 		}
-		if renewal.issuer, renewal.previous = r.issuerOfCA(c), c; renewal.issuer == nil {
-			return nil, refuse(NotFound, "the issuer of the link %v is no CA of this PKI", c.Serial())
+		if renewal.issuer, renewal.previous = cas.IssuerOfCA(c), c; renewal.issuer == nil {
+			return nil, refusal.New(NotFound, "the issuer of the link %v is no CA of this PKI", c.Serial())
 		}
 		return renewal, nil
-	case a.isRoot():
-	case a.parent == nil || a.parent.current().State == store.External:
-		return nil, refuse(CannotIssue, "the parent of CA %q is elsewhere, and only it can renew it", a.Name).
-			fix("have it renew the certificate, or sign the request of dlmsca ca request %s; then dlmsca ca import %s", a.Name, a.Name)
+	case a.IsRoot():
+	case a.ParentCA == nil || a.ParentCA.Current().State == store.External:
+		return nil, refusal.WithFix(refusal.New(CannotIssue, "the parent of CA %q is elsewhere, and only it can renew it", a.Name),
+			"have it renew the certificate, or sign the request of dlmsca ca request %s; then dlmsca ca import %s", a.Name, a.Name)
 	default:
-		renewal.issuer = a.parent.current()
+		renewal.issuer = a.ParentCA.Current()
 	}
-	if policies, _ := a.cert.Extensions().Policies(); policies != nil {
+	if policies, _ := a.Cert.Extensions().Policies(); policies != nil {
 		renewal.policies = policies // what the CA has issued may depend on them
 	}
 	if t == nil {
 		renewal.template, err = templateOfCA(tx, a)
 	}
-	return renewal, cmp.Or(err, checkKind(t, a.isRoot()), renewal.check(r, p.now()))
+	return renewal, cmp.Or(err, checkKind(t, a.IsRoot()), renewal.check(cas, p.now()))
 }
 
 // check is repeated under the store's lock, with the roster of that moment.
-func (c *caRenewal) check(r *roster, now time.Time) error {
-	subject, issuer := r.find(c.subject.Name), r.find(c.issuer.Name)
-	if subject.isRoot() {
+func (c *caRenewal) check(cas *hierarchy.Hierarchy, now time.Time) error {
+	subject, issuer := cas.Find(c.subject.Name), cas.Find(c.issuer.Name)
+	if subject.IsRoot() {
 		return nil // a retired root, too, must outlast what it has issued
 	}
-	return cmp.Or(subject.checkOwnStanding(), issuer.canIssue(now))
+	return cmp.Or(subject.CheckKeyNotBlocked(), issuer.CanIssue(now))
 }
 
 func (p *PKI) renewCA(ctx context.Context, c *caRenewal) (issued *Issued, err error) {
@@ -81,7 +85,7 @@ func (p *PKI) renewCA(ctx context.Context, c *caRenewal) (issued *Issued, err er
 	if c.template == nil {
 		signed, err = p.link(ctx, c.subject, c.issuer)
 	} else {
-		signed, err = p.certifyCA(ctx, c.template, templates.Input{Key: c.subject.key, Previous: c.previous, Policies: c.policies}, c.issuer)
+		signed, err = p.certifyCA(ctx, c.template, templates.Input{Key: c.subject.Key, Previous: c.previous, Policies: c.policies}, c.issuer)
 	}
 	if err != nil {
 		return nil, err
@@ -93,24 +97,50 @@ func (p *PKI) renewCA(ctx context.Context, c *caRenewal) (issued *Issued, err er
 			return nil, err
 		}
 	}
-	result, err := p.reform(ctx, c.subject.Name, func(f *reform) (err error) {
-		if err := c.check(f.roster, p.now()); err != nil {
+	result, err := p.changeCAs(ctx, c.subject.Name, func(tx *caTx) (err error) {
+		if err := c.check(tx.Hierarchy, p.now()); err != nil {
 			return err
 		}
-		if issued, err = f.record(signed); err != nil {
+		if issued, err = tx.record(signed); err != nil {
 			return err
 		}
-		if end := signed.cert.NotAfter(); c.subject != c.issuer && !end.After(c.previous.NotAfter()) && end.Equal(c.issuer.cert.NotAfter()) {
-			f.warnf("the new certificate ends no later than the old one: renew CA %q first", c.issuer.Name)
+		if end := signed.cert.NotAfter(); c.subject != c.issuer && !end.After(c.previous.NotAfter()) && end.Equal(c.issuer.Cert.NotAfter()) {
+			tx.warnf("the new certificate ends no later than the old one: renew CA %q first", c.issuer.Name)
 		}
-		if parent := c.subject.parent; parent != nil && parent != c.issuer {
-			f.warnf("CA %q is now under %q: those who trust only %q need its old certificate, or a link", c.subject.Name, c.issuer.Name, parent.Name)
+		if parent := c.subject.ParentCA; parent != nil && parent != c.issuer {
+			tx.warnf("CA %q is now under %q: those who trust only %q need its old certificate, or a link", c.subject.Name, c.issuer.Name, parent.Name)
 		}
-		return f.recertify(c.subject.Name, c.issuer.Name, signed.cert)
+		return tx.recertify(c.subject.Name, c.issuer.Name, signed.cert)
 	})
 	if err != nil {
 		return nil, err
 	}
 	issued.Warnings = slices.Concat(result.Warnings, namedSerial)
 	return issued, nil
+}
+
+// warnOfNamedSerial returns a warning if valid certificates of the named CA name
+// another of its certificates than the renewed one. It reads all the CA's
+// records, so it must not run under the store's write lock.
+func (p *PKI) warnOfNamedSerial(ctx context.Context, name string, renewed *cert.Certificate) ([]string, error) {
+	count := 0
+	now := p.now()
+	err := p.store.EachCertificate(ctx, store.Query{CA: name}, func(r *store.Certificate) error {
+		if !r.Adopted || r.DER == nil || r.State == store.Revoked || r.NotAfter.Before(now) {
+			return nil
+		}
+		c, err := cert.Parse(r.DER)
+		if err != nil {
+			return fmt.Errorf("certificate %v in the store: %w", r.Serial, err)
+		}
+		if serial, named := records.IssuerSerialOf(c); named && serial != renewed.Serial() && !records.SameKey(c, renewed) {
+			count++
+		}
+		return nil
+	})
+	if err != nil || count == 0 {
+		return nil, err
+	}
+	return []string{fmt.Sprintf("OpenSSL rejects, under the new certificate of CA %q, the valid certificates that name the old one's serial (%d): "+
+		"give relying parties both CA certificates (the old one is kept as %s.old-TIME), or renew those certificates", name, count, p.folder.CertPath(name))}, nil
 }

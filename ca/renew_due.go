@@ -9,6 +9,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/ca/internal/xslices"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
@@ -29,7 +33,7 @@ type Renewal struct {
 func (p *PKI) RenewDue(ctx context.Context, q Query, opts RenewOptions) iter.Seq2[Renewal, error] {
 	return func(yield func(Renewal, error) bool) {
 		if q.ExpiresBefore.IsZero() {
-			yield(Renewal{}, refuse(BadRequest, "a renewal in bulk needs the time before which the certificates end"))
+			yield(Renewal{}, refusal.New(BadRequest, "a renewal in bulk needs the time before which the certificates end"))
 			return
 		}
 		errStopped, originals := errors.New("stopped"), templateCache{}
@@ -45,7 +49,7 @@ func (p *PKI) RenewDue(ctx context.Context, q Query, opts RenewOptions) iter.Seq
 				if j.err != nil && !ok {
 					return j.err
 				}
-				if !yield(Renewal{view(due[i], j.previous, p.now()), Outcome{Issued: j.issued, Refusal: refused}}, nil) {
+				if !yield(Renewal{toRecord(due[i], j.Previous, p.now()), Outcome{Issued: j.issued, Refusal: refused}}, nil) {
 					return errStopped
 				}
 			}
@@ -68,25 +72,25 @@ type templateID struct {
 func (c templateCache) of(tx *store.Tx, r *store.Certificate) (t *templates.Template, err error) {
 	id := templateID{r.Template, r.TemplateDigest}
 	if c[id] == nil {
-		c[id], err = templateOf(tx, r)
+		c[id], err = records.TemplateOf(tx, r)
 	}
 	return c[id], err
 }
 
 func (p *PKI) renewals(ctx context.Context, due []*store.Certificate, t *templates.Template, originals templateCache) (jobs []*job, err error) {
 	err = p.store.View(ctx, func(tx *store.Tx) error {
-		roster, err := p.reader.readRoster(tx)
+		cas, err := p.reader.Read(tx)
 		if err != nil {
 			return err
 		}
 		for _, r := range due {
 			j := p.renewal(ctx, r, Selector{}, t, func() (*templates.Template, error) { return originals.of(tx, r) })
-			switch issuer := roster.find(r.CA).current(); {
+			switch issuer := cas.Find(r.CA).Current(); {
 			case j.err != nil:
-			case j.previous.IsCA():
-				j.err = refuse(BadRequest, "a CA's certificate is not renewed in bulk").fix("dlmsca renew %v", r.Serial)
-			case issuer.cert != nil && !issuer.cert.NotAfter().After(r.NotAfter):
-				j.err = refuse(Outlasts, "CA %q ends no later than the certificate does", issuer.Name).fix("renew that CA, or roll it over")
+			case j.Previous.IsCA():
+				j.err = refusal.WithFix(refusal.New(BadRequest, "a CA's certificate is not renewed in bulk"), "dlmsca renew %v", r.Serial)
+			case issuer.Cert != nil && !issuer.Cert.NotAfter().After(r.NotAfter):
+				j.err = refusal.WithFix(refusal.New(Outlasts, "CA %q ends no later than the certificate does", issuer.Name), "renew that CA, or roll it over")
 			}
 			jobs = append(jobs, j)
 		}
@@ -100,12 +104,12 @@ func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certific
 	now, expiring := p.now(), 0
 	var own []keys.Fingerprint
 	err := p.store.View(ctx, func(tx *store.Tx) error {
-		r, err := p.reader.readRoster(tx)
+		cas, err := p.reader.Read(tx)
 		if err != nil {
 			return err
 		}
-		for _, a := range r.where(func(a *authority) bool { return a.key != nil }) {
-			own = append(own, a.key.Fingerprint())
+		for _, a := range cas.Where(func(a *hierarchy.Authority) bool { return a.Key != nil }) {
+			own = append(own, a.Key.Fingerprint())
 		}
 		days, err := tx.Expiring(now, q.ExpiresBefore)
 		expiring = len(days)
@@ -143,7 +147,7 @@ func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certific
 func (p *PKI) unrenewed(ctx context.Context, page []*store.Certificate, now time.Time) (due []*store.Certificate, err error) {
 	var held map[keys.Fingerprint][]*store.Certificate
 	err = p.store.View(ctx, func(tx *store.Tx) (err error) {
-		fingerprints := project(page, func(r *store.Certificate) keys.Fingerprint { return r.Key })
+		fingerprints := xslices.Map(page, func(r *store.Certificate) keys.Fingerprint { return r.Key })
 		held, err = tx.ByKeys(slices.DeleteFunc(fingerprints, func(f keys.Fingerprint) bool { return f == keys.Fingerprint{} })...)
 		return err
 	})

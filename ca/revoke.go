@@ -6,6 +6,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/ca/internal/rules"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
@@ -50,7 +54,7 @@ type Change struct {
 // A revoked certificate keeps its date and its reason, except that a compromise
 // replaces any other reason, because it blocks the key.
 func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptions) ([]Change, error) {
-	if err := opts.request().check(p.now()); err != nil {
+	if err := opts.request().Check(p.now()); err != nil {
 		return nil, err
 	}
 	transact := p.store.Update
@@ -59,17 +63,17 @@ func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptio
 	}
 	var changes []Change
 	err := transact(ctx, func(tx *store.Tx) error {
-		records, given, err := p.targets(tx, scopeOf(ctx), selectors, opts.Reason)
+		rows, given, err := p.targets(tx, scopeOf(ctx), selectors, opts.Reason)
 		if err != nil {
 			return err
 		}
-		learnKeys(records, given)
-		changes, err = p.planRevocation(ctx, tx, records, opts)
+		learnKeys(rows, given)
+		changes, err = p.planRevocation(ctx, tx, rows, opts)
 		if err != nil || opts.DryRun {
 			return err
 		}
-		if compromises(opts.Reason) {
-			if err := blockGivenKeys(tx, actorOf(ctx), records, given); err != nil {
+		if records.IsCompromise(opts.Reason) {
+			if err := blockGivenKeys(tx, actorOf(ctx), rows, given); err != nil {
 				return err
 			}
 		}
@@ -87,22 +91,22 @@ type givenCertificates map[uint64]*cert.Certificate
 
 // learnKeys sets the keys of such records, in memory, so that the other
 // certificates of those keys are found.
-func learnKeys(records []*store.Certificate, given givenCertificates) {
-	for _, r := range records {
+func learnKeys(rows []*store.Certificate, given givenCertificates) {
+	for _, r := range rows {
 		if c := given[r.ID]; c != nil {
-			r.Key = recordOf(r.CA, c).Key
+			r.Key = records.FromCertificate(r.CA, c).Key
 		}
 	}
 }
 
 // blockGivenKeys keeps the given certificates, so that their keys are refused.
-func blockGivenKeys(tx *store.Tx, actor string, records []*store.Certificate, given givenCertificates) error {
-	for _, r := range records {
+func blockGivenKeys(tx *store.Tx, actor string, rows []*store.Certificate, given givenCertificates) error {
+	for _, r := range rows {
 		c := given[r.ID]
 		if c == nil {
 			continue
 		}
-		if err := keepLateCertificate(tx, actor, r, c.Raw()); err != nil {
+		if err := records.SaveLateCertificate(tx, actor, r, c.Raw()); err != nil {
 			return err
 		}
 	}
@@ -110,37 +114,37 @@ func blockGivenKeys(tx *store.Tx, actor string, records []*store.Certificate, gi
 }
 
 // planRevocation decides every change, and writes none.
-func (p *PKI) planRevocation(ctx context.Context, tx *store.Tx, records []*store.Certificate, opts RevokeOptions) ([]Change, error) {
+func (p *PKI) planRevocation(ctx context.Context, tx *store.Tx, rows []*store.Certificate, opts RevokeOptions) ([]Change, error) {
 	scope := scopeOf(ctx)
-	byKey, err := recordsByKey(tx, records)
+	byKey, err := recordsByKey(tx, rows)
 	if err != nil {
 		return nil, err
 	}
 	if opts.SameKey {
-		records = p.addSameKey(records, byKey, scope)
+		rows = p.addSameKey(rows, byKey, scope)
 	}
 	var changes []Change
-	for _, r := range records {
+	for _, r := range rows {
 		if err := guardOf(ctx).ask(r, "", p.now()); err != nil {
 			return nil, err
 		}
 		before := *r
-		changed, err := applyReason(r, opts.request(), p.now())
+		changed, err := rules.ApplyReason(r, opts.request(), p.now())
 		if err != nil {
 			return nil, err
 		}
-		change := Change{Record: view(r, nil, p.now()), Changed: changed}
+		change := Change{Record: toRecord(r, nil, p.now()), Changed: changed}
 		if changed && before.State == store.Revoked {
 			change.PreviousReason = new(before.Revocation.Reason)
 		}
 		changes = append(changes, change)
 	}
-	for i, r := range records {
+	for i, r := range rows {
 		if err := p.checkSiblings(&changes[i], r, byKey[r.Key], scope, opts); err != nil {
 			return nil, err
 		}
 	}
-	return changes, p.countDependents(tx, records, changes)
+	return changes, p.countDependents(tx, rows, changes)
 }
 
 func writeChanges(tx *store.Tx, actor string, changes []Change) error {
@@ -162,23 +166,8 @@ func writeChanges(tx *store.Tx, actor string, changes []Change) error {
 	return tx.ChangeStates(writes...)
 }
 
-// check refuses an unknown reason, and an invalidity date that cannot be right.
-func (o revocationRequest) check(now time.Time) error {
-	switch {
-	case !o.Reason.Valid():
-		return refuse(BadRequest, "RFC 5280 has no %v", o.Reason)
-	case o.InvalidSince.IsZero():
-		return nil
-	case o.Reason == cert.RemoveFromCRL:
-		return refuse(BadRequest, "a release has no invalidity date")
-	case o.InvalidSince.After(now) || o.InvalidSince.Year() < 1970:
-		return refuse(BadRequest, "the invalidity date %s is not between 1970 and now", o.InvalidSince.UTC().Format(time.RFC3339))
-	}
-	return nil
-}
-
 // targets returns each selected record once.
-func (p *PKI) targets(tx *store.Tx, scope Scope, selectors []Selector, reason cert.Reason) (records []*store.Certificate, given givenCertificates, err error) {
+func (p *PKI) targets(tx *store.Tx, scope Scope, selectors []Selector, reason cert.Reason) (rows []*store.Certificate, given givenCertificates, err error) {
 	found, err := p.lookUpWithin(tx, scope, selectors...)
 	if err != nil {
 		return nil, nil, err
@@ -204,80 +193,19 @@ func (p *PKI) targets(tx *store.Tx, scope Scope, selectors []Selector, reason ce
 		for _, r := range found[i] {
 			if !seen[r.ID] && (r.State != store.Revoked || !reversible || !standing) {
 				seen[r.ID] = true
-				records = append(records, r)
+				rows = append(rows, r)
 			}
 		}
 	}
-	return records, given, nil
-}
-
-// applyReason moves r to its new state, in memory.
-func applyReason(r *store.Certificate, opts revocationRequest, now time.Time) (changed bool, err error) {
-	if opts.Reason == cert.RemoveFromCRL {
-		return release(r)
-	}
-	state := store.Revoked
-	if opts.Reason == cert.CertificateHold {
-		state = store.OnHold
-	}
-	switch {
-	case r.Profile.IsRoot():
-		return false, refuse(BadRequest, "certificate %v is a root's, and no CRL can withdraw a trust anchor", r.Serial).
-			fix("revoke its Sub-CAs, and take it out of each relying party's anchors")
-	case r.State == store.Revoked:
-		return recordCompromise(&r.Revocation, opts), nil
-	case r.State == state:
-		return false, nil
-	case r.State == store.Pending && state == store.OnHold:
-		// A release would make it valid beside the one that it was to replace.
-		return false, refuse(BadRequest, "certificate %v is pending, and cannot be put on hold", r.Serial).
-			fix("finish dlmsca meter personalise first, or revoke it for good")
-	case r.State != store.OnHold: // a hold that becomes final keeps its date
-		r.Revocation.Time = now
-	}
-	r.State, r.Revocation.Reason = state, opts.Reason
-	if !opts.InvalidSince.IsZero() {
-		r.Revocation.InvalidSince = opts.InvalidSince.UTC().Truncate(time.Second)
-	}
-	return true, nil
-}
-
-// recordCompromise updates a revocation with the report of a compromise. The
-// revocation date stays, since CRLs have published it (RFC 5280 5.3.2).
-func recordCompromise(r *store.Revocation, opts revocationRequest) (changed bool) {
-	if !compromises(opts.Reason) {
-		return false
-	}
-	if !compromises(r.Reason) {
-		r.Reason = opts.Reason
-		changed = true
-	}
-	since := opts.InvalidSince.UTC().Truncate(time.Second)
-	if !since.IsZero() && (r.InvalidSince.IsZero() || since.Before(r.InvalidSince)) {
-		r.InvalidSince = since
-		changed = true
-	}
-	return changed
-}
-
-func release(r *store.Certificate) (changed bool, err error) {
-	switch r.State {
-	case store.Revoked:
-		return false, refuse(IsRevoked, "certificate %v is %s, which is final: only a hold can be released", r.Serial, describeListing(r)).
-			fix("make a new key, and a request for it")
-	case store.OnHold:
-		r.State, r.Revocation = store.Valid, store.Revocation{}
-		return true, nil
-	}
-	return false, nil
+	return rows, given, nil
 }
 
 // recordsByKey returns all certificates of the records' keys. The records
 // themselves are among them, not copies, so that a change in memory shows.
-func recordsByKey(tx *store.Tx, records []*store.Certificate) (map[keys.Fingerprint][]*store.Certificate, error) {
+func recordsByKey(tx *store.Tx, rows []*store.Certificate) (map[keys.Fingerprint][]*store.Certificate, error) {
 	var fingerprints []keys.Fingerprint
-	byID := make(map[uint64]*store.Certificate, len(records))
-	for _, r := range records {
+	byID := make(map[uint64]*store.Certificate, len(rows))
+	for _, r := range rows {
 		byID[r.ID] = r
 		if r.Key != (keys.Fingerprint{}) {
 			fingerprints = append(fingerprints, r.Key)
@@ -296,13 +224,13 @@ func recordsByKey(tx *store.Tx, records []*store.Certificate) (map[keys.Fingerpr
 
 // addSameKey appends the other certificates of the records' keys that work, or
 // may work again after a release. A root's cannot be revoked, and is left out.
-func (p *PKI) addSameKey(records []*store.Certificate, byKey map[keys.Fingerprint][]*store.Certificate, scope Scope) []*store.Certificate {
-	included := make(map[uint64]bool, len(records))
-	for _, r := range records {
+func (p *PKI) addSameKey(rows []*store.Certificate, byKey map[keys.Fingerprint][]*store.Certificate, scope Scope) []*store.Certificate {
+	included := make(map[uint64]bool, len(rows))
+	for _, r := range rows {
 		included[r.ID] = true
 	}
-	all := slices.Clone(records)
-	for _, r := range records {
+	all := slices.Clone(rows)
+	for _, r := range rows {
 		for _, other := range byKey[r.Key] {
 			ended := other.State == store.Revoked || statusOf(other, p.now()) == Expired
 			if included[other.ID] || ended || other.Profile.IsRoot() || !scope.includes(other, p.now()) {
@@ -319,7 +247,7 @@ func (p *PKI) addSameKey(records []*store.Certificate, byKey map[keys.Fingerprin
 // through which a revoked key still works, and refuses to release a key that
 // one of them says is compromised.
 func (p *PKI) checkSiblings(change *Change, r *store.Certificate, siblings []*store.Certificate, scope Scope, opts RevokeOptions) error {
-	if r.Key == (keys.Fingerprint{}) && (opts.SameKey || compromises(opts.Reason)) {
+	if r.Key == (keys.Fingerprint{}) && (opts.SameKey || records.IsCompromise(opts.Reason)) {
 		change.warnf("the key of certificate %v is not on record, so it may not be blocked, and its other certificates cannot be found: "+
 			"if you have the certificate, revoke that in place of its serial", r.Serial)
 	}
@@ -331,15 +259,15 @@ func (p *PKI) checkSiblings(change *Change, r *store.Certificate, siblings []*st
 		visible := scope.includes(other, p.now())
 		switch {
 		case opts.Reason == cert.RemoveFromCRL:
-			if !change.Changed || status != Revoked || !compromises(other.Revocation.Reason) {
+			if !change.Changed || status != Revoked || !records.IsCompromise(other.Revocation.Reason) {
 				continue
 			}
 			name := "another certificate"
 			if visible {
 				name = other.Serial.String()
 			}
-			return refuse(IsRevoked, "certificate %v has the same key as %s, which is %s", r.Serial, name, describeListing(other)).
-				fix("make a new key, and a CSR for it")
+			return refusal.WithFix(refusal.New(IsRevoked, "certificate %v has the same key as %s, which is %s", r.Serial, name, records.DescribeRevocation(other)),
+				"make a new key, and a CSR for it")
 		case status != Valid && status != Pending || other.Profile.IsRoot():
 		case visible:
 			change.LeftValid = append(change.LeftValid, other.Serial)
@@ -356,11 +284,11 @@ func (c *Change) warnf(format string, args ...any) {
 }
 
 // countDependents sets Dependents in the changes of CAs' certificates.
-func (p *PKI) countDependents(tx *store.Tx, records []*store.Certificate, changes []Change) error {
+func (p *PKI) countDependents(tx *store.Tx, rows []*store.Certificate, changes []Change) error {
 	if !slices.ContainsFunc(changes, func(c Change) bool { return c.MayBeCA() }) {
 		return nil
 	}
-	cas, err := p.reader.readRoster(tx)
+	cas, err := p.reader.Read(tx)
 	if err != nil {
 		return err
 	}
@@ -368,8 +296,8 @@ func (p *PKI) countDependents(tx *store.Tx, records []*store.Certificate, change
 	if err != nil {
 		return err
 	}
-	for i, r := range records {
-		for _, issuer := range cas.all {
+	for i, r := range rows {
+		for _, issuer := range cas.All {
 			if dependsOn(issuer, r) {
 				changes[i].Dependents += counts[issuer.Name][store.Valid] + counts[issuer.Name][store.Pending]
 			}
@@ -380,12 +308,12 @@ func (p *PKI) countDependents(tx *store.Tx, records []*store.Certificate, change
 
 // dependsOn reports whether r certifies the key of a, or of a CA above it. An
 // adopted index line has no key, and is recognised by its issuer and serial.
-func dependsOn(a *authority, r *store.Certificate) bool {
-	for ; a != nil; a = a.parent {
-		if a.key != nil && a.key.Fingerprint() == r.Key {
+func dependsOn(a *hierarchy.Authority, r *store.Certificate) bool {
+	for ; a != nil; a = a.ParentCA {
+		if a.Key != nil && a.Key.Fingerprint() == r.Key {
 			return true
 		}
-		if a.cert != nil && a.Parent == r.CA && a.cert.Serial() == r.Serial {
+		if a.Cert != nil && a.Parent == r.CA && a.Cert.Serial() == r.Serial {
 			return true
 		}
 	}
@@ -401,12 +329,6 @@ func (r Record) MayBeCA() bool {
 	return r.Profile.IsCA() || r.Title == nil
 }
 
-// A revocationRequest asks to revoke, hold or release. Package ca documents its fields.
-type revocationRequest struct {
-	Reason       cert.Reason
-	InvalidSince time.Time
-}
-
-func (o RevokeOptions) request() revocationRequest {
-	return revocationRequest{Reason: o.Reason, InvalidSince: o.InvalidSince}
+func (o RevokeOptions) request() rules.Revocation {
+	return rules.Revocation{Reason: o.Reason, InvalidSince: o.InvalidSince}
 }

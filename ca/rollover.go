@@ -10,6 +10,11 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/layout"
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/ca/internal/signing"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/profiles"
@@ -36,126 +41,126 @@ type RolloverOptions struct {
 // and the old CA issues until [PKI.Import] has the successor's certificate.
 func (p *PKI) Rollover(ctx context.Context, name string, opts RolloverOptions) (*Result, error) {
 	if name == "" { // an unset variable must not retire the default CA
-		return nil, refuse(BadRequest, "a rollover needs the CA's name")
+		return nil, refusal.New(BadRequest, "a rollover needs the CA's name")
 	}
-	r, err := p.roster(ctx)
+	cas, err := p.hierarchy(ctx)
 	if err != nil {
 		return nil, err
 	}
-	old, err := r.choose(name)
+	old, err := cas.Choose(name)
 	if err != nil {
 		return nil, err
 	}
-	if err := old.checkHasKey(); err != nil {
+	if err := old.CheckHasKey(); err != nil {
 		return nil, err
 	}
 	if old.State == store.Retired {
-		_ = p.folder.writeCertificateFiles(r) // this may be the repeat of a call that was cut off
+		_ = p.folder.WriteCertificateFiles(cas) // this may be the repeat of a call that was cut off
 		return nil, errRolledOver(old)
 	}
-	for _, a := range r.where(func(a *authority) bool { return a.predecessor == old }) {
+	for _, a := range cas.Where(func(a *hierarchy.Authority) bool { return a.PredecessorCA == old }) {
 		if opts.Successor.Name == "" || opts.Successor.Name == a.Name {
-			return p.result(r, a), nil // its request is waiting
+			return p.result(cas, a), nil // its request is waiting
 		}
 	}
-	pl, err := p.planSuccessor(ctx, r, old, opts)
+	spec, err := p.successorSpec(ctx, cas, old, opts)
 	if err != nil {
 		return nil, err
 	}
-	if old.isRoot() {
-		return p.rollRoot(ctx, r, old, pl)
+	if old.IsRoot() {
+		return p.rollRoot(ctx, cas, old, spec)
 	}
-	if pl.parent != nil && !p.info(r, pl.parent).KeyHere {
-		return nil, refuse(CannotIssue, "the key of the parent %q is not at %s", pl.parent.Name, p.keyring.keyPlace(pl.parent)).
-			fix("put it back, or give --request and have that signed where the key is kept")
+	if spec.parent != nil && !p.info(cas, spec.parent).KeyHere {
+		return nil, refusal.WithFix(refusal.New(CannotIssue, "the key of the parent %q is not at %s", spec.parent.Name, p.keyring.Location(spec.parent)),
+			"put it back, or give --request and have that signed where the key is kept")
 	}
-	return p.bear(ctx, r, pl)
+	return p.createCA(ctx, cas, spec)
 }
 
-func errRolledOver(old *authority) error {
-	return refuse(CannotIssue, "CA %q has been rolled over already, to %q", old.Name, old.Successor).fix("dlmsca ca list shows the CAs")
+func errRolledOver(old *hierarchy.Authority) error {
+	return refusal.WithFix(refusal.New(CannotIssue, "CA %q has been rolled over already, to %q", old.Name, old.Successor), "dlmsca ca list shows the CAs")
 }
 
 var nameGeneration, ownerGeneration = regexp.MustCompile(`-(\d{1,4})$`), regexp.MustCompile(`(^| )G\d+$`)
 
-func (p *PKI) planSuccessor(ctx context.Context, r *roster, old *authority, opts RolloverOptions) (pl plan, err error) {
+func (p *PKI) successorSpec(ctx context.Context, cas *hierarchy.Hierarchy, old *hierarchy.Authority, opts RolloverOptions) (spec caSpec, err error) {
 	c := opts.Successor
-	if err := checkKind(c.Template, old.isRoot()); err != nil {
-		return pl, err
+	if err := checkKind(c.Template, old.IsRoot()); err != nil {
+		return spec, err
 	}
 	base, last := old.Name, 1
-	if m := nameGeneration.FindStringSubmatch(old.Name); m != nil && old.predecessor != nil { // "line-1" is no generation
+	if m := nameGeneration.FindStringSubmatch(old.Name); m != nil && old.PredecessorCA != nil { // "line-1" is no generation
 		base = strings.TrimSuffix(base, m[0])
 		last, _ = strconv.Atoi(m[1])
 	}
-	name, generation := p.freeName(r, base, max(last+1, 2))
-	pl = plan{
-		name: cmp.Or(c.Name, name), suite: cmp.Or(c.Suite, old.key.Suite()), template: c.Template,
-		key: keyOptions(c.Key), policies: r.policies, predecessor: old.Name,
+	name, generation := p.freeName(cas, base, max(last+1, 2))
+	spec = caSpec{
+		name: cmp.Or(c.Name, name), suite: cmp.Or(c.Suite, old.Key.Suite()), template: c.Template,
+		key: signing.KeyOptions(c.Key), policies: cas.Policies, predecessor: old.Name,
 	}
-	if pl.key.HSM == "" && !opts.KeyFile {
-		pl.key.HSM, err = p.keyring.tokenOf(old)
+	if spec.key.HSM == "" && !opts.KeyFile {
+		spec.key.HSM, err = p.keyring.TokenOf(old)
 		if err != nil {
-			return pl, err
+			return spec, err
 		}
 	}
-	if old.parent != nil && old.parent.current().State != store.External && !opts.Request {
-		pl.parent = old.parent.current()
+	if old.ParentCA != nil && old.ParentCA.Current().State != store.External && !opts.Request {
+		spec.parent = old.ParentCA.Current()
 	}
 
-	owner, kind := splitCAName(old.subject().Text(cert.OIDCommonName()))
+	owner, kind := splitCAName(old.Subject().Text(cert.OIDCommonName()))
 	owner = ownerGeneration.ReplaceAllString(owner, "")
 	for commonName := c.CommonName; ; generation++ {
 		if c.CommonName == "" {
 			commonName = fmt.Sprintf("%s G%d %s", owner, generation, kind)
 		}
-		if err := p.nameSuccessor(ctx, &pl, old, c.Template, asCAName(commonName)); err != nil {
-			return pl, hint.With(err, "choose the successor's common name with --name")
+		if err := p.nameSuccessor(ctx, &spec, old, c.Template, asCAName(commonName)); err != nil {
+			return spec, hint.With(err, "choose the successor's common name with --name")
 		}
-		if c.CommonName != "" || r.checkNewSubject(pl.name, pl.subject) == nil {
-			return pl, nil
+		if c.CommonName != "" || cas.CheckNewSubject(spec.name, spec.subject) == nil {
+			return spec, nil
 		}
 	}
 }
 
 // nameSuccessor keeps the predecessor's template and other name attributes,
 // unless another template is given.
-func (p *PKI) nameSuccessor(ctx context.Context, pl *plan, old *authority, t *templates.Template, commonName string) (err error) {
+func (p *PKI) nameSuccessor(ctx context.Context, spec *caSpec, old *hierarchy.Authority, t *templates.Template, commonName string) (err error) {
 	if t != nil {
-		return pl.named(commonName, "")
+		return spec.setSubject(commonName, "")
 	}
 	err = p.store.View(ctx, func(tx *store.Tx) (err error) {
-		pl.template, err = templateOfCA(tx, old)
+		spec.template, err = templateOfCA(tx, old)
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	if err := pl.named(commonName, ""); err != nil {
+	if err := spec.setSubject(commonName, ""); err != nil {
 		return err
 	}
-	attributes := slices.DeleteFunc(slices.Clone(old.subject().Attributes()), func(a cert.Attribute) bool { return a.Type == cert.OIDCommonName() })
+	attributes := slices.DeleteFunc(slices.Clone(old.Subject().Attributes()), func(a cert.Attribute) bool { return a.Type == cert.OIDCommonName() })
 	for i := range attributes {
 		attributes[i].Joined = false
 	}
-	pl.subject = cert.NewName(append(attributes, cert.NewAttribute(cert.OIDCommonName(), commonName))...)
+	spec.subject = cert.NewName(append(attributes, cert.NewAttribute(cert.OIDCommonName(), commonName))...)
 	return nil
 }
 
 // templateOfCA returns what a CA's certificate was made from, or the built-in
 // template of its profile if it was made elsewhere.
-func templateOfCA(tx *store.Tx, a *authority) (*templates.Template, error) {
-	records, err := cmp.Or(a.parent, a).recordsOf(tx, a.cert)
+func templateOfCA(tx *store.Tx, a *hierarchy.Authority) (*templates.Template, error) {
+	rows, err := cmp.Or(a.ParentCA, a).RowsOf(tx, a.Cert)
 	if err != nil {
 		return nil, err
 	}
-	if len(records) > 0 && records[0].Template != "" && among([][]byte{records[0].DER}, a.cert) {
-		return templateOf(tx, records[0])
+	if len(rows) > 0 && rows[0].Template != "" && records.ContainsDER([][]byte{rows[0].DER}, a.Cert) {
+		return records.TemplateOf(tx, rows[0])
 	}
-	switch profile := profiles.Detect(a.cert); {
-	case profile.IsCA() && profile.IsRoot() == a.isRoot():
+	switch profile := profiles.Detect(a.Cert); {
+	case profile.IsCA() && profile.IsRoot() == a.IsRoot():
 		return templates.Builtin(profile.String())
-	case a.isRoot():
+	case a.IsRoot():
 		return templates.Builtin("root")
 	}
 	return templates.Builtin("sub-ca")
@@ -165,57 +170,57 @@ func templateOfCA(tx *store.Tx, a *authority) (*templates.Template, error) {
 const linkTemplate = "description: One root's key, certified by another\nextends: sub-ca\nvalidity: 200y\n"
 
 // link certifies one root's key under another.
-func (p *PKI) link(ctx context.Context, subject, issuer *authority) (signedCA, error) {
+func (p *PKI) link(ctx context.Context, subject, issuer *hierarchy.Authority) (signedCA, error) {
 	t, err := templates.Parse("link", []byte(linkTemplate))
 	if err != nil {
 		return signedCA{}, err
 	}
-	policies, _ := subject.cert.Extensions().Policies() // none means anyPolicy
-	link, err := p.certifyCA(ctx, t, templates.Input{Key: subject.key, Previous: subject.cert, Policies: policies, Cut: true}, issuer)
+	policies, _ := subject.Cert.Extensions().Policies() // none means anyPolicy
+	link, err := p.certifyCA(ctx, t, templates.Input{Key: subject.Key, Previous: subject.Cert, Policies: policies, Cut: true}, issuer)
 	link.warnings = nil // that it was cut, and what lint said of the root already
 	return link, err
 }
 
-func (p *PKI) rollRoot(ctx context.Context, r *roster, old *authority, pl plan) (*Result, error) {
+func (p *PKI) rollRoot(ctx context.Context, cas *hierarchy.Hierarchy, old *hierarchy.Authority, spec caSpec) (*Result, error) {
 	const apart = "dlmsca ca add NAME --template root makes a root without links"
-	if pl.suite != old.key.Suite() {
-		return nil, refuse(WrongSuite, "a %v root and a %v root cannot certify each other (Green Book 9.2.6.5)", old.key.Suite(), pl.suite).fix(apart)
+	if spec.suite != old.Key.Suite() {
+		return nil, refusal.WithFix(refusal.New(WrongSuite, "a %v root and a %v root cannot certify each other (Green Book 9.2.6.5)", old.Key.Suite(), spec.suite), apart)
 	}
-	if err := cmp.Or(old.checkNotExpired(p.now()), old.checkRoomBelow()); err != nil {
-		return nil, refusal(CannotIssue, errors.Unwrap(err)).fix("renew it first; or " + apart)
+	if err := cmp.Or(old.CheckNotExpired(p.now()), old.CheckPathLength()); err != nil {
+		return nil, refusal.WithFix(refusal.Wrap(CannotIssue, errors.Unwrap(err)), "renew it first; or "+apart)
 	}
-	if _, err := p.keyring.signerWithin(ctx, old); err != nil {
+	if _, err := p.keyring.Signer(ctx, old); err != nil {
 		return nil, err
 	}
-	n, err := p.conceive(ctx, r, pl)
+	created, err := p.generateCA(ctx, cas, spec)
 	if err != nil {
 		return nil, err
 	}
-	forward, err := p.link(ctx, n.authority, old)
+	forward, err := p.link(ctx, created.Authority, old)
 	if err != nil {
 		return nil, err
 	}
-	back, err := p.link(ctx, old, n.authority)
+	back, err := p.link(ctx, old, created.Authority)
 	if err != nil {
 		return nil, err
 	}
-	return p.reform(ctx, pl.name, func(f *reform) error {
-		if _, err := f.enrol(n); err != nil {
+	return p.changeCAs(ctx, spec.name, func(tx *caTx) error {
+		if _, err := tx.saveCA(created); err != nil {
 			return err
 		}
 		for _, l := range []struct {
 			signedCA
 			subject string
-		}{{forward, n.Name}, {back, old.Name}} {
-			if _, err := f.record(l.signedCA); err != nil {
+		}{{forward, created.Name}, {back, old.Name}} {
+			if _, err := tx.record(l.signedCA); err != nil {
 				return err
 			}
-			if err := f.recertify(l.subject, l.issuer, l.cert); err != nil {
+			if err := tx.recertify(l.subject, l.issuer, l.cert); err != nil {
 				return err
 			}
-			f.notef("%s lets those who trust %q accept what is under %q", p.folder.certPath(l.subject+linkInfix+l.issuer), l.issuer, l.subject)
-			if limit, _ := f.find(l.issuer).cert.Extensions().BasicConstraints(); limit.HasPathLen {
-				f.warnf("a link counts as one CA of the path length %d of %q, so deeper paths do not validate through it", limit.PathLen, l.issuer)
+			tx.notef("%s lets those who trust %q accept what is under %q", p.folder.CertPath(l.subject+layout.LinkInfix+l.issuer), l.issuer, l.subject)
+			if limit, _ := tx.Find(l.issuer).Cert.Extensions().BasicConstraints(); limit.HasPathLen {
+				tx.warnf("a link counts as one CA of the path length %d of %q, so deeper paths do not validate through it", limit.PathLen, l.issuer)
 			}
 		}
 		return nil

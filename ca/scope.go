@@ -25,5 +25,5 @@ func scopeOf(ctx context.Context) Scope {
 }
 
 func (s Scope) includes(r *store.Certificate, now time.Time) bool {
-	return s == nil || s(view(r, nil, now))
+	return s == nil || s(toRecord(r, nil, now))
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
@@ -65,40 +66,40 @@ type CRLInfo struct {
 // CAs returns all CAs, by name. It opens no key, and its cost does not grow
 // with the number of certificates.
 func (p *PKI) CAs(ctx context.Context) ([]Info, error) {
-	r, err := p.roster(ctx)
+	cas, err := p.hierarchy(ctx)
 	if err != nil {
 		return nil, err
 	}
-	list := make([]Info, len(r.all))
-	for i, a := range r.all {
-		list[i] = p.info(r, a)
+	list := make([]Info, len(cas.All))
+	for i, a := range cas.All {
+		list[i] = p.info(cas, a)
 	}
 	return list, nil
 }
 
-func (p *PKI) info(r *roster, a *authority) Info {
-	chosen, _ := r.choose("")
+func (p *PKI) info(cas *hierarchy.Hierarchy, a *hierarchy.Authority) Info {
+	chosen, _ := cas.Choose("")
 	info := Info{
-		Name: a.Name, State: a.State, Root: a.isRoot(), Default: a == chosen,
+		Name: a.Name, State: a.State, Root: a.IsRoot(), Default: a == chosen,
 		Parent: a.Parent, Predecessor: a.Predecessor, Successor: a.Successor,
-		Subject: a.subject().String(), Certificate: a.cert, Listed: a.Listed, CRLOutdated: a.CRLOutdated && a.State != store.External,
+		Subject: a.Subject().String(), Certificate: a.Cert, Listed: a.Listed, CRLOutdated: a.CRLOutdated && a.State != store.External,
 	}
-	if a.cert != nil {
-		info.NotAfter = a.cert.NotAfter()
+	if a.Cert != nil {
+		info.NotAfter = a.Cert.NotAfter()
 	}
-	if key := a.publicKey(); key != nil {
+	if key := a.PublicKey(); key != nil {
 		info.Suite, info.KeyFingerprint = key.Suite(), key.Fingerprint().String()
 	}
-	info.Links = a.linkCerts
-	keyWorks := p.keyring.checkMayOpenKey(a) == nil && p.probes.keyOf(a).result() == nil
-	info.CanIssue = keyWorks && a.canIssue(p.now()) == nil
-	info.CanSignCRL = keyWorks && a.canSignCRL(p.now())
-	if a.barred != nil {
-		info.Revocation = new(Revocation(a.barred.Revocation))
+	info.Links = a.LinkCerts
+	keyWorks := p.keyring.CheckMayOpenKey(a) == nil && p.probes.keyOf(a).result() == nil
+	info.CanIssue = keyWorks && a.CanIssue(p.now()) == nil
+	info.CanSignCRL = keyWorks && a.CanSignCRL(p.now())
+	if a.RevokedBy != nil {
+		info.Revocation = new(Revocation(a.RevokedBy.Revocation))
 	}
 	if a.KeyRef != "" {
-		info.Key = p.keyring.keyPlace(a)
-		info.KeyHere = p.keyring.isLocal(a)
+		info.Key = p.keyring.Location(a)
+		info.KeyHere = p.keyring.IsLocal(a)
 	}
 	if !a.CRL.ThisUpdate.IsZero() { // adoption sets a number without a list
 		info.CRL = &CRLInfo{ThisUpdate: a.CRL.ThisUpdate, NextUpdate: a.CRL.NextUpdate}

@@ -1,0 +1,121 @@
+package ca
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/ca/internal/signing"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// NewCA describes a CA that is to be made. Only a choice about its key is
+// needed, and for [PKI.AddCA] and [RequestCA] its name.
+type NewCA struct {
+	// Name names the CA in this PKI, and its files: up to 48 small letters,
+	// digits, "-" and "_".
+	Name string
+	// CommonName gets " CA" appended unless it ends so. By default it is made
+	// from Name.
+	CommonName string
+	// Suite is by default that of the parent or predecessor, or else P-256.
+	Suite keys.Suite
+	// Template is by default "sub-ca". One for a root makes a further root.
+	Template *templates.Template
+	Key      KeyOptions
+}
+
+// AddCA makes a CA under the named parent, whose key must be at hand. Without a
+// name that is the one active root.
+func (p *PKI) AddCA(ctx context.Context, parent string, c NewCA) (*Result, error) {
+	cas, err := p.hierarchy(ctx)
+	if err != nil {
+		return nil, err
+	}
+	spec := caSpec{name: c.Name, suite: cmp.Or(c.Suite, keys.P256), template: c.Template, key: signing.KeyOptions(c.Key), policies: cas.Policies}
+	commonName := cmp.Or(c.CommonName, c.Name)
+	if c.Template == nil || !c.Template.Profile().IsRoot() {
+		if spec.parent, err = cas.ChooseParent(parent); err != nil {
+			return nil, err
+		}
+		spec.suite = cmp.Or(c.Suite, spec.parent.Key.Suite())
+		owner, _ := splitCAName(spec.parent.Subject().Text(cert.OIDCommonName()))
+		commonName = cmp.Or(c.CommonName, owner+" "+c.Name)
+	} else if parent != "" {
+		return nil, refusal.WithFix(refusal.New(BadRequest, "a root has no parent"), "leave out --parent or --template")
+	}
+	if err := cmp.Or(hierarchy.CheckName(c.Name), spec.setSubject(asCAName(commonName), "sub-ca")); err != nil {
+		return nil, err
+	}
+	return p.createCA(ctx, cas, spec)
+}
+
+// RequestCA makes a Sub-CA's key, and the request for a parent elsewhere. The CA
+// issues once [PKI.Import] has its certificate. If dir holds no PKI, one is
+// founded.
+//
+// For a CA that exists, it makes no key: the result is the request that is
+// waiting, or one with which the parent can certify the same key again.
+func RequestCA(ctx context.Context, dir string, opts Options, c NewCA) (*Result, error) {
+	if err := cmp.Or(hierarchy.CheckName(c.Name), checkKind(c.Template, false)); err != nil {
+		return nil, err
+	}
+	p, cas, err := openOrCreate(ctx, dir, opts)
+	if err != nil {
+		return nil, err
+	}
+	defer p.Close()
+	spec := caSpec{name: c.Name, suite: cmp.Or(c.Suite, keys.P256), template: c.Template, key: signing.KeyOptions(c.Key), policies: cas.Policies}
+	if err := spec.setSubject(asCAName(cmp.Or(c.CommonName, c.Name)), "sub-ca"); err != nil {
+		return nil, err
+	}
+	a := cas.Find(c.Name)
+	switch {
+	case a == nil:
+		return p.createCA(ctx, cas, spec)
+	case a.IsRoot() || a.State == store.External || a.IsBeingAdopted():
+		return nil, p.checkNewName(cas, c.Name)
+	case c.Suite != 0 && c.Suite != a.PublicKey().Suite(), c.Key.HSM != "" && !signing.InHSM(a):
+		return nil, refusal.WithFix(refusal.New(NameTaken, "CA %q has its key already: %v, at %s", a.Name, a.PublicKey().Suite(), p.keyring.Location(a)), "choose another name")
+	case c.CommonName == "" || spec.subject.Equal(a.Subject()):
+		spec.subject = a.Subject()
+	case a.Cert != nil:
+		return nil, refusal.WithFix(refusal.New(NameTaken, "CA %q has the subject %v, and must keep it", a.Name, a.Subject()), "leave out --name, or see dlmsca ca rollover --help")
+	}
+	return p.requestAgain(ctx, cas, a, spec)
+}
+
+func (p *PKI) requestAgain(ctx context.Context, cas *hierarchy.Hierarchy, a *hierarchy.Authority, spec caSpec) (*Result, error) {
+	if a.CSR != nil && spec.subject.Equal(a.Subject()) {
+		return p.result(cas, a), nil
+	}
+	if err := a.CheckKeyNotBlocked(); err != nil {
+		return nil, err
+	}
+	s, err := p.keyring.SignerForCSR(a)
+	if err != nil {
+		return nil, err
+	}
+	var keyID []byte
+	if a.Cert != nil {
+		keyID, _ = a.Cert.Extensions().SubjectKeyID()
+		spec.policies, _ = a.Cert.Extensions().Policies()
+	}
+	request, err := signing.CSROf(s, spec.template.Profile(), spec.subject, keyID, spec.policies)
+	if err != nil {
+		return nil, err
+	}
+	if a.Cert != nil {
+		result := p.result(cas, a)
+		result.Request = request
+		return result, nil
+	}
+	return p.changeCAs(ctx, a.Name, func(tx *caTx) error {
+		return cmp.Or(tx.CheckNewSubject(a.Name, spec.subject), tx.store.PutValue(tx.actor, records.RequestSpace, a.Name, request.Raw()))
+	})
+}

@@ -1,0 +1,82 @@
+package ca
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/internal/durable"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// checkNewName refuses a name that is taken, or unfit for a file.
+func (p *PKI) checkNewName(cas *hierarchy.Hierarchy, name string) error {
+	if err := hierarchy.CheckName(name); err != nil {
+		return err
+	}
+	if a := cas.Find(name); a != nil {
+		_ = p.folder.WriteCertificateFile(a) // this may be the repeat of a command that was cut off
+		return refusal.WithFix(refusal.New(NameTaken, "there is a CA %q already (%s)", name, a.State), "choose another name; dlmsca ca list shows the CAs")
+	}
+	// The file is written after the commit, so it is no leftover of a crash.
+	if _, err := os.Lstat(p.folder.CertPath(name)); err == nil {
+		return refusal.WithFix(refusal.New(NameTaken, "%s exists, though the store knows no CA %q", p.folder.CertPath(name), name),
+			"choose another name; if the store was restored, dlmsca ca adopt takes that CA back in")
+	}
+	return nil
+}
+
+// freeName returns base, or else the first of base-2, base-3 and so on that is
+// free, and its number.
+func (p *PKI) freeName(cas *hierarchy.Hierarchy, base string, first int) (string, int) {
+	for n := first; ; n++ {
+		name := base
+		if n > 1 {
+			name = fmt.Sprintf("%s-%d", base, n)
+		}
+		if _, err := os.Lstat(p.folder.CertPath(name)); err != nil && cas.Find(name) == nil {
+			return name, n
+		}
+	}
+}
+
+// openOrCreate is Open for a call that may found the PKI. Without a store, the
+// first reform creates one.
+func openOrCreate(ctx context.Context, dir string, opts Options) (*PKI, *hierarchy.Hierarchy, error) {
+	p, err := Open(ctx, dir, opts)
+	if err == nil {
+		cas, err := p.hierarchy(ctx)
+		if err != nil {
+			_ = p.Close() // err is what matters
+			return nil, nil, err
+		}
+		return p, cas, nil
+	} else if !errors.Is(err, store.ErrMissing) {
+		return nil, nil, err
+	}
+	// A new store beside old keys would let their next CRL undo every revocation.
+	for _, folder := range []string{"keys", "certs"} {
+		if entries, _ := os.ReadDir(filepath.Join(dir, folder)); len(entries) > 0 {
+			return nil, nil, hint.With(errOccupied(dir, filepath.Join(dir, folder, entries[0].Name())),
+				"choose another folder with --dir; if the store is lost, see dlmsca store restore --help")
+		}
+	}
+	return newPKI(dir, opts), &hierarchy.Hierarchy{}, nil
+}
+
+func errOccupied(dir, path string) error {
+	return fmt.Errorf("%s already holds a PKI, or part of one: %s: %w", dir, path, fs.ErrExist)
+}
+
+func (p *PKI) createStore(ctx context.Context) error {
+	if err := durable.MkdirAll(p.folder.Dir, 0o755); err != nil {
+		return err
+	}
+	return p.connect(ctx, store.Create)
+}

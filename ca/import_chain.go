@@ -1,0 +1,218 @@
+package ca
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// An chainImport gives CA certificates from outside their places among the CAs.
+type chainImport struct {
+	*caTx
+	given  []*cert.Certificate // newest first
+	placed [][]byte
+	at     time.Time // when paths must be valid
+
+	// adopting takes a CA as it is, where an import would refuse.
+	adopting bool
+}
+
+func newChainImport(tx *caTx, given []*cert.Certificate) *chainImport {
+	return &chainImport{caTx: tx, given: slices.SortedStableFunc(slices.Values(given), records.NewerFirst), at: tx.p.now()}
+}
+
+// isOutdated reports whether a has a newer certificate in the place of c.
+func isOutdated(a *hierarchy.Authority, c *cert.Certificate) bool {
+	return records.ContainsDER(a.Earlier, c) || records.IsSelfIssued(c) == records.IsSelfIssued(a.Cert) && records.NewerFirst(a.Cert, c) < 0
+}
+
+// pathOf validates c up to a root that is given or known, without links.
+func (in *chainImport) pathOf(c *cert.Certificate) ([]*cert.Certificate, error) {
+	pool := slices.DeleteFunc(slices.Clone(in.given), func(c *cert.Certificate) bool {
+		a := in.WithKeyOf(c)
+		return a != nil && a.Cert != nil && isOutdated(a, c)
+	})
+	for _, a := range in.Where(func(a *hierarchy.Authority) bool { return a.Cert != nil }) {
+		pool = append(pool, a.Cert)
+	}
+	opts := chain.Options{Time: in.at}
+	anchored := func(c *cert.Certificate) bool {
+		return slices.ContainsFunc(opts.Anchors, func(anchor *cert.Certificate) bool { return records.SameKey(anchor, c) })
+	}
+	for _, candidate := range slices.Concat([]*cert.Certificate{c}, pool) {
+		if records.IsSelfIssued(candidate) && !anchored(candidate) {
+			opts.Anchors = append(opts.Anchors, candidate)
+		}
+	}
+	opts.Intermediates = slices.DeleteFunc(pool, anchored)
+
+	const giveChain = "give the certificates of the parent and of all above it, up to the root"
+	if opts.Anchors == nil {
+		return nil, refusal.WithFix(refusal.New(BadChain, "there is no root above %q, whose issuer is %q", c.Subject(), c.Issuer()), giveChain)
+	}
+	path, err := chain.Verify(c, opts)
+	if invalid, ok := errors.AsType[*chain.Error](err); ok && invalid.Reason == chain.UnknownIssuer {
+		return nil, refusal.WithFix(refusal.Wrap(BadChain, err), giveChain)
+	} else if err != nil {
+		return nil, refusal.Wrap(BadChain, err)
+	}
+	return path.Certificates, nil
+}
+
+// place records a valid path, from its root down.
+func (in *chainImport) place(path []*cert.Certificate) error {
+	var issuer *hierarchy.Authority
+	for _, c := range slices.Backward(path) {
+		a := in.WithKeyOf(c)
+		var err error
+		if a == nil {
+			a, err = in.addExternal(c, issuer)
+		}
+		if err == nil {
+			err = in.setCertificate(a, cmp.Or(issuer, a), c)
+		}
+		if err != nil {
+			return err
+		}
+		if issuer = in.Find(a.Name); slices.Contains(in.given, c) {
+			in.placed = append(in.placed, c.Raw())
+		}
+	}
+	return nil
+}
+
+func (in *chainImport) addExternal(c *cert.Certificate, issuer *hierarchy.Authority) (*hierarchy.Authority, error) {
+	record, base, above := &store.CA{State: store.External, Certificate: c.Raw()}, "root", c
+	if issuer != nil {
+		record.Parent, base, above = issuer.Name, "parent", issuer.Cert
+	}
+	record.Name, _ = in.p.freeName(in.Hierarchy, base, 1)
+	in.notef("recorded %q as the external CA %q", c.Subject(), record.Name)
+	in.warnOf(record.Name, profiles.Lint(c, profiles.LintOptions{Issuer: above}).AtLeast(profiles.Error))
+	err := in.put(record)
+	if err != nil {
+		return nil, err
+	}
+	return in.Find(record.Name), nil
+}
+
+// warnOf names the rules that a CA's certificate breaks. Errors among them fail
+// dlmsca verify for everything below.
+func (tx *caTx) warnOf(name string, findings profiles.Findings) {
+	for _, finding := range findings {
+		tx.warnf("the certificate of CA %q: %v", name, finding)
+	}
+	if findings.Err() != nil {
+		tx.warnf("until CA %q has a certificate that follows the profile, dlmsca verify accepts paths through it only with --rfc5280", name)
+	}
+}
+
+// setCertificate makes c the certificate, or a link, of a.
+func (in *chainImport) setCertificate(a, issuer *hierarchy.Authority, c *cert.Certificate) error {
+	known := records.ContainsDER(a.Links, c) || bytes.Equal(a.Certificate, c.Raw())
+	if !known {
+		if err := in.checkNew(a, issuer, c); err != nil {
+			return err
+		}
+	}
+	rows, err := issuer.RowsOf(in.store, c)
+	switch {
+	case err != nil:
+		return err
+	case len(rows) == 0:
+		record := records.FromCertificate(issuer.Name, c)
+		record.Adopted = true
+		err = in.store.AddCertificates(store.Addition{Actor: in.actor, Certificate: record})
+	case a != issuer && !in.p.isRecordOf(in.store, rows[0], c): // a root's own serial is often used again
+		return refusal.New(BadChain, "CA %q has another certificate with the serial %v", issuer.Name, c.Serial())
+	case !known && rows[0].State.Listed():
+		return refusal.New(IsRevoked, "certificate %v is %s", c.Serial(), records.DescribeRevocation(rows[0]))
+	}
+	if err != nil {
+		return err
+	}
+	if known && (a.IsRoot() || a.ParentCA != nil) {
+		return in.reread()
+	}
+	if a.Cert != nil && !known {
+		in.notef("CA %q has the new certificate %v, from CA %q", a.Name, c.Serial(), issuer.Name)
+	}
+	if err := in.recertify(a.Name, issuer.Name, c); err != nil || in.adopting || a.IsRoot() {
+		return err
+	}
+	return cmp.Or(in.checkNotListed(issuer, c), in.Find(a.Name).CheckNotRevoked())
+}
+
+func (in *chainImport) checkNew(a, issuer *hierarchy.Authority, c *cert.Certificate) error {
+	if a.Cert != nil && !c.Subject().Equal(a.Subject()) {
+		return refusal.New(BadChain, "certificate %v names the key of CA %q %q, but what that CA has issued needs %q, byte for byte",
+			c.Serial(), a.Name, c.Subject(), a.Subject())
+	}
+	if a.State == store.External {
+		return nil
+	}
+	if a == issuer && !a.IsRoot() {
+		return refusal.New(BadChain, "certificate %v is self-signed, but CA %q is no root", c.Serial(), a.Name)
+	}
+	profile := profiles.Detect(c)
+	if !profile.IsCA() {
+		profile = profiles.SubCA
+	}
+	findings := profiles.Lint(c, profiles.LintOptions{Profile: profile, Issuer: issuer.Cert})
+	if err := findings.Err(); err != nil {
+		return refusal.WithFix(refusal.New(BreaksProfile, "the certificate for CA %q breaks the %v profile: %w", a.Name, profile, err),
+			"have the parent issue another; dlmsca lint shows each finding, and the request holds the right extensions")
+	}
+	in.warnOf(a.Name, findings.AtLeast(profiles.Warning))
+	return in.CheckNewSubject(a.Name, c.Subject())
+}
+
+// placeOthers takes the renewed certificates of known CAs, and the links and
+// successor of a known root.
+func (in *chainImport) placeOthers() error {
+	for done := -1; done < len(in.placed); {
+		done = len(in.placed)
+		for _, c := range in.given {
+			a := in.WithKeyOf(c)
+			if records.ContainsDER(in.placed, c) || a == nil && !in.isLinkedRoot(c) || a != nil && (a.Cert == nil || isOutdated(a, c)) {
+				continue
+			}
+			if path, err := in.pathOf(c); err == nil {
+				if err := in.place(path); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	return nil
+}
+
+func (in *chainImport) isLinkedRoot(c *cert.Certificate) bool {
+	return records.IsSelfIssued(c) && slices.ContainsFunc(in.given, func(link *cert.Certificate) bool {
+		issuer := in.IssuerOfCA(link)
+		return issuer != nil && issuer.IsRoot() && records.SameKey(link, c)
+	})
+}
+
+func (in *chainImport) warnOfUnplaced() {
+	for _, c := range in.given {
+		if records.ContainsDER(in.placed, c) {
+			continue
+		}
+		why := "it is not needed"
+		if _, err := in.pathOf(c); err != nil && in.WithKeyOf(c) != nil {
+			why = errors.Unwrap(err).Error()
+		}
+		in.warnf("certificate %v of %q was left out: %s", c.Serial(), c.Subject(), why)
+	}
+}

@@ -1,0 +1,121 @@
+package hierarchy
+
+import (
+	"slices"
+
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// A Hierarchy is all CAs at one moment. Each transaction reads its own, since
+// another process may revoke or retire a CA at any time.
+type Hierarchy struct {
+	All      []*Authority // by name
+	Policies []cert.OID   // for templates that name none
+}
+
+func (cas *Hierarchy) Find(name string) *Authority {
+	if i := slices.IndexFunc(cas.All, func(a *Authority) bool { return a.Name == name }); i >= 0 {
+		return cas.All[i]
+	}
+	return nil
+}
+
+// WithKey returns the CA that has a key, or nil.
+func (cas *Hierarchy) WithKey(key *keys.PublicKey) *Authority {
+	for _, a := range cas.All {
+		if key != nil && key.Equal(a.PublicKey()) {
+			return a
+		}
+	}
+	return nil
+}
+
+func (cas *Hierarchy) Where(keep func(*Authority) bool) []*Authority {
+	return slices.DeleteFunc(slices.Clone(cas.All), func(a *Authority) bool { return !keep(a) })
+}
+
+// Choose returns the CA of that name, or without one the only active Sub-CA.
+// Where there has never been a Sub-CA, a lone root takes that place.
+func (cas *Hierarchy) Choose(name string) (*Authority, error) {
+	if len(cas.All) == 0 {
+		return nil, refusal.WithFix(refusal.New(refusal.NotFound, "this PKI has no CA, since its founding was cut off"), "repeat the command that was to found it")
+	}
+	if name != "" {
+		if a := cas.Find(name); a != nil {
+			return a, nil
+		}
+		return nil, refusal.WithFix(refusal.New(refusal.NotFound, "there is no CA %.64q", name), "this PKI has %s", QuoteNames(cas.All))
+	}
+	subs := cas.Where(func(a *Authority) bool { return a.State == store.Active && !a.IsRoot() })
+	if usable := cas.Where(func(a *Authority) bool { return slices.Contains(subs, a) && a.CheckNotRevoked() == nil }); len(usable) > 0 {
+		subs = usable
+	}
+	if roots := cas.activeRoots(); len(roots) == 1 && len(cas.Where((*Authority).IsRoot)) == len(cas.All) {
+		return roots[0], nil
+	}
+	switch len(subs) {
+	case 0:
+		if waiting := cas.Where(func(a *Authority) bool { return a.State == store.Requested }); len(waiting) > 0 {
+			return nil, waiting[0].CheckHasKey()
+		}
+		return nil, refusal.WithFix(refusal.New(refusal.CannotIssue, "this PKI has no active Sub-CA"),
+			"make one with dlmsca ca add, or name one of %s with --ca", QuoteNames(cas.All))
+	case 1:
+		return subs[0], nil
+	}
+	return nil, refusal.WithFix(refusal.New(refusal.Ambiguous, "this PKI has several active Sub-CAs"), "name one of %s with --ca", QuoteNames(subs))
+}
+
+func (cas *Hierarchy) activeRoots() []*Authority {
+	return cas.Where(func(a *Authority) bool { return a.State == store.Active && a.IsRoot() })
+}
+
+func (cas *Hierarchy) WithKeyOf(c *cert.Certificate) *Authority {
+	key, _ := c.PublicKey()
+	return cas.WithKey(key)
+}
+
+func (cas *Hierarchy) ChooseParent(name string) (*Authority, error) {
+	if name != "" {
+		a, err := cas.Choose(name)
+		if err != nil {
+			return nil, err
+		}
+		return a, a.CheckHasKey()
+	}
+	switch roots := cas.activeRoots(); len(roots) {
+	case 0:
+		return nil, refusal.WithFix(refusal.New(refusal.CannotIssue, "this PKI holds no root's key"), "name a CA with --parent, or ask the root: dlmsca ca request --help")
+	case 1:
+		return roots[0], nil
+	default:
+		return nil, refusal.WithFix(refusal.New(refusal.Ambiguous, "this PKI has several roots"), "name one of %s with --parent", QuoteNames(roots))
+	}
+}
+
+// IssuerOfCA returns the CA that signed a certificate, or nil.
+func (cas *Hierarchy) IssuerOfCA(c *cert.Certificate) *Authority {
+	for _, a := range cas.All {
+		if a.Key != nil && a.Cert.Subject().Equal(c.Issuer()) && c.CheckSignature(a.Key) == nil {
+			return a
+		}
+	}
+	return nil
+}
+
+func (cas *Hierarchy) SignerOfCRL(list *crl.List) (*Authority, error) {
+	err := refusal.WithFix(refusal.New(refusal.NotFound, "the CRL is from %q, which is no CA of this PKI", list.Issuer()), "import that CA's certificate first, or with it")
+	for _, a := range cas.Where(func(a *Authority) bool { return a.Key != nil && chain.SameName(a.Subject(), list.Issuer()) }) {
+		cause := list.CheckSignature(a.Key)
+		if cause == nil {
+			return a, nil
+		}
+		err = refusal.WithFix(refusal.New(refusal.BadChain, "the CRL names CA %q, but: %w", a.Name, cause), "it was damaged, or is from another CA of that name")
+	}
+	return nil, err
+}

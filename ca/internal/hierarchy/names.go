@@ -1,0 +1,45 @@
+package hierarchy
+
+import (
+	"fmt"
+	"regexp"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/internal/hint"
+)
+
+// A CA's name becomes a file's, also where case does not count and on Windows.
+var (
+	namePattern = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,47}$`)
+	deviceName  = regexp.MustCompile(`^(con|prn|aux|nul|com[0-9]|lpt[0-9])$`)
+)
+
+func CheckName(name string) error {
+	if !namePattern.MatchString(name) || deviceName.MatchString(name) {
+		return hint.With(fmt.Errorf("%.64q cannot name a CA, since that name also names its files", name),
+			"use up to 48 small letters, digits, - and _, beginning with a letter or digit, and no Windows device such as con")
+	}
+	return nil
+}
+
+// CheckNewSubject keeps two CAs from one subject: end entities name no CRL
+// point, so each CA's list would seem to answer for the other's certificates.
+func (cas *Hierarchy) CheckNewSubject(name string, subject cert.Name) error {
+	for _, a := range cas.All {
+		if a.Name != name && chain.SameName(a.Subject(), subject) {
+			return refusal.WithFix(refusal.New(refusal.NameTaken, "CA %q already has the subject %v", a.Name, subject), "choose another common name with --name")
+		}
+	}
+	return nil
+}
+
+func QuoteNames(list []*Authority) string {
+	quoted := make([]string, len(list))
+	for i, a := range list {
+		quoted[i] = fmt.Sprintf("%q", a.Name)
+	}
+	return strings.Join(quoted, ", ")
+}

@@ -1,0 +1,3 @@
+// Package layout knows the paths in a PKI's folder, and writes its files without
+// overwriting a key or a CA's certificate.
+package layout

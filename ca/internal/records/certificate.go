@@ -1,0 +1,109 @@
+package records
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/ca/internal/xslices"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// FromCertificate returns the record of a valid certificate from the named CA, as far
+// as the certificate itself tells: without a template, and with the profile
+// that it follows, if any.
+func FromCertificate(issuer string, c *cert.Certificate) *store.Certificate {
+	r := &store.Certificate{CA: issuer, State: store.Valid}
+	SetCertificate(r, c)
+	if key, err := c.PublicKey(); err == nil {
+		r.Key = key.Fingerprint()
+	}
+	if holder, err := profiles.HolderOf(c); err == nil && !c.IsCA() {
+		r.HasTitle, r.Title, r.Role = true, holder.Title, holder.Role
+	}
+	// Key usage is what a meter goes by, whatever else lint would object to.
+	if profile := profiles.Detect(c); c.KeyUsage() == profile.KeyUsage() && (r.HasTitle || profile.IsCA()) {
+		r.Profile = profile
+	}
+	return r
+}
+
+func SetCertificate(r *store.Certificate, c *cert.Certificate) {
+	r.Serial, r.DER, r.NotBefore, r.NotAfter = c.Serial(), c.Raw(), c.NotBefore(), c.NotAfter()
+}
+
+// subjectOf returns the subject of a row's certificate, or of its index line.
+func subjectOf(r *store.Certificate) string {
+	if c, err := cert.Parse(r.DER); err == nil {
+		return c.Subject().String()
+	}
+	return r.Subject
+}
+
+func HolderOf(r *store.Certificate) profiles.Holder {
+	return profiles.Holder{Title: r.Title, Role: r.Role}
+}
+
+func DescribeHolder(r *store.Certificate) string {
+	name := subjectOf(r)
+	if r.HasTitle {
+		name = HolderOf(r).String()
+	}
+	if r.Profile == "" {
+		return name
+	}
+	return fmt.Sprintf("%s (%v)", name, r.Profile)
+}
+
+func DescribeRevocation(r *store.Certificate) string {
+	switch r.State {
+	case store.OnHold:
+		return "on hold"
+	case store.Revoked:
+		return fmt.Sprintf("revoked (%v)", r.Revocation.Reason)
+	}
+	return "revoked (superseded)" // by the group that is being decided
+}
+
+func StoredState(r *store.Certificate) store.State { return r.State }
+
+// Blocker returns the certificate that bars a key: its newest, if that is
+// revoked or on hold, or any that was revoked because the key is compromised.
+func Blocker(held []*store.Certificate, status func(*store.Certificate) store.State) *store.Certificate {
+	for i, r := range slices.Backward(held) {
+		if status(r).Listed() && (i == len(held)-1 || IsCompromise(r.Revocation.Reason)) {
+			return r
+		}
+	}
+	return nil
+}
+
+func IsCompromise(reason cert.Reason) bool {
+	return reason == cert.KeyCompromise || reason == cert.CACompromise
+}
+
+func IssuedBy(rows []*store.Certificate, name string) *store.Certificate {
+	if i := slices.IndexFunc(rows, func(r *store.Certificate) bool { return r.CA == name }); i >= 0 {
+		return rows[i]
+	}
+	return nil
+}
+
+// AddExisting records certificates that exist already, so the rules cannot refuse
+// them. One that breaks the rule about keys counts as adopted.
+func AddExisting(tx *store.Tx, additions []store.Addition) error {
+	held, err := tx.ByKeys(xslices.Map(additions, func(a store.Addition) keys.Fingerprint { return a.Certificate.Key })...)
+	if err != nil {
+		return err
+	}
+	for _, addition := range additions {
+		c := addition.Certificate
+		c.Adopted = c.Adopted || slices.ContainsFunc(held[c.Key], func(other *store.Certificate) bool {
+			return !other.Adopted && (other.Title != c.Title || other.Profile != c.Profile)
+		})
+		held[c.Key] = append(held[c.Key], c)
+	}
+	return tx.AddCertificates(additions...)
+}

@@ -1,0 +1,43 @@
+package records
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+const (
+	SettingsSpace   = "settings"
+	policiesSetting = "policies"
+
+	// RequestSpace holds the CSR of each CA that has had to wait for its certificate.
+	RequestSpace = "ca-requests"
+)
+
+func ReadPolicies(tx *store.Tx) (policies []cert.OID, err error) {
+	text, err := tx.Value(SettingsSpace, policiesSetting)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	for dotted := range strings.FieldsSeq(string(text)) {
+		oid, err := cert.ParseOID(dotted)
+		if err != nil {
+			return nil, fmt.Errorf("the PKI's policies in the store: %w", err)
+		}
+		policies = append(policies, oid)
+	}
+	return policies, nil
+}
+
+func WritePolicies(tx *store.Tx, actor string, policies []cert.OID) error {
+	var text []byte
+	for _, oid := range policies {
+		text = fmt.Appendln(text, oid)
+	}
+	return tx.PutValue(actor, SettingsSpace, policiesSetting, text)
+}

@@ -1,0 +1,58 @@
+package records
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// A record names a built-in template by its name alone, so that a retry is
+// still one after an upgrade, and any other by the digest of its settings. The
+// store keeps the text of those, for renewals long after the file is gone.
+const TemplateSpace = "templates"
+
+func digestOf(t *templates.Template) (digest [sha256.Size]byte) {
+	if !t.IsBuiltin() {
+		_, _ = hex.Decode(digest[:], []byte(t.Digest())) // always 64 hex digits
+	}
+	return digest
+}
+
+func SetTemplate(r *store.Certificate, t *templates.Template) {
+	r.Profile, r.Template, r.TemplateDigest = t.Profile(), t.Name(), digestOf(t)
+}
+
+func IsFromTemplate(r *store.Certificate, t *templates.Template) bool {
+	return r.TemplateDigest == digestOf(t) && (!t.IsBuiltin() || r.Template == t.Name())
+}
+
+func SaveTemplate(tx *store.Tx, actor string, t *templates.Template) error {
+	if t.IsBuiltin() {
+		return nil
+	}
+	_, err := tx.Value(TemplateSpace, t.Digest())
+	if errors.Is(err, store.ErrNotFound) {
+		return tx.PutValue(actor, TemplateSpace, t.Digest(), []byte(t.Text()))
+	}
+	return err
+}
+
+// TemplateOf returns the template that a certificate was made from.
+func TemplateOf(tx *store.Tx, r *store.Certificate) (*templates.Template, error) {
+	if r.Template == "" {
+		return nil, refusal.WithFix(refusal.New(refusal.BadRequest, "certificate %v was not made from a template", r.Serial), "name one with --template")
+	}
+	if r.TemplateDigest == [sha256.Size]byte{} {
+		return templates.Builtin(r.Template)
+	}
+	text, err := tx.Value(TemplateSpace, hex.EncodeToString(r.TemplateDigest[:]))
+	if err != nil {
+		return nil, fmt.Errorf("template %q of certificate %v: %w", r.Template, r.Serial, err)
+	}
+	return templates.Parse(r.Template, text)
+}

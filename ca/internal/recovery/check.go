@@ -1,0 +1,170 @@
+package recovery
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"runtime"
+	"sync"
+
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/layout"
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// CheckOptions is documented in package ca.
+type CheckOptions struct {
+	SkipSignatures bool
+	Progress       func(done, total int)
+}
+
+// Checked is documented in package ca.
+type Checked struct {
+	store.Summary
+	Verified, Unverified int
+	Problems             []error
+}
+
+const maxProblems = 100
+
+// Check looks for damage in the store, in each certificate and in the folder.
+func (p *PKI) Check(ctx context.Context, opts CheckOptions) (*Checked, error) {
+	summary, damage, err := p.Store.Check(ctx)
+	if err != nil {
+		return nil, err
+	}
+	c := &Checked{Summary: summary, Problems: damage}
+	if damage != nil {
+		return c, nil
+	}
+	var cas *hierarchy.Hierarchy
+	// The plain store is read, because a rollback is to be reported here, not recovered.
+	err = p.Store.View(ctx, func(tx *store.Tx) (err error) {
+		if cas, err = p.Reader.Read(tx); err != nil {
+			return err
+		}
+		for _, a := range cas.Where(func(a *hierarchy.Authority) bool { return a.Key != nil }) {
+			a.Key.Precompute()
+			c.note(p.Folder.CheckCertificateFile(a))
+			c.note(p.checkCRLs(tx, a))
+		}
+		return nil
+	})
+	if err == nil && !opts.SkipSignatures {
+		err = p.checkRecords(ctx, cas, c, opts.Progress)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func (c *Checked) note(problem error) {
+	if problem != nil && len(c.Problems) < maxProblems {
+		c.Problems = append(c.Problems, problem)
+	}
+}
+
+func (p *PKI) checkCRLs(tx *store.Tx, a *hierarchy.Authority) error {
+	if der, err := tx.Value(records.CRLSpace, a.Name); err == nil {
+		list, err := crl.Parse(der)
+		if err == nil {
+			err = list.CheckSignature(a.Key)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w: the newest CRL of CA %q: %w", p.Store, store.ErrDamaged, a.Name, err)
+		}
+	}
+	data, err := layout.ReadCRLFile(p.Folder.CRLPath(a.Name))
+	if err != nil || !a.HasCRLs() {
+		return err
+	}
+	list, err := crlAheadOfStore(a, tx, data)
+	if list != nil {
+		return hint.With(fmt.Errorf("%s is newer than the store, which must have been put back from a copy", p.Folder.CRLPath(a.Name)),
+			"dlmsca crl --ca %s recovers its revocations; dlmsca store restore --certs does so for certificates too", a.Name)
+	}
+	return err
+}
+
+// checkRecords verifies a page at a time on all cores, while the store is free.
+func (p *PKI) checkRecords(ctx context.Context, cas *hierarchy.Hierarchy, c *Checked, progress func(done, total int)) error {
+	done, total := 0, int(c.Certificates)
+	return p.eachPage(ctx, total, func(page []*store.Certificate) error {
+		outcomes := make([]error, len(page))
+		var wg sync.WaitGroup
+		for first, step := 0, runtime.GOMAXPROCS(0); first < step; first++ {
+			wg.Go(func() {
+				for i := first; i < len(page); i += step {
+					outcomes[i] = checkRecord(page[i], cas.Find(page[i].CA))
+				}
+			})
+		}
+		wg.Wait()
+		for i, err := range outcomes {
+			switch {
+			case err == nil:
+				c.Verified++
+			case errors.Is(err, errUnverifiable):
+				c.Unverified++
+			default:
+				c.note(fmt.Errorf("%s: certificate %v of CA %q: %w", p.Store, page[i].Serial, page[i].CA, err))
+			}
+		}
+		if done += len(page); progress != nil {
+			progress(done, total)
+		}
+		return nil
+	})
+}
+
+// eachPage visits the first total records between transactions.
+func (p *PKI) eachPage(ctx context.Context, total int, visit func([]*store.Certificate) error) error {
+	for done := 0; done < total; done += store.MaxPage {
+		var page []*store.Certificate
+		err := p.Store.View(ctx, func(tx *store.Tx) (err error) {
+			page, err = tx.Certificates(store.Query{After: uint64(done), Limit: total - done})
+			return err
+		})
+		if err == nil {
+			err = visit(page)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+var errUnverifiable = errors.New("there is no signature that could be verified")
+
+func checkRecord(r *store.Certificate, issuer *hierarchy.Authority) error {
+	if r.Adopted && r.DER == nil {
+		return errUnverifiable
+	}
+	c, err := cert.Parse(r.DER)
+	if err != nil {
+		return err
+	}
+	told := records.FromCertificate(r.CA, c)
+	switch {
+	case told.Serial != r.Serial || !told.NotAfter.Equal(r.NotAfter):
+		return errors.New("its record has another serial or validity")
+	case told.Key != r.Key || r.HasTitle && records.HolderOf(told) != records.HolderOf(r):
+		return errors.New("its record has another key or title")
+	case issuer == nil || issuer.Key == nil:
+		return errUnverifiable
+	case !r.Adopted && !bytes.Equal(c.Issuer().Raw(), issuer.Cert.Subject().Raw()):
+		return errors.New("it names another issuer")
+	}
+	if err = c.CheckSignature(issuer.Key); err != nil && r.Adopted && !errors.Is(err, keys.ErrSignature) {
+		return errUnverifiable
+	}
+	return err
+}

@@ -1,0 +1,133 @@
+package rules
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/systitle"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// A Request is a request for one certificate. Package ca documents its first six fields.
+type Request struct {
+	CSR      *csr.Request
+	Template *templates.Template
+	CA       string
+	Title    *systitle.Title
+	Replace  bool
+	Pending  bool
+
+	// Previous is set on a renewal, which has no CSR and is never a retry.
+	Previous *cert.Certificate
+	// MaxPerDay, if not zero, limits the certificates of the key within 24 hours.
+	MaxPerDay int
+	// Guard, if not nil, may refuse to let a certificate be superseded.
+	Guard func(r *store.Certificate, requester string, now time.Time) error
+
+	// These are set when the request is admitted.
+	Key         *keys.PublicKey
+	Fingerprint keys.Fingerprint
+	Holder      profiles.Holder // of an end entity
+	Subject     cert.Name       // of a CA
+	Warnings    []string
+}
+
+// Profile returns the profile of the request's template.
+func (req *Request) Profile() profiles.Profile { return req.Template.Profile() }
+
+// Admit checks what needs no store: the proof of possession, the key, the name.
+func (req *Request) Admit(online bool) error {
+	if req.CSR == nil || req.Template == nil {
+		return refusal.New(refusal.BadRequest, "a request needs a CSR and a template")
+	}
+	key, err := req.CSR.PublicKey()
+	if err != nil {
+		return refusal.Wrap(refusal.BadRequest, err)
+	}
+	if err := req.admitKey(key, online); err != nil {
+		return err
+	}
+	if err := req.CSR.CheckSignature(); errors.Is(err, keys.ErrUnsupported) {
+		return refusal.WithFix(refusal.Wrap(refusal.BadRequest, err), "make the request again, signed with %v", key.Suite().Algorithm())
+	} else if hint.Of(err) != "" {
+		return refusal.Wrap(refusal.BadRequest, err)
+	} else if err != nil {
+		return refusal.WithFix(refusal.Wrap(refusal.BadRequest, err), "the request was damaged or changed after it was made: get it again")
+	}
+	if err := req.admitName(req.CSR); err != nil {
+		return err
+	}
+	// What else lint finds in a request does not reach the certificate.
+	for _, finding := range profiles.LintRequest(req.CSR, profiles.LintOptions{Profile: req.Profile(), SkipSignature: true}).AtLeast(profiles.Warning) {
+		req.Warnings = append(req.Warnings, "the request: "+finding.Message())
+	}
+	return nil
+}
+
+// AdmitRenewal is admit for a request whose key and name come from its previous certificate.
+func (req *Request) AdmitRenewal(online bool) error {
+	key, err := req.Previous.PublicKey()
+	if err != nil {
+		return refusal.Wrap(refusal.BadRequest, err)
+	}
+	if err := req.admitKey(key, online); err != nil {
+		return err
+	}
+	return req.admitName(req.Previous)
+}
+
+func (req *Request) admitKey(key *keys.PublicKey, online bool) error {
+	if online && req.Profile().IsCA() {
+		return refusal.New(refusal.CannotIssue, "a CA's certificate is never issued online")
+	}
+	if key.Suite() == 0 {
+		return refusal.WithFix(refusal.New(refusal.BadRequest, "the key is %v, but DLMS keys are on P-256, P-384 or GOST paramSetB (Green Book 9.2.6.5)", key),
+			"make a new key and request: dlmsca keygen --help (OpenSSL calls the GOST curve paramset:TCB)")
+	}
+	req.Key, req.Fingerprint = key, key.Fingerprint()
+	return nil
+}
+
+func (req *Request) admitName(named profiles.Named) error {
+	if req.Profile().IsCA() {
+		if req.Title != nil {
+			return refusal.WithFix(refusal.New(refusal.WrongTitle, "a CA has no system title"), "leave out --title")
+		}
+		req.Subject = named.Subject()
+		// A slip in --template must not make a meter a CA.
+		if title, err := cert.TitleOf(req.Subject, nil); err == nil && req.Previous == nil && !req.Profile().IsSMKI() {
+			return refusal.WithFix(refusal.New(refusal.WrongTitle, "the request is for the system title %v, and the template %q would make its holder a CA", title, req.Template.Name()),
+				"choose a template for a meter or client: dlmsca template list")
+		}
+		return nil
+	}
+	title, err := cert.TitleOf(named.Subject(), named.Extensions())
+	if err != nil {
+		return refusal.WithFix(refusal.Wrap(refusal.BadRequest, err), "the request's subject must be like CN=4D4D4D0000BC614E: dlmsca csr --help")
+	}
+	if req.Title != nil && *req.Title != title {
+		return refusal.WithFix(refusal.New(refusal.WrongTitle, "the request is for the title %v, not for %v", title, *req.Title),
+			"check that this is the right device's request")
+	}
+	if err := req.Template.CheckTitle(title); err != nil {
+		return refusal.Wrap(refusal.WrongTitle, err)
+	}
+	if req.Holder, err = req.Template.Holder(templates.Input{Title: title, Request: req.CSR, Previous: req.Previous}); err != nil {
+		return refusal.Wrap(refusal.BadRequest, err)
+	}
+	if title == (systitle.Title{}) || title == erasedTitle {
+		req.Warnings = append(req.Warnings, fmt.Sprintf("the title %v looks like that of a device that has not been given one", title))
+	}
+	return nil
+}
+
+// erasedTitle is what blank flash memory reads as.
+var erasedTitle = systitle.Title{0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF}

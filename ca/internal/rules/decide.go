@@ -1,0 +1,136 @@
+package rules
+
+import (
+	"bytes"
+	"time"
+
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/records"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+// A decision is what a job gets.
+type decision struct {
+	Issuer    *hierarchy.Authority
+	Existing  *store.Certificate // nil if the job needs a new certificate
+	Confirm   bool               // existing is pending, and becomes valid
+	Supersede []*store.Certificate
+}
+
+func (state *State) Decide(req *Request) (d decision, err error) {
+	if d.Issuer, err = req.issuer(state.CAs, state.Now); err != nil {
+		return d, err
+	}
+	held := state.ByKey[req.Fingerprint]
+	if err := state.checkKey(req, held); err != nil {
+		return d, err
+	}
+	if err := state.checkDailyLimit(req, held); err != nil {
+		return d, err
+	}
+	newKey := true
+	for _, r := range held {
+		if !state.usable(r) {
+			continue
+		}
+		newKey = newKey && state.StateOf(r) != store.Valid
+		if req.Previous == nil && records.IsFromTemplate(r, req.Template) && d.Issuer.IsOrSucceeds(r.CA) && state.CAs.Find(r.CA).CheckNotExpired(state.Now) == nil {
+			d.Existing = r
+		}
+	}
+	// A retry that is not pending itself has nobody who would confirm it.
+	d.Confirm = d.Existing != nil && state.StateOf(d.Existing) == store.Pending && !req.Pending
+	if !newKey || req.Profile().IsCA() || d.Existing != nil && !d.Confirm {
+		return d, nil
+	}
+	d.Supersede, err = state.toSupersede(req)
+	return d, err
+}
+
+// checkKey keeps a key to one holder and profile, and a revoked key out.
+func (state *State) checkKey(req *Request, held []*store.Certificate) error {
+	for _, r := range held {
+		if !req.mayShareKeyWith(r) {
+			refused := refusal.New(refusal.KeyTaken, "the key is already certified for %s, in certificate %v", records.DescribeHolder(r), r.Serial)
+			if r.HasTitle && r.Title != req.Holder.Title {
+				return refusal.WithFix(refused, "two devices with one key point to a broken random generator or a cloned image: stop the line and find out")
+			}
+			return refusal.WithFix(refused, "each certificate needs a key of its own")
+		}
+	}
+	if r := records.Blocker(held, state.StateOf); r != nil {
+		refused := refusal.New(refusal.IsRevoked, "the key's certificate %v is %s", r.Serial, records.DescribeRevocation(r))
+		if state.StateOf(r) == store.OnHold {
+			return refusal.WithFix(refused, "if the key is safe: dlmsca release %v", r.Serial)
+		}
+		return refusal.WithFix(refused, "make a new key, and a request for it")
+	}
+	return nil
+}
+
+// checkDailyLimit counts the key's certificates of the last 24 hours. A record
+// that is dated further in the future came from a wrong clock, and does not count.
+func (state *State) checkDailyLimit(req *Request, held []*store.Certificate) error {
+	if req.MaxPerDay <= 0 {
+		return nil
+	}
+	recent := 0
+	for _, r := range held {
+		inThisGroup := r.ID == 0
+		if inThisGroup || state.Now.Sub(r.Recorded).Abs() < 24*time.Hour {
+			recent++
+		}
+	}
+	if recent >= req.MaxPerDay {
+		return refusal.WithFix(refusal.New(refusal.Forbidden, "the key has had %d certificates within a day", recent), "keep the newest, and try again tomorrow")
+	}
+	return nil
+}
+
+func (req *Request) mayShareKeyWith(r *store.Certificate) bool {
+	if req.Profile().IsCA() {
+		c, err := cert.Parse(r.DER)
+		return err == nil && c.IsCA() && bytes.Equal(c.Subject().Raw(), req.Subject.Raw())
+	}
+	// An adopted certificate that follows no profile binds its key to none.
+	return r.HasTitle && records.HolderOf(r) == req.Holder && (r.Profile == req.Profile() || r.Profile == "")
+}
+
+// toSupersede returns what a new key of the job's holder revokes right away.
+func (state *State) toSupersede(req *Request) (supersede []*store.Certificate, err error) {
+	for _, r := range state.OtherKeyCerts(req.Holder, req.Profile(), req.Fingerprint) {
+		switch status := state.StateOf(r); {
+		case state.IssuedInBatch != nil && (state.IssuedInBatch.has(r.ID) || r.ID == 0):
+			return nil, refusal.WithFix(refusal.New(refusal.TitleTaken, "%v got a %v certificate for another key earlier in this batch", req.Holder, r.Profile),
+				"two devices share a title, or one made a new key: keep the right CSR, and use --replace for it alone")
+		case status != store.Pending && !req.Replace:
+			return nil, refusal.WithFix(refusal.New(refusal.TitleTaken, "%v already holds a %v certificate for another key (%v, %s)", req.Holder, r.Profile, r.Serial, status),
+				"if the device has a new key, use --replace for this CSR alone: it revokes the old certificate")
+		case status == store.Pending || !req.Pending:
+			supersede = append(supersede, r)
+		}
+		if req.Guard == nil {
+			continue
+		}
+		// A pending request is asked now about what its confirmation will revoke.
+		if err := req.Guard(r, state.Requesters[r], state.Now); err != nil {
+			return nil, err
+		}
+	}
+	return supersede, nil
+}
+
+// OtherKeyCerts returns a holder's certificates of one profile for other keys. One on
+// hold counts, since it may come back.
+func (state *State) OtherKeyCerts(holder profiles.Holder, profile profiles.Profile, key keys.Fingerprint) (rivals []*store.Certificate) {
+	for _, r := range state.ByTitle[holder.Title] {
+		if records.HolderOf(r) == holder && r.Profile == profile && r.Key != key && state.StateOf(r) != store.Revoked && !state.Now.After(r.NotAfter) {
+			rivals = append(rivals, r)
+		}
+	}
+	return rivals
+}

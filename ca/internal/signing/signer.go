@@ -1,0 +1,69 @@
+package signing
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
+)
+
+// A Signer is a CA's open key. Nothing else in the engine signs, and it takes
+// only what lint has approved.
+type Signer struct{ key *keys.PrivateKey }
+
+func (s Signer) SignCertificate(approved profiles.Approved) (*cert.Certificate, error) {
+	return sign(s, approved, cert.Assemble)
+}
+
+func (s Signer) SignCRL(approved profiles.Approved) (*crl.List, error) {
+	return sign(s, approved, crl.Assemble)
+}
+
+// CSROf asks for the profile's extensions, for the sake of parents that
+// copy them. A CA that has a key identifier must keep it.
+func CSROf(s Signer, profile profiles.Profile, subject cert.Name, keyID []byte, policies []cert.OID) (*csr.Request, error) {
+	if keyID == nil {
+		keyID = profiles.LongKeyID.Of(s.key.Public().Marshal())
+	}
+	extensions := profile.Extensions(profiles.Content{Subject: subject, SubjectKeyID: keyID, Policies: policies})
+	return s.signCSR(csr.Draft{Subject: subject, Extensions: extensions}, profile)
+}
+
+// signCSR proves to a parent elsewhere that the CA holds its key.
+func (s Signer) signCSR(draft csr.Draft, profile profiles.Profile) (*csr.Request, error) {
+	request, err := draft.Sign(s.key)
+	if err != nil {
+		return nil, fmt.Errorf("the CA's key failed to sign: %w", err)
+	}
+	if err := profiles.LintRequest(request, profiles.LintOptions{Profile: profile}).Err(); err != nil {
+		return nil, refusal.Wrap(refusal.BreaksProfile, err)
+	}
+	return request, nil
+}
+
+// sign verifies what it has signed: a faulty signature would cost a site
+// visit, and can give the key away.
+func sign[T interface{ CheckSignature(*keys.PublicKey) error }](s Signer, approved profiles.Approved,
+	assemble func([]byte, keys.Algorithm, []byte) (T, error)) (signed T, err error) {
+	var none T
+	tbs := approved.Bytes()
+	if len(tbs) == 0 {
+		return none, errors.New("nothing was approved for signing")
+	}
+	signature, err := s.key.Sign(tbs)
+	if err != nil {
+		return none, fmt.Errorf("the CA's key failed to sign: %w", err)
+	}
+	if signed, err = assemble(tbs, approved.Algorithm(), signature); err != nil {
+		return none, err
+	}
+	if err := signed.CheckSignature(s.key.Public()); err != nil {
+		return none, fmt.Errorf("the CA's key made a faulty signature, which was thrown away: %w", err)
+	}
+	return signed, nil
+}

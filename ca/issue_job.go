@@ -1,0 +1,109 @@
+package ca
+
+import (
+	"context"
+
+	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/ca/internal/rules"
+	"github.com/dlmsca/dlmsca/ca/internal/signing"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/profiles"
+	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// A job is one request on its way through three stages: admit, prepare, commit.
+type job struct {
+	rules.Request
+	actor string
+
+	// Set by prepare. The certificate must not leave before it is committed.
+	signed       *cert.Certificate
+	signedBy     string
+	signWarnings []string
+
+	// needsKeyOf is set by a commit that had to postpone the job.
+	needsKeyOf *hierarchy.Authority
+
+	// The outcome is one of these.
+	issued *Issued
+	err    error
+}
+
+func newJob(ctx context.Context, r Request) *job {
+	j := &job{
+		Request: rules.Request{CSR: r.CSR, Template: r.Template, CA: r.CA, Title: r.Title, Replace: r.Replace, Pending: r.Pending},
+		actor:   actorOf(ctx),
+	}
+	if guard := guardOf(ctx); guard != nil {
+		j.Guard = guard.ask
+	}
+	return j
+}
+
+// prepare signs, outside the store's lock, those admitted jobs that look as if
+// they will need a new certificate. Commit decides again.
+func (p *PKI) prepare(ctx context.Context, jobs []*job) {
+	jobs = unfailed(jobs)
+	if len(jobs) == 0 {
+		return
+	}
+	state := rules.NewState(nil)
+	if err := p.store.View(ctx, func(tx *store.Tx) error { return p.load(tx, state, jobs) }); err != nil {
+		failAll(jobs, err)
+		return
+	}
+	open := func(a *hierarchy.Authority) (signing.Signer, error) { return p.keyring.Signer(ctx, a) }
+	for i, j := range jobs {
+		d, err := state.Decide(&j.Request)
+		if err != nil || d.Existing != nil {
+			continue
+		}
+		j.err = p.sign(j, d.Issuer, state.CAs, open)
+		if j.err != nil && !refusal.Is(j.err) {
+			failAll(jobs[i:], j.err)
+			return
+		}
+	}
+}
+
+// sign builds, lints and signs the job's certificate. It asks for the key last,
+// so that nobody is prompted for a request that is refused.
+func (p *PKI) sign(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hierarchy, signerOf func(*hierarchy.Authority) (signing.Signer, error)) error {
+	approved, err := p.approve(j, issuer, cas)
+	if err != nil {
+		return err
+	}
+	s, err := signerOf(issuer)
+	if err != nil {
+		return err
+	}
+	j.signed, err = s.SignCertificate(approved)
+	j.signedBy = issuer.Name
+	return err
+}
+
+func (p *PKI) approve(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hierarchy) (approved profiles.Approved, err error) {
+	approved, j.signWarnings, err = rules.Build(j.Template, templates.Input{
+		Key: j.Key, Policies: cas.Policies,
+		Title: j.Holder.Title, Subject: j.Subject, Request: j.CSR, Previous: j.Previous,
+	}, issuer, p.opts.Now())
+	return approved, err
+}
+
+func unfailed(jobs []*job) []*job {
+	open := make([]*job, 0, len(jobs))
+	for _, j := range jobs {
+		if j.err == nil {
+			open = append(open, j)
+		}
+	}
+	return open
+}
+
+func failAll(jobs []*job, err error) {
+	for _, j := range jobs {
+		j.issued, j.err = nil, err
+	}
+}
