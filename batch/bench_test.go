@@ -6,12 +6,12 @@ import (
 	"testing"
 
 	"github.com/dlmsca/dlmsca/batch"
-	"github.com/dlmsca/dlmsca/internal/catest"
+	"github.com/dlmsca/dlmsca/internal/test/catest"
 	"github.com/dlmsca/dlmsca/keys"
 )
 
 // BenchmarkRun is for taking profiles.
-// The ratios to other CAs come from internal/bench.
+// The ratios to other CAs come from tools/bench.
 func BenchmarkRun(b *testing.B) {
 	for _, suite := range []keys.Suite{keys.P256, keys.P384, keys.GOST} {
 		b.Run(suite.String(), func(b *testing.B) {

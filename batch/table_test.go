@@ -9,7 +9,7 @@ import (
 	"github.com/xuri/excelize/v2"
 
 	"github.com/dlmsca/dlmsca/batch"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func TestAManifestWithRowsThatAreEasyToOverlookIsRefused(t *testing.T) {

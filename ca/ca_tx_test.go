@@ -12,10 +12,10 @@ import (
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/crl"
-	"github.com/dlmsca/dlmsca/internal/catest"
 	"github.com/dlmsca/dlmsca/internal/durable"
-	"github.com/dlmsca/dlmsca/internal/storetest"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/catest"
+	"github.com/dlmsca/dlmsca/internal/test/storetest"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 )

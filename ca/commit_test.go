@@ -13,8 +13,8 @@ import (
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/csr"
-	"github.com/dlmsca/dlmsca/internal/catest"
-	"github.com/dlmsca/dlmsca/internal/storetest"
+	"github.com/dlmsca/dlmsca/internal/test/catest"
+	"github.com/dlmsca/dlmsca/internal/test/storetest"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 )

@@ -5,7 +5,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/dlmsca/dlmsca/internal/storetest"
+	"github.com/dlmsca/dlmsca/internal/test/storetest"
 	"github.com/dlmsca/dlmsca/keys"
 )
 

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -45,7 +45,7 @@ func (p *PKI) Probe(ctx context.Context) error {
 // probeStore commits an empty transaction, which needs all that a real one
 // does: the writers' lock, a writable database, and any synchronous standby.
 func (p *PKI) probeStore(ctx context.Context) error {
-	if storage.Scheme(p.store.String()) == "" {
+	if storedriver.Scheme(p.store.String()) == "" {
 		return p.probeFileStore(ctx)
 	}
 	err := p.store.Update(ctx, changeNothing)

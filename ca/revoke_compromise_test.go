@@ -9,7 +9,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/catest"
+	"github.com/dlmsca/dlmsca/internal/test/catest"
 	"github.com/dlmsca/dlmsca/keys"
 )
 

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/dlmsca/dlmsca/internal/der"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
 // A NameKind is the alternative that a [GeneralName] takes, by its tag.
@@ -124,11 +124,11 @@ func (g GeneralName) HardwareModule() (HardwareModule, bool) {
 func (g GeneralName) String() string {
 	switch g.Kind {
 	case EmailName:
-		return "email:" + plain.Line(string(g.Value))
+		return "email:" + termsafe.Line(string(g.Value))
 	case DNSName:
-		return "DNS:" + plain.Line(string(g.Value))
+		return "DNS:" + termsafe.Line(string(g.Value))
 	case URIName:
-		return "URI:" + plain.Line(string(g.Value))
+		return "URI:" + termsafe.Line(string(g.Value))
 	case IPName:
 		if address, ok := netip.AddrFromSlice(g.Value); ok {
 			return "IP:" + address.String()

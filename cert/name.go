@@ -13,7 +13,7 @@ import (
 	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/dlmsca/dlmsca/internal/der"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
 // A Name is a distinguished name. It keeps its bytes, and so its order and
@@ -165,7 +165,7 @@ func (n Name) String() string {
 			b.WriteString(", ")
 		}
 		if text, ok := a.Text(); ok {
-			fmt.Fprintf(&b, "%s=%s", a.Type.Name(), plain.Line(nameEscaper.Replace(text)))
+			fmt.Fprintf(&b, "%s=%s", a.Type.Name(), termsafe.Line(nameEscaper.Replace(text)))
 		} else {
 			fmt.Fprintf(&b, "%s=#%X", a.Type.Name(), der.Element(asn1.Tag(a.Tag), a.Value))
 		}

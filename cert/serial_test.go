@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func TestSerialsAsOtherToolsPrintThem(t *testing.T) {

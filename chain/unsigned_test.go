@@ -7,7 +7,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
-	"github.com/dlmsca/dlmsca/internal/pkits"
+	"github.com/dlmsca/dlmsca/internal/test/pkits"
 )
 
 // Before it is signed, a certificate gets the verdict that PKITS gives it afterwards.

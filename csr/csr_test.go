@@ -10,7 +10,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/csr"
 	"github.com/dlmsca/dlmsca/internal/der"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/systitle"
 )

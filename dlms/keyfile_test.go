@@ -16,7 +16,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/sectest"
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // digitsKey is hex that YAML would take for a number.

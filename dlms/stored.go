@@ -6,7 +6,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
@@ -108,7 +108,7 @@ func nameText(b []byte) string {
 	if name, err := cert.ParseName(b); err == nil {
 		return name.String()
 	}
-	return plain.Line(string(b))
+	return termsafe.Line(string(b))
 }
 
 // ID names the certificate for [Client.ExportCertificate].

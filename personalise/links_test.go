@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/keys"
 )
 

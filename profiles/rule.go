@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
 // A Rule describes one line of the rule table. Its name never changes.
@@ -140,7 +140,7 @@ func (v *view) run() (findings Findings) {
 // tidy keeps a hostile certificate from flooding or driving a terminal.
 func tidy(text string) string {
 	const limit = 400
-	line := []rune(plain.Line(text))
+	line := []rune(termsafe.Line(text))
 	if len(line) > limit {
 		return string(line[:limit]) + "…"
 	}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/wire"
+	"github.com/dlmsca/dlmsca/internal/api/wire"
 	"github.com/dlmsca/dlmsca/templates"
 )
 

@@ -13,8 +13,8 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/api/wire"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/wire"
 )
 
 // Revoke is [ca.PKI.Revoke], for at most 10,000 selectors. The changes come

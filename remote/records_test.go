@@ -9,8 +9,8 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/catest"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/catest"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // firstRelease answers a revocation as that server does: it knows fewer fields.

@@ -23,8 +23,8 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/internal/api/wire"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/wire"
 )
 
 var (

@@ -6,7 +6,7 @@ import (
 	"iter"
 
 	"github.com/dlmsca/dlmsca/ca"
-	"github.com/dlmsca/dlmsca/internal/wire"
+	"github.com/dlmsca/dlmsca/internal/api/wire"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/templates"

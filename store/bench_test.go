@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/storetest"
+	"github.com/dlmsca/dlmsca/internal/test/storetest"
 	"github.com/dlmsca/dlmsca/store"
 )
 

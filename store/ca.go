@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // A CAState is where a CA stands.
@@ -49,31 +49,31 @@ type CRL struct {
 
 // A caRecord is a CA's row and the sum of its revocations.
 type caRecord struct {
-	row storage.Row
+	row storedriver.Row
 	sum revocationSum
 }
 
-func appendList(f storage.Fields, list [][]byte) storage.Fields {
-	var inner storage.Fields
+func appendList(f storedriver.Fields, list [][]byte) storedriver.Fields {
+	var inner storedriver.Fields
 	for _, item := range list {
 		inner = inner.Bytes(item)
 	}
 	return f.Bytes(inner)
 }
 
-func readList(field storage.Fields) (list [][]byte) {
+func readList(field storedriver.Fields) (list [][]byte) {
 	for r := field.Reader(); r.More(); {
 		list = append(list, bytes.Clone(r.Bytes()))
 	}
 	return list
 }
 
-func (ca *CA) row(logSeq uint64) storage.Row {
+func (ca *CA) row(logSeq uint64) storedriver.Row {
 	var number []byte
 	if n := ca.CRL.Number; n != nil {
 		number = n.FillBytes(make([]byte, max(1, (n.BitLen()+7)/8)))
 	}
-	f := storage.Fields{}.Text(ca.Name).Int(logSeq).Text(string(ca.State)).Text(ca.Parent).
+	f := storedriver.Fields{}.Text(ca.Name).Int(logSeq).Text(string(ca.State)).Text(ca.Parent).
 		Text(ca.Predecessor).Text(ca.Successor).Text(ca.KeyRef).Bytes(ca.Certificate)
 	return appendList(appendList(f, ca.Earlier), ca.Links).Bytes(number).Time(ca.CRL.ThisUpdate).Time(ca.CRL.NextUpdate).Seal()
 }
@@ -97,14 +97,14 @@ func (tx *Tx) readCAs() error {
 		return tx.err
 	}
 	cas, sums := map[string]*caRecord{}, 0
-	err := tx.scan(storage.CAs, storage.Range{}, func(row storage.Row) error {
+	err := tx.scan(storedriver.CAs, storedriver.Range{}, func(row storedriver.Row) error {
 		cas[string(row.Field(0))] = &caRecord{row: bytes.Clone(row)}
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	err = tx.scan(storage.RevocationSums, storage.Range{}, func(row storage.Row) error {
+	err = tx.scan(storedriver.RevocationSums, storedriver.Range{}, func(row storedriver.Row) error {
 		if rec := cas[string(row.Field(0))]; rec != nil {
 			rec.sum, sums = readSum(row), sums+1
 		}
@@ -190,8 +190,8 @@ func (tx *Tx) putCA(e Entry, ca *CA) error {
 	}
 	rec.row, e.CA = ca.row(tx.nextSeq()), ca.Name
 	rec.sum.outdated = rec.sum.outdated && e.Action != ActionCRL
-	return cmp.Or(tx.put(storage.CAs, rec.row), tx.put(storage.RevocationSums, rec.sum.row(ca.Name)),
-		tx.append(storage.Log, tx.chain(&e, rec.row)))
+	return cmp.Or(tx.put(storedriver.CAs, rec.row), tx.put(storedriver.RevocationSums, rec.sum.row(ca.Name)),
+		tx.append(storedriver.Log, tx.chain(&e, rec.row)))
 }
 
 // RecordCRL notes that a CA has signed a CRL, whose number must be above its

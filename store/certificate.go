@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
@@ -75,27 +75,27 @@ func optional(d []byte) []byte {
 	return d
 }
 
-func (c *Certificate) row() storage.Row {
+func (c *Certificate) row() storedriver.Row {
 	title := ""
 	if c.HasTitle {
 		title = c.Title.String()
 	}
-	f := make(storage.Fields, 0, 224+len(c.DER))
+	f := make(storedriver.Fields, 0, 224+len(c.DER))
 	f = f.Int(c.ID).Text(c.CA).Bytes(c.Serial.Bytes()).Text(title).Bytes(optional(c.Key[:])).
 		Text(string(c.State)).Text(string(c.Profile)).Time(c.NotAfter).Time(c.NotBefore).Time(c.Recorded).
 		Text(c.Role).Text(c.Template).Bytes(optional(c.TemplateDigest[:]))
 	return c.Revocation.append(f).Bool(c.Adopted).Int(c.logSeq).Text(c.Subject).Bytes(c.DER).Seal()
 }
 
-func (r Revocation) append(f storage.Fields) storage.Fields {
+func (r Revocation) append(f storedriver.Fields) storedriver.Fields {
 	return f.Time(r.Time).Int(uint64(r.Reason)).Time(r.InvalidSince)
 }
 
-func readRevocation(r *storage.Reader) Revocation {
+func readRevocation(r *storedriver.Reader) Revocation {
 	return Revocation{Time: r.Time(), Reason: cert.Reason(r.Int()), InvalidSince: r.Time()}
 }
 
-func (tx *Tx) readCertificate(row storage.Row) *Certificate {
+func (tx *Tx) readCertificate(row storedriver.Row) *Certificate {
 	r := row.Fields().Reader()
 	c := &Certificate{ID: r.Int(), CA: r.Text(), Serial: cert.SerialFromBytes(r.Bytes())}
 	if title := r.Bytes(); title != nil {
@@ -156,8 +156,8 @@ func (tx *Tx) AddCertificates(additions ...Addition) error {
 	if err := tx.checkAdditions(additions); err != nil {
 		return err
 	}
-	rows := make([]storage.Row, len(additions))
-	entries := make([]storage.Row, len(additions))
+	rows := make([]storedriver.Row, len(additions))
+	entries := make([]storedriver.Row, len(additions))
 	var listed crlChanges
 	for i, a := range additions {
 		c := a.Certificate
@@ -174,7 +174,7 @@ func (tx *Tx) AddCertificates(additions ...Addition) error {
 		tx.count(c, +1)
 		listed.add(c)
 	}
-	return cmp.Or(tx.append(storage.Certificates, rows...), tx.append(storage.Log, entries...), tx.writeRevocations(&listed))
+	return cmp.Or(tx.append(storedriver.Certificates, rows...), tx.append(storedriver.Log, entries...), tx.writeRevocations(&listed))
 }
 
 func (tx *Tx) checkAdditions(additions []Addition) error {
@@ -197,7 +197,7 @@ func (tx *Tx) checkAdditions(additions []Addition) error {
 		}
 		names[name{c.CA, c.Serial}], serials[i] = true, c.Serial.Bytes()
 	}
-	used, err := tx.find(storage.ColSerial, serials)
+	used, err := tx.find(storedriver.ColSerial, serials)
 	for _, c := range used {
 		if names[name{c.CA, c.Serial}] {
 			return conflict("CA %q has used serial %s already", c.CA, c.Serial)
@@ -207,7 +207,7 @@ func (tx *Tx) checkAdditions(additions []Addition) error {
 }
 
 // logCertificate returns a changed certificate's row and its log entry.
-func (tx *Tx) logCertificate(actor string, action Action, c *Certificate) (row, entry storage.Row) {
+func (tx *Tx) logCertificate(actor string, action Action, c *Certificate) (row, entry storedriver.Row) {
 	e := Entry{Actor: actor, Action: action, CA: c.CA, Certificate: c.ID, Serial: c.Serial, previous: c.logSeq}
 	switch {
 	case c.State.Listed():
@@ -236,9 +236,9 @@ func (tx *Tx) ChangeStates(changes ...Change) error {
 	if err != nil {
 		return err
 	}
-	var entries []storage.Row
+	var entries []storedriver.Row
 	var listed crlChanges
-	changed := map[uint64]storage.Row{}
+	changed := map[uint64]storedriver.Row{}
 	for _, change := range changes {
 		c, r := now[change.ID], change.Revocation
 		r.Time, r.InvalidSince = seconds(r.Time), seconds(r.InvalidSince)
@@ -254,8 +254,8 @@ func (tx *Tx) ChangeStates(changes ...Change) error {
 		row, entry := tx.logCertificate(change.Actor, action, c)
 		changed[c.ID], entries = row, append(entries, entry)
 	}
-	return cmp.Or(tx.put(storage.Certificates, slices.Collect(maps.Values(changed))...),
-		tx.append(storage.Log, entries...), tx.writeRevocations(&listed))
+	return cmp.Or(tx.put(storedriver.Certificates, slices.Collect(maps.Values(changed))...),
+		tx.append(storedriver.Log, entries...), tx.writeRevocations(&listed))
 }
 
 // checkChanges returns the certificates that the changes name.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // A Summary identifies a store and the point that it has reached. LogHash,
@@ -124,7 +124,7 @@ func (c *checker) log() error {
 	var length uint64
 	var hash digest
 	copy(hash[:], c.head.id[:])
-	err := c.scan(storage.Log, storage.Range{}, func(row storage.Row) error {
+	err := c.scan(storedriver.Log, storedriver.Range{}, func(row storedriver.Row) error {
 		e := readEntry(row)
 		length, hash = length+1, link(hash, e.fields())
 		switch {
@@ -155,7 +155,7 @@ func (c *checker) log() error {
 func (c *checker) certificates() error {
 	sums, tallies := map[string]*revocationSum{}, map[counter]int{}
 	var n uint64
-	err := c.scan(storage.Certificates, storage.Range{}, func(row storage.Row) error {
+	err := c.scan(storedriver.Certificates, storedriver.Range{}, func(row storedriver.Row) error {
 		record := c.readCertificate(row)
 		switch n++; {
 		case record.ID != n:
@@ -202,7 +202,7 @@ func (c *checker) authorities() error {
 
 func (c *checker) counts() error {
 	stored := map[counter]int{}
-	err := c.scan(storage.Counts, storage.Range{}, func(row storage.Row) error {
+	err := c.scan(storedriver.Counts, storedriver.Range{}, func(row storedriver.Row) error {
 		key, n := readCount(row)
 		stored[key] = n
 		return nil
@@ -214,7 +214,7 @@ func (c *checker) counts() error {
 }
 
 func (c *checker) values() error {
-	err := c.scan(storage.Values, storage.Range{}, func(row storage.Row) error {
+	err := c.scan(storedriver.Values, storedriver.Range{}, func(row storedriver.Row) error {
 		if c.story == nil {
 			return nil
 		}

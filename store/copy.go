@@ -5,7 +5,7 @@ import (
 	"cmp"
 	"context"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // copyChunk is about how many bytes of rows are written at once.
@@ -16,14 +16,14 @@ const copyChunk = 4 << 20
 // in place of another store. Damaged rows stop it, but lost ones are found
 // only by [Store.Check].
 func (s *Store) CopyTo(ctx context.Context, location string) error {
-	d, err := storage.DriverOf(location)
+	d, err := storedriver.DriverOf(location)
 	if err != nil {
 		return err
 	}
-	return d.Create(ctx, location, s.opts.wait(), func(to storage.Tx) error {
+	return d.Create(ctx, location, s.opts.wait(), func(to storedriver.Tx) error {
 		return s.View(ctx, func(tx *Tx) error {
-			for _, table := range storage.Tables {
-				if table == storage.Head {
+			for _, table := range storedriver.Tables {
+				if table == storedriver.Head {
 					continue
 				}
 				if err := tx.copyTable(table, to); err != nil {
@@ -32,21 +32,21 @@ func (s *Store) CopyTo(ctx context.Context, location string) error {
 			}
 			h := tx.head
 			h.movedTo = ""
-			return to.Put(storage.Head, h.row())
+			return to.Put(storedriver.Head, h.row())
 		})
 	})
 }
 
-func (tx *Tx) copyTable(table *storage.Table, to storage.Tx) error {
-	var rows []storage.Row
+func (tx *Tx) copyTable(table *storedriver.Table, to storedriver.Tx) error {
+	var rows []storedriver.Row
 	size, copied := 0, uint64(0)
 	flush := func() error {
 		full := rows
 		rows, size = nil, 0
 		return to.Append(table, full...)
 	}
-	err := tx.scan(table, storage.Range{}, func(row storage.Row) error {
-		if copied++; table == storage.Certificates && row.ID() != copied {
+	err := tx.scan(table, storedriver.Range{}, func(row storedriver.Row) error {
+		if copied++; table == storedriver.Certificates && row.ID() != copied {
 			return tx.damaged("certificate record %d is missing", copied)
 		}
 		rows, size = append(rows, bytes.Clone(row)), size+len(row)
@@ -66,7 +66,7 @@ func (tx *Tx) copyTable(table *storage.Table, to storage.Tx) error {
 // a file is renamed, and so is a database's schema. Those who have the store
 // open get [ErrMissing] until another store takes its place, and then use that.
 func SetAside(ctx context.Context, location string, opts Options) (string, error) {
-	d, err := storage.DriverOf(location)
+	d, err := storedriver.DriverOf(location)
 	if err != nil {
 		return "", err
 	}
@@ -75,9 +75,9 @@ func SetAside(ctx context.Context, location string, opts Options) (string, error
 
 // Name returns a location as it may be shown: without any password.
 func Name(location string) string {
-	d, err := storage.DriverOf(location)
+	d, err := storedriver.DriverOf(location)
 	if err != nil {
-		return storage.Scheme(location) + "://"
+		return storedriver.Scheme(location) + "://"
 	}
 	return d.Name(location)
 }

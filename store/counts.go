@@ -5,10 +5,10 @@ import (
 	"errors"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
-// A counter is the key of a row in storage.Counts. Its kind is a state, with
+// A counter is the key of a row in storedriver.Counts. Its kind is a state, with
 // no day, or one of the kinds below.
 type counter struct {
 	kind string
@@ -21,9 +21,9 @@ const (
 	kindExpiring = "expiring"
 )
 
-func (c counter) key() storage.Key { return storage.Key{}.Text(c.kind).Time(c.day).Text(c.ca) }
+func (c counter) key() storedriver.Key { return storedriver.Key{}.Text(c.kind).Time(c.day).Text(c.ca) }
 
-func readCount(row storage.Row) (counter, int) {
+func readCount(row storedriver.Row) (counter, int) {
 	r := row.Fields().Reader()
 	return counter{kind: r.Text(), day: r.Time(), ca: r.Text()}, int(r.Int())
 }
@@ -47,7 +47,7 @@ func (tx *Tx) count(c *Certificate, sign int) {
 }
 
 func (tx *Tx) writeCounts() error {
-	var keys, emptied []storage.Key
+	var keys, emptied []storedriver.Key
 	var deltas []int
 	for c, delta := range tx.deltas {
 		if delta != 0 {
@@ -55,11 +55,11 @@ func (tx *Tx) writeCounts() error {
 		}
 	}
 	tx.deltas = nil
-	old, err := tx.get(storage.Counts, keys...)
+	old, err := tx.get(storedriver.Counts, keys...)
 	if err != nil {
 		return err
 	}
-	var rows []storage.Row
+	var rows []storedriver.Row
 	for i, n := range deltas {
 		if old[i] != nil {
 			_, had := readCount(old[i])
@@ -74,7 +74,7 @@ func (tx *Tx) writeCounts() error {
 			rows = append(rows, keys[i].Int(uint64(n)).Seal())
 		}
 	}
-	return cmp.Or(tx.delete(storage.Counts, emptied...), tx.put(storage.Counts, rows...))
+	return cmp.Or(tx.delete(storedriver.Counts, emptied...), tx.put(storedriver.Counts, rows...))
 }
 
 // Counts returns how many certificates each CA has in each state, without
@@ -120,11 +120,11 @@ func (tx *Tx) days(kind string, first, last time.Time) (list []DayCount, err err
 	if err := tx.writeCounts(); err != nil || first.After(endOfTime) {
 		return nil, err
 	}
-	r := storage.Range{Prefix: storage.Key{}.Text(kind)}
+	r := storedriver.Range{Prefix: storedriver.Key{}.Text(kind)}
 	if first = dayOf(first); first.After(time.Time{}) {
 		r.After = counter{kind, first.Add(-time.Second), "-"}.key()
 	}
-	err = tx.scan(storage.Counts, r, func(row storage.Row) error {
+	err = tx.scan(storedriver.Counts, r, func(row storedriver.Row) error {
 		c, n := readCount(row)
 		if c.day.After(last) {
 			return errEnough

@@ -13,9 +13,9 @@ import (
 
 	"go.etcd.io/bbolt"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
-	"github.com/dlmsca/dlmsca/internal/storetest"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
+	"github.com/dlmsca/dlmsca/internal/test/storetest"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/systitle"
 )
@@ -168,10 +168,10 @@ func TestBrokenFiles(t *testing.T) {
 		kind error
 		says string
 	}{
-		"emptied":         {nil, storage.ErrEmpty, "empty"},
-		"cut in a header": {m.data[:50], storage.ErrTruncated, "cut short"},
-		"cut to one page": {m.data[:pageSize], storage.ErrTruncated, "cut short"},
-		"cut by a byte":   {m.data[:len(m.data)-1], storage.ErrTruncated, "bytes"},
+		"emptied":         {nil, storedriver.ErrEmpty, "empty"},
+		"cut in a header": {m.data[:50], storedriver.ErrTruncated, "cut short"},
+		"cut to one page": {m.data[:pageSize], storedriver.ErrTruncated, "cut short"},
+		"cut by a byte":   {m.data[:len(m.data)-1], storedriver.ErrTruncated, "bytes"},
 		"zeroed":          {make([]byte, len(m.data)), store.ErrDamaged, "does not begin as a store"},
 		"text":            {bytes.Repeat([]byte("text\n"), 9999), store.ErrDamaged, "does not begin as a store"},
 		// bbolt alone would go back to the transaction before.
@@ -215,7 +215,7 @@ func TestFileCutWhileOpen(t *testing.T) {
 	})
 	storetest.Want(t, err, store.ErrDamaged, "unreadable")
 	_, err = ask(t, s, 0)
-	storetest.Want(t, err, storage.ErrEmpty)
+	storetest.Want(t, err, storedriver.ErrEmpty)
 	storetest.Must(t, s.Close())
 }
 
@@ -226,7 +226,7 @@ func TestOtherFormats(t *testing.T) {
 		says   string
 	}{
 		"newer": {func(tx *bbolt.Tx) error {
-			return errors.Join(tx.DeleteBucket([]byte("log")), tx.Bucket([]byte("dlmsca")).Put([]byte("format"), storage.Fields{}.Int(2).Seal()))
+			return errors.Join(tx.DeleteBucket([]byte("log")), tx.Bucket([]byte("dlmsca")).Put([]byte("format"), storedriver.Fields{}.Int(2).Seal()))
 		}, store.ErrTooNew, "format 2"},
 		"foreign":    {func(tx *bbolt.Tx) error { return tx.DeleteBucket([]byte("dlmsca")) }, store.ErrDamaged, "no mark of dlmsca"},
 		"lost table": {func(tx *bbolt.Tx) error { return tx.DeleteBucket([]byte("revocations")) }, store.ErrDamaged, "revocations is missing"},

@@ -9,7 +9,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // The files by which a PKI folder holds its store, or names it.
@@ -31,7 +31,7 @@ func Locate(dir string) (string, error) {
 	}
 	text, err := input.Text(data)
 	location := strings.TrimSpace(text)
-	if err != nil || storage.Scheme(location) == "" || strings.Contains(location, "\n") {
+	if err != nil || storedriver.Scheme(location) == "" || strings.Contains(location, "\n") {
 		return "", hint.With(fmt.Errorf("%s: this is not a database's URL", path), "it must hold one line such as postgres://USER@HOST/DATABASE")
 	}
 	return location, nil

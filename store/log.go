@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // An Action is what a log entry records.
@@ -51,13 +51,13 @@ type Entry struct {
 }
 
 // fields returns all but the hash.
-func (e *Entry) fields() storage.Fields {
-	return make(storage.Fields, 0, 160).Int(e.Seq).Time(e.Time).Text(e.Actor).Text(string(e.Action)).
+func (e *Entry) fields() storedriver.Fields {
+	return make(storedriver.Fields, 0, 160).Int(e.Seq).Time(e.Time).Text(e.Actor).Text(string(e.Action)).
 		Text(e.CA).Int(e.Certificate).Bytes(e.Serial.Bytes()).Text(e.Space).Text(e.Name).
 		Text(e.Detail).Int(e.previous).Bytes(optional(e.Digest[:]))
 }
 
-func readEntry(row storage.Row) *Entry {
+func readEntry(row storedriver.Row) *Entry {
 	r := row.Fields().Reader()
 	e := &Entry{Seq: r.Int(), Time: r.Time(), Actor: r.Text(), Action: Action(r.Text()),
 		CA: r.Text(), Certificate: r.Int(), Serial: cert.SerialFromBytes(r.Bytes()), Space: r.Text(), Name: r.Text(),
@@ -67,7 +67,7 @@ func readEntry(row storage.Row) *Entry {
 	return e
 }
 
-func link(before digest, fields storage.Fields) digest {
+func link(before digest, fields storedriver.Fields) digest {
 	var buf [256]byte
 	return sha256.Sum256(append(append(buf[:0], before[:]...), fields...))
 }
@@ -76,7 +76,7 @@ func link(before digest, fields storage.Fields) digest {
 func (tx *Tx) nextSeq() uint64 { return tx.head.logLength + 1 }
 
 // chain returns the row that makes e the next entry, about a record if there is one.
-func (tx *Tx) chain(e *Entry, record storage.Row) storage.Row {
+func (tx *Tx) chain(e *Entry, record storedriver.Row) storedriver.Row {
 	e.Seq, e.Time = tx.nextSeq(), tx.now
 	if record != nil {
 		e.Digest = sha256.Sum256(record.Fields())
@@ -91,7 +91,7 @@ func (tx *Tx) Note(actor, text string) error {
 	if err := cmp.Or(checkNames("an actor", actor), checkTexts(text)); err != nil {
 		return err
 	}
-	return tx.append(storage.Log, tx.chain(&Entry{Actor: actor, Action: ActionNote, Detail: text}, nil))
+	return tx.append(storedriver.Log, tx.chain(&Entry{Actor: actor, Action: ActionNote, Detail: text}, nil))
 }
 
 // A LogQuery selects one page of the log.
@@ -103,11 +103,11 @@ type LogQuery struct {
 
 // Log returns a page of the log. A page that is shorter than the limit is the last.
 func (tx *Tx) Log(q LogQuery) (page []*Entry, err error) {
-	r := storage.Range{Reverse: q.Newest, Limit: pageLimit(q.Limit)}
+	r := storedriver.Range{Reverse: q.Newest, Limit: pageLimit(q.Limit)}
 	if q.After > 0 {
 		r.After = idKey(min(q.After, tx.nextSeq()))
 	}
-	err = tx.scan(storage.Log, r, func(row storage.Row) error {
+	err = tx.scan(storedriver.Log, r, func(row storedriver.Row) error {
 		page = append(page, readEntry(row))
 		return nil
 	})
@@ -135,7 +135,7 @@ func (tx *Tx) History(id uint64) (entries []*Entry, err error) {
 		return nil, err
 	}
 	for seq := found[0].logSeq; seq != 0; {
-		rows, err := tx.get(storage.Log, idKey(seq))
+		rows, err := tx.get(storedriver.Log, idKey(seq))
 		if err != nil {
 			return nil, err
 		}

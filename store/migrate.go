@@ -9,7 +9,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // A Migrated is the outcome of [Migrate]. Its locations hold no password.
@@ -80,11 +80,11 @@ func checkURL(url string) error {
 	if url == "" {
 		return nil
 	}
-	d, err := storage.DriverOf(url)
+	d, err := storedriver.DriverOf(url)
 	switch {
 	case err != nil:
 		return err
-	case storage.Scheme(url) == "":
+	case storedriver.Scheme(url) == "":
 		return hint.With(errors.New("the new place is not a database's URL"), "write it as postgres://USER@HOST/DATABASE")
 	case d.Name(url) != url:
 		return hint.With(errors.New("the URL holds a password or is malformed, so it cannot be saved"),
@@ -128,7 +128,7 @@ func (s *Store) clearWay(ctx context.Context, location string) error {
 		// with no move under way, is this one under another name.
 		if err == nil && (len(same) == 0 || same[0].Hash != theirs.logHash ||
 			theirs.logHash == tx.head.logHash && (tx.head.movedTo == "") == (theirs.movedTo == "")) {
-			return storage.Named(location, hint.With(ErrExists, "choose an empty database, or another schema with ?search_path=NAME"))
+			return storedriver.Named(location, hint.With(ErrExists, "choose an empty database, or another schema with ?search_path=NAME"))
 		}
 		return err
 	})

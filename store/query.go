@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
@@ -17,14 +17,14 @@ import (
 
 // ByID returns the certificate of each ID, or [ErrNotFound].
 func (tx *Tx) ByID(ids ...uint64) ([]*Certificate, error) {
-	wanted := make([]storage.Key, len(ids))
+	wanted := make([]storedriver.Key, len(ids))
 	for i, id := range ids {
 		if id == 0 || id > tx.head.certificates {
 			return nil, fmt.Errorf("certificate record %d: %w", id, ErrNotFound)
 		}
 		wanted[i] = idKey(id)
 	}
-	rows, err := tx.get(storage.Certificates, wanted...)
+	rows, err := tx.get(storedriver.Certificates, wanted...)
 	if err != nil {
 		return nil, err
 	}
@@ -79,18 +79,18 @@ func lookUp[K comparable](tx *Tx, column int, wanted []K, encode func(K) []byte,
 // BySerials returns the certificates of each serial, oldest first. There may
 // be several, since a serial is unique only within its CA.
 func (tx *Tx) BySerials(serials ...cert.Serial) (map[cert.Serial][]*Certificate, error) {
-	return lookUp(tx, storage.ColSerial, serials, cert.Serial.Bytes, func(c *Certificate) cert.Serial { return c.Serial })
+	return lookUp(tx, storedriver.ColSerial, serials, cert.Serial.Bytes, func(c *Certificate) cert.Serial { return c.Serial })
 }
 
 // ByTitles returns the certificates of each title, in any role, oldest first.
 func (tx *Tx) ByTitles(titles ...systitle.Title) (map[systitle.Title][]*Certificate, error) {
-	return lookUp(tx, storage.ColTitle, titles, func(t systitle.Title) []byte { return []byte(t.String()) },
+	return lookUp(tx, storedriver.ColTitle, titles, func(t systitle.Title) []byte { return []byte(t.String()) },
 		func(c *Certificate) systitle.Title { return c.Title })
 }
 
 // ByKeys returns the certificates of each public key, oldest first.
 func (tx *Tx) ByKeys(fingerprints ...keys.Fingerprint) (map[keys.Fingerprint][]*Certificate, error) {
-	return lookUp(tx, storage.ColKey, fingerprints, func(k keys.Fingerprint) []byte { return k[:] },
+	return lookUp(tx, storedriver.ColKey, fingerprints, func(k keys.Fingerprint) []byte { return k[:] },
 		func(c *Certificate) keys.Fingerprint { return c.Key })
 }
 
@@ -117,23 +117,23 @@ func pageLimit(n int) int {
 	return min(n, MaxPage)
 }
 
-func (q *Query) conditions() (where []storage.Condition) {
-	text := func(column int, op storage.Op, value string) {
+func (q *Query) conditions() (where []storedriver.Condition) {
+	text := func(column int, op storedriver.Op, value string) {
 		if value != "" {
-			where = append(where, storage.Condition{Column: column, Op: op, Value: []byte(value)})
+			where = append(where, storedriver.Condition{Column: column, Op: op, Value: []byte(value)})
 		}
 	}
-	text(storage.ColCA, storage.Equal, q.CA)
-	text(storage.ColTitle, storage.HasPrefix, q.Title.String())
-	text(storage.ColState, storage.Equal, string(q.State))
-	text(storage.ColProfile, storage.Equal, string(q.Profile))
+	text(storedriver.ColCA, storedriver.Equal, q.CA)
+	text(storedriver.ColTitle, storedriver.HasPrefix, q.Title.String())
+	text(storedriver.ColState, storedriver.Equal, string(q.State))
+	text(storedriver.ColProfile, storedriver.Equal, string(q.Profile))
 	if !q.ExpiresBefore.IsZero() && !q.ExpiresBefore.After(endOfTime) {
 		limit := q.ExpiresBefore.Add(time.Second - 1) // rounds up
 		if limit.Before(time.Time{}) {
 			limit = time.Time{}
 		}
-		where = append(where, storage.Condition{Column: storage.ColNotAfter, Op: storage.Below,
-			Value: storage.Fields{}.Time(limit).Reader().Bytes()})
+		where = append(where, storedriver.Condition{Column: storedriver.ColNotAfter, Op: storedriver.Below,
+			Value: storedriver.Fields{}.Time(limit).Reader().Bytes()})
 	}
 	return where
 }
@@ -147,13 +147,13 @@ func (tx *Tx) Certificates(q Query) ([]*Certificate, error) {
 	if title, err := systitle.Parse(q.Title.String()); err == nil {
 		return tx.certificatesOf(title, q)
 	}
-	r := storage.Range{Where: q.conditions(), Reverse: q.Newest, Limit: pageLimit(q.Limit)}
+	r := storedriver.Range{Where: q.conditions(), Reverse: q.Newest, Limit: pageLimit(q.Limit)}
 	after := min(q.After, tx.head.certificates+1)
 	if after > 0 {
 		r.After = idKey(after)
 	}
 	var page []*Certificate
-	err := tx.scan(storage.Certificates, r, func(row storage.Row) error {
+	err := tx.scan(storedriver.Certificates, r, func(row storedriver.Row) error {
 		page = append(page, tx.readCertificate(row))
 		return nil
 	})
@@ -165,7 +165,7 @@ func (tx *Tx) Certificates(q Query) ([]*Certificate, error) {
 
 // checkDense makes sure that an unfiltered page of a table numbered from 1 to
 // total has no gap and does not end early.
-func (tx *Tx) checkDense(what string, n int, id func(int) uint64, r storage.Range, total uint64) error {
+func (tx *Tx) checkDense(what string, n int, id func(int) uint64, r storedriver.Range, total uint64) error {
 	next, step := int64(r.After.Reader().Int())+1, int64(1)
 	if r.Reverse {
 		if next, step = next-2, -1; r.After == nil {
@@ -186,7 +186,7 @@ func (tx *Tx) certificatesOf(title systitle.Title, q Query) ([]*Certificate, err
 	page := slices.DeleteFunc(found[title], func(c *Certificate) bool {
 		row := c.row()
 		return q.After > 0 && (c.ID == q.After || (c.ID > q.After) == q.Newest) ||
-			slices.ContainsFunc(where, func(w storage.Condition) bool { return !w.Holds(row) })
+			slices.ContainsFunc(where, func(w storedriver.Condition) bool { return !w.Holds(row) })
 	})
 	if q.Newest {
 		slices.Reverse(page)

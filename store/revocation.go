@@ -6,10 +6,10 @@ import (
 	"crypto/subtle"
 
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
-// A revocationSum accounts for a CA's rows in storage.Revocations. They repeat
+// A revocationSum accounts for a CA's rows in storedriver.Revocations. They repeat
 // what the certificates' records say, so that a CRL need not read those.
 type revocationSum struct {
 	count    uint64
@@ -17,11 +17,11 @@ type revocationSum struct {
 	outdated bool
 }
 
-func (s *revocationSum) row(ca string) storage.Row {
-	return storage.Fields{}.Text(ca).Int(s.count).Bytes(s.digest[:]).Bool(s.outdated).Seal()
+func (s *revocationSum) row(ca string) storedriver.Row {
+	return storedriver.Fields{}.Text(ca).Int(s.count).Bytes(s.digest[:]).Bool(s.outdated).Seal()
 }
 
-func readSum(row storage.Row) (s revocationSum) {
+func readSum(row storedriver.Row) (s revocationSum) {
 	r := row.Fields().Reader()
 	r.Bytes()
 	s.count = r.Int()
@@ -31,7 +31,7 @@ func readSum(row storage.Row) (s revocationSum) {
 }
 
 // toggle adds a row to the sum (+1) or takes it out (-1).
-func (s *revocationSum) toggle(row storage.Row, sign int) {
+func (s *revocationSum) toggle(row storedriver.Row, sign int) {
 	h := sha256.Sum256(row.Fields())
 	subtle.XORBytes(s.digest[:], s.digest[:], h[:])
 	s.count += uint64(sign)
@@ -41,8 +41,8 @@ func (s *revocationSum) equal(o revocationSum) bool {
 	return s.count == o.count && s.digest == o.digest
 }
 
-func (c *Certificate) revocationRow() storage.Row {
-	f := make(storage.Fields, 0, 64).Text(c.CA).Int(c.ID).Bytes(c.Serial.Bytes())
+func (c *Certificate) revocationRow() storedriver.Row {
+	f := make(storedriver.Fields, 0, 64).Text(c.CA).Int(c.ID).Bytes(c.Serial.Bytes())
 	return c.Revocation.append(f).Seal()
 }
 
@@ -50,7 +50,7 @@ func (c *Certificate) revocationRow() storage.Row {
 type crlChanges []crlChange
 
 type crlChange struct {
-	row  storage.Row
+	row  storedriver.Row
 	sign int
 }
 
@@ -74,21 +74,21 @@ func (tx *Tx) writeRevocations(changes *crlChanges) error {
 		}
 		rec.sum.toggle(change.row, change.sign)
 		rec.sum.outdated = true
-		touched[name], last[string(storage.Revocations.Key(change.row))] = rec, change
+		touched[name], last[string(storedriver.Revocations.Key(change.row))] = rec, change
 	}
-	var added, sums []storage.Row
-	var removed []storage.Key
+	var added, sums []storedriver.Row
+	var removed []storedriver.Key
 	for key, change := range last {
 		if change.sign > 0 {
 			added = append(added, change.row)
 		} else {
-			removed = append(removed, storage.Key(key))
+			removed = append(removed, storedriver.Key(key))
 		}
 	}
 	for name, rec := range touched {
 		sums = append(sums, rec.sum.row(name))
 	}
-	return cmp.Or(tx.delete(storage.Revocations, removed...), tx.put(storage.Revocations, added...), tx.put(storage.RevocationSums, sums...))
+	return cmp.Or(tx.delete(storedriver.Revocations, removed...), tx.put(storedriver.Revocations, added...), tx.put(storedriver.RevocationSums, sums...))
 }
 
 // Revocations visits every revoked or held certificate of a CA, oldest
@@ -102,7 +102,7 @@ func (tx *Tx) Revocations(ca string, visit func(cert.Serial, Revocation) error) 
 		return err
 	}
 	var sum revocationSum
-	err = tx.scan(storage.Revocations, storage.Range{Prefix: storage.Key{}.Text(ca)}, func(row storage.Row) error {
+	err = tx.scan(storedriver.Revocations, storedriver.Range{Prefix: storedriver.Key{}.Text(ca)}, func(row storedriver.Row) error {
 		sum.toggle(row, +1)
 		r := row.Fields().Reader()
 		r.Bytes()

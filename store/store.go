@@ -19,28 +19,28 @@ import (
 	"errors"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 	_ "github.com/dlmsca/dlmsca/store/internal/bolt" // the driver for files
 )
 
 // The errors of this package, to be tested for with [errors.Is].
 var (
 	// ErrMissing means that there is no store at the location.
-	ErrMissing = storage.ErrMissing
+	ErrMissing = storedriver.ErrMissing
 	// ErrExists means that a store would have been overwritten.
-	ErrExists = storage.ErrExists
+	ErrExists = storedriver.ErrExists
 	// ErrDamaged means that something stored was changed or lost.
-	ErrDamaged = storage.ErrDamaged
+	ErrDamaged = storedriver.ErrDamaged
 	// ErrTooNew means that a later version has raised the store's format.
-	ErrTooNew = storage.ErrTooNew
+	ErrTooNew = storedriver.ErrTooNew
 	// ErrUnavailable means that the database is away, or that the store was
 	// held by others for longer than [Options.Wait]. It may pass.
-	ErrUnavailable = storage.ErrUnavailable
+	ErrUnavailable = storedriver.ErrUnavailable
 	// ErrConflict means that a change was refused because of what is stored,
 	// such as a serial that its CA has used.
-	ErrConflict = storage.ErrConflict
+	ErrConflict = storedriver.ErrConflict
 	// ErrClosed means that the store was used after Close.
-	ErrClosed = storage.ErrClosed
+	ErrClosed = storedriver.ErrClosed
 	// ErrNotFound means that there is no such CA, certificate or value.
 	ErrNotFound = errors.New("not found in the store")
 )
@@ -58,7 +58,7 @@ func (o Options) wait() time.Duration { return cmp.Or(o.Wait, 30*time.Second) }
 
 // A Store is an open store. It is safe for use by many goroutines.
 type Store struct {
-	backend storage.Backend
+	backend storedriver.Backend
 	name    string
 	opts    Options
 }
@@ -66,14 +66,14 @@ type Store struct {
 // Create makes an empty store and opens it. It fails with [ErrExists] rather
 // than touch one that is there.
 func Create(ctx context.Context, location string, opts Options) (*Store, error) {
-	d, err := storage.DriverOf(location)
+	d, err := storedriver.DriverOf(location)
 	if err != nil {
 		return nil, err
 	}
 	var h head
 	_, _ = rand.Read(h.id[:]) // never fails
 	copy(h.logHash[:], h.id[:])
-	err = d.Create(ctx, location, opts.wait(), func(tx storage.Tx) error { return tx.Put(storage.Head, h.row()) })
+	err = d.Create(ctx, location, opts.wait(), func(tx storedriver.Tx) error { return tx.Put(storedriver.Head, h.row()) })
 	if err != nil {
 		return nil, err
 	}
@@ -83,7 +83,7 @@ func Create(ctx context.Context, location string, opts Options) (*Store, error) 
 // Open opens a store, and never creates one. A file is opened for writing
 // only by the first Update, so reading works in a read-only folder.
 func Open(ctx context.Context, location string, opts Options) (*Store, error) {
-	d, err := storage.DriverOf(location)
+	d, err := storedriver.DriverOf(location)
 	if err != nil {
 		return nil, err
 	}
@@ -139,7 +139,7 @@ func (s *Store) transact(ctx context.Context, write bool, fn func(*Tx) error) er
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	return s.backend.Transact(ctx, write, func(db storage.Tx) error {
+	return s.backend.Transact(ctx, write, func(db storedriver.Tx) error {
 		tx := &Tx{store: s, db: db, writable: write, now: seconds(s.opts.Now())}
 		defer func() { tx.db, tx.err = nil, errEnded }()
 		if err := tx.readHead(); err != nil {
@@ -149,7 +149,7 @@ func (s *Store) transact(ctx context.Context, write bool, fn func(*Tx) error) er
 			return err
 		}
 		if write && !tx.dirty {
-			return storage.ErrUnchanged
+			return storedriver.ErrUnchanged
 		}
 		return tx.finish()
 	})

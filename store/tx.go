@@ -9,7 +9,7 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // A Tx is a transaction, for one goroutine until its function returns. What
@@ -21,7 +21,7 @@ import (
 // its function returns.
 type Tx struct {
 	store    *Store
-	db       storage.Tx
+	db       storedriver.Tx
 	writable bool
 	now      time.Time
 	err      error
@@ -42,13 +42,13 @@ type head struct {
 
 type digest = [sha256.Size]byte
 
-func (h *head) row() storage.Row {
-	return storage.Fields{}.Int(1).Bytes(h.id[:]).Int(h.certificates).Int(h.cas).
+func (h *head) row() storedriver.Row {
+	return storedriver.Fields{}.Int(1).Bytes(h.id[:]).Int(h.certificates).Int(h.cas).
 		Int(h.logLength).Bytes(h.logHash[:]).Text(h.movedTo).Seal()
 }
 
 func (tx *Tx) readHead() error {
-	rows, err := tx.get(storage.Head, idKey(1))
+	rows, err := tx.get(storedriver.Head, idKey(1))
 	if err != nil {
 		return err
 	}
@@ -72,10 +72,10 @@ func (tx *Tx) finish() error {
 	if err := tx.writeCounts(); err != nil {
 		return err
 	}
-	return tx.put(storage.Head, tx.head.row())
+	return tx.put(storedriver.Head, tx.head.row())
 }
 
-func idKey(id uint64) storage.Key { return storage.Key{}.Int(id) }
+func idKey(id uint64) storedriver.Key { return storedriver.Key{}.Int(id) }
 
 var (
 	errEnded    = errors.New("the transaction has ended")
@@ -85,20 +85,20 @@ var (
 // fail ends the transaction's chance of being committed.
 func (tx *Tx) fail(err error) error {
 	if tx.err == nil {
-		tx.err = storage.Named(tx.store.name, err)
+		tx.err = storedriver.Named(tx.store.name, err)
 	}
 	return tx.err
 }
 
 func (tx *Tx) damaged(format string, args ...any) error {
-	return tx.fail(storage.Damaged(format, args...))
+	return tx.fail(storedriver.Damaged(format, args...))
 }
 
 func conflict(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrConflict, fmt.Sprintf(format, args...))
 }
 
-func (tx *Tx) get(t *storage.Table, keys ...storage.Key) ([]storage.Row, error) {
+func (tx *Tx) get(t *storedriver.Table, keys ...storedriver.Key) ([]storedriver.Row, error) {
 	if tx.err != nil || len(keys) == 0 {
 		return nil, tx.err
 	}
@@ -107,12 +107,12 @@ func (tx *Tx) get(t *storage.Table, keys ...storage.Key) ([]storage.Row, error) 
 }
 
 // scan lets visit stop it with an error without failing the transaction.
-func (tx *Tx) scan(t *storage.Table, r storage.Range, visit func(storage.Row) error) error {
+func (tx *Tx) scan(t *storedriver.Table, r storedriver.Range, visit func(storedriver.Row) error) error {
 	if tx.err != nil {
 		return tx.err
 	}
 	var stopped error
-	err := tx.db.Scan(t, r, func(row storage.Row) error {
+	err := tx.db.Scan(t, r, func(row storedriver.Row) error {
 		stopped = visit(row)
 		return stopped
 	})
@@ -134,15 +134,15 @@ func (tx *Tx) write(n int, change func() error) error {
 	return tx.fail(change())
 }
 
-func (tx *Tx) put(t *storage.Table, rows ...storage.Row) error {
+func (tx *Tx) put(t *storedriver.Table, rows ...storedriver.Row) error {
 	return tx.write(len(rows), func() error { return tx.db.Put(t, rows...) })
 }
 
-func (tx *Tx) append(t *storage.Table, rows ...storage.Row) error {
+func (tx *Tx) append(t *storedriver.Table, rows ...storedriver.Row) error {
 	return tx.write(len(rows), func() error { return tx.db.Append(t, rows...) })
 }
 
-func (tx *Tx) delete(t *storage.Table, keys ...storage.Key) error {
+func (tx *Tx) delete(t *storedriver.Table, keys ...storedriver.Key) error {
 	return tx.write(len(keys), func() error { return tx.db.Delete(t, keys...) })
 }
 

@@ -5,29 +5,29 @@ import (
 	"cmp"
 	"fmt"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // maxValue is the size of the largest value: that of the largest CRL.
 const maxValue = 256 << 20
 
-// The columns of storage.Values after the space.
+// The columns of storedriver.Values after the space.
 const (
 	colValueName = 1 + iota
 	colValueLogSeq
 	colValue
 )
 
-func valueKey(space, name string) storage.Key { return storage.Key{}.Text(space).Text(name) }
+func valueKey(space, name string) storedriver.Key { return storedriver.Key{}.Text(space).Text(name) }
 
-func valueLogSeq(row storage.Row) uint64 {
-	return storage.Fields{}.Bytes(row.Field(colValueLogSeq)).Reader().Int()
+func valueLogSeq(row storedriver.Row) uint64 {
+	return storedriver.Fields{}.Bytes(row.Field(colValueLogSeq)).Reader().Int()
 }
 
 // Value returns the value of a name in a space, or [ErrNotFound].
 func (tx *Tx) Value(space, name string) ([]byte, error) {
 	if checkNames("", space, name) == nil {
-		rows, err := tx.get(storage.Values, valueKey(space, name))
+		rows, err := tx.get(storedriver.Values, valueKey(space, name))
 		if err != nil {
 			return nil, err
 		}
@@ -43,7 +43,7 @@ func (tx *Tx) Values(space string, visit func(name string, value []byte) error) 
 	if err := checkNames("a space", space); err != nil {
 		return err
 	}
-	return tx.scan(storage.Values, storage.Range{Prefix: storage.Key{}.Text(space)}, func(row storage.Row) error {
+	return tx.scan(storedriver.Values, storedriver.Range{Prefix: storedriver.Key{}.Text(space)}, func(row storedriver.Row) error {
 		return visit(string(row.Field(colValueName)), bytes.Clone(row.Field(colValue)))
 	})
 }
@@ -64,10 +64,10 @@ func (tx *Tx) PutValue(actor, space, name string, value []byte) error {
 		return err
 	}
 	if actor == Unlogged {
-		return tx.put(storage.Values, valueKey(space, name).Int(0).Bytes(value).Seal())
+		return tx.put(storedriver.Values, valueKey(space, name).Int(0).Bytes(value).Seal())
 	}
 	row := valueKey(space, name).Int(tx.nextSeq()).Bytes(value).Seal()
-	return cmp.Or(tx.put(storage.Values, row), tx.append(storage.Log, tx.chain(e, row)))
+	return cmp.Or(tx.put(storedriver.Values, row), tx.append(storedriver.Log, tx.chain(e, row)))
 }
 
 // DeleteValue removes a value, if there is one.
@@ -76,17 +76,17 @@ func (tx *Tx) DeleteValue(actor, space, name string) error {
 	if err != nil || !exists {
 		return err
 	}
-	if err := tx.delete(storage.Values, valueKey(space, name)); err != nil || actor == Unlogged {
+	if err := tx.delete(storedriver.Values, valueKey(space, name)); err != nil || actor == Unlogged {
 		return err
 	}
-	return tx.append(storage.Log, tx.chain(e, nil))
+	return tx.append(storedriver.Log, tx.chain(e, nil))
 }
 
 func (tx *Tx) valueEntry(actor string, action Action, space, name string) (e *Entry, exists bool, err error) {
 	if err := cmp.Or(checkNames("a space and a name", space, name), checkNames("an actor", cmp.Or(actor, "-"))); err != nil {
 		return nil, false, err
 	}
-	rows, err := tx.get(storage.Values, valueKey(space, name))
+	rows, err := tx.get(storedriver.Values, valueKey(space, name))
 	if err != nil {
 		return nil, false, err
 	}

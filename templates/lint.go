@@ -10,7 +10,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/csr"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
@@ -85,8 +85,8 @@ func (t *Template) note(findings profiles.Findings, r rule, found, expected stri
 		return findings
 	}
 	return append(findings, profiles.Finding{
-		Rule: r.name, Level: profiles.Error, Clause: plain.Line("template " + t.name),
-		Found: fmt.Sprintf("%.400s", plain.Line(found)), Expected: plain.Line(expected),
+		Rule: r.name, Level: profiles.Error, Clause: termsafe.Line("template " + t.name),
+		Found: fmt.Sprintf("%.400s", termsafe.Line(found)), Expected: termsafe.Line(expected),
 	})
 }
 

@@ -12,8 +12,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/osfile"
-	"github.com/dlmsca/dlmsca/internal/plain"
 	"github.com/dlmsca/dlmsca/internal/progress"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
 // How many lines of each kind a batch prints. The report has them all.
@@ -71,7 +71,7 @@ func countRows(ctx context.Context, path string) (n int) {
 }
 
 func (c *batchConsole) say(format string, args ...any) {
-	fmt.Fprintln(c.bar, plain.Line(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(c.bar, termsafe.Line(fmt.Sprintf(format, args...)))
 }
 
 func (c *batchConsole) add(r batch.Result) {

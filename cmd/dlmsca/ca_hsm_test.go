@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/dlmsca/dlmsca/internal/scripttest"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/scripttest"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func TestHSM(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/dlmsca/dlmsca/internal/scripttest"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/scripttest"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // runWith runs scripts with one more variable.

@@ -6,7 +6,7 @@ import (
 	"io"
 	"strings"
 
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
@@ -48,7 +48,7 @@ func writeLintJUnit(w io.Writer, report *lintReport) error {
 	junit := junitReport{junitCounts: counts}
 	junit.Suite.junitCounts = counts
 	for _, r := range report.Results {
-		test := junitCase{Name: plain.Line(r.place()), ClassName: "dlmsca.lint", File: plain.Line(r.File)}
+		test := junitCase{Name: termsafe.Line(r.place()), ClassName: "dlmsca.lint", File: termsafe.Line(r.File)}
 		var failing strings.Builder
 		for _, f := range r.Findings {
 			if line := fmt.Sprintf("%v %v\n", f.Level, f); f.Level >= report.FailOn {
@@ -58,10 +58,10 @@ func writeLintJUnit(w io.Writer, report *lintReport) error {
 			}
 		}
 		if broken := namesOf(r.Findings.AtLeast(report.FailOn), func(f profiles.Finding) string { return f.Rule }); broken != nil {
-			test.Failure = &junitProblem{plain.Line(r.what()) + " breaks " + strings.Join(broken, ", "), broken[0], failing.String()}
+			test.Failure = &junitProblem{termsafe.Line(r.what()) + " breaks " + strings.Join(broken, ", "), broken[0], failing.String()}
 		}
 		if r.Error != "" {
-			test.Error = &junitProblem{Message: plain.Line(r.Error), Type: "unreadable"}
+			test.Error = &junitProblem{Message: termsafe.Line(r.Error), Type: "unreadable"}
 		}
 		junit.Suite.Cases = append(junit.Suite.Cases, test)
 	}

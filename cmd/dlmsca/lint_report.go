@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/dlmsca/dlmsca/internal/input"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
@@ -141,13 +141,13 @@ func writeLintText(w io.Writer, report *lintReport) error {
 		if r.Passed {
 			verdict = "ok"
 		}
-		fmt.Fprintln(w, plain.Line(fmt.Sprintf("%s: %s: %s", r.place(), verdict, r.what())))
+		fmt.Fprintln(w, termsafe.Line(fmt.Sprintf("%s: %s: %s", r.place(), verdict, r.what())))
 		for _, f := range r.Findings {
 			fmt.Fprintf(w, "  %-7v  %s (%s)\n           found     %s\n           expected  %s\n", f.Level, f.Rule, f.Clause, f.Found, f.Expected)
 		}
 	}
 	for _, path := range report.Skipped[:min(len(report.Skipped), skippedShown)] {
-		fmt.Fprintf(w, "%s: skipped: no certificate, request or CRL\n", plain.Line(path))
+		fmt.Fprintf(w, "%s: skipped: no certificate, request or CRL\n", termsafe.Line(path))
 	}
 	_, err := fmt.Fprintln(w, report.Summary)
 	return err

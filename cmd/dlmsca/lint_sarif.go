@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/dlmsca/dlmsca/internal/cli"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
@@ -95,7 +95,7 @@ func writeLintSARIF(w io.Writer, report *lintReport) error {
 }
 
 func newSARIFRemark(r lintResult, level profiles.Level, message string) sarifRemark {
-	remark := sarifRemark{Level: sarifLevels[level], Message: sarifText{sarifEscaper.Replace(plain.Line(message))}}
+	remark := sarifRemark{Level: sarifLevels[level], Message: sarifText{sarifEscaper.Replace(termsafe.Line(message))}}
 	place := &remark.Locations[0].Physical
 	place.Artifact.URI, place.Region.StartLine = fileURI(r.File), max(r.Line, 1)
 	return remark

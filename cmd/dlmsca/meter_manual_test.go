@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/dlmsca/dlmsca/dlms"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // TestProbeManual runs the commands of the sections on probing and on objects as

@@ -17,8 +17,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/osfile"
-	"github.com/dlmsca/dlmsca/internal/plain"
 	"github.com/dlmsca/dlmsca/internal/progress"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 	"github.com/dlmsca/dlmsca/personalise"
 )
 
@@ -389,7 +389,7 @@ type meterFailure struct {
 func (c *meterConsole) sayOnce(line string) {
 	if !c.said[line] && len(c.said) < shownFailures {
 		c.said[line] = true
-		fmt.Fprintln(c.w, plain.Line(line))
+		fmt.Fprintln(c.w, termsafe.Line(line))
 	}
 }
 
@@ -415,7 +415,7 @@ func (c *meterConsole) add(o personalise.Outcome) {
 		c.sayOnce("more meters have failed: --report lists them all")
 		return
 	}
-	fmt.Fprintln(c.w, plain.Line(fmt.Sprintf("row %d%s: %v", o.Meter.Row, remark(address != "", address), o.Err)))
+	fmt.Fprintln(c.w, termsafe.Line(fmt.Sprintf("row %d%s: %v", o.Meter.Row, remark(address != "", address), o.Err)))
 	if fix := hint.Of(o.Err); fix != "" {
 		c.sayOnce("hint: " + fix)
 	}

@@ -15,7 +15,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/scripttest"
+	"github.com/dlmsca/dlmsca/internal/test/scripttest"
 )
 
 // TestMeterScripts runs testdata/meter. Those scripts have more commands:

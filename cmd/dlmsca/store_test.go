@@ -6,8 +6,8 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/dlmsca/dlmsca/internal/pgtest"
-	"github.com/dlmsca/dlmsca/internal/scripttest"
+	"github.com/dlmsca/dlmsca/internal/test/pgtest"
+	"github.com/dlmsca/dlmsca/internal/test/scripttest"
 )
 
 // TestPostgreSQLScripts gives testdata/postgres an empty $DATABASE, and $PSQL.

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/pkits"
+	"github.com/dlmsca/dlmsca/internal/test/pkits"
 )
 
 func pkitsCommand(c pkits.Case) []string {

@@ -17,7 +17,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/servertest"
-	"github.com/dlmsca/dlmsca/internal/scripttest"
+	"github.com/dlmsca/dlmsca/internal/test/scripttest"
 )
 
 func TestMain(m *testing.M) {

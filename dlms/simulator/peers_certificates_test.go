@@ -12,7 +12,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
 	"github.com/dlmsca/dlmsca/dlms/internal/link"
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // An idQuirk changes how a meter understands an identification. It returns false

@@ -10,7 +10,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // overlay answers unprotected requests, which it names as "C0 CLASS/OBIS/INDEX",

@@ -25,7 +25,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/link"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
@@ -206,6 +206,6 @@ func (m *Meter) has(f Fault) bool { return slices.Contains(m.config.Faults, f) }
 
 func (m *Meter) logf(format string, args ...any) {
 	if m.config.Log != nil {
-		fmt.Fprintf(m.config.Log, "%v: %s\n", m.config.Title, plain.Line(fmt.Sprintf(format, args...)))
+		fmt.Fprintf(m.config.Log, "%v: %s\n", m.config.Title, termsafe.Line(fmt.Sprintf(format, args...)))
 	}
 }

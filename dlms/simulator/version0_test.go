@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/dlmsca/dlmsca/dlms"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // version0 is a Security setup with the policy 3, and without attribute 6 and

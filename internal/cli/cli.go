@@ -18,7 +18,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
 // version is set by the linker in a release build.
@@ -178,7 +178,7 @@ func checkNotEmpty(cmd *cobra.Command, args []string) error {
 
 // Report prints an error and its hint, for a command that carries on.
 func (s *Session) Report(err error) {
-	fmt.Fprintln(s.Stderr, plain.Text(err.Error()))
+	fmt.Fprintln(s.Stderr, termsafe.Text(err.Error()))
 	if h := hint.Of(err); h != "" {
 		s.Notef("hint: %s", h)
 	}
@@ -186,7 +186,7 @@ func (s *Session) Report(err error) {
 
 // Notef prints one line to standard error, safe for a terminal.
 func (s *Session) Notef(format string, args ...any) {
-	fmt.Fprintln(s.Stderr, plain.Line(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(s.Stderr, termsafe.Line(fmt.Sprintf(format, args...)))
 }
 
 // Warn prints warnings to standard error.

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/internal/cli"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func TestAnInterruptEndsTheWaitForStandardInput(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
 // answerLimit is the most bytes of an answer that are read.
@@ -58,7 +58,7 @@ func (s *Session) Confirm(lines ...string) error {
 func (s *Session) ask(in io.Reader, out io.Writer, lines []string) error {
 	safe := make([]string, len(lines))
 	for i, line := range lines {
-		safe[i] = plain.Line(line)
+		safe[i] = termsafe.Line(line)
 	}
 	fmt.Fprint(out, strings.Join(safe, "\n"), " [y/N] ")
 	answer, err := unlessInterrupted(s.done, func() ([]byte, error) {

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
 // stickyWriter remembers its first error, so that a report need not check
@@ -35,7 +35,7 @@ func (s *Session) StdoutIsTerminal() bool {
 
 // Printf prints one line of a result, safe for a terminal.
 func (s *Session) Printf(format string, args ...any) {
-	fmt.Fprintln(s.Stdout, plain.Line(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(s.Stdout, termsafe.Line(fmt.Sprintf(format, args...)))
 }
 
 // PrintJSON prints a value as one line of JSON.
@@ -55,7 +55,7 @@ func (s *Session) Table() Table { return Table{tabwriter.NewWriter(s.Stdout, 0, 
 func (t Table) Row(cells ...string) {
 	safe := make([]string, len(cells))
 	for i, cell := range cells {
-		safe[i] = plain.Line(cell)
+		safe[i] = termsafe.Line(cell)
 	}
 	fmt.Fprintln(t.w, strings.Join(safe, "\t"))
 }

@@ -12,7 +12,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
 const secretLimit = 4 << 10
@@ -67,7 +67,7 @@ func Prompt(question string) ([]byte, error) {
 	}
 	defer in.Close()
 	defer out.Close()
-	fmt.Fprint(out, plain.Line(question))
+	fmt.Fprint(out, termsafe.Line(question))
 	defer fmt.Fprintln(out)
 	return readHidden(int(in.Fd()))
 }

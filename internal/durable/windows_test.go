@@ -13,7 +13,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // held makes a file, and keeps it from all others, as a scanner or Excel does.

@@ -5,7 +5,7 @@ package hsm
 import (
 	"testing"
 
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func TestABuildWithoutCgoSaysSoBeforeItAsksForAPIN(t *testing.T) {

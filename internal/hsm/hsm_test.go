@@ -9,7 +9,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func TestAWrongPINCostsOneTry(t *testing.T) {

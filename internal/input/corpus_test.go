@@ -3,7 +3,7 @@ package input
 import (
 	"testing"
 
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func TestCorpus(t *testing.T) {

@@ -26,7 +26,7 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func must[T any](v T, err error) T {

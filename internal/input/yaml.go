@@ -5,13 +5,13 @@ import (
 	"strings"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
 // YAMLError words a syntax error in text. Its hint names what YAML's own
 // message does not, and an editor hides.
 func YAMLError(err error, text string) error {
-	err = errors.New("not valid YAML: " + plain.Line(strings.TrimPrefix(err.Error(), "yaml: ")))
+	err = errors.New("not valid YAML: " + termsafe.Line(strings.TrimPrefix(err.Error(), "yaml: ")))
 	for i, line := range strings.Split(text, "\n") {
 		switch {
 		case strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):

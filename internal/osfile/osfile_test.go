@@ -6,7 +6,7 @@ import (
 	"testing/fstest"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func TestIsFile(t *testing.T) {

@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/crl"
-	"github.com/dlmsca/dlmsca/internal/pgtest"
-	"github.com/dlmsca/dlmsca/internal/storetest"
+	"github.com/dlmsca/dlmsca/internal/test/pgtest"
+	"github.com/dlmsca/dlmsca/internal/test/storetest"
 )
 
 var makeFormat = flag.String("make-format", "", "make testdata/format`N`, which must not exist")

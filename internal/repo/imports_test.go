@@ -19,7 +19,7 @@ const module = "github.com/dlmsca/dlmsca/"
 var layers = [][]string{
 	{"cmd/dlmsca", "cmd/dlmscad"},
 	{"remote"},
-	{"internal/wire"},
+	{"internal/api"},
 	{"personalise"},
 	{"batch"},
 	{"dlms"},
@@ -36,19 +36,32 @@ var layers = [][]string{
 	{"internal"},
 }
 
+// engineLayers is the order of the packages in ca/internal, top first.
+var engineLayers = [][]string{
+	{"ca/internal/recovery", "ca/internal/openssl"},
+	{"ca/internal/rules", "ca/internal/signing"},
+	{"ca/internal/layout"},
+	{"ca/internal/hierarchy"},
+	{"ca/internal/records"},
+	{"ca/internal/refusal", "ca/internal/xslices"},
+}
+
 // support lists what only tests and benchmarks use. It may import anything,
 // and the product must not import it.
 var support = []string{
 	"cmd/dlmscad/internal/servertest",
-	"dlms/internal/recorded", "dlms/internal/sectest", "internal/bench", "internal/catest", "internal/pgtest", "internal/pkits",
-	"internal/repo", "internal/scripttest", "internal/storetest", "internal/testenv",
+	"dlms/internal/recorded",
+	"dlms/internal/sectest",
+	"internal/repo",
+	"internal/test",
+	"tools",
 }
 
 func within(pkg string, roots ...string) bool {
 	return slices.ContainsFunc(roots, func(root string) bool { return pkg == root || strings.HasPrefix(pkg, root+"/") })
 }
 
-func layerOf(pkg string) (depth int, root string) {
+func layerOf(layers [][]string, pkg string) (depth int, root string) {
 	for depth, layer := range layers {
 		for _, root := range layer {
 			if within(pkg, root) {
@@ -62,11 +75,13 @@ func layerOf(pkg string) (depth int, root string) {
 // forbidden says why a package may not have an import, or returns "".
 func forbidden(from, imported string) string {
 	to, ours := strings.CutPrefix(imported, module)
-	fromDepth, fromRoot := layerOf(from)
-	toDepth, toRoot := layerOf(to)
+	fromDepth, fromRoot := layerOf(layers, from)
+	toDepth, toRoot := layerOf(layers, to)
+	fromEngineDepth, _ := layerOf(engineLayers, from)
+	toEngineDepth, _ := layerOf(engineLayers, to)
 	switch {
 	case within(from, support...):
-	case fromDepth < 0:
+	case fromDepth < 0, within(from, "ca/internal") && fromEngineDepth < 0:
 		return "it is in no layer"
 	case within(to, "github.com/smallstep/certificates", "github.com/prometheus") && fromRoot != "cmd/dlmscad":
 		return "server code belongs to cmd/dlmscad"
@@ -75,6 +90,10 @@ func forbidden(from, imported string) string {
 		return "that is for tests"
 	case fromRoot == "dlms" && within(to, "ca", "store", "templates"):
 		return "the protocol knows nothing of the CA"
+	case fromRoot == "ca" && to == "internal/hsm" && from != signingPackage:
+		return "only signing reaches a CA's private key"
+	case fromEngineDepth >= 0 && toRoot == "ca" && toEngineDepth <= fromEngineDepth:
+		return "imports point down the engine's layers only"
 	case toRoot != fromRoot && toDepth <= fromDepth:
 		return "imports point down the layers only"
 	}
@@ -114,9 +133,13 @@ func TestTheCheckCatchesWrongImports(t *testing.T) {
 		{"csr", module + "crl", "point down"},
 		{"internal/input", module + "keys", "point down"},
 		{"dlms/simulator", module + "ca", "knows nothing"},
-		{"ca", module + "internal/testenv", "for tests"},
+		{"ca", module + "internal/test/testenv", "for tests"},
 		{"cmd/dlmsca", "github.com/smallstep/certificates/api", "server code"},
 		{"stray", "fmt", "no layer"},
+		{"ca/internal/stray", "fmt", "no layer"},
+		{"ca/internal/records", module + "ca/internal/hierarchy", "engine's layers"},
+		{"ca/internal/rules", module + "ca/internal/signing", "engine's layers"},
+		{"ca/internal/recovery", module + "internal/hsm", "only signing"},
 	} {
 		if got := forbidden(c[0], c[1]); !strings.Contains(got, c[2]) {
 			t.Errorf("%s importing %s: %q", c[0], c[1], got)

@@ -8,12 +8,13 @@ import (
 	"io"
 	"maps"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
 	"testing"
 
-	"github.com/dlmsca/dlmsca/internal/storetest"
+	"github.com/dlmsca/dlmsca/internal/test/storetest"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/templates"
 )
@@ -23,8 +24,15 @@ var record = flag.Bool("record", false, "add new names to testdata/names.txt")
 // names is a set of lines of testdata/names.txt.
 type names map[string]bool
 
+// publicNames drops the module's path, and gives an internal type the name of its public alias.
+var publicNames = strings.NewReplacer(
+	module+"ca/internal/refusal.Cause", "ca.Cause",
+	module+"ca/internal/refusal.Error", "ca.Refusal",
+	module, "",
+)
+
 func (n names) add(words ...string) {
-	n[strings.ReplaceAll(strings.Join(words, " "), module, "")] = true
+	n[publicNames.Replace(strings.Join(words, " "))] = true
 }
 
 func TestNamesOnlyGrow(t *testing.T) {
@@ -94,7 +102,7 @@ func (n names) addPackages(t *testing.T) {
 	imports := importer.ForCompiler(token.NewFileSet(), "gc", func(path string) (io.ReadCloser, error) { return os.Open(exports[path]) })
 	for path := range exports {
 		dir := strings.TrimPrefix(path, module)
-		if !strings.Contains(dir, "test") && !strings.Contains(dir, "bench") {
+		if !strings.Contains(filepath.Base(dir), "test") && !within(dir, "tools") {
 			n.addSources(t, dir)
 		}
 		if strings.Contains(dir, "internal") || strings.HasPrefix(dir, "cmd/") {

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/dlmsca/dlmsca/internal/storetest"
+	"github.com/dlmsca/dlmsca/internal/test/storetest"
 )
 
 var (
@@ -32,7 +32,7 @@ var literals = []struct {
 	{"metric", "cmd/dlmscad/", regexp.MustCompile(`"(dlmscad_\w+)"`)},
 	{"variable", "", regexp.MustCompile(`"(DLMSCA_\w+)"`)},
 	{"route-part", "cmd/dlmscad/", regexp.MustCompile(`^\t(\w+Path += .*)|^\tfor _, (base := range .*) \{`)},
-	{"route-part", "internal/wire/", regexp.MustCompile(`^const (Base = .*)`)},
+	{"route-part", "internal/api/wire/", regexp.MustCompile(`^const (Base = .*)`)},
 }
 
 // addSources adds field names and routes, each under the declaration that holds it.

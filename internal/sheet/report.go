@@ -5,7 +5,7 @@ import (
 	"io"
 	"strings"
 
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
 // A Report is a CSV file whose cells a spreadsheet neither runs as formulas
@@ -39,7 +39,7 @@ func (r *Report) Flush() error {
 // begins a new cell.
 func defuse(cell string) string {
 	if strings.ContainsFunc(cell, func(r rune) bool { return r < ' ' || r > '~' }) {
-		cell = plain.Line(cell)
+		cell = termsafe.Line(cell)
 	}
 	if strings.Contains(cell, ";") {
 		parts := strings.Split(cell, ";")

@@ -9,18 +9,18 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 var (
-	errNoTable = fmt.Errorf("%w: a table is missing", storage.ErrDamaged)
-	errLost    = fmt.Errorf("%w: the connection was lost", storage.ErrUnavailable)
-	errLocked  = hint.With(fmt.Errorf("%w: another writer holds it", storage.ErrUnavailable),
+	errNoTable = fmt.Errorf("%w: a table is missing", storedriver.ErrDamaged)
+	errLost    = fmt.Errorf("%w: the connection was lost", storedriver.ErrUnavailable)
+	errLocked  = hint.With(fmt.Errorf("%w: another writer holds it", storedriver.ErrUnavailable),
 		"try again; SELECT * FROM pg_stat_activity WHERE xact_start IS NOT NULL shows who")
-	errNoAnswer    = hint.With(fmt.Errorf("%w: the database did not answer in time", storage.ErrUnavailable), isItUp)
-	errUnconfirmed = hint.With(fmt.Errorf("%w: the database did not confirm the commit", storage.ErrUnavailable),
+	errNoAnswer    = hint.With(fmt.Errorf("%w: the database did not answer in time", storedriver.ErrUnavailable), isItUp)
+	errUnconfirmed = hint.With(fmt.Errorf("%w: the database did not confirm the commit", storedriver.ErrUnavailable),
 		"check that PostgreSQL can be reached and that its synchronous standby is connected (pg_stat_replication), then try again")
-	errReadOnly = hint.With(fmt.Errorf("%w: the database is read-only", storage.ErrUnavailable),
+	errReadOnly = hint.With(fmt.Errorf("%w: the database is read-only", storedriver.ErrUnavailable),
 		"connect to the primary, not to a standby, and check default_transaction_read_only")
 )
 
@@ -44,11 +44,11 @@ func (db *database) explain(ctx context.Context, err error) error {
 	case connecting:
 		// There is a line for each address and TLS mode that was tried.
 		lines := strings.Split(err.Error(), "\n")
-		err = hint.With(fmt.Errorf("%w: %s", storage.ErrUnavailable, strings.TrimSpace(lines[len(lines)-1])), isItUp)
+		err = hint.With(fmt.Errorf("%w: %s", storedriver.ErrUnavailable, strings.TrimSpace(lines[len(lines)-1])), isItUp)
 	default:
 		err = hint.With(fmt.Errorf("%w: %w", errLost, err), isItUp)
 	}
-	return storage.Named(db.name, err)
+	return storedriver.Named(db.name, err)
 }
 
 // explainServer goes by the codes of PostgreSQL's manual, appendix A.
@@ -60,13 +60,13 @@ func explainServer(e *pgconn.PgError, connecting bool) error {
 		return errReadOnly
 	case e.Code == "25P03":
 		return hint.With(fmt.Errorf("%w: this process held the writers' lock for too long, so the database ended its transaction",
-			storage.ErrUnavailable), "try again")
+			storedriver.ErrUnavailable), "try again")
 	case e.Code == "42P01", e.Code == "3F000":
 		return fmt.Errorf("%w: %s", errNoTable, e.Message)
 	case e.Code == "42703", class == "XX":
-		return storage.Damaged("%s", e.Message)
+		return storedriver.Damaged("%s", e.Message)
 	case class == "23":
-		return fmt.Errorf("%w: the database's constraint %s refuses it", storage.ErrConflict, e.ConstraintName)
+		return fmt.Errorf("%w: the database's constraint %s refuses it", storedriver.ErrConflict, e.ConstraintName)
 	case class == "28":
 		return hint.With(errors.New(e.Message), "give the password through PGPASSWORD, PGPASSFILE or ~/.pgpass")
 	case e.Code == "3D000":
@@ -76,7 +76,7 @@ func explainServer(e *pgconn.PgError, connecting bool) error {
 	case !connecting && (class == "08" || strings.HasPrefix(e.Code, "57P")):
 		return hint.With(fmt.Errorf("%w: %s", errLost, e.Message), isItUp)
 	case class == "08", class == "25", class == "40", class == "53", class == "57", class == "58":
-		return hint.With(fmt.Errorf("%w: %s", storage.ErrUnavailable, e.Message), isItUp)
+		return hint.With(fmt.Errorf("%w: %s", storedriver.ErrUnavailable, e.Message), isItUp)
 	}
 	return e
 }

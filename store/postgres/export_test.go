@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // Freeze takes the writers' lock, and sends nothing while meanwhile runs. It
@@ -15,7 +15,7 @@ func Freeze(ctx context.Context, location string, meanwhile func()) error {
 		return err
 	}
 	defer db.Close()
-	return db.Transact(ctx, true, func(t storage.Tx) error {
+	return db.Transact(ctx, true, func(t storedriver.Tx) error {
 		t.(*tx).mu.Lock()
 		defer t.(*tx).mu.Unlock()
 		meanwhile()

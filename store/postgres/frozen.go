@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // frozenAfter is how long a writer may be silent before it loses the lock, as
@@ -53,7 +53,7 @@ func (db *database) endFrozenWriter(ctx context.Context) bool {
 	var ended bool
 	err := db.run(ctx, false, (*tx).flush, func(t *tx) error {
 		return t.value(&ended, `SELECT coalesce(bool_or(pg_terminate_backend(pid)), false) FROM pg_stat_activity
-			WHERE backend_xid = (SELECT xmax FROM `+db.table(storage.Head.Name)+`)
+			WHERE backend_xid = (SELECT xmax FROM `+db.table(storedriver.Head.Name)+`)
 			AND datname = current_database() AND application_name = current_setting('application_name')
 			AND wait_event IN ('ClientRead', 'ClientWrite') AND state_change < now() - $1::bigint * interval '1 millisecond'`,
 			frozenAfter.Milliseconds())

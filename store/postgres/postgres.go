@@ -21,12 +21,12 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 func init() {
-	storage.Register("postgres", driver{})
-	storage.Register("postgresql", driver{})
+	storedriver.Register("postgres", driver{})
+	storedriver.Register("postgresql", driver{})
 }
 
 type driver struct{}
@@ -45,7 +45,7 @@ type database struct {
 	pooler poolerDetector
 }
 
-func (d driver) Open(ctx context.Context, location string, wait time.Duration) (storage.Backend, error) {
+func (d driver) Open(ctx context.Context, location string, wait time.Duration) (storedriver.Backend, error) {
 	return d.open(ctx, location, wait)
 }
 
@@ -58,7 +58,7 @@ func (d driver) open(ctx context.Context, location string, wait time.Duration) (
 		db.pool, err = pgxpool.NewWithConfig(context.WithoutCancel(ctx), config)
 	}
 	if err != nil {
-		return nil, storage.Named(db.name, err)
+		return nil, storedriver.Named(db.name, err)
 	}
 	return db, nil
 }
@@ -81,9 +81,9 @@ func (db *database) Close() error {
 // table returns a name in the store's schema, quoted.
 func (db *database) table(name string) string { return pgx.Identifier{db.schema, name}.Sanitize() }
 
-func (db *database) Transact(ctx context.Context, write bool, fn func(storage.Tx) error) error {
+func (db *database) Transact(ctx context.Context, write bool, fn func(storedriver.Tx) error) error {
 	if db.closed.Load() {
-		return storage.Named(db.name, storage.ErrClosed)
+		return storedriver.Named(db.name, storedriver.ErrClosed)
 	}
 	if write {
 		select {
@@ -92,7 +92,7 @@ func (db *database) Transact(ctx context.Context, write bool, fn func(storage.Tx
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-time.After(db.wait):
-			return storage.Named(db.name, errLocked)
+			return storedriver.Named(db.name, errLocked)
 		}
 	}
 	err := db.run(ctx, write, func(t *tx) error {
@@ -136,7 +136,7 @@ func (db *database) run(ctx context.Context, write bool, start, fn func(*tx) err
 	defer stop()
 	err = fn(t)
 	switch {
-	case errors.Is(err, storage.ErrUnchanged):
+	case errors.Is(err, storedriver.ErrUnchanged):
 		// Taking the row lock wrote to the WAL, so this commit waits until the
 		// disk and any synchronous standby have every earlier commit as well.
 		return t.commit()
@@ -185,9 +185,11 @@ func (db *database) begin(ctx context.Context, write bool, start func(*tx) error
 }
 
 // lock queues the taking of the lock that every writer holds until it ends.
-func (t *tx) lock() { t.queue.Queue("SELECT FROM " + t.db.table(storage.Head.Name) + " FOR UPDATE") }
+func (t *tx) lock() {
+	t.queue.Queue("SELECT FROM " + t.db.table(storedriver.Head.Name) + " FOR UPDATE")
+}
 
-func (d driver) Create(ctx context.Context, location string, wait time.Duration, fill func(storage.Tx) error) error {
+func (d driver) Create(ctx context.Context, location string, wait time.Duration, fill func(storedriver.Tx) error) error {
 	db, err := d.open(ctx, location, wait)
 	if err != nil {
 		return err

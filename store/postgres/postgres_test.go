@@ -17,9 +17,9 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/pgtest"
-	"github.com/dlmsca/dlmsca/internal/storetest"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/pgtest"
+	"github.com/dlmsca/dlmsca/internal/test/storetest"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/store/postgres"
 )

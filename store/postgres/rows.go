@@ -9,7 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // The most that one statement carries.
@@ -18,15 +18,15 @@ const (
 	chunkBytes = 8 << 20
 )
 
-var sqlTypes = [...]string{storage.Int: "bigint", storage.Bool: "boolean", storage.Time: "timestamptz", storage.Text: "text", storage.Bytes: "bytea"}
+var sqlTypes = [...]string{storedriver.Int: "bigint", storedriver.Bool: "boolean", storedriver.Time: "timestamptz", storedriver.Text: "text", storedriver.Bytes: "bytea"}
 
 // stored returns a table's columns as PostgreSQL has them.
-func stored(table *storage.Table) []storage.Column {
-	return append(slices.Clip(table.Columns), storage.Column{Name: "checksum", Kind: storage.Int})
+func stored(table *storedriver.Table) []storedriver.Column {
+	return append(slices.Clip(table.Columns), storedriver.Column{Name: "checksum", Kind: storedriver.Int})
 }
 
 // list formats each column's name, position from 1 and type, with commas between.
-func list(columns []storage.Column, format string) string {
+func list(columns []storedriver.Column, format string) string {
 	parts := make([]string, len(columns))
 	for i, c := range columns {
 		parts[i] = fmt.Sprintf(format, c.Name, i+1, sqlTypes[c.Kind])
@@ -40,16 +40,16 @@ const (
 )
 
 // next reads a field as a parameter. Outside a key, no text and no time are NULL.
-func next(r *storage.Reader, kind storage.Kind, inKey bool) any {
+func next(r *storedriver.Reader, kind storedriver.Kind, inKey bool) any {
 	switch kind {
-	case storage.Int:
+	case storedriver.Int:
 		return int64(r.Int())
-	case storage.Bool:
+	case storedriver.Bool:
 		return r.Bool()
-	case storage.Time:
+	case storedriver.Time:
 		t := r.Time()
 		return pgtype.Timestamptz{Time: t, Valid: inKey || !t.IsZero()}
-	case storage.Text:
+	case storedriver.Text:
 		s := r.Text()
 		return pgtype.Text{String: s, Valid: inKey || s != ""}
 	}
@@ -57,30 +57,30 @@ func next(r *storage.Reader, kind storage.Kind, inKey bool) any {
 }
 
 // arrays turns records of fields into one array for each column.
-func arrays(columns []storage.Column, keys int, records []storage.Fields) []any {
-	readers := make([]*storage.Reader, len(records))
+func arrays(columns []storedriver.Column, keys int, records []storedriver.Fields) []any {
+	readers := make([]*storedriver.Reader, len(records))
 	for i, f := range records {
 		readers[i] = f.Reader()
 	}
 	args := make([]any, len(columns))
 	for i, c := range columns {
 		switch c.Kind {
-		case storage.Int:
+		case storedriver.Int:
 			args[i] = array[int64](readers, c.Kind, i < keys)
-		case storage.Bool:
+		case storedriver.Bool:
 			args[i] = array[bool](readers, c.Kind, i < keys)
-		case storage.Time:
+		case storedriver.Time:
 			args[i] = array[pgtype.Timestamptz](readers, c.Kind, i < keys)
-		case storage.Text:
+		case storedriver.Text:
 			args[i] = array[pgtype.Text](readers, c.Kind, i < keys)
-		case storage.Bytes:
+		case storedriver.Bytes:
 			args[i] = array[[]byte](readers, c.Kind, i < keys)
 		}
 	}
 	return args
 }
 
-func array[T any](readers []*storage.Reader, kind storage.Kind, inKey bool) pgtype.FlatArray[T] {
+func array[T any](readers []*storedriver.Reader, kind storedriver.Kind, inKey bool) pgtype.FlatArray[T] {
 	values := make([]T, len(readers))
 	for i, r := range readers {
 		values[i] = next(r, kind, inKey).(T)
@@ -97,24 +97,24 @@ type cell struct {
 }
 
 // read selects rows, puts each together again and verifies it.
-func (t *tx) read(table *storage.Table, rest string, args ...any) (found []storage.Row, err error) {
+func (t *tx) read(table *storedriver.Table, rest string, args ...any) (found []storedriver.Row, err error) {
 	columns := stored(table)
 	cells, targets := make([]cell, len(columns)), make([]any, len(columns))
 	for i, c := range columns {
-		targets[i] = [...]any{storage.Int: &cells[i].number, storage.Bool: &cells[i].truth,
-			storage.Time: &cells[i].time, storage.Text: &cells[i].bytes, storage.Bytes: &cells[i].bytes}[c.Kind]
+		targets[i] = [...]any{storedriver.Int: &cells[i].number, storedriver.Bool: &cells[i].truth,
+			storedriver.Time: &cells[i].time, storedriver.Text: &cells[i].bytes, storedriver.Bytes: &cells[i].bytes}[c.Kind]
 	}
 	sql := "SELECT " + list(columns, asName) + " FROM " + t.db.table(table.Name) + " " + rest
 	t.queue.Queue(sql, args...).Query(func(rows pgx.Rows) error {
-		var f storage.Fields
+		var f storedriver.Fields
 		for rows.Next() {
 			if err := rows.Scan(targets...); err != nil {
-				return storage.Damaged("a record in %s is unreadable: %v", table.Name, err)
+				return storedriver.Damaged("a record in %s is unreadable: %v", table.Name, err)
 			}
 			f = join(f[:0], table, cells)
 			row := slices.Clone(f.Seal())
 			if int64(row.Checksum()) != cells[len(cells)-1].number {
-				return storage.Damaged("a record in %s does not match its checksum", table.Name)
+				return storedriver.Damaged("a record in %s does not match its checksum", table.Name)
 			}
 			found = append(found, row)
 		}
@@ -124,14 +124,14 @@ func (t *tx) read(table *storage.Table, rest string, args ...any) (found []stora
 	return found, err
 }
 
-func join(f storage.Fields, table *storage.Table, cells []cell) storage.Fields {
+func join(f storedriver.Fields, table *storedriver.Table, cells []cell) storedriver.Fields {
 	for i, c := range table.Columns {
 		switch c.Kind {
-		case storage.Int:
+		case storedriver.Int:
 			f = f.Int(uint64(cells[i].number))
-		case storage.Bool:
+		case storedriver.Bool:
 			f = f.Bool(cells[i].truth)
-		case storage.Time:
+		case storedriver.Time:
 			f = f.Time(cells[i].time.Time)
 		default:
 			f = f.Bytes(cells[i].bytes)
@@ -140,21 +140,21 @@ func join(f storage.Fields, table *storage.Table, cells []cell) storage.Fields {
 	return f
 }
 
-func keyColumns(table *storage.Table) []storage.Column { return table.Columns[:table.Keys] }
+func keyColumns(table *storedriver.Table) []storedriver.Column { return table.Columns[:table.Keys] }
 
 // whereKeyIn takes the keys as arrays.
-func whereKeyIn(table *storage.Table) string {
+func whereKeyIn(table *storedriver.Table) string {
 	return "WHERE (" + list(keyColumns(table), asName) + ") IN (SELECT * FROM unnest(" + list(keyColumns(table), asArray) + "))"
 }
 
-func (t *tx) Get(table *storage.Table, keys ...storage.Key) ([]storage.Row, error) {
-	rows := make([]storage.Row, 0, len(keys))
+func (t *tx) Get(table *storedriver.Table, keys ...storedriver.Key) ([]storedriver.Row, error) {
+	rows := make([]storedriver.Row, 0, len(keys))
 	for chunk := range slices.Chunk(keys, chunkRows) {
 		found, err := t.read(table, whereKeyIn(table), arrays(keyColumns(table), table.Keys, chunk)...)
 		if err != nil {
 			return nil, err
 		}
-		byKey := make(map[string]storage.Row, len(found))
+		byKey := make(map[string]storedriver.Row, len(found))
 		for _, row := range found {
 			byKey[string(table.Key(row))] = row
 		}
@@ -165,22 +165,22 @@ func (t *tx) Get(table *storage.Table, keys ...storage.Key) ([]storage.Row, erro
 	return rows, nil
 }
 
-func (t *tx) Find(column int, values [][]byte) ([]storage.Row, error) {
-	columns := storage.Certificates.Columns[column : column+1]
-	records := make([]storage.Fields, len(values))
+func (t *tx) Find(column int, values [][]byte) ([]storedriver.Row, error) {
+	columns := storedriver.Certificates.Columns[column : column+1]
+	records := make([]storedriver.Fields, len(values))
 	for i, v := range values {
-		records[i] = storage.Fields{}.Bytes(v)
+		records[i] = storedriver.Fields{}.Bytes(v)
 	}
 	// Sorting here keeps the planner from walking the index of IDs instead.
-	rows, err := t.read(storage.Certificates, "WHERE "+list(columns, asName+" = ANY("+asArray+")"), arrays(columns, 1, records)...)
-	slices.SortFunc(rows, func(a, b storage.Row) int { return cmp.Compare(a.ID(), b.ID()) })
+	rows, err := t.read(storedriver.Certificates, "WHERE "+list(columns, asName+" = ANY("+asArray+")"), arrays(columns, 1, records)...)
+	slices.SortFunc(rows, func(a, b storedriver.Row) int { return cmp.Compare(a.ID(), b.ID()) })
 	return rows, err
 }
 
 // Scan reads a page at a time, so that visit may use the connection.
-func (t *tx) Scan(table *storage.Table, r storage.Range, visit func(storage.Row) error) error {
+func (t *tx) Scan(table *storedriver.Table, r storedriver.Range, visit func(storedriver.Row) error) error {
 	pageSize := chunkRows
-	if table == storage.Values {
+	if table == storedriver.Values {
 		pageSize = 64 // a value may be a CRL
 	}
 	for visited := 0; r.Limit == 0 || visited < r.Limit; {
@@ -207,8 +207,8 @@ func (t *tx) Scan(table *storage.Table, r storage.Range, visit func(storage.Row)
 }
 
 // selection returns the SQL of a range. All values travel as parameters.
-func selection(table *storage.Table, r storage.Range, limit int) (sql string, args []any) {
-	param := func(c storage.Column, from *storage.Reader) string {
+func selection(table *storedriver.Table, r storedriver.Range, limit int) (sql string, args []any) {
+	param := func(c storedriver.Column, from *storedriver.Reader) string {
 		args = append(args, next(from, c.Kind, true))
 		return fmt.Sprintf("$%d::%s", len(args), sqlTypes[c.Kind])
 	}
@@ -231,41 +231,41 @@ func selection(table *storage.Table, r storage.Range, limit int) (sql string, ar
 	}
 	for _, w := range r.Where {
 		c := table.Columns[w.Column]
-		op := [...]string{storage.Equal: "=", storage.Below: "<", storage.HasPrefix: "^@"}[w.Op]
-		column := list([]storage.Column{c}, asName)
-		if c.Kind == storage.Time {
+		op := [...]string{storedriver.Equal: "=", storedriver.Below: "<", storedriver.HasPrefix: "^@"}[w.Op]
+		column := list([]storedriver.Column{c}, asName)
+		if c.Kind == storedriver.Time {
 			column = "coalesce(" + column + ", '0001-01-01Z')"
 		}
-		where = append(where, column+" "+op+" "+param(c, storage.Fields{}.Bytes(w.Value).Reader()))
+		where = append(where, column+" "+op+" "+param(c, storedriver.Fields{}.Bytes(w.Value).Reader()))
 	}
 	args = append(args, limit)
 	return fmt.Sprintf("WHERE %s ORDER BY %s LIMIT $%d", strings.Join(where, " AND "), list(keyColumns(table), order), len(args)), args
 }
 
-func (t *tx) Append(table *storage.Table, rows ...storage.Row) error {
+func (t *tx) Append(table *storedriver.Table, rows ...storedriver.Row) error {
 	return t.insert(table, "", rows)
 }
 
-func (t *tx) Put(table *storage.Table, rows ...storage.Row) error {
+func (t *tx) Put(table *storedriver.Table, rows ...storedriver.Row) error {
 	return t.insert(table, " ON CONFLICT ("+list(keyColumns(table), asName)+") DO UPDATE SET "+
 		list(stored(table)[table.Keys:], asName+" = excluded."+asName), rows)
 }
 
-func (t *tx) insert(table *storage.Table, onConflict string, rows []storage.Row) error {
+func (t *tx) insert(table *storedriver.Table, onConflict string, rows []storedriver.Row) error {
 	columns := stored(table)
 	sql := "INSERT INTO " + t.db.table(table.Name) + " (" + list(columns, asName) + ") SELECT * FROM unnest(" + list(columns, asArray) + ")" + onConflict
-	records := make([]storage.Fields, len(rows))
+	records := make([]storedriver.Fields, len(rows))
 	for i, row := range rows {
 		records[i] = row.Fields().Int(uint64(row.Checksum()))
 	}
 	return t.write(sql, columns, table.Keys, records)
 }
 
-func (t *tx) Delete(table *storage.Table, keys ...storage.Key) error {
+func (t *tx) Delete(table *storedriver.Table, keys ...storedriver.Key) error {
 	return t.write("DELETE FROM "+t.db.table(table.Name)+" "+whereKeyIn(table), keyColumns(table), table.Keys, keys)
 }
 
-func (t *tx) write(sql string, columns []storage.Column, keys int, records []storage.Fields) error {
+func (t *tx) write(sql string, columns []storedriver.Column, keys int, records []storedriver.Fields) error {
 	for chunk := range slices.Chunk(records, chunkRows) {
 		t.queue.Queue(sql, arrays(columns, keys, chunk)...)
 		for _, f := range chunk {

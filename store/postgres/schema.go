@@ -10,7 +10,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // The Nth file, by name, takes the schema to version N. A released file never
@@ -42,10 +42,10 @@ func (t *tx) checkVersion(write bool) error {
 	}
 	switch {
 	case version == 0:
-		return storage.Named(t.db.name, storage.Damaged("its table %s is empty", versionTable))
+		return storedriver.Named(t.db.name, storedriver.Damaged("its table %s is empty", versionTable))
 	case version > len(migrations):
-		return storage.Named(t.db.name, fmt.Errorf("%w: its schema has version %d, and this program knows up to %d",
-			storage.ErrTooNew, version, len(migrations)))
+		return storedriver.Named(t.db.name, fmt.Errorf("%w: its schema has version %d, and this program knows up to %d",
+			storedriver.ErrTooNew, version, len(migrations)))
 	case write:
 		return t.migrate(version)
 	}
@@ -79,7 +79,7 @@ func (t *tx) createSchema() error {
 	case err != nil:
 		return err
 	case len(names) > 0:
-		return storage.Named(t.db.name, hint.With(fmt.Errorf("%w, or other tables are, in the schema %s", storage.ErrExists, t.db.schema),
+		return storedriver.Named(t.db.name, hint.With(fmt.Errorf("%w, or other tables are, in the schema %s", storedriver.ErrExists, t.db.schema),
 			"choose an empty database, or another schema with ?search_path=NAME"))
 	case !exists: // an account that may not create schemas can be given an empty one
 		t.queue.Queue("CREATE SCHEMA " + pgx.Identifier{t.db.schema}.Sanitize())
@@ -94,8 +94,8 @@ func (t *tx) createSchema() error {
 // ownTables returns the schema's tables, unless they are none of a store's.
 func (t *tx) ownTables() ([]string, error) {
 	names, _, err := t.tables(t.db.schema)
-	if err == nil && !slices.Contains(names, "key_holders") && !slices.Contains(names, storage.RevocationSums.Name) {
-		err = storage.Named(t.db.name, storage.ErrMissing)
+	if err == nil && !slices.Contains(names, "key_holders") && !slices.Contains(names, storedriver.RevocationSums.Name) {
+		err = storedriver.Named(t.db.name, storedriver.ErrMissing)
 	}
 	return names, err
 }
@@ -106,7 +106,7 @@ func (t *tx) renameSchema() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if slices.Contains(names, storage.Head.Name) {
+	if slices.Contains(names, storedriver.Head.Name) {
 		t.lock()
 	}
 	base := fmt.Sprintf("%.38s_old_%s", t.db.schema, time.Now().UTC().Format("20060102t150405z"))
@@ -137,7 +137,7 @@ func (t *tx) Verify() error {
 		t.db.schema)
 	for _, name := range guards {
 		if err == nil && !slices.Contains(working, name) {
-			err = storage.Damaged("its index or trigger %s is missing or disabled", name)
+			err = storedriver.Damaged("its index or trigger %s is missing or disabled", name)
 		}
 	}
 	return err

@@ -9,7 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // A tx queues its writes and sends them with the next read or the commit, so
@@ -46,8 +46,8 @@ func (t *tx) flush() error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	err := t.conn.SendBatch(ctx, &batch).Close()
-	if errors.Is(err, storage.ErrDamaged) {
-		return storage.Named(t.db.name, err)
+	if errors.Is(err, storedriver.ErrDamaged) {
+		return storedriver.Named(t.db.name, err)
 	}
 	t.aborted = t.db.explain(t.ctx, err)
 	return t.aborted
@@ -63,7 +63,7 @@ func (t *tx) commit() error {
 	_, unreplicated := data[unreplicatedKey]
 	delete(data, unreplicatedKey)
 	if err == nil && unreplicated || errors.Is(err, errNoAnswer) {
-		return storage.Named(t.db.name, errUnconfirmed)
+		return storedriver.Named(t.db.name, errUnconfirmed)
 	}
 	return err
 }

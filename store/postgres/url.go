@@ -11,7 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 const (
@@ -39,7 +39,7 @@ func split(location string) (*url.URL, url.Values, bool) {
 func (driver) Name(location string) string {
 	u, query, ok := split(location)
 	if !ok {
-		return storage.Scheme(location) + "://(malformed)"
+		return storedriver.Scheme(location) + "://(malformed)"
 	}
 	_, secret := u.User.Password()
 	if secret {

@@ -18,7 +18,7 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/der"
 	"github.com/dlmsca/dlmsca/internal/input"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
 const (
@@ -177,5 +177,5 @@ func parseSubject(text string) (subject, cn string) {
 		b, _ := hex.DecodeString(escape[2:]) // the pattern has checked it
 		return string(b)
 	})
-	return plain.Line(strings.ToValidUTF8(strings.TrimPrefix(text, ", "), "\uFFFD")), cn
+	return termsafe.Line(strings.ToValidUTF8(strings.TrimPrefix(text, ", "), "\uFFFD")), cn
 }

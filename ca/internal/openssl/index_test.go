@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 const (

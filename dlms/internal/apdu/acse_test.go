@@ -3,7 +3,7 @@ package apdu
 import (
 	"testing"
 
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // The Elster EK240 sends this AARE. Its outer, AA and BE lengths are too short.

@@ -7,7 +7,7 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // texts has, for each text, its encoding worked out from the ASN.1 of Data.

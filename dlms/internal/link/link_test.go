@@ -17,7 +17,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/dlms/internal/recorded"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 var usual = Config{Server: 1, Timeout: 20 * time.Second, Retransmit: time.Second}

@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // A uart is one end of a serial line, for a synctest bubble. Each byte takes its

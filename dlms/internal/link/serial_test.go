@@ -8,7 +8,7 @@ import (
 
 	"go.bug.st/serial"
 
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // A stuckPort ends a read only when it is closed.

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // noChangeIsAccepted flips each bit of an APDU in turn, from byte first on.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/dlms/internal/recorded"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func isExactlyOneAPDU(t *testing.T, b []byte) {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/dlms/internal/sectest"
 	. "github.com/dlmsca/dlmsca/dlms/internal/security"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func TestAgreement(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	. "github.com/dlmsca/dlmsca/dlms/internal/security"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/dlmsca/dlmsca/internal/gost/streebog"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 var curves = []*Curve{ParamSetA(), ParamSetB(), ParamSetC(), ParamSetD(), Test256(), ParamSetA512(), ParamSetB512(), ParamSetC512(), Test512()}

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func sum(h hash.Hash, message []byte) []byte {

@@ -19,7 +19,7 @@ import (
 	"go.etcd.io/bbolt"
 
 	"github.com/dlmsca/dlmsca/internal/durable"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 const (
@@ -36,23 +36,23 @@ var (
 	indexBucket  = []byte("index")
 )
 
-func init() { storage.Register("", driver{}) }
+func init() { storedriver.Register("", driver{}) }
 
 type driver struct{}
 
 func (driver) Name(path string) string { return path }
 
-func (driver) Open(_ context.Context, path string, wait time.Duration) (storage.Backend, error) {
+func (driver) Open(_ context.Context, path string, wait time.Duration) (storedriver.Backend, error) {
 	return newFile(path, wait), nil
 }
 
-func (driver) Create(ctx context.Context, path string, _ time.Duration, fill func(storage.Tx) error) error {
+func (driver) Create(ctx context.Context, path string, _ time.Duration, fill func(storedriver.Tx) error) error {
 	if _, err := os.Lstat(path); err == nil {
-		return &storage.Error{Name: path, Err: storage.ErrExists}
+		return &storedriver.Error{Name: path, Err: storedriver.ErrExists}
 	}
 	temp, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*.tmp")
 	if err != nil {
-		return storage.Named(path, fmt.Errorf("cannot create the store: %w", cause(err)))
+		return storedriver.Named(path, fmt.Errorf("cannot create the store: %w", cause(err)))
 	}
 	defer func() { _ = os.Remove(temp.Name()) }() // gone already if all went well
 	db, err := bbolt.Open(temp.Name(), 0o600, &bbolt.Options{
@@ -60,34 +60,34 @@ func (driver) Create(ctx context.Context, path string, _ time.Duration, fill fun
 		OpenFile: func(string, int, os.FileMode) (*os.File, error) { return temp, nil },
 	})
 	if err != nil {
-		return storage.Named(path, writeError(err))
+		return storedriver.Named(path, writeError(err))
 	}
 	defer db.Close()
 	if err := build(&tx{ctx: ctx, path: path, building: db}, fill); err != nil {
 		return err
 	}
 	if err := errors.Join(db.Sync(), db.Close()); err != nil {
-		return storage.Named(path, writeError(err))
+		return storedriver.Named(path, writeError(err))
 	}
 	if err = durable.Rename(temp.Name(), path); errors.Is(err, fs.ErrExist) {
-		return &storage.Error{Name: path, Err: storage.ErrExists}
+		return &storedriver.Error{Name: path, Err: storedriver.ErrExists}
 	}
 	return err
 }
 
 // build makes the buckets of a new file and has fill write to them.
-func build(t *tx, fill func(storage.Tx) error) (err error) {
+func build(t *tx, fill func(storedriver.Tx) error) (err error) {
 	if t.bolt, err = t.building.Begin(true); err != nil {
-		return storage.Named(t.path, err)
+		return storedriver.Named(t.path, err)
 	}
 	defer func() { _ = t.bolt.Rollback() }() // fails harmlessly after a commit
 	for _, name := range bucketNames() {
 		if _, err := t.bolt.CreateBucket(name); err != nil {
-			return storage.Named(t.path, err)
+			return storedriver.Named(t.path, err)
 		}
 	}
-	if err := t.bolt.Bucket(formatBucket).Put(formatKey, storage.Fields{}.Int(format).Seal()); err != nil {
-		return storage.Named(t.path, err)
+	if err := t.bolt.Bucket(formatBucket).Put(formatKey, storedriver.Fields{}.Int(format).Seal()); err != nil {
+		return storedriver.Named(t.path, err)
 	}
 	if err := fill(t); err != nil {
 		return err
@@ -97,7 +97,7 @@ func build(t *tx, fill func(storage.Tx) error) (err error) {
 
 func bucketNames() [][]byte {
 	names := [][]byte{formatBucket, indexBucket}
-	for _, t := range storage.Tables {
+	for _, t := range storedriver.Tables {
 		names = append(names, []byte(t.Name))
 	}
 	return names
@@ -106,17 +106,17 @@ func bucketNames() [][]byte {
 func checkFormat(btx *bbolt.Tx) error {
 	b := btx.Bucket(formatBucket)
 	if b == nil {
-		return storage.Damaged("the file is a bbolt database, but has no mark of dlmsca")
+		return storedriver.Damaged("the file is a bbolt database, but has no mark of dlmsca")
 	}
-	switch row := storage.Row(b.Get(formatKey)); {
+	switch row := storedriver.Row(b.Get(formatKey)); {
 	case !row.Intact() || row.ID() == 0:
-		return storage.Damaged("its format version is unreadable")
+		return storedriver.Damaged("its format version is unreadable")
 	case row.ID() > format:
-		return fmt.Errorf("%w: it has format %d, and this program reads up to %d", storage.ErrTooNew, row.ID(), format)
+		return fmt.Errorf("%w: it has format %d, and this program reads up to %d", storedriver.ErrTooNew, row.ID(), format)
 	}
 	for _, name := range bucketNames() {
 		if btx.Bucket(name) == nil {
-			return storage.Damaged("its table %s is missing", name)
+			return storedriver.Damaged("its table %s is missing", name)
 		}
 	}
 	return nil
@@ -127,7 +127,7 @@ func (driver) SetAside(ctx context.Context, path string, wait time.Duration) (st
 	defer g.close()
 	locked, err := g.enter(ctx, true, time.Now().Add(wait))
 	if err != nil {
-		return "", storage.Named(path, err)
+		return "", storedriver.Named(path, err)
 	}
 	defer locked.Close()
 	return durable.MoveAside(path)

@@ -13,7 +13,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/osfile"
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 const (
@@ -148,13 +148,13 @@ func stillAt(f *os.File, path string) bool {
 
 func openError(err error) error {
 	if errors.Is(err, fs.ErrNotExist) {
-		return storage.ErrMissing
+		return storedriver.ErrMissing
 	}
 	return fmt.Errorf("cannot open the store: %w", cause(err))
 }
 
 func busy(holder string) error {
-	return hint.With(fmt.Errorf("%w: it is held by %s", storage.ErrUnavailable, holder),
+	return hint.With(fmt.Errorf("%w: it is held by %s", storedriver.ErrUnavailable, holder),
 		"try again when that has finished; a process that was suspended must be resumed or ended")
 }
 

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // Titles and keys arrive in no order. In a B-tree each new one would rewrite
@@ -62,9 +62,9 @@ func (c chunk) len() int       { return len(c) / 8 }
 func (c chunk) at(i int) entry { return binary.BigEndian.Uint64(c[8*i:]) }
 
 func (t *tx) chunk(key []byte) (chunk, error) {
-	value := storage.Row(t.bolt.Bucket(indexBucket).Get(key))
+	value := storedriver.Row(t.bolt.Bucket(indexBucket).Get(key))
 	if len(value) < len(key)+4 || !value.Intact() || string(value[:len(key)]) != string(key) {
-		return nil, storage.Damaged("a part of its index is missing or does not match its checksum")
+		return nil, storedriver.Damaged("a part of its index is missing or does not match its checksum")
 	}
 	return chunk(value.Fields()[len(key):]), nil
 }
@@ -73,17 +73,17 @@ func (t *tx) chunk(key []byte) (chunk, error) {
 // sequence, so that losing the newest records cannot shrink the index unseen.
 func (t *tx) count() (uint64, error) {
 	var last uint64
-	err := t.scan(storage.Certificates, storage.Range{Reverse: true, Limit: 1}, func(row storage.Row) error {
+	err := t.scan(storedriver.Certificates, storedriver.Range{Reverse: true, Limit: 1}, func(row storedriver.Row) error {
 		last = row.ID()
 		return nil
 	})
 	if indexed := t.bolt.Bucket(indexBucket).Sequence(); err == nil && indexed != last {
-		err = storage.Damaged("it holds %d certificates, but its index has %d", last, indexed)
+		err = storedriver.Damaged("it holds %d certificates, but its index has %d", last, indexed)
 	}
 	return last, err
 }
 
-func (t *tx) Find(column int, values [][]byte) (rows []storage.Row, err error) {
+func (t *tx) Find(column int, values [][]byte) (rows []storedriver.Row, err error) {
 	defer t.enter().guard(&err)
 	count, err := t.count()
 	if err != nil {
@@ -102,15 +102,15 @@ func (t *tx) Find(column int, values [][]byte) (rows []storage.Row, err error) {
 		}
 	}
 	slices.Sort(ids)
-	keys := make([]storage.Key, len(ids))
+	keys := make([]storedriver.Key, len(ids))
 	for i, id := range ids {
-		keys[i] = storage.Key{}.Int(id)
+		keys[i] = storedriver.Key{}.Int(id)
 	}
-	if rows, err = t.get(storage.Certificates, keys); err != nil {
+	if rows, err = t.get(storedriver.Certificates, keys); err != nil {
 		return nil, err
 	}
-	if i := slices.IndexFunc(rows, func(r storage.Row) bool { return r == nil }); i >= 0 {
-		return nil, storage.Damaged("certificate record %d is missing", ids[i])
+	if i := slices.IndexFunc(rows, func(r storedriver.Row) bool { return r == nil }); i >= 0 {
+		return nil, storedriver.Damaged("certificate record %d is missing", ids[i])
 	}
 	return rows, nil
 }
@@ -136,7 +136,7 @@ func (t *tx) search(ids []uint64, s segment, column int, hashes []entry) ([]uint
 	return ids, nil
 }
 
-func appendEntry(entries []entry, row storage.Row, column int) []entry {
+func appendEntry(entries []entry, row storedriver.Row, column int) []entry {
 	if value := row.Field(column); value != nil {
 		return append(entries, hashOf(value)|row.ID())
 	}
@@ -144,12 +144,12 @@ func appendEntry(entries []entry, row storage.Row, column int) []entry {
 }
 
 // extendIndex adds the rows that were just appended.
-func (t *tx) extendIndex(rows []storage.Row) error {
+func (t *tx) extendIndex(rows []storedriver.Row) error {
 	b := t.bolt.Bucket(indexBucket)
 	b.FillPercent = 1
 	from, to := b.Sequence(), b.Sequence()+uint64(len(rows))
 	if rows[0].ID() != from+1 || rows[len(rows)-1].ID() != to {
-		return storage.Damaged("certificate record %d does not follow the %d in its index", rows[0].ID(), from)
+		return storedriver.Damaged("certificate record %d does not follow the %d in its index", rows[0].ID(), from)
 	}
 	if to > math.MaxUint32 {
 		return fmt.Errorf("a store file holds at most %d certificates", uint32(math.MaxUint32))
@@ -161,7 +161,7 @@ func (t *tx) extendIndex(rows []storage.Row) error {
 	// The first new segment takes in all the old ones that remain.
 	for _, s := range next {
 		own := rows[max(s.start, from)-from : s.start+s.size-from]
-		for _, column := range storage.Indexed {
+		for _, column := range storedriver.Indexed {
 			fresh := make([]entry, 0, len(own))
 			for _, row := range own {
 				fresh = appendEntry(fresh, row, column)
@@ -208,7 +208,7 @@ func (t *tx) merge(s segment, column int, old []segment, fresh []entry) error {
 		}
 		slices.Sort(entries)
 		key := s.key(column, n)
-		value := append(make(storage.Fields, 0, len(key)+8*len(entries)+4), key...)
+		value := append(make(storedriver.Fields, 0, len(key)+8*len(entries)+4), key...)
 		for _, e := range entries {
 			value = binary.BigEndian.AppendUint64(value, e)
 		}
@@ -225,7 +225,7 @@ func (t *tx) merge(s segment, column int, old []segment, fresh []entry) error {
 func (t *tx) drop(old []segment) error {
 	b := t.bolt.Bucket(indexBucket)
 	for _, s := range old {
-		for _, column := range storage.Indexed {
+		for _, column := range storedriver.Indexed {
 			for n := range s.chunks() {
 				key := s.key(column, n)
 				if err := t.sound(string(indexBucket), key, toDelete); err != nil {
@@ -247,10 +247,10 @@ func (t *tx) verifyIndex() error {
 		return err
 	}
 	for _, s := range segments(count) {
-		var want [len(storage.Indexed)][]entry
-		span := storage.Range{After: storage.Key{}.Int(s.start), Limit: int(s.size)}
-		err := t.scan(storage.Certificates, span, func(row storage.Row) error {
-			for i, column := range storage.Indexed {
+		var want [len(storedriver.Indexed)][]entry
+		span := storedriver.Range{After: storedriver.Key{}.Int(s.start), Limit: int(s.size)}
+		err := t.scan(storedriver.Certificates, span, func(row storedriver.Row) error {
+			for i, column := range storedriver.Indexed {
 				want[i] = appendEntry(want[i], row, column)
 			}
 			return nil
@@ -258,7 +258,7 @@ func (t *tx) verifyIndex() error {
 		if err != nil {
 			return err
 		}
-		for i, column := range storage.Indexed {
+		for i, column := range storedriver.Indexed {
 			if err := t.compare(s, column, want[i]); err != nil {
 				return err
 			}
@@ -282,8 +282,8 @@ func (t *tx) compare(s segment, column int, want []entry) error {
 		}
 	}
 	if !same || len(want) > 0 {
-		return storage.Damaged("its index by %s disagrees with certificate records %d to %d",
-			storage.Certificates.Columns[column].Name, s.start+1, s.start+s.size)
+		return storedriver.Damaged("its index by %s disagrees with certificate records %d to %d",
+			storedriver.Certificates.Columns[column].Name, s.start+1, s.start+s.size)
 	}
 	return nil
 }

@@ -10,7 +10,7 @@ import (
 	"os"
 	"sync"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // bbolt's file layout, version 2, which is in the machine's byte order.
@@ -65,17 +65,17 @@ func readMeta(f *os.File, offset uint64) (meta, error) {
 	sum := fnv.New64a()
 	_, _ = sum.Write(m[:56])
 	if offset == 0 && u32(m) != boltMagic {
-		return meta{}, storage.Damaged("the file does not begin as a store does")
+		return meta{}, storedriver.Damaged("the file does not begin as a store does")
 	}
 	if size := u32(m[8:]); sum.Sum64() != u64(m[56:]) || size < 1024 || size > 1<<20 {
-		return meta{}, storage.Damaged("its header does not match its checksum")
+		return meta{}, storedriver.Damaged("its header does not match its checksum")
 	}
 	return meta{uint64(u32(m[8:])), u64(m[16:]), u64(m[32:]), u64(m[40:]), u64(m[48:])}, nil
 }
 
 func readError(err error) error {
 	if errors.Is(err, io.EOF) {
-		return storage.ErrTruncated
+		return storedriver.ErrTruncated
 	}
 	return fmt.Errorf("cannot read the store: %w", cause(err))
 }
@@ -86,7 +86,7 @@ func readPages(f *os.File, writable bool) (*pages, error) {
 		return nil, readError(err)
 	}
 	if info.Size() == 0 {
-		return nil, storage.ErrEmpty
+		return nil, storedriver.ErrEmpty
 	}
 	m, err := readMeta(f, 0)
 	if err != nil {
@@ -98,7 +98,7 @@ func readPages(f *os.File, writable bool) (*pages, error) {
 		m = other
 	}
 	if m.count > uint64(info.Size())/m.pageSize {
-		return nil, fmt.Errorf("%w, to %d of %d bytes", storage.ErrTruncated, info.Size(), m.count*m.pageSize)
+		return nil, fmt.Errorf("%w, to %d of %d bytes", storedriver.ErrTruncated, info.Size(), m.count*m.pageSize)
 	}
 	p := &pages{file: f, size: m.pageSize, count: m.count, writable: writable,
 		claimed: make([]uint64, m.count/64+1), buckets: map[string]*leaves{}}
@@ -108,7 +108,7 @@ func readPages(f *os.File, writable bool) (*pages, error) {
 	return p, p.readBuckets(m.root)
 }
 
-func badPage(id uint64) error { return storage.Damaged("page %d is malformed or misplaced", id) }
+func badPage(id uint64) error { return storedriver.Damaged("page %d is malformed or misplaced", id) }
 
 func (p *pages) isClaimed(id uint64) bool { return p.claimed[id/64]&(1<<(id%64)) != 0 }
 
@@ -245,7 +245,7 @@ func (p *pages) readBuckets(root uint64) error {
 func (p *pages) readBucket(name string, header []byte) error {
 	if len(header) == 16 {
 		// A reader needs leaves only where no count shows that a record is lost.
-		if !p.writable && name != storage.Values.Name {
+		if !p.writable && name != storedriver.Values.Name {
 			return p.readTree(u64(header), nil)
 		}
 		all := &leaves{}
@@ -258,7 +258,7 @@ func (p *pages) readBucket(name string, header []byte) error {
 			return nil
 		}
 	}
-	return storage.Damaged("its table %q is malformed", name)
+	return storedriver.Damaged("its table %q is malformed", name)
 }
 
 // readTree claims the pages of a tree and visits its leaves in order, without

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // Linux accepts writes to /dev/null but refuses to sync it. So a transaction
@@ -19,10 +19,10 @@ func TestEveryWritingTransactionIsSynced(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer null.Close()
-	put := func(db storage.Tx) error { return db.(*tx).bolt.Bucket(indexBucket).Put([]byte("k"), []byte("v")) }
-	unchanged := func(storage.Tx) error { return storage.ErrUnchanged }
+	put := func(db storedriver.Tx) error { return db.(*tx).bolt.Bucket(indexBucket).Put([]byte("k"), []byte("v")) }
+	unchanged := func(storedriver.Tx) error { return storedriver.ErrUnchanged }
 
-	for name, fn := range map[string]func(storage.Tx) error{"a change": put, "no change": unchanged} {
+	for name, fn := range map[string]func(storedriver.Tx) error{"a change": put, "no change": unchanged} {
 		t.Run(name, func(t *testing.T) {
 			path := filepath.Join(t.TempDir(), "store.db")
 			if err := (driver{}).Create(t.Context(), path, time.Minute, put); err != nil {
@@ -35,7 +35,7 @@ func TestEveryWritingTransactionIsSynced(t *testing.T) {
 					t.Fatal(err)
 				}
 			}
-			err := f.Transact(t.Context(), true, func(db storage.Tx) error {
+			err := f.Transact(t.Context(), true, func(db storedriver.Tx) error {
 				turn := db.(*tx).turn
 				if turn.db.NoGrowSync {
 					t.Error("the file grows without a sync")

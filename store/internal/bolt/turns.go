@@ -11,7 +11,7 @@ import (
 	"go.etcd.io/bbolt"
 	berrors "go.etcd.io/bbolt/errors"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 const (
@@ -77,17 +77,17 @@ func take(ctx context.Context, semaphore chan struct{}, deadline time.Time) erro
 
 var errOwnProcess = busy("another transaction of this process, or by one that it waits for")
 
-func (f *file) Transact(ctx context.Context, write bool, fn func(storage.Tx) error) (err error) {
+func (f *file) Transact(ctx context.Context, write bool, fn func(storedriver.Tx) error) (err error) {
 	deadline := time.Now().Add(f.wait)
 	if write {
 		if err := take(ctx, f.writer, deadline); err != nil {
-			return storage.Named(f.path, err)
+			return storedriver.Named(f.path, err)
 		}
 		defer func() { <-f.writer }()
 	}
 	turn, err := f.join(ctx, write, deadline)
 	if err != nil {
-		return storage.Named(f.path, err)
+		return storedriver.Named(f.path, err)
 	}
 	t := &tx{ctx: ctx, path: f.path, turn: turn}
 	defer turn.leave(t)
@@ -99,7 +99,7 @@ func (f *file) Transact(ctx context.Context, write bool, fn func(storage.Tx) err
 	}
 	defer func() { _ = t.bolt.Rollback() }() // fails harmlessly after a commit
 	err = t.callOut(func() error { return fn(t) })
-	if errors.Is(err, storage.ErrUnchanged) {
+	if errors.Is(err, storedriver.ErrUnchanged) {
 		return t.sync()
 	}
 	if err != nil || !write {
@@ -115,7 +115,7 @@ func (f *file) join(ctx context.Context, write bool, deadline time.Time) (*turn,
 	}
 	defer func() { <-f.door }()
 	if f.closed {
-		return nil, storage.ErrClosed
+		return nil, storedriver.ErrClosed
 	}
 	if t := f.turn; t != nil {
 		// What is written to a file that was deleted meanwhile would be lost.
@@ -243,7 +243,7 @@ func (f *file) Close() error {
 	f.closed = true
 	if f.turn != nil {
 		if err := f.end(context.Background(), time.Now().Add(f.wait)); err != nil {
-			return storage.Named(f.path, err)
+			return storedriver.Named(f.path, err)
 		}
 	}
 	f.gate.close()

@@ -7,7 +7,7 @@ import (
 
 	"go.etcd.io/bbolt"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
 // buildChunk is how many bytes a new file takes in before it commits them.
@@ -28,7 +28,7 @@ type tx struct {
 }
 
 func unreadable(panicked any) error {
-	return storage.Damaged("a page is unreadable (%v)", panicked)
+	return storedriver.Damaged("a page is unreadable (%v)", panicked)
 }
 
 // guard is deferred by all that calls bbolt. It turns bbolt's panics into
@@ -43,7 +43,7 @@ func (t *tx) guard(err *error) {
 		t.stuck, outside, *err = true, false, unreadable(p)
 	}
 	if !outside {
-		*err = storage.Named(t.path, *err)
+		*err = storedriver.Named(t.path, *err)
 	}
 	t.outside = true
 }
@@ -64,11 +64,11 @@ func (t *tx) callOut(fn func() error) error {
 
 func (t *tx) commit() error {
 	if t.stuck {
-		return storage.Named(t.path, storage.Damaged("a page is unreadable"))
+		return storedriver.Named(t.path, storedriver.Damaged("a page is unreadable"))
 	}
 	if err := t.bolt.Commit(); err != nil {
 		t.spoilt = true
-		return storage.Named(t.path, writeError(err))
+		return storedriver.Named(t.path, writeError(err))
 	}
 	return nil
 }
@@ -78,12 +78,12 @@ func (t *tx) commit() error {
 func (t *tx) sync() error {
 	if err := t.turn.db.Sync(); err != nil {
 		t.spoilt = true
-		return storage.Named(t.path, writeError(err))
+		return storedriver.Named(t.path, writeError(err))
 	}
 	return nil
 }
 
-func (t *tx) bucket(table *storage.Table) *bbolt.Bucket { return t.bolt.Bucket([]byte(table.Name)) }
+func (t *tx) bucket(table *storedriver.Table) *bbolt.Bucket { return t.bolt.Bucket([]byte(table.Name)) }
 
 // sound checks, once, the leaves that bbolt is about to rely on.
 func (t *tx) sound(bucket string, key []byte, why purpose) error {
@@ -94,23 +94,23 @@ func (t *tx) sound(bucket string, key []byte, why purpose) error {
 }
 
 // checked returns the row under a key, if both are intact.
-func checked(table *storage.Table, key, value []byte) (storage.Row, error) {
+func checked(table *storedriver.Table, key, value []byte) (storedriver.Row, error) {
 	if err := table.Verify(value); err != nil {
 		return nil, err
 	}
 	if !bytes.Equal(key, table.Sortable(table.Key(value))) {
-		return nil, storage.Damaged("a record in %s is filed under the wrong key", table.Name)
+		return nil, storedriver.Damaged("a record in %s is filed under the wrong key", table.Name)
 	}
 	return value, nil
 }
 
-func (t *tx) Get(table *storage.Table, keys ...storage.Key) (rows []storage.Row, err error) {
+func (t *tx) Get(table *storedriver.Table, keys ...storedriver.Key) (rows []storedriver.Row, err error) {
 	defer t.enter().guard(&err)
 	return t.get(table, keys)
 }
 
-func (t *tx) get(table *storage.Table, keys []storage.Key) ([]storage.Row, error) {
-	rows := make([]storage.Row, len(keys))
+func (t *tx) get(table *storedriver.Table, keys []storedriver.Key) ([]storedriver.Row, error) {
+	rows := make([]storedriver.Row, len(keys))
 	c := t.bucket(table).Cursor()
 	for i, key := range keys {
 		want := table.Sortable(key)
@@ -130,7 +130,7 @@ func (t *tx) get(table *storage.Table, keys []storage.Key) ([]storage.Row, error
 
 // checkGap makes sure that a search ends where it should. A damaged key leads
 // it astray, and a record that is there would pass for absent.
-func (t *tx) checkGap(table *storage.Table, key []byte) error {
+func (t *tx) checkGap(table *storedriver.Table, key []byte) error {
 	c := t.bucket(table).Cursor()
 	k, v := c.Seek(key)
 	astray := k != nil && bytes.Compare(k, key) < 0
@@ -146,7 +146,7 @@ func (t *tx) checkGap(table *storage.Table, key []byte) error {
 		astray = astray || bytes.Compare(k, key) >= 0
 	}
 	if astray {
-		return storage.Damaged("the keys of %s are out of order", table.Name)
+		return storedriver.Damaged("the keys of %s are out of order", table.Name)
 	}
 	return t.sound(table.Name, key, toSearch)
 }
@@ -163,14 +163,14 @@ func before(c *bbolt.Cursor, found []byte) (key, value []byte) {
 	return c.Last()
 }
 
-func (t *tx) Scan(table *storage.Table, r storage.Range, visit func(storage.Row) error) (err error) {
+func (t *tx) Scan(table *storedriver.Table, r storedriver.Range, visit func(storedriver.Row) error) (err error) {
 	defer t.enter().guard(&err)
-	return t.scan(table, r, func(row storage.Row) error {
+	return t.scan(table, r, func(row storedriver.Row) error {
 		return t.callOut(func() error { return visit(row) })
 	})
 }
 
-func (t *tx) scan(table *storage.Table, r storage.Range, visit func(storage.Row) error) error {
+func (t *tx) scan(table *storedriver.Table, r storedriver.Range, visit func(storedriver.Row) error) error {
 	// The scan starts at a point between keys: no key equals it.
 	prefix := table.Sortable(r.Prefix)
 	last := prefix
@@ -198,14 +198,14 @@ func (t *tx) scan(table *storage.Table, r storage.Range, visit func(storage.Row)
 		case err != nil:
 			return err
 		case order == wrongWay || order == 0 && seen > 0:
-			return storage.Damaged("the keys of %s are out of order", table.Name)
+			return storedriver.Damaged("the keys of %s are out of order", table.Name)
 		case !bytes.HasPrefix(k, prefix):
 			return nil
 		case seen%1024 == 0 && t.ctx.Err() != nil:
 			return t.ctx.Err()
 		}
 		seen, last = seen+1, k
-		if slices.ContainsFunc(r.Where, func(c storage.Condition) bool { return !c.Holds(row) }) {
+		if slices.ContainsFunc(r.Where, func(c storedriver.Condition) bool { return !c.Holds(row) }) {
 			continue
 		}
 		if err := visit(row); err != nil {
@@ -218,12 +218,12 @@ func (t *tx) scan(table *storage.Table, r storage.Range, visit func(storage.Row)
 	return nil
 }
 
-func (t *tx) Append(table *storage.Table, rows ...storage.Row) (err error) {
+func (t *tx) Append(table *storedriver.Table, rows ...storedriver.Row) (err error) {
 	defer t.enter().guard(&err)
 	if err := t.put(table, rows); err != nil {
 		return err
 	}
-	if table == storage.Certificates && len(rows) > 0 {
+	if table == storedriver.Certificates && len(rows) > 0 {
 		if err := t.extendIndex(rows); err != nil {
 			return err
 		}
@@ -231,7 +231,7 @@ func (t *tx) Append(table *storage.Table, rows ...storage.Row) (err error) {
 	return t.relieve()
 }
 
-func (t *tx) Put(table *storage.Table, rows ...storage.Row) (err error) {
+func (t *tx) Put(table *storedriver.Table, rows ...storedriver.Row) (err error) {
 	defer t.enter().guard(&err)
 	if err := t.put(table, rows); err != nil {
 		return err
@@ -239,7 +239,7 @@ func (t *tx) Put(table *storage.Table, rows ...storage.Row) (err error) {
 	return t.relieve()
 }
 
-func (t *tx) put(table *storage.Table, rows []storage.Row) error {
+func (t *tx) put(table *storedriver.Table, rows []storedriver.Row) error {
 	type pair struct{ key, value []byte }
 	pairs := make([]pair, len(rows))
 	for i, row := range rows {
@@ -261,11 +261,11 @@ func (t *tx) put(table *storage.Table, rows []storage.Row) error {
 	return nil
 }
 
-func fillPercent(table *storage.Table) float64 {
+func fillPercent(table *storedriver.Table) float64 {
 	switch table {
-	case storage.Log:
+	case storedriver.Log:
 		return 1
-	case storage.Certificates:
+	case storedriver.Certificates:
 		return 0.97 // room for each record on a page to gain a revocation
 	}
 	return 0.8
@@ -286,7 +286,7 @@ func (t *tx) relieve() error {
 	return err
 }
 
-func (t *tx) Delete(table *storage.Table, keys ...storage.Key) (err error) {
+func (t *tx) Delete(table *storedriver.Table, keys ...storedriver.Key) (err error) {
 	defer t.enter().guard(&err)
 	b := t.bucket(table)
 	for _, key := range keys {

@@ -14,7 +14,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/dlmsca/dlmsca/ca"
-	"github.com/dlmsca/dlmsca/internal/wire"
+	"github.com/dlmsca/dlmsca/internal/api/wire"
 )
 
 type schema struct {

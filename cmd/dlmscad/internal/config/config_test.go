@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/internal/durable"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 const minimal = "version: 1\nhosts: [CA.example.com., '[::1]']\n"

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/store"
 )
 

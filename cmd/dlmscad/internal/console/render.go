@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
-	"github.com/dlmsca/dlmsca/internal/plain"
-	"github.com/dlmsca/dlmsca/internal/wire"
+	"github.com/dlmsca/dlmsca/internal/api/wire"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
 //go:embed pages assets
@@ -22,7 +22,7 @@ var files embed.FS
 
 var pages = sync.OnceValue(func() map[string]*template.Template {
 	functions := template.FuncMap{
-		"asset": assetLink, "page": pageOf, "text": plain.Line,
+		"asset": assetLink, "page": pageOf, "text": termsafe.Line,
 		"number": number, "date": date, "moment": moment, "holder": holder, "purpose": purpose, "status": statusName,
 	}
 	all := map[string]*template.Template{}

@@ -10,7 +10,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/servertest"
-	"github.com/dlmsca/dlmsca/internal/catest"
+	"github.com/dlmsca/dlmsca/internal/test/catest"
 	"github.com/dlmsca/dlmsca/keys"
 )
 

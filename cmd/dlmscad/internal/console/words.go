@@ -11,7 +11,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/plain"
+	"github.com/dlmsca/dlmsca/internal/termsafe"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 )
@@ -88,11 +88,11 @@ func holder(r ca.Record) string {
 	if r.Title == nil && r.Certificate != nil {
 		return nameOf(r.Certificate.Subject())
 	}
-	return plain.Line(cmp.Or(r.Holder(), "No name"))
+	return termsafe.Line(cmp.Or(r.Holder(), "No name"))
 }
 
 func nameOf(n cert.Name) string {
-	return plain.Line(cmp.Or(n.Text(cert.OIDCommonName()), n.String(), "No name"))
+	return termsafe.Line(cmp.Or(n.Text(cert.OIDCommonName()), n.String(), "No name"))
 }
 
 var purposes = map[profiles.Profile]string{
@@ -110,7 +110,7 @@ var purposes = map[profiles.Profile]string{
 	profiles.SMKIOrgKeyAgree:    "SMKI organisation key agreement",
 }
 
-func purpose(p profiles.Profile) string { return cmp.Or(purposes[p], plain.Line(string(p))) }
+func purpose(p profiles.Profile) string { return cmp.Or(purposes[p], termsafe.Line(string(p))) }
 
 var statusNames = map[ca.Status]string{
 	ca.Valid: "Valid", ca.Pending: "Pending", ca.OnHold: "On hold", ca.Revoked: "Revoked", ca.Expired: "Expired",

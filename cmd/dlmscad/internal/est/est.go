@@ -18,8 +18,8 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
 	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/internal/api/wire"
 	"github.com/dlmsca/dlmsca/internal/der"
-	"github.com/dlmsca/dlmsca/internal/wire"
 )
 
 // A server answers EST's requests.

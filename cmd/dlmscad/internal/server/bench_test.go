@@ -6,12 +6,12 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/servertest"
-	"github.com/dlmsca/dlmsca/internal/catest"
+	"github.com/dlmsca/dlmsca/internal/test/catest"
 	"github.com/dlmsca/dlmsca/keys"
 )
 
 // BenchmarkIssue has client and server in one process, for a profile. The
-// comparison with step-ca is in internal/bench.
+// comparison with step-ca is in tools/bench.
 func BenchmarkIssue(b *testing.B) {
 	s := servertest.Start(b, catest.Init(b, keys.P256))
 	client, requests := s.Remote(s.Add(everything("line3"))), make([]ca.Request, b.N)

@@ -10,7 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/server"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/servertest"
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 func TestHealthShowsALostHSM(t *testing.T) {

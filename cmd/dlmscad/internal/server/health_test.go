@@ -16,8 +16,8 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/server"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/servertest"
-	"github.com/dlmsca/dlmsca/internal/catest"
-	"github.com/dlmsca/dlmsca/internal/pgtest"
+	"github.com/dlmsca/dlmsca/internal/test/catest"
+	"github.com/dlmsca/dlmsca/internal/test/pgtest"
 	"github.com/dlmsca/dlmsca/keys"
 	_ "github.com/dlmsca/dlmsca/store/postgres"
 )

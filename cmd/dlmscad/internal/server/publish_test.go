@@ -13,7 +13,7 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/server"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/servertest"
 	"github.com/dlmsca/dlmsca/crl"
-	"github.com/dlmsca/dlmsca/internal/wire"
+	"github.com/dlmsca/dlmsca/internal/api/wire"
 )
 
 func fetchCRL(t *testing.T, s *servertest.Server, name string) *crl.List {

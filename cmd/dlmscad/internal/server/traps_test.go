@@ -16,7 +16,7 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/step"
 	"github.com/dlmsca/dlmsca/csr"
-	"github.com/dlmsca/dlmsca/internal/catest"
+	"github.com/dlmsca/dlmsca/internal/test/catest"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 )

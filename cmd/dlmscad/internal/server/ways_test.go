@@ -22,7 +22,7 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/server"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/servertest"
 	"github.com/dlmsca/dlmsca/csr"
-	"github.com/dlmsca/dlmsca/internal/catest"
+	"github.com/dlmsca/dlmsca/internal/test/catest"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/systitle"
 )

@@ -11,7 +11,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
-	"github.com/dlmsca/dlmsca/internal/wire"
+	"github.com/dlmsca/dlmsca/internal/api/wire"
 )
 
 // NewJWK returns a key for an account's one-time tokens. The step client fetches

@@ -1,8 +1,8 @@
 // Command bench runs dlmsca and its peers in turn, and prints the ratios as
 // the tables of docs/performance.md. Run it from the repository:
 //
-//	go run ./internal/bench            # all but the long ones
-//	go run ./internal/bench batch gost
+//	go run ./tools/bench            # all but the long ones
+//	go run ./tools/bench batch gost
 //
 // Each benchmark is one file of this folder and one line of [benchmarks].
 package main
@@ -53,7 +53,7 @@ func main() {
 }
 
 func usage() {
-	fmt.Fprintln(os.Stderr, "usage: go run ./internal/bench [flags] [NAME...]")
+	fmt.Fprintln(os.Stderr, "usage: go run ./tools/bench [flags] [NAME...]")
 	for _, bm := range benchmarks {
 		if bm.long {
 			bm.about += " (only when named)"

@@ -24,7 +24,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/dlmsca/dlmsca/csr"
-	"github.com/dlmsca/dlmsca/internal/pgtest"
+	"github.com/dlmsca/dlmsca/internal/test/pgtest"
 	"github.com/dlmsca/dlmsca/keys"
 )
 

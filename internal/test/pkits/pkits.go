@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/testenv"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
 // Time returns a moment within the suite's validity, 2010 to 2030.

@@ -1,5 +1,5 @@
-// Package plain keeps foreign text from acting on a terminal.
-package plain
+// Package termsafe keeps foreign text from acting on a terminal.
+package termsafe
 
 import (
 	"fmt"

@@ -1,4 +1,4 @@
-package storage
+package storedriver
 
 // A Kind is the type of a column. The zero value of each is the empty field.
 type Kind uint8

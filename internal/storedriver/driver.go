@@ -1,11 +1,11 @@
-// Package storage is the boundary between package store and the databases
+// Package storedriver is the boundary between package store and the databases
 // behind it. A database keeps checksummed rows in the ordered tables of
 // [Tables], and knows nothing of what they mean: the log's chain, the counts
 // and every rule live above this boundary, once for all databases.
 //
 // A new kind of database implements [Driver], calls [Register], and passes
-// the suite in internal/storetest.
-package storage
+// the suite in internal/test/storetest.
+package storedriver
 
 import (
 	"context"

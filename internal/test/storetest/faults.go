@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/storage"
+	"github.com/dlmsca/dlmsca/internal/storedriver"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -35,7 +35,7 @@ var (
 	counter  atomic.Int64
 )
 
-func init() { storage.Register("faults", faultDriver{}) }
+func init() { storedriver.Register("faults", faultDriver{}) }
 
 // Wrap returns faults, none armed yet, in front of the store at a location.
 func Wrap(t testing.TB, location string) *Faults {
@@ -86,26 +86,26 @@ func (f *Faults) step(committed bool) error {
 	}
 	if f.steps++; f.steps == f.failAt || f.lasting && f.steps > f.failAt {
 		f.fired = true
-		return storage.Named(store.Name(f.real), f.err)
+		return storedriver.Named(store.Name(f.real), f.err)
 	}
 	return nil
 }
 
 type faultDriver struct{}
 
-func unwrap(location string) (*Faults, storage.Driver, error) {
+func unwrap(location string) (*Faults, storedriver.Driver, error) {
 	value, ok := injected.Load(location)
 	if !ok {
-		return nil, nil, storage.Named(location, storage.ErrMissing)
+		return nil, nil, storedriver.Named(location, storedriver.ErrMissing)
 	}
 	f := value.(*Faults)
-	d, err := storage.DriverOf(f.real)
+	d, err := storedriver.DriverOf(f.real)
 	return f, d, err
 }
 
 func (faultDriver) Name(location string) string { return location }
 
-func (faultDriver) Open(ctx context.Context, location string, wait time.Duration) (storage.Backend, error) {
+func (faultDriver) Open(ctx context.Context, location string, wait time.Duration) (storedriver.Backend, error) {
 	f, d, err := unwrap(location)
 	if err != nil {
 		return nil, err
@@ -114,12 +114,12 @@ func (faultDriver) Open(ctx context.Context, location string, wait time.Duration
 	return faultBackend{b, f}, err
 }
 
-func (faultDriver) Create(ctx context.Context, location string, wait time.Duration, fill func(storage.Tx) error) error {
+func (faultDriver) Create(ctx context.Context, location string, wait time.Duration, fill func(storedriver.Tx) error) error {
 	f, d, err := unwrap(location)
 	if err != nil {
 		return err
 	}
-	return f.commit(fill, func(fn func(storage.Tx) error) error { return d.Create(ctx, f.real, wait, fn) })
+	return f.commit(fill, func(fn func(storedriver.Tx) error) error { return d.Create(ctx, f.real, wait, fn) })
 }
 
 func (faultDriver) SetAside(ctx context.Context, location string, wait time.Duration) (string, error) {
@@ -134,8 +134,8 @@ func (faultDriver) SetAside(ctx context.Context, location string, wait time.Dura
 }
 
 // commit has transact run fn with its writes and its commit as steps.
-func (f *Faults) commit(fn func(storage.Tx) error, transact func(func(storage.Tx) error) error) error {
-	err := transact(func(tx storage.Tx) error {
+func (f *Faults) commit(fn func(storedriver.Tx) error, transact func(func(storedriver.Tx) error) error) error {
+	err := transact(func(tx storedriver.Tx) error {
 		if err := fn(faultTx{tx, f}); err != nil {
 			return err
 		}
@@ -148,37 +148,37 @@ func (f *Faults) commit(fn func(storage.Tx) error, transact func(func(storage.Tx
 }
 
 type faultBackend struct {
-	storage.Backend
+	storedriver.Backend
 	faults *Faults
 }
 
-func (b faultBackend) Transact(ctx context.Context, write bool, fn func(storage.Tx) error) error {
+func (b faultBackend) Transact(ctx context.Context, write bool, fn func(storedriver.Tx) error) error {
 	if !write {
 		return b.Backend.Transact(ctx, false, fn)
 	}
-	return b.faults.commit(fn, func(fn func(storage.Tx) error) error { return b.Backend.Transact(ctx, true, fn) })
+	return b.faults.commit(fn, func(fn func(storedriver.Tx) error) error { return b.Backend.Transact(ctx, true, fn) })
 }
 
 type faultTx struct {
-	storage.Tx
+	storedriver.Tx
 	faults *Faults
 }
 
-func (t faultTx) Append(table *storage.Table, rows ...storage.Row) error {
+func (t faultTx) Append(table *storedriver.Table, rows ...storedriver.Row) error {
 	if err := t.faults.step(false); err != nil {
 		return err
 	}
 	return t.Tx.Append(table, rows...)
 }
 
-func (t faultTx) Put(table *storage.Table, rows ...storage.Row) error {
+func (t faultTx) Put(table *storedriver.Table, rows ...storedriver.Row) error {
 	if err := t.faults.step(false); err != nil {
 		return err
 	}
 	return t.Tx.Put(table, rows...)
 }
 
-func (t faultTx) Delete(table *storage.Table, keys ...storage.Key) error {
+func (t faultTx) Delete(table *storedriver.Table, keys ...storedriver.Key) error {
 	if err := t.faults.step(false); err != nil {
 		return err
 	}

@@ -3,7 +3,7 @@ package main
 import (
 	"time"
 
-	"github.com/dlmsca/dlmsca/internal/bench/gostpeer"
+	"github.com/dlmsca/dlmsca/tools/bench/internal/gostpeer"
 )
 
 func gostBenchmark(b *bench) error {
