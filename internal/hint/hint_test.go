@@ -23,3 +23,20 @@ func TestOutermostHintWins(t *testing.T) {
 		t.Error("a hint came from nowhere")
 	}
 }
+
+func TestProgramsWordSteps(t *testing.T) {
+	const renew Step = "renew CA %q"
+	flags := Wording{renew: "run dlmsca ca renew %s"}
+	err := fmt.Errorf("issuing: %w", Suggest(io.EOF, renew, "sub"))
+	for _, c := range []struct{ got, want string }{
+		{Of(err), `renew CA "sub"`},
+		{flags.Of(err), "run dlmsca ca renew sub"},
+		{Wording{}.Of(err), `renew CA "sub"`},
+		{flags.Of(With(err, "wait")), "wait"},
+		{flags.Of(With(err, "%s", Of(err))), "run dlmsca ca renew sub"},
+	} {
+		if c.got != c.want {
+			t.Errorf("hint = %q, want %q", c.got, c.want)
+		}
+	}
+}
