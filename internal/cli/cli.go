@@ -179,7 +179,7 @@ func checkNotEmpty(cmd *cobra.Command, args []string) error {
 // Report prints an error and its hint, for a command that carries on.
 func (s *Session) Report(err error) {
 	fmt.Fprintln(s.Stderr, termsafe.Text(err.Error()))
-	if h := hint.Of(err); h != "" {
+	if h := Hint(err); h != "" {
 		s.Notef("hint: %s", h)
 	}
 }
