@@ -33,6 +33,11 @@ func TestProgramsWordSteps(t *testing.T) {
 		{flags.Of(err), "run dlmsca ca renew sub"},
 		{Wording{}.Of(err), `renew CA "sub"`},
 		{flags.Of(With(err, "wait")), "wait"},
+		{Of(Append(err, "then wait")), `renew CA "sub"; then wait`},
+		{flags.Of(Append(err, "then wait")), "run dlmsca ca renew sub; then wait"},
+		{flags.Of(Append(io.EOF, "wait")), "wait"},
+		{Of(Suggest(io.EOF, "to go on, %s", Step("set Force"))), "to go on, set Force"},
+		{Wording{"set Force": "add --force"}.Of(Suggest(io.EOF, "to go on, %s", Step("set Force"))), "to go on, add --force"},
 		{flags.Of(With(err, "%s", Of(err))), "run dlmsca ca renew sub"},
 	} {
 		if c.got != c.want {

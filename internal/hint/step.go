@@ -1,8 +1,10 @@
 package hint
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 )
 
 // A Step is a next step that a program can word in its own terms, such as flags
@@ -12,31 +14,58 @@ type Step string
 
 type suggested struct {
 	error
-	step Step
-	args []any
+	step    Step
+	args    []any
+	follows bool // it comes after the hint of the wrapped error
 }
 
 func (s *suggested) Unwrap() error { return s.error }
-func (s *suggested) Hint() string  { return fmt.Sprintf(string(s.step), s.args...) }
+func (s *suggested) Hint() string  { return s.text(nil) }
 
-// Suggest returns err with step as its hint. It returns nil if err is nil.
+// text returns the hint in the words of w.
+func (s *suggested) text(w Wording) string {
+	args := slices.Clone(s.args)
+	for i, arg := range args {
+		if step, ok := arg.(Step); ok {
+			args[i] = w.format(step)
+		}
+	}
+	text := fmt.Sprintf(w.format(s.step), args...)
+	if s.follows && Of(s.error) != "" {
+		return w.Of(s.error) + "; " + text
+	}
+	return text
+}
+
+// Suggest returns err with step as its hint. It returns nil if err is nil. An argument
+// may be a Step that has no arguments of its own, and is then worded too.
 func Suggest(err error, step Step, args ...any) error {
 	if err == nil {
 		return nil
 	}
-	return &suggested{err, step, args}
+	return &suggested{error: err, step: step, args: args}
+}
+
+// Append is like [Suggest], but puts step after the hint that err already has.
+func Append(err error, step Step, args ...any) error {
+	if err == nil {
+		return nil
+	}
+	return &suggested{error: err, step: step, args: args, follows: true}
 }
 
 // A Wording holds a program's own formats for steps. Each takes the step's arguments.
 type Wording map[Step]string
+
+func (w Wording) format(step Step) string { return cmp.Or(w[step], string(step)) }
 
 // Of is like the function [Of], but words a step as w does, if w has it.
 func (w Wording) Of(err error) string {
 	text := Of(err)
 	for ; err != nil; err = errors.Unwrap(err) {
 		// An error further out may repeat the step's hint, as a refusal does.
-		if s, ok := err.(*suggested); ok && s.Hint() == text && w[s.step] != "" {
-			return fmt.Sprintf(w[s.step], s.args...)
+		if s, ok := err.(*suggested); ok && s.Hint() == text && s.text(w) != text {
+			return s.text(w)
 		}
 	}
 	return text

@@ -1,0 +1,35 @@
+package cli
+
+import "github.com/dlmsca/dlmsca/internal/hint"
+
+// personaliseHints words the steps of personalisation, links and the simulator.
+var personaliseHints = hint.Wording{
+	hint.MeterReplaceOption:    "add --replace",
+	hint.MeterNeedsPersonalise: "run dlmsca meter personalise first",
+	hint.MeterNeedsNewKeys:     "to give this meter new keys: dlmsca meter personalise --meter ADDRESS --replace",
+	hint.MeterRemoveUntrusted:  "a meter reads no CRL, so remove each with dlmsca meter remove SERIAL",
+	hint.MeterChooseCASuite:    "name a CA of the meter's suite with --ca",
+	hint.MeterChooseValidCA:    "name a valid CA with --ca",
+	hint.MeterRefusedSubCA:     "if this type of meter accepts no CA certificates, pass --no-sub-ca; otherwise its clock must be right, and %v must be one of its trust anchors; if it has an earlier root, add the link certificate with --client-cert",
+	hint.MeterNeedsIssuer:      "it must be valid by the meter's clock, and the meter needs its issuer, %v: add that CA's certificate as another --client-cert",
+	hint.MeterGiveSigningKey:   "--key and --cert are the signing key of --client-title and its certificate (template client-datasign)",
+	hint.MeterGiveAnchor:       "name the root with --anchor, or the PKI's folder with --dir",
+	hint.MeterGiveOtherAnchor:  "if it is from another PKI, name that PKI's root with --anchor",
+	hint.MeterUseStationTitle:  "--client-title must be this station's own system title, which no meter has",
+
+	hint.RekeyNeedsKEK:          "add the meter's master key to it as kek, or use --agree",
+	hint.RekeyByTransfer:        "the test needs an association with --protection authenticated,encrypted; transfer the key instead, without --agree",
+	hint.RekeyFinish:            "the meter may have either %v, and %s holds both: run the same command again",
+	hint.RekeyUnknownDerivation: "none of the %d known key derivations gives the meter's key; %s holds the old %v and the first new one: run the same command again, and if that fails too, ask the manufacturer which AlgorithmID the meter uses",
+	hint.RekeyAfterRestart:      "the meter acknowledged the new %v but does not use it; %s holds both keys: if the meter needs a restart to change keys, restart it and run the same command again",
+
+	hint.LinkCheckPower:         "check that the meter is powered and has this address; to try without one, see dlmsca meter simulate --help",
+	hint.LinkCheckSilence:       "check the address, its scheme (tcp, udp or hdlc+tcp) and the client and server addresses; an optical port needs ?mode=e, and a slow meter a longer --timeout",
+	hint.LinkRaiseTimeout:       "a slow meter needs a longer --timeout",
+	hint.LinkCheckClientAddress: "check --client-address, and that no other client is connected to the meter",
+	hint.LinkCheckAddresses:     "check --server-address and --client-address",
+	hint.LinkCheckEmptyReply:    "some meters send that when they cannot process a request: check the keys, --suite, --ciphering and the client address",
+
+	hint.SimulatorGiveAnchor: "give it the root's certificate with --anchor",
+	hint.SimulatorGiveKeys:   "to create keys for this suite: dlmsca meter newkeys --suite %d --out FILE",
+}
