@@ -138,10 +138,10 @@ func newClient(config Config) (*Client, error) {
 	}
 	c := &Client{config: config, challenge: security.Mechanism.NewChallenge, party: security.Party{
 		Suite: security.Suite(m.Suite), Title: config.Title, Secrets: security.Secrets(config.Secrets),
-		Ring: security.NewRing(config.Keys, config.Certificates), Guard: new(security.Guard),
+		Ring: security.NewKeyRing(config.Keys, config.Certificates), ReplayWindow: new(security.ReplayWindow),
 	}}
 	if config.Counters != nil && !m.ReusesCounters {
-		c.party.Guard = &config.Counters.meters
+		c.party.ReplayWindow = &config.Counters.meters
 	}
 	c.leaseCounters()
 	err := c.party.Suite.Check()

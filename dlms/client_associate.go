@@ -83,7 +83,7 @@ func (c *Client) associate(ctx context.Context) error {
 		address = cmp.Or(m.SigningAddress, address)
 	}
 	if m.ReusesCounters {
-		c.party.Guard = new(security.Guard)
+		c.party.ReplayWindow = new(security.ReplayWindow)
 	}
 	peer, err := c.request(ctx, address, s, own)
 	if err != nil {

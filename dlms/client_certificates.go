@@ -161,7 +161,7 @@ func (c *Client) sendCertificate(ctx context.Context, certificate *cert.Certific
 func (c *Client) acceptSignaturesBy(certificate *cert.Certificate) {
 	title, _ := certificate.Title()
 	if title == c.meter && KeyTypeOf(certificate) == SigningKey {
-		c.party.Ring.Certified = append(c.party.Ring.Certified, security.NewRing(nil, []*cert.Certificate{certificate}).Certified...)
+		c.party.Ring.Certified = append(c.party.Ring.Certified, security.NewKeyRing(nil, []*cert.Certificate{certificate}).Certified...)
 	}
 }
 

@@ -69,7 +69,7 @@ func (c *Client) ciphered(form Ciphering, key protect.KeySource) []protect.Layer
 	l := protect.Layer{Key: key, Protection: security.Protection(c.session.protection &^ Signed)}
 	switch form {
 	case GeneralGloCiphering:
-		l.Kind = protect.General
+		l.Kind = protect.GeneralGloDed
 	case AddressedCiphering:
 		l.Kind, l.Key, l.Recipient = protect.GeneralCiphering, protect.Unicast, c.meter
 	}
@@ -168,7 +168,7 @@ func (c *Client) callOnce(ctx context.Context, s apdu.Service, ref apdu.Ref, val
 	if err != nil && !errors.Is(err, ErrRefused) && !errors.Is(err, ErrMissing) {
 		c.broken = err
 	}
-	if errors.Is(err, apdu.ErrEndless) {
+	if errors.Is(err, apdu.ErrTransferTooLong) {
 		err = hint.With(err, "the meter's firmware is at fault, or this is no meter; --trace shows the exchange")
 	}
 	return result, err
@@ -187,7 +187,7 @@ func (c *Client) exchange(ctx context.Context, plain []byte, how treatment) ([]b
 	}
 	reply, err := apdu.Transfer(func(b []byte) ([]byte, error) {
 		if c.roundTrips >= c.session.lastTrip {
-			return nil, apdu.ErrEndless
+			return nil, apdu.ErrTransferTooLong
 		}
 		return c.send(ctx, b, how.secret)
 	}, request, terms.Limit())

@@ -117,7 +117,7 @@ func (c *Client) GenerateKeyPair(ctx context.Context, t KeyType) error {
 
 // CertificateRequest returns the meter's request for its newest key pair.
 func (c *Client) CertificateRequest(ctx context.Context, t KeyType) (*csr.Request, error) {
-	result, err := c.method(ctx, setup.GenerateRequest, axdr.Enum(byte(t)))
+	result, err := c.method(ctx, setup.GenerateCSR, axdr.Enum(byte(t)))
 	if err != nil {
 		return nil, err
 	}

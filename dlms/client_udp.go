@@ -83,7 +83,7 @@ func (c *Client) isRepeatable(s apdu.Service, ref apdu.Ref) bool {
 	if s != apdu.Action {
 		return s == apdu.Get
 	}
-	return ref == c.setupRef(setup.Export) || ref == c.setupRef(setup.GenerateRequest) || ref == c.setupRef(setup.GenerateKeyPair)
+	return ref == c.setupRef(setup.Export) || ref == c.setupRef(setup.GenerateCSR) || ref == c.setupRef(setup.GenerateKeyPair)
 }
 
 // resumeAfterLoss lets the association go on. The missing reply may be held back

@@ -33,7 +33,7 @@ func (c *Client) isUnsolicited(message []byte) bool {
 // reply which follows.
 func (c *Client) peek(message []byte) []byte {
 	party := c.party
-	party.Guard = nil
+	party.ReplayWindow = nil
 	expect := protect.Expect{Peer: c.meter, Dialect: protect.Dialect(c.config.Model.Dialect), Capture: true}
 	opened, err := protect.Open(&party, expect, message)
 	if err != nil {

@@ -28,7 +28,7 @@ const maxLearntSecrets = 8
 // A conversation is what a reader of captured traffic has learnt so far.
 type conversation struct {
 	options      OpenOptions
-	ring         security.Ring
+	ring         security.KeyRing
 	apdus        []CapturedAPDU
 	associations map[string]*observedAssociation // by link
 	// learnt are the keys after each key_transfer, newest first. Meters differ in
@@ -57,7 +57,7 @@ type observedAssociation struct {
 
 func newConversation(o OpenOptions) *conversation {
 	return &conversation{
-		options: o, ring: security.NewRing(o.Keys, o.Certificates),
+		options: o, ring: security.NewKeyRing(o.Keys, o.Certificates),
 		associations: map[string]*observedAssociation{}, unanswered: map[int]bool{},
 	}
 }
@@ -248,7 +248,7 @@ func (c *conversation) learnDedicatedKey(a *observedAssociation, key []byte, p P
 // addRequest reports whether the request completes an ACTION's parameter.
 func (a *observedAssociation) addRequest(m apdu.Message) bool {
 	switch m.Form {
-	case apdu.Whole, apdu.FirstBlock:
+	case apdu.Normal, apdu.FirstBlock:
 		a.action = m
 		a.action.Data = bytes.Clone(m.Data)
 		a.result = nil
@@ -256,13 +256,13 @@ func (a *observedAssociation) addRequest(m apdu.Message) bool {
 	case apdu.Block:
 		a.action.Data = append(a.action.Data, m.Data...)
 	}
-	return m.Form == apdu.Whole || m.Last
+	return m.Form == apdu.Normal || m.Last
 }
 
 // addResponse reports whether the response completes an ACTION's result.
 func (a *observedAssociation) addResponse(m apdu.Message) bool {
 	a.result = append(a.result, m.Data...)
-	return m.Form == apdu.Whole || m.Last
+	return m.Form == apdu.Normal || m.Last
 }
 
 func (a *observedAssociation) calls(class uint16, method byte) bool {

@@ -38,7 +38,7 @@ type Counters struct {
 	// shards make goroutines queue here, not each on a thread in a file lock.
 	shards [256]sync.Mutex
 	// meters holds what the meters have sent, for the life of the process.
-	meters security.Guard
+	meters security.ReplayWindow
 }
 
 // OpenCounters returns the record in a folder, which is made when first needed.

@@ -14,7 +14,7 @@ type LayerKind uint8
 // The kinds of layer.
 const (
 	ServiceSpecific  = LayerKind(protect.ServiceSpecific)  // glo-get-request, ded-get-request and their like
-	GeneralGloDed    = LayerKind(protect.General)          // general-glo-ciphering, or general-ded-ciphering with DedicatedKey
+	GeneralGloDed    = LayerKind(protect.GeneralGloDed)    // general-glo-ciphering, or general-ded-ciphering with DedicatedKey
 	GeneralCiphering = LayerKind(protect.GeneralCiphering) // names both parties, and may carry its key
 	GeneralSigning   = LayerKind(protect.GeneralSigning)
 	GBCSMAC          = LayerKind(protect.GBCSMAC) // the MAC of a GBCS message, around a GeneralSigning

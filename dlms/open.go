@@ -98,7 +98,7 @@ func Open(apdu []byte, o OpenOptions) (Opened, error) {
 	if title, err := systitle.FromBytes(acse.Title); err == nil {
 		o.Sender = title
 	}
-	opened, err := openLayers(acse.User, o, security.NewRing(o.Keys, o.Certificates))
+	opened, err := openLayers(acse.User, o, security.NewKeyRing(o.Keys, o.Certificates))
 	opened.Carriers = m.Carriers
 	if acse.Name != "" {
 		opened.Carriers = append(opened.Carriers, acse.Name)
@@ -107,7 +107,7 @@ func Open(apdu []byte, o OpenOptions) (Opened, error) {
 }
 
 // openLayers opens an xDLMS APDU that is not empty, and is in no carrier.
-func openLayers(apdu []byte, o OpenOptions, ring security.Ring) (Opened, error) {
+func openLayers(apdu []byte, o OpenOptions, ring security.KeyRing) (Opened, error) {
 	if err := checkUnderstood(apdu); err != nil {
 		return Opened{}, err
 	}

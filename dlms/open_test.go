@@ -112,7 +112,7 @@ func TestGuruxHLSAnswersVerify(t *testing.T) {
 			sectest.Check(t, errors.Join(err1, err2))
 			m := security.Mechanism(aarq.Mechanism)
 			check := func(own, peer systitle.Title, ownChallenge, peerChallenge, answer []byte) {
-				p := &security.Party{Suite: security.Suite(*requests.Suite), Title: own, Secrets: security.Secrets(requests.Secrets), Ring: security.NewRing(nil, certs)}
+				p := &security.Party{Suite: security.Suite(*requests.Suite), Title: own, Secrets: security.Secrets(requests.Secrets), Ring: security.NewKeyRing(nil, certs)}
 				if curve, _ := p.Suite.Curve(); m.Signs() {
 					p.Ring.Private = append(p.Ring.Private, sectest.Key(t, curve))
 				}

@@ -198,7 +198,7 @@ func (p *prober) readAsManagementClient(ctx context.Context) error {
 	if title := c.Title(); title != (systitle.Title{}) {
 		p.Title = &title
 	}
-	nextCounter := c.party.Guard.Floor(c.meter, config.Secrets.GUEK)
+	nextCounter := c.party.ReplayWindow.LowestAcceptable(c.meter, config.Secrets.GUEK)
 
 	r := &probeReader{prober: p, client: c}
 	r.readDeviceName(ctx)

@@ -45,7 +45,7 @@ func Protect(apdu []byte, o ProtectOptions) ([]byte, error) {
 	}
 	party := &security.Party{
 		Suite: security.Suite(o.Suite), Title: o.Title,
-		Secrets: security.Secrets(o.Secrets), Dedicated: o.Dedicated, Ring: security.NewRing(o.Keys, o.Certificates),
+		Secrets: security.Secrets(o.Secrets), Dedicated: o.Dedicated, Ring: security.NewKeyRing(o.Keys, o.Certificates),
 	}
 	if o.NextCounter != nil {
 		party.Counter = security.CounterFunc(o.NextCounter)

@@ -92,7 +92,7 @@ var titleInName = regexp.MustCompile(`(?:^|[ ,/])CN ?= ?([0-9A-Fa-f]{16})(?:$|[ 
 // .NET, and a bare serial with names as text, as from Gurux Java.
 func newStored(info setup.Info) StoredCertificate {
 	s := StoredCertificate{Entity: Entity(info.Entity), Type: KeyType(info.Type), Subject: nameText(info.Subject), Issuer: nameText(info.Issuer), info: info}
-	if b := info.Serial; len(b) > 2 && setup.NamesSerial(b, cert.SerialFromBytes(b[2:])) {
+	if b := info.Serial; len(b) > 2 && setup.MatchesSerial(b, cert.SerialFromBytes(b[2:])) {
 		s.Serial = cert.SerialFromBytes(b[2:])
 	} else {
 		s.Serial = cert.SerialFromBytes(b)
@@ -137,5 +137,5 @@ func (s StoredCertificate) sameAs(other StoredCertificate) bool {
 // text, c's issuer.
 func (s StoredCertificate) Is(c *cert.Certificate) bool {
 	_, err := cert.ParseName(s.info.Issuer)
-	return setup.NamesSerial(s.info.Serial, c.Serial()) && (err != nil || bytes.Equal(s.info.Issuer, c.Issuer().Raw()))
+	return setup.MatchesSerial(s.info.Serial, c.Serial()) && (err != nil || bytes.Equal(s.info.Issuer, c.Issuer().Raw()))
 }

@@ -24,7 +24,7 @@ type association struct {
 	party            security.Party
 	introduced       []security.Certified // by the AARQ, for this association alone
 	terms            apdu.Initiate        // what replies keep to
-	general          apdu.General
+	general          apdu.GeneralTransfer
 	blocks           apdu.Responder
 
 	mechanism         security.Mechanism
@@ -55,7 +55,7 @@ func (m *Meter) associate(address uint16, message []byte) (*association, []byte)
 	a := &association{
 		meter: m, address: address, public: address == m.config.Model.PublicAddress,
 		ciphered: aarq.Context == apdu.CipheredContext, mechanism: security.Mechanism(aarq.Mechanism),
-		party: security.Party{Suite: m.suite, Title: m.config.Title, Counter: security.CounterFunc(m.nextCounter), Guard: &m.guard},
+		party: security.Party{Suite: m.suite, Title: m.config.Title, Counter: security.CounterFunc(m.nextCounter), ReplayWindow: &m.guard},
 	}
 	aare := apdu.AARE{Party: apdu.Party{Context: aarq.Context}}
 	if err = a.admit(address, aarq); err == nil {
@@ -131,7 +131,7 @@ func (a *association) introduce(der []byte) error {
 	if title, _ := c.Title(); title != a.client || c.IsCA() || dlms.KeyTypeOf(c) != dlms.SigningKey {
 		return fmt.Errorf("it is not a signing certificate of %v", a.client)
 	}
-	a.introduced = security.NewRing(nil, []*cert.Certificate{c}).Certified
+	a.introduced = security.NewKeyRing(nil, []*cert.Certificate{c}).Certified
 	return a.meter.validate(c)
 }
 

@@ -74,7 +74,7 @@ func (m *Meter) place(c *cert.Certificate) setup.ID {
 
 func (m *Meter) matches(c *cert.Certificate, id setup.ID) bool {
 	if id.Serial != nil {
-		return setup.NamesSerial(id.Serial, c.Serial()) && bytes.Equal(id.Issuer, c.Issuer().Raw())
+		return setup.MatchesSerial(id.Serial, c.Serial()) && bytes.Equal(id.Issuer, c.Issuer().Raw())
 	}
 	place := m.place(c)
 	return !c.IsCA() && place.Entity == id.Entity && place.Type == id.Type && place.Title == id.Title

@@ -103,7 +103,7 @@ func (a *association) receive(message []byte) []byte {
 	}
 	request, answer, err := a.general.Receive(message, a.terms.Limit())
 	if err != nil {
-		a.general = apdu.General{}
+		a.general = apdu.GeneralTransfer{}
 		return m.except(apdu.OtherException, err)
 	}
 	if request == nil {
@@ -133,7 +133,7 @@ func (a *association) serve(protected []byte) []byte {
 	}
 	request, err := apdu.ParseRequest(opened.Plain)
 	service, blocks := request.Service.Conformance()
-	if err == nil && (!a.terms.Conformance.Has(service) || request.Form != apdu.Whole && !a.terms.Conformance.Has(blocks)) {
+	if err == nil && (!a.terms.Conformance.Has(service) || request.Form != apdu.Normal && !a.terms.Conformance.Has(blocks)) {
 		err = fmt.Errorf("%v, or its block transfer, was not agreed", request.Service)
 	}
 	if err != nil {
@@ -170,7 +170,7 @@ func (a *association) open(protected []byte, demand security.Protection, handsha
 		return protect.Result{}, security.Errorf(security.ErrPolicy, "a protected APDU needs a ciphered application context")
 	}
 	a.refresh()
-	m.guard.Raise(a.client, a.party.Secrets.GUEK, m.state.Floor)
+	m.guard.RaiseLowest(a.client, a.party.Secrets.GUEK, m.state.Floor)
 	opened, err := protect.Open(&a.party, protect.Expect{Peer: a.client, Protection: demand, Dialect: protect.Dialect(m.config.Model.Dialect)}, protected)
 	if err != nil {
 		return opened, err
@@ -192,7 +192,7 @@ func (a *association) open(protected []byte, demand security.Protection, handsha
 
 func (a *association) noteCounter() {
 	m := a.meter
-	m.state.Floor = max(m.state.Floor, m.guard.Floor(a.client, a.party.Secrets.GUEK))
+	m.state.Floor = max(m.state.Floor, m.guard.LowestAcceptable(a.client, a.party.Secrets.GUEK))
 }
 
 // checkForm holds a layer to the one form of ciphering that the model names.
@@ -205,7 +205,7 @@ func (m *Meter) checkForm(l protect.Opened, handshake bool) error {
 	if handshake && form == dlms.AddressedCiphering {
 		form = dlms.ServiceSpecificCiphering
 	}
-	fits := map[protect.Kind]dlms.Ciphering{protect.ServiceSpecific: dlms.ServiceSpecificCiphering, protect.General: dlms.GeneralGloCiphering}
+	fits := map[protect.Kind]dlms.Ciphering{protect.ServiceSpecific: dlms.ServiceSpecificCiphering, protect.GeneralGloDed: dlms.GeneralGloCiphering}
 	if got, ok := fits[l.Kind]; ok && form != dlms.AnyCiphering && form != got {
 		return security.Errorf(security.ErrPolicy, "%s came, but this meter takes only %v", l.Name, form)
 	}
@@ -214,7 +214,7 @@ func (m *Meter) checkForm(l protect.Opened, handshake bool) error {
 
 // replyLayers mirrors a request's layers, and adds what the policy demands.
 func (a *association) replyLayers(request []protect.Opened, demand security.Protection) []protect.Layer {
-	layers := protect.Mirror(request)
+	layers := protect.ReplyLayers(request)
 	signed, ciphered := false, false
 	for i := range layers {
 		l := &layers[i]

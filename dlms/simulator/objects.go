@@ -40,7 +40,7 @@ func wrongType(err error) error { return refusal{apdu.TypeUnmatched, err} }
 func (a *association) perform(request apdu.Message) ([]byte, apdu.Result) {
 	value, err := a.dispatch(request)
 	if err != nil {
-		request.Form = apdu.Whole
+		request.Form = apdu.Normal
 		a.meter.logf("refused %s: %v", request.Describe(), err)
 		r, _ := errors.AsType[refusal](err)
 		return nil, cmp.Or(r.result, apdu.OtherReason)
@@ -148,7 +148,7 @@ func (a *association) setupMethod(index byte, parameter axdr.Data) (*axdr.Data, 
 		return a.agreeKeys(parameter, a.offer)
 	case setup.GenerateKeyPair:
 		return nil, m.generateKeyPair(parameter)
-	case setup.GenerateRequest:
+	case setup.GenerateCSR:
 		return m.generateRequest(parameter)
 	case setup.Import:
 		return nil, m.importCertificate(parameter)

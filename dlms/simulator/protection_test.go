@@ -101,7 +101,7 @@ func TestGeneralProtectionMustBeAgreed(t *testing.T) {
 
 	a := &association{meter: r.meter, ciphered: true, client: clientTitle, party: security.Party{Suite: security.Suite0, Title: meterTitle}}
 	a.terms = apdu.Initiate{Conformance: apdu.CanGet, MaxPDU: 1024}
-	general := protect.Layer{Kind: protect.General, Protection: security.Authenticated | security.Encrypted}
+	general := protect.Layer{Kind: protect.GeneralGloDed, Protection: security.Authenticated | security.Encrypted}
 	r.meter.mu.Lock()
 	reply := a.serve(r.cipherAs(clientTitle, testenv.Hex(t, "C001C1004000002B0000FF0500"), general))
 	r.meter.mu.Unlock()

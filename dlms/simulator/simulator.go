@@ -87,7 +87,7 @@ type Meter struct {
 	mu      sync.Mutex
 	state   state
 	saved   []byte // what the state file holds
-	guard   security.Guard
+	guard   security.ReplayWindow
 	streams map[link.Stream]bool // nil once closed
 }
 

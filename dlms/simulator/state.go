@@ -29,7 +29,7 @@ type state struct {
 	active       keyPairs // certified
 	fresh        keyPairs // waiting for their certificates
 	certificates []*cert.Certificate
-	ring         security.Ring // of active and certificates
+	ring         security.KeyRing // of active and certificates
 }
 
 // plainState is the part of the state that is stored as it is.
@@ -63,7 +63,7 @@ func (s *state) updateRing() {
 			private = append(private, key)
 		}
 	}
-	s.ring = security.NewRing(private, s.certificates)
+	s.ring = security.NewKeyRing(private, s.certificates)
 }
 
 func (m *Meter) statePath() string {

@@ -34,7 +34,7 @@ func (a *association) transferKeys(parameter axdr.Data) error {
 	if err != nil {
 		return wrongType(err)
 	}
-	m.guard.Raise(a.client, kek, m.state.KEKFloors[a.client])
+	m.guard.RaiseLowest(a.client, kek, m.state.KEKFloors[a.client])
 	keys := map[security.KeyID][]byte{}
 	for _, k := range list {
 		id := security.KeyID(k.ID)
@@ -45,7 +45,7 @@ func (a *association) transferKeys(parameter axdr.Data) error {
 			return err
 		}
 	}
-	if floor := m.guard.Floor(a.client, kek); floor > 0 {
+	if floor := m.guard.LowestAcceptable(a.client, kek); floor > 0 {
 		if m.state.KEKFloors == nil {
 			m.state.KEKFloors = map[systitle.Title]uint32{}
 		}

@@ -65,7 +65,7 @@ func TestClientSkipsUnsolicitedMessages(t *testing.T) {
 	push := testenv.Hex(t, "0F00000001000201110A")
 	meter := &security.Party{Title: meterTitle, Secrets: security.Secrets(r.config.Secrets)}
 	meter.Counter = security.CounterFunc(func() (uint32, error) { return 1 << 30, nil })
-	layer := protect.Layer{Kind: protect.General, Key: protect.Unicast, Protection: security.Authenticated | security.Encrypted}
+	layer := protect.Layer{Kind: protect.GeneralGloDed, Key: protect.Unicast, Protection: security.Authenticated | security.Encrypted}
 	ciphered := must(protect.Apply(meter, protect.Dialect(r.config.Model.Dialect), push, layer))
 
 	for name, message := range map[string][]byte{

@@ -79,17 +79,17 @@ var messages = []struct {
 	Message
 }{
 	{"C002C1 00000007", true, Message{Service: Get, Form: Next, Number: 7}},
-	{"C101C1 0001 000000000000 02 00 1105", true, Message{Service: Set, Form: Whole, Ref: Ref{Class: 1, Index: 2}, Data: []byte{0x11, 5}}},
+	{"C101C1 0001 000000000000 02 00 1105", true, Message{Service: Set, Form: Normal, Ref: Ref{Class: 1, Index: 2}, Data: []byte{0x11, 5}}},
 	{"C102C1 0001 000000000000 02 00 00 00000001 01AA", true, Message{Service: Set, Form: FirstBlock, Ref: Ref{Class: 1, Index: 2}, Number: 1, Data: []byte{0xAA}}},
 	{"C103C1 01 00000002 01AA", true, Message{Service: Set, Form: Block, Last: true, Number: 2, Data: []byte{0xAA}}},
-	{"C301C1 0040 000000000000 06 00", true, Message{Service: Action, Form: Whole, Ref: Ref{Class: 64, Index: 6}}},
+	{"C301C1 0040 000000000000 06 00", true, Message{Service: Action, Form: Normal, Ref: Ref{Class: 64, Index: 6}}},
 	{"C304C1 0040 000000000000 06 00 00000001 01AA", true, Message{Service: Action, Form: FirstBlock, Ref: Ref{Class: 64, Index: 6}, Number: 1, Data: []byte{0xAA}}},
 	{"C306C1 01 00000002 01AA", true, Message{Service: Action, Form: Block, Last: true, Number: 2, Data: []byte{0xAA}}},
 	{"C302C1 00000001", true, Message{Service: Action, Form: Next, Number: 1}},
-	{"C401C1 01 03", false, Message{Service: Get, Form: Whole, Result: Denied}},
+	{"C401C1 01 03", false, Message{Service: Get, Form: Normal, Result: Denied}},
 	{"C402C1 00 00000001 00 01AA", false, Message{Service: Get, Form: Block, Number: 1, Data: []byte{0xAA}}},
 	{"C402C1 01 00000001 01 10", false, Message{Service: Get, Form: Block, Last: true, Number: 1, Result: noLong}},
-	{"C501C1 00", false, Message{Service: Set, Form: Whole}},
+	{"C501C1 00", false, Message{Service: Set, Form: Normal}},
 	{"C502C1 00000001", false, Message{Service: Set, Form: Next, Number: 1}},
 	{"C503C1 03 00000002", false, Message{Service: Set, Form: LastAck, Result: Denied, Number: 2}},
 	{"C702C1 00 00000001 01AA", false, Message{Service: Action, Form: Block, Number: 1, Data: []byte{0xAA}}},
@@ -133,7 +133,7 @@ func TestRefusal(t *testing.T) {
 func TestBlocksBothWays(t *testing.T) {
 	for _, limits := range []struct{ room, size int }{{MinRoom, 1000}, {140, 1000}, {1000, 20}, {1000, 140}, {100, 40}} {
 		var responder Responder
-		var general General
+		var general GeneralTransfer
 		var stored []byte
 		perform := func(m Message) ([]byte, Result) {
 			if m.Service != Get {
@@ -195,7 +195,7 @@ func TestBadBlocks(t *testing.T) {
 		},
 		"block 1 came in place of block 2": {reply(func(uint32) Message { return Message{Service: Get, Form: Block, Number: 1} })},
 		"block 3 came in place of block 2": {general(func(n uint16) generalBlock { return generalBlock{number: 2 * n, data: []byte{1}} })},
-		"response to SET":                  {reply(func(uint32) Message { return Message{Service: Set, Form: Whole} })},
+		"response to SET":                  {reply(func(uint32) Message { return Message{Service: Set, Form: Normal} })},
 		"without data":                     {general(func(n uint16) generalBlock { return generalBlock{control: lastBit, number: n} })},
 		"garbage":                          {func([]byte) ([]byte, error) { return []byte("hello"), nil }},
 	} {

@@ -16,8 +16,8 @@ const (
 // blocks still carry a useful amount.
 const MinRoom = 32
 
-// ErrEndless reports a transfer that is over MaxTransfer or MaxBlocks.
-var ErrEndless = fmt.Errorf("the blocks do not end: the limit is %d blocks and %d KiB", MaxBlocks, MaxTransfer>>10)
+// ErrTransferTooLong reports a transfer that is over MaxTransfer or MaxBlocks.
+var ErrTransferTooLong = fmt.Errorf("the blocks do not end: the limit is %d blocks and %d KiB", MaxBlocks, MaxTransfer>>10)
 
 // cut fills m with as much of data as fits in room, and returns the rest.
 func (m *Message) cut(data []byte, room int, marshal func(Message) []byte) []byte {
@@ -41,7 +41,7 @@ func (a *assembly) add(number uint32, data []byte) error {
 		return fmt.Errorf("block %d came in place of block %d", number, a.blocks)
 	}
 	if a.blocks > MaxBlocks || len(a.data) > MaxTransfer {
-		return ErrEndless
+		return ErrTransferTooLong
 	}
 	return nil
 }
@@ -53,7 +53,7 @@ type Exchange func(apdu []byte) ([]byte, error)
 // that answers it, if any. A request longer than room, which is at least
 // MinRoom, goes in blocks.
 func Call(exchange Exchange, request Message, room int) ([]byte, error) {
-	request.Form = Whole
+	request.Form = Normal
 	send := ask
 	if len(request.MarshalRequest()) > room {
 		send = func(e Exchange, m Message) (Message, error) { return askInBlocks(e, m, room) }
@@ -139,16 +139,16 @@ type Responder struct {
 // Answer returns the response to one message. Once a request is whole, it calls
 // perform. A response longer than room, which is at least MinRoom, goes in blocks.
 func (r *Responder) Answer(m Message, room int, perform func(Message) ([]byte, Result)) Message {
-	reply := Message{Service: m.Service, Form: Whole, Invoke: m.Invoke, Number: m.Number}
+	reply := Message{Service: m.Service, Form: Normal, Invoke: m.Invoke, Number: m.Number}
 	switch m.Form {
 	case Next:
 		return r.nextBlock(m, room)
-	case Whole:
+	case Normal:
 		*r = Responder{}
 	case FirstBlock:
 		*r = Responder{request: m}
 	}
-	if m.Form != Whole {
+	if m.Form != Normal {
 		if m.Service == Set {
 			reply.Form = LastAck
 		}
@@ -171,7 +171,7 @@ func (r *Responder) Answer(m Message, room int, perform func(Message) ([]byte, R
 }
 
 func (r *Responder) nextBlock(m Message, room int) Message {
-	refusal := Message{Service: m.Service, Form: Whole, Invoke: m.Invoke, Last: true, Number: m.Number}
+	refusal := Message{Service: m.Service, Form: Normal, Invoke: m.Invoke, Last: true, Number: m.Number}
 	if m.Service == Get {
 		refusal.Form = Block
 	}

@@ -36,9 +36,9 @@ func parseGeneralBlock(b []byte) (generalBlock, error) {
 	return g, malformed("general-block-transfer", r.End())
 }
 
-// A General is one side of the general block transfer of one request and its
+// A GeneralTransfer is one side of the general block transfer of one request and its
 // response. Each side numbers all its blocks, acknowledgements included.
-type General struct {
+type GeneralTransfer struct {
 	out        []byte // what remains to be sent
 	in         assembly
 	sent, peer uint16 // the last block number of each side
@@ -47,7 +47,7 @@ type General struct {
 
 // Send returns the first message for an APDU. It is the APDU itself if that
 // fits in size and does not answer one that came in blocks.
-func (g *General) Send(apdu []byte, size int) []byte {
+func (g *GeneralTransfer) Send(apdu []byte, size int) []byte {
 	if len(apdu) <= size && g.peer == 0 {
 		return apdu
 	}
@@ -56,7 +56,7 @@ func (g *General) Send(apdu []byte, size int) []byte {
 }
 
 // next returns a block of data, or else an acknowledgement.
-func (g *General) next(size int) []byte {
+func (g *GeneralTransfer) next(size int) []byte {
 	n := min(len(g.out), size-generalHead)
 	g.sent++
 	block := generalBlock{control: window, number: g.sent, ack: g.peer, data: g.out[:n]}
@@ -69,9 +69,9 @@ func (g *General) next(size int) []byte {
 // Receive takes a message from the peer, who takes messages of size bytes. It
 // returns a whole APDU, or else the message to send back, which is nil in the
 // middle of a stream.
-func (g *General) Receive(message []byte, size int) (whole, answer []byte, err error) {
+func (g *GeneralTransfer) Receive(message []byte, size int) (whole, answer []byte, err error) {
 	if len(message) == 0 || message[0] != TagGeneralBlock {
-		*g = General{}
+		*g = GeneralTransfer{}
 		return message, nil, nil
 	}
 	block, err := parseGeneralBlock(message)
@@ -86,7 +86,7 @@ func (g *General) Receive(message []byte, size int) (whole, answer []byte, err e
 		return nil, g.next(size), nil
 	}
 	if block.number == 1 && block.ack == 0 {
-		*g = General{} // a new request
+		*g = GeneralTransfer{} // a new request
 	}
 	if g.in.blocks == 0 {
 		g.base = block.number - 1
@@ -110,7 +110,7 @@ func (g *General) Receive(message []byte, size int) (whole, answer []byte, err e
 // Transfer sends a client's APDU in messages of at most size bytes, and returns
 // the whole answer.
 func Transfer(exchange Exchange, apdu []byte, size int) ([]byte, error) {
-	var g General
+	var g GeneralTransfer
 	message := g.Send(apdu, size)
 	for range 2 * MaxBlocks {
 		reply, err := exchange(message)
@@ -127,5 +127,5 @@ func Transfer(exchange Exchange, apdu []byte, size int) ([]byte, error) {
 			message = g.next(size)
 		}
 	}
-	return nil, ErrEndless
+	return nil, ErrTransferTooLong
 }

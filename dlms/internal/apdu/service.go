@@ -41,7 +41,7 @@ type Form int
 
 // The forms. Lists are not supported.
 const (
-	Whole      Form = iota + 1
+	Normal     Form = iota + 1
 	FirstBlock      // of a request, with its Ref
 	Block           // of data
 	Next            // acknowledges a block and asks for more
@@ -50,14 +50,14 @@ const (
 
 var (
 	requestForms = map[Service]map[byte]Form{
-		Get:    {1: Whole, 2: Next},
-		Set:    {1: Whole, 2: FirstBlock, 3: Block},
-		Action: {1: Whole, 2: Next, 4: FirstBlock, 6: Block},
+		Get:    {1: Normal, 2: Next},
+		Set:    {1: Normal, 2: FirstBlock, 3: Block},
+		Action: {1: Normal, 2: Next, 4: FirstBlock, 6: Block},
 	}
 	responseForms = map[Service]map[byte]Form{
-		Get:    {1: Whole, 2: Block},
-		Set:    {1: Whole, 2: Next, 3: LastAck},
-		Action: {1: Whole, 2: Block, 4: Next},
+		Get:    {1: Normal, 2: Block},
+		Set:    {1: Normal, 2: Next, 3: LastAck},
+		Action: {1: Normal, 2: Block, 4: Next},
 	}
 )
 
@@ -89,7 +89,7 @@ type Message struct {
 	Data    []byte // an encoded Data value, a block of one, or nil
 }
 
-func (m Message) hasRef() bool { return m.Form == Whole || m.Form == FirstBlock }
+func (m Message) hasRef() bool { return m.Form == Normal || m.Form == FirstBlock }
 
 func flagByte(set bool) byte {
 	if set {
@@ -118,7 +118,7 @@ func (m Message) MarshalRequest() []byte {
 	switch {
 	case m.Form == Next:
 		return binary.BigEndian.AppendUint32(b, m.Number)
-	case m.Form != Whole:
+	case m.Form != Normal:
 		return axdr.AppendOctets(m.appendBlockHead(b), m.Data)
 	case m.Service == Action:
 		b = append(b, flagByte(m.Data != nil))
@@ -150,7 +150,7 @@ func ParseRequest(b []byte) (Message, error) {
 	switch {
 	case m.Form == Next:
 		m.Number = r.Uint32("block-number")
-	case m.Form != Whole:
+	case m.Form != Normal:
 		m.readBlockHead(r)
 		m.Data = r.Octets("raw-data")
 	case m.Service == Set, m.Service == Action && r.Bool("method-invocation-parameters"):
@@ -184,9 +184,9 @@ func (m Message) MarshalResponse() []byte {
 		b = append(b, 0)
 	case m.Service == Set:
 		return append(b, byte(m.Result))
-	case m.Form == Whole && m.Data == nil:
+	case m.Form == Normal && m.Data == nil:
 		return append(b, byte(m.Result), 0)
-	case m.Form == Whole:
+	case m.Form == Normal:
 		b = append(b, byte(m.Result), 1, 0)
 	}
 	if m.Form == Block {

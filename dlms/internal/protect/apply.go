@@ -43,7 +43,7 @@ func checkSize(apdu []byte) error {
 
 func (f *frame) apply(p *security.Party, d Dialect) (err error) {
 	switch f.Kind {
-	case ServiceSpecific, General:
+	case ServiceSpecific, GeneralGloDed:
 		if err = f.chooseTag(); err == nil {
 			err = f.cipher(p, d)
 		}

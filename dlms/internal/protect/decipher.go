@@ -52,7 +52,7 @@ func (o *opener) decipher(f *frame, report *Opened) ([]byte, error) {
 	if err := checkTagNotDropped(c, f.authenticated(report.Dialect), key, body); err != nil {
 		return nil, err
 	}
-	o.uses = append(o.uses, security.Use{Sender: f.originator, Key: key, Counter: c.Counter, Ephemeral: f.Key >= Wrapped})
+	o.uses = append(o.uses, security.CounterUse{Sender: f.originator, Key: key, Counter: c.Counter, Ephemeral: f.Key >= Wrapped})
 	return plain, nil
 }
 
@@ -101,7 +101,7 @@ func (o *opener) receiveKeys(f *frame) ([][]byte, error) {
 		})
 		return keys, err
 	case f.Key == Wrapped:
-		key, uses, err := o.party.PeekKey(f.originator, f.keyData)
+		key, uses, err := o.party.UnwrapKeyWithoutRecording(f.originator, f.keyData)
 		o.uses = append(o.uses, uses...)
 		return [][]byte{key}, err
 	}

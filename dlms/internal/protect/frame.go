@@ -75,7 +75,7 @@ const (
 func (f *frame) encode() []byte {
 	b := []byte{f.tag}
 	switch f.Kind {
-	case General:
+	case GeneralGloDed:
 		b = axdr.AppendOctets(b, f.originator[:])
 	case GeneralCiphering:
 		b = f.appendKeyInfo(append(b, f.fields...))
@@ -123,7 +123,7 @@ func parse(apdu []byte) (*frame, error) {
 		fallthrough
 	case f.tag == tagGeneralGlo:
 		// The title may be empty where the recipient knows it. It is in the IV.
-		if f.Kind, f.hasOriginator = General, len(apdu) < 2 || apdu[1] != 0; f.hasOriginator {
+		if f.Kind, f.hasOriginator = GeneralGloDed, len(apdu) < 2 || apdu[1] != 0; f.hasOriginator {
 			f.originator = readTitle(r, "system-title")
 		} else {
 			r.Byte("system-title")

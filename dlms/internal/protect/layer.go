@@ -27,7 +27,7 @@ type Kind byte
 // The kinds.
 const (
 	ServiceSpecific  Kind = iota // glo-get-request, ded-get-request and their like
-	General                      // general-glo-ciphering or general-ded-ciphering
+	GeneralGloDed                // general-glo-ciphering or general-ded-ciphering
 	GeneralCiphering             // names both parties, and may carry its key
 	GeneralSigning
 	GBCSMAC // the general-ciphering APDU of GBCS, around a GeneralSigning
@@ -129,7 +129,7 @@ func Overhead(s security.Suite, layers ...Layer) (size int) {
 		}
 		size += tag + map[Kind]int{
 			ServiceSpecific:  ciphered,
-			General:          title + ciphered,
+			GeneralGloDed:    title + ciphered,
 			GeneralCiphering: header + keyInfo + ciphered,
 			GeneralSigning:   header + length + octets(s.PointSize()),
 			GBCSMAC:          len(gbcsPrefix) - tag + ciphered,
@@ -138,9 +138,9 @@ func Overhead(s security.Suite, layers ...Layer) (size int) {
 	return size
 }
 
-// Mirror returns the layers of a reply, for [Apply]: those of the request,
+// ReplyLayers returns the layers of a reply, for [Apply]: those of the request,
 // innermost first, each addressed to its sender (Green Book 9.2.7.3).
-func Mirror(request []Opened) []Layer {
+func ReplyLayers(request []Opened) []Layer {
 	var reply []Layer
 	for _, o := range slices.Backward(request) {
 		l := Layer{Kind: o.Kind, Key: o.Key, Protection: o.Protection, Recipient: o.Originator, TransactionID: o.TransactionID}

@@ -89,7 +89,7 @@ func Open(p *security.Party, want Expect, apdu []byte) (Result, error) {
 		err = security.Errorf(security.ErrPolicy, "the APDU's protection is %v, but the policy demands %v", o.protection, want.Protection)
 	}
 	if err == nil {
-		err = p.Guard.Admit(o.uses...)
+		err = p.ReplayWindow.Accept(o.uses...)
 	}
 	if err != nil {
 		return Result{Layers: o.layers}, err
@@ -117,7 +117,7 @@ type opener struct {
 	want       Expect
 	layers     []Opened
 	protection security.Protection
-	uses       []security.Use
+	uses       []security.CounterUse
 }
 
 func (o *opener) peel(apdu []byte) ([]byte, error) {

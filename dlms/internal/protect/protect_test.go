@@ -55,7 +55,7 @@ func parties(t testing.TB, s security.Suite) (client, meter, third *security.Par
 
 // everyLayer returns each kind of APDU that a suite has, to the meter.
 func everyLayer(s security.Suite, p security.Protection) (layers []Layer) {
-	for _, kind := range []Kind{ServiceSpecific, General} {
+	for _, kind := range []Kind{ServiceSpecific, GeneralGloDed} {
 		for _, key := range []KeySource{Unicast, Broadcast, Dedicated} {
 			layers = append(layers, Layer{Kind: kind, Key: key, Protection: p})
 		}
@@ -103,7 +103,7 @@ func TestEveryKindInEverySuite(t *testing.T) {
 	long := append(slices.Clone(getRequest), make([]byte, 300)...)
 	for _, s := range security.Suites {
 		client, meter, _ := parties(t, s)
-		meter.Guard = new(security.Guard)
+		meter.ReplayWindow = new(security.ReplayWindow)
 		for _, p := range []security.Protection{authenticated, encrypted, both} {
 			for _, l := range everyLayer(s, p) {
 				t.Run(fmt.Sprintf("suite %d kind %d key %d %v", s, l.Kind, l.Key, p), func(t *testing.T) {
@@ -121,7 +121,7 @@ func TestEveryKindInEverySuite(t *testing.T) {
 					if l.Kind != GeneralSigning {
 						refuses(t, meter, fromClient, apdu, security.ErrPolicy, "stale or replayed")
 					}
-					opens(t, client, Expect{Peer: meterTitle, Protection: l.Protection}, apply(t, meter, "", getResponse, Mirror(r.Layers)...), getResponse)
+					opens(t, client, Expect{Peer: meterTitle, Protection: l.Protection}, apply(t, meter, "", getResponse, ReplyLayers(r.Layers)...), getResponse)
 				})
 			}
 		}
@@ -131,16 +131,16 @@ func TestEveryKindInEverySuite(t *testing.T) {
 func TestLayersOfSeveralParties(t *testing.T) {
 	for _, s := range []security.Suite{security.Suite1, security.Suite2, security.Suite9} {
 		client, meter, third := parties(t, s)
-		meter.Guard = new(security.Guard)
+		meter.ReplayWindow = new(security.ReplayWindow)
 		inner := apply(t, third, "", getRequest, Layer{Kind: GeneralSigning, Recipient: meterTitle}, Layer{Kind: GeneralCiphering, Key: OnePass, Protection: both, Recipient: meterTitle})
-		apdu := apply(t, client, "", inner, Layer{Kind: General, Protection: encrypted}, Layer{Kind: General, Protection: authenticated})
+		apdu := apply(t, client, "", inner, Layer{Kind: GeneralGloDed, Protection: encrypted}, Layer{Kind: GeneralGloDed, Protection: authenticated})
 
 		refuses(t, meter, fromClient, apdu, security.ErrPolicy, "it comes from "+thirdTitle.String())
 		// The third party's signature is not the client's.
 		refuses(t, meter, Expect{Peer: clientTitle, ThirdParties: true, Protection: signed}, apdu, security.ErrPolicy, "policy demands signed")
 		r := opens(t, meter, Expect{Peer: clientTitle, ThirdParties: true, Protection: both}, apdu, getRequest)
 
-		reply := Mirror(r.Layers)
+		reply := ReplyLayers(r.Layers)
 		forThird := apply(t, meter, "", getResponse, reply[:2]...)
 		opens(t, third, Expect{Peer: meterTitle, Protection: both | signed}, forThird, getResponse)
 		refuses(t, client, Expect{Peer: meterTitle}, apply(t, meter, "", forThird, reply[2:]...), security.ErrPolicy, "addressed to "+thirdTitle.String())

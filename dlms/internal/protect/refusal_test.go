@@ -72,8 +72,8 @@ func TestNoChangedBitIsAccepted(t *testing.T) {
 
 func TestPolicyAndParties(t *testing.T) {
 	client, meter, third := parties(t, security.Suite1)
-	meter.Guard = new(security.Guard)
-	general := Layer{Kind: General, Protection: both}
+	meter.ReplayWindow = new(security.ReplayWindow)
+	general := Layer{Kind: GeneralGloDed, Protection: both}
 	strict := Expect{Peer: clientTitle, Protection: both}
 	refuses(t, meter, strict, getRequest, security.ErrPolicy, "protection is none, but the policy demands authenticated,encrypted")
 	refuses(t, meter, strict, apply(t, client, "", getRequest, Layer{Protection: encrypted}), security.ErrPolicy, "protection is encrypted")
@@ -85,7 +85,7 @@ func TestPolicyAndParties(t *testing.T) {
 
 	client.Suite = security.Suite0
 	refuses(t, meter, strict, apply(t, client, "", getRequest, general), security.ErrPolicy, "suite 0, but suite 1 is expected")
-	if floor := meter.Guard.Floor(clientTitle, meter.Secrets.GUEK); floor != 0 {
+	if floor := meter.ReplayWindow.LowestAcceptable(clientTitle, meter.Secrets.GUEK); floor != 0 {
 		t.Errorf("refused APDUs raised the floor to %d", floor)
 	}
 	client.Counter = security.NewCounter(math.MaxUint32)
@@ -136,15 +136,15 @@ func TestMalformed(t *testing.T) {
 	}
 	refuses(t, meter, fromClient, make([]byte, MaxSize+1), nil, "the limit is 1048576")
 
-	general := Layer{Kind: General, Protection: authenticated}
+	general := Layer{Kind: GeneralGloDed, Protection: authenticated}
 	deepest := apply(t, client, "", getRequest, slices.Repeat([]Layer{general}, MaxLayers)...)
 	opens(t, meter, fromClient, deepest, getRequest)
 	refuses(t, meter, fromClient, apply(t, client, "", deepest, general), nil, "more than 8 layers")
 
 	for want, l := range map[string]Layer{
-		"only general-ciphering can":        {Kind: General, Key: Wrapped, Protection: both},
+		"only general-ciphering can":        {Kind: GeneralGloDed, Key: Wrapped, Protection: both},
 		"cannot name the dedicated key":     {Kind: GeneralCiphering, Key: Dedicated, Protection: both},
-		"authenticated, encrypted or both":  {Kind: General},
+		"authenticated, encrypted or both":  {Kind: GeneralGloDed},
 		"no service-specific ciphered form": {Protection: both},
 		"date-time has 3 bytes":             {Kind: GeneralSigning, DateTime: make([]byte, 3)},
 		"needs the dialect gbcs":            {Kind: GBCSMAC},

@@ -58,7 +58,7 @@ func TestWrongKeyWithoutATagGivesNoPlaintext(t *testing.T) {
 	random := rand.NewChaCha8([32]byte{5})
 	p := &security.Party{Title: clientTitle, Secrets: security.Secrets{GUEK: make([]byte, 16)}, Counter: security.NewCounter(1)}
 	capture := Expect{Capture: true, Peer: clientTitle}
-	for _, kind := range []Kind{ServiceSpecific, General} {
+	for _, kind := range []Kind{ServiceSpecific, GeneralGloDed} {
 		apdu := apply(t, p, "", getRequest, Layer{Kind: kind, Protection: encrypted})
 		opens(t, p, capture, apdu, getRequest)
 		for range 2000 {
@@ -71,7 +71,7 @@ func TestWrongKeyWithoutATagGivesNoPlaintext(t *testing.T) {
 func TestOwnCounterIsNotSpentTwice(t *testing.T) {
 	client, _, third := parties(t, security.Suite1)
 	client.Counter = security.CounterFunc(func() (uint32, error) { return 1, nil })
-	outer := Layer{Kind: General, Protection: both}
+	outer := Layer{Kind: GeneralGloDed, Protection: both}
 	for _, inner := range [][]Layer{
 		{{Protection: authenticated}}, {outer}, {outer, {Kind: GeneralSigning}}, {{Kind: GeneralCiphering, Protection: encrypted}},
 	} {
@@ -80,12 +80,12 @@ func TestOwnCounterIsNotSpentTwice(t *testing.T) {
 	}
 	// Another title or another key has counters of its own.
 	apply(t, client, "", apply(t, third, "", getRequest, outer), outer)
-	apply(t, client, "", getRequest, Layer{Kind: General, Key: Broadcast, Protection: both}, outer)
+	apply(t, client, "", getRequest, Layer{Kind: GeneralGloDed, Key: Broadcast, Protection: both}, outer)
 }
 
 func TestGeneralWithAnEmptyTitle(t *testing.T) {
 	client, meter, _ := parties(t, security.Suite0)
-	apdu := apply(t, client, "", getRequest, Layer{Kind: General, Protection: both})
+	apdu := apply(t, client, "", getRequest, Layer{Kind: GeneralGloDed, Protection: both})
 	apdu = slices.Concat([]byte{tagGeneralGlo, 0}, apdu[2+len(clientTitle):])
 	opens(t, meter, fromClient, apdu, getRequest)
 	refuses(t, meter, Expect{Capture: true}, apdu, security.ErrMissing, "system title is needed")
@@ -95,7 +95,7 @@ func TestGeneralWithAnEmptyTitle(t *testing.T) {
 func TestRefusalInPlaceOfAResponse(t *testing.T) {
 	client, meter, _ := parties(t, security.Suite0)
 	exception, want := []byte{tagException, 1, 1}, Expect{Peer: meterTitle}
-	ciphered := apply(t, meter, "", exception, Layer{Kind: General, Protection: both})[2+len(meterTitle):]
+	ciphered := apply(t, meter, "", exception, Layer{Kind: GeneralGloDed, Protection: both})[2+len(meterTitle):]
 	opens(t, client, want, append([]byte{0xcc}, ciphered...), exception)
 	refuses(t, client, want, append([]byte{0xc8}, ciphered...), security.ErrVerify, "announces get-request, but it holds exception-response")
 }
@@ -114,7 +114,7 @@ func TestWhatGBCSSigns(t *testing.T) {
 		t.Errorf("a ZigBee payload is called %s", name)
 	}
 	// No tag escapes its check by standing under a GBCS signature.
-	inner := apply(t, device, "", getResponse, Layer{Kind: General, Protection: both})
+	inner := apply(t, device, "", getResponse, Layer{Kind: GeneralGloDed, Protection: both})
 	inner[len(inner)-1] ^= 1
 	refuses(t, supplier, Expect{Peer: meterTitle, Dialect: GBCS}, apply(t, device, GBCS, inner, signature), security.ErrVerify, "tag is wrong")
 }

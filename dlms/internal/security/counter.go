@@ -65,8 +65,8 @@ func draw(c Counter, what string) (uint32, error) {
 // MaxEphemeral is how many keys of single messages a [Guard] remembers.
 const MaxEphemeral = 4096
 
-// A Use is one invocation counter that a sender has spent under a key.
-type Use struct {
+// A CounterUse is one invocation counter that a sender has spent under a key.
+type CounterUse struct {
 	Sender  systitle.Title
 	Key     []byte
 	Counter uint32
@@ -74,10 +74,10 @@ type Use struct {
 	Ephemeral bool
 }
 
-// A Guard refuses replays: it keeps, for each sender and key, the lowest
+// A ReplayWindow refuses replays: it keeps, for each sender and key, the lowest
 // counter that is still acceptable. The zero Guard is ready, and safe for
 // concurrent use. A nil Guard accepts everything, as a reader of captures must.
-type Guard struct {
+type ReplayWindow struct {
 	mu        sync.Mutex
 	floors    map[stream]uint32
 	ephemeral []stream // oldest first
@@ -91,8 +91,8 @@ type stream struct {
 
 func streamOf(sender systitle.Title, key []byte) stream { return stream{sender, sha256.Sum256(key)} }
 
-// Floor returns the lowest counter that g accepts from sender under key.
-func (g *Guard) Floor(sender systitle.Title, key []byte) uint32 {
+// LowestAcceptable returns the lowest counter that g accepts from sender under key.
+func (g *ReplayWindow) LowestAcceptable(sender systitle.Title, key []byte) uint32 {
 	if g == nil {
 		return 0
 	}
@@ -101,8 +101,8 @@ func (g *Guard) Floor(sender systitle.Title, key []byte) uint32 {
 	return g.floors[streamOf(sender, key)]
 }
 
-// Raise sets the floor, unless it is higher already.
-func (g *Guard) Raise(sender systitle.Title, key []byte, floor uint32) {
+// RaiseLowest sets the floor, unless it is higher already.
+func (g *ReplayWindow) RaiseLowest(sender systitle.Title, key []byte, floor uint32) {
 	if g == nil {
 		return
 	}
@@ -111,17 +111,17 @@ func (g *Guard) Raise(sender systitle.Title, key []byte, floor uint32) {
 	g.raise(streamOf(sender, key), floor)
 }
 
-func (g *Guard) raise(s stream, floor uint32) {
+func (g *ReplayWindow) raise(s stream, floor uint32) {
 	if g.floors == nil {
 		g.floors = map[stream]uint32{}
 	}
 	g.floors[s] = max(g.floors[s], floor)
 }
 
-// Admit records all the counters of one message, or none of them if one is
+// Accept records all the counters of one message, or none of them if one is
 // stale. Call it only when the message has passed every other check, so that a
 // forgery cannot raise a floor.
-func (g *Guard) Admit(uses ...Use) error {
+func (g *ReplayWindow) Accept(uses ...CounterUse) error {
 	if g == nil {
 		return nil
 	}

@@ -93,8 +93,8 @@ func authenticate(t *testing.T, v sectest.Values, m Mechanism, client, server *P
 
 func gmacParties(v sectest.Values) (client, server *Party) {
 	secrets := Secrets{GUEK: v.Bytes("EK"), GAK: v.Bytes("AK")}
-	return &Party{Title: v.Title("system_title_client"), Secrets: secrets, Guard: new(Guard)},
-		&Party{Title: v.Title("system_title_server"), Secrets: secrets, Guard: new(Guard)}
+	return &Party{Title: v.Title("system_title_client"), Secrets: secrets, ReplayWindow: new(ReplayWindow)},
+		&Party{Title: v.Title("system_title_server"), Secrets: secrets, ReplayWindow: new(ReplayWindow)}
 }
 
 func checkTable43(t *testing.T, v sectest.Values) {

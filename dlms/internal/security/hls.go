@@ -72,7 +72,7 @@ func (p *Party) NewHLS(role Role, m Mechanism, peer systitle.Title, ownChallenge
 		party: p, role: role, mechanism: m,
 		own:   side{p.Title, bytes.Clone(ownChallenge)},
 		peer:  side{peer, bytes.Clone(peerChallenge)},
-		floor: p.Guard.Floor(peer, p.Secrets.GUEK),
+		floor: p.ReplayWindow.LowestAcceptable(peer, p.Secrets.GUEK),
 	}, nil
 }
 
@@ -155,7 +155,7 @@ func (h *HLS) verifyTag(answer []byte) error {
 	if err := checkCounter(header.Counter, h.floor); err != nil {
 		return err
 	}
-	h.party.Guard.Raise(h.peer.title, h.party.Secrets.GUEK, header.Counter+1)
+	h.party.ReplayWindow.RaiseLowest(h.peer.title, h.party.Secrets.GUEK, header.Counter+1)
 	return nil
 }
 

@@ -74,14 +74,14 @@ type Party struct {
 	// Dedicated is the key of the present association, if it has one.
 	Dedicated []byte
 	// Ring holds the party's private keys and the certificates it trusts.
-	Ring Ring
+	Ring KeyRing
 	// Counter numbers all that the party ciphers, under any key.
 	Counter Counter
 	// KEKCounter numbers the keys that it wraps in suites 8 and 9. It must
 	// not restart while the master key stays the same.
 	KEKCounter Counter
 	// Guard, if not nil, refuses counters that it has seen.
-	Guard *Guard
+	ReplayWindow *ReplayWindow
 }
 
 // NextHeader spends an invocation counter.
@@ -127,9 +127,9 @@ func (p *Party) WrapKey(key []byte) ([]byte, error) {
 // UnwrapKey returns the key that sender wrapped. In suites 8 and 9 the Guard
 // refuses one that it has seen.
 func (p *Party) UnwrapKey(sender systitle.Title, wrapped []byte) ([]byte, error) {
-	key, uses, err := p.PeekKey(sender, wrapped)
+	key, uses, err := p.UnwrapKeyWithoutRecording(sender, wrapped)
 	if err == nil {
-		err = p.Guard.Admit(uses...)
+		err = p.ReplayWindow.Accept(uses...)
 	}
 	if err != nil {
 		return nil, err
@@ -137,9 +137,9 @@ func (p *Party) UnwrapKey(sender systitle.Title, wrapped []byte) ([]byte, error)
 	return key, nil
 }
 
-// PeekKey is UnwrapKey for a caller that has more to check: it leaves it to
+// UnwrapKeyWithoutRecording is UnwrapKey for a caller that has more to check: it leaves it to
 // that caller to pass the counter, if there is one, to [Guard.Admit].
-func (p *Party) PeekKey(sender systitle.Title, wrapped []byte) (key []byte, uses []Use, err error) {
+func (p *Party) UnwrapKeyWithoutRecording(sender systitle.Title, wrapped []byte) (key []byte, uses []CounterUse, err error) {
 	kek, err := p.GlobalKey(KEK)
 	if err != nil {
 		return nil, nil, err
@@ -151,7 +151,7 @@ func (p *Party) PeekKey(sender systitle.Title, wrapped []byte) (key []byte, uses
 	if p.Suite.IsGOST() {
 		n := binary.BigEndian.Uint32(wrapped)
 		key, ok = kImp15(kek, newNonce(sender, n), wrapped[4:])
-		uses = []Use{{Sender: sender, Key: kek, Counter: n}}
+		uses = []CounterUse{{Sender: sender, Key: kek, Counter: n}}
 	} else {
 		key, ok = aesUnwrap(kek, wrapped)
 	}

@@ -26,7 +26,7 @@ var (
 func parties(t testing.TB, s Suite) (client, server *Party) {
 	secrets := Secrets{GUEK: s.NewKey(), GAK: s.NewKey(), KEK: s.NewKey(), HLSSecret: s.NewKey(), Password: []byte("12345678")}
 	party := func(title systitle.Title) *Party {
-		return &Party{Suite: s, Title: title, Secrets: secrets, Counter: NewCounter(5), KEKCounter: NewCounter(7), Guard: new(Guard)}
+		return &Party{Suite: s, Title: title, Secrets: secrets, Counter: NewCounter(5), KEKCounter: NewCounter(7), ReplayWindow: new(ReplayWindow)}
 	}
 	client, server = party(clientTitle), party(serverTitle)
 	if curve, err := s.Curve(); err == nil {
@@ -83,27 +83,27 @@ func TestCounterNeverRepeatsAndStops(t *testing.T) {
 }
 
 func TestGuard(t *testing.T) {
-	var g Guard
-	use := func(sender systitle.Title, key string, n uint32) Use {
-		return Use{Sender: sender, Key: []byte(key), Counter: n}
+	var g ReplayWindow
+	use := func(sender systitle.Title, key string, n uint32) CounterUse {
+		return CounterUse{Sender: sender, Key: []byte(key), Counter: n}
 	}
-	for _, u := range []Use{use(clientTitle, "a", 0), use(clientTitle, "a", 9), use(clientTitle, "b", 0), use(serverTitle, "a", 0)} {
-		sectest.Check(t, g.Admit(u))
+	for _, u := range []CounterUse{use(clientTitle, "a", 0), use(clientTitle, "a", 9), use(clientTitle, "b", 0), use(serverTitle, "a", 0)} {
+		sectest.Check(t, g.Accept(u))
 	}
-	err := g.Admit(use(clientTitle, "b", 50), use(clientTitle, "a", 9))
+	err := g.Accept(use(clientTitle, "b", 50), use(clientTitle, "a", 9))
 	if stale, _ := errors.AsType[*StaleError](err); stale == nil || *stale != (StaleError{Got: 9, Want: 10}) {
 		t.Errorf("a replay gives %v", err)
 	}
-	g.Raise(clientTitle, []byte("b"), 0)
-	if floor := g.Floor(clientTitle, []byte("b")); floor != 1 {
+	g.RaiseLowest(clientTitle, []byte("b"), 0)
+	if floor := g.LowestAcceptable(clientTitle, []byte("b")); floor != 1 {
 		t.Errorf("a refused message or a lower value moved the floor to %d", floor)
 	}
-	wantKind(t, g.Admit(use(clientTitle, "a", math.MaxUint32)), ErrExhausted)
+	wantKind(t, g.Accept(use(clientTitle, "a", math.MaxUint32)), ErrExhausted)
 
 	for i := range MaxEphemeral + 1 {
-		sectest.Check(t, g.Admit(Use{Key: fmt.Append(nil, i), Ephemeral: true}))
+		sectest.Check(t, g.Accept(CounterUse{Key: fmt.Append(nil, i), Ephemeral: true}))
 	}
-	if g.Floor(systitle.Title{}, []byte("0")) != 0 || g.Floor(systitle.Title{}, []byte("1")) != 1 || g.Floor(clientTitle, []byte("a")) != 10 {
+	if g.LowestAcceptable(systitle.Title{}, []byte("0")) != 0 || g.LowestAcceptable(systitle.Title{}, []byte("1")) != 1 || g.LowestAcceptable(clientTitle, []byte("a")) != 10 {
 		t.Error("the Guard must forget the oldest ephemeral key, and nothing else")
 	}
 }
@@ -188,7 +188,7 @@ func TestHLSCounter(t *testing.T) {
 	ctos, stoc := HLSCMAC.NewChallenge(), HLSCMAC.NewChallenge()
 	answer := ok(ok(client.NewHLS(Client, HLSCMAC, serverTitle, ctos, stoc)).Answer())
 	v := ok(server.NewHLS(Server, HLSCMAC, clientTitle, stoc, ctos))
-	server.Guard.Raise(clientTitle, server.Secrets.GUEK, 7) // the APDU around the answer had 6
+	server.ReplayWindow.RaiseLowest(clientTitle, server.Secrets.GUEK, 7) // the APDU around the answer had 6
 	sectest.Check(t, v.Verify(answer))
 	wantKind(t, ok(server.NewHLS(Server, HLSCMAC, clientTitle, stoc, ctos)).Verify(answer), ErrPolicy, "counter 5 is stale")
 }
@@ -241,8 +241,8 @@ func TestCertificateServesOnlyItsKeyUsage(t *testing.T) {
 		"CA":        {cert.DigitalSignature | cert.KeyCertSign, []cert.Extension{ca}, false, false},
 	} {
 		certs := []*cert.Certificate{sectest.Certificate(t, serverTitle, c.usage, key.Public(), c.more...)}
-		owner := &Party{Suite: Suite1, Title: serverTitle, Ring: NewRing([]*keys.PrivateKey{key}, certs)}
-		peer := &Party{Suite: Suite1, Title: clientTitle, Ring: NewRing([]*keys.PrivateKey{sectest.Key(t, keys.P256)}, certs)}
+		owner := &Party{Suite: Suite1, Title: serverTitle, Ring: NewKeyRing([]*keys.PrivateKey{key}, certs)}
+		peer := &Party{Suite: Suite1, Title: clientTitle, Ring: NewKeyRing([]*keys.PrivateKey{sectest.Key(t, keys.P256)}, certs)}
 		_, signErr := owner.Sign(message)
 		_, _, agreeErr := peer.SendKey(OnePass, Message{Originator: clientTitle, Recipient: serverTitle})
 		verifyErr := peer.Verify(serverTitle, message, signature)

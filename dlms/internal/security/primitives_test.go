@@ -122,7 +122,7 @@ func TestStaticAgreementAgreesWithOpenSSL(t *testing.T) {
 			want = o.Run("kdf", "-binary", "-keylen", strconv.Itoa(suite.KeySize()), "-kdfopt", "digest:"+digest,
 				"-kdfopt", "hexkey:"+hex.EncodeToString(o.Run(derive...)), "-kdfopt", "hexinfo:"+info, "SSKDF")
 		}
-		p := &Party{Suite: suite, Title: m.Originator, Ring: Ring{[]*keys.PrivateKey{own}, []Certified{{m.Recipient, KeyAgreement, peer}}}}
+		p := &Party{Suite: suite, Title: m.Originator, Ring: KeyRing{[]*keys.PrivateKey{own}, []Certified{{m.Recipient, KeyAgreement, peer}}}}
 		key, data, err := p.SendKey(Static, m)
 		sectest.Check(t, err)
 		wantBytes(t, curve.String()+" key", key, want)

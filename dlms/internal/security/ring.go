@@ -31,18 +31,18 @@ type Certified struct {
 	Key   *keys.PublicKey
 }
 
-// A Ring holds private keys and trusted certificates, and picks among them by
+// A KeyRing holds private keys and trusted certificates, and picks among them by
 // title and key usage. It validates no certificate: that is for whoever fills
 // it. A private key that no certificate names may stand for any title and use.
-type Ring struct {
+type KeyRing struct {
 	Private   []*keys.PrivateKey
 	Certified []Certified
 }
 
-// NewRing returns a ring of these keys and certificates. The certificate of a
+// NewKeyRing returns a ring of these keys and certificates. The certificate of a
 // CA or of a TLS key allows no use here, and nor does one without a title.
-func NewRing(private []*keys.PrivateKey, certs []*cert.Certificate) Ring {
-	r := Ring{Private: private}
+func NewKeyRing(private []*keys.PrivateKey, certs []*cert.Certificate) KeyRing {
+	r := KeyRing{Private: private}
 	for _, c := range certs {
 		r.Certified = append(r.Certified, certify(c))
 	}
@@ -118,7 +118,7 @@ func (p *Party) privateKeys(title systitle.Title, use Usage) ([]*keys.PrivateKey
 
 // sortPrivate returns, of the private keys on a curve, those with a
 // certificate that fits and those with no certificate at all.
-func (r Ring) sortPrivate(curve keys.Suite, fits func(Certified) bool) (certified, unnamed []*keys.PrivateKey) {
+func (r KeyRing) sortPrivate(curve keys.Suite, fits func(Certified) bool) (certified, unnamed []*keys.PrivateKey) {
 	for i, k := range r.Private {
 		public := k.Public()
 		repeated := slices.ContainsFunc(r.Private[:i], func(o *keys.PrivateKey) bool { return public.Equal(o.Public()) })
@@ -159,7 +159,7 @@ func (p *Party) peerKey(title systitle.Title, use Usage) (*keys.PublicKey, error
 
 // SigningSuites returns the suites in which a title has a signing certificate.
 // A signed APDU does not name its suite.
-func (r Ring) SigningSuites(title systitle.Title) []Suite {
+func (r KeyRing) SigningSuites(title systitle.Title) []Suite {
 	var found []Suite
 	for _, c := range r.Certified {
 		if c.Title != title || c.Usage&Signing == 0 {

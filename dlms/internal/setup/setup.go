@@ -41,7 +41,7 @@ const (
 	KeyTransfer     = 2
 	KeyAgreement    = 3
 	GenerateKeyPair = 4
-	GenerateRequest = 5
+	GenerateCSR     = 5
 	Import          = 6
 	Export          = 7
 	Remove          = 8
@@ -96,8 +96,8 @@ func SerialElement(s cert.Serial) []byte {
 	return der.Element(integer, s.Bytes())
 }
 
-// NamesSerial reports whether b is the serial, bare or as a DER INTEGER.
-func NamesSerial(b []byte, s cert.Serial) bool {
+// MatchesSerial reports whether b is the serial, bare or as a DER INTEGER.
+func MatchesSerial(b []byte, s cert.Serial) bool {
 	return bytes.Equal(b, s.Bytes()) || bytes.Equal(b, SerialElement(s))
 }
 
