@@ -4,31 +4,27 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"io"
-	"maps"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/lint"
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/report"
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/walk"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/profiles"
-	"github.com/dlmsca/dlmsca/templates"
 )
 
 type lintFlags struct {
 	profile       profiles.Profile
 	template, out string
 	issuers       []string
-	format        string
+	format        report.Format
 	failOn        profiles.Level
 	ignore        []string
 	listRules     bool
-}
-
-var lintFormats = map[string]func(io.Writer, *lintReport) error{
-	"text": writeLintText, "json": writeLintJSON, "junit": writeLintJUnit, "sarif": writeLintSARIF,
 }
 
 func (a *app) lintCommands() []*cobra.Command {
@@ -60,7 +56,7 @@ could not be read, after all the rest has been checked.`,
 	cli.Flag(cmd, &f.profile, "profile", "PROFILE", "what the certificates must be; detected by default", profiles.Parse)
 	cmd.Flags().StringVar(&f.template, "template", "", "also check the choices of `TEMPLATE`, a built-in name or a file")
 	cmd.Flags().StringArrayVar(&f.issuers, "issuer", nil, "add the rules that need the issuer's `CERT`; may be repeated, or be a bundle")
-	cli.Flag(cmd, &f.format, "format", "FORMAT", "text (the default), json, junit or sarif", parseLintFormat)
+	cli.Flag(cmd, &f.format, "format", "FORMAT", "text (the default), json, junit or sarif", report.ParseFormat)
 	cli.Flag(cmd, &f.failOn, "fail-on", "LEVEL", "the lowest level that fails: error (the default), warning or notice", profiles.ParseLevel)
 	cmd.Flags().StringSliceVar(&f.ignore, "ignore", nil, "leave out `RULE`; may be repeated, or be a list with commas")
 	cmd.Flags().BoolVar(&f.listRules, "list-rules", false, "print the rules, or those of --profile")
@@ -68,12 +64,20 @@ could not be read, after all the rest has been checked.`,
 	a.JSONFlag(cmd)
 	cmd.MarkFlagsMutuallyExclusive("list-rules", "out")
 	cli.Complete(cmd, "profile", namesOf(profiles.All(), profiles.Profile.String)...)
-	cli.Complete(cmd, "format", slices.Sorted(maps.Keys(lintFormats))...)
+	cli.Complete(cmd, "format", namesOf(report.Formats(), report.Format.String)...)
 	cli.Complete(cmd, "fail-on", "error", "warning", "notice")
 	_ = cmd.RegisterFlagCompletionFunc("ignore", func(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
 		return lintRuleNames(), cobra.ShellCompDirectiveNoFileComp
 	}) // fails only for an unknown flag
 	return []*cobra.Command{cmd}
+}
+
+// remark returns text in brackets if it applies, and otherwise "".
+func remark(applies bool, text string) string {
+	if applies {
+		return " (" + text + ")"
+	}
+	return ""
 }
 
 func namesOf[T any](items []T, name func(T) string) (names []string) {
@@ -83,32 +87,23 @@ func namesOf[T any](items []T, name func(T) string) (names []string) {
 	return names
 }
 
-func parseLintFormat(s string) (string, error) {
-	if s = strings.ToLower(s); lintFormats[s] == nil {
-		return "", fmt.Errorf("%.40q is not a format: use text, json, junit or sarif", s)
-	}
-	return s, nil
-}
-
-func lintRules() []profiles.Rule { return append(profiles.Rules(), templates.Rules()...) }
-
 func lintRuleNames() []string {
-	return namesOf(lintRules(), func(r profiles.Rule) string { return r.Name })
+	return namesOf(lint.Rules(), func(r profiles.Rule) string { return r.Name })
 }
 
 func (a *app) lint(ctx context.Context, f lintFlags, paths []string) error {
 	switch {
-	case a.JSON && f.format != "" && f.format != "json":
+	case a.JSON && f.format != "" && f.format != report.JSON:
 		return cli.Usagef("--json contradicts --format %s", f.format)
 	case a.JSON:
-		f.format = "json"
+		f.format = report.JSON
 	case f.format == "":
-		f.format = "text"
+		f.format = report.Text
 	}
 	if f.listRules {
 		return a.listLintRules(f)
 	}
-	l, err := a.newLinter(f)
+	linter, err := a.newLinter(f)
 	if err != nil {
 		return err
 	}
@@ -117,57 +112,73 @@ func (a *app) lint(ctx context.Context, f lintFlags, paths []string) error {
 		return err
 	}
 	defer out.abort()
+	results := report.New("lint", lint.Rules(), f.failOn)
+	visit := func(file walk.File) {
+		if file.Skipped {
+			results.Skip(file.Path)
+		}
+		for result, err := range linter.File(ctx, file) {
+			if err != nil {
+				a.Report(err)
+				result.Error = err.Error()
+			}
+			results.Add(result)
+		}
+	}
 	for _, path := range paths {
-		if err := l.lintPath(ctx, path); err != nil {
+		if err := walk.Path(ctx, path, a.ReadFile, visit); err != nil {
 			return err
 		}
 	}
-	l.report.Passed = l.report.Summary.Unreadable == 0 && l.report.Summary.Failed == 0
 	var buffer bytes.Buffer
-	if err := lintFormats[f.format](&buffer, &l.report); err != nil {
+	if err := results.Write(&buffer, f.format); err != nil {
 		return err
 	}
 	if err := out.write(buffer.Bytes()); err != nil {
 		return err
 	}
 	if !toStdout(f.out) {
-		_ = writeLintText(a.Stderr, &l.report) // for the job's log; the report is safe
+		_ = results.Write(a.Stderr, report.Text) // only a copy for the job's log: the file is written
 	}
 	switch {
-	case l.report.Summary.Unreadable > 0:
+	case results.Summary.Unreadable > 0:
 		return cli.ErrReported
-	case l.report.Summary.Failed > 0:
+	case results.Summary.Failed > 0:
 		return cli.ErrNo
 	}
 	return nil
 }
 
-func (a *app) newLinter(f lintFlags) (l *linter, err error) {
-	l = &linter{app: a, profile: f.profile, report: lintReport{FailOn: f.failOn, Results: []lintResult{}, Skipped: []string{}}}
+func (a *app) newLinter(f lintFlags) (*lint.Linter, error) {
+	l := &lint.Linter{Profile: f.profile}
 	for _, name := range f.ignore {
-		if name = strings.TrimSpace(name); !slices.Contains(lintRuleNames(), name) {
+		name = strings.TrimSpace(name)
+		if !slices.Contains(lintRuleNames(), name) {
 			return nil, hint.With(fmt.Errorf("--ignore: there is no rule %.60q", name), "dlmsca lint --list-rules shows them all")
 		}
-		l.ignore = append(l.ignore, name)
+		l.Ignore = append(l.Ignore, name)
 	}
+	var err error
 	if f.template != "" {
-		if l.template, err = a.readTemplate(f.template); err != nil {
+		l.Template, err = a.readTemplate(f.template)
+		if err != nil {
 			return nil, err
 		}
-		if l.profile = l.template.Profile(); f.profile != "" && f.profile != l.profile {
-			return nil, cli.Usagef("--profile is %v, but the template %q is for %v", f.profile, l.template.Name(), l.profile)
+		l.Profile = l.Template.Profile()
+		if f.profile != "" && f.profile != l.Profile {
+			return nil, cli.Usagef("--profile is %v, but the template %q is for %v", f.profile, l.Template.Name(), l.Profile)
 		}
 	}
-	l.issuers, err = a.readCertificates(f.issuers...)
+	l.Issuers, err = a.readCertificates(f.issuers...)
 	return l, err
 }
 
 func (a *app) listLintRules(f lintFlags) error {
-	rules := slices.DeleteFunc(lintRules(), func(r profiles.Rule) bool { return f.profile != "" && !slices.Contains(r.Profiles, f.profile) })
+	rules := slices.DeleteFunc(lint.Rules(), func(r profiles.Rule) bool { return f.profile != "" && !slices.Contains(r.Profiles, f.profile) })
 	switch f.format {
-	case "json":
+	case report.JSON:
 		return a.PrintJSON(rules)
-	case "text":
+	case report.Text:
 		table := a.Table()
 		table.Row("RULE", "LEVEL", "CLAUSE", "EXPECTS")
 		for _, r := range rules {

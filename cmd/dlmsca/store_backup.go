@@ -6,13 +6,13 @@ import (
 	"iter"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/walk"
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/input"
@@ -187,8 +187,8 @@ func (a *app) walkCertificates(dir string, each func([]*cert.Certificate, error)
 		if info, err := os.Stat(path); err == nil && !osfile.IsFile(info) {
 			return nil
 		}
-		expected := slices.Contains(lintEndings, strings.ToLower(filepath.Ext(path)))
-		limit := int64(lintGuessLimit)
+		expected := walk.HasKnownExtension(path)
+		limit := int64(walk.GuessLimit)
 		if expected {
 			limit = input.BundleLimit
 		}

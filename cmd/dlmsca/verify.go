@@ -1,13 +1,13 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/report"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
@@ -46,11 +46,7 @@ Exit status: 0 valid; 1 not valid; 2 wrong usage or an unreadable file.`,
 	cli.Require(cmd, "anchor")
 	cli.Flag(cmd, &options.Chain.Time, "at", "TIME", "when the path must be valid, as RFC 3339 or a date (default now)", cli.ParseTime)
 	cli.Flag(cmd, &options.Profile, "profile", "PROFILE", "the profile that CERT must have, such as datasign, keyagree or tls", profiles.Parse)
-	var names []string
-	for _, p := range profiles.All() {
-		names = append(names, p.String())
-	}
-	cli.Complete(cmd, "profile", names...)
+	cli.Complete(cmd, "profile", namesOf(profiles.All(), profiles.Profile.String)...)
 	titleFlag(cmd, &options.Title, "title", "the system title that CERT must be for")
 	flags := cmd.Flags()
 	flags.BoolVar(&options.OnlyRFC5280, "rfc5280", false, "apply RFC 5280 alone, without the DLMS rules")
@@ -66,15 +62,17 @@ func (a *app) verify(path string, lists *verifyLists, options profiles.VerifyOpt
 	if err != nil {
 		return err
 	}
-	options.Chain.Time = cmp.Or(options.Chain.Time, time.Now())
+	if options.Chain.Time.IsZero() {
+		options.Chain.Time = time.Now()
+	}
 	verdict, refusal := profiles.Verify(c, options)
 	if verdict == nil {
 		return refusal
 	}
-	report := newVerifyReport(verdict, refusal, options)
+	result := report.NewVerification(verdict, refusal, options)
 	if !a.JSON {
-		a.printVerifyReport(input.Name(path), report)
-	} else if err := a.PrintJSON(report); err != nil {
+		result.WriteText(a.Stdout, input.Name(path))
+	} else if err := a.PrintJSON(result); err != nil {
 		return err
 	}
 	if refusal != nil {

@@ -1,4 +1,4 @@
-package main
+package report
 
 import (
 	"io"
@@ -27,8 +27,8 @@ type (
 			} `json:"driver"`
 		} `json:"tool"`
 		Invocations [1]struct {
-			Successful    bool          `json:"executionSuccessful"`
-			Notifications []sarifRemark `json:"toolExecutionNotifications,omitempty"`
+			Successful    bool                  `json:"executionSuccessful"`
+			Notifications []sarifLocatedMessage `json:"toolExecutionNotifications,omitempty"`
 		} `json:"invocations"`
 		Results []sarifResult `json:"results"`
 	}
@@ -44,9 +44,9 @@ type (
 	sarifResult struct {
 		RuleID    string `json:"ruleId"`
 		RuleIndex int    `json:"ruleIndex"`
-		sarifRemark
+		sarifLocatedMessage
 	}
-	sarifRemark struct {
+	sarifLocatedMessage struct {
 		Level     string    `json:"level"`
 		Message   sarifText `json:"message"`
 		Locations [1]struct {
@@ -71,41 +71,47 @@ var sarifLevels = map[profiles.Level]string{profiles.Error: "error", profiles.Wa
 // link (SARIF 3.11.5, 3.11.6).
 var sarifEscaper = strings.NewReplacer("[", `\[`, "]", `\]`, "{", "{{", "}", "}}")
 
-func writeLintSARIF(w io.Writer, report *lintReport) error {
+func writeSARIF(w io.Writer, report *Report) error {
 	run := sarifRun{Results: []sarifResult{}}
-	driver, invocation := &run.Tool.Driver, &run.Invocations[0]
-	driver.Name, driver.Version = "dlmsca", cli.Version()
+	driver := &run.Tool.Driver
+	invocation := &run.Invocations[0]
+	driver.Name = "dlmsca"
+	driver.Version = cli.Version()
 	index := map[string]int{}
-	for i, r := range lintRules() {
+	for i, r := range report.rules {
 		full := sarifText{"Expects " + r.Expected + " (" + r.Clause + ")."}
 		rule := sarifRule{ID: r.Name, Short: sarifText{"Expects " + r.Expected + "."}, Full: full, Help: full}
 		rule.Default.Level = sarifLevels[r.Level]
-		driver.Rules, index[r.Name] = append(driver.Rules, rule), i
+		driver.Rules = append(driver.Rules, rule)
+		index[r.Name] = i
 	}
 	invocation.Successful = report.Summary.Unreadable == 0
 	for _, r := range report.Results {
 		if r.Error != "" {
-			invocation.Notifications = append(invocation.Notifications, newSARIFRemark(r, profiles.Error, r.Error))
+			invocation.Notifications = append(invocation.Notifications, newSARIFMessage(r, profiles.Error, r.Error))
 		}
 		for _, f := range r.Findings {
-			run.Results = append(run.Results, sarifResult{f.Rule, index[f.Rule], newSARIFRemark(r, f.Level, r.what()+": "+f.Message())})
+			run.Results = append(run.Results, sarifResult{f.Rule, index[f.Rule], newSARIFMessage(r, f.Level, r.description()+": "+f.Message())})
 		}
 	}
-	return writeIndentedJSON(w, sarifLog{"https://json.schemastore.org/sarif-2.1.0.json", "2.1.0", []sarifRun{run}})
+	return writeJSON(w, sarifLog{"https://json.schemastore.org/sarif-2.1.0.json", "2.1.0", []sarifRun{run}})
 }
 
-func newSARIFRemark(r lintResult, level profiles.Level, message string) sarifRemark {
-	remark := sarifRemark{Level: sarifLevels[level], Message: sarifText{sarifEscaper.Replace(termsafe.Line(message))}}
-	place := &remark.Locations[0].Physical
-	place.Artifact.URI, place.Region.StartLine = fileURI(r.File), max(r.Line, 1)
-	return remark
+func newSARIFMessage(r Result, level profiles.Level, message string) sarifLocatedMessage {
+	located := sarifLocatedMessage{Level: sarifLevels[level], Message: sarifText{sarifEscaper.Replace(termsafe.Line(message))}}
+	place := &located.Locations[0].Physical
+	place.Artifact.URI = fileURI(r.File)
+	place.Region.StartLine = max(r.Line, 1)
+	return located
 }
 
-// fileURI keeps a relative path relative, so that it matches the repository's.
+// fileURI keeps a relative path relative, so that a code scanning service can
+// find the file in the repository.
 func fileURI(path string) string {
 	u := url.URL{Path: filepath.ToSlash(filepath.Clean(path))}
 	if filepath.IsAbs(path) {
-		u.Scheme, u.Path = "file", "/"+strings.TrimPrefix(u.Path, "/")
+		u.Scheme = "file"
+		u.Path = "/" + strings.TrimPrefix(u.Path, "/")
 	}
 	return u.String()
 }

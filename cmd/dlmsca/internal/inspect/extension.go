@@ -1,4 +1,4 @@
-package main
+package inspect
 
 import (
 	"fmt"
@@ -11,30 +11,31 @@ import (
 	"github.com/dlmsca/dlmsca/crl"
 )
 
-// longestValue is how many bytes of an unknown extension are shown.
-const longestValue = 32
+// maxShownBytes is how many bytes of an unknown extension are shown.
+const maxShownBytes = 32
 
-// describeExtension puts an extension's value on one line.
-func describeExtension(e cert.Extension) string {
+// formatExtension returns an extension's value as one line. A value that it
+// cannot decode is shown in hex.
+func formatExtension(e cert.Extension) string {
 	text, err := decodeExtension(e)
 	if err == nil && text != "" {
 		return text
 	}
-	text = fmt.Sprintf("%X", e.Value[:min(len(e.Value), longestValue)])
-	if len(e.Value) > longestValue {
+	text = fmt.Sprintf("%X", e.Value[:min(len(e.Value), maxShownBytes)])
+	if len(e.Value) > maxShownBytes {
 		text += fmt.Sprintf("... (%d bytes)", len(e.Value))
 	}
-	return text + remark(err != nil, "malformed")
+	return text + noteIf(err != nil, "malformed")
 }
 
 func decodeExtension(e cert.Extension) (string, error) {
 	list := cert.Extensions{e}
 	hex := func(id []byte, err error) (string, error) { return fmt.Sprintf("%X", id), err }
 	oids := func(ids []cert.OID, err error) (string, error) {
-		return strings.Join(namesOf(ids, cert.OID.Name), ", "), err
+		return join(ids, cert.OID.Name), err
 	}
 	names := func(names []cert.GeneralName, err error) (string, error) {
-		return strings.Join(namesOf(names, cert.GeneralName.String), ", "), err
+		return join(names, cert.GeneralName.String), err
 	}
 	switch e.ID {
 	case cert.OIDSubjectKeyID():
@@ -57,7 +58,7 @@ func decodeExtension(e cert.Extension) (string, error) {
 		if !limit.CA {
 			return "not a CA", err
 		}
-		return "CA" + remark(limit.HasPathLen, fmt.Sprint("path length ", limit.PathLen)), err
+		return "CA" + noteIf(limit.HasPathLen, fmt.Sprint("path length ", limit.PathLen)), err
 	case cert.OIDCRLDistributionPoints():
 		points, err := list.CRLDistributionPoints()
 		var all []cert.GeneralName
@@ -66,9 +67,20 @@ func decodeExtension(e cert.Extension) (string, error) {
 		}
 		return names(all, err)
 	case crl.OIDNumber(), crl.OIDDeltaIndicator():
-		if value, n := cryptobyte.String(e.Value), new(big.Int); len(value) <= longestValue && value.ReadASN1Integer(n) {
+		value := cryptobyte.String(e.Value)
+		n := new(big.Int)
+		if len(value) <= maxShownBytes && value.ReadASN1Integer(n) {
 			return n.String(), nil
 		}
 	}
 	return "", nil
+}
+
+// join lists items on one line.
+func join[T any](items []T, name func(T) string) string {
+	names := make([]string, len(items))
+	for i, item := range items {
+		names[i] = name(item)
+	}
+	return strings.Join(names, ", ")
 }

@@ -1,4 +1,4 @@
-package main
+package report
 
 import (
 	"encoding/xml"
@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/dlmsca/dlmsca/internal/termsafe"
-	"github.com/dlmsca/dlmsca/profiles"
 )
 
 type junitCounts struct {
@@ -41,24 +40,27 @@ type junitProblem struct {
 	Text    string `xml:",chardata"`
 }
 
-// writeLintJUnit makes each object one test case. Findings that do not fail it
+// writeJUnit makes each object one test case. Findings that do not fail it
 // become its output.
-func writeLintJUnit(w io.Writer, report *lintReport) error {
-	counts := junitCounts{"dlmsca lint", len(report.Results), report.Summary.Failed, report.Summary.Unreadable}
+func writeJUnit(w io.Writer, report *Report) error {
+	counts := junitCounts{"dlmsca " + report.command, len(report.Results), report.Summary.Failed, report.Summary.Unreadable}
 	junit := junitReport{junitCounts: counts}
 	junit.Suite.junitCounts = counts
 	for _, r := range report.Results {
-		test := junitCase{Name: termsafe.Line(r.place()), ClassName: "dlmsca.lint", File: termsafe.Line(r.File)}
+		test := junitCase{Name: termsafe.Line(r.Location()), ClassName: "dlmsca." + report.command, File: termsafe.Line(r.File)}
 		var failing strings.Builder
+		var broken []string // the names of the rules in failing
 		for _, f := range r.Findings {
-			if line := fmt.Sprintf("%v %v\n", f.Level, f); f.Level >= report.FailOn {
+			line := fmt.Sprintf("%v %v\n", f.Level, f)
+			if f.Level >= report.FailOn {
 				failing.WriteString(line)
+				broken = append(broken, f.Rule)
 			} else {
 				test.Output += line
 			}
 		}
-		if broken := namesOf(r.Findings.AtLeast(report.FailOn), func(f profiles.Finding) string { return f.Rule }); broken != nil {
-			test.Failure = &junitProblem{termsafe.Line(r.what()) + " breaks " + strings.Join(broken, ", "), broken[0], failing.String()}
+		if broken != nil {
+			test.Failure = &junitProblem{termsafe.Line(r.description()) + " breaks " + strings.Join(broken, ", "), broken[0], failing.String()}
 		}
 		if r.Error != "" {
 			test.Error = &junitProblem{Message: termsafe.Line(r.Error), Type: "unreadable"}
