@@ -266,7 +266,7 @@ func TestRestoreSaysThatTheOldStoreIsUnreadable(t *testing.T) {
 	b := newBackedUp(t, catest.Init(t, keys.P256))
 	b.lose()
 	storetest.Must(t, os.Truncate(b.storePath(), 40_000))
-	b.restore(ca.RestoreOptions{Salvage: true}, "no certificate or revocation could be read in the old store", "cut short")
+	b.restore(ca.RestoreOptions{Salvage: true}, "no certificate or revocation could be read in the old store", "truncated")
 }
 
 func TestRestoreLosesNoChangeThatIsMadeMeanwhile(t *testing.T) {

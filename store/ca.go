@@ -12,7 +12,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
-// A CAState is where a CA stands.
+// A CAState is the state of a CA.
 type CAState string
 
 // The states of a CA.
@@ -20,7 +20,7 @@ const (
 	Requested CAState = "requested" // it has a key, and waits for its certificate
 	Active    CAState = "active"
 	Retired   CAState = "retired"  // it signs CRLs only
-	External  CAState = "external" // its key is elsewhere
+	External  CAState = "external" // this PKI does not have its key
 )
 
 // A CA is the record of one certification authority.
@@ -41,7 +41,7 @@ type CA struct {
 	CRLOutdated bool // whether those have changed since RecordCRL
 }
 
-// A CRL is what is remembered of a revocation list.
+// A CRL holds the number and the dates of a CA's CRL.
 type CRL struct {
 	Number                 *big.Int // nil before the first
 	ThisUpdate, NextUpdate time.Time
@@ -81,13 +81,20 @@ func (ca *CA) row(logSeq uint64) storedriver.Row {
 func (rec *caRecord) read() (ca *CA, logSeq uint64) {
 	r := rec.row.Fields().Reader()
 	ca = &CA{Name: r.Text(), Listed: int(rec.sum.count), CRLOutdated: rec.sum.outdated}
-	logSeq, ca.State = r.Int(), CAState(r.Text())
-	ca.Parent, ca.Predecessor, ca.Successor, ca.KeyRef = r.Text(), r.Text(), r.Text(), r.Text()
-	ca.Certificate, ca.Earlier, ca.Links = bytes.Clone(r.Bytes()), readList(r.Bytes()), readList(r.Bytes())
+	logSeq = r.Int()
+	ca.State = CAState(r.Text())
+	ca.Parent = r.Text()
+	ca.Predecessor = r.Text()
+	ca.Successor = r.Text()
+	ca.KeyRef = r.Text()
+	ca.Certificate = bytes.Clone(r.Bytes())
+	ca.Earlier = readList(r.Bytes())
+	ca.Links = readList(r.Bytes())
 	if number := r.Bytes(); number != nil {
 		ca.CRL.Number = new(big.Int).SetBytes(number)
 	}
-	ca.CRL.ThisUpdate, ca.CRL.NextUpdate = r.Time(), r.Time()
+	ca.CRL.ThisUpdate = r.Time()
+	ca.CRL.NextUpdate = r.Time()
 	return ca, logSeq
 }
 
@@ -96,7 +103,8 @@ func (tx *Tx) readCAs() error {
 	if tx.cas != nil || tx.err != nil {
 		return tx.err
 	}
-	cas, sums := map[string]*caRecord{}, 0
+	cas := map[string]*caRecord{}
+	sums := 0
 	err := tx.scan(storedriver.CAs, storedriver.Range{}, func(row storedriver.Row) error {
 		cas[string(row.Field(0))] = &caRecord{row: bytes.Clone(row)}
 		return nil
@@ -106,7 +114,8 @@ func (tx *Tx) readCAs() error {
 	}
 	err = tx.scan(storedriver.RevocationSums, storedriver.Range{}, func(row storedriver.Row) error {
 		if rec := cas[string(row.Field(0))]; rec != nil {
-			rec.sum, sums = readSum(row), sums+1
+			rec.sum = readSum(row)
+			sums = sums + 1
 		}
 		return nil
 	})
@@ -173,7 +182,10 @@ func (tx *Tx) PutCA(actor string, ca *CA) error {
 }
 
 func (tx *Tx) putCA(e Entry, ca *CA) error {
-	if err := cmp.Or(checkNames("an actor", e.Actor), ca.validate(), tx.readCAs()); err != nil {
+	if err := cmp.Or(checkNames("an actor", e.Actor), ca.validate()); err != nil {
+		return err
+	}
+	if err := tx.readCAs(); err != nil {
 		return err
 	}
 	rec := tx.cas[ca.Name]
@@ -188,10 +200,16 @@ func (tx *Tx) putCA(e Entry, ca *CA) error {
 			return conflict("CA %q has used CRL number %v, and its numbers only grow", ca.Name, last)
 		}
 	}
-	rec.row, e.CA = ca.row(tx.nextSeq()), ca.Name
+	rec.row = ca.row(tx.nextSeq())
+	e.CA = ca.Name
 	rec.sum.outdated = rec.sum.outdated && e.Action != ActionCRL
-	return cmp.Or(tx.put(storedriver.CAs, rec.row), tx.put(storedriver.RevocationSums, rec.sum.row(ca.Name)),
-		tx.append(storedriver.Log, tx.chain(&e, rec.row)))
+	if err := tx.put(storedriver.CAs, rec.row); err != nil {
+		return err
+	}
+	if err := tx.put(storedriver.RevocationSums, rec.sum.row(ca.Name)); err != nil {
+		return err
+	}
+	return tx.append(storedriver.Log, tx.chainEntry(&e, rec.row))
 }
 
 // RecordCRL notes that a CA has signed a CRL, whose number must be above its

@@ -16,7 +16,7 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// A State is where a certificate stands. Expiry is a matter of time, not a state.
+// A State is the stored state of a certificate. Expiry is not a state: it follows from NotAfter.
 type State string
 
 // The states.
@@ -62,7 +62,7 @@ type Certificate struct {
 
 	State      State
 	Revocation Revocation // zero unless State is Listed
-	Adopted    bool       // taken over from outside, so the engine's rules may not hold for it
+	Adopted    bool       // imported from another CA's records, so the engine's rules may not hold for it
 
 	logSeq uint64 // the entry of its last change
 }
@@ -99,17 +99,25 @@ func (tx *Tx) readCertificate(row storedriver.Row) *Certificate {
 	r := row.Fields().Reader()
 	c := &Certificate{ID: r.Int(), CA: r.Text(), Serial: cert.SerialFromBytes(r.Bytes())}
 	if title := r.Bytes(); title != nil {
-		if c.HasTitle = c.Title.UnmarshalText(title) == nil; !c.HasTitle {
-			_ = tx.damaged("certificate record %d has a malformed title", c.ID)
+		c.HasTitle = c.Title.UnmarshalText(title) == nil
+		if !c.HasTitle {
+			_ = tx.damaged("certificate record %d has a malformed system title", c.ID)
 		}
 	}
 	copy(c.Key[:], r.Bytes())
-	c.State, c.Profile = State(r.Text()), profiles.Profile(r.Text())
-	c.NotAfter, c.NotBefore, c.Recorded = r.Time(), r.Time(), r.Time()
-	c.Role, c.Template = r.Text(), r.Text()
+	c.State = State(r.Text())
+	c.Profile = profiles.Profile(r.Text())
+	c.NotAfter = r.Time()
+	c.NotBefore = r.Time()
+	c.Recorded = r.Time()
+	c.Role = r.Text()
+	c.Template = r.Text()
 	copy(c.TemplateDigest[:], r.Bytes())
-	c.Revocation, c.Adopted, c.logSeq = readRevocation(r), r.Bool(), r.Int()
-	c.Subject, c.DER = r.Text(), bytes.Clone(r.Bytes())
+	c.Revocation = readRevocation(r)
+	c.Adopted = r.Bool()
+	c.logSeq = r.Int()
+	c.Subject = r.Text()
+	c.DER = bytes.Clone(r.Bytes())
 	return c
 }
 
@@ -162,7 +170,8 @@ func (tx *Tx) AddCertificates(additions ...Addition) error {
 	for i, a := range additions {
 		c := a.Certificate
 		tx.head.certificates++
-		c.ID, c.logSeq = tx.head.certificates, 0
+		c.ID = tx.head.certificates
+		c.logSeq = 0
 		if c.Recorded.IsZero() {
 			c.Recorded = tx.now
 		}
@@ -174,7 +183,13 @@ func (tx *Tx) AddCertificates(additions ...Addition) error {
 		tx.count(c, +1)
 		listed.add(c)
 	}
-	return cmp.Or(tx.append(storedriver.Certificates, rows...), tx.append(storedriver.Log, entries...), tx.writeRevocations(&listed))
+	if err := tx.append(storedriver.Certificates, rows...); err != nil {
+		return err
+	}
+	if err := tx.append(storedriver.Log, entries...); err != nil {
+		return err
+	}
+	return tx.writeRevocations(&listed)
 }
 
 func (tx *Tx) checkAdditions(additions []Addition) error {
@@ -195,7 +210,8 @@ func (tx *Tx) checkAdditions(additions []Addition) error {
 		if names[name{c.CA, c.Serial}] {
 			return conflict("CA %q would use serial %s twice", c.CA, c.Serial)
 		}
-		names[name{c.CA, c.Serial}], serials[i] = true, c.Serial.Bytes()
+		names[name{c.CA, c.Serial}] = true
+		serials[i] = c.Serial.Bytes()
 	}
 	used, err := tx.find(storedriver.ColSerial, serials)
 	for _, c := range used {
@@ -217,7 +233,7 @@ func (tx *Tx) logCertificate(actor string, action Action, c *Certificate) (row, 
 	}
 	c.logSeq = tx.nextSeq()
 	row = c.row()
-	return row, tx.chain(&e, row)
+	return row, tx.chainEntry(&e, row)
 }
 
 // A Change is a certificate's new state, and who asked for it.
@@ -229,8 +245,8 @@ type Change struct {
 }
 
 // ChangeStates makes changes in the order given. A revoked certificate stays
-// revoked, though its Revocation may be corrected. A change to what is there
-// already is left out.
+// revoked, though its Revocation may be corrected. A change that would alter
+// nothing is skipped.
 func (tx *Tx) ChangeStates(changes ...Change) error {
 	now, err := tx.checkChanges(changes)
 	if err != nil {
@@ -240,22 +256,31 @@ func (tx *Tx) ChangeStates(changes ...Change) error {
 	var listed crlChanges
 	changed := map[uint64]storedriver.Row{}
 	for _, change := range changes {
-		c, r := now[change.ID], change.Revocation
-		r.Time, r.InvalidSince = seconds(r.Time), seconds(r.InvalidSince)
+		c := now[change.ID]
+		r := change.Revocation
+		r.Time = truncateToSecond(r.Time)
+		r.InvalidSince = truncateToSecond(r.InvalidSince)
 		if c.State == change.State && c.Revocation == r {
 			continue
 		}
 		action := actionOf(c.State, change.State)
 		tx.count(c, -1)
 		listed.remove(c)
-		c.State, c.Revocation = change.State, r
+		c.State = change.State
+		c.Revocation = r
 		tx.count(c, +1)
 		listed.add(c)
 		row, entry := tx.logCertificate(change.Actor, action, c)
-		changed[c.ID], entries = row, append(entries, entry)
+		changed[c.ID] = row
+		entries = append(entries, entry)
 	}
-	return cmp.Or(tx.put(storedriver.Certificates, slices.Collect(maps.Values(changed))...),
-		tx.append(storedriver.Log, entries...), tx.writeRevocations(&listed))
+	if err := tx.put(storedriver.Certificates, slices.Collect(maps.Values(changed))...); err != nil {
+		return err
+	}
+	if err := tx.append(storedriver.Log, entries...); err != nil {
+		return err
+	}
+	return tx.writeRevocations(&listed)
 }
 
 // checkChanges returns the certificates that the changes name.
@@ -278,7 +303,8 @@ func (tx *Tx) checkChanges(changes []Change) (map[uint64]*Certificate, error) {
 		if change.State != Revoked && (c.State == Revoked || final[c.ID]) {
 			return nil, conflict("certificate %s is revoked, and that is final", c.Serial)
 		}
-		now[c.ID], final[c.ID] = c, change.State == Revoked
+		now[c.ID] = c
+		final[c.ID] = change.State == Revoked
 	}
 	return now, nil
 }

@@ -77,62 +77,66 @@ func (s *Store) Check(ctx context.Context) (summary Summary, damage []error, err
 // means that its part found damage, and there is nothing to compare with.
 type checker struct {
 	*Tx
-	story   *story
+	logged  *loggedState
 	sums    map[string]*revocationSum
-	tallies map[counter]int
+	counted map[counter]int
 }
 
-// A story is the log's last word on each record.
-type story struct {
-	certificates []mark // by ID-1
-	cas          map[string]mark
-	values       map[[2]string]mark
+// A loggedState holds the log's newest entry about each record.
+type loggedState struct {
+	certificates []logMark // by ID-1
+	cas          map[string]logMark
+	values       map[[2]string]logMark
 }
 
-// A mark is an entry's number and half of its digest, which keeps a story of
-// millions small.
-type mark struct {
+// A logMark is an entry's number and half of its digest, which keeps a
+// loggedState of millions small.
+type logMark struct {
 	seq    uint64
 	digest [sha256.Size / 2]byte
 }
 
-func markOf(seq uint64, d digest) mark { return mark{seq, [sha256.Size / 2]byte(d[:])} }
+func newLogMark(seq uint64, d digest) logMark { return logMark{seq, [sha256.Size / 2]byte(d[:])} }
 
-// tell takes in an entry, and returns the one before it about the same record.
-func (s *story) tell(e *Entry) (before mark) {
-	now := markOf(e.Seq, e.Digest)
+// apply records an entry, and returns the one before it about the same record.
+func (s *loggedState) apply(e *Entry) (before logMark) {
+	now := newLogMark(e.Seq, e.Digest)
 	switch value := [2]string{e.Space, e.Name}; {
 	case e.Certificate == uint64(len(s.certificates))+1:
 		s.certificates = append(s.certificates, now)
 	case e.Certificate > uint64(len(s.certificates)):
-		return now // out of turn, and unlike any e.previous
+		return now // The ID is out of order. This result equals no e.previous, so the check fails.
 	case e.Certificate != 0:
-		before, s.certificates[e.Certificate-1] = s.certificates[e.Certificate-1], now
+		before = s.certificates[e.Certificate-1]
+		s.certificates[e.Certificate-1] = now
 	case e.CA != "":
-		before, s.cas[e.CA] = s.cas[e.CA], now
+		before = s.cas[e.CA]
+		s.cas[e.CA] = now
 	case e.Action == ActionDelete:
 		before = s.values[value]
 		delete(s.values, value)
 	case e.Space != "":
-		before, s.values[value] = s.values[value], now
+		before = s.values[value]
+		s.values[value] = now
 	}
 	return before
 }
 
 func (c *checker) log() error {
-	s := &story{cas: map[string]mark{}, values: map[[2]string]mark{}}
+	s := &loggedState{cas: map[string]logMark{}, values: map[[2]string]logMark{}}
 	var length uint64
 	var hash digest
 	copy(hash[:], c.head.id[:])
 	err := c.scan(storedriver.Log, storedriver.Range{}, func(row storedriver.Row) error {
 		e := readEntry(row)
-		length, hash = length+1, link(hash, e.fields())
+		length = length + 1
+		hash = chainHash(hash, e.fields())
 		switch {
 		case e.Seq != length:
 			return c.damaged("log entry %d is missing", length)
 		case e.Hash != hash:
 			return c.damaged("the log's chain is broken at entry %d", e.Seq)
-		case s.tell(e).seq != e.previous:
+		case s.apply(e).seq != e.previous:
 			return c.damaged("log entry %d does not follow the last one about its record", e.Seq)
 		}
 		return nil
@@ -145,30 +149,31 @@ func (c *checker) log() error {
 	case hash != c.head.logHash:
 		return c.damaged("the log does not end with the hash in the head record")
 	case uint64(len(s.certificates)) != c.head.certificates || uint64(len(s.cas)) != c.head.cas:
-		return c.damaged("the log tells of %d CAs and %d certificates, but the head record of %d and %d",
+		return c.damaged("the log has %d CAs and %d certificates, but the head record has %d and %d",
 			len(s.cas), len(s.certificates), c.head.cas, c.head.certificates)
 	}
-	c.story = s
+	c.logged = s
 	return nil
 }
 
 func (c *checker) certificates() error {
-	sums, tallies := map[string]*revocationSum{}, map[counter]int{}
+	sums := map[string]*revocationSum{}
+	tallies := map[counter]int{}
 	var n uint64
 	err := c.scan(storedriver.Certificates, storedriver.Range{}, func(row storedriver.Row) error {
 		record := c.readCertificate(row)
 		switch n++; {
 		case record.ID != n:
 			return c.damaged("certificate record %d is missing", n)
-		case n > c.head.certificates || c.story != nil && c.story.certificates[n-1] != markOf(record.logSeq, sha256.Sum256(row.Fields())):
-			return c.damaged("certificate %s of CA %q is not as the log has it", record.Serial, record.CA)
+		case n > c.head.certificates || c.logged != nil && c.logged.certificates[n-1] != newLogMark(record.logSeq, sha256.Sum256(row.Fields())):
+			return c.damaged("certificate %s of CA %q does not match the log", record.Serial, record.CA)
 		}
-		tally(tallies, record, +1)
+		addToCounts(tallies, record, +1)
 		if sums[record.CA] == nil {
 			sums[record.CA] = &revocationSum{}
 		}
 		if record.State.Listed() {
-			sums[record.CA].toggle(record.revocationRow(), +1)
+			sums[record.CA].update(record.revocationRow(), +1)
 		}
 		return c.err
 	})
@@ -176,7 +181,8 @@ func (c *checker) certificates() error {
 		err = c.damaged("certificate record %d is missing", n+1)
 	}
 	if err == nil {
-		c.sums, c.tallies = sums, tallies
+		c.sums = sums
+		c.counted = tallies
 	}
 	return err
 }
@@ -187,8 +193,8 @@ func (c *checker) authorities() error {
 	}
 	for _, name := range slices.Sorted(maps.Keys(c.cas)) {
 		rec := c.cas[name]
-		if _, seq := rec.read(); c.story != nil && c.story.cas[name] != markOf(seq, sha256.Sum256(rec.row.Fields())) {
-			return c.damaged("CA %q is not as the log has it", name)
+		if _, seq := rec.read(); c.logged != nil && c.logged.cas[name] != newLogMark(seq, sha256.Sum256(rec.row.Fields())) {
+			return c.damaged("CA %q does not match the log", name)
 		}
 		if c.sums != nil && !rec.sum.equal(*cmp.Or(c.sums[name], &revocationSum{})) {
 			return c.damaged("the revocations of CA %q disagree with its certificates", name)
@@ -207,7 +213,7 @@ func (c *checker) counts() error {
 		stored[key] = n
 		return nil
 	})
-	if err == nil && c.tallies != nil && !maps.Equal(stored, c.tallies) {
+	if err == nil && c.counted != nil && !maps.Equal(stored, c.counted) {
 		err = c.damaged("its counts disagree with its certificates")
 	}
 	return err
@@ -215,19 +221,19 @@ func (c *checker) counts() error {
 
 func (c *checker) values() error {
 	err := c.scan(storedriver.Values, storedriver.Range{}, func(row storedriver.Row) error {
-		if c.story == nil {
+		if c.logged == nil {
 			return nil
 		}
 		name := [2]string{string(row.Field(0)), string(row.Field(colValueName))}
-		told, logged := c.story.values[name]
-		delete(c.story.values, name)
-		if seq := valueLogSeq(row); (logged || seq != 0) && told != markOf(seq, sha256.Sum256(row.Fields())) {
-			return c.damaged("%s %q is not as the log has it", name[0], name[1])
+		told, logged := c.logged.values[name]
+		delete(c.logged.values, name)
+		if seq := valueLogSeq(row); (logged || seq != 0) && told != newLogMark(seq, sha256.Sum256(row.Fields())) {
+			return c.damaged("%s %q does not match the log", name[0], name[1])
 		}
 		return nil
 	})
-	if err == nil && c.story != nil {
-		for name := range c.story.values {
+	if err == nil && c.logged != nil {
+		for name := range c.logged.values {
 			return c.damaged("%s %q is missing", name[0], name[1])
 		}
 	}

@@ -39,17 +39,21 @@ func (s *Store) CopyTo(ctx context.Context, location string) error {
 
 func (tx *Tx) copyTable(table *storedriver.Table, to storedriver.Tx) error {
 	var rows []storedriver.Row
-	size, copied := 0, uint64(0)
+	size := 0
+	copied := uint64(0)
 	flush := func() error {
 		full := rows
-		rows, size = nil, 0
+		rows = nil
+		size = 0
 		return to.Append(table, full...)
 	}
 	err := tx.scan(table, storedriver.Range{}, func(row storedriver.Row) error {
-		if copied++; table == storedriver.Certificates && row.ID() != copied {
+		copied++
+		if table == storedriver.Certificates && row.ID() != copied {
 			return tx.damaged("certificate record %d is missing", copied)
 		}
-		rows, size = append(rows, bytes.Clone(row)), size+len(row)
+		rows = append(rows, bytes.Clone(row))
+		size = size + len(row)
 		if size < copyChunk {
 			return nil
 		}
@@ -61,10 +65,10 @@ func (tx *Tx) copyTable(table *storedriver.Table, to storedriver.Tx) error {
 	return flush()
 }
 
-// SetAside moves a store, sound or damaged, out of its location once running
+// SetAside moves a store, intact or damaged, out of its location once running
 // transactions have ended, and returns its new location. Nothing is deleted:
-// a file is renamed, and so is a database's schema. Those who have the store
-// open get [ErrMissing] until another store takes its place, and then use that.
+// a file is renamed, and so is a database's schema. A process that has the store
+// open gets [ErrMissing] until another store takes its place, and then uses that.
 func SetAside(ctx context.Context, location string, opts Options) (string, error) {
 	d, err := storedriver.DriverOf(location)
 	if err != nil {
@@ -82,8 +86,8 @@ func Name(location string) string {
 	return d.Name(location)
 }
 
-// sound returns the summary of a store that passes its check.
-func (s *Store) sound(ctx context.Context) (Summary, error) {
+// checkedSummary returns the summary of a store that passes its check.
+func (s *Store) checkedSummary(ctx context.Context) (Summary, error) {
 	summary, damage, err := s.Check(ctx)
 	return summary, cmp.Or(err, cmp.Or(damage...))
 }

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"errors"
 	"time"
 
@@ -28,10 +27,10 @@ func readCount(row storedriver.Row) (counter, int) {
 	return counter{kind: r.Text(), day: r.Time(), ca: r.Text()}, int(r.Int())
 }
 
-func dayOf(t time.Time) time.Time { return seconds(t.Truncate(24 * time.Hour)) }
+func dayOf(t time.Time) time.Time { return truncateToSecond(t.Truncate(24 * time.Hour)) }
 
-// tally adds a certificate to counts (+1) or takes it out (-1).
-func tally(counts map[counter]int, c *Certificate, sign int) {
+// addToCounts counts a certificate (+1), or removes it from the counts (-1).
+func addToCounts(counts map[counter]int, c *Certificate, sign int) {
 	counts[counter{kind: string(c.State), ca: c.CA}] += sign
 	counts[counter{kindRecorded, dayOf(c.Recorded), c.CA}] += sign
 	if c.State == Valid {
@@ -43,7 +42,7 @@ func (tx *Tx) count(c *Certificate, sign int) {
 	if tx.deltas == nil {
 		tx.deltas = map[counter]int{}
 	}
-	tally(tx.deltas, c, sign)
+	addToCounts(tx.deltas, c, sign)
 }
 
 func (tx *Tx) writeCounts() error {
@@ -51,7 +50,8 @@ func (tx *Tx) writeCounts() error {
 	var deltas []int
 	for c, delta := range tx.deltas {
 		if delta != 0 {
-			keys, deltas = append(keys, c.key()), append(deltas, delta)
+			keys = append(keys, c.key())
+			deltas = append(deltas, delta)
 		}
 	}
 	tx.deltas = nil
@@ -74,7 +74,10 @@ func (tx *Tx) writeCounts() error {
 			rows = append(rows, keys[i].Int(uint64(n)).Seal())
 		}
 	}
-	return cmp.Or(tx.delete(storedriver.Counts, emptied...), tx.put(storedriver.Counts, rows...))
+	if err := tx.delete(storedriver.Counts, emptied...); err != nil {
+		return err
+	}
+	return tx.put(storedriver.Counts, rows...)
 }
 
 // Counts returns how many certificates each CA has in each state, without
@@ -114,25 +117,26 @@ func (tx *Tx) Expiring(first, last time.Time) ([]DayCount, error) {
 	return tx.days(kindExpiring, first, last)
 }
 
-var errEnough = errors.New("enough")
+var errStopScan = errors.New("the scan was stopped")
 
 func (tx *Tx) days(kind string, first, last time.Time) (list []DayCount, err error) {
 	if err := tx.writeCounts(); err != nil || first.After(endOfTime) {
 		return nil, err
 	}
 	r := storedriver.Range{Prefix: storedriver.Key{}.Text(kind)}
-	if first = dayOf(first); first.After(time.Time{}) {
+	first = dayOf(first)
+	if first.After(time.Time{}) {
 		r.After = counter{kind, first.Add(-time.Second), "-"}.key()
 	}
 	err = tx.scan(storedriver.Counts, r, func(row storedriver.Row) error {
 		c, n := readCount(row)
 		if c.day.After(last) {
-			return errEnough
+			return errStopScan
 		}
 		list = append(list, DayCount{c.day, c.ca, n})
 		return nil
 	})
-	if errors.Is(err, errEnough) {
+	if errors.Is(err, errStopScan) {
 		err = nil
 	}
 	return list, err

@@ -169,8 +169,8 @@ func TestBrokenFiles(t *testing.T) {
 		says string
 	}{
 		"emptied":         {nil, storedriver.ErrEmpty, "empty"},
-		"cut in a header": {m.data[:50], storedriver.ErrTruncated, "cut short"},
-		"cut to one page": {m.data[:pageSize], storedriver.ErrTruncated, "cut short"},
+		"cut in a header": {m.data[:50], storedriver.ErrTruncated, "truncated"},
+		"cut to one page": {m.data[:pageSize], storedriver.ErrTruncated, "truncated"},
 		"cut by a byte":   {m.data[:len(m.data)-1], storedriver.ErrTruncated, "bytes"},
 		"zeroed":          {make([]byte, len(m.data)), store.ErrDamaged, "does not begin as a store"},
 		"text":            {bytes.Repeat([]byte("text\n"), 9999), store.ErrDamaged, "does not begin as a store"},
@@ -228,7 +228,7 @@ func TestOtherFormats(t *testing.T) {
 		"newer": {func(tx *bbolt.Tx) error {
 			return errors.Join(tx.DeleteBucket([]byte("log")), tx.Bucket([]byte("dlmsca")).Put([]byte("format"), storedriver.Fields{}.Int(2).Seal()))
 		}, store.ErrTooNew, "format 2"},
-		"foreign":    {func(tx *bbolt.Tx) error { return tx.DeleteBucket([]byte("dlmsca")) }, store.ErrDamaged, "no mark of dlmsca"},
+		"foreign":    {func(tx *bbolt.Tx) error { return tx.DeleteBucket([]byte("dlmsca")) }, store.ErrDamaged, "not a dlmsca store"},
 		"lost table": {func(tx *bbolt.Tx) error { return tx.DeleteBucket([]byte("revocations")) }, store.ErrDamaged, "revocations is missing"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -38,6 +38,5 @@ func Locate(dir string) (string, error) {
 }
 
 func errMoved(to string) error {
-	return hint.With(fmt.Errorf("%w: it is being moved to %s", ErrUnavailable, to),
-		"if that was interrupted, run dlmsca store migrate again; afterwards restart what still uses this store")
+	return hint.Suggest(fmt.Errorf("%w: it is being moved to %s", ErrUnavailable, to), hint.FinishStoreMove)
 }

@@ -67,22 +67,24 @@ func readEntry(row storedriver.Row) *Entry {
 	return e
 }
 
-func link(before digest, fields storedriver.Fields) digest {
+func chainHash(before digest, fields storedriver.Fields) digest {
 	var buf [256]byte
 	return sha256.Sum256(append(append(buf[:0], before[:]...), fields...))
 }
 
-// nextSeq is the number that chain will give.
+// nextSeq is the number of the next log entry.
 func (tx *Tx) nextSeq() uint64 { return tx.head.logLength + 1 }
 
-// chain returns the row that makes e the next entry, about a record if there is one.
-func (tx *Tx) chain(e *Entry, record storedriver.Row) storedriver.Row {
-	e.Seq, e.Time = tx.nextSeq(), tx.now
+// chainEntry returns the row that makes e the next entry, about a record if there is one.
+func (tx *Tx) chainEntry(e *Entry, record storedriver.Row) storedriver.Row {
+	e.Seq = tx.nextSeq()
+	e.Time = tx.now
 	if record != nil {
 		e.Digest = sha256.Sum256(record.Fields())
 	}
 	f := e.fields()
-	tx.head.logLength, tx.head.logHash = e.Seq, link(tx.head.logHash, f)
+	tx.head.logLength = e.Seq
+	tx.head.logHash = chainHash(tx.head.logHash, f)
 	return f.Bytes(tx.head.logHash[:]).Seal()
 }
 
@@ -91,7 +93,7 @@ func (tx *Tx) Note(actor, text string) error {
 	if err := cmp.Or(checkNames("an actor", actor), checkTexts(text)); err != nil {
 		return err
 	}
-	return tx.append(storedriver.Log, tx.chain(&Entry{Actor: actor, Action: ActionNote, Detail: text}, nil))
+	return tx.append(storedriver.Log, tx.chainEntry(&Entry{Actor: actor, Action: ActionNote, Detail: text}, nil))
 }
 
 // A LogQuery selects one page of the log.
@@ -117,11 +119,12 @@ func (tx *Tx) Log(q LogQuery) (page []*Entry, err error) {
 	return page, cmp.Or(err, tx.err)
 }
 
-// EachEntry is to the log what [Store.EachCertificate] is to certificates.
+// EachEntry visits the log's entries, a page at a time, as [Store.EachCertificate] does.
 func (s *Store) EachEntry(ctx context.Context, q LogQuery, visit func(*Entry) error) error {
 	return eachPage(ctx, s, q.Limit, visit, func(tx *Tx, limit int) (page []*Entry, err error) {
 		q.Limit = limit
-		if page, err = tx.Log(q); len(page) > 0 {
+		page, err = tx.Log(q)
+		if len(page) > 0 {
 			q.After = page[len(page)-1].Seq
 		}
 		return page, err
@@ -146,7 +149,8 @@ func (tx *Tx) History(id uint64) (entries []*Entry, err error) {
 		if e.Certificate != id || e.previous >= seq {
 			return nil, tx.damaged("log entry %d is not in the history of certificate record %d", seq, id)
 		}
-		entries, seq = append(entries, e), e.previous
+		entries = append(entries, e)
+		seq = e.previous
 	}
 	slices.Reverse(entries)
 	return entries, tx.err

@@ -26,14 +26,16 @@ type MigrateOptions struct {
 	Actor string
 }
 
-// Migrate moves a PKI folder's store, and makes the folder name the new place.
+// Migrate moves a PKI folder's store, and points the folder to the new location.
 //
 // First the old store stops taking changes, from any process. It is copied,
 // the copy is checked, the folder is switched, and the old store is set aside.
-// So at no moment do two stores take changes. After a failure the old one goes
-// on; after a crash, call Migrate again, with either the new place or the old.
+// So at no moment do two stores take changes. After a failure the old one stays
+// in use. After a crash, call Migrate again, with the new location or the old one.
 func Migrate(ctx context.Context, dir string, o MigrateOptions) (*Migrated, error) {
-	url, actor, opts := o.URL, o.Actor, o.Options
+	url := o.URL
+	actor := o.Actor
+	opts := o.Options
 	if err := checkURL(url); err != nil {
 		return nil, err
 	}
@@ -47,19 +49,19 @@ func Migrate(ctx context.Context, dir string, o MigrateOptions) (*Migrated, erro
 	}
 	defer old.Close()
 	m := &Migrated{From: old.name, To: cmp.Or(url, filepath.Join(dir, FileName))}
-	if m.Summary, err = old.sound(ctx); err != nil {
+	if m.Summary, err = old.checkedSummary(ctx); err != nil {
 		return nil, err
 	}
 	if m.From == m.To {
 		return m, old.markMoved(ctx, "", actor)
 	}
-	if err := old.clearWay(ctx, m.To); err != nil {
+	if err := old.setAsideEarlierCopy(ctx, m.To); err != nil {
 		return nil, err
 	}
 	if err := old.markMoved(ctx, m.To, actor); err != nil {
 		return nil, err
 	}
-	if err := old.handOver(ctx, dir, url, m); err != nil {
+	if err := old.copyAndSwitch(ctx, dir, url, m); err != nil {
 		// A switch that only failed to be synced must not leave two stores.
 		if now, _ := Locate(dir); now == from {
 			_ = old.markMoved(context.WithoutCancel(ctx), "", actor) // else Update says what to do
@@ -85,7 +87,7 @@ func checkURL(url string) error {
 	case err != nil:
 		return err
 	case storedriver.Scheme(url) == "":
-		return hint.With(errors.New("the new place is not a database's URL"), "write it as postgres://USER@HOST/DATABASE")
+		return hint.With(errors.New("the new location is not a database's URL"), "write it as postgres://USER@HOST/DATABASE")
 	case d.Name(url) != url:
 		return hint.With(errors.New("the URL holds a password or is malformed, so it cannot be saved"),
 			"write it as postgres://USER@HOST/DATABASE, and give the password through PGPASSWORD, PGPASSFILE or ~/.pgpass")
@@ -101,16 +103,16 @@ func (s *Store) markMoved(ctx context.Context, to, actor string) error {
 		}
 		note := "the store moves to " + to
 		if to == "" {
-			note = "the move to " + tx.head.movedTo + " is called off"
+			note = "the move to " + tx.head.movedTo + " is cancelled"
 		}
 		tx.head.movedTo = to
 		return tx.Note(actor, note)
 	})
 }
 
-// clearWay sets aside what an interrupted move left at a location: an earlier
+// setAsideEarlierCopy sets aside what an interrupted move left at a location: an earlier
 // state of this very store, which has nothing that this one lacks.
-func (s *Store) clearWay(ctx context.Context, location string) error {
+func (s *Store) setAsideEarlierCopy(ctx context.Context, location string) error {
 	other, err := Open(ctx, location, s.opts)
 	if errors.Is(err, ErrMissing) {
 		return nil
@@ -119,7 +121,8 @@ func (s *Store) clearWay(ctx context.Context, location string) error {
 	}
 	var theirs head
 	err = other.View(ctx, func(tx *Tx) error { theirs = tx.head; return nil })
-	if err = cmp.Or(err, other.Close()); err != nil {
+	closeErr := other.Close()
+	if err := cmp.Or(err, closeErr); err != nil {
 		return err
 	}
 	err = s.View(ctx, func(tx *Tx) error {
@@ -138,8 +141,8 @@ func (s *Store) clearWay(ctx context.Context, location string) error {
 	return err
 }
 
-// handOver copies a store that takes no changes, and switches the folder.
-func (s *Store) handOver(ctx context.Context, dir, url string, m *Migrated) error {
+// copyAndSwitch copies a store that takes no changes, and switches the folder.
+func (s *Store) copyAndSwitch(ctx context.Context, dir, url string, m *Migrated) error {
 	if err := s.CopyTo(ctx, m.To); err != nil {
 		return err
 	}
@@ -148,7 +151,7 @@ func (s *Store) handOver(ctx context.Context, dir, url string, m *Migrated) erro
 		return err
 	}
 	defer copied.Close()
-	if m.Summary, err = copied.sound(ctx); err != nil {
+	if m.Summary, err = copied.checkedSummary(ctx); err != nil {
 		return err
 	}
 	return s.transact(ctx, true, func(tx *Tx) error {

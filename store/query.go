@@ -166,16 +166,20 @@ func (tx *Tx) Certificates(q Query) ([]*Certificate, error) {
 // checkDense makes sure that an unfiltered page of a table numbered from 1 to
 // total has no gap and does not end early.
 func (tx *Tx) checkDense(what string, n int, id func(int) uint64, r storedriver.Range, total uint64) error {
-	next, step := int64(r.After.Reader().Int())+1, int64(1)
+	next := int64(r.After.Reader().Int()) + 1
+	step := int64(1)
 	if r.Reverse {
-		if next, step = next-2, -1; r.After == nil {
+		next -= 2
+		step = -1
+		if r.After == nil {
 			next = int64(total)
 		}
 	}
-	for i := 0; i < r.Limit && next >= 1 && next <= int64(total); i, next = i+1, next+step {
+	for i := 0; i < r.Limit && next >= 1 && next <= int64(total); i++ {
 		if i >= n || id(i) != uint64(next) {
 			return tx.damaged("%s %d is missing", what, next)
 		}
+		next += step
 	}
 	return nil
 }
@@ -186,7 +190,7 @@ func (tx *Tx) certificatesOf(title systitle.Title, q Query) ([]*Certificate, err
 	page := slices.DeleteFunc(found[title], func(c *Certificate) bool {
 		row := c.row()
 		return q.After > 0 && (c.ID == q.After || (c.ID > q.After) == q.Newest) ||
-			slices.ContainsFunc(where, func(w storedriver.Condition) bool { return !w.Holds(row) })
+			slices.ContainsFunc(where, func(w storedriver.Condition) bool { return !w.Matches(row) })
 	})
 	if q.Newest {
 		slices.Reverse(page)
@@ -203,7 +207,8 @@ func (s *Store) EachCertificate(ctx context.Context, q Query, visit func(*Certif
 	return eachPage(ctx, s, q.Limit, visit, func(tx *Tx, limit int) (page []*Certificate, err error) {
 		q.Limit = limit
 		newest = cmp.Or(newest, tx.head.certificates)
-		if page, err = tx.Certificates(q); len(page) > 0 {
+		page, err = tx.Certificates(q)
+		if len(page) > 0 {
 			q.After = page[len(page)-1].ID
 		}
 		return slices.DeleteFunc(page, func(c *Certificate) bool { return c.ID > newest }), err
@@ -226,7 +231,8 @@ func eachPage[T any](ctx context.Context, s *Store, most int, visit func(T) erro
 				return err
 			}
 		}
-		if seen += len(page); len(page) < limit {
+		seen += len(page)
+		if len(page) < limit {
 			break
 		}
 	}

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"crypto/subtle"
 
@@ -9,7 +8,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
-// A revocationSum accounts for a CA's rows in storedriver.Revocations. They repeat
+// A revocationSum is the count and digest of a CA's rows in storedriver.Revocations. These repeat
 // what the certificates' records say, so that a CRL need not read those.
 type revocationSum struct {
 	count    uint64
@@ -30,8 +29,8 @@ func readSum(row storedriver.Row) (s revocationSum) {
 	return s
 }
 
-// toggle adds a row to the sum (+1) or takes it out (-1).
-func (s *revocationSum) toggle(row storedriver.Row, sign int) {
+// update adds a row to the sum (+1) or takes it out (-1).
+func (s *revocationSum) update(row storedriver.Row, sign int) {
 	h := sha256.Sum256(row.Fields())
 	subtle.XORBytes(s.digest[:], s.digest[:], h[:])
 	s.count += uint64(sign)
@@ -54,10 +53,10 @@ type crlChange struct {
 	sign int
 }
 
-func (l *crlChanges) add(c *Certificate)    { l.note(c, +1) }
-func (l *crlChanges) remove(c *Certificate) { l.note(c, -1) }
+func (l *crlChanges) add(c *Certificate)    { l.record(c, +1) }
+func (l *crlChanges) remove(c *Certificate) { l.record(c, -1) }
 
-func (l *crlChanges) note(c *Certificate, sign int) {
+func (l *crlChanges) record(c *Certificate, sign int) {
 	if c.State.Listed() {
 		*l = append(*l, crlChange{c.revocationRow(), sign})
 	}
@@ -72,9 +71,10 @@ func (tx *Tx) writeRevocations(changes *crlChanges) error {
 		if err != nil {
 			return tx.fail(err)
 		}
-		rec.sum.toggle(change.row, change.sign)
+		rec.sum.update(change.row, change.sign)
 		rec.sum.outdated = true
-		touched[name], last[string(storedriver.Revocations.Key(change.row))] = rec, change
+		touched[name] = rec
+		last[string(storedriver.Revocations.Key(change.row))] = change
 	}
 	var added, sums []storedriver.Row
 	var removed []storedriver.Key
@@ -88,14 +88,20 @@ func (tx *Tx) writeRevocations(changes *crlChanges) error {
 	for name, rec := range touched {
 		sums = append(sums, rec.sum.row(name))
 	}
-	return cmp.Or(tx.delete(storedriver.Revocations, removed...), tx.put(storedriver.Revocations, added...), tx.put(storedriver.RevocationSums, sums...))
+	if err := tx.delete(storedriver.Revocations, removed...); err != nil {
+		return err
+	}
+	if err := tx.put(storedriver.Revocations, added...); err != nil {
+		return err
+	}
+	return tx.put(storedriver.RevocationSums, sums...)
 }
 
 // Revocations visits every revoked or held certificate of a CA, oldest
 // first; [CA.Listed] says how many there are. Visit must not write.
 //
-// That none was lost or changed is known only at the end, from the count and
-// digest that the store keeps. Use nothing unless Revocations returns nil.
+// A lost or changed entry is noticed only at the end, from the count and digest
+// that the store keeps. Use the entries only if Revocations returns nil.
 func (tx *Tx) Revocations(ca string, visit func(cert.Serial, Revocation) error) error {
 	rec, err := tx.ca(ca)
 	if err != nil {
@@ -103,7 +109,7 @@ func (tx *Tx) Revocations(ca string, visit func(cert.Serial, Revocation) error) 
 	}
 	var sum revocationSum
 	err = tx.scan(storedriver.Revocations, storedriver.Range{Prefix: storedriver.Key{}.Text(ca)}, func(row storedriver.Row) error {
-		sum.toggle(row, +1)
+		sum.update(row, +1)
 		r := row.Fields().Reader()
 		r.Bytes()
 		r.Bytes()

@@ -4,7 +4,7 @@
 // Most programs need only package ca. For the log and the counts, start with the
 // method Store of a ca.PKI, or with [Open], and read in [Store.View].
 //
-// Leave all writing but that of your own values to package ca: the store keeps
+// Write only your own values, and leave all other changes to package ca: the store keeps
 // what it is given intact and consistent, but knows nothing of the rules by which
 // certificates are issued.
 //
@@ -33,8 +33,8 @@ var (
 	ErrDamaged = storedriver.ErrDamaged
 	// ErrTooNew means that a later version has raised the store's format.
 	ErrTooNew = storedriver.ErrTooNew
-	// ErrUnavailable means that the database is away, or that the store was
-	// held by others for longer than [Options.Wait]. It may pass.
+	// ErrUnavailable means that the database cannot be reached, or that the store was
+	// held by others for longer than [Options.Wait]. A retry may succeed.
 	ErrUnavailable = storedriver.ErrUnavailable
 	// ErrConflict means that a change was refused because of what is stored,
 	// such as a serial that its CA has used.
@@ -63,8 +63,8 @@ type Store struct {
 	opts    Options
 }
 
-// Create makes an empty store and opens it. It fails with [ErrExists] rather
-// than touch one that is there.
+// Create makes an empty store and opens it. It fails with [ErrExists] if
+// there is a store at the location, and leaves that unchanged.
 func Create(ctx context.Context, location string, opts Options) (*Store, error) {
 	d, err := storedriver.DriverOf(location)
 	if err != nil {
@@ -140,13 +140,19 @@ func (s *Store) transact(ctx context.Context, write bool, fn func(*Tx) error) er
 		return err
 	}
 	return s.backend.Transact(ctx, write, func(db storedriver.Tx) error {
-		tx := &Tx{store: s, db: db, writable: write, now: seconds(s.opts.Now())}
-		defer func() { tx.db, tx.err = nil, errEnded }()
+		tx := &Tx{store: s, db: db, writable: write, now: truncateToSecond(s.opts.Now())}
+		defer func() {
+			tx.db = nil
+			tx.err = errEnded
+		}()
 		if err := tx.readHead(); err != nil {
 			return err
 		}
-		if err := cmp.Or(fn(tx), tx.err); err != nil {
+		if err := fn(tx); err != nil {
 			return err
+		}
+		if tx.err != nil {
+			return tx.err
 		}
 		if write && !tx.dirty {
 			return storedriver.ErrUnchanged
@@ -155,5 +161,5 @@ func (s *Store) transact(ctx context.Context, write bool, fn func(*Tx) error) er
 	})
 }
 
-// seconds is a time as the store keeps it.
-func seconds(t time.Time) time.Time { return time.Unix(t.Unix(), 0).UTC() }
+// truncateToSecond returns a time as the store keeps it: whole seconds, in UTC.
+func truncateToSecond(t time.Time) time.Time { return time.Unix(t.Unix(), 0).UTC() }

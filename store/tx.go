@@ -32,7 +32,7 @@ type Tx struct {
 	deltas map[counter]int      // changes to the counts, not written yet
 }
 
-// The head is the one row from which all the others can be accounted for.
+// The head is the row that counts the other rows, so that a lost one is noticed.
 type head struct {
 	id                           [16]byte
 	certificates, cas, logLength uint64
@@ -55,16 +55,19 @@ func (tx *Tx) readHead() error {
 	if rows[0] == nil {
 		return tx.damaged("its head record is missing")
 	}
-	r, h := rows[0].Fields().Reader(), &tx.head
+	r := rows[0].Fields().Reader()
+	h := &tx.head
 	r.Int()
 	copy(h.id[:], r.Bytes())
-	h.certificates, h.cas, h.logLength = r.Int(), r.Int(), r.Int()
+	h.certificates = r.Int()
+	h.cas = r.Int()
+	h.logLength = r.Int()
 	copy(h.logHash[:], r.Bytes())
 	h.movedTo = r.Text()
 	return nil
 }
 
-// finish writes what was gathered in memory.
+// finish writes the counts and the head, which are kept in memory until the end.
 func (tx *Tx) finish() error {
 	if !tx.dirty {
 		return nil
@@ -82,7 +85,7 @@ var (
 	errReadOnly = errors.New("a View cannot change the store")
 )
 
-// fail ends the transaction's chance of being committed.
+// fail remembers the first error, which keeps the transaction from committing.
 func (tx *Tx) fail(err error) error {
 	if tx.err == nil {
 		tx.err = storedriver.Named(tx.store.name, err)
@@ -156,7 +159,8 @@ func storable(s string, limit int) bool {
 	return len(s) <= limit && utf8.ValidString(s) && strings.IndexByte(s, 0) < 0
 }
 
-// checkNames refuses what some database could not keep, so that all agree.
+// checkNames refuses a name that one kind of database could not store, so that
+// all kinds accept the same names.
 func checkNames(what string, names ...string) error {
 	if i := slices.IndexFunc(names, func(s string) bool { return s == "" || !storable(s, maxName) }); i >= 0 {
 		return fmt.Errorf("%s must be 1 to %d bytes of UTF-8 without NUL, not %.40q", what, maxName, names[i])

@@ -67,7 +67,10 @@ func (tx *Tx) PutValue(actor, space, name string, value []byte) error {
 		return tx.put(storedriver.Values, valueKey(space, name).Int(0).Bytes(value).Seal())
 	}
 	row := valueKey(space, name).Int(tx.nextSeq()).Bytes(value).Seal()
-	return cmp.Or(tx.put(storedriver.Values, row), tx.append(storedriver.Log, tx.chain(e, row)))
+	if err := tx.put(storedriver.Values, row); err != nil {
+		return err
+	}
+	return tx.append(storedriver.Log, tx.chainEntry(e, row))
 }
 
 // DeleteValue removes a value, if there is one.
@@ -79,7 +82,7 @@ func (tx *Tx) DeleteValue(actor, space, name string) error {
 	if err := tx.delete(storedriver.Values, valueKey(space, name)); err != nil || actor == Unlogged {
 		return err
 	}
-	return tx.append(storedriver.Log, tx.chain(e, nil))
+	return tx.append(storedriver.Log, tx.chainEntry(e, nil))
 }
 
 func (tx *Tx) valueEntry(actor string, action Action, space, name string) (e *Entry, exists bool, err error) {
@@ -91,7 +94,8 @@ func (tx *Tx) valueEntry(actor string, action Action, space, name string) (e *En
 		return nil, false, err
 	}
 	e = &Entry{Actor: actor, Action: action, Space: space, Name: name}
-	if exists = rows[0] != nil; exists {
+	exists = rows[0] != nil
+	if exists {
 		e.previous = valueLogSeq(rows[0])
 	}
 	if actor == Unlogged && e.previous != 0 {

@@ -23,11 +23,11 @@ type Driver interface {
 	// Open never creates anything. Wait bounds each wait for the database.
 	Open(ctx context.Context, location string, wait time.Duration) (Backend, error)
 
-	// Create makes a store and has fill write its first rows, however many.
+	// Create makes a store and calls fill to write its first rows, in any number.
 	// The store appears whole or not at all, and never in place of another.
 	Create(ctx context.Context, location string, wait time.Duration, fill func(Tx) error) error
 
-	// SetAside waits for running transactions, then moves a store, sound or
+	// SetAside waits for running transactions, then moves a store, intact or
 	// damaged, out of its location. It returns where the store now is.
 	SetAside(ctx context.Context, location string, wait time.Duration) (string, error)
 
@@ -116,7 +116,7 @@ var (
 	ErrExists      = errors.New("a store is there already")
 	ErrDamaged     = errors.New("the store is damaged")
 	ErrEmpty       = fmt.Errorf("%w: the file is empty", ErrDamaged)
-	ErrTruncated   = fmt.Errorf("%w: the file is cut short", ErrDamaged)
+	ErrTruncated   = fmt.Errorf("%w: the file is truncated", ErrDamaged)
 	ErrTooNew      = errors.New("the store was written by a newer dlmsca")
 	ErrUnavailable = errors.New("the store is unavailable")
 	ErrConflict    = errors.New("the change contradicts the store")
@@ -133,24 +133,26 @@ type Error struct {
 }
 
 func (e *Error) Error() string { return e.Name + ": " + e.Err.Error() }
-func (e *Error) Unwrap() error { return e.Err }
 
 // Hint names the next step.
-func (e *Error) Hint() string {
+func (e *Error) Hint() string { return hint.Of(e.Unwrap()) }
+
+// Unwrap returns Err, with the default hint for its kind if it has no hint.
+func (e *Error) Unwrap() error {
 	switch {
 	case hint.Of(e.Err) != "":
-		return hint.Of(e.Err)
+		return e.Err
 	case errors.Is(e.Err, ErrDamaged):
-		return "go back to a backup: dlmsca store restore --help"
+		return hint.Suggest(e.Err, hint.RestoreDamagedStore)
 	case errors.Is(e.Err, ErrMissing):
-		return "check --dir; found a new PKI with dlmsca init, or bring a lost store back with dlmsca store restore"
+		return hint.Suggest(e.Err, hint.FindMissingStore)
 	case errors.Is(e.Err, ErrTooNew):
-		return "upgrade dlmsca on this machine"
+		return hint.With(e.Err, "upgrade this program")
 	}
-	return ""
+	return e.Err
 }
 
-// Named says of which store err speaks, unless it does so already.
+// Named adds the store's name to err, unless err has it already.
 func Named(name string, err error) error {
 	if _, named := errors.AsType[*Error](err); named || err == nil {
 		return err

@@ -83,7 +83,7 @@ func (r Row) Field(column int) []byte {
 // ID returns the first field of a verified row, as an Int.
 func (r Row) ID() uint64 { return r.Fields().Reader().Int() }
 
-// A Reader takes fields apart. Past the end it returns zero values.
+// A Reader reads fields one after the other. Past the end it returns zero values.
 type Reader struct {
 	rest []byte
 	bad  bool
@@ -99,7 +99,8 @@ func (r *Reader) More() bool { return len(r.rest) > 0 }
 func (r *Reader) Bytes() []byte {
 	n, size := binary.Uvarint(r.rest)
 	if size <= 0 || n > uint64(len(r.rest)-size) {
-		r.rest, r.bad = nil, true
+		r.rest = nil
+		r.bad = true
 		return nil
 	}
 	end := size + int(n)
@@ -172,8 +173,8 @@ func (t *Table) Sortable(key Key) []byte {
 	return out
 }
 
-// Holds reports whether a verified row meets the condition.
-func (c Condition) Holds(row Row) bool {
+// Matches reports whether a verified row meets the condition.
+func (c Condition) Matches(row Row) bool {
 	field := row.Field(c.Column)
 	switch c.Op {
 	case Below:

@@ -17,17 +17,17 @@ var (
 	errLost    = fmt.Errorf("%w: the connection was lost", storedriver.ErrUnavailable)
 	errLocked  = hint.With(fmt.Errorf("%w: another writer holds it", storedriver.ErrUnavailable),
 		"try again; SELECT * FROM pg_stat_activity WHERE xact_start IS NOT NULL shows who")
-	errNoAnswer    = hint.With(fmt.Errorf("%w: the database did not answer in time", storedriver.ErrUnavailable), isItUp)
+	errNoAnswer    = hint.With(fmt.Errorf("%w: the database did not answer in time", storedriver.ErrUnavailable), hintCheckServer)
 	errUnconfirmed = hint.With(fmt.Errorf("%w: the database did not confirm the commit", storedriver.ErrUnavailable),
 		"check that PostgreSQL can be reached and that its synchronous standby is connected (pg_stat_replication), then try again")
 	errReadOnly = hint.With(fmt.Errorf("%w: the database is read-only", storedriver.ErrUnavailable),
 		"connect to the primary, not to a standby, and check default_transaction_read_only")
 )
 
-const isItUp = "check that PostgreSQL is running and can be reached, then try again"
+const hintCheckServer = "check that PostgreSQL is running and can be reached, then try again"
 
-// explain turns pgx's error into one of package storage. Ctx is the caller's.
-func (db *database) explain(ctx context.Context, err error) error {
+// translateError turns pgx's error into one of package storedriver. Ctx is the caller's.
+func (db *database) translateError(ctx context.Context, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -38,21 +38,21 @@ func (db *database) explain(ctx context.Context, err error) error {
 	_, connecting := errors.AsType[*pgconn.ConnectError](err)
 	switch {
 	case fromServer:
-		err = explainServer(server, connecting)
+		err = translateServerError(server, connecting)
 	case errors.Is(err, context.DeadlineExceeded) || pgconn.Timeout(err):
 		err = errNoAnswer
 	case connecting:
 		// There is a line for each address and TLS mode that was tried.
 		lines := strings.Split(err.Error(), "\n")
-		err = hint.With(fmt.Errorf("%w: %s", storedriver.ErrUnavailable, strings.TrimSpace(lines[len(lines)-1])), isItUp)
+		err = hint.With(fmt.Errorf("%w: %s", storedriver.ErrUnavailable, strings.TrimSpace(lines[len(lines)-1])), hintCheckServer)
 	default:
-		err = hint.With(fmt.Errorf("%w: %w", errLost, err), isItUp)
+		err = hint.With(fmt.Errorf("%w: %w", errLost, err), hintCheckServer)
 	}
 	return storedriver.Named(db.name, err)
 }
 
-// explainServer goes by the codes of PostgreSQL's manual, appendix A.
-func explainServer(e *pgconn.PgError, connecting bool) error {
+// translateServerError goes by the codes of PostgreSQL's manual, appendix A.
+func translateServerError(e *pgconn.PgError, connecting bool) error {
 	switch class := e.Code[:min(2, len(e.Code))]; {
 	case e.Code == "55P03":
 		return errLocked
@@ -74,9 +74,9 @@ func explainServer(e *pgconn.PgError, connecting bool) error {
 	case e.Code == "42501":
 		return hint.With(errors.New(e.Message), "connect as the database's owner")
 	case !connecting && (class == "08" || strings.HasPrefix(e.Code, "57P")):
-		return hint.With(fmt.Errorf("%w: %s", errLost, e.Message), isItUp)
+		return hint.With(fmt.Errorf("%w: %s", errLost, e.Message), hintCheckServer)
 	case class == "08", class == "25", class == "40", class == "53", class == "57", class == "58":
-		return hint.With(fmt.Errorf("%w: %s", storedriver.ErrUnavailable, e.Message), isItUp)
+		return hint.With(fmt.Errorf("%w: %s", storedriver.ErrUnavailable, e.Message), hintCheckServer)
 	}
 	return e
 }

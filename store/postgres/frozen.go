@@ -31,7 +31,7 @@ func (t *tx) keepAlive() (stop func()) {
 		if stopped || time.Now().After(deadline) {
 			return
 		}
-		ctx, cancel := t.bounded(context.Background())
+		ctx, cancel := t.withTimeout(context.Background())
 		defer cancel()
 		_ = t.conn.Ping(ctx) // the next statement reports a lost connection
 		timer.Reset(interval)
@@ -52,7 +52,7 @@ func (t *tx) keepAlive() (stop func()) {
 func (db *database) endFrozenWriter(ctx context.Context) bool {
 	var ended bool
 	err := db.run(ctx, false, (*tx).flush, func(t *tx) error {
-		return t.value(&ended, `SELECT coalesce(bool_or(pg_terminate_backend(pid)), false) FROM pg_stat_activity
+		return t.queryValue(&ended, `SELECT coalesce(bool_or(pg_terminate_backend(pid)), false) FROM pg_stat_activity
 			WHERE backend_xid = (SELECT xmax FROM `+db.table(storedriver.Head.Name)+`)
 			AND datname = current_database() AND application_name = current_setting('application_name')
 			AND wait_event IN ('ClientRead', 'ClientWrite') AND state_change < now() - $1::bigint * interval '1 millisecond'`,

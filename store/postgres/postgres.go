@@ -51,7 +51,7 @@ func (d driver) Open(ctx context.Context, location string, wait time.Duration) (
 
 func (d driver) open(ctx context.Context, location string, wait time.Duration) (*database, error) {
 	db := &database{name: d.Name(location), wait: wait, writer: make(chan struct{}, 1)}
-	config, schema, err := parse(location, wait)
+	config, schema, err := parseURL(location, wait)
 	if err == nil {
 		db.schema = schema
 		db.pooler.attach(config)
@@ -166,7 +166,7 @@ func (db *database) begin(ctx context.Context, write bool, start func(*tx) error
 		conn, err = db.pool.Acquire(bounded)
 	}
 	if err != nil {
-		return nil, db.explain(ctx, err)
+		return nil, db.translateError(ctx, err)
 	}
 	t := &tx{ctx: ctx, db: db, conn: conn}
 	idle := "0"

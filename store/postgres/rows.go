@@ -20,13 +20,13 @@ const (
 
 var sqlTypes = [...]string{storedriver.Int: "bigint", storedriver.Bool: "boolean", storedriver.Time: "timestamptz", storedriver.Text: "text", storedriver.Bytes: "bytea"}
 
-// stored returns a table's columns as PostgreSQL has them.
-func stored(table *storedriver.Table) []storedriver.Column {
+// storedColumns returns a table's columns as PostgreSQL has them.
+func storedColumns(table *storedriver.Table) []storedriver.Column {
 	return append(slices.Clip(table.Columns), storedriver.Column{Name: "checksum", Kind: storedriver.Int})
 }
 
-// list formats each column's name, position from 1 and type, with commas between.
-func list(columns []storedriver.Column, format string) string {
+// formatColumns formats each column's name, position from 1 and type, with commas between.
+func formatColumns(columns []storedriver.Column, format string) string {
 	parts := make([]string, len(columns))
 	for i, c := range columns {
 		parts[i] = fmt.Sprintf(format, c.Name, i+1, sqlTypes[c.Kind])
@@ -39,8 +39,8 @@ const (
 	asArray = `$%[2]d::%[3]s[]`
 )
 
-// next reads a field as a parameter. Outside a key, no text and no time are NULL.
-func next(r *storedriver.Reader, kind storedriver.Kind, inKey bool) any {
+// nextParameter reads a field as a parameter. Outside a key, no text and no time are NULL.
+func nextParameter(r *storedriver.Reader, kind storedriver.Kind, inKey bool) any {
 	switch kind {
 	case storedriver.Int:
 		return int64(r.Int())
@@ -83,7 +83,7 @@ func arrays(columns []storedriver.Column, keys int, records []storedriver.Fields
 func array[T any](readers []*storedriver.Reader, kind storedriver.Kind, inKey bool) pgtype.FlatArray[T] {
 	values := make([]T, len(readers))
 	for i, r := range readers {
-		values[i] = next(r, kind, inKey).(T)
+		values[i] = nextParameter(r, kind, inKey).(T)
 	}
 	return values
 }
@@ -98,20 +98,21 @@ type cell struct {
 
 // read selects rows, puts each together again and verifies it.
 func (t *tx) read(table *storedriver.Table, rest string, args ...any) (found []storedriver.Row, err error) {
-	columns := stored(table)
-	cells, targets := make([]cell, len(columns)), make([]any, len(columns))
+	columns := storedColumns(table)
+	cells := make([]cell, len(columns))
+	targets := make([]any, len(columns))
 	for i, c := range columns {
 		targets[i] = [...]any{storedriver.Int: &cells[i].number, storedriver.Bool: &cells[i].truth,
 			storedriver.Time: &cells[i].time, storedriver.Text: &cells[i].bytes, storedriver.Bytes: &cells[i].bytes}[c.Kind]
 	}
-	sql := "SELECT " + list(columns, asName) + " FROM " + t.db.table(table.Name) + " " + rest
+	sql := "SELECT " + formatColumns(columns, asName) + " FROM " + t.db.table(table.Name) + " " + rest
 	t.queue.Queue(sql, args...).Query(func(rows pgx.Rows) error {
 		var f storedriver.Fields
 		for rows.Next() {
 			if err := rows.Scan(targets...); err != nil {
 				return storedriver.Damaged("a record in %s is unreadable: %v", table.Name, err)
 			}
-			f = join(f[:0], table, cells)
+			f = appendCells(f[:0], table, cells)
 			row := slices.Clone(f.Seal())
 			if int64(row.Checksum()) != cells[len(cells)-1].number {
 				return storedriver.Damaged("a record in %s does not match its checksum", table.Name)
@@ -124,7 +125,7 @@ func (t *tx) read(table *storedriver.Table, rest string, args ...any) (found []s
 	return found, err
 }
 
-func join(f storedriver.Fields, table *storedriver.Table, cells []cell) storedriver.Fields {
+func appendCells(f storedriver.Fields, table *storedriver.Table, cells []cell) storedriver.Fields {
 	for i, c := range table.Columns {
 		switch c.Kind {
 		case storedriver.Int:
@@ -144,7 +145,7 @@ func keyColumns(table *storedriver.Table) []storedriver.Column { return table.Co
 
 // whereKeyIn takes the keys as arrays.
 func whereKeyIn(table *storedriver.Table) string {
-	return "WHERE (" + list(keyColumns(table), asName) + ") IN (SELECT * FROM unnest(" + list(keyColumns(table), asArray) + "))"
+	return "WHERE (" + formatColumns(keyColumns(table), asName) + ") IN (SELECT * FROM unnest(" + formatColumns(keyColumns(table), asArray) + "))"
 }
 
 func (t *tx) Get(table *storedriver.Table, keys ...storedriver.Key) ([]storedriver.Row, error) {
@@ -172,7 +173,7 @@ func (t *tx) Find(column int, values [][]byte) ([]storedriver.Row, error) {
 		records[i] = storedriver.Fields{}.Bytes(v)
 	}
 	// Sorting here keeps the planner from walking the index of IDs instead.
-	rows, err := t.read(storedriver.Certificates, "WHERE "+list(columns, asName+" = ANY("+asArray+")"), arrays(columns, 1, records)...)
+	rows, err := t.read(storedriver.Certificates, "WHERE "+formatColumns(columns, asName+" = ANY("+asArray+")"), arrays(columns, 1, records)...)
 	slices.SortFunc(rows, func(a, b storedriver.Row) int { return cmp.Compare(a.ID(), b.ID()) })
 	return rows, err
 }
@@ -188,7 +189,7 @@ func (t *tx) Scan(table *storedriver.Table, r storedriver.Range, visit func(stor
 		if r.Limit > 0 {
 			limit = min(limit, r.Limit-visited)
 		}
-		rest, args := selection(table, r, limit)
+		rest, args := rangeSQL(table, r, limit)
 		rows, err := t.read(table, rest, args...)
 		if err != nil {
 			return err
@@ -198,7 +199,8 @@ func (t *tx) Scan(table *storedriver.Table, r storedriver.Range, visit func(stor
 				return err
 			}
 		}
-		if visited += len(rows); len(rows) < limit {
+		visited += len(rows)
+		if len(rows) < limit {
 			break
 		}
 		r.After = table.Key(rows[len(rows)-1])
@@ -206,40 +208,43 @@ func (t *tx) Scan(table *storedriver.Table, r storedriver.Range, visit func(stor
 	return nil
 }
 
-// selection returns the SQL of a range. All values travel as parameters.
-func selection(table *storedriver.Table, r storedriver.Range, limit int) (sql string, args []any) {
+// rangeSQL returns the SQL of a range. All values travel as parameters.
+func rangeSQL(table *storedriver.Table, r storedriver.Range, limit int) (sql string, args []any) {
 	param := func(c storedriver.Column, from *storedriver.Reader) string {
-		args = append(args, next(from, c.Kind, true))
+		args = append(args, nextParameter(from, c.Kind, true))
 		return fmt.Sprintf("$%d::%s", len(args), sqlTypes[c.Kind])
 	}
-	where, free := []string{"true"}, keyColumns(table)
+	where := []string{"true"}
+	free := keyColumns(table)
 	after := r.After.Reader()
 	for prefix := r.Prefix.Reader(); prefix.More(); free = free[1:] {
-		where = append(where, list(free[:1], asName)+" = "+param(free[0], prefix))
+		where = append(where, formatColumns(free[:1], asName)+" = "+param(free[0], prefix))
 		after.Bytes()
 	}
-	beyond, order := ">", asName
+	beyond := ">"
+	order := asName
 	if r.Reverse {
-		beyond, order = "<", asName+" DESC"
+		beyond = "<"
+		order = asName + " DESC"
 	}
 	if r.After != nil {
 		var params []string
 		for _, c := range free {
 			params = append(params, param(c, after))
 		}
-		where = append(where, "("+list(free, asName)+") "+beyond+" ("+strings.Join(params, ", ")+")")
+		where = append(where, "("+formatColumns(free, asName)+") "+beyond+" ("+strings.Join(params, ", ")+")")
 	}
 	for _, w := range r.Where {
 		c := table.Columns[w.Column]
 		op := [...]string{storedriver.Equal: "=", storedriver.Below: "<", storedriver.HasPrefix: "^@"}[w.Op]
-		column := list([]storedriver.Column{c}, asName)
+		column := formatColumns([]storedriver.Column{c}, asName)
 		if c.Kind == storedriver.Time {
 			column = "coalesce(" + column + ", '0001-01-01Z')"
 		}
 		where = append(where, column+" "+op+" "+param(c, storedriver.Fields{}.Bytes(w.Value).Reader()))
 	}
 	args = append(args, limit)
-	return fmt.Sprintf("WHERE %s ORDER BY %s LIMIT $%d", strings.Join(where, " AND "), list(keyColumns(table), order), len(args)), args
+	return fmt.Sprintf("WHERE %s ORDER BY %s LIMIT $%d", strings.Join(where, " AND "), formatColumns(keyColumns(table), order), len(args)), args
 }
 
 func (t *tx) Append(table *storedriver.Table, rows ...storedriver.Row) error {
@@ -247,13 +252,13 @@ func (t *tx) Append(table *storedriver.Table, rows ...storedriver.Row) error {
 }
 
 func (t *tx) Put(table *storedriver.Table, rows ...storedriver.Row) error {
-	return t.insert(table, " ON CONFLICT ("+list(keyColumns(table), asName)+") DO UPDATE SET "+
-		list(stored(table)[table.Keys:], asName+" = excluded."+asName), rows)
+	return t.insert(table, " ON CONFLICT ("+formatColumns(keyColumns(table), asName)+") DO UPDATE SET "+
+		formatColumns(storedColumns(table)[table.Keys:], asName+" = excluded."+asName), rows)
 }
 
 func (t *tx) insert(table *storedriver.Table, onConflict string, rows []storedriver.Row) error {
-	columns := stored(table)
-	sql := "INSERT INTO " + t.db.table(table.Name) + " (" + list(columns, asName) + ") SELECT * FROM unnest(" + list(columns, asArray) + ")" + onConflict
+	columns := storedColumns(table)
+	sql := "INSERT INTO " + t.db.table(table.Name) + " (" + formatColumns(columns, asName) + ") SELECT * FROM unnest(" + formatColumns(columns, asArray) + ")" + onConflict
 	records := make([]storedriver.Fields, len(rows))
 	for i, row := range rows {
 		records[i] = row.Fields().Int(uint64(row.Checksum()))

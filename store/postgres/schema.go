@@ -37,7 +37,7 @@ const versionTable = "schema_versions"
 // upgraded since the last one.
 func (t *tx) checkVersion(write bool) error {
 	var version int
-	if err := t.value(&version, "SELECT coalesce(max(version), 0) FROM "+t.db.table(versionTable)); err != nil {
+	if err := t.queryValue(&version, "SELECT coalesce(max(version), 0) FROM "+t.db.table(versionTable)); err != nil {
 		return err
 	}
 	switch {
@@ -66,13 +66,13 @@ func (t *tx) migrate(version int) error {
 
 // tables returns the names of the tables in a schema, and whether it exists.
 func (t *tx) tables(schema string) (names []string, exists bool, err error) {
-	err = t.value(&names, `SELECT (SELECT ARRAY(SELECT relname::text FROM pg_class WHERE relnamespace = n.oid AND relkind = 'r')
+	err = t.queryValue(&names, `SELECT (SELECT ARRAY(SELECT relname::text FROM pg_class WHERE relnamespace = n.oid AND relkind = 'r')
 		FROM pg_namespace n WHERE nspname = $1)`, schema)
 	return names, names != nil, err
 }
 
 func (t *tx) createSchema() error {
-	// Of two founders, the second must see what the first has made.
+	// If two processes create the store at once, the second must see the first one's tables.
 	t.queue.Queue("SELECT pg_advisory_xact_lock(hashtext($1))", "dlmsca "+t.db.schema)
 	names, exists, err := t.tables(t.db.schema)
 	switch {
@@ -110,32 +110,34 @@ func (t *tx) renameSchema() (string, error) {
 		t.lock()
 	}
 	base := fmt.Sprintf("%.38s_old_%s", t.db.schema, time.Now().UTC().Format("20060102t150405z"))
-	for aside, n := base, 2; ; aside, n = fmt.Sprintf("%s_%d", base, n), n+1 {
+	aside := base
+	for n := 2; ; n++ {
 		if _, taken, err := t.tables(aside); err != nil {
 			return "", err
 		} else if !taken {
 			t.queue.Queue("ALTER SCHEMA " + pgx.Identifier{t.db.schema}.Sanitize() + " RENAME TO " + pgx.Identifier{aside}.Sanitize())
 			return aside, nil
 		}
+		aside = fmt.Sprintf("%s_%d", base, n)
 	}
 }
 
-// guards are the indexes and triggers on which speed and the rules depend.
-var guards = []string{
+// requiredObjects are the indexes and triggers on which speed and the rules depend.
+var requiredObjects = []string{
 	"one_certificate_per_serial", "certificates_by_title", "certificates_by_key", "one_writer_at_a_time", "one_holder_per_key",
 	"hold_keys", "the_log_only_grows", "certificates_stay", "revocation_is_final", "crl_numbers_only_grow",
 }
 
 // Verify leaves pages and the content of indexes to PostgreSQL's own
-// checksums and pg_amcheck, and makes sure that no guard was taken away.
+// checksums and pg_amcheck, and makes sure that no required index or trigger was removed.
 func (t *tx) Verify() error {
 	var working []string
-	err := t.value(&working, `SELECT ARRAY(
+	err := t.queryValue(&working, `SELECT ARRAY(
 		SELECT relname::text FROM pg_index JOIN pg_class c ON c.oid = indexrelid WHERE relnamespace = $1::text::regnamespace AND indisvalid
 		UNION ALL
 		SELECT tgname::text FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid WHERE relnamespace = $1::text::regnamespace AND tgenabled <> 'D')`,
 		t.db.schema)
-	for _, name := range guards {
+	for _, name := range requiredObjects {
 		if err == nil && !slices.Contains(working, name) {
 			err = storedriver.Damaged("its index or trigger %s is missing or disabled", name)
 		}

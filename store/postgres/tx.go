@@ -29,9 +29,9 @@ type tx struct {
 	aborted error
 }
 
-// bounded limits one exchange with the server. It outlasts lock_timeout, whose
+// withTimeout limits one exchange with the server. It outlasts lock_timeout, whose
 // error says more.
-func (t *tx) bounded(ctx context.Context) (context.Context, context.CancelFunc) {
+func (t *tx) withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(ctx, 2*t.db.wait)
 }
 
@@ -40,8 +40,9 @@ func (t *tx) flush() error {
 		return t.aborted
 	}
 	batch := t.queue
-	t.queue, t.queued = pgx.Batch{}, 0
-	ctx, cancel := t.bounded(t.ctx)
+	t.queue = pgx.Batch{}
+	t.queued = 0
+	ctx, cancel := t.withTimeout(t.ctx)
 	defer cancel()
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -49,7 +50,7 @@ func (t *tx) flush() error {
 	if errors.Is(err, storedriver.ErrDamaged) {
 		return storedriver.Named(t.db.name, err)
 	}
-	t.aborted = t.db.explain(t.ctx, err)
+	t.aborted = t.db.translateError(t.ctx, err)
 	return t.aborted
 }
 
@@ -84,17 +85,17 @@ func (t *tx) exec(script string) error {
 	if err := t.flush(); err != nil {
 		return err
 	}
-	ctx, cancel := t.bounded(t.ctx)
+	ctx, cancel := t.withTimeout(t.ctx)
 	defer cancel()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	_, err := t.conn.Conn().PgConn().Exec(ctx, script).ReadAll()
-	t.aborted = t.db.explain(t.ctx, err)
+	t.aborted = t.db.translateError(t.ctx, err)
 	return t.aborted
 }
 
-// value runs a query of one row and one column.
-func (t *tx) value(into any, sql string, args ...any) error {
+// queryValue runs a query of one row and one column.
+func (t *tx) queryValue(into any, sql string, args ...any) error {
 	t.queue.Queue(sql, args...).QueryRow(func(row pgx.Row) error { return row.Scan(into) })
 	return t.flush()
 }
@@ -103,7 +104,7 @@ func (t *tx) value(into any, sql string, args ...any) error {
 // connection, and the server rolls back.
 func (t *tx) end() {
 	if conn := t.conn.Conn().PgConn(); !conn.IsClosed() && conn.TxStatus() != 'I' {
-		ctx, cancel := t.bounded(context.WithoutCancel(t.ctx))
+		ctx, cancel := t.withTimeout(context.WithoutCancel(t.ctx))
 		defer cancel()
 		_, _ = conn.Exec(ctx, "ROLLBACK").ReadAll()
 	}

@@ -21,9 +21,9 @@ const (
 
 var schemaName = regexp.MustCompile(`^[a-z_][a-z0-9_]{0,62}$`)
 
-// split parses a URL, unless a part of a password could pass for something
+// splitURL parses a URL, unless a part of a password could be mistaken for something
 // else: a bare "/", "?" or "#" in it would put the "@" beyond the host.
-func split(location string) (*url.URL, url.Values, bool) {
+func splitURL(location string) (*url.URL, url.Values, bool) {
 	_, rest, _ := strings.Cut(location, "://")
 	if i := strings.IndexAny(rest, "/?#"); i >= 0 && strings.ContainsAny(rest[i:], "@#") {
 		return nil, nil, false
@@ -37,7 +37,7 @@ func split(location string) (*url.URL, url.Values, bool) {
 }
 
 func (driver) Name(location string) string {
-	u, query, ok := split(location)
+	u, query, ok := splitURL(location)
 	if !ok {
 		return storedriver.Scheme(location) + "://(malformed)"
 	}
@@ -48,7 +48,8 @@ func (driver) Name(location string) string {
 	for name := range query {
 		if strings.Contains(strings.ToLower(name), "password") {
 			query.Del(name)
-			u.RawQuery, secret = query.Encode(), true
+			u.RawQuery = query.Encode()
+			secret = true
 		}
 	}
 	if !secret {
@@ -58,24 +59,26 @@ func (driver) Name(location string) string {
 }
 
 func withSchema(location, schema string) string {
-	u, query, _ := split(location) // parse has accepted it
+	u, query, _ := splitURL(location) // parse has accepted it
 	query.Set(schemaParam, schema)
 	u.RawQuery = query.Encode()
 	return u.String()
 }
 
-func parse(location string, wait time.Duration) (config *pgxpool.Config, schema string, err error) {
+func parseURL(location string, wait time.Duration) (config *pgxpool.Config, schema string, err error) {
 	const form = "write it as postgres://USER@HOST:PORT/DATABASE?sslmode=verify-full, with special characters percent-encoded"
-	_, query, ok := split(location)
+	_, query, ok := splitURL(location)
 	if !ok {
 		return nil, "", hint.With(errors.New("the URL is malformed"), form)
 	}
-	if schema = cmp.Or(query.Get(schemaParam), defaultSchema); !schemaName.MatchString(schema) {
+	schema = cmp.Or(query.Get(schemaParam), defaultSchema)
+	if !schemaName.MatchString(schema) {
 		return nil, "", errors.New(schemaParam + " must be one schema's name, of up to 63 lower-case letters, digits and underscores")
 	}
 	if config, err = pgxpool.ParseConfig(location); err != nil {
 		// pgx quotes the URL. Without the password it may say what is wrong.
-		if _, err = pgxpool.ParseConfig(driver{}.Name(location)); err == nil {
+		_, err = pgxpool.ParseConfig(driver{}.Name(location))
+		if err == nil {
 			err = errors.New("the URL is malformed")
 		}
 		return nil, "", hint.With(err, form)

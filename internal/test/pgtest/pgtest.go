@@ -64,7 +64,8 @@ func Start(t testing.TB, settings ...string) *Server {
 
 func findPrograms(t testing.TB) string {
 	if path, err := exec.LookPath("initdb"); err == nil {
-		if path, err = filepath.EvalSymlinks(path); err == nil { // the other programs lie beside the real one
+		path, err = filepath.EvalSymlinks(path)
+		if err == nil { // the other programs lie beside the real one
 			return filepath.Dir(path)
 		}
 	}
@@ -160,10 +161,12 @@ func (s *Server) launch(anyPort bool) {
 	s.must(err)
 	defer log.Close()
 	cmd := s.command("postgres", args...)
-	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Stdout = log
+	cmd.Stderr = log
 	s.must(cmd.Start())
 	exited := make(chan struct{})
-	s.process, s.exited = cmd.Process, exited
+	s.process = cmd.Process
+	s.exited = exited
 	go func() {
 		_ = cmd.Wait() // start and stop look at whether it answers
 		close(exited)

@@ -17,9 +17,11 @@ func Fill(t testing.TB, s *store.Store, n, count, group int) float64 {
 	var spent time.Duration
 	for end := n + count; n < end; n += group {
 		list := Records(n, min(group, end-n))
-		titles, fingerprints := make([]systitle.Title, len(list)), make([]keys.Fingerprint, len(list))
+		titles := make([]systitle.Title, len(list))
+		fingerprints := make([]keys.Fingerprint, len(list))
 		for i, c := range list {
-			titles[i], fingerprints[i] = c.Title, c.Key
+			titles[i] = c.Title
+			fingerprints[i] = c.Key
 		}
 		start := time.Now()
 		Must(t, s.Update(t.Context(), func(tx *store.Tx) error {

@@ -104,7 +104,8 @@ func opening(f *fixture) {
 }
 
 func allOrNothing(f *fixture) {
-	before, mine := Sound(f, f.store), errors.New("the caller's own")
+	before := Sound(f, f.store)
+	mine := errors.New("the caller's own")
 	err := f.store.Update(f.Context(), func(tx *store.Tx) error {
 		Must(f, everything(tx, 1))
 		found, err := tx.ByKeys(Record(10).Key)
@@ -202,7 +203,8 @@ func boundedWait(f *fixture) {
 
 func failedWrites(f *fixture) {
 	faults := Wrap(f, f.location)
-	s, before := Open(f, faults.Location, store.Options{}), Sound(f, f.store)
+	s := Open(f, faults.Location, store.Options{})
+	before := Sound(f, f.store)
 	for n := 1; ; n++ {
 		faults.FailOnce(n, syscall.ENOSPC)
 		err := s.Update(f.Context(), func(tx *store.Tx) error {

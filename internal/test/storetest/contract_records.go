@@ -23,7 +23,9 @@ const hostile = `'); DROP TABLE log; -- "ü" \ %_ {a,b} NULL` + "\n"
 
 func records(f *fixture) {
 	full := Record(1)
-	full.Role, full.Template, full.State = "02", hostile, store.Revoked
+	full.Role = "02"
+	full.Template = hostile
+	full.State = store.Revoked
 	full.Revocation = store.Revocation{Time: Noon, Reason: cert.AACompromise, InvalidSince: time.Date(1950, 1, 1, 0, 0, 0, 0, time.UTC)}
 	bare := func(ca string, serial ...byte) *store.Certificate {
 		return &store.Certificate{CA: ca, Serial: cert.SerialFromBytes(serial), Subject: hostile, State: store.Valid, Adopted: true}
@@ -49,18 +51,23 @@ func records(f *fixture) {
 
 // lookups adds groups of awkward sizes, among them renewals of earlier keys.
 func lookups(f *fixture) {
-	byTitle, byKey := map[systitle.Title]certificates{}, map[keys.Fingerprint]certificates{}
-	titles, fingerprints := []systitle.Title{Record(-1).Title}, []keys.Fingerprint{Record(-1).Key}
+	byTitle := map[systitle.Title]certificates{}
+	byKey := map[keys.Fingerprint]certificates{}
+	titles := []systitle.Title{Record(-1).Title}
+	fingerprints := []keys.Fingerprint{Record(-1).Key}
 	n := 0
 	for _, size := range []int{1, 6, 1, 1, 54, 1, 500, 3, 3600, 1} {
 		list := Records(n, size)
 		for i, c := range list {
 			if (n+i)%5 == 4 {
 				earlier := Record((n + i) / 50 * 5)
-				c.Title, c.Key = earlier.Title, earlier.Key
+				c.Title = earlier.Title
+				c.Key = earlier.Key
 			}
-			byTitle[c.Title], byKey[c.Key] = append(byTitle[c.Title], c), append(byKey[c.Key], c)
-			titles, fingerprints = append(titles, c.Title), append(fingerprints, c.Key)
+			byTitle[c.Title] = append(byTitle[c.Title], c)
+			byKey[c.Key] = append(byKey[c.Key], c)
+			titles = append(titles, c.Title)
+			fingerprints = append(fingerprints, c.Key)
 		}
 		n += len(f.add(list...))
 		f.view(func(tx *store.Tx) {
@@ -73,7 +80,8 @@ func lookups(f *fixture) {
 	// More than a page, and the visitor writes between pages.
 	var ids []uint64
 	Must(f, f.store.EachCertificate(f.Context(), store.Query{}, func(c *store.Certificate) error {
-		if ids = append(ids, c.ID); c.ID == 1 {
+		ids = append(ids, c.ID)
+		if c.ID == 1 {
 			f.add(Record(n))
 		}
 		return nil
@@ -114,7 +122,8 @@ func stateChanges(f *fixture) {
 	list := Records(0, 2)
 	list[0].State = store.Pending
 	f.add(list...)
-	held, corrected := store.Revocation{Time: Noon, Reason: cert.CertificateHold}, Revoke(1)
+	held := store.Revocation{Time: Noon, Reason: cert.CertificateHold}
+	corrected := Revoke(1)
 	corrected.Revocation.InvalidSince = Noon.Add(-time.Hour)
 	for i, step := range []struct {
 		change   store.Change
@@ -159,8 +168,11 @@ func queries(f *fixture) {
 	for i, c := range list {
 		c.Title = systitle.Title{'M', 'M', 'M', 0, 0, 0, 0, byte(i / 2 * 0x18)}
 	}
-	list[1].Profile, list[2].CA, list[3].State = profiles.TLS, "root", store.Pending
-	list[4].NotAfter, list[5].HasTitle = Noon, false
+	list[1].Profile = profiles.TLS
+	list[2].CA = "root"
+	list[3].State = store.Pending
+	list[4].NotAfter = Noon
+	list[5].HasTitle = false
 	f.add(list...)
 	prefix := func(s string) systitle.Prefix {
 		p, err := systitle.ParsePrefix(s)
@@ -207,10 +219,13 @@ func queries(f *fixture) {
 
 func counts(f *fixture) {
 	today := Noon.Truncate(24 * time.Hour)
-	yesterday, tomorrow := today.AddDate(0, 0, -1), today.AddDate(0, 0, 1)
+	yesterday := today.AddDate(0, 0, -1)
+	tomorrow := today.AddDate(0, 0, 1)
 	list := Records(0, 5)
-	list[0].Recorded, list[1].CA = today.Add(-time.Second), "root"
-	list[2].NotAfter, list[3].NotAfter = tomorrow, tomorrow.In(time.FixedZone("west", -3600))
+	list[0].Recorded = today.Add(-time.Second)
+	list[1].CA = "root"
+	list[2].NotAfter = tomorrow
+	list[3].NotAfter = tomorrow.In(time.FixedZone("west", -3600))
 	f.add(list...)
 	f.update(func(tx *store.Tx) error { return tx.ChangeStates(Revoke(3)) })
 	day := func(day time.Time, ca string, n int) store.DayCount {

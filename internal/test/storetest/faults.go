@@ -74,7 +74,12 @@ func (f *Faults) arm(n int, err error, lasting, afterCommits bool) (fired bool) 
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	fired = f.fired
-	f.steps, f.failAt, f.err, f.lasting, f.afterCommits, f.fired = 0, n, err, lasting, afterCommits, false
+	f.steps = 0
+	f.failAt = n
+	f.err = err
+	f.lasting = lasting
+	f.afterCommits = afterCommits
+	f.fired = false
 	return fired
 }
 

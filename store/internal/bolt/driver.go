@@ -4,7 +4,7 @@
 // to an older transaction when a header is damaged, and follows a damaged
 // pointer wherever it leads. It also holds the file until it is closed. This
 // package closes those gaps: pages.go checks the structure before bbolt reads
-// it, and turns.go shares the file between processes.
+// it, and handle.go shares the file between processes.
 package bolt
 
 import (
@@ -69,13 +69,14 @@ func (driver) Create(ctx context.Context, path string, _ time.Duration, fill fun
 	if err := errors.Join(db.Sync(), db.Close()); err != nil {
 		return storedriver.Named(path, writeError(err))
 	}
-	if err = durable.Rename(temp.Name(), path); errors.Is(err, fs.ErrExist) {
+	err = durable.Rename(temp.Name(), path)
+	if errors.Is(err, fs.ErrExist) {
 		return &storedriver.Error{Name: path, Err: storedriver.ErrExists}
 	}
 	return err
 }
 
-// build makes the buckets of a new file and has fill write to them.
+// build makes the buckets of a new file and calls fill to write to them.
 func build(t *tx, fill func(storedriver.Tx) error) (err error) {
 	if t.bolt, err = t.building.Begin(true); err != nil {
 		return storedriver.Named(t.path, err)
@@ -106,7 +107,7 @@ func bucketNames() [][]byte {
 func checkFormat(btx *bbolt.Tx) error {
 	b := btx.Bucket(formatBucket)
 	if b == nil {
-		return storedriver.Damaged("the file is a bbolt database, but has no mark of dlmsca")
+		return storedriver.Damaged("the file is a bbolt database, but not a dlmsca store")
 	}
 	switch row := storedriver.Row(b.Get(formatKey)); {
 	case !row.Intact() || row.ID() == 0:
@@ -123,9 +124,9 @@ func checkFormat(btx *bbolt.Tx) error {
 }
 
 func (driver) SetAside(ctx context.Context, path string, wait time.Duration) (string, error) {
-	g := &gate{path: path, toMove: true}
-	defer g.close()
-	locked, err := g.enter(ctx, true, time.Now().Add(wait))
+	l := &lockFile{path: path, forRename: true}
+	defer l.close()
+	locked, err := l.acquire(ctx, true, time.Now().Add(wait))
 	if err != nil {
 		return "", storedriver.Named(path, err)
 	}

@@ -19,7 +19,7 @@ import (
 // each unit of each digit is one, up to maxSegment. A segment holds, for each
 // indexed column, the sorted entries of its certificates, cut by hash into a
 // fixed number of checksummed chunks. A reader therefore knows which chunks
-// must exist, and a lost one cannot pass for "not found".
+// must exist, and a lost one is never mistaken for "not found".
 const (
 	maxSegment = 1 << 21
 	chunkSize  = 512 // entries, on average
@@ -84,7 +84,7 @@ func (t *tx) count() (uint64, error) {
 }
 
 func (t *tx) Find(column int, values [][]byte) (rows []storedriver.Row, err error) {
-	defer t.enter().guard(&err)
+	defer t.startCall().finishCall(&err)
 	count, err := t.count()
 	if err != nil {
 		return nil, err
@@ -147,18 +147,21 @@ func appendEntry(entries []entry, row storedriver.Row, column int) []entry {
 func (t *tx) extendIndex(rows []storedriver.Row) error {
 	b := t.bolt.Bucket(indexBucket)
 	b.FillPercent = 1
-	from, to := b.Sequence(), b.Sequence()+uint64(len(rows))
+	from := b.Sequence()
+	to := b.Sequence() + uint64(len(rows))
 	if rows[0].ID() != from+1 || rows[len(rows)-1].ID() != to {
 		return storedriver.Damaged("certificate record %d does not follow the %d in its index", rows[0].ID(), from)
 	}
 	if to > math.MaxUint32 {
 		return fmt.Errorf("a store file holds at most %d certificates", uint32(math.MaxUint32))
 	}
-	old, next := segments(from), segments(to)
+	old := segments(from)
+	next := segments(to)
 	for len(old) > 0 && old[0] == next[0] {
-		old, next = old[1:], next[1:]
+		old = old[1:]
+		next = next[1:]
 	}
-	// The first new segment takes in all the old ones that remain.
+	// The first new segment absorbs all the old ones that remain.
 	for _, s := range next {
 		own := rows[max(s.start, from)-from : s.start+s.size-from]
 		for _, column := range storedriver.Indexed {
@@ -212,7 +215,7 @@ func (t *tx) merge(s segment, column int, old []segment, fresh []entry) error {
 		for _, e := range entries {
 			value = binary.BigEndian.AppendUint64(value, e)
 		}
-		if err := t.sound(string(indexBucket), key, toPut); err != nil {
+		if err := t.checkLeaves(string(indexBucket), key, toPut); err != nil {
 			return err
 		}
 		if err := t.bolt.Bucket(indexBucket).Put(key, value.Seal()); err != nil {
@@ -228,7 +231,7 @@ func (t *tx) drop(old []segment) error {
 		for _, column := range storedriver.Indexed {
 			for n := range s.chunks() {
 				key := s.key(column, n)
-				if err := t.sound(string(indexBucket), key, toDelete); err != nil {
+				if err := t.checkLeaves(string(indexBucket), key, toDelete); err != nil {
 					return err
 				}
 				if err := b.Delete(key); err != nil {
@@ -276,7 +279,8 @@ func (t *tx) compare(s segment, column int, want []entry) error {
 			return err
 		}
 		for i := 0; same && i < c.len(); i++ {
-			if same = len(want) > 0 && want[0] == c.at(i) && s.chunkOf(want[0]) == n; same {
+			same = len(want) > 0 && want[0] == c.at(i) && s.chunkOf(want[0]) == n
+			if same {
 				want = want[1:]
 			}
 		}

@@ -2,7 +2,6 @@ package bolt
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"sort"
 )
@@ -44,7 +43,8 @@ func (p *pages) check(bucket string, key []byte, why purpose) error {
 	if err := p.checkLeaf(all, at); err != nil || why == toPut {
 		return err
 	}
-	left, right := at-1, at+1
+	left := at - 1
+	right := at + 1
 	// Checked leaves may have been merged since, which makes the nearest
 	// unchecked ones the neighbours.
 	for why == toDelete && left >= 0 && all.list[left].checked {
@@ -53,7 +53,10 @@ func (p *pages) check(bucket string, key []byte, why purpose) error {
 	for why == toDelete && right < len(all.list) && all.list[right].checked {
 		right++
 	}
-	return cmp.Or(p.checkLeaf(all, left), p.checkLeaf(all, right))
+	if err := p.checkLeaf(all, left); err != nil {
+		return err
+	}
+	return p.checkLeaf(all, right)
 }
 
 // elementsAndKey is enough of any leaf to hold its elements and first key.
@@ -104,8 +107,11 @@ func (p *pages) checkAll(ctx context.Context) (err error) {
 	}
 	for _, all := range p.buckets {
 		for i := range all.list {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
 			p.mu.Lock()
-			err := cmp.Or(ctx.Err(), p.checkLeaf(all, i))
+			err := p.checkLeaf(all, i)
 			p.mu.Unlock()
 			if err != nil {
 				return err

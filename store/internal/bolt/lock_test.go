@@ -24,7 +24,7 @@ func TestNobodyComesBetweenTheCheckAndBolt(t *testing.T) {
 	}
 	ours, theirs := open(), open()
 	want(ours, true)
-	handOver(ours)
+	releaseForBolt(ours)
 	want(theirs, false)
 	unlock(ours)
 	want(theirs, true)

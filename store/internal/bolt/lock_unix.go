@@ -26,13 +26,13 @@ func tryLock(f *os.File, exclusive bool) (bool, error) {
 // unlock cannot fail for a file that is open.
 func unlock(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_UN) }
 
-// handOver lets bbolt lock a file that tryLock has locked. Here a descriptor
+// releaseForBolt lets bbolt lock a file that tryLock has locked. Here a descriptor
 // may take the lock that it holds again.
-func handOver(*os.File) {}
+func releaseForBolt(*os.File) {}
 
-// shareOwner gives a new file the store's owner, so that a command run by root does
+// copyOwner gives a new file the store's owner, so that a command run by root does
 // not shut the server's account out. Only root can, and only root needs to.
-func shareOwner(f *os.File, store os.FileInfo) {
+func copyOwner(f *os.File, store os.FileInfo) {
 	if st, ok := store.Sys().(*syscall.Stat_t); ok && os.Geteuid() == 0 && st.Uid != 0 {
 		_ = f.Chown(int(st.Uid), int(st.Gid))
 	}

@@ -11,7 +11,7 @@ import (
 // Locks are mandatory here, so these lie beyond all content. A handle cannot
 // take a lock twice, and must let go of bbolt's byte before bbolt takes it. The
 // byte before it keeps other processes out meanwhile: what one of them wrote
-// then would belie the pages that were just checked.
+// then would invalidate the pages that were just checked.
 const (
 	boltByte = math.MaxUint32
 	ownByte  = boltByte - 1
@@ -53,5 +53,5 @@ func unlock(f *os.File) {
 // than dlmsca can come between.
 func handOver(f *os.File) { release(f, boltByte) }
 
-// shareOwner has nothing to do where files inherit their folder's rights.
+// shareOwner has nothing to do where files inherit their folder's permissions.
 func shareOwner(*os.File, os.FileInfo) {}

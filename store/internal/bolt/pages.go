@@ -53,8 +53,8 @@ type pages struct {
 
 type meta struct{ pageSize, root, freelist, count, txid uint64 }
 
-// readMeta reads one of the two headers. bbolt would make do with the other
-// one, and so silently drop the last transaction. A header fits in a sector,
+// readMeta reads one of the two headers. If it is damaged, bbolt uses the other
+// one, and so silently drops the last transaction. A header fits in a sector,
 // so a power cut does not tear it.
 func readMeta(f *os.File, offset uint64) (meta, error) {
 	var page [headerSize + metaSize]byte
@@ -166,9 +166,11 @@ func (p *pages) readFreelist(id uint64) error {
 	if err != nil {
 		return err
 	}
-	n, ids := uint64(g.len()), g[headerSize:]
+	n := uint64(g.len())
+	ids := g[headerSize:]
 	if n == 0xFFFF {
-		n, ids = u64(ids), ids[8:]
+		n = u64(ids)
+		ids = ids[8:]
 	}
 	if n > uint64(len(ids)/8) {
 		return badPage(id)
@@ -197,7 +199,8 @@ func (g page) element(i int) (key, value, end uint64) {
 // extent returns where the page's content ends. bbolt packs keys and values
 // right behind the elements, so any changed count, position or size shows.
 func (g page) extent(buckets bool) (end uint64, ok bool) {
-	if end = uint64(headerSize + g.len()*elementSize); end > uint64(len(g)) {
+	end = uint64(headerSize + g.len()*elementSize)
+	if end > uint64(len(g)) {
 		return 0, false
 	}
 	for i := range g.len() {

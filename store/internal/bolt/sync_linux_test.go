@@ -36,7 +36,7 @@ func TestEveryWritingTransactionIsSynced(t *testing.T) {
 				}
 			}
 			err := f.Transact(t.Context(), true, func(db storedriver.Tx) error {
-				turn := db.(*tx).turn
+				turn := db.(*tx).handle
 				if turn.db.NoGrowSync {
 					t.Error("the file grows without a sync")
 				}

@@ -10,7 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
-// buildChunk is how many bytes a new file takes in before it commits them.
+// buildChunk is how many bytes are written to a new file before they are committed.
 // bbolt keeps a transaction in memory, and nobody sees the file yet.
 const buildChunk = 16 << 20
 
@@ -19,55 +19,57 @@ type tx struct {
 	path string
 	bolt *bbolt.Tx
 
-	turn     *turn     // nil while building
+	handle   *handle   // nil while building
 	building *bbolt.DB // a new file that Create is filling
 	unsaved  int
 
-	outside       bool // the caller's code is running
-	spoilt, stuck bool // as in turn
+	inCallback      bool // the caller's code is running
+	stale, panicked bool // as in handle
 }
 
 func unreadable(panicked any) error {
 	return storedriver.Damaged("a page is unreadable (%v)", panicked)
 }
 
-// guard is deferred by all that calls bbolt. It turns bbolt's panics into
+// finishCall is deferred by all that calls bbolt. It turns bbolt's panics into
 // errors, and names the file in them. What comes from the caller's code,
 // error or panic, passes unchanged.
-func (t *tx) guard(err *error) {
-	outside := t.outside
+func (t *tx) finishCall(err *error) {
+	outside := t.inCallback
 	if p := recover(); p != nil {
 		if _, fault := p.(interface{ Addr() uintptr }); outside && !fault {
 			panic(p)
 		}
-		t.stuck, outside, *err = true, false, unreadable(p)
+		t.panicked = true
+		outside = false
+		*err = unreadable(p)
 	}
 	if !outside {
 		*err = storedriver.Named(t.path, *err)
 	}
-	t.outside = true
+	t.inCallback = true
 }
 
-// enter starts a method, which defers guard.
-func (t *tx) enter() *tx {
-	t.outside = false
+// startCall starts a method, which defers finishCall.
+func (t *tx) startCall() *tx {
+	t.inCallback = false
 	return t
 }
 
-// callOut runs the caller's code.
-func (t *tx) callOut(fn func() error) error {
-	t.outside = true
+// runCallback runs the caller's code.
+func (t *tx) runCallback(fn func() error) error {
+	t.inCallback = true
 	err := fn()
-	t.outside = err != nil
+	t.inCallback = err != nil
 	return err
 }
 
 func (t *tx) commit() error {
-	if t.stuck {
+	if t.panicked {
 		return storedriver.Named(t.path, storedriver.Damaged("a page is unreadable"))
 	}
 	if err := t.bolt.Commit(); err != nil {
-		t.spoilt = true
+		t.stale = true
 		return storedriver.Named(t.path, writeError(err))
 	}
 	return nil
@@ -76,8 +78,8 @@ func (t *tx) commit() error {
 // sync ends a transaction that wrote nothing. A process that was killed in the
 // middle of its commit may have left that commit in the page cache only.
 func (t *tx) sync() error {
-	if err := t.turn.db.Sync(); err != nil {
-		t.spoilt = true
+	if err := t.handle.db.Sync(); err != nil {
+		t.stale = true
 		return storedriver.Named(t.path, writeError(err))
 	}
 	return nil
@@ -85,16 +87,16 @@ func (t *tx) sync() error {
 
 func (t *tx) bucket(table *storedriver.Table) *bbolt.Bucket { return t.bolt.Bucket([]byte(table.Name)) }
 
-// sound checks, once, the leaves that bbolt is about to rely on.
-func (t *tx) sound(bucket string, key []byte, why purpose) error {
-	if t.turn == nil {
+// checkLeaves checks, once, the leaves that bbolt is about to rely on.
+func (t *tx) checkLeaves(bucket string, key []byte, why purpose) error {
+	if t.handle == nil {
 		return nil
 	}
-	return t.turn.pages.check(bucket, key, why)
+	return t.handle.pages.check(bucket, key, why)
 }
 
-// checked returns the row under a key, if both are intact.
-func checked(table *storedriver.Table, key, value []byte) (storedriver.Row, error) {
+// verifyRow returns the row under a key, if both are intact.
+func verifyRow(table *storedriver.Table, key, value []byte) (storedriver.Row, error) {
 	if err := table.Verify(value); err != nil {
 		return nil, err
 	}
@@ -105,7 +107,7 @@ func checked(table *storedriver.Table, key, value []byte) (storedriver.Row, erro
 }
 
 func (t *tx) Get(table *storedriver.Table, keys ...storedriver.Key) (rows []storedriver.Row, err error) {
-	defer t.enter().guard(&err)
+	defer t.startCall().finishCall(&err)
 	return t.get(table, keys)
 }
 
@@ -117,7 +119,7 @@ func (t *tx) get(table *storedriver.Table, keys []storedriver.Key) ([]storedrive
 		k, v := c.Seek(want)
 		var err error
 		if bytes.Equal(k, want) {
-			rows[i], err = checked(table, k, v)
+			rows[i], err = verifyRow(table, k, v)
 		} else {
 			err = t.checkGap(table, want)
 		}
@@ -128,31 +130,32 @@ func (t *tx) get(table *storedriver.Table, keys []storedriver.Key) ([]storedrive
 	return rows, nil
 }
 
-// checkGap makes sure that a search ends where it should. A damaged key leads
-// it astray, and a record that is there would pass for absent.
+// checkGap makes sure that a search ends where it should. A damaged key can
+// misdirect it, and an existing record would then seem to be absent.
 func (t *tx) checkGap(table *storedriver.Table, key []byte) error {
 	c := t.bucket(table).Cursor()
 	k, v := c.Seek(key)
-	astray := k != nil && bytes.Compare(k, key) < 0
+	misordered := k != nil && bytes.Compare(k, key) < 0
 	if k != nil {
-		if _, err := checked(table, k, v); err != nil {
+		if _, err := verifyRow(table, k, v); err != nil {
 			return err
 		}
 	}
-	if k, v = before(c, k); k != nil {
-		if _, err := checked(table, k, v); err != nil {
+	k, v = previous(c, k)
+	if k != nil {
+		if _, err := verifyRow(table, k, v); err != nil {
 			return err
 		}
-		astray = astray || bytes.Compare(k, key) >= 0
+		misordered = misordered || bytes.Compare(k, key) >= 0
 	}
-	if astray {
+	if misordered {
 		return storedriver.Damaged("the keys of %s are out of order", table.Name)
 	}
-	return t.sound(table.Name, key, toSearch)
+	return t.checkLeaves(table.Name, key, toSearch)
 }
 
-// before steps back from the key that a cursor has just sought.
-func before(c *bbolt.Cursor, found []byte) (key, value []byte) {
+// previous steps back from the key that a cursor has just sought.
+func previous(c *bbolt.Cursor, found []byte) (key, value []byte) {
 	if found != nil {
 		return c.Prev()
 	}
@@ -164,9 +167,9 @@ func before(c *bbolt.Cursor, found []byte) (key, value []byte) {
 }
 
 func (t *tx) Scan(table *storedriver.Table, r storedriver.Range, visit func(storedriver.Row) error) (err error) {
-	defer t.enter().guard(&err)
+	defer t.startCall().finishCall(&err)
 	return t.scan(table, r, func(row storedriver.Row) error {
-		return t.callOut(func() error { return visit(row) })
+		return t.runCallback(func() error { return visit(row) })
 	})
 }
 
@@ -187,13 +190,17 @@ func (t *tx) scan(table *storedriver.Table, r storedriver.Range, visit func(stor
 	}
 	c := t.bucket(table).Cursor()
 	k, v := c.Seek(last)
-	step, wrongWay := c.Next, -1
+	step := c.Next
+	wrongWay := -1
 	if r.Reverse {
-		step, wrongWay = c.Prev, 1
-		k, v = before(c, k)
+		step = c.Prev
+		wrongWay = 1
+		k, v = previous(c, k)
 	}
-	for seen, visited := 0, 0; k != nil; k, v = step() {
-		row, err := checked(table, k, v)
+	seen := 0
+	visited := 0
+	for ; k != nil; k, v = step() {
+		row, err := verifyRow(table, k, v)
 		switch order := bytes.Compare(k, last); {
 		case err != nil:
 			return err
@@ -204,14 +211,16 @@ func (t *tx) scan(table *storedriver.Table, r storedriver.Range, visit func(stor
 		case seen%1024 == 0 && t.ctx.Err() != nil:
 			return t.ctx.Err()
 		}
-		seen, last = seen+1, k
-		if slices.ContainsFunc(r.Where, func(c storedriver.Condition) bool { return !c.Holds(row) }) {
+		seen = seen + 1
+		last = k
+		if slices.ContainsFunc(r.Where, func(c storedriver.Condition) bool { return !c.Matches(row) }) {
 			continue
 		}
 		if err := visit(row); err != nil {
 			return err
 		}
-		if visited++; visited == r.Limit {
+		visited++
+		if visited == r.Limit {
 			break
 		}
 	}
@@ -219,7 +228,7 @@ func (t *tx) scan(table *storedriver.Table, r storedriver.Range, visit func(stor
 }
 
 func (t *tx) Append(table *storedriver.Table, rows ...storedriver.Row) (err error) {
-	defer t.enter().guard(&err)
+	defer t.startCall().finishCall(&err)
 	if err := t.put(table, rows); err != nil {
 		return err
 	}
@@ -228,15 +237,15 @@ func (t *tx) Append(table *storedriver.Table, rows ...storedriver.Row) (err erro
 			return err
 		}
 	}
-	return t.relieve()
+	return t.commitChunk()
 }
 
 func (t *tx) Put(table *storedriver.Table, rows ...storedriver.Row) (err error) {
-	defer t.enter().guard(&err)
+	defer t.startCall().finishCall(&err)
 	if err := t.put(table, rows); err != nil {
 		return err
 	}
-	return t.relieve()
+	return t.commitChunk()
 }
 
 func (t *tx) put(table *storedriver.Table, rows []storedriver.Row) error {
@@ -251,7 +260,7 @@ func (t *tx) put(table *storedriver.Table, rows []storedriver.Row) error {
 	b := t.bucket(table)
 	b.FillPercent = fillPercent(table)
 	for _, p := range pairs {
-		if err := t.sound(table.Name, p.key, toPut); err != nil {
+		if err := t.checkLeaves(table.Name, p.key, toPut); err != nil {
 			return err
 		}
 		if err := b.Put(p.key, p.value); err != nil {
@@ -271,8 +280,8 @@ func fillPercent(table *storedriver.Table) float64 {
 	return 0.8
 }
 
-// relieve commits what a new file has taken in so far.
-func (t *tx) relieve() error {
+// commitChunk commits what was written to a new file so far, once that is buildChunk bytes.
+func (t *tx) commitChunk() error {
 	if t.building == nil || t.unsaved < buildChunk {
 		return nil
 	}
@@ -281,17 +290,18 @@ func (t *tx) relieve() error {
 	}
 	next, err := t.building.Begin(true)
 	if err == nil {
-		t.bolt, t.unsaved = next, 0
+		t.bolt = next
+		t.unsaved = 0
 	}
 	return err
 }
 
 func (t *tx) Delete(table *storedriver.Table, keys ...storedriver.Key) (err error) {
-	defer t.enter().guard(&err)
+	defer t.startCall().finishCall(&err)
 	b := t.bucket(table)
 	for _, key := range keys {
 		k := table.Sortable(key)
-		if err := t.sound(table.Name, k, toDelete); err != nil {
+		if err := t.checkLeaves(table.Name, k, toDelete); err != nil {
 			return err
 		}
 		if err := b.Delete(k); err != nil {
@@ -302,8 +312,8 @@ func (t *tx) Delete(table *storedriver.Table, keys ...storedriver.Key) (err erro
 }
 
 func (t *tx) Verify() (err error) {
-	defer t.enter().guard(&err)
-	if err := t.turn.pages.checkAll(t.ctx); err != nil {
+	defer t.startCall().finishCall(&err)
+	if err := t.handle.pages.checkAll(t.ctx); err != nil {
 		return err
 	}
 	return t.verifyIndex()
