@@ -7,36 +7,13 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/chain"
-	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
 )
-
-// Records are a CA's knowledge of what it issued. [ca.PKI] has them.
-//
-// It will never get another method, so programs may implement it.
-type Records interface {
-	Find(context.Context, ca.Selector) ([]ca.Record, error)
-	Chain(ctx context.Context, name string) ([]*cert.Certificate, error)
-}
-
-// Trust says what a meter's certificates are validated against. With neither
-// Anchors nor Records, that is the CA which issued the client's own certificate,
-// taken from among the meter's or the client's certificates.
-type Trust struct {
-	Anchors       []*cert.Certificate
-	Intermediates []*cert.Certificate // beside those that the meter holds
-	CRLs          []*crl.List
-	// Records, if not nil, must show each certificate and its CAs as valid.
-	// Their root is the anchor if there is no other.
-	Records Records
-}
 
 // A Proof is how far a [Check] came.
 type Proof struct {
@@ -69,7 +46,7 @@ type Validated struct {
 // lacks that certificate is sent it for the one association. The Proof is never nil.
 func Check(ctx context.Context, meter dlms.Config, trust Trust) (*Proof, error) {
 	p := &Proof{Certificates: []Validated{}}
-	meter, err := trust.meet(ctx, meter, p, true)
+	meter, err := trust.verifyMeter(ctx, meter, p, true)
 	if err != nil {
 		return p, err
 	}
@@ -84,14 +61,14 @@ func Check(ctx context.Context, meter dlms.Config, trust Trust) (*Proof, error) 
 	}
 	client, err := dlms.Dial(ctx, meter)
 	if err != nil {
-		return p, inStep(disproof(err), "prove the signing key")
+		return p, inStep(refuseFailedProof(err), "prove the signing key")
 	}
 	defer client.Close()
 	p.Mechanism = mechanism.String()
 	err = client.TryAgreedKey(ctx)
 	p.AgreedKey = err == nil
 	if err != nil {
-		return p, inStep(disproof(err), "prove the key-agreement key")
+		return p, inStep(refuseFailedProof(err), "prove the key-agreement key")
 	}
 	return p, refuseUntrusted(p.Untrusted)
 }
@@ -110,33 +87,33 @@ func refuseUntrusted(list []Untrusted) error {
 		"the meter holds revoked or invalid certificates, and trusts them: %s", strings.Join(serials, ", "))
 }
 
-// disproof marks a wrong signature or tag as the answer no.
-func disproof(err error) error {
+// refuseFailedProof marks a wrong signature or tag as the answer no.
+func refuseFailedProof(err error) error {
 	if errors.Is(err, dlms.ErrVerify) {
 		return refusal{err}
 	}
 	return err
 }
 
-// meet fetches and validates the meter's signing certificate, and returns a
+// verifyMeter fetches and validates the meter's signing certificate, and returns a
 // configuration that can use it. With all, it does the same for the meter's other
 // certificates, of which only that for TLS may be absent, and checks those of
 // clients and CAs.
-func (t Trust) meet(ctx context.Context, meter dlms.Config, p *Proof, all bool) (dlms.Config, error) {
+func (t Trust) verifyMeter(ctx context.Context, meter dlms.Config, p *Proof, all bool) (dlms.Config, error) {
 	own, err := signingCertificate(meter)
 	if err != nil {
 		return meter, err
 	}
-	v, err := arrive(ctx, meter)
+	v, err := connect(ctx, meter)
 	if err != nil {
 		return meter, err
 	}
-	defer v.leave()
+	defer v.close()
 	p.Title, meter.MeterTitle = &v.title, &v.title
 	if !v.holds(own) {
 		meter.Introduction = own
 	}
-	if t, err = t.complete(ctx, v, meter.Certificates, own); err != nil {
+	if t, err = t.withMeterCAs(ctx, v, meter.Certificates, own); err != nil {
 		return meter, err
 	}
 	meter.Certificates = slices.DeleteFunc(slices.Clone(meter.Certificates), func(c *cert.Certificate) bool {
@@ -152,7 +129,7 @@ func (t Trust) meet(ctx context.Context, meter dlms.Config, p *Proof, all bool) 
 		}
 	}
 	for _, profile := range wanted {
-		c, err := v.own(ctx, keyTypes[profile])
+		c, err := v.ownCertificate(ctx, keyTypes[profile])
 		if c == nil && err == nil {
 			if profile == profiles.TLS {
 				continue
@@ -204,98 +181,4 @@ func signingCertificate(meter dlms.Config) (*cert.Certificate, error) {
 		}
 	}
 	return nil, hint.With(err, "--key and --cert are the signing key of --client-title and its certificate (template client-datasign)")
-}
-
-// complete adds the CAs that meter and client hold, and an anchor if t has none.
-func (t Trust) complete(ctx context.Context, v *visit, given []*cert.Certificate, own *cert.Certificate) (Trust, error) {
-	t.Intermediates = slices.Concat(t.Intermediates, given)
-	for i, s := range v.held {
-		if s.Entity != dlms.CAEntity {
-			continue
-		}
-		c, err := v.exportListed(ctx, i)
-		if err != nil {
-			return t, err
-		}
-		if c != nil { // the path may do without it
-			t.Intermediates = append(t.Intermediates, c)
-		}
-	}
-	if len(t.Anchors) > 0 || t.Records != nil {
-		return t, nil
-	}
-	// The signature on the client's own certificate vouches for its issuer's key.
-	for _, c := range t.Intermediates {
-		if key, err := c.PublicKey(); err == nil && c.IsCA() && c.Subject().Equal(own.Issuer()) && own.CheckSignature(key) == nil {
-			t.Anchors = []*cert.Certificate{c}
-			return t, nil
-		}
-	}
-	return t, hint.With(errors.New("there is no trust anchor for the meter's certificates"), "name the root with --anchor, or the PKI's folder with --dir")
-}
-
-func (t Trust) validate(ctx context.Context, c *cert.Certificate, profile profiles.Profile) (Validated, error) {
-	options := chain.Options{Anchors: t.Anchors, Intermediates: t.Intermediates, CRLs: t.CRLs}
-	if t.Records != nil {
-		issuers, err := t.recordedChain(ctx, c)
-		if err != nil {
-			return Validated{}, err
-		}
-		if options.Intermediates = slices.Concat(t.Intermediates, issuers); len(t.Anchors) == 0 {
-			options.Anchors = issuers[max(0, len(issuers)-1):]
-		}
-	}
-	verdict, err := profiles.Verify(c, profiles.VerifyOptions{Chain: options, Profile: profile})
-	if verdict == nil {
-		return Validated{}, err
-	} else if err != nil {
-		return Validated{}, refusal{err}
-	}
-	return Validated{
-		Profile: profile, Serial: c.Serial(), Certificate: c,
-		Anchor:            verdict.Path[len(verdict.Path)-1].Certificate.Subject().String(),
-		RevocationChecked: verdict.RevocationChecked || t.Records != nil,
-	}, nil
-}
-
-// recordedChain returns the CAs above a certificate, if all stand as valid.
-func (t Trust) recordedChain(ctx context.Context, c *cert.Certificate) ([]*cert.Certificate, error) {
-	record, err := t.standing(ctx, c)
-	if err != nil {
-		return nil, err
-	}
-	issuers, err := t.Records.Chain(ctx, record.CA)
-	if err != nil {
-		return nil, err
-	}
-	for _, issuer := range issuers {
-		// A CA that was certified elsewhere has no record here.
-		if _, err := t.standing(ctx, issuer); err != nil && !isNotFound(err) {
-			return nil, err
-		}
-	}
-	return issuers, nil
-}
-
-func isNotFound(err error) bool { return hasCause(err, ca.NotFound) }
-
-func (t Trust) standing(ctx context.Context, c *cert.Certificate) (ca.Record, error) {
-	records, err := t.Records.Find(ctx, ca.Selector{Certificate: c})
-	if isNotFound(err) {
-		err = hint.With(err, "if it is from another PKI, name that PKI's root with --anchor")
-	}
-	if err != nil || len(records) == 0 {
-		return ca.Record{}, err
-	}
-	switch r := records[0]; {
-	case r.Status == ca.Valid:
-		return r, nil
-	case r.Status == ca.Pending:
-		return r, refuse("personalisation was cut off: run it again", "certificate %v is still pending", r.Serial)
-	case r.Revocation != nil:
-		return r, refuse("to give this meter new keys: dlmsca meter personalise --meter ADDRESS --replace",
-			"certificate %v of %s is %s (%v)", r.Serial, r.Holder(), r.Status, r.Revocation.Reason)
-	default:
-		return r, refusal{fmt.Errorf("certificate %v of %s is %s", r.Serial, r.Holder(), r.Status)}
-	}
 }

@@ -17,9 +17,9 @@ func (j *job) lookUp(ctx context.Context, s ca.Selector) ([]ca.Record, error) {
 	records, err := j.records.Find(ctx, s)
 	if hasCause(err, ca.Forbidden) {
 		// Not a refusal of this meter, which Replace would override.
-		return nil, stationFault{hint.With(fmt.Errorf("a dry run cannot read the CA's records: %s", err.Error()), "it needs an account with the read permission")}
+		return nil, stationError{hint.With(fmt.Errorf("a dry run cannot read the CA's records: %s", err.Error()), "it needs an account with the read permission")}
 	}
-	return records, ofStation(err)
+	return records, asStationError(err)
 }
 
 // predictConfirm returns what CA.Confirm would, and changes nothing.
@@ -57,7 +57,7 @@ func (j *job) predictConfirm(ctx context.Context, c *cert.Certificate) (*ca.Issu
 // predictCertify notes what certify would do.
 func (j *job) predictCertify(ctx context.Context, template *templates.Template) error {
 	profile := template.Profile()
-	if err := j.giveChain(ctx); err != nil {
+	if err := j.importChain(ctx); err != nil {
 		return err
 	}
 	records, err := j.unrevoked(ctx, profile)

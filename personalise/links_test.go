@@ -17,11 +17,11 @@ func TestPersonaliseAndCheckOverModeE(t *testing.T) {
 		t.Skip("pseudo-terminals are made only on Linux")
 	}
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	d := r.meter("serial:pty?mode=e", nil)
 	_, err := r.personalise(d.Config, Options{ClientCertificates: r.client.Certificates})
 	r.ok(err)
-	r.sound(d, 2)
+	r.checkPersonalised(d, 2)
 }
 
 // TestPersonaliseAndCheckOverLossyUDP loses, in turn, each datagram of a
@@ -34,7 +34,7 @@ func TestPersonaliseAndCheckOverLossyUDP(t *testing.T) {
 		// The runs mostly wait, so they overlap whatever the number of cores.
 		runs.Go(func() {
 			t.Run(fmt.Sprint(first), func(t *testing.T) {
-				r := newRig(t, keys.P256)
+				r := newFixture(t, keys.P256)
 				d := r.meter("udp://127.0.0.1:0", nil)
 				d.Model.Timeout = time.Second
 				count := 0
@@ -55,7 +55,7 @@ func TestPersonaliseAndCheckOverLossyUDP(t *testing.T) {
 				})
 				_, err := r.personalise(d.Config, Options{ClientCertificates: r.client.Certificates})
 				r.ok(err)
-				r.sound(d, 2)
+				r.checkPersonalised(d, 2)
 				if lost.Load() < 4 || len(r.records(d)) != 2 || len(d.Meter.Certificates()) != 4 {
 					t.Errorf("%d datagrams lost, %d certificates issued, %d in the meter", lost.Load(), len(r.records(d)), len(d.Meter.Certificates()))
 				}

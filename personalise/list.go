@@ -148,12 +148,12 @@ func (m *Meter) read(row sheet.Row, dir string) (first error) {
 	return first
 }
 
-// likeAKey matches what an error must not quote.
-var likeAKey = regexp.MustCompile(`^(0x)?([[:xdigit:]]{2}[ :-]?){16,}$`)
+// keyPattern matches what an error must not quote.
+var keyPattern = regexp.MustCompile(`^(0x)?([[:xdigit:]]{2}[ :-]?){16,}$`)
 
 func (m *Meter) set(column string, cell sheet.Cell, dir string) (err error) {
 	c := &m.Config
-	if (column == "keys" || column == "physical_address") && likeAKey.MatchString(cell.Text) {
+	if (column == "keys" || column == "physical_address") && keyPattern.MatchString(cell.Text) {
 		return errors.New(`it looks like a key, which belongs in the column "guek" or "gak"`)
 	}
 	switch column {
@@ -186,12 +186,12 @@ func (m *Meter) set(column string, cell sheet.Cell, dir string) (err error) {
 		if column == "guek" || column == "gak" {
 			digits = 2 * c.Model.Suite.KeySize()
 		}
-		*target, err = secretIn(cell, digits)
+		*target, err = parseSecret(cell, digits)
 	}
 	return err
 }
 
-func secretIn(cell sheet.Cell, digits int) ([]byte, error) {
+func parseSecret(cell sheet.Cell, digits int) ([]byte, error) {
 	text, err := cell.Hex(digits)
 	if err != nil {
 		return nil, err

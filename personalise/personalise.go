@@ -152,24 +152,6 @@ func checkTemplates(list []*templates.Template) error {
 // Suite returns the CA's suite, which is usually the meters' too.
 func (s *Station) Suite() dlms.Suite { return s.suite }
 
-// ImportOrder returns certificates in an order that a meter takes: each CA
-// before what it issued, and without roots, which cannot be imported.
-func ImportOrder(certificates []*cert.Certificate) (ordered []*cert.Certificate) {
-	left := slices.DeleteFunc(slices.Clone(certificates), isRoot)
-	for len(left) > 0 {
-		i := max(0, slices.IndexFunc(left, func(c *cert.Certificate) bool {
-			return !slices.ContainsFunc(left, func(issuer *cert.Certificate) bool { return issuer != c && issuer.Subject().Equal(c.Issuer()) })
-		}))
-		ordered, left = append(ordered, left[i]), slices.Delete(left, i, i+1)
-	}
-	return ordered
-}
-
-func isRoot(c *cert.Certificate) bool {
-	key, err := c.PublicKey()
-	return err == nil && c.IsCA() && c.Subject().Equal(c.Issuer()) && c.CheckSignature(key) == nil
-}
-
 // A Result is what a meter holds after personalisation, or got before it failed.
 type Result struct {
 	// Title is nil if the meter was not reached.
@@ -201,43 +183,4 @@ type Certificate struct {
 // after a dry run would be.
 func (r *Result) Changed() bool {
 	return len(r.Imported)+len(r.Planned) > 0 || slices.ContainsFunc(r.Certificates, func(c Certificate) bool { return !c.Existing })
-}
-
-// A refusal is a definite no, as a [ca.Refusal] is.
-type refusal struct{ error }
-
-func (r refusal) Unwrap() error { return r.error }
-func (refusal) Refused() bool   { return true }
-
-func refuse(fix, format string, args ...any) error {
-	return hint.With(refusal{fmt.Errorf(format, args...)}, "%s", fix)
-}
-
-func isRefusal(err error) bool {
-	var r interface{ Refused() bool }
-	return errors.As(err, &r) && r.Refused()
-}
-
-// inStep names the step of an error, and marks a meter's no as a refusal.
-func inStep(err error, step string, args ...any) error {
-	if err == nil {
-		return nil
-	}
-	if errors.Is(err, dlms.ErrRefused) || errors.Is(err, dlms.ErrNotStored) {
-		err = refusal{err}
-	}
-	return fmt.Errorf("%s: %w", fmt.Sprintf(step, args...), err)
-}
-
-// A stationFault is a failure of the CA or of the disk, which no other meter
-// would escape.
-type stationFault struct{ error }
-
-func (f stationFault) Unwrap() error { return f.error }
-
-func ofStation(err error) error {
-	if err == nil || isRefusal(err) {
-		return err
-	}
-	return stationFault{err}
 }

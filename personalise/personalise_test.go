@@ -33,14 +33,14 @@ func TestEverySuiteLinkAndPDUSize(t *testing.T) {
 					t.Skip("pseudo-terminals are made only on Linux")
 				}
 				t.Parallel()
-				r := newRig(t, suite)
+				r := newFixture(t, suite)
 				o := Options{Templates: []*templates.Template{
 					catest.Template(t, "meter-datasign"), catest.Template(t, "meter-keyagree"), catest.Template(t, "meter-tls"),
 				}}
 				for _, size := range []uint16{128, 147, 256, 512, 1024} {
 					d := r.meter(listen, func(c *simulator.Config) { c.Model.MaxPDU = size })
 					must(r.personalise(d.Config, o))
-					r.sound(d, 3)
+					r.checkPersonalised(d, 3)
 				}
 			})
 		}
@@ -54,7 +54,7 @@ func wantRefusal(t *testing.T, err error, fix string, parts ...string) {
 	}
 }
 
-func TestUnfitTemplates(t *testing.T) {
+func TestUnsuitableTemplates(t *testing.T) {
 	t.Parallel()
 	for name, want := range map[string]string{
 		"client-keyagree": "is for clients, and lasts only 3 years", "sub-ca": "is of the profile sub-ca", "meter-datasign": "two templates",
@@ -66,7 +66,7 @@ func TestUnfitTemplates(t *testing.T) {
 
 func TestFinishedMeter(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	d := r.meter(wrapper, nil)
 	o := Options{Folder: filepath.Join(t.TempDir(), "new"), ClientCertificates: slices.Concat(r.client.Certificates, r.chain)}
 	first := must(r.personalise(d.Config, o))
@@ -77,7 +77,7 @@ func TestFinishedMeter(t *testing.T) {
 	r.ok(os.RemoveAll(o.Folder))
 
 	again := must(r.personalise(d.Config, o))
-	r.sound(d, 2)
+	r.checkPersonalised(d, 2)
 	if again.Changed() || !slices.Equal(d.Meter.Certificates(), held) || len(r.records(d)) != 2 {
 		t.Errorf("a second run, or the check, changed something: %+v", again)
 	}
@@ -93,24 +93,24 @@ func TestFinishedMeter(t *testing.T) {
 			t.Errorf("%v replaces %v", c.Profile, c.Replaced)
 		}
 	}
-	r.sound(d, 2)
+	r.checkPersonalised(d, 2)
 }
 
-func TestBlankMeterWithAFieldedTitle(t *testing.T) {
+func TestBlankMeterWithATitleInUse(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	fielded := r.meter(wrapper, nil)
 	must(r.personalise(fielded.Config, Options{}))
 	twin := r.meter(wrapper, func(c *simulator.Config) { c.Title, c.Secrets.GUEK = *fielded.MeterTitle, c.Secrets.GBEK })
 	_, err := r.personalise(twin.Config, Options{})
 	wantRefusal(t, err, "two meters may have this title", "issue the datasign certificate", fielded.MeterTitle.String())
-	r.sound(fielded, 2)
+	r.checkPersonalised(fielded, 2)
 }
 
-func TestCertificatesThatAreNoGood(t *testing.T) {
+func TestInvalidCertificates(t *testing.T) {
 	t.Parallel()
-	r, ctx := newRig(t, keys.P256), t.Context()
-	other := newRig(t, keys.P256)
+	r, ctx := newFixture(t, keys.P256), t.Context()
+	other := newFixture(t, keys.P256)
 	d := r.meter(wrapper, func(c *simulator.Config) { c.Anchors = []*cert.Certificate{r.chain[1], other.chain[1]} })
 	_, err := Check(ctx, d.Config, Trust{Records: r.pki})
 	wantRefusal(t, err, "meter personalise", "validate the datasign certificate: the meter has none")
@@ -136,13 +136,13 @@ func TestCertificatesThatAreNoGood(t *testing.T) {
 	_, err = r.personalise(d.Config, Options{})
 	wantRefusal(t, err, "--replace", "revoked")
 	must(r.personalise(d.Config, Options{Replace: true}))
-	r.sound(d, 2)
+	r.checkPersonalised(d, 2)
 }
 
 // TestCheckFindsAWrongPrivateKey swaps a key in the meter's memory.
 func TestCheckFindsAWrongPrivateKey(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	for slot, step := range []string{"prove the signing key", "prove the key-agreement key"} {
 		var config simulator.Config
 		d := r.meter(wrapper, func(c *simulator.Config) { c.State = t.TempDir(); config = *c })
@@ -160,7 +160,7 @@ func TestCheckFindsAWrongPrivateKey(t *testing.T) {
 
 func TestFaultyMeters(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P384)
+	r := newFixture(t, keys.P384)
 	for _, c := range []struct {
 		fault   simulator.Fault
 		want    string
@@ -182,18 +182,18 @@ func TestFaultyMeters(t *testing.T) {
 	}
 	d := r.meter(wrapper, func(c *simulator.Config) { c.Faults = []simulator.Fault{simulator.FalseRefusal} })
 	must(r.personalise(d.Config, Options{}))
-	r.sound(d, 2)
+	r.checkPersonalised(d, 2)
 }
 
 func TestTrustAnchors(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	d := r.meter(wrapper, func(c *simulator.Config) { c.Anchors = r.chain[:1] })
 	if result := must(r.personalise(d.Config, Options{})); len(result.Imported) != 0 {
 		t.Errorf("imported %q into a meter whose anchor it is", result.Imported)
 	}
-	r.sound(d, 2)
-	d = r.meter(wrapper, func(c *simulator.Config) { c.Anchors = newRig(t, keys.P256).chain[1:] })
+	r.checkPersonalised(d, 2)
+	d = r.meter(wrapper, func(c *simulator.Config) { c.Anchors = newFixture(t, keys.P256).chain[1:] })
 	_, err := r.personalise(d.Config, Options{})
 	if wantRefusal(t, err, "trust anchors", "import the Sub-CA"); len(r.records(d)) != 0 {
 		t.Error("a certificate was issued")
@@ -201,7 +201,7 @@ func TestTrustAnchors(t *testing.T) {
 }
 
 func TestRekeySendsNoKeyThatIsNotSaved(t *testing.T) {
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	d := r.meter(wrapper, nil)
 	must(r.personalise(d.Config, Options{}))
 	path := r.keyFile(d)
@@ -214,13 +214,13 @@ func TestRekeySendsNoKeyThatIsNotSaved(t *testing.T) {
 	for _, agree := range []bool{false, true} {
 		_, err := Rekey(t.Context(), d.Config, RekeyOptions{File: path, Key: dlms.GUEK, Agree: agree})
 		testenv.WantError(t, err, "the disk is full")
-		r.sound(d, 2) // under the old keys
+		r.checkPersonalised(d, 2) // under the old keys
 	}
 	restore()
 
 	must(Rekey(t.Context(), d.Config, RekeyOptions{File: path, Key: dlms.GUEK, Agree: true}))
 	d.Secrets = must(dlms.ReadKeyFile(path)).Secrets
-	r.sound(d, 2)
+	r.checkPersonalised(d, 2)
 	d.Secrets.KEK = d.Secrets.GBEK
 	_, err := Rekey(t.Context(), d.Config, RekeyOptions{File: r.keyFile(d), Key: dlms.GAK})
 	wantRefusal(t, err, "wrong kek", "transfer the gak")

@@ -24,14 +24,14 @@ type RekeyOptions struct {
 	Trust Trust
 }
 
-// A rekeying is one run of [Rekey].
-type rekeying struct {
+// A keyChange is one run of [Rekey].
+type keyChange struct {
 	RekeyOptions
 	meter dlms.Config
 	file  *dlms.KeyFile
 	title systitle.Title
-	// otherKeys are what the meter may have derived in place of the agreed key.
-	otherKeys [][]byte
+	// candidates are what the meter may have derived in place of the agreed key.
+	candidates [][]byte
 }
 
 // Rekey replaces one of a meter's symmetric keys, and returns the meter's title.
@@ -47,7 +47,7 @@ type rekeying struct {
 // acknowledgement must do. So it must for a guek or gak that is transferred to a
 // meter which accepts no authenticated APDUs from this client.
 func Rekey(ctx context.Context, meter dlms.Config, o RekeyOptions) (title systitle.Title, err error) {
-	r := &rekeying{RekeyOptions: o, meter: meter}
+	r := &keyChange{RekeyOptions: o, meter: meter}
 	r.file, err = dlms.ReadKeyFile(o.File)
 	if err != nil {
 		return title, err
@@ -65,14 +65,14 @@ func Rekey(ctx context.Context, meter dlms.Config, o RekeyOptions) (title systit
 	r.file.Secrets.SetKey(o.Key, key)
 	r.file.Next.SetKey(o.Key, nil)
 	if err := r.file.Save(o.File); err != nil {
-		return r.title, inStep(r.rescue(key, err), "put the new %v in the old one's place", o.Key)
+		return r.title, inStep(r.saveSeparately(key, err), "put the new %v in the old one's place", o.Key)
 	}
 	_ = r.removeCandidates() // the change is complete even if a file stays behind
 	return r.title, nil
 }
 
 // change returns the new key that the meter holds.
-func (r *rekeying) change(ctx context.Context) ([]byte, error) {
+func (r *keyChange) change(ctx context.Context) ([]byte, error) {
 	// An interrupted run may have got its key through. Sending a guek again would
 	// do no good, and might restart the meter's counter under that key.
 	if r.file.Next.Key(r.Key) != nil && r.Key != dlms.GBEK {
@@ -103,14 +103,14 @@ func (r *rekeying) change(ctx context.Context) ([]byte, error) {
 }
 
 // findKey returns the first of the possible new keys that passes the test.
-func (r *rekeying) findKey(ctx context.Context) ([]byte, error) {
+func (r *keyChange) findKey(ctx context.Context) ([]byte, error) {
 	saved := r.file.Next.Key(r.Key)
 	err := r.test(ctx, saved)
 	if err == nil {
 		return saved, nil
 	}
 	// A meter may answer a wrong key with silence, so any failure leads on.
-	for _, key := range r.otherKeys {
+	for _, key := range r.candidates {
 		if ctx.Err() == nil && r.test(ctx, key) == nil {
 			return key, nil
 		}
@@ -121,13 +121,13 @@ func (r *rekeying) findKey(ctx context.Context) ([]byte, error) {
 	}
 	if r.Agree {
 		return nil, hint.With(err, "none of the %d known key derivations gives the meter's key; %s holds the old %v and the first new one: run the same command again, and if that fails too, ask the meter's maker which AlgorithmID it uses",
-			1+len(r.otherKeys), r.File, r.Key)
+			1+len(r.candidates), r.File, r.Key)
 	}
 	return nil, hint.With(err, "the meter acknowledged the new %v but does not use it; %s holds both keys: if the meter needs a restart to change keys, run the same command again after it", r.Key, r.File)
 }
 
 // test returns nil if the meter holds key, and changes nothing in the meter.
-func (r *rekeying) test(ctx context.Context, key []byte) error {
+func (r *keyChange) test(ctx context.Context, key []byte) error {
 	config := r.meter
 	config.Secrets = r.file.Secrets
 	config.Secrets.SetKey(r.Key, key)
@@ -145,7 +145,7 @@ func (r *rekeying) test(ctx context.Context, key []byte) error {
 
 // associationUsesKey reports whether the model's association fails under a wrong
 // guek or gak, whichever is being replaced.
-func (r *rekeying) associationUsesKey() bool {
+func (r *keyChange) associationUsesKey() bool {
 	m := r.meter.Model
 	gmac := m.Suite <= dlms.Suite2 && (m.Mechanism == nil || *m.Mechanism == dlms.HLSGMAC)
 	return gmac || m.Protection.Has(dlms.Authenticated) || r.Key == dlms.GUEK && m.Protection.Has(dlms.Encrypted)
@@ -153,7 +153,7 @@ func (r *rekeying) associationUsesKey() bool {
 
 // checkTestable reports whether the new key can be tested. It refuses to agree a
 // unicast key that could be neither tested nor confirmed.
-func (r *rekeying) checkTestable(ctx context.Context) (bool, error) {
+func (r *keyChange) checkTestable(ctx context.Context) (bool, error) {
 	switch {
 	case r.Key == dlms.GBEK:
 		return false, nil
@@ -171,7 +171,7 @@ func (r *rekeying) checkTestable(ctx context.Context) (bool, error) {
 }
 
 // withClient associates and calls f.
-func (r *rekeying) withClient(ctx context.Context, config dlms.Config, f func(*dlms.Client) error) error {
+func (r *keyChange) withClient(ctx context.Context, config dlms.Config, f func(*dlms.Client) error) error {
 	client, err := dlms.Dial(ctx, config)
 	if err != nil {
 		return err
@@ -182,7 +182,7 @@ func (r *rekeying) withClient(ctx context.Context, config dlms.Config, f func(*d
 }
 
 // saveNext records a new key beside the old one.
-func (r *rekeying) saveNext(key []byte) error {
+func (r *keyChange) saveNext(key []byte) error {
 	old := r.file.Next.Key(r.Key)
 	r.file.Next.SetKey(r.Key, key)
 	err := r.file.Save(r.File)
@@ -192,9 +192,9 @@ func (r *rekeying) saveNext(key []byte) error {
 	return inStep(err, "save the new %v", r.Key)
 }
 
-// rescue writes a key that the meter may hold to a file of its own, after the key
+// saveSeparately writes a key that the meter may hold to a file of its own, after the key
 // file could not take it. It returns that failure, with the new file's name.
-func (r *rekeying) rescue(key []byte, failure error) error {
+func (r *keyChange) saveSeparately(key []byte, failure error) error {
 	file := &dlms.KeyFile{Secrets: r.file.Secrets}
 	file.Secrets.SetKey(r.Key, key)
 	path := r.File + ".new-" + rand.Text()[:8]
@@ -204,7 +204,7 @@ func (r *rekeying) rescue(key []byte, failure error) error {
 	return addHint(failure, "the meter's keys, with the new %v, are saved in %s", r.Key, path)
 }
 
-func (r *rekeying) transfer(ctx context.Context) error {
+func (r *keyChange) transfer(ctx context.Context) error {
 	r.meter.Secrets = r.file.Secrets
 	return r.withClient(ctx, r.meter, func(c *dlms.Client) error {
 		err := c.TransferKey(ctx, r.Key, r.file.Next.Key(r.Key), r.saveNext)
@@ -212,13 +212,13 @@ func (r *rekeying) transfer(ctx context.Context) error {
 	})
 }
 
-func (r *rekeying) agree(ctx context.Context) error {
+func (r *keyChange) agree(ctx context.Context) error {
 	// An agreed key that cannot be saved is lost, so the file is tried first.
 	if err := r.file.Save(r.File); err != nil {
 		return err
 	}
 	r.meter.Secrets = r.file.Secrets
-	meter, err := r.Trust.meet(ctx, r.meter, &Proof{}, false)
+	meter, err := r.Trust.verifyMeter(ctx, r.meter, &Proof{}, false)
 	if err != nil {
 		return err
 	}
@@ -230,15 +230,15 @@ func (r *rekeying) agree(ctx context.Context) error {
 }
 
 // saveAgreed records an agreed key, and the others that the meter may have derived.
-func (r *rekeying) saveAgreed(key []byte, others [][]byte) error {
+func (r *keyChange) saveAgreed(key []byte, others [][]byte) error {
 	err := r.saveNext(key)
 	if r.Key != dlms.GBEK { // no test could choose among its candidates
-		r.otherKeys = others
+		r.candidates = others
 		// Stopping here would lose the candidates for certain, so the tests go ahead.
 		_ = r.saveCandidates()
 	}
 	if err != nil && r.meter.Model.Suite != dlms.Suite9 { // in suite 9 the meter has not changed keys yet
-		return r.rescue(key, err)
+		return r.saveSeparately(key, err)
 	}
 	return err
 }

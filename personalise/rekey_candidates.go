@@ -16,16 +16,16 @@ import (
 
 // candidatePath names the file of otherKeys[i]. The first candidate is in the key
 // file itself, so the numbers start at 2.
-func (r *rekeying) candidatePath(i int) string {
+func (r *keyChange) candidatePath(i int) string {
 	return fmt.Sprintf("%s.new-%v-%d", r.File, r.Key, i+2)
 }
 
 // saveCandidates writes otherKeys, in place of those of an earlier agreement.
-func (r *rekeying) saveCandidates() error {
+func (r *keyChange) saveCandidates() error {
 	if err := r.removeCandidates(); err != nil {
 		return err
 	}
-	for i, key := range r.otherKeys {
+	for i, key := range r.candidates {
 		file := &dlms.KeyFile{Secrets: r.file.Secrets}
 		file.Secrets.SetKey(r.Key, key)
 		if err := file.Save(r.candidatePath(i)); err != nil {
@@ -36,7 +36,7 @@ func (r *rekeying) saveCandidates() error {
 }
 
 // readCandidates sets otherKeys to those of an interrupted run.
-func (r *rekeying) readCandidates() error {
+func (r *keyChange) readCandidates() error {
 	for i := 0; ; i++ {
 		file, err := dlms.ReadKeyFile(r.candidatePath(i))
 		if errors.Is(err, fs.ErrNotExist) {
@@ -47,12 +47,12 @@ func (r *rekeying) readCandidates() error {
 		}
 		key := file.Secrets.Key(r.Key)
 		if len(key) > 0 {
-			r.otherKeys = append(r.otherKeys, key)
+			r.candidates = append(r.candidates, key)
 		}
 	}
 }
 
-func (r *rekeying) removeCandidates() error {
+func (r *keyChange) removeCandidates() error {
 	for i := 0; ; i++ {
 		err := durable.Remove(r.candidatePath(i))
 		if errors.Is(err, fs.ErrNotExist) {

@@ -28,7 +28,7 @@ func isSetupMethod(message []byte, method byte) bool {
 func TestAgreedKEKIsTheMeters(t *testing.T) {
 	t.Parallel()
 	for _, suite := range []keys.Suite{keys.P256, keys.P384} {
-		r := newRig(t, suite)
+		r := newFixture(t, suite)
 		for _, dialects := range [][2]dlms.Dialect{{dlms.DialectIEC, dlms.DialectGurux}, {dlms.DialectGurux, dlms.DialectIEC}, {dlms.DialectGurux, dlms.DialectGurux}} {
 			d := r.meter(wrapper, func(c *simulator.Config) { c.Model.Dialect = dialects[1] })
 			d.Model.Dialect = dialects[0]
@@ -47,7 +47,7 @@ func TestAgreedKEKIsTheMeters(t *testing.T) {
 func TestOtherDerivationsSurviveAnInterruption(t *testing.T) {
 	t.Parallel()
 	const keyTransfer, keyAgreement = 2, 3
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	r.client.Model.Protection = 0
 	d := r.meter(wrapper, func(c *simulator.Config) { c.Model.Dialect = dlms.DialectGurux })
 	d.Model.Dialect = dlms.DialectIEC
@@ -56,7 +56,7 @@ func TestOtherDerivationsSurviveAnInterruption(t *testing.T) {
 
 	ctx, interrupt := context.WithCancel(t.Context())
 	defer interrupt()
-	line := r.tap(d, math.MaxInt, func(fromMeter bool, message []byte) {
+	line := r.startProxy(d, math.MaxInt, func(fromMeter bool, message []byte) {
 		if !fromMeter && isSetupMethod(message, keyTransfer) {
 			interrupt()
 		}
@@ -65,7 +65,7 @@ func TestOtherDerivationsSurviveAnInterruption(t *testing.T) {
 	line.close()
 	testenv.WantError(t, err, "test the new kek")
 
-	line = r.tap(d, math.MaxInt, func(fromMeter bool, message []byte) {
+	line = r.startProxy(d, math.MaxInt, func(fromMeter bool, message []byte) {
 		if !fromMeter && isSetupMethod(message, keyAgreement) {
 			t.Error("the key of the first agreement was lost, so another was agreed")
 		}
@@ -82,7 +82,7 @@ func TestOtherDerivationsSurviveAnInterruption(t *testing.T) {
 // acknowledges a key that it does not use.
 func TestOldKeyStaysUntilTheNewOneWorks(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	r.client.Model.Protection = 0
 	for _, c := range []struct {
 		key       dlms.KeyID
@@ -91,7 +91,7 @@ func TestOldKeyStaysUntilTheNewOneWorks(t *testing.T) {
 		d := r.meter(wrapper, nil)
 		d.Model.Mechanism = &c.mechanism
 		redirected := false
-		line := r.tap(d, math.MaxInt, func(fromMeter bool, message []byte) {
+		line := r.startProxy(d, math.MaxInt, func(fromMeter bool, message []byte) {
 			const keyTransfer, keyIDOffset = 2, 26
 			if !fromMeter && !redirected && isSetupMethod(message, keyTransfer) {
 				message[keyIDOffset] = byte(dlms.GBEK)
@@ -112,12 +112,12 @@ func TestOldKeyStaysUntilTheNewOneWorks(t *testing.T) {
 
 func TestAgreedKeySurvivesAChangedFile(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	r.client.Model.Protection = 0
 	d := r.meter(wrapper, nil)
 	must(r.personalise(d.Config, Options{}))
 	path := r.keyFile(d)
-	line := r.tap(d, math.MaxInt, func(fromMeter bool, message []byte) {
+	line := r.startProxy(d, math.MaxInt, func(fromMeter bool, message []byte) {
 		const keyAgreement = 3
 		if !fromMeter && isSetupMethod(message, keyAgreement) {
 			_ = os.WriteFile(path, []byte("password: 31\n"), 0o600)
@@ -136,7 +136,7 @@ func TestAgreedKeySurvivesAChangedFile(t *testing.T) {
 
 func TestRekeyKeepsTheCausesHint(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	d := r.meter(wrapper, func(c *simulator.Config) { c.Faults = []simulator.Fault{simulator.RepeatsCounter} })
 	file := &dlms.KeyFile{Secrets: d.Secrets, Next: dlms.Secrets{GAK: d.Secrets.GBEK}}
 	path := filepath.Join(t.TempDir(), "meter.yaml")

@@ -27,8 +27,8 @@ const (
 	revokedColumn = 10
 )
 
-// rack returns personalised meters, and the rows of their list.
-func (r *rig) rack(count int) (devices []device, meters []Meter) {
+// startMeters returns personalised meters, and the rows of their list.
+func (r *fixture) startMeters(count int) (devices []device, meters []Meter) {
 	for i := range count {
 		d := r.meter(wrapper, nil)
 		must(r.personalise(d.Config, Options{}))
@@ -38,7 +38,7 @@ func (r *rig) rack(count int) (devices []device, meters []Meter) {
 	return devices, meters
 }
 
-func (r *rig) run(meters []Meter, o Options, journal string) (Summary, [][]string) {
+func (r *fixture) run(meters []Meter, o Options, journal string) (Summary, [][]string) {
 	r.Helper()
 	var report bytes.Buffer
 	summary, err := must(NewStation(r.Context(), r.pki, o)).Run(r.Context(), meters, RunOptions{Report: &report, Journal: journal})
@@ -48,7 +48,7 @@ func (r *rig) run(meters []Meter, o Options, journal string) (Summary, [][]strin
 
 func TestMeterThatLostOneKeyKeepsTheOther(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	d := r.meter(wrapper, nil)
 	lost := must(r.personalise(d.Config, Options{})).Certificates[1].Certificate
 	client := must(dlms.Dial(t.Context(), d.Config))
@@ -69,8 +69,8 @@ func TestMeterThatLostOneKeyKeepsTheOther(t *testing.T) {
 
 func TestReplaceColumn(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
-	devices, _ := r.rack(3)
+	r := newFixture(t, keys.P256)
+	devices, _ := r.startMeters(3)
 	list := fmt.Sprintf("meter,Replace\n%s,\n%s,YES\n%s,no\n", devices[0].Config.Address, devices[1].Config.Address, devices[2].Config.Address)
 	meters := must(ReadList(strings.NewReader(list), r.client))
 	old := r.records(devices[1])
@@ -90,7 +90,7 @@ func TestReplaceColumn(t *testing.T) {
 
 func TestListsThatAreRefusedWhole(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	for list, want := range map[string]string{
 		"meter,replace\ntcp://127.0.0.1:1,\ntcp://127.0.0.1:2,maybe\n":          "row 3: replace: the value is neither yes nor no",
 		"meter,title\ntcp://127.0.0.1:1,\ntcp://127.0.0.1:2,4D4D4D0000000001\n": "row 3: the meter has the client's system title",
@@ -101,7 +101,7 @@ func TestListsThatAreRefusedWhole(t *testing.T) {
 		testenv.WantError(t, err, want)
 	}
 
-	_, meters := r.rack(2)
+	_, meters := r.startMeters(2)
 	station := must(NewStation(t.Context(), r.pki, Options{Replace: true}))
 	for want, title := range map[string]int{"the client's system title": 1, "rows 2 and 3 both have the title": 101} {
 		meters[1].Config.MeterTitle = new(catest.Title(title))
@@ -116,11 +116,11 @@ func TestListsThatAreRefusedWhole(t *testing.T) {
 // The first run stops after 0, 5, 10... messages to the second meter.
 func TestRerunOfAReplacementKeepsWhatIsFinished(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	journal := filepath.Join(t.TempDir(), "list.replacing")
 	for messages := 0; ; messages += 5 {
-		devices, meters := r.rack(2)
-		line := r.tap(devices[1], messages, seeNothing)
+		devices, meters := r.startMeters(2)
+		line := r.startProxy(devices[1], messages, ignoreMessage)
 		first, _ := r.run([]Meter{meters[0], {Row: 3, Config: line.Config}}, Options{Replace: true}, journal)
 		line.close()
 		if first.Failed == 0 {
@@ -132,7 +132,7 @@ func TestRerunOfAReplacementKeepsWhatIsFinished(t *testing.T) {
 		if second.Failed != 0 || second.ReplacedEarlier == 0 || !slices.Equal(devices[0].Meter.Certificates(), finished) {
 			t.Fatalf("after %d messages: the finished meter was redone: %+v", messages, second)
 		}
-		r.sound(devices[1], 2)
+		r.checkPersonalised(devices[1], 2)
 		records := r.records(devices[1])
 		if records[0].Revocation == nil || records[1].Revocation == nil {
 			t.Errorf("after %d messages: an old certificate of the interrupted meter is still valid", messages)
@@ -150,8 +150,8 @@ func TestRerunOfAReplacementKeepsWhatIsFinished(t *testing.T) {
 
 func TestJournalFiles(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
-	devices, meters := r.rack(1)
+	r := newFixture(t, keys.P256)
+	devices, meters := r.startMeters(1)
 	journal := filepath.Join(t.TempDir(), "list.replacing")
 	r.ok(os.WriteFile(journal, []byte("something else\n"), 0o600))
 	_, err := must(NewStation(t.Context(), r.pki, Options{Replace: true})).Run(t.Context(), meters, RunOptions{Journal: journal})
@@ -169,7 +169,7 @@ func TestJournalFiles(t *testing.T) {
 
 func TestFailedRowNamesThePendingCertificate(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	d := r.meter(wrapper, func(c *simulator.Config) { c.Faults = []simulator.Fault{simulator.WrongExport} })
 	for run := range 2 {
 		_, report := r.run([]Meter{{Row: 2, Config: d.Config}}, Options{}, "")
@@ -185,8 +185,8 @@ func TestFailedRowNamesThePendingCertificate(t *testing.T) {
 func TestDryRunPredictsAndChangesNothing(t *testing.T) {
 	t.Parallel()
 	for _, replace := range []bool{false, true} {
-		r := newRig(t, keys.P256)
-		devices, meters := r.rack(2)
+		r := newFixture(t, keys.P256)
+		devices, meters := r.startMeters(2)
 		blank := r.meter(wrapper, nil)
 		reset := r.meter(wrapper, func(c *simulator.Config) {
 			c.Title = *devices[1].MeterTitle

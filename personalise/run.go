@@ -7,15 +7,12 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/sheet"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
@@ -58,25 +55,25 @@ type Summary struct {
 	ReplacedEarlier int `json:"replaced_earlier"`
 }
 
-// A run is the state that a list's meters share.
-type run struct {
-	mu      sync.Mutex
-	claims  map[systitle.Title]int // the row of each title met so far
-	rows    [][]string             // of the report
-	summary Summary
-	journal *journal
-	dryRun  bool
+// A listRun is the state that a list's meters share.
+type listRun struct {
+	mu         sync.Mutex
+	rowByTitle map[systitle.Title]int // the row of each title met so far
+	rows       [][]string             // of the report
+	summary    Summary
+	journal    *journal
+	dryRun     bool
 }
 
 // Run personalises many meters at once. One failure does not stop the others. The
 // error is that of a fault which stops them all: of the list, the CA, the disk or
 // the context. The report is written even then.
 func (s *Station) Run(ctx context.Context, meters []Meter, o RunOptions) (Summary, error) {
-	r := &run{claims: map[systitle.Title]int{}, rows: make([][]string, len(meters)), dryRun: s.options.DryRun}
+	r := &listRun{rowByTitle: map[systitle.Title]int{}, rows: make([][]string, len(meters)), dryRun: s.options.DryRun}
 	r.summary = Summary{Meters: len(meters), NotTried: len(meters)}
 	err := r.prepare(s, meters, o.Journal)
 	if err == nil {
-		err = r.visitAll(ctx, s, meters, o)
+		err = r.personaliseAll(ctx, s, meters, o)
 	}
 	finished := r.summary.Failed+r.summary.NotTried == 0 && !r.dryRun
 	journalErr := r.journal.close(finished)
@@ -94,7 +91,7 @@ func (s *Station) Replaces(m Meter) bool {
 }
 
 // prepare checks the list as a whole, and reads the journal if keys are replaced.
-func (r *run) prepare(s *Station, meters []Meter, journal string) (err error) {
+func (r *listRun) prepare(s *Station, meters []Meter, journal string) (err error) {
 	if err := checkClientTitle(meters); err != nil {
 		return err
 	}
@@ -117,7 +114,7 @@ func (r *run) prepare(s *Station, meters []Meter, journal string) (err error) {
 	return err
 }
 
-func (r *run) visitAll(ctx context.Context, s *Station, meters []Meter, o RunOptions) error {
+func (r *listRun) personaliseAll(ctx context.Context, s *Station, meters []Meter, o RunOptions) error {
 	// A fault starts no more meters, but lets those under way finish.
 	group, going := errgroup.WithContext(ctx)
 	group.SetLimit(cmp.Or(max(o.Parallel, 0), DefaultParallel))
@@ -127,9 +124,9 @@ func (r *run) visitAll(ctx context.Context, s *Station, meters []Meter, o RunOpt
 				if going.Err() != nil {
 					return nil
 				}
-				outcome := r.visit(ctx, s, &meters[i])
+				outcome := r.personaliseRow(ctx, s, &meters[i])
 				r.record(i, outcome, o.Each)
-				if _, fatal := errors.AsType[stationFault](outcome.Err); fatal {
+				if _, fatal := errors.AsType[stationError](outcome.Err); fatal {
 					return outcome.Err
 				}
 			}
@@ -155,31 +152,29 @@ func byAddress(meters []Meter) (lines [][]int) {
 	return lines
 }
 
-func (r *run) visit(ctx context.Context, s *Station, m *Meter) Outcome {
+func (r *listRun) personaliseRow(ctx context.Context, s *Station, m *Meter) Outcome {
 	if m.Err != nil {
 		return Outcome{m, &Result{}, m.Err}
 	}
 	j := s.newJob()
 	j.replace = s.Replaces(*m)
-	j.howToReplace = `write yes in the list's column "replace", in this row only`
+	j.replaceStep = `write yes in the list's column "replace", in this row only`
 	j.journal = r.journal
 	// Under Replace the CA would let the second meter revoke the first one's.
-	j.claim = func(title systitle.Title) error {
+	j.claimTitle = func(title systitle.Title) error {
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		if row, taken := r.claims[title]; taken {
+		if row, taken := r.rowByTitle[title]; taken {
 			return refuse("either the list names one meter twice, or two meters were given one title", "the meter of row %d has the title %v too", row, title)
 		}
-		r.claims[title] = m.Row
+		r.rowByTitle[title] = m.Row
 		return nil
 	}
 	result, err := j.personalise(ctx, m.Config)
 	return Outcome{m, result, err}
 }
 
-var reportHeader = []string{"row", "meter", "title", "outcome", "datasign", "keyagree", "tls", "message", "hint", "pending", "revoked"}
-
-func (r *run) record(i int, o Outcome, each func(Outcome)) {
+func (r *listRun) record(i int, o Outcome, each func(Outcome)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var word string
@@ -207,47 +202,4 @@ func (r *run) record(i int, o Outcome, each func(Outcome)) {
 	if each != nil {
 		each(o)
 	}
-}
-
-func reportRow(o Outcome, word string) []string {
-	var title, pending string
-	if t := cmp.Or(o.Result.Title, o.Meter.Config.MeterTitle); t != nil {
-		title = t.String()
-	}
-	var serials [dlms.TLSKey + 1]string
-	for _, c := range o.Result.Certificates {
-		serials[dlms.KeyTypeOf(c.Certificate)] = c.Serial.String()
-	}
-	message := strings.Join(o.Result.Planned, "; ")
-	if o.Err != nil {
-		message = o.Err.Error()
-	}
-	if o.Result.Pending != nil {
-		pending = o.Result.Pending.Serial.String()
-	}
-	var revoked []string
-	for _, serial := range o.Result.Revoked {
-		revoked = append(revoked, serial.String())
-	}
-	return slices.Concat(
-		[]string{strconv.Itoa(o.Meter.Row), o.Meter.Config.Address, title, word},
-		serials[:],
-		[]string{message, hint.Of(o.Err), pending, strings.Join(revoked, " ")},
-	)
-}
-
-func (r *run) report(w io.Writer, meters []Meter) error {
-	if w == nil {
-		return nil
-	}
-	report := sheet.NewReport(w, reportHeader...)
-	for i, row := range r.rows {
-		if row == nil {
-			row = reportRow(Outcome{Meter: &meters[i], Result: &Result{}}, "not tried")
-		}
-		if err := report.Write(row...); err != nil {
-			return err
-		}
-	}
-	return report.Flush()
 }

@@ -33,7 +33,7 @@ func TestRowsOnOnePortTakeTurns(t *testing.T) {
 
 func TestList(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	own := func(n byte) device {
 		return r.meter(wrapper, func(c *simulator.Config) { c.Secrets.GUEK = bytes.Repeat([]byte{0xB0 + n}, 16) })
 	}
@@ -77,7 +77,7 @@ func TestList(t *testing.T) {
 
 func TestManyMetersThatShareAKey(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	var meters []Meter
 	var devices []device
 	for row := range 40 {
@@ -92,7 +92,7 @@ func TestManyMetersThatShareAKey(t *testing.T) {
 		t.Fatalf("%+v, %v", summary, err)
 	}
 	for _, d := range devices {
-		r.sound(d, 2)
+		r.checkPersonalised(d, 2)
 	}
 }
 

@@ -47,9 +47,9 @@ func (t Trust) CheckImport(ctx context.Context, certificates []*cert.Certificate
 
 // A certificateStatus is what is known against a certificate.
 type certificateStatus struct {
-	problem    string // empty if there is none
-	outOfDates bool   // the problem is only its validity period
-	unchecked  string // why the Records do not know it
+	problem      string // empty if there is none
+	onlyValidity bool   // the problem is only its validity period
+	unchecked    string // why the Records do not know it
 }
 
 func (t Trust) status(ctx context.Context, c *cert.Certificate) (s certificateStatus, err error) {
@@ -71,14 +71,9 @@ func (t Trust) status(ctx context.Context, c *cert.Certificate) (s certificateSt
 	}
 	if s.problem == "" {
 		s.problem = validityProblem(c)
-		s.outOfDates = s.problem != ""
+		s.onlyValidity = s.problem != ""
 	}
 	return s, nil
-}
-
-func hasCause(err error, cause ca.Cause) bool {
-	r, ok := errors.AsType[*ca.Refusal](err)
-	return ok && r.Cause == cause
 }
 
 // recordedProblem compares the record with c, unless that is nil.
@@ -149,9 +144,9 @@ type Untrusted struct {
 }
 
 // findUntrusted checks the certificates of others that the meter holds.
-func (t Trust) findUntrusted(ctx context.Context, v *visit) ([]Untrusted, error) {
+func (t Trust) findUntrusted(ctx context.Context, v *session) ([]Untrusted, error) {
 	var found []Untrusted
-	for i, listed := range v.held {
+	for i, listed := range v.listed {
 		if listed.Entity == dlms.MeterEntity {
 			continue
 		}
@@ -169,7 +164,7 @@ func (t Trust) findUntrusted(ctx context.Context, v *visit) ([]Untrusted, error)
 			return nil, err
 		}
 		if s.problem != "" {
-			found = append(found, Untrusted{Serial: listed.Serial, Subject: listed.Subject, Problem: s.problem, Fatal: !s.outOfDates})
+			found = append(found, Untrusted{Serial: listed.Serial, Subject: listed.Subject, Problem: s.problem, Fatal: !s.onlyValidity})
 		}
 	}
 	return found, nil

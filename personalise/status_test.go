@@ -23,7 +23,7 @@ func clientCertificate(t *testing.T, pki *ca.PKI, holder int) *cert.Certificate 
 	return catest.Issue(t, pki, catest.Request(t, catest.Key(t, keys.P256), holder, "client-datasign")).Certificate
 }
 
-func (r *rig) revoke(c *cert.Certificate, reason cert.Reason) *cert.Certificate {
+func (r *fixture) revoke(c *cert.Certificate, reason cert.Reason) *cert.Certificate {
 	must(r.pki.Revoke(r.Context(), []ca.Selector{{Certificate: c}}, ca.RevokeOptions{Reason: reason}))
 	return c
 }
@@ -38,13 +38,13 @@ func clientCertificateAt(t *testing.T, years int) *cert.Certificate {
 
 func TestBadClientCertificatesAreNeverLoaded(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	altered := func(c *cert.Certificate) *cert.Certificate {
 		der := bytes.Clone(c.Raw())
 		der[len(der)-1] ^= 1
 		return must(cert.Parse(der))
 	}
-	other := newRig(t, keys.P256)
+	other := newFixture(t, keys.P256)
 	for want, given := range map[string][]*cert.Certificate{
 		"it is revoked (keyCompromise)": {r.revoke(clientCertificate(t, r.pki, 2), cert.KeyCompromise)},
 		"it is on-hold":                 {r.revoke(clientCertificate(t, r.pki, 3), cert.CertificateHold)},
@@ -72,7 +72,7 @@ func (unreadableCA) Find(context.Context, ca.Selector) ([]ca.Record, error) {
 
 func TestStationThatCannotReadRecords(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	d := r.meter(wrapper, nil)
 	result := must(must(NewStation(t.Context(), unreadableCA{r.pki}, Options{ClientCertificates: r.client.Certificates})).Personalise(t.Context(), d.Config))
 	if len(result.Warnings) != 1 || !strings.Contains(result.Warnings[0], "not checked for revocation") {
@@ -84,7 +84,7 @@ func TestStationThatCannotReadRecords(t *testing.T) {
 
 func TestRevokedSubCAIsNeverLoaded(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	d := r.meter(wrapper, nil)
 	r.revoke(r.chain[0], cert.CACompromise)
 	_, err := r.personalise(d.Config, Options{CA: "sub"})
@@ -96,11 +96,11 @@ func TestRevokedSubCAIsNeverLoaded(t *testing.T) {
 
 func TestCheckNamesARevokedClient(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	d := r.meter(wrapper, nil)
 	headEnd := clientCertificate(t, r.pki, 2)
 	must(r.personalise(d.Config, Options{ClientCertificates: []*cert.Certificate{headEnd}}))
-	r.sound(d, 2)
+	r.checkPersonalised(d, 2)
 	r.revoke(headEnd, cert.KeyCompromise)
 	lists := []*crl.List{must(r.pki.SignCRL(t.Context(), ca.CRLOptions{})).List, must(r.pki.SignCRL(t.Context(), ca.CRLOptions{CA: "root"})).List}
 	for _, trust := range []Trust{{Records: r.pki}, {Anchors: r.chain[1:], CRLs: lists}} {
@@ -114,11 +114,11 @@ func TestCheckNamesARevokedClient(t *testing.T) {
 
 func TestCheckOfAMeterWithoutCiphering(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	r.client.Model.Protection = 0
 	d := r.meter(wrapper, nil)
 	must(r.personalise(d.Config, Options{}))
-	r.sound(d, 2)
+	r.checkPersonalised(d, 2)
 
 	client := must(dlms.Dial(t.Context(), d.Config))
 	defer client.Close()
@@ -127,8 +127,8 @@ func TestCheckOfAMeterWithoutCiphering(t *testing.T) {
 
 func TestSuite1MeterUnderAP384CA(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P384)
-	suite1 := newRig(t, keys.P256)
+	r := newFixture(t, keys.P384)
+	suite1 := newFixture(t, keys.P256)
 	d := suite1.meter(wrapper, func(c *simulator.Config) { c.Anchors = r.chain[1:] })
 	result, err := r.personalise(d.Config, Options{})
 	wantRefusal(t, err, "P-256", "import the Sub-CA")

@@ -43,8 +43,8 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// A rig is a PKI and a client, whose meters all share their keys.
-type rig struct {
+// A fixture is a PKI and a client, whose meters all share their keys.
+type fixture struct {
 	*testing.T
 	pki    *ca.PKI
 	chain  []*cert.Certificate
@@ -52,8 +52,8 @@ type rig struct {
 	meters int
 }
 
-func newRig(t *testing.T, suite keys.Suite) *rig {
-	r := &rig{T: t, pki: catest.New(t, suite), meters: 100}
+func newFixture(t *testing.T, suite keys.Suite) *fixture {
+	r := &fixture{T: t, pki: catest.New(t, suite), meters: 100}
 	r.chain = must(r.pki.Chain(t.Context(), ""))
 	key := func(n byte) []byte { return bytes.Repeat([]byte{0xA0, n}, dlms.Suite(suite).KeySize()/2) }
 	signing := catest.Key(t, suite)
@@ -66,7 +66,7 @@ func newRig(t *testing.T, suite keys.Suite) *rig {
 	return r
 }
 
-func (r *rig) ok(err error) {
+func (r *fixture) ok(err error) {
 	r.Helper()
 	if err != nil {
 		r.Fatal(err)
@@ -80,7 +80,7 @@ type device struct {
 }
 
 // meter starts a blank meter with a title of its own, unless change says otherwise.
-func (r *rig) meter(listen string, change func(*simulator.Config)) device {
+func (r *fixture) meter(listen string, change func(*simulator.Config)) device {
 	r.meters++
 	config := simulator.Config{Title: catest.Title(r.meters), Model: r.client.Model, Secrets: r.client.Secrets, Anchors: r.chain[1:]}
 	if change != nil {
@@ -92,18 +92,18 @@ func (r *rig) meter(listen string, change func(*simulator.Config)) device {
 	return d
 }
 
-func (r *rig) personalise(config dlms.Config, o Options) (*Result, error) {
+func (r *fixture) personalise(config dlms.Config, o Options) (*Result, error) {
 	return must(NewStation(r.Context(), r.pki, o)).Personalise(r.Context(), config)
 }
 
-func (r *rig) records(d device) (all []ca.Record) {
+func (r *fixture) records(d device) (all []ca.Record) {
 	all, _ = r.pki.Find(r.Context(), ca.Selector{Title: d.MeterTitle})
 	return all
 }
 
-// sound checks that the meter's certificates work, and that the store has
+// checkPersonalised checks that the meter's certificates work, and that the store has
 // exactly those as valid and all its others as revoked.
-func (r *rig) sound(d device, want int) {
+func (r *fixture) checkPersonalised(d device, want int) {
 	r.Helper()
 	proof, err := Check(r.Context(), d.Config, Trust{Records: r.pki})
 	if r.ok(err); len(proof.Certificates) != want || !proof.AgreedKey || proof.Mechanism == "" {
@@ -120,21 +120,21 @@ func (r *rig) sound(d device, want int) {
 	}
 }
 
-// A tap is a line to a meter that shows each message to a function. On our
+// A proxy is a line to a meter that shows each message to a function. On our
 // links the sides take turns, with one write each, so a read is a message.
-type tap struct {
+type proxy struct {
 	dlms.Config
-	// cut says that a connection was cut. Read it after close.
-	cut   bool
-	close func()
+	// interrupted says that a connection was cut. Read it after close.
+	interrupted bool
+	close       func()
 }
 
-// tap carries the first messages, over all connections, and then cuts the line:
+// startProxy carries the first messages, over all connections, and then cuts the line:
 // the meter has the last request or the client the last reply.
-func (r *rig) tap(d device, messages int, see func(fromMeter bool, message []byte)) *tap {
+func (r *fixture) startProxy(d device, messages int, see func(fromMeter bool, message []byte)) *proxy {
 	scheme, host, _ := strings.Cut(d.Config.Address, "://")
 	listener, done := must(net.Listen("tcp", "127.0.0.1:0")), make(chan struct{})
-	t := &tap{Config: d.Config, close: func() { _ = listener.Close(); <-done }}
+	t := &proxy{Config: d.Config, close: func() { _ = listener.Close(); <-done }}
 	t.Address = scheme + "://" + listener.Addr().String()
 	carry := func(client net.Conn) {
 		defer client.Close()
@@ -148,7 +148,7 @@ func (r *rig) tap(d device, messages int, see func(fromMeter bool, message []byt
 			}
 			see(fromMeter, buffer[:n])
 			if messages--; messages < 0 {
-				t.cut = true
+				t.interrupted = true
 				return
 			}
 			_, _ = to.Write(buffer[:n])
@@ -163,4 +163,4 @@ func (r *rig) tap(d device, messages int, see func(fromMeter bool, message []byt
 	return t
 }
 
-func seeNothing(bool, []byte) {}
+func ignoreMessage(bool, []byte) {}

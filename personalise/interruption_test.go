@@ -28,7 +28,7 @@ type nonce struct {
 
 // watchCounters opens each message of the wrapper, and fails the test if its
 // counter, or that of an HLS-GMAC answer in it, has been seen before.
-func (r *rig) watchCounters(d device, seen map[nonce]bool) func(bool, []byte) {
+func (r *fixture) watchCounters(d device, seen map[nonce]bool) func(bool, []byte) {
 	return func(fromMeter bool, message []byte) {
 		sender := d.Title
 		if fromMeter {
@@ -53,9 +53,9 @@ func (r *rig) watchCounters(d device, seen map[nonce]bool) func(bool, []byte) {
 	}
 }
 
-// TestCutAfterEachMessage cuts the line to a new meter after 0, 1, 2... messages,
+// TestInterruptionAfterEachMessage cuts the line to a new meter after 0, 1, 2... messages,
 // until a run gets through. Each meter then gets a second, whole run.
-func TestCutAfterEachMessage(t *testing.T) {
+func TestInterruptionAfterEachMessage(t *testing.T) {
 	for _, c := range []struct {
 		listen  string
 		pdu     uint16
@@ -63,33 +63,33 @@ func TestCutAfterEachMessage(t *testing.T) {
 	}{{wrapper, 256, false}, {wrapper, 1024, true}, {"hdlc+" + wrapper, 1024, false}} {
 		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
 			t.Parallel()
-			r, seen := newRig(t, keys.P256), map[nonce]bool{}
+			r, seen := newFixture(t, keys.P256), map[nonce]bool{}
 			r.client.Model.MaxPDU = c.pdu
 			station := must(NewStation(t.Context(), r.pki, Options{Replace: c.replace, ClientCertificates: r.client.Certificates}))
 			messages := 0
 			for cut := true; cut && !t.Failed(); messages++ {
-				d, watch := r.meter(c.listen, nil), seeNothing
+				d, watch := r.meter(c.listen, nil), ignoreMessage
 				if c.listen == wrapper {
 					watch = r.watchCounters(d, seen)
 				}
 				if c.replace {
 					must(station.Personalise(t.Context(), d.Config))
 				}
-				first := r.tap(d, messages, watch)
+				first := r.startProxy(d, messages, watch)
 				_, err := station.Personalise(t.Context(), first.Config)
 				first.close()
-				if cut = first.cut; err != nil {
+				if cut = first.interrupted; err != nil {
 					testenv.WantError(t, err, "connection was closed")
 				}
 				if c.replace {
-					r.neverWithout(d)
+					r.checkNoneRevoked(d)
 				}
-				second := r.tap(d, math.MaxInt, watch)
+				second := r.startProxy(d, math.MaxInt, watch)
 				_, err = station.Personalise(t.Context(), second.Config)
 				if second.close(); err != nil || len(d.Meter.Certificates()) != 4 {
 					t.Fatalf("cut after %d messages: %d certificates, %v", messages, len(d.Meter.Certificates()), err)
 				}
-				r.sound(d, 2)
+				r.checkPersonalised(d, 2)
 				r.ok(d.Close())
 			}
 			if t.Logf("%d cuts, %d counters", messages-1, len(seen)); messages < 30 || c.listen == wrapper && len(seen) < 1000 {
@@ -99,8 +99,8 @@ func TestCutAfterEachMessage(t *testing.T) {
 	}
 }
 
-// neverWithout checks that nothing which the meter holds has been revoked.
-func (r *rig) neverWithout(d device) {
+// checkNoneRevoked checks that nothing which the meter holds has been revoked.
+func (r *fixture) checkNoneRevoked(d device) {
 	for _, c := range d.Meter.Certificates() {
 		if record := must(r.pki.Find(r.Context(), ca.Selector{Certificate: c}))[0]; record.Status == ca.Revoked {
 			r.Errorf("the meter's %v certificate is revoked", record.Profile)
@@ -134,49 +134,49 @@ func (f *flakyCA) Confirm(ctx context.Context, c *cert.Certificate) (*ca.Issued,
 	return f.fail(func() (*ca.Issued, error) { return f.PKI.Confirm(ctx, c) })
 }
 
-func TestCutFromTheCA(t *testing.T) {
+func TestLostConnectionToTheCA(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.GOST)
+	r := newFixture(t, keys.GOST)
 	for steps := range 8 {
 		d, station := r.meter(wrapper, nil), must(NewStation(t.Context(), &flakyCA{r.pki, steps}, Options{}))
 		_, err := station.Personalise(t.Context(), d.Config)
 		testenv.WantError(t, err, "certificate: the CA is away")
 		must(station.Personalise(t.Context(), d.Config))
-		r.sound(d, 2)
+		r.checkPersonalised(d, 2)
 	}
 }
 
-// A rivalCA lets another run certify the title just before the first confirmation.
-type rivalCA struct {
+// A racingCA lets another run certify the title just before the first confirmation.
+type racingCA struct {
 	*ca.PKI
 	rival ca.Request
 }
 
-func (r rivalCA) Confirm(ctx context.Context, c *cert.Certificate) (*ca.Issued, error) {
+func (r racingCA) Confirm(ctx context.Context, c *cert.Certificate) (*ca.Issued, error) {
 	must(r.Issue(ctx, r.rival))
 	return r.PKI.Confirm(ctx, c)
 }
 
 func TestTwoRunsForOneTitle(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	d := r.meter(wrapper, nil)
 	rival := catest.Request(t, catest.Key(t, keys.P256), r.meters, "meter-datasign")
 	rival.Pending = true
-	_, err := must(NewStation(t.Context(), rivalCA{r.pki, rival}, Options{})).Personalise(t.Context(), d.Config)
+	_, err := must(NewStation(t.Context(), racingCA{r.pki, rival}, Options{})).Personalise(t.Context(), d.Config)
 	wantRefusal(t, err, "another run", "confirm the datasign certificate", "superseded")
 	must(r.personalise(d.Config, Options{Replace: true}))
-	r.sound(d, 2)
+	r.checkPersonalised(d, 2)
 }
 
 func TestLostAgreementSaysSo(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, keys.P256)
+	r := newFixture(t, keys.P256)
 	d := r.meter(wrapper, nil)
 	must(r.personalise(d.Config, Options{}))
 	o := RekeyOptions{File: r.keyFile(d), Key: dlms.GUEK, Agree: true}
 	for messages := 0; !t.Failed(); messages++ {
-		line := r.tap(d, messages, seeNothing)
+		line := r.startProxy(d, messages, ignoreMessage)
 		_, err := Rekey(t.Context(), line.Config, o)
 		line.close()
 		if testenv.WantError(t, err, "connection was closed"); strings.Contains(hint.Of(err), "a guek that nobody knows") {
@@ -185,14 +185,14 @@ func TestLostAgreementSaysSo(t *testing.T) {
 	}
 }
 
-func (r *rig) keyFile(d device) string {
+func (r *fixture) keyFile(d device) string {
 	path := filepath.Join(r.TempDir(), "meter.yaml")
 	r.ok((&dlms.KeyFile{Secrets: d.Secrets}).Save(path))
 	return path
 }
 
-// TestRekeyCutAfterEachMessage replaces a key of one meter again and again.
-func TestRekeyCutAfterEachMessage(t *testing.T) {
+// TestRekeyInterruptedAfterEachMessage replaces a key of one meter again and again.
+func TestRekeyInterruptedAfterEachMessage(t *testing.T) {
 	for _, c := range []struct {
 		suite keys.Suite
 		key   dlms.KeyID
@@ -203,15 +203,15 @@ func TestRekeyCutAfterEachMessage(t *testing.T) {
 	} {
 		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
 			t.Parallel()
-			r, ctx := newRig(t, c.suite), t.Context()
+			r, ctx := newFixture(t, c.suite), t.Context()
 			d := r.meter(wrapper, nil)
 			must(r.personalise(d.Config, Options{}))
 			o := RekeyOptions{File: r.keyFile(d), Key: c.key, Agree: c.agree}
 			for messages, cut := 0, true; cut; messages++ {
-				line := r.tap(d, messages, seeNothing)
+				line := r.startProxy(d, messages, ignoreMessage)
 				_, err := Rekey(ctx, line.Config, o)
 				line.close()
-				if cut = line.cut; err != nil {
+				if cut = line.interrupted; err != nil {
 					_, err = Rekey(ctx, d.Config, o)
 				}
 				file := must(dlms.ReadKeyFile(o.File))

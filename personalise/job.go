@@ -1,0 +1,289 @@
+package personalise
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/durable"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/systitle"
+	"github.com/dlmsca/dlmsca/templates"
+)
+
+// A job is one meter's personalisation.
+type job struct {
+	*Station
+	*session
+	curve        keys.Suite
+	result       *Result
+	skipCAs      bool
+	chainChecked bool
+
+	replace bool
+	// replaceStep completes a hint, such as "add --replace".
+	replaceStep string
+	journal     *journal
+	// claim, if not nil, is asked about the meter's title before anything changes.
+	claimTitle func(systitle.Title) error
+}
+
+func (s *Station) newJob() *job {
+	result := &Result{Certificates: []Certificate{}, Imported: []string{}, Warnings: slices.Clone(s.warnings)}
+	return &job{Station: s, result: result, replace: s.options.Replace, replaceStep: "add --replace"}
+}
+
+// Personalise gives a meter what it lacks of its certificates and its clients'.
+// On a finished meter it changes nothing, unless [Options.Replace] is set.
+//
+// A new certificate is pending until the meter has given it back unchanged, and
+// only then does it supersede its predecessor. The Result is never nil.
+func (s *Station) Personalise(ctx context.Context, meter dlms.Config) (*Result, error) {
+	return s.newJob().personalise(ctx, meter)
+}
+
+func (j *job) personalise(ctx context.Context, meter dlms.Config) (_ *Result, err error) {
+	j.curve = keys.Suite(meter.Model.Suite)
+	j.skipCAs = j.options.SkipCAs || meter.Model.NoSubCA
+	if err := checkSuiteHasCertificates(meter.Model.Suite); err != nil {
+		return j.result, refusal{err}
+	}
+	if !keys.Suite(j.suite).Certifies(j.curve) {
+		return j.result, refuse("name a CA of the meter's suite with --ca",
+			"a CA of suite %v cannot certify a meter of suite %v", j.suite, meter.Model.Suite)
+	}
+	if j.chainExceedsSuite() {
+		j.result.Warnings = append(j.result.Warnings,
+			"the CA's chain has a P-384 key, but a meter of suite 1 need handle only P-256 (Green Book Table 33) and may refuse these certificates")
+	}
+	if j.session, err = connect(ctx, meter); err != nil {
+		return j.result, err
+	}
+	j.result.Title = &j.title
+	if j.claimTitle != nil {
+		err = j.claimTitle(j.title)
+	}
+	if err == nil {
+		err = j.run(ctx)
+	}
+	j.close()
+	j.result.RoundTrips = j.client.RoundTrips()
+	// What was finished before a failure is written too.
+	writeErr := inStep(asStationError(j.writeFiles()), "write the certificates")
+	return j.result, cmp.Or(err, writeErr)
+}
+
+// chainExceedsSuite reports whether a suite 1 meter would have to verify P-384.
+func (j *job) chainExceedsSuite() bool {
+	return j.curve == keys.P256 && slices.ContainsFunc(j.chain, func(c *cert.Certificate) bool {
+		key, err := c.PublicKey()
+		return err == nil && key.Suite() == keys.P384
+	})
+}
+
+func (j *job) run(ctx context.Context) error {
+	for _, c := range j.options.ClientCertificates {
+		if title, _ := c.Title(); title == j.title && !c.IsCA() {
+			return refuse("a client has a title of its own", "the client certificate %v has the meter's title", c.Serial())
+		}
+	}
+	for _, template := range j.options.Templates {
+		if err := j.ensureCertificate(ctx, template); err != nil {
+			return err
+		}
+	}
+	for _, c := range j.options.ClientCertificates {
+		if err := j.importClientCert(ctx, c); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// ensureCertificate sees to it that the meter has a certificate for a template.
+func (j *job) ensureCertificate(ctx context.Context, template *templates.Template) error {
+	issued, err := j.existingCertificate(ctx, template)
+	if err != nil {
+		return err
+	}
+	if issued == nil && j.options.DryRun {
+		return j.predictCertify(ctx, template)
+	}
+	if issued == nil {
+		issued, err = j.certifyNewKey(ctx, template)
+		if err != nil {
+			return err
+		}
+	}
+	j.result.Certificates = append(j.result.Certificates, Certificate{Issued: issued})
+	return nil
+}
+
+// confirm tells the CA that the meter holds a certificate.
+func (j *job) confirm(ctx context.Context, c *cert.Certificate) (issued *ca.Issued, err error) {
+	if j.options.DryRun {
+		issued, err = j.predictConfirm(ctx, c)
+	} else {
+		issued, err = j.ca.Confirm(ctx, c)
+	}
+	if err != nil {
+		return nil, asStationError(err)
+	}
+	j.noteRevoked(issued.Replaced...)
+	return issued, nil
+}
+
+// notePending names the certificate that an earlier run left pending. It only adds
+// detail to a failure, so a lookup that fails is ignored.
+func (j *job) notePending(ctx context.Context, template *templates.Template) {
+	if j.records == nil {
+		return
+	}
+	records, _ := j.records.Find(ctx, ca.Selector{Title: &j.title, Profile: template.Profile()})
+	for _, r := range records {
+		if r.Status == ca.Pending {
+			j.result.Pending = &r
+		}
+	}
+}
+
+func (j *job) noteRevoked(serials ...cert.Serial) {
+	j.result.Revoked = append(j.result.Revoked, serials...)
+}
+
+func (j *job) titleTakenHint() string {
+	const twin = "two meters may have this title: find the other first; "
+	// Replacing would also destroy the keys that the meter still has.
+	if slices.ContainsFunc(j.listed, func(s dlms.StoredCertificate) bool { return s.Entity == dlms.MeterEntity }) {
+		return twin + "if this is the same meter and it has lost only this key, revoke that certificate and run again; to replace all its keys, " + j.replaceStep
+	}
+	return twin + "if this is that very meter, repaired or reset, " + j.replaceStep
+}
+
+// existingCertificate returns the meter's present certificate for a template, or nil if it
+// needs a new one. It confirms one that a cut-off run left pending.
+func (j *job) existingCertificate(ctx context.Context, template *templates.Template) (*ca.Issued, error) {
+	t := keyTypes[template.Profile()]
+	c, err := j.ownCertificate(ctx, t)
+	if c == nil && err == nil {
+		return nil, nil
+	}
+	var issued *ca.Issued
+	if err == nil && time.Now().After(c.NotAfter()) {
+		err = refusal{fmt.Errorf("certificate %v has expired", c.Serial())}
+	}
+	if err == nil {
+		issued, err = j.confirm(ctx, c)
+	}
+	err = inStep(err, "check the meter's %v certificate", t)
+	switch {
+	case isRefusal(err) && j.replace:
+		return nil, nil
+	case isRefusal(err):
+		j.notePending(ctx, template)
+		return nil, hint.With(err, "to give this meter new keys and certificates from this PKI, %s", j.replaceStep)
+	case err != nil:
+		return nil, err
+	case j.replace && j.journal.has(c.Serial()):
+		j.result.replacedEarlier = true
+	case j.replace && issued.Existing:
+		return nil, nil
+	case j.replace && !j.options.DryRun:
+		// It is the new certificate of an interrupted run, and this run finished it.
+		if err := j.journal.record(c.Serial()); err != nil {
+			return nil, inStep(asStationError(err), "record the replacement")
+		}
+	}
+	issued.Certificate = c
+	return issued, nil
+}
+
+// certifyNewKey takes a new key pair all the way from the meter and back.
+func (j *job) certifyNewKey(ctx context.Context, template *templates.Template) (*ca.Issued, error) {
+	t := keyTypes[template.Profile()]
+	if err := j.importChain(ctx); err != nil {
+		return nil, err
+	}
+	if err := j.client.GenerateKeyPair(ctx, t); err != nil {
+		return nil, inStep(err, "generate the %v key pair", t)
+	}
+	request, err := j.client.CertificateRequest(ctx, t)
+	if err == nil {
+		err = j.checkCSR(request)
+	}
+	if err != nil {
+		return nil, inStep(err, "fetch the %v request", t)
+	}
+	pending, err := j.ca.Issue(ctx, ca.Request{
+		CSR: request, Template: template, CA: j.options.CA, Title: &j.title, Replace: j.replace, Pending: true,
+	})
+	if r, ok := errors.AsType[*ca.Refusal](err); ok && r.Cause == ca.TitleTaken {
+		err = hint.With(err, "%s", j.titleTakenHint())
+	}
+	if err != nil {
+		return nil, inStep(asStationError(err), "issue the %v certificate", t)
+	}
+	j.result.Pending = &pending.Record
+	j.noteRevoked(pending.Replaced...)
+	if j.replace {
+		if err := j.journal.record(pending.Serial); err != nil {
+			return nil, inStep(asStationError(err), "record the replacement")
+		}
+	}
+	if err := j.client.ImportCertificate(ctx, pending.Certificate); err != nil {
+		return nil, inStep(err, "import the %v certificate", t)
+	}
+	issued, err := j.confirm(ctx, pending.Certificate)
+	if r, ok := errors.AsType[*ca.Refusal](err); ok && r.Cause == ca.IsRevoked {
+		err = hint.With(err, "another run may be at work on this meter, or on one with its title: when that is ruled out, %s", j.replaceStep)
+	}
+	if err != nil {
+		return nil, inStep(err, "confirm the %v certificate", t)
+	}
+	j.result.Pending = nil
+	issued.Certificate, issued.Existing = pending.Certificate, false
+	issued.Warnings = slices.Concat(pending.Warnings, issued.Warnings)
+	issued.Replaced = slices.Concat(pending.Replaced, issued.Replaced)
+	return issued, nil
+}
+
+// checkCSR sees to what the CA cannot know: whose request it should be,
+// and on which curve.
+func (j *job) checkCSR(request *csr.Request) error {
+	const fix = "its firmware or its settings are at fault: take this meter off the line"
+	if title, err := request.Title(); err != nil || title != j.title {
+		return refuse(fix, "the request is for %v, but the meter's title is %v", request.Subject(), j.title)
+	}
+	if key, err := request.PublicKey(); err == nil && key.Suite() != j.curve {
+		return refuse(fix, "the meter made a %v key, but its suite has %v", key, j.curve)
+	}
+	return nil
+}
+
+func (j *job) writeFiles() error {
+	list := j.result.Certificates
+	if j.options.Folder == "" || j.options.DryRun || len(list) == 0 {
+		return nil
+	}
+	name := func(c Certificate) string { return fmt.Sprintf("%v-%v.pem", j.title, dlms.KeyTypeOf(c.Certificate)) }
+	files := map[string][]byte{}
+	for _, c := range list {
+		files[name(c)] = c.Certificate.PEM()
+	}
+	if err := durable.ReplaceAll(j.options.Folder, files, 0o644); err != nil {
+		return err
+	}
+	for i, c := range list {
+		list[i].File = filepath.Join(j.options.Folder, name(c))
+	}
+	return nil
+}
