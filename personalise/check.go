@@ -15,10 +15,10 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// A Proof is how far a [Check] came.
+// A Proof lists the steps of a [Check] that succeeded.
 type Proof struct {
 	Title *systitle.Title `json:"title,omitempty"` // nil if the meter was not reached
-	// Certificates are those of the meter's own that validate.
+	// Certificates are the meter's own certificates that were validated.
 	Certificates []Validated `json:"certificates"`
 	// Mechanism names the authentication by signature, once it has succeeded.
 	Mechanism string `json:"mechanism,omitempty"`
@@ -28,7 +28,7 @@ type Proof struct {
 	Untrusted []Untrusted `json:"untrusted,omitempty"`
 }
 
-// A Validated is a certificate with a valid path and no lint error on it.
+// A Validated is a certificate that has a valid path, with no lint error on that path.
 type Validated struct {
 	Profile           profiles.Profile  `json:"profile"`
 	Serial            cert.Serial       `json:"serial"`
@@ -43,7 +43,7 @@ type Validated struct {
 // answered. Nor may the meter hold a revoked certificate of a client or a CA.
 //
 // The configuration needs the client's signing key and certificate. A meter that
-// lacks that certificate is sent it for the one association. The Proof is never nil.
+// lacks that certificate receives it for this association only. The Proof is never nil.
 func Check(ctx context.Context, meter dlms.Config, trust Trust) (*Proof, error) {
 	p := &Proof{Certificates: []Validated{}}
 	meter, err := trust.verifyMeter(ctx, meter, p, true)
@@ -83,11 +83,11 @@ func refuseUntrusted(list []Untrusted) error {
 	if len(serials) == 0 {
 		return nil
 	}
-	return refuse("a meter reads no CRL, so remove each with dlmsca meter remove SERIAL",
+	return refuse(hint.MeterRemoveUntrusted,
 		"the meter holds revoked or invalid certificates, and trusts them: %s", strings.Join(serials, ", "))
 }
 
-// refuseFailedProof marks a wrong signature or tag as the answer no.
+// refuseFailedProof marks a wrong signature or tag as a refusal.
 func refuseFailedProof(err error) error {
 	if errors.Is(err, dlms.ErrVerify) {
 		return refusal{err}
@@ -95,46 +95,46 @@ func refuseFailedProof(err error) error {
 	return err
 }
 
-// verifyMeter fetches and validates the meter's signing certificate, and returns a
-// configuration that can use it. With all, it does the same for the meter's other
-// certificates, of which only that for TLS may be absent, and checks those of
-// clients and CAs.
+// verifyMeter exports and validates the meter's signing certificate, and returns a
+// configuration that can use it. If all is true, it also validates the key-agreement
+// certificate and any TLS certificate, and checks the certificates of clients and CAs.
 func (t Trust) verifyMeter(ctx context.Context, meter dlms.Config, p *Proof, all bool) (dlms.Config, error) {
 	own, err := signingCertificate(meter)
 	if err != nil {
 		return meter, err
 	}
-	v, err := connect(ctx, meter)
+	conn, err := connect(ctx, meter)
 	if err != nil {
 		return meter, err
 	}
-	defer v.close()
-	p.Title, meter.MeterTitle = &v.title, &v.title
-	if !v.holds(own) {
+	defer conn.close()
+	p.Title = &conn.title
+	meter.MeterTitle = &conn.title
+	if !conn.holds(own) {
 		meter.Introduction = own
 	}
-	if t, err = t.withMeterCAs(ctx, v, meter.Certificates, own); err != nil {
+	if t, err = t.withMeterCAs(ctx, conn, meter.Certificates, own); err != nil {
 		return meter, err
 	}
 	meter.Certificates = slices.DeleteFunc(slices.Clone(meter.Certificates), func(c *cert.Certificate) bool {
 		title, _ := c.Title()
-		return title == v.title
+		return title == conn.title
 	})
 	wanted := []profiles.Profile{profiles.DataSign}
 	if all {
 		wanted = append(wanted, profiles.KeyAgree, profiles.TLS)
-		p.Untrusted, err = t.findUntrusted(ctx, v)
+		p.Untrusted, err = t.findUntrusted(ctx, conn)
 		if err != nil {
 			return meter, err
 		}
 	}
 	for _, profile := range wanted {
-		c, err := v.ownCertificate(ctx, keyTypes[profile])
+		c, err := conn.ownCertificate(ctx, keyTypes[profile])
 		if c == nil && err == nil {
 			if profile == profiles.TLS {
 				continue
 			}
-			err = refuse("dlmsca meter personalise gives it one", "the meter has none")
+			err = refuse(hint.MeterNeedsPersonalise, "the meter has none")
 		}
 		var valid Validated
 		if err == nil {
@@ -143,7 +143,8 @@ func (t Trust) verifyMeter(ctx context.Context, meter dlms.Config, p *Proof, all
 		if err != nil {
 			return meter, inStep(err, "validate the %s certificate", profile)
 		}
-		p.Certificates, meter.Certificates = append(p.Certificates, valid), append(meter.Certificates, c)
+		p.Certificates = append(p.Certificates, valid)
+		meter.Certificates = append(meter.Certificates, c)
 	}
 	return meter, nil
 }
@@ -160,7 +161,8 @@ func checkSuiteHasCertificates(suite dlms.Suite) error {
 	return nil
 }
 
-// signingCertificate returns the client's, for one of its keys.
+// signingCertificate returns the client's signing certificate that matches one of its
+// private keys.
 func signingCertificate(meter dlms.Config) (*cert.Certificate, error) {
 	if err := checkSuiteHasCertificates(meter.Model.Suite); err != nil {
 		return nil, err
@@ -175,10 +177,10 @@ func signingCertificate(meter dlms.Config) (*cert.Certificate, error) {
 		case keyErr != nil || !slices.ContainsFunc(meter.Keys, func(k *keys.PrivateKey) bool { return k.Public().Equal(public) }):
 			err = fmt.Errorf("the client's certificate %v is not for the private key given", c.Serial())
 		case public.Suite() != keys.Suite(meter.Model.Suite):
-			err = fmt.Errorf("the client's key is %v, which does not go with a meter of suite %v", public, meter.Model.Suite)
+			err = fmt.Errorf("the client's key is %v, which cannot be used with a meter of suite %v", public, meter.Model.Suite)
 		default:
 			return c, nil
 		}
 	}
-	return nil, hint.With(err, "--key and --cert are the signing key of --client-title and its certificate (template client-datasign)")
+	return nil, hint.Suggest(err, hint.MeterGiveSigningKey)
 }

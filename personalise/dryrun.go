@@ -16,7 +16,7 @@ import (
 func (j *job) lookUp(ctx context.Context, s ca.Selector) ([]ca.Record, error) {
 	records, err := j.records.Find(ctx, s)
 	if hasCause(err, ca.Forbidden) {
-		// Not a refusal of this meter, which Replace would override.
+		// This must not count as a refusal of the meter, because Replace overrides those.
 		return nil, stationError{hint.With(fmt.Errorf("a dry run cannot read the CA's records: %s", err.Error()), "it needs an account with the read permission")}
 	}
 	return records, asStationError(err)
@@ -54,7 +54,7 @@ func (j *job) predictConfirm(ctx context.Context, c *cert.Certificate) (*ca.Issu
 	return issued, nil
 }
 
-// predictCertify notes what certify would do.
+// predictCertify notes what certifyNewKey would do.
 func (j *job) predictCertify(ctx context.Context, template *templates.Template) error {
 	profile := template.Profile()
 	if err := j.importChain(ctx); err != nil {
@@ -66,17 +66,18 @@ func (j *job) predictCertify(ctx context.Context, template *templates.Template) 
 	}
 	for _, r := range records {
 		if r.Status != ca.Pending && !j.replace {
-			return inStep(refuse(j.titleTakenHint(), "%v has the %s certificate %v already", j.title, profile, r.Serial), "issue the %s certificate", profile)
+			taken := refusal{fmt.Errorf("%v has the %s certificate %v already", j.title, profile, r.Serial)}
+			return inStep(j.withTitleTakenHint(taken), "issue the %s certificate", profile)
 		}
 	}
 	for _, r := range records {
 		j.noteRevoked(r.Serial)
 	}
-	j.result.Planned = append(j.result.Planned, fmt.Sprintf("make and certify a new %s key pair", profile))
+	j.result.Planned = append(j.result.Planned, fmt.Sprintf("generate and certify a new %s key pair", profile))
 	return nil
 }
 
-// unrevoked returns the title's certificates that a new key would supersede.
+// unrevoked returns the system title's certificates that a new key would supersede.
 func (j *job) unrevoked(ctx context.Context, profile profiles.Profile) ([]ca.Record, error) {
 	records, err := j.lookUp(ctx, ca.Selector{Title: &j.title, Profile: profile})
 	if isNotFound(err) {

@@ -9,15 +9,17 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// A refusal is a definite no, as a [ca.Refusal] is.
+// A refusal means that the meter or the CA said no, as a [ca.Refusal] does. Any other
+// error leaves the answer unknown.
 type refusal struct{ error }
 
 func (r refusal) Unwrap() error { return r.error }
 
 func (refusal) Refused() bool { return true }
 
-func refuse(fix, format string, args ...any) error {
-	return hint.With(refusal{fmt.Errorf(format, args...)}, "%s", fix)
+// refuse returns a refusal whose hint is step.
+func refuse(step hint.Step, format string, args ...any) error {
+	return hint.Suggest(refusal{fmt.Errorf(format, args...)}, step)
 }
 
 func isRefusal(err error) bool {
@@ -25,7 +27,8 @@ func isRefusal(err error) bool {
 	return errors.As(err, &r) && r.Refused()
 }
 
-// inStep names the step of an error, and marks a meter's no as a refusal.
+// inStep puts the name of the step before an error. It marks the error as a refusal if
+// the meter refused the request, or did not store a certificate.
 func inStep(err error, step string, args ...any) error {
 	if err == nil {
 		return nil
@@ -36,12 +39,13 @@ func inStep(err error, step string, args ...any) error {
 	return fmt.Errorf("%s: %w", fmt.Sprintf(step, args...), err)
 }
 
-// A stationError is a failure of the CA or of the disk, which no other meter
-// would escape.
+// A stationError is a failure of the CA or of the disk. Every other meter would fail
+// in the same way, so it stops a run.
 type stationError struct{ error }
 
 func (f stationError) Unwrap() error { return f.error }
 
+// asStationError marks err as a stationError, unless it is nil or a refusal.
 func asStationError(err error) error {
 	if err == nil || isRefusal(err) {
 		return err

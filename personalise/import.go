@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/dlmsca/dlmsca/cert"
@@ -12,8 +11,9 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// importChain imports the CAs below the lowest one that the meter has. It is put
-// off until something needs them, so that a new Sub-CA changes no finished meter.
+// importChain imports the CAs below the lowest one that the meter holds. It is called
+// only when a certificate needs them, so that a new Sub-CA does not change a finished
+// meter.
 func (j *job) importChain(ctx context.Context) error {
 	if j.chainChecked || j.skipCAs {
 		return nil
@@ -25,11 +25,11 @@ func (j *job) importChain(ctx context.Context) error {
 	}
 	for _, c := range ImportOrder(path) {
 		if j.chainErr != nil {
-			return inStep(hint.With(j.chainErr, "name a valid CA with --ca"), "import the Sub-CA")
+			return inStep(hint.Suggest(j.chainErr, hint.MeterChooseValidCA), "import the Sub-CA")
 		}
 		err := j.importCert(ctx, c)
 		if errors.Is(err, dlms.ErrRefused) {
-			err = hint.With(err, "%s", j.subCAHint())
+			err = j.withSubCAHint(err)
 		}
 		if err != nil {
 			return inStep(err, "import the Sub-CA")
@@ -38,16 +38,17 @@ func (j *job) importChain(ctx context.Context) error {
 	return nil
 }
 
-func (j *job) subCAHint() string {
+// withSubCAHint explains why a meter may have refused a CA's certificate.
+func (j *job) withSubCAHint(err error) error {
 	if j.chainExceedsSuite() {
-		return "a meter of suite 1 need not handle P-384: use a PKI whose root and Sub-CA are P-256"
+		return hint.With(err, "a meter of suite 1 does not have to support P-384: use a PKI whose root and Sub-CA are P-256")
 	}
-	return fmt.Sprintf("if this make accepts no CA certificates, pass --no-sub-ca; otherwise its clock must be right, and %v one of its trust anchors; if it has an earlier root, add the link certificate with --client-cert",
-		j.chain[len(j.chain)-1].Subject())
+	return hint.Suggest(err, hint.MeterRefusedSubCA, j.chain[len(j.chain)-1].Subject())
 }
 
-// linkCertificates returns those of the client certificates that lead on from the chain's
-// root to an earlier root that the meter has, the newest first.
+// linkCertificates returns the link certificates, among the client certificates, that
+// lead from the chain's root to an earlier root that the meter holds. The newest is
+// first.
 func (j *job) linkCertificates() (linkCertificates []*cert.Certificate) {
 	roots := []cert.Name{j.chain[len(j.chain)-1].Subject()}
 	for {
@@ -59,16 +60,18 @@ func (j *job) linkCertificates() (linkCertificates []*cert.Certificate) {
 			return linkCertificates
 		}
 		link := j.options.ClientCertificates[i]
-		linkCertificates, roots = append(linkCertificates, link), append(roots, link.Issuer())
+		linkCertificates = append(linkCertificates, link)
+		roots = append(roots, link.Issuer())
 	}
 }
 
+// importClientCert imports one of the client certificates, unless the meter holds it.
 func (j *job) importClientCert(ctx context.Context, c *cert.Certificate) error {
 	if i := slices.IndexFunc(j.listed, func(s dlms.StoredCertificate) bool { return s.Is(c) }); i >= 0 {
 		if c.IsCA() {
 			return nil
 		}
-		// A cut may have come between the import and the comparison.
+		// An earlier run may have been interrupted between the import and the comparison.
 		back, err := j.client.ExportCertificate(ctx, j.listed[i].ID())
 		if err == nil && bytes.Equal(back.Raw(), c.Raw()) || err != nil && !errors.Is(err, dlms.ErrRefused) {
 			return inStep(err, "export the certificate of %v", c.Subject())
@@ -78,15 +81,16 @@ func (j *job) importClientCert(ctx context.Context, c *cert.Certificate) error {
 		return err
 	}
 	if !j.skipCAs && slices.ContainsFunc(slices.Concat(j.chain, j.linkCertificates()), func(own *cert.Certificate) bool { return bytes.Equal(own.Raw(), c.Raw()) }) {
-		return nil // giveChain has imported it, if the meter needs it
+		return nil // importChain has imported it, if the meter needs it
 	}
 	err := j.importCert(ctx, c)
 	if errors.Is(err, dlms.ErrRefused) && !c.Issuer().Equal(j.chain[0].Subject()) {
-		err = hint.With(err, "it must be valid by the meter's clock, and the meter needs its issuer, %v: add that CA's certificate as another --client-cert", c.Issuer())
+		err = hint.Suggest(err, hint.MeterNeedsIssuer, c.Issuer())
 	}
 	return inStep(err, "import the certificate of %v", c.Subject())
 }
 
+// importCert imports a certificate. A dry run only records that it would.
 func (j *job) importCert(ctx context.Context, c *cert.Certificate) error {
 	if j.options.DryRun {
 		j.result.Planned = append(j.result.Planned, "import "+c.Subject().String())
@@ -99,15 +103,16 @@ func (j *job) importCert(ctx context.Context, c *cert.Certificate) error {
 	return err
 }
 
-// ImportOrder returns certificates in an order that a meter takes: each CA
-// before what it issued, and without roots, which cannot be imported.
+// ImportOrder returns certificates in an order that a meter accepts: each CA comes
+// before the certificates that it issued. Roots cannot be imported, and are left out.
 func ImportOrder(certificates []*cert.Certificate) (ordered []*cert.Certificate) {
 	left := slices.DeleteFunc(slices.Clone(certificates), isRoot)
 	for len(left) > 0 {
 		i := max(0, slices.IndexFunc(left, func(c *cert.Certificate) bool {
 			return !slices.ContainsFunc(left, func(issuer *cert.Certificate) bool { return issuer != c && issuer.Subject().Equal(c.Issuer()) })
 		}))
-		ordered, left = append(ordered, left[i]), slices.Delete(left, i, i+1)
+		ordered = append(ordered, left[i])
+		left = slices.Delete(left, i, i+1)
 	}
 	return ordered
 }

@@ -67,7 +67,7 @@ func TestInterruptionAfterEachMessage(t *testing.T) {
 			r.client.Model.MaxPDU = c.pdu
 			station := must(NewStation(t.Context(), r.pki, Options{Replace: c.replace, ClientCertificates: r.client.Certificates}))
 			messages := 0
-			for cut := true; cut && !t.Failed(); messages++ {
+			for interrupted := true; interrupted && !t.Failed(); messages++ {
 				d, watch := r.meter(c.listen, nil), ignoreMessage
 				if c.listen == wrapper {
 					watch = r.watchCounters(d, seen)
@@ -78,7 +78,7 @@ func TestInterruptionAfterEachMessage(t *testing.T) {
 				first := r.startProxy(d, messages, watch)
 				_, err := station.Personalise(t.Context(), first.Config)
 				first.close()
-				if cut = first.interrupted; err != nil {
+				if interrupted = first.interrupted; err != nil {
 					testenv.WantError(t, err, "connection was closed")
 				}
 				if c.replace {
@@ -87,7 +87,7 @@ func TestInterruptionAfterEachMessage(t *testing.T) {
 				second := r.startProxy(d, math.MaxInt, watch)
 				_, err = station.Personalise(t.Context(), second.Config)
 				if second.close(); err != nil || len(d.Meter.Certificates()) != 4 {
-					t.Fatalf("cut after %d messages: %d certificates, %v", messages, len(d.Meter.Certificates()), err)
+					t.Fatalf("interrupted after %d messages: %d certificates, %v", messages, len(d.Meter.Certificates()), err)
 				}
 				r.checkPersonalised(d, 2)
 				r.ok(d.Close())
@@ -121,7 +121,7 @@ func (f *flakyCA) fail(call func() (*ca.Issued, error)) (*ca.Issued, error) {
 		issued, err = call()
 	}
 	if f.steps -= 2; f.steps == -2 || f.steps == -1 {
-		return nil, errors.New("the CA is away")
+		return nil, errors.New("the CA is unavailable")
 	}
 	return issued, err
 }
@@ -140,7 +140,7 @@ func TestLostConnectionToTheCA(t *testing.T) {
 	for steps := range 8 {
 		d, station := r.meter(wrapper, nil), must(NewStation(t.Context(), &flakyCA{r.pki, steps}, Options{}))
 		_, err := station.Personalise(t.Context(), d.Config)
-		testenv.WantError(t, err, "certificate: the CA is away")
+		testenv.WantError(t, err, "certificate: the CA is unavailable")
 		must(station.Personalise(t.Context(), d.Config))
 		r.checkPersonalised(d, 2)
 	}
@@ -207,16 +207,16 @@ func TestRekeyInterruptedAfterEachMessage(t *testing.T) {
 			d := r.meter(wrapper, nil)
 			must(r.personalise(d.Config, Options{}))
 			o := RekeyOptions{File: r.keyFile(d), Key: c.key, Agree: c.agree}
-			for messages, cut := 0, true; cut; messages++ {
+			for messages, interrupted := 0, true; interrupted; messages++ {
 				line := r.startProxy(d, messages, ignoreMessage)
 				_, err := Rekey(ctx, line.Config, o)
 				line.close()
-				if cut = line.interrupted; err != nil {
+				if interrupted = line.interrupted; err != nil {
 					_, err = Rekey(ctx, d.Config, o)
 				}
 				file := must(dlms.ReadKeyFile(o.File))
 				if err != nil || file.Next.Key(c.key) != nil || bytes.Equal(file.Secrets.Key(c.key), d.Secrets.Key(c.key)) {
-					t.Fatalf("cut after %d messages: the key is not replaced: %v", messages, err)
+					t.Fatalf("interrupted after %d messages: the key is not replaced: %v", messages, err)
 				}
 				// This needs the guek, the gak and the kek.
 				d.Secrets = file.Secrets

@@ -3,7 +3,6 @@ package personalise
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -30,22 +29,22 @@ type job struct {
 	chainChecked bool
 
 	replace bool
-	// replaceStep completes a hint, such as "add --replace".
-	replaceStep string
+	// replaceStep tells the user how to ask for new keys. It completes other hints.
+	replaceStep hint.Step
 	journal     *journal
-	// claim, if not nil, is asked about the meter's title before anything changes.
+	// claim, if not nil, may refuse the meter's system title before anything changes.
 	claimTitle func(systitle.Title) error
 }
 
 func (s *Station) newJob() *job {
 	result := &Result{Certificates: []Certificate{}, Imported: []string{}, Warnings: slices.Clone(s.warnings)}
-	return &job{Station: s, result: result, replace: s.options.Replace, replaceStep: "add --replace"}
+	return &job{Station: s, result: result, replace: s.options.Replace, replaceStep: hint.MeterReplaceOption}
 }
 
-// Personalise gives a meter what it lacks of its certificates and its clients'.
+// Personalise gives a meter the certificates that it lacks: its own and its clients'.
 // On a finished meter it changes nothing, unless [Options.Replace] is set.
 //
-// A new certificate is pending until the meter has given it back unchanged, and
+// A new certificate is pending until the meter has exported it unchanged, and
 // only then does it supersede its predecessor. The Result is never nil.
 func (s *Station) Personalise(ctx context.Context, meter dlms.Config) (*Result, error) {
 	return s.newJob().personalise(ctx, meter)
@@ -58,12 +57,12 @@ func (j *job) personalise(ctx context.Context, meter dlms.Config) (_ *Result, er
 		return j.result, refusal{err}
 	}
 	if !keys.Suite(j.suite).Certifies(j.curve) {
-		return j.result, refuse("name a CA of the meter's suite with --ca",
+		return j.result, refuse(hint.MeterChooseCASuite,
 			"a CA of suite %v cannot certify a meter of suite %v", j.suite, meter.Model.Suite)
 	}
 	if j.chainExceedsSuite() {
 		j.result.Warnings = append(j.result.Warnings,
-			"the CA's chain has a P-384 key, but a meter of suite 1 need handle only P-256 (Green Book Table 33) and may refuse these certificates")
+			"the CA's chain has a P-384 key, but a meter of suite 1 has to support only P-256 (Green Book Table 33) and may refuse these certificates")
 	}
 	if j.session, err = connect(ctx, meter); err != nil {
 		return j.result, err
@@ -77,7 +76,7 @@ func (j *job) personalise(ctx context.Context, meter dlms.Config) (_ *Result, er
 	}
 	j.close()
 	j.result.RoundTrips = j.client.RoundTrips()
-	// What was finished before a failure is written too.
+	// The certificates that were finished before a failure are written too.
 	writeErr := inStep(asStationError(j.writeFiles()), "write the certificates")
 	return j.result, cmp.Or(err, writeErr)
 }
@@ -93,7 +92,7 @@ func (j *job) chainExceedsSuite() bool {
 func (j *job) run(ctx context.Context) error {
 	for _, c := range j.options.ClientCertificates {
 		if title, _ := c.Title(); title == j.title && !c.IsCA() {
-			return refuse("a client has a title of its own", "the client certificate %v has the meter's title", c.Serial())
+			return refuse("a client needs a system title of its own", "the client certificate %v has the meter's system title", c.Serial())
 		}
 	}
 	for _, template := range j.options.Templates {
@@ -109,7 +108,7 @@ func (j *job) run(ctx context.Context) error {
 	return nil
 }
 
-// ensureCertificate sees to it that the meter has a certificate for a template.
+// ensureCertificate keeps the meter's certificate for a template, or issues a new one.
 func (j *job) ensureCertificate(ctx context.Context, template *templates.Template) error {
 	issued, err := j.existingCertificate(ctx, template)
 	if err != nil {
@@ -160,17 +159,18 @@ func (j *job) noteRevoked(serials ...cert.Serial) {
 	j.result.Revoked = append(j.result.Revoked, serials...)
 }
 
-func (j *job) titleTakenHint() string {
-	const twin = "two meters may have this title: find the other first; "
+// withTitleTakenHint explains a refusal because the system title has a certificate.
+func (j *job) withTitleTakenHint(err error) error {
 	// Replacing would also destroy the keys that the meter still has.
 	if slices.ContainsFunc(j.listed, func(s dlms.StoredCertificate) bool { return s.Entity == dlms.MeterEntity }) {
-		return twin + "if this is the same meter and it has lost only this key, revoke that certificate and run again; to replace all its keys, " + j.replaceStep
+		return hint.Suggest(err, hint.MeterMayHaveLostKey, j.replaceStep)
 	}
-	return twin + "if this is that very meter, repaired or reset, " + j.replaceStep
+	return hint.Suggest(err, hint.MeterMayBeDuplicate, j.replaceStep)
 }
 
-// existingCertificate returns the meter's present certificate for a template, or nil if it
-// needs a new one. It confirms one that a cut-off run left pending.
+// existingCertificate returns the meter's current certificate for a template, or nil
+// if it needs a new one. It confirms a certificate that an interrupted run left
+// pending.
 func (j *job) existingCertificate(ctx context.Context, template *templates.Template) (*ca.Issued, error) {
 	t := keyTypes[template.Profile()]
 	c, err := j.ownCertificate(ctx, t)
@@ -190,7 +190,7 @@ func (j *job) existingCertificate(ctx context.Context, template *templates.Templ
 		return nil, nil
 	case isRefusal(err):
 		j.notePending(ctx, template)
-		return nil, hint.With(err, "to give this meter new keys and certificates from this PKI, %s", j.replaceStep)
+		return nil, hint.Suggest(err, hint.MeterReplaceKeys, j.replaceStep)
 	case err != nil:
 		return nil, err
 	case j.replace && j.journal.has(c.Serial()):
@@ -207,7 +207,8 @@ func (j *job) existingCertificate(ctx context.Context, template *templates.Templ
 	return issued, nil
 }
 
-// certifyNewKey takes a new key pair all the way from the meter and back.
+// certifyNewKey has the meter generate a key pair. It then fetches the CSR, and
+// issues, imports and confirms the certificate.
 func (j *job) certifyNewKey(ctx context.Context, template *templates.Template) (*ca.Issued, error) {
 	t := keyTypes[template.Profile()]
 	if err := j.importChain(ctx); err != nil {
@@ -221,13 +222,13 @@ func (j *job) certifyNewKey(ctx context.Context, template *templates.Template) (
 		err = j.checkCSR(request)
 	}
 	if err != nil {
-		return nil, inStep(err, "fetch the %v request", t)
+		return nil, inStep(err, "fetch the %v CSR", t)
 	}
 	pending, err := j.ca.Issue(ctx, ca.Request{
 		CSR: request, Template: template, CA: j.options.CA, Title: &j.title, Replace: j.replace, Pending: true,
 	})
-	if r, ok := errors.AsType[*ca.Refusal](err); ok && r.Cause == ca.TitleTaken {
-		err = hint.With(err, "%s", j.titleTakenHint())
+	if hasCause(err, ca.TitleTaken) {
+		err = j.withTitleTakenHint(err)
 	}
 	if err != nil {
 		return nil, inStep(asStationError(err), "issue the %v certificate", t)
@@ -243,32 +244,34 @@ func (j *job) certifyNewKey(ctx context.Context, template *templates.Template) (
 		return nil, inStep(err, "import the %v certificate", t)
 	}
 	issued, err := j.confirm(ctx, pending.Certificate)
-	if r, ok := errors.AsType[*ca.Refusal](err); ok && r.Cause == ca.IsRevoked {
-		err = hint.With(err, "another run may be at work on this meter, or on one with its title: when that is ruled out, %s", j.replaceStep)
+	if hasCause(err, ca.IsRevoked) {
+		err = hint.Suggest(err, hint.MeterMayBeInOtherRun, j.replaceStep)
 	}
 	if err != nil {
 		return nil, inStep(err, "confirm the %v certificate", t)
 	}
 	j.result.Pending = nil
-	issued.Certificate, issued.Existing = pending.Certificate, false
+	issued.Certificate = pending.Certificate
+	issued.Existing = false
 	issued.Warnings = slices.Concat(pending.Warnings, issued.Warnings)
 	issued.Replaced = slices.Concat(pending.Replaced, issued.Replaced)
 	return issued, nil
 }
 
-// checkCSR sees to what the CA cannot know: whose request it should be,
-// and on which curve.
+// checkCSR checks what the CA cannot know: the system title and the curve that this
+// meter's CSR must have.
 func (j *job) checkCSR(request *csr.Request) error {
 	const fix = "its firmware or its settings are at fault: take this meter off the line"
 	if title, err := request.Title(); err != nil || title != j.title {
-		return refuse(fix, "the request is for %v, but the meter's title is %v", request.Subject(), j.title)
+		return refuse(fix, "the CSR is for %v, but the meter's system title is %v", request.Subject(), j.title)
 	}
 	if key, err := request.PublicKey(); err == nil && key.Suite() != j.curve {
-		return refuse(fix, "the meter made a %v key, but its suite has %v", key, j.curve)
+		return refuse(fix, "the meter generated a %v key, but its suite uses %v", key, j.curve)
 	}
 	return nil
 }
 
+// writeFiles saves the meter's certificates in Options.Folder.
 func (j *job) writeFiles() error {
 	list := j.result.Certificates
 	if j.options.Folder == "" || j.options.DryRun || len(list) == 0 {

@@ -71,7 +71,7 @@ func (j *journal) record(serial cert.Serial) error {
 			return err
 		}
 	}
-	// The line break comes first, so that a torn line cannot spoil the next one.
+	// The line break comes first, so that a half-written line cannot corrupt the next one.
 	if _, err := fmt.Fprintf(j.file, "\n%v", serial); err != nil {
 		return err
 	}

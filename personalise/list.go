@@ -24,7 +24,7 @@ type Meter struct {
 	Config dlms.Config
 	// Replace, if not nil, takes the place of [Options.Replace] for this meter.
 	Replace *bool
-	// Err says why the row is unusable. Such a row fails alone.
+	// Err says why the row is unusable. The other rows are still processed.
 	Err error
 }
 
@@ -37,7 +37,7 @@ var listColumns = []sheet.Column{
 	{Name: "replace"},
 }
 
-// isMeterAddress tells an address from a caption above the header.
+// isMeterAddress distinguishes an address from a caption above the header.
 func isMeterAddress(text string) bool {
 	return dlms.CheckAddress(text) == nil
 }
@@ -45,17 +45,17 @@ func isMeterAddress(text string) bool {
 // ReadListFile reads a list of meters from a CSV, TSV or XLSX file. It may have
 // 100,000 rows, each of which changes a copy of common:
 //
-//	meter              the address; the one column that must be there
-//	title              the title that the meter must have
-//	keys               its file of keys, relative to the list
+//	meter              the address; the only required column
+//	title              the system title that the meter must have
+//	keys               its key file, relative to the list
 //	guek, gak,
 //	hls_secret,
-//	password           single secrets in hex, which win over any file
+//	password           single secrets in hex, which override any key file
 //	physical_address   its lower HDLC address, on a shared bus
 //	replace            yes to give this meter new keys, or no
 //
 // The whole list is refused if a row could be missed, if "replace" is unclear, or
-// if a meter has the client's title.
+// if a meter has the client's system title.
 func ReadListFile(path string, common dlms.Config) ([]Meter, error) {
 	return readList(path, nil, common)
 }
@@ -118,17 +118,17 @@ func parseReplace(text string) (*bool, error) {
 func checkClientTitle(meters []Meter) error {
 	for _, m := range meters {
 		if title := m.Config.MeterTitle; title != nil && *title == m.Config.Title {
-			return hint.With(fmt.Errorf("row %d: the meter has the client's system title %v, so they would repeat each other's IVs", m.Row, title),
-				"--client-title must be this station's own system title, which no meter has")
+			return hint.Suggest(fmt.Errorf("row %d: the meter has the client's system title %v, so they would repeat each other's IVs", m.Row, title),
+				hint.MeterUseStationTitle)
 		}
 	}
 	return nil
 }
 
-// read returns the row's first fault. It reads the other cells all the same, so
-// that the title of a faulty row is checked and reported.
+// read fills in m from a row, and returns the first error. It still reads the other
+// cells, so that the system title of an invalid row is checked and reported.
 func (m *Meter) read(row sheet.Row, dir string) (first error) {
-	// What is no address may be a key in the wrong column, and is not quoted.
+	// An invalid address is not quoted, because it may be a key in the wrong column.
 	address := row.Cell("meter").Text
 	if err := dlms.CheckAddress(address); err != nil {
 		first = hint.With(errors.New("meter: not a meter's address"), "%s", hint.Of(err))
@@ -148,7 +148,7 @@ func (m *Meter) read(row sheet.Row, dir string) (first error) {
 	return first
 }
 
-// keyPattern matches what an error must not quote.
+// keyPattern matches text that may be a key, which an error must not quote.
 var keyPattern = regexp.MustCompile(`^(0x)?([[:xdigit:]]{2}[ :-]?){16,}$`)
 
 func (m *Meter) set(column string, cell sheet.Cell, dir string) (err error) {
@@ -198,7 +198,7 @@ func parseSecret(cell sheet.Cell, digits int) ([]byte, error) {
 	}
 	secret, err := hex.DecodeString(strings.NewReplacer(" ", "", ":", "", "-", "").Replace(strings.TrimPrefix(text, "0x")))
 	if err != nil {
-		return nil, errors.New("it must be hex digits alone, and an even number of them")
+		return nil, errors.New("it must be an even number of hex digits")
 	}
 	return secret, nil
 }

@@ -1,12 +1,12 @@
 // Package personalise gives meters their keys and certificates over DLMS
 // (Green Book 9.2.6.6), from a local or an online CA.
 //
-// Start with [NewStation] and [Station.Personalise]; [Station.Run] does a list
-// of meters. [Check] proves the result, and [Rekey] replaces a symmetric key.
+// Start with [NewStation] and [Station.Personalise]. [Station.Run] personalises a
+// list of meters, [Check] tests the result, and [Rekey] replaces a symmetric key.
 //
-// Every call may be cut off at any point and repeated. What remains to be done
-// is worked out from the meter and the CA, so a station keeps no state beyond
-// its invocation counters. Errors begin with the step that failed.
+// Every call may be interrupted at any point and repeated. The remaining work is
+// derived from the state of the meter and the CA, so a station stores only its
+// invocation counters. Each error begins with the step that failed.
 package personalise
 
 import (
@@ -25,8 +25,8 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// A CA is what a station needs of one. [ca.PKI] is one, and so is the client of
-// the online CA. It must be safe for concurrent use.
+// A CA issues and confirms certificates for a station. [ca.PKI] implements it, and
+// so does the client of the online CA. It must be safe for concurrent use.
 //
 // It will never get another method, so programs may implement it.
 type CA interface {
@@ -37,23 +37,23 @@ type CA interface {
 
 // Options say what each meter gets. They may be left zero.
 type Options struct {
-	// Templates has one template for each key pair, each of another profile.
+	// Templates has one template for each key pair, each with a different profile.
 	// The default is meter-datasign and meter-keyagree.
 	Templates []*templates.Template
 	// CA names the issuer. It may be left out if there is one active Sub-CA.
 	CA string
-	// Replace gives a meter new keys even if it, or its title, has certificates.
-	// Each old one is revoked once the meter holds its successor.
+	// Replace gives a meter new keys even if it, or its system title, has
+	// certificates. Each old certificate is revoked once the meter holds the new one.
 	Replace bool
 	// DryRun reads the meter and the CA, changes neither, and says in the Result
 	// what would be done. The CA must have [Records].
 	DryRun bool
 	// SkipCAs imports no Sub-CA, for a meter that trusts it without listing it.
 	SkipCAs bool
-	// ClientCertificates are imported last. Their own Sub-CAs may be among them,
-	// and so may the link certificates that a meter with an earlier root as its
-	// anchor needs: those go first. They must pass [Trust.CheckImport], with the
-	// CA's [Records] if it has them.
+	// ClientCertificates are imported last. They may include their own Sub-CAs.
+	// They may also include the link certificates for a meter whose trust anchor is
+	// an earlier root, and those are imported first. All must pass
+	// [Trust.CheckImport], with the CA's [Records] if it has them.
 	ClientCertificates []*cert.Certificate
 	// Folder, if not empty, gets TITLE-PROFILE.pem for each of the meter's
 	// certificates.
@@ -94,7 +94,7 @@ func NewStation(ctx context.Context, authority CA, o Options) (_ *Station, err e
 			return nil, fmt.Errorf("the client certificate %v: %w", c.Subject(), err)
 		}
 	}
-	given := o.ClientCertificates
+	given := o.ClientCertificates // including any roots
 	o.ClientCertificates = ImportOrder(o.ClientCertificates)
 	s := &Station{ca: authority, options: o}
 	s.records, _ = authority.(Records)
@@ -117,7 +117,8 @@ func NewStation(ctx context.Context, authority CA, o Options) (_ *Station, err e
 	if err != nil {
 		return nil, err
 	}
-	// Finished meters do not need the chain, so a bad one stops only its import.
+	// Finished meters do not need the chain, so an invalid chain is an error only
+	// when it has to be imported.
 	_, s.chainErr = trust.CheckImport(ctx, s.chain)
 	if s.chainErr != nil && !isRefusal(s.chainErr) {
 		return nil, s.chainErr
@@ -134,15 +135,15 @@ func checkTemplates(list []*templates.Template) error {
 	seen := map[profiles.Profile]bool{}
 	for _, t := range list {
 		if _, ok := keyTypes[t.Profile()]; !ok {
-			return fmt.Errorf("template %s is of the profile %s, and a meter makes keys for datasign, keyagree and tls", t.Name(), t.Profile())
+			return fmt.Errorf("template %s has the profile %s, but a meter generates keys only for datasign, keyagree and tls", t.Name(), t.Profile())
 		}
-		// It would expire in the wall, years before the meter does.
+		// Such a certificate would expire years before the meter is taken out of service.
 		if t.IsBuiltin() && !t.ForMeters() {
 			return hint.With(fmt.Errorf("template %s is for clients, and lasts only %s", t.Name(), t.Validity()),
 				"for a meter, use meter-%s or a template that extends it", t.Profile())
 		}
 		if seen[t.Profile()] {
-			return fmt.Errorf("two templates are of the profile %s, and a meter has one such key", t.Profile())
+			return fmt.Errorf("two templates have the profile %s, but a meter has only one such key", t.Profile())
 		}
 		seen[t.Profile()] = true
 	}
@@ -165,22 +166,22 @@ type Result struct {
 	// Revoked are the certificates that were revoked as superseded, or in a dry
 	// run would be.
 	Revoked []cert.Serial `json:"revoked,omitempty"`
-	// Planned are the changes that a dry run left out, in words.
+	// Planned are the changes that a dry run would have made, as text.
 	Planned  []string `json:"planned,omitempty"`
 	Warnings []string `json:"warnings,omitempty"`
 
-	replacedEarlier bool // the journal spared one of its certificates
+	replacedEarlier bool // a certificate was kept because the journal lists it
 }
 
-// A Certificate is one of the meter's own. It is Existing if an earlier run
-// finished it.
+// A Certificate is one of the meter's own certificates. Its field Existing is true if
+// an earlier run imported and confirmed it.
 type Certificate struct {
 	*ca.Issued
 	File string `json:"file,omitempty"`
 }
 
-// Changed reports whether the meter or the CA's record is different now, or
-// after a dry run would be.
+// Changed reports whether the run changed the meter or the CA's records, or whether a
+// dry run would have.
 func (r *Result) Changed() bool {
 	return len(r.Imported)+len(r.Planned) > 0 || slices.ContainsFunc(r.Certificates, func(c Certificate) bool { return !c.Existing })
 }

@@ -17,8 +17,8 @@ import (
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/dlms/simulator"
+	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/durable"
-	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/test/catest"
 	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/keys"
@@ -49,15 +49,16 @@ func TestEverySuiteLinkAndPDUSize(t *testing.T) {
 
 func wantRefusal(t *testing.T, err error, fix string, parts ...string) {
 	t.Helper()
-	if testenv.WantError(t, err, parts...); !isRefusal(err) || !strings.Contains(hint.Of(err), fix) {
-		t.Errorf("%v: refusal %t, hint %q", err, isRefusal(err), hint.Of(err))
+	if testenv.WantError(t, err, parts...); !isRefusal(err) || !strings.Contains(cli.Hint(err), fix) {
+		t.Errorf("%v: refusal %t, hint %q", err, isRefusal(err), cli.Hint(err))
 	}
+
 }
 
 func TestUnsuitableTemplates(t *testing.T) {
 	t.Parallel()
 	for name, want := range map[string]string{
-		"client-keyagree": "is for clients, and lasts only 3 years", "sub-ca": "is of the profile sub-ca", "meter-datasign": "two templates",
+		"client-keyagree": "is for clients, and lasts only 3 years", "sub-ca": "has the profile sub-ca", "meter-datasign": "two templates",
 	} {
 		_, err := NewStation(t.Context(), nil, Options{Templates: []*templates.Template{catest.Template(t, "meter-datasign"), catest.Template(t, name)}})
 		testenv.WantError(t, err, want)
@@ -103,7 +104,7 @@ func TestBlankMeterWithATitleInUse(t *testing.T) {
 	must(r.personalise(fielded.Config, Options{}))
 	twin := r.meter(wrapper, func(c *simulator.Config) { c.Title, c.Secrets.GUEK = *fielded.MeterTitle, c.Secrets.GBEK })
 	_, err := r.personalise(twin.Config, Options{})
-	wantRefusal(t, err, "two meters may have this title", "issue the datasign certificate", fielded.MeterTitle.String())
+	wantRefusal(t, err, "two meters may have this system title", "issue the datasign certificate", fielded.MeterTitle.String())
 	r.checkPersonalised(fielded, 2)
 }
 
@@ -166,8 +167,8 @@ func TestFaultyMeters(t *testing.T) {
 		want    string
 		pending int
 	}{
-		{simulator.WrongTitle, "fetch the datasign request: the request is for CN=4D4D4D000000009A, but the meter's title is 4D4D4D0000000065", 0},
-		{simulator.WrongCurve, "fetch the datasign request: the meter made a P-256 key", 0},
+		{simulator.WrongTitle, "fetch the datasign CSR: the CSR is for CN=4D4D4D000000009A, but the meter's system title is 4D4D4D0000000065", 0},
+		{simulator.WrongCurve, "fetch the datasign CSR: the meter generated a P-256 key", 0},
 		{simulator.WrongExport, "import the datasign certificate: the meter's certificates are not as expected", 1},
 	} {
 		d := r.meter(wrapper, func(config *simulator.Config) { config.Faults = []simulator.Fault{c.fault} })

@@ -13,10 +13,10 @@ import (
 // RekeyOptions say which key is replaced, and how.
 type RekeyOptions struct {
 	// File is the meter's [dlms.KeyFile], which gives the old keys and gets the
-	// new one. It must be this meter's alone.
+	// new one. No other meter may use it.
 	File string
 	Key  dlms.KeyID
-	// Agree derives the key by key agreement, in place of making it here and
+	// Agree derives the key by key agreement, instead of generating it here and
 	// transferring it under the master key. That needs the client's signing key
 	// and certificate, and Trust for the meter's. See [dlms.Client.AgreeKey] for
 	// its risk.
@@ -30,7 +30,7 @@ type keyChange struct {
 	meter dlms.Config
 	file  *dlms.KeyFile
 	title systitle.Title
-	// candidates are what the meter may have derived in place of the agreed key.
+	// candidates are the other keys that the meter may have derived in a key agreement.
 	candidates [][]byte
 }
 
@@ -43,9 +43,10 @@ type keyChange struct {
 // files FILE.new-KEY-N. A call that finds an unfinished change in the file
 // finishes it and makes no other.
 //
-// A gbek protects only broadcasts, which a meter does not answer, so the meter's
-// acknowledgement must do. So it must for a guek or gak that is transferred to a
-// meter which accepts no authenticated APDUs from this client.
+// A gbek protects only broadcasts, which a meter does not answer, so it is not
+// tested and the meter's acknowledgement is trusted. The same applies to a guek or
+// gak that is transferred to a meter which accepts no authenticated APDUs from
+// this client.
 func Rekey(ctx context.Context, meter dlms.Config, o RekeyOptions) (title systitle.Title, err error) {
 	r := &keyChange{RekeyOptions: o, meter: meter}
 	r.file, err = dlms.ReadKeyFile(o.File)
@@ -53,19 +54,19 @@ func Rekey(ctx context.Context, meter dlms.Config, o RekeyOptions) (title systit
 		return title, err
 	}
 	if !o.Agree && len(r.file.Secrets.KEK) == 0 {
-		return title, hint.With(fmt.Errorf("%s has no kek, under which a new key is transferred", o.File), "add the meter's master key to it as kek, or use --agree")
+		return title, hint.Suggest(fmt.Errorf("%s has no kek, under which a new key is transferred", o.File), hint.RekeyNeedsKEK)
 	}
 	key, err := r.change(ctx)
 	if err != nil {
 		if r.file.Next.Key(o.Key) != nil && !isRefusal(err) {
-			err = addHint(err, "the meter may have either %v, and %s holds both: run the same command again", o.Key, o.File)
+			err = hint.Append(err, hint.RekeyFinish, o.Key, o.File)
 		}
 		return r.title, err
 	}
 	r.file.Secrets.SetKey(o.Key, key)
 	r.file.Next.SetKey(o.Key, nil)
 	if err := r.file.Save(o.File); err != nil {
-		return r.title, inStep(r.saveSeparately(key, err), "put the new %v in the old one's place", o.Key)
+		return r.title, inStep(r.saveSeparately(key, err), "replace the old %v in the key file", o.Key)
 	}
 	_ = r.removeCandidates() // the change is complete even if a file stays behind
 	return r.title, nil
@@ -73,8 +74,8 @@ func Rekey(ctx context.Context, meter dlms.Config, o RekeyOptions) (title systit
 
 // change returns the new key that the meter holds.
 func (r *keyChange) change(ctx context.Context) ([]byte, error) {
-	// An interrupted run may have got its key through. Sending a guek again would
-	// do no good, and might restart the meter's counter under that key.
+	// The meter may have received the key of an interrupted run. Sending a guek again
+	// would not help, and might restart the meter's counter under that key.
 	if r.file.Next.Key(r.Key) != nil && r.Key != dlms.GBEK {
 		if err := r.readCandidates(); err != nil {
 			return nil, err
@@ -109,7 +110,7 @@ func (r *keyChange) findKey(ctx context.Context) ([]byte, error) {
 	if err == nil {
 		return saved, nil
 	}
-	// A meter may answer a wrong key with silence, so any failure leads on.
+	// A meter may answer a wrong key with silence, so the next key is tried after any failure.
 	for _, key := range r.candidates {
 		if ctx.Err() == nil && r.test(ctx, key) == nil {
 			return key, nil
@@ -120,10 +121,9 @@ func (r *keyChange) findKey(ctx context.Context) ([]byte, error) {
 		return nil, err
 	}
 	if r.Agree {
-		return nil, hint.With(err, "none of the %d known key derivations gives the meter's key; %s holds the old %v and the first new one: run the same command again, and if that fails too, ask the meter's maker which AlgorithmID it uses",
-			1+len(r.candidates), r.File, r.Key)
+		return nil, hint.Suggest(err, hint.RekeyUnknownDerivation, 1+len(r.candidates), r.File, r.Key)
 	}
-	return nil, hint.With(err, "the meter acknowledged the new %v but does not use it; %s holds both keys: if the meter needs a restart to change keys, run the same command again after it", r.Key, r.File)
+	return nil, hint.Suggest(err, hint.RekeyAfterRestart, r.Key, r.File)
 }
 
 // test returns nil if the meter holds key, and changes nothing in the meter.
@@ -164,8 +164,7 @@ func (r *keyChange) checkTestable(ctx context.Context) (bool, error) {
 	// whether the meter accepts that.
 	err := r.test(ctx, r.file.Secrets.Key(r.Key))
 	if err != nil && r.Agree && r.meter.Model.Suite != dlms.Suite9 {
-		return false, hint.With(inStep(err, "check that an agreed %v can be tested", r.Key),
-			"the test needs an association with --protection authenticated,encrypted; transfer the key instead, without --agree")
+		return false, hint.Suggest(inStep(err, "check that an agreed %v can be tested", r.Key), hint.RekeyByTransfer)
 	}
 	return err == nil, nil
 }
@@ -192,8 +191,8 @@ func (r *keyChange) saveNext(key []byte) error {
 	return inStep(err, "save the new %v", r.Key)
 }
 
-// saveSeparately writes a key that the meter may hold to a file of its own, after the key
-// file could not take it. It returns that failure, with the new file's name.
+// saveSeparately writes a key that the meter may hold to a new file, after saving the
+// key file has failed. It returns that failure, with the new file's name as a hint.
 func (r *keyChange) saveSeparately(key []byte, failure error) error {
 	file := &dlms.KeyFile{Secrets: r.file.Secrets}
 	file.Secrets.SetKey(r.Key, key)
@@ -201,7 +200,7 @@ func (r *keyChange) saveSeparately(key []byte, failure error) error {
 	if file.Save(path) != nil {
 		return failure
 	}
-	return addHint(failure, "the meter's keys, with the new %v, are saved in %s", r.Key, path)
+	return hint.Append(failure, hint.RekeySavedSeparately, r.Key, path)
 }
 
 func (r *keyChange) transfer(ctx context.Context) error {
@@ -213,7 +212,7 @@ func (r *keyChange) transfer(ctx context.Context) error {
 }
 
 func (r *keyChange) agree(ctx context.Context) error {
-	// An agreed key that cannot be saved is lost, so the file is tried first.
+	// An agreed key that cannot be saved is lost, so check first that the file is writable.
 	if err := r.file.Save(r.File); err != nil {
 		return err
 	}
@@ -241,13 +240,4 @@ func (r *keyChange) saveAgreed(key []byte, others [][]byte) error {
 		return r.saveSeparately(key, err)
 	}
 	return err
-}
-
-// addHint gives an error a further hint, after the one that it has.
-func addHint(err error, format string, args ...any) error {
-	text := fmt.Sprintf(format, args...)
-	if first := hint.Of(err); first != "" {
-		text = first + "; " + text
-	}
-	return hint.With(err, "%s", text)
 }

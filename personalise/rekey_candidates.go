@@ -14,13 +14,13 @@ import (
 // whose guek is among them could never be reached. So each is kept in a key file
 // of its own until a test has shown which key the meter has.
 
-// candidatePath names the file of otherKeys[i]. The first candidate is in the key
+// candidatePath names the file of candidates[i]. The first candidate is in the key
 // file itself, so the numbers start at 2.
 func (r *keyChange) candidatePath(i int) string {
 	return fmt.Sprintf("%s.new-%v-%d", r.File, r.Key, i+2)
 }
 
-// saveCandidates writes otherKeys, in place of those of an earlier agreement.
+// saveCandidates writes the candidates, and removes those of an earlier agreement.
 func (r *keyChange) saveCandidates() error {
 	if err := r.removeCandidates(); err != nil {
 		return err
@@ -35,7 +35,7 @@ func (r *keyChange) saveCandidates() error {
 	return nil
 }
 
-// readCandidates sets otherKeys to those of an interrupted run.
+// readCandidates reads the candidates of an interrupted run.
 func (r *keyChange) readCandidates() error {
 	for i := 0; ; i++ {
 		file, err := dlms.ReadKeyFile(r.candidatePath(i))

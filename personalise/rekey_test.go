@@ -12,6 +12,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/dlms/simulator"
+	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/keys"
@@ -78,7 +79,7 @@ func TestOtherDerivationsSurviveAnInterruption(t *testing.T) {
 	}
 }
 
-// The tap turns the first key_transfer into one for the gbek, so that the meter
+// The proxy turns the first key_transfer into one for the gbek, so that the meter
 // acknowledges a key that it does not use.
 func TestOldKeyStaysUntilTheNewOneWorks(t *testing.T) {
 	t.Parallel()
@@ -142,7 +143,7 @@ func TestRekeyKeepsTheCausesHint(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "meter.yaml")
 	r.ok(file.Save(path))
 	_, err := Rekey(t.Context(), d.Config, RekeyOptions{File: path, Key: dlms.GAK})
-	if fix := hint.Of(err); !strings.Contains(fix, "reuses_counters") || !strings.Contains(fix, "run the same command again") {
+	if fix := cli.Hint(err); !strings.Contains(fix, "reuses_counters") || !strings.Contains(fix, "run the same command again") {
 		t.Errorf("%v: the hint is %q", err, fix)
 	}
 }

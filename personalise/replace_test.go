@@ -103,7 +103,7 @@ func TestListsThatAreRefusedWhole(t *testing.T) {
 
 	_, meters := r.startMeters(2)
 	station := must(NewStation(t.Context(), r.pki, Options{Replace: true}))
-	for want, title := range map[string]int{"the client's system title": 1, "rows 2 and 3 both have the title": 101} {
+	for want, title := range map[string]int{"the client's system title": 1, "rows 2 and 3 both have the system title": 101} {
 		meters[1].Config.MeterTitle = new(catest.Title(title))
 		summary, err := station.Run(t.Context(), meters, RunOptions{})
 		testenv.WantError(t, err, want)

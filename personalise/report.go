@@ -8,13 +8,12 @@ import (
 	"strings"
 
 	"github.com/dlmsca/dlmsca/dlms"
-	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/sheet"
 )
 
 var reportHeader = []string{"row", "meter", "title", "outcome", "datasign", "keyagree", "tls", "message", "hint", "pending", "revoked"}
 
-func reportRow(o Outcome, word string) []string {
+func (r *listRun) reportRow(o Outcome, outcome string) []string {
 	var title, pending string
 	if t := cmp.Or(o.Result.Title, o.Meter.Config.MeterTitle); t != nil {
 		title = t.String()
@@ -35,9 +34,9 @@ func reportRow(o Outcome, word string) []string {
 		revoked = append(revoked, serial.String())
 	}
 	return slices.Concat(
-		[]string{strconv.Itoa(o.Meter.Row), o.Meter.Config.Address, title, word},
+		[]string{strconv.Itoa(o.Meter.Row), o.Meter.Config.Address, title, outcome},
 		serials[:],
-		[]string{message, hint.Of(o.Err), pending, strings.Join(revoked, " ")},
+		[]string{message, r.hintOf(o.Err), pending, strings.Join(revoked, " ")},
 	)
 }
 
@@ -48,7 +47,7 @@ func (r *listRun) report(w io.Writer, meters []Meter) error {
 	report := sheet.NewReport(w, reportHeader...)
 	for i, row := range r.rows {
 		if row == nil {
-			row = reportRow(Outcome{Meter: &meters[i], Result: &Result{}}, "not tried")
+			row = r.reportRow(Outcome{Meter: &meters[i], Result: &Result{}}, "not tried")
 		}
 		if err := report.Write(row...); err != nil {
 			return err

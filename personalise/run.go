@@ -21,9 +21,9 @@ const DefaultParallel = 32
 
 // RunOptions may be left zero.
 type RunOptions struct {
-	// Parallel replaces [DefaultParallel]. Rows with one address take turns.
+	// Parallel replaces [DefaultParallel]. Rows with the same address run one at a time.
 	Parallel int
-	// Each, if not nil, is called as each meter ends, one call at a time.
+	// Each, if not nil, is called with the outcome of each row, one call at a time.
 	Each func(Outcome)
 	// Report, if not nil, gets a CSV file with every row's outcome in the list's
 	// order, safe to open in a spreadsheet.
@@ -32,6 +32,9 @@ type RunOptions struct {
 	// new certificate. A later run with that file does not replace those again. The
 	// file is deleted when a run ends without a failure.
 	Journal string
+	// Hint, if not nil, returns the text of the Report's column "hint" for an error.
+	// A program sets it to give advice in terms of its own options.
+	Hint func(error) string
 }
 
 // An Outcome is how one row ended.
@@ -58,18 +61,23 @@ type Summary struct {
 // A listRun is the state that a list's meters share.
 type listRun struct {
 	mu         sync.Mutex
-	rowByTitle map[systitle.Title]int // the row of each title met so far
+	rowByTitle map[systitle.Title]int // the system titles read so far
 	rows       [][]string             // of the report
 	summary    Summary
 	journal    *journal
 	dryRun     bool
+	hintOf     func(error) string
 }
 
 // Run personalises many meters at once. One failure does not stop the others. The
-// error is that of a fault which stops them all: of the list, the CA, the disk or
+// error is one that stops the whole run: it comes from the list, the CA, the disk or
 // the context. The report is written even then.
 func (s *Station) Run(ctx context.Context, meters []Meter, o RunOptions) (Summary, error) {
 	r := &listRun{rowByTitle: map[systitle.Title]int{}, rows: make([][]string, len(meters)), dryRun: s.options.DryRun}
+	r.hintOf = o.Hint
+	if r.hintOf == nil {
+		r.hintOf = hint.Of
+	}
 	r.summary = Summary{Meters: len(meters), NotTried: len(meters)}
 	err := r.prepare(s, meters, o.Journal)
 	if err == nil {
@@ -103,8 +111,8 @@ func (r *listRun) prepare(s *Station, meters []Meter, journal string) (err error
 			continue
 		}
 		if other := byTitle[*title]; other != nil && (s.Replaces(m) || s.Replaces(*other)) {
-			return hint.With(fmt.Errorf("rows %d and %d both have the title %v, whose keys are to be replaced", other.Row, m.Row, title),
-				"either the list names one meter twice, or two meters were given one title")
+			return hint.With(fmt.Errorf("rows %d and %d both have the system title %v, whose keys are to be replaced", other.Row, m.Row, title),
+				"either the list names one meter twice, or two meters have the same system title")
 		}
 		byTitle[*title] = &meters[i]
 	}
@@ -115,13 +123,13 @@ func (r *listRun) prepare(s *Station, meters []Meter, journal string) (err error
 }
 
 func (r *listRun) personaliseAll(ctx context.Context, s *Station, meters []Meter, o RunOptions) error {
-	// A fault starts no more meters, but lets those under way finish.
-	group, going := errgroup.WithContext(ctx)
+	// After a stationError no more meters are started, but those in progress finish.
+	group, running := errgroup.WithContext(ctx)
 	group.SetLimit(cmp.Or(max(o.Parallel, 0), DefaultParallel))
 	for _, line := range byAddress(meters) {
 		group.Go(func() error {
 			for _, i := range line {
-				if going.Err() != nil {
+				if running.Err() != nil {
 					return nil
 				}
 				outcome := r.personaliseRow(ctx, s, &meters[i])
@@ -144,7 +152,8 @@ func byAddress(meters []Meter) (lines [][]int) {
 		line, _, _ := strings.Cut(strings.ToLower(m.Config.Address), "?")
 		n, known := index[line]
 		if !known {
-			n, lines = len(lines), append(lines, nil)
+			n = len(lines)
+			lines = append(lines, nil)
 			index[line] = n
 		}
 		lines[n] = append(lines[n], i)
@@ -158,14 +167,15 @@ func (r *listRun) personaliseRow(ctx context.Context, s *Station, m *Meter) Outc
 	}
 	j := s.newJob()
 	j.replace = s.Replaces(*m)
-	j.replaceStep = `write yes in the list's column "replace", in this row only`
+	j.replaceStep = hint.MeterReplaceColumn
 	j.journal = r.journal
-	// Under Replace the CA would let the second meter revoke the first one's.
+	// With Replace, a second meter with the same system title would revoke the
+	// certificates of the first.
 	j.claimTitle = func(title systitle.Title) error {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		if row, taken := r.rowByTitle[title]; taken {
-			return refuse("either the list names one meter twice, or two meters were given one title", "the meter of row %d has the title %v too", row, title)
+			return refuse("either the list names one meter twice, or two meters have the same system title", "the meter of row %d has the system title %v too", row, title)
 		}
 		r.rowByTitle[title] = m.Row
 		return nil
@@ -177,19 +187,19 @@ func (r *listRun) personaliseRow(ctx context.Context, s *Station, m *Meter) Outc
 func (r *listRun) record(i int, o Outcome, each func(Outcome)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	var word string
+	var outcome string
 	switch {
 	case o.Err != nil:
-		word = "failed"
+		outcome = "failed"
 		r.summary.Failed++
 	case !o.Result.Changed():
-		word = "unchanged"
+		outcome = "unchanged"
 		r.summary.Unchanged++
 	case r.dryRun:
-		word = "would be personalised"
+		outcome = "would be personalised"
 		r.summary.Personalised++
 	default:
-		word = "personalised"
+		outcome = "personalised"
 		r.summary.Personalised++
 	}
 	r.summary.NotTried--
@@ -198,7 +208,7 @@ func (r *listRun) record(i int, o Outcome, each func(Outcome)) {
 	if o.Result.replacedEarlier {
 		r.summary.ReplacedEarlier++
 	}
-	r.rows[i] = reportRow(o, word)
+	r.rows[i] = r.reportRow(o, outcome)
 	if each != nil {
 		each(o)
 	}

@@ -43,14 +43,14 @@ func TestList(t *testing.T) {
 		{byFile.Config.Address + ";4D4D4D0000000065;meter.yaml;", "personalised", ""},
 		{fmt.Sprintf("%s;;;%x", inline.Config.Address, inline.Secrets.GUEK), "personalised", ""},
 		{common.Config.Address, "personalised", ""},
-		{common.Config.Address, "failed", "the meter of row 4 has the title 4D4D4D0000000067 too"},
+		{common.Config.Address, "failed", "the meter of row 4 has the system title 4D4D4D0000000067 too"},
 		{wrongKey.Config.Address, "failed", "associate: the meter refused"},
 		{wrongTitle.Config.Address + ";4D4D4D0000000002", "failed", "not 4D4D4D0000000002"},
 		{"=B1B1B1B1", "failed", "meter: not a meter's address"},
 		{common.Config.Address + ";4,1E+15", "failed", "title: a spreadsheet has turned it into a number"},
 		{common.Config.Address + ";;absent.yaml", "failed", "absent.yaml"},
 		{common.Config.Address + ";;" + strings.Repeat("B1", 16), "failed", "keys: it looks like a key"},
-		{common.Config.Address + ";;;B1B1B1B1X", "failed", "guek: it must be hex digits alone"},
+		{common.Config.Address + ";;;B1B1B1B1X", "failed", "guek: it must be an even number of hex digits"},
 	}
 	list := "Address;System title;Keys;GUEK\n"
 	for _, row := range rows {
@@ -85,7 +85,7 @@ func TestManyMetersThatShareAKey(t *testing.T) {
 		meters = append(meters, Meter{Row: row, Config: devices[row].Config})
 	}
 	summary, report, err := reportOf(t, must(NewStation(t.Context(), &flakyCA{r.pki, 4}, Options{})), meters, 1)
-	if testenv.WantError(t, err, "the CA is away"); summary.Failed != 1 || summary.NotTried != 39 || report[39][3] != "not tried" {
+	if testenv.WantError(t, err, "the CA is unavailable"); summary.Failed != 1 || summary.NotTried != 39 || report[39][3] != "not tried" {
 		t.Errorf("a fault of the CA did not stop the run: %+v", summary)
 	}
 	if summary, _, err = reportOf(t, must(NewStation(t.Context(), r.pki, Options{})), meters, 0); err != nil || summary.Personalised != 40 {

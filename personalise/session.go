@@ -15,57 +15,61 @@ import (
 type session struct {
 	client *dlms.Client
 	title  systitle.Title
-	listed []dlms.StoredCertificate // as listed on arrival
-	// exported has what exportListed returned, by the index in held.
+	listed []dlms.StoredCertificate // as read when the session began
+	// exported caches the results of exportListed, by the index in listed.
 	exported map[int]*cert.Certificate
 }
 
-// connect associates, and reads the meter's title and list of certificates.
-func connect(ctx context.Context, config dlms.Config) (_ *session, err error) {
-	v := &session{exported: map[int]*cert.Certificate{}}
-	if v.client, err = dlms.Dial(ctx, config); err != nil {
-		return nil, err
-	}
-	v.title, err = v.client.ReadTitle(ctx)
-	if err = inStep(err, "read the title"); err == nil {
-		v.listed, err = v.client.Certificates(ctx)
-		err = inStep(err, "list the certificates")
-	}
+// connect opens an association, and reads the meter's system title and its list of
+// certificates.
+func connect(ctx context.Context, config dlms.Config) (*session, error) {
+	client, err := dlms.Dial(ctx, config)
 	if err != nil {
-		v.close()
 		return nil, err
 	}
-	return v, nil
+	conn := &session{client: client, exported: map[int]*cert.Certificate{}}
+	conn.title, err = client.ReadTitle(ctx)
+	if err != nil {
+		conn.close()
+		return nil, inStep(err, "read the system title")
+	}
+	conn.listed, err = client.Certificates(ctx)
+	if err != nil {
+		conn.close()
+		return nil, inStep(err, "list the certificates")
+	}
+	return conn, nil
 }
 
-// close hangs up. A failed release undoes nothing, so it is no error.
-func (v *session) close() { _ = v.client.Close() }
+// close releases the association. A failed release undoes nothing, so it is ignored.
+func (conn *session) close() { _ = conn.client.Close() }
 
-func (v *session) holds(c *cert.Certificate) bool {
-	return slices.ContainsFunc(v.listed, func(s dlms.StoredCertificate) bool { return s.Is(c) })
+func (conn *session) holds(c *cert.Certificate) bool {
+	return slices.ContainsFunc(conn.listed, func(s dlms.StoredCertificate) bool { return s.Is(c) })
 }
 
-// exportListed returns held[i], or nil if the meter does not export it.
-func (v *session) exportListed(ctx context.Context, i int) (*cert.Certificate, error) {
-	if c, done := v.exported[i]; done {
+// exportListed returns the certificate listed[i], or nil if the meter does not export it.
+func (conn *session) exportListed(ctx context.Context, i int) (*cert.Certificate, error) {
+	if c, done := conn.exported[i]; done {
 		return c, nil
 	}
-	listed := v.listed[i]
-	c, err := v.client.ExportCertificate(ctx, listed.ID())
+	listed := conn.listed[i]
+	c, err := conn.client.ExportCertificate(ctx, listed.ID())
 	if err != nil && !errors.Is(err, dlms.ErrRefused) {
 		return nil, inStep(err, "export the certificate of %s", listed.Subject)
 	}
 	if err != nil || !listed.Is(c) {
 		c = nil
 	}
-	v.exported[i] = c
+	conn.exported[i] = c
 	return c, nil
 }
 
-// ownCertificate exports the meter's certificate of a type. It is nil if there is none.
-func (v *session) ownCertificate(ctx context.Context, t dlms.KeyType) (*cert.Certificate, error) {
+// ownCertificate exports the meter's own certificate of a type. It returns nil if the
+// meter has none.
+func (conn *session) ownCertificate(ctx context.Context, t dlms.KeyType) (*cert.Certificate, error) {
 	var listed []dlms.StoredCertificate
-	for _, s := range v.listed {
+	for _, s := range conn.listed {
 		if s.Entity == dlms.MeterEntity && s.Type == t {
 			listed = append(listed, s)
 		}
@@ -75,21 +79,21 @@ func (v *session) ownCertificate(ctx context.Context, t dlms.KeyType) (*cert.Cer
 	}
 	if len(listed) > 1 {
 		// The meter has kept older certificates, and only it knows which is in use.
-		c, err := v.exportOwn(ctx, dlms.ByEntity(dlms.MeterEntity, t, v.title), t)
+		c, err := conn.exportOwn(ctx, dlms.ByEntity(dlms.MeterEntity, t, conn.title), t)
 		if !errors.Is(err, dlms.ErrRefused) && !isRefusal(err) {
 			return c, err
 		}
 	}
-	return v.exportOwn(ctx, listed[len(listed)-1].ID(), t)
+	return conn.exportOwn(ctx, listed[len(listed)-1].ID(), t)
 }
 
-func (v *session) exportOwn(ctx context.Context, id dlms.CertificateID, t dlms.KeyType) (*cert.Certificate, error) {
-	c, err := v.client.ExportCertificate(ctx, id)
+func (conn *session) exportOwn(ctx context.Context, id dlms.CertificateID, t dlms.KeyType) (*cert.Certificate, error) {
+	c, err := conn.client.ExportCertificate(ctx, id)
 	if err != nil {
 		return nil, err
 	}
-	if title, _ := c.Title(); title != v.title || dlms.KeyTypeOf(c) != t {
-		return nil, refusal{fmt.Errorf("the meter gives a %v certificate of %v in its place", dlms.KeyTypeOf(c), c.Subject())}
+	if title, _ := c.Title(); title != conn.title || dlms.KeyTypeOf(c) != t {
+		return nil, refusal{fmt.Errorf("the meter returned a %v certificate of %v instead", dlms.KeyTypeOf(c), c.Subject())}
 	}
 	return c, nil
 }

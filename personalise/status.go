@@ -23,7 +23,7 @@ const maxClockSkew = 5 * time.Minute
 //
 // Each must be within its validity period. It must also be signed by its issuer,
 // if that is among the certificates or in t, and be neither revoked nor on hold.
-// There is a warning for each one whose status the Records could not tell.
+// There is a warning for each one whose status is not in the Records.
 func (t Trust) CheckImport(ctx context.Context, certificates []*cert.Certificate) (warnings []string, err error) {
 	t.Intermediates = slices.Concat(t.Intermediates, certificates)
 	for _, c := range certificates {
@@ -45,7 +45,8 @@ func (t Trust) CheckImport(ctx context.Context, certificates []*cert.Certificate
 	return warnings, nil
 }
 
-// A certificateStatus is what is known against a certificate.
+// A certificateStatus says why a certificate must not be trusted, if there is a
+// reason.
 type certificateStatus struct {
 	problem      string // empty if there is none
 	onlyValidity bool   // the problem is only its validity period
@@ -76,7 +77,8 @@ func (t Trust) status(ctx context.Context, c *cert.Certificate) (s certificateSt
 	return s, nil
 }
 
-// recordedProblem compares the record with c, unless that is nil.
+// recordedProblem returns why a record forbids the use of its certificate, or "". If c
+// is not nil, it must also equal the recorded certificate.
 func recordedProblem(r ca.Record, c *cert.Certificate) string {
 	switch {
 	case r.Revocation != nil:
@@ -143,14 +145,14 @@ type Untrusted struct {
 	Fatal bool `json:"fatal"`
 }
 
-// findUntrusted checks the certificates of others that the meter holds.
-func (t Trust) findUntrusted(ctx context.Context, v *session) ([]Untrusted, error) {
+// findUntrusted checks the certificates of clients and CAs that the meter holds.
+func (t Trust) findUntrusted(ctx context.Context, conn *session) ([]Untrusted, error) {
 	var found []Untrusted
-	for i, listed := range v.listed {
+	for i, listed := range conn.listed {
 		if listed.Entity == dlms.MeterEntity {
 			continue
 		}
-		c, err := v.exportListed(ctx, i)
+		c, err := conn.exportListed(ctx, i)
 		if err != nil {
 			return nil, err
 		}

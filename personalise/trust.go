@@ -15,7 +15,7 @@ import (
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
-// Records are a CA's knowledge of what it issued. [ca.PKI] has them.
+// Records give access to the certificates that a CA has issued. [ca.PKI] implements them.
 //
 // It will never get another method, so programs may implement it.
 type Records interface {
@@ -23,44 +23,45 @@ type Records interface {
 	Chain(ctx context.Context, name string) ([]*cert.Certificate, error)
 }
 
-// Trust says what a meter's certificates are validated against. With neither
-// Anchors nor Records, that is the CA which issued the client's own certificate,
-// taken from among the meter's or the client's certificates.
+// Trust says what a meter's certificates are validated against. If it has neither
+// Anchors nor Records, the trust anchor is the CA that issued the client's own
+// certificate. That CA must be among the meter's or the client's certificates.
 type Trust struct {
 	Anchors       []*cert.Certificate
-	Intermediates []*cert.Certificate // beside those that the meter holds
+	Intermediates []*cert.Certificate // in addition to those that the meter holds
 	CRLs          []*crl.List
 	// Records, if not nil, must show each certificate and its CAs as valid.
 	// Their root is the anchor if there is no other.
 	Records Records
 }
 
-// withMeterCAs adds the CAs that meter and client hold, and an anchor if t has none.
-func (t Trust) withMeterCAs(ctx context.Context, v *session, given []*cert.Certificate, own *cert.Certificate) (Trust, error) {
+// withMeterCAs returns t with the CAs that the meter and the client hold, and with a
+// trust anchor if t has none.
+func (t Trust) withMeterCAs(ctx context.Context, conn *session, given []*cert.Certificate, own *cert.Certificate) (Trust, error) {
 	t.Intermediates = slices.Concat(t.Intermediates, given)
-	for i, s := range v.listed {
+	for i, s := range conn.listed {
 		if s.Entity != dlms.CAEntity {
 			continue
 		}
-		c, err := v.exportListed(ctx, i)
+		c, err := conn.exportListed(ctx, i)
 		if err != nil {
 			return t, err
 		}
-		if c != nil { // the path may do without it
+		if c != nil { // the path may not need a CA that cannot be exported
 			t.Intermediates = append(t.Intermediates, c)
 		}
 	}
 	if len(t.Anchors) > 0 || t.Records != nil {
 		return t, nil
 	}
-	// The signature on the client's own certificate vouches for its issuer's key.
+	// The signature on the client's own certificate shows which key its issuer has.
 	for _, c := range t.Intermediates {
 		if key, err := c.PublicKey(); err == nil && c.IsCA() && c.Subject().Equal(own.Issuer()) && own.CheckSignature(key) == nil {
 			t.Anchors = []*cert.Certificate{c}
 			return t, nil
 		}
 	}
-	return t, hint.With(errors.New("there is no trust anchor for the meter's certificates"), "name the root with --anchor, or the PKI's folder with --dir")
+	return t, hint.Suggest(errors.New("there is no trust anchor for the meter's certificates"), hint.MeterGiveAnchor)
 }
 
 func (t Trust) validate(ctx context.Context, c *cert.Certificate, profile profiles.Profile) (Validated, error) {
@@ -70,7 +71,8 @@ func (t Trust) validate(ctx context.Context, c *cert.Certificate, profile profil
 		if err != nil {
 			return Validated{}, err
 		}
-		if options.Intermediates = slices.Concat(t.Intermediates, issuers); len(t.Anchors) == 0 {
+		options.Intermediates = slices.Concat(t.Intermediates, issuers)
+		if len(t.Anchors) == 0 {
 			options.Anchors = issuers[max(0, len(issuers)-1):]
 		}
 	}
@@ -87,7 +89,7 @@ func (t Trust) validate(ctx context.Context, c *cert.Certificate, profile profil
 	}, nil
 }
 
-// recordedChain returns the CAs above a certificate, if all stand as valid.
+// recordedChain returns the CAs above a certificate, if the records show it and them as valid.
 func (t Trust) recordedChain(ctx context.Context, c *cert.Certificate) ([]*cert.Certificate, error) {
 	record, err := t.validRecord(ctx, c)
 	if err != nil {
@@ -98,7 +100,7 @@ func (t Trust) recordedChain(ctx context.Context, c *cert.Certificate) ([]*cert.
 		return nil, err
 	}
 	for _, issuer := range issuers {
-		// A CA that was certified elsewhere has no record here.
+		// A CA that an external CA certified has no record here.
 		if _, err := t.validRecord(ctx, issuer); err != nil && !isNotFound(err) {
 			return nil, err
 		}
@@ -106,10 +108,11 @@ func (t Trust) recordedChain(ctx context.Context, c *cert.Certificate) ([]*cert.
 	return issuers, nil
 }
 
+// validRecord returns the record of c, and refuses c unless its status is valid.
 func (t Trust) validRecord(ctx context.Context, c *cert.Certificate) (ca.Record, error) {
 	records, err := t.Records.Find(ctx, ca.Selector{Certificate: c})
 	if isNotFound(err) {
-		err = hint.With(err, "if it is from another PKI, name that PKI's root with --anchor")
+		err = hint.Suggest(err, hint.MeterGiveOtherAnchor)
 	}
 	if err != nil || len(records) == 0 {
 		return ca.Record{}, err
@@ -118,9 +121,9 @@ func (t Trust) validRecord(ctx context.Context, c *cert.Certificate) (ca.Record,
 	case r.Status == ca.Valid:
 		return r, nil
 	case r.Status == ca.Pending:
-		return r, refuse("personalisation was cut off: run it again", "certificate %v is still pending", r.Serial)
+		return r, refuse("personalisation was interrupted: run it again", "certificate %v is still pending", r.Serial)
 	case r.Revocation != nil:
-		return r, refuse("to give this meter new keys: dlmsca meter personalise --meter ADDRESS --replace",
+		return r, refuse(hint.MeterNeedsNewKeys,
 			"certificate %v of %s is %s (%v)", r.Serial, r.Holder(), r.Status, r.Revocation.Reason)
 	default:
 		return r, refusal{fmt.Errorf("certificate %v of %s is %s", r.Serial, r.Holder(), r.Status)}

@@ -15,7 +15,6 @@ import (
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/durable"
-	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/internal/progress"
 	"github.com/dlmsca/dlmsca/internal/termsafe"
@@ -302,7 +301,7 @@ func (p *personaliseRun) runList(ctx context.Context, pki authority, station *pe
 	if err != nil {
 		return err
 	}
-	opts := personalise.RunOptions{Parallel: p.parallel}
+	opts := personalise.RunOptions{Parallel: p.parallel, Hint: cli.Hint}
 	if p.trace {
 		opts.Parallel = 1 // or the exchanges would be interleaved
 	}
@@ -416,7 +415,7 @@ func (c *meterConsole) add(o personalise.Outcome) {
 		return
 	}
 	fmt.Fprintln(c.w, termsafe.Line(fmt.Sprintf("row %d%s: %v", o.Meter.Row, remark(address != "", address), o.Err)))
-	if fix := hint.Of(o.Err); fix != "" {
+	if fix := cli.Hint(o.Err); fix != "" {
 		c.sayOnce("hint: " + fix)
 	}
 }
