@@ -22,8 +22,8 @@ type association struct {
 	ended            bool
 	client           systitle.Title
 	party            security.Party
-	introduced       []security.Certified // by the AARQ, for this association alone
-	terms            apdu.Initiate        // what replies keep to
+	aarqCertificates []security.Certified // by the AARQ, for this association alone
+	negotiated       apdu.Initiate        // what replies keep to
 	general          apdu.GeneralTransfer
 	blocks           apdu.Responder
 
@@ -50,7 +50,7 @@ func reject(d apdu.Diagnostic, format string, args ...any) error {
 func (m *Meter) associate(address uint16, message []byte) (*association, []byte) {
 	aarq, err := apdu.ParseAARQ(message)
 	if err != nil {
-		return nil, m.except(apdu.NotSupported, err)
+		return nil, m.exception(apdu.NotSupported, err)
 	}
 	a := &association{
 		meter: m, address: address, public: address == m.config.Model.PublicAddress,
@@ -58,14 +58,14 @@ func (m *Meter) associate(address uint16, message []byte) (*association, []byte)
 		party: security.Party{Suite: m.suite, Title: m.config.Title, Counter: security.CounterFunc(m.nextCounter), ReplayWindow: &m.guard},
 	}
 	aare := apdu.AARE{Party: apdu.Party{Context: aarq.Context}}
-	if err = a.admit(address, aarq); err == nil {
+	if err = a.checkAARQ(address, aarq); err == nil {
 		err = a.negotiate(aarq, &aare)
 	}
 	if err == nil {
 		return a, aare.Marshal()
 	}
 	if _, stale := errors.AsType[*security.StaleError](err); stale {
-		return nil, m.except(apdu.StaleCounter, err)
+		return nil, m.exception(apdu.StaleCounter, err)
 	}
 	m.logf("refused an association: %v", err)
 	aare = apdu.AARE{Party: apdu.Party{Context: aarq.Context}, Rejected: true, Diagnostic: apdu.NoReason}
@@ -77,17 +77,17 @@ func (m *Meter) associate(address uint16, message []byte) (*association, []byte)
 	return nil, aare.Marshal()
 }
 
-// admit checks who asks, in which context and by which mechanism.
-func (a *association) admit(address uint16, aarq apdu.AARQ) (err error) {
+// checkAARQ checks who asks, in which context and by which mechanism.
+func (a *association) checkAARQ(address uint16, aarq apdu.AARQ) (err error) {
 	m := a.meter
-	a.refresh()
+	a.reloadKeys()
 	switch {
 	case !a.public && address != m.config.Model.ClientAddress && address != m.config.Model.SigningAddress:
 		return fmt.Errorf("there is no client address %d", address)
 	case a.public && a.ciphered, !a.ciphered && (aarq.Context != apdu.PlainContext || a.policy() != 0):
 		return reject(apdu.ContextNotSupported, "client %d may not use application context %d", address, aarq.Context)
 	}
-	if err := a.admitMechanism(address); err != nil {
+	if err := a.checkMechanism(address); err != nil {
 		if a.mechanism == security.NoAuthentication {
 			return reject(apdu.MechanismRequired, "%w", err)
 		}
@@ -99,14 +99,14 @@ func (a *association) admit(address uint16, aarq apdu.AARQ) (err error) {
 		}
 	}
 	if aarq.Certificate != nil {
-		if err := a.introduce(aarq.Certificate); err != nil {
+		if err := a.acceptAARQCertificate(aarq.Certificate); err != nil {
 			return reject(apdu.QualifierNotRecognised, "the certificate in the AARQ: %w", err)
 		}
 	}
 	return nil
 }
 
-func (a *association) admitMechanism(address uint16) error {
+func (a *association) checkMechanism(address uint16) error {
 	model := &a.meter.config.Model
 	allowed := a.mechanism.IsHLS() && !a.mechanism.IsWeak()
 	switch {
@@ -123,7 +123,7 @@ func (a *association) admitMechanism(address uint16) error {
 	return a.party.CheckMechanism(a.mechanism)
 }
 
-func (a *association) introduce(der []byte) error {
+func (a *association) acceptAARQCertificate(der []byte) error {
 	c, err := cert.Parse(der)
 	if err != nil {
 		return err
@@ -131,7 +131,7 @@ func (a *association) introduce(der []byte) error {
 	if title, _ := c.Title(); title != a.client || c.IsCA() || dlms.KeyTypeOf(c) != dlms.SigningKey {
 		return fmt.Errorf("it is not a signing certificate of %v", a.client)
 	}
-	a.introduced = security.NewKeyRing(nil, []*cert.Certificate{c}).Certified
+	a.aarqCertificates = security.NewKeyRing(nil, []*cert.Certificate{c}).Certified
 	return a.meter.validate(c)
 }
 
@@ -145,7 +145,7 @@ func (a *association) negotiate(aarq apdu.AARQ, aare *apdu.AARE) error {
 	} else if err != nil {
 		return rejection{apdu.NoReason, &apdu.CannotDecipher, err}
 	}
-	if detail, err := a.agreeTerms(opened); err != nil {
+	if detail, err := a.negotiateContext(opened); err != nil {
 		return rejection{apdu.NoReason, &detail, err}
 	}
 	switch {
@@ -168,10 +168,10 @@ func (a *association) negotiate(aarq apdu.AARQ, aare *apdu.AARE) error {
 	return err
 }
 
-func (a *association) agreeTerms(opened protect.Result) (apdu.ServiceError, error) {
+func (a *association) negotiateContext(opened protect.Result) (apdu.ServiceError, error) {
 	model := &a.meter.config.Model
 	proposal, err := apdu.ParseInitiateRequest(opened.Plain)
-	a.terms = apdu.Initiate{
+	a.negotiated = apdu.Initiate{
 		Version:     apdu.Version,
 		Conformance: proposal.Conformance & apdu.Conformance(model.Conformance) & apdu.AllServices,
 		MaxPDU:      uint16(min(proposal.Limit(), int(model.MaxPDU))),
@@ -181,7 +181,7 @@ func (a *association) agreeTerms(opened protect.Result) (apdu.ServiceError, erro
 		return apdu.InitiateRefused, err
 	case proposal.Version < apdu.Version:
 		return apdu.VersionTooLow, fmt.Errorf("DLMS version %d is too low", proposal.Version)
-	case a.terms.Conformance&(apdu.CanGet|apdu.CanSet|apdu.CanAction) == 0:
+	case a.negotiated.Conformance&(apdu.CanGet|apdu.CanSet|apdu.CanAction) == 0:
 		return apdu.IncompatibleConformance, errors.New("the client proposes no service that the meter has")
 	case proposal.Limit() < apdu.MinPDU:
 		return apdu.PDUTooShort, fmt.Errorf("a PDU size of %d is too short", proposal.MaxPDU)
@@ -195,7 +195,7 @@ func (a *association) agreeTerms(opened protect.Result) (apdu.ServiceError, erro
 }
 
 func (a *association) initiateResponse(request protect.Result) ([]byte, error) {
-	response := a.terms
+	response := a.negotiated
 	response.MaxPDU = a.meter.config.Model.MaxPDU
 	return a.protect(response.MarshalResponse(), a.replyLayers(request.Layers, a.policy().Response()&^security.Signed))
 }
@@ -207,7 +207,7 @@ func (a *association) release(message []byte) []byte {
 	m := a.meter
 	request, err := apdu.ParseRelease(apdu.TagRLRQ, message)
 	if err != nil {
-		return m.except(apdu.NotSupported, err)
+		return m.exception(apdu.NotSupported, err)
 	}
 	demand := a.policy().Request() &^ security.Signed
 	var response []byte
@@ -220,7 +220,7 @@ func (a *association) release(message []byte) []byte {
 			response, err = a.initiateResponse(opened)
 		}
 		if err != nil {
-			return m.exceptProtection(err)
+			return m.protectionException(err)
 		}
 	}
 	a.ended = true
@@ -245,10 +245,10 @@ func (a *association) replyToHLS(parameter axdr.Data) (*axdr.Data, error) {
 		a.ended = true
 		return nil, refuse(apdu.Denied, "%w", err)
 	}
-	if m.has(RepeatsCounter) && (a.mechanism == security.HLSGMAC || a.mechanism == security.HLSCMAC) {
+	if m.hasFault(RepeatsCounter) && (a.mechanism == security.HLSGMAC || a.mechanism == security.HLSCMAC) {
 		m.state.Next--
 	}
-	a.noteCounter()
+	a.saveMinCounter()
 	a.hls = nil
 	return new(axdr.Octets(answer)), nil
 }

@@ -28,7 +28,7 @@ func TestEverySuiteAndMechanism(t *testing.T) {
 			for _, protection := range []string{"none", "authenticated,encrypted"} {
 				t.Run(fmt.Sprint(suite, " ", mechanism, " ", protection), func(t *testing.T) {
 					t.Parallel()
-					newRig(t, suite, "mechanism: "+mechanism+"\nprotection: "+protection).start().exercise()
+					newFixture(t, suite, "mechanism: "+mechanism+"\nprotection: "+protection).start().exercise()
 				})
 			}
 		}
@@ -54,7 +54,7 @@ func TestEveryFormOfRequest(t *testing.T) {
 		for _, suite := range []dlms.Suite{dlms.Suite0, dlms.Suite8} {
 			t.Run(fmt.Sprint(suite, " ", model), func(t *testing.T) {
 				t.Parallel()
-				newRig(t, suite, model).start().exercise()
+				newFixture(t, suite, model).start().exercise()
 			})
 		}
 	}
@@ -64,7 +64,7 @@ func TestSignatures(t *testing.T) {
 	for suite, mechanism := range map[dlms.Suite]dlms.Mechanism{dlms.Suite1: dlms.HLSECDSA, dlms.Suite2: dlms.HLSECDSA, dlms.Suite9: dlms.HLSGOST} {
 		t.Run(suite.String(), func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, suite, "max_pdu: 128\nsigning_address: 2").start()
+			r := newFixture(t, suite, "max_pdu: 128\nsigning_address: 2").start()
 			all := dlms.Authenticated | dlms.Encrypted | dlms.Signed
 			c := r.dial()
 			r.refused(c.ActivatePolicy(t.Context(), all, all), "denied", "before the meter has a signing key")
@@ -116,7 +116,7 @@ func TestRefusedAssociations(t *testing.T) {
 	} {
 		t.Run(c.meter+c.client+c.answer, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, dlms.Suite0, c.meter).start()
+			r := newFixture(t, dlms.Suite0, c.meter).start()
 			if r.client.Model = dlms.NewModel(dlms.Suite0); c.client != "" {
 				r.ok(r.client.Model.Load([]byte(c.client)))
 			}
@@ -132,7 +132,7 @@ func TestRefusedAssociations(t *testing.T) {
 }
 
 func TestPublicClient(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	r.ok(r.client.Model.Load([]byte("client_address: 16\nmechanism: none\nprotection: none")))
 	c := r.dial()
 	if name, err := c.Get(t.Context(), dlms.Member{Class: 1, Object: deviceName, Index: 2}); err != nil || string(name) != "\x09\x10MMM0000000001000" {
@@ -144,7 +144,7 @@ func TestPublicClient(t *testing.T) {
 }
 
 func TestCounters(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	first := r.dial()
 	r.client.Title = catest.Title(2)
 	r.exercise() // overtakes the first client
@@ -166,7 +166,7 @@ func TestCounters(t *testing.T) {
 }
 
 func TestMeterThatRepeatsCounters(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "")
+	r := newFixture(t, dlms.Suite0, "")
 	r.config.Faults = []Fault{RepeatsCounter}
 	_, err := dlms.Dial(t.Context(), r.start().client)
 	testenv.WantError(t, err, "uses one invocation counter")
@@ -188,7 +188,7 @@ func TestGuruxClient(t *testing.T) {
 		if trace.HDLC || !strings.Contains(trace.Header, "suite 1") {
 			continue
 		}
-		r := newRig(t, dlms.Suite1, "")
+		r := newFixture(t, dlms.Suite1, "")
 		r.config.Title = must(systitle.Parse("4D4D4D0000BC614E"))
 		r.config.Secrets = dlms.Secrets{GUEK: testenv.Hex(t, "000102030405060708090A0B0C0D0E0F"), GAK: testenv.Hex(t, "D0D1D2D3D4D5D6D7D8D9DADBDCDDDEDF")}
 		r.start().meter.state.Floor = 101
@@ -214,7 +214,7 @@ func TestGuruxClient(t *testing.T) {
 
 func TestTraceHasNoSecrets(t *testing.T) {
 	for _, model := range []string{"mechanism: lls\nprotection: none", "mechanism: sha256\ndedicated_key: true"} {
-		r := newRig(t, dlms.Suite0, model).start()
+		r := newFixture(t, dlms.Suite0, model).start()
 		var trace strings.Builder
 		r.client.Trace = &trace
 		c := r.dial()
@@ -235,7 +235,7 @@ func TestTraceHasNoSecrets(t *testing.T) {
 
 // FuzzMeter sends a message to a meter whose management client needs no keys.
 func FuzzMeter(f *testing.F) {
-	r := newRig(f, dlms.Suite1, "mechanism: none\nprotection: none\nmax_pdu: 600")
+	r := newFixture(f, dlms.Suite1, "mechanism: none\nprotection: none\nmax_pdu: 600")
 	r.config.Log = nil
 	r.start()
 	initiate := apdu.Initiate{Version: apdu.Version, Conformance: apdu.AllServices}.MarshalRequest()

@@ -13,6 +13,6 @@ func TestBuiltinModels(t *testing.T) {
 		if !ok || !bytes.Contains(file, []byte("\n# Source: ")) {
 			t.Errorf("%s does not say where its values come from", name)
 		}
-		newRig(t, dlms.Suite1, string(file)).start().exercise()
+		newFixture(t, dlms.Suite1, string(file)).start().exercise()
 	}
 }

@@ -30,26 +30,26 @@ func (m *Meter) generateKeyPair(parameter axdr.Data) error {
 		return err
 	}
 	curve := keys.Suite(m.suite)
-	if m.has(WrongCurve) {
+	if m.hasFault(WrongCurve) {
 		curve = map[keys.Suite]keys.Suite{keys.P256: keys.P384, keys.P384: keys.P256, keys.GOST: keys.P256}[curve]
 	}
-	m.state.fresh[t], err = keys.Generate(curve)
+	m.state.pending[t], err = keys.Generate(curve)
 	return err
 }
 
-func (m *Meter) generateRequest(parameter axdr.Data) (*axdr.Data, error) {
+func (m *Meter) generateCSR(parameter axdr.Data) (*axdr.Data, error) {
 	t, err := keyType(parameter)
 	if err != nil {
 		return nil, err
 	}
-	key, title := m.state.fresh[t], m.config.Title
+	key, title := m.state.pending[t], m.config.Title
 	if key == nil {
 		key = m.state.active[t]
 	}
 	if key == nil {
 		return nil, refuse(apdu.ObjectUnavailable, "the meter has no %v key pair", t)
 	}
-	if m.has(WrongTitle) {
+	if m.hasFault(WrongTitle) {
 		title[len(title)-1] ^= 0xFF
 	}
 	request, err := csr.New(key, title)
@@ -59,9 +59,9 @@ func (m *Meter) generateRequest(parameter axdr.Data) (*axdr.Data, error) {
 	return new(axdr.Octets(request.Raw())), nil
 }
 
-// place returns the identification by entity under which a certificate is filed.
+// entityID returns the identification by entity under which a certificate is filed.
 // CAs have no title, so they share one.
-func (m *Meter) place(c *cert.Certificate) setup.ID {
+func (m *Meter) entityID(c *cert.Certificate) setup.ID {
 	id := setup.ID{Entity: byte(dlms.CAEntity), Type: byte(dlms.KeyTypeOf(c))}
 	if !c.IsCA() {
 		id.Entity = byte(dlms.ClientEntity)
@@ -76,11 +76,13 @@ func (m *Meter) matches(c *cert.Certificate, id setup.ID) bool {
 	if id.Serial != nil {
 		return setup.MatchesSerial(id.Serial, c.Serial()) && bytes.Equal(id.Issuer, c.Issuer().Raw())
 	}
-	place := m.place(c)
+	place := m.entityID(c)
 	return !c.IsCA() && place.Entity == id.Entity && place.Type == id.Type && place.Title == id.Title
 }
 
-func (m *Meter) isOwn(c *cert.Certificate) bool { return m.place(c).Entity == byte(dlms.MeterEntity) }
+func (m *Meter) isOwn(c *cert.Certificate) bool {
+	return m.entityID(c).Entity == byte(dlms.MeterEntity)
+}
 
 func contains(list []*cert.Certificate, c *cert.Certificate) bool {
 	return slices.ContainsFunc(list, func(other *cert.Certificate) bool { return bytes.Equal(other.Raw(), c.Raw()) })
@@ -91,7 +93,7 @@ func contains(list []*cert.Certificate, c *cert.Certificate) bool {
 func (m *Meter) listCertificates() axdr.Data {
 	var items []axdr.Data
 	for _, c := range slices.Concat(m.config.Anchors, m.state.certificates) {
-		place := m.place(c)
+		place := m.entityID(c)
 		altName, _ := c.Extensions().Find(cert.OIDSubjectAltName())
 		items = append(items, setup.Info{
 			Entity: place.Entity, Type: place.Type, Serial: setup.SerialElement(c.Serial()),
@@ -157,17 +159,17 @@ func (m *Meter) importCertificate(parameter axdr.Data) error {
 	}
 	s := &m.state
 	kept := slices.DeleteFunc(slices.Clone(s.certificates), func(old *cert.Certificate) bool {
-		return bytes.Equal(old.Raw(), c.Raw()) || m.matches(old, m.place(c))
+		return bytes.Equal(old.Raw(), c.Raw()) || m.matches(old, m.entityID(c))
 	})
 	if len(kept) >= maxCertificates {
 		return fmt.Errorf("the meter has room for %d certificates", maxCertificates)
 	}
-	if t := dlms.KeyTypeOf(c); m.isOwn(c) && isKeyOf(s.fresh[t], key) {
-		s.active[t], s.fresh[t] = s.fresh[t], nil
+	if t := dlms.KeyTypeOf(c); m.isOwn(c) && isKeyOf(s.pending[t], key) {
+		s.active[t], s.pending[t] = s.pending[t], nil
 	}
 	s.certificates = slices.Concat(kept, []*cert.Certificate{c})
 	s.updateRing()
-	if c.IsCA() && m.has(FalseRefusal) {
+	if c.IsCA() && m.hasFault(FalseRefusal) {
 		return refuse(apdu.ClassInconsistent, "the fault %s was asked for", FalseRefusal)
 	}
 	return nil
@@ -184,7 +186,7 @@ func (m *Meter) checkEndEntity(c *cert.Certificate, key *keys.PublicKey) error {
 		return err
 	case t == dlms.OtherKey:
 		return errors.New("the key usage is neither digitalSignature nor keyAgreement")
-	case m.isOwn(c) && !isKeyOf(m.state.fresh[t], key) && !isKeyOf(m.state.active[t], key):
+	case m.isOwn(c) && !isKeyOf(m.state.pending[t], key) && !isKeyOf(m.state.active[t], key):
 		return fmt.Errorf("the certificate is not for the meter's %v key", t)
 	}
 	return nil
@@ -209,7 +211,7 @@ func (m *Meter) exportCertificate(parameter axdr.Data) (*axdr.Data, error) {
 		return nil, err
 	}
 	der := bytes.Clone(c.Raw())
-	if m.isOwn(c) && m.has(WrongExport) {
+	if m.isOwn(c) && m.hasFault(WrongExport) {
 		der[len(der)-1] ^= 1
 	}
 	return new(axdr.Octets(der)), nil

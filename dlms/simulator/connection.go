@@ -49,11 +49,11 @@ func (c *connection) answer(client uint16, message []byte) []byte {
 	var reply []byte
 	switch {
 	case len(message) == 0:
-		return c.meter.except(apdu.NotSupported, errors.New("the APDU is empty"))
+		return c.meter.exception(apdu.NotSupported, errors.New("the APDU is empty"))
 	case message[0] == apdu.TagAARQ:
 		a, reply = c.meter.associate(client, message)
 	case a == nil:
-		return c.meter.except(apdu.NotPossible, fmt.Errorf("client %d has no association", client))
+		return c.meter.exception(apdu.NotPossible, fmt.Errorf("client %d has no association", client))
 	case message[0] == apdu.TagRLRQ:
 		reply = a.release(message)
 	default:
@@ -65,8 +65,8 @@ func (c *connection) answer(client uint16, message []byte) []byte {
 	return reply
 }
 
-// except logs why a request is refused, and returns the exception-response.
-func (m *Meter) except(reason apdu.Reason, why error) []byte {
+// exception logs why a request is refused, and returns the exception-response.
+func (m *Meter) exception(reason apdu.Reason, why error) []byte {
 	m.logf("refused: %v", why)
 	e := apdu.Exception{Reason: reason}
 	if stale, ok := errors.AsType[*security.StaleError](why); ok {
@@ -75,45 +75,45 @@ func (m *Meter) except(reason apdu.Reason, why error) []byte {
 	return e.Marshal()
 }
 
-// exceptProtection refuses a request whose protection does not pass.
-func (m *Meter) exceptProtection(why error) []byte {
+// protectionException refuses a request whose protection does not pass.
+func (m *Meter) protectionException(why error) []byte {
 	if errors.Is(why, security.ErrPolicy) {
-		return m.except(apdu.NotPossible, why)
+		return m.exception(apdu.NotPossible, why)
 	}
-	return m.except(apdu.DecipheringError, why)
+	return m.exception(apdu.DecipheringError, why)
 }
 
-// maxOvershoot is how many bytes a request may exceed the agreed PDU size by.
+// pduSizeTolerance is how many bytes a request may exceed the agreed PDU size by.
 // Gurux's Java and .NET clients miscount the headers of their blocks.
-const maxOvershoot = 16
+const pduSizeTolerance = 16
 
 // receive takes a request or a general block of one.
 func (a *association) receive(message []byte) []byte {
 	m := a.meter
 	limit := int(m.config.Model.MaxPDU)
-	if len(message) > limit+maxOvershoot {
-		return m.except(apdu.TooLong, fmt.Errorf("an APDU has %d bytes, and the limit is %d", len(message), limit))
+	if len(message) > limit+pduSizeTolerance {
+		return m.exception(apdu.TooLong, fmt.Errorf("an APDU has %d bytes, and the limit is %d", len(message), limit))
 	}
 	if len(message) > limit {
 		m.logf("tolerated: an APDU has %d bytes, and the limit is %d", len(message), limit)
 	}
-	general := a.terms.Conformance.Has(apdu.GeneralBlocks)
+	general := a.negotiated.Conformance.Has(apdu.GeneralBlocks)
 	if message[0] == apdu.TagGeneralBlock && !general {
-		return m.except(apdu.NotSupported, errors.New("general block transfer was not agreed"))
+		return m.exception(apdu.NotSupported, errors.New("general block transfer was not agreed"))
 	}
-	request, answer, err := a.general.Receive(message, a.terms.Limit())
+	request, answer, err := a.general.Receive(message, a.negotiated.Limit())
 	if err != nil {
 		a.general = apdu.GeneralTransfer{}
-		return m.except(apdu.OtherException, err)
+		return m.exception(apdu.OtherException, err)
 	}
 	if request == nil {
 		return answer
 	}
 	reply := a.serve(request)
-	if len(reply) > a.terms.Limit() && !general {
-		return m.except(apdu.TooLong, fmt.Errorf("the reply has %d bytes, and no block transfer was agreed for it", len(reply)))
+	if len(reply) > a.negotiated.Limit() && !general {
+		return m.exception(apdu.TooLong, fmt.Errorf("the reply has %d bytes, and no block transfer was agreed for it", len(reply)))
 	}
-	return a.general.Send(reply, a.terms.Limit())
+	return a.general.Send(reply, a.negotiated.Limit())
 }
 
 // serve answers a whole GET, SET or ACTION APDU, or one of a service's blocks.
@@ -125,25 +125,25 @@ func (a *association) serve(protected []byte) []byte {
 	}
 	opened, err := a.open(protected, demand, a.hls != nil)
 	if err != nil {
-		return m.exceptProtection(err)
+		return m.protectionException(err)
 	}
 	isGeneral := func(l protect.Opened) bool { return l.Kind != protect.ServiceSpecific }
-	if !a.terms.Conformance.Has(apdu.GeneralProtection) && slices.ContainsFunc(opened.Layers, isGeneral) {
-		return m.except(apdu.NotSupported, errors.New("general protection was not agreed"))
+	if !a.negotiated.Conformance.Has(apdu.GeneralProtection) && slices.ContainsFunc(opened.Layers, isGeneral) {
+		return m.exception(apdu.NotSupported, errors.New("general protection was not agreed"))
 	}
 	request, err := apdu.ParseRequest(opened.Plain)
 	service, blocks := request.Service.Conformance()
-	if err == nil && (!a.terms.Conformance.Has(service) || request.Form != apdu.Normal && !a.terms.Conformance.Has(blocks)) {
+	if err == nil && (!a.negotiated.Conformance.Has(service) || request.Form != apdu.Normal && !a.negotiated.Conformance.Has(blocks)) {
 		err = fmt.Errorf("%v, or its block transfer, was not agreed", request.Service)
 	}
 	if err != nil {
-		return m.except(apdu.NotSupported, err)
+		return m.exception(apdu.NotSupported, err)
 	}
 	layers := a.replyLayers(opened.Layers, policy.Response())
-	response := a.blocks.Answer(request, a.terms.Room(request.Service, protect.Overhead(m.suite, layers...)), a.perform)
+	response := a.blocks.Answer(request, a.negotiated.Room(request.Service, protect.Overhead(m.suite, layers...)), a.perform)
 	reply, err := a.protect(response.MarshalResponse(), layers)
 	if err != nil {
-		return m.except(apdu.OtherException, err)
+		return m.exception(apdu.OtherException, err)
 	}
 	return reply
 }
@@ -155,12 +155,12 @@ func (a *association) policy() security.Policy {
 	return a.meter.state.Policy
 }
 
-// refresh takes up the meter's present keys and certificates. What a request
+// reloadKeys takes up the meter's present keys and certificates. What a request
 // changes thus takes effect after its reply.
-func (a *association) refresh() {
+func (a *association) reloadKeys() {
 	s := &a.meter.state
 	a.party.Secrets, a.party.Ring = s.secrets, s.ring
-	a.party.Ring.Certified = slices.Concat(s.ring.Certified, a.introduced)
+	a.party.Ring.Certified = slices.Concat(s.ring.Certified, a.aarqCertificates)
 }
 
 // open checks and removes a request's protection, and moves the counter on.
@@ -169,13 +169,13 @@ func (a *association) open(protected []byte, demand security.Protection, handsha
 	if !a.ciphered && protect.IsProtected(protected) {
 		return protect.Result{}, security.Errorf(security.ErrPolicy, "a protected APDU needs a ciphered application context")
 	}
-	a.refresh()
+	a.reloadKeys()
 	m.guard.RaiseLowest(a.client, a.party.Secrets.GUEK, m.state.Floor)
 	opened, err := protect.Open(&a.party, protect.Expect{Peer: a.client, Protection: demand, Dialect: protect.Dialect(m.config.Model.Dialect)}, protected)
 	if err != nil {
 		return opened, err
 	}
-	a.noteCounter()
+	a.saveMinCounter()
 	for _, l := range opened.Layers {
 		if a.hls != nil && l.Kind != protect.GeneralSigning {
 			a.handshakeCounters = append(a.handshakeCounters, l.Header.Counter)
@@ -190,7 +190,7 @@ func (a *association) open(protected []byte, demand security.Protection, handsha
 	return opened, nil
 }
 
-func (a *association) noteCounter() {
+func (a *association) saveMinCounter() {
 	m := a.meter
 	m.state.Floor = max(m.state.Floor, m.guard.LowestAcceptable(a.client, a.party.Secrets.GUEK))
 }

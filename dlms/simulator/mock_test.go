@@ -30,7 +30,7 @@ func (m meddler) Handle(client uint16, request []byte) ([]byte, error) {
 	return reply, err
 }
 
-func (r *rig) meddle(change func(request, reply []byte) []byte) {
+func (r *fixture) meddle(change func(request, reply []byte) []byte) {
 	listener := must(link.Listen(link.Address{Host: "127.0.0.1:0"}))
 	r.Cleanup(func() { _ = listener.Close() })
 	r.client.Address = listener.Address.String()
@@ -42,7 +42,7 @@ func (r *rig) meddle(change func(request, reply []byte) []byte) {
 	}()
 }
 
-func (r *rig) readTitle(ctx context.Context) error {
+func (r *fixture) readTitle(ctx context.Context) error {
 	c, err := dlms.Dial(ctx, r.client)
 	if err != nil {
 		return err
@@ -56,7 +56,7 @@ func (r *rig) readTitle(ctx context.Context) error {
 }
 
 func TestMeterThatHangsUpOnRelease(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	r.meddle(func(request, reply []byte) []byte {
 		if request[0] == apdu.TagRLRQ {
 			return nil
@@ -68,7 +68,7 @@ func TestMeterThatHangsUpOnRelease(t *testing.T) {
 
 func TestClientRefusesBadReplies(t *testing.T) {
 	const gloGetRequest = 0xC8
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	var earlier []byte
 	for want, change := range map[string]func(reply []byte) []byte{
 		"the authentication tag is wrong": func(reply []byte) []byte { reply[10] ^= 1; return reply },
@@ -100,7 +100,7 @@ func TestClientRefusesBadReplies(t *testing.T) {
 
 // TestClientSurvivesDamage spoils one reply of each conversation at random.
 func TestClientSurvivesDamage(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "max_counter_jump: 1000").start()
+	r := newFixture(t, dlms.Suite0, "max_counter_jump: 1000").start()
 	random, left, failures := rand.New(rand.NewPCG(6, 0)), 0, 0
 	r.meddle(func(_, reply []byte) []byte {
 		if left--; left >= 0 {
@@ -127,7 +127,7 @@ func TestClientSurvivesDamage(t *testing.T) {
 // TestHeldBackReply forges a refusal, and gives the true reply to the next request.
 func TestHeldBackReply(t *testing.T) {
 	const gloGetRequest = 0xC8
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	forged := apdu.Exception{Reason: apdu.NotPossible}.Marshal()
 	held := forged
 	r.meddle(func(request, reply []byte) []byte {
@@ -159,7 +159,7 @@ func TestHeldBackReply(t *testing.T) {
 
 // TestEndlessBlocksInBlocks sends each block of a GET in 100 general blocks.
 func TestEndlessBlocksInBlocks(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	sent := 0
 	r.meddle(func(request, reply []byte) []byte {
 		if request[0] == apdu.TagAARQ {

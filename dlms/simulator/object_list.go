@@ -204,10 +204,10 @@ func (a *association) associationAttribute(index byte) (*axdr.Data, error) {
 // dedicated key, so it stays empty.
 func (a *association) contextInfo() axdr.Data {
 	const conformanceBits = 24
-	c := a.terms.Conformance
+	c := a.negotiated.Conformance
 	conformance := axdr.Data{Type: axdr.TypeBits, Bytes: []byte{conformanceBits, byte(c >> 16), byte(c >> 8), byte(c)}}
 	maxReceive := longUnsigned(a.meter.config.Model.MaxPDU)
-	maxSend := longUnsigned(a.terms.MaxPDU)
+	maxSend := longUnsigned(a.negotiated.MaxPDU)
 	return axdr.Structure(conformance, maxReceive, maxSend, unsigned(apdu.Version), integer(0), axdr.Octets(nil))
 }
 

@@ -149,7 +149,7 @@ func (a *association) setupMethod(index byte, parameter axdr.Data) (*axdr.Data, 
 	case setup.GenerateKeyPair:
 		return nil, m.generateKeyPair(parameter)
 	case setup.GenerateCSR:
-		return m.generateRequest(parameter)
+		return m.generateCSR(parameter)
 	case setup.Import:
 		return nil, m.importCertificate(parameter)
 	case setup.Export:

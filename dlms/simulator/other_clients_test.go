@@ -19,7 +19,7 @@ const publicClient = "client_address: 16\nmechanism: none\nprotection: none"
 func TestObjectListStatesTheRealRights(t *testing.T) {
 	const meter = "association_object: 0.0.40.0.3.255"
 	for client, wantReadable := range map[string]int{meter: 32, publicClient: 17} {
-		r := newRig(t, dlms.Suite1, meter).start()
+		r := newFixture(t, dlms.Suite1, meter).start()
 		r.ok(r.client.Model.Load([]byte(client)))
 		c := r.dial()
 		list := must(axdr.ParseData(must(c.Get(t.Context(), dlms.Member{Class: 15, Object: currentAssociation, Index: 2}))))
@@ -56,7 +56,7 @@ func TestObjectListStatesTheRealRights(t *testing.T) {
 }
 
 func TestAssociationAttributes(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	c := r.dial()
 	defer c.Close()
 	for index, want := range map[byte]string{
@@ -76,12 +76,12 @@ func TestAssociationAttributes(t *testing.T) {
 }
 
 // connect returns a connection to the meter that needs no link.
-func (r *rig) connect() *connection {
+func (r *fixture) connect() *connection {
 	return &connection{meter: r.meter, associations: map[uint16]*association{}}
 }
 
 func TestSlightlyLongRequestIsTolerated(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "max_pdu: 256").start()
+	r := newFixture(t, dlms.Suite0, "max_pdu: 256").start()
 	c := r.connect()
 	for size, want := range map[int]byte{257: apdu.TagGeneralBlock, 272: apdu.TagGeneralBlock, 273: apdu.TagException} {
 		c.answer(16, testenv.Hex(t, "601DA109060760857405080101BE10040E01000000065F1F0400621E5DFFFF"))
@@ -96,7 +96,7 @@ func TestSlightlyLongRequestIsTolerated(t *testing.T) {
 }
 
 func TestFirstCounterAndPlainRelease(t *testing.T) {
-	r := newRig(t, dlms.Suite1, "")
+	r := newFixture(t, dlms.Suite1, "")
 	r.config.Secrets = dlms.Secrets{GUEK: testenv.Hex(t, "000102030405060708090A0B0C0D0E0F"), GAK: testenv.Hex(t, "D0D1D2D3D4D5D6D7D8D9DADBDCDDDEDF")}
 	c := r.start().connect()
 	aare := c.answer(1, testenv.Hex(t, "605DA109060760857405080103A60A04084D4D4D00000000018A0207808B0760857405080205"+

@@ -44,7 +44,7 @@ func (m idQuirkMeter) Handle(client uint16, message []byte) ([]byte, error) {
 // withIDQuirk returns a client of such a meter, and the signing and TLS
 // certificates that it has imported.
 func withIDQuirk(t *testing.T, quirk idQuirk) (c *dlms.Client, signing, tls *cert.Certificate) {
-	r := newRig(t, dlms.Suite1, "protection: none")
+	r := newFixture(t, dlms.Suite1, "protection: none")
 	r.config.Anchors = r.chain
 	r.start()
 	listener := must(link.Listen(link.Address{Host: "127.0.0.1:0"}))

@@ -16,7 +16,7 @@ import (
 // overlay answers unprotected requests, which it names as "C0 CLASS/OBIS/INDEX",
 // with the hex of a Data value or of one result byte after "!". The simulator
 // answers all else. It returns the number of AARQs that have named a mechanism.
-func (r *rig) overlay(answers map[string]string) *atomic.Int32 {
+func (r *fixture) overlay(answers map[string]string) *atomic.Int32 {
 	attempts := new(atomic.Int32)
 	r.meddle(func(request, reply []byte) []byte {
 		if aarq, err := apdu.ParseAARQ(request); err == nil && aarq.Mechanism != 0 {
@@ -77,7 +77,7 @@ func severalClients() map[string]string {
 
 const client48 = "client_address: 48\nsecurity_setup: 0.0.43.0.3.255\ncounter_object: 0.0.43.1.3.255\n"
 
-func (r *rig) probe(keep ...string) *dlms.ProbeResult {
+func (r *fixture) probe(keep ...string) *dlms.ProbeResult {
 	r.Helper()
 	found, err := dlms.Probe(r.Context(), r.client, keep...)
 	r.ok(err)
@@ -94,7 +94,7 @@ func wantText(t *testing.T, got string, parts ...string) {
 }
 
 func TestProbeFindsTheClient(t *testing.T) {
-	r := newRig(t, dlms.Suite0, client48).start()
+	r := newFixture(t, dlms.Suite0, client48).start()
 	answers := severalClients()
 	answers["C0 64/0.0.43.0.3.255/3"] = "1600"
 	attempts := r.overlay(answers)
@@ -111,7 +111,7 @@ func TestProbeFindsTheClient(t *testing.T) {
 }
 
 func TestProbeKeepsTheCallersSettings(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	r.overlay(severalClients())
 	r.client.Secrets = dlms.Secrets{}
 	r.client.Model.SecuritySetup = dlms.ObjectName{0, 0, 43, 0, 9, 255}
@@ -121,7 +121,7 @@ func TestProbeKeepsTheCallersSettings(t *testing.T) {
 }
 
 func TestProbeSearchesWithoutAnObjectList(t *testing.T) {
-	r := newRig(t, dlms.Suite1, "protection: none\nsecurity_setup: 0.0.43.0.2.255\ncounter_object: 0.0.43.1.5.255").start()
+	r := newFixture(t, dlms.Suite1, "protection: none\nsecurity_setup: 0.0.43.0.2.255\ncounter_object: 0.0.43.1.5.255").start()
 	r.overlay(map[string]string{getObjectList: "!03", "C0 15/0.0.40.0.0.255/9": "!03"})
 	r.client.Model = dlms.NewModel(dlms.Suite1)
 	r.client.Model.Protection = 0
@@ -130,7 +130,7 @@ func TestProbeSearchesWithoutAnObjectList(t *testing.T) {
 
 func TestProbeCallsASecuritySetupAGuessOnlyIfItStaysOne(t *testing.T) {
 	for reference, isGuess := range map[string]bool{"0906 00002B0003FF": false, "!03": true} {
-		r := newRig(t, dlms.Suite1, "protection: none\nsecurity_setup: 0.0.43.0.3.255").start()
+		r := newFixture(t, dlms.Suite1, "protection: none\nsecurity_setup: 0.0.43.0.3.255").start()
 		r.overlay(map[string]string{
 			getObjectList:            objectList("40 01 00002B0001FF", "40 01 00002B0003FF"),
 			"C0 15/0.0.40.0.0.255/9": reference,
@@ -144,13 +144,13 @@ func TestProbeCallsASecuritySetupAGuessOnlyIfItStaysOne(t *testing.T) {
 }
 
 func TestProbeReportsTwoSystemTitles(t *testing.T) {
-	r := newRig(t, dlms.Suite1, "protection: none").start()
+	r := newFixture(t, dlms.Suite1, "protection: none").start()
 	r.overlay(map[string]string{"C0 64/0.0.43.0.0.255/5": "0908 4142434445464748"})
 	wantText(t, fmt.Sprint(r.probe().Notes), "has the system title 4142434445464748. It cannot be personalised")
 }
 
 func TestProbeNeverRetries(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	r.exercise()
 	attempts := r.overlay(map[string]string{"C0 1/0.0.43.1.0.255/2": "!03"})
 	r.client.Counters = dlms.OpenCounters(t.TempDir())
@@ -168,7 +168,7 @@ func TestProbeNeverRetries(t *testing.T) {
 
 func TestProbeUsesNoWeakMechanismUnasked(t *testing.T) {
 	for number, name := range map[string]string{"01": "lls", "02": "aes-ecb", "03": "md5", "04": "sha1"} {
-		r := newRig(t, dlms.Suite0, client48+"mechanism: "+name).start()
+		r := newFixture(t, dlms.Suite0, client48+"mechanism: "+name).start()
 		answers := severalClients()
 		answers["C0 15/0.0.40.0.2.255/3"] = "!03"
 		answers["C0 15/0.0.40.0.3.255/6"] = "0907 608574050802" + number
@@ -185,7 +185,7 @@ func TestProbeUsesNoWeakMechanismUnasked(t *testing.T) {
 }
 
 func TestProbeRefusesTheMetersOwnTitle(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	attempts := r.overlay(map[string]string{
 		getObjectList:            objectList("40 01 00002B0000FF"),
 		"C0 64/0.0.43.0.0.255/5": "0908" + clientTitle.String(),
@@ -198,18 +198,18 @@ func TestProbeRefusesTheMetersOwnTitle(t *testing.T) {
 }
 
 func TestProbeFindsRepeatedCounter(t *testing.T) {
-	r := newRig(t, dlms.Suite1, "")
+	r := newFixture(t, dlms.Suite1, "")
 	r.config.Faults = []Fault{RepeatsCounter}
 	r.client.Model = r.start().probe().Model
 	r.exercise()
-	if strict := newRig(t, dlms.Suite1, "").start().probe().Model; strict.ReusesCounters || strict.NoSubCA || strict.Dialect != "" {
+	if strict := newFixture(t, dlms.Suite1, "").start().probe().Model; strict.ReusesCounters || strict.NoSubCA || strict.Dialect != "" {
 		t.Errorf("the model of a strict meter is\n%s", strict.YAML())
 	}
 }
 
 func TestProbeRecognisesGurux(t *testing.T) {
 	for export, isC := range map[string]bool{"!00": true, "!09": false} {
-		r := newRig(t, dlms.Suite1, "protection: none").start()
+		r := newFixture(t, dlms.Suite1, "protection: none").start()
 		r.overlay(map[string]string{"RLRQ": guruxRLRE, "C3 64/0.0.43.0.0.255/7": export})
 		if m := r.probe().Model; m.NoSubCA != isC || m.Dialect != dlms.DialectGurux || m.ReusesCounters == isC {
 			t.Errorf("with the export result %s, the model is\n%s", export, m.YAML())
@@ -219,13 +219,13 @@ func TestProbeRecognisesGurux(t *testing.T) {
 
 func TestProbeSurvivesBadObjectLists(t *testing.T) {
 	for _, list := range []string{"00", "0101 00", "0101 0204 00 00 00 00", "01FF", strings.Repeat("0101", 40) + "00"} {
-		r := newRig(t, dlms.Suite0, "").start()
+		r := newFixture(t, dlms.Suite0, "").start()
 		r.overlay(map[string]string{getObjectList: list})
 		wantText(t, fmt.Sprint(r.probe().Notes), "object list")
 	}
 }
 
 func TestProbeWithDedicatedKey(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "dedicated_key: true").start()
+	r := newFixture(t, dlms.Suite0, "dedicated_key: true").start()
 	wantText(t, string(r.probe().Model.YAML()), "dedicated_key: true\n")
 }

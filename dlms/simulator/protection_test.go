@@ -20,7 +20,7 @@ import (
 const tagGloGetRequest = 0xC8
 
 // cipherAs protects an APDU under the rig's keys, with a counter above all used.
-func (r *rig) cipherAs(sender systitle.Title, plain []byte, layer protect.Layer) []byte {
+func (r *fixture) cipherAs(sender systitle.Title, plain []byte, layer protect.Layer) []byte {
 	party := &security.Party{
 		Suite: security.Suite(r.config.Model.Suite), Title: sender, Secrets: security.Secrets(r.config.Secrets),
 		Counter: security.CounterFunc(func() (uint32, error) { return 10_000, nil }),
@@ -36,7 +36,7 @@ func wantHint(t *testing.T, err error, want string) {
 }
 
 func TestClientWithTheMetersTitleSendsNothing(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	var trace bytes.Buffer
 	r.client.Trace = &trace
 	r.client.Title = meterTitle
@@ -49,7 +49,7 @@ func TestClientWithTheMetersTitleSendsNothing(t *testing.T) {
 }
 
 func TestBroadcastKeyIsRefusedInAnAssociation(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	broadcast := protect.Layer{Key: protect.Broadcast, Protection: security.Authenticated | security.Encrypted}
 	r.meddle(func(request, reply []byte) []byte {
 		if request[0] == tagGloGetRequest {
@@ -68,7 +68,7 @@ func TestBroadcastKeyIsRefusedInAnAssociation(t *testing.T) {
 
 func TestDedicatedKeyTravelsAuthenticatedAndEncrypted(t *testing.T) {
 	for _, protection := range []string{"encrypted", "authenticated"} {
-		r := newRig(t, dlms.Suite0, "dedicated_key: true\nprotection: "+protection).start()
+		r := newFixture(t, dlms.Suite0, "dedicated_key: true\nprotection: "+protection).start()
 		var trace bytes.Buffer
 		r.client.Trace = &trace
 		r.ok(r.readTitle(t.Context()))
@@ -79,7 +79,7 @@ func TestDedicatedKeyTravelsAuthenticatedAndEncrypted(t *testing.T) {
 		testenv.WantError(t, r.readTitle(t.Context()), "a dedicated key needs ciphering")
 	}
 
-	r := newRig(t, dlms.Suite0, "protection: encrypted\nmechanism: none").start()
+	r := newFixture(t, dlms.Suite0, "protection: encrypted\nmechanism: none").start()
 	initiate := apdu.Initiate{Version: apdu.Version, Conformance: apdu.AllServices, MaxPDU: 1024, DedicatedKey: security.Suite0.NewKey()}
 	user := r.cipherAs(clientTitle, initiate.MarshalRequest(), protect.Layer{Protection: security.Encrypted})
 	r.meter.mu.Lock()
@@ -92,7 +92,7 @@ func TestDedicatedKeyTravelsAuthenticatedAndEncrypted(t *testing.T) {
 }
 
 func TestGeneralProtectionMustBeAgreed(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "conformance: 0x201C19").start()
+	r := newFixture(t, dlms.Suite0, "conformance: 0x201C19").start()
 	r.client.Model = dlms.NewModel(dlms.Suite0)
 	r.client.Model.Ciphering = dlms.GeneralGloCiphering
 	err := r.readTitle(t.Context())
@@ -100,7 +100,7 @@ func TestGeneralProtectionMustBeAgreed(t *testing.T) {
 	wantHint(t, err, "--ciphering service-specific")
 
 	a := &association{meter: r.meter, ciphered: true, client: clientTitle, party: security.Party{Suite: security.Suite0, Title: meterTitle}}
-	a.terms = apdu.Initiate{Conformance: apdu.CanGet, MaxPDU: 1024}
+	a.negotiated = apdu.Initiate{Conformance: apdu.CanGet, MaxPDU: 1024}
 	general := protect.Layer{Kind: protect.GeneralGloDed, Protection: security.Authenticated | security.Encrypted}
 	r.meter.mu.Lock()
 	reply := a.serve(r.cipherAs(clientTitle, testenv.Hex(t, "C001C1004000002B0000FF0500"), general))
@@ -110,7 +110,7 @@ func TestGeneralProtectionMustBeAgreed(t *testing.T) {
 
 func TestMeterCertificateInTheAARE(t *testing.T) {
 	for _, suite := range []dlms.Suite{dlms.Suite1, dlms.Suite9} {
-		r := newRig(t, suite, "").start()
+		r := newFixture(t, suite, "").start()
 		r.personalise()
 		r.client.Model.Mechanism = new(dlms.HLSECDSA)
 		if suite == dlms.Suite9 {
@@ -122,7 +122,7 @@ func TestMeterCertificateInTheAARE(t *testing.T) {
 
 		r.client.Certificates = []*cert.Certificate{own}
 		testenv.WantError(t, r.readTitle(t.Context()), "in the AARE cannot be validated", "no CA certificate")
-		r.client.Certificates = append(newRig(t, suite, "").chain, own)
+		r.client.Certificates = append(newFixture(t, suite, "").chain, own)
 		testenv.WantError(t, r.readTitle(t.Context()), "in the AARE cannot be validated")
 
 		// A certificate that the caller gave is not overridden by the meter's.
@@ -135,7 +135,7 @@ func TestMeterCertificateInTheAARE(t *testing.T) {
 func TestGuruxDialectSignsOutside(t *testing.T) {
 	const generalSigning = 0xDF
 	for dialect, want := range map[string]byte{"gurux": generalSigning, "iec": tagGloGetRequest} {
-		r := newRig(t, dlms.Suite1, "dialect: "+dialect).start()
+		r := newFixture(t, dlms.Suite1, "dialect: "+dialect).start()
 		r.personalise()
 		r.client.Model.Protection |= dlms.Signed
 		tags := make(chan byte, 16)
@@ -155,13 +155,13 @@ func TestGuruxDialectSignsOutside(t *testing.T) {
 }
 
 func TestCurvesOfTable33(t *testing.T) {
-	r := newRig(t, dlms.Suite2, "").start()
+	r := newFixture(t, dlms.Suite2, "").start()
 	c := r.dial()
 	r.ok(c.ImportCertificate(t.Context(), r.chain[0]))
 	r.ok(c.ImportCertificate(t.Context(), r.issue(catest.Key(t, keys.P256), 2, "client-datasign")))
 	r.ok(c.Close())
 
-	suite1 := newRig(t, dlms.Suite1, "")
+	suite1 := newFixture(t, dlms.Suite1, "")
 	suite1.config.Anchors = r.config.Anchors
 	c = suite1.start().dial()
 	defer c.Close()
@@ -169,7 +169,7 @@ func TestCurvesOfTable33(t *testing.T) {
 }
 
 func TestRefusalsNameTheLikelySetting(t *testing.T) {
-	r := newRig(t, dlms.Suite1, "").start()
+	r := newFixture(t, dlms.Suite1, "").start()
 	r.personalise()
 	answer := func(tag byte, answer []byte) {
 		r.meddle(func(request, reply []byte) []byte {

@@ -16,7 +16,7 @@ import (
 )
 
 func TestImportRules(t *testing.T) {
-	r, ctx := newRig(t, dlms.Suite2, ""), t.Context()
+	r, ctx := newFixture(t, dlms.Suite2, ""), t.Context()
 	futureDir := catest.Init(t, keys.P384)
 	future := catest.Open(t, futureDir, ca.Options{Now: func() time.Time { return time.Now().AddDate(1, 0, 0) }})
 	futureChain := must(future.Chain(ctx, ""))
@@ -48,7 +48,7 @@ func TestImportRules(t *testing.T) {
 }
 
 func TestKeyPairsAndRemoval(t *testing.T) {
-	r, ctx := newRig(t, dlms.Suite1, "").start(), t.Context()
+	r, ctx := newFixture(t, dlms.Suite1, "").start(), t.Context()
 	r.personalise()
 	bySignature := r.client
 	bySignature.Model.Mechanism = new(dlms.HLSECDSA)
@@ -86,12 +86,12 @@ func TestKeyPairsAndRemoval(t *testing.T) {
 }
 
 func TestSymmetricSuitesHaveNoKeyPairs(t *testing.T) {
-	r := newRig(t, dlms.Suite8, "").start()
+	r := newFixture(t, dlms.Suite8, "").start()
 	r.refused(r.dial().GenerateKeyPair(t.Context(), dlms.SigningKey), "object-unavailable", "suite 8")
 }
 
 func TestStateSurvivesARestart(t *testing.T) {
-	r, ctx := newRig(t, dlms.Suite9, ""), t.Context()
+	r, ctx := newFixture(t, dlms.Suite9, ""), t.Context()
 	r.config.State = t.TempDir()
 	r.start().personalise()
 	c := r.dial()

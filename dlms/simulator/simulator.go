@@ -202,7 +202,7 @@ func (m *Meter) serve(s link.Stream) {
 	_ = s.Close()
 }
 
-func (m *Meter) has(f Fault) bool { return slices.Contains(m.config.Faults, f) }
+func (m *Meter) hasFault(f Fault) bool { return slices.Contains(m.config.Faults, f) }
 
 func (m *Meter) logf(format string, args ...any) {
 	if m.config.Log != nil {

@@ -27,7 +27,7 @@ type state struct {
 	plainState
 	secrets      security.Secrets
 	active       keyPairs // certified
-	fresh        keyPairs // waiting for their certificates
+	pending      keyPairs // waiting for their certificates
 	certificates []*cert.Certificate
 	ring         security.KeyRing // of active and certificates
 }
@@ -111,7 +111,7 @@ func parseState(data []byte, suite security.Suite) (s state, err error) {
 		}
 		s.certificates = append(s.certificates, certificate)
 	}
-	err = errors.Join(s.active.parse(f.Active), s.fresh.parse(f.Fresh))
+	err = errors.Join(s.active.parse(f.Active), s.pending.parse(f.Fresh))
 	s.updateRing()
 	return s, err
 }
@@ -144,7 +144,7 @@ func (m *Meter) save() error {
 	for _, c := range s.certificates {
 		f.Certificates = append(f.Certificates, c.Raw())
 	}
-	if err := errors.Join(s.active.marshal(&f.Active), s.fresh.marshal(&f.Fresh)); err != nil {
+	if err := errors.Join(s.active.marshal(&f.Active), s.pending.marshal(&f.Fresh)); err != nil {
 		return err
 	}
 	data, err := json.MarshalIndent(f, "", "  ")

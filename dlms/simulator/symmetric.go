@@ -11,8 +11,8 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// install replaces global keys. A new key starts its counters afresh.
-func (m *Meter) install(keys map[security.KeyID][]byte) {
+// installKeys replaces global keys. A new key starts its counters afresh.
+func (m *Meter) installKeys(keys map[security.KeyID][]byte) {
 	for id, key := range keys {
 		if bytes.Equal(key, m.state.secrets.Key(id)) {
 			continue
@@ -51,7 +51,7 @@ func (a *association) transferKeys(parameter axdr.Data) error {
 		}
 		m.state.KEKFloors[a.client] = floor
 	}
-	m.install(keys)
+	m.installKeys(keys)
 	return nil
 }
 
@@ -75,7 +75,7 @@ func (a *association) agreeKeys(parameter axdr.Data, step agreementStep) (*axdr.
 			keys[security.KeyID(k.ID)] = key
 		}
 	}
-	a.meter.install(keys)
+	a.meter.installKeys(keys)
 	return new(setup.KeysData(list...)), nil
 }
 

@@ -37,7 +37,7 @@ func readWrapperMessage(r io.Reader) ([]byte, error) {
 
 // rewriteReplies puts a proxy for one connection before the meter. The client
 // receives what rewrite returns in place of each wrapper message.
-func (r *rig) rewriteReplies(rewrite func(message []byte) []byte) {
+func (r *fixture) rewriteReplies(rewrite func(message []byte) []byte) {
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	meter := must(net.Dial("tcp", strings.TrimPrefix(r.meter.Address(), "tcp://")))
 	r.Cleanup(func() { _ = listener.Close() })
@@ -61,7 +61,7 @@ func (r *rig) rewriteReplies(rewrite func(message []byte) []byte) {
 }
 
 func TestClientSkipsUnsolicitedMessages(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "ciphering: general-glo").start()
+	r := newFixture(t, dlms.Suite0, "ciphering: general-glo").start()
 	push := testenv.Hex(t, "0F00000001000201110A")
 	meter := &security.Party{Title: meterTitle, Secrets: security.Secrets(r.config.Secrets)}
 	meter.Counter = security.CounterFunc(func() (uint32, error) { return 1 << 30, nil })
@@ -84,7 +84,7 @@ func TestClientSkipsUnsolicitedMessages(t *testing.T) {
 
 func TestClientContinuesAfterAFailedRelease(t *testing.T) {
 	t.Parallel() // it waits out the release timeout
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	r.client.Model.Timeout = time.Minute
 	var late []byte
 	releases := 0
@@ -108,7 +108,7 @@ func TestClientContinuesAfterAFailedRelease(t *testing.T) {
 }
 
 func TestClientIgnoresTheMechanismNameOfTheAARE(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "").start()
+	r := newFixture(t, dlms.Suite0, "").start()
 	rewriteAARE := func(change func(*apdu.AARE)) {
 		r.rewriteReplies(func(reply []byte) []byte {
 			aare, err := apdu.ParseAARE(reply[wrapperHeaderSize:])

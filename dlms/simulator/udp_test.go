@@ -16,7 +16,7 @@ import (
 )
 
 // startUDP starts the meter behind a proxy that changes its datagrams.
-func (r *rig) startUDP(change func(fromMeter bool, datagram []byte) [][]byte) *rig {
+func (r *fixture) startUDP(change func(fromMeter bool, datagram []byte) [][]byte) *fixture {
 	r.meter = must(Start("udp://127.0.0.1:0", r.config))
 	r.Cleanup(func() { _ = r.meter.Close() })
 	r.client.Address = testenv.UDPProxy(r, r.meter.Address(), change)
@@ -27,7 +27,7 @@ func deliver(_ bool, datagram []byte) [][]byte { return [][]byte{datagram} }
 
 func TestUDPDuplicatesAndStrayDatagrams(t *testing.T) {
 	for _, model := range []string{"max_pdu: 128", "max_pdu: 128\nprotection: none", "max_pdu: 128\nconformance: 0x600019"} {
-		r := newRig(t, dlms.Suite0, model).startUDP(func(fromMeter bool, datagram []byte) [][]byte {
+		r := newFixture(t, dlms.Suite0, model).startUDP(func(fromMeter bool, datagram []byte) [][]byte {
 			list := [][]byte{datagram[:len(datagram)-1], append(bytes.Clone(datagram), 0), {}, datagram}
 			if fromMeter {
 				list = append(list, datagram)
@@ -38,7 +38,7 @@ func TestUDPDuplicatesAndStrayDatagrams(t *testing.T) {
 	}
 
 	// The meter refuses the second copy of each request.
-	newRig(t, dlms.Suite0, "").startUDP(func(fromMeter bool, datagram []byte) [][]byte {
+	newFixture(t, dlms.Suite0, "").startUDP(func(fromMeter bool, datagram []byte) [][]byte {
 		const gloGetRequest, gloSetRequest = 0xC8, 0xC9
 		if tag := datagram[wrapperHeaderSize]; !fromMeter && (tag == gloGetRequest || tag == gloSetRequest) {
 			return [][]byte{datagram, datagram}
@@ -53,7 +53,7 @@ func TestUDPLateReply(t *testing.T) {
 	t.Parallel()
 	var late []byte
 	replies := 0
-	r := newRig(t, dlms.Suite0, "mechanism: none\nprotection: none\ntimeout: 1s").startUDP(func(fromMeter bool, datagram []byte) [][]byte {
+	r := newFixture(t, dlms.Suite0, "mechanism: none\nprotection: none\ntimeout: 1s").startUDP(func(fromMeter bool, datagram []byte) [][]byte {
 		const getResponse = 0xC4
 		if fromMeter && datagram[wrapperHeaderSize] == getResponse {
 			replies++
@@ -79,7 +79,7 @@ func TestUDPLateReply(t *testing.T) {
 func TestUDPNeverRepeatsAnUnsafeRequest(t *testing.T) {
 	t.Parallel()
 	var sent atomic.Int32
-	r := newRig(t, dlms.Suite0, "mechanism: none\nprotection: none\ntimeout: 1s").startUDP(func(fromMeter bool, datagram []byte) [][]byte {
+	r := newFixture(t, dlms.Suite0, "mechanism: none\nprotection: none\ntimeout: 1s").startUDP(func(fromMeter bool, datagram []byte) [][]byte {
 		tag := datagram[wrapperHeaderSize]
 		switch {
 		case tag == apdu.TagAARQ, tag == apdu.TagAARE:
@@ -108,7 +108,7 @@ func TestUDPNeverRepeatsAnUnsafeRequest(t *testing.T) {
 
 func TestUDPAssociationAttemptsAreLimited(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, dlms.Suite0, "counter_object: none\ntimeout: 50ms").startUDP(func(bool, []byte) [][]byte { return nil })
+	r := newFixture(t, dlms.Suite0, "counter_object: none\ntimeout: 50ms").startUDP(func(bool, []byte) [][]byte { return nil })
 	var trace bytes.Buffer
 	r.client.Trace = &trace
 	_, err := dlms.Dial(t.Context(), r.client)
@@ -119,7 +119,7 @@ func TestUDPAssociationAttemptsAreLimited(t *testing.T) {
 }
 
 func TestUDPRefusesAnAgreementThatOneLostReplyWouldRuin(t *testing.T) {
-	r := newRig(t, dlms.Suite1, "").startUDP(deliver)
+	r := newFixture(t, dlms.Suite1, "").startUDP(deliver)
 	r.personalise()
 	c := r.dial()
 	defer c.Close()
@@ -132,7 +132,7 @@ func TestUDPRefusesAnAgreementThatOneLostReplyWouldRuin(t *testing.T) {
 
 // TestUDPClientsNeverHangUp makes more connections than a meter holds at once.
 func TestUDPClientsNeverHangUp(t *testing.T) {
-	r := newRig(t, dlms.Suite0, "").startUDP(deliver)
+	r := newFixture(t, dlms.Suite0, "").startUDP(deliver)
 	var trace bytes.Buffer
 	r.client.Trace = &trace
 	for range 2 * maxConnections {
@@ -145,7 +145,7 @@ func TestUDPClientsNeverHangUp(t *testing.T) {
 
 func TestUDPPortWithoutAMeter(t *testing.T) {
 	socket := must(net.ListenPacket("udp", "127.0.0.1:0"))
-	r := newRig(t, dlms.Suite0, "")
+	r := newFixture(t, dlms.Suite0, "")
 	r.client.Address = "udp://" + socket.LocalAddr().String()
 	r.client.Model.Timeout = time.Second
 	r.ok(socket.Close())

@@ -23,7 +23,7 @@ func version0(result string) map[string]string {
 func TestSecuritySetupVersion0(t *testing.T) {
 	const plainMessage = "Security setup (0.0.43.0.0.255) has version 0, which has no certificates"
 	for result, list := range map[string]string{"!03": objectList("40 00 00002B0000FF"), "!04": "!03"} {
-		r := newRig(t, dlms.Suite1, "protection: none").start()
+		r := newFixture(t, dlms.Suite1, "protection: none").start()
 		answers := version0(result)
 		answers[getObjectList] = list
 		r.overlay(answers)
@@ -59,7 +59,7 @@ func TestOtherRefusalsAreNotVersion0(t *testing.T) {
 		{getObjectList: objectList("40 01 00002B0000FF")},
 		{getObjectList: "!03", "C0 64/0.0.43.0.0.255/3": "!04"}, // no such object
 	} {
-		r := newRig(t, dlms.Suite0, "protection: none").start()
+		r := newFixture(t, dlms.Suite0, "protection: none").start()
 		answers := version0("!04")
 		maps.Copy(answers, changes)
 		r.overlay(answers)

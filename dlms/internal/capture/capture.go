@@ -31,11 +31,11 @@ type Message struct {
 // they hold enough hex for a ciphered APDU.
 func Split(lines []input.LogLine) (messages []Message, skipped []int, err error) {
 	lines, skipped = selectTraffic(lines)
-	var pieces []piece
+	var pieces []item
 	streams := map[string]*stream{}
 	for _, line := range lines {
 		if line.Err != nil {
-			pieces = append(pieces, piece{Message: Message{Line: line.Number, Label: line.Label, Err: line.Err}})
+			pieces = append(pieces, item{Message: Message{Line: line.Number, Label: line.Label, Err: line.Err}})
 			continue
 		}
 		// A frame may arrive in parts, between which the other side's lines stand.
@@ -61,8 +61,8 @@ func Split(lines []input.LogLine) (messages []Message, skipped []int, err error)
 			}
 		}
 	}
-	slices.SortStableFunc(pieces, func(a, b piece) int { return cmp.Compare(a.Line, b.Line) })
-	return join(pieces), skipped, nil
+	slices.SortStableFunc(pieces, func(a, b item) int { return cmp.Compare(a.Line, b.Line) })
+	return reassemble(pieces), skipped, nil
 }
 
 // selectTraffic drops the lines of prose, and those that repeat an APDU without

@@ -10,8 +10,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/input"
 )
 
-// A piece is a frame, an APDU without a frame, or an error.
-type piece struct {
+// A item is a frame, an APDU without a frame, or an error.
+type item struct {
 	Message
 	direction string
 	frame     link.Captured
@@ -41,25 +41,25 @@ func (s *stream) isLineEnd(offset int) bool {
 }
 
 // next reads on by one piece. It returns false after filler.
-func (s *stream) next() (piece, bool) {
+func (s *stream) next() (item, bool) {
 	start := s.offset
 	rest := s.data[start:]
 	if n := link.FillerSize(rest); n > 0 {
 		s.offset += n
-		return piece{}, false
+		return item{}, false
 	}
 	line := s.lines[s.lineAt(start)]
-	p := piece{Message: Message{Line: line.Number, Label: line.Label}, direction: s.direction}
+	p := item{Message: Message{Line: line.Number, Label: line.Label}, direction: s.direction}
 	if link.FramingOf(rest) != "" {
 		p.frame, s.offset, p.Err = s.frameAt(start)
 		if p.Err != nil {
-			s.offset = s.resume(start)
+			s.offset = s.resynchronise(start)
 		}
 		return p, true
 	}
 	s.offset = s.apduEnd(start)
 	if s.offset == 0 {
-		s.offset = s.resume(start) // whoever opens these bytes says what is wrong with them
+		s.offset = s.resynchronise(start) // whoever opens these bytes says what is wrong with them
 	}
 	var hasLLC bool
 	p.APDU, hasLLC = link.CutLLC(s.data[start:s.offset])
@@ -104,9 +104,9 @@ func (s *stream) apduEnd(start int) int {
 	return 0
 }
 
-// resume returns where reading goes on after unreadable bytes at start: at a
+// resynchronise returns where reading goes on after unreadable bytes at start: at a
 // frame whose checksum is right, or at a line that begins a frame or an APDU.
-func (s *stream) resume(start int) int {
+func (s *stream) resynchronise(start int) int {
 	line := s.lineAt(start)
 	for offset := start + 1; offset < len(s.data); offset++ {
 		beginsLine := offset == s.ends[line]

@@ -173,7 +173,7 @@ func dialSerial(a Address) (Stream, error) {
 		return nil, err
 	}
 	if a.ModeE {
-		return &opticalPort{baudLine: line, signOnBaud: a.Baud}, nil
+		return &opticalPort{serialStream: line, signOnBaud: a.Baud}, nil
 	}
 	return line, nil
 }

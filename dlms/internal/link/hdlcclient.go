@@ -176,7 +176,7 @@ func (c *hdlcClient) command(ctx context.Context, f frame, wanted func(frame) bo
 	f.to, f.from = c.peer, c.own
 	c.frames.noise = 0
 	for end := time.Now().Add(c.Timeout); ; c.frames.flush() {
-		reply, err := c.try(f, min(c.Retransmit, time.Until(end)), wanted)
+		reply, err := c.sendOnce(f, min(c.Retransmit, time.Until(end)), wanted)
 		timedOut := errors.Is(err, os.ErrDeadlineExceeded)
 		switch {
 		case timedOut && time.Now().Before(end):
@@ -197,8 +197,8 @@ func (c *hdlcClient) command(ctx context.Context, f frame, wanted func(frame) bo
 	}
 }
 
-// try sends f once and waits for a wanted frame, or for one that ends the link.
-func (c *hdlcClient) try(f frame, wait time.Duration, wanted func(frame) bool) (frame, error) {
+// sendOnce sends f once and waits for a wanted frame, or for one that ends the link.
+func (c *hdlcClient) sendOnce(f frame, wait time.Duration, wanted func(frame) bool) (frame, error) {
 	if err := c.stream.SetDeadline(time.Now().Add(wait)); err != nil {
 		return frame{}, err
 	}

@@ -256,7 +256,7 @@ func TestRecordedFramesDecodeAndEncode(t *testing.T) {
 						t.Fatalf("%s, %s: %v", trace.Name, e.Step, err)
 					}
 					again.Write(f.marshal())
-				} else if w, err := readWrapped(bytes.NewReader(wire)); err != nil || w.write(&again) != nil {
+				} else if w, err := readWrapperMessage(bytes.NewReader(wire)); err != nil || w.write(&again) != nil {
 					t.Fatalf("%s, %s: %v", trace.Name, e.Step, err)
 				}
 				if !bytes.Equal(again.Bytes(), wire) {

@@ -18,8 +18,8 @@ type Listener struct {
 
 	tcp    net.Listener
 	udp    *udpListener
-	line   chan baudLine // holds a serial line while nobody serves it
-	port   baudLine
+	line   chan serialStream // holds a serial line while nobody serves it
+	port   serialStream
 	closed chan struct{}
 	once   sync.Once
 }
@@ -27,7 +27,7 @@ type Listener struct {
 // Listen waits for clients at a. Port 0 picks a free port, and the device
 // [NewTerminal] makes a pseudo-terminal.
 func Listen(a Address) (_ *Listener, err error) {
-	l := &Listener{Address: a, line: make(chan baudLine, 1), closed: make(chan struct{})}
+	l := &Listener{Address: a, line: make(chan serialStream, 1), closed: make(chan struct{})}
 	switch {
 	case a.UDP:
 		l.udp, err = listenUDP(a.Host)
@@ -65,9 +65,9 @@ func (l *Listener) Accept() (Stream, error) {
 	case <-l.closed:
 		return nil, net.ErrClosed
 	case s := <-l.line:
-		line := &borrowedLine{baudLine: s, giveBack: sync.OnceFunc(func() { l.line <- s })}
+		line := &sharedLine{serialStream: s, release: sync.OnceFunc(func() { l.line <- s })}
 		if l.Address.ModeE {
-			return &opticalLine{baudLine: line, signOnBaud: l.Address.Baud, manufacturer: l.Manufacturer}, nil
+			return &opticalLine{serialStream: line, signOnBaud: l.Address.Baud, manufacturer: l.Manufacturer}, nil
 		}
 		return line, nil
 	}
@@ -89,22 +89,22 @@ func (l *Listener) Close() (err error) {
 	return err
 }
 
-type borrowedLine struct {
-	baudLine
-	giveBack func()
-	failed   atomic.Bool
+type sharedLine struct {
+	serialStream
+	release func()
+	failed  atomic.Bool
 }
 
-func (b *borrowedLine) Read(p []byte) (int, error) {
-	n, err := b.baudLine.Read(p)
+func (b *sharedLine) Read(p []byte) (int, error) {
+	n, err := b.serialStream.Read(p)
 	b.failed.Store(err != nil && !errors.Is(err, os.ErrDeadlineExceeded))
 	return n, err
 }
 
 // Close gives the line back, unless it has failed: serving it again would spin.
-func (b *borrowedLine) Close() error {
+func (b *sharedLine) Close() error {
 	if !b.failed.Load() {
-		b.giveBack()
+		b.release()
 	}
 	return nil
 }

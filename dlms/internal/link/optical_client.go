@@ -22,12 +22,12 @@ const (
 	wakePause = 1600 * time.Millisecond
 )
 
-// A signOnStyle is one way to call a meter.
-type signOnStyle struct{ parity, wake bool }
+// A signOnMethod is one way to call a meter.
+type signOnMethod struct{ parity, wake bool }
 
-// signOnStyles are tried in turn until the meter answers: the standard's 7E1;
+// signOnMethods are tried in turn until the meter answers: the standard's 7E1;
 // 8N1, as behind some modems and virtual ports; and 7E1 after waking the meter.
-var signOnStyles = []signOnStyle{{parity: true}, {}, {parity: true, wake: true}}
+var signOnMethods = []signOnMethod{{parity: true}, {}, {parity: true, wake: true}}
 
 // identificationPattern finds the manufacturer, the baud rate character and the
 // name at the end of a line, which may begin with noise.
@@ -59,11 +59,11 @@ func parseIdentification(line string) (identification, bool) {
 // An opticalPort is a client's line to a meter that needs a mode E sign-on before
 // each HDLC connection.
 type opticalPort struct {
-	baudLine
+	serialStream
 	signOnBaud int
 
 	meter  identification // from the last sign-on
-	style  signOnStyle    // the one that the meter answered
+	style  signOnMethod   // the one that the meter answered
 	echoes bool           // the probe returns what we send
 	noise  int            // bytes of this sign-on that were neither echo nor identification
 	// disconnect is the DISC frame that the meter has yet to receive. Without it,
@@ -88,7 +88,7 @@ func (p *opticalPort) leaveHDLC() bool {
 // interruption.
 func (p *opticalPort) Close() error {
 	p.leaveHDLC()
-	return p.baudLine.Close()
+	return p.serialStream.Close()
 }
 
 // signOn switches the meter and the port to HDLC. The meter has until timeout to
@@ -138,9 +138,9 @@ func (p *opticalPort) returnToSignOnRate() error {
 
 // identify repeats the request until the meter identifies itself, or until end.
 func (p *opticalPort) identify(end time.Time) error {
-	styles := signOnStyles
+	styles := signOnMethods
 	if p.meter.text != "" {
-		styles = []signOnStyle{p.style}
+		styles = []signOnMethod{p.style}
 	}
 	for attempt := 0; time.Now().Before(end); attempt++ {
 		p.style = styles[attempt%len(styles)]
@@ -164,7 +164,7 @@ func (p *opticalPort) wake(end time.Time) error {
 	if _, err := p.Write(nuls[:min(len(nuls), maxWakeCharacters)]); err != nil {
 		return err
 	}
-	return discardUntil(p, earlier(end, time.Now().Add(wakeTime+wakePause)))
+	return discardUntil(p, earlierOf(end, time.Now().Add(wakeTime+wakePause)))
 }
 
 // maxWakeCharacters fills wakeTime at up to 9600 baud, and fits a driver's buffer.
@@ -176,7 +176,7 @@ func (p *opticalPort) readIdentification(end time.Time) error {
 	extended := false
 	var begun string // the start of a line that the deadline interrupted
 	for {
-		if err := p.SetDeadline(earlier(end, deadline)); err != nil {
+		if err := p.SetDeadline(earlierOf(end, deadline)); err != nil {
 			return err
 		}
 		line, _, err := readLine(p)
@@ -247,7 +247,7 @@ func (p *opticalPort) explainFailedConnect(err error) error {
 	return hint.With(err, "check the server and physical addresses, and that the probe supports this baud rate")
 }
 
-func earlier(a, b time.Time) time.Time {
+func earlierOf(a, b time.Time) time.Time {
 	if a.Before(b) {
 		return a
 	}

@@ -26,7 +26,7 @@ var (
 
 // An opticalLine is a meter's end of an optical port in mode E.
 type opticalLine struct {
-	baudLine
+	serialStream
 	signOnBaud   int
 	manufacturer string
 }

@@ -198,7 +198,7 @@ func TestModeESignsOnForEachConnection(t *testing.T) {
 					meter := standardMeter
 					change(&meter)
 					go meter.run(t, far)
-					c := NewClient(&opticalPort{baudLine: near, signOnBaud: 300}, true, usual)
+					c := NewClient(&opticalPort{serialStream: near, signOnBaud: 300}, true, usual)
 					for _, address := range []uint16{16, 1, 1} { // the last finds the link still connected
 						if err := c.Connect(t.Context(), address); err != nil {
 							t.Fatal(err)
@@ -253,7 +253,7 @@ func TestBadOpticalPortEndsInBoundedTime(t *testing.T) {
 				near, far := newUARTs(t, c.name == "silent")
 				go c.meter(far)
 				start := time.Now()
-				err := NewClient(&opticalPort{baudLine: near, signOnBaud: 300}, true, usual).Connect(t.Context(), 16)
+				err := NewClient(&opticalPort{serialStream: near, signOnBaud: 300}, true, usual).Connect(t.Context(), 16)
 				testenv.WantError(t, err, c.want)
 				if !strings.Contains(hint.Of(err), c.fix) || time.Since(start) > usual.Timeout+4*time.Second {
 					t.Errorf("after %v, the hint is %q", time.Since(start), hint.Of(err))
@@ -269,7 +269,7 @@ func TestInterruptionEndsTheSignOn(t *testing.T) {
 		ctx, cancel := context.WithTimeout(t.Context(), 6*time.Second) // while it wakes the meter
 		defer cancel()
 		start := time.Now()
-		err := NewClient(&opticalPort{baudLine: near, signOnBaud: 300}, true, usual).Connect(ctx, 16)
+		err := NewClient(&opticalPort{serialStream: near, signOnBaud: 300}, true, usual).Connect(ctx, 16)
 		if !errors.Is(err, context.DeadlineExceeded) || time.Since(start) != 6*time.Second {
 			t.Errorf("got %v after %v", err, time.Since(start))
 		}
@@ -282,14 +282,14 @@ func TestSimulatedOpticalPort(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		near, far := newUARTs(t, false)
 		go func() {
-			line := &opticalLine{baudLine: far, signOnBaud: 300, manufacturer: "ABC"}
+			line := &opticalLine{serialStream: far, signOnBaud: 300, manufacturer: "ABC"}
 			for errors.Is(Serve(line, true, 1, new(doubler)), io.EOF) {
 				time.Sleep(50 * time.Millisecond)
 			}
 		}()
 		testenv.WantError(t, NewClient(near, true, usual).Connect(t.Context(), 16), "no answer")
 
-		port := &opticalPort{baudLine: near, signOnBaud: 300}
+		port := &opticalPort{serialStream: near, signOnBaud: 300}
 		if err := NewClient(port, true, usual).Connect(t.Context(), 16); err != nil {
 			t.Fatal(err)
 		}
@@ -309,8 +309,8 @@ func FuzzSignOn(f *testing.F) {
 	f.Add([]byte("/?!\r\n/ABC5\\2Meter\r\n\x06252\r\n"))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		synctest.Test(t, func(t *testing.T) {
-			_ = Serve(&opticalLine{baudLine: scriptLine{script{bytes.NewReader(b)}}, signOnBaud: 300}, true, 1, new(doubler))
-			_ = NewClient(&opticalPort{baudLine: scriptLine{script{bytes.NewReader(b)}}, signOnBaud: 300}, true, usual).Connect(t.Context(), 1)
+			_ = Serve(&opticalLine{serialStream: scriptLine{script{bytes.NewReader(b)}}, signOnBaud: 300}, true, 1, new(doubler))
+			_ = NewClient(&opticalPort{serialStream: scriptLine{script{bytes.NewReader(b)}}, signOnBaud: 300}, true, usual).Connect(t.Context(), 1)
 		})
 	})
 }

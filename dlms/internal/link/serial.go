@@ -15,8 +15,8 @@ import (
 
 const driverGrace = 5 * time.Second
 
-// A baudLine is a stream whose baud rate can change.
-type baudLine interface {
+// A serialStream is a stream whose baud rate can change.
+type serialStream interface {
 	Stream
 	// drain waits until the driver has sent all that was written.
 	drain()
@@ -30,7 +30,7 @@ type serialLine struct {
 	deadline time.Time
 }
 
-func openSerial(a Address) (baudLine, error) {
+func openSerial(a Address) (serialStream, error) {
 	port, err := serial.Open(a.Device, &serial.Mode{BaudRate: a.Baud, DataBits: 8})
 	if err == nil {
 		// What an earlier session left unread is not an answer to this one.

@@ -16,7 +16,7 @@ type terminal struct {
 	slave int
 }
 
-func openTerminal() (baudLine, string, error) {
+func openTerminal() (serialStream, string, error) {
 	master, err := unix.Open("/dev/ptmx", unix.O_RDWR|unix.O_NOCTTY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil, "", fmt.Errorf("making a pseudo-terminal: %w", err)

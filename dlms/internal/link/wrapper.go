@@ -19,13 +19,13 @@ var (
 	errEmptyMessage = errors.New("the wrapper message is empty")
 )
 
-// A wrapped is an APDU with the ports of its sender and receiver.
-type wrapped struct {
+// A wrapperMessage is an APDU with the ports of its sender and receiver.
+type wrapperMessage struct {
 	from, to uint16
 	apdu     []byte
 }
 
-func (w wrapped) write(to io.Writer) error {
+func (w wrapperMessage) write(to io.Writer) error {
 	b := make([]byte, 0, wrapperHeaderSize+len(w.apdu))
 	for _, field := range []uint16{wrapperVersion, w.from, w.to, uint16(len(w.apdu))} {
 		b = binary.BigEndian.AppendUint16(b, field)
@@ -34,16 +34,16 @@ func (w wrapped) write(to io.Writer) error {
 	return err
 }
 
-func readWrapped(r io.Reader) (wrapped, error) {
+func readWrapperMessage(r io.Reader) (wrapperMessage, error) {
 	var head [wrapperHeaderSize]byte
 	if _, err := io.ReadFull(r, head[:]); err != nil {
-		return wrapped{}, err
+		return wrapperMessage{}, err
 	}
 	field := func(i int) uint16 { return binary.BigEndian.Uint16(head[2*i:]) }
 	if field(0) != wrapperVersion {
-		return wrapped{}, fmt.Errorf("%X is %w", head, errNotWrapper)
+		return wrapperMessage{}, fmt.Errorf("%X is %w", head, errNotWrapper)
 	}
-	w := wrapped{from: field(1), to: field(2), apdu: make([]byte, field(3))}
+	w := wrapperMessage{from: field(1), to: field(2), apdu: make([]byte, field(3))}
 	if len(w.apdu) == 0 {
 		return w, errEmptyMessage
 	}
@@ -71,7 +71,7 @@ func (c *wrapperClient) Exchange(ctx context.Context, apdu []byte) ([]byte, erro
 	defer interruptOn(ctx, c.stream)()
 	err := c.stream.SetDeadline(time.Now().Add(c.Timeout))
 	if err == nil {
-		err = wrapped{from: c.client, to: c.Server, apdu: apdu}.write(c.stream)
+		err = wrapperMessage{from: c.client, to: c.Server, apdu: apdu}.write(c.stream)
 	}
 	if err != nil {
 		return nil, streamError(ctx, err, c.Timeout)
@@ -84,7 +84,7 @@ func (c *wrapperClient) Exchange(ctx context.Context, apdu []byte) ([]byte, erro
 func (c *wrapperClient) awaitReply(ctx context.Context) ([]byte, error) {
 	var skipped, fix string // about the last message that may have been meant as the reply
 	for {
-		reply, err := readWrapped(c.stream)
+		reply, err := readWrapperMessage(c.stream)
 		switch {
 		case errors.Is(err, errEmptyMessage):
 			skipped = "it sent only an empty wrapper message"
@@ -110,7 +110,7 @@ func (c *wrapperClient) awaitReply(ctx context.Context) ([]byte, error) {
 
 func serveWrapper(s Stream, server uint16, h Handler) error {
 	for {
-		request, err := readWrapped(s)
+		request, err := readWrapperMessage(s)
 		if errors.Is(err, errEmptyMessage) {
 			continue
 		}
@@ -122,7 +122,7 @@ func serveWrapper(s Stream, server uint16, h Handler) error {
 		}
 		reply, err := h.Handle(request.from, request.apdu)
 		if err == nil && reply != nil {
-			err = wrapped{from: server, to: request.from, apdu: reply}.write(s)
+			err = wrapperMessage{from: server, to: request.from, apdu: reply}.write(s)
 		}
 		if err != nil {
 			return err

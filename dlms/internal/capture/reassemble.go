@@ -21,24 +21,24 @@ var (
 // where client and server have the same address.
 type route struct{ link, from, direction string }
 
-// A partial is an APDU whose segments or blocks are still arriving.
-type partial struct {
+// A partialAPDU is an APDU whose segments or blocks are still arriving.
+type partialAPDU struct {
 	Message
 	number int // of the last segment or block
 	last   []byte
 }
 
-type joiner struct {
+type reassembler struct {
 	messages []Message
-	segments map[route]*partial
-	blocks   map[route]*partial
+	segments map[route]*partialAPDU
+	blocks   map[route]*partialAPDU
 	// previous is each HDLC link's latest I-frames, to tell a repeat or an echo.
 	previous map[string][]link.Captured
 }
 
-// join puts segments and general blocks together.
-func join(pieces []piece) []Message {
-	j := joiner{segments: map[route]*partial{}, blocks: map[route]*partial{}, previous: map[string][]link.Captured{}}
+// reassemble puts segments and general blocks together.
+func reassemble(pieces []item) []Message {
+	j := reassembler{segments: map[route]*partialAPDU{}, blocks: map[route]*partialAPDU{}, previous: map[string][]link.Captured{}}
 	for _, p := range pieces {
 		switch {
 		case p.Err != nil:
@@ -51,10 +51,10 @@ func join(pieces []piece) []Message {
 	}
 	finished := len(j.messages)
 	for r := range j.segments {
-		j.abandon(j.segments, r, errSegmentMissing)
+		j.reportIncomplete(j.segments, r, errSegmentMissing)
 	}
 	for r := range j.blocks {
-		j.abandon(j.blocks, r, errBlockMissing)
+		j.reportIncomplete(j.blocks, r, errBlockMissing)
 	}
 	slices.SortFunc(j.messages[finished:], func(a, b Message) int {
 		return cmp.Or(cmp.Compare(a.Line, b.Line), cmp.Compare(a.Err.Error(), b.Err.Error()))
@@ -62,8 +62,8 @@ func join(pieces []piece) []Message {
 	return j.messages
 }
 
-// abandon reports the unfinished APDU of a route, if there is one.
-func (j *joiner) abandon(partials map[route]*partial, r route, err error) {
+// reportIncomplete reports the unfinished APDU of a route, if there is one.
+func (j *reassembler) reportIncomplete(partials map[route]*partialAPDU, r route, err error) {
 	if p := partials[r]; p != nil {
 		p.Err = cmp.Or(p.Err, err)
 		p.APDU = nil
@@ -72,7 +72,7 @@ func (j *joiner) abandon(partials map[route]*partial, r route, err error) {
 	}
 }
 
-func (j *joiner) addFrame(p piece) {
+func (j *reassembler) addFrame(p item) {
 	f := p.frame
 	p.Link = fmt.Sprintf("%s %X %X", f.Framing, min(f.From, f.To), max(f.From, f.To))
 	p.Carriers = []string{string(f.Framing)}
@@ -96,10 +96,10 @@ func (j *joiner) addFrame(p piece) {
 	whole := j.segments[r]
 	switch {
 	case begins:
-		j.abandon(j.segments, r, errSegmentMissing)
-		whole = &partial{Message: p.Message}
+		j.reportIncomplete(j.segments, r, errSegmentMissing)
+		whole = &partialAPDU{Message: p.Message}
 	case whole == nil:
-		whole = &partial{Message: p.Message}
+		whole = &partialAPDU{Message: p.Message}
 		whole.Err = errSegmentMissing
 	case f.Framing == link.MBusFraming && int(f.Sequence) != (whole.number+1)%modulus:
 		whole.Err = errSegmentMissing
@@ -110,7 +110,7 @@ func (j *joiner) addFrame(p piece) {
 	switch {
 	case f.More:
 	case whole.Err != nil:
-		j.abandon(j.segments, r, nil)
+		j.reportIncomplete(j.segments, r, nil)
 	default:
 		delete(j.segments, r)
 		j.addAPDU(r, whole.Message)
@@ -119,7 +119,7 @@ func (j *joiner) addFrame(p piece) {
 
 // isRepeat reports whether an HDLC I-frame was sent again, or echoed by an
 // optical probe.
-func (j *joiner) isRepeat(name string, f link.Captured) bool {
+func (j *reassembler) isRepeat(name string, f link.Captured) bool {
 	if f.Framing != link.HDLCFraming || !f.Numbered {
 		return false
 	}
@@ -134,7 +134,7 @@ func (j *joiner) isRepeat(name string, f link.Captured) bool {
 }
 
 // addAPDU takes a whole APDU, which may be a general block.
-func (j *joiner) addAPDU(r route, m Message) {
+func (j *reassembler) addAPDU(r route, m Message) {
 	const lastBlock = 0x80
 	if len(m.APDU) == 0 {
 		m.Err = errors.New("the frame holds no APDU")
@@ -163,8 +163,8 @@ func (j *joiner) addAPDU(r route, m Message) {
 		return // sent again
 	case whole == nil, number == 1:
 		// The first block has another number than 1 if the transfer goes both ways.
-		j.abandon(j.blocks, r, errBlockMissing)
-		whole = &partial{Message: m}
+		j.reportIncomplete(j.blocks, r, errBlockMissing)
+		whole = &partialAPDU{Message: m}
 	case number != whole.number+1 && whole.Err == nil:
 		whole.Err = fmt.Errorf("general-block-transfer: block %d stands where block %d belongs", number, whole.number+1)
 	}
@@ -175,7 +175,7 @@ func (j *joiner) addAPDU(r route, m Message) {
 	switch {
 	case !last:
 	case whole.Err != nil:
-		j.abandon(j.blocks, r, nil)
+		j.reportIncomplete(j.blocks, r, nil)
 	default:
 		delete(j.blocks, r)
 		j.messages = append(j.messages, whole.Message)

@@ -25,8 +25,8 @@ var (
 	labelValue  = dlms.Member{Class: 1, Object: label, Index: 2}
 )
 
-// A rig is a meter, its PKI, and the settings of a client that fits it.
-type rig struct {
+// A fixture is a meter, its PKI, and the settings of a client that fits it.
+type fixture struct {
 	testing.TB
 	pki    *ca.PKI
 	chain  []*cert.Certificate
@@ -55,17 +55,17 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func (r *rig) ok(err error) {
+func (r *fixture) ok(err error) {
 	r.Helper()
 	if err != nil {
 		r.Fatalf("%v\nthe meter said:\n%s", err, r.log.text)
 	}
 }
 
-// newRig prepares a meter and a client of one model; start starts the meter.
-func newRig(t testing.TB, suite dlms.Suite, model string) *rig {
+// newFixture prepares a meter and a client of one model; start starts the meter.
+func newFixture(t testing.TB, suite dlms.Suite, model string) *fixture {
 	key := func(n byte) []byte { return bytes.Repeat([]byte{0xA0, n}, suite.KeySize()/2) }
-	r := &rig{TB: t}
+	r := &fixture{TB: t}
 	r.config = Config{Title: meterTitle, Model: dlms.NewModel(suite), Log: &r.log, Secrets: dlms.Secrets{
 		GUEK: key(1), GBEK: key(2), GAK: key(3), KEK: key(4), HLSSecret: key(5), Password: []byte("open sesame"),
 	}}
@@ -81,7 +81,7 @@ func newRig(t testing.TB, suite dlms.Suite, model string) *rig {
 	return r
 }
 
-func (r *rig) start() *rig {
+func (r *fixture) start() *fixture {
 	r.Helper()
 	meter, err := Start("tcp://127.0.0.1:0", r.config)
 	r.ok(err)
@@ -90,7 +90,7 @@ func (r *rig) start() *rig {
 	return r
 }
 
-func (r *rig) dial() *dlms.Client {
+func (r *fixture) dial() *dlms.Client {
 	r.Helper()
 	c, err := dlms.Dial(r.Context(), r.client)
 	r.ok(err)
@@ -98,7 +98,7 @@ func (r *rig) dial() *dlms.Client {
 }
 
 // refused checks an error, and the reason that the meter logged for it.
-func (r *rig) refused(err error, answer, reason string) {
+func (r *fixture) refused(err error, answer, reason string) {
 	r.Helper()
 	r.log.Lock()
 	defer r.log.Unlock()
@@ -108,14 +108,14 @@ func (r *rig) refused(err error, answer, reason string) {
 	r.log.text = nil
 }
 
-func (r *rig) issue(key *keys.PrivateKey, holder int, template string) *cert.Certificate {
+func (r *fixture) issue(key *keys.PrivateKey, holder int, template string) *cert.Certificate {
 	request := catest.Request(r, key, holder, template)
 	request.Replace = true
 	return catest.Issue(r, r.pki, request).Certificate
 }
 
 // certificateFor has the meter make a key pair, and certifies it.
-func (r *rig) certificateFor(c *dlms.Client, t dlms.KeyType) *cert.Certificate {
+func (r *fixture) certificateFor(c *dlms.Client, t dlms.KeyType) *cert.Certificate {
 	r.ok(c.GenerateKeyPair(r.Context(), t))
 	request := ca.Request{CSR: must(c.CertificateRequest(r.Context(), t)), Template: catest.Template(r, "meter-"+t.String()), Replace: true}
 	return catest.Issue(r, r.pki, request).Certificate
@@ -123,7 +123,7 @@ func (r *rig) certificateFor(c *dlms.Client, t dlms.KeyType) *cert.Certificate {
 
 // personalise gives meter and client their signing keys, and each the other's
 // certificate, and the meter a key-agreement key.
-func (r *rig) personalise() {
+func (r *fixture) personalise() {
 	c := r.dial()
 	key := catest.Key(r, keys.Suite(r.config.Model.Suite))
 	r.client.Keys = []*keys.PrivateKey{key}
@@ -137,7 +137,7 @@ func (r *rig) personalise() {
 }
 
 // exercise associates, and writes and reads a value longer than any PDU.
-func (r *rig) exercise() {
+func (r *fixture) exercise() {
 	r.Helper()
 	c := r.dial()
 	value := append([]byte{0x09, 0x82, 0x05, 0x00}, bytes.Repeat([]byte("label"), 0x100)...)
