@@ -7,7 +7,6 @@
 package batch
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -124,7 +123,10 @@ func Run(ctx context.Context, issuer Issuer, m *Manifest, opts Options) (Summary
 		return Summary{}, err
 	}
 	r := &run{opts: opts, out: out, templates: map[string]loadedTemplate{}, firstRows: firstRows{}}
-	err = cmp.Or(r.issue(ctx, issuer, m), r.readErr)
+	err = r.issue(ctx, issuer, m)
+	if err == nil {
+		err = r.readErr
+	}
 	if err == nil && r.summary.Rows == r.summary.Skipped {
 		err = fmt.Errorf("%s: there is no request in it", m.name)
 	}
@@ -177,7 +179,8 @@ func (r *run) issue(ctx context.Context, issuer Issuer, m *Manifest) error {
 func (r *run) requests(ctx context.Context, m *Manifest) iter.Seq[ca.Request] {
 	return func(yield func(ca.Request) bool) {
 		for row, err := range m.Rows() {
-			if r.readErr = err; err != nil {
+			if err != nil {
+				r.readErr = err
 				return
 			}
 			var request ca.Request
@@ -186,9 +189,13 @@ func (r *run) requests(ctx context.Context, m *Manifest) iter.Seq[ca.Request] {
 			}
 			if row.Err == nil {
 				row.Template = request.Template.Name()
-				request.CSR, request.Title, request.CA, request.Replace = row.Request, row.Title, r.opts.CA, r.opts.Replace
+				request.CSR = row.Request
+				request.Title = row.Title
+				request.CA = r.opts.CA
+				request.Replace = r.opts.Replace
 			}
-			if r.waiting.push(row); !yield(request) {
+			r.waiting.push(row)
+			if !yield(request) {
 				return
 			}
 		}
@@ -204,7 +211,8 @@ func (r *run) result(row Row, outcome ca.Outcome) Result {
 	case outcome.Refusal != nil:
 		result.Err = outcome.Refusal
 	default:
-		result.Issued, result.repeats = issued, r.firstRows.note(issued.ID, row.Number)
+		result.Issued = issued
+		result.repeats = r.firstRows.note(issued.ID, row.Number)
 		switch {
 		case result.repeats != 0, issued.Existing && issued.ID == 0: // a dry run's new certificates have no ID
 			result.Outcome = Duplicate
@@ -238,7 +246,8 @@ func (q *queue) pop() (row Row, ok bool) {
 	if len(q.rows) == 0 {
 		return row, false
 	}
-	row, q.rows[0] = q.rows[0], Row{}
+	row = q.rows[0]
+	q.rows[0] = Row{}
 	q.rows = q.rows[1:]
 	return row, true
 }

@@ -134,7 +134,8 @@ func (m member) yieldRows(yield func(Row, error) bool) bool {
 
 	objects, err := input.Decode(data)
 	var found rows
-	switch requests := slices.DeleteFunc(slices.Clone(objects), func(o input.Object) bool { return o.Kind != input.Request }); {
+	requests := slices.DeleteFunc(slices.Clone(objects), func(o input.Object) bool { return o.Kind != input.Request })
+	switch {
 	case errors.Is(err, input.ErrUnknown):
 		_, err = input.All(data, input.Request) // in the words of a request
 		return fail(err, !m.named(anyObject))
@@ -168,7 +169,10 @@ func (m member) yieldFound(found rows, yield func(Row, error) bool) bool {
 			return false
 		}
 	}
-	return !alone || other == nil || yield(Row{Source: m.name, Err: other, skipped: !m.named(requestOnly)}, nil)
+	if !alone || other == nil {
+		return true
+	}
+	return yield(Row{Source: m.name, Err: other, skipped: !m.named(requestOnly)}, nil)
 }
 
 // A file with such a name that holds no request is a failure. Any other, such

@@ -157,7 +157,8 @@ func (m *Manifest) Rows() iter.Seq2[Row, error] {
 	return func(yield func(Row, error) bool) {
 		count := 0
 		for row, err := range m.rows {
-			if count++; err == nil && count > maxRows {
+			count++
+			if err == nil && count > maxRows {
 				err = fmt.Errorf("%s: there are more than %d rows: split the batch", m.name, maxRows)
 			}
 			if err != nil {
@@ -214,7 +215,8 @@ func bundleRows(name string, r io.Reader) rows {
 				if o.Kind == input.Request {
 					row = parseRow(source, o.DER)
 				} else {
-					row.Err, row.otherKind = input.WrongKind(o.Kind, input.Request), true
+					row.Err = input.WrongKind(o.Kind, input.Request)
+					row.otherKind = true
 				}
 				if !yield(row, nil) {
 					return

@@ -57,7 +57,8 @@ func newOutput(opts Options) (*output, error) {
 func (o *output) add(r *Result) error {
 	handOut := r.Outcome == Issued || r.Outcome == Existing
 	if handOut && o.folder != nil {
-		if r.File, r.Err = o.folder.add(r.Issued); r.Err != nil {
+		r.File, r.Err = o.folder.add(r.Issued)
+		if r.Err != nil {
 			r.Outcome = Failed
 		}
 		if len(o.folder.pending) == filesAtOnce {
@@ -81,13 +82,16 @@ func (o *output) add(r *Result) error {
 // run, and returns the first error.
 func (o *output) finish(err error) error {
 	if o.folder != nil {
-		err = cmp.Or(err, o.folder.flush())
+		folderErr := o.folder.flush()
+		err = cmp.Or(err, folderErr)
 	}
 	if o.bundle != nil {
-		err = cmp.Or(err, o.bundle.Flush())
+		bundleErr := o.bundle.Flush()
+		err = cmp.Or(err, bundleErr)
 	}
 	if o.report != nil {
-		err = cmp.Or(err, o.report.finish(err))
+		reportErr := o.report.finish(err)
+		err = cmp.Or(err, reportErr)
 	}
 	return err
 }
@@ -113,9 +117,11 @@ func (f *folderOutput) add(issued *ca.Issued) (string, error) {
 	if _, taken := f.used[hash]; taken {
 		name += "-" + issued.Serial.String()
 	}
-	f.used[hash], name = struct{}{}, name+".pem"
+	f.used[hash] = struct{}{}
+	name = name + ".pem"
 
-	path, data := filepath.Join(f.dir, name), issued.Certificate.PEM()
+	path := filepath.Join(f.dir, name)
+	data := issued.Certificate.PEM()
 	old, err := readRegular(path)
 	switch {
 	case err == nil && bytes.Equal(old, data):

@@ -31,7 +31,8 @@ func newReport(w io.Writer) *report { return &report{sheet.NewReport(w, reportCo
 func (r *report) add(result *Result) error {
 	l := line{row: strconv.Itoa(result.Number), source: result.Source, template: result.Template, outcome: string(result.Outcome), file: result.File}
 	if issued := result.Issued; issued != nil {
-		l.title, l.message = issued.Title.String(), strings.Join(issued.Warnings, "; ")
+		l.title = issued.Title.String()
+		l.message = strings.Join(issued.Warnings, "; ")
 		if issued.Certificate != nil {
 			l.serial = issued.Serial.String()
 		}
@@ -49,7 +50,8 @@ func (r *report) add(result *Result) error {
 		l.cause = string(refusal.Cause)
 	}
 	if result.Err != nil {
-		l.message, l.hint = result.Err.Error(), hint.Of(result.Err)
+		l.message = result.Err.Error()
+		l.hint = hint.Of(result.Err)
 	} else if result.repeats != 0 {
 		l.message = "the same certificate as row " + strconv.Itoa(result.repeats)
 	}
@@ -66,5 +68,8 @@ func (r *report) finish(stopped error) error {
 	if errors.Is(stopped, context.Canceled) {
 		l.message = "interrupted"
 	}
-	return cmp.Or(r.w.Write(l.cells()...), r.w.Flush())
+	if err := r.w.Write(l.cells()...); err != nil {
+		return err
+	}
+	return r.w.Flush()
 }

@@ -54,7 +54,8 @@ func (m *Manifest) useTable(path string, table *sheet.Table) error {
 				yield(Row{}, hint.With(fmt.Errorf("%s: a PEM block runs over several rows", row.Source), "put it in one cell, in quotes"))
 				return
 			}
-			if row.Err = row.fill(cells, table.Dir()); row.Err != nil {
+			row.Err = row.fill(cells, table.Dir())
+			if row.Err != nil {
 				row.Request = nil
 			}
 			if !yield(row, nil) {
@@ -86,7 +87,8 @@ func (row *Row) readRequest(cell sheet.Cell, dir string) (err error) {
 	}
 	var inlineErr error
 	if text := []byte(cell.Text); len(text) >= shortestRequest || input.HasPEM(text) {
-		if row.Request, inlineErr = csr.Decode(text); inlineErr == nil || input.HasPEM(text) {
+		row.Request, inlineErr = csr.Decode(text)
+		if inlineErr == nil || input.HasPEM(text) {
 			return inlineErr
 		}
 	}

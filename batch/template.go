@@ -36,7 +36,8 @@ func (r *run) template(ctx context.Context, name string) (*templates.Template, e
 	// A manifest often comes from another company, which must not get a CA by
 	// changing one cell of thousands.
 	if err == nil && t.Profile().IsCA() {
-		t, err = nil, hint.With(fmt.Errorf("template %q is for a CA, and a batch issues none", t.Name()), "dlmsca issue --help")
+		err = hint.With(fmt.Errorf("template %q is for a CA, and a batch issues none", t.Name()), "dlmsca issue --help")
+		t = nil
 	}
 	r.templates[name] = loadedTemplate{t, err}
 	return t, err

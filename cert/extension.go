@@ -35,7 +35,8 @@ func parseExtensions(element []byte) (list Extensions, canonical bool, err error
 	if !ok {
 		return nil, false, errors.New("malformed extensions")
 	}
-	list, canonical = make(Extensions, 0, 4), !s.Empty()
+	list = make(Extensions, 0, 4)
+	canonical = !s.Empty()
 	for !s.Empty() {
 		var body cryptobyte.String
 		okBody := s.ReadASN1(&body, asn1.SEQUENCE)
@@ -45,7 +46,8 @@ func parseExtensions(element []byte) (list Extensions, canonical bool, err error
 		if !okBody || !okID || !okFlag || !okValue {
 			return nil, false, fmt.Errorf("malformed extension number %d", len(list)+1)
 		}
-		list, canonical = append(list, Extension{id, critical, value}), canonical && plainFlag
+		list = append(list, Extension{id, critical, value})
+		canonical = canonical && plainFlag
 	}
 	return list, canonical, nil
 }
@@ -127,7 +129,8 @@ type BasicConstraints struct {
 func (list Extensions) BasicConstraints() (BasicConstraints, error) {
 	return decode(list, oidBasicConstraints, asn1.SEQUENCE, func(s cryptobyte.String) (b BasicConstraints, ok bool) {
 		b.CA, _, ok = der.ReadFlag(&s, asn1.BOOLEAN)
-		if b.HasPathLen = !s.Empty(); b.HasPathLen {
+		b.HasPathLen = !s.Empty()
+		if b.HasPathLen {
 			ok = ok && s.ReadASN1Integer(&b.PathLen) && b.PathLen >= 0
 		}
 		return b, ok && s.Empty()

@@ -89,7 +89,8 @@ func NewName(attributes ...Attribute) Name {
 	for i, a := range attributes {
 		rdn = der.Append(rdn, asn1.SEQUENCE, a.Type.Marshal(), der.Element(asn1.Tag(a.Tag), a.Value))
 		if i+1 == len(attributes) || !attributes[i+1].Joined {
-			rdns, rdn = der.Append(rdns, asn1.SET, rdn), rdn[:0]
+			rdns = der.Append(rdns, asn1.SET, rdn)
+			rdn = rdn[:0]
 		}
 	}
 	return Name{der.Sequence(rdns), attributes}

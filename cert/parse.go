@@ -30,7 +30,8 @@ func Parse(data []byte) (*Certificate, error) {
 	if c.outer, err = keys.ParseAlgorithm(signed.Algorithm); err != nil {
 		return nil, unreadable(err)
 	}
-	c.raw, c.signature = data, signed.Signature
+	c.raw = data
+	c.signature = signed.Signature
 	return c, nil
 }
 
@@ -45,7 +46,8 @@ func ParseTBS(tbs []byte) (*Certificate, error) {
 	}
 	c := &Certificate{tbs: tbs}
 	for _, field := range tbsFields {
-		if s, ok = field.read(c, s); !ok {
+		s, ok = field.read(c, s)
+		if !ok {
 			return nil, unreadable(errors.New("malformed " + field.name))
 		}
 	}
@@ -116,7 +118,8 @@ func readValidity(c *Certificate, s cryptobyte.String) (cryptobyte.String, bool)
 	ok := s.ReadASN1(&body, asn1.SEQUENCE)
 	notBefore, plainBefore, okBefore := der.ReadTime(&body)
 	notAfter, plainAfter, okAfter := der.ReadTime(&body)
-	c.notBefore, c.notAfter = notBefore, notAfter
+	c.notBefore = notBefore
+	c.notAfter = notAfter
 	c.note(OddTime, !plainBefore || !plainAfter)
 	return s, ok && okBefore && okAfter && body.Empty()
 }

@@ -101,9 +101,11 @@ func (s Serial) Positive() bool {
 
 // String returns the serial in upper-case hex, as OpenSSL prints it.
 func (s Serial) String() string {
-	sign, magnitude := "", s.Bytes()
+	sign := ""
+	magnitude := s.Bytes()
 	if len(magnitude) > 0 && magnitude[0] >= 0x80 {
-		sign, magnitude = "-", negate(magnitude)
+		sign = "-"
+		magnitude = negate(magnitude)
 	}
 	for len(magnitude) > 1 && magnitude[0] == 0 {
 		magnitude = magnitude[1:]

@@ -44,7 +44,8 @@ func subjectTitles(subject Name) (titles []systitle.Title, err error) {
 		switch a.Type {
 		case oidUniqueIdentifier:
 			if asn1.Tag(a.Tag) == asn1.BIT_STRING && len(a.Value) == 1+len(systitle.Title{}) && a.Value[0] == 0 {
-				titles, unique = append(titles, systitle.Title(a.Value[1:])), true
+				titles = append(titles, systitle.Title(a.Value[1:]))
+				unique = true
 			}
 		case oidCommonName:
 			text, _ := a.Text()

@@ -64,7 +64,8 @@ func (d Draft) marshalExtensions() []byte {
 	if d.Number != nil {
 		list = append(list, cert.Extension{ID: oidNumber, Value: der.Element(asn1.INTEGER, der.Unsigned(d.Number.Bytes()))})
 	}
-	if list = append(list, d.Extensions...); len(list) == 0 {
+	list = append(list, d.Extensions...)
+	if len(list) == 0 {
 		return nil
 	}
 	return der.Element(der.Explicit(0), list.Marshal())
@@ -87,7 +88,8 @@ func encodeEntries(entries iter.Seq2[Entry, error]) (chunks [][]byte, size int, 
 		}
 		const longestHeader = 6
 		if len(chunk)+longestHeader+len(body) > chunkSize {
-			chunks, size = append(chunks, chunk), size+len(chunk)
+			chunks = append(chunks, chunk)
+			size = size + len(chunk)
 			chunk = make([]byte, 0, chunkSize)
 		}
 		if size > maxSize {

@@ -68,7 +68,8 @@ type rawEntry struct {
 }
 
 func (e *rawEntry) entry(issuer []byte) Entry {
-	e.Serial, e.issuer = cert.SerialFromBytes(e.serial), issuer
+	e.Serial = cert.SerialFromBytes(e.serial)
+	e.issuer = issuer
 	return e.Entry
 }
 
@@ -77,7 +78,8 @@ func (e *rawEntry) entry(issuer []byte) Entry {
 func readSerial(s *cryptobyte.String) (serial, rest cryptobyte.String, padded, ok bool) {
 	ok = s.ReadASN1(&rest, asn1.SEQUENCE) && rest.ReadASN1(&serial, asn1.INTEGER) && !serial.Empty()
 	for len(serial) > 1 && (serial[0] == 0 || serial[0] == 0xFF) && serial[0]>>7 == serial[1]>>7 {
-		serial, padded = serial[1:], true
+		serial = serial[1:]
+		padded = true
 	}
 	return serial, rest, padded, ok
 }
@@ -85,7 +87,8 @@ func readSerial(s *cryptobyte.String) (serial, rest cryptobyte.String, padded, o
 func (e *rawEntry) read(s *cryptobyte.String) bool {
 	serial, rest, padded, okSerial := readSerial(s)
 	when, canonical, okTime := der.ReadTime(&rest)
-	e.serial, e.Time = serial, when
+	e.serial = serial
+	e.Time = when
 	e.oddities.note(PaddedSerial, padded)
 	e.oddities.note(OddTime, !canonical)
 	return okSerial && okTime && (rest.Empty() || e.readExtensions(rest))
@@ -98,11 +101,14 @@ func (e *rawEntry) readExtensions(element []byte) bool {
 		good := true
 		switch string(id) {
 		case idReasonCode:
-			good, seenReason = !seenReason && e.readReason(value), true
+			good = !seenReason && e.readReason(value)
+			seenReason = true
 		case idInvalidityDate:
-			good, seenDate = !seenDate && e.readInvalidityDate(value), true
+			good = !seenDate && e.readInvalidityDate(value)
+			seenDate = true
 		case idCertificateIssuer:
-			good, seenIssuer = !seenIssuer && e.readIssuer(value), true
+			good = !seenIssuer && e.readIssuer(value)
+			seenIssuer = true
 		default:
 			e.oddities.note(CriticalEntryExtension, critical)
 		}

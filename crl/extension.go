@@ -49,7 +49,8 @@ func (l *List) number(id cert.OID) (*big.Int, error) {
 	if !present {
 		return nil, nil
 	}
-	s, n := cryptobyte.String(e.Value), new(big.Int)
+	s := cryptobyte.String(e.Value)
+	n := new(big.Int)
 	if !s.ReadASN1Integer(n) || !s.Empty() || n.Sign() < 0 {
 		return nil, fmt.Errorf("malformed %s", id.Name())
 	}

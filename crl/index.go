@@ -38,7 +38,8 @@ func (l *List) Lookup(serial cert.Serial) iter.Seq[Entry] {
 			return
 		}
 		l.indexOnce.Do(l.buildIndex)
-		x, want := &l.index, serial.Bytes()
+		x := &l.index
+		want := serial.Bytes()
 		for n := x.heads[x.bucket(want)]; n != 0; n = x.next[n-1] {
 			offset := x.offsets[n-1]
 			if e := l.entryAt(offset); bytes.Equal(e.serial, want) && !yield(e.entry(l.issuerAt(offset))) {
@@ -55,18 +56,22 @@ func (x *index) bucket(serial []byte) uint32 {
 func (l *List) buildIndex() {
 	x := &l.index
 	x.seed = maphash.MakeSeed()
-	x.offsets, x.heads, x.next = make([]uint32, l.count), make([]uint32, l.count), make([]uint32, l.count)
+	x.offsets = make([]uint32, l.count)
+	x.heads = make([]uint32, l.count)
+	x.next = make([]uint32, l.count)
 	s := cryptobyte.String(l.entries)
 	for i := range l.count {
 		offset := uint32(len(l.entries) - len(s))
 		serial, _, _, _ := readSerial(&s)
-		x.offsets[i], x.next[i] = offset, x.bucket(serial) // next holds the bucket until it is linked
+		x.offsets[i] = offset
+		x.next[i] = x.bucket(serial) // next holds the bucket until it is linked
 		if l.Has(IndirectEntries) && l.entryAt(offset).issuer != nil {
 			x.issuers = append(x.issuers, offset)
 		}
 	}
 	for i, bucket := range slices.Backward(x.next) {
-		x.next[i], x.heads[bucket] = x.heads[bucket], uint32(i+1)
+		x.next[i] = x.heads[bucket]
+		x.heads[bucket] = uint32(i + 1)
 	}
 }
 

@@ -40,7 +40,9 @@ func Parse(data []byte) (*List, error) {
 	if err != nil {
 		return nil, err
 	}
-	l.raw, l.outer, l.signature = data, outer, signed.Signature
+	l.raw = data
+	l.outer = outer
+	l.signature = signed.Signature
 	return l, nil
 }
 
@@ -83,7 +85,8 @@ func readField[T any](s *cryptobyte.String, name string, parse func([]byte) (T, 
 		if len(element) > maxField {
 			return value, fmt.Errorf("%s: larger than the limit of 64 KiB", name)
 		}
-		if value, err = parse(element); err == nil {
+		value, err = parse(element)
+		if err == nil {
 			return value, nil
 		}
 	}
@@ -103,12 +106,14 @@ func (l *List) readIssuer(s *cryptobyte.String) (err error) {
 
 func (l *List) readUpdates(s *cryptobyte.String) error {
 	var canonical, ok bool
-	if l.thisUpdate, canonical, ok = der.ReadTime(s); !ok {
+	l.thisUpdate, canonical, ok = der.ReadTime(s)
+	if !ok {
 		return errors.New("malformed thisUpdate")
 	}
 	l.oddities.note(OddTime, !canonical)
 	if der.PeekTime(*s) {
-		if l.nextUpdate, canonical, ok = der.ReadTime(s); !ok {
+		l.nextUpdate, canonical, ok = der.ReadTime(s)
+		if !ok {
 			return errors.New("malformed nextUpdate")
 		}
 		l.oddities.note(OddTime, !canonical)

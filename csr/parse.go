@@ -36,7 +36,8 @@ func (r *Request) parse() error {
 	if err != nil {
 		return err
 	}
-	r.info, r.signature = signed.TBS, signed.Signature
+	r.info = signed.TBS
+	r.signature = signed.Signature
 	if r.algorithm, err = keys.ParseAlgorithm(signed.Algorithm); err != nil {
 		return err
 	}
@@ -107,7 +108,8 @@ func (r *Request) mendSignature() {
 	if !ok || !body.ReadASN1(&first, asn1.INTEGER) || !body.ReadASN1(&second, asn1.INTEGER) || !body.Empty() {
 		return
 	}
-	mendedFirst, mendedSecond := der.Unsigned(first), der.Unsigned(second)
+	mendedFirst := der.Unsigned(first)
+	mendedSecond := der.Unsigned(second)
 	if !bytes.Equal(mendedFirst, first) || !bytes.Equal(mendedSecond, second) {
 		r.signature = der.Sequence(der.Element(asn1.INTEGER, mendedFirst), der.Element(asn1.INTEGER, mendedSecond))
 		r.oddities |= UnsignedSignature

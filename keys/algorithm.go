@@ -119,7 +119,8 @@ func (a Algorithm) String() string {
 func (a Algorithm) scheme() scheme {
 	s := schemes[a.oid]
 	if a.oid == oidRSAPSS {
-		if s.hash = pssHash(a.parameters); s.hash == 0 {
+		s.hash = pssHash(a.parameters)
+		if s.hash == 0 {
 			s.family = unsupported
 		}
 	} else if a.parameters != "" && a.parameters != "\x05\x00" {

@@ -72,7 +72,8 @@ func parseSealedKey(body cryptobyte.String) (*sealedKey, error) {
 	}
 	kdf, kdfParameters, _ := der.ReadAlgorithm(&pbes2)
 	scheme, schemeParameters, _ := der.ReadAlgorithm(&pbes2)
-	if k.cipher, ok = cbcCiphers[scheme]; kdf != oidPBKDF2 || !ok {
+	k.cipher, ok = cbcCiphers[scheme]
+	if kdf != oidPBKDF2 || !ok {
 		return nil, errCipher("it is not PBKDF2 with AES-CBC or 3DES-CBC")
 	}
 	if !schemeParameters.ReadASN1(&k.iv, asn1.OCTET_STRING) || len(k.iv) != k.cipher.blockSize ||
@@ -91,9 +92,11 @@ func (k *sealedKey) readPBKDF2(parameters cryptobyte.String) error {
 	if k.iterations > maxIterations {
 		return errCipher(fmt.Sprintf("it asks for %d iterations, and the limit is %d", k.iterations, maxIterations))
 	}
-	if k.hash = crypto.SHA1; !s.Empty() {
+	k.hash = crypto.SHA1
+	if !s.Empty() {
 		prf, _, _ := der.ReadAlgorithm(&s)
-		if k.hash, ok = pbkdf2Hashes[prf]; !ok {
+		k.hash, ok = pbkdf2Hashes[prf]
+		if !ok {
 			return errCipher("its PBKDF2 hash is neither SHA-1 nor SHA-2")
 		}
 	}

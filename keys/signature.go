@@ -31,7 +31,8 @@ func toRaw(suite Suite, signature []byte) ([]byte, error) {
 	for _, half := range [][]byte{raw[:size], raw[size:]} {
 		var n cryptobyte.String
 		ok = ok && body.ReadASN1(&n, asn1.INTEGER)
-		if n = bytes.TrimLeft(n, "\x00"); !ok || len(n) > size {
+		n = bytes.TrimLeft(n, "\x00")
+		if !ok || len(n) > size {
 			return nil, errors.New("the signer returned a malformed ECDSA signature")
 		}
 		copy(half[size-len(n):], n)

@@ -48,7 +48,8 @@ func (t Title) String() string {
 	const upper = "0123456789ABCDEF"
 	var s [titleDigits]byte
 	for i, b := range t {
-		s[2*i], s[2*i+1] = upper[b>>4], upper[b&15]
+		s[2*i] = upper[b>>4]
+		s[2*i+1] = upper[b&15]
 	}
 	return string(s[:])
 }

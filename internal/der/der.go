@@ -137,7 +137,8 @@ func ReadAlgorithm(s *cryptobyte.String) (oid string, parameters cryptobyte.Stri
 	if !s.ReadASN1(&body, asn1.SEQUENCE) {
 		return "", nil, false
 	}
-	if oid, ok = ReadOID(&body); !ok {
+	oid, ok = ReadOID(&body)
+	if !ok {
 		return "", nil, false
 	}
 	var tag asn1.Tag

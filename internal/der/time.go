@@ -49,7 +49,8 @@ func ReadTime(s *cryptobyte.String) (t time.Time, canonical, ok bool) {
 	}
 	century := ""
 	if tag == asn1.UTCTime {
-		if century = "20"; text[0] >= '5' {
+		century = "20"
+		if text[0] >= '5' {
 			century = "19"
 		}
 	}
@@ -75,7 +76,8 @@ func parsePlain(s string) (time.Time, bool) {
 	}
 	var n [7]int
 	for i := range n {
-		high, low := s[2*i]-'0', s[2*i+1]-'0'
+		high := s[2*i] - '0'
+		low := s[2*i+1] - '0'
 		if high > 9 || low > 9 {
 			return time.Time{}, false
 		}

@@ -89,12 +89,16 @@ func Supersede(path string, data []byte, perm fs.FileMode) (string, error) {
 // setAside offers put one name after another, until one is free.
 func setAside(path string, put func(aside string) error) (string, error) {
 	base := filepath.Clean(path) + ".old-" + time.Now().UTC().Format("20060102T150405Z")
-	for aside, n := base, 2; ; aside, n = fmt.Sprintf("%s-%d", base, n), n+1 {
-		if err := put(aside); err == nil {
+	aside := base
+	for n := 2; ; n++ {
+		err := put(aside)
+		if err == nil {
 			return aside, nil
-		} else if !errors.Is(err, fs.ErrExist) {
+		}
+		if !errors.Is(err, fs.ErrExist) {
 			return "", err
 		}
+		aside = fmt.Sprintf("%s-%d", base, n)
 	}
 }
 
@@ -148,9 +152,10 @@ func (e *Error) Unwrap() error { return e.Err }
 func do(op Op, path string, step func() error) error {
 	err := injected(op, path)
 	if err == nil {
-		if err = step(); err == nil {
-			return nil
-		}
+		err = step()
+	}
+	if err == nil {
+		return nil
 	}
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		err = pathErr.Err

@@ -64,10 +64,12 @@ func (f *File) open(perm fs.FileMode) (err error) {
 	}
 	dir, _ := filepath.Split(f.target)
 	f.temp = dir + tempPrefix + rand.Text()[:12] + tempSuffix
-	if f.f, err = osfile.CreateNew(f.temp, perm); err == nil {
-		hold(f.f)
+	f.f, err = osfile.CreateNew(f.temp, perm)
+	if err != nil {
+		return err
 	}
-	return err
+	hold(f.f)
+	return nil
 }
 
 const (
@@ -116,7 +118,8 @@ func (f *File) step(op Op, step func() error) {
 func (f *File) Commit() error {
 	defer f.Abort()
 	direct := f.temp == ""
-	if f.place(); !direct {
+	f.place()
+	if !direct {
 		dir, _ := filepath.Split(f.target)
 		f.step(OpSyncDir, func() error { return syncDir(dir + ".") })
 	}

@@ -38,7 +38,8 @@ func renameReserved(from, to string) error {
 		err = os.Mkdir(to, 0o700)
 	} else {
 		var f *os.File
-		if f, err = os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err == nil {
+		f, err = os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+		if err == nil {
 			err = f.Close()
 		}
 	}

@@ -70,7 +70,8 @@ func (t *Tokens) token(u URI) *token {
 		t.open = map[URI]*token{}
 		t.keys = map[URI]*key{}
 	}
-	if u = u.Token(); t.open[u] == nil {
+	u = u.Token()
+	if t.open[u] == nil {
 		t.open[u] = &token{uri: u, refused: map[[sha256.Size]byte]bool{}}
 	}
 	return t.open[u]
@@ -184,7 +185,8 @@ func (t *token) login(ask PIN) (err error) {
 	session, err := connect(t.uri, pin)
 	if err != nil {
 		if strings.Contains(err.Error(), "CKR_PIN_") {
-			t.refused[sha256.Sum256(pin)], t.pin = true, nil
+			t.refused[sha256.Sum256(pin)] = true
+			t.pin = nil
 		}
 		return fmt.Errorf("%v: %w", t.uri, explain(err))
 	}

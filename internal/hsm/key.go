@@ -114,7 +114,8 @@ func (t *Tokens) Check(u URI) error {
 		session.close()
 		return nil
 	}
-	if err = explain(err); errors.Is(err, errNoModule) {
+	err = explain(err)
+	if errors.Is(err, errNoModule) {
 		return nil
 	}
 	return fmt.Errorf("%v: %w", u.Token(), err)

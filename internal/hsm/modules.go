@@ -89,12 +89,14 @@ func readModules(dir string) (lines []string, known []URI, err error) {
 	}
 	for line := range strings.Lines(text) {
 		var u URI
-		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+		line = strings.TrimSpace(line)
+		if line != "" && line[0] != '#' {
 			if u, err = ParseURI(line); err != nil {
 				return nil, nil, input.FileError(path, fmt.Errorf("line %d: %w", len(lines)+1, err))
 			}
 		}
-		lines, known = append(lines, line), append(known, u)
+		lines = append(lines, line)
+		known = append(known, u)
 	}
 	return lines, known, nil
 }

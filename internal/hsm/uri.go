@@ -84,7 +84,8 @@ func parseURI(s string) (u URI, err error) {
 	// The library takes one way to find a token, so keep the most exact.
 	switch {
 	case u.serial != "":
-		u.token, u.slot = "", ""
+		u.token = ""
+		u.slot = ""
 	case u.token != "":
 		u.slot = ""
 	case u.slot == "":

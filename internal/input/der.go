@@ -41,7 +41,8 @@ func next(b []byte, depth int) (e element, rest []byte, err error) {
 	if len(b) < 2 {
 		return e, nil, errCutShort
 	}
-	start, size := 2, int64(b[1])
+	start := 2
+	size := int64(b[1])
 	switch {
 	case b[1] > 0x84, depth > maxDepth:
 		return e, nil, ErrUnknown
@@ -54,7 +55,8 @@ func next(b []byte, depth int) (e element, rest []byte, err error) {
 		end := len(b) - len(rest)
 		return element{b[0], b[2:end], b[: end+2 : end+2]}, rest[2:], nil
 	case b[1] > 0x80:
-		if start += int(b[1] & 0x7F); len(b) < start {
+		start += int(b[1] & 0x7F)
+		if len(b) < start {
 			return e, nil, errCutShort
 		}
 		size = 0
@@ -159,7 +161,8 @@ func appendPKCS7(objects []Object, signedData element) (_ []Object, err error) {
 		}
 		for rest := set.body; len(rest) > 0; {
 			var e element
-			if e, rest, err = next(rest, 0); err == nil && e.tag == tagSequence {
+			e, rest, err = next(rest, 0)
+			if err == nil && e.tag == tagSequence {
 				objects, err = appendObject(objects, kindOf(e.fields()), e.raw)
 			}
 			if err != nil {

@@ -85,7 +85,8 @@ func ReadAll(r io.Reader, size, limit int64) ([]byte, error) {
 	for total := int64(0); size <= limit && total <= limit; next = min(total, mostPiece) {
 		piece := make([]byte, min(next, limit+1-total))
 		n, err := fill(r, piece)
-		pieces, total = append(pieces, piece[:n]), total+int64(n)
+		pieces = append(pieces, piece[:n])
+		total = total + int64(n)
 		switch {
 		case err == nil || total > limit:
 		case err != io.EOF: //nolint:errorlint // a reader ends with this very value

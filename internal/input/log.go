@@ -221,7 +221,8 @@ func (l *LogLine) readWords(line []byte) (start int) {
 		return words[0].start
 	}
 	var run []byte
-	first, best := 0, 0
+	first := 0
+	best := 0
 	for i, word := range words {
 		if word.raw == nil {
 			run = nil

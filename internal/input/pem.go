@@ -47,15 +47,18 @@ func (c *blockCutter) cut(text []byte, atEOF bool) (used int) {
 	end := bytes.Index(text, pemEnd)
 	scope := text
 	if end >= 0 {
-		scope, used = text[:end], end+len(pemEnd)
+		scope = text[:end]
+		used = end + len(pemEnd)
 	}
 	before, body, begun := bytes.Cut(scope, pemBegin)
 	b := Block{Line: c.lines + 1 + countLines(before)}
 	switch again := bytes.Index(body, pemBegin); {
 	case again >= 0:
-		used, b.Err = len(before)+len(pemBegin)+again, errNoEnd
+		used = len(before) + len(pemBegin) + again
+		b.Err = errNoEnd
 	case end < 0 && begun && atEOF:
-		used, b.Err = len(text), errNoEnd
+		used = len(text)
+		b.Err = errNoEnd
 	case end < 0:
 		return 0
 	case !begun:
@@ -79,7 +82,8 @@ func decodePEM(text []byte) (objects []Object, err error) {
 		if c.block.Err != nil {
 			return nil, fmt.Errorf("line %d: %w", c.block.Line, c.block.Err)
 		}
-		objects, text = append(objects, c.block.Objects...), text[used:]
+		objects = append(objects, c.block.Objects...)
+		text = text[used:]
 	}
 	if len(objects) == 0 {
 		return nil, ErrUnknown

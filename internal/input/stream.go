@@ -32,7 +32,8 @@ type Stream struct {
 
 // Open opens a file, or stdin if path is "-". Its errors name the file.
 func Open(path string, stdin io.Reader) (*Stream, error) {
-	s, r := &Stream{}, stdin
+	s := &Stream{}
+	r := stdin
 	if path != "-" || stdin == nil {
 		var err error
 		if s.file, s.size, err = open(path); err != nil {
@@ -67,13 +68,15 @@ func (s *Stream) IsZip() bool {
 // Zip reads the stream as an archive. The names in it are labels only: they
 // may point anywhere.
 func (s *Stream) Zip() (*zip.Reader, error) {
-	at, size := io.ReaderAt(s.file), s.size
+	at := io.ReaderAt(s.file)
+	size := s.size
 	if !s.Regular() {
 		data, err := ReadAll(s, 0, pipedZipLimit)
 		if err != nil {
 			return nil, hint.With(err, "name the file instead of piping it")
 		}
-		at, size = bytes.NewReader(data), int64(len(data))
+		at = bytes.NewReader(data)
+		size = int64(len(data))
 		s.piped = size
 	}
 	archive, err := zip.NewReader(at, size)

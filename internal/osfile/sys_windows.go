@@ -1,7 +1,6 @@
 package osfile
 
 import (
-	"cmp"
 	"errors"
 	"io/fs"
 	"os"
@@ -101,7 +100,11 @@ func openError(path string, err error) error {
 		return &fs.PathError{Op: "open", Path: path, Err: heldError{err}}
 	}
 	if errors.Is(err, windows.ERROR_INVALID_NAME) {
-		return &fs.PathError{Op: "open", Path: path, Err: cmp.Or(CheckName(path), errors.Unwrap(err))}
+		cause := CheckName(path)
+		if cause == nil {
+			cause = errors.Unwrap(err)
+		}
+		return &fs.PathError{Op: "open", Path: path, Err: cause}
 	}
 	return err
 }

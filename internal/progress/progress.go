@@ -62,7 +62,8 @@ func newBar(w io.Writer, units string, total int) *Bar {
 func (b *Bar) Add(n int) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.pending += n; b.bar != nil && time.Since(b.drawn) >= redraw {
+	b.pending += n
+	if b.bar != nil && time.Since(b.drawn) >= redraw {
 		b.draw()
 	}
 }
@@ -71,7 +72,8 @@ func (b *Bar) Add(n int) {
 func (b *Bar) draw() {
 	b.measure()
 	_ = b.bar.Add(b.pending)
-	b.pending, b.drawn = 0, time.Now()
+	b.pending = 0
+	b.drawn = time.Now()
 }
 
 func (b *Bar) measure() {

@@ -75,7 +75,8 @@ func Rounded(got, want string) bool {
 	}
 	up := []byte(want[:kept]) // Excel cuts, others round to the nearest
 	for i := kept - 1; i >= 0; i-- {
-		if up[i]++; up[i] <= '9' {
+		up[i]++
+		if up[i] <= '9' {
 			break
 		}
 		up[i] = '0'
@@ -105,10 +106,12 @@ func (c Cell) Path(dir string) (string, error) {
 		return "", hint.With(errors.New("the path is on another network share than the table"), "put the files beside the table, and name them relative to it")
 	}
 	resolve := func(name string) string {
-		if name = filepath.FromSlash(strings.ReplaceAll(name, `\`, "/")); filepath.IsAbs(name) {
+		name = filepath.FromSlash(strings.ReplaceAll(name, `\`, "/"))
+		if filepath.IsAbs(name) {
 			return name
 		}
-		if name = filepath.Join(dir, name); name == "-" { // never standard input
+		name = filepath.Join(dir, name)
+		if name == "-" { // never standard input
 			return "." + string(filepath.Separator) + name
 		}
 		return name
@@ -134,7 +137,8 @@ func (c Cell) Path(dir string) (string, error) {
 		}
 	}
 	slices.Sort(found)
-	switch found = slices.Compact(found); {
+	found = slices.Compact(found)
+	switch {
 	case len(found) == 1:
 		return found[0], nil
 	case len(found) > 1:

@@ -20,9 +20,11 @@ const separators = "\n,;\t|:~^ "
 // openText takes the separator that gives the best header.
 func (t *Table) openText(s *input.Stream, columns []Column) error {
 	head, _ := io.ReadAll(input.NewTextReader(bytes.NewReader(s.Head))) // memory does not fail
-	candidates, skip := separators, 0
+	candidates := separators
+	skip := 0
 	if sep, size := sepLine(head); size > 0 {
-		candidates, skip = string([]byte{sep}), size
+		candidates = string([]byte{sep})
+		skip = size
 	}
 	var separator byte
 	var tooWide error
@@ -34,7 +36,8 @@ func (t *Table) openText(s *input.Stream, columns []Column) error {
 		}
 		isProse := sep == ' ' && skip == 0 && (len(t.header.index) > 0 || h.filled() > len(h.index))
 		if !isProse && h.betterThan(t.header) {
-			t.header, separator = h, sep
+			t.header = h
+			separator = sep
 		}
 	}
 	if len(t.header.index) == 0 {
@@ -89,10 +92,12 @@ var (
 func csvRecords(r io.Reader, sep byte) iter.Seq2[record, error] {
 	return func(yield func(record, error) bool) {
 		c := csvReader{r: bufio.NewReader(r), sep: sep}
-		for number, empty := 1, 0; ; number++ {
+		empty := 0
+		for number := 1; ; number++ {
 			cells, err := c.row()
 			if err == nil && len(cells) == 1 && cells[0].Text == "" {
-				if empty++; empty <= maxRows {
+				empty++
+				if empty <= maxRows {
 					continue
 				}
 				err = fmt.Errorf("more than %d rows in a row are empty", maxRows)
@@ -153,7 +158,8 @@ func (c *csvReader) quoted() (byte, error) {
 			return 0, err
 		}
 		if b == '"' {
-			if b, err = c.byte(); err != nil || b != '"' {
+			b, err = c.byte()
+			if err != nil || b != '"' {
 				return b, err
 			}
 		}
@@ -163,14 +169,16 @@ func (c *csvReader) quoted() (byte, error) {
 
 // byte returns the next byte, and any line ending as a line feed.
 func (c *csvReader) byte() (byte, error) {
-	if c.left--; c.left < 0 {
+	c.left--
+	if c.left < 0 {
 		return 0, errRowSize
 	}
 	b, err := c.r.ReadByte()
 	if b != '\r' {
 		return b, err
 	}
-	if b, err = c.r.ReadByte(); err == nil && b != '\n' {
+	b, err = c.r.ReadByte()
+	if err == nil && b != '\n' {
 		err = c.r.UnreadByte()
 	} else if errors.Is(err, io.EOF) {
 		err = nil

@@ -98,7 +98,8 @@ func New(path string, s *input.Stream, columns ...Column) (*Table, error) {
 	switch {
 	case s.IsZip():
 		var archive *zip.Reader
-		if archive, err = s.Zip(); err == nil {
+		archive, err = s.Zip()
+		if err == nil {
 			return FromWorkbook(path, s, archive, columns...)
 		}
 	case bytes.HasPrefix(s.Head, []byte("\xD0\xCF\x11\xE0")):

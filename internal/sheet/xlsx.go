@@ -6,7 +6,6 @@ import (
 	"encoding/xml"
 	"errors"
 	"fmt"
-	"io"
 	"iter"
 	"path"
 	"slices"
@@ -136,7 +135,8 @@ func isHidden(row xml.StartElement) bool {
 }
 
 func (w *workbook) load() error {
-	targets, sharedStrings := map[string]string{}, ""
+	targets := map[string]string{}
+	sharedStrings := ""
 	const relations, index = "xl/_rels/workbook.xml.rels", "xl/workbook.xml"
 	if err := w.admit(relations, index); err != nil {
 		return err
@@ -146,7 +146,8 @@ func (w *workbook) load() error {
 		if !path.IsAbs(target) {
 			target = path.Join("xl", target)
 		}
-		switch target = strings.TrimPrefix(target, "/"); path.Base(attr(e, "Type")) {
+		target = strings.TrimPrefix(target, "/")
+		switch path.Base(attr(e, "Type")) {
 		case "sharedStrings":
 			sharedStrings = target
 		case "worksheet":
@@ -216,7 +217,8 @@ var errStop = errors.New("the caller has seen enough")
 func (w *workbook) records(name string) iter.Seq2[record, error] {
 	return func(yield func(record, error) bool) {
 		var r record
-		size, next := 0, 0 // the row's text, and its next column
+		size := 0 // bytes of text in the row so far
+		next := 0 // the row's next column
 		err := w.walk(name, func(p *part, e xml.StartElement) error {
 			switch e.Name.Local {
 			case "row":
@@ -234,15 +236,18 @@ func (w *workbook) records(name string) iter.Seq2[record, error] {
 					return fmt.Errorf("row %d follows row %d", number, r.number)
 				}
 				r = record{number: number, hidden: isHidden(e)}
-				size, next = 0, 0
+				size = 0
+				next = 0
 			case "c":
 				cell, err := w.cell(p, e)
 				column := columnOf(attr(e, "r"), next)
-				if size += len(cell.Text); err == nil && (size > rowLimit || column >= maxColumns || column < next) {
+				size += len(cell.Text)
+				if err == nil && (size > rowLimit || column >= maxColumns || column < next) {
 					err = fmt.Errorf("row %d is too long, or its cells are out of order", r.number)
 				}
 				// A cell that has only a colour may stand far to the right in every row.
-				if next = column + 1; err != nil || cell.Text == "" {
+				next = column + 1
+				if err != nil || cell.Text == "" {
 					return err
 				}
 				if err := w.spend((next - len(r.cells)) * cellSize); err != nil {
@@ -259,7 +264,8 @@ func (w *workbook) records(name string) iter.Seq2[record, error] {
 }
 
 func (w *workbook) spend(size int) error {
-	if w.cellsLeft -= size; w.cellsLeft < 0 {
+	w.cellsLeft -= size
+	if w.cellsLeft < 0 {
 		return fmt.Errorf("the cells, written out, would fill more than %s", input.Size(cellsLimit))
 	}
 	return nil
@@ -311,15 +317,16 @@ var escapes = strings.NewReplacer("_x005F_", "_", "_x000D_", "\r", "_x000d_", "\
 
 // walk calls visit for each element of a part that visit itself has not consumed.
 func (w *workbook) walk(name string, visit func(*part, xml.StartElement) error) error {
-	err := errors.New("it is missing")
-	if f := w.parts[strings.ToLower(name)]; f != nil {
-		var r io.ReadCloser
-		if r, err = f.Open(); err == nil {
-			defer r.Close()
-			err = newPart(r).walk(visit)
-		}
+	f := w.parts[strings.ToLower(name)]
+	if f == nil {
+		return partError(name, errors.New("it is missing"))
 	}
+	r, err := f.Open()
 	if err != nil {
+		return partError(name, err)
+	}
+	defer r.Close()
+	if err := newPart(r).walk(visit); err != nil {
 		return partError(name, err)
 	}
 	return nil

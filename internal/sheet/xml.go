@@ -65,8 +65,10 @@ func (p *part) walk(visit func(*part, xml.StartElement) error) error {
 // value: what is in <v> or <t>, without a formula or a phonetic reading.
 func (p *part) text() (string, error) {
 	var text []byte
-	wanted, phonetic := false, false
-	p.formula, p.value = false, false
+	wanted := false
+	phonetic := false
+	p.formula = false
+	p.value = false
 	for depth := p.depth; p.depth >= depth; {
 		token, err := p.token()
 		if err != nil {
@@ -75,10 +77,12 @@ func (p *part) text() (string, error) {
 		switch t := token.(type) {
 		case xml.StartElement:
 			phonetic = phonetic || t.Name.Local == "rPh"
-			p.formula, p.value = p.formula || t.Name.Local == "f", p.value || t.Name.Local == "v"
+			p.formula = p.formula || t.Name.Local == "f"
+			p.value = p.value || t.Name.Local == "v"
 			wanted = !phonetic && (t.Name.Local == "v" || t.Name.Local == "t")
 		case xml.EndElement:
-			wanted, phonetic = false, phonetic && t.Name.Local != "rPh"
+			wanted = false
+			phonetic = phonetic && t.Name.Local != "rPh"
 		case xml.CharData:
 			if wanted {
 				text = append(text, t...)

@@ -42,7 +42,8 @@ func CheckMapping(mapping *yaml.Node, optional ...string) error {
 		return nil
 	}
 	for pair := range slices.Chunk(mapping.Content, 2) {
-		key, value := pair[0], pair[1]
+		key := pair[0]
+		value := pair[1]
 		isOptional := slices.Contains(optional, strings.ToLower(key.Value))
 		if err := Check(value); err != nil && !isOptional {
 			return fmt.Errorf("line %d: %.40s: %w", key.Line, key.Value, err)

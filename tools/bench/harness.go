@@ -33,10 +33,12 @@ type bench struct {
 	built map[string]string // programs, by name
 }
 
-func (b *bench) makeRoot(parent string) (err error) {
-	if b.root, err = os.MkdirTemp(parent, "dlmsca-bench-"); err == nil {
-		b.root, err = filepath.Abs(b.root)
+func (b *bench) makeRoot(parent string) error {
+	dir, err := os.MkdirTemp(parent, "dlmsca-bench-")
+	if err != nil {
+		return err
 	}
+	b.root, err = filepath.Abs(dir)
 	return err
 }
 
@@ -71,7 +73,8 @@ type run struct {
 
 func (b *bench) run(cmd *exec.Cmd) (run, error) {
 	var stdout, stderr bytes.Buffer
-	cmd.Stdout, cmd.Stderr = &stdout, &stderr
+	cmd.Stdout = &stdout
+	cmd.Stderr = &stderr
 	start := time.Now()
 	if err := cmd.Run(); err != nil {
 		return run{}, fmt.Errorf("%.200s: %w\n%s", cmd, err, stderr.Bytes()[max(0, stderr.Len()-1000):])
@@ -100,11 +103,15 @@ func (b *bench) newPKI(suite keys.Suite) (string, error) {
 // onAllCores calls f with 0 to n-1, and returns how long that took.
 func (b *bench) onAllCores(n int, f func(i int) error) (time.Duration, error) {
 	g, ctx := errgroup.WithContext(b.ctx)
-	start, cores := time.Now(), runtime.GOMAXPROCS(0)
+	start := time.Now()
+	cores := runtime.GOMAXPROCS(0)
 	for core := range cores {
 		g.Go(func() error {
 			for i := core; i < n; i += cores {
-				if err := cmp.Or(ctx.Err(), f(i)); err != nil {
+				if err := ctx.Err(); err != nil {
+					return err
+				}
+				if err := f(i); err != nil {
 					return err
 				}
 			}

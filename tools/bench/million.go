@@ -24,12 +24,13 @@ type filling struct {
 
 // millionBenchmark runs each batch once: they are long enough to be steady.
 func millionBenchmark(b *bench) error {
-	bundle, have := filepath.Join(b.root, "million.pem"), 0
+	bundle := filepath.Join(b.root, "million.pem")
+	have := 0
 	fillings := []*filling{{size: 1}, {size: b.million / 10}, {size: b.million}}
 	for _, f := range fillings {
 		for have < f.size {
 			requests, err := b.newRequests(keys.P256, have, min(f.size-have, 20_000))
-			if err = errors.Join(err, b.ctx.Err()); err != nil {
+			if err != nil {
 				return err
 			}
 			if err := appendBundle(bundle, requests); err != nil {
@@ -81,7 +82,9 @@ func (b *bench) printFillings(fillings []*filling) error {
 		}
 		b.row(number(f.size), batch[0], batch[1], batch[2], number(float64(store.Size())/1e6)+" MB", fmt.Sprintf("%.1f ms", median(f.show).Seconds()*1000))
 	}
-	one, tenth, all := fillings[0], fillings[1], fillings[2]
+	one := fillings[0]
+	tenth := fillings[1]
+	all := fillings[2]
 	fmt.Fprintf(b.out, "\nThe rate at %s is %s of that at %s, and `show` takes %s as long as with one certificate.\n", number(all.size),
 		share(rate(all.size, all.run.wall), rate(tenth.size, tenth.run.wall)), number(tenth.size), times(median(all.show).Seconds(), median(one.show).Seconds()))
 	return nil

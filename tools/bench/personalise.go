@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"cmp"
 	"crypto/rand"
 	"encoding/json"
 	"fmt"
@@ -64,7 +63,8 @@ func (b *bench) personaliseAll(l line, summary *personalise.Summary) (float64, e
 	list := bytes.NewBufferString("meter,guek,gak,hls_secret\n")
 	for n := range simulatedMeters {
 		s := dlms.Secrets{GUEK: key(), GAK: key(), HLSSecret: key()}
-		config.Title, config.Secrets = systitle.Title{'M', 'M', 'M', 1, 0, 0, byte(n >> 8), byte(n)}, s
+		config.Title = systitle.Title{'M', 'M', 'M', 1, 0, 0, byte(n >> 8), byte(n)}
+		config.Secrets = s
 		meter, err := simulator.Start(l.scheme+"://127.0.0.1:0", config)
 		if err != nil {
 			return 0, err
@@ -77,8 +77,14 @@ func (b *bench) personaliseAll(l line, summary *personalise.Summary) (float64, e
 	}
 	r, err := b.dlmsca(dir, "meter", "personalise", "--list", "meters.csv", "--client-title", "4D4D4D0000000001",
 		"--counters", "counters", "--out", "certs", "--report", "report.csv", "--json")
-	if err = cmp.Or(err, json.Unmarshal(r.stdout, summary)); err == nil && summary.Personalised != simulatedMeters {
-		err = fmt.Errorf("only %d meters were personalised", summary.Personalised)
+	if err != nil {
+		return 0, err
 	}
-	return rate(simulatedMeters, r.wall), err
+	if err := json.Unmarshal(r.stdout, summary); err != nil {
+		return 0, err
+	}
+	if summary.Personalised != simulatedMeters {
+		return 0, fmt.Errorf("only %d meters were personalised", summary.Personalised)
+	}
+	return rate(simulatedMeters, r.wall), nil
 }

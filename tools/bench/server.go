@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"cmp"
 	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
@@ -64,7 +63,8 @@ func serverBenchmark(b *bench) error {
 		prepare = append(prepare, func() (*target, error) { return b.ownTarget(database.NewURL(), requests) })
 	}
 
-	latencies, contenders := make([][]time.Duration, len(names)), make([]func() (float64, error), len(names))
+	latencies := make([][]time.Duration, len(names))
+	contenders := make([]func() (float64, error), len(names))
 	for i := range names {
 		contenders[i] = func() (float64, error) {
 			t, err := prepare[i]()
@@ -125,20 +125,27 @@ func (t *target) add(body jsonObject) {
 }
 
 func (b *bench) ownTarget(databaseURL string, requests []*csr.Request) (*target, error) {
-	t, errTarget := b.newTarget()
-	program, err := b.program("dlmscad")
-	if err = cmp.Or(errTarget, err); err == nil && databaseURL != "" {
-		_, err = b.dlmsca(t.dir, "store", "migrate", "--to", databaseURL)
-	}
+	t, err := b.newTarget()
 	if err != nil {
 		return nil, err
+	}
+	program, err := b.program("dlmscad")
+	if err != nil {
+		return nil, err
+	}
+	if databaseURL != "" {
+		if _, err := b.dlmsca(t.dir, "store", "migrate", "--to", databaseURL); err != nil {
+			return nil, err
+		}
 	}
 	if _, err := b.run(b.command(t.dir, program, "init", "--host", "127.0.0.1")); err != nil {
 		return nil, err
 	}
 	added, err := b.run(b.command(t.dir, program, "access", "add", "bench", "--template", "meter-datasign"))
-	t.command, t.anchor = []string{program, "serve", "--listen", t.address}, "pki/server/ca.pem"
-	t.path, t.token = "/api/v1/certificates", strings.TrimSpace(string(added.stdout))
+	t.command = []string{program, "serve", "--listen", t.address}
+	t.anchor = "pki/server/ca.pem"
+	t.path = "/api/v1/certificates"
+	t.token = strings.TrimSpace(string(added.stdout))
 	for _, r := range requests {
 		t.add(jsonObject{"csr": string(r.PEM()), "template": "meter-datasign"})
 	}
@@ -148,12 +155,17 @@ func (b *bench) ownTarget(databaseURL string, requests []*csr.Request) (*target,
 // stepTarget gives step-ca the same CA key, and no log. Its one-time tokens are
 // signed beforehand, outside the time.
 func (b *bench) stepTarget(program string, requests []*csr.Request) (*target, error) {
-	t, errTarget := b.newTarget()
-	key, err := jose.GenerateJWK("EC", "P-256", "ES256", "sig", "bench", 0)
-	if err = cmp.Or(errTarget, err); err != nil {
+	t, err := b.newTarget()
+	if err != nil {
 		return nil, err
 	}
-	t.command, t.anchor, t.path = []string{program, "ca.json"}, "pki/certs/root.pem", "/1.0/sign"
+	key, err := jose.GenerateJWK("EC", "P-256", "ES256", "sig", "bench", 0)
+	if err != nil {
+		return nil, err
+	}
+	t.command = []string{program, "ca.json"}
+	t.anchor = "pki/certs/root.pem"
+	t.path = "/1.0/sign"
 	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.ES256, Key: key.Key}, new(jose.SignerOptions).WithHeader("kid", key.KeyID))
 	if err != nil {
 		return nil, err
@@ -173,24 +185,35 @@ func (b *bench) stepTarget(program string, requests []*csr.Request) (*target, er
 		"db":        jsonObject{"type": "bbolt", "dataSource": "step.db"},
 		"authority": jsonObject{"provisioners": []jsonObject{{"type": "JWK", "name": "bench", "key": key.Public()}}},
 	})
-	return t, cmp.Or(err, os.WriteFile(filepath.Join(t.dir, "ca.json"), settings, 0o600))
+	if err != nil {
+		return nil, err
+	}
+	return t, os.WriteFile(filepath.Join(t.dir, "ca.json"), settings, 0o600)
 }
 
 // load starts a server, and has each client send its next body as soon as the
 // last is answered, on a connection of its own.
 func (b *bench) load(t *target) (perSecond float64, latencies []time.Duration, err error) {
-	anchor, errAnchor := os.ReadFile(filepath.Join(t.dir, t.anchor))
+	anchor, err := os.ReadFile(filepath.Join(t.dir, t.anchor))
+	if err != nil {
+		return 0, nil, err
+	}
 	log, err := os.Create(filepath.Join(t.dir, "server.log"))
-	if err = cmp.Or(errAnchor, err); err != nil {
+	if err != nil {
 		return 0, nil, err
 	}
 	defer log.Close()
 	server := b.command(t.dir, t.command[0], t.command[1:]...)
-	server.Env, server.Stdout, server.Stderr = append(server.Env, "STEPPATH="+t.dir), log, log
+	server.Env = append(server.Env, "STEPPATH="+t.dir)
+	server.Stdout = log
+	server.Stderr = log
 	if err := server.Start(); err != nil {
 		return 0, nil, err
 	}
-	defer func() { _, _ = server.Process.Kill(), server.Wait() }()
+	defer func() {
+		_ = server.Process.Kill()
+		_ = server.Wait() // reports the kill
+	}()
 
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(anchor)
@@ -198,16 +221,19 @@ func (b *bench) load(t *target) (perSecond float64, latencies []time.Duration, e
 	for i := range clients {
 		clients[i] = &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}}, Timeout: time.Minute}
 		defer clients[i].CloseIdleConnections()
-		for started := time.Now(); b.exchange(clients[i], t, http.MethodGet, "/health", nil, http.StatusOK) != nil; time.Sleep(20 * time.Millisecond) {
+		started := time.Now()
+		for b.exchange(clients[i], t, http.MethodGet, "/health", nil, http.StatusOK) != nil {
 			if time.Since(started) > time.Minute || b.ctx.Err() != nil {
-				said, _ := os.ReadFile(log.Name())
-				return 0, nil, fmt.Errorf("%s does not answer: %.1000s", t.command[0], said)
+				logged, _ := os.ReadFile(log.Name())
+				return 0, nil, fmt.Errorf("%s does not answer: %.1000s", t.command[0], logged)
 			}
+			time.Sleep(20 * time.Millisecond)
 		}
 	}
 	var group errgroup.Group
 	var next atomic.Int64
-	latencies, started := make([]time.Duration, len(t.bodies)), time.Now()
+	latencies = make([]time.Duration, len(t.bodies))
+	started := time.Now()
 	for _, client := range clients {
 		group.Go(func() (err error) {
 			for i := next.Add(1) - 1; err == nil && i < int64(len(t.bodies)); i = next.Add(1) - 1 {

@@ -34,7 +34,8 @@ func minus(a, b *big.Int) *big.Int       { return new(big.Int).Sub(a, b) }
 func times(n int64, a *big.Int) *big.Int { return new(big.Int).Mul(big.NewInt(n), a) }
 
 func (c *Curve) double(p bigPoint) bigPoint {
-	yy, zz := c.mul(p.y, p.y), c.mul(p.z, p.z)
+	yy := c.mul(p.y, p.y)
+	zz := c.mul(p.z, p.z)
 	s := c.mul(times(4, p.x), yy)
 	m := plus(c.mul(times(3, p.x), p.x), c.mul(c.a, c.mul(zz, zz)))
 	x := c.reduce(minus(c.mul(m, m), times(2, s)))
@@ -54,7 +55,8 @@ func (c *Curve) addAffine(p, q bigPoint) bigPoint {
 		return c.double(p)
 	}
 	hh := c.mul(h, h)
-	hhh, v := c.mul(hh, h), c.mul(p.x, hh)
+	hhh := c.mul(hh, h)
+	v := c.mul(p.x, hh)
 	x := c.reduce(minus(c.mul(r, r), plus(hhh, times(2, v))))
 	y := c.reduce(minus(c.mul(r, minus(v, x)), c.mul(p.y, hhh)))
 	return bigPoint{x, y, c.mul(p.z, h)}
@@ -62,7 +64,8 @@ func (c *Curve) addAffine(p, q bigPoint) bigPoint {
 
 // combine returns uG + vQ, where Q.z is one.
 func (c *Curve) combine(u, v *big.Int, q bigPoint) bigPoint {
-	sum, g := bigInfinity(), c.base()
+	sum := bigInfinity()
+	g := c.base()
 	for i := max(u.BitLen(), v.BitLen()) - 1; i >= 0; i-- {
 		sum = c.double(sum)
 		if u.Bit(i) == 1 {
@@ -105,11 +108,13 @@ func (c *Curve) verifyGeneric(xy, digest, sig []byte) bool {
 		return false
 	}
 	e := fromLittleEndian(digest)
-	if c.modQ(e).Sign() == 0 {
+	e.Mod(e, c.q)
+	if e.Sign() == 0 {
 		e.SetInt64(1)
 	}
 	v := new(big.Int).ModInverse(e, c.q)
-	z1, z2 := new(big.Int).Mul(s, v), new(big.Int).Mul(minus(c.q, r), v)
+	z1 := new(big.Int).Mul(s, v)
+	z2 := new(big.Int).Mul(minus(c.q, r), v)
 	sum := c.combine(c.modQ(z1), c.modQ(z2), c.decode(xy))
 	if sum.z.Sign() == 0 {
 		return false

@@ -40,8 +40,10 @@ func newModulus(m limbs) *modulus {
 // zero if x is zero, and top is less than 64. It needs x < m.
 func (m *modulus) invert(x limbs) (v limbs, top uint64) {
 	// Throughout, f = d·x and g = e·x modulo m. In the end f is ±1.
-	f, g := m.signed, toSigned(&x)
-	d, e := signed{}, signed{1}
+	f := m.signed
+	g := toSigned(&x)
+	d := signed{}
+	e := signed{1}
 	zeta := int64(-1) // -δ - 1/2
 	for range batches {
 		var t transition
@@ -56,7 +58,8 @@ func (m *modulus) invert(x limbs) (v limbs, top uint64) {
 	var carry int64
 	for i := range d {
 		carry += sign*d[i] + 32*m.signed[i]
-		digit, position := uint64(carry&digitMask), uint(i)*stepsPerBatch
+		digit := uint64(carry & digitMask)
+		position := uint(i) * stepsPerBatch
 		words[position/64] |= digit << (position % 64)
 		words[position/64+1] |= digit >> (64 - position%64)
 		carry >>= stepsPerBatch
@@ -70,9 +73,11 @@ type transition struct{ u, v, q, r int64 }
 // divisionSteps runs one batch, which the lowest digits of f and g decide.
 func divisionSteps(zeta, f, g int64) (int64, transition) {
 	// Each row of the matrix is packed in one word, as u + v·2³².
-	uv, qr := int64(1), int64(1<<32)
+	uv := int64(1)
+	qr := int64(1 << 32)
 	for range stepsPerBatch {
-		positive, odd := zeta>>63, -(g & 1)
+		positive := zeta >> 63
+		odd := -(g & 1)
 		swap := positive & odd
 		// An odd g gains f, or loses it when δ > 0; then the old g becomes f.
 		f, g = f^(f^g)&swap, (g+(f^positive-positive)&odd)>>1

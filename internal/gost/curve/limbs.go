@@ -83,7 +83,8 @@ func zeroMask(w uint64) uint64 { return (w|-w)>>63 - 1 }
 // zero.
 func (z *limbs) window(position, width uint) uint64 {
 	var w uint64
-	i, shift := position/64, position%64
+	i := position / 64
+	shift := position % 64
 	if i < 4 {
 		w = z[i] >> shift
 	}

@@ -145,7 +145,8 @@ func (p *point) addDigit(multiples []affine, digit int64) {
 	negated.negate(&a.y)
 	a.y.v.setIf(uint64(negative), &negated.v)
 
-	sum, alone := *p, a.point()
+	sum := *p
+	alone := a.point()
 	sum.addDistinct(&a)
 	sum.setIf(p.z.isZero(), &alone)
 	p.setIf(^zeroMask(size), &sum)
@@ -162,7 +163,9 @@ func (p *point) setIf(mask uint64, q *point) {
 func (a *affine) lookupGo(entries []affine, n uint64) {
 	var x0, x1, x2, x3, y0, y1, y2, y3 uint64
 	for i := range entries {
-		x, y, mask := &entries[i].x.v, &entries[i].y.v, zeroMask(uint64(i+1)^n)
+		x := &entries[i].x.v
+		y := &entries[i].y.v
+		mask := zeroMask(uint64(i+1) ^ n)
 		x0, x1, x2, x3 = x0|x[0]&mask, x1|x[1]&mask, x2|x[2]&mask, x3|x[3]&mask
 		y0, y1, y2, y3 = y0|y[0]&mask, y1|y[1]&mask, y2|y[2]&mask, y3|y[3]&mask
 	}

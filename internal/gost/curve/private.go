@@ -108,7 +108,8 @@ func (k *PrivateKey) nonce(digest, noise []byte) scalar {
 func (k *PrivateKey) signWithNonce(digest []byte, nonce *scalar) (sig []byte, ok bool) {
 	p := generatorTable().mul(nonce)
 	c := p.affine()
-	r, e := reduced(c.x.canonical()), digestScalar(digest)
+	r := reduced(c.x.canonical())
+	e := digestScalar(digest)
 	var s scalar
 	s.mul(&r, k.d)
 	e.mul(&e, nonce)

@@ -101,10 +101,12 @@ func (p *point) hasXPublic(r *scalar) bool {
 	var zz, scaled element
 	zz.square(&p.z)
 	for x := (element{r.v}); x.v.less(&prime.limbs) != 0; {
-		if scaled.mul(&x, &zz); scaled.equal(&p.x) {
+		scaled.mul(&x, &zz)
+		if scaled.equal(&p.x) {
 			return true
 		}
-		if x.v.add(&x.v, &order.limbs) != 0 {
+		carry := x.v.add(&x.v, &order.limbs)
+		if carry != 0 {
 			break
 		}
 	}

@@ -31,7 +31,8 @@ func (z *scalar) setWide(low, high limbs) {
 	for range 3 {
 		var l, h limbs
 		mulWide(&l, &h, &high, &orderWrap)
-		high.add(&h, &limbs{low.add(&low, &l)})
+		carry := low.add(&low, &l)
+		high.add(&h, &limbs{carry})
 	}
 	low.reduceOnce(high[0], &order.limbs)
 	z.v = low

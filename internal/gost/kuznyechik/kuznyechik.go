@@ -64,7 +64,8 @@ func NewCipher(key []byte) (cipher.Block, error) {
 func (*roundKeys) BlockSize() int { return BlockSize }
 
 func (k *roundKeys) Encrypt(dst, src []byte) {
-	l, b := forward(), load(src)
+	l := forward()
+	b := load(src)
 	for _, key := range k[:9] {
 		b = l.apply(b.xor(key).substitute(sbox.Forward))
 	}
@@ -72,7 +73,8 @@ func (k *roundKeys) Encrypt(dst, src []byte) {
 }
 
 func (k *roundKeys) Decrypt(dst, src []byte) {
-	l, b := inverse(), load(src)
+	l := inverse()
+	b := load(src)
 	for i := 9; i > 0; i-- {
 		b = l.apply(b.xor(k[i])).substitute(sbox.Inverse)
 	}

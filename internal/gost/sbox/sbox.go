@@ -28,7 +28,8 @@ func init() {
 // Apply substitutes each of the 64 bytes of w.
 func (box *Box) Apply(w *[8]uint64) {
 	transpose(w)
-	low, high := decode(w[0], w[1], w[2], w[3]), decode(w[4], w[5], w[6], w[7])
+	low := decode(w[0], w[1], w[2], w[3])
+	high := decode(w[4], w[5], w[6], w[7])
 
 	// anyOf[g][set] marks the bytes whose low half is 4g+i for an i in set.
 	var anyOf [4][16]uint64

@@ -12,7 +12,8 @@ func (d *digest) compressGo(n, m *block) {
 	if !d.secret {
 		t = lookup()
 	}
-	key, state := d.h, *m
+	key := d.h
+	state := *m
 	t.xlps(&key, n)
 	for i := range roundConstants {
 		t.xlps(&state, &key)
@@ -69,7 +70,8 @@ func xlpsSecret(x, y *block) {
 
 // linear returns L of a word whose byte i is v, in time independent of v.
 func linear(i, v byte) uint64 {
-	rows, b := (*[8]uint64)(matrix[56-8*i:]), uint64(v)
+	rows := (*[8]uint64)(matrix[56-8*i:])
+	b := uint64(v)
 	return rows[7]&-(b&1) ^ rows[6]&-(b>>1&1) ^ rows[5]&-(b>>2&1) ^ rows[4]&-(b>>3&1) ^
 		rows[3]&-(b>>4&1) ^ rows[2]&-(b>>5&1) ^ rows[1]&-(b>>6&1) ^ rows[0]&-(b>>7)
 }

@@ -88,7 +88,8 @@ func (d *digest) absorb(p []byte) {
 	for len(p) > 0 {
 		n := copy(d.buf[d.buffered:], p)
 		p = p[n:]
-		if d.buffered += n; d.buffered == blockSize {
+		d.buffered += n
+		if d.buffered == blockSize {
 			d.flush()
 		}
 	}

@@ -24,7 +24,8 @@ func SoftHSMModule(t testing.TB) string {
 // and the folder that holds it. The test must not be parallel.
 func SoftHSM(t testing.TB) (uri, folder string) {
 	t.Helper()
-	module, util := SoftHSMModule(t), NewTool(t, "softhsm2-util")
+	module := SoftHSMModule(t)
+	util := NewTool(t, "softhsm2-util")
 	folder = t.TempDir()
 	config := util.Write("softhsm2.conf", []byte("directories.tokendir = "+folder+"\n"))
 	t.Setenv("SOFTHSM2_CONF", config)

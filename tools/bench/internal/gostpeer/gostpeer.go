@@ -30,7 +30,10 @@ var ErrUnavailable = errors.New("timing OpenSSL's GOST engine needs cc, libssl-d
 // Rates are operations per second.
 type Rates struct{ Sign, Verify float64 }
 
-func (r *Rates) keepBest(o Rates) { r.Sign, r.Verify = max(r.Sign, o.Sign), max(r.Verify, o.Verify) }
+func (r *Rates) keepBest(o Rates) {
+	r.Sign = max(r.Sign, o.Sign)
+	r.Verify = max(r.Verify, o.Verify)
+}
 
 // A Result holds each side's best round. Our verification starts from the
 // bytes of a key without a table, and includes validating it.
@@ -89,7 +92,8 @@ func measureOurs(each time.Duration) (r Rates, err error) {
 	if err != nil {
 		return r, err
 	}
-	digest, xy := []byte("thirty-two bytes to stand in for"), key.Public().Bytes()
+	digest := []byte("thirty-two bytes to stand in for")
+	xy := key.Public().Bytes()
 	var sigs [samples][]byte
 	r.Sign, err = rate(each, func(i int) (err error) {
 		sigs[i], err = key.Sign(digest)
@@ -110,7 +114,8 @@ func measureOurs(each time.Duration) (r Rates, err error) {
 
 // rate repeats op for d, and at least once for each sample.
 func rate(d time.Duration, op func(sample int) error) (float64, error) {
-	start, n := time.Now(), 0
+	start := time.Now()
+	n := 0
 	for ; time.Since(start) < d || n < samples; n++ {
 		if err := op(n % samples); err != nil {
 			return 0, err
