@@ -47,6 +47,9 @@ type Options struct {
 	Bundle io.Writer
 	// Report, if set, gets a CSV file with a line for each row.
 	Report io.Writer
+	// Hint, if set, returns the text of the report's column "hint" for an error,
+	// so that a program can name its own settings there.
+	Hint func(error) string
 	// Each, if set, is called for each row, in input order.
 	Each func(Result)
 }
@@ -115,8 +118,7 @@ func (s *Summary) add(r *Result) {
 // report then cover the rows so far.
 func Run(ctx context.Context, issuer Issuer, m *Manifest, opts Options) (Summary, error) {
 	if opts.Template == nil && !m.templates {
-		return Summary{}, hint.With(fmt.Errorf("%s: no template is named", m.name),
-			`give one with --template (dlmsca template list), or in a manifest's column "template"`)
+		return Summary{}, hint.Suggest(fmt.Errorf("%s: no template is named", m.name), hint.BatchNameTemplate)
 	}
 	out, err := newOutput(opts)
 	if err != nil {
@@ -128,7 +130,7 @@ func Run(ctx context.Context, issuer Issuer, m *Manifest, opts Options) (Summary
 		err = r.readErr
 	}
 	if err == nil && r.summary.Rows == r.summary.Skipped {
-		err = fmt.Errorf("%s: there is no request in it", m.name)
+		err = fmt.Errorf("%s: there is no CSR in it", m.name)
 	}
 	return r.summary, out.finish(err)
 }

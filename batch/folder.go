@@ -116,10 +116,10 @@ func memberRows(members iter.Seq[member]) rows {
 func (m member) yieldRows(yield func(Row, error) bool) bool {
 	fail := func(err error, skip bool) bool { return yield(Row{Source: m.name, Err: err, skipped: skip}, nil) }
 	if isTableName(m.name) {
-		return fail(hint.With(errors.New("this is a table"), "to use its titles and templates, name it as the input"), true)
+		return fail(hint.With(errors.New("this is a table"), "to use its system titles and templates, name it as the input"), true)
 	}
 	if isArchiveName(m.name) { // lest its meters go without certificates unnoticed
-		return fail(hint.With(errors.New("this is an archive, and its requests are not read from here"),
+		return fail(hint.With(errors.New("this is an archive, and an archive inside a folder or another archive is not read"),
 			"unpack it in its place and remove it, or name a ZIP archive as the input"), false)
 	}
 	r, size, err := m.open()

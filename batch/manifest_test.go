@@ -131,7 +131,7 @@ func TestFolderAndArchiveAccountForEveryFile(t *testing.T) {
 		}
 		wantLines(t, lines, "1 a.csr: 1", "2 b/c.der: 2", "3 d.txt: 3", "4 e.pem request 1: 4", "5 e.pem request 2: 5",
 			"6 f.pem line 1: the PEM block has no END line", "7 f.pem line 5: 7", "8 g.csr: the file is empty",
-			"9 h.key: this is a private key, not a request", "10 i.csv: this is a table", "11 j.txt: this is not a request")
+			"9 h.key: this is a private key, not a CSR", "10 i.csv: this is a table", "11 j.txt: this is not a CSR")
 	}
 }
 
@@ -210,13 +210,13 @@ func TestTable(t *testing.T) {
 		"row 4 (Z\xE4hler.csr): 2 shift/own.yaml",
 		"row 5: 3 expects "+title(3),
 		"row 6: 4",
-		`row 8 (in/17.csr): the title is "4,14243E+15": a spreadsheet has turned it into a number`,
-		"row 9 (in/17.csr): the title is "+title(10)+", but the request is for "+title(17)+": a spreadsheet has turned it into a number and rounded it",
+		`row 8 (in/17.csr): the system title is "4,14243E+15": a spreadsheet has turned it into a number`,
+		"row 9 (in/17.csr): the system title is "+title(10)+", but the CSR is for "+title(17)+": a spreadsheet has turned it into a number and rounded it",
 		`row 10 (in/17.csr): "meter 17" is not a system title`,
 		"row 11 (in/none.csr): ",
 		"row 12: the csr cell is empty",
-		"row 13 (private.key): this is a private key, not a request",
-		"row 14: this is a private key, not a request",
+		"row 13 (private.key): this is a private key, not a CSR",
+		"row 14: this is a private key, not a CSR",
 		"row 15 (in): this is not a regular file")
 }
 
@@ -227,7 +227,7 @@ func TestWorkbook(t *testing.T) {
 		f.SetSheetRow("Sheet1", "A2", &[]any{title(1), pemOf(1)}),
 		f.SetSheetRow("Sheet1", "A3", &[]any{4142430000000002, pemOf(2)}), f.Write(&book), f.Close())
 	wantLines(t, describe(batch.Read(&book)), "2 standard input row 2: 1 expects "+title(1),
-		`3 standard input row 3: the title is "4142430000000002": a spreadsheet has turned it into a number`)
+		`3 standard input row 3: the system title is "4142430000000002": a spreadsheet has turned it into a number`)
 }
 
 func TestUnreadableManifests(t *testing.T) {

@@ -29,7 +29,7 @@ type output struct {
 func newOutput(opts Options) (*output, error) {
 	o := &output{}
 	if opts.Report != nil {
-		o.report = newReport(opts.Report)
+		o.report = newReport(opts.Report, opts.Hint)
 	}
 	if opts.DryRun {
 		return o, nil

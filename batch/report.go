@@ -1,7 +1,6 @@
 package batch
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -24,9 +23,17 @@ func (l line) cells() []string {
 	return []string{l.row, l.source, l.title, l.template, l.outcome, l.serial, l.file, l.replaced, l.cause, l.message, l.hint}
 }
 
-type report struct{ w *sheet.Report }
+type report struct {
+	w      *sheet.Report
+	hintOf func(error) string
+}
 
-func newReport(w io.Writer) *report { return &report{sheet.NewReport(w, reportColumns...)} }
+func newReport(w io.Writer, hintOf func(error) string) *report {
+	if hintOf == nil {
+		hintOf = hint.Of
+	}
+	return &report{sheet.NewReport(w, reportColumns...), hintOf}
+}
 
 func (r *report) add(result *Result) error {
 	l := line{row: strconv.Itoa(result.Number), source: result.Source, template: result.Template, outcome: string(result.Outcome), file: result.File}
@@ -51,7 +58,7 @@ func (r *report) add(result *Result) error {
 	}
 	if result.Err != nil {
 		l.message = result.Err.Error()
-		l.hint = hint.Of(result.Err)
+		l.hint = r.hintOf(result.Err)
 	} else if result.repeats != 0 {
 		l.message = "the same certificate as row " + strconv.Itoa(result.repeats)
 	}
@@ -64,7 +71,10 @@ func (r *report) finish(stopped error) error {
 	if stopped == nil {
 		return r.w.Flush()
 	}
-	l := line{outcome: "stopped", message: stopped.Error(), hint: cmp.Or(hint.Of(stopped), "run the batch again to finish it")}
+	l := line{outcome: "stopped", message: stopped.Error(), hint: r.hintOf(stopped)}
+	if l.hint == "" {
+		l.hint = "run the batch again to finish it"
+	}
 	if errors.Is(stopped, context.Canceled) {
 		l.message = "interrupted"
 	}

@@ -118,7 +118,7 @@ func (row *Row) readTitle(cell sheet.Cell) error {
 	}
 	text, err := cell.Hex(2 * len(systitle.Title{}))
 	if err != nil {
-		return fmt.Errorf("the title is %.40q: %w", cell.Text, err)
+		return fmt.Errorf("the system title is %.40q: %w", cell.Text, err)
 	}
 	title, err := systitle.Parse(strings.TrimPrefix(strings.TrimPrefix(text, "0x"), "0X"))
 	if err != nil {
@@ -129,7 +129,7 @@ func (row *Row) readTitle(cell sheet.Cell) error {
 		return nil
 	}
 	if requested, err := row.Request.Title(); err == nil && sheet.Rounded(title.String(), requested.String()) {
-		return hint.With(fmt.Errorf("the title is %s, but the request is for %s: a spreadsheet has turned it into a number and rounded it", title, requested), sheet.FormatAsText)
+		return hint.With(fmt.Errorf("the system title is %s, but the CSR is for %s: a spreadsheet has turned it into a number and rounded it", title, requested), sheet.FormatAsText)
 	}
 	return nil
 }

@@ -21,7 +21,7 @@ type loadedTemplate struct {
 	err      error
 }
 
-var errNoTemplate = hint.With(errors.New("the row names no template"), "fill in its cell, or give one for all such rows with --template")
+var errNoTemplate = hint.Suggest(errors.New("the row names no template"), hint.BatchNameRowTemplate)
 
 // template returns the template of a row that names this one, or none.
 func (r *run) template(ctx context.Context, name string) (*templates.Template, error) {
@@ -36,7 +36,7 @@ func (r *run) template(ctx context.Context, name string) (*templates.Template, e
 	// A manifest often comes from another company, which must not get a CA by
 	// changing one cell of thousands.
 	if err == nil && t.Profile().IsCA() {
-		err = hint.With(fmt.Errorf("template %q is for a CA, and a batch issues none", t.Name()), "dlmsca issue --help")
+		err = hint.Suggest(fmt.Errorf("template %q is for a CA, and a batch does not issue CA certificates", t.Name()), hint.BatchIssueCAAlone)
 		t = nil
 	}
 	r.templates[name] = loadedTemplate{t, err}

@@ -51,7 +51,7 @@ func TestAnHSMThatGoesAwayMidBatch(t *testing.T) {
 			t.Error("the token could not be taken away")
 		}
 	})
-	testenv.WantError(t, err, "the HSM has gone away")
+	testenv.WantError(t, err, "the connection to the HSM was lost")
 	storetest.Sound(t, pki.Store())
 
 	// The same open PKI finds it again, as a server must.

@@ -241,7 +241,7 @@ func TestReasons(t *testing.T) {
 		}
 	}
 	_, err := cert.ParseReason("")
-	testenv.WantError(t, err, "no revocation reason")
+	testenv.WantError(t, err, "invalid revocation reason")
 }
 
 func FuzzParse(f *testing.F) {

@@ -41,7 +41,7 @@ func ParseReason(s string) (Reason, error) {
 			return Reason(code), nil
 		}
 	}
-	return 0, fmt.Errorf("%.40q is no revocation reason: choose keyCompromise, cACompromise, affiliationChanged, "+
+	return 0, fmt.Errorf("invalid revocation reason %.40q: choose keyCompromise, cACompromise, affiliationChanged, "+
 		"superseded, cessationOfOperation, certificateHold, privilegeWithdrawn or unspecified", s)
 }
 

@@ -22,11 +22,11 @@ var oidExtensionRequest = der.OID("1.2.840.113549.1.9.14")
 // signature. The request shares data's memory.
 func Parse(data []byte) (*Request, error) {
 	if len(data) > maxSize {
-		return nil, errors.New("the request is larger than the limit of 64 KiB")
+		return nil, errors.New("the CSR is larger than the limit of 64 KiB")
 	}
 	r := &Request{raw: data}
 	if err := r.parse(); err != nil {
-		return nil, fmt.Errorf("not a readable request: %w", err)
+		return nil, fmt.Errorf("not a readable CSR: %w", err)
 	}
 	return r, nil
 }

@@ -53,7 +53,7 @@ func ParsePrivateKey(pkcs8 []byte) (*PrivateKey, error) {
 	}
 	if c != curve.ParamSetB() {
 		return nil, hint.With(fmt.Errorf("the private key is on GOST %s, but DLMS signs on the 256-bit paramSetB only", c),
-			"make a key on that curve: OpenSSL calls it paramset:TCB, and GnuTLS TC26-256-B")
+			"generate a key on that curve: OpenSSL calls it paramset:TCB, and GnuTLS TC26-256-B")
 	}
 	return parseNumber(number)
 }

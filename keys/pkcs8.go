@@ -20,8 +20,7 @@ import (
 
 var (
 	// ErrPassphrase means that a passphrase does not open a key.
-	ErrPassphrase = hint.With(errors.New("wrong passphrase"),
-		"the passphrase comes from --passphrase-file, else from DLMSCA_PASSPHRASE, else from a prompt")
+	ErrPassphrase = hint.Suggest(errors.New("wrong passphrase"), hint.KeyCheckPassphrase)
 	// ErrEncrypted means that a key needs a passphrase and there is none.
 	ErrEncrypted = errors.New("the key is encrypted and no passphrase was given")
 
@@ -146,7 +145,7 @@ func parsePlain(data []byte) (*PrivateKey, error) {
 	parsed, err := x509.ParsePKCS8PrivateKey(data)
 	key, ok := parsed.(*ecdsa.PrivateKey)
 	if err != nil || !ok {
-		return nil, fmt.Errorf("%w: it is no PKCS#8 key on P-256 or P-384", errMalformedKey)
+		return nil, fmt.Errorf("%w: it is not a PKCS#8 key on P-256 or P-384", errMalformedKey)
 	}
 	return FromSigner(key)
 }
@@ -162,7 +161,7 @@ func parseSEC1(data []byte) (*PrivateKey, error) {
 	}
 	key, err := x509.ParseECPrivateKey(data)
 	if err != nil {
-		return nil, fmt.Errorf("%w: it is no SEC 1 key on P-256 or P-384", errMalformedKey)
+		return nil, fmt.Errorf("%w: it is not a SEC 1 key on P-256 or P-384", errMalformedKey)
 	}
 	return FromSigner(key)
 }

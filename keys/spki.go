@@ -68,7 +68,7 @@ func errForeign(what, oid string) error {
 }
 
 func errOutsideSuites(what string) error {
-	return hint.With(fmt.Errorf("%s is %w", what, ErrUnsupported), "DLMS keys are on P-256, P-384 or GOST paramSetB: dlmsca keygen --help")
+	return hint.Suggest(fmt.Errorf("%s is %w", what, ErrUnsupported), hint.KeyUseDLMSCurve)
 }
 
 // ParsePublicKey reads a SubjectPublicKeyInfo and validates the key.
@@ -155,7 +155,7 @@ func parseRSA(spki []byte) (*PublicKey, error) {
 func parseEC(parameters cryptobyte.String, point []byte) (*PublicKey, error) {
 	if c, ok := matchExplicitCurve(parameters); ok {
 		return nil, hint.With(fmt.Errorf("the key is on %s, but %w", c.Params().Name, ErrExplicitCurve),
-			"convert the private key with openssl ec -param_enc named_curve, and make the CSR or certificate again")
+			"convert the private key with openssl ec -param_enc named_curve, and create the CSR or certificate again")
 	}
 	oid, ok := der.ReadOID(&parameters)
 	if !ok {
@@ -184,7 +184,7 @@ func parseEC(parameters cryptobyte.String, point []byte) (*PublicKey, error) {
 				"the software that encoded the key must write the OID %s", der.FormatOID(other.oid))
 		}
 	}
-	return nil, fmt.Errorf("the public key has %d bytes, which is no %s point", len(point), c.Params().Name)
+	return nil, fmt.Errorf("the public key has %d bytes, which is the wrong size for a %s point", len(point), c.Params().Name)
 }
 
 func (c namedCurve) errOffCurve() error {

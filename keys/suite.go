@@ -25,7 +25,7 @@ func ParseSuite(s string) (Suite, error) {
 	case "9", "gost":
 		return GOST, nil
 	}
-	return 0, fmt.Errorf("%.20q is no suite with certificates: choose 1 (p256), 2 (p384) or 9 (gost)", s)
+	return 0, fmt.Errorf("invalid suite %.20q for certificates: choose 1 (p256), 2 (p384) or 9 (gost)", s)
 }
 
 // String returns "P-256", "P-384" or "GOST".

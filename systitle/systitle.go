@@ -85,7 +85,7 @@ func ParsePrefix(s string) (Prefix, error) {
 		err = fmt.Errorf("it has %d hex digits, not 1 to %d", len(d), titleDigits)
 	}
 	if err != nil {
-		return Prefix{}, fmt.Errorf("%.40q is not a title prefix such as 4D4D4D: %w", s, err)
+		return Prefix{}, fmt.Errorf("%.40q is not a system title prefix such as 4D4D4D: %w", s, err)
 	}
 	return Prefix{d}, nil
 }

@@ -47,7 +47,7 @@ func TestRefusals(t *testing.T) {
 		meter + "past_issuer: clip":              "neither refuse nor cut",
 		meter + "key_id_method: 3":               "neither 1 nor 2",
 		meter + "policies: [1.2, one]":           `line 2: policies: "one" is not an object identifier`,
-		meter + "title_prefixes: [MMM]":          "is not a title prefix",
+		meter + "title_prefixes: [MMM]":          "is not a system title prefix",
 		meter + "subject: {country: Germany}":    "not an ISO 3166 code",
 		meter + `subject: {organization: "a\0"}`: "control character",
 		meter + "subject: {organization: " + strings.Repeat("ä", 65) + "}": "65 characters",

@@ -102,6 +102,7 @@ func (b *batchRun) run(ctx context.Context) error {
 
 	console := newBatchConsole(ctx, b)
 	b.opts.Each = console.add
+	b.opts.Hint = cli.Hint
 	summary, err := batch.Run(ctx, pki, manifest, b.opts)
 	// Part of a bundle would pass for the whole, and an empty one would only
 	// destroy the last.

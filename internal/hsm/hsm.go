@@ -20,8 +20,7 @@ import (
 
 var (
 	// ErrPIN means that the token refused the PIN.
-	ErrPIN = hint.With(errors.New("wrong PIN"),
-		"the PIN comes from --passphrase-file, else from DLMSCA_PASSPHRASE, else from a prompt; a token locks after a few wrong ones")
+	ErrPIN = hint.Suggest(errors.New("wrong PIN"), hint.HSMCheckPIN)
 	// ErrNoKey means that the token holds no such key.
 	ErrNoKey = errors.New("the token holds no such key pair")
 	// ErrUnavailable means that the token is missing or has failed. It may pass.
@@ -137,7 +136,7 @@ func (t *Tokens) Generate(u URI, label string, size int, ask PIN) (URI, error) {
 		curve = elliptic.P384()
 	}
 	if err := tk.session.generate(u.id, u.object, curve); err != nil {
-		return URI{}, fmt.Errorf("%v: the HSM could not make a key: %w", tk.uri, err)
+		return URI{}, fmt.Errorf("%v: the HSM could not generate a key: %w", tk.uri, err)
 	}
 	return u, nil
 }

@@ -91,7 +91,8 @@ func (k *key) use(operation func(*session, crypto.Signer) error) error {
 	if err == nil {
 		return nil
 	}
-	k.lost = hint.With(unavailable(fmt.Errorf("the HSM has gone away: %w", err)), "once it is back, repeat the command: nothing is lost or doubled")
+	k.lost = hint.With(unavailable(fmt.Errorf("the connection to the HSM was lost: %w", err)),
+		"try again once it is available: nothing is lost or issued twice")
 	k.lostAt = time.Now()
 	return k.lost
 }

@@ -36,7 +36,7 @@ func IsURI(s string) bool { return len(s) >= len(scheme) && strings.EqualFold(s[
 func ParseURI(s string) (URI, error) {
 	u, err := parseURI(strings.TrimSpace(s))
 	if err != nil && hint.Of(err) == "" {
-		err = hint.With(err, "it is like pkcs11:token=LABEL;object=KEY?module-path=/usr/lib/softhsm/libsofthsm2.so")
+		err = hint.With(err, "a URI looks like pkcs11:token=LABEL;object=KEY?module-path=/usr/lib/softhsm/libsofthsm2.so")
 	}
 	return u, err
 }
@@ -61,8 +61,7 @@ func parseURI(s string) (u URI, err error) {
 		value, err := url.PathUnescape(escaped)
 		switch field := fields[name]; {
 		case strings.HasPrefix(name, "pin"):
-			return URI{}, hint.With(errors.New("the HSM's URI must not hold a PIN, since it is shown and stored"),
-				"the PIN comes from --passphrase-file, DLMSCA_PASSPHRASE or a prompt")
+			return URI{}, hint.Suggest(errors.New("the HSM's URI must not hold a PIN, since it is shown and stored"), hint.HSMGivePINApart)
 		case slices.Contains(descriptive, name):
 		case field == nil:
 			return URI{}, fmt.Errorf("attribute %d of the HSM's URI is none of token, serial, slot-id, object, id, module-path and module-name", i+1)

@@ -152,7 +152,7 @@ func appendObject(objects []Object, kind Kind, der []byte) ([]Object, error) {
 func appendPKCS7(objects []Object, signedData element) (_ []Object, err error) {
 	if content := signedData.fields()[2].fields()[0]; content.tag == tagOID && bytes.Equal(content.body, oidPKIData) {
 		return nil, hint.With(errors.New("this is a CMC request (RFC 5272), not a plain PKCS#10 CSR"),
-			"make it again as PKCS#10; for certreq, set RequestType = PKCS10 in the .inf file")
+			"create it again as PKCS#10; for certreq, set RequestType = PKCS10 in the .inf file")
 	}
 	before := len(objects)
 	for _, set := range signedData.fields() {

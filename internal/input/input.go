@@ -27,13 +27,16 @@ const (
 	PublicKey
 )
 
-var kinds = [...]struct{ name, origin string }{
+var kinds = [...]struct {
+	name   string
+	origin hint.Step // says where such an object comes from
+}{
 	{"object", ""},
-	{"certificate", "a certificate is what dlmsca issue writes, often in a .pem, .crt or .cer file"},
-	{"request", "a request (PKCS#10) comes from the meter, from dlmsca csr or from openssl req"},
-	{"CRL", "a CRL is what dlmsca crl writes, often in a .crl file"},
-	{"private key", "a private key is what dlmsca keygen writes"},
-	{"public key", "openssl pkey -pubout writes the public half of a key"},
+	{"certificate", hint.InputExpectCertificate},
+	{"CSR", hint.InputExpectCSR},
+	{"CRL", hint.InputExpectCRL},
+	{"private key", hint.InputExpectPrivateKey},
+	{"public key", hint.InputExpectPublicKey},
 }
 
 // String returns the kind's name as a message uses it.
@@ -80,8 +83,8 @@ var (
 	errCutShort = hint.With(errors.New("the data is cut short"), copyAgain)
 
 	// ErrUnknown means that the data bears no trace of an object. Only [Decode] returns it.
-	ErrUnknown = hint.With(errors.New("this is not a certificate, request, CRL or key"),
-		"dlmsca reads PEM, DER, base64, hex and PKCS#7")
+	ErrUnknown = hint.With(errors.New("this is not a certificate, CSR, CRL or key"),
+		"the supported formats are PEM, DER, base64, hex and PKCS#7")
 	// ErrPKCS12 means that the data is a PKCS#12 file, which is not read.
 	ErrPKCS12 = hint.With(errors.New("this is a PKCS#12 file (.p12, .pfx), which must be unpacked first"),
 		"openssl pkcs12 -in FILE.p12 -out FILE.pem")
@@ -115,7 +118,7 @@ func Decode(data []byte) ([]Object, error) {
 func All(data []byte, kind Kind) ([]Object, error) {
 	objects, err := Decode(data)
 	if errors.Is(err, ErrUnknown) {
-		return nil, hint.With(fmt.Errorf("this is not a %s in PEM, DER, base64 or hex", kind), "%s", kinds[kind].origin)
+		return nil, hint.Suggest(fmt.Errorf("this is not a %s in PEM, DER, base64 or hex", kind), kinds[kind].origin)
 	}
 	if err != nil {
 		return nil, err
@@ -130,7 +133,7 @@ func All(data []byte, kind Kind) ([]Object, error) {
 
 // WrongKind returns the error for an object that is not of the kind wanted.
 func WrongKind(got, want Kind) error {
-	return hint.With(fmt.Errorf("this is a %s, not a %s", got, want), "%s", kinds[want].origin)
+	return hint.Suggest(fmt.Errorf("this is a %s, not a %s", got, want), kinds[want].origin)
 }
 
 // One returns the only object of a kind in data. Other kinds may be beside it.
@@ -142,7 +145,7 @@ func One(data []byte, kind Kind) (Object, error) {
 	if len(objects) > 1 {
 		err := fmt.Errorf("this holds %d %ss, not one", len(objects), kind)
 		if kind == Request {
-			return Object{}, hint.With(err, "to issue many at once: dlmsca batch --help")
+			return Object{}, hint.Suggest(err, hint.InputSeveralCSRs)
 		}
 		return Object{}, hint.With(err, "put the %s that you mean in a file of its own", kind)
 	}

@@ -134,18 +134,18 @@ func TestRefusals(t *testing.T) {
 	huge.SubjectKeyId = make([]byte, objectLimit)
 	for _, c := range []struct{ data, want string }{
 		{" \r\n", "the file is empty"},
-		{"Dear Sir", "this is not a request in PEM"},
-		{"\x89PNG\r\n\x1A\n\x00\x00", "this is not a request in PEM"},
-		{armour(certificate), "this is a certificate, not a request"},
+		{"Dear Sir", "this is not a CSR in PEM"},
+		{"\x89PNG\r\n\x1A\n\x00\x00", "this is not a CSR in PEM"},
+		{armour(certificate), "this is a certificate, not a CSR"},
 		{string(request[:100]), fmt.Sprintf("cut short: 100 of %d bytes", len(request))},
-		{string(request) + "junk", "4 stray bytes follow the request"},
+		{string(request) + "junk", "4 stray bytes follow the CSR"},
 		{hex.EncodeToString(request)[1:], "odd number of digits"},
 		{"\n" + p[:100], "line 2: the PEM block has no END line"},
 		{p[:100] + p, "line 1: the PEM block has no END line"},
 		{p[100:] + p, "has no BEGIN line"},
 		{p[:50] + "!" + p[51:], "line 1: the PEM block is damaged"},
 		{armour(nil), "line 1: the PEM block is damaged"},
-		{strings.Repeat("\x30\x80", 1000), "this is not a request"},
+		{strings.Repeat("\x30\x80", 1000), "this is not a CSR"},
 		{string(must(x509.CreateCertificate(rand.Reader, &huge, &huge, key.Public(), key))), "the limit is 64 KiB"},
 	} {
 		_, err := One([]byte(c.data), Request)
@@ -175,7 +175,7 @@ func TestWhatOpenSSLWrites(t *testing.T) {
 		"ec -in key.pem -aes128 -passout pass:test":                                  "[private key]",
 		"pkcs8 -topk8 -in key.pem -passout pass:test -outform DER":                   "[private key]",
 		"genrsa -traditional 1024":                                                   "[private key]",
-		"req -new -key key.pem -subj /CN=x -text -newhdr":                            "[request]",
+		"req -new -key key.pem -subj /CN=x -text -newhdr":                            "[CSR]",
 		"x509 -in cert.pem -trustout -addtrust serverAuth":                           "[certificate]",
 		"crl2pkcs7 -nocrl -certfile cert.pem -certfile cert.pem":                     "[certificate certificate]",
 		"crl2pkcs7 -in crl.der -inform DER -certfile cert.pem -outform DER":          "[certificate CRL]",

@@ -158,7 +158,7 @@ func decodeBlock(block []byte) ([]Object, error) {
 	}
 	objects, err := decodeDER(der)
 	if errors.Is(err, ErrUnknown) {
-		return nil, errors.New("the PEM block is damaged, or holds no certificate, request, CRL or key")
+		return nil, errors.New("the PEM block is damaged, or holds no certificate, CSR, CRL or key")
 	}
 	for i := range objects {
 		objects[i].Headers = headers

@@ -18,8 +18,7 @@ func errPKCS12(file []byte) error {
 	rc4AndRC2 := []byte{1, 2, 5, 6}
 	switch {
 	case uses(cryptoPro):
-		return hint.With(ErrPKCS12, "it uses CryptoPro's own cipher (OID 1.2.840.113549.1.12.1.80), which OpenSSL cannot open: "+
-			"make the CSR in CryptoPro, or make a new key with dlmsca keygen --suite gost")
+		return hint.Suggest(ErrPKCS12, hint.InputCryptoProPKCS12)
 	case slices.ContainsFunc(rc4AndRC2, uses):
 		return hint.With(ErrPKCS12, "openssl pkcs12 -legacy -in FILE.p12 -out FILE.pem (it uses RC2 or RC4; before OpenSSL 3, leave out -legacy)")
 	}

@@ -33,7 +33,7 @@ func CheckName(path string) error {
 // such as a report that is open in Excel.
 func CheckReplaceable(path string) error {
 	if info, err := os.Stat(path); err == nil && info.Mode().Perm()&0o200 == 0 {
-		return hint.With(errors.New("it is read-only"), "choose another name, or clear the mark with attrib -r")
+		return hint.With(errors.New("it is read-only"), "choose another name, or clear the read-only attribute with attrib -r")
 	}
 	err := patiently(func() error {
 		h, err := open(path, windows.DELETE)

@@ -144,7 +144,7 @@ func (c Cell) Path(dir string) (string, error) {
 	case len(found) > 1:
 		return "", hint.With(fmt.Errorf("the name could mean %s or %s, depending on the code page", found[0], found[1]), saveAsUTF8)
 	case len(readings) > 1:
-		return "", hint.With(fmt.Errorf("no file is named %q in any code page that dlmsca knows", c.Text), saveAsUTF8)
+		return "", hint.With(fmt.Errorf("no file is named %q in any supported code page", c.Text), saveAsUTF8)
 	}
 	return resolve(c.Text), nil
 }

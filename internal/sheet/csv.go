@@ -100,7 +100,7 @@ func csvRecords(r io.Reader, sep byte) iter.Seq2[record, error] {
 				if empty <= maxRows {
 					continue
 				}
-				err = fmt.Errorf("more than %d rows in a row are empty", maxRows)
+				err = fmt.Errorf("more than %d consecutive rows are empty", maxRows)
 			}
 			empty = 0
 			if err != nil && !errors.Is(err, io.EOF) {

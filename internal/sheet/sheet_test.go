@@ -86,7 +86,7 @@ func TestRefusals(t *testing.T) {
 		"row 2: the row is longer than the limit": "csr\n" + strings.Repeat("a", rowLimit+1),
 		"row 1: the row has more than 16384":      "csr" + strings.Repeat(",x", maxColumns),
 		"row 2: the row has more than 16384":      "csr,title\n" + strings.Repeat(",", maxColumns),
-		"rows in a row are empty":                 "csr\n" + strings.Repeat("\n", maxRows+1),
+		"consecutive rows are empty":              "csr\n" + strings.Repeat("\n", maxRows+1),
 		"XLS workbook":                            "\xD0\xCF\x11\xE0\xA1\xB1\x1A\xE1",
 		"damaged or cut short":                    "PK\x03\x04 and no more",
 	} {
