@@ -9,6 +9,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/ca/internal/signing"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
@@ -47,7 +48,7 @@ func (p *PKI) AddCA(ctx context.Context, parent string, c NewCA) (*Result, error
 		owner, _ := splitCAName(spec.parent.Subject().Text(cert.OIDCommonName()))
 		commonName = cmp.Or(c.CommonName, owner+" "+c.Name)
 	} else if parent != "" {
-		return nil, refusal.WithFix(refusal.New(BadRequest, "a root has no parent"), "leave out --parent or --template")
+		return nil, refusal.Suggest(refusal.New(BadRequest, "a root has no parent"), hint.OmitParentOfRoot)
 	}
 	if err := cmp.Or(hierarchy.CheckName(c.Name), spec.setSubject(asCAName(commonName), "sub-ca")); err != nil {
 		return nil, err
@@ -85,7 +86,7 @@ func RequestCA(ctx context.Context, dir string, opts Options, c NewCA) (*Result,
 	case c.CommonName == "" || spec.subject.Equal(a.Subject()):
 		spec.subject = a.Subject()
 	case a.Cert != nil:
-		return nil, refusal.WithFix(refusal.New(NameTaken, "CA %q has the subject %v, and must keep it", a.Name, a.Subject()), "leave out --name, or see dlmsca ca rollover --help")
+		return nil, refusal.Suggest(refusal.New(NameTaken, "CA %q has the subject %v, and must keep it", a.Name, a.Subject()), hint.KeepCommonName)
 	}
 	return p.requestAgain(ctx, cas, a, spec)
 }

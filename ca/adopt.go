@@ -80,7 +80,7 @@ func Adopt(ctx context.Context, dir string, opts Options, o AdoptOptions) (*Resu
 		return nil, err
 	}
 	if err := ad.importRecords(ctx); err != nil {
-		return nil, hint.With(err, "the same command again finishes the adoption")
+		return nil, hint.With(err, "repeat the adoption to finish it")
 	}
 	return p.changeCAs(ctx, o.Name, func(tx *caTx) error {
 		tx.notes, tx.warnings = begun.Notes, slices.Concat(begun.Warnings, ad.warnings, ad.found.Warnings)
@@ -121,8 +121,8 @@ func (ad *adoption) openKey() error {
 				"openssl ec -in CA.key -param_enc named_curve -out NEW.key, then openssl x509 -in CA.pem -signkey NEW.key -preserve_dates -out NEW.pem")
 	}
 	if foreign != nil && !signs {
-		return refusal.WithFix(refusal.New(WrongSuite, "dlmsca signs with P-256, P-384 and GOST paramSetB (Green Book 9.2.6.5), but not with this CA's key: %w", foreign),
-			"let the old software go on making that CA's CRLs, and found a new one with dlmsca init")
+		return refusal.Suggest(refusal.New(WrongSuite, "dlmsca signs with P-256, P-384 and GOST paramSetB (Green Book 9.2.6.5), but not with this CA's key: %w", foreign),
+			hint.ReplaceOldCA)
 	}
 	key, err := ad.p.keyring.OpenForeign(ad.Key)
 	if err != nil {
@@ -158,7 +158,7 @@ func (ad *adoption) checkPlace(cas *hierarchy.Hierarchy) error {
 func (ad *adoption) checkCertificate() error {
 	c := ad.cert
 	_, limited := c.Extensions().Find(cert.OIDKeyUsage())
-	renew := fmt.Sprintf("dlmsca renew %s certifies its key again", ad.p.folder.CertPath(ad.Name))
+	renew := hint.RenewCAFile.Text(ad.p.folder.CertPath(ad.Name))
 	switch {
 	case records.IsSelfIssued(c) && errors.Is(c.CheckSignature(ad.key.Public()), keys.ErrSignature):
 		return refusal.New(BadChain, "the certificate names itself as its issuer, but its own key did not sign it")
@@ -220,7 +220,7 @@ func (ad *adoption) begin(tx *caTx) error {
 	if next := ad.CRLNumber; next != nil {
 		record.CRL.Number = records.HighestNumber(record.CRL.Number, new(big.Int).Sub(next, big.NewInt(1)))
 	} else if record.CRL.Number == nil {
-		tx.warnf("no CRL number is known, so the next is 1: if the CA has numbered CRLs, adopt it again with --crl-number")
+		tx.warnf("no CRL number is known, so the next is 1: if the CA has numbered CRLs, %s", hint.AdoptWithCRLNumber.Text())
 	}
 	if err := tx.put(record); err != nil {
 		return err
@@ -250,7 +250,7 @@ func (ad *adoption) placeUnderParent(tx *caTx) error {
 	case len(ad.Certificates) > 1:
 		return refusal.WithFix(refusal.Wrap(BadChain, errors.Unwrap(err)), "give the whole chain up to the root, or the CA's certificate alone")
 	}
-	tx.warnf("the CA's parent is unknown here (%v): dlmsca ca import %s takes the chain", errors.Unwrap(err), ad.Name)
+	tx.warnf("the CA's parent is unknown here (%v): %s", errors.Unwrap(err), hint.ImportChain.Text(ad.Name))
 	return nil
 }
 

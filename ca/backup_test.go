@@ -188,7 +188,7 @@ func TestAStoreCopiedBackByHand(t *testing.T) {
 	storetest.Must(t, err)
 	testenv.WantError(t, errors.Join(checked.Problems...), "sub.crl is newer than the store")
 	made := b.wantListed(published, b.meters...)
-	testenv.WantError(t, errors.New(strings.Join(made.Warnings, "\n")), "revocations recovered: 1", "dlmsca release: "+b.meters[1].Serial().String())
+	testenv.WantError(t, errors.New(strings.Join(made.Warnings, "\n")), "revocations recovered: 1", "release them again: "+b.meters[1].Serial().String())
 	if again := b.signCRL(); again.Warnings != nil {
 		t.Errorf("the next CRL warns too: %q", again.Warnings)
 	}
@@ -217,7 +217,7 @@ func TestRestoreSalvagesADamagedStore(t *testing.T) {
 		if salvage {
 			storetest.Must(t, err)
 		} else {
-			testenv.WantError(t, errors.New(strings.Join(r.Warnings, "\n")), "(see --salvage): 2")
+			testenv.WantError(t, errors.New(strings.Join(r.Warnings, "\n")), "taken from it: 2; to recover them, set RestoreOptions.Salvage")
 			testenv.WantError(t, err, "refused")
 		}
 	}

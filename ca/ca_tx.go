@@ -163,12 +163,12 @@ func (tx *caTx) retirePredecessor(name string) error {
 		return errRolledOver(old)
 	}
 	old.State, old.Successor = store.Retired, name
-	command := "dlmsca crl --all"
+	next := hint.SignAllCRLs.Text()
 	if old.IsRoot() {
-		command = "dlmsca crl --ca " + old.Name
+		next = hint.SignCRL.Text(old.Name)
 	}
-	tx.notef("CA %q is retired: it signs only CRLs, and must go on doing so (%s)", old.Name, command)
-	tx.notef("to issue, scripts that name it need --ca %s; those without --ca need no change", name)
+	tx.notef("CA %q is retired: it signs only CRLs, and must continue to do so: %s", old.Name, next)
+	tx.notef("to issue, %s", hint.NameSuccessorInScripts.Text(name))
 	return tx.put(old.CA)
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/rules"
 	"github.com/dlmsca/dlmsca/ca/internal/signing"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
@@ -81,8 +82,8 @@ func (p *PKI) checkSpec(cas *hierarchy.Hierarchy, spec caSpec) error {
 		return err
 	}
 	if signs := spec.parent.Key.Suite(); !signs.Certifies(spec.suite) {
-		return refusal.WithFix(refusal.New(WrongSuite, "CA %q signs with %v, and cannot certify a %v key (Green Book 9.2.6.5)", spec.parent.Name, signs, spec.suite),
-			"that suite needs a root of its own: dlmsca ca add NAME --template root --suite %d", spec.suite)
+		return refusal.Suggest(refusal.New(WrongSuite, "CA %q signs with %v, and cannot certify a %v key (Green Book 9.2.6.5)", spec.parent.Name, signs, spec.suite),
+			hint.AddRootOfSuite, spec.suite)
 	}
 	return nil
 }
@@ -194,7 +195,7 @@ func (tx *caTx) saveCA(created *unsavedCA) (*Issued, error) {
 // checkNewKey matters for a key that was in an HSM before.
 func (tx *caTx) checkNewKey(key *keys.PublicKey) error {
 	if a := tx.WithKey(key); a != nil {
-		return refusal.WithFix(refusal.New(KeyTaken, "that is the key of CA %q", a.Name), "each CA needs a key of its own: name only the token in --hsm")
+		return refusal.Suggest(refusal.New(KeyTaken, "that is the key of CA %q", a.Name), hint.NameOnlyToken)
 	}
 	found, err := tx.store.ByKeys(key.Fingerprint())
 	if held := found[key.Fingerprint()]; held != nil {

@@ -22,12 +22,12 @@ func (p *PKI) checkNewName(cas *hierarchy.Hierarchy, name string) error {
 	}
 	if a := cas.Find(name); a != nil {
 		_ = p.folder.WriteCertificateFile(a) // this may be the repeat of a command that was cut off
-		return refusal.WithFix(refusal.New(NameTaken, "there is a CA %q already (%s)", name, a.State), "choose another name; dlmsca ca list shows the CAs")
+		return refusal.Suggest(refusal.New(NameTaken, "there is a CA %q already (%s)", name, a.State), hint.ChooseCAName)
 	}
 	// The file is written after the commit, so it is no leftover of a crash.
 	if _, err := os.Lstat(p.folder.CertPath(name)); err == nil {
-		return refusal.WithFix(refusal.New(NameTaken, "%s exists, though the store knows no CA %q", p.folder.CertPath(name), name),
-			"choose another name; if the store was restored, dlmsca ca adopt takes that CA back in")
+		return refusal.Suggest(refusal.New(NameTaken, "%s exists, though the store knows no CA %q", p.folder.CertPath(name), name),
+			hint.ChooseCANameOrAdopt)
 	}
 	return nil
 }
@@ -63,8 +63,8 @@ func openOrCreate(ctx context.Context, dir string, opts Options) (*PKI, *hierarc
 	// A new store beside old keys would let their next CRL undo every revocation.
 	for _, folder := range []string{"keys", "certs"} {
 		if entries, _ := os.ReadDir(filepath.Join(dir, folder)); len(entries) > 0 {
-			return nil, nil, hint.With(errOccupied(dir, filepath.Join(dir, folder, entries[0].Name())),
-				"choose another folder with --dir; if the store is lost, see dlmsca store restore --help")
+			return nil, nil, hint.Suggest(errOccupied(dir, filepath.Join(dir, folder, entries[0].Name())),
+				hint.ChooseFolderOrRestore)
 		}
 	}
 	return newPKI(dir, opts), &hierarchy.Hierarchy{}, nil

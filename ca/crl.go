@@ -185,7 +185,7 @@ func (p *PKI) NewestCRL(ctx context.Context, name string) (*CRL, error) {
 		return err
 	})
 	if errors.Is(err, store.ErrNotFound) {
-		return nil, refusal.WithFix(refusal.New(NotFound, "CA %q has no CRL yet", a.Name), "dlmsca crl --ca %s", a.Name)
+		return nil, refusal.Suggest(refusal.New(NotFound, "CA %q has no CRL yet", a.Name), hint.SignCRL, a.Name)
 	} else if err != nil {
 		return nil, err
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/records"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/systitle"
@@ -188,7 +189,7 @@ func keepTitle(rows []*store.Certificate, title systitle.Title) ([]*store.Certif
 // notFound refuses a selector that names nothing. Serials are hex, but step and
 // cfssl print them in decimal, so the hint names a record that fits that reading.
 func (p *PKI) notFound(tx *store.Tx, scope Scope, s Selector) error {
-	refused := refusal.WithFix(refusal.New(NotFound, "the PKI has no %s", s.describe()), "dlmsca list shows what it has issued")
+	refused := refusal.Suggest(refusal.New(NotFound, "the PKI has no %s", s.describe()), hint.ListCertificates)
 	other, hasOther := s.otherReading()
 	readings := []Selector{}
 	if hasOther {
@@ -239,7 +240,7 @@ func checkOne(s Selector, rows []*store.Certificate) error {
 	case !s.hasSerial():
 		return refusal.WithFix(refusal.New(Ambiguous, "there is more than one %s", s.describe()), "name one by its serial")
 	}
-	return refusal.WithFix(refusal.New(Ambiguous, "CA %q and CA %q both have a %s", rows[0].CA, rows[1].CA, s.describe()), "name one with --ca")
+	return refusal.Suggest(refusal.New(Ambiguous, "CA %q and CA %q both have a %s", rows[0].CA, rows[1].CA, s.describe()), hint.NameIssuerOfSerial)
 }
 
 // A Query selects certificates. A field left zero selects all.

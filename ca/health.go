@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -119,7 +120,7 @@ func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
 		h.Soonest = append(h.Soonest, toRecord(r, nil, now))
 	}
 	if h.Expiring > 0 {
-		h.add(CertificateExpiry, "", "dlmsca renew --expires-within SPAN; revoke those that are no longer needed",
+		h.add(CertificateExpiry, "", hint.RenewExpiring.Text(),
 			"certificates that end by %s and are not renewed: %d", before.Format(time.DateOnly), h.Expiring)
 	}
 	return h, nil
@@ -133,7 +134,7 @@ func (h *Health) checkKey(a *hierarchy.Authority, fault error) {
 	if fault == nil {
 		return
 	}
-	fix := "check the key's file and passphrase, or its HSM and PIN; if the key is lost: dlmsca ca rollover " + a.Name
+	fix := hint.CheckKeyOrRollOver.Text(a.Name)
 	if a.State == store.Retired {
 		fix = "check the key's file and passphrase, or its HSM and PIN; without the key, this retired CA gets no more CRLs"
 	}
@@ -154,7 +155,7 @@ func (h *Health) checkStore(fault error) {
 
 func (h *Health) checkHasSubCA() {
 	if !slices.ContainsFunc(h.CAs, func(c Info) bool { return c.State == store.Active && !c.Root }) {
-		h.add(NoSubCA, "", "dlmsca ca add, or dlmsca ca request and dlmsca ca import", "the PKI has no active Sub-CA")
+		h.add(NoSubCA, "", hint.AddSubCA.Text(), "the PKI has no active Sub-CA")
 	}
 }
 
@@ -164,13 +165,13 @@ func (h *Health) checkCA(cas *hierarchy.Hierarchy, a *hierarchy.Authority, now t
 	issues := func(a *hierarchy.Authority) bool { return a.State == store.Active && a.CheckNotRevoked() == nil }
 	switch {
 	case a.IsBeingAdopted():
-		h.add(CAUnfinished, a.Name, "repeat dlmsca ca adopt "+a.Name, "the adoption of CA %q was cut off", a.Name)
+		h.add(CAUnfinished, a.Name, hint.RepeatAdoption.Text(a.Name), "the adoption of CA %q was cut off", a.Name)
 		return false
 	case a.Cert == nil:
 		return false
 	case a.CheckNotRevoked() != nil:
 		if a.State == store.Active && len(cas.Where(func(a *hierarchy.Authority) bool { return issues(a) && !a.IsRoot() })) == 0 {
-			h.add(CARevoked, a.Name, "dlmsca ca rollover "+a.Name, "CA %q or one above it is revoked or on hold, and no other Sub-CA issues", a.Name)
+			h.add(CARevoked, a.Name, hint.RollOver.Text(a.Name), "CA %q or one above it is revoked or on hold, and no other Sub-CA issues", a.Name)
 		}
 		return false
 	}
@@ -180,9 +181,10 @@ func (h *Health) checkCA(cas *hierarchy.Hierarchy, a *hierarchy.Authority, now t
 		}
 		return below == a
 	})
-	end, fix := a.Cert.NotAfter(), "dlmsca renew certifies its key again; see also dlmsca ca rollover --help"
+	end := a.Cert.NotAfter()
+	fix := hint.RenewOrRollOver.Text()
 	if a.State == store.External || a.ParentCA != nil && a.ParentCA.State == store.External {
-		fix = "have it renewed where its issuer's key is, then dlmsca ca import"
+		fix = hint.RenewAtIssuer.Text()
 	}
 	switch {
 	case now.After(end) && needed:
@@ -194,9 +196,9 @@ func (h *Health) checkCA(cas *hierarchy.Hierarchy, a *hierarchy.Authority, now t
 }
 
 func (h *Health) checkCRL(a Info, now time.Time, within time.Duration) {
-	fix := "dlmsca crl --ca " + a.Name
+	fix := hint.SignCRL.Text(a.Name)
 	if a.State == store.External {
-		fix = fmt.Sprintf("get its next CRL, then dlmsca ca import %s FILE", a.Name)
+		fix = hint.ImportNextCRL.Text(a.Name)
 	}
 	if a.CRLOutdated {
 		h.add(CRLOutdated, a.Name, fix, "CA %q has revocations or releases that no CRL shows yet", a.Name)

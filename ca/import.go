@@ -11,6 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/xslices"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -46,7 +47,7 @@ func (p *PKI) Import(ctx context.Context, name string, in ImportOptions) (*Resul
 	result, err := p.changeCAs(ctx, name, func(tx *caTx) error {
 		a, err := tx.Choose(name)
 		if err != nil {
-			return refusal.WithFix(refusal.Wrap(NotFound, errors.Unwrap(err)), "dlmsca ca list shows the CAs, and dlmsca ca request makes one to import into")
+			return refusal.Suggest(refusal.Wrap(NotFound, errors.Unwrap(err)), hint.RequestBeforeImport)
 		}
 		if a.IsBeingAdopted() {
 			return a.CheckHasKey()
@@ -136,6 +137,6 @@ func (in *chainImport) placeOwn(a *hierarchy.Authority, c *cert.Certificate) err
 
 func errOtherKey(a *hierarchy.Authority, given []*cert.Certificate) error {
 	subjects := xslices.Map(given, func(c *cert.Certificate) string { return `"` + c.Subject().String() + `"` })
-	return refusal.WithFix(refusal.New(BadChain, "no certificate is for the key of CA %q: each is for another key (%s)", a.Name, xslices.JoinFew(subjects)),
-		"the key's SHA-256 must be %v: compare with dlmsca inspect", a.PublicKey().Fingerprint())
+	return refusal.Suggest(refusal.New(BadChain, "no certificate is for the key of CA %q: each is for another key (%s)", a.Name, xslices.JoinFew(subjects)),
+		hint.CompareKeyHash, a.PublicKey().Fingerprint())
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
 )
@@ -113,7 +114,7 @@ func (tx *caTx) warnOf(name string, findings profiles.Findings) {
 		tx.warnf("the certificate of CA %q: %v", name, finding)
 	}
 	if findings.Err() != nil {
-		tx.warnf("until CA %q has a certificate that follows the profile, dlmsca verify accepts paths through it only with --rfc5280", name)
+		tx.warnf("until CA %q has a certificate that follows the profile, %s", name, hint.VerifyWithoutProfile.Text())
 	}
 }
 
@@ -170,8 +171,8 @@ func (in *chainImport) checkNew(a, issuer *hierarchy.Authority, c *cert.Certific
 	}
 	findings := profiles.Lint(c, profiles.LintOptions{Profile: profile, Issuer: issuer.Cert})
 	if err := findings.Err(); err != nil {
-		return refusal.WithFix(refusal.New(BreaksProfile, "the certificate for CA %q breaks the %v profile: %w", a.Name, profile, err),
-			"have the parent issue another; dlmsca lint shows each finding, and the request holds the right extensions")
+		return refusal.Suggest(refusal.New(BreaksProfile, "the certificate for CA %q breaks the %v profile: %w", a.Name, profile, err),
+			hint.AskParentAgain)
 	}
 	in.warnOf(a.Name, findings.AtLeast(profiles.Warning))
 	return in.CheckNewSubject(a.Name, c.Subject())

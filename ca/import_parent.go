@@ -5,6 +5,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
 // checkParents compares each CA's parent with the one it had before an import.
@@ -20,9 +21,9 @@ func (tx *caTx) checkParents(before *hierarchy.Hierarchy, allowNewRoot bool) err
 		oldRoot := tx.Find(old.Top().Name).Top()
 		newRoot := moved.Top()
 		if !allowNewRoot && !tx.leadsTo(oldRoot, newRoot) {
-			return refusal.WithFix(refusal.New(BadChain, "certificate %v would move CA %q from the root %q to the unrelated root %q, where its exported chains would then end",
+			return refusal.Suggest(refusal.New(BadChain, "certificate %v would move CA %q from the root %q to the unrelated root %q, where its exported chains would then end",
 				moved.Cert.Serial(), moved.Name, oldRoot.Subject(), newRoot.Subject()),
-				"a cross-certificate needs no import: give it to those who trust the other root; to move the CA, import it with --new-root")
+				hint.AllowNewRoot)
 		}
 		tx.warnf("CA %q has moved from the parent %q to %q, and its chain ends at the root %q", moved.Name, old.ParentCA.Name, moved.ParentCA.Name, newRoot.Name)
 	}

@@ -97,7 +97,7 @@ func (p *PKI) checkEmpty(cas *hierarchy.Hierarchy) error {
 	if root := cas.Find("root"); root != nil && p.info(cas, root).KeyHere {
 		_ = p.folder.WriteCertificateFiles(cas)
 	}
-	return hint.With(errOccupied(p.folder.Dir, p.store.String()), "choose another folder with --dir, or add a CA: dlmsca ca add --help")
+	return hint.Suggest(errOccupied(p.folder.Dir, p.store.String()), hint.ChooseFolderOrAddCA)
 }
 
 func (o InitOptions) specs() ([]caSpec, error) {
@@ -117,7 +117,7 @@ func (o InitOptions) specs() ([]caSpec, error) {
 		return []caSpec{root}, nil
 	}
 	if sub.key.NamesKey() && root.key.HSM == sub.key.HSM {
-		return nil, hint.With(errors.New("the HSM's URI names one key, but there are two CAs"), "name only the token, or the root's key with --root-hsm")
+		return nil, hint.Suggest(errors.New("the HSM's URI names one key, but there are two CAs"), hint.NameTokenOrRootKey)
 	}
 	err := cmp.Or(sub.setSubject(name+" Sub-CA", "sub-ca"), sub.key.Check(sub.suite))
 	return []caSpec{root, sub}, err

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -29,7 +30,7 @@ func (p *PKI) MoveKey(ctx context.Context, name, uri string) (*Result, error) {
 		return nil, err
 	}
 	if a.State == store.External {
-		return nil, refusal.WithFix(refusal.New(BadRequest, "CA %q is another's, and has no key here", name), "dlmsca ca adopt takes a CA over")
+		return nil, refusal.Suggest(refusal.New(BadRequest, "CA %q is another's, and has no key here", name), hint.AdoptCA)
 	}
 	if p.opts.Online {
 		return nil, errOnline()

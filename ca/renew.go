@@ -6,6 +6,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/records"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
 )
@@ -67,7 +68,7 @@ func renewable(r *store.Certificate, s Selector) (*cert.Certificate, error) {
 	case r.State.Listed():
 		return nil, refusal.WithFix(refusal.New(IsRevoked, "certificate %v is %s", r.Serial, records.DescribeRevocation(r)), "make a new key, and a request for it")
 	case r.State == store.Pending:
-		return nil, refusal.WithFix(refusal.New(BadRequest, "certificate %v is pending: its meter has not confirmed it", r.Serial), "run dlmsca meter personalise again")
+		return nil, refusal.Suggest(refusal.New(BadRequest, "certificate %v is pending: its meter has not confirmed it", r.Serial), hint.PersonaliseAgain)
 	case r.DER != nil:
 		return cert.Parse(r.DER)
 	case s.Certificate != nil:

@@ -11,6 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/records"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
 )
@@ -49,7 +50,7 @@ func (p *PKI) planCARenewal(tx *store.Tx, s Selector, t *templates.Template) (*c
 	switch {
 	case a.IsRoot() && !c.Subject().Equal(c.Issuer()):
 		if t != nil {
-			return nil, refusal.WithFix(refusal.New(BadRequest, "a link is made from its root's certificate, and from no template"), "leave out --template")
+			return nil, refusal.Suggest(refusal.New(BadRequest, "a link is made from its root's certificate, and from no template"), hint.OmitTemplate)
 		}
 		if renewal.issuer, renewal.previous = cas.IssuerOfCA(c), c; renewal.issuer == nil {
 			return nil, refusal.New(NotFound, "the issuer of the link %v is no CA of this PKI", c.Serial())
@@ -57,8 +58,8 @@ func (p *PKI) planCARenewal(tx *store.Tx, s Selector, t *templates.Template) (*c
 		return renewal, nil
 	case a.IsRoot():
 	case a.ParentCA == nil || a.ParentCA.Current().State == store.External:
-		return nil, refusal.WithFix(refusal.New(CannotIssue, "the parent of CA %q is elsewhere, and only it can renew it", a.Name),
-			"have it renew the certificate, or sign the request of dlmsca ca request %s; then dlmsca ca import %s", a.Name, a.Name)
+		return nil, refusal.Suggest(refusal.New(CannotIssue, "the parent of CA %q is elsewhere, and only it can renew it", a.Name),
+			hint.RenewAtParent, a.Name)
 	default:
 		renewal.issuer = a.ParentCA.Current()
 	}

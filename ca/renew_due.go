@@ -13,6 +13,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/records"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/ca/internal/xslices"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
@@ -88,7 +89,7 @@ func (p *PKI) renewals(ctx context.Context, due []*store.Certificate, t *templat
 			switch issuer := cas.Find(r.CA).Current(); {
 			case j.err != nil:
 			case j.Previous.IsCA():
-				j.err = refusal.WithFix(refusal.New(BadRequest, "a CA's certificate is not renewed in bulk"), "dlmsca renew %v", r.Serial)
+				j.err = refusal.Suggest(refusal.New(BadRequest, "a CA's certificate is not renewed in bulk"), hint.RenewOne, r.Serial)
 			case issuer.Cert != nil && !issuer.Cert.NotAfter().After(r.NotAfter):
 				j.err = refusal.WithFix(refusal.New(Outlasts, "CA %q ends no later than the certificate does", issuer.Name), "renew that CA, or roll it over")
 			}

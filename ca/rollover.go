@@ -71,14 +71,14 @@ func (p *PKI) Rollover(ctx context.Context, name string, opts RolloverOptions) (
 		return p.rollRoot(ctx, cas, old, spec)
 	}
 	if spec.parent != nil && !p.info(cas, spec.parent).KeyHere {
-		return nil, refusal.WithFix(refusal.New(CannotIssue, "the key of the parent %q is not at %s", spec.parent.Name, p.keyring.Location(spec.parent)),
-			"put it back, or give --request and have that signed where the key is kept")
+		return nil, refusal.Suggest(refusal.New(CannotIssue, "the key of the parent %q is not at %s", spec.parent.Name, p.keyring.Location(spec.parent)),
+			hint.RollOverByCSR)
 	}
 	return p.createCA(ctx, cas, spec)
 }
 
 func errRolledOver(old *hierarchy.Authority) error {
-	return refusal.WithFix(refusal.New(CannotIssue, "CA %q has been rolled over already, to %q", old.Name, old.Successor), "dlmsca ca list shows the CAs")
+	return refusal.Suggest(refusal.New(CannotIssue, "CA %q has been rolled over already, to %q", old.Name, old.Successor), hint.ListCAs)
 }
 
 var nameGeneration, ownerGeneration = regexp.MustCompile(`-(\d{1,4})$`), regexp.MustCompile(`(^| )G\d+$`)
@@ -115,7 +115,7 @@ func (p *PKI) successorSpec(ctx context.Context, cas *hierarchy.Hierarchy, old *
 			commonName = fmt.Sprintf("%s G%d %s", owner, generation, kind)
 		}
 		if err := p.nameSuccessor(ctx, &spec, old, c.Template, asCAName(commonName)); err != nil {
-			return spec, hint.With(err, "choose the successor's common name with --name")
+			return spec, hint.Suggest(err, hint.ChooseSuccessorName)
 		}
 		if c.CommonName != "" || cas.CheckNewSubject(spec.name, spec.subject) == nil {
 			return spec, nil
@@ -182,12 +182,11 @@ func (p *PKI) link(ctx context.Context, subject, issuer *hierarchy.Authority) (s
 }
 
 func (p *PKI) rollRoot(ctx context.Context, cas *hierarchy.Hierarchy, old *hierarchy.Authority, spec caSpec) (*Result, error) {
-	const apart = "dlmsca ca add NAME --template root makes a root without links"
 	if spec.suite != old.Key.Suite() {
-		return nil, refusal.WithFix(refusal.New(WrongSuite, "a %v root and a %v root cannot certify each other (Green Book 9.2.6.5)", old.Key.Suite(), spec.suite), apart)
+		return nil, refusal.Suggest(refusal.New(WrongSuite, "a %v root and a %v root cannot certify each other (Green Book 9.2.6.5)", old.Key.Suite(), spec.suite), hint.AddUnlinkedRoot)
 	}
 	if err := cmp.Or(old.CheckNotExpired(p.now()), old.CheckPathLength()); err != nil {
-		return nil, refusal.WithFix(refusal.Wrap(CannotIssue, errors.Unwrap(err)), "renew it first; or "+apart)
+		return nil, refusal.Suggest(refusal.Wrap(CannotIssue, errors.Unwrap(err)), hint.RenewOrAddRoot)
 	}
 	if _, err := p.keyring.Signer(ctx, old); err != nil {
 		return nil, err

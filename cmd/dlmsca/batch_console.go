@@ -114,7 +114,7 @@ func (c *batchConsole) fail(r batch.Result) {
 }
 
 func (c *batchConsole) hint(err error) {
-	if fix := hint.Of(err); fix != "" && !c.hints[fix] {
+	if fix := cli.Hint(err); fix != "" && !c.hints[fix] {
 		c.hints[fix] = true
 		c.say("hint: %s", fix)
 	}
@@ -130,7 +130,7 @@ func (c *batchConsole) finish(s batch.Summary, err error) error {
 	}
 	if _, refused := errors.AsType[*ca.Refusal](err); refused {
 		// Exit status 1 tells a script that the batch has reached its end.
-		err = hint.With(errors.New(err.Error()), "%s", hint.Of(err))
+		err = hint.With(errors.New(err.Error()), "%s", cli.Hint(err))
 	}
 	switch {
 	case err != nil && s.Rows == s.Skipped:

@@ -93,7 +93,7 @@ func (a *app) reportCA(r *ca.Result, out *result) error {
 		return a.PrintJSON(report)
 	}
 	for _, note := range r.Notes {
-		a.Notef("%s", note)
+		a.Notef("%s", cli.Reword(note))
 	}
 	if r.Certificate == nil || report.Request != "" {
 		a.Notef("CA %q asks to be certified as %s, %v", r.Name, r.Subject, r.Suite)

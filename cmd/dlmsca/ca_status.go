@@ -117,6 +117,9 @@ Sub-CA's HSM token is missing, or the database takes no writes.`,
 			if err != nil {
 				return err
 			}
+			for i, problem := range health.Problems {
+				health.Problems[i].Fix = cli.Reword(problem.Fix)
+			}
 			if a.JSON {
 				err = a.PrintJSON(struct {
 					Passed bool `json:"passed"`

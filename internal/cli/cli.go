@@ -192,7 +192,7 @@ func (s *Session) Notef(format string, args ...any) {
 // Warn prints warnings to standard error.
 func (s *Session) Warn(warnings ...string) {
 	for _, w := range warnings {
-		s.Notef("warning: %s", w)
+		s.Notef("warning: %s", Reword(w))
 	}
 }
 

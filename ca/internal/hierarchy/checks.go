@@ -5,6 +5,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca/internal/records"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -28,9 +29,9 @@ func (a *Authority) CheckHasKey() error {
 	switch a.State {
 	case store.Requested:
 		if a.IsBeingAdopted() {
-			return refusal.WithFix(refusal.New(refusal.CannotIssue, "the adoption of CA %q was cut off, so revocations may be missing", a.Name), "repeat dlmsca ca adopt %s", a.Name)
+			return refusal.Suggest(refusal.New(refusal.CannotIssue, "the adoption of CA %q was cut off, so revocations may be missing", a.Name), hint.RepeatAdoption, a.Name)
 		}
-		return refusal.WithFix(refusal.New(refusal.CannotIssue, "CA %q is still waiting for its certificate", a.Name), "dlmsca ca import %s", a.Name)
+		return refusal.Suggest(refusal.New(refusal.CannotIssue, "CA %q is still waiting for its certificate", a.Name), hint.ImportCertificate, a.Name)
 	case store.External:
 		return refusal.WithFix(refusal.New(refusal.CannotIssue, "the key of CA %q is not in this PKI", a.Name), "run this where that key is kept")
 	}
@@ -42,7 +43,7 @@ func (a *Authority) CheckActive() error {
 		return err
 	}
 	if a.State == store.Retired {
-		return refusal.WithFix(refusal.New(refusal.CannotIssue, "CA %q has been rolled over, and signs only CRLs", a.Name), "use --ca %s, or leave --ca out", a.Current().Name)
+		return refusal.Suggest(refusal.New(refusal.CannotIssue, "CA %q has been rolled over, and signs only CRLs", a.Name), hint.UseSuccessor, a.Current().Name)
 	}
 	return a.CheckNotRevoked()
 }
@@ -57,8 +58,8 @@ func (a *Authority) FirstRevoked() *Authority {
 
 func (a *Authority) CheckNotRevoked() error {
 	if above := a.FirstRevoked(); above != nil {
-		return refusal.WithFix(refusal.New(refusal.CannotIssue, "CA %q is %s, so nothing that %q issues would validate", above.Name, records.DescribeRevocation(above.RevokedBy), a.Name),
-			"issue from another CA: dlmsca ca add --help")
+		return refusal.Suggest(refusal.New(refusal.CannotIssue, "CA %q is %s, so nothing that %q issues would validate", above.Name, records.DescribeRevocation(above.RevokedBy), a.Name),
+			hint.UseOtherCA)
 	}
 	return nil
 }
@@ -66,7 +67,7 @@ func (a *Authority) CheckNotRevoked() error {
 // CheckKeyNotBlocked keeps a revoked CA's key from being certified again.
 func (a *Authority) CheckKeyNotBlocked() error {
 	if a.RevokedBy != nil {
-		return refusal.WithFix(refusal.New(refusal.IsRevoked, "CA %q is %s", a.Name, records.DescribeRevocation(a.RevokedBy)), "give it a successor: dlmsca ca rollover %s", a.Name)
+		return refusal.Suggest(refusal.New(refusal.IsRevoked, "CA %q is %s", a.Name, records.DescribeRevocation(a.RevokedBy)), hint.RollOverRevoked, a.Name)
 	}
 	return nil
 }
@@ -74,8 +75,8 @@ func (a *Authority) CheckKeyNotBlocked() error {
 func (a *Authority) CheckNotExpired(now time.Time) error {
 	for above := a; above != nil && above.Cert != nil; above = above.ParentCA {
 		if now.After(above.Cert.NotAfter()) {
-			return refusal.WithFix(refusal.New(refusal.CannotIssue, "CA %q expired on %s", above.Name, above.Cert.NotAfter().Format(time.DateOnly)),
-				"check the clock; then see dlmsca renew --help and dlmsca ca rollover --help")
+			return refusal.Suggest(refusal.New(refusal.CannotIssue, "CA %q expired on %s", above.Name, above.Cert.NotAfter().Format(time.DateOnly)),
+				hint.CheckClockThenRenew)
 		}
 	}
 	return nil
@@ -86,8 +87,8 @@ func (a *Authority) CheckNotExpired(now time.Time) error {
 func (a *Authority) CheckPathLength() error {
 	for above, between := a, 1; above != nil && above.Cert != nil; above, between = above.ParentCA, between+1 {
 		if limit, _ := above.Cert.Extensions().BasicConstraints(); limit.HasPathLen && limit.PathLen < between {
-			return refusal.WithFix(refusal.New(refusal.CannotIssue, "CA %q has the path length %d, which leaves no room for a CA under %q", above.Name, limit.PathLen, a.Name),
-				"name a CA further up with --ca")
+			return refusal.Suggest(refusal.New(refusal.CannotIssue, "CA %q has the path length %d, which leaves no room for a CA under %q", above.Name, limit.PathLen, a.Name),
+				hint.NameHigherCA)
 		}
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
 	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 )
@@ -43,7 +44,7 @@ func (cas *Hierarchy) Where(keep func(*Authority) bool) []*Authority {
 // Where there has never been a Sub-CA, a lone root takes that place.
 func (cas *Hierarchy) Choose(name string) (*Authority, error) {
 	if len(cas.All) == 0 {
-		return nil, refusal.WithFix(refusal.New(refusal.NotFound, "this PKI has no CA, since its founding was cut off"), "repeat the command that was to found it")
+		return nil, refusal.WithFix(refusal.New(refusal.NotFound, "this PKI has no CA, because its creation was interrupted"), "create the PKI again")
 	}
 	if name != "" {
 		if a := cas.Find(name); a != nil {
@@ -63,12 +64,12 @@ func (cas *Hierarchy) Choose(name string) (*Authority, error) {
 		if waiting := cas.Where(func(a *Authority) bool { return a.State == store.Requested }); len(waiting) > 0 {
 			return nil, waiting[0].CheckHasKey()
 		}
-		return nil, refusal.WithFix(refusal.New(refusal.CannotIssue, "this PKI has no active Sub-CA"),
-			"make one with dlmsca ca add, or name one of %s with --ca", QuoteNames(cas.All))
+		return nil, refusal.Suggest(refusal.New(refusal.CannotIssue, "this PKI has no active Sub-CA"),
+			hint.AddOrNameCA, QuoteNames(cas.All))
 	case 1:
 		return subs[0], nil
 	}
-	return nil, refusal.WithFix(refusal.New(refusal.Ambiguous, "this PKI has several active Sub-CAs"), "name one of %s with --ca", QuoteNames(subs))
+	return nil, refusal.Suggest(refusal.New(refusal.Ambiguous, "this PKI has several active Sub-CAs"), hint.NameIssuer, QuoteNames(subs))
 }
 
 func (cas *Hierarchy) activeRoots() []*Authority {
@@ -90,11 +91,11 @@ func (cas *Hierarchy) ChooseParent(name string) (*Authority, error) {
 	}
 	switch roots := cas.activeRoots(); len(roots) {
 	case 0:
-		return nil, refusal.WithFix(refusal.New(refusal.CannotIssue, "this PKI holds no root's key"), "name a CA with --parent, or ask the root: dlmsca ca request --help")
+		return nil, refusal.Suggest(refusal.New(refusal.CannotIssue, "this PKI holds no root's key"), hint.NameParentOrRequest)
 	case 1:
 		return roots[0], nil
 	default:
-		return nil, refusal.WithFix(refusal.New(refusal.Ambiguous, "this PKI has several roots"), "name one of %s with --parent", QuoteNames(roots))
+		return nil, refusal.Suggest(refusal.New(refusal.Ambiguous, "this PKI has several roots"), hint.NameParent, QuoteNames(roots))
 	}
 }
 

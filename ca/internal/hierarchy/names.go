@@ -30,7 +30,7 @@ func CheckName(name string) error {
 func (cas *Hierarchy) CheckNewSubject(name string, subject cert.Name) error {
 	for _, a := range cas.All {
 		if a.Name != name && chain.SameName(a.Subject(), subject) {
-			return refusal.WithFix(refusal.New(refusal.NameTaken, "CA %q already has the subject %v", a.Name, subject), "choose another common name with --name")
+			return refusal.Suggest(refusal.New(refusal.NameTaken, "CA %q already has the subject %v", a.Name, subject), hint.ChooseCommonName)
 		}
 	}
 	return nil

@@ -32,7 +32,7 @@ func (reader *Reader) Read(tx *store.Tx) (*Hierarchy, error) {
 	var fingerprints []keys.Fingerprint
 	for _, record := range list {
 		if err := CheckName(record.Name); err != nil { // it would lead out of the folder
-			return nil, hint.With(fmt.Errorf("the store is damaged: %w", errors.Unwrap(err)), "see dlmsca store restore --help")
+			return nil, hint.Suggest(fmt.Errorf("the store is damaged: %w", errors.Unwrap(err)), hint.RestoreBackup)
 		}
 		a := &Authority{CA: record}
 		if record.Certificate != nil {

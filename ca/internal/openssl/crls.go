@@ -148,7 +148,7 @@ func ReadNextCRLNumber(indexPath string) (*big.Int, error) {
 	text, _ := input.Text(data)
 	number, ok := new(big.Int).SetString(strings.TrimSpace(text), 16)
 	if !ok {
-		return nil, hint.With(fmt.Errorf("%s does not hold one number in hex", path), "mend it, or give the next CRL's number with --crl-number")
+		return nil, hint.Suggest(fmt.Errorf("%s does not hold one number in hex", path), hint.FixCRLNumber)
 	}
 	return number, nil
 }

@@ -134,14 +134,15 @@ func (inv *Inventory) warnOfMismatches(takenAsValid, onCRLOnly []cert.Serial) {
 	}
 	switch {
 	case inv.Index == "" && inv.crls.paths != nil:
-		inv.warnf("without an index, only the revocations in %s are known: dlmsca ca import %s imports a later CRL", xslices.JoinFew(inv.crls.paths), inv.Name)
+		inv.warnf("without an index, only the revocations in %s are known: %s",
+			xslices.JoinFew(inv.crls.paths), hint.ImportLastCRL.Text(inv.Name))
 	case inv.Index == "":
-		inv.warnf("without an index, nothing that the CA has revoked is known: dlmsca ca import %s takes in its last CRL", inv.Name)
+		inv.warnf("without an index, nothing that the CA has revoked is known: %s", hint.ImportLastCRL.Text(inv.Name))
 	case len(inv.indexed) == 0:
 		inv.warnf("%s has no entries: if the CA has issued anything, adopt it again with the right index", inv.Index)
 	case len(takenAsValid) > 0:
-		inv.warnf("certificates that the index lacks were taken as valid: %s; if some were revoked, dlmsca ca import %s imports the CA's last CRL",
-			someSerials(takenAsValid), inv.Name)
+		inv.warnf("certificates that the index lacks were taken as valid: %s; if some were revoked, %s",
+			someSerials(takenAsValid), hint.ImportLastCRL.Text(inv.Name))
 	}
 	bare := 0
 	for serial := range inv.indexed {

@@ -9,6 +9,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/xslices"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/crl"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -159,8 +160,8 @@ func (m *CRLMerge) Warnings() (list []string) {
 			"so that a request for the same key would not be refused: %d", m.Name, m.serialOnly))
 	}
 	if m.stillHeld != nil {
-		list = append(list, fmt.Sprintf("on hold, though not on the newest CRL of CA %q; "+
-			"if they were released, do it again with dlmsca release: %s", m.Name, xslices.JoinFew(m.stillHeld)))
+		list = append(list, fmt.Sprintf("on hold, though not on the newest CRL of CA %q; %s",
+			m.Name, hint.ReleaseAgain.Text(xslices.JoinFew(m.stillHeld))))
 	}
 	return list
 }

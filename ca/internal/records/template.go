@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
 )
@@ -45,7 +46,7 @@ func SaveTemplate(tx *store.Tx, actor string, t *templates.Template) error {
 // TemplateOf returns the template that a certificate was made from.
 func TemplateOf(tx *store.Tx, r *store.Certificate) (*templates.Template, error) {
 	if r.Template == "" {
-		return nil, refusal.WithFix(refusal.New(refusal.BadRequest, "certificate %v was not made from a template", r.Serial), "name one with --template")
+		return nil, refusal.Suggest(refusal.New(refusal.BadRequest, "certificate %v was not made from a template", r.Serial), hint.NameTemplate)
 	}
 	if r.TemplateDigest == [sha256.Size]byte{} {
 		return templates.Builtin(r.Template)

@@ -103,7 +103,7 @@ func (p *PKI) snapshot(ctx context.Context, path string) (*BackedUp, *hierarchy.
 		return nil, nil, err
 	}
 	if damage != nil {
-		return nil, nil, hint.With(fmt.Errorf("%s: %w", p.Store, errors.Unwrap(damage[0])), "no backup was made: see dlmsca store check")
+		return nil, nil, hint.Suggest(fmt.Errorf("%s: %w", p.Store, errors.Unwrap(damage[0])), hint.CheckBeforeBackup)
 	}
 	var cas *hierarchy.Hierarchy
 	err = copied.View(ctx, func(tx *store.Tx) (err error) {

@@ -87,8 +87,8 @@ func (p *PKI) checkCRLs(tx *store.Tx, a *hierarchy.Authority) error {
 	}
 	list, err := crlAheadOfStore(a, tx, data)
 	if list != nil {
-		return hint.With(fmt.Errorf("%s is newer than the store, which must have been put back from a copy", p.Folder.CRLPath(a.Name)),
-			"dlmsca crl --ca %s recovers its revocations; dlmsca store restore --certs does so for certificates too", a.Name)
+		return hint.Suggest(fmt.Errorf("%s is newer than the store, which must have been put back from a copy", p.Folder.CRLPath(a.Name)),
+			hint.RecoverRevocations, a.Name)
 	}
 	return err
 }

@@ -109,8 +109,8 @@ func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Res
 		return nil, err
 	}
 	if r.changedSince(ctx, location) {
-		return nil, hint.With(errors.New(store.Name(location)+" was changed during the restore, which would have lost that change"),
-			"nothing was restored: stop dlmscad and any batch, and restore again")
+		return nil, hint.Suggest(errors.New(store.Name(location)+" was changed during the restore, which would have lost that change"),
+			hint.RestoreWhenIdle)
 	}
 	if err := r.install(ctx, temp, names, location); err != nil {
 		return nil, err
@@ -130,8 +130,6 @@ func (r *restoration) warn(format string, args ...any) {
 	r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...))
 }
 
-const ownFolder = "restore it into an empty folder, named with --dir"
-
 // checkBackup makes sure that backup, folder and CRLs are sound, and of one PKI.
 func (r *restoration) checkBackup(ctx context.Context, backup string, lists []*crl.List) error {
 	summary, damage, err := r.Store.Check(ctx)
@@ -150,7 +148,7 @@ func (r *restoration) checkBackup(ctx context.Context, backup string, lists []*c
 	}
 	for _, a := range r.certified() {
 		if err := r.Folder.CheckCertificateFile(a); err != nil {
-			return hint.With(fmt.Errorf("%s seems to be of another PKI: %w", backup, err), ownFolder)
+			return hint.Suggest(fmt.Errorf("%s seems to be of another PKI: %w", backup, err), hint.RestoreIntoEmptyFolder)
 		}
 	}
 	for _, list := range lists {
@@ -221,7 +219,8 @@ func (r *restoration) newerCAs() iter.Seq2[*cert.Certificate, error] {
 			}
 			// By key, since a link certificate's file is not named after its CA.
 			if key, _ := c.PublicKey(); key != nil && !slices.ContainsFunc(r.certified(), func(a *hierarchy.Authority) bool { return a.Key.Equal(key) }) {
-				r.warn("%s is of a CA that the backup lacks, as it does all that this CA has issued: see dlmsca ca adopt --help", r.Folder.CertPath(name))
+				r.warn("%s is of a CA that the backup lacks, along with all that this CA has issued: %s",
+					r.Folder.CertPath(name), hint.AdoptLostCA.Text())
 			}
 			if r.issuerOf(c) != nil && !yield(c, nil) {
 				return
@@ -260,7 +259,7 @@ func (r *restoration) exchange(ctx context.Context, staged, location string) err
 		return err
 	}
 	if r.Aside = store.Name(aside); aside != "" && r.changedSince(ctx, aside) {
-		r.warn("the old store was changed at the last moment, and the restored one lacks that change: compare dlmsca store log with that of %s", r.Aside)
+		r.warn("the old store was changed at the last moment, and the restored one lacks that change: %s", hint.CompareLogs.Text(r.Aside))
 	}
 	if location != filepath.Join(r.Folder.Dir, store.FileName) {
 		err = r.Store.CopyTo(ctx, location)

@@ -49,7 +49,7 @@ func (r *restoration) salvage(ctx context.Context, location string, certificates
 		r.warn("certificate records that are unreadable in the old store: %d", s.unreadable)
 	}
 	if s.left > 0 {
-		r.warn("certificates in the old store that the backup lacks, and that were not taken from it (see --salvage): %d", s.left)
+		r.warn("certificates in the old store that the backup lacks, and that were not taken from it: %d; %s", s.left, hint.RestoreWithSalvage.Text())
 	}
 	return s.recoverValues(ctx)
 }
@@ -99,7 +99,7 @@ func (s *salvager) scan(ctx context.Context) (uint64, error) {
 	})
 	s.oldLog = summary.LogLength
 	if errSummary == nil && summary.ID != s.Restored.Backup.ID && summary.Certificates > 0 {
-		return 0, hint.With(errors.New(s.old.String()+" is the store of another PKI than the backup's"), ownFolder)
+		return 0, hint.Suggest(errors.New(s.old.String()+" is the store of another PKI than the backup's"), hint.RestoreIntoEmptyFolder)
 	}
 	for _, a := range s.certified() {
 		_, err := s.read(ctx, func(tx *store.Tx) error {
@@ -161,7 +161,7 @@ func (s *salvager) keepTemplates(ctx context.Context, tx *store.Tx, rows []*stor
 			return err
 		})
 		if !sound {
-			continue // renewing will need --template
+			continue // a renewal will have to name a template
 		}
 		if err := records.SaveTemplate(tx, s.actor, t); err != nil {
 			return err

@@ -222,8 +222,7 @@ func (p *PKI) lostCAs(cas *hierarchy.Hierarchy) (names []string) {
 }
 
 func describeLostCA(name string) string {
-	return fmt.Sprintf("the store has lost CA %q, with its certificates and revocations: "+
-		"restore a newer backup, or see dlmsca ca adopt --help", name)
+	return fmt.Sprintf("the store has lost CA %q, with its certificates and revocations: %s", name, hint.RestoreOrAdopt.Text())
 }
 
 // crlAheadOfStore returns the CRL in a file's content if it holds what the store lacks.

@@ -70,8 +70,8 @@ func (s *CheckedStore) recoverLostChanges(ctx context.Context) error {
 		return recovered.readCRLs(tx)
 	})
 	if err != nil {
-		return hint.With(fmt.Errorf("the store has gone back in time, and its lost revocations could not be recovered: %w", err),
-			"nothing is issued or signed until the store can be written; see also dlmsca store restore --help")
+		return hint.Suggest(fmt.Errorf("the store has gone back in time, and its lost revocations could not be recovered: %w", err),
+			hint.MakeStoreWritable)
 	}
 	if recovered != nil {
 		s.memory.remember(recovered)
@@ -132,10 +132,11 @@ func (r *rollbackRecovery) run(changes []seenChange) error {
 			r.warnings = append(r.warnings, describeLostCA(name))
 		}
 	}
-	summary := fmt.Sprintf("%s, so certificates may be missing from it (see dlmsca store restore --help); revocations recovered: %d", symptom, r.revocations)
+	summary := fmt.Sprintf("%s, so certificates may be missing from it; revocations recovered: %d", symptom, r.revocations)
 	if r.values > 0 {
 		summary += fmt.Sprintf("; changes to accounts recovered: %d", r.values)
 	}
+	summary += "; " + hint.RestoreCertificates.Text()
 	r.warnings = slices.Insert(r.warnings, 0, summary)
 	return nil
 }

@@ -60,6 +60,14 @@ func WithFix(r *Error, format string, args ...any) *Error {
 	return r
 }
 
+// Suggest is WithFix for a step that programs word in their own terms.
+func Suggest(r *Error, step hint.Step, args ...any) *Error {
+	r.Err = hint.Suggest(r.Err, step, args...)
+	r.Fix = hint.Of(r.Err)
+	return r
+}
+
+// Is reports whether err is or wraps a refusal.
 func Is(err error) bool {
 	_, ok := errors.AsType[*Error](err)
 	return ok

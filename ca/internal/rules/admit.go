@@ -89,8 +89,8 @@ func (req *Request) admitKey(key *keys.PublicKey, online bool) error {
 		return refusal.New(refusal.CannotIssue, "a CA's certificate is never issued online")
 	}
 	if key.Suite() == 0 {
-		return refusal.WithFix(refusal.New(refusal.BadRequest, "the key is %v, but DLMS keys are on P-256, P-384 or GOST paramSetB (Green Book 9.2.6.5)", key),
-			"make a new key and request: dlmsca keygen --help (OpenSSL calls the GOST curve paramset:TCB)")
+		return refusal.Suggest(refusal.New(refusal.BadRequest, "the key is %v, but DLMS keys are on P-256, P-384 or GOST paramSetB (Green Book 9.2.6.5)", key),
+			hint.CreateDLMSKey)
 	}
 	req.Key, req.Fingerprint = key, key.Fingerprint()
 	return nil
@@ -99,19 +99,19 @@ func (req *Request) admitKey(key *keys.PublicKey, online bool) error {
 func (req *Request) admitName(named profiles.Named) error {
 	if req.Profile().IsCA() {
 		if req.Title != nil {
-			return refusal.WithFix(refusal.New(refusal.WrongTitle, "a CA has no system title"), "leave out --title")
+			return refusal.Suggest(refusal.New(refusal.WrongTitle, "a CA has no system title"), hint.OmitTitle)
 		}
 		req.Subject = named.Subject()
 		// A slip in --template must not make a meter a CA.
 		if title, err := cert.TitleOf(req.Subject, nil); err == nil && req.Previous == nil && !req.Profile().IsSMKI() {
-			return refusal.WithFix(refusal.New(refusal.WrongTitle, "the request is for the system title %v, and the template %q would make its holder a CA", title, req.Template.Name()),
-				"choose a template for a meter or client: dlmsca template list")
+			return refusal.Suggest(refusal.New(refusal.WrongTitle, "the request is for the system title %v, and the template %q would make its holder a CA", title, req.Template.Name()),
+				hint.ChooseEndEntityTemplate)
 		}
 		return nil
 	}
 	title, err := cert.TitleOf(named.Subject(), named.Extensions())
 	if err != nil {
-		return refusal.WithFix(refusal.Wrap(refusal.BadRequest, err), "the request's subject must be like CN=4D4D4D0000BC614E: dlmsca csr --help")
+		return refusal.Suggest(refusal.Wrap(refusal.BadRequest, err), hint.PutTitleInCSR)
 	}
 	if req.Title != nil && *req.Title != title {
 		return refusal.WithFix(refusal.New(refusal.WrongTitle, "the request is for the title %v, not for %v", title, *req.Title),

@@ -8,6 +8,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/records"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
@@ -65,7 +66,7 @@ func (state *State) checkKey(req *Request, held []*store.Certificate) error {
 	if r := records.Blocker(held, state.StateOf); r != nil {
 		refused := refusal.New(refusal.IsRevoked, "the key's certificate %v is %s", r.Serial, records.DescribeRevocation(r))
 		if state.StateOf(r) == store.OnHold {
-			return refusal.WithFix(refused, "if the key is safe: dlmsca release %v", r.Serial)
+			return refusal.Suggest(refused, hint.ReleaseIfSafe, r.Serial)
 		}
 		return refusal.WithFix(refused, "make a new key, and a request for it")
 	}
@@ -105,11 +106,11 @@ func (state *State) toSupersede(req *Request) (supersede []*store.Certificate, e
 	for _, r := range state.OtherKeyCerts(req.Holder, req.Profile(), req.Fingerprint) {
 		switch status := state.StateOf(r); {
 		case state.IssuedInBatch != nil && (state.IssuedInBatch.has(r.ID) || r.ID == 0):
-			return nil, refusal.WithFix(refusal.New(refusal.TitleTaken, "%v got a %v certificate for another key earlier in this batch", req.Holder, r.Profile),
-				"two devices share a title, or one made a new key: keep the right CSR, and use --replace for it alone")
+			return nil, refusal.Suggest(refusal.New(refusal.TitleTaken, "%v got a %v certificate for another key earlier in this batch", req.Holder, r.Profile),
+				hint.ReplaceOneOfBatch)
 		case status != store.Pending && !req.Replace:
-			return nil, refusal.WithFix(refusal.New(refusal.TitleTaken, "%v already holds a %v certificate for another key (%v, %s)", req.Holder, r.Profile, r.Serial, status),
-				"if the device has a new key, use --replace for this CSR alone: it revokes the old certificate")
+			return nil, refusal.Suggest(refusal.New(refusal.TitleTaken, "%v already holds a %v certificate for another key (%v, %s)", req.Holder, r.Profile, r.Serial, status),
+				hint.ReplaceKey)
 		case status == store.Pending || !req.Pending:
 			supersede = append(supersede, r)
 		}

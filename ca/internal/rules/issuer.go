@@ -7,16 +7,17 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
 // issuer returns the CA that will certify the job's key, if it may.
 func (req *Request) issuer(cas *hierarchy.Hierarchy, now time.Time) (*hierarchy.Authority, error) {
 	if req.Profile().IsRoot() {
-		return nil, refusal.WithFix(refusal.New(refusal.BadRequest, "a root signs its own certificate, and so is not issued from a request"), "dlmsca init --help")
+		return nil, refusal.Suggest(refusal.New(refusal.BadRequest, "a root signs its own certificate, and so is not issued from a request"), hint.CreatePKI)
 	}
 	// The default CA is for meters, and the depth of a CA is no matter for a default.
 	if req.Profile().IsCA() && req.CA == "" && len(cas.All) > 1 && len(cas.Where((*hierarchy.Authority).IsRoot)) < len(cas.All) {
-		return nil, refusal.WithFix(refusal.New(refusal.Ambiguous, "a CA's certificate needs its issuer named"), "name one of %s with --ca", hierarchy.QuoteNames(cas.All))
+		return nil, refusal.Suggest(refusal.New(refusal.Ambiguous, "a CA's certificate needs its issuer named"), hint.NameIssuer, hierarchy.QuoteNames(cas.All))
 	}
 	a, err := cas.Choose(req.CA)
 	if err != nil {
@@ -29,8 +30,8 @@ func (req *Request) issuer(cas *hierarchy.Hierarchy, now time.Time) (*hierarchy.
 		return nil, err
 	}
 	if !a.Key.Suite().Certifies(req.Key.Suite()) {
-		return nil, refusal.WithFix(refusal.New(refusal.WrongSuite, "the key is %v but CA %q signs with %v (Green Book 9.2.6.5)", req.Key.Suite(), a.Name, a.Key.Suite()),
-			"issue from a suite %d CA: dlmsca ca add --help", req.Key.Suite())
+		return nil, refusal.Suggest(refusal.New(refusal.WrongSuite, "the key is %v but CA %q signs with %v (Green Book 9.2.6.5)", req.Key.Suite(), a.Name, a.Key.Suite()),
+			hint.UseCAOfSuite, req.Key.Suite())
 	}
 	if req.Profile().IsCA() {
 		return a, cmp.Or(a.CheckPathLength(), req.checkNameIsFree(cas))

@@ -6,6 +6,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/records"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -49,8 +50,8 @@ func ApplyReason(r *store.Certificate, opts Revocation, now time.Time) (changed 
 		return false, nil
 	case r.State == store.Pending && status == store.OnHold:
 		// A release would make it valid beside the one that it was to replace.
-		return false, refusal.WithFix(refusal.New(refusal.BadRequest, "certificate %v is pending, and cannot be put on hold", r.Serial),
-			"finish dlmsca meter personalise first, or revoke it for good")
+		return false, refusal.Suggest(refusal.New(refusal.BadRequest, "certificate %v is pending, and cannot be put on hold", r.Serial),
+			hint.PersonaliseOrRevoke)
 	case r.State != store.OnHold: // a hold that becomes final keeps its date
 		r.Revocation.Time = now
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
 	"github.com/dlmsca/dlmsca/ca/internal/layout"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/keys"
 )
@@ -25,7 +26,7 @@ func (o KeyOptions) Check(suite keys.Suite) error {
 		return nil
 	}
 	if suite == keys.GOST {
-		return refusal.WithFix(refusal.New(refusal.WrongSuite, "an HSM can hold P-256 and P-384 keys for dlmsca, but no GOST key"), "leave out --hsm: the key is then an encrypted file")
+		return refusal.Suggest(refusal.New(refusal.WrongSuite, "an HSM can hold P-256 and P-384 keys for dlmsca, but no GOST key"), hint.UseKeyFile)
 	}
 	_, err := hsm.ParseURI(o.HSM)
 	return err
@@ -85,7 +86,7 @@ func (k *Keyring) Generate(name string, suite keys.Suite, o KeyOptions) (Key, er
 		return Key{}, err
 	}
 	if key.Suite() != suite {
-		return Key{}, refusal.WithFix(refusal.New(refusal.WrongSuite, "%v is a %v key, but the CA is to be on %v", uri, key.Suite(), suite), "give --suite %d, or name another key", key.Suite())
+		return Key{}, refusal.Suggest(refusal.New(refusal.WrongSuite, "%v is a %v key, but the CA is to be on %v", uri, key.Suite(), suite), hint.MatchSuiteOfKey, key.Suite())
 	}
 	return k.keptInHSM(key, uri)
 }

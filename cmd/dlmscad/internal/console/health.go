@@ -7,6 +7,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -43,7 +44,7 @@ func (x *exchange) health() (rows []authority, alerts []alert, err error) {
 		}
 	}
 	for _, p := range h.Problems {
-		alerts = append(alerts, alert{x.levelOf(p, h.CAs), sentence(p.Message), p.Fix})
+		alerts = append(alerts, alert{x.levelOf(p, h.CAs), sentence(p.Message), cli.Reword(p.Fix)})
 	}
 	return rows, alerts, nil
 }
