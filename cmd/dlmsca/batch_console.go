@@ -70,7 +70,7 @@ func countRows(ctx context.Context, path string) (n int) {
 	return n
 }
 
-func (c *batchConsole) say(format string, args ...any) {
+func (c *batchConsole) printf(format string, args ...any) {
 	fmt.Fprintln(c.bar, termsafe.Line(fmt.Sprintf(format, args...)))
 }
 
@@ -83,14 +83,14 @@ func (c *batchConsole) add(r batch.Result) {
 		c.fail(r)
 	case batch.Skipped:
 		if c.skipped++; c.skipped <= shownSkips {
-			c.say("%s: skipped: %v", r.Source, r.Err)
+			c.printf("%s: skipped: %v", r.Source, r.Err)
 			c.hint(r.Err)
 		}
 	default:
 		for _, warning := range r.Issued.Warnings {
 			if !c.warnings[warning] && len(c.warnings) < shownWarnings {
 				c.warnings[warning] = true
-				c.say("warning: %s (and any later row like it): %s", r.Source, warning)
+				c.printf("warning: %s (and any later row like it): %s", r.Source, warning)
 			}
 		}
 	}
@@ -99,10 +99,10 @@ func (c *batchConsole) add(r batch.Result) {
 
 func (c *batchConsole) fail(r batch.Result) {
 	if c.failed++; c.failed <= shownFailures {
-		c.say("%s: %v", r.Source, r.Err)
+		c.printf("%s: %v", r.Source, r.Err)
 		c.hint(r.Err)
 	} else if c.failed == shownFailures+1 {
-		c.say("more rows have failed: --report lists them all")
+		c.printf("more rows have failed: --report lists them all")
 	}
 	if c.failed <= jsonFailures {
 		failure := batchFailure{Row: r.Number, Source: r.Source, Message: r.Err.Error()}
@@ -116,7 +116,7 @@ func (c *batchConsole) fail(r batch.Result) {
 func (c *batchConsole) hint(err error) {
 	if fix := cli.Hint(err); fix != "" && !c.hints[fix] {
 		c.hints[fix] = true
-		c.say("hint: %s", fix)
+		c.printf("hint: %s", fix)
 	}
 }
 
@@ -156,7 +156,7 @@ func (c *batchConsole) finish(s batch.Summary, err error) error {
 	return err
 }
 
-// describeBatch returns, say, "3 rows: 2 issued, 1 failed".
+// describeBatch returns, printf, "3 rows: 2 issued, 1 failed".
 func describeBatch(s batch.Summary, dryRun bool) string {
 	var parts []string
 	add := func(n int, what string) {

@@ -70,7 +70,7 @@ func (a *app) openPKIWith(ctx context.Context, passphraseFile string) (*ca.PKI, 
 	if passphraseFile == "" {
 		return a.openPKI(ctx)
 	}
-	return ca.Open(ctx, a.Dir, ca.Options{Passphrase: a.secretFrom(passphraseFile), Warn: a.warnOfStore})
+	return ca.Open(ctx, a.Dir, ca.Options{Passphrase: a.secretFrom(passphraseFile), Warn: a.printWarning})
 }
 
 // reportCA says what became of a CA, and hands out its request if there is one.

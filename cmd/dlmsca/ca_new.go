@@ -41,7 +41,7 @@ With several active Sub-CAs, commands that issue need --ca NAME.`,
   dlmsca ca add gost-root --template root --suite gost --name "Acme GOST Root CA"`,
 		Args: cli.Args(1, 1),
 	}
-	describe := a.newCAFlags(cmd, "the parent's", `"sub-ca"`)
+	newCA := a.newCAFlags(cmd, "the parent's", `"sub-ca"`)
 	cmd.Flags().StringVar(&parent, "parent", "", "the `NAME` of the CA that certifies it (default: the one active root)")
 	cmd.Flags().StringVar(&parentPassphrase, "parent-passphrase-file", "", parentPassphraseUsage)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -50,7 +50,7 @@ With several active Sub-CAs, commands that issue need --ca NAME.`,
 			return err
 		}
 		defer pki.Close()
-		added, err := pki.AddCA(cmd.Context(), parent, describe(args[0]))
+		added, err := pki.AddCA(cmd.Context(), parent, newCA(args[0]))
 		if err != nil {
 			return err
 		}
@@ -77,7 +77,7 @@ with which the parent can renew the CA's certificate.`,
 		Example: `  dlmsca ca request factory --name "Meterworks Factory CA" --suite p384 --out factory.csr`,
 		Args:    cli.Args(1, 1),
 	}
-	describe := a.newCAFlags(cmd, "1", `"sub-ca"`)
+	newCA := a.newCAFlags(cmd, "1", `"sub-ca"`)
 	cmd.Flags().StringVar(&out, "out", "", "write the request to `FILE`, not to standard output")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		result, err := a.openResult(out)
@@ -85,7 +85,7 @@ with which the parent can renew the CA's certificate.`,
 			return err
 		}
 		defer result.abort()
-		requested, err := ca.RequestCA(cmd.Context(), a.Dir, ca.Options{Passphrase: a.Passphrase}, describe(args[0]))
+		requested, err := ca.RequestCA(cmd.Context(), a.Dir, ca.Options{Passphrase: a.Passphrase}, newCA(args[0]))
 		if err != nil {
 			return err
 		}
@@ -116,7 +116,7 @@ Where the parent is elsewhere you get a request, and the old CA issues until
 		Args:              cli.Args(1, 1),
 		ValidArgsFunction: a.completeCAArgument,
 	}
-	describe := a.newCAFlags(cmd, "the old CA's", "the old CA's")
+	newCA := a.newCAFlags(cmd, "the old CA's", "the old CA's")
 	flags := cmd.Flags()
 	flags.StringVar(&as, "as", "", "the successor's `NAME` in this PKI (default: the old one with -2, -3 and so on)")
 	flags.BoolVar(&opts.Request, "request", false, "make a request even though the parent is this PKI's own")
@@ -135,7 +135,7 @@ Where the parent is elsewhere you get a request, and the old CA issues until
 			return err
 		}
 		defer result.abort()
-		opts.Successor = describe(as)
+		opts.Successor = newCA(as)
 		successor, err := pki.Rollover(cmd.Context(), args[0], opts)
 		if err != nil {
 			return err
@@ -145,43 +145,5 @@ Where the parent is elsewhere you get a request, and the old CA issues until
 		}
 		return result.write(successor.Certificate.PEM())
 	}
-	return cmd
-}
-
-func (a *app) caKeyCommand() *cobra.Command {
-	var uri string
-	var file bool
-	cmd := &cobra.Command{
-		Use:   "key NAME --hsm URI | --file",
-		Short: "Say where a CA's key is now",
-		Long: `Record a new place for a CA's key: after an HSM or its library was replaced, or
-after the key was loaded into an HSM with that HSM's own tool. The key is opened
-there and must be the CA's. Nothing is copied or deleted.`,
-		Example:           `  dlmsca ca key sub --hsm 'pkcs11:token=acme;object=sub?module-path=/opt/hsm/libhsm.so'`,
-		Args:              cli.Args(1, 1),
-		ValidArgsFunction: a.completeCAArgument,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if file == (uri != "") {
-				return cli.Usagef("give either --hsm or --file")
-			}
-			pki, err := a.openPKI(cmd.Context())
-			if err != nil {
-				return err
-			}
-			defer pki.Close()
-			moved, err := pki.MoveKey(cmd.Context(), args[0], uri)
-			if err != nil {
-				return err
-			}
-			if a.JSON {
-				return a.PrintJSON(moved)
-			}
-			a.Notef("CA %q now signs with %s", moved.Name, moved.Key)
-			return nil
-		},
-	}
-	cmd.Flags().StringVar(&uri, "hsm", "", "the key's PKCS#11 `URI`")
-	cmd.Flags().BoolVar(&file, "file", false, "the key is in keys/NAME.pem")
-	a.JSONFlag(cmd)
 	return cmd
 }

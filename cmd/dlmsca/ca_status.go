@@ -2,92 +2,14 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/internal/cli"
-	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/hsm"
-	"github.com/dlmsca/dlmsca/store"
 )
-
-func (a *app) caListCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "list",
-		Short: "List the CAs",
-		Long: `List the CAs. A star marks the one that issues when --ca is left out. With
---json, each is one line, with its certificate and its key's path or URI.`,
-		Example: "  dlmsca ca list",
-		Args:    cli.Args(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			pki, err := a.openPKI(cmd.Context())
-			if err != nil {
-				return err
-			}
-			defer pki.Close()
-			list, err := pki.CAs(cmd.Context())
-			if err != nil {
-				return err
-			}
-			if a.JSON {
-				for _, c := range list {
-					err = cmp.Or(err, a.PrintJSON(c))
-				}
-				return err
-			}
-			table := a.Table()
-			defer table.Flush()
-			table.Row("NAME", "STATE", "SUITE", "PARENT", "EXPIRES", "KEY", "SUBJECT")
-			for _, c := range list {
-				name, suite := c.Name, "other"
-				if c.Default {
-					name += " *"
-				}
-				if c.Suite != 0 {
-					suite = c.Suite.String()
-				}
-				table.Row(name, stateOf(c), suite, cmp.Or(c.Parent, "-"), dayOf(c.NotAfter), keyPlaceOf(c), c.Subject)
-			}
-			return nil
-		},
-	}
-	a.JSONFlag(cmd)
-	return cmd
-}
-
-func stateOf(c ca.Info) string {
-	switch {
-	case c.Revocation != nil:
-		return fmt.Sprintf("revoked (%v)", c.Revocation.Reason)
-	case c.Successor != "":
-		return fmt.Sprintf("%s (now %s)", c.State, c.Successor)
-	case c.State == store.Active && !c.CanIssue:
-		return "active (cannot issue)"
-	}
-	return string(c.State)
-}
-
-func keyPlaceOf(c ca.Info) string {
-	switch {
-	case hsm.IsURI(c.Key):
-		return "hsm"
-	case c.KeyHere:
-		return "file"
-	}
-	return "elsewhere"
-}
-
-func dayOf(t time.Time) string {
-	if t.IsZero() {
-		return "-"
-	}
-	return expiry(t, time.DateOnly)
-}
 
 func (a *app) caStatusCommand() *cobra.Command {
 	var opts ca.HealthOptions
@@ -151,14 +73,14 @@ func (a *app) printHealth(h *ca.Health) {
 				next = cli.FormatTime(c.CRL.NextUpdate)
 			}
 		}
-		table.Row(c.Name, stateOf(c), dayOf(c.NotAfter), number, next)
+		table.Row(c.Name, stateOf(c), expiryDate(c.NotAfter), number, next)
 	}
 	table.Flush()
 	if h.Expiring > 0 {
 		a.Printf("")
 		table.Row("EXPIRES", "CERTIFICATE")
 		for _, r := range h.Soonest {
-			table.Row(dayOf(r.NotAfter), describe(r))
+			table.Row(expiryDate(r.NotAfter), describe(r))
 		}
 		if more := h.Expiring - len(h.Soonest); more > 0 {
 			table.Row("later", fmt.Sprintf("%d more", more))
@@ -171,57 +93,5 @@ func (a *app) printHealth(h *ca.Health) {
 			message += ": " + p.Err.Error()
 		}
 		a.Notef("problem: %s (%s)", message, p.Fix)
-	}
-}
-
-// addAllFlag gives the command "crl" its --all, so that a cron job needs no
-// change after a rollover.
-func (a *app) addAllFlag(cmd *cobra.Command, opts *ca.CRLOptions) {
-	var all bool
-	cmd.Flags().BoolVar(&all, "all", false, "sign the list of every active or retired Sub-CA (or root, if there is no other CA), into crls/ only")
-	for _, other := range []string{"ca", "out", "format", "newest"} {
-		cmd.MarkFlagsMutuallyExclusive("all", other)
-	}
-	one := cmd.RunE
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if !all {
-			return one(cmd, args)
-		}
-		pki, err := a.openPKI(cmd.Context())
-		if err != nil {
-			return err
-		}
-		defer pki.Close()
-		list, err := pki.CAs(cmd.Context())
-		if err != nil {
-			return err
-		}
-		var outcome error
-		signed, onlyRoots := false, !slices.ContainsFunc(list, func(c ca.Info) bool { return !c.Root })
-		for _, c := range list {
-			// A revoked CA's key may have been destroyed, which must not fail every run.
-			if !c.CanSignCRL || c.Revocation != nil {
-				continue
-			}
-			if c.Root && !onlyRoots {
-				if c.CRLOutdated {
-					a.Warn(fmt.Sprintf("the root %q has revocations or releases that no CRL shows yet: dlmsca crl --ca %s", c.Name, c.Name))
-				}
-				continue
-			}
-			opts.CA, signed = c.Name, true
-			made, err := pki.SignCRL(cmd.Context(), *opts)
-			if err == nil {
-				err = a.reportCRL(made)
-			}
-			if err != nil { // one key that is away must not let the other lists go stale
-				a.Report(fmt.Errorf("CA %q: %w", c.Name, err))
-				outcome = cli.ErrReported
-			}
-		}
-		if !signed {
-			return cli.No(hint.With(errors.New("no Sub-CA here can sign a CRL"), "a root's is made with --ca NAME"))
-		}
-		return outcome
 	}
 }

@@ -2,6 +2,8 @@ package main
 
 import (
 	"errors"
+	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -9,6 +11,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
 type crlReport struct {
@@ -96,4 +99,56 @@ func (a *app) reportCRL(made *ca.CRL) error {
 	}
 	a.Notef("CRL %s of CA %q: %d revoked or on hold, next update by %s", r.Number, r.CA, r.Entries, cli.FormatTime(r.NextUpdate))
 	return nil
+}
+
+// addAllFlag gives the command "crl" its --all, so that a cron job needs no
+// change after a rollover.
+func (a *app) addAllFlag(cmd *cobra.Command, opts *ca.CRLOptions) {
+	var all bool
+	cmd.Flags().BoolVar(&all, "all", false, "sign the list of every active or retired Sub-CA (or root, if there is no other CA), into crls/ only")
+	for _, other := range []string{"ca", "out", "format", "newest"} {
+		cmd.MarkFlagsMutuallyExclusive("all", other)
+	}
+	one := cmd.RunE
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if !all {
+			return one(cmd, args)
+		}
+		pki, err := a.openPKI(cmd.Context())
+		if err != nil {
+			return err
+		}
+		defer pki.Close()
+		list, err := pki.CAs(cmd.Context())
+		if err != nil {
+			return err
+		}
+		var outcome error
+		signed, onlyRoots := false, !slices.ContainsFunc(list, func(c ca.Info) bool { return !c.Root })
+		for _, c := range list {
+			// A revoked CA's key may have been destroyed, which must not fail every run.
+			if !c.CanSignCRL || c.Revocation != nil {
+				continue
+			}
+			if c.Root && !onlyRoots {
+				if c.CRLOutdated {
+					a.Warn(fmt.Sprintf("the root %q has revocations or releases that no CRL shows yet: dlmsca crl --ca %s", c.Name, c.Name))
+				}
+				continue
+			}
+			opts.CA, signed = c.Name, true
+			made, err := pki.SignCRL(cmd.Context(), *opts)
+			if err == nil {
+				err = a.reportCRL(made)
+			}
+			if err != nil { // one key that is away must not let the other lists go stale
+				a.Report(fmt.Errorf("CA %q: %w", c.Name, err))
+				outcome = cli.ErrReported
+			}
+		}
+		if !signed {
+			return cli.No(hint.With(errors.New("no Sub-CA here can sign a CRL"), "a root's is made with --ca NAME"))
+		}
+		return outcome
+	}
 }

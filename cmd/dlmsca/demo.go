@@ -43,13 +43,13 @@ look into: in the current folder, or in that of --dir if that flag is given.`,
 			ctx, stopMeter := context.WithCancel(cmd.Context())
 			d := &demo{ctx: ctx, out: a.Stdout}
 			a.Printf("$ cd %s", folder)
-			d.story(cmp.Or(suite, keys.P256))
+			d.runSteps(cmp.Or(suite, keys.P256))
 			stopMeter()
-			if d.meterEnded != nil {
-				<-d.meterEnded
+			if d.meterStopped != nil {
+				<-d.meterStopped
 			}
 			if d.err == nil {
-				d.say("Done. To look around: dlmsca list --dir " + filepath.Join(folder, "pki"))
+				d.comment("Done. To look around: dlmsca list --dir " + filepath.Join(folder, "pki"))
 			}
 			return d.err
 		},
@@ -83,44 +83,44 @@ func enterNewFolder(parent string) (string, error) {
 
 // A demo runs real commands, and does nothing more after one that goes wrong.
 type demo struct {
-	ctx        context.Context
-	out        io.Writer
-	err        error
-	meterEnded chan struct{}
+	ctx          context.Context
+	out          io.Writer
+	err          error
+	meterStopped chan struct{}
 }
 
-func (d *demo) story(suite keys.Suite) {
+func (d *demo) runSteps(suite keys.Suite) {
 	const meter, client = "4D4D4D0000BC614E", "4D4D4D0000000001"
 	const verify = "verify meter/" + meter + "-datasign.pem --anchor pki/certs/root.pem --untrusted pki/certs/sub.pem --crl pki/crls"
 
-	d.say("Found a PKI. Real keys get a passphrase.")
+	d.comment("Found a PKI. Real keys get a passphrase.")
 	d.run(0, "init --name Demo --suite %d --policy 1.3.6.1.4.1.32473.1 --no-passphrase", suite)
 
-	d.say("The head-end system gets a signing certificate.")
+	d.comment("The head-end system gets a signing certificate.")
 	d.run(0, "keygen --suite %d --out client.key --no-passphrase", suite)
 	d.run(0, "csr --key client.key --title %s --out client.csr", client)
 	d.run(0, "issue client.csr --template client-datasign --out client.pem")
 
-	d.say("A blank meter comes off the line, with its symmetric keys and the root's certificate.")
+	d.comment("A blank meter comes off the line, with its symmetric keys and the root's certificate.")
 	d.run(0, "meter newkeys --suite %d --out meter.yaml", suite)
 	address := d.startMeter("meter simulate --listen tcp://127.0.0.1:0 --title %s --suite %d --anchor pki/certs/root.pem --keys meter.yaml", meter, suite)
 	connection := fmt.Sprintf("--meter %s --keys meter.yaml --client-title %s --counters counters", address, client)
 
-	d.say("Over DLMS, it makes its key pairs and gets their certificates.")
+	d.comment("Over DLMS, it makes its key pairs and gets their certificates.")
 	d.run(0, "meter personalise %s --client-cert client.pem --out meter", connection)
 
-	d.say("Prove that they work, and that they follow the Green Book.")
+	d.comment("Prove that they work, and that they follow the Green Book.")
 	d.run(0, "meter check %s --key client.key --cert client.pem", connection)
 	d.run(0, "lint meter")
 
-	d.say("The meter is stolen. Revoke its certificates, and validation fails.")
+	d.comment("The meter is stolen. Revoke its certificates, and validation fails.")
 	d.run(0, "revoke --title %s --reason keyCompromise", meter)
 	d.run(0, "crl --ca root --out root.crl")
 	d.run(0, "crl --ca sub --out sub.crl")
 	d.run(1, verify)
 }
 
-func (d *demo) say(text string) {
+func (d *demo) comment(text string) {
 	if d.err == nil {
 		fmt.Fprintf(d.out, "\n# %s\n", text)
 	}
@@ -148,9 +148,9 @@ func (d *demo) startMeter(format string, args ...any) (address string) {
 	fmt.Fprintln(d.out, "$ dlmsca", line, "&")
 	output, stdout := io.Pipe()
 	var stderr strings.Builder
-	d.meterEnded = make(chan struct{})
+	d.meterStopped = make(chan struct{})
 	go func() {
-		defer close(d.meterEnded)
+		defer close(d.meterStopped)
 		run(d.ctx, strings.Fields(line), strings.NewReader(""), stdout, &stderr)
 		_ = stdout.Close() // a pipe's never fails
 	}()

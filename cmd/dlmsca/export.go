@@ -12,28 +12,27 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/ca"
-	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/export"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-var exportFormats = []string{"pem", "der", "hex", "p7b", "p12", "gurux"}
-
 // An exportRun is one run of "export".
 type exportRun struct {
 	*app
-	format, out, newPassphrase string
+	format                     export.Format
+	out, newPassphrase         string
 	chain, links, noPassphrase bool
 	keyFiles                   []string
 
-	pki    *ca.PKI
-	cas    map[string]ca.Info
-	chosen iter.Seq2[ca.Record, error]
+	pki      *ca.PKI
+	chains   export.Chains // zero if no chain is wanted
+	selected iter.Seq2[ca.Record, error]
 }
 
 func (a *app) exportCommands() []*cobra.Command {
-	e := &exportRun{app: a, format: "pem"}
+	e := &exportRun{app: a, format: export.FormatPEM}
 	cmd := &cobra.Command{
 		Use:   "export [SERIAL|TITLE|CERT...]",
 		Short: "Write certificates in the form that other software wants",
@@ -55,13 +54,8 @@ otherwise.
   dlmsca export 4D4D4D0000BC614E 4D4D4D0000000001 --format gurux --key client.key --out client`,
 	}
 	query := queryFlags(cmd)
-	cli.Flag(cmd, &e.format, "format", "FORMAT", strings.Join(exportFormats, ", ")+" (default pem)", func(s string) (string, error) {
-		if s = strings.ToLower(s); !slices.Contains(exportFormats, s) {
-			return "", errors.New("choose one of " + strings.Join(exportFormats, ", "))
-		}
-		return s, nil
-	})
-	cli.Complete(cmd, "format", exportFormats...)
+	cli.Flag(cmd, &e.format, "format", "FORMAT", strings.Join(export.FormatNames(), ", ")+" (default pem)", export.ParseFormat)
+	cli.Complete(cmd, "format", export.FormatNames()...)
 	flags := cmd.Flags()
 	flags.BoolVar(&e.chain, "chain", false, "add the CAs above, each once, the root last")
 	flags.BoolVar(&e.links, "links", false, "like --chain, and add the links through which other roots certify that root")
@@ -77,16 +71,16 @@ otherwise.
 
 func (e *exportRun) checkFlags(args []string, q ca.Query) error {
 	e.chain = e.chain || e.links
-	switch secret := e.format == "p12" || e.format == "gurux"; {
+	switch {
 	case len(args) > 0 && (q.Title != systitle.Prefix{} || !q.ExpiresBefore.IsZero()):
 		return cli.Usagef("name certificates, or select them with --title and --expires-within, but not both")
-	case !secret && e.keyFiles != nil:
+	case !e.format.HoldsKeys() && e.keyFiles != nil:
 		return cli.Usagef("--key is for the formats p12 and gurux")
-	case e.format == "p12" && len(e.keyFiles) != 1:
+	case e.format == export.FormatPKCS12 && len(e.keyFiles) != 1:
 		return cli.Usagef("PKCS#12 needs one --key")
-	case secret && toStdout(e.out):
+	case e.format.HoldsKeys() && toStdout(e.out):
 		return cli.Usagef("the format %s needs --out", e.format)
-	case e.chain && (e.format == "der" || e.format == "gurux"):
+	case e.chain && !e.format.HoldsChain():
 		return cli.Usagef("the format %s has no room for a chain: use pem or p7b", e.format)
 	}
 	return nil
@@ -100,31 +94,30 @@ func (e *exportRun) run(ctx context.Context, args []string, q ca.Query) (err err
 		return err
 	}
 	defer e.pki.Close()
-	list, err := e.pki.CAs(ctx)
-	if err != nil {
-		return err
-	}
-	e.cas = map[string]ca.Info{}
-	for _, c := range list {
-		e.cas[c.Name] = c
+	if e.chain || e.format == export.FormatPKCS12 {
+		cas, err := e.pki.CAs(ctx)
+		if err != nil {
+			return err
+		}
+		e.chains = export.NewChains(cas, e.links)
 	}
 	q.Status = cmp.Or(q.Status, ca.Valid)
-	if e.chosen = e.pki.List(ctx, q); len(args) > 0 {
-		if e.chosen, err = e.named(ctx, args, q); err != nil {
+	if e.selected = e.pki.List(ctx, q); len(args) > 0 {
+		if e.selected, err = e.findArguments(ctx, args, q); err != nil {
 			return err
 		}
 	}
 	switch e.format {
-	case "p12":
+	case export.FormatPKCS12:
 		return e.writePKCS12()
-	case "gurux":
+	case export.FormatGurux:
 		return e.writeGurux(len(args) > 0)
 	}
-	return e.writePublic()
+	return e.writeCertificates()
 }
 
-// named looks all arguments up before anything is written.
-func (e *exportRun) named(ctx context.Context, args []string, q ca.Query) (iter.Seq2[ca.Record, error], error) {
+// findArguments looks all arguments up before anything is written.
+func (e *exportRun) findArguments(ctx context.Context, args []string, q ca.Query) (iter.Seq2[ca.Record, error], error) {
 	var all []ca.Record
 	for _, arg := range args {
 		records, err := e.find(ctx, e.pki, arg, q.CA)
@@ -160,41 +153,28 @@ func (e *exportRun) named(ctx context.Context, args []string, q ca.Query) (iter.
 	}, nil
 }
 
-// each visits the chosen records that have a certificate: at least one.
-func (e *exportRun) each(visit func(ca.Record) error) error {
-	found, bare := 0, 0
-	var doomed underRevokedCA
-	for r, err := range e.chosen {
+// eachSelected visits the chosen records that have a certificate: at least one.
+func (e *exportRun) eachSelected(visit func(ca.Record) error) error {
+	found, withoutCertificate := 0, 0
+	var unusable revokedIssuerCount
+	for r, err := range e.selected {
 		if err == nil && r.Certificate == nil {
-			bare++
+			withoutCertificate++
 		} else if err == nil {
 			found++
-			doomed.count(r)
+			unusable.count(r)
 			err = visit(r)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	doomed.warn(e.app)
-	if bare > 0 {
-		e.Warn(fmt.Sprintf("left out, since they were adopted without their files: %d", bare))
+	unusable.warn(e.app)
+	if withoutCertificate > 0 {
+		e.Warn(fmt.Sprintf("left out, since they were adopted without their files: %d", withoutCertificate))
 	}
 	if found == 0 {
 		return cli.No(errors.New("there is no certificate to export"))
 	}
 	return nil
-}
-
-// above adds to a chain the named CA and those over it, such that each comes
-// once, and after all that it has issued.
-func (e *exportRun) above(chain []*cert.Certificate, name string) []*cert.Certificate {
-	for c := e.cas[name]; c.Certificate != nil; c = e.cas[c.Parent] {
-		next := []*cert.Certificate{c.Certificate}
-		if e.links {
-			next = slices.Concat(c.Links, next)
-		}
-		chain = append(slices.DeleteFunc(chain, func(old *cert.Certificate) bool { return slices.Contains(next, old) }), next...)
-	}
-	return chain
 }

@@ -36,7 +36,7 @@ Sub-CA's. A prompt asks for each; otherwise use --root-passphrase-file.`,
 			rootKey := key.options(a, "the root's key", rootPassphraseFile)
 			rootKey.HSM = cmp.Or(rootHSM, rootKey.HSM)
 			opts.RootKey = &rootKey
-			founded, err := ca.Init(cmd.Context(), a.Dir, opts)
+			created, err := ca.Init(cmd.Context(), a.Dir, opts)
 			if err != nil {
 				return err
 			}
@@ -44,7 +44,7 @@ Sub-CA's. A prompt asks for each; otherwise use --root-passphrase-file.`,
 			a.warnIfTrivial(rootPath, a.newCAPassphrases[rootPath])
 			a.warnIfTrivial(subPath, a.newCAPassphrases[subPath])
 			a.warnOfSharedPassphrase(rootPath, a.newCAPassphrases[subPath])
-			return a.reportFounding(founded)
+			return a.reportInit(created)
 		},
 	}
 	flags := cmd.Flags()
@@ -63,9 +63,9 @@ Sub-CA's. A prompt asks for each; otherwise use --root-passphrase-file.`,
 	return []*cobra.Command{cmd}
 }
 
-func (a *app) reportFounding(founded []*ca.Issued) error {
+func (a *app) reportInit(created []*ca.Issued) error {
 	anyPolicy := false
-	for i, issued := range founded {
+	for i, issued := range created {
 		a.Warn(issued.Warnings...)
 		policies, _ := issued.Certificate.Extensions().Policies()
 		anyPolicy = anyPolicy || len(policies) == 1 && policies[0] == cert.OIDAnyPolicy()

@@ -1,13 +1,9 @@
 package main
 
 import (
-	"fmt"
-	"time"
-
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/ca"
-	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
@@ -46,7 +42,7 @@ A new key for a title that has a certificate of that profile needs --replace.`,
 				return err
 			}
 			var issued *ca.Issued
-			err = a.deliver(out, func() (*ca.Issued, error) {
+			err = a.issueAndWrite(out, func() (*ca.Issued, error) {
 				if issued, err = pki.Issue(cmd.Context(), request); cli.IsNo(err) {
 					err = input.FileError(args[0], err)
 				}
@@ -68,8 +64,8 @@ A new key for a title that has a certificate of that profile needs --replace.`,
 	return cmd
 }
 
-// deliver runs an issuance, and hands out its certificate.
-func (a *app) deliver(out string, issue func() (*ca.Issued, error)) error {
+// issueAndWrite runs an issuance, and hands out its certificate.
+func (a *app) issueAndWrite(out string, issue func() (*ca.Issued, error)) error {
 	result, err := a.openResult(out)
 	if err != nil {
 		return err
@@ -97,19 +93,4 @@ func (a *app) deliver(out string, issue func() (*ca.Issued, error)) error {
 		a.Notef("revoked %v as superseded", serial)
 	}
 	return nil
-}
-
-// describe names a certificate within a sentence.
-func describe(r ca.Record) string {
-	if r.Profile == "" {
-		return fmt.Sprintf("%v (%s)", r.Serial, r.Holder())
-	}
-	return fmt.Sprintf("%v (%v for %s)", r.Serial, r.Profile, r.Holder())
-}
-
-func until(notAfter time.Time) string {
-	if notAfter.Equal(cert.Indefinite()) {
-		return "no expiry"
-	}
-	return "until " + notAfter.Format(time.DateOnly)
 }

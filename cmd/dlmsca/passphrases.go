@@ -89,9 +89,9 @@ func (a *app) warnOfNewCAKey(r *ca.Result) {
 
 func (a *app) caKeyPath(name string) string { return filepath.Join(a.Dir, "keys", name+".pem") }
 
-// caSecretLike says which CA's secret a passphrase is, or returns "". It knows
+// matchingCASecret says which CA's secret a passphrase is, or returns "". It knows
 // only the PKI of --dir.
-func (a *app) caSecretLike(passphrase []byte) string {
+func (a *app) matchingCASecret(passphrase []byte) string {
 	entries, _ := os.ReadDir(filepath.Join(a.Dir, "keys")) // there may be no PKI
 	for _, entry := range entries {
 		name, isKey := strings.CutSuffix(entry.Name(), ".pem")
@@ -137,7 +137,7 @@ func (a *app) recipientPassphrase(path, newFile string, none bool) (passphrase [
 
 // warnIfCASecret reports whether it has warned.
 func (a *app) warnIfCASecret(path string, passphrase []byte) bool {
-	secret := a.caSecretLike(passphrase)
+	secret := a.matchingCASecret(passphrase)
 	if secret != "" {
 		a.Warn(fmt.Sprintf("whoever is to open %s needs %s: give the file a passphrase of its own with --new-passphrase-file", path, secret))
 	}

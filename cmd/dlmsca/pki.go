@@ -45,14 +45,14 @@ func (a *app) openAuthority(ctx context.Context) (authority, error) {
 
 // openPKI opens the folder of --dir.
 func (a *app) openPKI(ctx context.Context) (*ca.PKI, error) {
-	pki, err := ca.Open(ctx, a.Dir, ca.Options{Passphrase: a.Passphrase, Warn: a.warnOfStore})
+	pki, err := ca.Open(ctx, a.Dir, ca.Options{Passphrase: a.Passphrase, Warn: a.printWarning})
 	if entries, _ := os.ReadDir(a.Dir); errors.Is(err, store.ErrMissing) && len(entries) == 0 {
 		err = hint.With(err, "name the PKI's folder with --dir or DLMSCA_DIR, or found one: dlmsca init --name NAME")
 	}
 	return pki, err
 }
 
-func (a *app) warnOfStore(message string) { a.Warn(message) }
+func (a *app) printWarning(message string) { a.Warn(message) }
 
 // caFlag adds --ca.
 func caFlag(cmd *cobra.Command, name *string, usage string) {

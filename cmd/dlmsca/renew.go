@@ -55,7 +55,7 @@ renewed, a renewal in the first half of its life, and the CAs.`,
 		}
 		selector.CA = q.CA
 		var issued *ca.Issued
-		err = a.deliver(out, func() (*ca.Issued, error) {
+		err = a.issueAndWrite(out, func() (*ca.Issued, error) {
 			issued, err = pki.Renew(ctx, selector, opts)
 			return issued, err
 		})
@@ -84,7 +84,7 @@ func (a *app) renewDue(ctx context.Context, pki *ca.PKI, q ca.Query, opts ca.Ren
 			a.Report(fmt.Errorf("%s: %w", describe(r.Old), r.Refusal))
 		} else if err == nil {
 			renewed++
-			fault = a.handOutRenewal(result, r)
+			fault = a.writeRenewal(result, r)
 		}
 		if fault != nil {
 			break
@@ -103,7 +103,7 @@ func (a *app) renewDue(ctx context.Context, pki *ca.PKI, q ca.Query, opts ca.Ren
 	return fault
 }
 
-func (a *app) handOutRenewal(result *result, r ca.Renewal) error {
+func (a *app) writeRenewal(result *result, r ca.Renewal) error {
 	a.Warn(r.Issued.Warnings...)
 	if !a.JSON || result.file != nil {
 		if _, err := result.stream().Write(r.Issued.Certificate.PEM()); err != nil {

@@ -9,7 +9,9 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/revokelist"
 	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
 )
@@ -89,7 +91,7 @@ func (a *app) withTargets(cmd *cobra.Command, opts *ca.RevokeOptions) *cobra.Com
 	return cmd
 }
 
-func (a *app) revoke(ctx context.Context, targets *targets, opts ca.RevokeOptions) error {
+func (a *app) revoke(ctx context.Context, targets *revokelist.Targets, opts ca.RevokeOptions) error {
 	pki, err := a.openAuthority(ctx)
 	if err != nil {
 		return err
@@ -98,7 +100,7 @@ func (a *app) revoke(ctx context.Context, targets *targets, opts ca.RevokeOption
 	if err := a.confirmRevocation(ctx, pki, targets, opts); err != nil {
 		return err
 	}
-	changes, err := targets.revoke(ctx, pki, opts)
+	changes, err := targets.Revoke(ctx, pki, opts)
 	if err != nil {
 		return err
 	}
@@ -107,21 +109,64 @@ func (a *app) revoke(ctx context.Context, targets *targets, opts ca.RevokeOption
 }
 
 // confirmRevocation asks at a terminal, with the figures of a dry run.
-func (a *app) confirmRevocation(ctx context.Context, pki authority, targets *targets, opts ca.RevokeOptions) error {
+func (a *app) confirmRevocation(ctx context.Context, pki authority, targets *revokelist.Targets, opts ca.RevokeOptions) error {
 	if opts.DryRun || opts.Reason == cert.RemoveFromCRL || !a.WillConfirm() {
 		return nil
 	}
 	opts.DryRun = true
-	plan, err := targets.revoke(ctx, pki, opts)
+	plan, err := targets.Revoke(ctx, pki, opts)
 	if errors.Is(err, errors.ErrUnsupported) { // an older server must not hold up a revocation
 		return a.Confirm(fmt.Sprintf("The server is too old to count the certificates first. Revoke them as %v?", opts.Reason))
 	}
 	if err != nil {
 		return err
 	}
-	question := revocationQuestion(plan, opts.Reason, len(targets.listed) > 0)
+	question := revocationQuestion(plan, opts.Reason, len(targets.Listed) > 0)
 	if question == nil {
 		return nil
 	}
 	return a.Confirm(question...)
+}
+
+// targetFlags name certificates, or narrow what is named.
+type targetFlags struct {
+	titles  []systitle.Title
+	from    string
+	caName  string
+	profile profiles.Profile
+}
+
+func (a *app) readTargets(args []string, flags targetFlags) (*revokelist.Targets, error) {
+	t := &revokelist.Targets{ListPath: flags.from}
+	if flags.from != "" {
+		data, err := a.ReadFile(flags.from, input.BundleLimit)
+		if err != nil {
+			return nil, err
+		}
+		t.Listed, err = revokelist.Reader{Path: flags.from, ReadCertificate: a.readCertificate, Warn: a.Warn}.Read(data)
+		if err != nil {
+			return nil, err
+		}
+	}
+	if err := t.Restrict(flags.caName, flags.profile); err != nil {
+		return nil, err
+	}
+	for _, arg := range args {
+		s, err := a.selector(arg)
+		if err != nil {
+			return nil, err
+		}
+		_, errTitle := systitle.Parse(arg)
+		s.Unlabelled = errTitle == nil && s.Certificate == nil
+		s.CA = flags.caName
+		s.Profile = flags.profile
+		t.Named = append(t.Named, s)
+	}
+	for _, title := range flags.titles {
+		t.Named = append(t.Named, ca.Selector{Title: &title, CA: flags.caName, Profile: flags.profile})
+	}
+	if len(t.Listed) == 0 && len(t.Named) == 0 {
+		return nil, cli.Usagef("name the certificates: by serial or file, with --title, or with --from")
+	}
+	return t, nil
 }

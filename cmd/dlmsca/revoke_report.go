@@ -58,13 +58,6 @@ func describeDependents(c ca.Change) string {
 	return "this is a CA, and " + countOf(c.Dependents, "certificate") + " below it will not validate through it"
 }
 
-func countOf(n int, noun string) string {
-	if n == 1 {
-		return "1 " + noun
-	}
-	return fmt.Sprintf("%d %ss", n, noun)
-}
-
 // reportChanges prints each change, and then what remains to be done.
 func (a *app) reportChanges(changes []ca.Change, opts ca.RevokeOptions) {
 	var outdatedCAs []string

@@ -24,22 +24,22 @@ type serverFlags struct{ url, anchor, tokenFile string }
 var (
 	remoteCommands = []string{"issue", "batch", "revoke", "release", "list", "show", "meter personalise"}
 	// These use no PKI, and so do not mind DLMSCA_SERVER.
-	aloofCommands = []string{"", "help", "completion", cobra.ShellCompRequestCmd, "demo", "keygen", "csr", "passphrase", "template", "inspect", "lint", "verify", "meter", "apdu"}
+	commandsWithoutPKI = []string{"", "help", "completion", cobra.ShellCompRequestCmd, "demo", "keygen", "csr", "passphrase", "template", "inspect", "lint", "verify", "meter", "apdu"}
 )
 
-// serverPatience rides out a restart of the server's database.
-const serverPatience = 10 * time.Second
+// serverRetryTime rides out a restart of the server's database.
+const serverRetryTime = 10 * time.Second
 
 func (a *app) addServerFlags(root *cobra.Command) {
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.server.url, "server", "", "use the online CA at this `URL`, not a folder; also set by DLMSCA_SERVER")
 	flags.StringVar(&a.server.anchor, "server-ca", "", "trust the server's ca.pem in `FILE`, not the system's CAs; also set by DLMSCA_SERVER_CA")
 	flags.StringVar(&a.server.tokenFile, "token-file", "", "read the server's token from `FILE`, not from DLMSCA_TOKEN")
-	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return a.server.settle(cmd) }
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return a.server.chooseServerOrFolder(cmd) }
 }
 
-// settle decides between server and folder. A flag outranks the environment.
-func (f *serverFlags) settle(cmd *cobra.Command) error {
+// chooseServerOrFolder decides between server and folder. A flag outranks the environment.
+func (f *serverFlags) chooseServerOrFolder(cmd *cobra.Command) error {
 	given := cmd.Flags().Changed
 	path := strings.Fields(cmd.CommandPath())[1:]
 	name := strings.Join(path, " ")
@@ -54,7 +54,7 @@ func (f *serverFlags) settle(cmd *cobra.Command) error {
 		return cli.Usagef("--token-file and --server-ca need --server")
 	case f.url == "" || slices.Contains(remoteCommands, name):
 		return nil
-	case !given("server") && slices.Contains(aloofCommands, group):
+	case !given("server") && slices.Contains(commandsWithoutPKI, group):
 		f.url = ""
 		return nil
 	case !given("server"):
@@ -64,7 +64,7 @@ func (f *serverFlags) settle(cmd *cobra.Command) error {
 }
 
 func (a *app) openServer() (authority, error) {
-	opts := remote.Options{Token: os.Getenv("DLMSCA_TOKEN"), Patience: serverPatience}
+	opts := remote.Options{Token: os.Getenv("DLMSCA_TOKEN"), Patience: serverRetryTime}
 	if a.server.tokenFile != "" {
 		token, err := a.ReadSecret(a.server.tokenFile)
 		if err != nil {

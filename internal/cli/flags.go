@@ -12,14 +12,14 @@ import (
 	"github.com/spf13/cobra"
 )
 
-type value struct {
+type flagValue struct {
 	kind, text string
 	set        func(string) error
 }
 
-func (v *value) Type() string   { return v.kind }
-func (v *value) String() string { return v.text }
-func (v *value) Set(s string) error {
+func (v *flagValue) Type() string   { return v.kind }
+func (v *flagValue) String() string { return v.text }
+func (v *flagValue) Set(s string) error {
 	v.text = s
 	return v.set(s)
 }
@@ -27,7 +27,7 @@ func (v *value) Set(s string) error {
 // Flag adds a flag of a precise type. Without the flag, *target stays as it
 // is. The help shows kind as the flag's value.
 func Flag[T any](cmd *cobra.Command, target *T, name, kind, usage string, parse func(string) (T, error)) {
-	cmd.Flags().Var(&value{kind: kind, set: func(s string) (err error) {
+	cmd.Flags().Var(&flagValue{kind: kind, set: func(s string) (err error) {
 		*target, err = parse(s)
 		return err
 	}}, name, usage)
@@ -35,7 +35,7 @@ func Flag[T any](cmd *cobra.Command, target *T, name, kind, usage string, parse 
 
 // ListFlag is like Flag for one that can be repeated.
 func ListFlag[T any](cmd *cobra.Command, target *[]T, name, kind, usage string, parse func(string) (T, error)) {
-	cmd.Flags().Var(&value{kind: kind, set: func(s string) error {
+	cmd.Flags().Var(&flagValue{kind: kind, set: func(s string) error {
 		item, err := parse(s)
 		*target = append(*target, item)
 		return err

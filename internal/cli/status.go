@@ -13,10 +13,10 @@ var (
 	ErrReported = errors.New("there is no answer")
 )
 
-type noError struct{ error }
+type refusalError struct{ error }
 
-func (e noError) Unwrap() error { return e.error }
-func (noError) Refused() bool   { return true }
+func (e refusalError) Unwrap() error { return e.error }
+func (refusalError) Refused() bool   { return true }
 
 // No marks err as a definite answer, so that it is printed and gives exit
 // status 1. Other errors give 2. It returns nil if err is nil.
@@ -24,7 +24,7 @@ func No(err error) error {
 	if err == nil {
 		return nil
 	}
-	return noError{err}
+	return refusalError{err}
 }
 
 // IsNo reports whether err was marked by No, or says of itself that it is a

@@ -1,5 +1,5 @@
 // Package revokelist reads the lists that name certificates to revoke or
-// release: tables, lines and bundles of certificates.
+// release (tables, lines and bundles of certificates), and applies them to a CA.
 //
 // A revocation cannot be undone, and one that is missed leaves a stolen key
 // valid. So every row becomes an [Entry], or the whole list is refused with the
@@ -85,10 +85,10 @@ func (r Reader) read(data []byte) ([]Entry, error) {
 
 func (r Reader) dir() string { return filepath.Dir(r.Path) }
 
-// CAHint says what to do about a CA's certificate in a list.
-const CAHint = "remove it from the list; to revoke a CA, give its serial or file as an argument"
+// caHint says what to do about a CA's certificate in a list.
+const caHint = "remove it from the list; to revoke a CA, give its serial or file as an argument"
 
 // listedCAError keeps a chain in a list from taking its CA down with the meters.
 func listedCAError(subject string) error {
-	return hint.With(fmt.Errorf("the list holds the certificate of the CA %s", subject), CAHint)
+	return hint.With(fmt.Errorf("the list holds the certificate of the CA %s", subject), caHint)
 }

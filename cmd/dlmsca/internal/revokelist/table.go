@@ -117,10 +117,10 @@ func withoutFileName(err error) error {
 // isUnissuedBatchRow reports whether a row of a batch report says that there is
 // no certificate. Its title may be that of a meter in the field.
 func isUnissuedBatchRow(table *sheet.Table, row sheet.Row) bool {
-	return table.Has(serialColumn) && row.Cell(serialColumn).Text == "" && saysUnissued(row)
+	return table.Has(serialColumn) && row.Cell(serialColumn).Text == "" && hasUnissuedOutcome(row)
 }
 
-func saysUnissued(row sheet.Row) bool {
+func hasUnissuedOutcome(row sheet.Row) bool {
 	return slices.Contains([]string{"failed", "refused", "skipped", "stopped", "would-issue"}, row.Cell(outcomeColumn).Text)
 }
 
@@ -133,7 +133,7 @@ func checkOutcome(table *sheet.Table, row sheet.Row) error {
 	switch {
 	case table.Has(datasignColumn) && !slices.Contains([]string{"", "personalised", "unchanged"}, outcome):
 		return hint.With(fmt.Errorf("the outcome of this meter's personalisation is %.40q, so its title may be that of another meter", outcome), fix)
-	case !table.Has(serialColumn) && saysUnissued(row):
+	case !table.Has(serialColumn) && hasUnissuedOutcome(row):
 		return hint.With(fmt.Errorf("the outcome of this row is %q, so its title may be that of another meter", outcome), fix)
 	}
 	return nil

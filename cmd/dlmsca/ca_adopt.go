@@ -1,0 +1,81 @@
+package main
+
+import (
+	"errors"
+	"math/big"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/progress"
+)
+
+func (a *app) caAdoptCommand() *cobra.Command {
+	var opts ca.AdoptOptions
+	var certs []string
+	var key keyFlags
+	var keyPassphrase string
+	cmd := &cobra.Command{
+		Use:   "adopt NAME --cert FILE --key FILE",
+		Short: "Take over a CA that other software has run",
+		Long: `Take over an existing CA. If the folder holds no PKI, one is founded. The key is
+copied to keys/NAME.pem, or stays in its HSM; the old files are only read.
+
+With the index.txt of "openssl ca" or easy-rsa, every certificate and revocation
+comes in, whatever profile it follows, and CRL numbers carry on from the file
+crlnumber beside it. So do the revocations of the CA's CRLs beside the index.
+A damaged line stops all before anything is written. The same command again
+finishes an interrupted adoption, or imports new lines.`,
+		Example: `  dlmsca ca adopt legacy --cert old/ca.pem --key old/private/ca.key --index old/index.txt --certs old/newcerts
+  dlmsca ca adopt vpn --cert easy/ca.crt --key easy/private/ca.key --index easy/index.txt --certs easy --crl-number 1000`,
+		Args: cli.Args(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			if opts.Certificates, err = a.readCertificates(certs...); err != nil {
+				return err
+			}
+			opts.Name, opts.NoPassphrase, opts.Passphrase = args[0], key.noPassphrase, key.options(a, "the adopted key", "").Passphrase
+			var bar *progress.Bar
+			shown := 0
+			opts.Progress = func(done, total int) {
+				if bar == nil {
+					bar = progress.New(a.Stderr, "certificates", total)
+				}
+				bar.Add(done - shown)
+				shown = done
+			}
+			adopted, err := ca.Adopt(cmd.Context(), a.Dir, ca.Options{Passphrase: a.secretFrom(keyPassphrase)}, opts)
+			if bar != nil {
+				bar.Finish()
+			}
+			if err != nil {
+				return err
+			}
+			return a.reportCA(adopted, nil)
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringArrayVar(&certs, "cert", nil, "the CA's certificate `FILE`; may be repeated for those above it")
+	flags.StringVar(&opts.Key, "key", "", "the `FILE` of the CA's key, or its PKCS#11 URI")
+	flags.StringVar(&keyPassphrase, "key-passphrase-file", "", "read that key's passphrase from `FILE`, if the copy is to have another")
+	flags.BoolVar(&key.noPassphrase, "no-passphrase", false, "store the key unencrypted")
+	flags.StringVar(&opts.Index, "index", "", "the CA's index.txt `FILE`")
+	flags.StringVar(&opts.Folder, "certs", "", "the `FOLDER` in or below which the issued certificates are (default: OpenSSL's or easy-rsa's, beside the index)")
+	cli.Flag(cmd, &opts.CRLNumber, "crl-number", "N", "the number of the next CRL, in decimal or with 0x in hex", parseCRLNumber)
+	a.JSONFlag(cmd)
+	cli.Require(cmd, "cert", "key")
+	return cmd
+}
+
+func parseCRLNumber(s string) (*big.Int, error) {
+	base := 10 // a leading zero is not octal
+	digits, hex := strings.CutPrefix(strings.ToLower(s), "0x")
+	if hex {
+		base = 16
+	}
+	if n, ok := new(big.Int).SetString(digits, base); ok {
+		return n, nil
+	}
+	return nil, errors.New("it is no number; one from a crlnumber file is in hex, and needs 0x")
+}

@@ -1,0 +1,145 @@
+package revokelist
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/input"
+	"github.com/dlmsca/dlmsca/profiles"
+)
+
+// A Revoker is a local PKI or the client of a server.
+type Revoker interface {
+	Revoke(context.Context, []ca.Selector, ca.RevokeOptions) ([]ca.Change, error)
+}
+
+// Targets are the certificates that one command revokes or releases.
+type Targets struct {
+	ListPath string        // the list's file, or "" if there is no list
+	Listed   []Entry       // the list's rows
+	Named    []ca.Selector // the certificates named on the command line
+}
+
+// Restrict applies --ca and --profile to the list's rows. An empty value sets
+// no restriction. A row that says otherwise is an error and is never overridden,
+// because another CA may have a certificate with the same serial.
+func (t *Targets) Restrict(caName string, profile profiles.Profile) error {
+	for i, entry := range t.Listed {
+		s := &t.Listed[i].Selector
+		if caName != "" && s.CA != "" && s.CA != caName {
+			return t.errorAt(entry, fmt.Errorf("it names CA %q, but --ca names %q", s.CA, caName))
+		}
+		if profile != "" && s.Profile != "" && s.Profile != profile {
+			return t.errorAt(entry, fmt.Errorf("it names the profile %v, but --profile names %v", s.Profile, profile))
+		}
+		s.CA = cmp.Or(s.CA, caName)
+		s.Profile = cmp.Or(s.Profile, profile)
+	}
+	return nil
+}
+
+func (t *Targets) errorAt(entry Entry, err error) error {
+	return fmt.Errorf("%s: %s: %w", input.Name(t.ListPath), entry.Place, err)
+}
+
+func selectorsOf(entries []Entry) []ca.Selector {
+	selectors := make([]ca.Selector, len(entries))
+	for i, entry := range entries {
+		selectors[i] = entry.Selector
+	}
+	return selectors
+}
+
+// Revoke changes all targets or none. A refusal names the list's row.
+func (t *Targets) Revoke(ctx context.Context, pki Revoker, opts ca.RevokeOptions) ([]ca.Change, error) {
+	ctx = ca.WithGuard(ctx, t.guardCAs()) // a server has its own guard, and changes no CA
+	changes, err := pki.Revoke(ctx, append(selectorsOf(t.Listed), t.Named...), opts)
+	refusal, refused := errors.AsType[*ca.Refusal](err)
+	if !refused {
+		return changes, err
+	}
+	if errRow := t.findRefusedRow(ctx, pki, opts); errRow != nil {
+		return nil, errRow
+	}
+	i := slices.IndexFunc(t.Named, func(s ca.Selector) bool { return s.Unlabelled })
+	if i >= 0 && mayBeMisreadDigits(refusal) {
+		digits := fmt.Sprintf("%016s", t.Named[i].Serial.String())
+		fix := "for all certificates of a system title, write --title " + digits
+		if refusal.Cause == ca.Ambiguous {
+			fix += "; for a serial, write 0x" + digits
+		}
+		return nil, hint.With(err, "%s", fix)
+	}
+	return nil, err
+}
+
+// mayBeMisreadDigits reports whether a refusal may come from taking a system title
+// for a serial, or the reverse.
+func mayBeMisreadDigits(refusal *ca.Refusal) bool {
+	return refusal.Cause == ca.NotFound || refusal.Cause == ca.Ambiguous
+}
+
+// guardCAs refuses a CA's certificate that only the list names. It goes by the
+// record, so it holds whatever the row looks like and however the CA was recorded.
+func (t *Targets) guardCAs() ca.Guard {
+	listed := map[cert.Serial]bool{}
+	endEntities := map[cert.Serial]bool{} // whose certificates the list's reader has seen
+	for _, entry := range t.Listed {
+		if c := entry.Selector.Certificate; c != nil {
+			endEntities[c.Serial()] = true
+		} else {
+			listed[entry.Selector.Serial] = true
+		}
+	}
+	return func(w ca.Withdrawal) *ca.Refusal {
+		namedOtherwise := len(t.Named) > 0 || endEntities[w.Serial]
+		if !w.MayBeCA() || namedOtherwise && !listed[w.Serial] {
+			return nil
+		}
+		if w.Certificate == nil && w.Status == ca.Revoked {
+			return nil // as after a recovery from a CRL: the list may be run again
+		}
+		err := fmt.Errorf("the list holds the certificate of the CA %s", w.Subject)
+		if w.Certificate == nil {
+			err = fmt.Errorf("certificate %v (%s) may be a CA's: only its index line is on record, and it has no system title", w.Serial, w.Subject)
+		}
+		return &ca.Refusal{Cause: ca.BadRequest, Err: err, Fix: caHint}
+	}
+}
+
+// findRefusedRow returns the refusal of the list's first bad row, or nil. The
+// engine and the server refuse a call as a whole, so it bisects with dry runs.
+func (t *Targets) findRefusedRow(ctx context.Context, pki Revoker, opts ca.RevokeOptions) error {
+	opts.DryRun = true
+	try := func(entries []Entry) *ca.Refusal {
+		_, err := pki.Revoke(ctx, selectorsOf(entries), opts)
+		refusal, _ := errors.AsType[*ca.Refusal](err)
+		return refusal
+	}
+	suspects := t.Listed
+	if len(suspects) == 0 || try(nil) != nil { // the options are at fault, not a row
+		return nil
+	}
+	for len(suspects) > 1 {
+		half := len(suspects) / 2
+		if try(suspects[:half]) != nil {
+			suspects = suspects[:half]
+		} else {
+			suspects = suspects[half:]
+		}
+	}
+	refusal := try(suspects)
+	if refusal == nil {
+		return nil
+	}
+	if suspects[0].Selector.Unlabelled && mayBeMisreadDigits(refusal) {
+		refusal.Fix += ` (16 hex digits are read as a system title; a first line "serial" or "title" settles it)`
+	}
+	return t.errorAt(suspects[0], refusal)
+}

@@ -1,0 +1,101 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/progress"
+	"github.com/dlmsca/dlmsca/store"
+)
+
+type storeCheckReport struct {
+	Passed bool `json:"passed"`
+	*storeSummary
+	Verified   int      `json:"signatures_verified"`
+	Unverified int      `json:"without_signature"`
+	Problems   []string `json:"problems"`
+}
+
+func (a *app) storeCheckCommand() *cobra.Command {
+	var opts ca.CheckOptions
+	cmd := &cobra.Command{
+		Use:   "check",
+		Short: "Look for damage in the store",
+		Long: `Read the whole store, and verify its checksums, indexes and counts, the log's hash
+chain, that each record is what the log last said of it, and every signature.
+It needs no key and changes nothing. Exit status 1 means that damage was found.
+
+The hash that it prints stands for the whole history. Noted somewhere else, it
+shows later that nothing up to that entry was rewritten: see "dlmsca store log".`,
+		Example: `  dlmsca store check
+  dlmsca store check --quick --json`,
+		Args: cli.Args(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			checked, err := a.checkStore(cmd.Context(), opts)
+			if errors.Is(err, store.ErrDamaged) {
+				checked, err = &ca.Checked{Problems: []error{err}}, nil
+			}
+			if err != nil {
+				return err
+			}
+			return a.reportCheck(checked, opts)
+		},
+	}
+	cmd.Flags().BoolVar(&opts.SkipSignatures, "quick", false, "leave out the certificates' signatures, which take most of the time")
+	a.JSONFlag(cmd)
+	return cmd
+}
+
+func (a *app) checkStore(ctx context.Context, opts ca.CheckOptions) (*ca.Checked, error) {
+	pki, err := a.openPKI(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer pki.Close()
+	var bar *progress.Bar
+	shown := 0
+	opts.Progress = func(done, total int) {
+		if bar == nil {
+			bar = progress.New(a.Stderr, "signatures", total)
+		}
+		bar.Add(done - shown)
+		shown = done
+	}
+	checked, err := pki.Check(ctx, opts)
+	if bar != nil {
+		bar.Finish()
+	}
+	return checked, err
+}
+
+func (a *app) reportCheck(c *ca.Checked, opts ca.CheckOptions) (err error) {
+	r := storeCheckReport{Passed: c.Problems == nil, Verified: c.Verified, Unverified: c.Unverified, Problems: []string{}}
+	for _, problem := range c.Problems {
+		r.Problems = append(r.Problems, problem.Error())
+	}
+	if r.Passed {
+		r.storeSummary = new(toStoreSummary(c.Summary))
+	} else {
+		for _, problem := range r.Problems[:len(r.Problems)-1] {
+			a.Report(errors.New(problem)) // the last one gives the hint
+		}
+		err = cli.No(c.Problems[len(c.Problems)-1])
+	}
+	if a.JSON {
+		return cmp.Or(a.PrintJSON(r), err)
+	}
+	if r.Passed {
+		a.Printf("the store is sound: %v", r.storeSummary)
+		if !opts.SkipSignatures {
+			a.Printf("signatures verified: %d%s", r.Verified, remark(r.Unverified > 0, fmt.Sprintf("records with none to verify: %d", r.Unverified)))
+		}
+		a.Printf("hash of log entry %d: %s", r.LogEntries, r.LogHash)
+	}
+	return err
+}
