@@ -60,16 +60,16 @@ func CheckAddress(text string) error {
 // After an error that matches [ErrRefused] it can go on. After a failure of the
 // link or of a reply's protection, it can only be closed.
 type Client struct {
-	config  Config
-	stream  link.Stream
-	link    link.Client
-	party   security.Party
-	counter *lease
-	meter   systitle.Title
-	session *session // nil between associations
+	config      Config
+	stream      link.Stream
+	link        link.Client
+	party       security.Party
+	counter     *reservedCounters
+	meterTitle  systitle.Title
+	association *association // nil between associations
 
-	end         time.Time // of the whole connection, or zero
-	broken      error
+	deadline    time.Time // of the whole connection, or zero
+	fatalErr    error
 	counterRead bool
 	releasing   bool   // an RLRQ awaits its answer
 	lastReply   []byte // for recognising a duplicated datagram
@@ -92,14 +92,14 @@ func Dial(ctx context.Context, config Config) (*Client, error) {
 		return nil, err
 	}
 	if config.Model.Deadline > 0 {
-		c.end = time.Now().Add(config.Model.Deadline)
+		c.deadline = time.Now().Add(config.Model.Deadline)
 	}
 	if err := c.connect(ctx, address); err != nil {
 		return nil, err
 	}
 	err = c.reopenAfterLoss(ctx, address, c.open(ctx))
 	// Some meters hang up when an association ends, the public client's too.
-	if errors.Is(err, link.ErrClosed) && c.counterRead && c.meter == (systitle.Title{}) {
+	if errors.Is(err, link.ErrClosed) && c.counterRead && c.meterTitle == (systitle.Title{}) {
 		_ = c.stream.Close()
 		if c.connect(ctx, address) == nil {
 			err = c.open(ctx)
@@ -141,9 +141,9 @@ func newClient(config Config) (*Client, error) {
 		Ring: security.NewKeyRing(config.Keys, config.Certificates), ReplayWindow: new(security.ReplayWindow),
 	}}
 	if config.Counters != nil && !m.ReusesCounters {
-		c.party.ReplayWindow = &config.Counters.meters
+		c.party.ReplayWindow = &config.Counters.replayWindow
 	}
-	c.leaseCounters()
+	c.resetCounters()
 	err := c.party.Suite.Check()
 	if err == nil {
 		err = c.party.CheckMechanism(m.mechanism())
@@ -157,16 +157,16 @@ func newClient(config Config) (*Client, error) {
 	return c, nil
 }
 
-// leaseCounters follows the present keys.
-func (c *Client) leaseCounters() {
-	c.counter = &lease{counters: c.config.Counters, key: c.party.Secrets.GUEK, sender: c.party.Title}
+// resetCounters follows the present keys.
+func (c *Client) resetCounters() {
+	c.counter = &reservedCounters{counters: c.config.Counters, key: c.party.Secrets.GUEK, sender: c.party.Title}
 	c.party.Counter = c.counter
-	c.party.KEKCounter = &lease{counters: c.config.Counters, key: c.party.Secrets.KEK, sender: c.party.Title}
+	c.party.KEKCounter = &reservedCounters{counters: c.config.Counters, key: c.party.Secrets.KEK, sender: c.party.Title}
 }
 
 func (c *Client) attach(s link.Stream, hdlc bool) {
 	m := &c.config.Model
-	c.stream, c.session, c.broken = s, nil, nil
+	c.stream, c.association, c.fatalErr = s, nil, nil
 	c.lastReply = nil
 	c.link = link.NewClient(s, hdlc, link.Config{
 		Server: m.ServerAddress, Physical: m.PhysicalAddress, AddressSize: int(m.AddressSize),
@@ -178,9 +178,9 @@ func (c *Client) open(ctx context.Context) error {
 	m := &c.config.Model
 	counts := m.Protection&^Signed != 0 || m.mechanism() == security.HLSGMAC || m.mechanism() == security.HLSCMAC
 	if counts && m.CounterObject != (ObjectName{}) && !c.counterRead {
-		floor, err := c.readCounter(ctx)
+		lowest, err := c.readCounter(ctx)
 		if err == nil {
-			err = c.counter.renew(floor, m.MaxCounterJump)
+			err = c.counter.reserveFrom(lowest, m.MaxCounterJump)
 		}
 		if err != nil {
 			return fmt.Errorf("read the invocation counter: %w", err)
@@ -190,7 +190,7 @@ func (c *Client) open(ctx context.Context) error {
 	err := c.associate(ctx)
 	// The meter's own figure is as good as the one that the public client reads.
 	if e, ok := errors.AsType[apdu.Exception](err); ok && counts && e.Expected > 0 {
-		if err = c.counter.renew(e.Expected, m.MaxCounterJump); err == nil {
+		if err = c.counter.reserveFrom(e.Expected, m.MaxCounterJump); err == nil {
 			err = c.associate(ctx)
 		}
 	}
@@ -202,7 +202,7 @@ func (c *Client) open(ctx context.Context) error {
 
 // Title returns the title that the meter gave when associating. It is zero if
 // the association has neither ciphering nor HLS and the meter gave none.
-func (c *Client) Title() systitle.Title { return c.meter }
+func (c *Client) Title() systitle.Title { return c.meterTitle }
 
 // RoundTrips returns how many APDUs have been sent, each to be answered.
 func (c *Client) RoundTrips() int { return c.roundTrips }
@@ -210,30 +210,30 @@ func (c *Client) RoundTrips() int { return c.roundTrips }
 // Close releases the association, if the link still works, and hangs up. It is
 // not an error if the meter ignores the release request.
 func (c *Client) Close() (err error) {
-	if c.broken == nil && c.session != nil {
+	if c.fatalErr == nil && c.association != nil {
 		ctx, cancel := context.WithTimeout(context.Background(), 2*releaseTimeout) // for RLRQ and for DISC
 		defer cancel()
 		err = c.release(ctx)
 	}
-	c.broken = errors.New("the client is closed")
+	c.fatalErr = errors.New("the client is closed")
 	return errors.Join(err, c.stream.Close())
 }
 
 // onLink runs one use of the link within the connection's deadline. Any failure
 // is final.
 func (c *Client) onLink(ctx context.Context, use func(context.Context) error) error {
-	if c.broken != nil {
-		return c.broken
+	if c.fatalErr != nil {
+		return c.fatalErr
 	}
-	if !c.end.IsZero() {
+	if !c.deadline.IsZero() {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithDeadlineCause(ctx, c.end, errDeadline)
+		ctx, cancel = context.WithDeadlineCause(ctx, c.deadline, errDeadline)
 		defer cancel()
 	}
-	if c.broken = context.Cause(ctx); c.broken == nil {
-		c.broken = use(ctx)
+	if c.fatalErr = context.Cause(ctx); c.fatalErr == nil {
+		c.fatalErr = use(ctx)
 	}
-	return c.broken
+	return c.fatalErr
 }
 
 var errDeadline = hint.With(errors.New("the time allowed for one meter is up"), "a slow line needs a longer --deadline")

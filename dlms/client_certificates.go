@@ -36,7 +36,7 @@ func (c *Client) ExportCertificate(ctx context.Context, id CertificateID) (*cert
 }
 
 func (c *Client) export(ctx context.Context, id setup.ID) (*cert.Certificate, error) {
-	result, err := c.method(ctx, setup.Export, id.Data())
+	result, err := c.callSetupMethod(ctx, setup.Export, id.Data())
 	if err != nil {
 		return nil, err
 	}
@@ -45,13 +45,13 @@ func (c *Client) export(ctx context.Context, id setup.ID) (*cert.Certificate, er
 	}
 	der, err := result.AsOctets()
 	if err != nil {
-		return nil, c.garbage(err)
+		return nil, c.protocolError(err)
 	}
 	if len(der) == 0 {
 		return nil, errEmptyExport
 	}
 	certificate, err := cert.Parse(der)
-	return certificate, c.garbage(err)
+	return certificate, c.protocolError(err)
 }
 
 // exportFirst tries each identification, because meters differ in which they
@@ -91,7 +91,7 @@ func (c *Client) RemoveCertificate(ctx context.Context, s StoredCertificate) err
 	if err != nil {
 		return err
 	}
-	if _, err := c.method(ctx, setup.Remove, s.bySerial().Data()); err != nil {
+	if _, err := c.callSetupMethod(ctx, setup.Remove, s.bySerial().Data()); err != nil {
 		return err
 	}
 	after, err := c.Certificates(ctx)
@@ -139,7 +139,7 @@ func (c *Client) ImportCertificate(ctx context.Context, certificate *cert.Certif
 // only after the meter's list has shown that the certificate did not arrive.
 func (c *Client) sendCertificate(ctx context.Context, certificate *cert.Certificate) error {
 	for attempt := 1; ; attempt++ {
-		_, err := c.method(ctx, setup.Import, axdr.Octets(certificate.Raw()))
+		_, err := c.callSetupMethod(ctx, setup.Import, axdr.Octets(certificate.Raw()))
 		if !c.isLost(err) || attempt == maxRequestAttempts {
 			return err
 		}
@@ -160,7 +160,7 @@ func (c *Client) sendCertificate(ctx context.Context, certificate *cert.Certific
 // imported that key's certificate.
 func (c *Client) acceptSignaturesBy(certificate *cert.Certificate) {
 	title, _ := certificate.Title()
-	if title == c.meter && KeyTypeOf(certificate) == SigningKey {
+	if title == c.meterTitle && KeyTypeOf(certificate) == SigningKey {
 		c.party.Ring.Certified = append(c.party.Ring.Certified, security.NewKeyRing(nil, []*cert.Certificate{certificate}).Certified...)
 	}
 }
@@ -191,7 +191,7 @@ func (c *Client) readBack(ctx context.Context, certificate *cert.Certificate) (*
 	}
 	if title, err := certificate.Title(); err == nil && !certificate.IsCA() {
 		entity := ClientEntity
-		if title == c.meter {
+		if title == c.meterTitle {
 			entity = MeterEntity
 		}
 		ids = append(ids, ByEntity(entity, KeyTypeOf(certificate), title).id)

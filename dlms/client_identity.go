@@ -30,17 +30,17 @@ func checkDistinctTitles(client, meter systitle.Title) error {
 func (c *Client) acceptMeterCertificate(der []byte) error {
 	isMeters := func(certificate *cert.Certificate) bool {
 		title, err := certificate.Title()
-		return err == nil && title == c.meter && !certificate.IsCA() && KeyTypeOf(certificate) == SigningKey
+		return err == nil && title == c.meterTitle && !certificate.IsCA() && KeyTypeOf(certificate) == SigningKey
 	}
 	if der == nil || slices.ContainsFunc(c.config.Certificates, isMeters) {
 		return nil
 	}
 	certificate, err := cert.Parse(der)
 	if err != nil {
-		return c.garbage(fmt.Errorf("the certificate in the AARE: %w", err))
+		return c.protocolError(fmt.Errorf("the certificate in the AARE: %w", err))
 	}
 	if !isMeters(certificate) {
-		return security.Errorf(ErrVerify, "the certificate in the AARE is not a signing certificate of %v", c.meter)
+		return security.Errorf(ErrVerify, "the certificate in the AARE is not a signing certificate of %v", c.meterTitle)
 	}
 	var anchors []*cert.Certificate
 	for _, given := range c.config.Certificates {

@@ -33,9 +33,9 @@ func (c *Client) TransferKey(ctx context.Context, id KeyID, key []byte, save fun
 	if err := save(key); err != nil {
 		return err
 	}
-	how := c.usual()
-	how.secret = true
-	_, err = c.call(ctx, apdu.Action, c.setupRef(setup.KeyTransfer), new(setup.KeysData(setup.Key{ID: byte(id), Data: wrapped})), how)
+	opts := c.defaultOptions()
+	opts.secret = true
+	_, err = c.call(ctx, apdu.Action, c.setupRef(setup.KeyTransfer), new(setup.KeysData(setup.Key{ID: byte(id), Data: wrapped})), opts)
 	if _, isResult := errors.AsType[apdu.Result](err); isResult {
 		return hint.With(err, "the likely cause is a wrong kek in the file of --keys")
 	} else if err != nil {
@@ -55,7 +55,7 @@ func (c *Client) TransferKey(ctx context.Context, id KeyID, key []byte, save fun
 // Nor do those suites confirm it: test it before you discard the old key, and see
 // [Client.OtherAgreedKeys].
 func (c *Client) AgreeKey(ctx context.Context, id KeyID, save func(key []byte) error) error {
-	agreement, err := c.party.NewAgreement(security.Client, c.meter, security.KeyID(id))
+	agreement, err := c.party.NewAgreement(security.Client, c.meterTitle, security.KeyID(id))
 	if err != nil {
 		return err
 	}
@@ -97,7 +97,7 @@ func (c *Client) agreementStep(ctx context.Context, method uint8, id KeyID, own 
 	if err != nil {
 		return err
 	}
-	result, err := c.method(ctx, method, setup.KeysData(setup.Key{ID: byte(id), Data: data}))
+	result, err := c.callSetupMethod(ctx, method, setup.KeysData(setup.Key{ID: byte(id), Data: data}))
 	if _, isResult := errors.AsType[apdu.Result](err); isResult {
 		return hint.With(err, "the meter must hold the client's signing certificate, and a signing key of its own")
 	} else if err != nil {
@@ -108,7 +108,7 @@ func (c *Client) agreementStep(ctx context.Context, method uint8, id KeyID, own 
 		err = fmt.Errorf("its part of the agreement is not for the %v", id)
 	}
 	if err != nil {
-		return c.garbage(err)
+		return c.protocolError(err)
 	}
 	return peer(list[0].Data)
 }
@@ -116,7 +116,7 @@ func (c *Client) agreementStep(ctx context.Context, method uint8, id KeyID, own 
 // useKey follows the meter, which changes keys once it has answered.
 func (c *Client) useKey(id KeyID, key []byte) {
 	c.party.Secrets.SetKey(security.KeyID(id), bytes.Clone(key))
-	c.leaseCounters()
+	c.resetCounters()
 }
 
 // TryAgreedKey shows that the meter has the private key of its key-agreement
@@ -126,28 +126,28 @@ func (c *Client) useKey(id KeyID, key []byte) {
 // It needs the client's signing key. The client's key-agreement key is needed
 // only for a meter that ciphers its reply by that scheme too.
 func (c *Client) TryAgreedKey(ctx context.Context) error {
-	if c.session != nil && !c.session.ciphered {
+	if c.association != nil && !c.association.ciphered {
 		return hint.With(security.Errorf(ErrPolicy, "an agreed key can be used only in a ciphered application context (Green Book 9.2.7.2.3)"),
 			"associate with another --protection than none")
 	}
-	signature := c.signature()
+	signature := c.signingLayer()
 	signature.TransactionID = c.party.Suite.NewTransactionID()
-	how := treatment{layers: []protect.Layer{signature, {
-		Kind: protect.GeneralCiphering, Key: protect.OnePass, Recipient: c.meter, Protection: security.Authenticated | security.Encrypted,
+	opts := requestOptions{layers: []protect.Layer{signature, {
+		Kind: protect.GeneralCiphering, Key: protect.OnePass, Recipient: c.meterTitle, Protection: security.Authenticated | security.Encrypted,
 	}}}
 	// Only who has the agreed key can read the inner transaction-id. So the
 	// signature goes inside the ciphering in every dialect.
-	how.check = func(l protect.Opened) error {
+	opts.check = func(l protect.Opened) error {
 		if l.Kind == protect.GeneralSigning && !bytes.Equal(l.TransactionID, signature.TransactionID) {
 			return security.Errorf(ErrVerify, "the meter signed its reply for another transaction")
 		}
 		return nil
 	}
-	value, err := c.call(ctx, apdu.Get, c.setupRef(setup.ServerTitle), nil, how)
+	value, err := c.call(ctx, apdu.Get, c.setupRef(setup.ServerTitle), nil, opts)
 	if err != nil {
 		return err
 	}
-	if title, err := asTitle(value); err != nil || title != c.meter {
+	if title, err := asTitle(value); err != nil || title != c.meterTitle {
 		return security.Errorf(ErrVerify, "the meter's answer is not its title")
 	}
 	return nil

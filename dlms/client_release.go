@@ -21,14 +21,14 @@ func (c *Client) release(ctx context.Context) error {
 	defer c.link.SetTimeout(c.config.Model.Timeout)
 
 	var refusal error
-	if c.session.accepted {
+	if c.association.accepted {
 		err := c.exchangeRelease(ctx)
 		if errors.Is(err, ErrRefused) {
 			refusal = err
 		}
 		c.tolerate("RLRQ", err)
 	}
-	c.session = nil
+	c.association = nil
 	c.tolerate("disconnect", c.onLink(ctx, c.link.Disconnect))
 	return refusal
 }
@@ -41,12 +41,12 @@ func (c *Client) tolerate(step string, err error) {
 	}
 	c.tracef("< %s failed: %v", step, err)
 	if !errors.Is(err, link.ErrClosed) {
-		c.broken = nil
+		c.fatalErr = nil
 	}
 }
 
 func (c *Client) exchangeRelease(ctx context.Context) error {
-	user, err := c.apply(c.proposal().MarshalRequest(), c.handshake())
+	user, err := c.protectRequest(c.initiateRequest().MarshalRequest(), c.handshakeOptions())
 	if err != nil {
 		return err
 	}
@@ -57,7 +57,7 @@ func (c *Client) exchangeRelease(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := c.refusal(reply); err != nil {
+	if err := c.refusalError(reply); err != nil {
 		return err
 	}
 	_, err = apdu.ParseRelease(apdu.TagRLRE, reply)

@@ -195,7 +195,7 @@ func (r *replay) list() {
 	}
 }
 
-func (r *replay) take(step string) (err error) {
+func (r *replay) runStep(step string) (err error) {
 	ctx, c, words := r.Context(), r.client, strings.Fields(step)
 	name := words[len(words)-1]
 	keyType := map[string]KeyType{"DIGITAL_SIGNATURE": SigningKey, "KEY_AGREEMENT": AgreementKey, "TLS": TLSKey}[name]
@@ -220,7 +220,7 @@ func (r *replay) take(step string) (err error) {
 		certificate, err := cert.Parse(r.parameter(step))
 		r.must(err)
 		r.imported[words[1]] = certificate
-		if _, err = c.method(ctx, setup.Import, axdr.Octets(certificate.Raw())); name == "sub-CA" {
+		if _, err = c.callSetupMethod(ctx, setup.Import, axdr.Octets(certificate.Raw())); name == "sub-CA" {
 			testenv.WantError(r, err, "object-class-inconsistent") // and yet it is listed
 			return nil
 		}
@@ -240,11 +240,11 @@ func (r *replay) take(step string) (err error) {
 		return err
 	case "remove":
 		if words[2] == "entity" {
-			_, err = c.method(ctx, setup.Remove, own.id.Data())
+			_, err = c.callSetupMethod(ctx, setup.Remove, own.id.Data())
 			return err
 		}
 		decimal := new(big.Int).SetBytes(signing.Serial().Bytes()).String()
-		if _, err := c.method(ctx, setup.Remove, setup.ID{Serial: []byte(decimal), Issuer: signing.Issuer().Raw()}.Data()); !errors.Is(err, ErrRefused) {
+		if _, err := c.callSetupMethod(ctx, setup.Remove, setup.ID{Serial: []byte(decimal), Issuer: signing.Issuer().Raw()}.Data()); !errors.Is(err, ErrRefused) {
 			r.Errorf("%s: %v", step, err)
 		}
 	default:
@@ -259,7 +259,7 @@ func TestClientSendsWhatGuruxSends(t *testing.T) {
 			r := newReplay(t, trace)
 			for len(r.stream.Left) > 0 {
 				step := r.stream.Left[0].Step
-				if err := r.take(step); err != nil {
+				if err := r.runStep(step); err != nil {
 					t.Fatalf("%s: %v", step, err)
 				}
 			}

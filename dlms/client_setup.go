@@ -15,25 +15,25 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// maxStored is the most certificates that a meter may list.
-const maxStored = 256
+// maxListedCertificates is the most certificates that a meter may list.
+const maxListedCertificates = 256
 
 func (c *Client) setupRef(index uint8) apdu.Ref {
 	return apdu.Ref{Class: setup.Class, Name: c.config.Model.SecuritySetup, Index: index}
 }
 
-// attribute reads an attribute of Security setup and decodes it.
-func attribute[T any](ctx context.Context, c *Client, index uint8, decode func(axdr.Data) (T, error)) (value T, err error) {
-	data, err := c.call(ctx, apdu.Get, c.setupRef(index), nil, c.usual())
+// readSetupAttribute reads an attribute of Security setup and decodes it.
+func readSetupAttribute[T any](ctx context.Context, c *Client, index uint8, decode func(axdr.Data) (T, error)) (value T, err error) {
+	data, err := c.call(ctx, apdu.Get, c.setupRef(index), nil, c.defaultOptions())
 	if err != nil {
 		return value, c.explainVersion0(ctx, apdu.Get, index, c.explainSetupRefusal(err))
 	}
 	value, err = decode(data)
-	return value, c.garbage(err)
+	return value, c.protocolError(err)
 }
 
-func (c *Client) method(ctx context.Context, index uint8, parameter axdr.Data) (axdr.Data, error) {
-	result, err := c.call(ctx, apdu.Action, c.setupRef(index), &parameter, c.usual())
+func (c *Client) callSetupMethod(ctx context.Context, index uint8, parameter axdr.Data) (axdr.Data, error) {
+	result, err := c.call(ctx, apdu.Action, c.setupRef(index), &parameter, c.defaultOptions())
 	return result, c.explainVersion0(ctx, apdu.Action, index, c.explainSetupRefusal(err))
 }
 
@@ -63,13 +63,13 @@ func asTitle(d axdr.Data) (systitle.Title, error) {
 // ReadTitle returns the title in the Security setup object. It is an error if
 // the meter associated under another.
 func (c *Client) ReadTitle(ctx context.Context) (systitle.Title, error) {
-	title, err := attribute(ctx, c, setup.ServerTitle, asTitle)
+	title, err := readSetupAttribute(ctx, c, setup.ServerTitle, asTitle)
 	switch {
 	case err != nil:
-	case c.meter == systitle.Title{}:
+	case c.meterTitle == systitle.Title{}:
 		err = c.learnTitle(title[:])
-	case title != c.meter:
-		err = security.Errorf(ErrPolicy, "the meter associated as %v, but its Security setup says %v", c.meter, title)
+	case title != c.meterTitle:
+		err = security.Errorf(ErrPolicy, "the meter associated as %v, but its Security setup says %v", c.meterTitle, title)
 	}
 	return title, err
 }
@@ -77,7 +77,7 @@ func (c *Client) ReadTitle(ctx context.Context) (systitle.Title, error) {
 // Policy returns the protection that the meter demands of requests and gives
 // to responses.
 func (c *Client) Policy(ctx context.Context) (request, response Protection, err error) {
-	n, err := attribute(ctx, c, setup.Policy, axdr.Data.AsUint)
+	n, err := readSetupAttribute(ctx, c, setup.Policy, axdr.Data.AsUint)
 	request, response = decodePolicy(n)
 	return request, response, err
 }
@@ -88,21 +88,21 @@ func (c *Client) ActivatePolicy(ctx context.Context, request, response Protectio
 	if err != nil {
 		return err
 	}
-	_, err = c.method(ctx, setup.Activate, axdr.Enum(policy))
+	_, err = c.callSetupMethod(ctx, setup.Activate, axdr.Enum(policy))
 	return err
 }
 
 // Certificates lists what the meter holds.
 func (c *Client) Certificates(ctx context.Context) (list []StoredCertificate, err error) {
-	infos, err := attribute(ctx, c, setup.Certificates, setup.ParseInfos)
+	infos, err := readSetupAttribute(ctx, c, setup.Certificates, setup.ParseInfos)
 	if err != nil {
 		return nil, err
 	}
-	if len(infos) > maxStored {
-		return nil, fmt.Errorf("the meter lists %d certificates, and the limit is %d", len(infos), maxStored)
+	if len(infos) > maxListedCertificates {
+		return nil, fmt.Errorf("the meter lists %d certificates, and the limit is %d", len(infos), maxListedCertificates)
 	}
 	for _, info := range infos {
-		list = append(list, newStored(info))
+		list = append(list, newStoredCertificate(info))
 	}
 	c.listsBareSerials = len(list) > 0 && bytes.Equal(infos[0].Serial, list[0].Serial.Bytes())
 	return list, nil
@@ -111,20 +111,20 @@ func (c *Client) Certificates(ctx context.Context) (list []StoredCertificate, er
 // GenerateKeyPair has the meter make a key pair. It takes effect only when its
 // certificate is imported.
 func (c *Client) GenerateKeyPair(ctx context.Context, t KeyType) error {
-	_, err := c.method(ctx, setup.GenerateKeyPair, axdr.Enum(byte(t)))
+	_, err := c.callSetupMethod(ctx, setup.GenerateKeyPair, axdr.Enum(byte(t)))
 	return err
 }
 
 // CertificateRequest returns the meter's request for its newest key pair.
 func (c *Client) CertificateRequest(ctx context.Context, t KeyType) (*csr.Request, error) {
-	result, err := c.method(ctx, setup.GenerateCSR, axdr.Enum(byte(t)))
+	result, err := c.callSetupMethod(ctx, setup.GenerateCSR, axdr.Enum(byte(t)))
 	if err != nil {
 		return nil, err
 	}
 	der, err := result.AsOctets()
 	if err != nil {
-		return nil, c.garbage(err)
+		return nil, c.protocolError(err)
 	}
 	request, err := csr.Parse(der)
-	return request, c.garbage(err)
+	return request, c.protocolError(err)
 }

@@ -30,7 +30,7 @@ func (c *Client) traceRequest(plain []byte, secret bool) {
 	}
 	request, _ := apdu.ParseRequest(plain)
 	c.tracef("> %s", request.Describe())
-	if c.session.protection != 0 {
+	if c.association.protection != 0 {
 		c.traceWire("plain", plain, secret)
 	}
 }

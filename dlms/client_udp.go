@@ -52,15 +52,15 @@ func (c *Client) reopenAfterLoss(ctx context.Context, address link.Address, err 
 }
 
 // callEncoded carries out a request, and returns the encoded value that answers it.
-func (c *Client) callEncoded(ctx context.Context, s apdu.Service, ref apdu.Ref, value []byte, how treatment) ([]byte, error) {
-	if c.broken != nil {
-		return nil, c.broken
+func (c *Client) callEncoded(ctx context.Context, s apdu.Service, ref apdu.Ref, value []byte, opts requestOptions) ([]byte, error) {
+	if c.fatalErr != nil {
+		return nil, c.fatalErr
 	}
 	for attempt := 1; ; attempt++ {
-		result, err := c.callOnce(ctx, s, ref, value, how)
+		result, err := c.callOnce(ctx, s, ref, value, opts)
 		if err == nil && link.IsDatagram(c.stream) {
 			// This reply's counter has made every earlier reply stale.
-			c.session.doubts = 0
+			c.association.unprotectedRefusals = 0
 		}
 		switch {
 		case !c.isLost(err):
@@ -90,17 +90,17 @@ func (c *Client) isRepeatable(s apdu.Service, ref apdu.Ref) bool {
 // by an attacker, so it counts like a refusal without protection.
 func (c *Client) resumeAfterLoss() {
 	c.tracef("< no answer: a datagram may have been lost")
-	c.broken = nil
+	c.fatalErr = nil
 	c.lastReply = nil
-	c.session.doubts++
+	c.association.unprotectedRefusals++
 }
 
 // nextInvokeID returns the invoke-id-and-priority of a new request. Over UDP each
 // request has its own, by which a late or duplicated reply is recognised.
 func (c *Client) nextInvokeID() byte {
-	s := c.session
+	s := c.association
 	if !link.IsDatagram(c.stream) {
-		return invokeID + s.doubts
+		return invokeID + s.unprotectedRefusals
 	}
 	s.invoke = (s.invoke + 1) & invokeIDMask
 	return invokeID&^invokeIDMask | s.invoke
@@ -113,17 +113,17 @@ func (c *Client) isLateDatagram(message, plain []byte) bool {
 		// The meter refuses the second copy of a request that the network duplicated.
 		// It then expects a counter that we have already reached.
 		e, _ := errors.AsType[apdu.Exception](refusal)
-		return c.session.accepted && e.Expected > 0 && e.Expected < c.counter.next
+		return c.association.accepted && e.Expected > 0 && e.Expected < c.counter.next
 	}
 	if bytes.Equal(message, c.lastReply) {
 		return true
 	}
 	if message[0] == apdu.TagAARE {
-		return c.session.accepted
+		return c.association.accepted
 	}
 	response, err := apdu.ParseResponse(plain)
 	if err != nil {
 		return false
 	}
-	return !c.session.accepted || c.releasing || response.Invoke&invokeIDMask != c.session.invoke
+	return !c.association.accepted || c.releasing || response.Invoke&invokeIDMask != c.association.invoke
 }

@@ -14,7 +14,7 @@ func (c *Client) isUnsolicited(message []byte) bool {
 	datagram := link.IsDatagram(c.stream)
 	content := message
 	if datagram || strings.HasPrefix(protect.Name(message), "general-") {
-		content = c.peek(message)
+		content = c.peekPlaintext(message)
 	}
 	name := protect.Name(content)
 	switch {
@@ -28,13 +28,13 @@ func (c *Client) isUnsolicited(message []byte) bool {
 	return true
 }
 
-// peek returns an APDU without its protection or, if that fails, unchanged. It
+// peekPlaintext returns an APDU without its protection or, if that fails, unchanged. It
 // records no invocation counter: that of a push may be higher than that of the
 // reply which follows.
-func (c *Client) peek(message []byte) []byte {
+func (c *Client) peekPlaintext(message []byte) []byte {
 	party := c.party
 	party.ReplayWindow = nil
-	expect := protect.Expect{Peer: c.meter, Dialect: protect.Dialect(c.config.Model.Dialect), Capture: true}
+	expect := protect.Expect{Peer: c.meterTitle, Dialect: protect.Dialect(c.config.Model.Dialect), Capture: true}
 	opened, err := protect.Open(&party, expect, message)
 	if err != nil {
 		return message

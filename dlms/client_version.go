@@ -40,7 +40,7 @@ func (c *Client) mayBeVersion0() bool {
 // isVersion0 reports whether the meter's Security setup is known to have version 0.
 // The object list can be long, so it is read only if attribute 6 cannot be.
 func (c *Client) isVersion0(ctx context.Context) bool {
-	_, refusal := c.call(ctx, apdu.Get, c.setupRef(setup.Certificates), nil, c.usual())
+	_, refusal := c.call(ctx, apdu.Get, c.setupRef(setup.Certificates), nil, c.defaultOptions())
 	if !errors.Is(refusal, ErrRefused) {
 		return false
 	}
@@ -54,7 +54,7 @@ func (c *Client) isVersion0(ctx context.Context) bool {
 		return false
 	}
 	// Without a list, version 0 is an object that exists but lacks attribute 6.
-	_, err := c.call(ctx, apdu.Get, c.setupRef(setup.Suite), nil, c.usual())
+	_, err := c.call(ctx, apdu.Get, c.setupRef(setup.Suite), nil, c.defaultOptions())
 	return err == nil
 }
 

@@ -21,9 +21,9 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// counterBlock is how many counters one write reserves: enough for a whole
+// countersPerWrite is how many counters one write reserves: enough for a whole
 // personalisation at the usual PDU sizes. What is left over is never used.
-const counterBlock = 64
+const countersPerWrite = 64
 
 const counterFormat = "dlmsca counter 1\nnext %d\ncheck %08X\n"
 
@@ -37,8 +37,8 @@ type Counters struct {
 	dir string
 	// shards make goroutines queue here, not each on a thread in a file lock.
 	shards [256]sync.Mutex
-	// meters holds what the meters have sent, for the life of the process.
-	meters security.ReplayWindow
+	// replayWindow holds what the meters have sent, for the life of the process.
+	replayWindow security.ReplayWindow
 }
 
 // OpenCounters returns the record in a folder, which is made when first needed.
@@ -46,7 +46,7 @@ func OpenCounters(dir string) *Counters { return &Counters{dir: dir} }
 
 // reserve records a block of counters, none below floor, and returns its
 // bounds. It refuses a floor that is more than maxJump above the record.
-func (c *Counters) reserve(key []byte, sender systitle.Title, floor, maxJump uint32) (first, end uint32, err error) {
+func (c *Counters) reserve(key []byte, sender systitle.Title, lowest, maxJump uint32) (first, end uint32, err error) {
 	digest := sha256.Sum256(append([]byte("dlmsca counter\x00"), key...))
 	shard := filepath.Join(c.dir, fmt.Sprintf("%02X", digest[0]))
 	path := filepath.Join(shard, fmt.Sprintf("%v-%X", sender, digest[:16]))
@@ -54,30 +54,30 @@ func (c *Counters) reserve(key []byte, sender systitle.Title, floor, maxJump uin
 	c.shards[digest[0]].Lock()
 	defer c.shards[digest[0]].Unlock()
 	if err := durable.MkdirAll(shard, 0o700); err != nil {
-		return 0, 0, cannotRecord(err)
+		return 0, 0, recordingError(err)
 	}
 	unlock, err := lockedfile.MutexAt(filepath.Join(shard, "lock")).Lock()
 	if err != nil {
-		return 0, 0, cannotRecord(err)
+		return 0, 0, recordingError(err)
 	}
 	defer unlock()
 
 	if first, err = readCounter(path); err != nil {
 		return 0, 0, err
 	}
-	if floor > first && floor-first > maxJump {
-		return 0, 0, hint.With(fmt.Errorf("the meter wants an invocation counter of %d, which is %d above the recorded %d", floor, floor-first, first),
-			"it says so without authentication, and a counter is never lowered again; if the figure is plausible, pass --max-counter-jump %d", floor-first)
+	if lowest > first && lowest-first > maxJump {
+		return 0, 0, hint.With(fmt.Errorf("the meter wants an invocation counter of %d, which is %d above the recorded %d", lowest, lowest-first, first),
+			"it says so without authentication, and a counter is never lowered again; if the figure is plausible, pass --max-counter-jump %d", lowest-first)
 	}
-	if first = max(first, floor); first == math.MaxUint32 {
+	if first = max(first, lowest); first == math.MaxUint32 {
 		return 0, 0, security.ErrExhausted
 	}
-	end = first + min(counterBlock, math.MaxUint32-first)
+	end = first + min(countersPerWrite, math.MaxUint32-first)
 	// Counters are no secret, and all accounts of a station must use the same ones.
-	return first, end, cannotRecord(durable.Replace(path, counterRecord(end), osfile.InheritACL(0o600)))
+	return first, end, recordingError(durable.Replace(path, counterRecord(end), osfile.InheritACL(0o600)))
 }
 
-func cannotRecord(err error) error {
+func recordingError(err error) error {
 	if err == nil {
 		return nil
 	}
@@ -104,29 +104,29 @@ func readCounter(path string) (next uint32, err error) {
 	return next, nil
 }
 
-// A lease hands out one sender's counters under one key, a block at a time.
-type lease struct {
+// A reservedCounters hands out one sender's counters under one key, a block at a time.
+type reservedCounters struct {
 	counters  *Counters
 	key       []byte
 	sender    systitle.Title
 	next, end uint32
 }
 
-// renew takes a new block that begins at floor or above.
-func (l *lease) renew(floor, maxJump uint32) error {
+// reserveFrom takes a new block that begins at floor or above.
+func (l *reservedCounters) reserveFrom(lowest, maxJump uint32) error {
 	if l.counters == nil {
 		return security.Errorf(ErrMissing, "ciphering needs a record of invocation counters, and none was given")
 	}
-	first, end, err := l.counters.reserve(l.key, l.sender, floor, maxJump)
+	first, end, err := l.counters.reserve(l.key, l.sender, lowest, maxJump)
 	if err == nil {
 		l.next, l.end = first, end
 	}
 	return err
 }
 
-func (l *lease) Next() (uint32, error) {
+func (l *reservedCounters) Next() (uint32, error) {
 	if l.next == l.end {
-		if err := l.renew(l.end, math.MaxUint32); err != nil {
+		if err := l.reserveFrom(l.end, math.MaxUint32); err != nil {
 			return 0, err
 		}
 	}

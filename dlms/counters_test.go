@@ -18,11 +18,11 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-func leaseIn(dir string) *lease {
-	return &lease{counters: OpenCounters(dir), key: []byte("a key that meters share"), sender: systitle.Title{1}}
+func countersIn(dir string) *reservedCounters {
+	return &reservedCounters{counters: OpenCounters(dir), key: []byte("a key that meters share"), sender: systitle.Title{1}}
 }
 
-func wantCounter(t *testing.T, l *lease, want uint32) {
+func wantCounter(t *testing.T, l *reservedCounters, want uint32) {
 	t.Helper()
 	if got, err := l.Next(); got != want || err != nil {
 		t.Fatalf("got counter %d, %v; want %d", got, err, want)
@@ -31,12 +31,12 @@ func wantCounter(t *testing.T, l *lease, want uint32) {
 
 // TestCountersAcrossProcesses runs itself as three processes of four goroutines.
 func TestCountersAcrossProcesses(t *testing.T) {
-	const processes, goroutines, each = 3, 4, 3 * counterBlock
+	const processes, goroutines, each = 3, 4, 3 * countersPerWrite
 	var group sync.WaitGroup
 	if dir := os.Getenv("DLMSCA_TEST_COUNTERS"); dir != "" {
 		for range goroutines {
 			group.Go(func() {
-				l := leaseIn(dir)
+				l := countersIn(dir)
 				for range each {
 					n, err := l.Next()
 					fmt.Println("counter", n, err)
@@ -69,25 +69,25 @@ func TestCountersAcrossProcesses(t *testing.T) {
 
 func TestCountersRiseAndNeverFall(t *testing.T) {
 	dir := t.TempDir()
-	l := leaseIn(dir)
-	for _, step := range []struct{ floor, want uint32 }{{101, 101}, {5, 101 + counterBlock}, {1000, 1000}} {
-		if err := l.renew(step.floor, 1000); err != nil {
+	l := countersIn(dir)
+	for _, step := range []struct{ lowest, want uint32 }{{101, 101}, {5, 101 + countersPerWrite}, {1000, 1000}} {
+		if err := l.reserveFrom(step.lowest, 1000); err != nil {
 			t.Fatal(err)
 		}
 		wantCounter(t, l, step.want)
 	}
-	err := l.renew(5000, 1000)
+	err := l.reserveFrom(5000, 1000)
 	if testenv.WantError(t, err, "5000", "above the recorded 1064"); !strings.Contains(hint.Of(err), "--max-counter-jump 3936") {
 		t.Errorf("hint: %s", hint.Of(err))
 	}
-	wantCounter(t, leaseIn(dir), 1064) // the refusal changed nothing
+	wantCounter(t, countersIn(dir), 1064) // the refusal changed nothing
 
-	otherKey, otherTitle := leaseIn(dir), leaseIn(dir)
+	otherKey, otherTitle := countersIn(dir), countersIn(dir)
 	otherKey.key, otherTitle.sender = []byte("another"), systitle.Title{2}
 	wantCounter(t, otherKey, 1)
 	wantCounter(t, otherTitle, 1)
 
-	if err := l.renew(math.MaxUint32-1, math.MaxUint32); err != nil {
+	if err := l.reserveFrom(math.MaxUint32-1, math.MaxUint32); err != nil {
 		t.Fatal(err)
 	}
 	wantCounter(t, l, math.MaxUint32-1)
@@ -105,7 +105,7 @@ func TestNoCounterBeforeItIsOnDisk(t *testing.T) {
 			}
 			return nil
 		})
-		l := leaseIn(dir)
+		l := countersIn(dir)
 		for range 2 {
 			_, err := l.Next()
 			testenv.WantError(t, err, "recording the invocation counter", "the disk is full")
@@ -116,7 +116,7 @@ func TestNoCounterBeforeItIsOnDisk(t *testing.T) {
 
 func TestDamagedCountersAreRefused(t *testing.T) {
 	dir := t.TempDir()
-	wantCounter(t, leaseIn(dir), 1)
+	wantCounter(t, countersIn(dir), 1)
 	files, _ := filepath.Glob(filepath.Join(dir, "*", "0100*"))
 	good := testenv.ReadFile(t, files[0])
 	for i := range good {
@@ -126,7 +126,7 @@ func TestDamagedCountersAreRefused(t *testing.T) {
 			if err := os.WriteFile(files[0], bad, 0o600); err != nil {
 				t.Fatal(err)
 			}
-			_, err := leaseIn(dir).Next()
+			_, err := countersIn(dir).Next()
 			testenv.WantError(t, err, files[0], "damaged")
 		}
 	}

@@ -124,10 +124,10 @@ func unknownKeyName(name string, line int) error {
 
 var (
 	yamlLine = regexp.MustCompile(`^yaml: (line \d+):`)
-	// tightColon is "guek:00…", which YAML would take for one word.
-	tightColon = regexp.MustCompile(`(?m)^([ \t]*[A-Za-z_-]*[G-Zg-z_][A-Za-z_-]*:)(\S)`)
-	// oddBlanks come with text copied from a web page or a document.
-	oddBlanks = strings.NewReplacer("\u00a0", " ", "\u202f", " ", "\t", " ", "\u200b", "", "\ufeff", "", "\x1a", "")
+	// colonWithoutSpace is "guek:00…", which YAML would take for one word.
+	colonWithoutSpace = regexp.MustCompile(`(?m)^([ \t]*[A-Za-z_-]*[G-Zg-z_][A-Za-z_-]*:)(\S)`)
+	// pastedSpaces come with text copied from a web page or a document.
+	pastedSpaces = strings.NewReplacer("\u00a0", " ", "\u202f", " ", "\t", " ", "\u200b", "", "\ufeff", "", "\x1a", "")
 )
 
 var errNoSecrets = errors.New("it holds no secrets")
@@ -141,7 +141,7 @@ func parseKeyYAML(data []byte) (*yaml.Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	decoder := yaml.NewDecoder(strings.NewReader(tightColon.ReplaceAllString(oddBlanks.Replace(text), "$1 $2")))
+	decoder := yaml.NewDecoder(strings.NewReader(colonWithoutSpace.ReplaceAllString(pastedSpaces.Replace(text), "$1 $2")))
 	var root, more yaml.Node
 	switch err := decoder.Decode(&root); {
 	case errors.Is(err, io.EOF):

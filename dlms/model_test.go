@@ -87,7 +87,7 @@ func FuzzSecuritySetupValues(f *testing.F) {
 		}
 		infos, _ := setup.ParseInfos(value)
 		for _, info := range infos {
-			newStored(info).bySerial().Data().Encode()
+			newStoredCertificate(info).bySerial().Data().Encode()
 		}
 	})
 }

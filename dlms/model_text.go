@@ -80,7 +80,7 @@ func yesOrNo(target *bool) setting {
 	})
 }
 
-func span(target *time.Duration, least time.Duration) setting {
+func duration(target *time.Duration, least time.Duration) setting {
 	return parsed(target, func(text string) (time.Duration, error) {
 		d, err := time.ParseDuration(text)
 		if err != nil || d < least || d > 24*time.Hour {
@@ -114,7 +114,7 @@ func (m *Model) settings() map[string]setting {
 			return 1 << n, err
 		}),
 		"hdlc_max_info":       number(&m.MaxInfo, 32, 2030),
-		"hdlc_retransmit":     span(&m.Retransmit, time.Millisecond),
+		"hdlc_retransmit":     duration(&m.Retransmit, time.Millisecond),
 		"security_setup":      parsed(&m.SecuritySetup, ParseObjectName),
 		"association_object":  parsed(&m.Association, ParseObjectName),
 		"counter_object":      optionalObject(&m.CounterObject),
@@ -122,8 +122,8 @@ func (m *Model) settings() map[string]setting {
 		"max_pdu":             number(&m.MaxPDU, apdu.MinPDU, math.MaxUint16),
 		"conformance":         number(&m.Conformance, 1, 0xFFFFFF),
 		"max_counter_jump":    number(&m.MaxCounterJump, 0, math.MaxUint32),
-		"timeout":             span(&m.Timeout, time.Millisecond),
-		"deadline":            span(&m.Deadline, 0),
+		"timeout":             duration(&m.Timeout, time.Millisecond),
+		"deadline":            duration(&m.Deadline, 0),
 	}
 }
 

@@ -34,7 +34,7 @@ type Object struct {
 // objectList reads the objects that the present association can see.
 func (c *Client) objectList(ctx context.Context) ([]Object, error) {
 	ref := apdu.Ref{Class: setup.AssociationClass, Name: currentAssociation, Index: attrObjectList}
-	list, err := c.call(ctx, apdu.Get, ref, nil, c.usual())
+	list, err := c.call(ctx, apdu.Get, ref, nil, c.defaultOptions())
 	if err != nil {
 		return nil, err
 	}

@@ -84,7 +84,7 @@ type OpenedLayer struct {
 // After an error the result holds the layers read so far, and no plaintext.
 // The error for a tag or a signature names any other dialect that would pass.
 func Open(apdu []byte, o OpenOptions) (Opened, error) {
-	m, err := onlyMessage(apdu)
+	m, err := unwrapOne(apdu)
 	if err != nil {
 		return Opened{}, err
 	}
@@ -108,7 +108,7 @@ func Open(apdu []byte, o OpenOptions) (Opened, error) {
 
 // openLayers opens an xDLMS APDU that is not empty, and is in no carrier.
 func openLayers(apdu []byte, o OpenOptions, ring security.KeyRing) (Opened, error) {
-	if err := checkUnderstood(apdu); err != nil {
+	if err := checkIsAPDU(apdu); err != nil {
 		return Opened{}, err
 	}
 	party := &security.Party{Secrets: security.Secrets(o.Secrets), Dedicated: o.Dedicated, Ring: ring}
@@ -143,9 +143,9 @@ func openLayers(apdu []byte, o OpenOptions, ring security.KeyRing) (Opened, erro
 	return opened, err
 }
 
-// checkUnderstood refuses bytes that are neither protected nor a plain APDU. They
+// checkIsAPDU refuses bytes that are neither protected nor a plain APDU. They
 // may well be ciphered, in a frame of an unknown kind.
-func checkUnderstood(b []byte) error {
+func checkIsAPDU(b []byte) error {
 	switch {
 	case protect.IsProtected(b), protect.WellFormed(b):
 		return nil

@@ -74,7 +74,7 @@ func Probe(ctx context.Context, config Config, keep ...string) (*ProbeResult, er
 		kept:        slices.Concat(keep, config.Model.changedSettings()),
 	}
 	if config.Model.Deadline > 0 {
-		p.end = time.Now().Add(config.Model.Deadline)
+		p.deadline = time.Now().Add(config.Model.Deadline)
 	}
 	err := p.run(ctx)
 	if p.guessedSetup {
@@ -89,7 +89,7 @@ type prober struct {
 	*ProbeResult
 	config       Config
 	kept         []string  // the settings that the caller chose
-	end          time.Time // of both connections, or zero
+	deadline     time.Time // of both connections, or zero
 	guessedSetup bool      // nothing names the Security setup that was chosen
 	gurux        bool      // the meter runs a Gurux library
 }
@@ -136,7 +136,7 @@ func (p *prober) connect(ctx context.Context, config Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c.end = p.end
+	c.deadline = p.deadline
 	if err := c.connect(ctx, address); err != nil {
 		return nil, err
 	}
@@ -198,7 +198,7 @@ func (p *prober) readAsManagementClient(ctx context.Context) error {
 	if title := c.Title(); title != (systitle.Title{}) {
 		p.Title = &title
 	}
-	nextCounter := c.party.ReplayWindow.LowestAcceptable(c.meter, config.Secrets.GUEK)
+	nextCounter := c.party.ReplayWindow.LowestAcceptable(c.meterTitle, config.Secrets.GUEK)
 
 	r := &probeReader{prober: p, client: c}
 	r.readDeviceName(ctx)
@@ -219,7 +219,7 @@ func (p *prober) checkBeforeAuthenticating() error {
 	case p.Title != nil && *p.Title == p.config.Title:
 		return security.Errorf(ErrPolicy, "the client's system title, %v, is the meter's own", p.config.Title)
 	case p.Title != nil && p.config.MeterTitle != nil && *p.Title != *p.config.MeterTitle:
-		return wrongMeter{security.Errorf(ErrPolicy, "the meter's title is %v, not %v", *p.Title, *p.config.MeterTitle)}
+		return wrongMeterError{security.Errorf(ErrPolicy, "the meter's title is %v, not %v", *p.Title, *p.config.MeterTitle)}
 	case p.Model.Protection.Has(Signed) && len(p.config.Keys) == 0:
 		return security.Errorf(ErrMissing, "requests must be signed, and the client has no signing key")
 	}
@@ -234,7 +234,7 @@ func (p *prober) authenticateOnce(ctx context.Context, c *Client) error {
 		if counter.Value >= maxCounter {
 			return security.ErrExhausted
 		}
-		if err := c.counter.renew(counter.Value+1, m.MaxCounterJump); err != nil {
+		if err := c.counter.reserveFrom(counter.Value+1, m.MaxCounterJump); err != nil {
 			return fmt.Errorf("no authentication was tried: %w", err)
 		}
 	}
@@ -244,7 +244,7 @@ func (p *prober) authenticateOnce(ctx context.Context, c *Client) error {
 	}
 	p.notef("One association was tried, and not repeated. Check the keys and settings before the next: meters lock out a client after a few failures.")
 	if e, ok := errors.AsType[apdu.Exception](failure); ok && usesCounter && e.Expected > 0 {
-		if err := c.counter.renew(e.Expected, m.MaxCounterJump); err != nil {
+		if err := c.counter.reserveFrom(e.Expected, m.MaxCounterJump); err != nil {
 			return fmt.Errorf("associate: %w", err)
 		}
 		p.notef("The invocation counter that the meter expects has been recorded for the next attempt.")

@@ -178,7 +178,7 @@ func (p *prober) chooseTolerances(ctx context.Context, c *Client, nextCounter ui
 	startedAgain := nextCounter > 0 && nextCounter <= restartedCounter && !isC
 	switch {
 	case !p.mayChange("reuses_counters"):
-	case c.session.repeatedCounter:
+	case c.association.repeatedCounter:
 		m.ReusesCounters = true
 		p.notef("The meter used one invocation counter twice, which weakens its keys. The model tolerates that with reuses_counters.")
 	case startedAgain && p.gurux:
@@ -207,7 +207,7 @@ func (p *prober) chooseTolerances(ctx context.Context, c *Client, nextCounter ui
 // exportsLikeGuruxC tells Gurux's C library from its others by a harmless export.
 func (p *prober) exportsLikeGuruxC(ctx context.Context, c *Client) bool {
 	c.config.Model.SecuritySetup = p.Model.SecuritySetup
-	_, err := c.export(ctx, ByEntity(MeterEntity, SigningKey, c.meter).id)
+	_, err := c.export(ctx, ByEntity(MeterEntity, SigningKey, c.meterTitle).id)
 	return errors.Is(err, errEmptyExport)
 }
 

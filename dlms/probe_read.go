@@ -16,9 +16,9 @@ import (
 const (
 	// maxProbed is how many associations, Security setups and counters a probe reads, of each.
 	maxProbed = 16
-	// lastUsualInstance is the highest E in 0.0.43.0.E.255 and 0.0.43.1.E.255 that a
+	// lastCommonInstance is the highest E in 0.0.43.0.E.255 and 0.0.43.1.E.255 that a
 	// known companion profile uses.
-	lastUsualInstance = 6
+	lastCommonInstance = 6
 	// maxCounter is the first invocation counter after which no other can be used.
 	maxCounter = math.MaxUint32 - 1
 )
@@ -46,7 +46,7 @@ func (r *probeReader) tryGet(ctx context.Context, class uint16, name ObjectName,
 	if r.err != nil {
 		return axdr.Data{}, r.err
 	}
-	value, err := r.client.call(ctx, apdu.Get, apdu.Ref{Class: class, Name: name, Index: index}, nil, r.client.usual())
+	value, err := r.client.call(ctx, apdu.Get, apdu.Ref{Class: class, Name: name, Index: index}, nil, r.client.defaultOptions())
 	if err != nil && !errors.Is(err, ErrRefused) {
 		r.err = fmt.Errorf("get %d/%v/%d: %w", class, name, index, err)
 	}
@@ -80,7 +80,7 @@ func (r *probeReader) readObjects(ctx context.Context) {
 	switch {
 	case err == nil:
 		r.Objects = objects
-	case r.client.broken != nil:
+	case r.client.fatalErr != nil:
 		r.err = fmt.Errorf("get the object list: %w", err)
 	default:
 		r.notef("Client %d cannot read the object list: %v.", r.client.config.Model.ClientAddress, err)
@@ -202,7 +202,7 @@ func (r *probeReader) readOwnSecuritySetup(ctx context.Context) ObjectName {
 		return own
 	}
 	if len(r.SecuritySetups) == 0 {
-		for instance := range byte(lastUsualInstance + 1) {
+		for instance := range byte(lastCommonInstance + 1) {
 			r.readUnlistedSecuritySetup(ctx, securitySetupName(instance))
 		}
 	}
@@ -229,7 +229,7 @@ func (r *probeReader) readListedCounters(ctx context.Context) {
 		r.readCounter(ctx, o.Name)
 	}
 	if len(r.Counters) == 0 {
-		for instance := range byte(lastUsualInstance + 1) {
+		for instance := range byte(lastCommonInstance + 1) {
 			r.readCounter(ctx, counterName(instance))
 		}
 	}

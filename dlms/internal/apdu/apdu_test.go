@@ -12,8 +12,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
-// again reads any plain APDU and writes it anew.
-func again(b []byte) ([]byte, error) {
+// reencode reads any plain APDU and writes it anew.
+func reencode(b []byte) ([]byte, error) {
 	if len(b) == 0 {
 		return nil, errors.New("empty")
 	}
@@ -56,7 +56,7 @@ func TestRecordedAPDUs(t *testing.T) {
 				e.PlainRequest, e.PlainReply = e.Request[wrapperHeader:], e.Reply[wrapperHeader:]
 			}
 			for _, b := range [][]byte{e.PlainRequest, e.PlainReply} {
-				got, err := again(b)
+				got, err := reencode(b)
 				if b[0] == TagRLRE && err == nil {
 					got[1], got[6] = b[1], b[6] // the two lengths that Gurux gets wrong
 				}
@@ -88,7 +88,7 @@ var messages = []struct {
 	{"C302C1 00000001", true, Message{Service: Action, Form: Next, Number: 1}},
 	{"C401C1 01 03", false, Message{Service: Get, Form: Normal, Result: Denied}},
 	{"C402C1 00 00000001 00 01AA", false, Message{Service: Get, Form: Block, Number: 1, Data: []byte{0xAA}}},
-	{"C402C1 01 00000001 01 10", false, Message{Service: Get, Form: Block, Last: true, Number: 1, Result: noLong}},
+	{"C402C1 01 00000001 01 10", false, Message{Service: Get, Form: Block, Last: true, Number: 1, Result: noLongTransfer}},
 	{"C501C1 00", false, Message{Service: Set, Form: Normal}},
 	{"C502C1 00000001", false, Message{Service: Set, Form: Next, Number: 1}},
 	{"C503C1 03 00000002", false, Message{Service: Set, Form: LastAck, Result: Denied, Number: 2}},
@@ -131,7 +131,7 @@ func TestRefusal(t *testing.T) {
 // TestBlocksBothWays sends each service through its own blocks, through general
 // ones, and through both, at every size around a block's edge.
 func TestBlocksBothWays(t *testing.T) {
-	for _, limits := range []struct{ room, size int }{{MinRoom, 1000}, {140, 1000}, {1000, 20}, {1000, 140}, {100, 40}} {
+	for _, limits := range []struct{ maxSize, size int }{{MinRoom, 1000}, {140, 1000}, {1000, 20}, {1000, 140}, {100, 40}} {
 		var responder Responder
 		var general GeneralTransfer
 		var stored []byte
@@ -148,8 +148,8 @@ func TestBlocksBothWays(t *testing.T) {
 			whole, answer, err := general.Receive(b, limits.size)
 			if whole != nil {
 				m, err := ParseRequest(whole)
-				reply := responder.Answer(m, limits.room, perform).MarshalResponse()
-				if err != nil || max(len(whole), len(reply)) > limits.room {
+				reply := responder.Answer(m, limits.maxSize, perform).MarshalResponse()
+				if err != nil || max(len(whole), len(reply)) > limits.maxSize {
 					t.Fatalf("%+v: %X, %X: %v", limits, whole, reply, err)
 				}
 				answer = general.Send(reply, limits.size)
@@ -166,7 +166,7 @@ func TestBlocksBothWays(t *testing.T) {
 				service  Service
 				in, want []byte
 			}{{Set, value, nil}, {Get, nil, value}, {Action, value, value}} {
-				got, err := Call(exchange, Message{Service: step.service, Invoke: 0xC1, Data: step.in}, limits.room)
+				got, err := Call(exchange, Message{Service: step.service, Invoke: 0xC1, Data: step.in}, limits.maxSize)
 				if err != nil || !bytes.Equal(got, step.want) {
 					t.Fatalf("%+v: %v of %d bytes: got %X, %v", limits, step.service, n, got, err)
 				}
@@ -251,11 +251,11 @@ func FuzzAPDU(f *testing.F) {
 	f.Fuzz(func(t *testing.T, b []byte) {
 		_ = Refusal(b)
 		_, _ = Call(func([]byte) ([]byte, error) { return b, nil }, Message{Service: Action, Data: b}, MinRoom)
-		once, err := again(b)
+		once, err := reencode(b)
 		if err != nil {
 			return
 		}
-		if twice, err := again(once); err != nil || !bytes.Equal(once, twice) {
+		if twice, err := reencode(once); err != nil || !bytes.Equal(once, twice) {
 			t.Errorf("%X became %X, then %X: %v", b, once, twice, err)
 		}
 	})

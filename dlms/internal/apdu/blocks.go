@@ -19,22 +19,22 @@ const MinRoom = 32
 // ErrTransferTooLong reports a transfer that is over MaxTransfer or MaxBlocks.
 var ErrTransferTooLong = fmt.Errorf("the blocks do not end: the limit is %d blocks and %d KiB", MaxBlocks, MaxTransfer>>10)
 
-// cut fills m with as much of data as fits in room, and returns the rest.
-func (m *Message) cut(data []byte, room int, marshal func(Message) []byte) []byte {
+// fillBlock fills m with as much of data as fits in room, and returns the rest.
+func (m *Message) fillBlock(data []byte, maxSize int, marshal func(Message) []byte) []byte {
 	const longerLength = 2
 	m.Data = nil
-	n := min(len(data), room-len(marshal(*m))-longerLength)
+	n := min(len(data), maxSize-len(marshal(*m))-longerLength)
 	m.Data, m.Last = data[:n], n == len(data)
 	return data[n:]
 }
 
-// An assembly collects numbered blocks.
-type assembly struct {
+// An blockBuffer collects numbered blocks.
+type blockBuffer struct {
 	data   []byte
 	blocks uint32
 }
 
-func (a *assembly) add(number uint32, data []byte) error {
+func (a *blockBuffer) add(number uint32, data []byte) error {
 	a.blocks++
 	a.data = append(a.data, data...)
 	if number != a.blocks {
@@ -52,11 +52,11 @@ type Exchange func(apdu []byte) ([]byte, error)
 // Call carries out a whole request as a client, and returns the encoded value
 // that answers it, if any. A request longer than room, which is at least
 // MinRoom, goes in blocks.
-func Call(exchange Exchange, request Message, room int) ([]byte, error) {
+func Call(exchange Exchange, request Message, maxSize int) ([]byte, error) {
 	request.Form = Normal
-	send := ask
-	if len(request.MarshalRequest()) > room {
-		send = func(e Exchange, m Message) (Message, error) { return askInBlocks(e, m, room) }
+	send := sendRequest
+	if len(request.MarshalRequest()) > maxSize {
+		send = func(e Exchange, m Message) (Message, error) { return sendRequestInBlocks(e, m, maxSize) }
 	}
 	reply, err := send(exchange, request)
 	switch {
@@ -67,10 +67,10 @@ func Call(exchange Exchange, request Message, room int) ([]byte, error) {
 	case reply.Form != Block:
 		return reply.Data, nil
 	}
-	return collect(exchange, reply)
+	return receiveBlocks(exchange, reply)
 }
 
-func ask(exchange Exchange, request Message) (Message, error) {
+func sendRequest(exchange Exchange, request Message) (Message, error) {
 	b, err := exchange(request.MarshalRequest())
 	if err != nil {
 		return Message{}, err
@@ -89,12 +89,12 @@ func ask(exchange Exchange, request Message) (Message, error) {
 	return reply, nil
 }
 
-func askInBlocks(exchange Exchange, m Message, room int) (Message, error) {
+func sendRequestInBlocks(exchange Exchange, m Message, maxSize int) (Message, error) {
 	rest := m.Data
 	for m.Form = FirstBlock; ; m.Form = Block {
 		m.Number++
-		rest = m.cut(rest, room, Message.MarshalRequest)
-		reply, err := ask(exchange, m)
+		rest = m.fillBlock(rest, maxSize, Message.MarshalRequest)
+		reply, err := sendRequest(exchange, m)
 		if err != nil || m.Last {
 			return reply, err
 		}
@@ -104,8 +104,8 @@ func askInBlocks(exchange Exchange, m Message, room int) (Message, error) {
 	}
 }
 
-func collect(exchange Exchange, reply Message) (_ []byte, err error) {
-	var whole assembly
+func receiveBlocks(exchange Exchange, reply Message) (_ []byte, err error) {
+	var whole blockBuffer
 	for {
 		if err := whole.add(reply.Number, reply.Data); err != nil {
 			return nil, err
@@ -113,7 +113,7 @@ func collect(exchange Exchange, reply Message) (_ []byte, err error) {
 		if reply.Last {
 			break
 		}
-		if reply, err = ask(exchange, Message{Service: reply.Service, Form: Next, Invoke: reply.Invoke, Number: reply.Number}); err != nil {
+		if reply, err = sendRequest(exchange, Message{Service: reply.Service, Form: Next, Invoke: reply.Invoke, Number: reply.Number}); err != nil {
 			return nil, err
 		}
 		if reply.Form != Block {
@@ -131,18 +131,18 @@ func collect(exchange Exchange, reply Message) (_ []byte, err error) {
 // A Responder is a meter's side of one association's block transfers.
 type Responder struct {
 	request Message // whose blocks are arriving, if its Form is set
-	in      assembly
+	in      blockBuffer
 	reply   Message // the last block sent, while more remain
 	out     []byte
 }
 
 // Answer returns the response to one message. Once a request is whole, it calls
 // perform. A response longer than room, which is at least MinRoom, goes in blocks.
-func (r *Responder) Answer(m Message, room int, perform func(Message) ([]byte, Result)) Message {
+func (r *Responder) Answer(m Message, maxSize int, perform func(Message) ([]byte, Result)) Message {
 	reply := Message{Service: m.Service, Form: Normal, Invoke: m.Invoke, Number: m.Number}
 	switch m.Form {
 	case Next:
-		return r.nextBlock(m, room)
+		return r.nextBlock(m, maxSize)
 	case Normal:
 		*r = Responder{}
 	case FirstBlock:
@@ -153,7 +153,7 @@ func (r *Responder) Answer(m Message, room int, perform func(Message) ([]byte, R
 			reply.Form = LastAck
 		}
 		if r.request.Service != m.Service || r.in.add(m.Number, m.Data) != nil {
-			return r.abort(reply, longAborted)
+			return r.abort(reply, longTransferAborted)
 		}
 		if !m.Last {
 			reply.Form = Next
@@ -162,28 +162,28 @@ func (r *Responder) Answer(m Message, room int, perform func(Message) ([]byte, R
 		m.Ref, m.Data = r.request.Ref, r.in.data
 		*r = Responder{}
 	}
-	if reply.Data, reply.Result = perform(m); len(reply.MarshalResponse()) <= room {
+	if reply.Data, reply.Result = perform(m); len(reply.MarshalResponse()) <= maxSize {
 		return reply
 	}
 	r.reply, r.out = Message{Service: m.Service, Form: Block}, reply.Data
 	m.Number = 0
-	return r.nextBlock(m, room)
+	return r.nextBlock(m, maxSize)
 }
 
-func (r *Responder) nextBlock(m Message, room int) Message {
+func (r *Responder) nextBlock(m Message, maxSize int) Message {
 	refusal := Message{Service: m.Service, Form: Normal, Invoke: m.Invoke, Last: true, Number: m.Number}
 	if m.Service == Get {
 		refusal.Form = Block
 	}
 	switch {
 	case len(r.out) == 0 || r.reply.Service != m.Service:
-		return r.abort(refusal, noLong)
+		return r.abort(refusal, noLongTransfer)
 	case m.Number != r.reply.Number:
-		return r.abort(refusal, longAborted)
+		return r.abort(refusal, longTransferAborted)
 	}
 	r.reply.Invoke = m.Invoke
 	r.reply.Number++
-	r.out = r.reply.cut(r.out, room, Message.MarshalResponse)
+	r.out = r.reply.fillBlock(r.out, maxSize, Message.MarshalResponse)
 	return r.reply
 }
 

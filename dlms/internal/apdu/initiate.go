@@ -62,13 +62,13 @@ func (i Initiate) Room(s Service, overhead int) int {
 	return math.MaxInt
 }
 
-func (i Initiate) appendTerms(b []byte) []byte {
+func (i Initiate) appendParameters(b []byte) []byte {
 	b = append(b, i.Version, 0x5F, 0x1F, 4)
 	b = binary.BigEndian.AppendUint32(b, uint32(i.Conformance)&0xFFFFFF)
 	return binary.BigEndian.AppendUint16(b, i.MaxPDU)
 }
 
-func (i *Initiate) readTerms(r *axdr.Reader) {
+func (i *Initiate) readParameters(r *axdr.Reader) {
 	if r.Bool("quality-of-service") {
 		r.Byte("quality-of-service")
 	}
@@ -90,12 +90,12 @@ func (i Initiate) MarshalRequest() []byte {
 	if i.DedicatedKey != nil {
 		b = axdr.AppendOctets([]byte{TagInitiateRequest, 1}, i.DedicatedKey)
 	}
-	return i.appendTerms(append(b, 0, 0))
+	return i.appendParameters(append(b, 0, 0))
 }
 
 // MarshalResponse returns the InitiateResponse.
 func (i Initiate) MarshalResponse() []byte {
-	return append(i.appendTerms([]byte{TagInitiateResponse, 0}), 0x00, 0x07)
+	return append(i.appendParameters([]byte{TagInitiateResponse, 0}), 0x00, 0x07)
 }
 
 // ParseInitiateRequest reads an InitiateRequest.
@@ -107,14 +107,14 @@ func ParseInitiateRequest(b []byte) (i Initiate, err error) {
 	if r.Bool("response-allowed") {
 		r.Byte("response-allowed")
 	}
-	i.readTerms(r)
+	i.readParameters(r)
 	return i, malformed("InitiateRequest", r.End())
 }
 
 // ParseInitiateResponse reads an InitiateResponse.
 func ParseInitiateResponse(b []byte) (i Initiate, err error) {
 	r := expect(b, TagInitiateResponse)
-	i.readTerms(r)
+	i.readParameters(r)
 	r.Uint16("vaa-name")
 	return i, malformed("InitiateResponse", r.End())
 }

@@ -64,15 +64,15 @@ const (
 	BadBlockNumber    Result = 19
 	OtherReason       Result = 250
 
-	longAborted Result = 15
-	noLong      Result = 16
+	longTransferAborted Result = 15
+	noLongTransfer      Result = 16
 )
 
 var results = map[Result]string{
 	Success: "success", HardwareFault: "hardware-fault", 2: "temporary-failure", Denied: "read-write-denied",
 	ObjectUndefined: "object-undefined", ClassInconsistent: "object-class-inconsistent",
 	ObjectUnavailable: "object-unavailable", TypeUnmatched: "type-unmatched", 13: "scope-of-access-violated",
-	14: "data-block-unavailable", longAborted: "long-transfer-aborted", noLong: "no-long-transfer-in-progress",
+	14: "data-block-unavailable", longTransferAborted: "long-transfer-aborted", noLongTransfer: "no-long-transfer-in-progress",
 	17: "long-set-aborted", 18: "no-long-set-in-progress", BadBlockNumber: "data-block-number-invalid",
 	OtherReason: "other-reason",
 }

@@ -19,7 +19,7 @@ func Apply(p *security.Party, d Dialect, apdu []byte, layers ...Layer) ([]byte, 
 		return nil, fmt.Errorf("%d layers are too many: the limit is %d", len(layers), MaxLayers)
 	}
 	for _, l := range layers {
-		f := &frame{Layer: l, originator: p.Title, content: apdu}
+		f := &wireLayer{Layer: l, originator: p.Title, content: apdu}
 		if err := f.apply(p, d.For(p.Suite)); err != nil {
 			return nil, err
 		}
@@ -41,7 +41,7 @@ func checkSize(apdu []byte) error {
 	return nil
 }
 
-func (f *frame) apply(p *security.Party, d Dialect) (err error) {
+func (f *wireLayer) apply(p *security.Party, d Dialect) (err error) {
 	switch f.Kind {
 	case ServiceSpecific, GeneralGloDed:
 		if err = f.chooseTag(); err == nil {
@@ -55,7 +55,7 @@ func (f *frame) apply(p *security.Party, d Dialect) (err error) {
 	case GeneralSigning:
 		f.tag, f.length = tagGeneralSigning, axdr.AppendLength(nil, len(f.content))
 		if err = f.writeFields(p.Suite, d); err == nil && (d != GBCS || f.Protection.Has(security.Signed)) {
-			f.signature, err = p.Sign(f.signed(d))
+			f.signature, err = p.Sign(f.signedData(d))
 		}
 	case GBCSMAC:
 		err = f.applyMAC(p, d)
@@ -65,7 +65,7 @@ func (f *frame) apply(p *security.Party, d Dialect) (err error) {
 	return err
 }
 
-func (f *frame) chooseTag() error {
+func (f *wireLayer) chooseTag() error {
 	if f.Key > Dedicated {
 		return errors.New("only general-ciphering can carry a wrapped or agreed key")
 	}
@@ -101,7 +101,7 @@ func withoutSignatures(apdu []byte) []byte {
 	return apdu
 }
 
-func (f *frame) writeFields(s security.Suite, d Dialect) error {
+func (f *wireLayer) writeFields(s security.Suite, d Dialect) error {
 	if n := len(f.DateTime); n != 0 && n != dateTimeSize {
 		return fmt.Errorf("the date-time has %d bytes, not 0 or %d", n, dateTimeSize)
 	}
@@ -120,8 +120,8 @@ func (f *frame) writeFields(s security.Suite, d Dialect) error {
 }
 
 // cipher replaces the frame's content by its ciphered form.
-func (f *frame) cipher(p *security.Party, d Dialect) (err error) {
-	c := security.Cipher{Sender: p.Title, AuthKey: p.Secrets.GAK, Fields: f.authenticated(d)}
+func (f *wireLayer) cipher(p *security.Party, d Dialect) (err error) {
+	c := security.Cipher{Sender: p.Title, AuthKey: p.Secrets.GAK, Fields: f.additionalData(d)}
 	c.Control = security.NewControl(p.Suite, f.Protection)
 	if f.Key == Broadcast && f.Kind != GeneralCiphering {
 		c.Control |= security.Broadcast
@@ -142,7 +142,7 @@ func (f *frame) cipher(p *security.Party, d Dialect) (err error) {
 
 // repeatsCounter catches the one repeat that needs no memory: the sender's own
 // layer, ciphered again with the same shared key and counter.
-func (f *frame) repeatsCounter(counter uint32) bool {
+func (f *wireLayer) repeatsCounter(counter uint32) bool {
 	content := withoutSignatures(f.content)
 	if f.Key > Dedicated || !IsProtected(content) {
 		return false
@@ -155,14 +155,14 @@ func (f *frame) repeatsCounter(counter uint32) bool {
 	return err == nil && header.Control.Protection() != 0 && header.Counter == counter && inner.source(header.Control) == f.Key
 }
 
-func (f *frame) seal(c security.Cipher) error {
+func (f *wireLayer) seal(c security.Cipher) error {
 	body, err := c.Seal(f.content)
 	f.content = append(c.Append(nil), body...)
 	return err
 }
 
 // sendKey returns the layer's key, and sets the keyData that travels with it.
-func (f *frame) sendKey(p *security.Party) (key []byte, err error) {
+func (f *wireLayer) sendKey(p *security.Party) (key []byte, err error) {
 	switch {
 	case f.Key == Dedicated && f.Kind == GeneralCiphering:
 		err = errors.New("general-ciphering cannot name the dedicated key")

@@ -10,7 +10,7 @@ import (
 var errNoSender = security.Errorf(security.ErrMissing, "the sender's system title is needed: this APDU does not carry it")
 
 // decipher checks a ciphered layer, and returns what it holds.
-func (o *opener) decipher(f *frame, report *Opened) ([]byte, error) {
+func (o *opener) decipher(f *wireLayer, report *Opened) ([]byte, error) {
 	body, err := o.readHeader(f, report)
 	if err != nil {
 		return nil, err
@@ -41,15 +41,15 @@ func (o *opener) decipher(f *frame, report *Opened) ([]byte, error) {
 	}
 	c := security.Cipher{Header: report.Header, Sender: f.originator, AuthKey: o.party.Secrets.GAK}
 	var plain, key []byte
-	err = inDialect(report.Dialect, func(d Dialect) (err error) {
-		c.Fields = f.authenticated(d)
+	err = checkInDialect(report.Dialect, func(d Dialect) (err error) {
+		c.Fields = f.additionalData(d)
 		plain, key, err = openWithAny(c, keys, body)
 		return err
 	})
 	if err != nil {
-		return nil, o.explain(err, f)
+		return nil, o.explainWrongTag(err, f)
 	}
-	if err := checkTagNotDropped(c, f.authenticated(report.Dialect), key, body); err != nil {
+	if err := checkTagNotDropped(c, f.additionalData(report.Dialect), key, body); err != nil {
 		return nil, err
 	}
 	o.uses = append(o.uses, security.CounterUse{Sender: f.originator, Key: key, Counter: c.Counter, Ephemeral: f.Key >= Wrapped})
@@ -57,7 +57,7 @@ func (o *opener) decipher(f *frame, report *Opened) ([]byte, error) {
 }
 
 // readHeader checks the security header, and returns the body after it.
-func (o *opener) readHeader(f *frame, report *Opened) ([]byte, error) {
+func (o *opener) readHeader(f *wireLayer, report *Opened) ([]byte, error) {
 	header, body, err := security.ParseHeader(f.content)
 	report.Header, report.Suite, report.Protection = header, header.Control.Suite(), header.Control.Protection()
 	if err != nil {
@@ -79,7 +79,7 @@ func (o *opener) readHeader(f *frame, report *Opened) ([]byte, error) {
 
 // source returns the key of a frame that was read. The key-set bit counts only
 // in the glo forms (Green Book 9.2.7.2.4.2).
-func (f *frame) source(c security.Control) KeySource {
+func (f *wireLayer) source(c security.Control) KeySource {
 	if c&security.Broadcast != 0 && f.Key == Unicast && f.Kind != GeneralCiphering {
 		return Broadcast
 	}
@@ -87,13 +87,13 @@ func (f *frame) source(c security.Control) KeySource {
 }
 
 // receiveKeys returns the keys that may have ciphered a layer.
-func (o *opener) receiveKeys(f *frame) ([][]byte, error) {
+func (o *opener) receiveKeys(f *wireLayer) ([][]byte, error) {
 	switch {
 	case f.Kind == GeneralCiphering && !f.hasKeyInfo:
 		return nil, errors.New("it is ciphered, but has no key-info")
 	case f.Key == OnePass, f.Key == Static:
 		var keys [][]byte
-		err := inDialect(o.want.Dialect.For(o.party.Suite), func(d Dialect) (err error) {
+		err := checkInDialect(o.want.Dialect.For(o.party.Suite), func(d Dialect) (err error) {
 			m := f.message()
 			m.MaySignScheme = d == Gurux
 			keys, err = o.party.ReceiveKey(f.Key.scheme(), m, f.keyData)
@@ -137,9 +137,9 @@ func checkTagNotDropped(c security.Cipher, fields, key, body []byte) error {
 	return nil
 }
 
-// explain adds the likely causes to a wrong tag.
-func (o *opener) explain(err error, f *frame) error {
-	if _, near := errors.AsType[*DialectError](err); near || !errors.Is(err, security.ErrVerify) {
+// explainWrongTag adds the likely causes to a wrong tag.
+func (o *opener) explainWrongTag(err error, f *wireLayer) error {
+	if _, passesInOtherDialect := errors.AsType[*DialectError](err); passesInOtherDialect || !errors.Is(err, security.ErrVerify) {
 		return err
 	}
 	key := map[KeySource]string{Unicast: "the guek", Broadcast: "the gbek", Dedicated: "the dedicated key", Wrapped: "the key", OnePass: "the key pair", Static: "a key pair"}[f.Key]

@@ -23,7 +23,7 @@ func gbcsMessage(content []byte) (security.Message, error) {
 	return inner.message(), nil
 }
 
-func (f *frame) applyMAC(p *security.Party, d Dialect) error {
+func (f *wireLayer) applyMAC(p *security.Party, d Dialect) error {
 	if d != GBCS {
 		return fmt.Errorf("the MAC of GBCS needs the dialect gbcs, not %s", d)
 	}
@@ -38,11 +38,11 @@ func (f *frame) applyMAC(p *security.Party, d Dialect) error {
 	if len(keys) > 1 {
 		return security.Errorf(security.ErrMissing, "%d pairs of keys could make the MAC: give only one, or the certificates that tell them apart", len(keys))
 	}
-	return f.seal(security.Cipher{Header: gbcsHeader, Sender: m.Originator, Key: keys[0], Fields: f.authenticated(d)})
+	return f.seal(security.Cipher{Header: gbcsHeader, Sender: m.Originator, Key: keys[0], Fields: f.additionalData(d)})
 }
 
 // openMAC returns the message under the MAC.
-func (o *opener) openMAC(f *frame, report *Opened, body []byte) ([]byte, error) {
+func (o *opener) openMAC(f *wireLayer, report *Opened, body []byte) ([]byte, error) {
 	if o.want.Dialect != GBCS {
 		return nil, &DialectError{security.Errorf(security.ErrPolicy, "it names no parties, as only GBCS allows"), []Dialect{GBCS}}
 	}
@@ -59,7 +59,7 @@ func (o *opener) openMAC(f *frame, report *Opened, body []byte) ([]byte, error) 
 	if err != nil {
 		return nil, err
 	}
-	c := security.Cipher{Header: gbcsHeader, Sender: m.Originator, Fields: f.authenticated(GBCS)}
+	c := security.Cipher{Header: gbcsHeader, Sender: m.Originator, Fields: f.additionalData(GBCS)}
 	plain, _, err := openWithAny(c, keys, body)
 	return plain, err
 }

@@ -84,7 +84,7 @@ func Open(p *security.Party, want Expect, apdu []byte) (Result, error) {
 		return Result{}, err
 	}
 	o := &opener{party: *p, want: want}
-	plain, err := o.peel(apdu)
+	plain, err := o.openLayers(apdu)
 	if err == nil && !o.protection.Has(want.Protection) {
 		err = security.Errorf(security.ErrPolicy, "the APDU's protection is %v, but the policy demands %v", o.protection, want.Protection)
 	}
@@ -120,7 +120,7 @@ type opener struct {
 	uses       []security.CounterUse
 }
 
-func (o *opener) peel(apdu []byte) ([]byte, error) {
+func (o *opener) openLayers(apdu []byte) ([]byte, error) {
 	for IsProtected(apdu) {
 		if len(o.layers) == MaxLayers {
 			return nil, fmt.Errorf("the APDU has more than %d layers", MaxLayers)
@@ -141,7 +141,7 @@ func (o *opener) peel(apdu []byte) ([]byte, error) {
 	return apdu, nil
 }
 
-func (o *opener) open(f *frame, name string) (content []byte, err error) {
+func (o *opener) open(f *wireLayer, name string) (content []byte, err error) {
 	report := Opened{Layer: f.Layer, Name: name, KeyData: f.keyData}
 	if f.Kind != GBCSMAC {
 		report.Originator, report.HasOriginator = o.sender(f)
@@ -156,18 +156,18 @@ func (o *opener) open(f *frame, name string) (content []byte, err error) {
 		err = errors.New("it holds no APDU")
 	}
 	if err == nil {
-		err = o.checkContent(f, o.counted(report.Protection), content)
+		err = o.checkContent(f, o.verifiedProtection(report.Protection), content)
 	}
 	report.Passed = err == nil
 	o.layers = append(o.layers, report)
 	if o.want.Capture || report.Originator == o.want.Peer {
-		o.protection |= o.counted(report.Protection)
+		o.protection |= o.verifiedProtection(report.Protection)
 	}
 	return content, err
 }
 
 // sender returns the title that a layer names or, if it names none, implies.
-func (o *opener) sender(f *frame) (systitle.Title, bool) {
+func (o *opener) sender(f *wireLayer) (systitle.Title, bool) {
 	switch {
 	case f.hasOriginator:
 		return f.originator, true
@@ -179,7 +179,7 @@ func (o *opener) sender(f *frame) (systitle.Title, bool) {
 	return systitle.Title{}, false
 }
 
-func (o *opener) checkParties(f *frame) error {
+func (o *opener) checkParties(f *wireLayer) error {
 	addressed := f.Kind == GeneralCiphering || f.Kind == GeneralSigning
 	switch {
 	case o.want.Capture:
@@ -196,7 +196,7 @@ func (o *opener) checkParties(f *frame) error {
 // checkContent holds the content to what the layer announces. No tag covers
 // the first byte of a service-specific APDU, and without a tag nothing else
 // can show that the key is wrong.
-func (o *opener) checkContent(f *frame, p security.Protection, content []byte) error {
+func (o *opener) checkContent(f *wireLayer, p security.Protection, content []byte) error {
 	s, specific := serviceOf(f.tag)
 	inner := withoutSignatures(content)
 	untagged := "it has no tag, and does not"
@@ -214,7 +214,7 @@ func (o *opener) checkContent(f *frame, p security.Protection, content []byte) e
 	return nil
 }
 
-func (o *opener) verify(f *frame, report *Opened) (err error) {
+func (o *opener) verify(f *wireLayer, report *Opened) (err error) {
 	report.Suite = o.party.Suite
 	if err := o.checkParties(f); err != nil {
 		return err
@@ -245,16 +245,16 @@ func (o *opener) verify(f *frame, report *Opened) (err error) {
 	}
 	for _, o.party.Suite = range suites {
 		report.Suite, report.Dialect = o.party.Suite, o.want.Dialect.For(o.party.Suite)
-		err = inDialect(report.Dialect, func(d Dialect) error { return o.party.Verify(f.originator, f.signed(d), f.signature) })
-		if _, near := errors.AsType[*DialectError](err); err == nil || near {
+		err = checkInDialect(report.Dialect, func(d Dialect) error { return o.party.Verify(f.originator, f.signedData(d), f.signature) })
+		if _, passesInOtherDialect := errors.AsType[*DialectError](err); err == nil || passesInOtherDialect {
 			break
 		}
 	}
 	return err
 }
 
-// inDialect runs check in dialect d. A failure names the dialects that pass.
-func inDialect(d Dialect, check func(Dialect) error) error {
+// checkInDialect runs check in dialect d. A failure names the dialects that pass.
+func checkInDialect(d Dialect, check func(Dialect) error) error {
 	err := check(d)
 	if !errors.Is(err, security.ErrVerify) {
 		return err

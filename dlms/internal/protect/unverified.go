@@ -5,7 +5,7 @@ import (
 )
 
 // decipherUnverified returns what a ciphered layer holds, and ignores its tag.
-func (o *opener) decipherUnverified(f *frame, report *Opened, body []byte) ([]byte, error) {
+func (o *opener) decipherUnverified(f *wireLayer, report *Opened, body []byte) ([]byte, error) {
 	if report.Protection.Has(security.Authenticated) {
 		body = body[:len(body)-security.TagSize]
 	}
@@ -26,8 +26,8 @@ func (o *opener) decipherUnverified(f *frame, report *Opened, body []byte) ([]by
 	return plain, err
 }
 
-// counted returns the part of a layer's protection that the reader can rely on.
-func (o *opener) counted(p security.Protection) security.Protection {
+// verifiedProtection returns the part of a layer's protection that the reader can rely on.
+func (o *opener) verifiedProtection(p security.Protection) security.Protection {
 	if o.want.Unverified {
 		return p & security.Encrypted
 	}

@@ -25,7 +25,7 @@ type Agreement struct {
 
 	party     *Party
 	role      Role
-	peer      share
+	peer      keyShare
 	id        KeyID
 	ephemeral *keys.PrivateKey
 	derived   derived
@@ -42,7 +42,7 @@ const (
 	failed
 )
 
-var errOrder = errors.New("the steps of the key agreement are out of order")
+var errOutOfOrder = errors.New("the steps of the key agreement are out of order")
 
 // NewAgreement makes an ephemeral key pair, to agree the key id with peer. It
 // needs the party's signing key and the peer's signing certificate.
@@ -66,13 +66,13 @@ func (p *Party) NewAgreement(role Role, peer systitle.Title, id KeyID) (*Agreeme
 	if err != nil {
 		return nil, err
 	}
-	return &Agreement{party: p, role: role, peer: share{title: peer}, id: id, ephemeral: ephemeral}, nil
+	return &Agreement{party: p, role: role, peer: keyShare{title: peer}, id: id, ephemeral: ephemeral}, nil
 }
 
 // Confirms reports whether key_agreement_confirmation must follow.
 func (a *Agreement) Confirms() bool { return a.party.Suite.IsGOST() }
 
-func (a *Agreement) own() share { return share{a.party.Title, a.ephemeral.Public()} }
+func (a *Agreement) own() keyShare { return keyShare{a.party.Title, a.ephemeral.Public()} }
 
 // Offer returns this party's key_data.
 func (a *Agreement) Offer() ([]byte, error) {
@@ -90,7 +90,7 @@ func (a *Agreement) Offer() ([]byte, error) {
 // Receive checks the peer's key_data, and derives the key.
 func (a *Agreement) Receive(keyData []byte) (err error) {
 	if a.state != offered {
-		return errOrder
+		return errOutOfOrder
 	}
 	a.state = failed
 	suite := a.party.Suite
@@ -145,7 +145,7 @@ func (a *Agreement) prefix(signer Role) []byte {
 // Confirmation returns this party's key_confirmation_data.
 func (a *Agreement) Confirmation() ([]byte, error) {
 	if ready := a.state == agreed || a.state == unconfirmed && a.role == Client; !ready || !a.Confirms() {
-		return nil, errOrder
+		return nil, errOutOfOrder
 	}
 	signature, err := a.party.Sign(signedShares(a.prefix(a.role), a.own(), a.peer))
 	if err != nil {
@@ -157,7 +157,7 @@ func (a *Agreement) Confirmation() ([]byte, error) {
 // Confirm checks the peer's key_confirmation_data.
 func (a *Agreement) Confirm(data []byte) error {
 	if a.state != unconfirmed {
-		return errOrder
+		return errOutOfOrder
 	}
 	a.state = failed
 	n := a.party.Suite.PointSize()
@@ -177,7 +177,7 @@ func (a *Agreement) Confirm(data []byte) error {
 // Key returns the agreed key, once the peer has proved who it is.
 func (a *Agreement) Key() ([]byte, error) {
 	if a.state != agreed {
-		return nil, errOrder
+		return nil, errOutOfOrder
 	}
 	return a.derived.key, nil
 }

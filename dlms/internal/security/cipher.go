@@ -65,7 +65,7 @@ type Cipher struct {
 }
 
 // prepare checks the keys, and returns the additional data up to the text.
-func (c Cipher) prepare() (f family, iv nonce, aad []byte, err error) {
+func (c Cipher) prepare() (f cipherFamily, iv nonce, aad []byte, err error) {
 	s := c.Control.Suite()
 	if err := s.CheckKey("for ciphering", c.Key); err != nil {
 		return nil, iv, nil, err
@@ -77,7 +77,7 @@ func (c Cipher) prepare() (f family, iv nonce, aad []byte, err error) {
 		}
 		aad = append(aad, c.AuthKey...)
 	}
-	return suites[s].family, newNonce(c.Sender, c.Counter), append(aad, c.Fields...), nil
+	return suites[s].cipherFamily, newNonce(c.Sender, c.Counter), append(aad, c.Fields...), nil
 }
 
 // Seal returns the body that follows the header: the text, encrypted or not,

@@ -95,28 +95,28 @@ func (d derivation) otherInfo() []byte {
 	return append(info, d.v[:]...)
 }
 
-// A share is one party's contribution to a key agreement in suite 9.
-type share struct {
+// A keyShare is one party's contribution to a key agreement in suite 9.
+type keyShare struct {
 	title systitle.Title
 	key   *keys.PublicKey
 }
 
-func (s share) x() []byte {
+func (s keyShare) x() []byte {
 	point := s.key.Point()
 	return point[:len(point)/2]
 }
 
 // signedShares is what the prover signs in suite 9 (tables 8 and 9).
-func signedShares(prefix []byte, prover, verifier share) []byte {
+func signedShares(prefix []byte, prover, verifier keyShare) []byte {
 	return slices.Concat(prefix, prover.x(), verifier.x(), verifier.title[:])
 }
 
 // tag is the prover's key confirmation in suite 9 (tables 8 to 10).
-func (k derived) tag(nonce []byte, prover, verifier share) []byte {
+func (k derived) tag(nonce []byte, prover, verifier keyShare) []byte {
 	return cmac(k.confirm, nonce, prover.x(), verifier.x(), prover.title[:], verifier.title[:])[:TagSize]
 }
 
-func (k derived) checkTag(tag, nonce []byte, prover, verifier share) error {
+func (k derived) checkTag(tag, nonce []byte, prover, verifier keyShare) error {
 	if !hmac.Equal(tag, k.tag(nonce, prover, verifier)) {
 		return Errorf(ErrVerify, "the key confirmation tag of %v is wrong", prover.title)
 	}

@@ -45,18 +45,18 @@ func (p *Party) GBCSKeys(m Message) ([][]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return agreeAll(candidates, func(c pair) ([]byte, error) {
+	return agreeAll(candidates, func(c keyPair) ([]byte, error) {
 		k, err := m.gbcsDerivation().agree(c.own, c.peer)
 		return k.key, err
 	})
 }
 
 // brokerPairs takes any key of key agreement but the device's for the broker's.
-func (p *Party) brokerPairs(m Message) ([]pair, error) {
+func (p *Party) brokerPairs(m Message) ([]keyPair, error) {
 	other := func(c Certified) bool { return c.Title != m.Recipient && c.Usage&KeyAgreement != 0 }
 	device, err := p.publicKeys(m.Recipient, KeyAgreement)
-	certified, unnamed := p.Ring.sortPrivate(keys.P256, other)
-	if found := pairs(slices.Concat(certified, unnamed), device, true); found != nil {
+	certified, uncertified := p.Ring.classifyPrivateKeys(keys.P256, other)
+	if found := pairs(slices.Concat(certified, uncertified), device, true); found != nil {
 		return found, nil
 	}
 	// The device's side: its own key, and the broker's certificate.

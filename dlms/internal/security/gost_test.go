@@ -67,7 +67,7 @@ func wantSignature(t *testing.T, v sectest.Values, signer *Party, message []byte
 
 func checkGOSTSignature(t *testing.T, v sectest.Values) {
 	p := &Party{Suite: Suite9}
-	give(p, &Party{}, Signing, v.Private(keys.GOST, "d_sign", ""))
+	addKey(p, &Party{}, Signing, v.Private(keys.GOST, "d_sign", ""))
 	v.Want("sign_data", v.Bytes("AF"), v.Bytes("content"))
 	wantSignature(t, v, p, v.Bytes("sign_data"), "signature")
 }
@@ -85,8 +85,8 @@ func wantDerivation(v sectest.Values, own *keys.PrivateKey, peer *keys.PublicKey
 
 func checkGOSTEphemeral(t *testing.T, v sectest.Values) {
 	client, server := gostParties(v, Suite9, "U", "V")
-	give(client, server, Signing, v.Private(keys.GOST, "d_sign_U", "Q_sign_U"))
-	give(server, client, Signing, v.Private(keys.GOST, "d_sign_V", "Q_sign_V"))
+	addKey(client, server, Signing, v.Private(keys.GOST, "d_sign_U", "Q_sign_U"))
+	addKey(server, client, Signing, v.Private(keys.GOST, "d_sign_V", "Q_sign_V"))
 	for role, side := range map[Role]struct {
 		own, peer      *Party
 		name, peerName string
@@ -110,8 +110,8 @@ func checkGOSTEphemeral(t *testing.T, v sectest.Values) {
 
 func checkGOSTOnePass(t *testing.T, v sectest.Values) {
 	u, r := gostParties(v, Suite9, "U", "V")
-	give(u, r, Signing, v.Private(keys.GOST, "d_sign_U", "Q_sign_U"))
-	give(r, u, KeyAgreement, v.Private(keys.GOST, "d_static_V", "Q_static_V"))
+	addKey(u, r, Signing, v.Private(keys.GOST, "d_sign_U", "Q_sign_U"))
+	addKey(r, u, KeyAgreement, v.Private(keys.GOST, "d_static_V", "Q_static_V"))
 	m := Message{Originator: u.Title, Recipient: r.Title, TransactionID: v.Bytes("r_U")}
 	v.Want("K", ok(r.ReceiveKey(OnePass, m, slices.Concat(v.Bytes("Q_eph_U"), v.Bytes("sign_U"), v.Bytes("tag_U"))))...)
 
@@ -151,8 +151,8 @@ func checkHLSStreebog(t *testing.T, v sectest.Values) {
 
 func checkHLSGOST(t *testing.T, v sectest.Values) {
 	client, server := gostParties(v, Suite9, "C", "S")
-	give(client, server, Signing, v.Private(keys.GOST, "d_sign_C", ""))
-	give(server, client, Signing, v.Private(keys.GOST, "d_sign_S", ""))
+	addKey(client, server, Signing, v.Private(keys.GOST, "d_sign_C", ""))
+	addKey(server, client, Signing, v.Private(keys.GOST, "d_sign_S", ""))
 	wantSignature(t, v, client, v.Bytes("sign_data_C"), "answer_C")
 	wantSignature(t, v, server, v.Bytes("sign_data_S"), "answer_S")
 	authenticate(t, v, HLSGOST, client, server, "answer_C", "answer_S")

@@ -41,8 +41,8 @@ func ok[T any](value T, err error) T {
 
 func counter(b []byte) *MemoryCounter { return NewCounter(binary.BigEndian.Uint32(b)) }
 
-// give hands a key to its owner, and its certificate to both parties.
-func give(owner, peer *Party, use Usage, key *keys.PrivateKey) {
+// addKey hands a key to its owner, and its certificate to both parties.
+func addKey(owner, peer *Party, use Usage, key *keys.PrivateKey) {
 	owner.Ring.Private = append(owner.Ring.Private, key)
 	for _, p := range []*Party{owner, peer} {
 		p.Ring.Certified = append(p.Ring.Certified, Certified{Title: owner.Title, Usage: use, Key: key.Public()})
@@ -106,11 +106,11 @@ func checkTable43(t *testing.T, v sectest.Values) {
 
 func checkWalkThrough(t *testing.T, v sectest.Values) {
 	client, server := gmacParties(v)
-	for name, pair := range map[string][2]*Party{"initiate_request": {client, server}, "initiate_response": {server, client}} {
-		pair[0].Counter = counter(v.Bytes("ciphered_" + name)[1:])
-		apdu := ok(protect.Apply(pair[0], "", v.Bytes(name), protect.Layer{Protection: Authenticated | Encrypted}))
+	for name, keyPair := range map[string][2]*Party{"initiate_request": {client, server}, "initiate_response": {server, client}} {
+		keyPair[0].Counter = counter(v.Bytes("ciphered_" + name)[1:])
+		apdu := ok(protect.Apply(keyPair[0], "", v.Bytes(name), protect.Layer{Protection: Authenticated | Encrypted}))
 		v.Want("ciphered_"+name, apdu[2:])
-		v.Want(name, ok(protect.Open(pair[1], protect.Expect{Peer: pair[0].Title}, apdu)).Plain)
+		v.Want(name, ok(protect.Open(keyPair[1], protect.Expect{Peer: keyPair[0].Title}, apdu)).Plain)
 	}
 	client.Counter = counter(v.Bytes("f_StoC")[1:])
 	authenticate(t, v, HLSGMAC, client, server, "f_StoC", "f_CtoS")
@@ -118,8 +118,8 @@ func checkWalkThrough(t *testing.T, v sectest.Values) {
 
 func signingParties(v sectest.Values, private, public string) (client, server *Party) {
 	client, server = &Party{Suite: Suite1, Title: v.Title("system_title_client")}, &Party{Suite: Suite1, Title: v.Title("system_title_server")}
-	give(client, server, Signing, v.Private(keys.P256, private+"client", public+"client"))
-	give(server, client, Signing, v.Private(keys.P256, private+"server", public+"server"))
+	addKey(client, server, Signing, v.Private(keys.P256, private+"client", public+"client"))
+	addKey(server, client, Signing, v.Private(keys.P256, private+"server", public+"server"))
 	return client, server
 }
 
@@ -152,13 +152,13 @@ func checkAgreedAPDU(t *testing.T, v sectest.Values) {
 	secrets := Secrets{GAK: v.Bytes("AK")}
 	u, r := &Party{Suite: Suite1, Title: m.Originator, Secrets: secrets, Counter: counter(v.Bytes("IC"))}, &Party{Suite: Suite1, Title: m.Recipient, Secrets: secrets}
 	own, peer := v.Private(keys.P256, "d_originator", "Q_originator"), v.Private(keys.P256, "d_recipient", "Q_recipient")
-	give(r, u, KeyAgreement, peer)
+	addKey(r, u, KeyAgreement, peer)
 	scheme, source, keyData := Static, protect.Static, []byte(nil)
 	if v.Has("d_sign") {
 		scheme, source, keyData = OnePass, protect.OnePass, slices.Concat(own.Public().Point(), v.Bytes("ephemeral_signature"))
-		give(u, r, Signing, v.Private(keys.P256, "d_sign", "Q_sign"))
+		addKey(u, r, Signing, v.Private(keys.P256, "d_sign", "Q_sign"))
 	} else {
-		give(u, r, KeyAgreement, own)
+		addKey(u, r, KeyAgreement, own)
 	}
 	v.Want("Z", ok(own.Agree(peer.Public(), nil)))
 	v.Want("algorithm_id", Suite1.AlgorithmID())

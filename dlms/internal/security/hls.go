@@ -36,9 +36,9 @@ type HLS struct {
 	role      Role
 	mechanism Mechanism
 	own, peer side
-	// floor is the Guard's at pass 2. An answer is numbered before the APDU
+	// lowest is the Guard's at pass 2. An answer is numbered before the APDU
 	// that carries it, so by its turn the Guard has already moved past it.
-	floor    uint32
+	lowest   uint32
 	verified bool
 }
 
@@ -62,7 +62,7 @@ func (p *Party) NewHLS(role Role, m Mechanism, peer systitle.Title, ownChallenge
 	if bytes.Equal(ownChallenge, peerChallenge) {
 		return nil, Errorf(ErrPolicy, "the two challenges are equal")
 	}
-	if m == HLSAESECB && shareBlock(ownChallenge, peerChallenge) {
+	if m == HLSAESECB && haveCommonBlock(ownChallenge, peerChallenge) {
 		return nil, Errorf(ErrPolicy, "the two challenges have an AES block in common")
 	}
 	if untitled := m.IsWeak() && peer == (systitle.Title{}); peer == p.Title && !untitled {
@@ -70,9 +70,9 @@ func (p *Party) NewHLS(role Role, m Mechanism, peer systitle.Title, ownChallenge
 	}
 	return &HLS{
 		party: p, role: role, mechanism: m,
-		own:   side{p.Title, bytes.Clone(ownChallenge)},
-		peer:  side{peer, bytes.Clone(peerChallenge)},
-		floor: p.ReplayWindow.LowestAcceptable(peer, p.Secrets.GUEK),
+		own:    side{p.Title, bytes.Clone(ownChallenge)},
+		peer:   side{peer, bytes.Clone(peerChallenge)},
+		lowest: p.ReplayWindow.LowestAcceptable(peer, p.Secrets.GUEK),
 	}, nil
 }
 
@@ -152,7 +152,7 @@ func (h *HLS) verifyTag(answer []byte) error {
 	if _, err := h.cipher(header, h.peer, h.own).Open(tag); err != nil {
 		return err
 	}
-	if err := checkCounter(header.Counter, h.floor); err != nil {
+	if err := checkCounter(header.Counter, h.lowest); err != nil {
 		return err
 	}
 	h.party.ReplayWindow.RaiseLowest(h.peer.title, h.party.Secrets.GUEK, header.Counter+1)
@@ -211,10 +211,10 @@ func encryptChallenge(secret, challenge []byte) []byte {
 	return answer
 }
 
-// shareBlock reports whether two challenges have an AES block in common. ECB
+// haveCommonBlock reports whether two challenges have an AES block in common. ECB
 // encrypts each block separately, so a peer without the secret could put our
 // challenge inside a longer one, and cut its own answer out of ours.
-func shareBlock(a, b []byte) bool {
+func haveCommonBlock(a, b []byte) bool {
 	for blockA := range slices.Chunk(zeroPadded(a), aes.BlockSize) {
 		for blockB := range slices.Chunk(zeroPadded(b), aes.BlockSize) {
 			if bytes.Equal(blockA, blockB) {

@@ -86,7 +86,7 @@ type Party struct {
 
 // NextHeader spends an invocation counter.
 func (p *Party) NextHeader(c Control) (Header, error) {
-	n, err := draw(p.Counter, "invocation counter")
+	n, err := nextCounter(p.Counter, "invocation counter")
 	return Header{c, n}, err
 }
 
@@ -117,7 +117,7 @@ func (p *Party) WrapKey(key []byte) ([]byte, error) {
 	if !p.Suite.IsGOST() {
 		return aesWrap(kek, key), nil
 	}
-	n, err := draw(p.KEKCounter, "master key's invocation counter")
+	n, err := nextCounter(p.KEKCounter, "master key's invocation counter")
 	if err != nil {
 		return nil, err
 	}

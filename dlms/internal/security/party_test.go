@@ -31,8 +31,8 @@ func parties(t testing.TB, s Suite) (client, server *Party) {
 	client, server = party(clientTitle), party(serverTitle)
 	if curve, err := s.Curve(); err == nil {
 		for _, use := range []Usage{Signing, KeyAgreement} {
-			give(client, server, use, sectest.Key(t, curve))
-			give(server, client, use, sectest.Key(t, curve))
+			addKey(client, server, use, sectest.Key(t, curve))
+			addKey(server, client, use, sectest.Key(t, curve))
 		}
 	}
 	return client, server
@@ -82,7 +82,7 @@ func TestCounterNeverRepeatsAndStops(t *testing.T) {
 	wantKind(t, err, ErrExhausted)
 }
 
-func TestGuard(t *testing.T) {
+func TestReplayWindow(t *testing.T) {
 	var g ReplayWindow
 	use := func(sender systitle.Title, key string, n uint32) CounterUse {
 		return CounterUse{Sender: sender, Key: []byte(key), Counter: n}
@@ -95,8 +95,8 @@ func TestGuard(t *testing.T) {
 		t.Errorf("a replay gives %v", err)
 	}
 	g.RaiseLowest(clientTitle, []byte("b"), 0)
-	if floor := g.LowestAcceptable(clientTitle, []byte("b")); floor != 1 {
-		t.Errorf("a refused message or a lower value moved the floor to %d", floor)
+	if lowest := g.LowestAcceptable(clientTitle, []byte("b")); lowest != 1 {
+		t.Errorf("a refused message or a lower value moved the floor to %d", lowest)
 	}
 	wantKind(t, g.Accept(use(clientTitle, "a", math.MaxUint32)), ErrExhausted)
 
@@ -253,9 +253,9 @@ func TestCertificateServesOnlyItsKeyUsage(t *testing.T) {
 	}
 }
 
-func TestRingRefusesToGuess(t *testing.T) {
+func TestKeyRingRejectsAmbiguousKeys(t *testing.T) {
 	client, server := parties(t, Suite1)
-	give(server, client, KeyAgreement, sectest.Key(t, keys.P256))
+	addKey(server, client, KeyAgreement, sectest.Key(t, keys.P256))
 	_, _, err := client.SendKey(OnePass, Message{Originator: clientTitle, Recipient: serverTitle})
 	wantKind(t, err, ErrMissing, "2 key-agreement certificates")
 	client.Ring.Certified = nil

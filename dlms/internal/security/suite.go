@@ -31,9 +31,9 @@ const (
 // Suites lists every suite.
 var Suites = []Suite{Suite0, Suite1, Suite2, Suite8, Suite9}
 
-// A family is the symmetric algorithms that several suites share. Its callers
+// A cipherFamily is the symmetric algorithms that several suites share. Its callers
 // have checked the sizes of keys and of wrapped keys.
-type family interface {
+type cipherFamily interface {
 	// crypt encrypts or decrypts, without a tag.
 	crypt(key []byte, iv nonce, text []byte) []byte
 	// seal returns the ciphertext, followed by the tag over it and aad.
@@ -43,7 +43,7 @@ type family interface {
 }
 
 type suiteInfo struct {
-	family
+	cipherFamily
 	keySize int
 	curve   keys.Suite // zero if the suite has no public keys
 }

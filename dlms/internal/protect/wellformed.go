@@ -17,7 +17,7 @@ func WellFormed(b []byte) bool {
 		return err == nil
 	}
 	r := axdr.NewReader(b)
-	plainAPDU(r)
+	skipPlainAPDU(r)
 	return r.End() == nil
 }
 
@@ -26,9 +26,9 @@ func Size(b []byte) int {
 	r := axdr.NewReader(b[:min(len(b), MaxSize)])
 	size := r.Len()
 	if IsProtected(b) {
-		protectedAPDU(r)
+		skipProtectedAPDU(r)
 	} else {
-		plainAPDU(r)
+		skipPlainAPDU(r)
 	}
 	if r.Err() != nil {
 		return 0
@@ -36,7 +36,7 @@ func Size(b []byte) int {
 	return size - r.Len()
 }
 
-func protectedAPDU(r *axdr.Reader) {
+func skipProtectedAPDU(r *axdr.Reader) {
 	header := sequence(octets, octets, octets, octets, octets)
 	keyInfo := choice{identifiedKey: fixed(1), wrappedKey: sequence(fixed(1), octets), agreedKey: sequence(octets, octets)}.read
 	switch r.Byte("") {
@@ -50,15 +50,15 @@ func protectedAPDU(r *axdr.Reader) {
 	octets(r)
 }
 
-// A shape passes over one value of the standard's ASN.1, or fails the Reader.
+// A syntax passes over one value of the standard's ASN.1, or fails the Reader.
 // Nobody sees the error, so the fields have no names.
-type shape func(*axdr.Reader)
+type syntax func(*axdr.Reader)
 
-func fixed(n int) shape     { return func(r *axdr.Reader) { r.Bytes("", n) } }
+func fixed(n int) syntax    { return func(r *axdr.Reader) { r.Bytes("", n) } }
 func octets(r *axdr.Reader) { r.Octets("") }
 func data(r *axdr.Reader)   { r.Data("") }
 
-func sequence(parts ...shape) shape {
+func sequence(parts ...syntax) syntax {
 	return func(r *axdr.Reader) {
 		for _, part := range parts {
 			part(r)
@@ -66,7 +66,7 @@ func sequence(parts ...shape) shape {
 	}
 }
 
-func list(item shape) shape {
+func list(item syntax) syntax {
 	return func(r *axdr.Reader) {
 		for n := r.Count(""); n > 0 && r.Err() == nil; n-- {
 			item(r)
@@ -74,10 +74,10 @@ func list(item shape) shape {
 	}
 }
 
-func optional(s shape) shape { return choice{0: fixed(0), 1: s, 0xff: s}.read }
+func optional(s syntax) syntax { return choice{0: fixed(0), 1: s, 0xff: s}.read }
 
 // either is for the last part of an APDU.
-func either(first, second shape) shape {
+func either(first, second syntax) syntax {
 	return func(r *axdr.Reader) {
 		start := *r
 		if first(r); r.End() != nil {
@@ -88,7 +88,7 @@ func either(first, second shape) shape {
 }
 
 // unlessEnd reads first, and then second if any bytes remain.
-func unlessEnd(first, second shape) shape {
+func unlessEnd(first, second syntax) syntax {
 	return func(r *axdr.Reader) {
 		first(r)
 		if r.Len() > 0 {
@@ -97,7 +97,7 @@ func unlessEnd(first, second shape) shape {
 	}
 }
 
-type choice map[byte]shape
+type choice map[byte]syntax
 
 func (c choice) read(r *axdr.Reader) {
 	if s, ok := c[r.Byte("")]; ok {
@@ -108,7 +108,7 @@ func (c choice) read(r *axdr.Reader) {
 }
 
 // invoked is a choice whose every branch begins with invoke-id-and-priority.
-func invoked(branches ...shape) shape {
+func invoked(branches ...syntax) syntax {
 	c := choice{}
 	for i, s := range branches {
 		c[byte(i+1)] = sequence(fixed(1), s)
@@ -116,7 +116,7 @@ func invoked(branches ...shape) shape {
 	return c.read
 }
 
-var plainAPDU = func() shape {
+var skipPlainAPDU = func() syntax {
 	var (
 		code, short, long = fixed(1), fixed(2), fixed(4)
 		descriptor        = fixed(9)

@@ -106,7 +106,7 @@ func (p *Party) sendKey(scheme Scheme, m Message, own *keys.PrivateKey) (key, da
 	if err != nil {
 		return nil, nil, err
 	}
-	u, v := share{m.Originator, own.Public()}, share{m.Recipient, peer}
+	u, v := keyShare{m.Originator, own.Public()}, keyShare{m.Recipient, peer}
 	if scheme == OnePass {
 		signature, err := p.Sign(p.Suite.signedEphemeral(u, v))
 		if err != nil {
@@ -121,15 +121,15 @@ func (p *Party) sendKey(scheme Scheme, m Message, own *keys.PrivateKey) (key, da
 }
 
 // signedEphemeral is what the originator signs in C(1e,1s).
-func (s Suite) signedEphemeral(u, v share) []byte {
+func (s Suite) signedEphemeral(u, v keyShare) []byte {
 	if s.IsGOST() {
 		return signedShares(nil, u, v)
 	}
 	return u.key.Point()
 }
 
-// A pair is a private key and a peer's public key that may have agreed a key.
-type pair struct {
+// A keyPair is a private key and a peer's public key that may have agreed a key.
+type keyPair struct {
 	own  *keys.PrivateKey
 	peer *keys.PublicKey
 	// sent says that own is the originator's, as in a capture of one's own
@@ -137,18 +137,18 @@ type pair struct {
 	sent bool
 }
 
-func (c pair) shares(m Message) (u, v share) {
+func (c keyPair) shares(m Message) (u, v keyShare) {
 	if c.sent {
-		return share{m.Originator, c.own.Public()}, share{m.Recipient, c.peer}
+		return keyShare{m.Originator, c.own.Public()}, keyShare{m.Recipient, c.peer}
 	}
-	return share{m.Originator, c.peer}, share{m.Recipient, c.own.Public()}
+	return keyShare{m.Originator, c.peer}, keyShare{m.Recipient, c.own.Public()}
 }
 
-func pairs(own []*keys.PrivateKey, peers []*keys.PublicKey, sent bool) (all []pair) {
+func pairs(own []*keys.PrivateKey, peers []*keys.PublicKey, sent bool) (all []keyPair) {
 	for _, o := range own {
 		for _, p := range peers {
 			if !p.Equal(o.Public()) {
-				all = append(all, pair{o, p, sent})
+				all = append(all, keyPair{o, p, sent})
 			}
 		}
 	}
@@ -157,8 +157,8 @@ func pairs(own []*keys.PrivateKey, peers []*keys.PublicKey, sent bool) (all []pa
 
 // staticPairs pairs a private key of either party with a certificate of the
 // other.
-func (p *Party) staticPairs(m Message) ([]pair, error) {
-	between := func(own, peer systitle.Title) ([]pair, error) {
+func (p *Party) staticPairs(m Message) ([]keyPair, error) {
+	between := func(own, peer systitle.Title) ([]keyPair, error) {
 		private, err := p.privateKeys(own, KeyAgreement)
 		if err != nil {
 			return nil, err
@@ -184,7 +184,7 @@ func (p *Party) ReceiveKey(scheme Scheme, m Message, data []byte) ([][]byte, err
 	if want := p.Suite.AgreedSize(scheme); len(data) != want {
 		return nil, fmt.Errorf("the key-ciphered-data has %d bytes, but this scheme of suite %d has %d", len(data), p.Suite, want)
 	}
-	var candidates []pair
+	var candidates []keyPair
 	if scheme == OnePass {
 		candidates, err = p.onePassPairs(m, data[:p.Suite.PointSize()])
 	} else {
@@ -193,7 +193,7 @@ func (p *Party) ReceiveKey(scheme Scheme, m Message, data []byte) ([][]byte, err
 	if err != nil {
 		return nil, err
 	}
-	return agreeAll(candidates, func(c pair) ([]byte, error) {
+	return agreeAll(candidates, func(c keyPair) ([]byte, error) {
 		u, v := c.shares(m)
 		if n := p.Suite.PointSize(); scheme == OnePass {
 			signed := p.Suite.signedEphemeral(u, v)
@@ -213,7 +213,7 @@ func (p *Party) ReceiveKey(scheme Scheme, m Message, data []byte) ([][]byte, err
 	})
 }
 
-func (p *Party) onePassPairs(m Message, point []byte) ([]pair, error) {
+func (p *Party) onePassPairs(m Message, point []byte) ([]keyPair, error) {
 	ephemeral, err := p.Suite.parsePoint(point)
 	if err != nil {
 		return nil, err
@@ -224,7 +224,7 @@ func (p *Party) onePassPairs(m Message, point []byte) ([]pair, error) {
 
 // agreeAll returns the distinct keys of the pairs that agree accepts, or its
 // last error if it accepts none.
-func agreeAll(candidates []pair, agree func(pair) ([]byte, error)) (found [][]byte, err error) {
+func agreeAll(candidates []keyPair, agree func(keyPair) ([]byte, error)) (found [][]byte, err error) {
 	if len(candidates) > MaxPairs {
 		return nil, fmt.Errorf("%d pairs of keys fit the message, and the limit is %d: give fewer keys and certificates", len(candidates), MaxPairs)
 	}

@@ -10,8 +10,8 @@ import (
 
 var errNoAPDU = errors.New("the capture holds no whole APDU")
 
-// onlyMessage takes one captured APDU out of its frames and general blocks.
-func onlyMessage(b []byte) (capture.Message, error) {
+// unwrapOne takes one captured APDU out of its frames and general blocks.
+func unwrapOne(b []byte) (capture.Message, error) {
 	messages, _, err := capture.Split([]input.LogLine{{Bytes: b}})
 	if err != nil {
 		return capture.Message{}, err
@@ -32,7 +32,7 @@ func onlyMessage(b []byte) (capture.Message, error) {
 
 // outerCarrier names what an APDU is still inside, or returns "".
 func outerCarrier(b []byte) string {
-	m, err := onlyMessage(b)
+	m, err := unwrapOne(b)
 	if err != nil {
 		return ""
 	}

@@ -16,8 +16,8 @@ var gbcsPrefix = []byte{tagGeneralCiphering, 0, 0, 0, 0, 0, 0}
 // IsGBCS reports whether an APDU is the MAC of a GBCS message.
 func IsGBCS(apdu []byte) bool { return bytes.HasPrefix(apdu, gbcsPrefix) }
 
-// A frame is a protected APDU as it travels, with nothing checked.
-type frame struct {
+// A wireLayer is a protected APDU as it travels, with nothing checked.
+type wireLayer struct {
 	Layer
 	tag        byte
 	originator systitle.Title
@@ -33,16 +33,16 @@ type frame struct {
 	signature      []byte
 }
 
-func (f *frame) message() security.Message {
+func (f *wireLayer) message() security.Message {
 	return security.Message{Originator: f.originator, Recipient: f.Recipient, TransactionID: f.TransactionID}
 }
 
-func (f *frame) values() [][]byte {
+func (f *wireLayer) values() [][]byte {
 	return [][]byte{f.TransactionID, f.originator[:], f.Recipient[:], f.DateTime, f.OtherInformation}
 }
 
-// authenticated returns the header bytes that the frame's tag covers.
-func (f *frame) authenticated(d Dialect) []byte {
+// additionalData returns the header bytes that the frame's tag covers.
+func (f *wireLayer) additionalData(d Dialect) []byte {
 	switch {
 	case f.Kind == GBCSMAC:
 		return make([]byte, 5) // the lengths of its five empty fields
@@ -54,8 +54,8 @@ func (f *frame) authenticated(d Dialect) []byte {
 	return f.fields
 }
 
-// signed returns the bytes that the frame's signature covers.
-func (f *frame) signed(d Dialect) []byte {
+// signedData returns the bytes that the frame's signature covers.
+func (f *wireLayer) signedData(d Dialect) []byte {
 	switch d {
 	case Values:
 		return slices.Concat(append(f.values(), f.content)...)
@@ -72,7 +72,7 @@ const (
 	agreedKey     = 2
 )
 
-func (f *frame) encode() []byte {
+func (f *wireLayer) encode() []byte {
 	b := []byte{f.tag}
 	switch f.Kind {
 	case GeneralGloDed:
@@ -87,7 +87,7 @@ func (f *frame) encode() []byte {
 	return axdr.AppendOctets(b, f.content)
 }
 
-func (f *frame) appendKeyInfo(b []byte) []byte {
+func (f *wireLayer) appendKeyInfo(b []byte) []byte {
 	switch {
 	case !f.hasKeyInfo:
 		return append(b, 0)
@@ -104,9 +104,9 @@ func (f *frame) appendKeyInfo(b []byte) []byte {
 }
 
 // parse reads an APDU for which [IsProtected] holds.
-func parse(apdu []byte) (*frame, error) {
+func parse(apdu []byte) (*wireLayer, error) {
 	r := axdr.NewReader(apdu)
-	f := &frame{tag: r.Byte("the tag")}
+	f := &wireLayer{tag: r.Byte("the tag")}
 	switch s, _ := serviceOf(f.tag); {
 	case IsGBCS(apdu):
 		f.Kind, f.Key = GBCSMAC, Static
@@ -153,7 +153,7 @@ func readTitle(r *axdr.Reader, field string) systitle.Title {
 
 const dateTimeSize = 12
 
-func (f *frame) readFields(r *axdr.Reader, apdu []byte) {
+func (f *wireLayer) readFields(r *axdr.Reader, apdu []byte) {
 	f.TransactionID = r.Octets("transaction-id")
 	f.originator, f.hasOriginator = readTitle(r, "originator-system-title"), true
 	f.Recipient = readTitle(r, "recipient-system-title")
@@ -165,7 +165,7 @@ func (f *frame) readFields(r *axdr.Reader, apdu []byte) {
 }
 
 // readKeyInfo is strict, because no tag covers the key-info.
-func (f *frame) readKeyInfo(r *axdr.Reader) {
+func (f *wireLayer) readKeyInfo(r *axdr.Reader) {
 	upTo := func(field string, most byte) byte {
 		v := r.Byte(field)
 		if v > most {

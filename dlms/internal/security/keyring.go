@@ -44,12 +44,12 @@ type KeyRing struct {
 func NewKeyRing(private []*keys.PrivateKey, certs []*cert.Certificate) KeyRing {
 	r := KeyRing{Private: private}
 	for _, c := range certs {
-		r.Certified = append(r.Certified, certify(c))
+		r.Certified = append(r.Certified, newCertified(c))
 	}
 	return r
 }
 
-func certify(c *cert.Certificate) Certified {
+func newCertified(c *cert.Certificate) Certified {
 	key, keyErr := c.PublicKey()
 	title, titleErr := c.Title()
 	_, tls := c.Extensions().Find(cert.OIDExtendedKeyUsage())
@@ -104,21 +104,21 @@ func (p *Party) privateKeys(title systitle.Title, use Usage) ([]*keys.PrivateKey
 	if err != nil {
 		return nil, err
 	}
-	certified, unnamed := p.Ring.sortPrivate(curve, func(c Certified) bool { return c.Title == title && c.Usage&use != 0 })
+	certified, uncertified := p.Ring.classifyPrivateKeys(curve, func(c Certified) bool { return c.Title == title && c.Usage&use != 0 })
 	switch {
 	case certified != nil:
 		return certified, nil
-	case unnamed != nil:
-		return unnamed, nil
+	case uncertified != nil:
+		return uncertified, nil
 	case len(p.Ring.Private) > 0:
 		return nil, Errorf(ErrMissing, "the private %v key of %v is needed: those given are of another title, key usage or suite", use, title)
 	}
 	return nil, Errorf(ErrMissing, "the private %v key of %v is needed and was not given", use, title)
 }
 
-// sortPrivate returns, of the private keys on a curve, those with a
+// classifyPrivateKeys returns, of the private keys on a curve, those with a
 // certificate that fits and those with no certificate at all.
-func (r KeyRing) sortPrivate(curve keys.Suite, fits func(Certified) bool) (certified, unnamed []*keys.PrivateKey) {
+func (r KeyRing) classifyPrivateKeys(curve keys.Suite, fits func(Certified) bool) (certified, uncertified []*keys.PrivateKey) {
 	for i, k := range r.Private {
 		public := k.Public()
 		repeated := slices.ContainsFunc(r.Private[:i], func(o *keys.PrivateKey) bool { return public.Equal(o.Public()) })
@@ -129,10 +129,10 @@ func (r KeyRing) sortPrivate(curve keys.Suite, fits func(Certified) bool) (certi
 		if slices.ContainsFunc(r.Certified, func(c Certified) bool { return names(c) && fits(c) }) {
 			certified = append(certified, k)
 		} else if !slices.ContainsFunc(r.Certified, names) {
-			unnamed = append(unnamed, k)
+			uncertified = append(uncertified, k)
 		}
 	}
-	return certified, unnamed
+	return certified, uncertified
 }
 
 func (p *Party) ownKey(use Usage) (*keys.PrivateKey, error) {

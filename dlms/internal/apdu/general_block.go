@@ -14,7 +14,7 @@ const (
 	streamingBit = 0x40
 	window       = 1
 
-	generalHead = 9 // tag, control, two numbers and the longest length
+	generalHeaderSize = 9 // tag, control, two numbers and the longest length
 )
 
 // A generalBlock is a general-block-transfer APDU. It splits an APDU after
@@ -40,7 +40,7 @@ func parseGeneralBlock(b []byte) (generalBlock, error) {
 // response. Each side numbers all its blocks, acknowledgements included.
 type GeneralTransfer struct {
 	out        []byte // what remains to be sent
-	in         assembly
+	in         blockBuffer
 	sent, peer uint16 // the last block number of each side
 	base       uint16 // the peer's number before its first block of data
 }
@@ -57,7 +57,7 @@ func (g *GeneralTransfer) Send(apdu []byte, size int) []byte {
 
 // next returns a block of data, or else an acknowledgement.
 func (g *GeneralTransfer) next(size int) []byte {
-	n := min(len(g.out), size-generalHead)
+	n := min(len(g.out), size-generalHeaderSize)
 	g.sent++
 	block := generalBlock{control: window, number: g.sent, ack: g.peer, data: g.out[:n]}
 	if g.out = g.out[n:]; len(g.out) == 0 {
@@ -99,7 +99,7 @@ func (g *GeneralTransfer) Receive(message []byte, size int) (whole, answer []byt
 	case block.control&lastBit != 0 && len(g.in.data) == 0:
 		return nil, nil, errors.New("a general block transfer ended without data")
 	case block.control&lastBit != 0:
-		whole, g.in = g.in.data, assembly{}
+		whole, g.in = g.in.data, blockBuffer{}
 		return whole, nil, nil
 	case block.control&streamingBit != 0:
 		return nil, nil, nil

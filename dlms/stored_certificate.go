@@ -88,9 +88,9 @@ type StoredCertificate struct {
 
 var titleInName = regexp.MustCompile(`(?:^|[ ,/])CN ?= ?([0-9A-Fa-f]{16})(?:$|[ ,/])`)
 
-// newStored reads both forms of listing: whole DER elements, as from Gurux
+// newStoredCertificate reads both forms of listing: whole DER elements, as from Gurux
 // .NET, and a bare serial with names as text, as from Gurux Java.
-func newStored(info setup.Info) StoredCertificate {
+func newStoredCertificate(info setup.Info) StoredCertificate {
 	s := StoredCertificate{Entity: Entity(info.Entity), Type: KeyType(info.Type), Subject: nameText(info.Subject), Issuer: nameText(info.Issuer), info: info}
 	if b := info.Serial; len(b) > 2 && setup.MatchesSerial(b, cert.SerialFromBytes(b[2:])) {
 		s.Serial = cert.SerialFromBytes(b[2:])

@@ -1,0 +1,122 @@
+package dlms
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/protect"
+	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/internal/hint"
+)
+
+// A requestOptions is how one request is sent.
+type requestOptions struct {
+	layers []protect.Layer // innermost first
+	// secret keeps request and reply out of the trace.
+	secret bool
+	// check, if not nil, is shown each layer of each reply.
+	check func(protect.Opened) error
+}
+
+// cipheringLayers returns the session's layer of ciphering, if it has one.
+func (c *Client) cipheringLayers(form Ciphering, key protect.KeySource) []protect.Layer {
+	l := protect.Layer{Key: key, Protection: security.Protection(c.association.protection &^ Signed)}
+	switch form {
+	case GeneralGloCiphering:
+		l.Kind = protect.GeneralGloDed
+	case AddressedCiphering:
+		l.Kind, l.Key, l.Recipient = protect.GeneralCiphering, protect.Unicast, c.meterTitle
+	}
+	if l.Protection == 0 {
+		return nil
+	}
+	return []protect.Layer{l}
+}
+
+func (c *Client) signingLayer() protect.Layer {
+	return protect.Layer{Kind: protect.GeneralSigning, Protection: security.Signed, Recipient: c.meterTitle}
+}
+
+// withSignature adds a signature to layers of ciphering. IEC 62056-5-3 signs first
+// and then ciphers, but Gurux understands only the opposite order.
+func (c *Client) withSignature(layers []protect.Layer) []protect.Layer {
+	if c.config.Model.Dialect == DialectGurux {
+		return append(layers, c.signingLayer())
+	}
+	return slices.Insert(layers, 0, c.signingLayer())
+}
+
+// checkGeneralProtection refuses general-glo-ciphering, general-ciphering and
+// general-signing unless both sides offered them in their conformance blocks.
+func (c *Client) checkGeneralProtection(layers []protect.Layer) error {
+	isGeneral := func(l protect.Layer) bool { return l.Kind != protect.ServiceSpecific }
+	if c.association.negotiated.Conformance.Has(apdu.GeneralProtection) || !slices.ContainsFunc(layers, isGeneral) {
+		return nil
+	}
+	const fix = "use --ciphering service-specific, without signatures"
+	if !c.initiateRequest().Conformance.Has(apdu.GeneralProtection) {
+		return hint.With(security.Errorf(ErrMissing, "general ciphering and signing need general-protection, which the client's conformance block lacks"),
+			"set the bit 0x%06X in --conformance, or "+fix, uint32(apdu.GeneralProtection))
+	}
+	return hint.With(fmt.Errorf("%w general ciphering and signing: its conformance block lacks general-protection", ErrRefused), fix)
+}
+
+// handshakeOptions treats what opens and closes an association.
+func (c *Client) handshakeOptions() requestOptions {
+	form := cmp.Or(c.config.Model.Handshake, c.config.Model.Ciphering)
+	if form == AddressedCiphering {
+		form = ServiceSpecificCiphering // an AARQ goes out before the meter's title is known
+	}
+	return requestOptions{layers: c.cipheringLayers(form, protect.Unicast)}
+}
+
+// defaultOptions treats every other request.
+func (c *Client) defaultOptions() (opts requestOptions) {
+	if c.association == nil {
+		return opts
+	}
+	key := protect.Unicast
+	if c.party.Dedicated != nil {
+		key = protect.Dedicated
+	}
+	opts.layers = c.cipheringLayers(c.config.Model.Ciphering, key)
+	if c.association.protection.Has(Signed) {
+		opts.layers = c.withSignature(opts.layers)
+	}
+	return opts
+}
+
+func (c *Client) protectRequest(plain []byte, opts requestOptions) ([]byte, error) {
+	return protect.Apply(&c.party, protect.Dialect(c.config.Model.Dialect), plain, opts.layers...)
+}
+
+// unprotectReply checks and removes a reply's protection. A refusal, protected or not,
+// is an error.
+func (c *Client) unprotectReply(reply []byte, replyProtection Protection) (protect.Result, error) {
+	if err := c.refusalError(reply); err != nil {
+		return protect.Result{}, err
+	}
+	opened, err := protect.Open(&c.party, protect.Expect{
+		Peer: c.meterTitle, Protection: security.Protection(replyProtection), Dialect: protect.Dialect(c.config.Model.Dialect),
+	}, reply)
+	// A whole fleet shares the broadcast key, so it does not show who answered (Green Book Table 20).
+	if slices.ContainsFunc(opened.Layers, func(l protect.Opened) bool { return l.Key == protect.Broadcast }) {
+		return protect.Result{}, hint.With(security.Errorf(ErrPolicy, "the meter's reply is ciphered under the broadcast key, which is not for replies"),
+			"the meter's firmware is at fault, or another device has answered in its place")
+	}
+	if err == nil {
+		return opened, c.refusalError(opened.Plain)
+	}
+	err = fmt.Errorf("the meter's reply: %w", err)
+	_, stale := errors.AsType[*security.StaleError](err)
+	switch {
+	case stale && c.config.Model.ReusesCounters:
+		err = hint.With(err, "it is a replay, or the meter has turned its counter back within one association, as some do after a refused method; no setting tolerates that, and --trace shows what it refused")
+	case stale:
+		err = hint.With(err, "it is a replay, or two meters have one title and key, or this make restarts its counter: for that, set reuses_counters in its model")
+	}
+	return opened, err
+}
