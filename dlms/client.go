@@ -97,7 +97,8 @@ func Dial(ctx context.Context, config Config) (*Client, error) {
 	if err := c.connect(ctx, address); err != nil {
 		return nil, err
 	}
-	err = c.reopenAfterLoss(ctx, address, c.open(ctx))
+	err = c.open(ctx)
+	err = c.reopenAfterLoss(ctx, address, err)
 	// Some meters hang up when an association ends, the public client's too.
 	if errors.Is(err, link.ErrClosed) && c.counterRead && c.meterTitle == (systitle.Title{}) {
 		_ = c.stream.Close()
@@ -132,7 +133,7 @@ func newClient(config Config) (*Client, error) {
 			return nil, err
 		}
 	}
-	if m.DedicatedKey && m.Protection&^Signed == 0 {
+	if m.DedicatedKey && !m.ciphers() {
 		return nil, hint.With(errors.New("a dedicated key needs ciphering, and requests are neither authenticated nor encrypted"),
 			"choose another --protection, or pass --dedicated-key=false")
 	}
@@ -148,7 +149,7 @@ func newClient(config Config) (*Client, error) {
 	if err == nil {
 		err = c.party.CheckMechanism(m.mechanism())
 	}
-	if err == nil && m.Protection&^Signed != 0 {
+	if err == nil && m.ciphers() {
 		_, err = c.party.GlobalKey(security.GUEK)
 	}
 	if err != nil {
@@ -166,7 +167,9 @@ func (c *Client) resetCounters() {
 
 func (c *Client) attach(s link.Stream, hdlc bool) {
 	m := &c.config.Model
-	c.stream, c.association, c.fatalErr = s, nil, nil
+	c.stream = s
+	c.association = nil
+	c.fatalErr = nil
 	c.lastReply = nil
 	c.link = link.NewClient(s, hdlc, link.Config{
 		Server: m.ServerAddress, Physical: m.PhysicalAddress, AddressSize: int(m.AddressSize),
@@ -176,8 +179,7 @@ func (c *Client) attach(s link.Stream, hdlc bool) {
 
 func (c *Client) open(ctx context.Context) error {
 	m := &c.config.Model
-	counts := m.Protection&^Signed != 0 || m.mechanism() == security.HLSGMAC || m.mechanism() == security.HLSCMAC
-	if counts && m.CounterObject != (ObjectName{}) && !c.counterRead {
+	if m.usesCounter() && m.CounterObject != (ObjectName{}) && !c.counterRead {
 		lowest, err := c.readCounter(ctx)
 		if err == nil {
 			err = c.counter.reserveFrom(lowest, m.MaxCounterJump)
@@ -189,8 +191,9 @@ func (c *Client) open(ctx context.Context) error {
 	}
 	err := c.associate(ctx)
 	// The meter's own figure is as good as the one that the public client reads.
-	if e, ok := errors.AsType[apdu.Exception](err); ok && counts && e.Expected > 0 {
-		if err = c.counter.reserveFrom(e.Expected, m.MaxCounterJump); err == nil {
+	if e, ok := errors.AsType[apdu.Exception](err); ok && m.usesCounter() && e.Expected > 0 {
+		err = c.counter.reserveFrom(e.Expected, m.MaxCounterJump)
+		if err == nil {
 			err = c.associate(ctx)
 		}
 	}
@@ -230,7 +233,8 @@ func (c *Client) onLink(ctx context.Context, use func(context.Context) error) er
 		ctx, cancel = context.WithDeadlineCause(ctx, c.deadline, errDeadline)
 		defer cancel()
 	}
-	if c.fatalErr = context.Cause(ctx); c.fatalErr == nil {
+	c.fatalErr = context.Cause(ctx)
+	if c.fatalErr == nil {
 		c.fatalErr = use(ctx)
 	}
 	return c.fatalErr

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
@@ -49,7 +48,7 @@ func (c *Client) readCounter(ctx context.Context) (uint32, error) {
 	if err != nil {
 		return 0, hint.With(err, advice, m.PublicAddress, m.CounterObject)
 	}
-	if last >= math.MaxUint32-1 {
+	if last >= maxCounter {
 		return 0, security.ErrExhausted
 	}
 	// The counter has been read, so a release that fails does not matter.
@@ -60,7 +59,8 @@ func (c *Client) readCounter(ctx context.Context) (uint32, error) {
 // associate takes the two passes of an association, and the two more of HLS.
 func (c *Client) associate(ctx context.Context) error {
 	m := &c.config.Model
-	mechanism, address := m.mechanism(), m.ClientAddress
+	mechanism := m.mechanism()
+	address := m.ClientAddress
 	s := &association{protection: m.Protection, replyProtection: m.Protection &^ Signed}
 	if m.SignedReplies {
 		s.replyProtection |= Signed
@@ -117,7 +117,8 @@ func (c *Client) exchangeAARQ(ctx context.Context, address uint16, s *associatio
 	if err := c.onLink(ctx, func(ctx context.Context) error { return c.link.Connect(ctx, address) }); err != nil {
 		return own, err
 	}
-	c.association, c.party.Dedicated = s, nil
+	c.association = s
+	c.party.Dedicated = nil
 	s.ciphered = s.protection != 0 || c.config.Model.SignHLS && security.Mechanism(own.Mechanism).IsHLS()
 	own.Context = apdu.PlainContext
 	if s.ciphered {
@@ -162,7 +163,8 @@ func (c *Client) learnTitle(b []byte) (err error) {
 	if b == nil && c.config.Model.Protection == 0 && c.config.Model.mechanism().IsWeak() {
 		return nil
 	}
-	if c.meterTitle, err = systitle.FromBytes(b); err != nil {
+	c.meterTitle, err = systitle.FromBytes(b)
+	if err != nil {
 		return c.protocolError(fmt.Errorf("the AARE lacks a system title: %w", err))
 	}
 	if err := checkDistinctTitles(c.config.Title, c.meterTitle); err != nil && c.config.Title != (systitle.Title{}) {
@@ -189,7 +191,8 @@ func (c *Client) acceptInitiateResponse(user []byte) error {
 	if err != nil {
 		return err
 	}
-	if s.negotiated, err = apdu.ParseInitiateResponse(opened.Plain); err != nil {
+	s.negotiated, err = apdu.ParseInitiateResponse(opened.Plain)
+	if err != nil {
 		return c.protocolError(err)
 	}
 	if s.negotiated.Limit() < apdu.MinPDU {

@@ -10,7 +10,6 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
-	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
@@ -161,7 +160,7 @@ func (c *Client) sendCertificate(ctx context.Context, certificate *cert.Certific
 func (c *Client) acceptSignaturesBy(certificate *cert.Certificate) {
 	title, _ := certificate.Title()
 	if title == c.meterTitle && KeyTypeOf(certificate) == SigningKey {
-		c.party.Ring.Certified = append(c.party.Ring.Certified, security.NewKeyRing(nil, []*cert.Certificate{certificate}).Certified...)
+		c.party.Ring.AddCertificate(certificate)
 	}
 }
 

@@ -1,7 +1,6 @@
 package dlms
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -123,8 +122,8 @@ func (c *Client) exchange(ctx context.Context, plain []byte, opts requestOptions
 		return nil, err
 	}
 	for _, l := range opened.Layers {
-		if opts.check != nil {
-			err = cmp.Or(err, opts.check(l))
+		if opts.check != nil && err == nil {
+			err = opts.check(l)
 		}
 	}
 	c.traceReply(opened, opts.secret)
@@ -135,7 +134,8 @@ func (c *Client) send(ctx context.Context, request []byte, secret bool) (reply [
 	err = c.onLink(ctx, func(ctx context.Context) error {
 		c.roundTrips++
 		c.traceWire("sent", request, secret)
-		if reply, err = c.link.Exchange(ctx, request); err == nil {
+		reply, err = c.link.Exchange(ctx, request)
+		if err == nil {
 			c.traceWire("received", reply, secret)
 			c.lastReply = reply
 		}

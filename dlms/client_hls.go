@@ -35,7 +35,8 @@ func (c *Client) authenticate(ctx context.Context, mechanism security.Mechanism,
 		return nil
 	}
 	value, err := c.call(ctx, apdu.Action, apdu.Ref{Class: setup.AssociationClass, Name: m.Association, Index: setup.ReplyToHLS}, new(axdr.Octets(answer)), opts)
-	switch _, isResult := errors.AsType[apdu.Result](err); {
+	_, isResult := errors.AsType[apdu.Result](err)
+	switch {
 	case isResult && mechanism.Signs():
 		return hint.With(err, "the meter must hold the client's signing certificate, and a signing key of its own")
 	case isResult:

@@ -57,6 +57,6 @@ func (c *Client) acceptMeterCertificate(der []byte) error {
 		return hint.With(security.Errorf(ErrVerify, "the meter's certificate in the AARE cannot be validated: %w", err),
 			"give the certificate of its issuer, %v, or the meter's own as --cert", certificate.Issuer())
 	}
-	c.party.Ring.Certified = append(c.party.Ring.Certified, security.NewKeyRing(nil, []*cert.Certificate{certificate}).Certified...)
+	c.party.Ring.AddCertificate(certificate)
 	return nil
 }

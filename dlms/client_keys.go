@@ -2,7 +2,6 @@ package dlms
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,7 +22,10 @@ func (c *Client) TransferKey(ctx context.Context, id KeyID, key []byte, save fun
 	if key == nil {
 		key = suite.NewKey()
 	}
-	if err := cmp.Or(suite.CheckKeyID(security.KeyID(id)), suite.CheckKey("new key", key)); err != nil {
+	if err := suite.CheckKeyID(security.KeyID(id)); err != nil {
+		return err
+	}
+	if err := suite.CheckKey("new key", key); err != nil {
 		return err
 	}
 	wrapped, err := c.party.WrapKey(key)

@@ -28,7 +28,9 @@ func (c *Client) cipheringLayers(form Ciphering, key protect.KeySource) []protec
 	case GeneralGloCiphering:
 		l.Kind = protect.GeneralGloDed
 	case AddressedCiphering:
-		l.Kind, l.Key, l.Recipient = protect.GeneralCiphering, protect.Unicast, c.meterTitle
+		l.Kind = protect.GeneralCiphering
+		l.Key = protect.Unicast
+		l.Recipient = c.meterTitle
 	}
 	if l.Protection == 0 {
 		return nil

@@ -34,7 +34,7 @@ func (version0Error) Hint() string {
 // mayBeVersion0 is false once the meter has accepted ciphering in another suite than 0,
 // the only one that version 0 has.
 func (c *Client) mayBeVersion0() bool {
-	return c.config.Model.Suite == Suite0 || c.config.Model.Protection&^Signed == 0
+	return c.config.Model.Suite == Suite0 || !c.config.Model.ciphers()
 }
 
 // isVersion0 reports whether the meter's Security setup is known to have version 0.

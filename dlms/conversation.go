@@ -211,7 +211,13 @@ func (c *conversation) openWithKnownKeys(a *observedAssociation, b []byte, from 
 
 // learn takes titles, keys and HLS answers from an APDU that opened.
 func (c *conversation) learn(a *observedAssociation, captured *CapturedAPDU) {
-	side := map[string]*security.Challenger{fromClient: &a.client, fromServer: &a.server}[captured.From]
+	var side *security.Challenger
+	switch captured.From {
+	case fromClient:
+		side = &a.client
+	case fromServer:
+		side = &a.server
+	}
 	if side != nil && side.Title == (systitle.Title{}) && len(captured.Layers) > 0 {
 		if l := captured.Layers[0]; l.Kind == GeneralGloDed && l.Sender != nil && *l.Sender != c.options.Sender {
 			side.Title = *l.Sender

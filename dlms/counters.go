@@ -62,19 +62,22 @@ func (c *Counters) reserve(key []byte, sender systitle.Title, lowest, maxJump ui
 	}
 	defer unlock()
 
-	if first, err = readCounter(path); err != nil {
+	first, err = readCounter(path)
+	if err != nil {
 		return 0, 0, err
 	}
 	if lowest > first && lowest-first > maxJump {
 		return 0, 0, hint.With(fmt.Errorf("the meter wants an invocation counter of %d, which is %d above the recorded %d", lowest, lowest-first, first),
 			"it says so without authentication, and a counter is never lowered again; if the figure is plausible, pass --max-counter-jump %d", lowest-first)
 	}
-	if first = max(first, lowest); first == math.MaxUint32 {
+	first = max(first, lowest)
+	if first == math.MaxUint32 {
 		return 0, 0, security.ErrExhausted
 	}
 	end = first + min(countersPerWrite, math.MaxUint32-first)
 	// Counters are no secret, and all accounts of a station must use the same ones.
-	return first, end, recordingError(durable.Replace(path, counterRecord(end), osfile.InheritACL(0o600)))
+	err = durable.Replace(path, counterRecord(end), osfile.InheritACL(0o600))
+	return first, end, recordingError(err)
 }
 
 func recordingError(err error) error {
@@ -119,7 +122,8 @@ func (l *reservedCounters) reserveFrom(lowest, maxJump uint32) error {
 	}
 	first, end, err := l.counters.reserve(l.key, l.sender, lowest, maxJump)
 	if err == nil {
-		l.next, l.end = first, end
+		l.next = first
+		l.end = end
 	}
 	return err
 }

@@ -89,9 +89,11 @@ func ParseKeyFile(data []byte) (*KeyFile, error) {
 		return nil, err
 	}
 	f := &KeyFile{source: bytes.Clone(data)}
-	fields, seen := f.fields(), map[string]int{}
+	fields := f.fields()
+	seen := map[string]int{}
 	for entry := range slices.Chunk(root.Content[0].Content, 2) {
-		name, line := keyName(entry[0]), entry[0].Line
+		name := keyName(entry[0])
+		line := entry[0].Line
 		i := slices.IndexFunc(fields, func(k keyField) bool { return k.name == name })
 		if i < 0 {
 			return nil, unknownKeyName(name, line)
@@ -100,7 +102,8 @@ func ParseKeyFile(data []byte) (*KeyFile, error) {
 			return nil, fmt.Errorf("line %d: %s is already on line %d", line, name, first)
 		}
 		seen[name] = line
-		if *fields[i].value, err = fields[i].parse(entry[1]); err != nil {
+		*fields[i].value, err = fields[i].parse(entry[1])
+		if err != nil {
 			return nil, fmt.Errorf("line %d: %s %w", line, name, err)
 		}
 	}

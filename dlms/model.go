@@ -96,6 +96,14 @@ func (m *Model) mechanism() security.Mechanism {
 	return security.Mechanism(*m.Mechanism)
 }
 
+// ciphers reports whether requests are authenticated, encrypted or both.
+func (m *Model) ciphers() bool { return m.Protection&^Signed != 0 }
+
+// usesCounter reports whether an association needs invocation counters.
+func (m *Model) usesCounter() bool {
+	return m.ciphers() || m.mechanism() == security.HLSGMAC || m.mechanism() == security.HLSCMAC
+}
+
 // A Ciphering is a form of ciphered APDU.
 type Ciphering uint8
 

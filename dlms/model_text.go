@@ -58,9 +58,11 @@ func optionalObject(target *ObjectName) setting {
 // number reads decimal, or hex after 0x. A leading zero does not mean octal.
 func number[N uint8 | uint16 | uint32](target *N, least, most N) setting {
 	return parsed(target, func(text string) (N, error) {
-		digits, base := text, 10
+		digits := text
+		base := 10
 		if rest, ok := strings.CutPrefix(strings.ToLower(text), "0x"); ok {
-			digits, base = rest, 16
+			digits = rest
+			base = 16
 		}
 		n, err := strconv.ParseUint(digits, base, 32)
 		if err != nil || n < uint64(least) || n > uint64(most) {
@@ -163,7 +165,8 @@ func (m *Model) Load(file []byte) error {
 	if err := yamlvalue.CheckMapping(top, "dialect"); err != nil {
 		return err
 	}
-	changed, seen := *m, map[string]bool{}
+	changed := *m
+	seen := map[string]bool{}
 	for pair := range slices.Chunk(top.Content, 2) {
 		name := strings.ReplaceAll(strings.ToLower(pair[0].Value), "-", "_")
 		if seen[name] {

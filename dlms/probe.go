@@ -229,8 +229,7 @@ func (p *prober) checkBeforeAuthenticating() error {
 func (p *prober) authenticateOnce(ctx context.Context, c *Client) error {
 	m := &p.Model
 	counter := p.counter(m.CounterObject)
-	usesCounter := m.Protection&^Signed != 0 || m.mechanism() == security.HLSGMAC || m.mechanism() == security.HLSCMAC
-	if counter != nil && usesCounter {
+	if counter != nil && m.usesCounter() {
 		if counter.Value >= maxCounter {
 			return security.ErrExhausted
 		}
@@ -243,7 +242,7 @@ func (p *prober) authenticateOnce(ctx context.Context, c *Client) error {
 		return nil
 	}
 	p.notef("One association was tried, and not repeated. Check the keys and settings before the next: meters lock out a client after a few failures.")
-	if e, ok := errors.AsType[apdu.Exception](failure); ok && usesCounter && e.Expected > 0 {
+	if e, ok := errors.AsType[apdu.Exception](failure); ok && m.usesCounter() && e.Expected > 0 {
 		if err := c.counter.reserveFrom(e.Expected, m.MaxCounterJump); err != nil {
 			return fmt.Errorf("associate: %w", err)
 		}

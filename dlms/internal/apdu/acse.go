@@ -156,7 +156,8 @@ func (f *fields) fail(err error) {
 // unwrap returns the tag and content of the one value in b.
 func (f *fields) unwrap(name string, b []byte) (byte, []byte) {
 	r := axdr.NewReader(b)
-	tag, content := r.Byte(name), r.Octets(name)
+	tag := r.Byte(name)
+	content := r.Octets(name)
 	f.fail(r.End())
 	return tag, content
 }
@@ -220,7 +221,8 @@ type AARE struct {
 
 // Marshal returns the APDU.
 func (a AARE) Marshal() []byte {
-	result, source := byte(0), byte(sourceUser)
+	result := byte(0)
+	source := byte(sourceUser)
 	if a.Rejected {
 		result = 1
 	}

@@ -24,7 +24,8 @@ func (m *Message) fillBlock(data []byte, maxSize int, marshal func(Message) []by
 	const longerLength = 2
 	m.Data = nil
 	n := min(len(data), maxSize-len(marshal(*m))-longerLength)
-	m.Data, m.Last = data[:n], n == len(data)
+	m.Data = data[:n]
+	m.Last = n == len(data)
 	return data[n:]
 }
 
@@ -113,7 +114,8 @@ func receiveBlocks(exchange Exchange, reply Message) (_ []byte, err error) {
 		if reply.Last {
 			break
 		}
-		if reply, err = sendRequest(exchange, Message{Service: reply.Service, Form: Next, Invoke: reply.Invoke, Number: reply.Number}); err != nil {
+		reply, err = sendRequest(exchange, Message{Service: reply.Service, Form: Next, Invoke: reply.Invoke, Number: reply.Number})
+		if err != nil {
 			return nil, err
 		}
 		if reply.Form != Block {
@@ -159,13 +161,16 @@ func (r *Responder) Answer(m Message, maxSize int, perform func(Message) ([]byte
 			reply.Form = Next
 			return reply
 		}
-		m.Ref, m.Data = r.request.Ref, r.in.data
+		m.Ref = r.request.Ref
+		m.Data = r.in.data
 		*r = Responder{}
 	}
-	if reply.Data, reply.Result = perform(m); len(reply.MarshalResponse()) <= maxSize {
+	reply.Data, reply.Result = perform(m)
+	if len(reply.MarshalResponse()) <= maxSize {
 		return reply
 	}
-	r.reply, r.out = Message{Service: m.Service, Form: Block}, reply.Data
+	r.reply = Message{Service: m.Service, Form: Block}
+	r.out = reply.Data
 	m.Number = 0
 	return r.nextBlock(m, maxSize)
 }
@@ -189,7 +194,8 @@ func (r *Responder) nextBlock(m Message, maxSize int) Message {
 
 func (r *Responder) abort(reply Message, why Result) Message {
 	*r = Responder{}
-	if reply.Result = why; reply.Service == Set {
+	reply.Result = why
+	if reply.Service == Set {
 		reply.Result = BadBlockNumber
 	}
 	return reply

@@ -60,7 +60,8 @@ func (g *GeneralTransfer) next(size int) []byte {
 	n := min(len(g.out), size-generalHeaderSize)
 	g.sent++
 	block := generalBlock{control: window, number: g.sent, ack: g.peer, data: g.out[:n]}
-	if g.out = g.out[n:]; len(g.out) == 0 {
+	g.out = g.out[n:]
+	if len(g.out) == 0 {
 		block.control |= lastBit
 	}
 	return block.marshal()
@@ -94,12 +95,14 @@ func (g *GeneralTransfer) Receive(message []byte, size int) (whole, answer []byt
 	if err := g.in.add(uint32(block.number-g.base), block.data); err != nil {
 		return nil, nil, err
 	}
-	g.out, g.peer = nil, block.number
+	g.out = nil
+	g.peer = block.number
 	switch {
 	case block.control&lastBit != 0 && len(g.in.data) == 0:
 		return nil, nil, errors.New("a general block transfer ended without data")
 	case block.control&lastBit != 0:
-		whole, g.in = g.in.data, blockBuffer{}
+		whole = g.in.data
+		g.in = blockBuffer{}
 		return whole, nil, nil
 	case block.control&streamingBit != 0:
 		return nil, nil, nil
@@ -118,7 +121,8 @@ func Transfer(exchange Exchange, apdu []byte, size int) ([]byte, error) {
 			return nil, err
 		}
 		var whole []byte
-		if whole, message, err = g.Receive(reply, size); err != nil || whole != nil {
+		whole, message, err = g.Receive(reply, size)
+		if err != nil || whole != nil {
 			return whole, err
 		}
 		if message == nil {

@@ -73,7 +73,8 @@ func (i *Initiate) readParameters(r *axdr.Reader) {
 		r.Byte("quality-of-service")
 	}
 	i.Version = r.Byte("dlms-version-number")
-	tag, length := r.Byte("conformance"), r.Byte("conformance")
+	tag := r.Byte("conformance")
+	length := r.Byte("conformance")
 	if length == 0x1F { // older HDLC meters leave out this second byte of the tag
 		length = r.Byte("conformance")
 	}

@@ -103,14 +103,17 @@ func (m Message) appendBlockHead(b []byte) []byte {
 }
 
 func (m *Message) readBlockHead(r *axdr.Reader) {
-	m.Last, m.Number = r.Bool("last-block"), r.Uint32("block-number")
+	m.Last = r.Bool("last-block")
+	m.Number = r.Uint32("block-number")
 }
 
 // MarshalRequest returns m as a request.
 func (m Message) MarshalRequest() []byte {
 	b := []byte{byte(m.Service), choiceOf(requestForms[m.Service], m.Form), m.Invoke}
 	if m.hasRef() {
-		b = append(append(binary.BigEndian.AppendUint16(b, m.Ref.Class), m.Ref.Name[:]...), m.Ref.Index)
+		b = binary.BigEndian.AppendUint16(b, m.Ref.Class)
+		b = append(b, m.Ref.Name[:]...)
+		b = append(b, m.Ref.Index)
 		if m.Service != Action {
 			b = append(b, 0) // no selective access
 		}
@@ -128,9 +131,11 @@ func (m Message) MarshalRequest() []byte {
 
 func readHead(b []byte, offset byte, forms map[Service]map[byte]Form) (Message, *axdr.Reader) {
 	r := axdr.NewReader(b)
-	tag, choice := r.Byte("tag"), r.Byte("choice")
+	tag := r.Byte("tag")
+	choice := r.Byte("choice")
 	m := Message{Service: Service(tag - offset), Invoke: r.Byte("invoke-id-and-priority")}
-	if m.Form = forms[m.Service][choice]; m.Form == 0 {
+	m.Form = forms[m.Service][choice]
+	if m.Form == 0 {
 		r.Failf("%02X %02X is no single GET, SET or ACTION", tag, choice)
 	}
 	return m, r
@@ -203,7 +208,8 @@ func ParseResponse(b []byte) (Message, error) {
 	case m.Form == Next:
 		m.Number = r.Uint32("block-number")
 	case m.Form == LastAck:
-		m.Result, m.Number = Result(r.Byte("result")), r.Uint32("block-number")
+		m.Result = Result(r.Byte("result"))
+		m.Number = r.Uint32("block-number")
 	case m.Form == Block:
 		m.readBlockHead(r)
 		if m.Service == Action || m.readDataResult(r) {

@@ -41,27 +41,39 @@ func checkSize(apdu []byte) error {
 	return nil
 }
 
-func (f *wireLayer) apply(p *security.Party, d Dialect) (err error) {
+// apply fills in the layer's tag and fields, and ciphers or signs its content.
+func (f *wireLayer) apply(p *security.Party, d Dialect) error {
 	switch f.Kind {
 	case ServiceSpecific, GeneralGloDed:
-		if err = f.chooseTag(); err == nil {
-			err = f.cipher(p, d)
+		if err := f.chooseTag(); err != nil {
+			return err
 		}
+		return f.cipher(p, d)
 	case GeneralCiphering:
-		f.tag, f.hasKeyInfo = tagGeneralCiphering, f.Protection != 0
-		if err = f.writeFields(p.Suite, d); err == nil {
-			err = f.cipher(p, d)
+		f.tag = tagGeneralCiphering
+		f.hasKeyInfo = f.Protection != 0
+		if err := f.writeFields(p.Suite, d); err != nil {
+			return err
 		}
+		return f.cipher(p, d)
 	case GeneralSigning:
-		f.tag, f.length = tagGeneralSigning, axdr.AppendLength(nil, len(f.content))
-		if err = f.writeFields(p.Suite, d); err == nil && (d != GBCS || f.Protection.Has(security.Signed)) {
-			f.signature, err = p.Sign(f.signedData(d))
-		}
+		return f.sign(p, d)
 	case GBCSMAC:
-		err = f.applyMAC(p, d)
-	default:
-		err = fmt.Errorf("layer kind %d is unknown", f.Kind)
+		return f.applyMAC(p, d)
 	}
+	return fmt.Errorf("layer kind %d is unknown", f.Kind)
+}
+
+func (f *wireLayer) sign(p *security.Party, d Dialect) (err error) {
+	f.tag = tagGeneralSigning
+	f.length = axdr.AppendLength(nil, len(f.content))
+	if err := f.writeFields(p.Suite, d); err != nil {
+		return err
+	}
+	if d == GBCS && !f.Protection.Has(security.Signed) {
+		return nil // GBCS also uses general-signing with an empty signature
+	}
+	f.signature, err = p.Sign(f.signedData(d))
 	return err
 }
 
@@ -75,11 +87,13 @@ func (f *wireLayer) chooseTag() error {
 	s := service{glo: tagGeneralGlo, ded: tagGeneralDed}
 	if f.Kind == ServiceSpecific {
 		inner := withoutSignatures(f.content)
-		if s, _ = serviceOf(inner[0]); s.name == "" || s.plain != inner[0] {
+		s, _ = serviceOf(inner[0])
+		if s.name == "" || s.plain != inner[0] {
 			return fmt.Errorf("%s has no service-specific ciphered form: use general-glo, general-ded or general-ciphering", describe(inner))
 		}
 	}
-	if f.tag = s.glo; f.Key == Dedicated {
+	f.tag = s.glo
+	if f.Key == Dedicated {
 		f.tag = s.ded
 	}
 	return nil
@@ -127,10 +141,12 @@ func (f *wireLayer) cipher(p *security.Party, d Dialect) (err error) {
 		c.Control |= security.Broadcast
 	}
 	if c.Control.Protection() != 0 {
-		if c.Key, err = f.sendKey(p); err != nil {
+		c.Key, err = f.sendKey(p)
+		if err != nil {
 			return err
 		}
-		if c.Header, err = p.NextHeader(c.Control); err != nil {
+		c.Header, err = p.NextHeader(c.Control)
+		if err != nil {
 			return err
 		}
 		if f.repeatsCounter(c.Counter) {

@@ -59,7 +59,9 @@ func (o *opener) decipher(f *wireLayer, report *Opened) ([]byte, error) {
 // readHeader checks the security header, and returns the body after it.
 func (o *opener) readHeader(f *wireLayer, report *Opened) ([]byte, error) {
 	header, body, err := security.ParseHeader(f.content)
-	report.Header, report.Suite, report.Protection = header, header.Control.Suite(), header.Control.Protection()
+	report.Header = header
+	report.Suite = header.Control.Suite()
+	report.Protection = header.Control.Protection()
 	if err != nil {
 		return nil, err
 	}
@@ -114,8 +116,10 @@ func openWithAny(c security.Cipher, keys [][]byte, body []byte) (plain, key []by
 	if len(keys) > 1 && !c.Control.Protection().Has(security.Authenticated) {
 		return nil, nil, security.Errorf(security.ErrMissing, "%d pairs of keys fit, and it has no tag to tell them apart: give only the right ones", len(keys))
 	}
-	for _, c.Key = range keys {
-		if plain, err = c.Open(body); err == nil {
+	for _, candidate := range keys {
+		c.Key = candidate
+		plain, err = c.Open(body)
+		if err == nil {
 			return plain, c.Key, nil
 		}
 	}
@@ -130,7 +134,8 @@ func checkTagNotDropped(c security.Cipher, fields, key, body []byte) error {
 		return nil
 	}
 	c.Control |= security.NewControl(0, security.Authenticated)
-	c.Fields, c.Key = fields, key
+	c.Fields = fields
+	c.Key = key
 	if _, err := c.Open(body); err == nil {
 		return security.Errorf(security.ErrVerify, "it ends in a valid tag that its security control byte denies: that byte was changed")
 	}

@@ -107,9 +107,11 @@ func (f *wireLayer) appendKeyInfo(b []byte) []byte {
 func parse(apdu []byte) (*wireLayer, error) {
 	r := axdr.NewReader(apdu)
 	f := &wireLayer{tag: r.Byte("the tag")}
-	switch s, _ := serviceOf(f.tag); {
+	s, _ := serviceOf(f.tag)
+	switch {
 	case IsGBCS(apdu):
-		f.Kind, f.Key = GBCSMAC, Static
+		f.Kind = GBCSMAC
+		f.Key = Static
 		r.Bytes("the header", len(gbcsPrefix)-1)
 	case f.tag == tagGeneralSigning:
 		f.Kind = GeneralSigning
@@ -123,7 +125,9 @@ func parse(apdu []byte) (*wireLayer, error) {
 		fallthrough
 	case f.tag == tagGeneralGlo:
 		// The title may be empty where the recipient knows it. It is in the IV.
-		if f.Kind, f.hasOriginator = GeneralGloDed, len(apdu) < 2 || apdu[1] != 0; f.hasOriginator {
+		f.Kind = GeneralGloDed
+		f.hasOriginator = len(apdu) < 2 || apdu[1] != 0
+		if f.hasOriginator {
 			f.originator = readTitle(r, "system-title")
 		} else {
 			r.Byte("system-title")
@@ -155,9 +159,11 @@ const dateTimeSize = 12
 
 func (f *wireLayer) readFields(r *axdr.Reader, apdu []byte) {
 	f.TransactionID = r.Octets("transaction-id")
-	f.originator, f.hasOriginator = readTitle(r, "originator-system-title"), true
+	f.originator = readTitle(r, "originator-system-title")
+	f.hasOriginator = true
 	f.Recipient = readTitle(r, "recipient-system-title")
-	if f.DateTime = r.Octets("date-time"); len(f.DateTime) != 0 && len(f.DateTime) != dateTimeSize {
+	f.DateTime = r.Octets("date-time")
+	if len(f.DateTime) != 0 && len(f.DateTime) != dateTimeSize {
 		r.Failf("date-time has %d bytes, not 0 or %d", len(f.DateTime), dateTimeSize)
 	}
 	f.OtherInformation = r.Octets("other-information")
@@ -173,7 +179,8 @@ func (f *wireLayer) readKeyInfo(r *axdr.Reader) {
 		}
 		return v
 	}
-	if f.hasKeyInfo = upTo("the flag of key-info", 1) == 1; !f.hasKeyInfo {
+	f.hasKeyInfo = upTo("the flag of key-info", 1) == 1
+	if !f.hasKeyInfo {
 		return
 	}
 	switch upTo("key-info", agreedKey) {

@@ -54,7 +54,9 @@ func (o *opener) openMAC(f *wireLayer, report *Opened, body []byte) ([]byte, err
 		return nil, err
 	}
 	// The layer inside has the same parties, and is held to the expected ones.
-	report.Originator, report.HasOriginator, report.Recipient = m.Originator, true, m.Recipient
+	report.Originator = m.Originator
+	report.HasOriginator = true
+	report.Recipient = m.Recipient
 	keys, err := o.party.GBCSKeys(m)
 	if err != nil {
 		return nil, err

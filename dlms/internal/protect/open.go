@@ -148,7 +148,8 @@ func (o *opener) open(f *wireLayer, name string) (content []byte, err error) {
 		f.originator = report.Originator
 	}
 	if f.Kind == GeneralSigning {
-		content, err = f.content, o.verify(f, &report)
+		content = f.content
+		err = o.verify(f, &report)
 	} else {
 		content, err = o.decipher(f, &report)
 	}
@@ -203,7 +204,8 @@ func (o *opener) checkContent(f *wireLayer, p security.Protection, content []byt
 	if o.want.Unverified {
 		untagged = "it does not"
 	}
-	switch fits := !specific || inner[0] == s.plain || s.isRefusedBy(inner); {
+	fits := !specific || inner[0] == s.plain || s.isRefusedBy(inner)
+	switch {
 	case p == security.Encrypted && (!fits || Name(content) == ""):
 		return security.Errorf(security.ErrVerify, "%s decrypt to a fitting APDU: the key or the sender's title is wrong", untagged)
 	case p == security.Encrypted && o.want.Capture && !o.want.Malformed && !WellFormed(content):
@@ -225,12 +227,14 @@ func (o *opener) verify(f *wireLayer, report *Opened) (err error) {
 		}
 	}
 	if len(f.signature) == 0 {
-		if report.Suite = security.Suite1; o.want.Dialect == GBCS {
+		report.Suite = security.Suite1
+		if o.want.Dialect == GBCS {
 			return nil
 		}
 		return security.Errorf(security.ErrVerify, "its signature is empty, as only the dialect gbcs allows")
 	}
-	report.Protection, report.Proof = security.Signed, f.signature
+	report.Protection = security.Signed
+	report.Proof = f.signature
 	if o.want.Unverified {
 		return nil
 	}
@@ -239,12 +243,15 @@ func (o *opener) verify(f *wireLayer, report *Opened) (err error) {
 	}
 	suites := []security.Suite{o.party.Suite}
 	if o.want.AnySuite {
-		if suites = o.party.Ring.SigningSuites(f.originator); suites == nil {
+		suites = o.party.Ring.SigningSuites(f.originator)
+		if suites == nil {
 			suites = []security.Suite{security.Suite1} // any, to name the missing certificate
 		}
 	}
-	for _, o.party.Suite = range suites {
-		report.Suite, report.Dialect = o.party.Suite, o.want.Dialect.For(o.party.Suite)
+	for _, suite := range suites {
+		o.party.Suite = suite
+		report.Suite = suite
+		report.Dialect = o.want.Dialect.For(suite)
 		err = checkInDialect(report.Dialect, func(d Dialect) error { return o.party.Verify(f.originator, f.signedData(d), f.signature) })
 		if _, passesInOtherDialect := errors.AsType[*DialectError](err); err == nil || passesInOtherDialect {
 			break

@@ -80,7 +80,8 @@ func optional(s syntax) syntax { return choice{0: fixed(0), 1: s, 0xff: s}.read 
 func either(first, second syntax) syntax {
 	return func(r *axdr.Reader) {
 		start := *r
-		if first(r); r.End() != nil {
+		first(r)
+		if r.End() != nil {
 			*r = start
 			second(r)
 		}

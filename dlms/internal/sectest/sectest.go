@@ -114,7 +114,9 @@ func (v Values) Public(curve keys.Suite, name string) *keys.PublicKey {
 // Want fails the test unless the parts, joined, are the named value.
 func (v Values) Want(name string, parts ...[]byte) {
 	v.t.Helper()
-	if got, want := bytes.Join(parts, nil), v.Bytes(name); !bytes.Equal(got, want) {
+	got := bytes.Join(parts, nil)
+	want := v.Bytes(name)
+	if !bytes.Equal(got, want) {
 		v.t.Errorf("%s:\n got %x\nwant %x", name, got, want)
 	}
 }

@@ -33,7 +33,8 @@ func newGCM(key []byte) cipher.AEAD {
 // [cipher.NewCTR] would work out 32 blocks of Kuznyechik for the shortest APDU.
 func counterMode(b cipher.Block, iv nonce, first uint32, text []byte) []byte {
 	out := make([]byte, len(text))
-	counter, stream := binary.BigEndian.AppendUint32(iv[:], first), make([]byte, b.BlockSize())
+	counter := binary.BigEndian.AppendUint32(iv[:], first)
+	stream := make([]byte, b.BlockSize())
 	for done := 0; done < len(text); first++ {
 		binary.BigEndian.PutUint32(counter[len(iv):], first)
 		b.Encrypt(stream, counter)
@@ -47,7 +48,8 @@ var wrapIV = []byte{0xa6, 0xa6, 0xa6, 0xa6, 0xa6, 0xa6, 0xa6, 0xa6}
 
 // aesWrap is RFC 3394, 2.2.1.
 func aesWrap(kek, key []byte) []byte {
-	b, n := must(aes.NewCipher(kek)), len(key)/8
+	b := must(aes.NewCipher(kek))
+	n := len(key) / 8
 	out := slices.Concat(wrapIV, key)
 	var block [16]byte
 	for step := range 6 * n {
@@ -63,7 +65,8 @@ func aesWrap(kek, key []byte) []byte {
 
 // aesUnwrap is RFC 3394, 2.2.2.
 func aesUnwrap(kek, wrapped []byte) ([]byte, bool) {
-	b, n := must(aes.NewCipher(kek)), len(wrapped)/8-1
+	b := must(aes.NewCipher(kek))
+	n := len(wrapped)/8 - 1
 	out := slices.Clone(wrapped)
 	var block [16]byte
 	for step := 6*n - 1; step >= 0; step-- {

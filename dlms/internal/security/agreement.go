@@ -94,15 +94,19 @@ func (a *Agreement) Receive(keyData []byte) (err error) {
 	}
 	a.state = failed
 	suite := a.party.Suite
-	size, next := 2*suite.PointSize(), agreed
+	size := 2 * suite.PointSize() // a public key and a signature
+	next := agreed
 	if a.Confirms() {
-		size, next = suite.PointSize(), unconfirmed
+		size = suite.PointSize()
+		next = unconfirmed
 	}
 	if len(keyData) != size {
 		return fmt.Errorf("the key_data has %d bytes, but in suite %d it has %d", len(keyData), suite, size)
 	}
-	point, signature := keyData[:suite.PointSize()], keyData[suite.PointSize():]
-	if a.peer.key, err = suite.parsePoint(point); err != nil {
+	point := keyData[:suite.PointSize()]
+	signature := keyData[suite.PointSize():]
+	a.peer.key, err = suite.parsePoint(point)
+	if err != nil {
 		return err
 	}
 	if !a.Confirms() {
@@ -115,7 +119,8 @@ func (a *Agreement) Receive(keyData []byte) (err error) {
 	if a.role == Server {
 		d.u, d.v = d.v, d.u
 	}
-	if a.derived, err = d.agree(a.ephemeral, a.peer.key); err != nil {
+	a.derived, err = d.agree(a.ephemeral, a.peer.key)
+	if err != nil {
 		return err
 	}
 	for _, algorithm := range suite.knownAlgorithmIDs(a.id == KEK) {
@@ -144,7 +149,8 @@ func (a *Agreement) prefix(signer Role) []byte {
 
 // Confirmation returns this party's key_confirmation_data.
 func (a *Agreement) Confirmation() ([]byte, error) {
-	if ready := a.state == agreed || a.state == unconfirmed && a.role == Client; !ready || !a.Confirms() {
+	ready := a.state == agreed || a.state == unconfirmed && a.role == Client
+	if !ready || !a.Confirms() {
 		return nil, errOutOfOrder
 	}
 	signature, err := a.party.Sign(signedShares(a.prefix(a.role), a.own(), a.peer))

@@ -36,7 +36,8 @@ func ParseHeader(content []byte) (Header, []byte, error) {
 	if len(content) < HeaderSize {
 		return Header{}, nil, fmt.Errorf("the ciphered content has %d bytes, too few for a security header", len(content))
 	}
-	h, body := Header{Control(content[0]), binary.BigEndian.Uint32(content[1:])}, content[HeaderSize:]
+	h := Header{Control(content[0]), binary.BigEndian.Uint32(content[1:])}
+	body := content[HeaderSize:]
 	if h.Control&Compressed != 0 {
 		return h, nil, fmt.Errorf("the security control byte %02X announces V.44 compression, which is unsupported", byte(h.Control))
 	}

@@ -15,12 +15,17 @@ import (
 // 2.16.756.5.8.3.n. The worked examples of IEC 62056-5-3 encode the 5 as 05. The
 // Green Book's table 18 misprints it as 06, which the GOST suites and GBCS keep.
 func (s Suite) algorithmID(master bool) []byte {
-	arc, cipher, wrap := byte(5), byte(0), byte(2)
+	arc := byte(5)
+	cipher := byte(0) // AES-GCM-128
+	wrap := byte(2)   // AES-WRAP-128
 	switch {
 	case s == Suite2:
-		cipher, wrap = 1, 3
+		cipher = 1 // AES-GCM-256
+		wrap = 3   // AES-WRAP-256
 	case s.IsGOST():
-		arc, cipher, wrap = 6, 4, 5
+		arc = 6
+		cipher = 4
+		wrap = 5
 	}
 	if master {
 		return []byte{0x60, 0x85, 0x74, arc, 8, 3, wrap}
@@ -62,7 +67,8 @@ type derived struct{ key, confirm []byte }
 func (d derivation) agree(own *keys.PrivateKey, peer *keys.PublicKey) (derived, error) {
 	var ukm []byte
 	if d.suite.IsGOST() {
-		if ukm = []byte{1}; d.hasNonce {
+		ukm = []byte{1}
+		if d.hasNonce {
 			ukm = d.nonce
 		}
 	}

@@ -35,7 +35,8 @@ func (f ctrCMAC) seal(key []byte, iv nonce, aad, plain []byte) []byte {
 }
 
 func (f ctrCMAC) open(key []byte, iv nonce, aad, sealed []byte) ([]byte, bool) {
-	text, tag := sealed[:len(sealed)-TagSize], sealed[len(sealed)-TagSize:]
+	text := sealed[:len(sealed)-TagSize]
+	tag := sealed[len(sealed)-TagSize:]
 	if !hmac.Equal(tag, cmac(key[gostHalfKey:], iv[:], aad, text)[:TagSize]) {
 		return nil, false
 	}
@@ -47,8 +48,10 @@ func (f ctrCMAC) open(key []byte, iv nonce, aad, sealed []byte) ([]byte, bool) {
 
 // cmac returns the Kuznyechik MAC of the parts (GOST R 34.13-2015, 5.6).
 func cmac(key []byte, parts ...[]byte) []byte {
-	b, message := newKuznyechik(key), slices.Concat(parts...)
-	sum, subkey := make([]byte, gostBlock), make([]byte, gostBlock)
+	b := newKuznyechik(key)
+	message := slices.Concat(parts...)
+	sum := make([]byte, gostBlock)
+	subkey := make([]byte, gostBlock)
 	b.Encrypt(subkey, subkey)
 	double(subkey)
 	for ; len(message) > gostBlock; message = message[gostBlock:] {
@@ -67,7 +70,8 @@ func cmac(key []byte, parts ...[]byte) []byte {
 
 // double multiplies a block by x in GF(2^128), without a branch on its bits.
 func double(block []byte) {
-	hi, lo := binary.BigEndian.Uint64(block), binary.BigEndian.Uint64(block[8:])
+	hi := binary.BigEndian.Uint64(block)
+	lo := binary.BigEndian.Uint64(block[8:])
 	binary.BigEndian.PutUint64(block, hi<<1|lo>>63)
 	binary.BigEndian.PutUint64(block[8:], lo<<1^(0x87&-(hi>>63)))
 }
@@ -79,7 +83,8 @@ func kExp15(kek []byte, iv nonce, key []byte) []byte {
 
 // kImp15 undoes kExp15.
 func kImp15(kek []byte, iv nonce, exported []byte) ([]byte, bool) {
-	plain, n := ctrCMAC{}.crypt(kek, iv, exported), len(exported)-gostBlock
+	plain := ctrCMAC{}.crypt(kek, iv, exported)
+	n := len(exported) - gostBlock
 	if !hmac.Equal(plain[n:], cmac(kek[gostHalfKey:], iv[:], plain[:n])) {
 		clear(plain)
 		return nil, false

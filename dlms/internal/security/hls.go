@@ -22,7 +22,8 @@ func (p *Party) CheckPassword(password []byte) error {
 		return Errorf(ErrMissing, "LLS needs a password, and none was given")
 	}
 	// Comparing digests hides the length too.
-	got, want := sha256.Sum256(password), sha256.Sum256(p.Secrets.Password)
+	got := sha256.Sum256(password)
+	want := sha256.Sum256(p.Secrets.Password)
 	if !hmac.Equal(got[:], want[:]) {
 		return Errorf(ErrVerify, "the password is wrong")
 	}
@@ -65,7 +66,8 @@ func (p *Party) NewHLS(role Role, m Mechanism, peer systitle.Title, ownChallenge
 	if m == HLSAESECB && haveCommonBlock(ownChallenge, peerChallenge) {
 		return nil, Errorf(ErrPolicy, "the two challenges have an AES block in common")
 	}
-	if untitled := m.IsWeak() && peer == (systitle.Title{}); peer == p.Title && !untitled {
+	noTitles := m.IsWeak() && peer == (systitle.Title{}) // the weak mechanisms do not use system titles
+	if peer == p.Title && !noTitles {
 		return nil, Errorf(ErrPolicy, "client and server have the same system title, %v", peer)
 	}
 	return &HLS{
@@ -132,7 +134,8 @@ func (h *HLS) Verify(answer []byte) (err error) {
 	case !hmac.Equal(answer, h.digest(h.peer, h.own)):
 		err = Errorf(ErrVerify, "the digest is wrong: the hls_secret differs")
 	}
-	if h.verified = err == nil; err != nil {
+	h.verified = err == nil
+	if err != nil {
 		return fmt.Errorf("the answer to the %v challenge: %w", h.mechanism, err)
 	}
 	return nil

@@ -44,11 +44,15 @@ type KeyRing struct {
 func NewKeyRing(private []*keys.PrivateKey, certs []*cert.Certificate) KeyRing {
 	r := KeyRing{Private: private}
 	for _, c := range certs {
-		r.Certified = append(r.Certified, newCertified(c))
+		r.AddCertificate(c)
 	}
 	return r
 }
 
+// AddCertificate trusts one more certificate.
+func (r *KeyRing) AddCertificate(c *cert.Certificate) {
+	r.Certified = append(r.Certified, newCertified(c))
+}
 func newCertified(c *cert.Certificate) Certified {
 	key, keyErr := c.PublicKey()
 	title, titleErr := c.Title()

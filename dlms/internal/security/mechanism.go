@@ -115,7 +115,8 @@ func (m Mechanism) NewChallenge() []byte {
 // CheckChallenge returns an error unless a challenge has a size that the
 // mechanism allows (Green Book table 42; R 1323565.1.032, table 12).
 func (m Mechanism) CheckChallenge(challenge []byte) error {
-	least, most := 8, 64
+	const most = 64
+	least := 8
 	if m.Signs() {
 		least = 32
 	}

@@ -106,7 +106,8 @@ func (p *Party) sendKey(scheme Scheme, m Message, own *keys.PrivateKey) (key, da
 	if err != nil {
 		return nil, nil, err
 	}
-	u, v := keyShare{m.Originator, own.Public()}, keyShare{m.Recipient, peer}
+	u := keyShare{m.Originator, own.Public()}
+	v := keyShare{m.Recipient, peer}
 	if scheme == OnePass {
 		signature, err := p.Sign(p.Suite.signedEphemeral(u, v))
 		if err != nil {
@@ -167,7 +168,8 @@ func (p *Party) staticPairs(m Message) ([]keyPair, error) {
 		return pairs(private, public, own == m.Originator), err
 	}
 	received, err := between(m.Recipient, m.Originator)
-	if sent, _ := between(m.Originator, m.Recipient); len(sent)+len(received) > 0 {
+	sent, _ := between(m.Originator, m.Recipient)
+	if len(sent)+len(received) > 0 {
 		return append(received, sent...), nil
 	}
 	return nil, err

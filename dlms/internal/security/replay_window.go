@@ -83,7 +83,8 @@ func (w *ReplayWindow) Accept(uses ...CounterUse) error {
 	for _, u := range uses {
 		s := newSenderKey(u.Sender, u.Key)
 		if _, known := w.lowest[s]; u.Ephemeral && !known {
-			if w.ephemeral = append(w.ephemeral, s); len(w.ephemeral) > MaxEphemeral {
+			w.ephemeral = append(w.ephemeral, s)
+			if len(w.ephemeral) > MaxEphemeral {
 				delete(w.lowest, w.ephemeral[0])
 				w.ephemeral = w.ephemeral[1:]
 			}

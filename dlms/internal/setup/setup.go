@@ -129,11 +129,13 @@ func ParseID(d axdr.Data) (id ID, err error) {
 	}
 	switch kind {
 	case byEntity:
-		if err = unpack(d, &id.Entity, &id.Type, &title); err == nil {
+		err = unpack(d, &id.Entity, &id.Type, &title)
+		if err == nil {
 			id.Title, err = systitle.FromBytes(title)
 		}
 	case bySerial:
-		if err = unpack(d, &id.Serial, &id.Issuer); err == nil && len(id.Serial) == 0 {
+		err = unpack(d, &id.Serial, &id.Issuer)
+		if err == nil && len(id.Serial) == 0 {
 			err = errors.New("the serial is empty")
 		}
 	default:
