@@ -134,8 +134,8 @@ func newClient(config Config) (*Client, error) {
 		}
 	}
 	if m.DedicatedKey && !m.ciphers() {
-		return nil, hint.With(errors.New("a dedicated key needs ciphering, and requests are neither authenticated nor encrypted"),
-			"choose another --protection, or pass --dedicated-key=false")
+		return nil, hint.Suggest(errors.New("a dedicated key needs ciphering, and requests are neither authenticated nor encrypted"),
+			hint.DLMSDedicatedKeyNeedsCiphering)
 	}
 	c := &Client{config: config, challenge: security.Mechanism.NewChallenge, party: security.Party{
 		Suite: security.Suite(m.Suite), Title: config.Title, Secrets: security.Secrets(config.Secrets),
@@ -153,7 +153,7 @@ func newClient(config Config) (*Client, error) {
 		_, err = c.party.GlobalKey(security.GUEK)
 	}
 	if err != nil {
-		return nil, hint.With(err, "check the file of --keys, --suite (%v here) and --mechanism (%v here)", m.Suite, m.mechanism())
+		return nil, hint.Suggest(err, hint.DLMSCheckKeysAndSuite, m.Suite, m.mechanism())
 	}
 	return c, nil
 }
@@ -240,4 +240,4 @@ func (c *Client) onLink(ctx context.Context, use func(context.Context) error) er
 	return c.fatalErr
 }
 
-var errDeadline = hint.With(errors.New("the time allowed for one meter is up"), "a slow line needs a longer --deadline")
+var errDeadline = hint.Suggest(errors.New("the time allowed for one meter is up"), hint.DLMSRaiseDeadline)

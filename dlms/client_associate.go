@@ -33,20 +33,19 @@ type association struct {
 // readCounter returns the lowest invocation counter that the meter says it takes.
 func (c *Client) readCounter(ctx context.Context) (uint32, error) {
 	m := &c.config.Model
-	const advice = "check --public-address (%d) and --counter-object (%v), or pass --counter-object none to go by the recorded counter alone"
 	_, err := c.exchangeAARQ(ctx, m.PublicAddress, &association{}, apdu.Party{})
 	var value axdr.Data
 	if err == nil {
 		value, err = c.call(ctx, apdu.Get, apdu.Ref{Class: setup.DataClass, Name: m.CounterObject, Index: setup.Value}, nil, c.defaultOptions())
 	}
 	if errors.Is(err, ErrRefused) {
-		return 0, hint.With(err, advice, m.PublicAddress, m.CounterObject)
+		return 0, hint.Suggest(err, hint.DLMSCheckCounterObject, m.PublicAddress, m.CounterObject)
 	} else if err != nil {
 		return 0, err
 	}
 	last, err := value.AsUint()
 	if err != nil {
-		return 0, hint.With(err, advice, m.PublicAddress, m.CounterObject)
+		return 0, hint.Suggest(err, hint.DLMSCheckCounterObject, m.PublicAddress, m.CounterObject)
 	}
 	if last >= maxCounter {
 		return 0, security.ErrExhausted
@@ -215,20 +214,20 @@ func (c *Client) rejectionError(address uint16, aare apdu.AARE) error {
 	err := fmt.Errorf("%w the association: %s", ErrRefused, why)
 	switch {
 	case detail == apdu.CannotDecipher:
-		return hint.With(err, "the likely cause is a wrong key: is the file of --keys this meter's, and is its suite %v?", m.Suite)
+		return hint.Suggest(err, hint.DLMSWrongKey, m.Suite)
 	case m.mechanism().Signs() && address != m.PublicAddress && (aare.Diagnostic == apdu.MechanismNotRecognised || aare.Diagnostic == apdu.ContextNotSupported):
-		return hint.With(err, "client address %d does not accept the mechanism %v: name the one that does with --signing-address; the meter also needs a signing key, and may demand another --protection",
+		return hint.Suggest(err, hint.DLMSSetSigningAddress,
 			address, m.mechanism())
 	case aare.Diagnostic == apdu.MechanismNotRecognised, aare.Diagnostic == apdu.MechanismRequired:
-		return hint.With(err, "client address %d takes another --mechanism than %v", address, m.mechanism())
+		return hint.Suggest(err, hint.DLMSChangeMechanism, address, m.mechanism())
 	case aare.Diagnostic == apdu.TitleNotRecognised:
-		return hint.With(err, "check --client-title, which must differ from the meter's")
+		return hint.Suggest(err, hint.DLMSCheckClientTitle)
 	case aare.Diagnostic == apdu.QualifierNotRecognised && c.config.Introduction != nil:
-		return hint.With(err, "the client's certificate must be valid, and the meter must hold its issuer, %v: use one from the meter's own Sub-CA, or load that issuer with dlmsca meter import",
+		return hint.Suggest(err, hint.DLMSImportClientIssuer,
 			c.config.Introduction.Issuer())
 	case aare.Diagnostic == apdu.ContextNotSupported:
-		return hint.With(err, "client address %d takes another --protection than %v", address, c.association.protection)
+		return hint.Suggest(err, hint.DLMSChangeProtection, address, c.association.protection)
 	}
-	return hint.With(err, "check the client address (%d), the keys, --suite (%v), --mechanism (%v) and --ciphering; a stale invocation counter can look the same",
+	return hint.Suggest(err, hint.DLMSCheckAssociationSettings,
 		address, m.Suite, m.mechanism())
 }

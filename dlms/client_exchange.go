@@ -89,7 +89,7 @@ func (c *Client) callOnce(ctx context.Context, s apdu.Service, ref apdu.Ref, val
 		c.fatalErr = err
 	}
 	if errors.Is(err, apdu.ErrTransferTooLong) {
-		err = hint.With(err, "the meter's firmware is at fault, or this is no meter; --trace shows the exchange")
+		err = hint.Suggest(err, hint.DLMSTraceEndlessTransfer)
 	}
 	return result, err
 }
@@ -151,15 +151,15 @@ func (c *Client) refusalError(reply []byte) error {
 	undecipherable := e.Reason == apdu.DecipheringError || errors.Is(err, apdu.CannotDecipher)
 	switch {
 	case undecipherable && c.association != nil && !c.association.accepted:
-		return hint.With(err, "the meter cannot decipher the association request: check --suite (%v here; suites 0 and 1 have keys of the same size) and the file of --keys", c.config.Model.Suite)
+		return hint.Suggest(err, hint.DLMSCannotDecipherAARQ, c.config.Model.Suite)
 	case e.Reason == apdu.StaleCounter:
-		return hint.With(err, "the invocation counter is stale: is another client using this meter, or is --counter-object not this client's?")
+		return hint.Suggest(err, hint.DLMSStaleCounter)
 	case undecipherable:
-		return hint.With(err, "the meter cannot check the request: a key, a certificate or --dialect differs from its own")
+		return hint.Suggest(err, hint.DLMSCannotVerifyRequest)
 	case e.Reason == apdu.TooLong:
 		return hint.With(err, "the request or its reply is longer than the meter can handle without block transfer")
 	}
-	return hint.With(err, "the meter's security policy may demand another --protection or --ciphering")
+	return hint.Suggest(err, hint.DLMSCheckSecurityPolicy)
 }
 
 // protocolError gives up on a meter that does not follow the protocol.
@@ -167,6 +167,6 @@ func (c *Client) protocolError(err error) error {
 	if err == nil {
 		return nil
 	}
-	c.fatalErr = hint.With(fmt.Errorf("the meter sent garbage: %w", err), "--trace shows the exchange")
+	c.fatalErr = hint.Suggest(fmt.Errorf("the meter sent garbage: %w", err), hint.DLMSTrace)
 	return c.fatalErr
 }

@@ -40,7 +40,7 @@ func (c *Client) authenticate(ctx context.Context, mechanism security.Mechanism,
 	case isResult && mechanism.Signs():
 		return hint.With(err, "the meter must hold the client's signing certificate, and a signing key of its own")
 	case isResult:
-		return hint.With(err, "the likely cause is a wrong hls_secret or gak in the file of --keys, another --suite than %v, or another --association-object", m.Suite)
+		return hint.Suggest(err, hint.DLMSWrongHLSSecret, m.Suite)
 	case err != nil:
 		return err
 	}

@@ -19,8 +19,8 @@ func checkDistinctTitles(client, meter systitle.Title) error {
 	if client != meter {
 		return nil
 	}
-	return hint.With(security.Errorf(ErrPolicy, "the client and the meter both have the system title %v, so they would repeat each other's IVs", meter),
-		"--client-title must be this station's own system title, which no meter has")
+	return hint.Suggest(security.Errorf(ErrPolicy, "the client and the meter both have the system title %v, so they would repeat each other's IVs", meter),
+		hint.DLMSUseOwnTitle)
 }
 
 // acceptMeterCertificate trusts the signing certificate that came in the AARE
@@ -54,8 +54,8 @@ func (c *Client) acceptMeterCertificate(der []byte) error {
 		_, err = chain.Verify(certificate, chain.Options{Anchors: anchors})
 	}
 	if err != nil {
-		return hint.With(security.Errorf(ErrVerify, "the meter's certificate in the AARE cannot be validated: %w", err),
-			"give the certificate of its issuer, %v, or the meter's own as --cert", certificate.Issuer())
+		return hint.Suggest(security.Errorf(ErrVerify, "the meter's certificate in the AARE cannot be validated: %w", err),
+			hint.DLMSGiveMeterIssuer, certificate.Issuer())
 	}
 	c.party.Ring.AddCertificate(certificate)
 	return nil

@@ -39,7 +39,7 @@ func (c *Client) TransferKey(ctx context.Context, id KeyID, key []byte, save fun
 	opts.secret = true
 	_, err = c.call(ctx, apdu.Action, c.setupRef(setup.KeyTransfer), new(setup.KeysData(setup.Key{ID: byte(id), Data: wrapped})), opts)
 	if _, isResult := errors.AsType[apdu.Result](err); isResult {
-		return hint.With(err, "the likely cause is a wrong kek in the file of --keys")
+		return hint.Suggest(err, hint.DLMSWrongKEK)
 	} else if err != nil {
 		return err
 	}
@@ -62,8 +62,8 @@ func (c *Client) AgreeKey(ctx context.Context, id KeyID, save func(key []byte) e
 		return err
 	}
 	if link.IsDatagram(c.stream) && !agreement.Confirms() && (id == GUEK || id == GAK) {
-		return hint.With(security.Errorf(ErrPolicy, "a %v of suite %v is not agreed over UDP: one lost reply would leave the meter with a key that nobody knows", id, c.config.Model.Suite),
-			"transfer the key instead, without --agree, or use another link")
+		return hint.Suggest(security.Errorf(ErrPolicy, "a %v of suite %v is not agreed over UDP: one lost reply would leave the meter with a key that nobody knows", id, c.config.Model.Suite),
+			hint.DLMSTransferKeyInstead)
 	}
 	agreement.Gurux = c.config.Model.Dialect == DialectGurux
 	c.otherAgreedKeys = nil
@@ -129,8 +129,8 @@ func (c *Client) useKey(id KeyID, key []byte) {
 // only for a meter that ciphers its reply by that scheme too.
 func (c *Client) TryAgreedKey(ctx context.Context) error {
 	if c.association != nil && !c.association.ciphered {
-		return hint.With(security.Errorf(ErrPolicy, "an agreed key can be used only in a ciphered application context (Green Book 9.2.7.2.3)"),
-			"associate with another --protection than none")
+		return hint.Suggest(security.Errorf(ErrPolicy, "an agreed key can be used only in a ciphered application context (Green Book 9.2.7.2.3)"),
+			hint.DLMSUseCipheredContext)
 	}
 	signature := c.signingLayer()
 	signature.TransactionID = c.party.Suite.NewTransactionID()

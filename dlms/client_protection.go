@@ -58,12 +58,11 @@ func (c *Client) checkGeneralProtection(layers []protect.Layer) error {
 	if c.association.negotiated.Conformance.Has(apdu.GeneralProtection) || !slices.ContainsFunc(layers, isGeneral) {
 		return nil
 	}
-	const fix = "use --ciphering service-specific, without signatures"
 	if !c.initiateRequest().Conformance.Has(apdu.GeneralProtection) {
-		return hint.With(security.Errorf(ErrMissing, "general ciphering and signing need general-protection, which the client's conformance block lacks"),
-			"set the bit 0x%06X in --conformance, or "+fix, uint32(apdu.GeneralProtection))
+		return hint.Suggest(security.Errorf(ErrMissing, "general ciphering and signing need general-protection, which the client's conformance block lacks"),
+			hint.DLMSOfferGeneralProtection, uint32(apdu.GeneralProtection))
 	}
-	return hint.With(fmt.Errorf("%w general ciphering and signing: its conformance block lacks general-protection", ErrRefused), fix)
+	return hint.Suggest(fmt.Errorf("%w general ciphering and signing: its conformance block lacks general-protection", ErrRefused), hint.DLMSUseServiceSpecific)
 }
 
 // handshakeOptions treats what opens and closes an association.
@@ -116,7 +115,7 @@ func (c *Client) unprotectReply(reply []byte, replyProtection Protection) (prote
 	_, stale := errors.AsType[*security.StaleError](err)
 	switch {
 	case stale && c.config.Model.ReusesCounters:
-		err = hint.With(err, "it is a replay, or the meter has turned its counter back within one association, as some do after a refused method; no setting tolerates that, and --trace shows what it refused")
+		err = hint.Suggest(err, hint.DLMSCounterWentBack)
 	case stale:
 		err = hint.With(err, "it is a replay, or two meters have one title and key, or this make restarts its counter: for that, set reuses_counters in its model")
 	}

@@ -46,9 +46,9 @@ func (c *Client) explainSetupRefusal(err error) error {
 	case !isResult:
 		return err
 	case result == apdu.ObjectUndefined:
-		return hint.With(err, "the meter has no object %v: name its Security setup with --security-setup", m.SecuritySetup)
+		return hint.Suggest(err, hint.DLMSSetSecuritySetup, m.SecuritySetup)
 	}
-	return hint.With(err, "check that %v is this client's Security setup (--security-setup), that --client-address %d may use it, and that the meter supports the step in --suite %v",
+	return hint.Suggest(err, hint.DLMSCheckSecuritySetup,
 		m.SecuritySetup, m.ClientAddress, m.Suite)
 }
 

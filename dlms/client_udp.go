@@ -68,8 +68,8 @@ func (c *Client) callEncoded(ctx context.Context, s apdu.Service, ref apdu.Ref, 
 		case s == apdu.Action && ref.Class == setup.AssociationClass && ref.Index == setup.ReplyToHLS:
 			return nil, err // a challenge can be answered only once
 		case !c.isRepeatable(s, ref):
-			return nil, hint.With(fmt.Errorf("%w, so it is unknown whether it carried out the %v", err, s),
-				"a UDP datagram may have been lost; personalise and rekey can safely be run again, and otherwise read the meter's state before you repeat the request")
+			return nil, hint.Suggest(fmt.Errorf("%w, so it is unknown whether it carried out the %v", err, s),
+				hint.DLMSDatagramLost)
 		case attempt == maxRequestAttempts:
 			return nil, fmt.Errorf("%w, in each of %d attempts", err, attempt)
 		}

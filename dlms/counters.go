@@ -67,8 +67,8 @@ func (c *Counters) reserve(key []byte, sender systitle.Title, lowest, maxJump ui
 		return 0, 0, err
 	}
 	if lowest > first && lowest-first > maxJump {
-		return 0, 0, hint.With(fmt.Errorf("the meter wants an invocation counter of %d, which is %d above the recorded %d", lowest, lowest-first, first),
-			"it says so without authentication, and a counter is never lowered again; if the figure is plausible, pass --max-counter-jump %d", lowest-first)
+		return 0, 0, hint.Suggest(fmt.Errorf("the meter wants an invocation counter of %d, which is %d above the recorded %d", lowest, lowest-first, first),
+			hint.DLMSRaiseCounterJump, lowest-first)
 	}
 	first = max(first, lowest)
 	if first == math.MaxUint32 {
@@ -84,7 +84,7 @@ func recordingError(err error) error {
 	if err == nil {
 		return nil
 	}
-	return hint.With(fmt.Errorf("recording the invocation counter: %w", err), "--counters or DLMSCA_COUNTERS names the folder for them")
+	return hint.Suggest(fmt.Errorf("recording the invocation counter: %w", err), hint.DLMSCheckCountersFolder)
 }
 
 func counterRecord(next uint32) []byte {
@@ -101,8 +101,8 @@ func readCounter(path string) (next uint32, err error) {
 	}
 	var check uint32
 	if _, err := fmt.Sscanf(string(data), counterFormat, &next, &check); err != nil || string(data) != string(counterRecord(next)) {
-		return 0, hint.With(fmt.Errorf("%s: this record of invocation counters is damaged, or from a later dlmsca", path),
-			"without it a counter could repeat: go on under another --client-title, which has counters of its own")
+		return 0, hint.Suggest(fmt.Errorf("%s: this record of invocation counters is damaged, or from a later dlmsca", path),
+			hint.DLMSUseAnotherTitle)
 	}
 	return next, nil
 }

@@ -12,8 +12,8 @@ import (
 	"testing"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/durable"
-	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/systitle"
 )
@@ -77,8 +77,8 @@ func TestCountersRiseAndNeverFall(t *testing.T) {
 		wantCounter(t, l, step.want)
 	}
 	err := l.reserveFrom(5000, 1000)
-	if testenv.WantError(t, err, "5000", "above the recorded 1064"); !strings.Contains(hint.Of(err), "--max-counter-jump 3936") {
-		t.Errorf("hint: %s", hint.Of(err))
+	if testenv.WantError(t, err, "5000", "above the recorded 1064"); !strings.Contains(cli.Hint(err), "--max-counter-jump 3936") {
+		t.Errorf("hint: %s", cli.Hint(err))
 	}
 	wantCounter(t, countersIn(dir), 1064) // the refusal changed nothing
 

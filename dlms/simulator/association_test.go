@@ -10,7 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/recorded"
-	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/test/catest"
 	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/systitle"
@@ -124,8 +124,8 @@ func TestRefusedAssociations(t *testing.T) {
 				c.change(&r.client)
 			}
 			_, err := dlms.Dial(t.Context(), r.client)
-			if r.refused(err, c.answer, c.reason); !strings.Contains(hint.Of(err), c.fix) {
-				t.Errorf("hint: %s", hint.Of(err))
+			if r.refused(err, c.answer, c.reason); !strings.Contains(cli.Hint(err), c.fix) {
+				t.Errorf("hint: %s", cli.Hint(err))
 			}
 		})
 	}
@@ -149,8 +149,8 @@ func TestCounters(t *testing.T) {
 	r.client.Title = catest.Title(2)
 	r.exercise() // overtakes the first client
 	_, err := first.Get(t.Context(), labelValue)
-	if r.refused(err, "invocation-counter-error and expects", "counter"); !strings.Contains(hint.Of(err), "stale") {
-		t.Errorf("hint: %s", hint.Of(err))
+	if r.refused(err, "invocation-counter-error and expects", "counter"); !strings.Contains(cli.Hint(err), "stale") {
+		t.Errorf("hint: %s", cli.Hint(err))
 	}
 
 	// A new station that may not read the counter learns it from the refusal.
@@ -173,8 +173,8 @@ func TestMeterThatRepeatsCounters(t *testing.T) {
 
 	r.config.Faults = nil
 	_, err = dlms.Dial(t.Context(), r.start().client) // it has started again from 1
-	if !errors.Is(err, dlms.ErrPolicy) || !strings.Contains(hint.Of(err), "reuses_counters") {
-		t.Errorf("got %v: %s", err, hint.Of(err))
+	if !errors.Is(err, dlms.ErrPolicy) || !strings.Contains(cli.Hint(err), "reuses_counters") {
+		t.Errorf("got %v: %s", err, cli.Hint(err))
 	}
 	r.client.Model.ReusesCounters, r.config.Faults = true, []Fault{RepeatsCounter}
 	r.start().exercise()

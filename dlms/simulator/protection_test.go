@@ -10,7 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/protect"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
-	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/test/catest"
 	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/keys"
@@ -30,8 +30,8 @@ func (r *fixture) cipherAs(sender systitle.Title, plain []byte, layer protect.La
 
 func wantHint(t *testing.T, err error, want string) {
 	t.Helper()
-	if !strings.Contains(hint.Of(err), want) {
-		t.Errorf("%v: the hint is %q, want %q in it", err, hint.Of(err), want)
+	if !strings.Contains(cli.Hint(err), want) {
+		t.Errorf("%v: the hint is %q, want %q in it", err, cli.Hint(err), want)
 	}
 }
 
