@@ -105,11 +105,11 @@ func TestOpenCaptureReadsLongMBusFrames(t *testing.T) {
 // After damage, the APDU on the next line still opens.
 func TestOpenCaptureReportsDamageAndGoesOn(t *testing.T) {
 	for damaged, want := range map[string]string{
-		hdlcHead:                                 "HDLC frame is cut short",
+		hdlcHead:                                 "HDLC frame is truncated",
 		strings.Replace(hdlcPush, "54", "55", 1): "its checksum is wrong",
 		strings.Replace(hdlcPush, "54", "5O", 1): "line 1, column 48: not a hex digit",
 		strings.Replace(hdlcPush, "54", "5", 1):  "odd number of digits",
-		strings.Replace(mbus1, "54", "55", 1):    "M-Bus frame is cut short, or its checksum is wrong",
+		strings.Replace(mbus1, "54", "55", 1):    "M-Bus frame is truncated, or its checksum is wrong",
 		"68 03 03 68 53 FF 72 C4 16":             "CI field 72",
 		mbus1:                                    "give all its segments",
 		mbus2:                                    "give all its segments",

@@ -22,8 +22,8 @@ type association struct {
 	ended            bool
 	client           systitle.Title
 	party            security.Party
-	aarqCertificates []security.Certified // by the AARQ, for this association alone
-	negotiated       apdu.Initiate        // what replies keep to
+	aarqCertificates []security.Certified // valid for this association only
+	negotiated       apdu.Initiate        // the conformance block and PDU size for replies
 	general          apdu.GeneralTransfer
 	blocks           apdu.Responder
 
@@ -33,7 +33,7 @@ type association struct {
 	agreements        map[security.KeyID]*security.Agreement // awaiting confirmation
 }
 
-// A rejection is why an AARQ fails, and how the AARE says so.
+// A rejection is the reason why an AARQ fails, with the diagnostic for the AARE.
 type rejection struct {
 	diagnostic apdu.Diagnostic
 	detail     *apdu.ServiceError
@@ -58,7 +58,8 @@ func (m *Meter) associate(address uint16, message []byte) (*association, []byte)
 		party: security.Party{Suite: m.suite, Title: m.config.Title, Counter: security.CounterFunc(m.nextCounter), ReplayWindow: &m.guard},
 	}
 	aare := apdu.AARE{Party: apdu.Party{Context: aarq.Context}}
-	if err = a.checkAARQ(address, aarq); err == nil {
+	err = a.checkAARQ(address, aarq)
+	if err == nil {
 		err = a.negotiate(aarq, &aare)
 	}
 	if err == nil {
@@ -70,14 +71,16 @@ func (m *Meter) associate(address uint16, message []byte) (*association, []byte)
 	m.logf("refused an association: %v", err)
 	aare = apdu.AARE{Party: apdu.Party{Context: aarq.Context}, Rejected: true, Diagnostic: apdu.NoReason}
 	if r, ok := errors.AsType[rejection](err); ok {
-		if aare.Diagnostic = r.diagnostic; r.detail != nil {
+		aare.Diagnostic = r.diagnostic
+		if r.detail != nil {
 			aare.User = r.detail.Marshal()
 		}
 	}
 	return nil, aare.Marshal()
 }
 
-// checkAARQ checks who asks, in which context and by which mechanism.
+// checkAARQ checks the client's address, application context, mechanism, system title
+// and certificate.
 func (a *association) checkAARQ(address uint16, aarq apdu.AARQ) (err error) {
 	m := a.meter
 	a.reloadKeys()
@@ -94,8 +97,9 @@ func (a *association) checkAARQ(address uint16, aarq apdu.AARQ) (err error) {
 		return reject(apdu.MechanismNotRecognised, "%w", err)
 	}
 	if a.ciphered || a.mechanism.IsHLS() && !a.mechanism.IsWeak() {
-		if a.client, err = systitle.FromBytes(aarq.Title); err != nil || a.client == m.config.Title {
-			return reject(apdu.TitleNotRecognised, "the client's title is missing, or is the meter's own")
+		a.client, err = systitle.FromBytes(aarq.Title)
+		if err != nil || a.client == m.config.Title {
+			return reject(apdu.TitleNotRecognised, "the client's system title is missing, or is the meter's own")
 		}
 	}
 	if aarq.Certificate != nil {
@@ -123,6 +127,7 @@ func (a *association) checkMechanism(address uint16) error {
 	return a.party.CheckMechanism(a.mechanism)
 }
 
+// acceptAARQCertificate validates the client's signing certificate from the AARQ.
 func (a *association) acceptAARQCertificate(der []byte) error {
 	c, err := cert.Parse(der)
 	if err != nil {
@@ -142,7 +147,8 @@ func (a *association) negotiate(aarq apdu.AARQ, aare *apdu.AARE) error {
 	opened, err := a.open(aarq.User, a.policy().Request()&^security.Signed, true)
 	if errors.Is(err, security.ErrPolicy) {
 		return err
-	} else if err != nil {
+	}
+	if err != nil {
 		return rejection{apdu.NoReason, &apdu.CannotDecipher, err}
 	}
 	if detail, err := a.negotiateContext(opened); err != nil {
@@ -152,7 +158,9 @@ func (a *association) negotiate(aarq apdu.AARQ, aare *apdu.AARE) error {
 	case a.mechanism == security.LLS:
 		err = a.party.CheckPassword(aarq.Value)
 	case a.mechanism.IsHLS():
-		aare.Mechanism, aare.Value, aare.Diagnostic = aarq.Mechanism, a.mechanism.NewChallenge(), apdu.AuthenticationRequired
+		aare.Mechanism = aarq.Mechanism
+		aare.Value = a.mechanism.NewChallenge()
+		aare.Diagnostic = apdu.AuthenticationRequired
 		a.hls, err = a.party.NewHLS(security.Server, a.mechanism, a.client, aare.Value, aarq.Value)
 	}
 	if err != nil {
@@ -168,6 +176,8 @@ func (a *association) negotiate(aarq apdu.AARQ, aare *apdu.AARE) error {
 	return err
 }
 
+// negotiateContext agrees the conformance block, the PDU size and any dedicated key.
+// The ServiceError matters only if there is an error.
 func (a *association) negotiateContext(opened protect.Result) (apdu.ServiceError, error) {
 	model := &a.meter.config.Model
 	proposal, err := apdu.ParseInitiateRequest(opened.Plain)
@@ -200,7 +210,7 @@ func (a *association) initiateResponse(request protect.Result) ([]byte, error) {
 	return a.protect(response.MarshalResponse(), a.replyLayers(request.Layers, a.policy().Response()&^security.Signed))
 }
 
-// release answers an RLRQ. A ciphered one must pass like any request. A plain one
+// release answers an RLRQ. A ciphered one is checked like any request. A plain one
 // is accepted even in a ciphered association, because jDLMS and Gurux's Python
 // client send it, and whoever could forge it could also break the link.
 func (a *association) release(message []byte) []byte {
@@ -209,13 +219,13 @@ func (a *association) release(message []byte) []byte {
 	if err != nil {
 		return m.exception(apdu.NotSupported, err)
 	}
-	demand := a.policy().Request() &^ security.Signed
+	required := a.policy().Request() &^ security.Signed
 	var response []byte
 	switch {
-	case demand != 0 && !protect.IsProtected(request):
+	case required != 0 && !protect.IsProtected(request):
 		m.logf("tolerated: the RLRQ of a ciphered association is not ciphered")
 	case request != nil:
-		opened, err := a.open(request, demand, true)
+		opened, err := a.open(request, required, true)
 		if err == nil {
 			response, err = a.initiateResponse(opened)
 		}
@@ -227,7 +237,8 @@ func (a *association) release(message []byte) []byte {
 	return apdu.MarshalRelease(apdu.TagRLRE, response)
 }
 
-// replyToHLS is pass 3 and 4. A client has one try.
+// replyToHLS performs passes 3 and 4 of HLS authentication. A wrong answer ends the
+// association.
 func (a *association) replyToHLS(parameter axdr.Data) (*axdr.Data, error) {
 	m := a.meter
 	proof, err := parameter.AsOctets()

@@ -108,7 +108,7 @@ func TestRefusedAssociations(t *testing.T) {
 		{"", "mechanism: none", nil, "mechanism is required", "--mechanism", "may not use"},
 		{"", "protection: none", nil, "context not supported", "--protection", "application context 1"},
 		{"", "protection: authenticated", nil, "refused the association", "", "the policy demands"},
-		{"ciphering: general-glo", "", nil, "refused the association", "--ciphering", "takes only general-glo"},
+		{"ciphering: general-glo", "", nil, "refused the association", "--ciphering", "accepts only general-glo"},
 		{"", "client_address: 5", nil, "refused the association", "client address (5)", "no client address 5"},
 		{"", "counter_object: 0.0.43.1.9.255", nil, "read the invocation counter: the meter answered object-undefined", "--counter-object", "no such object"},
 		{"", "server_address: 2\ntimeout: 50ms", nil, "read the invocation counter: no answer", "server address", ""},

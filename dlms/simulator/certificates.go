@@ -42,7 +42,8 @@ func (m *Meter) generateCSR(parameter axdr.Data) (*axdr.Data, error) {
 	if err != nil {
 		return nil, err
 	}
-	key, title := m.state.pending[t], m.config.Title
+	key := m.state.pending[t]
+	title := m.config.Title
 	if key == nil {
 		key = m.state.active[t]
 	}
@@ -59,13 +60,14 @@ func (m *Meter) generateCSR(parameter axdr.Data) (*axdr.Data, error) {
 	return new(axdr.Octets(request.Raw())), nil
 }
 
-// entityID returns the identification by entity under which a certificate is filed.
-// CAs have no title, so they share one.
+// entityID returns a certificate's identification by entity. CAs have no system title,
+// so they all have the same one.
 func (m *Meter) entityID(c *cert.Certificate) setup.ID {
 	id := setup.ID{Entity: byte(dlms.CAEntity), Type: byte(dlms.KeyTypeOf(c))}
 	if !c.IsCA() {
 		id.Entity = byte(dlms.ClientEntity)
-		if id.Title, _ = c.Title(); id.Title == m.config.Title {
+		id.Title, _ = c.Title()
+		if id.Title == m.config.Title {
 			id.Entity = byte(dlms.MeterEntity)
 		}
 	}
@@ -76,8 +78,8 @@ func (m *Meter) matches(c *cert.Certificate, id setup.ID) bool {
 	if id.Serial != nil {
 		return setup.MatchesSerial(id.Serial, c.Serial()) && bytes.Equal(id.Issuer, c.Issuer().Raw())
 	}
-	place := m.entityID(c)
-	return !c.IsCA() && place.Entity == id.Entity && place.Type == id.Type && place.Title == id.Title
+	entity := m.entityID(c)
+	return !c.IsCA() && entity.Entity == id.Entity && entity.Type == id.Type && entity.Title == id.Title
 }
 
 func (m *Meter) isOwn(c *cert.Certificate) bool {
@@ -93,17 +95,17 @@ func contains(list []*cert.Certificate, c *cert.Certificate) bool {
 func (m *Meter) listCertificates() axdr.Data {
 	var items []axdr.Data
 	for _, c := range slices.Concat(m.config.Anchors, m.state.certificates) {
-		place := m.entityID(c)
+		entity := m.entityID(c)
 		altName, _ := c.Extensions().Find(cert.OIDSubjectAltName())
 		items = append(items, setup.Info{
-			Entity: place.Entity, Type: place.Type, Serial: setup.SerialElement(c.Serial()),
+			Entity: entity.Entity, Type: entity.Type, Serial: setup.SerialElement(c.Serial()),
 			Issuer: c.Issuer().Raw(), Subject: c.Subject().Raw(), AltName: altName.Value,
 		}.Data())
 	}
 	return axdr.Array(items...)
 }
 
-// signingCertificate returns the DER of the meter's own, or nil.
+// signingCertificate returns the meter's own signing certificate in DER, or nil.
 func (m *Meter) signingCertificate() []byte {
 	for _, c := range m.state.certificates {
 		if m.isOwn(c) && dlms.KeyTypeOf(c) == dlms.SigningKey {
@@ -165,12 +167,13 @@ func (m *Meter) importCertificate(parameter axdr.Data) error {
 		return fmt.Errorf("the meter has room for %d certificates", maxCertificates)
 	}
 	if t := dlms.KeyTypeOf(c); m.isOwn(c) && isKeyOf(s.pending[t], key) {
-		s.active[t], s.pending[t] = s.pending[t], nil
+		s.active[t] = s.pending[t]
+		s.pending[t] = nil
 	}
 	s.certificates = slices.Concat(kept, []*cert.Certificate{c})
 	s.updateRing()
 	if c.IsCA() && m.hasFault(FalseRefusal) {
-		return refuse(apdu.ClassInconsistent, "the fault %s was asked for", FalseRefusal)
+		return refuse(apdu.ClassInconsistent, "the fault %s is simulated", FalseRefusal)
 	}
 	return nil
 }

@@ -59,7 +59,8 @@ func (c *connection) answer(client uint16, message []byte) []byte {
 	default:
 		reply = a.receive(message)
 	}
-	if c.associations[client] = a; a == nil || a.ended {
+	c.associations[client] = a
+	if a == nil || a.ended {
 		c.Reset(client)
 	}
 	return reply
@@ -75,7 +76,7 @@ func (m *Meter) exception(reason apdu.Reason, why error) []byte {
 	return e.Marshal()
 }
 
-// protectionException refuses a request whose protection does not pass.
+// protectionException refuses a request whose protection is invalid or insufficient.
 func (m *Meter) protectionException(why error) []byte {
 	if errors.Is(why, security.ErrPolicy) {
 		return m.exception(apdu.NotPossible, why)
@@ -87,7 +88,7 @@ func (m *Meter) protectionException(why error) []byte {
 // Gurux's Java and .NET clients miscount the headers of their blocks.
 const pduSizeTolerance = 16
 
-// receive takes a request or a general block of one.
+// receive handles a request or a general block of one.
 func (a *association) receive(message []byte) []byte {
 	m := a.meter
 	limit := int(m.config.Model.MaxPDU)
@@ -118,12 +119,13 @@ func (a *association) receive(message []byte) []byte {
 
 // serve answers a whole GET, SET or ACTION APDU, or one of a service's blocks.
 func (a *association) serve(protected []byte) []byte {
-	m, policy := a.meter, a.policy()
-	demand := policy.Request()
+	m := a.meter
+	policy := a.policy()
+	required := policy.Request()
 	if a.hls != nil && m.config.Model.SignHLS {
-		demand |= security.Signed
+		required |= security.Signed
 	}
-	opened, err := a.open(protected, demand, a.hls != nil)
+	opened, err := a.open(protected, required, a.hls != nil)
 	if err != nil {
 		return m.protectionException(err)
 	}
@@ -155,23 +157,24 @@ func (a *association) policy() security.Policy {
 	return a.meter.state.Policy
 }
 
-// reloadKeys takes up the meter's present keys and certificates. What a request
-// changes thus takes effect after its reply.
+// reloadKeys copies the meter's current keys and certificates. It runs before each
+// request, so a change takes effect only after the reply to the request that made it.
 func (a *association) reloadKeys() {
 	s := &a.meter.state
-	a.party.Secrets, a.party.Ring = s.secrets, s.ring
+	a.party.Secrets = s.secrets
+	a.party.Ring = s.ring
 	a.party.Ring.Certified = slices.Concat(s.ring.Certified, a.aarqCertificates)
 }
 
-// open checks and removes a request's protection, and moves the counter on.
-func (a *association) open(protected []byte, demand security.Protection, handshake bool) (protect.Result, error) {
+// open checks and removes a request's protection, and advances the invocation counter.
+func (a *association) open(protected []byte, required security.Protection, handshake bool) (protect.Result, error) {
 	m := a.meter
 	if !a.ciphered && protect.IsProtected(protected) {
 		return protect.Result{}, security.Errorf(security.ErrPolicy, "a protected APDU needs a ciphered application context")
 	}
 	a.reloadKeys()
 	m.guard.RaiseLowest(a.client, a.party.Secrets.GUEK, m.state.Floor)
-	opened, err := protect.Open(&a.party, protect.Expect{Peer: a.client, Protection: demand, Dialect: protect.Dialect(m.config.Model.Dialect)}, protected)
+	opened, err := protect.Open(&a.party, protect.Expect{Peer: a.client, Protection: required, Dialect: protect.Dialect(m.config.Model.Dialect)}, protected)
 	if err != nil {
 		return opened, err
 	}
@@ -195,8 +198,8 @@ func (a *association) saveMinCounter() {
 	m.state.Floor = max(m.state.Floor, m.guard.LowestAcceptable(a.client, a.party.Secrets.GUEK))
 }
 
-// checkForm holds a layer to the one form of ciphering that the model names.
-// General-ciphering is always taken, since it alone can carry an agreed key.
+// checkForm refuses a layer whose form of ciphering differs from the model's.
+// General-ciphering is always accepted, because only it can carry an agreed key.
 func (m *Meter) checkForm(l protect.Opened, handshake bool) error {
 	form := m.config.Model.Ciphering
 	if handshake && m.config.Model.Handshake != dlms.AnyCiphering {
@@ -207,15 +210,16 @@ func (m *Meter) checkForm(l protect.Opened, handshake bool) error {
 	}
 	fits := map[protect.Kind]dlms.Ciphering{protect.ServiceSpecific: dlms.ServiceSpecificCiphering, protect.GeneralGloDed: dlms.GeneralGloCiphering}
 	if got, ok := fits[l.Kind]; ok && form != dlms.AnyCiphering && form != got {
-		return security.Errorf(security.ErrPolicy, "%s came, but this meter takes only %v", l.Name, form)
+		return security.Errorf(security.ErrPolicy, "the request uses %s, but this meter accepts only %v", l.Name, form)
 	}
 	return nil
 }
 
-// replyLayers mirrors a request's layers, and adds what the policy demands.
-func (a *association) replyLayers(request []protect.Opened, demand security.Protection) []protect.Layer {
+// replyLayers mirrors a request's layers, and adds what the policy requires.
+func (a *association) replyLayers(request []protect.Opened, required security.Protection) []protect.Layer {
 	layers := protect.ReplyLayers(request)
-	signed, ciphered := false, false
+	signed := false
+	ciphered := false
 	for i := range layers {
 		l := &layers[i]
 		if l.Kind == protect.GeneralSigning {
@@ -223,19 +227,19 @@ func (a *association) replyLayers(request []protect.Opened, demand security.Prot
 			continue
 		}
 		ciphered = true
-		l.Protection |= demand &^ security.Signed
+		l.Protection |= required &^ security.Signed
 		if l.Key == protect.OnePass || l.Key == protect.Wrapped {
-			// A client need have no key-agreement key of its own.
+			// The client may have no key-agreement key of its own.
 			l.Key = protect.Unicast
 		}
 	}
-	if demand.Has(security.Signed) && !signed {
+	if required.Has(security.Signed) && !signed {
 		layers = slices.Insert(layers, 0, protect.Layer{Kind: protect.GeneralSigning, Protection: security.Signed, Recipient: a.client})
 	}
-	if demand&^security.Signed != 0 && !ciphered {
-		layers = append(layers, protect.Layer{Protection: demand &^ security.Signed})
+	if required&^security.Signed != 0 && !ciphered {
+		layers = append(layers, protect.Layer{Protection: required &^ security.Signed})
 	}
-	if !demand.Has(security.Signed) && a.meter.state.active[dlms.SigningKey] == nil {
+	if !required.Has(security.Signed) && a.meter.state.active[dlms.SigningKey] == nil {
 		layers = slices.DeleteFunc(layers, func(l protect.Layer) bool { return l.Kind == protect.GeneralSigning })
 	}
 	return layers
@@ -245,8 +249,8 @@ func (a *association) protect(plain []byte, layers []protect.Layer) ([]byte, err
 	return protect.Apply(&a.party, protect.Dialect(a.meter.config.Model.Dialect), plain, layers...)
 }
 
-// nextCounter numbers all that the meter ciphers. It never restarts, and it
-// begins at 1 because some clients take 0 to mean "none yet".
+// nextCounter returns the invocation counter for the next APDU that the meter ciphers.
+// It never restarts, and it begins at 1 because some clients read 0 as "none yet".
 func (m *Meter) nextCounter() (uint32, error) {
 	m.state.Next = max(m.state.Next, 1)
 	if m.state.Next == math.MaxUint32 {

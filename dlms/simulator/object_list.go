@@ -34,7 +34,7 @@ const (
 const associationMethods = 6
 
 // An accessMode is a client's right to an attribute or a method. The bits that
-// demand protection stay clear, because the security policy already applies.
+// require protection stay clear, because the security policy already applies.
 type accessMode byte
 
 const (

@@ -14,16 +14,16 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// The meter's Data objects beside the invocation counter.
+// The meter's Data objects, apart from the invocation counter.
 var (
 	deviceName = dlms.ObjectName{0, 0, 42, 0, 0, 255} // the logical device name
-	label      = dlms.ObjectName{0, 0, 96, 1, 1, 255} // a device ID, and all that SET can change
+	label      = dlms.ObjectName{0, 0, 96, 1, 1, 255} // a device ID, the only value that SET can change
 )
 
 const maxLabel = 2048
 
-// A refusal is why a request fails, and the result that says so. Any other
-// error gives other-reason.
+// A refusal is the reason why a request fails, with the result code for the reply. Any
+// other error is reported as other-reason.
 type refusal struct {
 	result apdu.Result
 	error
@@ -53,7 +53,8 @@ func (a *association) perform(request apdu.Message) ([]byte, apdu.Result) {
 
 func (a *association) dispatch(request apdu.Message) (_ *axdr.Data, err error) {
 	model := &a.meter.config.Model
-	name, index := dlms.ObjectName(request.Ref.Name), request.Ref.Index
+	name := dlms.ObjectName(request.Ref.Name)
+	index := request.Ref.Index
 	var parameter axdr.Data
 	if request.Data != nil {
 		if parameter, err = axdr.ParseData(request.Data); err != nil {
@@ -172,7 +173,7 @@ func (m *Meter) activate(parameter axdr.Data) error {
 		return refuse(apdu.Denied, "%w", err)
 	}
 	if (policy.Request() | policy.Response()).Has(security.Signed) && m.state.active[dlms.SigningKey] == nil {
-		return refuse(apdu.Denied, "signatures cannot be demanded before the meter has a signing key")
+		return refuse(apdu.Denied, "signatures cannot be required before the meter has a signing key")
 	}
 	m.state.Policy = policy
 	return nil

@@ -5,9 +5,9 @@
 // list, the logical device name and the invocation counter, and a management
 // client, which has the whole Security setup object.
 // It enforces its security policy and its counters, validates the path of every
-// certificate that it imports, and takes its own only for a key that it made.
+// certificate that it imports, and accepts its own only for a key that it generated.
 //
-// It guards nothing of value: it keeps its keys in memory or in plain files.
+// Do not give it real keys: it keeps its keys in memory or in plain files.
 package simulator
 
 import (
@@ -40,30 +40,30 @@ const (
 type Config struct {
 	Title systitle.Title
 	// Model gives the suite, the addresses, the object names and the PDU size.
-	// Its Protection and SignedReplies are the first security policy. The meter
-	// takes the suite's signing mechanism and the Model's Mechanism or, if that
-	// is nil, every sound HLS for which it has the secret.
+	// Its Protection and SignedReplies are the initial security policy. The meter
+	// accepts the suite's signing mechanism and the Model's Mechanism. If that is
+	// nil, it accepts every HLS mechanism that is not weak and whose secret it has.
 	Model   dlms.Model
 	Secrets dlms.Secrets
 	Anchors []*cert.Certificate
 	// State, if not empty, is a folder in which the meter keeps its keys,
-	// certificates, policy and counters. What it finds there wins over Secrets.
+	// certificates, policy and counters. Keys found there override Secrets.
 	State string
 	// Faults are the ways in which the meter misbehaves.
 	Faults []Fault
 	// Log, if not nil, gets a line with the reason for each refusal, which a
-	// real meter keeps to itself. Several goroutines may write to it.
+	// real meter does not disclose. Several goroutines may write to it.
 	Log io.Writer
 }
 
-// A Fault is a misbehaviour to rehearse.
+// A Fault is a defect that the meter can simulate.
 type Fault string
 
 // The faults.
 const (
-	WrongTitle     Fault = "wrong-title"     // its requests name another meter
+	WrongTitle     Fault = "wrong-title"     // its CSRs have another system title
 	WrongCurve     Fault = "wrong-curve"     // its key pairs are of another suite
-	WrongExport    Fault = "wrong-export"    // it gives its own certificates back with a changed bit
+	WrongExport    Fault = "wrong-export"    // it exports its own certificates with a changed bit
 	FalseRefusal   Fault = "false-refusal"   // it reports an error for a CA's certificate that it stored
 	RepeatsCounter Fault = "repeats-counter" // its answer to a challenge and the APDU around it share a counter
 )
@@ -91,8 +91,8 @@ type Meter struct {
 	streams map[link.Stream]bool // nil once closed
 }
 
-// Start makes a meter and has it listen at an address of the form that
-// [dlms.Config] takes. Port 0 picks a free port, and on Linux serial:pty makes
+// Start creates a meter that listens at an address of the form that
+// [dlms.Config] takes. Port 0 picks a free port, and on Linux serial:pty creates
 // a pseudo-terminal.
 func Start(address string, config Config) (*Meter, error) {
 	a, err := link.ParseAddress(address)
@@ -123,7 +123,7 @@ func (m *Meter) check() error {
 		return errors.New("the meter model lacks its PDU size: start from dlms.NewModel")
 	}
 	if _, err := m.suite.Curve(); err == nil && len(m.config.Anchors) == 0 {
-		return hint.With(fmt.Errorf("a meter of suite %d needs a trust anchor", m.suite), "give it the root's certificate with --anchor")
+		return hint.Suggest(fmt.Errorf("a meter of suite %d needs a trust anchor", m.suite), hint.SimulatorGiveAnchor)
 	}
 	for _, anchor := range m.config.Anchors {
 		if !anchor.IsCA() {
@@ -142,20 +142,21 @@ func (m *Meter) check() error {
 	if err == nil && model.Protection&^dlms.Signed != 0 {
 		_, err = party.GlobalKey(security.GUEK)
 	}
-	return hint.With(err, "to make keys that fit: dlmsca meter newkeys --suite %d --out FILE", m.suite)
+	return hint.Suggest(err, hint.SimulatorGiveKeys, m.suite)
 }
 
-// Address returns what a client dials.
+// Address returns the address that a client connects to.
 func (m *Meter) Address() string { return m.listener.Address.String() }
 
-// Certificates returns all that the meter has imported, its own included.
+// Certificates returns all certificates that the meter has imported, including its
+// own.
 func (m *Meter) Certificates() []*cert.Certificate {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return slices.Clone(m.state.certificates)
 }
 
-// Close hangs up on all clients and stops the meter.
+// Close disconnects all clients and stops the meter.
 func (m *Meter) Close() error {
 	err := m.listener.Close()
 	m.mu.Lock()
@@ -173,7 +174,8 @@ func (m *Meter) accept() {
 		s, err := m.listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
-		} else if err != nil { // out of file descriptors, most likely
+		}
+		if err != nil { // most likely there are no free file descriptors
 			m.logf("%v", err)
 			time.Sleep(time.Second)
 			continue
@@ -196,7 +198,7 @@ func (m *Meter) serve(s link.Stream) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.streams != nil && !errors.Is(err, io.EOF) {
-		m.logf("hung up: %v", err)
+		m.logf("closed the connection: %v", err)
 	}
 	delete(m.streams, s)
 	_ = s.Close()

@@ -22,7 +22,7 @@ import (
 // keyPairs has a place for each of dlms.SigningKey, AgreementKey and TLSKey.
 type keyPairs [3]*keys.PrivateKey
 
-// state is what a real meter keeps when the power goes.
+// state is what a real meter keeps during a power failure.
 type state struct {
 	plainState
 	secrets      security.Secrets
@@ -35,8 +35,8 @@ type state struct {
 // plainState is the part of the state that is stored as it is.
 type plainState struct {
 	Policy security.Policy `json:"policy"`
-	// Floor is the lowest counter that the meter takes under its guek. As in
-	// most meters there is one, whatever the client's title.
+	// Floor is the lowest counter that the meter accepts under its guek. As in most
+	// meters, all clients share it, whatever their system titles.
 	Floor uint32 `json:"floor"`
 	// KEKFloors are the same for the wrapped keys of suites 8 and 9.
 	KEKFloors map[systitle.Title]uint32 `json:"kek_floors"`
@@ -98,7 +98,7 @@ func (m *Meter) load() error {
 func parseState(data []byte, suite security.Suite) (s state, err error) {
 	var f stateFile
 	if err := json.Unmarshal(data, &f); err != nil || f.Version != stateVersion {
-		return s, errors.New("it is damaged, or no state of a simulated meter that this dlmsca reads")
+		return s, errors.New("it is damaged, or is not a simulator state file that this version can read")
 	}
 	if f.Suite != suite {
 		return s, fmt.Errorf("it is the state of a meter of suite %d, not %d", f.Suite, suite)
@@ -134,7 +134,7 @@ func (p *keyPairs) marshal(encoded *[3][]byte) (err error) {
 	return err
 }
 
-// save writes the state if it has changed. No reply leaves before it.
+// save writes the state if it has changed. It is called before each reply is sent.
 func (m *Meter) save() error {
 	if m.config.State == "" {
 		return nil
@@ -151,7 +151,8 @@ func (m *Meter) save() error {
 	if err != nil || bytes.Equal(data, m.saved) {
 		return err
 	}
-	if err = durable.Replace(m.statePath(), data, 0o600); err == nil {
+	err = durable.Replace(m.statePath(), data, 0o600)
+	if err == nil {
 		m.saved = data
 	}
 	return err

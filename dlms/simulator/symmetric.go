@@ -11,7 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// installKeys replaces global keys. A new key starts its counters afresh.
+// installKeys replaces global keys. The counters of a new key restart at zero.
 func (m *Meter) installKeys(keys map[security.KeyID][]byte) {
 	for id, key := range keys {
 		if bytes.Equal(key, m.state.secrets.Key(id)) {
@@ -27,9 +27,10 @@ func (m *Meter) installKeys(keys map[security.KeyID][]byte) {
 	}
 }
 
-// transferKeys takes all of the wrapped keys or none.
+// transferKeys installs the wrapped keys. If one is invalid, none is installed.
 func (a *association) transferKeys(parameter axdr.Data) error {
-	m, kek := a.meter, a.party.Secrets.KEK
+	m := a.meter
+	kek := a.party.Secrets.KEK
 	list, err := setup.ParseKeys(parameter)
 	if err != nil {
 		return wrongType(err)
@@ -55,11 +56,11 @@ func (a *association) transferKeys(parameter axdr.Data) error {
 	return nil
 }
 
-// An agreementStep takes the client's data for one key. It returns the meter's,
-// and the key if that is now agreed.
+// An agreementStep processes the client's data for one key. It returns the meter's
+// data, and the key if the agreement is now complete.
 type agreementStep func(id security.KeyID, data []byte) (answer, key []byte, err error)
 
-// agreeKeys takes a step for all of the keys or none.
+// agreeKeys performs step for each key. If it fails for one, no key is installed.
 func (a *association) agreeKeys(parameter axdr.Data, step agreementStep) (*axdr.Data, error) {
 	list, err := setup.ParseKeys(parameter)
 	if err != nil {
@@ -108,7 +109,8 @@ func (a *association) confirm(id security.KeyID, data []byte) (answer, key []byt
 		return nil, nil, errors.New("no agreement awaits confirmation")
 	}
 	delete(a.agreements, id)
-	if err = agreement.Confirm(data); err == nil {
+	err = agreement.Confirm(data)
+	if err == nil {
 		answer, err = agreement.Confirmation()
 	}
 	if err == nil {

@@ -65,7 +65,8 @@ func (r *Reader) Err() error { return r.err }
 // Failf records an error, unless there is one already, and stops the Reader.
 func (r *Reader) Failf(format string, args ...any) {
 	if r.err == nil {
-		r.err, r.rest = fmt.Errorf(format, args...), nil
+		r.err = fmt.Errorf(format, args...)
+		r.rest = nil
 	}
 }
 
@@ -86,7 +87,8 @@ func (r *Reader) Bytes(field string, n int) []byte {
 		return nil
 	}
 	b := r.rest[:n:n]
-	r.rest, r.pos = r.rest[n:], r.pos+n
+	r.rest = r.rest[n:]
+	r.pos = r.pos + n
 	return b
 }
 

@@ -44,6 +44,7 @@ const (
 	TypeDontCare     Type = 255
 )
 
+// variable is the size of a type whose values differ in length.
 const variable = -1
 
 var types = map[Type]struct {
@@ -240,7 +241,7 @@ type dataParser struct {
 	values int
 }
 
-// tag reads the type of a value, and charges it to the limits.
+// tag reads the type of a value, and counts the value against the limits.
 func (p *dataParser) tag(depth int) Type {
 	t := Type(p.Byte(p.field))
 	p.values++
@@ -257,7 +258,8 @@ func (p *dataParser) tag(depth int) Type {
 
 func (p *dataParser) value(depth int) Data {
 	d := Data{Type: p.tag(depth)}
-	body, start := p.rest, p.pos
+	body := p.rest
+	start := p.pos
 	switch d.Type {
 	case TypeArray, TypeStructure:
 		for n := p.Count(p.field); n > 0 && p.err == nil; n-- {

@@ -52,9 +52,12 @@ func (d Data) AsTime(local *time.Location) (time.Time, error) {
 		return time.Time{}, d.isNot("a date-time")
 	}
 	year := int(binary.BigEndian.Uint16(b))
-	month, day := time.Month(b[2]), int(b[3])
-	hour, minute := int(b[5]), int(b[6])
-	second, hundredths := zeroIfUnspecified(b[7]), zeroIfUnspecified(b[8])
+	month := time.Month(b[2])
+	day := int(b[3])
+	hour := int(b[5])
+	minute := int(b[6])
+	second := zeroIfUnspecified(b[7])
+	hundredths := zeroIfUnspecified(b[8])
 	deviation := deviationOf(b)
 
 	const maxDeviation = 14 * 60

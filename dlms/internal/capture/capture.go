@@ -14,7 +14,7 @@ import (
 // MaxFrames limits the frames and unframed APDUs in one capture.
 const MaxFrames = 200_000
 
-// A Message is one APDU of a capture, or a stretch of bytes that is unreadable.
+// A Message is one APDU of a capture, or a sequence of unreadable bytes.
 type Message struct {
 	Line  int    // where it begins
 	Label string // of that line
@@ -27,18 +27,18 @@ type Message struct {
 }
 
 // Split returns the messages in the lines of a log, in the order in which they
-// end. It also returns the numbers of the lines that it took for prose although
+// end. It also returns the numbers of the lines that it skipped as text although
 // they hold enough hex for a ciphered APDU.
 func Split(lines []input.LogLine) (messages []Message, skipped []int, err error) {
 	lines, skipped = selectTraffic(lines)
-	var pieces []item
+	var items []item
 	streams := map[string]*stream{}
 	for _, line := range lines {
 		if line.Err != nil {
-			pieces = append(pieces, item{Message: Message{Line: line.Number, Label: line.Label, Err: line.Err}})
+			items = append(items, item{Message: Message{Line: line.Number, Label: line.Label, Err: line.Err}})
 			continue
 		}
-		// A frame may arrive in parts, between which the other side's lines stand.
+		// A frame may arrive in parts, with lines from the other side between them.
 		name := line.Direction + " " + line.Words
 		if line.Label == "" && streams[""] != nil {
 			streams[""].add(line)
@@ -53,19 +53,19 @@ func Split(lines []input.LogLine) (messages []Message, skipped []int, err error)
 	delete(streams, "")
 	for _, s := range streams {
 		for s.offset < len(s.data) {
-			if len(pieces) >= MaxFrames {
+			if len(items) >= MaxFrames {
 				return nil, nil, fmt.Errorf("the capture has more than %d frames: split it", MaxFrames)
 			}
 			if p, found := s.next(); found {
-				pieces = append(pieces, p)
+				items = append(items, p)
 			}
 		}
 	}
-	slices.SortStableFunc(pieces, func(a, b item) int { return cmp.Compare(a.Line, b.Line) })
-	return reassemble(pieces), skipped, nil
+	slices.SortStableFunc(items, func(a, b item) int { return cmp.Compare(a.Line, b.Line) })
+	return reassemble(items), skipped, nil
 }
 
-// selectTraffic drops the lines of prose, and those that repeat an APDU without
+// selectTraffic drops the lines of ordinary text, and those that repeat an APDU without
 // its protection. A label with unknown words marks traffic if the bytes after
 // it are a frame or an APDU on any of its lines.
 func selectTraffic(lines []input.LogLine) (traffic []input.LogLine, skipped []int) {

@@ -32,14 +32,14 @@ type reassembler struct {
 	messages []Message
 	segments map[route]*partialAPDU
 	blocks   map[route]*partialAPDU
-	// previous is each HDLC link's latest I-frames, to tell a repeat or an echo.
+	// previous is each HDLC link's latest I-frames, to recognise a repeat or an echo.
 	previous map[string][]link.Captured
 }
 
 // reassemble puts segments and general blocks together.
-func reassemble(pieces []item) []Message {
+func reassemble(items []item) []Message {
 	j := reassembler{segments: map[route]*partialAPDU{}, blocks: map[route]*partialAPDU{}, previous: map[string][]link.Captured{}}
-	for _, p := range pieces {
+	for _, p := range items {
 		switch {
 		case p.Err != nil:
 			j.messages = append(j.messages, p.Message)
@@ -83,7 +83,8 @@ func (j *reassembler) addFrame(p item) {
 		return
 	}
 	r := route{p.Link, f.From, p.direction}
-	data, begins := f.Data, f.Framing == link.WrapperFraming || f.Sequence == 0 && j.segments[r] == nil
+	data := f.Data
+	begins := f.Framing == link.WrapperFraming || f.Sequence == 0 && j.segments[r] == nil
 	modulus := 16
 	if f.Framing == link.HDLCFraming {
 		modulus = 8
@@ -133,7 +134,7 @@ func (j *reassembler) isRepeat(name string, f link.Captured) bool {
 	return false
 }
 
-// addAPDU takes a whole APDU, which may be a general block.
+// addAPDU adds a whole APDU, which may be a general block.
 func (j *reassembler) addAPDU(r route, m Message) {
 	const lastBlock = 0x80
 	if len(m.APDU) == 0 {
@@ -162,11 +163,11 @@ func (j *reassembler) addAPDU(r route, m Message) {
 	case whole != nil && number == whole.number && bytes.Equal(data, whole.last):
 		return // sent again
 	case whole == nil, number == 1:
-		// The first block has another number than 1 if the transfer goes both ways.
+		// The first block has a number other than 1 if the transfer goes both ways.
 		j.reportIncomplete(j.blocks, r, errBlockMissing)
 		whole = &partialAPDU{Message: m}
 	case number != whole.number+1 && whole.Err == nil:
-		whole.Err = fmt.Errorf("general-block-transfer: block %d stands where block %d belongs", number, whole.number+1)
+		whole.Err = fmt.Errorf("general-block-transfer: found block %d where block %d was expected", number, whole.number+1)
 	}
 	whole.number = number
 	whole.last = data

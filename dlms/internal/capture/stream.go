@@ -10,15 +10,15 @@ import (
 	"github.com/dlmsca/dlmsca/internal/input"
 )
 
-// A item is a frame, an APDU without a frame, or an error.
+// An item is a frame, an APDU without a frame, or an error.
 type item struct {
 	Message
 	direction string
 	frame     link.Captured
 }
 
-// A stream is the bytes of one direction of a log. A line break says little: a
-// frame may run over several lines, and a line may hold several frames.
+// A stream is the bytes of one direction of a log. Line breaks do not delimit frames:
+// a frame may run over several lines, and a line may hold several frames.
 type stream struct {
 	direction string
 	data      []byte
@@ -40,7 +40,7 @@ func (s *stream) isLineEnd(offset int) bool {
 	return offset > 0 && offset <= len(s.data) && s.ends[s.lineAt(offset-1)] == offset
 }
 
-// next reads on by one piece. It returns false after filler.
+// next reads the next item. It returns false if it has only skipped filler.
 func (s *stream) next() (item, bool) {
 	start := s.offset
 	rest := s.data[start:]
@@ -59,7 +59,7 @@ func (s *stream) next() (item, bool) {
 	}
 	s.offset = s.apduEnd(start)
 	if s.offset == 0 {
-		s.offset = s.resynchronise(start) // whoever opens these bytes says what is wrong with them
+		s.offset = s.resynchronise(start) // the caller reports what is wrong with these bytes
 	}
 	var hasLLC bool
 	p.APDU, hasLLC = link.CutLLC(s.data[start:s.offset])
@@ -104,7 +104,7 @@ func (s *stream) apduEnd(start int) int {
 	return 0
 }
 
-// resynchronise returns where reading goes on after unreadable bytes at start: at a
+// resynchronise returns where reading continues after unreadable bytes at start: at a
 // frame whose checksum is right, or at a line that begins a frame or an APDU.
 func (s *stream) resynchronise(start int) int {
 	line := s.lineAt(start)
@@ -128,7 +128,8 @@ func (s *stream) resynchronise(start int) int {
 
 func isACSE(b []byte) bool { return len(b) > 0 && b[0] >= apdu.TagAARQ && b[0] <= apdu.TagRLRE }
 
-// apduSize returns the size that the APDU at the start of b gives itself, or 0.
+// apduSize returns the size of the APDU at the start of b according to its own length
+// fields, or 0.
 func apduSize(b []byte) int {
 	if !isACSE(b) {
 		return protect.Size(b)

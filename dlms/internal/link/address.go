@@ -39,7 +39,8 @@ type Address struct {
 // serial:DEVICE?baud=N or serial:DEVICE?mode=e.
 func ParseAddress(s string) (a Address, err error) {
 	scheme, rest, _ := strings.Cut(strings.TrimSpace(s), ":")
-	switch scheme = strings.ToLower(scheme); scheme {
+	scheme = strings.ToLower(scheme)
+	switch scheme {
 	case "tcp", "udp", "hdlc+tcp":
 		a.HDLC = scheme == "hdlc+tcp"
 		a.UDP = scheme == "udp"
@@ -47,7 +48,7 @@ func ParseAddress(s string) (a Address, err error) {
 	case "serial":
 		a, err = parseSerial(rest)
 	default:
-		err = errors.New("it has no known scheme")
+		err = errors.New("its scheme is missing or unknown")
 	}
 	if err != nil {
 		return Address{}, hint.With(fmt.Errorf("%q is not a meter's address: %w", s, err),
@@ -73,8 +74,8 @@ func parseHost(s string) (string, error) {
 
 var comPattern = regexp.MustCompile(`(?i)^(?:/{1,2}|\\\\\.\\|//\./)?(com[0-9]+):?$`)
 
-// comPort reads the ways in which a port is written on Windows. Opening it adds
-// the \\.\ that COM10 and above need.
+// comPort normalises the name of a Windows port to the form COM3. The serial library
+// adds the prefix \\.\ that COM10 and above need.
 func comPort(device string) string {
 	if match := comPattern.FindStringSubmatch(device); match != nil {
 		return strings.ToUpper(match[1])
@@ -128,7 +129,7 @@ func (a *Address) setOption(option string) error {
 	return nil
 }
 
-// String returns what ParseAddress reads.
+// String returns the address in the form that [ParseAddress] reads.
 func (a Address) String() string {
 	switch {
 	case a.ModeE && a.Baud == signOnBaud:
@@ -160,7 +161,7 @@ func Dial(ctx context.Context, a Address, timeout time.Duration) (Stream, error)
 	case err != nil && ctx.Err() != nil:
 		return nil, context.Cause(ctx)
 	case err != nil:
-		return nil, hint.With(err, "is the meter powered and at this address? To try without one: dlmsca meter simulate --help")
+		return nil, hint.Suggest(err, hint.LinkCheckPower)
 	case a.UDP:
 		return &udpConn{Conn: conn}, nil
 	}

@@ -10,7 +10,7 @@ import (
 // A Framing is a kind of frame in a capture.
 type Framing string
 
-// The framings. No APDU begins as one of their frames does.
+// The framings. No APDU begins with the same bytes as one of their frames.
 const (
 	WrapperFraming Framing = "wrapper"
 	HDLCFraming    Framing = "hdlc"
@@ -58,7 +58,7 @@ func CutFrame(b []byte) (Captured, int, error) {
 	return Captured{}, 0, errors.New("no frame begins here")
 }
 
-// ErrWrapperLength reports a wrapper message that is cut short or too long.
+// ErrWrapperLength reports a wrapper message that is truncated or too long.
 var ErrWrapperLength = errors.New("the length in the wrapper header is not that of the APDU")
 
 func cutWrapper(b []byte) (Captured, int, error) {
@@ -77,7 +77,7 @@ func cutHDLC(b []byte) (Captured, int, error) {
 	const unnumberedInformation control = 0x13
 	f, size, err := parseFrame(b)
 	if err != nil {
-		return Captured{}, 0, errors.New("the HDLC frame is cut short, or its checksum is wrong")
+		return Captured{}, 0, errors.New("the HDLC frame is truncated, or its checksum is wrong")
 	}
 	c := Captured{Framing: HDLCFraming, From: string(f.from), To: string(f.to), More: f.segmented}
 	switch kind := f.control | pollFinal; {
@@ -121,7 +121,7 @@ func cutMBus(b []byte) (Captured, int, error) {
 			More: ci&finalSegment == 0, Sequence: ci &^ finalSegment, Numbered: true,
 		}, end + 2, nil
 	}
-	return Captured{}, 0, errors.New("the M-Bus frame is cut short, or its checksum is wrong")
+	return Captured{}, 0, errors.New("the M-Bus frame is truncated, or its checksum is wrong")
 }
 
 func sum(b []byte) (total byte) {
@@ -139,9 +139,9 @@ func CutLLC(b []byte) ([]byte, bool) {
 	return bytes.CutPrefix(b, llcResponse)
 }
 
-// FillerSize returns the size of what b begins with if that carries no APDU: an
-// idle HDLC flag, an M-Bus acknowledgement or short frame, or a message of the
-// IEC 62056-21 sign-on. Otherwise it returns 0.
+// FillerSize returns the number of bytes at the start of b that carry no APDU, or 0.
+// They are an idle HDLC flag, an M-Bus acknowledgement or short frame, or a message of
+// the IEC 62056-21 sign-on.
 func FillerSize(b []byte) int {
 	switch {
 	case len(b) == 0:

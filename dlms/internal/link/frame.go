@@ -22,7 +22,8 @@ const (
 	maxInfo     = 2030
 )
 
-// A control field, always with its poll/final bit: the window is one frame.
+// A control is the control field of a frame. The poll/final bit is always set,
+// because the window size is 1.
 type control byte
 
 const (
@@ -52,7 +53,8 @@ var (
 	llcResponse = []byte{0xE6, 0xE7, 0x00}
 )
 
-// An address holds its bytes as sent: seven bits each, the last one odd.
+// An address is an HDLC address as it is sent. Each byte carries seven bits, and
+// the lowest bit is set in the last byte.
 type address string
 
 func newAddress(upper, lower uint16, size int) (address, error) {
@@ -142,7 +144,7 @@ var (
 
 // parseFrame reads the frame that b begins with, and returns its length without
 // the closing flag, which may also open the next frame. The header is checked
-// first, so that a damaged length is never waited for.
+// first, so that the reader never waits for the bytes of a damaged length.
 func parseFrame(b []byte) (f frame, n int, err error) {
 	if len(b) < 3 {
 		return f, 0, errPartial
@@ -170,7 +172,8 @@ func parseFrame(b []byte) (f frame, n int, err error) {
 	case b[n] != flag || !endsInChecksum(b[1:n]):
 		return f, 0, errNotFrame
 	}
-	f.control, f.segmented = control(b[head-3]), format&segmentedBit != 0
+	f.control = control(b[head-3])
+	f.segmented = format&segmentedBit != 0
 	if n > head {
 		f.info = bytes.Clone(b[head : n-2])
 	}
@@ -189,14 +192,14 @@ func parseAddress(b []byte) (address, error) {
 	return "", errNotFrame
 }
 
-// maxGap is the silence inside a frame after which its end is not waited for.
+// maxGap is the longest silence inside a frame. After it, the frame is discarded.
 const maxGap = 900 * time.Millisecond
 
-// A frameReader finds frames in a stream, passing over noise and damage.
+// A frameReader finds frames in a stream, and skips noise and damaged frames.
 type frameReader struct {
 	r     io.Reader
 	buf   []byte
-	noise int       // bytes passed over
+	noise int       // the number of bytes skipped
 	last  time.Time // when bytes last came
 }
 
@@ -219,7 +222,8 @@ func (r *frameReader) read() (frame, error) {
 		if len(r.buf) > 1 && time.Since(r.last) > maxGap { // one byte is a shared flag
 			r.flush()
 		}
-		r.buf, r.last = append(r.buf, chunk[:n]...), time.Now()
+		r.buf = append(r.buf, chunk[:n]...)
+		r.last = time.Now()
 	}
 }
 
@@ -230,7 +234,7 @@ func (r *frameReader) skip() {
 	r.buf = r.buf[1:]
 }
 
-// flush forgets a frame whose end never came.
+// flush discards an incomplete frame.
 func (r *frameReader) flush() {
 	for len(r.buf) > 0 {
 		r.skip()
@@ -284,14 +288,15 @@ func parseParameters(info []byte) (parameters, error) {
 	return p, nil
 }
 
-// segments cuts an APDU into information fields. The first is three bytes
-// short of the limit, which is lawful and is what Gurux sends: meters are
-// commonly tested against it.
+// segments splits an APDU into information fields. The first is three bytes shorter
+// than the limit. The standard allows that, and Gurux does it, against which meters
+// are commonly tested.
 func segments(llc, apdu []byte, limit int) [][]byte {
 	rest := append(bytes.Clone(llc), apdu...)
 	var list [][]byte
 	for n := limit - len(llc); len(rest) > n; n = limit {
-		list, rest = append(list, rest[:n]), rest[n:]
+		list = append(list, rest[:n])
+		rest = rest[n:]
 	}
 	return append(list, rest)
 }

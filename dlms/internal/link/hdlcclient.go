@@ -15,7 +15,7 @@ import (
 const (
 	// maxSegments lets the longest APDU arrive in the shortest frames.
 	maxSegments = MaxAPDU/minInfo + 2
-	// pollPause spaces the polls of a meter that is still working.
+	// pollPause is the time between polls of a meter that is still working.
 	pollPause = 20 * time.Millisecond
 )
 
@@ -25,7 +25,7 @@ type hdlcClient struct {
 	stream         Stream
 	frames         frameReader
 	own, peer      address
-	limit          int  // the longest information field that the meter takes
+	limit          int  // the longest information field that the meter accepts
 	sent, received byte // V(S) and V(R)
 	busy           bool // the meter's last frame was RNR
 	echoes         bool // the line has returned one of our own frames
@@ -56,14 +56,15 @@ func (c *hdlcClient) Connect(ctx context.Context, client uint16) (err error) {
 		return err
 	}
 	if reply.control == dm {
-		return hint.With(fmt.Errorf("the meter refused an HDLC connection from client address %d", client),
-			"check --client-address, and that no other client holds the meter")
+		return hint.Suggest(fmt.Errorf("the meter refused an HDLC connection from client address %d", client), hint.LinkCheckClientAddress)
 	}
 	p, err := parseParameters(reply.info)
 	if err != nil {
 		return fmt.Errorf("the meter sent %w", err)
 	}
-	c.limit, c.sent, c.received = min(p.receive, cmp.Or(c.MaxInfo, defaultInfo)), 0, 0
+	c.limit = min(p.receive, cmp.Or(c.MaxInfo, defaultInfo))
+	c.sent = 0
+	c.received = 0
 	return nil
 }
 
@@ -103,12 +104,13 @@ func (c *hdlcClient) Exchange(ctx context.Context, apdu []byte) (_ []byte, err e
 			return nil, err
 		}
 		c.received = next(c.received)
-		if whole = append(whole, reply.info...); len(whole) > len(llcResponse)+MaxAPDU {
+		whole = append(whole, reply.info...)
+		if len(whole) > len(llcResponse)+MaxAPDU {
 			break
 		}
 		if !reply.segmented {
 			answer, ok := bytes.CutPrefix(whole, llcResponse)
-			// Some meters send the LLC header twice. No APDU begins as it does.
+			// Some meters send the LLC header twice. No APDU begins with those bytes.
 			answer = bytes.TrimPrefix(answer, llcResponse)
 			if !ok || len(answer) == 0 {
 				return nil, errors.New("the meter sent garbage: an HDLC reply without an LLC header and an APDU")
@@ -141,12 +143,12 @@ func (c *hdlcClient) sendSegment(ctx context.Context, segment frame) (frame, err
 			return reply, err
 		}
 		if time.Now().After(end) {
-			return reply, hint.With(fmt.Errorf("the meter stayed busy (HDLC RNR) for %v", c.Timeout), "a slow meter needs a longer --timeout")
+			return reply, hint.Suggest(fmt.Errorf("the meter stayed busy (HDLC RNR) for %v", c.Timeout), hint.LinkRaiseTimeout)
 		}
 	}
 }
 
-// isProgress reports whether f acknowledges all that was sent and is no repeat
+// isProgress reports whether f acknowledges all that was sent and is not a repeat
 // of a segment already received.
 func (c *hdlcClient) isProgress(f frame) bool {
 	return f.control.received() == c.sent &&
@@ -170,10 +172,12 @@ func (c *hdlcClient) awaitSegment(ctx context.Context, f frame) (_ frame, err er
 	return f, err
 }
 
-// command sends a frame, again after each silence, until a wanted one arrives.
+// command sends a frame and waits for a wanted one. It sends the frame again after
+// each silence of Config.Retransmit.
 func (c *hdlcClient) command(ctx context.Context, f frame, wanted func(frame) bool) (frame, error) {
 	defer interruptOn(ctx, c.stream)()
-	f.to, f.from = c.peer, c.own
+	f.to = c.peer
+	f.from = c.own
 	c.frames.noise = 0
 	for end := time.Now().Add(c.Timeout); ; c.frames.flush() {
 		reply, err := c.sendOnce(f, min(c.Retransmit, time.Until(end)), wanted)
@@ -183,7 +187,7 @@ func (c *hdlcClient) command(ctx context.Context, f frame, wanted func(frame) bo
 			continue
 		case timedOut && c.frames.noise > 0:
 			return reply, hint.With(fmt.Errorf("the meter sent garbage: %d bytes in %v, but no good HDLC frame", c.frames.noise, c.Timeout),
-				"check the baud rate and the cable; if the meter speaks the TCP wrapper, its address begins tcp://")
+				"check the baud rate and the cable; if the meter uses the TCP wrapper, its address begins tcp://")
 		case err != nil:
 			return reply, streamError(ctx, err, c.Timeout)
 		case wanted(reply):

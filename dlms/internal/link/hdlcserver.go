@@ -43,7 +43,8 @@ func serveHDLC(s Stream, server uint16, h Handler, once bool) error {
 		if f.control&pollFinal == 0 {
 			continue
 		}
-		reply.to, reply.from = f.from, f.to
+		reply.to = f.from
+		reply.from = f.to
 		if _, err := s.Write(reply.marshal()); err != nil {
 			return err
 		}
@@ -62,23 +63,27 @@ type secondary struct {
 	out          [][]byte // segments of the reply that are not yet acknowledged
 }
 
-// answer takes an information or supervisory frame. A repeated frame changes
+// answer handles an information or supervisory frame. A repeated frame changes
 // nothing and so gets the same answer again.
 func (l *secondary) answer(f frame, client uint16, h Handler) (frame, error) {
 	if !f.control.isInformation() && !f.control.isSupervisory() || len(f.info) > l.limits.receive {
 		return frame{control: frmr}, nil
 	}
 	if len(l.out) > 0 && f.control.received() == next(l.acknowledged) {
-		l.out, l.acknowledged = l.out[1:], next(l.acknowledged)
+		l.out = l.out[1:]
+		l.acknowledged = next(l.acknowledged)
 	}
 	if f.control.isInformation() && f.control.sent() == l.received {
 		l.received = next(l.received)
-		if l.in = append(l.in, f.info...); len(l.in) > len(llcCommand)+MaxAPDU {
+		l.in = append(l.in, f.info...)
+		if len(l.in) > len(llcCommand)+MaxAPDU {
 			return frame{}, errors.New("the client's HDLC segments do not end")
 		}
 		if !f.segmented {
 			request, ok := bytes.CutPrefix(l.in, llcCommand)
-			if l.in, l.out = nil, nil; !ok {
+			l.in = nil
+			l.out = nil
+			if !ok {
 				return frame{control: frmr}, nil
 			}
 			reply, err := h.Handle(client, request)

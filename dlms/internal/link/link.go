@@ -24,7 +24,7 @@ const MaxAPDU = 0xFFFF
 var (
 	// ErrSilent reports that no answer came in time.
 	ErrSilent = errors.New("no answer")
-	// ErrClosed reports that the other side went away.
+	// ErrClosed reports that the other side closed the connection.
 	ErrClosed = errors.New("the connection was closed")
 )
 
@@ -45,7 +45,7 @@ type Config struct {
 	AddressSize int
 	// MaxInfo is the HDLC information field to propose, or 0 to propose nothing.
 	MaxInfo int
-	// Timeout bounds the wait for each wrapper reply or HDLC frame.
+	// Timeout limits the wait for each wrapper reply or HDLC frame.
 	Timeout time.Duration
 	// Retransmit is the silence after which an HDLC frame is sent again.
 	Retransmit time.Duration
@@ -82,7 +82,7 @@ func NewClient(s Stream, hdlc bool, c Config) Client {
 type Handler interface {
 	// Handle answers an APDU. A nil reply sends nothing; an error ends the stream.
 	Handle(client uint16, apdu []byte) ([]byte, error)
-	// Reset says that a client's link was opened anew or closed, which ends
+	// Reset reports that a client's link was reopened or closed, which ends
 	// its association.
 	Reset(client uint16)
 }
@@ -111,12 +111,11 @@ func streamError(ctx context.Context, err error, waited time.Duration) error {
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return hint.With(fmt.Errorf("%w from the meter in %v", ErrSilent, waited),
-			"check the address, its scheme (tcp, udp or hdlc+tcp) and the client and server addresses; an optical port needs ?mode=e, and a slow meter a longer --timeout")
+		return hint.Suggest(fmt.Errorf("%w from the meter in %v", ErrSilent, waited), hint.LinkCheckSilence)
 	case errors.Is(err, errUnreachable):
-		return hint.With(err, "is the meter powered and at this address, and does it speak UDP?")
+		return hint.With(err, "check that the meter is powered, has this address and supports UDP")
 	default:
 		return hint.With(fmt.Errorf("%w (%w)", ErrClosed, err),
-			"the meter or the line went away; some meters also hang up on a wrong key or a stale invocation counter")
+			"check the meter and the line; some meters also close the connection after a wrong key or a stale invocation counter")
 	}
 }

@@ -304,7 +304,7 @@ func TestParseAddress(t *testing.T) {
 		}
 	}
 	for text, want := range map[string]string{
-		"127.0.0.1:4059": "no known scheme", "": "no known scheme", "tcp://": "HOST:PORT must follow", "tcp:a:1": "HOST:PORT must follow",
+		"127.0.0.1:4059": "scheme is missing or unknown", "": "scheme is missing or unknown", "tcp://": "HOST:PORT must follow", "tcp:a:1": "HOST:PORT must follow",
 		"tcp://a:70000": "at most 65535", "serial:": "no device", "serial:x?baud=0": "baud", "serial:x?parity=e": "baud",
 		"serial:x?mode=c": "the only mode is e", "serial:x?baud=300&baud=600": "at most once", "udp://a:1?mode=e": "HOST:PORT must follow",
 	} {

@@ -10,7 +10,7 @@ import (
 
 // A Listener yields the streams that clients open to a meter.
 type Listener struct {
-	// Address is what a client dials.
+	// Address is the address that a client connects to.
 	Address Address
 	// Manufacturer is the three letters with which an optical port identifies
 	// the meter. Set it before the first Accept.
@@ -25,7 +25,7 @@ type Listener struct {
 }
 
 // Listen waits for clients at a. Port 0 picks a free port, and the device
-// [NewTerminal] makes a pseudo-terminal.
+// [NewTerminal] creates a pseudo-terminal.
 func Listen(a Address) (_ *Listener, err error) {
 	l := &Listener{Address: a, line: make(chan serialStream, 1), closed: make(chan struct{})}
 	switch {
@@ -89,6 +89,7 @@ func (l *Listener) Close() (err error) {
 	return err
 }
 
+// A sharedLine is a serial line that serves one client after another.
 type sharedLine struct {
 	serialStream
 	release func()
@@ -101,7 +102,8 @@ func (b *sharedLine) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// Close gives the line back, unless it has failed: serving it again would spin.
+// Close returns the line to the Listener, unless it has failed. Serving a failed
+// line again would be a busy loop.
 func (b *sharedLine) Close() error {
 	if !b.failed.Load() {
 		b.release()

@@ -22,7 +22,7 @@ const (
 	wakePause = 1600 * time.Millisecond
 )
 
-// A signOnMethod is one way to call a meter.
+// A signOnMethod is one way to send the sign-on request.
 type signOnMethod struct{ parity, wake bool }
 
 // signOnMethods are tried in turn until the meter answers: the standard's 7E1;
@@ -79,7 +79,7 @@ func (p *opticalPort) leaveHDLC() bool {
 	if discFrame == nil || *discFrame == nil {
 		return false
 	}
-	_, _ = p.Write(*discFrame) // a port that has failed cannot be helped
+	_, _ = p.Write(*discFrame) // nothing more can be done if the port has failed
 	p.drain()
 	return true
 }
@@ -104,10 +104,10 @@ func (p *opticalPort) signOn(ctx context.Context, timeout time.Duration) error {
 	switch {
 	case timedOut && p.noise > 0:
 		return hint.With(fmt.Errorf("the optical port sent garbage: %d bytes in %v, but no IEC 62056-21 identification", p.noise, timeout),
-			"check that the probe sits on the port and is shielded from light; if the port speaks HDLC directly, write baud=N in place of mode=e")
+			"check that the probe sits on the port and is shielded from light; if the port uses HDLC directly, write baud=N instead of mode=e")
 	case timedOut:
 		return hint.With(fmt.Errorf("%w from the meter in %v to the mode E sign-on at %d baud", ErrSilent, timeout, p.signOnBaud),
-			"check that the probe sits on the port the right way up; if the port speaks HDLC directly, write baud=N in place of mode=e; "+
+			"check that the probe sits on the port the right way up; if the port uses HDLC directly, write baud=N instead of mode=e; "+
 				"after an interrupted session a meter may need two minutes to listen again")
 	case err != nil:
 		return streamError(ctx, err, timeout)

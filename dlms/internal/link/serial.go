@@ -13,6 +13,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
+// driverGrace is how long after its deadline a read may still be waiting.
 const driverGrace = 5 * time.Second
 
 // A serialStream is a stream whose baud rate can change.
@@ -49,7 +50,7 @@ func openSerial(a Address) (serialStream, error) {
 }
 
 // drain ignores a failure, because not every driver has this call, and a signal
-// interrupts it. Those who depend on it also wait for the transmission time.
+// interrupts it. Callers that depend on it also wait for the transmission time.
 func (s *serialLine) drain() { _ = s.Drain() }
 
 func (s *serialLine) setBaud(baud int) error {
@@ -67,7 +68,8 @@ func (s *serialLine) SetDeadline(t time.Time) error {
 func (s *serialLine) Read(p []byte) (int, error) {
 	wait := serial.NoTimeout
 	if !s.deadline.IsZero() {
-		if wait = time.Until(s.deadline); wait <= 0 {
+		wait = time.Until(s.deadline)
+		if wait <= 0 {
 			return 0, os.ErrDeadlineExceeded
 		}
 		// Windows counts in milliseconds, and leaves a wait of 0 undefined.
@@ -78,9 +80,13 @@ func (s *serialLine) Read(p []byte) (int, error) {
 	}
 	var stuck atomic.Bool
 	if wait != serial.NoTimeout {
-		// On Windows only the port's driver keeps the time. One that does not must
-		// not stop a station for good, and closing alone ends its read.
-		defer time.AfterFunc(wait+driverGrace, func() { stuck.Store(true); _ = s.Close() }).Stop()
+		// On Windows only the port's driver enforces the timeout. If a driver ignores
+		// it, closing the port is the only way to end the read.
+		watchdog := time.AfterFunc(wait+driverGrace, func() {
+			stuck.Store(true)
+			_ = s.Close()
+		})
+		defer watchdog.Stop()
 	}
 	n, err := s.Port.Read(p)
 	if stuck.Load() {

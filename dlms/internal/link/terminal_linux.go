@@ -19,7 +19,7 @@ type terminal struct {
 func openTerminal() (serialStream, string, error) {
 	master, err := unix.Open("/dev/ptmx", unix.O_RDWR|unix.O_NOCTTY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	if err != nil {
-		return nil, "", fmt.Errorf("making a pseudo-terminal: %w", err)
+		return nil, "", fmt.Errorf("creating a pseudo-terminal: %w", err)
 	}
 	t := &terminal{File: os.NewFile(uintptr(master), "/dev/ptmx"), slave: -1}
 	number, err := unix.IoctlGetUint32(master, unix.TIOCGPTN)
@@ -35,12 +35,12 @@ func openTerminal() (serialStream, string, error) {
 	}
 	if err != nil {
 		_ = t.Close()
-		return nil, "", fmt.Errorf("making a pseudo-terminal: %w", err)
+		return nil, "", fmt.Errorf("creating a pseudo-terminal: %w", err)
 	}
 	return t, name, nil
 }
 
-// Read also lifts the exclusive mode that a serial client sets. A real port
+// Read also clears the exclusive mode that a serial client sets. A real port
 // leaves that mode at its last close; this one is never closed, and would stay
 // locked after a client had been killed.
 func (t *terminal) Read(p []byte) (int, error) {

@@ -9,6 +9,6 @@ import (
 )
 
 func openTerminal() (baudLine, string, error) {
-	return nil, "", hint.With(errors.New("dlmsca makes pseudo-terminals only on Linux"),
+	return nil, "", hint.With(errors.New("pseudo-terminals are supported only on Linux"),
 		"listen on one end of a pair of serial ports, or on hdlc+tcp://127.0.0.1:4059")
 }

@@ -17,8 +17,8 @@ const (
 	wrapperHeaderSize = 8
 	maxDatagram       = wrapperHeaderSize + MaxAPDU
 
-	// maxUDPPeers is how many clients a meter remembers. None of them ever hangs
-	// up, so a new one replaces the one that has been silent longest.
+	// maxUDPPeers is how many clients a meter remembers. UDP has no
+	// disconnect, so a new one replaces the one that has been silent longest.
 	maxUDPPeers = 8
 	// maxQueued is how many of a client's datagrams may wait to be served.
 	maxQueued = 8

@@ -82,18 +82,20 @@ func (c *wrapperClient) Exchange(ctx context.Context, apdu []byte) ([]byte, erro
 // awaitReply skips the messages that are not the reply, such as a push, until
 // the stream's deadline.
 func (c *wrapperClient) awaitReply(ctx context.Context) ([]byte, error) {
-	var skipped, fix string // about the last message that may have been meant as the reply
+	// These describe the last skipped message that may have been meant as the reply.
+	var skipped string
+	var fix hint.Step
 	for {
 		reply, err := readWrapperMessage(c.stream)
 		switch {
 		case errors.Is(err, errEmptyMessage):
 			skipped = "it sent only an empty wrapper message"
-			fix = "some meters send that when they cannot process a request: check the keys, --suite, --ciphering and the client address"
+			fix = hint.LinkCheckEmptyReply
 		case errors.Is(err, errNotWrapper):
 			return nil, hint.With(fmt.Errorf("the meter sent garbage: %w", err),
-				"is this a DLMS port? If the meter speaks HDLC, its address begins hdlc+tcp://")
+				"check that this is a DLMS port; if the meter uses HDLC, its address begins hdlc+tcp://")
 		case errors.Is(err, os.ErrDeadlineExceeded) && skipped != "":
-			return nil, hint.With(fmt.Errorf("%w from the meter in %v: %s", ErrSilent, c.Timeout, skipped), "%s", fix)
+			return nil, hint.Suggest(fmt.Errorf("%w from the meter in %v: %s", ErrSilent, c.Timeout, skipped), fix)
 		case err != nil:
 			return nil, streamError(ctx, err, c.Timeout)
 		case c.Unsolicited != nil && c.Unsolicited(reply.apdu):
@@ -101,7 +103,7 @@ func (c *wrapperClient) awaitReply(ctx context.Context) ([]byte, error) {
 		case reply.from != c.Server || reply.to != c.client:
 			skipped = fmt.Sprintf("it sent a message from server address %d to client %d, not from %d to %d",
 				reply.from, reply.to, c.Server, c.client)
-			fix = "check --server-address and --client-address"
+			fix = hint.LinkCheckAddresses
 		default:
 			return reply.apdu, nil
 		}
