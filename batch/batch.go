@@ -75,7 +75,7 @@ type Result struct {
 	Issued  *ca.Issued // nil if the CA gave no certificate
 	File    string     // its name in [Options.Folder]
 
-	repeats int // the Number of the row that this one duplicates, if known
+	duplicateOf int // the Number of the row that this one duplicates, if known
 }
 
 // A Summary counts the rows by outcome.
@@ -117,7 +117,7 @@ func (s *Summary) add(r *Result) {
 // error. An error means that the batch stopped early; the summary and the
 // report then cover the rows so far.
 func Run(ctx context.Context, issuer Issuer, m *Manifest, opts Options) (Summary, error) {
-	if opts.Template == nil && !m.templates {
+	if opts.Template == nil && !m.hasTemplateColumn {
 		return Summary{}, hint.Suggest(fmt.Errorf("%s: no template is named", m.name), hint.BatchNameTemplate)
 	}
 	out, err := newOutput(opts)
@@ -214,9 +214,9 @@ func (r *run) result(row Row, outcome ca.Outcome) Result {
 		result.Err = outcome.Refusal
 	default:
 		result.Issued = issued
-		result.repeats = r.firstRows.note(issued.ID, row.Number)
+		result.duplicateOf = r.firstRows.record(issued.ID, row.Number)
 		switch {
-		case result.repeats != 0, issued.Existing && issued.ID == 0: // a dry run's new certificates have no ID
+		case result.duplicateOf != 0, issued.Existing && issued.ID == 0: // a dry run's new certificates have no ID
 			result.Outcome = Duplicate
 		case issued.Existing:
 			result.Outcome = Existing
@@ -260,8 +260,8 @@ type firstRows map[uint64]*[pageSize]int32
 
 const pageSize = 64
 
-// note returns the earlier row that got the certificate, or else 0.
-func (f firstRows) note(id uint64, row int) int {
+// record returns the earlier row that got the certificate, or else 0.
+func (f firstRows) record(id uint64, row int) int {
 	if id == 0 {
 		return 0
 	}

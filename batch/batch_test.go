@@ -136,7 +136,7 @@ func (f faultyIssuer) IssueEach(_ context.Context, requests iter.Seq[ca.Request]
 	}
 }
 
-func TestAStreamThatEndsEarlyIsNoSuccess(t *testing.T) {
+func TestAStreamThatEndsEarlyIsAnError(t *testing.T) {
 	for then, want := range map[error]string{nil: "standard input row 3: the CA gave no answer", context.Canceled: "interrupted"} {
 		lines, err := run(t, faultyIssuer{then}, table(cell(request(1)), cell(request(2))), batch.Options{})
 		if err == nil {
@@ -146,7 +146,7 @@ func TestAStreamThatEndsEarlyIsNoSuccess(t *testing.T) {
 	}
 }
 
-func TestGuruxRequests(t *testing.T) {
+func TestGuruxCSRs(t *testing.T) {
 	for _, file := range testenv.CorpusFiles(t, "gurux/*.csr.*") {
 		want := "would-issue"
 		if strings.Contains(file, "wrong-curve") {

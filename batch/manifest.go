@@ -48,10 +48,10 @@ type rows = iter.Seq2[Row, error]
 // A Manifest is a list of requests: a folder, a ZIP archive, a PEM bundle, or
 // a CSV, TSV or XLSX table. It is read as the batch goes, and only once.
 type Manifest struct {
-	name      string
-	rows      rows
-	closer    io.Closer // nil for a folder
-	templates bool
+	name              string
+	rows              rows
+	closer            io.Closer // nil for a folder
+	hasTemplateColumn bool
 }
 
 // Open opens a manifest. Its content tells which form it has.
@@ -120,13 +120,13 @@ func (m *Manifest) openFile(path string, s *input.Stream) error {
 	case !errors.Is(err, sheet.ErrNoHeader) || isTableName(path) || input.HasPEM(head):
 		return err
 	default:
-		return m.useBare(path, s, err)
+		return m.useNonPEM(path, s, err)
 	}
 	return nil
 }
 
-// useBare takes a file of requests in DER, hex or base64, or fails with notTable.
-func (m *Manifest) useBare(path string, s *input.Stream, notTable error) error {
+// useNonPEM takes a file of requests in DER, hex or base64, or fails with notTable.
+func (m *Manifest) useNonPEM(path string, s *input.Stream, notTable error) error {
 	if _, err := input.Decode(s.Head); errors.Is(err, input.ErrUnknown) {
 		return notTable
 	}

@@ -135,7 +135,7 @@ func TestFolderAndArchiveAccountForEveryFile(t *testing.T) {
 	}
 }
 
-func TestDamagedBlockOfABundleFailsAlone(t *testing.T) {
+func TestADamagedBlockDoesNotStopABundle(t *testing.T) {
 	bundle := "CSR:\n" + pemOf(1) + strings.Replace(pemOf(2), "MI", "M!", 1) + pemOf(3)[40:] + pemOf(4)
 	utf16 := must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(strings.ReplaceAll(bundle, "\n", "\r\n")))
 	for _, text := range []string{bundle, utf16} {
@@ -168,7 +168,7 @@ func TestAnEarlierRunsBundleIsSkippedWhateverItsSize(t *testing.T) {
 	wantLines(t, lines, "skipped this is a certificate", "failed this is a certificate", "would-issue", "failed this is an archive")
 }
 
-func TestATemplateCellNamesNoDevice(t *testing.T) {
+func TestATemplateCellCannotNameADevice(t *testing.T) {
 	if runtime.GOOS == "windows" {
 		t.Skip("Windows has no /dev/null")
 	}

@@ -55,19 +55,19 @@ func newOutput(opts Options) (*output, error) {
 
 // add writes a result, and notes its file in it.
 func (o *output) add(r *Result) error {
-	handOut := r.Outcome == Issued || r.Outcome == Existing
-	if handOut && o.folder != nil {
+	hasCertificate := r.Outcome == Issued || r.Outcome == Existing
+	if hasCertificate && o.folder != nil {
 		r.File, r.Err = o.folder.add(r.Issued)
 		if r.Err != nil {
 			r.Outcome = Failed
 		}
-		if len(o.folder.pending) == filesAtOnce {
+		if len(o.folder.pending) == filesPerSync {
 			if err := o.folder.flush(); err != nil {
 				return err
 			}
 		}
 	}
-	if handOut && o.bundle != nil {
+	if hasCertificate && o.bundle != nil {
 		if err := pem.Encode(o.bundle, &pem.Block{Type: "CERTIFICATE", Bytes: r.Issued.Certificate.Raw()}); err != nil {
 			return err
 		}
@@ -96,8 +96,8 @@ func (o *output) finish(err error) error {
 	return err
 }
 
-// filesAtOnce is how many files share one sync of their folder.
-const filesAtOnce = 1024
+// filesPerSync is how many files share one sync of their folder.
+const filesPerSync = 1024
 
 type folderOutput struct {
 	dir     string

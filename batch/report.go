@@ -12,14 +12,14 @@ import (
 	"github.com/dlmsca/dlmsca/internal/sheet"
 )
 
-// reportColumns may grow at the end only. The order is that of [line.cells].
+// reportColumns may grow at the end only. The order is that of [reportLine.cells].
 var reportColumns = []string{"row", "source", "title", "template", "outcome", "serial", "file", "replaced", "cause", "message", "hint"}
 
-type line struct {
+type reportLine struct {
 	row, source, title, template, outcome, serial, file, replaced, cause, message, hint string
 }
 
-func (l line) cells() []string {
+func (l reportLine) cells() []string {
 	return []string{l.row, l.source, l.title, l.template, l.outcome, l.serial, l.file, l.replaced, l.cause, l.message, l.hint}
 }
 
@@ -36,7 +36,7 @@ func newReport(w io.Writer, hintOf func(error) string) *report {
 }
 
 func (r *report) add(result *Result) error {
-	l := line{row: strconv.Itoa(result.Number), source: result.Source, template: result.Template, outcome: string(result.Outcome), file: result.File}
+	l := reportLine{row: strconv.Itoa(result.Number), source: result.Source, template: result.Template, outcome: string(result.Outcome), file: result.File}
 	if issued := result.Issued; issued != nil {
 		l.title = issued.Title.String()
 		l.message = strings.Join(issued.Warnings, "; ")
@@ -59,8 +59,8 @@ func (r *report) add(result *Result) error {
 	if result.Err != nil {
 		l.message = result.Err.Error()
 		l.hint = r.hintOf(result.Err)
-	} else if result.repeats != 0 {
-		l.message = "the same certificate as row " + strconv.Itoa(result.repeats)
+	} else if result.duplicateOf != 0 {
+		l.message = "the same certificate as row " + strconv.Itoa(result.duplicateOf)
 	}
 	return r.w.Write(l.cells()...)
 }
@@ -71,7 +71,7 @@ func (r *report) finish(stopped error) error {
 	if stopped == nil {
 		return r.w.Flush()
 	}
-	l := line{outcome: "stopped", message: stopped.Error(), hint: r.hintOf(stopped)}
+	l := reportLine{outcome: "stopped", message: stopped.Error(), hint: r.hintOf(stopped)}
 	if l.hint == "" {
 		l.hint = "run the batch again to finish it"
 	}

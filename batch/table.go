@@ -20,9 +20,9 @@ const (
 	titleColumn    = "system title"
 	templateColumn = "template"
 
-	// shortestRequest is fewer characters than any request has as text, and
+	// minInlineCSRLength is fewer characters than any request has as text, and
 	// more than most paths have.
-	shortestRequest = 150
+	minInlineCSRLength = 150
 )
 
 var columns = []sheet.Column{
@@ -41,7 +41,7 @@ func (m *Manifest) useTable(path string, table *sheet.Table) error {
 	if err != nil {
 		return input.FileError(path, err)
 	}
-	m.templates = table.Has(templateColumn)
+	m.hasTemplateColumn = table.Has(templateColumn)
 	m.rows = func(yield func(Row, error) bool) {
 		for cells, err := range table.Rows() {
 			if err != nil {
@@ -86,7 +86,7 @@ func (row *Row) readRequest(cell sheet.Cell, dir string) (err error) {
 		return errors.New("the csr cell is empty")
 	}
 	var inlineErr error
-	if text := []byte(cell.Text); len(text) >= shortestRequest || input.HasPEM(text) {
+	if text := []byte(cell.Text); len(text) >= minInlineCSRLength || input.HasPEM(text) {
 		row.Request, inlineErr = csr.Decode(text)
 		if inlineErr == nil || input.HasPEM(text) {
 			return inlineErr

@@ -41,13 +41,13 @@ func parseExtensions(element []byte) (list Extensions, canonical bool, err error
 		var body cryptobyte.String
 		okBody := s.ReadASN1(&body, asn1.SEQUENCE)
 		id, okID := readOID(&body)
-		critical, plainFlag, okFlag := der.ReadFlag(&body, asn1.BOOLEAN)
+		critical, canonicalFlag, okFlag := der.ReadFlag(&body, asn1.BOOLEAN)
 		value, okValue := der.Whole(body, asn1.OCTET_STRING)
 		if !okBody || !okID || !okFlag || !okValue {
 			return nil, false, fmt.Errorf("malformed extension number %d", len(list)+1)
 		}
 		list = append(list, Extension{id, critical, value})
-		canonical = canonical && plainFlag
+		canonical = canonical && canonicalFlag
 	}
 	return list, canonical, nil
 }

@@ -74,7 +74,7 @@ func ParseGeneralNames(content []byte) ([]GeneralName, error) {
 			_, err := ParseName(value)
 			ok = err == nil
 		case OtherName:
-			_, _, ok = name.other()
+			_, _, ok = name.parseOtherName()
 		}
 		if !ok {
 			return nil, fmt.Errorf("malformed %v", kind)
@@ -87,7 +87,7 @@ func ParseGeneralNames(content []byte) ([]GeneralName, error) {
 // Marshal returns the GeneralName element.
 func (g GeneralName) Marshal() []byte { return der.Element(g.Kind.tag(), g.Value) }
 
-func (g GeneralName) other() (typ OID, value cryptobyte.String, ok bool) {
+func (g GeneralName) parseOtherName() (typ OID, value cryptobyte.String, ok bool) {
 	s := cryptobyte.String(g.Value)
 	typ, ok = readOID(&s)
 	ok = ok && g.Kind == OtherName && s.ReadASN1(&value, der.Explicit(0)) && s.Empty()
@@ -110,7 +110,7 @@ func (m HardwareModule) Name() GeneralName {
 // HardwareModule returns what g holds, if it is a well-formed
 // hardwareModuleName.
 func (g GeneralName) HardwareModule() (HardwareModule, bool) {
-	typ, value, ok := g.other()
+	typ, value, ok := g.parseOtherName()
 	if !ok || typ != oidHardwareModuleName {
 		return HardwareModule{}, false
 	}
@@ -140,7 +140,7 @@ func (g GeneralName) String() string {
 	case OtherName:
 		if m, ok := g.HardwareModule(); ok {
 			return fmt.Sprintf("hardwareModuleName:%X (type %v)", m.Serial, m.Type)
-		} else if typ, _, ok := g.other(); ok {
+		} else if typ, _, ok := g.parseOtherName(); ok {
 			return "otherName:" + typ.Name()
 		}
 	}

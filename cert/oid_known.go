@@ -4,33 +4,33 @@ import "github.com/dlmsca/dlmsca/internal/der"
 
 // Name attributes (RFC 5280 appendix A.1).
 var (
-	oidCommonName         = named("2.5.4.3", "CN")
-	oidSerialNumber       = named("2.5.4.5", "serialNumber")
-	oidCountry            = named("2.5.4.6", "C")
-	oidLocality           = named("2.5.4.7", "L")
-	oidState              = named("2.5.4.8", "ST")
-	oidOrganization       = named("2.5.4.10", "O")
-	oidOrganizationalUnit = named("2.5.4.11", "OU")
-	oidUniqueIdentifier   = named("2.5.4.45", "x500UniqueIdentifier")
-	oidEmailAddress       = named("1.2.840.113549.1.9.1", "emailAddress")
+	oidCommonName         = registerOID("2.5.4.3", "CN")
+	oidSerialNumber       = registerOID("2.5.4.5", "serialNumber")
+	oidCountry            = registerOID("2.5.4.6", "C")
+	oidLocality           = registerOID("2.5.4.7", "L")
+	oidState              = registerOID("2.5.4.8", "ST")
+	oidOrganization       = registerOID("2.5.4.10", "O")
+	oidOrganizationalUnit = registerOID("2.5.4.11", "OU")
+	oidUniqueIdentifier   = registerOID("2.5.4.45", "x500UniqueIdentifier")
+	oidEmailAddress       = registerOID("1.2.840.113549.1.9.1", "emailAddress")
 )
 
 // The extensions of Green Book Table 28, and the values that it gives them.
 var (
-	oidSubjectKeyID          = named("2.5.29.14", "subjectKeyIdentifier")
-	oidKeyUsage              = named("2.5.29.15", "keyUsage")
-	oidSubjectAltName        = named("2.5.29.17", "subjectAltName")
-	oidIssuerAltName         = named("2.5.29.18", "issuerAltName")
-	oidBasicConstraints      = named("2.5.29.19", "basicConstraints")
-	oidCRLDistributionPoints = named("2.5.29.31", "cRLDistributionPoints")
-	oidCertificatePolicies   = named("2.5.29.32", "certificatePolicies")
-	oidAuthorityKeyID        = named("2.5.29.35", "authorityKeyIdentifier")
-	oidExtendedKeyUsage      = named("2.5.29.37", "extendedKeyUsage")
+	oidSubjectKeyID          = registerOID("2.5.29.14", "subjectKeyIdentifier")
+	oidKeyUsage              = registerOID("2.5.29.15", "keyUsage")
+	oidSubjectAltName        = registerOID("2.5.29.17", "subjectAltName")
+	oidIssuerAltName         = registerOID("2.5.29.18", "issuerAltName")
+	oidBasicConstraints      = registerOID("2.5.29.19", "basicConstraints")
+	oidCRLDistributionPoints = registerOID("2.5.29.31", "cRLDistributionPoints")
+	oidCertificatePolicies   = registerOID("2.5.29.32", "certificatePolicies")
+	oidAuthorityKeyID        = registerOID("2.5.29.35", "authorityKeyIdentifier")
+	oidExtendedKeyUsage      = registerOID("2.5.29.37", "extendedKeyUsage")
 
-	oidAnyPolicy          = named("2.5.29.32.0", "anyPolicy")
-	oidServerAuth         = named("1.3.6.1.5.5.7.3.1", "serverAuth")
-	oidClientAuth         = named("1.3.6.1.5.5.7.3.2", "clientAuth")
-	oidHardwareModuleName = named("1.3.6.1.5.5.7.8.4", "hardwareModuleName")
+	oidAnyPolicy          = registerOID("2.5.29.32.0", "anyPolicy")
+	oidServerAuth         = registerOID("1.3.6.1.5.5.7.3.1", "serverAuth")
+	oidClientAuth         = registerOID("1.3.6.1.5.5.7.3.2", "clientAuth")
+	oidHardwareModuleName = registerOID("1.3.6.1.5.5.7.8.4", "hardwareModuleName")
 )
 
 // oidNames starts with what is only ever shown; named adds the rest.
@@ -62,7 +62,7 @@ var oidNames = map[string]string{
 	der.OID("1.3.6.1.5.5.7.1.11"):         "subjectInfoAccess",
 }
 
-func named(dotted, name string) OID {
+func registerOID(dotted, name string) OID {
 	oid := OID{der.OID(dotted)}
 	oidNames[oid.content] = name
 	return oid

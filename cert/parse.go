@@ -18,7 +18,7 @@ const maxSize = 64 << 10
 func Parse(data []byte) (*Certificate, error) {
 	signed, err := der.ParseSigned(data)
 	if err != nil {
-		return nil, unreadable(err)
+		return nil, errUnreadable(err)
 	}
 	c, err := ParseTBS(signed.TBS)
 	if err != nil {
@@ -28,7 +28,7 @@ func Parse(data []byte) (*Certificate, error) {
 		return nil, errTooLarge
 	}
 	if c.outer, err = keys.ParseAlgorithm(signed.Algorithm); err != nil {
-		return nil, unreadable(err)
+		return nil, errUnreadable(err)
 	}
 	c.raw = data
 	c.signature = signed.Signature
@@ -42,17 +42,17 @@ func ParseTBS(tbs []byte) (*Certificate, error) {
 	}
 	s, ok := der.Whole(tbs, asn1.SEQUENCE)
 	if !ok {
-		return nil, unreadable(errors.New("malformed tbsCertificate"))
+		return nil, errUnreadable(errors.New("malformed tbsCertificate"))
 	}
 	c := &Certificate{tbs: tbs}
 	for _, field := range tbsFields {
 		s, ok = field.read(c, s)
 		if !ok {
-			return nil, unreadable(errors.New("malformed " + field.name))
+			return nil, errUnreadable(errors.New("malformed " + field.name))
 		}
 	}
 	if !s.Empty() {
-		return nil, unreadable(errors.New("unknown fields follow the extensions"))
+		return nil, errUnreadable(errors.New("unknown fields follow the extensions"))
 	}
 	c.outer = c.inner
 	c.key = sync.OnceValues(func() (*keys.PublicKey, error) { return keys.ParsePublicKey(c.spki) })
@@ -61,7 +61,7 @@ func ParseTBS(tbs []byte) (*Certificate, error) {
 
 var errTooLarge = errors.New("the certificate is larger than the limit of 64 KiB")
 
-func unreadable(err error) error { return fmt.Errorf("not a readable certificate: %w", err) }
+func errUnreadable(err error) error { return fmt.Errorf("not a readable certificate: %w", err) }
 
 // tbsFields lists RFC 5280 4.1 in order. Each reader returns what is left.
 var tbsFields = []struct {
@@ -93,7 +93,7 @@ func readSerial(c *Certificate, s cryptobyte.String) (cryptobyte.String, bool) {
 	var content cryptobyte.String
 	ok := s.ReadASN1(&content, asn1.INTEGER) && !content.Empty()
 	c.serial = SerialFromBytes(content)
-	c.note(PaddedSerial, c.serial.Len() != len(content))
+	c.noteOddity(PaddedSerial, c.serial.Len() != len(content))
 	return s, ok
 }
 
@@ -116,11 +116,11 @@ func readName(name *Name, s cryptobyte.String) (cryptobyte.String, bool) {
 func readValidity(c *Certificate, s cryptobyte.String) (cryptobyte.String, bool) {
 	var body cryptobyte.String
 	ok := s.ReadASN1(&body, asn1.SEQUENCE)
-	notBefore, plainBefore, okBefore := der.ReadTime(&body)
-	notAfter, plainAfter, okAfter := der.ReadTime(&body)
+	notBefore, canonicalBefore, okBefore := der.ReadTime(&body)
+	notAfter, canonicalAfter, okAfter := der.ReadTime(&body)
 	c.notBefore = notBefore
 	c.notAfter = notAfter
-	c.note(OddTime, !plainBefore || !plainAfter)
+	c.noteOddity(OddTime, !canonicalBefore || !canonicalAfter)
 	return s, ok && okBefore && okAfter && body.Empty()
 }
 
@@ -130,9 +130,9 @@ func readPublicKey(c *Certificate, s cryptobyte.String) (cryptobyte.String, bool
 }
 
 func readUniqueIDs(c *Certificate, s cryptobyte.String) (cryptobyte.String, bool) {
-	c.note(IssuerUniqueID, s.PeekASN1Tag(der.Implicit(1)))
+	c.noteOddity(IssuerUniqueID, s.PeekASN1Tag(der.Implicit(1)))
 	ok := s.SkipOptionalASN1(der.Implicit(1))
-	c.note(SubjectUniqueID, s.PeekASN1Tag(der.Implicit(2)))
+	c.noteOddity(SubjectUniqueID, s.PeekASN1Tag(der.Implicit(2)))
 	ok = ok && s.SkipOptionalASN1(der.Implicit(2))
 	return s, ok
 }
@@ -145,11 +145,11 @@ func readExtensions(c *Certificate, s cryptobyte.String) (cryptobyte.String, boo
 	}
 	list, canonical, err := parseExtensions(element)
 	c.extensions = list
-	c.note(OddExtensions, !canonical)
+	c.noteOddity(OddExtensions, !canonical)
 	return s, err == nil
 }
 
-func (c *Certificate) note(o Oddity, found bool) {
+func (c *Certificate) noteOddity(o Oddity, found bool) {
 	if found {
 		c.oddities |= o
 	}

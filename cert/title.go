@@ -39,13 +39,13 @@ func TitleOf(subject Name, extensions Extensions) (systitle.Title, error) {
 }
 
 func subjectTitles(subject Name) (titles []systitle.Title, err error) {
-	unique := false
+	inUniqueIdentifier := false
 	for _, a := range subject.attributes {
 		switch a.Type {
 		case oidUniqueIdentifier:
 			if asn1.Tag(a.Tag) == asn1.BIT_STRING && len(a.Value) == 1+len(systitle.Title{}) && a.Value[0] == 0 {
 				titles = append(titles, systitle.Title(a.Value[1:]))
-				unique = true
+				inUniqueIdentifier = true
 			}
 		case oidCommonName:
 			text, _ := a.Text()
@@ -56,7 +56,7 @@ func subjectTitles(subject Name) (titles []systitle.Title, err error) {
 			}
 		}
 	}
-	if unique {
+	if inUniqueIdentifier {
 		return titles, nil
 	}
 	return titles, err

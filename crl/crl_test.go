@@ -79,7 +79,7 @@ var samples = []crl.Entry{
 
 func describe(e crl.Entry) string { return fmt.Sprint(e.Serial, e.Time, e.Reason, e.InvalidSince) }
 
-func TestEverySuiteSignsAList(t *testing.T) {
+func TestEverySuiteSignsACRL(t *testing.T) {
 	for _, suite := range []keys.Suite{keys.P256, keys.P384, keys.GOST} {
 		key := must(keys.Generate(suite))
 		l := sign(key, draft(each(samples...)))

@@ -36,7 +36,7 @@ func (d Draft) Marshal() ([]byte, error) {
 	switch {
 	case d.Algorithm == (keys.Algorithm{}) || d.ThisUpdate.IsZero():
 		return nil, errors.New("a CRL needs a signature algorithm and a time of issue")
-	case !writable(d.ThisUpdate) || !writable(d.NextUpdate):
+	case !isEncodableTime(d.ThisUpdate) || !isEncodableTime(d.NextUpdate):
 		return nil, errors.New("a CRL's times cannot pass the year 9999")
 	case d.Number != nil && d.Number.Sign() < 0:
 		return nil, errors.New("a CRL's number cannot be negative")
@@ -104,7 +104,7 @@ func (e Entry) appendContent(dst []byte) ([]byte, error) {
 	switch {
 	case e.Serial == (cert.Serial{}):
 		return nil, errors.New("a CRL entry needs a serial")
-	case e.Time.IsZero() || !writable(e.Time) || !writable(e.InvalidSince):
+	case e.Time.IsZero() || !isEncodableTime(e.Time) || !isEncodableTime(e.InvalidSince):
 		return nil, fmt.Errorf("the CRL entry for serial %v needs a time, and none after the year 9999", e.Serial)
 	case !e.Reason.Valid():
 		return nil, fmt.Errorf("the CRL entry for serial %v has %v, which RFC 5280 does not define", e.Serial, e.Reason)
@@ -130,7 +130,7 @@ func appendExtension(dst []byte, id string, value []byte) []byte {
 	return der.Append(dst, asn1.SEQUENCE, der.Append(body, asn1.OCTET_STRING, value))
 }
 
-func writable(t time.Time) bool {
+func isEncodableTime(t time.Time) bool {
 	year := t.UTC().Year()
 	return year >= 0 && year <= 9999
 }

@@ -161,12 +161,12 @@ func eachExtension(s cryptobyte.String, visit func(id []byte, critical bool, val
 	for !s.Empty() {
 		var body, id cryptobyte.String
 		okID := s.ReadASN1(&body, asn1.SEQUENCE) && body.ReadASN1(&id, asn1.OBJECT_IDENTIFIER) && der.ValidOID(id)
-		critical, plainFlag, okFlag := der.ReadFlag(&body, asn1.BOOLEAN)
+		critical, canonicalFlag, okFlag := der.ReadFlag(&body, asn1.BOOLEAN)
 		value, okValue := der.Whole(body, asn1.OCTET_STRING)
 		if !okID || !okFlag || !okValue {
 			return false, false
 		}
-		canonical = canonical && plainFlag
+		canonical = canonical && canonicalFlag
 		visit(id, critical, value)
 	}
 	return canonical, true

@@ -41,7 +41,7 @@ func TestX509ReadsOurs(t *testing.T) {
 	agreesWithX509(t, "large", sign(key, draft(many(3000))))
 }
 
-func TestPKITSLists(t *testing.T) {
+func TestPKITSCRLs(t *testing.T) {
 	for _, file := range testenv.CorpusFiles(t, "pkits/crls/*") {
 		l, err := crl.Parse(testenv.ReadFile(t, file))
 		if err != nil {
@@ -54,7 +54,7 @@ func TestPKITSLists(t *testing.T) {
 	}
 }
 
-func TestRFC9215Lists(t *testing.T) {
+func TestRFC9215CRLs(t *testing.T) {
 	files := testenv.CorpusFiles(t, "gost/rfc9215/*.crl.pem")
 	if len(files) != 3 {
 		t.Fatalf("%d lists, want the 3 of appendix D", len(files))

@@ -21,7 +21,7 @@ const (
 
 var errTooLarge = errors.New("the CRL is larger than the limit of 256 MiB")
 
-func unreadable(err error) error { return fmt.Errorf("not a readable CRL: %w", err) }
+func errUnreadable(err error) error { return fmt.Errorf("not a readable CRL: %w", err) }
 
 // Parse reads one DER CRL of at most 256 MiB.
 func Parse(data []byte) (*List, error) {
@@ -30,11 +30,11 @@ func Parse(data []byte) (*List, error) {
 	}
 	signed, err := der.ParseSigned(data)
 	if err != nil {
-		return nil, unreadable(err)
+		return nil, errUnreadable(err)
 	}
 	outer, err := keys.ParseAlgorithm(signed.Algorithm)
 	if err != nil {
-		return nil, unreadable(err)
+		return nil, errUnreadable(err)
 	}
 	l, err := ParseTBS(signed.TBS)
 	if err != nil {
@@ -53,18 +53,18 @@ func ParseTBS(tbs []byte) (*List, error) {
 	}
 	s, ok := der.Whole(tbs, asn1.SEQUENCE)
 	if !ok {
-		return nil, unreadable(errors.New("malformed tbsCertList"))
+		return nil, errUnreadable(errors.New("malformed tbsCertList"))
 	}
 	l := &List{tbs: tbs}
 	for _, read := range [...]func(*cryptobyte.String) error{
 		l.readVersion, l.readAlgorithm, l.readIssuer, l.readUpdates, l.readEntries, l.readExtensions,
 	} {
 		if err := read(&s); err != nil {
-			return nil, unreadable(err)
+			return nil, errUnreadable(err)
 		}
 	}
 	if !s.Empty() {
-		return nil, unreadable(errors.New("unknown fields follow the entries and extensions"))
+		return nil, errUnreadable(errors.New("unknown fields follow the entries and extensions"))
 	}
 	return l, nil
 }

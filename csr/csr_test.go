@@ -36,7 +36,7 @@ func newRequest(t testing.TB, suite keys.Suite) (*csr.Request, *keys.PrivateKey)
 	return request, key
 }
 
-func TestOpenSSLVerifiesOurRequests(t *testing.T) {
+func TestOpenSSLVerifiesOurCSRs(t *testing.T) {
 	openssl := testenv.OpenSSL(t)
 	for _, suite := range []keys.Suite{keys.P256, keys.P384, keys.GOST} {
 		request, _ := newRequest(t, suite)
@@ -48,7 +48,7 @@ func TestOpenSSLVerifiesOurRequests(t *testing.T) {
 	}
 }
 
-func TestCorpusRequestsVerify(t *testing.T) {
+func TestCorpusCSRsVerify(t *testing.T) {
 	for _, pattern := range []string{"gurux/*.csr.*", "gost/rfc9215/*.csr.pem", "smki/*.csr.der"} {
 		for _, file := range testenv.CorpusFiles(t, pattern) {
 			name := filepath.Base(file)
@@ -70,7 +70,7 @@ func TestCorpusRequestsVerify(t *testing.T) {
 	}
 }
 
-func TestARequestWithoutAttributes(t *testing.T) {
+func TestACSRWithoutAttributes(t *testing.T) {
 	request, key := newRequest(t, keys.P256)
 	info := der.Sequence([]byte{2, 1, 0}, request.Subject().Raw(), request.RawPublicKey())
 	signature, _ := key.Sign(info)
@@ -80,7 +80,7 @@ func TestARequestWithoutAttributes(t *testing.T) {
 	}
 }
 
-func TestAChangedTitleBreaksTheProof(t *testing.T) {
+func TestAChangedSystemTitleFailsProofOfPossession(t *testing.T) {
 	request, _ := newRequest(t, keys.GOST)
 	forged, err := csr.Parse(bytes.Replace(request.Raw(), []byte("BC614E"), []byte("BC614F"), 1))
 	if err != nil {

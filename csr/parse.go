@@ -42,7 +42,7 @@ func (r *Request) parse() error {
 		return err
 	}
 	if strings.HasPrefix(r.algorithm.String(), "ecdsa") {
-		r.mendSignature()
+		r.normaliseSignature()
 	}
 	return r.parseInfo()
 }
@@ -98,20 +98,20 @@ func (r *Request) parseAttributes(s cryptobyte.String) error {
 	return nil
 }
 
-// mendSignature reads r and s as unsigned numbers. Gurux .NET and Python leave
+// normaliseSignature reads r and s as unsigned numbers. Gurux .NET and Python leave
 // out the 00 before a high bit, which spoils three requests in four. Only a
 // request gets this favour: it proves possession of a key once, whereas a
 // certificate must have one encoding.
-func (r *Request) mendSignature() {
+func (r *Request) normaliseSignature() {
 	var first, second cryptobyte.String
 	body, ok := der.Whole(r.signature, asn1.SEQUENCE)
 	if !ok || !body.ReadASN1(&first, asn1.INTEGER) || !body.ReadASN1(&second, asn1.INTEGER) || !body.Empty() {
 		return
 	}
-	mendedFirst := der.Unsigned(first)
-	mendedSecond := der.Unsigned(second)
-	if !bytes.Equal(mendedFirst, first) || !bytes.Equal(mendedSecond, second) {
-		r.signature = der.Sequence(der.Element(asn1.INTEGER, mendedFirst), der.Element(asn1.INTEGER, mendedSecond))
+	normalFirst := der.Unsigned(first)
+	normalSecond := der.Unsigned(second)
+	if !bytes.Equal(normalFirst, first) || !bytes.Equal(normalSecond, second) {
+		r.signature = der.Sequence(der.Element(asn1.INTEGER, normalFirst), der.Element(asn1.INTEGER, normalSecond))
 		r.oddities |= UnsignedSignature
 	}
 }

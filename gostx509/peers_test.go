@@ -16,7 +16,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/test/testenv"
 )
 
-func unarmour(t *testing.T, text []byte) []byte {
+func fromPEM(t *testing.T, text []byte) []byte {
 	t.Helper()
 	block, _ := pem.Decode(text)
 	if block == nil {
@@ -37,7 +37,7 @@ func TestOpenSSLOnEveryParameterSet(t *testing.T) {
 		openssl.Write("message", message)
 		openssl.Run("genpkey", "-algorithm", "gost2012_"+c.bits, "-pkeyopt", "paramset:"+c.set, "-out", "key")
 		sig := openssl.Run("dgst", "-md_gost12_"+c.bits, "-sign", "key", "message")
-		key := must(ParsePublicKey(unarmour(t, openssl.Run("pkey", "-in", "key", "-pubout"))))
+		key := must(ParsePublicKey(fromPEM(t, openssl.Run("pkey", "-in", "key", "-pubout"))))
 		if key.String() != "GOST "+c.want || key.IsParamSetB() != (c.want == "paramSetB") {
 			t.Errorf("%v is read as %s", c, key)
 		}
@@ -57,9 +57,9 @@ func TestSignAndAgreeWithOpenSSL(t *testing.T) {
 	openssl := testenv.OpenSSL(t)
 	for range 12 {
 		text := openssl.Run("genpkey", "-algorithm", "gost2012_256", "-pkeyopt", "paramset:TCB")
-		theirs, ours := must(ParsePrivateKey(unarmour(t, text))), must(GenerateKey())
-		if !bytes.Equal(theirs.Marshal(), unarmour(t, text)) {
-			t.Errorf("we write %x, OpenSSL %x", theirs.Marshal(), unarmour(t, text))
+		theirs, ours := must(ParsePrivateKey(fromPEM(t, text))), must(GenerateKey())
+		if !bytes.Equal(theirs.Marshal(), fromPEM(t, text)) {
+			t.Errorf("we write %x, OpenSSL %x", theirs.Marshal(), fromPEM(t, text))
 		}
 		openssl.Write("theirs", text)
 		openssl.Write("ours", ours.Marshal())
@@ -85,10 +85,10 @@ func TestKeysOfGnuTLS(t *testing.T) {
 	certtool := testenv.NewTool(t, "certtool")
 	for _, name := range []string{"TC26-256-B", "CryptoPro-A"} {
 		certtool.Run("--generate-privkey", "--key-type", "gost12-256", "--curve", name, "--no-text", "--outfile", "theirs")
-		key := must(ParsePrivateKey(unarmour(t, certtool.Read("theirs"))))
+		key := must(ParsePrivateKey(fromPEM(t, certtool.Read("theirs"))))
 		certtool.Write("ours", pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key.Marshal()}))
 		for _, file := range []string{"theirs", "ours"} {
-			public := must(ParsePublicKey(unarmour(t, certtool.Run("--pubkey-info", "--no-text", "--load-privkey", file))))
+			public := must(ParsePublicKey(fromPEM(t, certtool.Run("--pubkey-info", "--no-text", "--load-privkey", file))))
 			if !bytes.Equal(public.Marshal(), key.Public().Marshal()) {
 				t.Errorf("%s, %s: GnuTLS derives %x, we %x", name, file, public.Bytes(), key.Public().Bytes())
 			}
@@ -99,7 +99,7 @@ func TestKeysOfGnuTLS(t *testing.T) {
 // split returns the signed part and the signature of a certificate, request or
 // CRL, and the key of the first two.
 func split(t *testing.T, file string) (tbs, sig, spki []byte) {
-	der := cryptobyte.String(unarmour(t, testenv.ReadFile(t, testenv.Corpus(t, "gost", file))))
+	der := cryptobyte.String(fromPEM(t, testenv.ReadFile(t, testenv.Corpus(t, "gost", file))))
 	var signed, fields cryptobyte.String
 	if !der.ReadASN1(&der, tag.SEQUENCE) || !der.ReadASN1Element(&signed, tag.SEQUENCE) ||
 		!der.SkipASN1(tag.SEQUENCE) || !der.ReadASN1BitStringAsBytes(&sig) {

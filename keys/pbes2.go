@@ -50,18 +50,18 @@ func errCipher(what string) error {
 		"convert it: openssl pkcs8 -topk8 -v2 aes-256-cbc -in OLD.pem -out NEW.pem")
 }
 
-// A sealedKey is an EncryptedPrivateKeyInfo under PBES2 (RFC 8018 appendix A).
+// A encryptedKey is an EncryptedPrivateKeyInfo under PBES2 (RFC 8018 appendix A).
 // pemutil writes these but cannot be left to read them: it fails on GnuTLS's,
 // panics on odd lengths and takes an unknown hash for SHA-1.
-type sealedKey struct {
+type encryptedKey struct {
 	hash                 crypto.Hash
 	iterations           uint64
 	cipher               blockCipher
 	salt, iv, ciphertext cryptobyte.String
 }
 
-func parseSealedKey(body cryptobyte.String) (*sealedKey, error) {
-	k := &sealedKey{}
+func parseEncryptedKey(body cryptobyte.String) (*encryptedKey, error) {
+	k := &encryptedKey{}
 	var pbes2 cryptobyte.String
 	oid, parameters, ok := der.ReadAlgorithm(&body)
 	if !ok || !body.ReadASN1(&k.ciphertext, asn1.OCTET_STRING) {
@@ -83,7 +83,7 @@ func parseSealedKey(body cryptobyte.String) (*sealedKey, error) {
 	return k, k.readPBKDF2(kdfParameters)
 }
 
-func (k *sealedKey) readPBKDF2(parameters cryptobyte.String) error {
+func (k *encryptedKey) readPBKDF2(parameters cryptobyte.String) error {
 	s, ok := der.Whole(parameters, asn1.SEQUENCE)
 	// The optional keyLength says no more than the cipher does.
 	if !ok || !s.ReadASN1(&k.salt, asn1.OCTET_STRING) || !s.ReadASN1Integer(&k.iterations) || k.iterations == 0 || !s.SkipOptionalASN1(asn1.INTEGER) {
@@ -103,7 +103,7 @@ func (k *sealedKey) readPBKDF2(parameters cryptobyte.String) error {
 	return nil
 }
 
-func (k *sealedKey) open(passphrase []byte) ([]byte, error) {
+func (k *encryptedKey) decrypt(passphrase []byte) ([]byte, error) {
 	key, err := pbkdf2.Key(k.hash.New, string(passphrase), k.salt, int(k.iterations), k.cipher.keySize)
 	if err != nil {
 		return nil, errCipher(err.Error())

@@ -68,7 +68,7 @@ func DecodePrivateKey(data []byte, passphrase func() ([]byte, error)) (*PrivateK
 		return nil, err
 	}
 	if decrypt == nil {
-		return parsePlain(object.DER)
+		return parseUnencrypted(object.DER)
 	}
 	if passphrase == nil {
 		return nil, ErrEncrypted
@@ -82,7 +82,7 @@ func DecodePrivateKey(data []byte, passphrase func() ([]byte, error)) (*PrivateK
 		return nil, err
 	}
 	defer clear(plain)
-	return parsePlain(plain)
+	return parseUnencrypted(plain)
 }
 
 // PassphraseOpens reports whether a file's one private key is encrypted under
@@ -113,13 +113,13 @@ func decryptKey(decrypt func(passphrase []byte) ([]byte, error), passphrase []by
 	return plain, nil
 }
 
-func parsePlain(data []byte) (*PrivateKey, error) {
+func parseUnencrypted(data []byte) (*PrivateKey, error) {
 	body, ok := der.Whole(data, asn1.SEQUENCE)
 	if !ok || !body.SkipASN1(asn1.INTEGER) {
 		return nil, errMalformedKey
 	}
 	if body.PeekASN1Tag(asn1.INTEGER) {
-		return nil, errForeign("the key algorithm", oidRSA) // PKCS#1
+		return nil, errUnsupportedOID("the key algorithm", oidRSA) // PKCS#1
 	}
 	if body.PeekASN1Tag(asn1.OCTET_STRING) {
 		return parseSEC1(data)
@@ -183,7 +183,7 @@ func splitSEC1(data []byte) (scalar, parameters cryptobyte.String) {
 func checkNamedCurve(parameters cryptobyte.String) error {
 	oid, named := der.ReadOID(&parameters)
 	if _, known := findCurve(func(c namedCurve) bool { return c.oid == oid }); named && !known {
-		return errForeign("the curve", oid)
+		return errUnsupportedOID("the curve", oid)
 	}
 	return nil
 }
@@ -206,9 +206,9 @@ func decrypter(object input.Object) (func(passphrase []byte) ([]byte, error), er
 	if !ok || !body.PeekASN1Tag(asn1.SEQUENCE) {
 		return nil, nil
 	}
-	sealed, err := parseSealedKey(body)
+	encrypted, err := parseEncryptedKey(body)
 	if err != nil {
 		return nil, err
 	}
-	return sealed.open, nil
+	return encrypted.decrypt, nil
 }

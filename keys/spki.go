@@ -37,8 +37,8 @@ var (
 		{elliptic.P521(), der.OID("1.3.132.0.35"), 0, 66},
 	}
 
-	// foreignNames lets a refusal name what it refuses.
-	foreignNames = map[string]string{
+	// unsupportedNames lets a refusal name what it refuses.
+	unsupportedNames = map[string]string{
 		oidRSA:                           "RSA",
 		der.OID("1.2.840.10040.4.1"):     "DSA",
 		der.OID("1.2.840.113549.1.1.10"): "RSASSA-PSS",
@@ -59,8 +59,8 @@ func findCurve(match func(namedCurve) bool) (namedCurve, bool) {
 	return namedCurve{}, false
 }
 
-func errForeign(what, oid string) error {
-	name, ok := foreignNames[oid]
+func errUnsupportedOID(what, oid string) error {
+	name, ok := unsupportedNames[oid]
 	if !ok {
 		name = der.FormatOID(oid)
 	}
@@ -95,7 +95,7 @@ func ParsePublicKey(spki []byte) (*PublicKey, error) {
 func gostError(err error, oid string) error {
 	switch {
 	case errors.Is(err, gostx509.ErrNotGOST):
-		return errForeign("the key algorithm", oid)
+		return errUnsupportedOID("the key algorithm", oid)
 	case errors.Is(err, gostx509.ErrLegacy):
 		return legacyError{err}
 	}
@@ -163,7 +163,7 @@ func parseEC(parameters cryptobyte.String, point []byte) (*PublicKey, error) {
 	}
 	c, ok := findCurve(func(c namedCurve) bool { return c.oid == oid })
 	if !ok {
-		return nil, errForeign("the curve", oid)
+		return nil, errUnsupportedOID("the curve", oid)
 	}
 	// Green Book 9.2.6.4.3.5: any other first octet must be rejected.
 	switch {

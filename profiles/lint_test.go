@@ -132,7 +132,7 @@ func TestSMKICorpus(t *testing.T) {
 	}
 }
 
-func TestGuruxRequests(t *testing.T) {
+func TestGuruxCSRs(t *testing.T) {
 	for _, path := range testenv.CorpusFiles(t, "gurux/*.csr.*") {
 		var want []string
 		if strings.Contains(path, "wrong-curve") {

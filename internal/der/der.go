@@ -35,7 +35,7 @@ func AppendHeader(dst []byte, tag asn1.Tag, length int) []byte {
 
 // Append appends one element whose content is the parts in order.
 func Append(dst []byte, tag asn1.Tag, parts ...[]byte) []byte {
-	dst = AppendHeader(dst, tag, total(parts))
+	dst = AppendHeader(dst, tag, totalLen(parts))
 	for _, p := range parts {
 		dst = append(dst, p...)
 	}
@@ -45,7 +45,7 @@ func Append(dst []byte, tag asn1.Tag, parts ...[]byte) []byte {
 // Element returns one element whose content is the parts in order.
 func Element(tag asn1.Tag, parts ...[]byte) []byte {
 	const longestHeader = 6
-	return Append(make([]byte, 0, longestHeader+total(parts)), tag, parts...)
+	return Append(make([]byte, 0, longestHeader+totalLen(parts)), tag, parts...)
 }
 
 // Sequence returns a SEQUENCE of encoded elements.
@@ -65,7 +65,7 @@ func Unsigned(magnitude []byte) []byte {
 	return magnitude
 }
 
-func total(parts [][]byte) (n int) {
+func totalLen(parts [][]byte) (n int) {
 	for _, p := range parts {
 		n += len(p)
 	}

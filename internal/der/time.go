@@ -55,7 +55,7 @@ func ReadTime(s *cryptobyte.String) (t time.Time, canonical, ok bool) {
 		}
 	}
 	full := century + string(text)
-	if t, ok := parsePlain(full); ok {
+	if t, ok := parseCanonicalTime(full); ok {
 		inUTCRange := t.Year() >= firstUTCYear && t.Year() <= lastUTCYear
 		return t, inUTCRange == (tag == asn1.UTCTime), true
 	}
@@ -68,9 +68,9 @@ func ReadTime(s *cryptobyte.String) (t time.Time, canonical, ok bool) {
 	return time.Time{}, false, false
 }
 
-// parsePlain reads YYYYMMDDHHMMSSZ, several times faster than time.Parse: a
+// parseCanonicalTime reads YYYYMMDDHHMMSSZ, several times faster than time.Parse: a
 // CRL has a time in each of its entries.
-func parsePlain(s string) (time.Time, bool) {
+func parseCanonicalTime(s string) (time.Time, bool) {
 	if len(s) != 15 || s[14] != 'Z' {
 		return time.Time{}, false
 	}

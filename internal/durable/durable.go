@@ -47,7 +47,7 @@ func Rename(from, to string) error {
 	if err := osfile.CheckName(to); err != nil {
 		return &Error{to, err}
 	}
-	if err := do(OpRename, to, func() error { return renameNew(from, to) }); err != nil {
+	if err := runStep(OpRename, to, func() error { return renameNew(from, to) }); err != nil {
 		return err
 	}
 	return SyncDir(filepath.Dir(to))
@@ -119,7 +119,7 @@ func MkdirAll(path string, perm fs.FileMode) error {
 			return err
 		}
 	}
-	if err := do(OpMkdir, path, func() error { return os.MkdirAll(path, perm) }); err != nil {
+	if err := runStep(OpMkdir, path, func() error { return os.MkdirAll(path, perm) }); err != nil {
 		return err
 	}
 	return SyncDir(parent)
@@ -127,7 +127,7 @@ func MkdirAll(path string, perm fs.FileMode) error {
 
 // SyncDir makes the names in a folder durable.
 func SyncDir(dir string) error {
-	return do(OpSyncDir, dir, func() error { return syncDir(dir) })
+	return runStep(OpSyncDir, dir, func() error { return syncDir(dir) })
 }
 
 // An Error is a failed write. It names the target, never the temporary file.
@@ -148,9 +148,9 @@ func (e *Error) Error() string {
 
 func (e *Error) Unwrap() error { return e.Err }
 
-// do runs one step of a write, unless a test fails it.
-func do(op Op, path string, step func() error) error {
-	err := injected(op, path)
+// runStep runs one step of a write, unless a test fails it.
+func runStep(op Op, path string, step func() error) error {
+	err := injectedFault(op, path)
 	if err == nil {
 		err = step()
 	}

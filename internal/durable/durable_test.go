@@ -105,7 +105,7 @@ func TestRefusals(t *testing.T) {
 	testenv.WantError(t, MkdirAll(filepath.Join(file, "c"), 0o755), "it is a file")
 }
 
-func TestSweepSparesFilesInUse(t *testing.T) {
+func TestSweepKeepsFilesInUse(t *testing.T) {
 	dir := t.TempDir()
 	f, err := Create(filepath.Join(dir, "f"), 0o644)
 	check(t, err, os.WriteFile(filepath.Join(dir, tempPrefix+"dead"+tempSuffix), nil, 0o600), os.WriteFile(filepath.Join(dir, "a.tmp"), nil, 0o600))

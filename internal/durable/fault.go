@@ -25,7 +25,7 @@ func SetFault(f func(op Op, path string) error) (restore func()) {
 	return func() { fault.Store(old) }
 }
 
-func injected(op Op, path string) error {
+func injectedFault(op Op, path string) error {
 	if f := fault.Load(); f != nil {
 		return (*f)(op, path)
 	}

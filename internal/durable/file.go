@@ -30,7 +30,7 @@ func CreateNew(path string, perm fs.FileMode) (*File, error) { return create(pat
 
 func create(path string, perm fs.FileMode, replace bool) (*File, error) {
 	f := &File{name: path, replace: replace}
-	if err := do(OpCreate, path, func() error { return f.open(perm) }); err != nil {
+	if err := runStep(OpCreate, path, func() error { return f.open(perm) }); err != nil {
 		return nil, err
 	}
 	return f, nil
@@ -42,7 +42,7 @@ func (f *File) open(perm fs.FileMode) (err error) {
 		return err
 	}
 	var descriptor bool
-	if f.target, descriptor, err = follow(f.name); err != nil {
+	if f.target, descriptor, err = resolveLinks(f.name); err != nil {
 		return err
 	}
 	info, err := os.Stat(f.target)
@@ -68,7 +68,7 @@ func (f *File) open(perm fs.FileMode) (err error) {
 	if err != nil {
 		return err
 	}
-	hold(f.f)
+	markInUse(f.f)
 	return nil
 }
 
@@ -78,10 +78,10 @@ const (
 	maxLinks   = 40
 )
 
-// follow resolves symbolic links, the last of which may dangle. It stops at
+// resolveLinks resolves symbolic links, the last of which may dangle. It stops at
 // the name of an open descriptor, such as /dev/stdout: renaming over the file
 // behind that would cut off the shell that opened it.
-func follow(path string) (target string, descriptor bool, err error) {
+func resolveLinks(path string) (target string, descriptor bool, err error) {
 	for range maxLinks {
 		if path == "/dev/stdout" || path == "/dev/stderr" || strings.HasPrefix(path, "/dev/fd/") || strings.HasPrefix(path, "/proc/") {
 			return path, true, nil
@@ -110,7 +110,7 @@ func (f *File) Write(p []byte) (n int, err error) {
 
 func (f *File) step(op Op, step func() error) {
 	if f.err == nil {
-		f.err = do(op, f.name, step)
+		f.err = runStep(op, f.name, step)
 	}
 }
 
@@ -118,7 +118,7 @@ func (f *File) step(op Op, step func() error) {
 func (f *File) Commit() error {
 	defer f.Abort()
 	direct := f.temp == ""
-	f.place()
+	f.syncAndRename()
 	if !direct {
 		dir, _ := filepath.Split(f.target)
 		f.step(OpSyncDir, func() error { return syncDir(dir + ".") })
@@ -126,8 +126,8 @@ func (f *File) Commit() error {
 	return f.err
 }
 
-// place does all of Commit but syncing the folder.
-func (f *File) place() {
+// syncAndRename does all of Commit but syncing the folder.
+func (f *File) syncAndRename() {
 	if f.temp == "" {
 		f.step(OpSync, f.f.Close)
 		return

@@ -30,7 +30,7 @@ func ReplaceAll(dir string, files map[string][]byte, perm fs.FileMode) error {
 			if f.target != path {
 				return f.Commit() // a link into another folder
 			}
-			f.place()
+			f.syncAndRename()
 			return f.err
 		})
 	}
@@ -53,7 +53,7 @@ func Sweep(dir string) {
 		entries, err = d.ReadDir(1024)
 		for _, e := range entries {
 			if e.Type().IsRegular() && strings.HasPrefix(e.Name(), tempPrefix) && strings.HasSuffix(e.Name(), tempSuffix) {
-				removeUnheld(filepath.Join(dir, e.Name()))
+				removeIfUnused(filepath.Join(dir, e.Name()))
 			}
 		}
 	}

@@ -36,7 +36,7 @@ func NewScratch(target string) (*Scratch, error) {
 		return nil, &Error{target, err}
 	}
 	sweepScratch(dir)
-	if err := do(OpMkdir, target, s.create); err != nil {
+	if err := runStep(OpMkdir, target, s.create); err != nil {
 		return nil, err
 	}
 	return s, nil
@@ -51,7 +51,7 @@ func (s *Scratch) create() (err error) {
 		removeTree(s.Path)
 		return err
 	}
-	hold(s.inUse)
+	markInUse(s.inUse)
 	return nil
 }
 
@@ -72,7 +72,7 @@ func sweepScratch(dir string) {
 			continue
 		}
 		path := filepath.Join(dir, entry.Name())
-		removeUnheld(filepath.Join(path, inUseFile))
+		removeIfUnused(filepath.Join(path, inUseFile))
 		if _, err := os.Lstat(filepath.Join(path, inUseFile)); errors.Is(err, fs.ErrNotExist) {
 			removeTree(path)
 		}

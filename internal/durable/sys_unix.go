@@ -67,11 +67,11 @@ func syncDir(dir string) error {
 	return err
 }
 
-// hold marks a temporary file as in use until it is closed or the process dies.
-// Where locks do not work, removeUnheld cannot take one either.
-func hold(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) }
+// markInUse marks a temporary file as in use until it is closed or the process dies.
+// Where locks do not work, removeIfUnused cannot take one either.
+func markInUse(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) }
 
-func removeUnheld(path string) {
+func removeIfUnused(path string) {
 	f, err := os.Open(path)
 	if err != nil {
 		return

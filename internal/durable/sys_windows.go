@@ -27,7 +27,7 @@ func move(from, to string, flags uint32) error {
 // syncDir has nothing to do: Windows cannot sync a folder, and move writes through.
 func syncDir(string) error { return nil }
 
-// hold has nothing to do: Windows removes no file that is open.
-func hold(*os.File) {}
+// markInUse has nothing to do: Windows removes no file that is open.
+func markInUse(*os.File) {}
 
-func removeUnheld(path string) { _ = os.Remove(path) }
+func removeIfUnused(path string) { _ = os.Remove(path) }

@@ -25,7 +25,7 @@ func held(t *testing.T) (path string, release func()) {
 	return path, func() { _ = windows.CloseHandle(h) }
 }
 
-func TestABriefHolderIsWaitedFor(t *testing.T) {
+func TestAFileInUseIsWaitedFor(t *testing.T) {
 	t.Parallel()
 	for name, use := range map[string]func(string) error{
 		"replace": func(path string) error { return Replace(path, []byte("new"), 0o644) },
@@ -41,7 +41,7 @@ func TestABriefHolderIsWaitedFor(t *testing.T) {
 	}
 }
 
-func TestAHeldFileIsRefusedBeforeTheWork(t *testing.T) {
+func TestAFileInUseIsRefusedAtCreate(t *testing.T) {
 	t.Parallel()
 	path, release := held(t)
 	_, err := Create(path, 0o644)

@@ -25,8 +25,8 @@ type key struct {
 	signFailed atomic.Bool // whether the last signature failed
 
 	// These are guarded by the token's mutex.
-	lost   error // why the last reconnection did not help
-	lostAt time.Time
+	reconnectErr      error // why the last reconnection did not help
+	reconnectFailedAt time.Time
 }
 
 func (k *key) Public() crypto.PublicKey { return k.public }
@@ -69,8 +69,8 @@ func (k *key) use(operation func(*session, crypto.Signer) error) error {
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if time.Since(k.lostAt) < reconnectAfter {
-		return k.lost
+	if time.Since(k.reconnectFailedAt) < reconnectAfter {
+		return k.reconnectErr
 	}
 	try := func() error {
 		_, s, err := t.find(k.uri, nil)
@@ -78,7 +78,7 @@ func (k *key) use(operation func(*session, crypto.Signer) error) error {
 			return err
 		}
 		if err := operation(t.session, s); err != nil {
-			return fmt.Errorf("%v: %w", k.uri, explain(err))
+			return fmt.Errorf("%v: %w", k.uri, translateError(err))
 		}
 		return nil
 	}
@@ -91,10 +91,10 @@ func (k *key) use(operation func(*session, crypto.Signer) error) error {
 	if err == nil {
 		return nil
 	}
-	k.lost = hint.With(unavailable(fmt.Errorf("the connection to the HSM was lost: %w", err)),
+	k.reconnectErr = hint.With(unavailable(fmt.Errorf("the connection to the HSM was lost: %w", err)),
 		"try again once it is available: nothing is lost or issued twice")
-	k.lostAt = time.Now()
-	return k.lost
+	k.reconnectFailedAt = time.Now()
+	return k.reconnectErr
 }
 
 // Check returns an error if a key cannot be used now. It never asks for a PIN:
@@ -107,7 +107,7 @@ func (t *Tokens) Check(u URI) error {
 	if k != nil {
 		return k.check()
 	}
-	if !built {
+	if !hsmSupported {
 		return nil
 	}
 	session, err := connect(u, nil)
@@ -115,7 +115,7 @@ func (t *Tokens) Check(u URI) error {
 		session.close()
 		return nil
 	}
-	err = explain(err)
+	err = translateError(err)
 	if errors.Is(err, errNoModule) {
 		return nil
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/ThalesGroup/crypto11"
 )
 
-const built = true
+const hsmSupported = true
 
 // A session is a connection to one token. It is the only code that needs cgo.
 type session struct{ context *crypto11.Context }

@@ -7,7 +7,7 @@ import (
 	"crypto/elliptic"
 )
 
-const built = false
+const hsmSupported = false
 
 // A session cannot be opened in this build.
 type session struct{}

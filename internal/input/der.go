@@ -35,9 +35,9 @@ type element struct {
 	body, raw []byte
 }
 
-// next splits off b's first element. It takes BER, because PKCS#7 allows that
+// readElement splits off b's first element. It takes BER, because PKCS#7 allows that
 // and because an object's own parser says best what is wrong with a length.
-func next(b []byte, depth int) (e element, rest []byte, err error) {
+func readElement(b []byte, depth int) (e element, rest []byte, err error) {
 	if len(b) < 2 {
 		return e, nil, errCutShort
 	}
@@ -48,7 +48,7 @@ func next(b []byte, depth int) (e element, rest []byte, err error) {
 		return e, nil, ErrUnknown
 	case b[1] == 0x80:
 		for rest = b[2:]; !bytes.HasPrefix(rest, []byte{0, 0}); {
-			if _, rest, err = next(rest, depth+1); err != nil {
+			if _, rest, err = readElement(rest, depth+1); err != nil {
 				return e, nil, err
 			}
 		}
@@ -75,7 +75,7 @@ func next(b []byte, depth int) (e element, rest []byte, err error) {
 func (e element) fields() (f [6]element) {
 	rest := e.body
 	for i := 0; i < len(f) && len(rest) > 0; i++ {
-		f[i], rest, _ = next(rest, 0) // on an error both are empty
+		f[i], rest, _ = readElement(rest, 0) // on an error both are empty
 	}
 	return f
 }
@@ -110,7 +110,7 @@ func decodeDER(b []byte) (objects []Object, err error) {
 			return nil, fmt.Errorf("%d stray bytes follow the %s", len(b), objects[len(objects)-1].Kind)
 		}
 		var e element
-		if e, b, err = next(stripAXDR(b), 0); err != nil {
+		if e, b, err = readElement(stripAXDR(b), 0); err != nil {
 			return nil, err
 		}
 		if objects, err = appendObjects(objects, e); err != nil {
@@ -161,7 +161,7 @@ func appendPKCS7(objects []Object, signedData element) (_ []Object, err error) {
 		}
 		for rest := set.body; len(rest) > 0; {
 			var e element
-			e, rest, err = next(rest, 0)
+			e, rest, err = readElement(rest, 0)
 			if err == nil && e.tag == tagSequence {
 				objects, err = appendObject(objects, kindOf(e.fields()), e.raw)
 			}

@@ -79,12 +79,12 @@ func open(path string) (*os.File, int64, error) {
 func ReadAll(r io.Reader, size, limit int64) ([]byte, error) {
 	// The pieces are joined only at the end. One growing buffer would make an
 	// endless pipe cost several times the limit before it is refused.
-	const leastPiece, mostPiece = 512, 4 << 20
+	const minPiece, maxPiece = 512, 4 << 20
 	var pieces [][]byte
-	next := max(size, 0) + leastPiece
-	for total := int64(0); size <= limit && total <= limit; next = min(total, mostPiece) {
+	next := max(size, 0) + minPiece
+	for total := int64(0); size <= limit && total <= limit; next = min(total, maxPiece) {
 		piece := make([]byte, min(next, limit+1-total))
-		n, err := fill(r, piece)
+		n, err := readFull(r, piece)
 		pieces = append(pieces, piece[:n])
 		total = total + int64(n)
 		switch {
@@ -100,9 +100,9 @@ func ReadAll(r io.Reader, size, limit int64) ([]byte, error) {
 	return nil, fmt.Errorf("the file is larger than the limit of %s", Size(limit))
 }
 
-// fill is [io.ReadFull], except that it leaves [io.ErrUnexpectedEOF] to mean
+// readFull is [io.ReadFull], except that it leaves [io.ErrUnexpectedEOF] to mean
 // what r means by it, such as a ZIP entry that is cut short.
-func fill(r io.Reader, buf []byte) (n int, err error) {
+func readFull(r io.Reader, buf []byte) (n int, err error) {
 	for n < len(buf) && err == nil {
 		var more int
 		more, err = r.Read(buf[n:])

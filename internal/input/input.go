@@ -103,7 +103,7 @@ func Decode(data []byte) ([]Object, error) {
 	if len(bytes.TrimSpace(text)) == 0 {
 		return nil, errEmpty
 	}
-	if raw := decodeBare(text); isDER(raw) {
+	if raw := decodeHexOrBase64(text); isDER(raw) {
 		return decodeDER(raw)
 	} else if HasPEM(raw) { // as secret stores wrap a PEM file
 		return decodePEM(raw)

@@ -55,7 +55,7 @@ var (
 	}
 )
 
-func armour(der []byte) string {
+func toPEM(der []byte) string {
 	return string(pem.EncodeToMemory(&pem.Block{Type: "ANY LABEL", Bytes: der}))
 }
 
@@ -71,7 +71,7 @@ var encodings = map[string]encoding.Encoding{
 
 // spellings returns the ways in which people save der.
 func spellings(der []byte) map[string][]byte {
-	p := armour(der)
+	p := toPEM(der)
 	wrapped := append([]byte{0x09, 0x82, byte(len(der) >> 8), byte(len(der))}, der...)
 	lines := func(ending string) string { return strings.ReplaceAll(p, "\n", ending) }
 	all := map[string][]byte{
@@ -115,8 +115,8 @@ func TestSpellings(t *testing.T) {
 }
 
 func TestBundle(t *testing.T) {
-	first := "two certificates\n" + armour(certificate) + armour(privateKey)
-	data := []byte(strings.ReplaceAll(first+armour(certificate), "\n", "\r"))
+	first := "two certificates\n" + toPEM(certificate) + toPEM(privateKey)
+	data := []byte(strings.ReplaceAll(first+toPEM(certificate), "\n", "\r"))
 	got, err := All(data, Certificate)
 	if err != nil || len(got) != 2 || got[0].Line != 2 || got[1].Line != 1+strings.Count(first, "\n") {
 		t.Fatalf("got %v, %v", got, err)
@@ -129,14 +129,14 @@ func TestBundle(t *testing.T) {
 }
 
 func TestRefusals(t *testing.T) {
-	p := armour(request)
+	p := toPEM(request)
 	huge := *template
 	huge.SubjectKeyId = make([]byte, objectLimit)
 	for _, c := range []struct{ data, want string }{
 		{" \r\n", "the file is empty"},
 		{"Dear Sir", "this is not a CSR in PEM"},
 		{"\x89PNG\r\n\x1A\n\x00\x00", "this is not a CSR in PEM"},
-		{armour(certificate), "this is a certificate, not a CSR"},
+		{toPEM(certificate), "this is a certificate, not a CSR"},
 		{string(request[:100]), fmt.Sprintf("cut short: 100 of %d bytes", len(request))},
 		{string(request) + "junk", "4 stray bytes follow the CSR"},
 		{hex.EncodeToString(request)[1:], "odd number of digits"},
@@ -144,7 +144,7 @@ func TestRefusals(t *testing.T) {
 		{p[:100] + p, "line 1: the PEM block has no END line"},
 		{p[100:] + p, "has no BEGIN line"},
 		{p[:50] + "!" + p[51:], "line 1: the PEM block is damaged"},
-		{armour(nil), "line 1: the PEM block is damaged"},
+		{toPEM(nil), "line 1: the PEM block is damaged"},
 		{strings.Repeat("\x30\x80", 1000), "this is not a CSR"},
 		{string(must(x509.CreateCertificate(rand.Reader, &huge, &huge, key.Public(), key))), "the limit is 64 KiB"},
 	} {
@@ -154,7 +154,7 @@ func TestRefusals(t *testing.T) {
 }
 
 func TestErrorsNeverQuoteAKey(t *testing.T) {
-	p := armour(privateKey)
+	p := toPEM(privateKey)
 	body := strings.Split(p, "\n")[2]
 	for i := range p {
 		for _, damage := range []string{"", "!", ":", "-"} {
@@ -258,7 +258,7 @@ func FuzzDecode(f *testing.F) {
 			t.Fatalf("%d objects and error %v", len(objects), err)
 		}
 		for _, o := range objects {
-			if again, err := One([]byte(armour(o.DER)), o.Kind); o.Headers == nil && (err != nil || !bytes.Equal(again.DER, o.DER)) {
+			if again, err := One([]byte(toPEM(o.DER)), o.Kind); o.Headers == nil && (err != nil || !bytes.Equal(again.DER, o.DER)) {
 				t.Errorf("the %s does not read again: %v", o.Kind, err)
 			}
 		}

@@ -216,7 +216,7 @@ func splitWords(line []byte) []logWord {
 // where that run starts.
 func (l *LogLine) readWords(line []byte) (start int) {
 	words := splitWords(line)
-	if damaged := findDamage(words); damaged != nil {
+	if damaged := findMistypedWord(words); damaged != nil {
 		l.Err = damaged.describe(line)
 		return words[0].start
 	}
@@ -256,8 +256,8 @@ func otherWords(words []logWord) string {
 	return strings.Join(others, " ")
 }
 
-// findDamage returns the first mistyped word of a line that is otherwise all hex.
-func findDamage(words []logWord) *logWord {
+// findMistypedWord returns the first mistyped word of a line that is otherwise all hex.
+func findMistypedWord(words []logWord) *logWord {
 	var first *logWord
 	for i, word := range words {
 		if word.raw != nil {

@@ -35,15 +35,15 @@ type Block struct {
 	Err     error    // why the block is unreadable
 }
 
-// A blockCutter takes a text apart, block by block.
-type blockCutter struct {
+// A blockScanner takes a text apart, block by block.
+type blockScanner struct {
 	lines int // before the text that is left
 	block Block
 }
 
-// cut reads text's first block into c.block, and returns how much it used.
+// scan reads text's first block into c.block, and returns how much it used.
 // That is 0 if there is none, or if the block may go on after text.
-func (c *blockCutter) cut(text []byte, atEOF bool) (used int) {
+func (c *blockScanner) scan(text []byte, atEOF bool) (used int) {
 	end := bytes.Index(text, pemEnd)
 	scope := text
 	if end >= 0 {
@@ -77,8 +77,8 @@ func (c *blockCutter) cut(text []byte, atEOF bool) (used int) {
 var errNoEnd = hint.With(errors.New("the PEM block has no END line"), copyAgain)
 
 func decodePEM(text []byte) (objects []Object, err error) {
-	var c blockCutter
-	for used := c.cut(text, true); used > 0; used = c.cut(text, true) {
+	var c blockScanner
+	for used := c.scan(text, true); used > 0; used = c.scan(text, true) {
 		if c.block.Err != nil {
 			return nil, fmt.Errorf("line %d: %w", c.block.Line, c.block.Err)
 		}
@@ -95,12 +95,12 @@ func decodePEM(text []byte) (objects []Object, err error) {
 // certificate or request. A damaged block does not end it; an error does.
 func Blocks(r io.Reader) iter.Seq2[Block, error] {
 	return func(yield func(Block, error) bool) {
-		var c blockCutter
+		var c blockScanner
 		limit := Request.FileLimit()
 		s := bufio.NewScanner(NewTextReader(r))
 		s.Buffer(make([]byte, 64<<10), int(limit))
 		s.Split(func(text []byte, atEOF bool) (int, []byte, error) {
-			if used := c.cut(text, atEOF); used > 0 {
+			if used := c.scan(text, atEOF); used > 0 {
 				return used, text[:used], nil
 			}
 			return 0, nil, nil
@@ -152,7 +152,7 @@ func decodeBlock(block []byte) ([]Object, error) {
 		return objects, err
 	}
 	if bytes.HasPrefix(label, []byte("TRUSTED")) { // OpenSSL's trust settings follow the certificate
-		if e, _, err := next(der, 0); err == nil {
+		if e, _, err := readElement(der, 0); err == nil {
 			der = e.raw
 		}
 	}
@@ -214,9 +214,9 @@ func isBlank(r rune) bool {
 	return unicode.IsSpace(r) || r >= utf8.RuneSelf && unicode.Is(unicode.Cf, r) || r == 0x1A
 }
 
-// decodeBare reads hex or base64 without PEM's armour, or returns nil. DER in
+// decodeHexOrBase64 reads hex or base64 without PEM's armour, or returns nil. DER in
 // base64 begins with an M, so it is never taken for hex.
-func decodeBare(text []byte) []byte {
+func decodeHexOrBase64(text []byte) []byte {
 	if raw, err := decodeHex(text); err == nil {
 		return raw
 	}

@@ -15,7 +15,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-const sniffSize = 512
+const detectSize = 512
 
 var lineEndings = strings.NewReplacer("\r\n", "\n", "\r", "\n")
 
@@ -38,8 +38,8 @@ func Text(data []byte) (string, error) {
 // byte-order mark. Anything else passes unchanged.
 func NewTextReader(r io.Reader) io.Reader {
 	buffered := bufio.NewReaderSize(r, 64<<10)
-	head, err := buffered.Peek(sniffSize)
-	enc, mark := sniff(head)
+	head, err := buffered.Peek(detectSize)
+	enc, mark := detectEncoding(head)
 	_, _ = buffered.Discard(mark) // those bytes are in the buffer
 	r = buffered
 	if err != nil { // Peek has consumed it
@@ -56,7 +56,7 @@ type failingReader struct{ err error }
 func (f failingReader) Read([]byte) (int, error) { return 0, f.err }
 
 func toUTF8(data []byte) []byte {
-	enc, mark := sniff(data[:min(len(data), sniffSize)])
+	enc, mark := detectEncoding(data[:min(len(data), detectSize)])
 	if enc != nil {
 		if text, err := enc.NewDecoder().Bytes(data[mark:]); err == nil {
 			return text
@@ -65,9 +65,9 @@ func toUTF8(data []byte) []byte {
 	return data[mark:]
 }
 
-// sniff returns the encoding of a text that begins with head, nil for a
+// detectEncoding returns the encoding of a text that begins with head, nil for a
 // superset of ASCII, and the size of its byte-order mark.
-func sniff(head []byte) (encoding.Encoding, int) {
+func detectEncoding(head []byte) (encoding.Encoding, int) {
 	switch {
 	case bytes.HasPrefix(head, []byte("\xEF\xBB\xBF")):
 		return nil, 3

@@ -13,9 +13,9 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// patience outlasts a virus scanner or the indexer, which hold every new file
+// retryTimeout outlasts a virus scanner or the indexer, which hold every new file
 // for a moment, and a web server that is sending a CRL.
-const patience = 5 * time.Second
+const retryTimeout = 5 * time.Second
 
 const shareAll = windows.FILE_SHARE_READ | windows.FILE_SHARE_WRITE | windows.FILE_SHARE_DELETE
 
@@ -35,26 +35,26 @@ func CheckReplaceable(path string) error {
 	if info, err := os.Stat(path); err == nil && info.Mode().Perm()&0o200 == 0 {
 		return hint.With(errors.New("it is read-only"), "choose another name, or clear the read-only attribute with attrib -r")
 	}
-	err := patiently(func() error {
+	err := retryWhile(func() error {
 		h, err := open(path, windows.DELETE)
 		if err == nil {
 			_ = windows.CloseHandle(h) // nothing was written
 		}
 		return err
-	}, isShared)
-	if !isShared(err) {
+	}, isSharingViolation)
+	if !isSharingViolation(err) {
 		return nil // the rename will tell
 	}
-	return heldError{err}
+	return inUseError{err}
 }
 
 // Change runs a step that renames or removes files, and waits for programs that
 // have them open. Windows reports those just as it does a lack of rights.
 func Change(step func() error) error {
-	held := func(err error) bool { return isShared(err) || errors.Is(err, windows.ERROR_ACCESS_DENIED) }
-	err := patiently(step, held)
-	if held(err) {
-		return heldError{err}
+	inUse := func(err error) bool { return isSharingViolation(err) || errors.Is(err, windows.ERROR_ACCESS_DENIED) }
+	err := retryWhile(step, inUse)
+	if inUse(err) {
+		return inUseError{err}
 	}
 	return err
 }
@@ -62,10 +62,10 @@ func Change(step func() error) error {
 // Open opens an existing file, and waits for a program that has it to itself.
 // So has, for a moment, a process that is replacing it.
 func Open(path string, flag int) (f *os.File, err error) {
-	err = patiently(func() error {
+	err = retryWhile(func() error {
 		f, err = os.OpenFile(path, flag, 0)
 		return err
-	}, isShared)
+	}, isSharingViolation)
 	return f, openError(path, err)
 }
 
@@ -77,10 +77,10 @@ func OpenMovable(path string, flag int) (*os.File, error) {
 		access |= windows.GENERIC_WRITE
 	}
 	var h windows.Handle
-	err := patiently(func() (err error) {
+	err := retryWhile(func() (err error) {
 		h, err = open(path, access)
 		return err
-	}, isShared)
+	}, isSharingViolation)
 	if err != nil {
 		return nil, openError(path, &fs.PathError{Op: "open", Path: path, Err: err})
 	}
@@ -96,8 +96,8 @@ func open(path string, access uint32) (windows.Handle, error) {
 }
 
 func openError(path string, err error) error {
-	if isShared(err) {
-		return &fs.PathError{Op: "open", Path: path, Err: heldError{err}}
+	if isSharingViolation(err) {
+		return &fs.PathError{Op: "open", Path: path, Err: inUseError{err}}
 	}
 	if errors.Is(err, windows.ERROR_INVALID_NAME) {
 		cause := CheckName(path)
@@ -109,29 +109,29 @@ func openError(path string, err error) error {
 	return err
 }
 
-func isShared(err error) bool { return errors.Is(err, windows.ERROR_SHARING_VIOLATION) }
+func isSharingViolation(err error) bool { return errors.Is(err, windows.ERROR_SHARING_VIOLATION) }
 
-func patiently(step func() error, held func(error) bool) error {
-	deadline := time.Now().Add(patience)
+func retryWhile(step func() error, inUse func(error) bool) error {
+	deadline := time.Now().Add(retryTimeout)
 	for wait := time.Millisecond; ; wait = min(2*wait, 50*time.Millisecond) {
-		if err := step(); !held(err) || time.Now().After(deadline) {
+		if err := step(); !inUse(err) || time.Now().After(deadline) {
 			return err
 		}
 		time.Sleep(wait)
 	}
 }
 
-// A heldError matches the system's error, but does not unwrap to it: callers
+// A inUseError matches the system's error, but does not unwrap to it: callers
 // strip a [fs.PathError] down to its cause, and would lose these words.
-type heldError struct{ cause error }
+type inUseError struct{ cause error }
 
-func (e heldError) Error() string {
-	if isShared(e.cause) {
+func (e inUseError) Error() string {
+	if isSharingViolation(e.cause) {
 		return "another program has it open"
 	}
 	return "another program has it open, or this account may not change it"
 }
 
-func (e heldError) Is(target error) bool { return errors.Is(e.cause, target) }
+func (e inUseError) Is(target error) bool { return errors.Is(e.cause, target) }
 
-func (heldError) Hint() string { return "close it there, and try again" }
+func (inUseError) Hint() string { return "close it there, and try again" }

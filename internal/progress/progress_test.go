@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-func TestOffATerminalOnlyMessagesPass(t *testing.T) {
+func TestWithoutATerminalOnlyMessagesAreWritten(t *testing.T) {
 	var out strings.Builder
 	b := New(&out, "meters", 3)
 	b.Add(1)

@@ -34,7 +34,7 @@ func (t *Table) openText(s *input.Stream, columns []Column) error {
 		if errors.Is(err, errColumns) {
 			tooWide = err
 		}
-		isProse := sep == ' ' && skip == 0 && (len(t.header.index) > 0 || h.filled() > len(h.index))
+		isProse := sep == ' ' && skip == 0 && (len(t.header.index) > 0 || h.countFilled() > len(h.index))
 		if !isProse && h.betterThan(t.header) {
 			t.header = h
 			separator = sep

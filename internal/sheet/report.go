@@ -24,7 +24,7 @@ func NewReport(w io.Writer, header ...string) *Report {
 // Write adds a row. It may change cells.
 func (r *Report) Write(cells ...string) error {
 	for i, cell := range cells {
-		cells[i] = defuse(cell)
+		cells[i] = escapeCell(cell)
 	}
 	return r.w.Write(cells)
 }
@@ -35,16 +35,16 @@ func (r *Report) Flush() error {
 	return r.w.Error()
 }
 
-// defuse also looks behind each semicolon, where the Excel of many countries
+// escapeCell also looks behind each semicolon, where the Excel of many countries
 // begins a new cell.
-func defuse(cell string) string {
+func escapeCell(cell string) string {
 	if strings.ContainsFunc(cell, func(r rune) bool { return r < ' ' || r > '~' }) {
 		cell = termsafe.Line(cell)
 	}
 	if strings.Contains(cell, ";") {
 		parts := strings.Split(cell, ";")
 		for i, part := range parts {
-			parts[i] = defuse(part)
+			parts[i] = escapeCell(part)
 		}
 		return strings.Join(parts, ";")
 	}

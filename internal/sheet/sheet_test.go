@@ -158,14 +158,14 @@ func withSheet(t testing.TB, book, xml string) string {
 
 const sheetStart = `<worksheet><sheetData><row><c t="str"><f>"x"</f><v>csr</v></c></row>`
 
-func TestAFormulaWithoutAResultIsNoEmptyCell(t *testing.T) {
+func TestAFormulaWithoutAResultIsNotAnEmptyCell(t *testing.T) {
 	rows := `<row><c><f>B2</f><v/></c></row><row><c t="str"><f>B3</f></c></row><row><c t="str"><f>""</f><v></v></c></row></sheetData></worksheet>`
 	if got, err := read(withSheet(t, xlsx(t, shift), sheetStart+rows)); got != "2:"+uncalculated+"/ 3:"+uncalculated+"/" || err != nil {
 		t.Errorf("got %q, %v", got, err)
 	}
 }
 
-func TestDamagedWorkbookIsNoShorterTable(t *testing.T) {
+func TestADamagedWorkbookIsAnError(t *testing.T) {
 	book := xlsx(t, shift)
 	for want, rest := range map[string]string{
 		"unexpected EOF":        `<row><c><v>1</v></c></row>`,
@@ -182,7 +182,7 @@ func TestDamagedWorkbookIsNoShorterTable(t *testing.T) {
 	}
 }
 
-func TestASmallWorkbookIsLittleWork(t *testing.T) {
+func TestASmallWorkbookCannotCauseMuchWork(t *testing.T) {
 	// Each sheet only declares its size: the refusal must come before it is read.
 	declaring := func(sheets int, size uint64) string {
 		var relations, index string
@@ -292,7 +292,7 @@ func FuzzText(f *testing.F) {
 		if _, err := read(data); err != nil && !strings.HasPrefix(err.Error(), "standard input: ") {
 			t.Errorf("%q does not name the file", err)
 		}
-		for _, cell := range strings.Split(defuse(data), ";") {
+		for _, cell := range strings.Split(escapeCell(data), ";") {
 			if strings.IndexAny(cell, "=+-@\t\r") == 0 {
 				t.Errorf("%q would run as a formula", cell)
 			}

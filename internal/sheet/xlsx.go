@@ -27,8 +27,8 @@ const (
 
 	// The XML of real workbooks packs to a tenth or a thirtieth. Without a bound
 	// on that, a small file could keep the reader busy for hours.
-	maxPacking   = 100
-	packingGrace = 16 << 20
+	maxCompressionRatio = 100
+	minXMLBudget        = 16 << 20
 
 	// cellsLimit bounds all cells as they are handed out, since a few bytes of XML
 	// can stand for a long shared string, or for thousands of columns left out.
@@ -66,7 +66,7 @@ type worksheet struct{ name, part string }
 
 // openWorkbook takes the one visible sheet that has the header.
 func (t *Table) openWorkbook(archive *zip.Reader, size int64, columns []Column) error {
-	w := &workbook{parts: map[string]*zip.File{}, xmlLeft: packingGrace + maxPacking*uint64(size), cellsLeft: cellsLimit}
+	w := &workbook{parts: map[string]*zip.File{}, xmlLeft: minXMLBudget + maxCompressionRatio*uint64(size), cellsLeft: cellsLimit}
 	for _, f := range archive.File {
 		w.parts[strings.ToLower(f.Name)] = f
 	}
@@ -138,7 +138,7 @@ func (w *workbook) load() error {
 	targets := map[string]string{}
 	sharedStrings := ""
 	const relations, index = "xl/_rels/workbook.xml.rels", "xl/workbook.xml"
-	if err := w.admit(relations, index); err != nil {
+	if err := w.checkPartSizes(relations, index); err != nil {
 		return err
 	}
 	err := w.walk(relations, func(p *part, e xml.StartElement) error {
@@ -176,22 +176,22 @@ func (w *workbook) load() error {
 	for _, s := range w.sheets {
 		parts = append(parts, s.part)
 	}
-	if err := w.admit(parts...); err != nil || sharedStrings == "" {
+	if err := w.checkPartSizes(parts...); err != nil || sharedStrings == "" {
 		return err
 	}
 	return w.walk(sharedStrings, w.addString)
 }
 
-// admit refuses parts that are too large before any is read. It can go by the
+// checkPartSizes refuses parts that are too large before any is read. It can go by the
 // sizes that they declare, since package zip unpacks no more than that.
-func (w *workbook) admit(names ...string) error {
+func (w *workbook) checkPartSizes(names ...string) error {
 	for _, name := range names {
 		switch f := w.parts[strings.ToLower(name)]; {
 		case f == nil: // walk says so
 		case f.UncompressedSize64 > partLimit:
 			return partError(name, fmt.Errorf("it unpacks to more than %s", input.Size(partLimit)))
 		case f.UncompressedSize64 > w.xmlLeft:
-			return partError(name, fmt.Errorf("the workbook unpacks to more than %d times its size", maxPacking))
+			return partError(name, fmt.Errorf("the workbook unpacks to more than %d times its size", maxCompressionRatio))
 		default:
 			w.xmlLeft -= f.UncompressedSize64
 		}
@@ -250,7 +250,7 @@ func (w *workbook) records(name string) iter.Seq2[record, error] {
 				if err != nil || cell.Text == "" {
 					return err
 				}
-				if err := w.spend((next - len(r.cells)) * cellSize); err != nil {
+				if err := w.countCellBytes((next - len(r.cells)) * cellSize); err != nil {
 					return err
 				}
 				r.cells = append(append(r.cells, make([]Cell, column-len(r.cells))...), cell)
@@ -263,7 +263,7 @@ func (w *workbook) records(name string) iter.Seq2[record, error] {
 	}
 }
 
-func (w *workbook) spend(size int) error {
+func (w *workbook) countCellBytes(size int) error {
 	w.cellsLeft -= size
 	if w.cellsLeft < 0 {
 		return fmt.Errorf("the cells, written out, would fill more than %s", input.Size(cellsLimit))
@@ -309,7 +309,7 @@ func (w *workbook) cell(p *part, e xml.StartElement) (Cell, error) {
 		}
 		text = string(w.strings[start:w.ends[i]])
 	}
-	return textCell(escapes.Replace(text)), w.spend(len(text))
+	return textCell(escapes.Replace(text)), w.countCellBytes(len(text))
 }
 
 // escapes are those of ST_Xstring that a pasted PEM block brings.

@@ -8,11 +8,12 @@ import (
 	"strconv"
 
 	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// A batchRace is one suite's requests, as a folder of files for both contenders.
-type batchRace struct {
+// A batchComparison is one suite's requests, as a folder of files for both contenders.
+type batchComparison struct {
 	*bench
 	suite    keys.Suite
 	requests []*csr.Request
@@ -30,11 +31,11 @@ func batchBenchmark(b *bench) error {
 	b.table(fmt.Sprintf("Certificates a second: %s requests, whole process, median of %d; %.14s", number(b.requests), b.rounds, version.stdout),
 		"Suite", "dlmsca batch", "openssl ca", "Ratio", "Floor", "Share of floor", "CPU time each: dlmsca", "openssl")
 	for _, suite := range []keys.Suite{keys.P256, keys.P384, keys.GOST} {
-		r := &batchRace{bench: b, suite: suite}
+		r := &batchComparison{bench: b, suite: suite}
 		if err := r.prepare(); err != nil {
 			return err
 		}
-		rates, err := b.inTurn(r.ours, r.openssl, r.floor)
+		rates, err := b.alternate(r.ours, r.openssl, r.floor)
 		if err != nil {
 			return err
 		}
@@ -44,7 +45,7 @@ func batchBenchmark(b *bench) error {
 	return nil
 }
 
-func (r *batchRace) prepare() (err error) {
+func (r *batchComparison) prepare() (err error) {
 	if r.requests, err = r.newRequests(r.suite, 0, r.bench.requests); err != nil {
 		return err
 	}
@@ -61,7 +62,7 @@ func (r *batchRace) prepare() (err error) {
 	return nil
 }
 
-func (r *batchRace) ours() (float64, error) {
+func (r *batchComparison) ours() (float64, error) {
 	dir, err := r.newPKI(r.suite)
 	if err != nil {
 		return 0, err
@@ -71,23 +72,13 @@ func (r *batchRace) ours() (float64, error) {
 	return r.finish(dir, done, &r.ourCPU, err)
 }
 
-func (r *batchRace) finish(dir string, done run, cpu *[]float64, err error) (float64, error) {
+func (r *batchComparison) finish(dir string, done run, cpu *[]float64, err error) (float64, error) {
 	*cpu = append(*cpu, float64(done.cpu.Microseconds())/float64(len(r.requests)))
 	if err == nil {
 		err = wantCertificates(filepath.Join(dir, "out.pem"), len(r.requests))
 	}
 	return rate(len(r.requests), done.wall), errors.Join(err, os.RemoveAll(dir))
 }
-
-// gostEngine is the part of an OpenSSL configuration that loads the engine.
-const gostEngine = `openssl_conf = top
-[top]
-engines = engines
-[engines]
-gost = gost
-[gost]
-default_algorithms = ALL
-`
 
 const opensslCA = `[ca]
 default_ca = sub
@@ -109,14 +100,14 @@ keyUsage = critical, digitalSignature
 `
 
 // openssl signs with the Sub-CA of a fresh PKI, and writes the same extensions.
-func (r *batchRace) openssl() (float64, error) {
+func (r *batchComparison) openssl() (float64, error) {
 	dir, err := r.newPKI(r.suite)
 	if err != nil {
 		return 0, err
 	}
 	config := opensslCA
 	if r.suite == keys.GOST {
-		config = gostEngine + config
+		config = testenv.GOSTConfig + config
 	}
 	err = errors.Join(os.WriteFile(filepath.Join(dir, "openssl.cnf"), []byte(config), 0o600),
 		os.WriteFile(filepath.Join(dir, "index.txt"), nil, 0o600), os.Mkdir(filepath.Join(dir, "issued"), 0o700))
@@ -136,7 +127,7 @@ func (r *batchRace) openssl() (float64, error) {
 
 // floor does nothing but a certificate's two verifications and one signature,
 // on all cores, with the fastest calls that dlmsca has for them.
-func (r *batchRace) floor() (float64, error) {
+func (r *batchComparison) floor() (float64, error) {
 	key, err := keys.Generate(r.suite)
 	if err != nil {
 		return 0, err

@@ -122,9 +122,9 @@ func (b *bench) onAllCores(n int, f func(i int) error) (time.Duration, error) {
 	return time.Since(start), err
 }
 
-// inTurn runs the contenders one after another, b.rounds times over, so that
+// alternate runs the contenders one after another, b.rounds times over, so that
 // a drifting machine slows all alike. It returns the median of each.
-func (b *bench) inTurn(contenders ...func() (float64, error)) ([]float64, error) {
+func (b *bench) alternate(contenders ...func() (float64, error)) ([]float64, error) {
 	samples := make([][]float64, len(contenders))
 	for range b.rounds {
 		for i, measure := range contenders {

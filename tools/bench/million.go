@@ -14,8 +14,8 @@ import (
 
 const lookUps = 101
 
-// A filling is a fresh P-256 PKI after one batch.
-type filling struct {
+// A filledPKI is a fresh P-256 PKI after one batch.
+type filledPKI struct {
 	size int
 	dir  string
 	run  run
@@ -26,8 +26,8 @@ type filling struct {
 func millionBenchmark(b *bench) error {
 	bundle := filepath.Join(b.root, "million.pem")
 	have := 0
-	fillings := []*filling{{size: 1}, {size: b.million / 10}, {size: b.million}}
-	for _, f := range fillings {
+	pkis := []*filledPKI{{size: 1}, {size: b.million / 10}, {size: b.million}}
+	for _, f := range pkis {
 		for have < f.size {
 			requests, err := b.newRequests(keys.P256, have, min(f.size-have, 20_000))
 			if err != nil {
@@ -43,7 +43,7 @@ func millionBenchmark(b *bench) error {
 		}
 	}
 	for i := range lookUps {
-		for _, f := range fillings {
+		for _, f := range pkis {
 			done, err := b.dlmsca(f.dir, "show", title(f.size*i/lookUps).String())
 			if err != nil {
 				return err
@@ -51,10 +51,10 @@ func millionBenchmark(b *bench) error {
 			f.show = append(f.show, done.wall)
 		}
 	}
-	return b.printFillings(fillings)
+	return b.printFilledPKIs(pkis)
 }
 
-func (f *filling) fill(b *bench, bundle string) (err error) {
+func (f *filledPKI) fill(b *bench, bundle string) (err error) {
 	if f.dir, err = b.newPKI(keys.P256); err != nil {
 		return err
 	}
@@ -68,10 +68,10 @@ func (f *filling) fill(b *bench, bundle string) (err error) {
 	return errors.Join(wantCertificates(out, f.size), os.Remove(out))
 }
 
-func (b *bench) printFillings(fillings []*filling) error {
+func (b *bench) printFilledPKIs(pkis []*filledPKI) error {
 	b.table("One P-256 batch into a fresh store, and `show TITLE` on it afterwards",
 		"Certificates", "A second", "CPU time for each", "Peak Go heap", "Store", "show")
-	for _, f := range fillings {
+	for _, f := range pkis {
 		store, err := os.Stat(filepath.Join(f.dir, "pki", "store.db"))
 		if err != nil {
 			return err
@@ -82,9 +82,9 @@ func (b *bench) printFillings(fillings []*filling) error {
 		}
 		b.row(number(f.size), batch[0], batch[1], batch[2], number(float64(store.Size())/1e6)+" MB", fmt.Sprintf("%.1f ms", median(f.show).Seconds()*1000))
 	}
-	one := fillings[0]
-	tenth := fillings[1]
-	all := fillings[2]
+	one := pkis[0]
+	tenth := pkis[1]
+	all := pkis[2]
 	fmt.Fprintf(b.out, "\nThe rate at %s is %s of that at %s, and `show` takes %s as long as with one certificate.\n", number(all.size),
 		share(rate(all.size, all.run.wall), rate(tenth.size, tenth.run.wall)), number(tenth.size), times(median(all.show).Seconds(), median(one.show).Seconds()))
 	return nil

@@ -18,8 +18,8 @@ import (
 
 const simulatedMeters = 1000
 
-// A line is a kind of meter and the way to it.
-type line struct {
+// A meterSetup is a kind of meter and the way to it.
+type meterSetup struct {
 	suite  keys.Suite
 	scheme string
 	pdu    uint16
@@ -28,21 +28,21 @@ type line struct {
 func personaliseBenchmark(b *bench) error {
 	b.table(fmt.Sprintf("Personalising %s simulated meters, each with its own keys, on loopback", number(simulatedMeters)),
 		"Suite, link, PDU size", "Meters/s", "Round trips per meter")
-	for _, l := range []line{{keys.P256, "tcp", 1024}, {keys.P384, "tcp", 1024}, {keys.GOST, "tcp", 1024}, {keys.P256, "tcp", 128}, {keys.P256, "hdlc+tcp", 1024}} {
+	for _, setup := range []meterSetup{{keys.P256, "tcp", 1024}, {keys.P384, "tcp", 1024}, {keys.GOST, "tcp", 1024}, {keys.P256, "tcp", 128}, {keys.P256, "hdlc+tcp", 1024}} {
 		var summary personalise.Summary
-		rates, err := b.inTurn(func() (float64, error) { return b.personaliseAll(l, &summary) })
+		rates, err := b.alternate(func() (float64, error) { return b.personaliseAll(setup, &summary) })
 		if err != nil {
 			return err
 		}
-		b.row(fmt.Sprintf("%v, %s, %d", l.suite, l.scheme, l.pdu), number(rates[0]), fmt.Sprintf("%.1f", float64(summary.RoundTrips)/simulatedMeters))
+		b.row(fmt.Sprintf("%v, %s, %d", setup.suite, setup.scheme, setup.pdu), number(rates[0]), fmt.Sprintf("%.1f", float64(summary.RoundTrips)/simulatedMeters))
 	}
 	return nil
 }
 
 // personaliseAll times the whole command on a new PKI and blank meters, which
 // run in this process.
-func (b *bench) personaliseAll(l line, summary *personalise.Summary) (float64, error) {
-	dir, err := b.newPKI(l.suite)
+func (b *bench) personaliseAll(setup meterSetup, summary *personalise.Summary) (float64, error) {
+	dir, err := b.newPKI(setup.suite)
 	if err != nil {
 		return 0, err
 	}
@@ -50,8 +50,8 @@ func (b *bench) personaliseAll(l line, summary *personalise.Summary) (float64, e
 	if err != nil {
 		return 0, err
 	}
-	config := simulator.Config{Model: dlms.NewModel(dlms.Suite(l.suite))}
-	config.Model.MaxPDU = l.pdu
+	config := simulator.Config{Model: dlms.NewModel(dlms.Suite(setup.suite))}
+	config.Model.MaxPDU = setup.pdu
 	if config.Anchors, err = cert.Decode(root); err != nil {
 		return 0, err
 	}
@@ -65,7 +65,7 @@ func (b *bench) personaliseAll(l line, summary *personalise.Summary) (float64, e
 		s := dlms.Secrets{GUEK: key(), GAK: key(), HLSSecret: key()}
 		config.Title = systitle.Title{'M', 'M', 'M', 1, 0, 0, byte(n >> 8), byte(n)}
 		config.Secrets = s
-		meter, err := simulator.Start(l.scheme+"://127.0.0.1:0", config)
+		meter, err := simulator.Start(setup.scheme+"://127.0.0.1:0", config)
 		if err != nil {
 			return 0, err
 		}

@@ -55,7 +55,7 @@ func serverBenchmark(b *bench) error {
 		func() (*target, error) { return b.stepTarget(stepCA, requests) },
 		func() (*target, error) { return b.ownTarget("", requests) },
 	}
-	owner := &notATest{}
+	owner := &fakeTB{}
 	defer owner.cleanUp()
 	database, errDatabase := owner.startPostgreSQL()
 	if errDatabase == nil {
@@ -76,7 +76,7 @@ func serverBenchmark(b *bench) error {
 			return perSecond, err
 		}
 	}
-	rates, err := b.inTurn(contenders...)
+	rates, err := b.alternate(contenders...)
 	if err != nil {
 		return err
 	}
@@ -268,27 +268,27 @@ func (b *bench) exchange(client *http.Client, t *target, method, path string, bo
 	return err
 }
 
-// notATest lets the benchmark use the tests' PostgreSQL.
-type notATest struct {
+// fakeTB lets the benchmark use the tests' PostgreSQL.
+type fakeTB struct {
 	testing.TB
 	cleanups []func()
 }
 
 type failedStart struct{ error }
 
-func (*notATest) Helper()                    {}
-func (*notATest) Fatal(args ...any)          { panic(failedStart{errors.New(fmt.Sprint(args...))}) }
-func (*notATest) Fatalf(f string, a ...any)  { panic(failedStart{fmt.Errorf(f, a...)}) }
-func (n *notATest) Skipf(f string, a ...any) { n.Fatalf(f, a...) }
-func (n *notATest) Cleanup(f func())         { n.cleanups = append(n.cleanups, f) }
+func (*fakeTB) Helper()                    {}
+func (*fakeTB) Fatal(args ...any)          { panic(failedStart{errors.New(fmt.Sprint(args...))}) }
+func (*fakeTB) Fatalf(f string, a ...any)  { panic(failedStart{fmt.Errorf(f, a...)}) }
+func (n *fakeTB) Skipf(f string, a ...any) { n.Fatalf(f, a...) }
+func (n *fakeTB) Cleanup(f func())         { n.cleanups = append(n.cleanups, f) }
 
-func (n *notATest) cleanUp() {
+func (n *fakeTB) cleanUp() {
 	for _, f := range slices.Backward(n.cleanups) {
 		f()
 	}
 }
 
-func (n *notATest) startPostgreSQL() (_ *pgtest.Server, err error) {
+func (n *fakeTB) startPostgreSQL() (_ *pgtest.Server, err error) {
 	defer func() {
 		switch p := recover().(type) {
 		case nil:

@@ -43,16 +43,16 @@ func Params(t *testing.T, dir string) testscript.Params {
 			return nil
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
-			"status":  positive(2, status),
-			"needs":   positive(1, needs),
-			"capture": positive(2, capture),
+			"status":  command(2, status),
+			"needs":   command(1, needs),
+			"capture": command(2, capture),
 		},
 	}
 }
 
 type testKey struct{}
 
-func positive(minArgs int, run func(*testscript.TestScript, []string)) func(*testscript.TestScript, bool, []string) {
+func command(minArgs int, run func(*testscript.TestScript, []string)) func(*testscript.TestScript, bool, []string) {
 	return func(ts *testscript.TestScript, negated bool, args []string) {
 		if negated || len(args) < minArgs {
 			ts.Fatalf("this command needs %d arguments or more, and cannot be negated", minArgs)
