@@ -1,8 +1,8 @@
-// Package batch issues the certificates of a production shift: manifests in,
-// certificates and a report out.
+// Package batch issues the certificates of a production shift. It reads CSRs from
+// a manifest, and writes certificates and a report.
 //
 // Start with [Open], then [Run]. A batch keeps no state of its own. The CA
-// answers a repeated request with the same certificate, so the way to resume a
+// answers a repeated CSR with the same certificate, so the way to resume a
 // batch after any failure is to run it again.
 package batch
 
@@ -28,12 +28,12 @@ type Issuer interface {
 	IssueEach(context.Context, iter.Seq[ca.Request], ca.StreamOptions) iter.Seq2[ca.Outcome, error]
 }
 
-// Options say how to issue, and where the results go. A certificate is on
-// record before it goes anywhere.
+// Options say how to issue, and where the results go. The CA stores each certificate
+// before it is written to any output.
 type Options struct {
-	// Template is for the rows that name none.
+	// Template is used for the rows that do not name a template.
 	Template *templates.Template
-	// LoadTemplate finds one that a row names. The default is [templates.Load].
+	// LoadTemplate loads a template that a row names. The default is [templates.Load].
 	LoadTemplate func(ctx context.Context, name string) (*templates.Template, error)
 	// CA and Replace are as in [ca.Request].
 	CA      string
@@ -54,21 +54,21 @@ type Options struct {
 	Each func(Result)
 }
 
-// An Outcome is what became of a row. Later versions may add more.
+// An Outcome says what happened to a row. Later versions may add more.
 type Outcome string
 
 // The outcomes.
 const (
 	Issued     Outcome = "issued"      // a new certificate
 	WouldIssue Outcome = "would-issue" // the same, in a dry run
-	Existing   Outcome = "existing"    // the certificate that the request got before this run
+	Existing   Outcome = "existing"    // the certificate that the CSR got before this run
 	Duplicate  Outcome = "duplicate"   // the certificate of an earlier row
 	Failed     Outcome = "failed"      // unreadable or refused
-	Skipped    Outcome = "skipped"     // a key, a note or the like among the requests
+	Skipped    Outcome = "skipped"     // not a CSR, but for example a key or a note
 )
 
-// A Result is a row and what became of it. Err says why it failed or was
-// skipped, and is a [*ca.Refusal] if the CA said no.
+// A Result is a row and its outcome. Err says why it failed or was skipped, and is a
+// [*ca.Refusal] if the CA refused it.
 type Result struct {
 	Row
 	Outcome Outcome
@@ -113,9 +113,9 @@ func (s *Summary) add(r *Result) {
 	}
 }
 
-// Run takes a manifest's rows to the CA. A bad row fails alone and is no
-// error. An error means that the batch stopped early; the summary and the
-// report then cover the rows so far.
+// Run issues a certificate for each of a manifest's rows. A row that fails does not
+// stop the others, and does not make Run return an error. An error means that the
+// batch stopped early; the summary and the report then cover the rows so far.
 func Run(ctx context.Context, issuer Issuer, m *Manifest, opts Options) (Summary, error) {
 	if opts.Template == nil && !m.hasTemplateColumn {
 		return Summary{}, hint.Suggest(fmt.Errorf("%s: no template is named", m.name), hint.BatchNameTemplate)
@@ -135,15 +135,16 @@ func Run(ctx context.Context, issuer Issuer, m *Manifest, opts Options) (Summary
 	return r.summary, out.finish(err)
 }
 
+// A run is the state of one call of [Run].
 type run struct {
 	opts    Options
-	waiting queue // rows that have gone to the issuer
+	waiting queue // rows that were sent to the issuer and have no outcome yet
 
-	// Of the goroutine in which the issuer reads the requests.
+	// These belong to the goroutine in which the issuer reads the requests.
 	templates map[string]loadedTemplate
 	readErr   error
 
-	// Of the goroutine that takes the outcomes.
+	// These belong to the goroutine that receives the outcomes.
 	out       *output
 	firstRows firstRows
 	summary   Summary
@@ -158,8 +159,9 @@ func (r *run) issue(ctx context.Context, issuer Issuer, m *Manifest) error {
 		if !ok {
 			return errors.New("the CA gave more answers than there were requests")
 		}
-		if no := outcome.Refusal; no != nil && row.Err == nil && (no.Cause == ca.NotFound || no.Cause == ca.Ambiguous) {
-			return no // about the choice of CA, and the same for every row
+		refusal := outcome.Refusal
+		if refusal != nil && row.Err == nil && (refusal.Cause == ca.NotFound || refusal.Cause == ca.Ambiguous) {
+			return refusal // it concerns the choice of CA, so every row would get it
 		}
 		result := r.result(row, outcome)
 		if err := r.out.add(&result); err != nil {
@@ -176,8 +178,8 @@ func (r *run) issue(ctx context.Context, issuer Issuer, m *Manifest) error {
 	return nil
 }
 
-// requests ends early at a fault of the manifest, so that the rows before it
-// still get their outcomes.
+// requests yields a request for each row. If the manifest cannot be read further, it
+// ends and sets r.readErr, so that the earlier rows still get their outcomes.
 func (r *run) requests(ctx context.Context, m *Manifest) iter.Seq[ca.Request] {
 	return func(yield func(ca.Request) bool) {
 		for row, err := range m.Rows() {
@@ -229,8 +231,8 @@ func (r *run) result(row Row, outcome ca.Outcome) Result {
 	return result
 }
 
-// A queue is not a channel, because only the issuer knows how many requests it
-// reads before its first answer.
+// A queue holds rows in order, without a limit. A channel would need a capacity, and
+// only the issuer knows how many requests it reads before its first answer.
 type queue struct {
 	mu   sync.Mutex
 	rows []Row
@@ -254,13 +256,14 @@ func (q *queue) pop() (row Row, ok bool) {
 	return row, true
 }
 
-// firstRows holds the first row that got each certificate, by its ID. A batch's
-// IDs are mostly consecutive, so in pages they take four bytes each.
+// firstRows maps a certificate's ID to the first row that got it. A batch's IDs are
+// mostly consecutive, so they are kept in pages, at four bytes each.
 type firstRows map[uint64]*[pageSize]int32
 
 const pageSize = 64
 
-// record returns the earlier row that got the certificate, or else 0.
+// record notes that a row got the certificate. It returns the earlier row that got
+// the same certificate, or 0 if there is none.
 func (f firstRows) record(id uint64, row int) int {
 	if id == 0 {
 		return 0

@@ -21,10 +21,10 @@ import (
 var errNotRegular = errors.New("this is not a regular file")
 
 // listFolder lists a folder's tree by name, before the batch writes anything
-// that might land in it.
+// there.
 func listFolder(dir string) (iter.Seq[member], error) {
 	var paths []string
-	root := dir + string(filepath.Separator) // which makes WalkDir follow dir if it is a link
+	root := dir + string(filepath.Separator) // the separator makes WalkDir follow dir if it is a link
 	err := filepath.WalkDir(root, func(path string, d fs.DirEntry, err error) error {
 		switch {
 		case err != nil:
@@ -56,7 +56,7 @@ func openRegular(path string) (io.ReadCloser, int64, error) {
 	if !osfile.IsFile(info) {
 		return nil, 0, errNotRegular
 	}
-	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0) // which saves package os four system calls
+	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0) // O_NONBLOCK saves package os four system calls
 	return f, info.Size(), input.Cause(err)
 }
 

@@ -18,10 +18,10 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// maxRows bounds the memory that a run needs to notice a repeated request.
+// maxRows limits the memory that a run needs to detect repeated CSRs.
 const maxRows = 10_000_000
 
-// A Row is one request of a manifest.
+// A Row is one CSR of a manifest.
 type Row struct {
 	// Number is the row as a spreadsheet shows it. In any other manifest the
 	// rows are counted from 1.
@@ -31,22 +31,22 @@ type Row struct {
 	Source string
 	// Request is nil if Err is not.
 	Request *csr.Request
-	// Title is the one that the manifest expects, if it names any.
+	// Title is the system title that the manifest expects, or nil.
 	Title *systitle.Title
 	// Template is a template's name or file, if the manifest names any.
 	Template string
 	// Err is why the row is unusable.
 	Err error
 
-	skipped   bool // Err only says why this is no request at all
-	otherKind bool // a sound block of a bundle, but not a request
+	skipped   bool // the row is not a CSR at all, and Err says what it is
+	otherKind bool // the row is a valid PEM block, but not a CSR
 }
 
 // rows are a manifest's rows, or an error that ends them.
 type rows = iter.Seq2[Row, error]
 
-// A Manifest is a list of requests: a folder, a ZIP archive, a PEM bundle, or
-// a CSV, TSV or XLSX table. It is read as the batch goes, and only once.
+// A Manifest is a list of CSRs: a folder, a ZIP archive, a PEM bundle, or a CSV, TSV
+// or XLSX table. It is read while the batch runs, and can be read only once.
 type Manifest struct {
 	name              string
 	rows              rows
@@ -106,10 +106,10 @@ func (m *Manifest) openArchive(path string, s *input.Stream) error {
 // bundleStart matches a BEGIN line that is not in a cell of a table.
 var bundleStart = regexp.MustCompile(`(^|[\r\n])[ \t>]*-+BEGIN `)
 
-// openFile tells a table, whose cells may hold PEM, from a bundle, whose
-// comments may look like a header.
+// openFile decides whether a file is a table or a PEM bundle. That needs care: a
+// table's cells may hold PEM, and a bundle's comments may look like a header.
 func (m *Manifest) openFile(path string, s *input.Stream) error {
-	head, _ := io.ReadAll(input.NewTextReader(bytes.NewReader(s.Head))) // memory does not fail
+	head, _ := io.ReadAll(input.NewTextReader(bytes.NewReader(s.Head))) // reading from memory cannot fail
 	table, err := sheet.New(path, s, columns...)
 	bundle := !isTableName(path) && bundleStart.Match(head)
 	switch {
@@ -125,7 +125,8 @@ func (m *Manifest) openFile(path string, s *input.Stream) error {
 	return nil
 }
 
-// useNonPEM takes a file of requests in DER, hex or base64, or fails with notTable.
+// useNonPEM reads a file of CSRs in DER, hex or base64. If the file is none of
+// these, it returns notTable.
 func (m *Manifest) useNonPEM(path string, s *input.Stream, notTable error) error {
 	if _, err := input.Decode(s.Head); errors.Is(err, input.ErrUnknown) {
 		return notTable
@@ -151,8 +152,8 @@ func (m *Manifest) Close() error {
 	return m.closer.Close()
 }
 
-// Rows yields the manifest's rows. A row that is unusable has an Err and
-// fails alone. An error means that the rest cannot be read, and comes last.
+// Rows yields the manifest's rows. An unusable row has an Err, and does not stop the
+// others. A yielded error means that the rest cannot be read, and comes last.
 func (m *Manifest) Rows() iter.Seq2[Row, error] {
 	return func(yield func(Row, error) bool) {
 		count := 0
@@ -175,7 +176,7 @@ func (m *Manifest) Rows() iter.Seq2[Row, error] {
 	}
 }
 
-// fileLimit bounds a file that is read whole.
+// fileLimit is the largest size of a file that is read whole.
 var fileLimit = input.Request.FileLimit()
 
 func parseRow(source string, der []byte) Row {
@@ -183,7 +184,7 @@ func parseRow(source string, der []byte) Row {
 	return Row{Source: source, Request: request, Err: err}
 }
 
-// requestRows yields a file's requests.
+// requestRows yields a row for each CSR of a file.
 func requestRows(name string, requests []input.Object) rows {
 	return func(yield func(Row, error) bool) {
 		for i, o := range requests {

@@ -30,14 +30,14 @@ func memberRows(members iter.Seq[member]) rows {
 	}
 }
 
-// yieldRows yields a row for each request in the file, and at least one, so
+// yieldRows yields a row for each CSR in the file, and at least one, so
 // that the report accounts for every file.
 func (m member) yieldRows(yield func(Row, error) bool) bool {
 	fail := func(err error, skip bool) bool { return yield(Row{Source: m.name, Err: err, skipped: skip}, nil) }
 	if isTableName(m.name) {
 		return fail(hint.With(errors.New("this is a table"), "to use its system titles and templates, name it as the input"), true)
 	}
-	if isArchiveName(m.name) { // lest its meters go without certificates unnoticed
+	if isArchiveName(m.name) { // skipping it would leave its meters without certificates, unnoticed
 		return fail(hint.With(errors.New("this is an archive, and an archive inside a folder or another archive is not read"),
 			"unpack it in its place and remove it, or name a ZIP archive as the input"), false)
 	}
@@ -56,7 +56,7 @@ func (m member) yieldRows(yield func(Row, error) bool) bool {
 	requests := slices.DeleteFunc(slices.Clone(objects), func(o input.Object) bool { return o.Kind != input.Request })
 	switch {
 	case errors.Is(err, input.ErrUnknown):
-		_, err = input.All(data, input.Request) // in the words of a request
+		_, err = input.All(data, input.Request) // for an error that says a CSR was expected
 		return fail(err, !m.hasExtension(objectExtensions))
 	case size > fileLimit, err != nil && bytes.Count(data, []byte("BEGIN ")) > 1:
 		found = bundleRows(m.name, io.MultiReader(bytes.NewReader(data), r))
@@ -70,8 +70,9 @@ func (m member) yieldRows(yield func(Row, error) bool) bool {
 	return m.yieldFound(found, yield)
 }
 
-// yieldFound treats a large file like a small one: what is not a request in
-// it, such as all of an earlier run's bundle, is one row at most.
+// yieldFound yields the rows found in a file. Objects that are not CSRs, such as the
+// certificates of an earlier run's bundle, give one row in all, and only if the file
+// has no other row. So a large file is reported like a small one.
 func (m member) yieldFound(found rows, yield func(Row, error) bool) bool {
 	var other error
 	onlyOtherKinds := true
@@ -94,8 +95,9 @@ func (m member) yieldFound(found rows, yield func(Row, error) bool) bool {
 	return yield(Row{Source: m.name, Err: other, skipped: !m.hasExtension(csrExtensions)}, nil)
 }
 
-// A file with such a name that holds no request is a failure. Any other, such
-// as a key or a delivery note, is skipped.
+// A file without a CSR is skipped, unless its extension promises one. It fails if
+// it holds another object and has one of csrExtensions, or if it holds nothing
+// recognisable and has one of objectExtensions.
 var (
 	csrExtensions    = []string{".csr", ".req", ".p10", ".pkcs10"}
 	objectExtensions = append([]string{".pem", ".der", ".hex", ".b64", ".bin"}, csrExtensions...)

@@ -42,7 +42,7 @@ func newOutput(opts Options) (*output, error) {
 			return nil, err
 		}
 		durable.Sweep(opts.Folder)
-		// A folder that takes no file must show before anything is issued.
+		// A folder that is not writable must be detected before anything is issued.
 		probe, err := durable.Create(filepath.Join(opts.Folder, "TITLE-PROFILE.pem"), 0o644)
 		if err != nil {
 			return nil, err
@@ -53,7 +53,7 @@ func newOutput(opts Options) (*output, error) {
 	return o, nil
 }
 
-// add writes a result, and notes its file in it.
+// add writes a result to each output, and sets its File.
 func (o *output) add(r *Result) error {
 	hasCertificate := r.Outcome == Issued || r.Outcome == Existing
 	if hasCertificate && o.folder != nil {
@@ -106,7 +106,8 @@ type folderOutput struct {
 	seed    maphash.Seed
 }
 
-// add queues a certificate's file and returns its name. An error is the row's.
+// add queues a certificate's file and returns its name. An error fails this
+// row only.
 func (f *folderOutput) add(issued *ca.Issued) (string, error) {
 	name := fmt.Sprintf("%v-%v", issued.Title, issued.Profile)
 	if issued.Role != "" {
@@ -134,8 +135,9 @@ func (f *folderOutput) add(issued *ca.Issued) (string, error) {
 		"move that file away, and run the batch again")
 }
 
-// isReplaceable reports whether a file holds no more than end entities'
-// certificates, whole or cut short. A request or key may well have the name.
+// isReplaceable reports whether a file is empty or holds only end-entity
+// certificates, complete or truncated. A CSR or a key could have the same name, and
+// must not be overwritten.
 func isReplaceable(data []byte) bool {
 	objects, err := input.Decode(data)
 	if err != nil {

@@ -12,7 +12,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/sheet"
 )
 
-// reportColumns may grow at the end only. The order is that of [reportLine.cells].
+// reportColumns is the report's header. New columns go at the end only.
+// The order is that of [reportLine.cells].
 var reportColumns = []string{"row", "source", "title", "template", "outcome", "serial", "file", "replaced", "cause", "message", "hint"}
 
 type reportLine struct {
@@ -65,8 +66,8 @@ func (r *report) add(result *Result) error {
 	return r.w.Write(l.cells()...)
 }
 
-// finish ends the report of a run that stopped early with a line that says
-// so, lest it be taken for a whole one.
+// finish flushes the report. If the run stopped early, it first adds a line that
+// says so, so that nobody takes the report for a complete one.
 func (r *report) finish(stopped error) error {
 	if stopped == nil {
 		return r.w.Flush()

@@ -20,8 +20,8 @@ const (
 	titleColumn    = "system title"
 	templateColumn = "template"
 
-	// minInlineCSRLength is fewer characters than any request has as text, and
-	// more than most paths have.
+	// minInlineCSRLength is shorter than any CSR in text form, and longer than
+	// most paths.
 	minInlineCSRLength = 150
 )
 
@@ -50,7 +50,7 @@ func (m *Manifest) useTable(path string, table *sheet.Table) error {
 			}
 			row := Row{Number: cells.Number, Source: fmt.Sprintf("%s row %d", m.name, cells.Number)}
 			if text := cells.Cell(csrColumn).Text; strings.HasPrefix(text, "-----BEGIN ") && strings.Count(text, "-----") == 2 && strings.HasSuffix(text, "-") {
-				// The lines of the block follow as rows, and every later row number is off.
+				// The lines of the block follow as rows, so every later row number would be wrong.
 				yield(Row{}, hint.With(fmt.Errorf("%s: a PEM block runs over several rows", row.Source), "put it in one cell, in quotes"))
 				return
 			}
@@ -80,7 +80,8 @@ func (row *Row) fill(cells sheet.Row, dir string) (err error) {
 	return requestErr
 }
 
-// readRequest takes the request itself, or the path of its file.
+// readRequest reads the CSR from a cell that holds either the CSR itself or the path
+// of its file.
 func (row *Row) readRequest(cell sheet.Cell, dir string) (err error) {
 	if cell.Text == "" {
 		return errors.New("the csr cell is empty")
@@ -98,7 +99,7 @@ func (row *Row) readRequest(cell sheet.Cell, dir string) (err error) {
 	}
 	data, err := readRegular(path)
 	if err != nil && inlineErr != nil && !strings.Contains(cell.Text, ".") {
-		return inlineErr // and the cell, which may be a key, stays out of messages
+		return inlineErr // the cell may hold a private key, so no message quotes it
 	}
 	row.Source += " (" + cell.Text + ")"
 	if errors.Is(err, fs.ErrNotExist) {
@@ -110,8 +111,8 @@ func (row *Row) readRequest(cell sheet.Cell, dir string) (err error) {
 	return err
 }
 
-// readTitle leaves the comparison with the request to the engine, except to
-// name a rounded title as the cause.
+// readTitle reads the expected system title. The CA compares it with the CSR. The
+// only mismatch reported here is one that a spreadsheet's rounding explains.
 func (row *Row) readTitle(cell sheet.Cell) error {
 	if cell.Text == "" {
 		return nil

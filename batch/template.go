@@ -13,7 +13,8 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// maxTemplates bounds the cache against a column that holds something else.
+// maxTemplates limits the cache, in case the column holds something other than
+// template names.
 const maxTemplates = 1000
 
 type loadedTemplate struct {
@@ -23,7 +24,8 @@ type loadedTemplate struct {
 
 var errNoTemplate = hint.Suggest(errors.New("the row names no template"), hint.BatchNameRowTemplate)
 
-// template returns the template of a row that names this one, or none.
+// template returns the template that a row names, or the default if name is empty.
+// It caches the result.
 func (r *run) template(ctx context.Context, name string) (*templates.Template, error) {
 	loaded, ok := r.templates[name]
 	if ok {

@@ -1,9 +1,9 @@
 // Package cert reads and writes X.509 certificates and their names.
 //
 // Start with [Decode] for a file's content or [Parse] for DER. Parsing is
-// lenient: whatever has the structure of a certificate is returned, however
-// odd its key, algorithm or extensions, so that package profiles can say what
-// is wrong with it. Parsing checks no signature; package chain validates.
+// lenient: anything with the structure of a certificate is returned, even with
+// an invalid key, algorithm or extension, so that package profiles can say what
+// is wrong with it. Parsing does not check the signature; package chain does.
 //
 // Slices that go into or come out of this package share the certificate's
 // memory and must not be changed.
@@ -21,8 +21,8 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// Indefinite is the notAfter of a certificate that has no well-defined end
-// (Green Book 9.2.6.4.3.4). It overflows time.Duration and UnixNano.
+// Indefinite returns the notAfter of a certificate that has no well-defined expiry
+// date (Green Book 9.2.6.4.3.4). It overflows time.Duration and UnixNano.
 func Indefinite() time.Time { return time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC) }
 
 // A Certificate is a parsed certificate. It is safe for concurrent use.
@@ -37,15 +37,15 @@ type Certificate struct {
 	extensions          Extensions
 	oddities            Oddity
 
-	key func() (*keys.PublicKey, error) // validates it on first use
+	key func() (*keys.PublicKey, error) // parses and validates the key on first use
 }
 
-// An Oddity is something rare or improper that parsing let pass.
+// An Oddity is a rare or non-conforming encoding that parsing tolerates.
 type Oddity uint32
 
 // The oddities.
 const (
-	PaddedSerial    Oddity = 1 << iota // the serial has needless leading bytes
+	PaddedSerial    Oddity = 1 << iota // the serial has redundant leading bytes
 	OddTime                            // a time is not written as RFC 5280 4.1.2.5 demands
 	OddExtensions                      // the list is empty, or a critical flag is BER but not DER
 	IssuerUniqueID                     // the field is present
@@ -104,7 +104,7 @@ func (c *Certificate) RawPublicKey() []byte { return c.spki }
 // Signature returns signatureValue.
 func (c *Certificate) Signature() []byte { return c.signature }
 
-// Version returns the version as people count it: 3 for a v3 certificate.
+// Version returns the version number, not its encoding: 3 for a v3 certificate.
 func (c *Certificate) Version() int { return c.version }
 
 // Serial returns the serial number.
@@ -153,8 +153,8 @@ func (c *Certificate) IsCA() bool {
 	return constraints.CA
 }
 
-// CheckSignature verifies that the key signed the certificate, and nothing
-// else about it.
+// CheckSignature verifies that the key signed the certificate. It checks nothing
+// else, such as validity or revocation.
 func (c *Certificate) CheckSignature(issuer *keys.PublicKey) error {
 	if c.raw == nil {
 		return errors.New("the certificate is not signed yet")

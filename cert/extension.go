@@ -11,7 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/der"
 )
 
-// An Extension is one extension of a certificate, request or CRL.
+// An Extension is one extension of a certificate, CSR or CRL.
 type Extension struct {
 	ID       OID
 	Critical bool
@@ -30,6 +30,8 @@ func ParseExtensions(element []byte) (Extensions, error) {
 	return list, err
 }
 
+// parseExtensions also reports whether the encoding is canonical: the list is not
+// empty, and every critical flag is in DER.
 func parseExtensions(element []byte) (list Extensions, canonical bool, err error) {
 	s, ok := der.Whole(element, asn1.SEQUENCE)
 	if !ok {
@@ -88,7 +90,8 @@ func decode[T any](list Extensions, id OID, tag asn1.Tag, parse func(cryptobyte.
 	return zero, fmt.Errorf("malformed %s", id.Name())
 }
 
-// oneOrMore lifts a reader of one item to a SEQUENCE SIZE (1..MAX) OF them.
+// oneOrMore turns a reader of one item into a reader of a SEQUENCE SIZE (1..MAX) OF
+// such items.
 func oneOrMore[T any](read func(*cryptobyte.String) (T, bool)) func(cryptobyte.String) ([]T, bool) {
 	return func(s cryptobyte.String) (items []T, ok bool) {
 		for !s.Empty() {

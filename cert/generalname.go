@@ -12,7 +12,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
-// A NameKind is the alternative that a [GeneralName] takes, by its tag.
+// A NameKind says which kind of name a [GeneralName] holds. Its value is the ASN.1
+// tag number.
 type NameKind uint8
 
 // The kinds of RFC 5280 4.2.1.6.
@@ -87,6 +88,7 @@ func ParseGeneralNames(content []byte) ([]GeneralName, error) {
 // Marshal returns the GeneralName element.
 func (g GeneralName) Marshal() []byte { return der.Element(g.Kind.tag(), g.Value) }
 
+// parseOtherName returns the type and value of an otherName (RFC 5280 4.2.1.6).
 func (g GeneralName) parseOtherName() (typ OID, value cryptobyte.String, ok bool) {
 	s := cryptobyte.String(g.Value)
 	typ, ok = readOID(&s)
@@ -140,7 +142,8 @@ func (g GeneralName) String() string {
 	case OtherName:
 		if m, ok := g.HardwareModule(); ok {
 			return fmt.Sprintf("hardwareModuleName:%X (type %v)", m.Serial, m.Type)
-		} else if typ, _, ok := g.parseOtherName(); ok {
+		}
+		if typ, _, ok := g.parseOtherName(); ok {
 			return "otherName:" + typ.Name()
 		}
 	}

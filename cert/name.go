@@ -54,7 +54,7 @@ func NewAttribute(typ OID, text string) Attribute {
 	return Attribute{Type: typ, Tag: uint8(tag), Value: []byte(text)}
 }
 
-// Text decodes the value. It reports false if that is no string, or is not
+// Text decodes the value. It reports false if it is not a string, or is not
 // valid in its encoding.
 func (a Attribute) Text() (string, bool) {
 	v := a.Value

@@ -33,7 +33,7 @@ func readOID(s *cryptobyte.String) (OID, bool) {
 // String returns the dotted form.
 func (o OID) String() string { return der.FormatOID(o.content) }
 
-// Name returns the identifier's usual name, or else its dotted form.
+// Name returns the identifier's conventional name, or else its dotted form.
 func (o OID) Name() string {
 	if name, ok := oidNames[o.content]; ok {
 		return name

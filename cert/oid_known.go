@@ -33,7 +33,8 @@ var (
 	oidHardwareModuleName = registerOID("1.3.6.1.5.5.7.8.4", "hardwareModuleName")
 )
 
-// oidNames starts with what is only ever shown; named adds the rest.
+// oidNames maps an OID's content bytes to its name. The entries here are only used
+// for display; registerOID adds the others.
 var oidNames = map[string]string{
 	der.OID("2.5.4.4"):                    "SN",
 	der.OID("2.5.4.9"):                    "street",

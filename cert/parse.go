@@ -35,7 +35,7 @@ func Parse(data []byte) (*Certificate, error) {
 	return c, nil
 }
 
-// ParseTBS reads a tbsCertificate, so that it can be judged before it is signed.
+// ParseTBS reads a tbsCertificate, so that it can be linted before it is signed.
 func ParseTBS(tbs []byte) (*Certificate, error) {
 	if len(tbs) > maxSize {
 		return nil, errTooLarge
@@ -63,7 +63,8 @@ var errTooLarge = errors.New("the certificate is larger than the limit of 64 KiB
 
 func errUnreadable(err error) error { return fmt.Errorf("not a readable certificate: %w", err) }
 
-// tbsFields lists RFC 5280 4.1 in order. Each reader returns what is left.
+// tbsFields lists the fields of RFC 5280 4.1 in order. Each reader returns the bytes
+// that follow its field.
 var tbsFields = []struct {
 	name string
 	read func(*Certificate, cryptobyte.String) (cryptobyte.String, bool)

@@ -13,11 +13,12 @@ import (
 )
 
 // A Serial is a certificate's serial number. It can be compared and used as a
-// map key. Other CAs' serials may be negative or overlong; the zero Serial is
-// no number at all.
+// map key. Other CAs' serials may be negative or too long. The zero Serial means
+// "no serial", and differs from the number 0.
 type Serial struct{ content string }
 
-// maxSerialDigits bounds typed serials, at three times what RFC 5280 allows.
+// maxSerialDigits limits the input of ParseSerial to three times what RFC 5280
+// allows.
 const maxSerialDigits = 120
 
 // SerialFromBytes returns the serial whose INTEGER has this content: a
@@ -91,7 +92,7 @@ func negate(n []byte) []byte {
 // Bytes returns the content of the serial's INTEGER.
 func (s Serial) Bytes() []byte { return []byte(s.content) }
 
-// Len returns the octets that RFC 5280 4.1.2.2 limits to 20.
+// Len returns the length in octets, which RFC 5280 4.1.2.2 limits to 20.
 func (s Serial) Len() int { return len(s.content) }
 
 // Positive reports whether the serial is above zero.

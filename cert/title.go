@@ -9,10 +9,10 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// TitleOf returns the system title that a certificate or request names. It is
-// the common name (Green Book Table 27) or the serial of a hardwareModuleName
-// (9.2.6.4.4.6); a UK organisation has it in x500UniqueIdentifier, beside a
-// common name of its choice. Titles that contradict each other are an error.
+// TitleOf returns the system title that a certificate or CSR names. It is the common
+// name (Green Book Table 27) or the serial of a hardwareModuleName (9.2.6.4.4.6). A
+// UK organisation has it in x500UniqueIdentifier, and may then have any common name.
+// System titles that contradict each other are an error.
 func TitleOf(subject Name, extensions Extensions) (systitle.Title, error) {
 	titles, err := subjectTitles(subject)
 	if err != nil {
@@ -38,6 +38,8 @@ func TitleOf(subject Name, extensions Extensions) (systitle.Title, error) {
 	return titles[0], nil
 }
 
+// subjectTitles returns the system titles in a subject. A common name that is not a
+// system title is an error, unless x500UniqueIdentifier holds one.
 func subjectTitles(subject Name) (titles []systitle.Title, err error) {
 	inUniqueIdentifier := false
 	for _, a := range subject.attributes {

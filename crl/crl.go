@@ -2,13 +2,12 @@
 // section 5).
 //
 // Start with [Decode] for a file's content, [Parse] for DER, and [Draft] to
-// make a list. Parsing is lenient: whatever has the structure of a CRL is
-// returned, so that package profiles can say what is wrong with it. Whether a
-// list is authentic, current and meant for a certificate is the business of
-// package chain.
+// create a CRL. Parsing is lenient: anything with the structure of a CRL is
+// returned, so that package profiles can say what is wrong with it. Package
+// chain decides whether a CRL is authentic, is current and covers a certificate.
 //
-// Entries stay in the list's bytes and are decoded as they are asked for, so a
-// parsed list needs next to no memory beyond its DER. Slices that go into or
+// Entries stay in the CRL's bytes and are decoded on demand, so a parsed CRL
+// needs almost no memory beyond its DER. Slices that go into or
 // come out of this package share that memory and must not be changed.
 package crl
 
@@ -42,13 +41,13 @@ type List struct {
 	index     index
 }
 
-// An Oddity is something rare or improper that parsing let pass, in the list
+// An Oddity is a rare or non-conforming encoding that parsing tolerates, in the CRL
 // or in any of its entries.
 type Oddity uint32
 
 // The oddities.
 const (
-	PaddedSerial           Oddity = 1 << iota // a serial has needless leading bytes
+	PaddedSerial           Oddity = 1 << iota // a serial has redundant leading bytes
 	OddTime                                   // a time is not written as RFC 5280 demands
 	OddExtensions                             // a list of extensions is empty, or a critical flag is BER but not DER
 	EmptyEntries                              // revokedCertificates is present and empty
@@ -79,10 +78,10 @@ func Decode(data []byte) ([]*List, error) {
 	return lists, nil
 }
 
-// Raw returns the list's DER, or nil if it came from [ParseTBS].
+// Raw returns the CRL's DER, or nil if it came from [ParseTBS].
 func (l *List) Raw() []byte { return l.raw }
 
-// PEM returns the list as a PEM block.
+// PEM returns the CRL as a PEM block.
 func (l *List) PEM() []byte { return pem.EncodeToMemory(&pem.Block{Type: "X509 CRL", Bytes: l.raw}) }
 
 // RawTBS returns the signed part, tbsCertList.
@@ -91,7 +90,7 @@ func (l *List) RawTBS() []byte { return l.tbs }
 // Signature returns signatureValue.
 func (l *List) Signature() []byte { return l.signature }
 
-// Version returns the version as people count it: 2 for a v2 CRL.
+// Version returns the version number, not its encoding: 2 for a v2 CRL.
 func (l *List) Version() int { return l.version }
 
 // Algorithm returns the signature algorithm that the signed part names.
@@ -100,27 +99,27 @@ func (l *List) Algorithm() keys.Algorithm { return l.inner }
 // OuterAlgorithm returns the unsigned copy of Algorithm, which must equal it.
 func (l *List) OuterAlgorithm() keys.Algorithm { return l.outer }
 
-// Issuer returns the name of the list's signer.
+// Issuer returns the name of the CRL's signer.
 func (l *List) Issuer() cert.Name { return l.issuer }
 
-// ThisUpdate returns when the list was issued.
+// ThisUpdate returns when the CRL was issued.
 func (l *List) ThisUpdate() time.Time { return l.thisUpdate }
 
-// NextUpdate returns when the next list is due, or the zero time if the list
-// does not say.
+// NextUpdate returns when the next CRL is due, or the zero time if the field is
+// absent.
 func (l *List) NextUpdate() time.Time { return l.nextUpdate }
 
-// Extensions returns the list's own extensions in their order.
+// Extensions returns crlExtensions in their order. Each [Entry] has its own.
 func (l *List) Extensions() cert.Extensions { return l.extensions }
 
 // Len returns the number of entries.
 func (l *List) Len() int { return l.count }
 
-// Has reports whether the list has an oddity.
+// Has reports whether the CRL has an oddity.
 func (l *List) Has(o Oddity) bool { return l.oddities&o != 0 }
 
-// CheckSignature verifies that the key signed the list, and nothing else about
-// it.
+// CheckSignature verifies that the key signed the CRL. It checks nothing else, such
+// as whether the CRL is current.
 func (l *List) CheckSignature(issuer *keys.PublicKey) error {
 	switch {
 	case l.raw == nil:

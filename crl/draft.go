@@ -27,7 +27,7 @@ type Draft struct {
 	Extensions     cert.Extensions // any others
 
 	// Entries is read once, and may be nil. An error from it fails the whole
-	// list, since a short one would put revoked certificates back in service.
+	// CRL, since an incomplete CRL would make revoked certificates valid again.
 	Entries iter.Seq2[Entry, error]
 }
 
@@ -130,6 +130,8 @@ func appendExtension(dst []byte, id string, value []byte) []byte {
 	return der.Append(dst, asn1.SEQUENCE, der.Append(body, asn1.OCTET_STRING, value))
 }
 
+// isEncodableTime reports whether t's year fits the four digits of a
+// GeneralizedTime.
 func isEncodableTime(t time.Time) bool {
 	year := t.UTC().Year()
 	return year >= 0 && year <= 9999

@@ -33,7 +33,7 @@ func (e Entry) Extensions() cert.Extensions {
 
 // Issuer returns the names of the CA that issued the revoked certificate, which
 // in an indirect CRL this entry or an earlier one may give (RFC 5280 5.3.3). It
-// returns nil if that CA is the list's issuer by default.
+// returns nil if that CA is the CRL's own issuer.
 func (e Entry) Issuer() []cert.GeneralName {
 	if e.issuer == nil {
 		return nil
@@ -59,7 +59,7 @@ func (l *List) Entries() iter.Seq[Entry] {
 	}
 }
 
-// A rawEntry is an entry whose serial has not been copied out of the list.
+// A rawEntry is an entry whose serial has not been copied out of the CRL.
 // Reading one allocates nothing, unless it names an issuer.
 type rawEntry struct {
 	Entry
@@ -74,7 +74,7 @@ func (e *rawEntry) entry(issuer []byte) Entry {
 }
 
 // readSerial reads an entry as far as its serial, which it returns without
-// needless leading bytes.
+// redundant leading bytes.
 func readSerial(s *cryptobyte.String) (serial, rest cryptobyte.String, padded, ok bool) {
 	ok = s.ReadASN1(&rest, asn1.SEQUENCE) && rest.ReadASN1(&serial, asn1.INTEGER) && !serial.Empty()
 	for len(serial) > 1 && (serial[0] == 0 || serial[0] == 0xFF) && serial[0]>>7 == serial[1]>>7 {
@@ -155,7 +155,8 @@ func (e *rawEntry) readIssuer(value cryptobyte.String) bool {
 }
 
 // eachExtension walks the content of an Extensions element. It accepts what
-// [cert.ParseExtensions] accepts, but builds no list: it runs once an entry.
+// [cert.ParseExtensions] accepts, but allocates nothing, because it runs for
+// every entry of a CRL.
 func eachExtension(s cryptobyte.String, visit func(id []byte, critical bool, value cryptobyte.String)) (canonical, ok bool) {
 	canonical = !s.Empty()
 	for !s.Empty() {

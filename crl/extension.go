@@ -57,16 +57,16 @@ func (l *List) number(id cert.OID) (*big.Int, error) {
 	return n, nil
 }
 
-// A Scope says which revocations a list holds. The zero Scope stands for all
-// those of its issuer's own certificates.
+// A Scope says which revocations a CRL covers. The zero Scope covers all
+// certificates that the CRL's issuer has issued.
 type Scope struct {
-	FullName     []cert.GeneralName // the distribution point that the list serves
+	FullName     []cert.GeneralName // the distribution point that the CRL serves
 	RelativeName []byte             // or the content of an RDN to append to the issuer's name
 
 	OnlyEndEntities    bool
 	OnlyCAs            bool
 	OnlyAttributeCerts bool
-	Indirect           bool // it may speak for other CAs
+	Indirect           bool // the CRL may list certificates of other CAs
 
 	HasReasons bool
 	Reasons    uint16 // bit n of ReasonFlags is 1<<n

@@ -31,7 +31,7 @@ func (l *List) Find(serial cert.Serial) (Entry, bool) {
 }
 
 // Lookup returns the entries with a serial, in their order. The first use
-// indexes the list in linear time; later ones take constant time.
+// indexes the CRL in linear time; later ones take constant time.
 func (l *List) Lookup(serial cert.Serial) iter.Seq[Entry] {
 	return func(yield func(Entry) bool) {
 		if l.count == 0 {
@@ -64,11 +64,12 @@ func (l *List) buildIndex() {
 		offset := uint32(len(l.entries) - len(s))
 		serial, _, _, _ := readSerial(&s)
 		x.offsets[i] = offset
-		x.next[i] = x.bucket(serial) // next holds the bucket until it is linked
+		x.next[i] = x.bucket(serial) // until the loop below links the chains
 		if l.Has(IndirectEntries) && l.entryAt(offset).issuer != nil {
 			x.issuers = append(x.issuers, offset)
 		}
 	}
+	// Linking from the last entry to the first keeps each chain in the CRL's order.
 	for i, bucket := range slices.Backward(x.next) {
 		x.next[i] = x.heads[bucket]
 		x.heads[bucket] = uint32(i + 1)

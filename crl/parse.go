@@ -14,7 +14,7 @@ import (
 
 const (
 	maxSize = 256 << 20
-	// maxField bounds the issuer, the extensions and any one entry. Decoded,
+	// maxField limits the issuer, the extensions and any one entry. Decoded,
 	// these take many times the memory of their DER.
 	maxField = 64 << 10
 )
@@ -46,7 +46,7 @@ func Parse(data []byte) (*List, error) {
 	return l, nil
 }
 
-// ParseTBS reads a tbsCertList, so that it can be judged before it is signed.
+// ParseTBS reads a tbsCertList, so that it can be linted before it is signed.
 func ParseTBS(tbs []byte) (*List, error) {
 	if len(tbs) > maxSize {
 		return nil, errTooLarge

@@ -1,8 +1,9 @@
-// Package csr reads, checks and makes PKCS#10 certificate requests (RFC 2986).
+// Package csr reads, checks and creates certificate signing requests (PKCS#10,
+// RFC 2986).
 //
-// Start with [Decode] for a file's content, or [New] to make a request. Like
-// package cert, it parses leniently and keeps the raw bytes. It also takes the
-// faults that metering software is known for, and names them; see [Oddity].
+// Start with [Decode] for a file's content, or [New] to create a CSR. Like
+// package cert, it parses leniently and keeps the raw bytes. It also tolerates
+// known encoding errors of metering software, and reports them; see [Oddity].
 package csr
 
 import (
@@ -21,7 +22,7 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// A Request is a parsed request. It is safe for concurrent use.
+// A Request is a parsed CSR. It is safe for concurrent use.
 type Request struct {
 	raw, info, spki, signature []byte
 
@@ -36,7 +37,7 @@ type Request struct {
 	keyErr  error
 }
 
-// An Oddity is a fault of encoding that leaves a request's meaning clear.
+// An Oddity is an encoding error that leaves a CSR's meaning clear.
 type Oddity uint32
 
 // The oddities.
@@ -48,7 +49,7 @@ const (
 	NoAttributes
 )
 
-// Decode returns the one request in a file's content: DER, PEM, base64 or hex.
+// Decode returns the only CSR in a file's content: DER, PEM, base64 or hex.
 func Decode(data []byte) (*Request, error) {
 	object, err := input.One(data, input.Request)
 	if err != nil {
@@ -57,19 +58,19 @@ func Decode(data []byte) (*Request, error) {
 	return Parse(object.DER)
 }
 
-// New returns the request of a meter or client: its title as the common name,
-// and nothing else.
+// New returns the CSR of a meter or client. Its subject is the system title as the
+// common name, and it has no extensions.
 func New(key *keys.PrivateKey, title systitle.Title) (*Request, error) {
 	return Draft{Subject: cert.NewName(cert.NewAttribute(cert.OIDCommonName(), title.String()))}.Sign(key)
 }
 
-// A Draft is the content of a request before it is signed.
+// A Draft is the content of a CSR before it is signed.
 type Draft struct {
 	Subject    cert.Name
 	Extensions cert.Extensions
 }
 
-// Sign returns the request for key.
+// Sign returns the CSR for key.
 func (d Draft) Sign(key *keys.PrivateKey) (*Request, error) {
 	var attributes []byte
 	if len(d.Extensions) > 0 {
@@ -85,18 +86,18 @@ func (d Draft) Sign(key *keys.PrivateKey) (*Request, error) {
 	return Parse(der.Signed{TBS: info, Algorithm: key.Suite().Algorithm().Marshal(), Signature: signature}.Marshal())
 }
 
-// Raw returns the request's DER.
+// Raw returns the CSR's DER.
 func (r *Request) Raw() []byte { return r.raw }
 
-// PEM returns the request as a PEM block.
+// PEM returns the CSR as a PEM block.
 func (r *Request) PEM() []byte {
 	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE REQUEST", Bytes: r.raw})
 }
 
-// RawPublicKey returns subjectPKInfo as the request encodes it.
+// RawPublicKey returns subjectPKInfo as the CSR encodes it.
 func (r *Request) RawPublicKey() []byte { return r.spki }
 
-// Version returns the version as people count it: 1 is the only one defined.
+// Version returns the version number, not its encoding. Only version 1 is defined.
 func (r *Request) Version() int { return r.version }
 
 // Subject returns the requested name.
@@ -108,10 +109,10 @@ func (r *Request) Extensions() cert.Extensions { return r.extensions }
 // Algorithm returns the signature algorithm.
 func (r *Request) Algorithm() keys.Algorithm { return r.algorithm }
 
-// Has reports whether the request has an oddity.
+// Has reports whether the CSR has an oddity.
 func (r *Request) Has(o Oddity) bool { return r.oddities&o != 0 }
 
-// Title returns the system title that the request names; see [cert.TitleOf].
+// Title returns the system title that the CSR names; see [cert.TitleOf].
 func (r *Request) Title() (systitle.Title, error) { return cert.TitleOf(r.subject, r.extensions) }
 
 // PublicKey returns the key to be certified, or why it is unusable.
@@ -120,8 +121,8 @@ func (r *Request) PublicKey() (*keys.PublicKey, error) {
 	return r.key, r.keyErr
 }
 
-// CheckSignature verifies the proof of possession: that the requested key
-// signed the request's original bytes.
+// CheckSignature verifies the proof of possession: that the key in the CSR signed
+// the CSR's original bytes.
 func (r *Request) CheckSignature() error {
 	key, err := r.PublicKey()
 	if err != nil {

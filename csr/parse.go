@@ -18,8 +18,8 @@ const maxSize = 64 << 10
 
 var oidExtensionRequest = der.OID("1.2.840.113549.1.9.14")
 
-// Parse reads one DER request of at most 64 KiB. It does not check the
-// signature. The request shares data's memory.
+// Parse reads one DER CSR of at most 64 KiB. It does not check the signature. The
+// result shares data's memory.
 func Parse(data []byte) (*Request, error) {
 	if len(data) > maxSize {
 		return nil, errors.New("the CSR is larger than the limit of 64 KiB")
@@ -76,7 +76,7 @@ func (r *Request) parseInfo() (err error) {
 }
 
 // parseAttributes keeps the requested extensions. A challenge password and
-// the like mean nothing to a DLMS certificate.
+// other attributes have no use in a DLMS certificate.
 func (r *Request) parseAttributes(s cryptobyte.String) error {
 	for !s.Empty() {
 		var attribute cryptobyte.String
@@ -98,10 +98,10 @@ func (r *Request) parseAttributes(s cryptobyte.String) error {
 	return nil
 }
 
-// normaliseSignature reads r and s as unsigned numbers. Gurux .NET and Python leave
-// out the 00 before a high bit, which spoils three requests in four. Only a
-// request gets this favour: it proves possession of a key once, whereas a
-// certificate must have one encoding.
+// normaliseSignature reads r and s as unsigned numbers, and encodes them again in
+// DER. Gurux .NET and Python leave out the 00 before a high bit, which makes three
+// CSRs in four invalid. This is tolerated only in a CSR: it proves possession of a
+// key once, whereas a certificate must have exactly one encoding.
 func (r *Request) normaliseSignature() {
 	var first, second cryptobyte.String
 	body, ok := der.Whole(r.signature, asn1.SEQUENCE)

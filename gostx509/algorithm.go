@@ -41,8 +41,8 @@ var legacyAlgorithms = map[string]string{
 type paramSet struct {
 	oid   oid
 	curve *curve.Curve
-	// digestRule is DigestMissing where the field is required, and otherwise
-	// the departure that its presence is.
+	// digestRule is DigestMissing if digestParamSet is required. Otherwise it
+	// is the departure to report when the field is present.
 	digestRule Departure
 }
 

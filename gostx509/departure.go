@@ -51,7 +51,7 @@ func (d Departure) String() string {
 	return fmt.Sprintf("Departure(%d)", int(d))
 }
 
-// departures judges the optional identifiers that followed the set's name.
+// departures checks the optional identifiers that followed the set's name.
 func (set paramSet) departures(digest, cipher oid) (found []Departure) {
 	if required := set.digestRule == DigestMissing; required != (digest != nil) {
 		found = append(found, set.digestRule)

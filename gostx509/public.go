@@ -45,7 +45,7 @@ func newPublicKey(c *curve.Curve, xy []byte, departures []Departure) (*PublicKey
 
 // ParsePublicKey reads a DER SubjectPublicKeyInfo. It returns [ErrNotGOST] for
 // another algorithm and wraps [ErrLegacy] for an older GOST. It accepts the
-// faults of real keys, and [PublicKey.Departures] lists them.
+// encoding errors that real keys have, and [PublicKey.Departures] lists them.
 func ParsePublicKey(spki []byte) (*PublicKey, error) {
 	der := cryptobyte.String(spki)
 	var info, algorithm cryptobyte.String
@@ -64,8 +64,8 @@ func ParsePublicKey(spki []byte) (*PublicKey, error) {
 	return newPublicKey(c, xy, departures)
 }
 
-// Departures lists how the encoding that the key was parsed from departs from
-// the rules. What Marshal writes can have none but [TestCurve].
+// Departures lists where the parsed encoding differs from the rules. The output of
+// Marshal has no departure, except [TestCurve] for a key on such a curve.
 func (k *PublicKey) Departures() []Departure { return slices.Clone(k.departures) }
 
 // String names the algorithm and the curve, such as "GOST paramSetB".
@@ -92,9 +92,9 @@ func (k *PublicKey) Marshal() []byte {
 	return b.BytesOrPanic()
 }
 
-// Precompute builds a table that makes Verify several times faster. It pays
-// for a key that verifies hundreds of signatures, and does nothing off
-// paramSetB.
+// Precompute builds a table that makes Verify several times faster. It is worth
+// calling for a key that verifies hundreds of signatures. It does nothing on curves
+// other than paramSetB.
 func (k *PublicKey) Precompute() { k.key.Precompute() }
 
 // Verify reports whether sig is the key's signature on message, which it hashes

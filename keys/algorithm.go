@@ -19,6 +19,7 @@ type Algorithm struct {
 	parameters string
 }
 
+// A family is the kind of key that a signature algorithm needs.
 type family uint8
 
 const (
@@ -70,7 +71,7 @@ var (
 	}
 )
 
-// Algorithm returns what a key of the suite signs with (Green Book 9.2.6.4.2,
+// Algorithm returns the signature algorithm of the suite (Green Book 9.2.6.4.2,
 // RFC 9215 section 2).
 func (s Suite) Algorithm() Algorithm {
 	switch s {
@@ -103,7 +104,7 @@ func (a Algorithm) Marshal() []byte {
 func (a Algorithm) Suite() Suite { return schemes[a.oid].suite }
 
 // HasParameters reports whether the identifier has parameters, even NULL.
-// No suite's algorithm should.
+// The algorithms of the DLMS suites should have none.
 func (a Algorithm) HasParameters() bool { return a.parameters != "" }
 
 // String returns the algorithm's name, or its object identifier.

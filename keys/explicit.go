@@ -50,7 +50,7 @@ func (c namedCurve) isGenerator(point []byte) bool {
 
 // parseExplicitKey reads an ECPrivateKey whose curve is spelled out, as
 // "openssl ecparam -param_enc explicit" writes it.
-// Only the file is unusual: whatever is made from the key names its curve.
+// Only the file is unusual: CSRs and certificates for the key name its curve.
 func parseExplicitKey(sec1 []byte, parameters cryptobyte.String) (*PrivateKey, error) {
 	c, ok := matchExplicitCurve(parameters)
 	if !ok {

@@ -1,12 +1,12 @@
-// Package keys is one face over the keys of all DLMS security suites: ECDSA
+// Package keys offers one API for the keys of all DLMS security suites: ECDSA
 // on P-256 and P-384, and GOST R 34.10-2012.
 //
 // Start with [Generate] or [DecodePrivateKey] for a key that signs, and with
 // [ParsePublicKey] for one that verifies. Public keys outside the suites (RSA,
-// P-521, the other GOST curves) verify too, so that foreign paths validate,
-// but nothing here signs with them.
+// P-521, the other GOST curves) verify too, so that other PKIs' chains can be
+// validated, but this package does not sign with them.
 //
-// Keys are validated once, when they are made or read. They never change
+// Keys are validated once, when they are generated or read. They never change
 // afterwards and are safe for concurrent use.
 package keys
 

@@ -16,7 +16,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// maxIterations bounds the time that a key file can cost: some seconds.
+// maxIterations limits the time that decrypting a key file can take to some seconds.
 const maxIterations = 10_000_000
 
 type blockCipher struct {
@@ -50,9 +50,9 @@ func errCipher(what string) error {
 		"convert it: openssl pkcs8 -topk8 -v2 aes-256-cbc -in OLD.pem -out NEW.pem")
 }
 
-// A encryptedKey is an EncryptedPrivateKeyInfo under PBES2 (RFC 8018 appendix A).
-// pemutil writes these but cannot be left to read them: it fails on GnuTLS's,
-// panics on odd lengths and takes an unknown hash for SHA-1.
+// An encryptedKey is an EncryptedPrivateKeyInfo under PBES2 (RFC 8018 appendix A).
+// pemutil writes these, but is not used to read them: it fails on GnuTLS's files,
+// panics on invalid lengths and treats an unknown hash as SHA-1.
 type encryptedKey struct {
 	hash                 crypto.Hash
 	iterations           uint64
@@ -85,7 +85,7 @@ func parseEncryptedKey(body cryptobyte.String) (*encryptedKey, error) {
 
 func (k *encryptedKey) readPBKDF2(parameters cryptobyte.String) error {
 	s, ok := der.Whole(parameters, asn1.SEQUENCE)
-	// The optional keyLength says no more than the cipher does.
+	// The optional keyLength is skipped, because the cipher determines it.
 	if !ok || !s.ReadASN1(&k.salt, asn1.OCTET_STRING) || !s.ReadASN1Integer(&k.iterations) || k.iterations == 0 || !s.SkipOptionalASN1(asn1.INTEGER) {
 		return errMalformedKey
 	}

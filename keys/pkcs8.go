@@ -27,7 +27,7 @@ var (
 	errMalformedKey = errors.New("malformed private key")
 )
 
-// Marshal returns the key as plain PKCS#8.
+// Marshal returns the key as unencrypted PKCS#8.
 func (k *PrivateKey) Marshal() ([]byte, error) {
 	if k.gost != nil {
 		return k.gost.Marshal(), nil
@@ -86,7 +86,7 @@ func DecodePrivateKey(data []byte, passphrase func() ([]byte, error)) (*PrivateK
 }
 
 // PassphraseOpens reports whether a file's one private key is encrypted under
-// the passphrase. It does not judge the key inside.
+// the passphrase. It does not validate the decrypted key.
 func PassphraseOpens(data, passphrase []byte) bool {
 	object, err := input.One(data, input.PrivateKey)
 	if err != nil {
@@ -106,7 +106,7 @@ func decryptKey(decrypt func(passphrase []byte) ([]byte, error), passphrase []by
 	if err != nil {
 		return nil, err
 	}
-	// Now and then a wrong passphrase leaves valid padding.
+	// A wrong passphrase sometimes gives valid padding by chance.
 	if _, ok := der.Whole(plain, asn1.SEQUENCE); !ok {
 		return nil, ErrPassphrase
 	}
@@ -188,8 +188,8 @@ func checkNamedCurve(parameters cryptobyte.String) error {
 	return nil
 }
 
-// decrypter returns the function that opens an encrypted key, or nil for a
-// plain one.
+// decrypter returns the function that decrypts a key, or nil if the key is not
+// encrypted.
 func decrypter(object input.Object) (func(passphrase []byte) ([]byte, error), error) {
 	if object.Headers["Proc-Type"] == "4,ENCRYPTED" {
 		return func(passphrase []byte) ([]byte, error) {

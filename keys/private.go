@@ -22,7 +22,7 @@ type PrivateKey struct {
 
 var errNotInMemory = errors.New("the private key is held by a device, and can only sign")
 
-// Generate makes a new key.
+// Generate returns a new key.
 func Generate(suite Suite) (*PrivateKey, error) {
 	switch suite {
 	case GOST:
@@ -60,8 +60,7 @@ func newGOST(key *gostx509.PrivateKey, err error) (*PrivateKey, error) {
 	return &PrivateKey{public: fromGOST(key.Public()), gost: key}, nil
 }
 
-// FromSigner wraps an ECDSA key on P-256 or P-384 that lives elsewhere, in an
-// HSM for instance.
+// FromSigner wraps an external ECDSA key on P-256 or P-384, such as one in an HSM.
 func FromSigner(signer crypto.Signer) (*PrivateKey, error) {
 	key, ok := signer.Public().(*ecdsa.PublicKey)
 	if !ok {
@@ -82,7 +81,7 @@ func FromSigner(signer crypto.Signer) (*PrivateKey, error) {
 	return &PrivateKey{public: public, signer: signer}, nil
 }
 
-// Public returns the public half.
+// Public returns the public key.
 func (k *PrivateKey) Public() *PublicKey { return k.public }
 
 // Suite returns the key's suite.

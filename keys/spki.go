@@ -17,7 +17,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// RSA keys outside these sizes are too weak to trust or too slow to try.
+// RSA keys outside these sizes are too weak to trust or too slow to verify with.
 const minRSABits, maxRSABits = 1024, 8192
 
 type namedCurve struct {
@@ -37,7 +37,7 @@ var (
 		{elliptic.P521(), der.OID("1.3.132.0.35"), 0, 66},
 	}
 
-	// unsupportedNames lets a refusal name what it refuses.
+	// unsupportedNames gives error messages the names of other algorithms and curves.
 	unsupportedNames = map[string]string{
 		oidRSA:                           "RSA",
 		der.OID("1.2.840.10040.4.1"):     "DSA",
@@ -102,7 +102,7 @@ func gostError(err error, oid string) error {
 	return err
 }
 
-// legacyError is gostx509's message, counted as ErrUnsupported.
+// A legacyError has gostx509's message, and also matches ErrUnsupported.
 type legacyError struct{ error }
 
 func (e legacyError) Unwrap() []error { return []error{e.error, ErrUnsupported} }

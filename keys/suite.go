@@ -41,7 +41,7 @@ func (s Suite) String() string {
 	return fmt.Sprintf("suite %d", uint8(s))
 }
 
-// Size returns the bytes in one coordinate, one private key or half a raw
+// Size returns the length in bytes of one coordinate, one private key or half a raw
 // signature. It is 0 outside the suites.
 func (s Suite) Size() int {
 	switch s {
@@ -53,8 +53,9 @@ func (s Suite) Size() int {
 	return 0
 }
 
-// Certifies reports whether a CA of this suite may certify a key of the
-// other: its own kind, and P-256 under P-384 (Green Book 9.2.6.5).
+// Certifies reports whether a CA of this suite may certify a key of the given suite.
+// Each suite may certify its own keys, and P-384 may also certify P-256 (Green Book
+// 9.2.6.5).
 func (s Suite) Certifies(key Suite) bool {
 	return s.Size() != 0 && (s == key || s == P384 && key == P256)
 }

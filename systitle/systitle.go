@@ -18,7 +18,7 @@ type Title [8]byte
 
 const titleDigits = 2 * len(Title{})
 
-// Parse reads a title as people type it: 16 hex digits in either case, with
+// Parse reads a system title as people type it: 16 hex digits in either case, with
 // or without spaces, colons or dashes.
 func Parse(s string) (Title, error) {
 	var t Title
@@ -35,7 +35,7 @@ func Parse(s string) (Title, error) {
 	return t, nil
 }
 
-// FromBytes returns the title that b holds.
+// FromBytes returns the system title that b holds.
 func FromBytes(b []byte) (Title, error) {
 	if len(b) != len(Title{}) {
 		return Title{}, fmt.Errorf("a system title has 8 bytes, not %d", len(b))
@@ -74,8 +74,8 @@ func (t *Title) UnmarshalText(text []byte) (err error) {
 	return err
 }
 
-// A Prefix is the first hex digits of a range of titles, such as one
-// manufacturer's. The zero Prefix matches every title.
+// A Prefix is the first hex digits of a range of system titles, such as one
+// manufacturer's. The zero Prefix matches every system title.
 type Prefix struct{ digits string }
 
 // ParsePrefix reads 1 to 16 hex digits, typed as for [Parse].

@@ -1,4 +1,4 @@
-// Package der holds the pieces of ASN.1 that certificates, requests, CRLs and
+// Package der holds the pieces of ASN.1 that certificates, CSRs, CRLs and
 // keys share. Reading is done with cryptobyte; writing appends to a slice,
 // since every length is known beforehand and issuance is a hot path.
 package der
@@ -72,8 +72,8 @@ func totalLen(parts [][]byte) (n int) {
 	return n
 }
 
-// OID returns the content bytes of an object identifier that the source code
-// spells out. It panics on a misspelt one.
+// OID returns the content bytes of an object identifier that is a constant in the
+// source code. It panics if the identifier is invalid.
 func OID(dotted string) string {
 	content, err := ParseOID(dotted)
 	if err != nil {
@@ -82,7 +82,7 @@ func OID(dotted string) string {
 	return content
 }
 
-// maxOID bounds an identifier's content, whose arcs are of arbitrary size.
+// maxOID limits an identifier's content, whose arcs are of arbitrary size.
 const maxOID = 128
 
 // ParseOID returns the content bytes of a dotted object identifier.
@@ -149,7 +149,7 @@ func ReadAlgorithm(s *cryptobyte.String) (oid string, parameters cryptobyte.Stri
 }
 
 // ReadFlag reads a BOOLEAN DEFAULT FALSE under the given tag. It takes the BER
-// forms that real CAs write, a spelt-out FALSE or a TRUE other than FF, and
+// forms that real CAs write, an explicit FALSE or a TRUE other than FF, and
 // reports them as not canonical.
 func ReadFlag(s *cryptobyte.String, tag asn1.Tag) (value, canonical, ok bool) {
 	if !s.PeekASN1Tag(tag) {
@@ -169,7 +169,7 @@ func Whole(data []byte, tag asn1.Tag) (content cryptobyte.String, ok bool) {
 	return content, ok
 }
 
-// Signed is the envelope of a certificate, request or CRL.
+// Signed is the envelope of a certificate, CSR or CRL.
 type Signed struct {
 	TBS       []byte // the signed element
 	Algorithm []byte // the AlgorithmIdentifier element

@@ -60,7 +60,7 @@ func ReadTime(s *cryptobyte.String) (t time.Time, canonical, ok bool) {
 		return t, inUTCRange == (tag == asn1.UTCTime), true
 	}
 	for _, layout := range []string{"20060102150405Z0700", "200601021504Z0700"} {
-		// An offset may push the instant out of the years that have a notation.
+		// An offset may move the time outside the years 0 to 9999.
 		if t, err := time.Parse(layout, century+string(text)); err == nil && t.UTC().Year() >= 0 && t.UTC().Year() <= 9999 {
 			return t.UTC(), false, true
 		}

@@ -1,10 +1,10 @@
 // Package durable writes files that appear whole or not at all, and that
-// survive a power cut once the call has returned.
+// survive a power failure once the call has returned.
 //
 // The data goes to a temporary file beside the target, which is synced and
 // renamed; then the folder is synced. A symbolic link is followed and stays a
-// link. A device, a pipe or /dev/stdout is simply written to. On Windows, a
-// program that has the target open is waited for, for a few seconds.
+// link. A device, a pipe or /dev/stdout is written to directly. On Windows, a write
+// waits a few seconds if another program has the target open.
 package durable
 
 import (
@@ -25,7 +25,7 @@ func WriteNew(path string, data []byte, perm fs.FileMode) error {
 	return writeAll(CreateNew, path, data, perm)
 }
 
-// Replace writes a file, in place of the one that may be there.
+// Replace writes a file, and replaces any existing one.
 func Replace(path string, data []byte, perm fs.FileMode) error {
 	return writeAll(Create, path, data, perm)
 }
@@ -86,7 +86,8 @@ func Supersede(path string, data []byte, perm fs.FileMode) (string, error) {
 	return aside, Replace(path, data, perm)
 }
 
-// setAside offers put one name after another, until one is free.
+// setAside calls put with PATH.old-TIME, then with numbered variants of that name,
+// until put finds one that does not exist. It returns that name.
 func setAside(path string, put func(aside string) error) (string, error) {
 	base := filepath.Clean(path) + ".old-" + time.Now().UTC().Format("20060102T150405Z")
 	aside := base
@@ -148,7 +149,8 @@ func (e *Error) Error() string {
 
 func (e *Error) Unwrap() error { return e.Err }
 
-// runStep runs one step of a write, unless a test fails it.
+// runStep runs one step of a write, unless a test has injected a fault for it. It
+// wraps a failure in an [Error].
 func runStep(op Op, path string, step func() error) error {
 	err := injectedFault(op, path)
 	if err == nil {

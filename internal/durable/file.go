@@ -11,7 +11,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
-// A File is written bit by bit and appears on Commit. It does not buffer.
+// A File is written in parts, and appears under its name on Commit. It does not
+// buffer.
 type File struct {
 	name    string // as the caller gave it
 	target  string // with links followed
@@ -21,8 +22,8 @@ type File struct {
 	err     error // the first failure, which forbids Commit
 }
 
-// Create starts a file that will take the place of the one that may be there.
-// Follow it with "defer f.Abort()".
+// Create starts a file that will replace any existing one. Follow it with "defer
+// f.Abort()".
 func Create(path string, perm fs.FileMode) (*File, error) { return create(path, perm, true) }
 
 // CreateNew starts a file that must not exist, now or on Commit.
@@ -60,7 +61,7 @@ func (f *File) open(perm fs.FileMode) (err error) {
 		if err := osfile.CheckReplaceable(f.target); err != nil {
 			return err
 		}
-		perm &= info.Mode().Perm() // never open up a file that its owner has closed
+		perm &= info.Mode().Perm() // never widen the permissions of an existing file
 	}
 	dir, _ := filepath.Split(f.target)
 	f.temp = dir + tempPrefix + rand.Text()[:12] + tempSuffix
@@ -78,9 +79,9 @@ const (
 	maxLinks   = 40
 )
 
-// resolveLinks resolves symbolic links, the last of which may dangle. It stops at
-// the name of an open descriptor, such as /dev/stdout: renaming over the file
-// behind that would cut off the shell that opened it.
+// resolveLinks follows symbolic links. The last one may point to a file that does
+// not exist. It stops at the name of an open descriptor, such as /dev/stdout: if the
+// file behind it were replaced, the shell would go on writing to the old file.
 func resolveLinks(path string) (target string, descriptor bool, err error) {
 	for range maxLinks {
 		if path == "/dev/stdout" || path == "/dev/stderr" || strings.HasPrefix(path, "/dev/fd/") || strings.HasPrefix(path, "/proc/") {
@@ -108,6 +109,7 @@ func (f *File) Write(p []byte) (n int, err error) {
 	return n, f.err
 }
 
+// step runs one step, unless an earlier one has failed.
 func (f *File) step(op Op, step func() error) {
 	if f.err == nil {
 		f.err = runStep(op, f.name, step)
@@ -126,7 +128,7 @@ func (f *File) Commit() error {
 	return f.err
 }
 
-// syncAndRename does all of Commit but syncing the folder.
+// syncAndRename does all of Commit except syncing the folder.
 func (f *File) syncAndRename() {
 	if f.temp == "" {
 		f.step(OpSync, f.f.Close)

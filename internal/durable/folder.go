@@ -13,8 +13,8 @@ import (
 // file system serves them with one commit.
 const parallelSyncs = 32
 
-// ReplaceAll is [Replace] for many files of one folder, by name, at a fraction
-// of the cost.
+// ReplaceAll is like [Replace] for many files in one folder, keyed by name. It is
+// much faster, because it syncs the files in parallel and the folder once.
 func ReplaceAll(dir string, files map[string][]byte, perm fs.FileMode) error {
 	var g errgroup.Group
 	g.SetLimit(parallelSyncs)

@@ -26,9 +26,9 @@ type Scratch struct {
 	inUse *os.File
 }
 
-// NewScratch makes a scratch folder beside target, so that a file can be renamed
-// from it to target. It first removes those that killed processes left there.
-// Follow it with "defer s.Remove()".
+// NewScratch creates a scratch folder beside target, so that a file can be renamed
+// from it to target. It first removes the scratch folders that killed processes left
+// there. Follow it with "defer s.Remove()".
 func NewScratch(target string) (*Scratch, error) {
 	dir := filepath.Dir(target)
 	s := &Scratch{Path: filepath.Join(dir, tempPrefix+rand.Text()[:12]+tempSuffix)}
@@ -55,14 +55,14 @@ func (s *Scratch) create() (err error) {
 	return nil
 }
 
-// Remove removes the folder. What stays is removed by the next [NewScratch] there.
+// Remove removes the folder. If that fails, the next [NewScratch] there does it.
 func (s *Scratch) Remove() {
 	_ = s.inUse.Close() // it has no content
 	removeTree(s.Path)
 }
 
 func sweepScratch(dir string) {
-	entries, _ := os.ReadDir(dir) // a drop box cannot be listed
+	entries, _ := os.ReadDir(dir) // a write-only folder cannot be listed
 	for _, entry := range entries {
 		if !entry.IsDir() || !strings.HasPrefix(entry.Name(), tempPrefix) || !strings.HasSuffix(entry.Name(), tempSuffix) {
 			continue

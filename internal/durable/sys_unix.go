@@ -28,7 +28,8 @@ func renameNew(from, to string) error {
 }
 
 // renameReserved is for folders, and for file systems without hard links. It
-// first takes the name, so a crash may leave that empty, but never overwrites.
+// first reserves the name with an empty file or folder. A crash may leave that
+// behind, but nothing is ever overwritten.
 func renameReserved(from, to string) error {
 	info, err := os.Lstat(from)
 	if err != nil {
@@ -54,7 +55,7 @@ func renameReserved(from, to string) error {
 
 func syncDir(dir string) error {
 	d, err := os.Open(dir)
-	if errors.Is(err, fs.ErrPermission) { // a drop box: writable, not readable
+	if errors.Is(err, fs.ErrPermission) { // the folder is writable, but not readable
 		return nil
 	} else if err != nil {
 		return err
@@ -68,7 +69,7 @@ func syncDir(dir string) error {
 }
 
 // markInUse marks a temporary file as in use until it is closed or the process dies.
-// Where locks do not work, removeIfUnused cannot take one either.
+// Where locks do not work, removeIfUnused cannot lock the file either, and leaves it.
 func markInUse(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) }
 
 func removeIfUnused(path string) {

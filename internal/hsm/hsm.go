@@ -22,7 +22,7 @@ var (
 	ErrPIN = hint.Suggest(errors.New("wrong PIN"), hint.HSMCheckPIN)
 	// ErrNoKey means that the token holds no such key.
 	ErrNoKey = errors.New("the token holds no such key pair")
-	// ErrUnavailable means that the token is missing or has failed. It may pass.
+	// ErrUnavailable means that the token is missing or has failed. That may be temporary.
 	ErrUnavailable = errors.New("the HSM is not available")
 
 	errNoModule = hint.With(errors.New("the PKCS#11 module cannot be loaded"),
@@ -40,7 +40,8 @@ func (e unavailableError) Is(target error) bool { return target == ErrUnavailabl
 // connect is a variable so that a test can count the logins.
 var connect = openSession
 
-// A PIN is asked for a token's PIN when that is first needed.
+// A PIN is a function that returns a token's PIN. It is called when the PIN is first
+// needed.
 type PIN func(token string) ([]byte, error)
 
 // Tokens logs in to each token once. A PIN that a token has refused is never
@@ -65,8 +66,8 @@ func (t *Tokens) token(u URI) *token {
 	return t.open[u]
 }
 
-// Open returns the key that u names. It outlives a loss of the token, and signs
-// again once that is back.
+// Open returns the key that u names. If the token becomes unavailable, the key stays
+// usable, and signs again once the token is back.
 func (t *Tokens) Open(u URI, ask PIN) (crypto.Signer, error) {
 	if !u.NamesKey() {
 		return nil, hint.With(fmt.Errorf("%v names a token, but no key", u), "add object=LABEL or id=ID")
@@ -109,9 +110,9 @@ func (t *Tokens) Describe(u URI) (KeyInfo, error) {
 	return KeyInfo{URI: exact, Extractable: extractable}, nil
 }
 
-// Generate makes a key on P-256 or P-384, by its size in bytes, that cannot
-// leave the token, and returns its URI. Unless u says otherwise, the key's
-// label begins with label.
+// Generate creates a key that cannot leave the token, and returns its URI. The size
+// in bytes selects P-256 or P-384. Unless u names the key, its label begins with
+// label.
 func (t *Tokens) Generate(u URI, label string, size int, ask PIN) (URI, error) {
 	tk := t.token(u)
 	tk.mu.Lock()

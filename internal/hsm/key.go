@@ -13,7 +13,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// reconnectAfter spares a token that is unavailable a login for every request.
+// reconnectAfter is the least time between attempts to reconnect, so that an
+// unavailable token does not get a login for every request.
 const reconnectAfter = time.Second
 
 // A key is an open key pair. It outlives the session in which it was found.
@@ -25,7 +26,7 @@ type key struct {
 	signFailed atomic.Bool // whether the last signature failed
 
 	// These are guarded by the token's mutex.
-	reconnectErr      error // why the last reconnection did not help
+	reconnectErr      error // why the last reconnection failed
 	reconnectFailedAt time.Time
 }
 

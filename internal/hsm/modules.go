@@ -13,12 +13,12 @@ import (
 	"github.com/dlmsca/dlmsca/internal/input"
 )
 
-// A module is code that runs with the PIN in hand, and its path differs from
-// machine to machine. So these two say where it is, and a store never does.
+// A PKCS#11 module is code that receives the PIN, and its path differs from machine
+// to machine. So the path comes from these two places, and never from the store.
 const (
 	// ModuleVariable is the environment variable with the module of all tokens.
 	ModuleVariable = "DLMSCA_PKCS11_MODULE"
-	// ModulesFile, in a PKI's folder, has one URI with a module-path a line.
+	// ModulesFile, in a PKI's folder, has a URI with a module-path on each line.
 	ModulesFile = "hsm.modules"
 
 	maxModulesFile = 1 << 20
@@ -31,8 +31,9 @@ func (u URI) WithoutModule() URI {
 	return u
 }
 
-// Locate completes a URI that names no module: from the environment, or else
-// from dir's last line for that key, or else for that token. Dir may be empty.
+// Locate adds the module to a URI that names none. It looks in the environment, then
+// in dir's [ModulesFile] for the last line about that key, then for the last line
+// about that token. Dir may be empty.
 func (u URI) Locate(dir string) (URI, error) {
 	u = u.withModulePath()
 	if u.module == "" {
@@ -54,7 +55,8 @@ func (u URI) Locate(dir string) (URI, error) {
 	return u, err
 }
 
-// Remember notes u's module in dir, for [URI.Locate]. Callers take turns.
+// Remember saves u's module in dir, for [URI.Locate]. Calls for one dir must not
+// overlap.
 func (u URI) Remember(dir string) (err error) {
 	if filepath.Base(u.module) != u.module && u.module != "" { // a bare name is for the system's search path
 		if u.module, err = filepath.Abs(u.module); err != nil {

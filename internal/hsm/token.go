@@ -63,7 +63,8 @@ func (t *token) login(ask PIN) (err error) {
 	return nil
 }
 
-// translateError goes by the message, since the errors' types exist only with cgo.
+// translateError turns an error of the PKCS#11 library into one of this package. It
+// matches on the message, because the error types exist only with cgo.
 func translateError(err error) error {
 	switch text := err.Error(); {
 	case strings.Contains(text, "CKR_PIN_LOCKED"), strings.Contains(text, "CKR_PIN_EXPIRED"):
@@ -79,8 +80,8 @@ func translateError(err error) error {
 	return fmt.Errorf("%w: %w", ErrUnavailable, err)
 }
 
-// find returns a key and its exact URI. Of the two readings of an ambiguous id,
-// it takes the one that names a key.
+// find returns a key and its exact URI. If the id can be read both as text and as
+// hex, it takes the reading that names a key.
 func (t *token) find(u URI, ask PIN) (exact URI, found crypto.Signer, err error) {
 	if err := t.login(ask); err != nil {
 		return URI{}, nil, err

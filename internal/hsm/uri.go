@@ -23,11 +23,12 @@ type URI struct {
 	token, serial, slot string
 	object, id          string
 	// hexID is set if id was written like "0a10". RFC 7512 reads that as four
-	// characters, which id holds; step reads it as two bytes, which this holds.
+	// characters, which are in id. Smallstep's tools read it as two bytes, which
+	// are in hexID.
 	hexID string
 }
 
-// IsURI tells a PKCS#11 URI from a file's name.
+// IsURI reports whether s is a PKCS#11 URI, as opposed to a file's name.
 func IsURI(s string) bool { return len(s) >= len(scheme) && strings.EqualFold(s[:len(scheme)], scheme) }
 
 // ParseURI reads a URI as RFC 7512 and p11tool write it, and also with
@@ -80,7 +81,7 @@ func parseURI(s string) (u URI, err error) {
 	if u.module != "" {
 		u.moduleName = ""
 	}
-	// The library takes one way to find a token, so keep the most exact.
+	// crypto11 accepts only one way to select a token, so keep the most exact.
 	switch {
 	case u.serial != "":
 		u.token = ""

@@ -19,7 +19,7 @@ const (
 	tagContext0    = 0xA0
 	tagContext1    = 0xA1
 
-	tagAXDROctetString = 0x09 // how a meter's Security setup object returns a certificate or request
+	tagAXDROctetString = 0x09 // how a meter's Security setup object returns a certificate or CSR
 
 	maxDepth = 16 // of indefinite lengths, one inside another
 )
@@ -35,8 +35,8 @@ type element struct {
 	body, raw []byte
 }
 
-// readElement splits off b's first element. It takes BER, because PKCS#7 allows that
-// and because an object's own parser says best what is wrong with a length.
+// readElement splits off b's first element. It accepts BER, because PKCS#7 allows
+// that, and because the object's own parser gives a better error for a wrong length.
 func readElement(b []byte, depth int) (e element, rest []byte, err error) {
 	if len(b) < 2 {
 		return e, nil, errCutShort
@@ -71,7 +71,7 @@ func readElement(b []byte, depth int) (e element, rest []byte, err error) {
 	return element{b[0], b[start:end], b[:end:end]}, b[end:], nil
 }
 
-// fields returns e's first children. Those it lacks have tag 0.
+// fields returns e's first children. Missing ones have tag 0.
 func (e element) fields() (f [6]element) {
 	rest := e.body
 	for i := 0; i < len(f) && len(rest) > 0; i++ {

@@ -11,7 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
-// Name returns what a message calls a file argument.
+// Name returns the name to use in messages for a file argument.
 func Name(path string) string {
 	if path == "-" {
 		return "standard input"
@@ -20,7 +20,7 @@ func Name(path string) string {
 }
 
 // ReadFile returns a file of at most limit bytes, or stdin if path is "-".
-// Its errors begin with the file's name, and match [fs.ErrNotExist] and its kin.
+// Its errors begin with the file's name, and match [fs.ErrNotExist] and similar errors.
 func ReadFile(path string, stdin io.Reader, limit int64) ([]byte, error) {
 	data, err := readFile(path, stdin, limit)
 	return data, FileError(path, err)
@@ -89,7 +89,7 @@ func ReadAll(r io.Reader, size, limit int64) ([]byte, error) {
 		total = total + int64(n)
 		switch {
 		case err == nil || total > limit:
-		case err != io.EOF: //nolint:errorlint // a reader ends with this very value
+		case err != io.EOF: //nolint:errorlint // a reader returns io.EOF itself, never wrapped
 			return nil, err
 		case len(pieces) == 1:
 			return pieces[0], nil
@@ -111,7 +111,7 @@ func readFull(r io.Reader, buf []byte) (n int, err error) {
 	return n, err
 }
 
-// Size writes a limit as the manual does.
+// Size formats a size in bytes the way the manual does, such as "64 KiB".
 func Size(n int64) string {
 	switch {
 	case n%(1<<20) == 0:

@@ -12,7 +12,7 @@ import (
 
 var errOddHex = errors.New("the hex has an odd number of digits")
 
-// Bytes returns the bytes that data spells in hex, as DLMS tools print them,
+// Bytes returns the bytes that data holds in hex, as DLMS tools print them,
 // or data itself if it is not text.
 func Bytes(data []byte) ([]byte, error) {
 	text := toUTF8(data)

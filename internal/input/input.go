@@ -1,9 +1,9 @@
-// Package input is the one reader of the files that people hand to dlmsca.
+// Package input reads the files that users give to dlmsca.
 //
-// [Decode], [All] and [One] find certificates, requests, CRLs and keys in
+// [Decode], [All] and [One] find certificates, CSRs, CRLs and keys in
 // DER, PEM, bare base64, hex and PKCS#7, in any Unicode encoding. They only
-// recognise an object by its outline: parsing it is the job of its own
-// package. No error quotes the data, which may be a private key.
+// recognise an object by its outer structure; the object's own package
+// parses it. No error quotes the data, which may be a private key.
 package input
 
 import (
@@ -47,7 +47,7 @@ const (
 	objectLimit = 64 << 10
 	crlLimit    = 256 << 20
 
-	// BundleLimit bounds a file that may hold many objects, or any kind.
+	// BundleLimit is the limit for a file that may hold many objects, or any kind.
 	BundleLimit = crlLimit * 3 / 2
 )
 
@@ -68,7 +68,7 @@ func (k Kind) FileLimit() int64 {
 	return 16 * objectLimit
 }
 
-// An Object is one certificate, request, CRL or key.
+// An Object is one certificate, CSR, CRL or key.
 type Object struct {
 	Kind    Kind
 	DER     []byte            // may share memory with the data it was read from
@@ -82,7 +82,7 @@ var (
 	errEmpty    = errors.New("the file is empty")
 	errCutShort = hint.With(errors.New("the data is cut short"), copyAgain)
 
-	// ErrUnknown means that the data bears no trace of an object. Only [Decode] returns it.
+	// ErrUnknown means that the data does not resemble any object. Only [Decode] returns it.
 	ErrUnknown = hint.With(errors.New("this is not a certificate, CSR, CRL or key"),
 		"the supported formats are PEM, DER, base64, hex and PKCS#7")
 	// ErrPKCS12 means that the data is a PKCS#12 file, which is not read.

@@ -41,7 +41,7 @@ var (
 	dumpBytes = regexp.MustCompile(`^(?:(?:[0-9A-Fa-f]{2} ){8} (?:[0-9A-Fa-f]{2}(?: |$)){1,8}|(?:[0-9A-Fa-f]{2}(?: |$)){1,16}|(?:(?:[0-9A-Fa-f]{2}){1,2}(?: |$)){1,8})`)
 )
 
-// Log returns the bytes in a pasted log, line by line. It passes over times,
+// Log returns the bytes in a pasted log, line by line. It skips times,
 // labels, comments and the margins of a hex dump. A file of nothing but hex is
 // read as [Bytes] reads it, and a binary file is one line.
 func Log(data []byte) ([]LogLine, error) {
@@ -90,7 +90,7 @@ func Log(data []byte) ([]LogLine, error) {
 }
 
 // isBinary tolerates a few control characters in what is otherwise UTF-8 text:
-// a serial terminal logs a NUL when a line drops.
+// a serial terminal logs a NUL when the connection is lost.
 func isBinary(text []byte) bool {
 	isControl := func(b byte) bool { return b < ' ' && !isBlank(rune(b)) }
 	controls := 0

@@ -15,8 +15,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// encoding/pem is of no use here: it silently skips a block that is damaged,
-// indented, on one line or has bare CRs, and a skipped request is a lost one.
+// encoding/pem is not used here: it silently skips a block that is damaged,
+// indented, on one line or has bare CRs, and a skipped CSR would go unnoticed.
 
 var (
 	pemBegin = []byte("---BEGIN ")
@@ -35,14 +35,14 @@ type Block struct {
 	Err     error    // why the block is unreadable
 }
 
-// A blockScanner takes a text apart, block by block.
+// A blockScanner reads the PEM blocks of a text, one at a time.
 type blockScanner struct {
-	lines int // before the text that is left
+	lines int // the number of lines already read
 	block Block
 }
 
-// scan reads text's first block into c.block, and returns how much it used.
-// That is 0 if there is none, or if the block may go on after text.
+// scan reads text's first block into c.block, and returns how many bytes it used. It
+// returns 0 if there is no block, or if the block may continue after text.
 func (c *blockScanner) scan(text []byte, atEOF bool) (used int) {
 	end := bytes.Index(text, pemEnd)
 	scope := text
@@ -92,7 +92,7 @@ func decodePEM(text []byte) (objects []Object, err error) {
 }
 
 // Blocks streams a PEM file of any length, whose blocks have the size of a
-// certificate or request. A damaged block does not end it; an error does.
+// certificate or CSR. It continues after a damaged block, but not after an error.
 func Blocks(r io.Reader) iter.Seq2[Block, error] {
 	return func(yield func(Block, error) bool) {
 		var c blockScanner
@@ -144,7 +144,7 @@ func decodeBlock(block []byte) ([]Object, error) {
 	if !ok {
 		return nil, hint.With(errors.New("the PEM block is damaged: it is not base64"), copyAgain)
 	}
-	if strings.Contains(headers["Proc-Type"], "ENCRYPTED") { // RFC 1421: no structure to go by
+	if strings.Contains(headers["Proc-Type"], "ENCRYPTED") { // RFC 1421: the ciphertext has no structure to recognise
 		objects, err := appendObject(nil, PrivateKey, der)
 		if err == nil {
 			objects[0].Headers = headers
@@ -214,7 +214,7 @@ func isBlank(r rune) bool {
 	return unicode.IsSpace(r) || r >= utf8.RuneSelf && unicode.Is(unicode.Cf, r) || r == 0x1A
 }
 
-// decodeHexOrBase64 reads hex or base64 without PEM's armour, or returns nil. DER in
+// decodeHexOrBase64 reads hex or base64 without BEGIN and END lines, or returns nil. DER in
 // base64 begins with an M, so it is never taken for hex.
 func decodeHexOrBase64(text []byte) []byte {
 	if raw, err := decodeHex(text); err == nil {

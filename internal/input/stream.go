@@ -15,7 +15,7 @@ import (
 const (
 	headSize = 256 << 10
 
-	// pipedZipLimit bounds a ZIP that must be held in memory, because its
+	// pipedZipLimit limits a ZIP that must be held in memory, because its
 	// index is at the end and a pipe cannot seek.
 	pipedZipLimit = 64 << 20
 )
@@ -65,8 +65,8 @@ func (s *Stream) IsZip() bool {
 	return bytes.HasPrefix(s.Head, []byte("PK\x03\x04")) || bytes.HasPrefix(s.Head, []byte("PK\x05\x06"))
 }
 
-// Zip reads the stream as an archive. The names in it are labels only: they
-// may point anywhere.
+// Zip reads the stream as an archive. Use the names in it only in messages:
+// as paths they could point anywhere.
 func (s *Stream) Zip() (*zip.Reader, error) {
 	at := io.ReaderAt(s.file)
 	size := s.size

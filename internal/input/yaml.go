@@ -8,8 +8,9 @@ import (
 	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
-// YAMLError words a syntax error in text. Its hint names what YAML's own
-// message does not, and an editor hides.
+// YAMLError returns a readable error for a YAML syntax error in text. Its hint names
+// causes that YAML's own message omits and that are hard to see in an editor, such
+// as a tab.
 func YAMLError(err error, text string) error {
 	err = errors.New("not valid YAML: " + termsafe.Line(strings.TrimPrefix(err.Error(), "yaml: ")))
 	for i, line := range strings.Split(text, "\n") {

@@ -13,7 +13,7 @@ import (
 
 // IsFile reports whether a file holds content of its own, unlike a folder, a
 // pipe or a device. Use it in place of [fs.FileMode.IsRegular], which is false
-// for a file that OneDrive or a like service keeps.
+// for a file that OneDrive or a similar service keeps.
 func IsFile(info fs.FileInfo) bool { return info.Mode().Type()&^fs.ModeIrregular == 0 }
 
 // IsClutter matches hidden files, and what Windows and macOS leave in folders.
@@ -22,11 +22,12 @@ func IsClutter(name string) bool {
 		strings.EqualFold(name, "Thumbs.db") || strings.EqualFold(name, "desktop.ini")
 }
 
-// An ending does not save such a name before Windows 11: nul.key is NUL.
+// deviceName matches the names that Windows reserves for devices. Before Windows 11
+// an extension makes no difference: nul.key is NUL.
 var deviceName = regexp.MustCompile(`(?i)^(con|conin\$|conout\$|prn|aux|nul|(com|lpt)[0-9¹²³]) *(\.|$)`)
 
 // checkWindowsName refuses one element of a path, if Windows would reject it,
-// or would write to something else than a file of that very name.
+// or would write to something other than a file of exactly that name.
 func checkWindowsName(name string) error {
 	switch i := strings.IndexFunc(name, func(r rune) bool { return r < ' ' || strings.ContainsRune(`<>:"|?*`, r) }); {
 	case i >= 0 && name[i] == '"':

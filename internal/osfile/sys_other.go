@@ -15,7 +15,7 @@ func CheckReplaceable(string) error { return nil }
 func Change(step func() error) error { return step() }
 
 // Open opens an existing file. On Windows it waits for a program that has the
-// file to itself.
+// file open exclusively.
 func Open(path string, flag int) (*os.File, error) { return os.OpenFile(path, flag, 0) }
 
 // OpenMovable is [Open] for a file that will be renamed while it is open.

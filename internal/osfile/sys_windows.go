@@ -13,8 +13,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// retryTimeout outlasts a virus scanner or the indexer, which hold every new file
-// for a moment, and a web server that is sending a CRL.
+// retryTimeout is long enough to wait for a virus scanner or the indexer, which open
+// every new file for a moment, and for a web server that is sending a CRL.
 const retryTimeout = 5 * time.Second
 
 const shareAll = windows.FILE_SHARE_READ | windows.FILE_SHARE_WRITE | windows.FILE_SHARE_DELETE
@@ -43,13 +43,13 @@ func CheckReplaceable(path string) error {
 		return err
 	}, isSharingViolation)
 	if !isSharingViolation(err) {
-		return nil // the rename will tell
+		return nil // the rename reports any other problem
 	}
 	return inUseError{err}
 }
 
 // Change runs a step that renames or removes files, and waits for programs that
-// have them open. Windows reports those just as it does a lack of rights.
+// have them open. Windows may report that as "access denied".
 func Change(step func() error) error {
 	inUse := func(err error) bool { return isSharingViolation(err) || errors.Is(err, windows.ERROR_ACCESS_DENIED) }
 	err := retryWhile(step, inUse)
@@ -59,8 +59,8 @@ func Change(step func() error) error {
 	return err
 }
 
-// Open opens an existing file, and waits for a program that has it to itself.
-// So has, for a moment, a process that is replacing it.
+// Open opens an existing file, and waits for a program that has it open exclusively.
+// A process that is replacing the file does so for a moment.
 func Open(path string, flag int) (f *os.File, err error) {
 	err = retryWhile(func() error {
 		f, err = os.OpenFile(path, flag, 0)
@@ -111,6 +111,8 @@ func openError(path string, err error) error {
 
 func isSharingViolation(err error) bool { return errors.Is(err, windows.ERROR_SHARING_VIOLATION) }
 
+// retryWhile repeats a step for as long as its error says that the file is in use,
+// up to retryTimeout.
 func retryWhile(step func() error, inUse func(error) bool) error {
 	deadline := time.Now().Add(retryTimeout)
 	for wait := time.Millisecond; ; wait = min(2*wait, 50*time.Millisecond) {
@@ -121,8 +123,8 @@ func retryWhile(step func() error, inUse func(error) bool) error {
 	}
 }
 
-// A inUseError matches the system's error, but does not unwrap to it: callers
-// strip a [fs.PathError] down to its cause, and would lose these words.
+// An inUseError matches the system's error, but does not unwrap to it: callers strip
+// a [fs.PathError] down to its cause, and would lose this message.
 type inUseError struct{ cause error }
 
 func (e inUseError) Error() string {

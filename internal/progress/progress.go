@@ -17,17 +17,18 @@ import (
 const redraw = 100 * time.Millisecond
 
 // A Bar is a progress bar, safe for concurrent use. Messages written to it
-// appear above the bar. Off a terminal it only passes those on.
+// appear above the bar. Without a terminal, only the messages are written.
 type Bar struct {
 	mu      sync.Mutex
 	w       io.Writer
-	bar     *progressbar.ProgressBar // nil off a terminal
+	bar     *progressbar.ProgressBar // nil without a terminal
 	pending int
 	drawn   time.Time
 	width   int // of the widest line drawn
 }
 
-// Shown reports whether a bar on w would be seen, and so is worth a total.
+// Shown reports whether a bar on w would be visible. If not, the caller need not
+// count the total.
 func Shown(w io.Writer) bool {
 	f, ok := w.(*os.File)
 	return ok && term.IsTerminal(int(f.Fd())) && os.Getenv("TERM") != "dumb"
@@ -52,7 +53,7 @@ func newBar(w io.Writer, units string, total int) *Bar {
 		progressbar.OptionShowIts(),
 		progressbar.OptionShowCount(),
 		progressbar.OptionSetWidth(20),
-		progressbar.OptionSetSpinnerChangeInterval(0), // no goroutine that draws behind our back
+		progressbar.OptionSetSpinnerChangeInterval(0), // so that no goroutine draws without the mutex
 		progressbar.OptionClearOnFinish(),
 		progressbar.OptionSetRenderBlankState(true),
 	)}
@@ -68,7 +69,7 @@ func (b *Bar) Add(n int) {
 	}
 }
 
-// A bar that cannot be drawn is no reason to stop the job, so its errors are dropped.
+// draw ignores errors: a bar that cannot be drawn is no reason to stop the job.
 func (b *Bar) draw() {
 	b.measure()
 	_ = b.bar.Add(b.pending)
@@ -80,7 +81,7 @@ func (b *Bar) measure() {
 	b.width = max(b.width, utf8.RuneCountInString(strings.Trim(b.bar.String(), "\r")))
 }
 
-// erase stands in for the bar's own Clear, which on Windows only moves the
+// erase replaces the bar's own Clear, which on Windows only moves the
 // cursor. It uses no escape sequence, since older consoles print those.
 func (b *Bar) erase() {
 	b.measure()

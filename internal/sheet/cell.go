@@ -73,7 +73,7 @@ func Rounded(got, want string) bool {
 	if got == want || len(got) != len(want) || len(got) <= kept || !isDecimal(got) || !isDecimal(want) || strings.Trim(got[kept:], "0") != "" {
 		return false
 	}
-	up := []byte(want[:kept]) // Excel cuts, others round to the nearest
+	up := []byte(want[:kept]) // Excel truncates, others round to the nearest
 	for i := kept - 1; i >= 0; i-- {
 		up[i]++
 		if up[i] <= '9' {
@@ -99,8 +99,8 @@ var codePages = []*charmap.Charmap{
 }
 
 // Path returns the file that a cell names, with either slash and relative to
-// dir. A code page is not guessed: the name is read in each, and exactly one
-// reading may exist. If none does, opening the result says so.
+// dir. It does not guess a code page: it decodes the name in each, and exactly one
+// of the results must exist. A name in UTF-8 is returned even if it does not exist.
 func (c Cell) Path(dir string) (string, error) {
 	if isOtherShare(c.Text, dir) {
 		return "", hint.With(errors.New("the path is on another network share than the table"), "put the files beside the table, and name them relative to it")

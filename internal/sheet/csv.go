@@ -19,7 +19,7 @@ const separators = "\n,;\t|:~^ "
 
 // openText takes the separator that gives the best header.
 func (t *Table) openText(s *input.Stream, columns []Column) error {
-	head, _ := io.ReadAll(input.NewTextReader(bytes.NewReader(s.Head))) // memory does not fail
+	head, _ := io.ReadAll(input.NewTextReader(bytes.NewReader(s.Head))) // reading from memory cannot fail
 	candidates := separators
 	skip := 0
 	if sep, size := sepLine(head); size > 0 {
@@ -29,7 +29,8 @@ func (t *Table) openText(s *input.Stream, columns []Column) error {
 	var separator byte
 	var tooWide error
 	for _, sep := range []byte(candidates) {
-		// An error comes again when the rows are read, unless it is only the end of head.
+		// Other errors are ignored here. A real one occurs again when the rows are
+		// read, and the rest come from head ending in the middle of a row.
 		h, err := findHeader(csvRecords(bytes.NewReader(head[skip:]), sep), columns)
 		if errors.Is(err, errColumns) {
 			tooWide = err

@@ -25,7 +25,8 @@ func (h header) isDataRow(r record) bool {
 }
 
 // betterThan prefers the row that names more columns. Among equals the first
-// stays, lest the rows above a look-alike be lost, unless it is a lone title.
+// wins, so that no rows are lost above a later row that resembles a header. The
+// exception is a first row with a single cell, which is probably a caption.
 func (h header) betterThan(other header) bool {
 	switch {
 	case len(h.index) != len(other.index) || len(h.index) == 0:

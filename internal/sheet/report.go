@@ -8,8 +8,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
-// A Report is a CSV file whose cells a spreadsheet neither runs as formulas
-// nor rounds: an apostrophe goes before each that it would. [Open] drops it.
+// A Report is a CSV file that is safe to open in a spreadsheet. A cell that would be
+// run as a formula or rounded gets a leading apostrophe, which [Open] removes.
 type Report struct{ w *csv.Writer }
 
 // NewReport starts a report. It begins with a byte-order mark, without which
@@ -35,8 +35,9 @@ func (r *Report) Flush() error {
 	return r.w.Error()
 }
 
-// escapeCell also looks behind each semicolon, where the Excel of many countries
-// begins a new cell.
+// escapeCell puts an apostrophe before text that a spreadsheet would run or round.
+// It also checks the text after each semicolon, because Excel begins a new cell
+// there in many locales.
 func escapeCell(cell string) string {
 	if strings.ContainsFunc(cell, func(r rune) bool { return r < ' ' || r > '~' }) {
 		cell = termsafe.Line(cell)
@@ -54,7 +55,8 @@ func escapeCell(cell string) string {
 	return cell
 }
 
-// wouldRound matches hex that a spreadsheet takes for a number and shows otherwise.
+// wouldRound reports whether a spreadsheet would read s as a number and display it
+// differently.
 func wouldRound(s string) bool {
 	if mantissa, exponent, found := strings.Cut(strings.ToUpper(s), "E"); found {
 		return isDecimal(mantissa) && isDecimal(exponent)

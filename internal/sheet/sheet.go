@@ -3,7 +3,8 @@
 //
 // Start with [Open] or [NewReport]. Tables are streamed. A fault that could
 // hide rows, such as a quote that is never closed, is an error and never a
-// shorter table. So are hidden rows, which the user may or may not mean.
+// shorter table. Hidden rows are an error too, because it is unclear whether the
+// user wants them included.
 package sheet
 
 import (

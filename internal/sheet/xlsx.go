@@ -25,18 +25,18 @@ const (
 	maxSheets    = 1000
 	stringsLimit = 128 << 20 // of the shared strings, which stay in memory
 
-	// The XML of real workbooks packs to a tenth or a thirtieth. Without a bound
-	// on that, a small file could keep the reader busy for hours.
+	// The XML of real workbooks is compressed 10 to 30 times. Without a limit on
+	// that ratio, a small file could keep the reader busy for hours.
 	maxCompressionRatio = 100
 	minXMLBudget        = 16 << 20
 
-	// cellsLimit bounds all cells as they are handed out, since a few bytes of XML
+	// cellsLimit limits the total size of all cells read, since a few bytes of XML
 	// can stand for a long shared string, or for thousands of columns left out.
 	cellsLimit = 1 << 30
-	cellSize   = 16 // beside its text
+	cellSize   = 16 // the bytes counted for a cell, in addition to its text
 )
 
-// IsWorkbook reports whether an archive is a spreadsheet, of any make.
+// IsWorkbook reports whether an archive is a spreadsheet, in any format.
 func IsWorkbook(archive *zip.Reader) bool {
 	return slices.ContainsFunc(archive.File, func(f *zip.File) bool {
 		return f.Name == "[Content_Types].xml" || f.Name == "META-INF/manifest.xml"
@@ -109,7 +109,7 @@ func (w *workbook) checkNoHiddenRows(s worksheet, h header) error {
 	var first, hidden, visible int
 	for r, err := range scan.records(s.part) {
 		if err != nil {
-			break // it comes again when the rows are read
+			break // Table.Rows reports the error when it reads the rows
 		}
 		switch {
 		case !h.isDataRow(r):
@@ -182,12 +182,12 @@ func (w *workbook) load() error {
 	return w.walk(sharedStrings, w.addString)
 }
 
-// checkPartSizes refuses parts that are too large before any is read. It can go by the
+// checkPartSizes refuses parts that are too large before any is read. It can trust the
 // sizes that they declare, since package zip unpacks no more than that.
 func (w *workbook) checkPartSizes(names ...string) error {
 	for _, name := range names {
 		switch f := w.parts[strings.ToLower(name)]; {
-		case f == nil: // walk says so
+		case f == nil: // walk reports the missing part
 		case f.UncompressedSize64 > partLimit:
 			return partError(name, fmt.Errorf("it unpacks to more than %s", input.Size(partLimit)))
 		case f.UncompressedSize64 > w.xmlLeft:
@@ -263,6 +263,7 @@ func (w *workbook) records(name string) iter.Seq2[record, error] {
 	}
 }
 
+// countCellBytes counts size bytes against cellsLimit.
 func (w *workbook) countCellBytes(size int) error {
 	w.cellsLeft -= size
 	if w.cellsLeft < 0 {
@@ -284,7 +285,7 @@ func columnOf(ref string, otherwise int) int {
 }
 
 // uncalculated stands for a formula that a script wrote and no spreadsheet has
-// worked out. As an empty cell, it would skip its row or select a default.
+// calculated. As an empty cell, it would skip its row or select a default.
 const uncalculated = "(a formula without a saved result)"
 
 func (w *workbook) cell(p *part, e xml.StartElement) (Cell, error) {
@@ -312,7 +313,7 @@ func (w *workbook) cell(p *part, e xml.StartElement) (Cell, error) {
 	return textCell(escapes.Replace(text)), w.countCellBytes(len(text))
 }
 
-// escapes are those of ST_Xstring that a pasted PEM block brings.
+// escapes are those of ST_Xstring that occur in a pasted PEM block.
 var escapes = strings.NewReplacer("_x005F_", "_", "_x000D_", "\r", "_x000d_", "\r", "_x000A_", "\n", "_x000a_", "\n", "_x0009_", "\t")
 
 // walk calls visit for each element of a part that visit itself has not consumed.

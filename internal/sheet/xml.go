@@ -12,14 +12,14 @@ const (
 	maxDepth  = 64
 )
 
-// A part is one XML file of a workbook. It bounds what a small archive can
+// A part is one XML file of a workbook. It limits what a small archive can
 // unpack to, which encoding/xml does not.
 type part struct {
 	decoder *xml.Decoder
 	budget  io.LimitedReader // of the token being read
 	depth   int
 
-	formula, value bool // the element that text has read had an <f>, a <v>
+	formula, value bool // whether the element that text last read had an <f>, and a <v>
 }
 
 func newPart(r io.Reader) *part {

@@ -1,4 +1,4 @@
-// Package termsafe keeps foreign text from acting on a terminal.
+// Package termsafe escapes untrusted text, so that it cannot control a terminal.
 package termsafe
 
 import (

@@ -12,7 +12,7 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// A batchComparison is one suite's requests, as a folder of files for both contenders.
+// A batchComparison holds one suite's CSRs, as a folder of files for both programs.
 type batchComparison struct {
 	*bench
 	suite    keys.Suite

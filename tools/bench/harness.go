@@ -57,7 +57,8 @@ func (b *bench) program(name string) (string, error) {
 	return b.built[name], nil
 }
 
-// command readies a program to run in dir, out of reach of the user's own PKI.
+// command prepares a program to run in dir. It removes the DLMSCA_ variables, so
+// that the program cannot use the user's own PKI.
 func (b *bench) command(dir, program string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(b.ctx, program, args...)
 	cmd.Dir = dir
@@ -65,7 +66,7 @@ func (b *bench) command(dir, program string, args ...string) *exec.Cmd {
 	return cmd
 }
 
-// A run is a process that has ended well.
+// A run is a process that has exited successfully.
 type run struct {
 	wall, cpu      time.Duration
 	stdout, stderr []byte
@@ -123,7 +124,7 @@ func (b *bench) onAllCores(n int, f func(i int) error) (time.Duration, error) {
 }
 
 // alternate runs the contenders one after another, b.rounds times over, so that
-// a drifting machine slows all alike. It returns the median of each.
+// changes in the machine's speed affect all alike. It returns the median of each.
 func (b *bench) alternate(contenders ...func() (float64, error)) ([]float64, error) {
 	samples := make([][]float64, len(contenders))
 	for range b.rounds {

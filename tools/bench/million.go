@@ -14,7 +14,7 @@ import (
 
 const lookUps = 101
 
-// A filledPKI is a fresh P-256 PKI after one batch.
+// A filledPKI is a new P-256 PKI after one batch.
 type filledPKI struct {
 	size int
 	dir  string

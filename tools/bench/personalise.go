@@ -18,7 +18,7 @@ import (
 
 const simulatedMeters = 1000
 
-// A meterSetup is a kind of meter and the way to it.
+// A meterSetup is a meter's suite, link and PDU size.
 type meterSetup struct {
 	suite  keys.Suite
 	scheme string

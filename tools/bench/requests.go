@@ -23,7 +23,7 @@ func title(i int) systitle.Title {
 	return t
 }
 
-// newRequests returns the requests of n meters from the first on, each with a key of its own.
+// newRequests returns the CSRs of n meters from the first on, each with a key of its own.
 func (b *bench) newRequests(suite keys.Suite, first, n int) ([]*csr.Request, error) {
 	requests := make([]*csr.Request, n)
 	_, err := b.onAllCores(n, func(i int) error {
@@ -36,7 +36,7 @@ func (b *bench) newRequests(suite keys.Suite, first, n int) ([]*csr.Request, err
 	return requests, err
 }
 
-// appendBundle adds requests to a PEM file.
+// appendBundle adds CSRs to a PEM file.
 func appendBundle(path string, requests []*csr.Request) error {
 	var bundle bytes.Buffer
 	for _, r := range requests {
@@ -50,7 +50,8 @@ func appendBundle(path string, requests []*csr.Request) error {
 	return errors.Join(err, f.Sync(), f.Close()) // or a timed run's first sync would pay for it
 }
 
-// wantCertificates keeps a contender that did less than its job out of the table.
+// wantCertificates checks that a program wrote all its certificates, so that an
+// incomplete run is not reported.
 func wantCertificates(path string, want int) error {
 	f, err := os.Open(path)
 	if err != nil {

@@ -40,7 +40,7 @@ type target struct {
 	bodies       [][]byte
 }
 
-// serverBenchmark has each request answered from a new, durable store.
+// serverBenchmark measures each server on a new store that syncs to disk.
 func serverBenchmark(b *bench) error {
 	requests, err := b.newRequests(keys.P256, 0, b.requests)
 	if err != nil {
@@ -153,7 +153,7 @@ func (b *bench) ownTarget(databaseURL string, requests []*csr.Request) (*target,
 }
 
 // stepTarget gives step-ca the same CA key, and no log. Its one-time tokens are
-// signed beforehand, outside the time.
+// signed before the measurement starts.
 func (b *bench) stepTarget(program string, requests []*csr.Request) (*target, error) {
 	t, err := b.newTarget()
 	if err != nil {

@@ -7,7 +7,7 @@ import "golang.org/x/sys/cpu"
 // useAssembly is a variable so that tests can run both ways.
 var useAssembly = cpu.X86.HasADX && cpu.X86.HasBMI2 && cpu.X86.HasAVX2
 
-// Each routine gives the very limbs that its counterpart in Go gives.
+// Each routine gives exactly the same limbs as its counterpart in Go.
 
 //go:noescape
 func mulAsm(z, x, y *element)

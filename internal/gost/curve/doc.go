@@ -8,9 +8,9 @@
 //     checked once, by [NewPublicKey].
 //   - A [PrivateKey] is on paramSetB, and between 1 and q-1.
 //   - No branch, memory index or loop count depends on a private key, a nonce
-//     or a shared secret, and none of them meets math/big. Functions that may
-//     take public values only have "Public" in their names, or are in
-//     generic.go.
+//     or a shared secret, and none of them is passed to math/big. Functions
+//     that are safe only for public values have "Public" in their names, or are
+//     in generic.go.
 //   - A nonce depends on the key, the digest and fresh randomness, so a broken
 //     random generator does not repeat it for another digest.
 //

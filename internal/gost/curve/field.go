@@ -7,7 +7,7 @@ import "math/bits"
 // time, and their operands may overlap.
 type element struct{ v limbs }
 
-// wrap is 2²⁵⁶ mod p: what a carry out of the top limb is worth.
+// wrap is 2²⁵⁶ mod p: the value of a carry out of the top limb.
 const wrap = 617
 
 var (

@@ -79,7 +79,8 @@ func divisionSteps(zeta, f, g int64) (int64, transition) {
 		positive := zeta >> 63
 		odd := -(g & 1)
 		swap := positive & odd
-		// An odd g gains f, or loses it when δ > 0; then the old g becomes f.
+		// If g is odd, f is added to it. If also δ > 0, f is subtracted instead, and
+		// the old g becomes f.
 		f, g = f^(f^g)&swap, (g+(f^positive-positive)&odd)>>1
 		uv, qr = (uv^(uv^qr)&swap)<<1, qr+(uv^positive-positive)&odd
 		zeta = zeta ^ swap - 1

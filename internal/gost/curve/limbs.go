@@ -56,7 +56,7 @@ func (z *limbs) sub(x, y *limbs) uint64 {
 	return c
 }
 
-// setIf sets z to x where mask says so.
+// setIf sets z to x if mask is all ones, and leaves z unchanged if it is zero.
 func (z *limbs) setIf(mask uint64, x *limbs) {
 	z[0] ^= (z[0] ^ x[0]) & mask
 	z[1] ^= (z[1] ^ x[1]) & mask

@@ -66,7 +66,7 @@ func normalise(out []affine, in []point) {
 }
 
 // doubleGo doubles p, infinity included. It is the usual formula for a = -3
-// with z halved, which spares the multiplications by 4 and 8.
+// with z halved, which avoids the multiplications by 4 and 8.
 func (p *point) doubleGo() {
 	var slope, yy, xyy, t element
 	t.square(&p.z)

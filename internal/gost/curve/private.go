@@ -95,8 +95,8 @@ func (k *PrivateKey) Sign(digest []byte) ([]byte, error) {
 	}
 }
 
-// nonce hedges: it is secret if either the key or the noise is, and differs
-// when either the digest or the noise does.
+// nonce returns a hedged nonce. It is secret if either the key or the noise is
+// secret, and it changes when either the digest or the noise changes.
 func (k *PrivateKey) nonce(digest, noise []byte) scalar {
 	mac := hmac.New(sha512.New, k.Bytes())
 	mac.Write(noise)

@@ -47,7 +47,7 @@ func (k *PublicKey) Curve() *Curve { return k.curve }
 func (k *PublicKey) Bytes() []byte { return slices.Clone(k.xy) }
 
 // Precompute builds a table for a key that verifies often. It may run beside
-// Verify, and does nothing off paramSetB.
+// Verify, and does nothing on curves other than paramSetB.
 func (k *PublicKey) Precompute() {
 	if k.curve == paramSetB && k.table.Load() == nil {
 		k.table.Store(newTable(k.point))
@@ -92,7 +92,7 @@ func digestScalar(digest []byte) scalar {
 	return e
 }
 
-// hasXPublic reports whether the affine x of p is r modulo q. It spares the
+// hasXPublic reports whether the affine x of p is r modulo q. It avoids the
 // inversion by trying both numbers below p that leave that remainder.
 func (p *point) hasXPublic(r *scalar) bool {
 	if p.z.isZero() != 0 {

@@ -2,7 +2,7 @@
 // (RFC 6986).
 //
 // New256, New512, Sum256 and Sum512 may index tables with the data, which a
-// neighbour on the same processor can observe: they are for public data only.
+// process on the same processor can observe: they are for public data only.
 // NewSecret256 computes the same function in constant time. On amd64 with
 // AVX-512 and GFNI all of them share one routine in assembly, which is both
 // constant-time and faster than the tables; the build tag purego turns it off.

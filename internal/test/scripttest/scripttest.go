@@ -52,6 +52,8 @@ func Params(t *testing.T, dir string) testscript.Params {
 
 type testKey struct{}
 
+// command returns a script command that needs at least minArgs arguments and cannot
+// be negated.
 func command(minArgs int, run func(*testscript.TestScript, []string)) func(*testscript.TestScript, bool, []string) {
 	return func(ts *testscript.TestScript, negated bool, args []string) {
 		if negated || len(args) < minArgs {
