@@ -157,3 +157,20 @@ func TestGuruxCSRs(t *testing.T) {
 		wantLines(t, lines, want)
 	}
 }
+
+func TestTheReportUsesTheProgramsHints(t *testing.T) {
+	pki := catest.New(t, keys.P256)
+	for want, hintOf := range map[string]func(error) string{
+		"fill in its cell, or set Options.Template for all such rows": nil,
+		"own hint for: the row names no template":                     func(err error) string { return "own hint for: " + err.Error() },
+	} {
+		var report bytes.Buffer
+		manifest := must(batch.Read(strings.NewReader(table(cell(request(1))))))
+		_, err := batch.Run(t.Context(), pki, manifest, batch.Options{Report: &report, Hint: hintOf})
+		check(t, err)
+		row := must(csv.NewReader(&report).ReadAll())[1]
+		if got := row[len(row)-1]; got != want {
+			t.Errorf("the hint is %q, want %q", got, want)
+		}
+	}
+}
