@@ -156,7 +156,7 @@ func resumable(err error) error {
 	if errors.Is(err, context.Canceled) {
 		return hint.With(errors.New("interrupted"), again)
 	}
-	if fix := hint.Of(err); fix != "" {
+	if fix := cli.Hint(err); fix != "" {
 		return hint.With(err, "%s; then %s", fix, again)
 	}
 	return hint.With(err, "mend that, then %s", again)
