@@ -15,9 +15,9 @@ import (
 type app struct {
 	*cli.Session
 	server serverFlags
-	tokens hsm.Tokens // of keys that a flag names by URI
+	tokens hsm.Tokens // the open tokens of keys that a flag names by URI
 
-	newCAPassphrases map[string][]byte // that this run has given to CAs' key files, by path
+	newCAPassphrases map[string][]byte // the passphrases that this run set on CAs' key files, by path
 }
 
 // run executes one command line and returns its exit status.

@@ -16,7 +16,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// A batchRun is one run of the command.
+// A batchRun holds the arguments and flags of "dlmsca batch".
 type batchRun struct {
 	*app
 	input, template, out, report string
@@ -70,7 +70,8 @@ func (b *batchRun) run(ctx context.Context) error {
 	defer pki.Close()
 	b.opts.LoadTemplate = pki.Template
 	if b.template != "" {
-		if b.opts.Template, err = pki.Template(ctx, b.template); err != nil {
+		b.opts.Template, err = pki.Template(ctx, b.template)
+		if err != nil {
 			return err
 		}
 	}
@@ -79,36 +80,40 @@ func (b *batchRun) run(ctx context.Context) error {
 	if !isBundle(b.out) {
 		b.opts.Folder = b.out
 	} else if !b.opts.DryRun {
-		if bundle, err = b.openStream(b.out, &b.opts.Bundle); err != nil {
+		bundle, err = b.openStream(b.out, &b.opts.Bundle)
+		if err != nil {
 			return err
 		}
 		defer bundle.abort()
 	}
 	if b.report != "" {
-		if report, err = b.openStream(b.report, &b.opts.Report); err != nil {
+		report, err = b.openStream(b.report, &b.opts.Report)
+		if err != nil {
 			return err
 		}
 		defer report.abort()
 	}
 
-	// A batch keeps little alive and makes much garbage, so the collector would
-	// run every few hundred rows. This untouched block spaces its runs out
-	// without multiplying a large heap, as a higher GOGC would.
+	// A batch has a small live heap and allocates a lot, so the garbage collector
+	// would run every few hundred rows. This unused block makes it run less often.
+	// A higher GOGC would do that too, but would also multiply a large heap.
 	defer runtime.KeepAlive(make([]byte, 16<<20))
 
 	console := newBatchConsole(ctx, b)
 	b.opts.Each = console.add
 	b.opts.Hint = cli.Hint
 	summary, err := batch.Run(ctx, pki, manifest, b.opts)
-	// Part of a bundle would pass for the whole, and an empty one would only
-	// destroy the last.
+	// The bundle is written only if it is complete and not empty. A partial one
+	// would look complete, and an empty one would overwrite the previous run's.
 	if err == nil && summary.Issued+summary.Existing > 0 {
-		if err = commitStream(bundle); err != nil {
-			report = nil // it would tell of a finished batch
+		err = commitStream(bundle)
+		if err != nil {
+			report = nil // it would wrongly describe a finished batch
 		}
 	}
 	if summary.Rows > 0 {
-		err = cmp.Or(err, commitStream(report))
+		errReport := commitStream(report) // a batch that stopped early has a report too
+		err = cmp.Or(err, errReport)
 	}
 	if err == nil && summary.Issued+summary.Existing == 0 && bundle != nil && bundle.file != nil {
 		console.unwritten = b.out
@@ -120,7 +125,7 @@ func (b *batchRun) openManifest(ctx context.Context) (*batch.Manifest, error) {
 	if b.input != "-" {
 		return batch.Open(b.input)
 	}
-	// Through a pipe of our own, Ctrl-C also ends a wait for more input.
+	// Standard input is copied through a pipe, so that Ctrl-C can end a blocked read.
 	r, w := io.Pipe()
 	context.AfterFunc(ctx, func() { w.CloseWithError(ctx.Err()) })
 	go func() {
@@ -130,19 +135,20 @@ func (b *batchRun) openManifest(ctx context.Context) (*batch.Manifest, error) {
 	return batch.Read(r)
 }
 
-// openStream readies a result that is written bit by bit, through *w.
+// openStream opens a result that is written in pieces, and sets *w to its writer.
 func (b *batchRun) openStream(path string, w *io.Writer) (*result, error) {
 	r, err := b.openResult(path)
 	if err != nil {
 		return nil, err
 	}
-	if *w = r.stdout; r.file != nil {
-		*w = r.file
-		durable.Sweep(filepath.Dir(path)) // a killed run's bundle can be large
+	*w = r.stream()
+	if r.file != nil {
+		durable.Sweep(filepath.Dir(path)) // remove the temporary files of killed runs, which can be large
 	}
 	return r, nil
 }
 
+// commitStream gives a streamed file its final name. The result may be nil.
 func commitStream(r *result) error {
 	if r == nil || r.file == nil {
 		return nil
@@ -150,7 +156,7 @@ func commitStream(r *result) error {
 	return r.file.Commit()
 }
 
-// resumable tells how to go on from a batch that stopped after its first row.
+// resumable adds a hint on how to resume a batch that stopped after its first row.
 func resumable(err error) error {
 	const again = "run the same command again: what is on record comes back unchanged"
 	if errors.Is(err, context.Canceled) {

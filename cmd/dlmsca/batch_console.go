@@ -30,9 +30,9 @@ type batchConsole struct {
 	total int
 	bar   *progress.Bar // nil until the first row, which comes after the passphrase prompt
 
-	unwritten       string // the bundle, if no certificate came for it
+	unwritten       string // the bundle's path, if no row got a certificate
 	failed, skipped int
-	hints, warnings map[string]bool // said already
+	hints, warnings map[string]bool // those already printed
 	failures        []batchFailure
 }
 
@@ -51,7 +51,7 @@ func newBatchConsole(ctx context.Context, b *batchRun) *batchConsole {
 	return c
 }
 
-// countRows returns 0 for an input that cannot be read twice.
+// countRows counts the rows for the progress bar. It returns 0 for an input that cannot be read twice.
 func countRows(ctx context.Context, path string) (n int) {
 	if info, err := os.Stat(path); path == "-" || err != nil || !info.IsDir() && !osfile.IsFile(info) {
 		return 0
@@ -63,7 +63,7 @@ func countRows(ctx context.Context, path string) (n int) {
 	defer manifest.Close()
 	for _, err := range manifest.Rows() {
 		if err != nil || ctx.Err() != nil {
-			break // the run itself will tell
+			break // the batch itself reports the error
 		}
 		n++
 	}
@@ -82,7 +82,8 @@ func (c *batchConsole) add(r batch.Result) {
 	case batch.Failed:
 		c.fail(r)
 	case batch.Skipped:
-		if c.skipped++; c.skipped <= shownSkips {
+		c.skipped++
+		if c.skipped <= shownSkips {
 			c.printf("%s: skipped: %v", r.Source, r.Err)
 			c.hint(r.Err)
 		}
@@ -98,7 +99,8 @@ func (c *batchConsole) add(r batch.Result) {
 }
 
 func (c *batchConsole) fail(r batch.Result) {
-	if c.failed++; c.failed <= shownFailures {
+	c.failed++
+	if c.failed <= shownFailures {
 		c.printf("%s: %v", r.Source, r.Err)
 		c.hint(r.Err)
 	} else if c.failed == shownFailures+1 {
@@ -129,7 +131,8 @@ func (c *batchConsole) finish(s batch.Summary, err error) error {
 		c.Warn(c.unwritten + " was not written, since no row got a certificate; an older file of that name is as it was")
 	}
 	if _, refused := errors.AsType[*ca.Refusal](err); refused {
-		// Exit status 1 tells a script that the batch has reached its end.
+		// A refusal would give exit status 1, which tells a script that every row
+		// was processed. As a plain error, it gives 2.
 		err = hint.With(errors.New(err.Error()), "%s", cli.Hint(err))
 	}
 	switch {

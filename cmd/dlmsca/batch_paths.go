@@ -44,8 +44,8 @@ func (b *batchRun) checkPaths() error {
 	return nil
 }
 
-// holdsRequests reports whether a file is a manifest, or begins with a request.
-// It may be one of the input's, and a meter in its box makes no second one.
+// holdsRequests reports whether a file is a manifest, or begins with a CSR. Such
+// a file must not be overwritten: a meter that is packed cannot create its CSR again.
 func holdsRequests(path string) bool {
 	if info, err := os.Stat(path); toStdout(path) || err != nil || !osfile.IsFile(info) {
 		return false
@@ -56,11 +56,11 @@ func holdsRequests(path string) bool {
 	}
 	defer manifest.Close()
 	for row, err := range manifest.Rows() {
-		// A table's first row may be unusable: its header has told enough.
+		// A table with a manifest's header counts even if its first row is invalid.
 		if row.Request != nil || hasExtension(path, ".csv", ".tsv") {
 			return true
 		}
-		if err != nil || row.Number > 1 { // the first may be the request's key
+		if err != nil || row.Number > 1 { // the first object may be the CSR's private key
 			break
 		}
 	}
@@ -76,8 +76,8 @@ func isFolder(path string) bool {
 	return err == nil && info.IsDir()
 }
 
-// isBundle reports whether --out means one file. What is there decides, and
-// else the name.
+// isBundle reports whether --out means one file and not a folder. If the path
+// does not exist yet, its extension decides.
 func isBundle(out string) bool {
 	if info, err := os.Stat(out); err == nil && out != "-" {
 		return !info.IsDir()
@@ -85,6 +85,7 @@ func isBundle(out string) bool {
 	return out == "-" || hasExtension(out, ".pem", ".crt", ".cer")
 }
 
+// samePath reports whether two paths name one file, which need not exist yet.
 func samePath(a, b string) bool {
 	if toStdout(a) || toStdout(b) {
 		return false

@@ -25,9 +25,9 @@ func (a *app) caCommands() []*cobra.Command {
 	return []*cobra.Command{group}
 }
 
-// keyFlags say how a CA's new key is kept.
+// keyFlags say where a CA's new key is stored, and whether it is encrypted.
 type keyFlags struct {
-	hsm          string // a plain string, since a refused value is never echoed
+	hsm          string // not parsed as a flag, because cobra would print an invalid URI with its PIN
 	noPassphrase bool
 }
 
@@ -36,8 +36,9 @@ func (k *keyFlags) add(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&k.noPassphrase, "no-passphrase", false, "store the key unencrypted")
 }
 
-// options takes the new key's passphrase or PIN from a file of its own, or
-// without one from the usual sources. A PIN is not new, so it is asked for once.
+// options reads the new key's passphrase or PIN from file, or from the default
+// sources if file is "". A prompt asks twice for a new passphrase, but only once
+// for a PIN, which already exists.
 func (k *keyFlags) options(a *app, what, file string) ca.KeyOptions {
 	newPassphrase := sync.OnceValues(func() ([]byte, error) {
 		if file != "" {
@@ -55,8 +56,8 @@ func (k *keyFlags) options(a *app, what, file string) ca.KeyOptions {
 	}}
 }
 
-// secretFrom answers for an existing key from a file of its own, or without one
-// as for any other key.
+// secretFrom returns a function that reads an existing key's passphrase or PIN
+// from file, or from the default sources if file is "".
 func (a *app) secretFrom(file string) func(key string) ([]byte, error) {
 	if file == "" {
 		return a.Passphrase
@@ -64,8 +65,8 @@ func (a *app) secretFrom(file string) func(key string) ([]byte, error) {
 	return func(key string) ([]byte, error) { return a.PassphraseFrom(file, key) }
 }
 
-// openPKIWith is openPKI where the keys that exist have their passphrase in a
-// file of their own, since the usual one is for a new key.
+// openPKIWith is like openPKI, but reads the passphrase of existing keys from
+// passphraseFile. The default sources are then free for a new key's passphrase.
 func (a *app) openPKIWith(ctx context.Context, passphraseFile string) (*ca.PKI, error) {
 	if passphraseFile == "" {
 		return a.openPKI(ctx)
@@ -73,8 +74,8 @@ func (a *app) openPKIWith(ctx context.Context, passphraseFile string) (*ca.PKI, 
 	return ca.Open(ctx, a.Dir, ca.Options{Passphrase: a.secretFrom(passphraseFile), Warn: a.printWarning})
 }
 
-// reportCA says what became of a CA, and hands out its request if there is one.
-// Out may be nil for a command that never has a request to give.
+// reportCA prints the result of a command on a CA, and writes the CA's CSR to
+// out if there is one. A command that never creates a CSR passes nil for out.
 func (a *app) reportCA(r *ca.Result, out *result) error {
 	a.Warn(r.Warnings...)
 	a.warnOfNewCAKey(r)
@@ -83,7 +84,8 @@ func (a *app) reportCA(r *ca.Result, out *result) error {
 		Request string `json:"request,omitempty"`
 	}{Result: r}
 	if r.Request != nil && out != nil {
-		if report.Request = string(r.Request.PEM()); !a.JSON || out.file != nil {
+		report.Request = string(r.Request.PEM())
+		if !a.JSON || out.file != nil {
 			if err := out.write(r.Request.PEM()); err != nil {
 				return hint.With(err, "dlmsca ca request %s gives the request again", r.Name)
 			}
@@ -110,7 +112,8 @@ func (a *app) reportCA(r *ca.Result, out *result) error {
 	return nil
 }
 
-// noteIssuedCA prints, for a CA's certificate, what its import will print.
+// noteIssuedCA prints the fingerprints of a CA certificate that was just issued.
+// "dlmsca ca import" prints the same ones on the other side.
 func (a *app) noteIssuedCA(ctx context.Context, pki authority, issued *ca.Issued) error {
 	if a.JSON || !issued.Certificate.IsCA() {
 		return nil
@@ -122,7 +125,8 @@ func (a *app) noteIssuedCA(ctx context.Context, pki authority, issued *ca.Issued
 	return err
 }
 
-// noteFingerprints prints what the two sides of a ceremony read to each other.
+// noteFingerprints prints the fingerprints that the two sides of a key ceremony
+// compare. Top is the last certificate of the chain.
 func (a *app) noteFingerprints(c, top *cert.Certificate) {
 	if key, err := c.PublicKey(); err == nil {
 		a.Notef("  key SHA-256          %v", key.Fingerprint())

@@ -9,7 +9,6 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/internal/cli"
-	"github.com/dlmsca/dlmsca/internal/progress"
 )
 
 func (a *app) caAdoptCommand() *cobra.Command {
@@ -32,23 +31,17 @@ finishes an interrupted adoption, or imports new lines.`,
   dlmsca ca adopt vpn --cert easy/ca.crt --key easy/private/ca.key --index easy/index.txt --certs easy --crl-number 1000`,
 		Args: cli.Args(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			if opts.Certificates, err = a.readCertificates(certs...); err != nil {
+			opts.Certificates, err = a.readCertificates(certs...)
+			if err != nil {
 				return err
 			}
-			opts.Name, opts.NoPassphrase, opts.Passphrase = args[0], key.noPassphrase, key.options(a, "the adopted key", "").Passphrase
-			var bar *progress.Bar
-			shown := 0
-			opts.Progress = func(done, total int) {
-				if bar == nil {
-					bar = progress.New(a.Stderr, "certificates", total)
-				}
-				bar.Add(done - shown)
-				shown = done
-			}
+			opts.Name = args[0]
+			opts.NoPassphrase = key.noPassphrase
+			opts.Passphrase = key.options(a, "the adopted key", "").Passphrase
+			bar := lazyBar{w: a.Stderr, unit: "certificates"}
+			opts.Progress = bar.set
 			adopted, err := ca.Adopt(cmd.Context(), a.Dir, ca.Options{Passphrase: a.secretFrom(keyPassphrase)}, opts)
-			if bar != nil {
-				bar.Finish()
-			}
+			bar.finish()
 			if err != nil {
 				return err
 			}

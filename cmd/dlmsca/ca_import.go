@@ -37,7 +37,8 @@ published as crls/NAME.crl, and a CA that they list stops issuing.`,
 				if err != nil {
 					return err
 				}
-				in.Certificates, in.CRLs = append(in.Certificates, found.Certificates...), append(in.CRLs, found.CRLs...)
+				in.Certificates = append(in.Certificates, found.Certificates...)
+				in.CRLs = append(in.CRLs, found.CRLs...)
 			}
 			pki, err := a.openPKI(cmd.Context())
 			if err != nil {
@@ -58,6 +59,7 @@ published as crls/NAME.crl, and a CA that they list stops issuing.`,
 	return cmd
 }
 
+// decodeImport returns the certificates and CRLs in a file, and ignores other objects.
 func decodeImport(data []byte) (in ca.ImportOptions, err error) {
 	objects, err := input.Decode(data)
 	if err != nil {

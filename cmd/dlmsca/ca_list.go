@@ -33,15 +33,18 @@ func (a *app) caListCommand() *cobra.Command {
 			}
 			if a.JSON {
 				for _, c := range list {
-					err = cmp.Or(err, a.PrintJSON(c))
+					if err := a.PrintJSON(c); err != nil {
+						return err
+					}
 				}
-				return err
+				return nil
 			}
 			table := a.Table()
 			defer table.Flush()
 			table.Row("NAME", "STATE", "SUITE", "PARENT", "EXPIRES", "KEY", "SUBJECT")
 			for _, c := range list {
-				name, suite := c.Name, "other"
+				name := c.Name
+				suite := "other"
 				if c.Default {
 					name += " *"
 				}

@@ -8,8 +8,8 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// newCAFlags adds the flags that describe a CA to be made, and returns the way
-// to that description once they are parsed.
+// newCAFlags adds the flags that describe a new CA. The function that it returns
+// builds the description, and must be called after the flags are parsed.
 func (a *app) newCAFlags(cmd *cobra.Command, suiteDefault, templateDefault string) func(name string) ca.NewCA {
 	var c ca.NewCA
 	var key keyFlags
@@ -19,7 +19,8 @@ func (a *app) newCAFlags(cmd *cobra.Command, suiteDefault, templateDefault strin
 	key.add(cmd)
 	a.JSONFlag(cmd)
 	return func(name string) ca.NewCA {
-		c.Name, c.Key = name, key.options(a, "the new CA's key", "")
+		c.Name = name
+		c.Key = key.options(a, "the new CA's key", "")
 		return c
 	}
 }

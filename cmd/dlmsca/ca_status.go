@@ -67,9 +67,11 @@ func (a *app) printHealth(h *ca.Health) {
 	table := a.Table()
 	table.Row("CA", "STATE", "EXPIRES", "CRL", "NEXT UPDATE")
 	for _, c := range h.CAs {
-		number, next := "none", "-"
+		number := "none"
+		next := "-"
 		if c.CRL != nil {
-			if number = cmp.Or(c.CRL.Number, "unnumbered"); !c.CRL.NextUpdate.IsZero() {
+			number = cmp.Or(c.CRL.Number, "unnumbered")
+			if !c.CRL.NextUpdate.IsZero() {
 				next = cli.FormatTime(c.CRL.NextUpdate)
 			}
 		}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -25,7 +26,7 @@ type crlReport struct {
 func (a *app) crlCommand() *cobra.Command {
 	var opts ca.CRLOptions
 	var out string
-	var der, newest bool
+	var der, newest, all bool
 	cmd := &cobra.Command{
 		Use:   "crl",
 		Short: "Sign a CA's next revocation list",
@@ -44,6 +45,9 @@ a validator that checks revocation refuses everything under a stale list.`,
 				return err
 			}
 			defer pki.Close()
+			if all {
+				return a.signAllCRLs(cmd.Context(), pki, opts)
+			}
 			result, err := a.openResult(out)
 			if err != nil {
 				return err
@@ -74,7 +78,8 @@ a validator that checks revocation refuses everything under a stale list.`,
 	cli.Flag(cmd, &opts.Validity, "validity", "SPAN", "the time until the next list is due, such as 7d or 1y", cli.ParseSpan)
 	cmd.Flags().StringVar(&out, "out", "", "write the list to `FILE`, not to standard output")
 	cli.Flag(cmd, &der, "format", "FORMAT", "pem (the default) or der", func(s string) (bool, error) {
-		if s = strings.ToLower(s); s != "pem" && s != "der" {
+		s = strings.ToLower(s)
+		if s != "pem" && s != "der" {
 			return false, errors.New("a CRL is written as pem or der")
 		}
 		return s == "der", nil
@@ -83,7 +88,10 @@ a validator that checks revocation refuses everything under a stale list.`,
 	cmd.Flags().BoolVar(&newest, "newest", false, "write the last list again, and sign none; this needs no key")
 	cmd.MarkFlagsMutuallyExclusive("newest", "validity")
 	a.JSONFlag(cmd)
-	a.addAllFlag(cmd, &opts)
+	cmd.Flags().BoolVar(&all, "all", false, "sign the list of every active or retired Sub-CA (or root, if there is no other CA), into crls/ only")
+	for _, other := range []string{"ca", "out", "format", "newest"} {
+		cmd.MarkFlagsMutuallyExclusive("all", other)
+	}
 	return cmd
 }
 
@@ -101,54 +109,41 @@ func (a *app) reportCRL(made *ca.CRL) error {
 	return nil
 }
 
-// addAllFlag gives the command "crl" its --all, so that a cron job needs no
-// change after a rollover.
-func (a *app) addAllFlag(cmd *cobra.Command, opts *ca.CRLOptions) {
-	var all bool
-	cmd.Flags().BoolVar(&all, "all", false, "sign the list of every active or retired Sub-CA (or root, if there is no other CA), into crls/ only")
-	for _, other := range []string{"ca", "out", "format", "newest"} {
-		cmd.MarkFlagsMutuallyExclusive("all", other)
+// signAllCRLs signs the CRL of every Sub-CA, so that a cron job needs no change
+// after a rollover. It skips the roots, whose keys are usually offline, unless
+// the PKI has no other CA.
+func (a *app) signAllCRLs(ctx context.Context, pki *ca.PKI, opts ca.CRLOptions) error {
+	cas, err := pki.CAs(ctx)
+	if err != nil {
+		return err
 	}
-	one := cmd.RunE
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if !all {
-			return one(cmd, args)
+	hasSubCA := slices.ContainsFunc(cas, func(c ca.Info) bool { return !c.Root })
+	tried := false
+	var outcome error
+	for _, c := range cas {
+		// A revoked CA's key may have been destroyed, which must not fail every run.
+		if !c.CanSignCRL || c.Revocation != nil {
+			continue
 		}
-		pki, err := a.openPKI(cmd.Context())
-		if err != nil {
-			return err
-		}
-		defer pki.Close()
-		list, err := pki.CAs(cmd.Context())
-		if err != nil {
-			return err
-		}
-		var outcome error
-		signed, onlyRoots := false, !slices.ContainsFunc(list, func(c ca.Info) bool { return !c.Root })
-		for _, c := range list {
-			// A revoked CA's key may have been destroyed, which must not fail every run.
-			if !c.CanSignCRL || c.Revocation != nil {
-				continue
+		if c.Root && hasSubCA {
+			if c.CRLOutdated {
+				a.Warn(fmt.Sprintf("the root %q has revocations or releases that no CRL shows yet: dlmsca crl --ca %s", c.Name, c.Name))
 			}
-			if c.Root && !onlyRoots {
-				if c.CRLOutdated {
-					a.Warn(fmt.Sprintf("the root %q has revocations or releases that no CRL shows yet: dlmsca crl --ca %s", c.Name, c.Name))
-				}
-				continue
-			}
-			opts.CA, signed = c.Name, true
-			made, err := pki.SignCRL(cmd.Context(), *opts)
-			if err == nil {
-				err = a.reportCRL(made)
-			}
-			if err != nil { // one key that is away must not let the other lists go stale
-				a.Report(fmt.Errorf("CA %q: %w", c.Name, err))
-				outcome = cli.ErrReported
-			}
+			continue
 		}
-		if !signed {
-			return cli.No(hint.With(errors.New("no Sub-CA here can sign a CRL"), "a root's is made with --ca NAME"))
+		tried = true
+		opts.CA = c.Name
+		made, err := pki.SignCRL(ctx, opts)
+		if err == nil {
+			err = a.reportCRL(made)
 		}
-		return outcome
+		if err != nil { // one unavailable key must not let the other CRLs expire
+			a.Report(fmt.Errorf("CA %q: %w", c.Name, err))
+			outcome = cli.ErrReported
+		}
 	}
+	if !tried {
+		return cli.No(hint.With(errors.New("no Sub-CA here can sign a CRL"), "a root's is made with --ca NAME"))
+	}
+	return outcome
 }

@@ -58,8 +58,8 @@ look into: in the current folder, or in that of --dir if that flag is given.`,
 	return []*cobra.Command{cmd}
 }
 
-// enterNewFolder also forgets the settings in the environment, which may point
-// to a real PKI.
+// enterNewFolder creates the demo's folder and makes it the working directory. It
+// also unsets the DLMSCA_ variables, which may point to a real PKI.
 func enterNewFolder(parent string) (string, error) {
 	if err := os.MkdirAll(parent, 0o755); err != nil {
 		return "", err
@@ -70,13 +70,17 @@ func enterNewFolder(parent string) (string, error) {
 		folder = filepath.Join(parent, fmt.Sprint("dlmsca-demo-", n))
 		err = os.Mkdir(folder, 0o755)
 	}
-	for _, setting := range os.Environ() {
-		if name, _, _ := strings.Cut(setting, "="); strings.HasPrefix(name, "DLMSCA_") {
-			err = cmp.Or(err, os.Unsetenv(name))
-		}
-	}
 	if err != nil {
 		return "", err
+	}
+	for _, setting := range os.Environ() {
+		name, _, _ := strings.Cut(setting, "=")
+		if !strings.HasPrefix(name, "DLMSCA_") {
+			continue
+		}
+		if err := os.Unsetenv(name); err != nil {
+			return "", err
+		}
 	}
 	return folder, os.Chdir(folder)
 }
@@ -128,7 +132,10 @@ func (d *demo) comment(text string) {
 
 // run shows and runs a command, which must end with the given status.
 func (d *demo) run(want int, format string, args ...any) {
-	if d.err = cmp.Or(d.err, d.ctx.Err()); d.err != nil {
+	if d.err == nil {
+		d.err = d.ctx.Err()
+	}
+	if d.err != nil {
 		return
 	}
 	line := fmt.Sprintf(format, args...)
@@ -138,8 +145,8 @@ func (d *demo) run(want int, format string, args ...any) {
 	}
 }
 
-// startMeter runs the simulator in the background, and returns the address
-// with which its first line ends.
+// startMeter runs the simulator in the background, and returns its address,
+// which is the last word of its first line of output.
 func (d *demo) startMeter(format string, args ...any) (address string) {
 	if d.err != nil {
 		return ""
@@ -152,7 +159,7 @@ func (d *demo) startMeter(format string, args ...any) (address string) {
 	go func() {
 		defer close(d.meterStopped)
 		run(d.ctx, strings.Fields(line), strings.NewReader(""), stdout, &stderr)
-		_ = stdout.Close() // a pipe's never fails
+		_ = stdout.Close() // closing a pipe never fails
 	}()
 	first, err := bufio.NewReader(output).ReadString('\n')
 	_ = output.Close()

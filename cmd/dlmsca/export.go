@@ -18,7 +18,7 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// An exportRun is one run of "export".
+// An exportRun holds the flags and the state of "dlmsca export".
 type exportRun struct {
 	*app
 	format                     export.Format
@@ -90,7 +90,8 @@ func (e *exportRun) run(ctx context.Context, args []string, q ca.Query) (err err
 	if err := e.checkFlags(args, q); err != nil {
 		return err
 	}
-	if e.pki, err = e.openPKI(ctx); err != nil {
+	e.pki, err = e.openPKI(ctx)
+	if err != nil {
 		return err
 	}
 	defer e.pki.Close()
@@ -102,8 +103,10 @@ func (e *exportRun) run(ctx context.Context, args []string, q ca.Query) (err err
 		e.chains = export.NewChains(cas, e.links)
 	}
 	q.Status = cmp.Or(q.Status, ca.Valid)
-	if e.selected = e.pki.List(ctx, q); len(args) > 0 {
-		if e.selected, err = e.findArguments(ctx, args, q); err != nil {
+	e.selected = e.pki.List(ctx, q)
+	if len(args) > 0 {
+		e.selected, err = e.findArguments(ctx, args, q)
+		if err != nil {
 			return err
 		}
 	}
@@ -153,19 +156,22 @@ func (e *exportRun) findArguments(ctx context.Context, args []string, q ca.Query
 	}, nil
 }
 
-// eachSelected visits the chosen records that have a certificate: at least one.
+// eachSelected visits the selected records that have a certificate. It fails if
+// there is none.
 func (e *exportRun) eachSelected(visit func(ca.Record) error) error {
-	found, withoutCertificate := 0, 0
+	var found, withoutCertificate int
 	var unusable revokedIssuerCount
 	for r, err := range e.selected {
-		if err == nil && r.Certificate == nil {
-			withoutCertificate++
-		} else if err == nil {
-			found++
-			unusable.count(r)
-			err = visit(r)
-		}
 		if err != nil {
+			return err
+		}
+		if r.Certificate == nil {
+			withoutCertificate++
+			continue
+		}
+		found++
+		unusable.count(r)
+		if err := visit(r); err != nil {
 			return err
 		}
 	}

@@ -13,7 +13,8 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// stream is for a result of any size. Its write then finishes it.
+// stream returns a writer for a result that is too large to hold in memory.
+// Call write afterwards, with any remaining data, to commit the file.
 func (r *result) stream() io.Writer {
 	if r.file == nil {
 		return r.stdout

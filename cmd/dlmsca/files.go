@@ -17,7 +17,8 @@ func decodeFile[T any](a *app, path string, limit int64, decode func([]byte) (T,
 	if err != nil {
 		return value, err
 	}
-	if value, err = decode(data); err != nil {
+	value, err = decode(data)
+	if err != nil {
 		err = input.FileError(path, err)
 	}
 	return value, err
@@ -80,7 +81,6 @@ func (a *app) readKey(path string) (*keys.PrivateKey, error) {
 		return keys.FromSigner(signer)
 	}
 	return decodeFile(a, path, input.PrivateKey.FileLimit(), func(data []byte) (*keys.PrivateKey, error) {
-		key, err := keys.DecodePrivateKey(data, func() ([]byte, error) { return a.PassphraseOf(path, data) })
-		return key, err
+		return keys.DecodePrivateKey(data, func() ([]byte, error) { return a.PassphraseOf(path, data) })
 	})
 }

@@ -25,27 +25,27 @@ func suiteFlag(cmd *cobra.Command, suite *keys.Suite, usage string) {
 }
 
 // completeCAArgument gives the shell a CA's name as the first argument, and files after it.
-func (a *app) completeCAArgument(cmd *cobra.Command, args []string, begun string) ([]string, cobra.ShellCompDirective) {
+func (a *app) completeCAArgument(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
 	if len(args) > 0 {
 		return nil, cobra.ShellCompDirectiveDefault
 	}
-	return a.CompleteCAs(cmd, args, begun)
+	return a.CompleteCAs(cmd, args, typed)
 }
 
 // completeCommonFlags gives the shell the values of the flags that many
 // commands share, wherever a command has no narrower list of its own.
 func (a *app) completeCommonFlags(root *cobra.Command) {
-	const only = cobra.ShellCompDirectiveNoFileComp
+	const noFiles = cobra.ShellCompDirectiveNoFileComp
 	template := cobra.FixedCompletions(templates.Names(), cobra.ShellCompDirectiveDefault) // or a file
-	protection := cobra.FixedCompletions([]string{"none", "authenticated", "encrypted", "signed", "authenticated,encrypted", "authenticated,encrypted,signed"}, only)
-	ciphering := cobra.FixedCompletions([]string{"service-specific", "general-glo", "general-ciphering"}, only)
+	protection := cobra.FixedCompletions([]string{"none", "authenticated", "encrypted", "signed", "authenticated,encrypted", "authenticated,encrypted,signed"}, noFiles)
+	ciphering := cobra.FixedCompletions([]string{"service-specific", "general-glo", "general-ciphering"}, noFiles)
 	common := map[string]cobra.CompletionFunc{
 		"template": template, "root-template": template, "sub-template": template,
-		"profile": cobra.FixedCompletions(namesOf(profiles.All(), profiles.Profile.String), only),
-		"suite":   cobra.FixedCompletions([]string{"0", "1", "2", "8", "9"}, only),
+		"profile": cobra.FixedCompletions(namesOf(profiles.All(), profiles.Profile.String), noFiles),
+		"suite":   cobra.FixedCompletions([]string{"0", "1", "2", "8", "9"}, noFiles),
 		"ca":      a.CompleteCAs, "parent": a.CompleteCAs,
-		"mechanism":  cobra.FixedCompletions([]string{"none", "lls", "aes-ecb", "md5", "sha1", "gmac", "sha256", "ecdsa", "cmac", "streebog", "gost"}, only),
-		"dialect":    cobra.FixedCompletions([]string{"iec", "values", "gurux"}, only),
+		"mechanism":  cobra.FixedCompletions([]string{"none", "lls", "aes-ecb", "md5", "sha1", "gmac", "sha256", "ecdsa", "cmac", "streebog", "gost"}, noFiles),
+		"dialect":    cobra.FixedCompletions([]string{"iec", "values", "gurux"}, noFiles),
 		"protection": protection, "require": protection,
 		"ciphering": ciphering, "handshake-ciphering": ciphering,
 	}
@@ -53,7 +53,7 @@ func (a *app) completeCommonFlags(root *cobra.Command) {
 	walk = func(cmd *cobra.Command) {
 		for name, complete := range common {
 			if cmd.Flags().Lookup(name) != nil {
-				_ = cmd.RegisterFlagCompletionFunc(name, complete) // fails if the flag has its own, which stays
+				_ = cmd.RegisterFlagCompletionFunc(name, complete) // this fails if the flag has its own completion, which is kept
 			}
 		}
 		for _, sub := range cmd.Commands() {

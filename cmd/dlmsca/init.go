@@ -40,7 +40,8 @@ Sub-CA's. A prompt asks for each; otherwise use --root-passphrase-file.`,
 			if err != nil {
 				return err
 			}
-			rootPath, subPath := a.caKeyPath("root"), a.caKeyPath("sub")
+			rootPath := a.caKeyPath("root")
+			subPath := a.caKeyPath("sub")
 			a.warnIfTrivial(rootPath, a.newCAPassphrases[rootPath])
 			a.warnIfTrivial(subPath, a.newCAPassphrases[subPath])
 			a.warnOfSharedPassphrase(rootPath, a.newCAPassphrases[subPath])

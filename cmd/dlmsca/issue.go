@@ -30,7 +30,8 @@ A new key for a title that has a certificate of that profile needs --replace.`,
   dlmsca issue factory.csr --template sub-ca --ca root --out factory.pem`,
 		Args: cli.Args(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			if request.CSR, err = a.readRequest(args[0]); err != nil {
+			request.CSR, err = a.readRequest(args[0])
+			if err != nil {
 				return err
 			}
 			pki, err := a.openAuthority(cmd.Context())
@@ -38,12 +39,14 @@ A new key for a title that has a certificate of that profile needs --replace.`,
 				return err
 			}
 			defer pki.Close()
-			if request.Template, err = pki.Template(cmd.Context(), template); err != nil {
+			request.Template, err = pki.Template(cmd.Context(), template)
+			if err != nil {
 				return err
 			}
 			var issued *ca.Issued
 			err = a.issueAndWrite(out, func() (*ca.Issued, error) {
-				if issued, err = pki.Issue(cmd.Context(), request); cli.IsNo(err) {
+				issued, err = pki.Issue(cmd.Context(), request)
+				if cli.IsNo(err) {
 					err = input.FileError(args[0], err)
 				}
 				return issued, err
@@ -64,7 +67,8 @@ A new key for a title that has a certificate of that profile needs --replace.`,
 	return cmd
 }
 
-// issueAndWrite runs an issuance, and hands out its certificate.
+// issueAndWrite calls issue and writes the certificate to out. It opens out first,
+// so that nothing is issued if the path is wrong.
 func (a *app) issueAndWrite(out string, issue func() (*ca.Issued, error)) error {
 	result, err := a.openResult(out)
 	if err != nil {

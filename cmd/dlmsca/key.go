@@ -22,8 +22,8 @@ func (a *app) keyCommands() []*cobra.Command {
 	return []*cobra.Command{a.keygenCommand(), a.csrCommand(), a.passphraseCommand()}
 }
 
-// openKeyResult is openResult for a private key, which overwrites nothing. It
-// comes before the prompt, so that nobody types a passphrase in vain.
+// openKeyResult is openResult for a private key, which overwrites nothing. Call it
+// before the passphrase prompt, so that a wrong path is reported first.
 func (a *app) openKeyResult(path string) (*result, error) {
 	if toStdout(path) {
 		return a.openResult(path)

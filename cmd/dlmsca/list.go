@@ -17,8 +17,8 @@ func (a *app) listCommands() []*cobra.Command {
 	return []*cobra.Command{a.listCommand(), a.showCommand()}
 }
 
-// queryFlags adds the flags that select certificates, and returns the way to
-// the query once they are parsed.
+// queryFlags adds the flags that select certificates. The function that it
+// returns builds the query, and must be called after the flags are parsed.
 func queryFlags(cmd *cobra.Command) func() ca.Query {
 	var q ca.Query
 	var within time.Duration
@@ -30,7 +30,8 @@ func queryFlags(cmd *cobra.Command) func() ca.Query {
 	caFlag(cmd, &q.CA, "only what the CA of this `NAME` issued")
 	return func() ca.Query {
 		if within != 0 {
-			q.ExpiresBefore, q.Status = time.Now().Add(within), cmp.Or(q.Status, ca.Valid)
+			q.ExpiresBefore = time.Now().Add(within)
+			q.Status = cmp.Or(q.Status, ca.Valid)
 		}
 		return q
 	}
@@ -56,7 +57,8 @@ func (a *app) listCommand() *cobra.Command {
 		defer pki.Close()
 		// The table is aligned a page at a time, since there may be millions.
 		const page = 1000
-		table, rows := a.Table(), 0
+		table := a.Table()
+		rows := 0
 		var unusable revokedIssuerCount
 		defer unusable.warn(a)
 		defer table.Flush()
@@ -64,7 +66,8 @@ func (a *app) listCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if unusable.count(r); a.JSON {
+			unusable.count(r)
+			if a.JSON {
 				r.Certificate = nil
 				if err := a.PrintJSON(r); err != nil {
 					return err
@@ -75,7 +78,8 @@ func (a *app) listCommand() *cobra.Command {
 				table.Row("SERIAL", "PROFILE", "STATUS", "EXPIRES", "CA", "HOLDER")
 			}
 			table.Row(r.Serial.String(), cmp.Or(r.Profile.String(), "-"), string(r.Status), expiry(r.NotAfter, time.DateOnly), r.CA, r.Holder())
-			if rows++; rows%page == 0 {
+			rows++
+			if rows%page == 0 {
 				table.Flush()
 			}
 		}
@@ -87,7 +91,8 @@ func (a *app) listCommand() *cobra.Command {
 	return cmd
 }
 
-// revokedIssuerCount counts the certificates that look valid, but do not validate.
+// revokedIssuerCount counts the certificates that are valid or pending, but do
+// not validate because a CA above them is revoked or on hold.
 type revokedIssuerCount int
 
 func (n *revokedIssuerCount) count(r ca.Record) {

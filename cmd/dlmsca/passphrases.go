@@ -17,14 +17,14 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// A CA's passphrase is trivial below these. Whoever has the key file can guess
-// offline, for as long as the CA lasts.
+// A CA's passphrase below these limits gets a warning. Anyone with a copy of
+// the key file can try passphrases offline, for the whole life of the CA.
 const (
 	minPassphraseLength   = 12
 	minDistinctCharacters = 5
 )
 
-// commonWords count for nothing in a passphrase.
+// commonWords removes the words that add no strength to a passphrase.
 var commonWords = strings.NewReplacer("passphrase", "", "password", "", "changeme", "", "qwertyuiop", "", "qwerty", "", "123456789", "", "123456", "")
 
 func isTrivial(passphrase []byte) bool {
@@ -36,7 +36,7 @@ func isTrivial(passphrase []byte) bool {
 	return utf8.RuneCountInString(rest) < minPassphraseLength || len(distinct) < minDistinctCharacters
 }
 
-// warnIfTrivial judges the new passphrase of a CA's key file.
+// warnIfTrivial warns if the new passphrase of a CA's key file is easy to guess.
 func (a *app) warnIfTrivial(path string, passphrase []byte) {
 	if len(passphrase) > 0 && isTrivial(passphrase) {
 		a.Warn(fmt.Sprintf("the passphrase of %s is easy to guess: choose %d or more varied characters with dlmsca passphrase %s", path, minPassphraseLength, path))
@@ -89,8 +89,8 @@ func (a *app) warnOfNewCAKey(r *ca.Result) {
 
 func (a *app) caKeyPath(name string) string { return filepath.Join(a.Dir, "keys", name+".pem") }
 
-// matchingCASecret says which CA's secret a passphrase is, or returns "". It knows
-// only the PKI of --dir.
+// matchingCASecret describes the CA passphrase or PIN that equals passphrase,
+// or returns "". It checks only the PKI of --dir.
 func (a *app) matchingCASecret(passphrase []byte) string {
 	entries, _ := os.ReadDir(filepath.Join(a.Dir, "keys")) // there may be no PKI
 	for _, entry := range entries {
@@ -109,7 +109,7 @@ func (a *app) matchingCASecret(passphrase []byte) string {
 
 // recipientPassphrase returns the passphrase for a file that is meant for
 // someone else: from newFile, or else as for any new key. If that is a CA's,
-// it warns, and at a terminal offers to take another.
+// it warns, and at a terminal offers to prompt for another.
 func (a *app) recipientPassphrase(path, newFile string, none bool) (passphrase []byte, err error) {
 	if toStdout(path) {
 		path = "the new key"
@@ -135,7 +135,7 @@ func (a *app) recipientPassphrase(path, newFile string, none bool) (passphrase [
 	return passphrase, nil
 }
 
-// warnIfCASecret reports whether it has warned.
+// warnIfCASecret warns if passphrase is a CA's, and reports whether it is.
 func (a *app) warnIfCASecret(path string, passphrase []byte) bool {
 	secret := a.matchingCASecret(passphrase)
 	if secret != "" {

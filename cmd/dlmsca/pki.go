@@ -18,7 +18,7 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// An authority is what the everyday commands need of a CA.
+// An authority is a local PKI or the client of a server.
 type authority interface {
 	Template(ctx context.Context, name string) (*templates.Template, error)
 	Issue(context.Context, ca.Request) (*ca.Issued, error)
@@ -31,7 +31,7 @@ type authority interface {
 	Close() error
 }
 
-// openAuthority opens the CA of a command that needs no more than an authority.
+// openAuthority connects to the server of --server, or else opens the folder of --dir.
 func (a *app) openAuthority(ctx context.Context) (authority, error) {
 	if a.server.url != "" {
 		return a.openServer()
@@ -67,8 +67,8 @@ func templateFlag(cmd *cobra.Command, name *string, usage string) {
 	_ = cmd.RegisterFlagCompletionFunc("template", cobra.FixedCompletions(templates.Names(), cobra.ShellCompDirectiveDefault)) // the flag exists
 }
 
-// selector reads a SERIAL|CERT argument. A file of that name wins, so that a
-// file's name is never taken for a serial.
+// selector reads a SERIAL|CERT argument. If a file of that name exists, the
+// argument means the file, even if it is also valid hex.
 func (a *app) selector(arg string) (ca.Selector, error) {
 	if info, err := os.Stat(arg); arg == "-" || err == nil && !info.IsDir() {
 		c, err := a.readCertificate(arg)
@@ -81,8 +81,8 @@ func (a *app) selector(arg string) (ca.Selector, error) {
 	return ca.Selector{Serial: serial}, nil
 }
 
-// find looks up a SERIAL|TITLE|CERT argument. Sixteen digits are a title, or
-// failing that the serial of an adopted certificate.
+// find looks up a SERIAL|TITLE|CERT argument. Sixteen hex digits are tried as a
+// system title first, and then as the serial of an adopted certificate.
 func (a *app) find(ctx context.Context, pki authority, arg, caName string) ([]ca.Record, error) {
 	s, errSelector := a.selector(arg)
 	s.CA = caName

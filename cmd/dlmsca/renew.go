@@ -31,8 +31,11 @@ renewed, a renewal in the first half of its life, and the CAs.`,
 	query := queryFlags(cmd)
 	_ = cmd.Flags().MarkHidden("status") // only valid ones are renewed
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		ctx, q := cmd.Context(), query()
-		if bulk := !q.ExpiresBefore.IsZero(); bulk && (len(args) > 0 || q.Status != ca.Valid) || !bulk && (len(args) == 0 || q != ca.Query{CA: q.CA}) {
+		ctx := cmd.Context()
+		q := query()
+		namesOne := len(args) == 1 && q == ca.Query{CA: q.CA}
+		selectsDue := len(args) == 0 && !q.ExpiresBefore.IsZero() && q.Status == ca.Valid
+		if !namesOne && !selectsDue {
 			return cli.Usagef("name one certificate, or select valid ones with --expires-within")
 		}
 		pki, err := a.openPKI(ctx)
@@ -42,7 +45,8 @@ renewed, a renewal in the first half of its life, and the CAs.`,
 		defer pki.Close()
 		var opts ca.RenewOptions
 		if template != "" {
-			if opts.Template, err = pki.Template(ctx, template); err != nil {
+			opts.Template, err = pki.Template(ctx, template)
+			if err != nil {
 				return err
 			}
 		}
@@ -76,13 +80,16 @@ func (a *app) renewDue(ctx context.Context, pki *ca.PKI, q ca.Query, opts ca.Ren
 		return err
 	}
 	defer result.abort()
-	renewed, refused := 0, 0
+	var renewed, refused int
 	var fault error
 	for r, err := range pki.RenewDue(ctx, q, opts) {
-		if fault = err; err == nil && r.Refusal != nil {
+		switch {
+		case err != nil:
+			fault = err
+		case r.Refusal != nil:
 			refused++
 			a.Report(fmt.Errorf("%s: %w", describe(r.Old), r.Refusal))
-		} else if err == nil {
+		default:
 			renewed++
 			fault = a.writeRenewal(result, r)
 		}
@@ -90,7 +97,8 @@ func (a *app) renewDue(ctx context.Context, pki *ca.PKI, q ca.Query, opts ca.Ren
 			break
 		}
 	}
-	// A second run finds nothing, and must not empty the first one's file.
+	// A repeated run renews nothing, and must not replace the first run's file
+	// with an empty one.
 	if renewed > 0 {
 		if err := result.write(nil); err != nil {
 			return hint.With(err, "the renewals are on record: dlmsca export writes them")

@@ -71,7 +71,7 @@ They are named as for "dlmsca revoke", and leave the next CRL.`,
 	}, &ca.RevokeOptions{Reason: cert.RemoveFromCRL})
 }
 
-// withTargets completes a command that changes the state of certificates.
+// withTargets adds the flags and the action that revoke and release share.
 func (a *app) withTargets(cmd *cobra.Command, opts *ca.RevokeOptions) *cobra.Command {
 	var flags targetFlags
 	cli.ListFlag(cmd, &flags.titles, "title", "TITLE", "all certificates of this system title; may be repeated", systitle.Parse)
@@ -108,14 +108,15 @@ func (a *app) revoke(ctx context.Context, targets *revokelist.Targets, opts ca.R
 	return nil
 }
 
-// confirmRevocation asks at a terminal, with the figures of a dry run.
+// confirmRevocation asks for confirmation at a terminal. A dry run gives the
+// counts for the question.
 func (a *app) confirmRevocation(ctx context.Context, pki authority, targets *revokelist.Targets, opts ca.RevokeOptions) error {
 	if opts.DryRun || opts.Reason == cert.RemoveFromCRL || !a.WillConfirm() {
 		return nil
 	}
 	opts.DryRun = true
 	plan, err := targets.Revoke(ctx, pki, opts)
-	if errors.Is(err, errors.ErrUnsupported) { // an older server must not hold up a revocation
+	if errors.Is(err, errors.ErrUnsupported) { // an older server has no dry run, which must not prevent a revocation
 		return a.Confirm(fmt.Sprintf("The server is too old to count the certificates first. Revoke them as %v?", opts.Reason))
 	}
 	if err != nil {

@@ -49,7 +49,9 @@ func revocationQuestion(plan []ca.Change, reason cert.Reason, fromList bool) []s
 	return slices.Concat(cas, others, []string{question})
 }
 
-// isCAChange does not use MayBeCA, because a server sends no certificates.
+// isCAChange reports whether a CA's certificate is changed. It cannot use
+// [ca.Record.MayBeCA]: a server sends records without their certificates, and
+// then every record without a system title would count as a CA's.
 func isCAChange(c ca.Change) bool {
 	return c.Dependents > 0 || c.Profile.IsCA() || c.Certificate != nil && c.Certificate.IsCA()
 }

@@ -23,11 +23,11 @@ type serverFlags struct{ url, anchor, tokenFile string }
 // A command that is in neither list needs the folder, and refuses a server.
 var (
 	remoteCommands = []string{"issue", "batch", "revoke", "release", "list", "show", "meter personalise"}
-	// These use no PKI, and so do not mind DLMSCA_SERVER.
+	// These use no PKI, so they ignore DLMSCA_SERVER.
 	commandsWithoutPKI = []string{"", "help", "completion", cobra.ShellCompRequestCmd, "demo", "keygen", "csr", "passphrase", "template", "inspect", "lint", "verify", "meter", "apdu"}
 )
 
-// serverRetryTime rides out a restart of the server's database.
+// serverRetryTime is long enough for a restart of the server's database.
 const serverRetryTime = 10 * time.Second
 
 func (a *app) addServerFlags(root *cobra.Command) {
@@ -38,7 +38,8 @@ func (a *app) addServerFlags(root *cobra.Command) {
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return a.server.chooseServerOrFolder(cmd) }
 }
 
-// chooseServerOrFolder decides between server and folder. A flag outranks the environment.
+// chooseServerOrFolder decides between server and folder. A flag
+// overrides the environment.
 func (f *serverFlags) chooseServerOrFolder(cmd *cobra.Command) error {
 	given := cmd.Flags().Changed
 	path := strings.Fields(cmd.CommandPath())[1:]

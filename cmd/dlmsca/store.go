@@ -36,5 +36,5 @@ func (s storeSummary) String() string {
 	return fmt.Sprintf("CAs %d, certificates %d, log entries %d, last change %s", s.CAs, s.Certificates, s.LogEntries, cli.FormatTime(s.LastChange))
 }
 
-// orEmpty makes JSON say [] and not null.
+// orEmpty makes a nil list encode as [] in JSON, not as null.
 func orEmpty(list []string) []string { return append([]string{}, list...) }

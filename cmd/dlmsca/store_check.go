@@ -10,7 +10,6 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/internal/cli"
-	"github.com/dlmsca/dlmsca/internal/progress"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -39,7 +38,7 @@ shows later that nothing up to that entry was rewritten: see "dlmsca store log".
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			checked, err := a.checkStore(cmd.Context(), opts)
 			if errors.Is(err, store.ErrDamaged) {
-				checked, err = &ca.Checked{Problems: []error{err}}, nil
+				return a.reportCheck(&ca.Checked{Problems: []error{err}}, opts)
 			}
 			if err != nil {
 				return err
@@ -58,19 +57,10 @@ func (a *app) checkStore(ctx context.Context, opts ca.CheckOptions) (*ca.Checked
 		return nil, err
 	}
 	defer pki.Close()
-	var bar *progress.Bar
-	shown := 0
-	opts.Progress = func(done, total int) {
-		if bar == nil {
-			bar = progress.New(a.Stderr, "signatures", total)
-		}
-		bar.Add(done - shown)
-		shown = done
-	}
+	bar := lazyBar{w: a.Stderr, unit: "signatures"}
+	opts.Progress = bar.set
 	checked, err := pki.Check(ctx, opts)
-	if bar != nil {
-		bar.Finish()
-	}
+	bar.finish()
 	return checked, err
 }
 
@@ -83,12 +73,13 @@ func (a *app) reportCheck(c *ca.Checked, opts ca.CheckOptions) (err error) {
 		r.storeSummary = new(toStoreSummary(c.Summary))
 	} else {
 		for _, problem := range r.Problems[:len(r.Problems)-1] {
-			a.Report(errors.New(problem)) // the last one gives the hint
+			a.Report(errors.New(problem)) // without a hint, which only the last problem prints
 		}
 		err = cli.No(c.Problems[len(c.Problems)-1])
 	}
 	if a.JSON {
-		return cmp.Or(a.PrintJSON(r), err)
+		errPrint := a.PrintJSON(r)
+		return cmp.Or(errPrint, err)
 	}
 	if r.Passed {
 		a.Printf("the store is sound: %v", r.storeSummary)

@@ -118,7 +118,8 @@ func (p *logPrinter) print(e *store.Entry) error {
 	}
 	what := slices.DeleteFunc([]string{e.Serial.String(), e.Space, e.Name, e.Detail}, func(s string) bool { return s == "" })
 	p.table.Row(fmt.Sprint(e.Seq), cli.FormatTime(e.Time), e.Actor, string(e.Action), cmp.Or(e.CA, "-"), strings.Join(what, " "))
-	if p.rows++; p.rows%store.MaxPage == 0 { // aligned a page at a time, since there may be millions
+	p.rows++
+	if p.rows%store.MaxPage == 0 { // aligned a page at a time, since there may be millions
 		p.table.Flush()
 	}
 	return nil

@@ -50,7 +50,8 @@ It then says what may still be missing.`,
 			if args[0] == "-" {
 				return cli.Usagef("a backup cannot be read from standard input: name its file")
 			}
-			if opts.CRLs, err = decodeEach(a, crls, crl.Decode); err != nil {
+			opts.CRLs, err = decodeEach(a, crls, crl.Decode)
+			if err != nil {
 				return err
 			}
 			opts.Certificates = a.certificatesIn(certs)
@@ -113,8 +114,8 @@ func (a *app) certificatesIn(paths []string) iter.Seq2[*cert.Certificate, error]
 	}
 }
 
-// walkCertificates passes over the reports, requests and keys that lie among
-// certificates, and warns of a certificate that it cannot read.
+// walkCertificates calls each with the certificates of every file below dir. It
+// skips reports, CSRs and keys, and warns of a certificate that it cannot read.
 func (a *app) walkCertificates(dir string, each func([]*cert.Certificate, error) error) error {
 	return fs.WalkDir(os.DirFS(dir), ".", func(name string, _ fs.DirEntry, err error) error {
 		path := filepath.Join(dir, filepath.FromSlash(name))

@@ -1,4 +1,4 @@
-// Package cli holds what dlmsca and dlmscad do alike: the common flags, exit
+// Package cli holds the code that dlmsca and dlmscad share: the common flags, exit
 // statuses, messages, passphrases and output files. It knows nothing of PKI.
 package cli
 
@@ -35,7 +35,7 @@ func Version() string {
 // A Session is one run of a command line.
 type Session struct {
 	Stdin  io.Reader
-	Stdout io.Writer // results alone; a failed write fails the command
+	Stdout io.Writer // for results only; a failed write fails the command
 	Stderr io.Writer
 
 	Dir  string // --dir
@@ -70,7 +70,8 @@ func Interruptible() (context.Context, context.CancelFunc) {
 func (s *Session) Root(name, short string) *cobra.Command {
 	root := Group(name, short)
 	root.Version = Version()
-	root.SilenceErrors, root.SilenceUsage = true, true
+	root.SilenceErrors = true
+	root.SilenceUsage = true
 	flags := root.PersistentFlags()
 	flags.StringVar(&s.Dir, "dir", cmp.Or(os.Getenv("DLMSCA_DIR"), "pki"), "the PKI's `FOLDER`, also set by DLMSCA_DIR")
 	flags.StringVar(&s.secrets.file, "passphrase-file", "", "read the passphrase from `FILE`, not from DLMSCA_PASSPHRASE or a prompt")
@@ -78,8 +79,8 @@ func (s *Session) Root(name, short string) *cobra.Command {
 	return root
 }
 
-// Group returns a command that only holds others. Unlike cobra's own, it
-// fails on a misspelt one.
+// Group returns a command that only holds others. Unlike cobra's default,
+// it fails if the subcommand is unknown.
 func Group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	group := &cobra.Command{
 		Use: name, Short: short, SuggestionsMinimumDistance: 2,
@@ -164,8 +165,8 @@ func beforeRun(cmd *cobra.Command, hook func(*cobra.Command) error) {
 	}
 }
 
-// checkNotEmpty refuses a flag whose value is empty, as a script's unset
-// variable is. Taken for no flag at all, it would drop a check or a filter.
+// checkNotEmpty refuses a flag whose value is empty, as happens when a script
+// uses an unset variable. Ignoring the flag would drop a check or a filter.
 func checkNotEmpty(cmd *cobra.Command, args []string) error {
 	for _, arg := range args {
 		name, _, _ := strings.Cut(strings.TrimPrefix(arg, "--"), "=")
@@ -176,7 +177,7 @@ func checkNotEmpty(cmd *cobra.Command, args []string) error {
 	return nil
 }
 
-// Report prints an error and its hint, for a command that carries on.
+// Report prints an error and its hint, for a command that continues after it.
 func (s *Session) Report(err error) {
 	fmt.Fprintln(s.Stderr, termsafe.Text(err.Error()))
 	if h := Hint(err); h != "" {
@@ -209,8 +210,8 @@ func (s *Session) ReadFile(path string, limit int64) ([]byte, error) {
 	return unlessInterrupted(s.done, func() ([]byte, error) { return input.ReadFile(path, s.Stdin, limit) })
 }
 
-// unlessInterrupted stops waiting for a read that may never end. The read goes
-// on until the process does.
+// unlessInterrupted stops waiting for a read that may never end. The read itself
+// continues until the process exits.
 func unlessInterrupted(done <-chan struct{}, read func() ([]byte, error)) ([]byte, error) {
 	var data []byte
 	result := make(chan error, 1)
@@ -227,7 +228,7 @@ func unlessInterrupted(done <-chan struct{}, read func() ([]byte, error)) ([]byt
 	}
 }
 
-// interrupted is [context.Canceled] in a user's words.
+// interrupted wraps [context.Canceled] with a message for users.
 type interrupted struct{}
 
 func (interrupted) Error() string { return "interrupted" }

@@ -90,9 +90,11 @@ func openTerminal() (in, out *os.File, err error) {
 	if promptsDisabled() {
 		return nil, nil, ErrNoTerminal
 	}
-	inName, outName := "/dev/tty", "/dev/tty"
+	inName := "/dev/tty"
+	outName := "/dev/tty"
 	if runtime.GOOS == "windows" {
-		inName, outName = "CONIN$", "CONOUT$"
+		inName = "CONIN$"
+		outName = "CONOUT$"
 	}
 	in, err = os.OpenFile(inName, os.O_RDWR, 0)
 	if err != nil {

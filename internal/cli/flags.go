@@ -51,7 +51,7 @@ func (s *Session) JSONFlag(cmd *cobra.Command) {
 func Require(cmd *cobra.Command, names ...string) {
 	for _, name := range names {
 		if err := cmd.MarkFlagRequired(name); err != nil {
-			panic(err) // a misspelt name, which every test would meet
+			panic(err) // the name is misspelt, which any test of the program reveals
 		}
 	}
 }
@@ -63,12 +63,12 @@ func Complete(cmd *cobra.Command, name string, values ...string) {
 	}
 }
 
-// CompleteCAs gives the shell the names of the CAs in --dir. It goes by the
-// folder, since the store may be locked or far away and a Tab must not wait.
+// CompleteCAs gives the shell the names of the CAs in --dir. It reads the
+// folder certs, because the store may be locked or remote and completion must not wait.
 func (s *Session) CompleteCAs(*cobra.Command, []string, string) (names []string, _ cobra.ShellCompDirective) {
 	entries, _ := os.ReadDir(filepath.Join(s.Dir, "certs")) // no PKI, no names
 	for _, entry := range entries {
-		// Links and what was moved aside have further dots.
+		// The names of link certificates and of replaced files have more dots.
 		if name, ending, _ := strings.Cut(entry.Name(), "."); ending == "pem" && name != "" {
 			names = append(names, name)
 		}
@@ -80,7 +80,7 @@ func (s *Session) CompleteCAs(*cobra.Command, []string, string) (names []string,
 // second in UTC.
 func ParseTime(s string) (time.Time, error) {
 	for _, layout := range []string{time.RFC3339, time.DateOnly} {
-		// Callers take the zero time for none at all.
+		// The zero time is refused, because to callers it means "not given".
 		if t, err := time.Parse(layout, strings.TrimSpace(s)); err == nil && !t.IsZero() {
 			return t.UTC(), nil
 		}
@@ -104,7 +104,7 @@ var (
 	}
 )
 
-// ParseSpan reads a stretch of time such as 12h, 30d, 6w, 18mo or 2y, up to 200
+// ParseSpan reads a duration such as 12h, 30d, 6w, 18mo or 2y, up to 200
 // years. A year has 365 days, and a month is a twelfth of it.
 func ParseSpan(s string) (time.Duration, error) {
 	if m := spanPattern.FindStringSubmatch(strings.ToLower(strings.TrimSpace(s))); m != nil {

@@ -26,7 +26,8 @@ type secrets struct {
 // PassphraseFile returns the value of --passphrase-file.
 func (s *Session) PassphraseFile() string { return s.secrets.file }
 
-// PassphraseIsGiven reports whether a file or the environment answers in place of a prompt.
+// PassphraseIsGiven reports whether the passphrase comes from a file or the
+// environment, so that there is no prompt.
 func (s *Session) PassphraseIsGiven() bool {
 	return s.secrets.file != "" || os.Getenv("DLMSCA_PASSPHRASE") != ""
 }
@@ -44,7 +45,7 @@ func (s *Session) PassphraseFrom(file, key string) ([]byte, error) {
 	}
 	var content []byte
 	if info, err := os.Stat(key); err == nil && osfile.IsFile(info) {
-		content, _ = input.ReadFile(key, nil, input.PrivateKey.FileLimit()) // whoever opens the key reports an error
+		content, _ = input.ReadFile(key, nil, input.PrivateKey.FileLimit()) // the caller reports a read error when it opens the key
 	}
 	return s.keyPassphrase(file, key, content)
 }
@@ -72,9 +73,9 @@ func (s *Session) keyPassphrase(file, name string, content []byte) ([]byte, erro
 	canCheck := s.OpensKey != nil && content != nil
 	given, err := s.givenSecret(file)
 	if canCheck && file != "" {
-		for _, reading := range openSSLReadings(s.secrets.files[file]) {
-			if (given == nil || !bytes.Equal(reading, given)) && s.OpensKey(content, reading) {
-				return reading, nil
+		for _, candidate := range openSSLPassphrases(s.secrets.files[file]) {
+			if (given == nil || !bytes.Equal(candidate, given)) && s.OpensKey(content, candidate) {
+				return candidate, nil
 			}
 		}
 	}
@@ -92,10 +93,10 @@ func (s *Session) keyPassphrase(file, name string, content []byte) ([]byte, erro
 	return answer, explainNoTerminal(err, "passphrase")
 }
 
-// openSSLReadings returns what OpenSSL may have taken for the passphrase in a
+// openSSLPassphrases returns what OpenSSL may have taken for the passphrase in a
 // file: its first line, byte for byte. That includes a byte-order mark and,
 // except on Windows, the CR of a CRLF.
-func openSSLReadings(file []byte) [][]byte {
+func openSSLPassphrases(file []byte) [][]byte {
 	if file == nil {
 		return nil
 	}
@@ -113,8 +114,8 @@ func explainNoTerminal(err error, kind string) error {
 	return err
 }
 
-// NewPassphrase returns the passphrase to protect what with, which is nil if
-// none says so (--no-passphrase). A prompt asks twice.
+// NewPassphrase returns the passphrase for a new key, which what describes in
+// the prompt. It returns nil if none is set (--no-passphrase). A prompt asks twice.
 func (s *Session) NewPassphrase(what string, none bool) ([]byte, error) {
 	s.secrets.mu.Lock()
 	defer s.secrets.mu.Unlock()

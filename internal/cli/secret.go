@@ -59,7 +59,7 @@ func PromptTwice(question string) ([]byte, error) {
 	return first, err
 }
 
-// Prompt asks on the terminal itself, since standard input may be a request.
+// Prompt asks on the terminal itself, since standard input may carry a CSR.
 func Prompt(question string) ([]byte, error) {
 	in, out, err := openTerminal()
 	if err != nil {

@@ -5,12 +5,13 @@ import (
 	"fmt"
 )
 
-// These end a command that has already said all there is to say.
+// These errors set the exit status of a command that has already printed its
+// result or its errors. They are not printed.
 var (
 	// ErrNo is exit status 1: the check failed, or some rows did.
-	ErrNo = errors.New("the answer is no")
-	// ErrReported is exit status 2: some input could not be read, say.
-	ErrReported = errors.New("there is no answer")
+	ErrNo = errors.New("refused, or a check failed")
+	// ErrReported is exit status 2: for example, some input could not be read.
+	ErrReported = errors.New("an error was reported")
 )
 
 type refusalError struct{ error }
@@ -18,7 +19,7 @@ type refusalError struct{ error }
 func (e refusalError) Unwrap() error { return e.error }
 func (refusalError) Refused() bool   { return true }
 
-// No marks err as a definite answer, so that it is printed and gives exit
+// No marks err as a refusal or a failed check, so that it is printed and gives exit
 // status 1. Other errors give 2. It returns nil if err is nil.
 func No(err error) error {
 	if err == nil {
@@ -27,8 +28,8 @@ func No(err error) error {
 	return refusalError{err}
 }
 
-// IsNo reports whether err was marked by No, or says of itself that it is a
-// refusal, as the engine's refusals do.
+// IsNo reports whether err was marked by No, or has a Refused method that
+// returns true, as the engine's refusals do.
 func IsNo(err error) bool {
 	var refusal interface{ Refused() bool }
 	return errors.As(err, &refusal) && refusal.Refused()

@@ -9,7 +9,7 @@ import (
 )
 
 // Arguments returns the program's arguments. On Windows, where no shell does
-// it, a pattern such as crls\*.crl gives way to the files that match.
+// it, a pattern such as crls\*.crl is replaced by the files that match.
 func Arguments() []string {
 	if runtime.GOOS != "windows" {
 		return os.Args[1:]
@@ -17,8 +17,8 @@ func Arguments() []string {
 	return expand(os.Args[1:])
 }
 
-// expand leaves a pattern without a match as it is, so that the command names
-// it. A value that only looks like a pattern is safe as --flag=VALUE.
+// expand replaces each pattern by its matches. A pattern without a match is kept,
+// so that the command's error names it. An argument --flag=VALUE is never expanded.
 func expand(args []string) []string {
 	all := []string{}
 	for _, arg := range args {
@@ -40,13 +40,13 @@ func expand(args []string) []string {
 }
 
 func isPattern(path string) bool {
-	return strings.ContainsAny(path[len(filepath.VolumeName(path)):], "*?") // \\?\C: is none
+	return strings.ContainsAny(path[len(filepath.VolumeName(path)):], "*?") // the ? in \\?\C: is not a wildcard
 }
 
 var wildcards = strings.NewReplacer(`\*`, ".*", `\?`, ".")
 
 // matches differs from [filepath.Glob] as Windows does: case does not count,
-// and brackets are ordinary characters. Like a shell it passes over dot files.
+// and brackets are ordinary characters. Like a shell it skips dot files.
 func matches(pattern string) (found []string) {
 	dir, name := filepath.Split(pattern)
 	dirs := []string{dir}

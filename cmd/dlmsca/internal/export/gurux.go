@@ -14,8 +14,9 @@ import (
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
-// A Gurux gathers the files of a Gurux client: D, A or T for the purpose, and
-// the system title. The zero Gurux is empty.
+// A Gurux collects the certificate and key files of a Gurux client. A file's
+// name is D (signing), A (key agreement) or T (TLS), followed by the system
+// title. The zero Gurux is empty.
 type Gurux struct {
 	files map[fileID]keyPair
 }
@@ -55,7 +56,7 @@ func (g *Gurux) Add(c *cert.Certificate, privateKeys []*keys.PrivateKey) error {
 	return nil
 }
 
-// Holds reports whether the key is that of a certificate which has its file.
+// Holds reports whether the key belongs to a certificate in the folder.
 func (g *Gurux) Holds(key *keys.PrivateKey) bool {
 	for _, e := range g.files {
 		if e.key == key {
@@ -75,9 +76,10 @@ func folders(dir, kind string, suite keys.Suite) []string {
 }
 
 // Write puts the files in dir, the keys unencrypted. It returns the number of
-// certificates, and the new names of other keys that were in the way.
+// certificates, and the new paths of different keys that had the same file name.
 func (g *Gurux) Write(dir string) (count int, movedKeys []string, err error) {
-	certificates, secrets := map[string]map[string][]byte{}, map[string][]byte{}
+	certificates := map[string]map[string][]byte{} // by folder and file name
+	secrets := map[string][]byte{}                 // by path
 	for s, e := range g.files {
 		for _, folder := range folders(dir, "Certificates", s.suite) {
 			if certificates[folder] == nil {

@@ -15,8 +15,8 @@ import (
 const iterations = 600_000
 
 // PKCS12 returns a key with its certificate and those above it, under AES-256
-// and PBKDF2. An empty password still gives that form, since more readers take
-// it than one without encryption.
+// and PBKDF2. The file is encrypted even if the password is empty, because more
+// programs can read that than an unencrypted one.
 func PKCS12(key *keys.PrivateKey, chain []*cert.Certificate, password []byte) ([]byte, error) {
 	if key.Suite() == keys.GOST {
 		return nil, hint.With(errors.New("PKCS#12 is written for P-256 and P-384 keys, not for GOST"), "use --format pem, beside the key's own file")

@@ -39,7 +39,7 @@ func readBundle(data []byte) ([]Entry, error) {
 				return nil, fmt.Errorf("%s: %w", place, listedCAError(c.Subject().String()))
 			}
 			entries = append(entries, Entry{ca.Selector{Certificate: c}, place})
-		case input.Request, input.PublicKey: // these stand for a device, which would stay valid
+		case input.Request, input.PublicKey: // skipping it would leave that device's certificate valid
 			return nil, fmt.Errorf("%s: %w", place, input.WrongKind(object.Kind, input.Certificate))
 		}
 	}
@@ -135,4 +135,5 @@ func identifiersOf(entries []Entry) map[string]bool {
 	return known
 }
 
+// canonical makes hex digits comparable: upper case, without leading zeros.
 func canonical(digits string) string { return strings.TrimLeft(strings.ToUpper(digits), "0") }

@@ -52,12 +52,12 @@ func (r Reader) read(data []byte) ([]Entry, error) {
 	if bytes.HasPrefix(data, []byte("PK\x03\x04")) { // a workbook
 		return r.readTable(data)
 	}
-	text, _ := io.ReadAll(input.NewTextReader(bytes.NewReader(data))) // memory does not fail
+	text, _ := io.ReadAll(input.NewTextReader(bytes.NewReader(data))) // reading from memory cannot fail
 	hasPEM := input.HasPEM(text)
 	if isJSONLines(text) {
 		return r.readLines(data)
 	}
-	if !hasPEM && jsonStart.Match(text) { // its "serial": would pass for a header
+	if !hasPEM && jsonStart.Match(text) { // its "serial": would be read as a table's header
 		return nil, hint.With(errors.New("this JSON is not one record on each line"), "give the lines as dlmsca list --json prints them; jq -c keeps that form")
 	}
 	if !hasPEM {
@@ -88,7 +88,8 @@ func (r Reader) dir() string { return filepath.Dir(r.Path) }
 // caHint says what to do about a CA's certificate in a list.
 const caHint = "remove it from the list; to revoke a CA, give its serial or file as an argument"
 
-// listedCAError keeps a chain in a list from taking its CA down with the meters.
+// listedCAError refuses a CA's certificate in a list. Otherwise a file with a
+// meter's chain would revoke the CA together with the meter.
 func listedCAError(subject string) error {
 	return hint.With(fmt.Errorf("the list holds the certificate of the CA %s", subject), caHint)
 }

@@ -27,7 +27,7 @@ const (
 	// unclearSerialColumn is as likely to hold the meters' own serial numbers.
 	unclearSerialColumn = "serial number"
 
-	// These tell the reports of "dlmsca batch" and "dlmsca meter personalise".
+	// These columns identify the reports of "dlmsca batch" and "dlmsca meter personalise".
 	outcomeColumn  = "outcome"
 	datasignColumn = "datasign"
 )
@@ -43,7 +43,8 @@ var columns = []sheet.Column{
 	{Name: datasignColumn, Secondary: true},
 }
 
-// isSerialOrTitle leaves out captions that happen to be hex, such as a date.
+// isSerialOrTitle reports whether text is a serial or a system title. A caption
+// that happens to be hex, such as a date, is neither.
 func isSerialOrTitle(text string) bool {
 	_, err := cert.ParseSerial(text)
 	if err != nil || strings.Contains(text, "-") {
@@ -89,8 +90,8 @@ func (r Reader) readTable(data []byte) ([]Entry, error) {
 	return entries, nil
 }
 
-// looksLikeEntry leaves out short serials, which cannot be told from the numbers
-// in a caption, and the digits of a fraction.
+// looksLikeEntry reports whether a cell seems to name a certificate or a meter.
+// Short serials and fractions do not count, because captions contain such numbers.
 func (r Reader) looksLikeEntry(cell sheet.Cell) bool {
 	if cell.Text == "" || cell.Number && strings.Contains(cell.Text, ".") {
 		return false
@@ -139,8 +140,8 @@ func checkOutcome(table *sheet.Table, row sheet.Row) error {
 	return nil
 }
 
-// checkUnnamed refuses an entry in a column without a name, as a second list
-// beside the first leaves it. PEM is exempt, because it is read in any column.
+// checkUnnamed refuses an entry in a column without a name, which is how a
+// second list beside the first one appears. PEM is exempt, because it is read in any column.
 func (r Reader) checkUnnamed(table *sheet.Table, row sheet.Row) error {
 	for _, cell := range table.Unnamed(row) {
 		if !hasPEM(cell.Text) && r.looksLikeEntry(cell) {
@@ -170,7 +171,7 @@ func (r Reader) parseRow(table *sheet.Table, row sheet.Row) ([]ca.Selector, erro
 	if err != nil {
 		return nil, err
 	}
-	// Any other word in this column is not ours: a load profile, say.
+	// Any other value is ignored, because the column may be about a load profile.
 	if profile, err := profiles.Parse(row.Cell(profileColumn).Text); err == nil {
 		s.Profile = profile
 	}

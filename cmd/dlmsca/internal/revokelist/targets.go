@@ -85,11 +85,11 @@ func mayBeMisreadDigits(refusal *ca.Refusal) bool {
 	return refusal.Cause == ca.NotFound || refusal.Cause == ca.Ambiguous
 }
 
-// guardCAs refuses a CA's certificate that only the list names. It goes by the
-// record, so it holds whatever the row looks like and however the CA was recorded.
+// guardCAs refuses a CA's certificate that only the list names. It checks the
+// store's record and not the row, so it works for every form of row.
 func (t *Targets) guardCAs() ca.Guard {
 	listed := map[cert.Serial]bool{}
-	endEntities := map[cert.Serial]bool{} // whose certificates the list's reader has seen
+	endEntities := map[cert.Serial]bool{} // the list holds these certificates, and the Reader has checked them
 	for _, entry := range t.Listed {
 		if c := entry.Selector.Certificate; c != nil {
 			endEntities[c.Serial()] = true
@@ -105,7 +105,7 @@ func (t *Targets) guardCAs() ca.Guard {
 		if w.Certificate == nil && w.Status == ca.Revoked {
 			return nil // as after a recovery from a CRL: the list may be run again
 		}
-		err := fmt.Errorf("the list holds the certificate of the CA %s", w.Subject)
+		err := listedCAError(w.Subject)
 		if w.Certificate == nil {
 			err = fmt.Errorf("certificate %v (%s) may be a CA's: only its index line is on record, and it has no system title", w.Serial, w.Subject)
 		}
@@ -123,7 +123,7 @@ func (t *Targets) findRefusedRow(ctx context.Context, pki Revoker, opts ca.Revok
 		return refusal
 	}
 	suspects := t.Listed
-	if len(suspects) == 0 || try(nil) != nil { // the options are at fault, not a row
+	if len(suspects) == 0 || try(nil) != nil { // the refusal is about the options, not a row
 		return nil
 	}
 	for len(suspects) > 1 {
