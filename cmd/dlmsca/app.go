@@ -32,10 +32,10 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 func (a *app) rootCommand() *cobra.Command {
 	root := a.Root("dlmsca", "A certificate authority for DLMS/COSEM smart meters")
 	root.Long = `dlmsca issues, checks and revokes the certificates of the DLMS/COSEM Green Book,
-on P-256, P-384 and GOST, and puts them into meters.
+on P-256, P-384 and GOST, and loads them into meters.
 
-Exit status: 0 done, or the check passed; 1 the answer is no; 2 there is no
-answer (wrong usage, unreadable input, a fault of store, key or network).
+Exit status: 0 on success, 1 if refused or a check failed, 2 on an error (wrong
+usage, unreadable input, or a failure of the store, a key or the network).
 With --json, a check has the field "passed", which is true only with status 0.`
 	root.Example = `  dlmsca demo
   dlmsca init --name "Acme Metering"
@@ -54,8 +54,8 @@ With --json, a check has the field "passed", which is true only with status 0.`
 	}
 	add("Start", a.demoCommands(), a.initCommands(), a.keyCommands())
 	add("Issue and revoke", a.issueCommands(), a.batchCommands(), a.revokeCommands(), a.templateCommands())
-	add("Look and check", a.listCommands(), a.exportCommands(), a.inspectCommands(), a.lintCommands(), a.verifyCommands())
-	add("Run the PKI", a.caCommands(), a.storeCommands())
+	add("Find and check", a.listCommands(), a.exportCommands(), a.inspectCommands(), a.lintCommands(), a.verifyCommands())
+	add("Manage the PKI", a.caCommands(), a.storeCommands())
 	add("Talk to meters", a.meterCommands(), a.apduCommands())
 	a.completeCommonFlags(root)
 	return root

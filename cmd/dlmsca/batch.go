@@ -27,14 +27,14 @@ func (a *app) batchCommands() []*cobra.Command {
 	b := &batchRun{app: a}
 	cmd := &cobra.Command{
 		Use:   "batch INPUT --out FOLDER|FILE.pem",
-		Short: "Issue the certificates for a folder, archive or spreadsheet of requests",
-		Long: `Issue a certificate for each request in INPUT: a folder, a ZIP archive, a PEM
+		Short: "Issue the certificates for a folder, archive or spreadsheet of CSRs",
+		Long: `Issue a certificate for each CSR in INPUT: a folder, a ZIP archive, a PEM
 bundle, or a CSV, TSV or XLSX manifest. A manifest has the column "csr" (a path
-relative to it, or the request itself), and may have "title" and "template".
+relative to it, or the CSR itself), and may have "title" and "template".
 
-Each request gets every check of "dlmsca issue". A bad row fails alone, and makes
-the exit status 1. The same batch again gives the same certificates, so after a
-crash, a Ctrl-C or a mended row, just run it again.`,
+Each CSR gets every check of "dlmsca issue". A failed row does not stop the others,
+but makes the exit status 1. The same batch gives the same certificates, so run it
+again after a crash, a Ctrl-C or a corrected row.`,
 		Example: `  dlmsca batch requests/ --template meter-datasign --out certs/
   dlmsca batch shift.xlsx --out shift.pem --report shift-report.csv
   dlmsca batch shift.zip --template meter-keyagree --dry-run`,
@@ -48,8 +48,8 @@ crash, a Ctrl-C or a mended row, just run it again.`,
 	caFlag(cmd, &b.opts.CA, issuerUsage)
 	cmd.Flags().StringVar(&b.out, "out", "", "a folder that gets TITLE-PROFILE.pem for each, or one bundle if `PATH` ends in .pem or is -")
 	cmd.Flags().StringVar(&b.report, "report", "", "list every row's outcome in this CSV `FILE`")
-	cmd.Flags().BoolVar(&b.opts.Replace, "replace", false, "revoke each title's certificate for an older key, as superseded")
-	cmd.Flags().BoolVar(&b.opts.DryRun, "dry-run", false, "make every check, but open no key and issue nothing")
+	cmd.Flags().BoolVar(&b.opts.Replace, "replace", false, "revoke each system title's certificate for an older key, as superseded")
+	cmd.Flags().BoolVar(&b.opts.DryRun, "dry-run", false, "run every check, but open no key and issue nothing")
 	a.JSONFlag(cmd)
 	return []*cobra.Command{cmd}
 }
@@ -158,12 +158,12 @@ func commitStream(r *result) error {
 
 // resumable adds a hint on how to resume a batch that stopped after its first row.
 func resumable(err error) error {
-	const again = "run the same command again: what is on record comes back unchanged"
+	const again = "run the same command again: certificates that were already issued are not issued twice"
 	if errors.Is(err, context.Canceled) {
 		return hint.With(errors.New("interrupted"), again)
 	}
 	if fix := cli.Hint(err); fix != "" {
 		return hint.With(err, "%s; then %s", fix, again)
 	}
-	return hint.With(err, "mend that, then %s", again)
+	return hint.With(err, "fix that, then %s", again)
 }

@@ -128,7 +128,7 @@ func (c *batchConsole) finish(s batch.Summary, err error) error {
 		c.bar.Finish()
 	}
 	if c.unwritten != "" {
-		c.Warn(c.unwritten + " was not written, since no row got a certificate; an older file of that name is as it was")
+		c.Warn(c.unwritten + " was not written, since no row got a certificate; an older file of that name is unchanged")
 	}
 	if _, refused := errors.AsType[*ca.Refusal](err); refused {
 		// A refusal would give exit status 1, which tells a script that every row

@@ -24,7 +24,7 @@ func (b *batchRun) checkPaths() error {
 	case b.out == "" && !b.opts.DryRun:
 		return cli.Usagef("say where the certificates go: --out FOLDER or --out FILE.pem")
 	case streams > 1:
-		return cli.Usagef(`only one of "--out -", "--report -" and --json can have the standard output`)
+		return cli.Usagef(`only one of "--out -", "--report -" and --json can use standard output`)
 	case hasExtension(b.out, ".zip", ".der", ".p7b", ".p12", ".csv", ".xlsx", ".txt") && !isFolder(b.out):
 		return cli.Usagef("--out %s: a batch writes a folder, or a bundle whose name ends in .pem", b.out)
 	case hasExtension(b.report, ".xlsx", ".xls", ".json"):

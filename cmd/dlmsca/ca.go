@@ -32,7 +32,7 @@ type keyFlags struct {
 }
 
 func (k *keyFlags) add(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&k.hsm, "hsm", "", "make the key in the HSM token that this PKCS#11 `URI` names, or use the key that it names")
+	cmd.Flags().StringVar(&k.hsm, "hsm", "", "generate the key in the HSM token that this PKCS#11 `URI` names, or use the key that it names")
 	cmd.Flags().BoolVar(&k.noPassphrase, "no-passphrase", false, "store the key unencrypted")
 }
 
@@ -87,7 +87,7 @@ func (a *app) reportCA(r *ca.Result, out *result) error {
 		report.Request = string(r.Request.PEM())
 		if !a.JSON || out.file != nil {
 			if err := out.write(r.Request.PEM()); err != nil {
-				return hint.With(err, "dlmsca ca request %s gives the request again", r.Name)
+				return hint.With(err, "dlmsca ca request %s writes the CSR again", r.Name)
 			}
 		}
 	}
@@ -98,9 +98,9 @@ func (a *app) reportCA(r *ca.Result, out *result) error {
 		a.Notef("%s", cli.Reword(note))
 	}
 	if r.Certificate == nil || report.Request != "" {
-		a.Notef("CA %q asks to be certified as %s, %v", r.Name, r.Subject, r.Suite)
+		a.Notef("CA %q has a CSR for %s, %v", r.Name, r.Subject, r.Suite)
 		a.Notef("  key SHA-256          %s", r.KeyFingerprint)
-		a.Notef("next: have its parent sign the request, then dlmsca ca import %s CERT CHAIN", r.Name)
+		a.Notef("next: have its parent sign the CSR, then dlmsca ca import %s CERT CHAIN", r.Name)
 		return nil
 	}
 	a.Notef("%s: CA %q is %s: %s, %s", filepath.Join(a.Dir, "certs", r.Name+".pem"), r.Name, stateOf(r.Info), r.Subject, until(r.NotAfter))

@@ -16,17 +16,18 @@ func (a *app) caImportCommand() *cobra.Command {
 	var in ca.ImportOptions
 	cmd := &cobra.Command{
 		Use:   "import NAME FILE...",
-		Short: "Take in a CA's certificate, its chain, or a CRL from above",
-		Long: `Take in what a parent elsewhere has signed, in any order and format.
+		Short: "Import a CA's certificate and chain, or an external parent's CRL",
+		Long: `Import the files that an external parent has signed, in any order and format.
 
-Certificates: the CA's own, first or renewed, and those above it up to the root.
-Key, profile and chain are checked. The CAs above are recorded as "root" and
-"parent", and that root is trusted from then on: compare the fingerprints with
-those that the other side printed. A cross-certificate from an unrelated root
-is refused, unless --new-root says that the CA is to move there.
+Certificates: the CA's own (new or renewed) and its chain up to the root. The key,
+the profile and the chain are checked. The CAs above it are recorded as "root" and
+"parent", and that root is trusted from then on, so compare the fingerprints with
+those that the other side printed. A cross-certificate from an unrelated root is
+refused, unless --new-root confirms that the CA is to move under that root.
 
-CRLs: those of the CAs above, verified and never older than the last. They are
-published as crls/NAME.crl, and a CA that they list stops issuing.`,
+CRLs: those of the CAs above it. Each is verified, and must not be older than the
+last one imported. They are published as crls/NAME.crl. A CA that they list stops
+issuing.`,
 		Example: `  dlmsca ca import factory factory.pem root.pem
   dlmsca ca import root root.crl`,
 		Args:              cli.Args(2, -1),
@@ -54,7 +55,7 @@ published as crls/NAME.crl, and a CA that they list stops issuing.`,
 			return a.reportCA(imported, nil)
 		},
 	}
-	cmd.Flags().BoolVar(&in.NewRoot, "new-root", false, "let the certificate move the CA under an unrelated root")
+	cmd.Flags().BoolVar(&in.NewRoot, "new-root", false, "accept a certificate that moves the CA under an unrelated root")
 	a.JSONFlag(cmd)
 	return cmd
 }

@@ -11,10 +11,10 @@ func (a *app) caKeyCommand() *cobra.Command {
 	var file bool
 	cmd := &cobra.Command{
 		Use:   "key NAME --hsm URI | --file",
-		Short: "Say where a CA's key is now",
-		Long: `Record a new place for a CA's key: after an HSM or its library was replaced, or
-after the key was loaded into an HSM with that HSM's own tool. The key is opened
-there and must be the CA's. Nothing is copied or deleted.`,
+		Short: "Record a new location for a CA's key",
+		Long: `Record a new location for a CA's key: after an HSM or its library was replaced,
+or after the key was loaded into an HSM with that HSM's own tool. The key at that
+location must match the CA's certificate. Nothing is copied or deleted.`,
 		Example:           `  dlmsca ca key sub --hsm 'pkcs11:token=acme;object=sub?module-path=/opt/hsm/libhsm.so'`,
 		Args:              cli.Args(1, 1),
 		ValidArgsFunction: a.completeCAArgument,

@@ -79,7 +79,7 @@ func keyLocationOf(c ca.Info) string {
 	case c.KeyHere:
 		return "file"
 	}
-	return "elsewhere"
+	return "external"
 }
 
 func expiryDate(t time.Time) string {

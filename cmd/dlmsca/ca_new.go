@@ -13,7 +13,7 @@ import (
 func (a *app) newCAFlags(cmd *cobra.Command, suiteDefault, templateDefault string) func(name string) ca.NewCA {
 	var c ca.NewCA
 	var key keyFlags
-	cmd.Flags().StringVar(&c.CommonName, "name", "", "the common `NAME` in its certificate; \" CA\" is added unless it ends so")
+	cmd.Flags().StringVar(&c.CommonName, "name", "", "the common `NAME` in its certificate; \" CA\" is appended if it is missing")
 	suiteFlag(cmd, &c.Suite, " (default "+suiteDefault+")")
 	cli.Flag(cmd, &c.Template, "template", "NAME", "a built-in template or a YAML file (default "+templateDefault+")", templates.Load)
 	key.add(cmd)
@@ -25,16 +25,16 @@ func (a *app) newCAFlags(cmd *cobra.Command, suiteDefault, templateDefault strin
 	}
 }
 
-const parentPassphraseUsage = "read the passphrase or PIN of the key that signs from `FILE`, if the new key's is another"
+const parentPassphraseUsage = "read the passphrase or PIN of the key that signs from `FILE`, if it differs from the new key's"
 
 func (a *app) caAddCommand() *cobra.Command {
 	var parent, parentPassphrase string
 	cmd := &cobra.Command{
 		Use:   "add NAME",
-		Short: "Make a CA under one whose key is here",
-		Long: `Make a Sub-CA under the root, or at any depth with --parent. A P-384 parent may
-have P-256 CAs under it; any other change of suite needs a further root, which
---template root makes. For a parent elsewhere, see "dlmsca ca request".
+		Short: "Create a CA under a parent whose key is local",
+		Long: `Create a Sub-CA under the root, or at any depth with --parent. A P-384 parent may
+have P-256 CAs under it. Any other change of suite needs another root, which
+--template root creates. For an external parent, see "dlmsca ca request".
 
 With several active Sub-CAs, commands that issue need --ca NAME.`,
 		Example: `  dlmsca ca add line2 --name "Acme Line 2 CA"
@@ -43,7 +43,7 @@ With several active Sub-CAs, commands that issue need --ca NAME.`,
 		Args: cli.Args(1, 1),
 	}
 	newCA := a.newCAFlags(cmd, "the parent's", `"sub-ca"`)
-	cmd.Flags().StringVar(&parent, "parent", "", "the `NAME` of the CA that certifies it (default: the one active root)")
+	cmd.Flags().StringVar(&parent, "parent", "", "the `NAME` of the CA that signs its certificate (default: the one active root)")
 	cmd.Flags().StringVar(&parentPassphrase, "parent-passphrase-file", "", parentPassphraseUsage)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		pki, err := a.openPKIWith(cmd.Context(), parentPassphrase)
@@ -68,18 +68,18 @@ func (a *app) caRequestCommand() *cobra.Command {
 	var out string
 	cmd := &cobra.Command{
 		Use:   "request NAME",
-		Short: "Make a Sub-CA's key, and a request for a parent elsewhere",
-		Long: `Make a Sub-CA's key, and the request that an offline root or another company's
-CA is to sign. "dlmsca ca import" then activates it. If the folder holds no PKI,
-one is founded.
+		Short: "Create a Sub-CA's key, and a CSR for an external parent",
+		Long: `Create a Sub-CA's key, and a CSR for an offline root or another company's CA to
+sign. "dlmsca ca import" then activates the Sub-CA. If the folder holds no PKI,
+one is created.
 
-For a CA that exists, no key is made: you get the waiting request again, or one
-with which the parent can renew the CA's certificate.`,
+If the CA already exists, no key is created. You get its pending CSR again, or a
+CSR with which the parent can renew the CA's certificate.`,
 		Example: `  dlmsca ca request factory --name "Meterworks Factory CA" --suite p384 --out factory.csr`,
 		Args:    cli.Args(1, 1),
 	}
 	newCA := a.newCAFlags(cmd, "1", `"sub-ca"`)
-	cmd.Flags().StringVar(&out, "out", "", "write the request to `FILE`, not to standard output")
+	cmd.Flags().StringVar(&out, "out", "", "write the CSR to `FILE`, not to standard output")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		result, err := a.openResult(out)
 		if err != nil {
@@ -100,17 +100,18 @@ func (a *app) caRolloverCommand() *cobra.Command {
 	var as, out, parentPassphrase string
 	cmd := &cobra.Command{
 		Use:   "rollover NAME",
-		Short: "Give a CA a successor with a new key",
-		Long: `Give a CA a successor with a new key, subject and name: "sub" is followed by
-"sub-2". Commands without --ca use the successor from then on. The old name
-stays the old CA's: --ca sub is refused for issuing, and signs the CRLs that the
-old CA still owes ("dlmsca crl --all" signs them too).
+		Short: "Roll over a CA: create its successor with a new key",
+		Long: `Create a CA's successor with a new key, subject and name: "sub" is followed by
+"sub-2". Commands without --ca use the successor from then on. The old CA keeps
+its name and issues no more certificates, but must still sign CRLs: use
+"dlmsca crl --ca sub" or "dlmsca crl --all".
 
-A root and its successor certify each other, in certs/NAME.by.ISSUER.pem, since
-a meter's trust anchor cannot be replaced over DLMS.
+A root and its successor sign link certificates for each other, in
+certs/NAME.by.ISSUER.pem, because a meter's trust anchor cannot be replaced over
+DLMS.
 
-Where the parent is elsewhere you get a request, and the old CA issues until
-"dlmsca ca import" has the successor's certificate.`,
+If the parent is external, you get a CSR. The old CA then keeps issuing until you
+import the successor's certificate with "dlmsca ca import".`,
 		Example: `  dlmsca ca rollover sub
   dlmsca ca rollover root --as root-2040 --name "Acme 2040 Root CA"
   dlmsca ca rollover factory --out factory-2.csr`,
@@ -120,9 +121,9 @@ Where the parent is elsewhere you get a request, and the old CA issues until
 	newCA := a.newCAFlags(cmd, "the old CA's", "the old CA's")
 	flags := cmd.Flags()
 	flags.StringVar(&as, "as", "", "the successor's `NAME` in this PKI (default: the old one with -2, -3 and so on)")
-	flags.BoolVar(&opts.Request, "request", false, "make a request even though the parent is this PKI's own")
-	flags.BoolVar(&opts.KeyFile, "no-hsm", false, "keep the new key in a file, though the old one is in an HSM")
-	flags.StringVar(&out, "out", "", "write the request or the new certificate to `FILE`")
+	flags.BoolVar(&opts.Request, "request", false, "create a CSR even though the parent is in this PKI")
+	flags.BoolVar(&opts.KeyFile, "no-hsm", false, "keep the new key in a file, even though the old one is in an HSM")
+	flags.StringVar(&out, "out", "", "write the CSR or the new certificate to `FILE`")
 	flags.StringVar(&parentPassphrase, "parent-passphrase-file", "", parentPassphraseUsage)
 	cmd.MarkFlagsMutuallyExclusive("hsm", "no-hsm")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

@@ -15,13 +15,13 @@ func (a *app) caStatusCommand() *cobra.Command {
 	var opts ca.HealthOptions
 	cmd := &cobra.Command{
 		Use:   "status",
-		Short: "Report faults and what is about to expire, for cron and monitoring",
+		Short: "Report problems and what is about to expire, for cron and monitoring",
 		Long: `Show each CA's expiry and its CRL's next update, and the certificates that are
 about to expire and have not been renewed. It needs no passphrase or PIN.
 
-It exits 1 ahead of time, with one line for each problem on standard error: a CA
-or certificate expires soon, a CRL is due, a revocation is on no CRL yet, a
-Sub-CA's HSM token is missing, or the database takes no writes.`,
+It exits 1 if there is a problem, and prints one line for each on standard error:
+a CA or certificate expires soon, a CRL is due, a revocation is not on a CRL yet,
+a Sub-CA's HSM token is missing, or the database does not accept writes.`,
 		Example: `  dlmsca ca status
   dlmsca ca status --expires-within 90d --ca-within 5y --json`,
 		Args: cli.Args(0, 0),
@@ -56,9 +56,9 @@ Sub-CA's HSM token is missing, or the database takes no writes.`,
 			return err
 		},
 	}
-	cli.Flag(cmd, &opts.Within, "expires-within", "SPAN", "how far ahead to look for certificates that end (default 30d)", cli.ParseSpan)
-	cli.Flag(cmd, &opts.CAWithin, "ca-within", "SPAN", "how far ahead to look for CAs that end (default 1y, or --expires-within if that is longer)", cli.ParseSpan)
-	cli.Flag(cmd, &opts.CRLWithin, "crl-within", "SPAN", "how far ahead to look for CRLs that are due (default a quarter of each list's life)", cli.ParseSpan)
+	cli.Flag(cmd, &opts.Within, "expires-within", "SPAN", "how far ahead to look for certificates that expire (default 30d)", cli.ParseSpan)
+	cli.Flag(cmd, &opts.CAWithin, "ca-within", "SPAN", "how far ahead to look for CAs that expire (default 1y, or --expires-within if that is longer)", cli.ParseSpan)
+	cli.Flag(cmd, &opts.CRLWithin, "crl-within", "SPAN", "how far ahead to look for CRLs that are due (default a quarter of each CRL's validity)", cli.ParseSpan)
 	a.JSONFlag(cmd)
 	return cmd
 }

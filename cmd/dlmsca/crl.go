@@ -29,12 +29,13 @@ func (a *app) crlCommand() *cobra.Command {
 	var der, newest, all bool
 	cmd := &cobra.Command{
 		Use:   "crl",
-		Short: "Sign a CA's next revocation list",
-		Long: `Sign a CA's next certificate revocation list, and print it as PEM. The newest is
-also kept in DER as crls/NAME.crl in the PKI's folder, ready to be published.
+		Short: "Sign a CA's next CRL",
+		Long: `Sign a CA's next certificate revocation list (CRL), and print it as PEM. The
+newest is also kept in DER as crls/NAME.crl in the PKI's folder, for publishing.
 
-A root's list lasts a year, and a Sub-CA's 30 days. Make the next one in time:
-a validator that checks revocation refuses everything under a stale list.`,
+A root's CRL is valid for a year, and a Sub-CA's for 30 days. Sign the next one in
+time: a validator that checks revocation rejects all certificates of a CA whose
+CRL has expired.`,
 		Example: `  dlmsca crl --out sub.crl
   dlmsca crl --all
   dlmsca crl --ca root --validity 2y --format der --out root.crl`,
@@ -75,8 +76,8 @@ a validator that checks revocation refuses everything under a stale list.`,
 		},
 	}
 	caFlag(cmd, &opts.CA, "the `NAME` of the CA (default: the one active Sub-CA)")
-	cli.Flag(cmd, &opts.Validity, "validity", "SPAN", "the time until the next list is due, such as 7d or 1y", cli.ParseSpan)
-	cmd.Flags().StringVar(&out, "out", "", "write the list to `FILE`, not to standard output")
+	cli.Flag(cmd, &opts.Validity, "validity", "SPAN", "the time until the next CRL is due, such as 7d or 1y", cli.ParseSpan)
+	cmd.Flags().StringVar(&out, "out", "", "write the CRL to `FILE`, not to standard output")
 	cli.Flag(cmd, &der, "format", "FORMAT", "pem (the default) or der", func(s string) (bool, error) {
 		s = strings.ToLower(s)
 		if s != "pem" && s != "der" {
@@ -85,10 +86,10 @@ a validator that checks revocation refuses everything under a stale list.`,
 		return s == "der", nil
 	})
 	cli.Complete(cmd, "format", "pem", "der")
-	cmd.Flags().BoolVar(&newest, "newest", false, "write the last list again, and sign none; this needs no key")
+	cmd.Flags().BoolVar(&newest, "newest", false, "write the last CRL again instead of signing one; this needs no key")
 	cmd.MarkFlagsMutuallyExclusive("newest", "validity")
 	a.JSONFlag(cmd)
-	cmd.Flags().BoolVar(&all, "all", false, "sign the list of every active or retired Sub-CA (or root, if there is no other CA), into crls/ only")
+	cmd.Flags().BoolVar(&all, "all", false, "sign the CRL of every active or retired Sub-CA (or root, if there is no other CA), into crls/ only")
 	for _, other := range []string{"ca", "out", "format", "newest"} {
 		cmd.MarkFlagsMutuallyExclusive("all", other)
 	}
@@ -143,7 +144,7 @@ func (a *app) signAllCRLs(ctx context.Context, pki *ca.PKI, opts ca.CRLOptions) 
 		}
 	}
 	if !tried {
-		return cli.No(hint.With(errors.New("no Sub-CA here can sign a CRL"), "a root's is made with --ca NAME"))
+		return cli.No(hint.With(errors.New("no Sub-CA here can sign a CRL"), "sign a root's CRL with --ca NAME"))
 	}
 	return outcome
 }

@@ -23,11 +23,11 @@ func (a *app) demoCommands() []*cobra.Command {
 	var suite keys.Suite
 	cmd := &cobra.Command{
 		Use:   "demo",
-		Short: "Show the whole job, in a new folder",
-		Long: `Found a PKI, start a simulated meter, personalise it, check it, revoke its
+		Short: "Demonstrate a meter's life cycle, in a new folder",
+		Long: `Create a PKI, start a simulated meter, personalise it, check it, revoke its
 certificates, and see validation fail. Each step is shown as the command that you
-would type. It all happens in a new folder, dlmsca-demo, which is left for you to
-look into: in the current folder, or in that of --dir if that flag is given.`,
+would type. The files go to a new folder, dlmsca-demo, which is kept afterwards.
+It is created in the current folder, or in that of --dir if that flag is given.`,
 		Example: `  dlmsca demo
   dlmsca demo --suite gost`,
 		Args: cli.Args(0, 0),
@@ -97,7 +97,7 @@ func (d *demo) runSteps(suite keys.Suite) {
 	const meter, client = "4D4D4D0000BC614E", "4D4D4D0000000001"
 	const verify = "verify meter/" + meter + "-datasign.pem --anchor pki/certs/root.pem --untrusted pki/certs/sub.pem --crl pki/crls"
 
-	d.comment("Found a PKI. Real keys get a passphrase.")
+	d.comment("Create a PKI. Real keys get a passphrase.")
 	d.run(0, "init --name Demo --suite %d --policy 1.3.6.1.4.1.32473.1 --no-passphrase", suite)
 
 	d.comment("The head-end system gets a signing certificate.")
@@ -105,12 +105,12 @@ func (d *demo) runSteps(suite keys.Suite) {
 	d.run(0, "csr --key client.key --title %s --out client.csr", client)
 	d.run(0, "issue client.csr --template client-datasign --out client.pem")
 
-	d.comment("A blank meter comes off the line, with its symmetric keys and the root's certificate.")
+	d.comment("A blank meter leaves the production line, with its symmetric keys and the root's certificate.")
 	d.run(0, "meter newkeys --suite %d --out meter.yaml", suite)
 	address := d.startMeter("meter simulate --listen tcp://127.0.0.1:0 --title %s --suite %d --anchor pki/certs/root.pem --keys meter.yaml", meter, suite)
 	connection := fmt.Sprintf("--meter %s --keys meter.yaml --client-title %s --counters counters", address, client)
 
-	d.comment("Over DLMS, it makes its key pairs and gets their certificates.")
+	d.comment("Over DLMS, it generates its key pairs and gets their certificates.")
 	d.run(0, "meter personalise %s --client-cert client.pem --out meter", connection)
 
 	d.comment("Prove that they work, and that they follow the Green Book.")

@@ -35,14 +35,14 @@ func (a *app) exportCommands() []*cobra.Command {
 	e := &exportRun{app: a, format: export.FormatPEM}
 	cmd := &cobra.Command{
 		Use:   "export [SERIAL|TITLE|CERT...]",
-		Short: "Write certificates in the form that other software wants",
+		Short: "Write certificates in a format for other software",
 		Long: `Write the certificates that the arguments name, or else those that the flags
-select. A title or a selection means the valid ones, unless --status says
-otherwise.
+select. With a system title or with flags, only valid certificates are written,
+unless --status says otherwise.
 
   pem    one after another
   der    one certificate
-  hex    one a line, as DLMS tools take it
+  hex    one on each line, for DLMS tools
   p7b    a PKCS#7 bundle, in DER
   p12    PKCS#12: the key of --key with its certificate and chain (not GOST)
   gurux  the folders Certificates and Keys of a Gurux client, under --out; the
@@ -57,8 +57,8 @@ otherwise.
 	cli.Flag(cmd, &e.format, "format", "FORMAT", strings.Join(export.FormatNames(), ", ")+" (default pem)", export.ParseFormat)
 	cli.Complete(cmd, "format", export.FormatNames()...)
 	flags := cmd.Flags()
-	flags.BoolVar(&e.chain, "chain", false, "add the CAs above, each once, the root last")
-	flags.BoolVar(&e.links, "links", false, "like --chain, and add the links through which other roots certify that root")
+	flags.BoolVar(&e.chain, "chain", false, "add the CA certificates, each once, with the root last")
+	flags.BoolVar(&e.links, "links", false, "like --chain, and add the link certificates with which other roots certify that root")
 	flags.StringArrayVar(&e.keyFiles, "key", nil, "a private key's `FILE`, for p12 and gurux; may be repeated for gurux")
 	flags.StringVar(&e.newPassphrase, "new-passphrase-file", "", "read the PKCS#12 password from `FILE`, if it is not the key's")
 	flags.BoolVar(&e.noPassphrase, "no-passphrase", false, "give the PKCS#12 file an empty password")
@@ -81,7 +81,7 @@ func (e *exportRun) checkFlags(args []string, q ca.Query) error {
 	case e.format.HoldsKeys() && toStdout(e.out):
 		return cli.Usagef("the format %s needs --out", e.format)
 	case e.chain && !e.format.HoldsChain():
-		return cli.Usagef("the format %s has no room for a chain: use pem or p7b", e.format)
+		return cli.Usagef("the format %s cannot hold a chain: use pem or p7b", e.format)
 	}
 	return nil
 }
@@ -136,7 +136,7 @@ func (e *exportRun) findArguments(ctx context.Context, args []string, q ca.Query
 			return byTitle && r.Status != q.Status || q.Profile != "" && r.Profile != q.Profile
 		})
 		if len(records) == 0 {
-			return nil, cli.No(hint.With(fmt.Errorf("%s has no such certificate that is %s", arg, q.Status), "dlmsca show %s tells what it has", arg))
+			return nil, cli.No(hint.With(fmt.Errorf("%s has no matching certificate that is %s", arg, q.Status), "dlmsca show %s lists its certificates", arg))
 		}
 		for _, r := range records {
 			if r.Status != q.Status {
@@ -177,7 +177,7 @@ func (e *exportRun) eachSelected(visit func(ca.Record) error) error {
 	}
 	unusable.warn(e.app)
 	if withoutCertificate > 0 {
-		e.Warn(fmt.Sprintf("left out, since they were adopted without their files: %d", withoutCertificate))
+		e.Warn(fmt.Sprintf("certificates skipped because they were adopted without their files: %d", withoutCertificate))
 	}
 	if found == 0 {
 		return cli.No(errors.New("there is no certificate to export"))

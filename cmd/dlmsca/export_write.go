@@ -39,7 +39,7 @@ func (e *exportRun) writeCertificates() error {
 }
 
 func errNoCertificateForKey(path string) error {
-	return cli.No(input.FileError(path, errors.New("none of the chosen certificates is for this key")))
+	return cli.No(input.FileError(path, errors.New("none of the selected certificates is for this key")))
 }
 
 func (e *exportRun) writePKCS12() error {
@@ -106,7 +106,7 @@ func (e *exportRun) writeGurux(named bool) error {
 	}
 	count, movedKeys, err := folder.Write(e.out)
 	for _, path := range movedKeys {
-		e.Warn("another key was in the way, and is now " + path)
+		e.Warn("a different key had the same file name, and was moved to " + path)
 	}
 	if err != nil {
 		return err

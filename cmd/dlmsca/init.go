@@ -18,8 +18,8 @@ func (a *app) initCommands() []*cobra.Command {
 	var rootPassphraseFile, rootHSM string
 	cmd := &cobra.Command{
 		Use:   "init --name NAME",
-		Short: "Found a PKI: a Root CA, a Sub-CA and their store",
-		Long: `Found a PKI in the folder of --dir: the CAs "root" and "sub", their keys and the
+		Short: "Create a PKI: a Root CA, a Sub-CA and their store",
+		Long: `Create a PKI in the folder of --dir: the CAs "root" and "sub", their keys and the
 store. The Sub-CA does the issuing, so keys/root.pem can then be moved to a safe.
 
 Give the root a passphrase of its own, since scripts and servers must know the
@@ -56,7 +56,7 @@ Sub-CA's. A prompt asks for each; otherwise use --root-passphrase-file.`,
 	cli.Flag(cmd, &opts.SubTemplate, "sub-template", "NAME", `the Sub-CA's template or YAML file (default "sub-ca")`, templates.Load)
 	flags.StringVar(&rootPassphraseFile, "root-passphrase-file", "", "give the root's key a passphrase or PIN of its own, from `FILE`")
 	flags.StringVar(&rootHSM, "root-hsm", "", "keep the root's key in a token of its own, named by its PKCS#11 `URI`")
-	flags.BoolVar(&opts.RootOnly, "root-only", false, "make no Sub-CA, for a root that lives offline")
+	flags.BoolVar(&opts.RootOnly, "root-only", false, "create no Sub-CA, for an offline root")
 	key.add(cmd)
 	cmd.MarkFlagsMutuallyExclusive("root-only", "sub-template")
 	a.JSONFlag(cmd)
@@ -80,7 +80,7 @@ func (a *app) reportInit(created []*ca.Issued) error {
 			issued.Subject, issued.Certificate.Algorithm().Suite(), until(issued.NotAfter))
 	}
 	if anyPolicy {
-		a.Notef("note: without --policy, certificates that need a policy get anyPolicy, since DLMS assigns none")
+		a.Notef("note: without --policy, certificates that need a policy get anyPolicy, because DLMS assigns no policy OID")
 	}
 	return nil
 }

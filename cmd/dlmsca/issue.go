@@ -18,12 +18,13 @@ func (a *app) issueCommand() *cobra.Command {
 	var template, out string
 	cmd := &cobra.Command{
 		Use:   "issue CSR --template NAME",
-		Short: "Issue a certificate from a request",
-		Long: `Issue a certificate for the key and system title in a request. All else comes
+		Short: "Issue a certificate from a CSR",
+		Long: `Issue a certificate for the key and system title in a CSR. All else comes
 from the template: see "dlmsca template list".
 
-The same request again gives the same certificate, so it is safe to repeat.
-A new key for a title that has a certificate of that profile needs --replace.`,
+The same CSR again gives the same certificate, so the command is safe to repeat.
+If the system title already has a certificate of that profile for another key,
+you need --replace.`,
 		Example: `  dlmsca issue meter.csr --template meter-datasign --out meter.pem
   dlmsca issue client.csr --template client-keyagree --title 4D4D4D0000BC614E
   dlmsca issue repaired.csr --template meter-datasign --replace
@@ -59,8 +60,8 @@ A new key for a title that has a certificate of that profile needs --replace.`,
 	}
 	templateFlag(cmd, &template, "")
 	caFlag(cmd, &request.CA, issuerUsage)
-	titleFlag(cmd, &request.Title, "title", "refuse the request unless it is for this system title")
-	cmd.Flags().BoolVar(&request.Replace, "replace", false, "revoke the title's certificate for an older key, as superseded")
+	titleFlag(cmd, &request.Title, "title", "refuse the CSR unless it is for this system title")
+	cmd.Flags().BoolVar(&request.Replace, "replace", false, "revoke the system title's certificate for an older key, as superseded")
 	cmd.Flags().StringVar(&out, "out", "", "write the certificate to `FILE`, not to standard output")
 	a.JSONFlag(cmd)
 	cli.Require(cmd, "template")

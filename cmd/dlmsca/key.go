@@ -43,9 +43,9 @@ func (a *app) keygenCommand() *cobra.Command {
 	var noPassphrase bool
 	cmd := &cobra.Command{
 		Use:   "keygen --suite SUITE --out KEY",
-		Short: "Make a private key",
-		Long: `Make a private key for a client or third party, as encrypted PKCS#8 that OpenSSL
-opens. A meter makes its own. An existing file is never overwritten.
+		Short: "Create a private key",
+		Long: `Create a private key for a client or third party, as encrypted PKCS#8 that OpenSSL
+opens. A meter generates its own. An existing file is never overwritten.
 
 If the passphrase is that of a CA in --dir, you get a warning, and at a terminal
 you can type another.`,
@@ -54,7 +54,7 @@ you can type another.`,
 		Args: cli.Args(0, 0),
 		RunE: func(*cobra.Command, []string) error {
 			if hsm.IsURI(out) {
-				return hint.With(errors.New("keygen makes key files only"), "make the key with the HSM's own tool; a CA's with dlmsca ca add --hsm")
+				return hint.With(errors.New("keygen creates key files only"), "generate the key with the HSM's own tool, or a CA's key with dlmsca ca add --hsm")
 			}
 			result, err := a.openKeyResult(out)
 			if err != nil {
@@ -79,7 +79,7 @@ you can type another.`,
 	suiteFlag(cmd, &suite, " (default 1)")
 	cmd.Flags().StringVar(&out, "out", "", "the new key's `FILE`")
 	cmd.Flags().BoolVar(&noPassphrase, "no-passphrase", false, "store the key unencrypted")
-	cmd.Flags().StringVar(&newFile, "new-passphrase-file", "", "read the new key's passphrase from `FILE`, whatever the CA's is")
+	cmd.Flags().StringVar(&newFile, "new-passphrase-file", "", "read the new key's passphrase from `FILE`, not from --passphrase-file or DLMSCA_PASSPHRASE")
 	cmd.MarkFlagsMutuallyExclusive("new-passphrase-file", "no-passphrase")
 	a.YesFlag(cmd)
 	cli.Require(cmd, "out")
@@ -91,8 +91,8 @@ func (a *app) csrCommand() *cobra.Command {
 	var title *systitle.Title
 	cmd := &cobra.Command{
 		Use:     "csr --key KEY --title TITLE",
-		Short:   "Make a certificate request",
-		Long:    "Make the PKCS#10 request for a key, with the system title as its common name.",
+		Short:   "Create a certificate signing request (CSR)",
+		Long:    "Create the PKCS#10 CSR for a key, with the system title as its common name.",
 		Example: "  dlmsca csr --key client.key --title 4D4D4D0000BC614E --out client.csr",
 		Args:    cli.Args(0, 0),
 		RunE: func(*cobra.Command, []string) error {
@@ -109,7 +109,7 @@ func (a *app) csrCommand() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&keyFile, "key", "", "the private key's `FILE`, or its PKCS#11 URI")
 	titleFlag(cmd, &title, "title", "the holder's system title: 16 hex digits")
-	cmd.Flags().StringVar(&out, "out", "", "write the request to `FILE`, not to standard output")
+	cmd.Flags().StringVar(&out, "out", "", "write the CSR to `FILE`, not to standard output")
 	cli.Require(cmd, "key", "title")
 	return cmd
 }
@@ -159,7 +159,7 @@ The old file is kept beside the new. Delete it once the new passphrase is safe.`
 			}
 			aside, err := durable.Supersede(path, file, 0o600)
 			if err == nil {
-				a.Notef("changed %s; %s still opens as before, so delete it once the new passphrase is safe", path, aside)
+				a.Notef("changed %s; %s still opens with the old passphrase, so delete it once the new passphrase is safe", path, aside)
 			}
 			return err
 		},

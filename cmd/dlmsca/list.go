@@ -26,7 +26,7 @@ func queryFlags(cmd *cobra.Command) func() ca.Query {
 	cli.Flag(cmd, &q.Status, "status", "STATUS", "only valid, pending, on-hold, revoked or expired", ca.ParseStatus)
 	cli.Complete(cmd, "status", "valid", "pending", "on-hold", "revoked", "expired")
 	cli.Flag(cmd, &q.Profile, "profile", "PROFILE", "only this profile, such as datasign", profiles.Parse)
-	cli.Flag(cmd, &within, "expires-within", "SPAN", "only valid ones that end within this time, such as 90d", cli.ParseSpan)
+	cli.Flag(cmd, &within, "expires-within", "SPAN", "only valid ones that expire within this time, such as 90d", cli.ParseSpan)
 	caFlag(cmd, &q.CA, "only what the CA of this `NAME` issued")
 	return func() ca.Query {
 		if within != 0 {

@@ -139,7 +139,7 @@ func (a *app) recipientPassphrase(path, newFile string, none bool) (passphrase [
 func (a *app) warnIfCASecret(path string, passphrase []byte) bool {
 	secret := a.matchingCASecret(passphrase)
 	if secret != "" {
-		a.Warn(fmt.Sprintf("whoever is to open %s needs %s: give the file a passphrase of its own with --new-passphrase-file", path, secret))
+		a.Warn(fmt.Sprintf("anyone who opens %s needs %s: give the file a passphrase of its own with --new-passphrase-file", path, secret))
 	}
 	return secret != ""
 }

@@ -47,7 +47,7 @@ func (a *app) openAuthority(ctx context.Context) (authority, error) {
 func (a *app) openPKI(ctx context.Context) (*ca.PKI, error) {
 	pki, err := ca.Open(ctx, a.Dir, ca.Options{Passphrase: a.Passphrase, Warn: a.printWarning})
 	if entries, _ := os.ReadDir(a.Dir); errors.Is(err, store.ErrMissing) && len(entries) == 0 {
-		err = hint.With(err, "name the PKI's folder with --dir or DLMSCA_DIR, or found one: dlmsca init --name NAME")
+		err = hint.With(err, "name the PKI's folder with --dir or DLMSCA_DIR, or create one: dlmsca init --name NAME")
 	}
 	return pki, err
 }

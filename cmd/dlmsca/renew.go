@@ -15,14 +15,15 @@ func (a *app) renewCommand() *cobra.Command {
 	var template, out string
 	cmd := &cobra.Command{
 		Use:   "renew SERIAL|CERT | --expires-within SPAN",
-		Short: "Certify a key again, with a new serial and validity",
-		Long: `Certify a certificate's key again, from the template that it was issued with.
-No request is needed. The old certificate stays valid until it ends. For one of
-this PKI's CAs, the new certificate also takes the place of certs/NAME.pem.
+		Short: "Renew a certificate: the same key, a new serial and validity",
+		Long: `Issue a new certificate for the same key, from the same template. No CSR is
+needed. The old certificate stays valid until it expires. For one of this PKI's
+CAs, the new certificate also replaces certs/NAME.pem.
 
---expires-within renews all that end within that time, as one PEM bundle, and
-exits 1 if some were refused. It can be repeated: it leaves out what has been
-renewed, a renewal in the first half of its life, and the CAs.`,
+--expires-within renews all certificates that expire within that time, writes one
+PEM bundle, and exits 1 if some were refused. It is safe to repeat: it skips CAs,
+certificates that have been renewed, and renewals in the first half of their
+validity.`,
 		Example: `  dlmsca renew client.pem --out client-new.pem
   dlmsca renew pki/certs/sub.pem
   dlmsca renew --expires-within 90d --title 4D4D4D --out renewed.pem`,
@@ -68,7 +69,7 @@ renewed, a renewal in the first half of its life, and the CAs.`,
 		}
 		return a.noteIssuedCA(ctx, pki, issued)
 	}
-	templateFlag(cmd, &template, ", in place of the original one")
+	templateFlag(cmd, &template, ", instead of the original one")
 	cmd.Flags().StringVar(&out, "out", "", "write the PEM to `FILE`, not to standard output")
 	a.JSONFlag(cmd)
 	return cmd

@@ -42,15 +42,15 @@ cACompromise block the key, and are recorded on a revoked certificate too.
 
 A list has one serial, system title or certificate file on each line. It may also
 be a PEM bundle, a CSV or XLSX table with a column "serial", "title" or
-"certificate", or the output of "dlmsca list --json". One unclear or hidden row
-refuses the whole list, and so does a CA's certificate.`,
+"certificate", or the output of "dlmsca list --json". If any row is unclear or
+hidden, or names a CA's certificate, nothing is revoked.`,
 		Example: `  dlmsca revoke meter.pem --reason keyCompromise --same-key --invalid-since 2026-03-01
   dlmsca revoke --title 4D4D4D0000BC614E --reason cessationOfOperation
   dlmsca revoke --from scrapped.csv --reason cessationOfOperation --dry-run
   dlmsca list --title 4D4D4D01 --json | dlmsca revoke --from - --reason certificateHold
   dlmsca revoke client.pem --reason certificateHold`,
 	}
-	cli.Flag(cmd, &opts.Reason, "reason", "REASON", "why, in the words of RFC 5280", cert.ParseReason)
+	cli.Flag(cmd, &opts.Reason, "reason", "REASON", "the revocation reason of RFC 5280", cert.ParseReason)
 	cli.Complete(cmd, "reason", "keyCompromise", "cACompromise", "affiliationChanged", "superseded",
 		"cessationOfOperation", "certificateHold", "privilegeWithdrawn", "unspecified")
 	cli.Flag(cmd, &opts.InvalidSince, "invalid-since", "TIME", "when the certificate became invalid, if that is known: a date, or RFC 3339", cli.ParseTime)
@@ -65,7 +65,7 @@ func (a *app) releaseCommand() *cobra.Command {
 		Use:   "release SERIAL|CERT...",
 		Short: "Release certificates from hold",
 		Long: `Make certificates valid again that were revoked with the reason certificateHold.
-They are named as for "dlmsca revoke", and leave the next CRL.`,
+They are named as for "dlmsca revoke", and the next CRL no longer lists them.`,
 		Example: `  dlmsca release client.pem
   dlmsca release --title 4D4D4D0000BC614E`,
 	}, &ca.RevokeOptions{Reason: cert.RemoveFromCRL})
@@ -75,7 +75,7 @@ They are named as for "dlmsca revoke", and leave the next CRL.`,
 func (a *app) withTargets(cmd *cobra.Command, opts *ca.RevokeOptions) *cobra.Command {
 	var flags targetFlags
 	cli.ListFlag(cmd, &flags.titles, "title", "TITLE", "all certificates of this system title; may be repeated", systitle.Parse)
-	cmd.Flags().StringVar(&flags.from, "from", "", "all that the list in `FILE` names")
+	cmd.Flags().StringVar(&flags.from, "from", "", "the certificates that the list in `FILE` names")
 	cli.Flag(cmd, &flags.profile, "profile", "PROFILE", "only certificates of this profile, such as datasign", profiles.Parse)
 	caFlag(cmd, &flags.caName, "only what the CA of this `NAME` issued")
 	cmd.Flags().BoolVar(&opts.DryRun, "dry-run", false, "show what would change, and change nothing")

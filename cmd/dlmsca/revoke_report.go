@@ -92,7 +92,7 @@ func (a *app) reportChanges(changes []ca.Change, opts ca.RevokeOptions) {
 		return
 	}
 	for _, name := range outdatedCAs {
-		a.Notef("note: others learn of this from the next CRL: dlmsca crl --ca %s", name)
+		a.Notef("note: this is published with the next CRL: dlmsca crl --ca %s", name)
 	}
 }
 

@@ -74,7 +74,7 @@ func (a *app) openServer() (authority, error) {
 		opts.Token = string(token)
 	}
 	if opts.Token == "" {
-		return nil, hint.With(errors.New("the server needs a token"), "use --token-file or set DLMSCA_TOKEN; its operator makes one with dlmscad access add")
+		return nil, hint.With(errors.New("the server needs a token"), "use --token-file or set DLMSCA_TOKEN; its administrator creates one with dlmscad access add")
 	}
 	if path := cmp.Or(a.server.anchor, os.Getenv("DLMSCA_SERVER_CA")); path != "" {
 		anchors, err := a.readCertificates(path)

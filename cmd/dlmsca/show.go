@@ -14,7 +14,7 @@ func (a *app) showCommand() *cobra.Command {
 	var caName, out string
 	cmd := &cobra.Command{
 		Use:   "show SERIAL|TITLE",
-		Short: "Show a certificate's record, or all those of a title",
+		Short: "Show a certificate's record, or all those of a system title",
 		Long: `Show what is on record about a certificate, named by its serial or its file, or
 about all certificates of a system title. Each is followed by its PEM.`,
 		Example: `  dlmsca show 4D4D4D0000BC614E
@@ -72,7 +72,7 @@ func (a *app) printRecord(r ca.Record, first, withPEM bool) error {
 		}
 	}
 	if r.Title != nil {
-		table.Field("Title", r.Holder())
+		table.Field("System title", r.Holder())
 	}
 	table.Field("Subject", r.Subject)
 	table.Field("Profile", r.Profile.String())

@@ -11,7 +11,7 @@ import (
 )
 
 func (a *app) storeCommands() []*cobra.Command {
-	group := cli.Group("store", "Check, back up, restore and move the record of issuance",
+	group := cli.Group("store", "Check, back up, restore and move the store",
 		a.storeCheckCommand(), a.storeLogCommand(), a.storeBackupCommand(), a.storeRestoreCommand(), a.storeMigrateCommand())
 	group.Example = `  dlmsca store check
   dlmsca store backup monday.zip

@@ -22,11 +22,11 @@ func (a *app) storeBackupCommand() *cobra.Command {
 		Use:   "backup FILE",
 		Short: "Write a verified backup",
 		Long: `Write one ZIP file with a snapshot of the store, the CAs' certificates and their
-newest CRLs. It is checked and read back before it gets its name, and never
-overwrites. It can be made while dlmscad or a batch runs, and from PostgreSQL too.
+newest CRLs. It is read back and checked before it gets its name, and no file is
+overwritten. It works while dlmscad or a batch runs, and from PostgreSQL too.
 
 Private keys are left out unless --with-keys is given. That adds the folders keys
-and server, with each key under the passphrase that it has.`,
+and server, and each key keeps its passphrase.`,
 		Example: `  dlmsca store backup pki-2026-03-01.zip
   dlmsca store backup --with-keys pki-with-keys.zip`,
 		Args: cli.Args(1, 1),
@@ -53,7 +53,7 @@ and server, with each key under the passphrase that it has.`,
 
 func (a *app) reportBackup(path string, b *ca.BackedUp, opts ca.BackupOptions) error {
 	if b.Unencrypted != nil {
-		a.Warn("whoever reads " + path + " can use these keys, which have no passphrase: " + strings.Join(b.Unencrypted, ", "))
+		a.Warn("anyone who reads " + path + " can use these keys, which have no passphrase: " + strings.Join(b.Unencrypted, ", "))
 	}
 	if a.JSON {
 		return a.PrintJSON(backupReport{path, toStoreSummary(b.Summary), orEmpty(b.KeysIncluded), orEmpty(b.KeysLeftOut)})

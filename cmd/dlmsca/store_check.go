@@ -26,12 +26,12 @@ func (a *app) storeCheckCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Look for damage in the store",
-		Long: `Read the whole store, and verify its checksums, indexes and counts, the log's hash
-chain, that each record is what the log last said of it, and every signature.
+		Long: `Read the whole store. Verify its checksums, indexes and counts, the hash chain of
+the audit log, that each record matches its last log entry, and every signature.
 It needs no key and changes nothing. Exit status 1 means that damage was found.
 
-The hash that it prints stands for the whole history. Noted somewhere else, it
-shows later that nothing up to that entry was rewritten: see "dlmsca store log".`,
+The printed hash covers the whole log. Keep a copy outside the store: it proves
+later that nothing up to that entry was rewritten. See "dlmsca store log".`,
 		Example: `  dlmsca store check
   dlmsca store check --quick --json`,
 		Args: cli.Args(0, 0),
@@ -46,7 +46,7 @@ shows later that nothing up to that entry was rewritten: see "dlmsca store log".
 			return a.reportCheck(checked, opts)
 		},
 	}
-	cmd.Flags().BoolVar(&opts.SkipSignatures, "quick", false, "leave out the certificates' signatures, which take most of the time")
+	cmd.Flags().BoolVar(&opts.SkipSignatures, "quick", false, "skip the certificates' signatures, which take most of the time")
 	a.JSONFlag(cmd)
 	return cmd
 }
@@ -82,9 +82,9 @@ func (a *app) reportCheck(c *ca.Checked, opts ca.CheckOptions) (err error) {
 		return cmp.Or(errPrint, err)
 	}
 	if r.Passed {
-		a.Printf("the store is sound: %v", r.storeSummary)
+		a.Printf("the store passed the check: %v", r.storeSummary)
 		if !opts.SkipSignatures {
-			a.Printf("signatures verified: %d%s", r.Verified, remark(r.Unverified > 0, fmt.Sprintf("records with none to verify: %d", r.Unverified)))
+			a.Printf("signatures verified: %d%s", r.Verified, remark(r.Unverified > 0, fmt.Sprintf("records without a signature: %d", r.Unverified)))
 		}
 		a.Printf("hash of log entry %d: %s", r.LogEntries, r.LogHash)
 	}

@@ -34,10 +34,10 @@ func (a *app) storeLogCommand() *cobra.Command {
 	var last uint64
 	cmd := &cobra.Command{
 		Use:   "log [SERIAL|TITLE|CERT]",
-		Short: "Show who changed what, and when",
-		Long: `Show the log, oldest first: every certificate issued, revoked, held or released,
-every CRL, and every change to a CA or a setting, with who did it. An argument
-narrows it to one certificate, or to those of a title.
+		Short: "Show the audit log: who changed what, and when",
+		Long: `Show the audit log, oldest first: every certificate issued, revoked, put on hold
+or released, every CRL, and every change to a CA or a setting, with who did it.
+An argument limits it to one certificate, or to those of a system title.
 
 With --json there is one object on each line, with the entry's hash, which
 covers all entries up to it. "dlmsca store check" verifies that chain.`,

@@ -20,11 +20,11 @@ func (a *app) storeMigrateCommand() *cobra.Command {
 		Use:   "migrate --to URL|file",
 		Short: "Move the store to PostgreSQL, or back to a file",
 		Long: `Move the store to a PostgreSQL database, which several machines can share, or back
-to the folder's store.db. The copy is checked before the folder is switched to
-it, by its file store.url. The old store is set aside, never deleted.
+to the folder's store.db. The copy is checked before the file store.url switches
+the folder to it. The old store is renamed, never deleted.
 
-From the start, the old store takes no more changes; restart dlmscad afterwards.
-If the command is interrupted, run it again.
+The old store accepts no changes once the migration has started. Restart dlmscad
+afterwards. If the command is interrupted, run it again.
 
 The URL must not hold the password: use PGPASSWORD, PGPASSFILE or ~/.pgpass.`,
 		Example: `  dlmsca store migrate --to 'postgres://ca@db.example/pki?sslmode=verify-full'
@@ -44,7 +44,7 @@ The URL must not hold the password: use PGPASSWORD, PGPASSFILE or ~/.pgpass.`,
 			case a.JSON:
 				return a.PrintJSON(storeMigrateReport{moved.From, moved.To, moved.Aside, toStoreSummary(moved.Summary)})
 			case moved.Aside == "":
-				a.Printf("the store is at %s already, and takes changes", moved.To)
+				a.Printf("the store is at %s already, and accepts changes", moved.To)
 			default:
 				a.Printf("moved the store to %s and checked it: %v", moved.To, toStoreSummary(moved.Summary))
 				a.Printf("the old store is now at %s", moved.Aside)

@@ -33,10 +33,10 @@ func (a *app) storeRestoreCommand() *cobra.Command {
 	var certs, crls []string
 	cmd := &cobra.Command{
 		Use:   "restore FILE",
-		Short: "Go back to a backup without undoing a revocation",
+		Short: "Restore a backup without undoing a revocation",
 		Long: `Replace a damaged or lost store with that of a backup, or of a copy of store.db.
-The backup is checked first, and the old store is set aside. Certificates and keys
-that the folder lacks are put back. Stop dlmscad and batches before you do this.
+The backup is checked first, and the old store is renamed. Certificates and keys
+that the folder lacks are restored. Stop dlmscad and batches before you do this.
 
 Changes since the backup are recovered as far as they can be found: revocations
 from the folder's crls, from --crl and from what is readable in the old store;
@@ -75,9 +75,9 @@ func (a *app) reportRestore(path string, r *ca.Restored) error {
 		return a.PrintJSON(restoreReport{toStoreSummary(r.Backup), r.Aside, orEmpty(r.Files), r.Certificates, r.Revocations, r.Warnings})
 	}
 	a.Printf("restored %s: %v", path, toStoreSummary(r.Backup))
-	a.Printf("taken back in: certificates %d, revocations %d", r.Certificates, r.Revocations)
+	a.Printf("recovered: certificates %d, revocations %d", r.Certificates, r.Revocations)
 	if r.Files != nil {
-		a.Printf("put back: %s", strings.Join(r.Files, ", "))
+		a.Printf("restored files: %s", strings.Join(r.Files, ", "))
 	}
 	if r.Aside != "" {
 		a.Printf("the old store is now at %s", r.Aside)

@@ -116,5 +116,5 @@ func ParseSpan(s string) (time.Duration, error) {
 			return 0, fmt.Errorf("%q could be months or minutes: write %dmo for months; the smallest unit is h", s, n)
 		}
 	}
-	return 0, fmt.Errorf("%.40q is not a stretch of time such as 12h, 30d, 6w, 18mo or 2y (200 years at most)", s)
+	return 0, fmt.Errorf("%.40q is not a duration such as 12h, 30d, 6w, 18mo or 2y (200 years at most)", s)
 }

@@ -69,7 +69,7 @@ func (e *Encoder) Add(c *cert.Certificate) (err error) {
 	case e.format == FormatHex:
 		_, err = fmt.Fprintf(e.text, "%X\n", c.Raw())
 	case e.format == FormatDER && e.binary != nil:
-		err = hint.With(errors.New("DER holds one certificate, but several are chosen"), "name one by its serial or with --profile, or use --format p7b")
+		err = hint.With(errors.New("DER holds one certificate, but several are selected"), "name one by its serial or with --profile, or use --format p7b")
 	default:
 		e.binary = append(e.binary, c.Raw())
 	}

@@ -80,7 +80,7 @@ func (r Reader) checkTextAroundPEM(text string, entries []Entry) error {
 			continue
 		}
 		if value := r.strayValue(line, known, hasBlock); value != "" {
-			return hint.With(fmt.Errorf("line %d: %.60q stands beside PEM certificates, and would not be acted on", i+1, value),
+			return hint.With(fmt.Errorf("line %d: %.60q is outside the PEM certificates, and would be ignored", i+1, value),
 				`put it in a list of its own, or use a table with the columns "title" and "certificate"; a comment begins with #`)
 		}
 	}

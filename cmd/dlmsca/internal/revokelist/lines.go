@@ -89,7 +89,7 @@ func (r Reader) parseLine(line string) (ca.Selector, error) {
 	}
 	err := fmt.Errorf("%.60q is not a serial, a system title or a certificate's file", line)
 	if input.HasPEM([]byte(line)) { // it may be a key, which no message quotes
-		err = errors.New("a PEM block stands among the records")
+		err = errors.New("there is a PEM block among the records")
 	}
 	return ca.Selector{}, hint.With(err, `a list has one serial, system title or file on each line, a column "serial" or "title", or the lines of dlmsca list --json`)
 }

@@ -140,13 +140,13 @@ func TestEveryRowBecomesAnEntry(t *testing.T) {
 func TestAnUnclearRowRefusesTheList(t *testing.T) {
 	f := newFixture(t)
 	for _, c := range []struct{ list, want string }{
-		{"T2\nPEM1", `line 1: "T2" stands beside PEM`},
-		{"T1\nPEM1", `line 1: "T1" stands beside PEM`},
-		{"\n1001,scrapped\nPEM1", `line 2: "1001" stands beside PEM`},
-		{"PEM1also stolen: T2\n", `"T2" stands beside PEM`},
-		{"PEM1   S2\n", `"S2" stands beside PEM`},
-		{"PEM12.pem\n", `"2.pem" stands beside PEM`},
-		{"T1,\"PEM1\"\nT2,\n", `"T2" stands beside PEM`},
+		{"T2\nPEM1", `line 1: "T2" is outside the PEM`},
+		{"T1\nPEM1", `line 1: "T1" is outside the PEM`},
+		{"\n1001,scrapped\nPEM1", `line 2: "1001" is outside the PEM`},
+		{"PEM1also stolen: T2\n", `"T2" is outside the PEM`},
+		{"PEM1   S2\n", `"S2" is outside the PEM`},
+		{"PEM12.pem\n", `"2.pem" is outside the PEM`},
+		{"T1,\"PEM1\"\nT2,\n", `"T2" is outside the PEM`},
 		{"PEM1CSR2", "not a certificate"},
 		{"PEM1CAPEM", "the certificate of the CA"},
 		{"T1\nsub.pem\n", "line 2: the list holds the certificate of the CA"},

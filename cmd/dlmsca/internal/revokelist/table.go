@@ -129,13 +129,13 @@ func hasUnissuedOutcome(row sheet.Row) bool {
 // although the work on it did not succeed. A usual cause of that failure is that
 // a meter in the field has the title.
 func checkOutcome(table *sheet.Table, row sheet.Row) error {
-	const fix = `remove the row; if you do mean its title, remove the column "outcome"`
+	const fix = `remove the row; if you do mean its system title, remove the column "outcome"`
 	outcome := row.Cell(outcomeColumn).Text
 	switch {
 	case table.Has(datasignColumn) && !slices.Contains([]string{"", "personalised", "unchanged"}, outcome):
-		return hint.With(fmt.Errorf("the outcome of this meter's personalisation is %.40q, so its title may be that of another meter", outcome), fix)
+		return hint.With(fmt.Errorf("the outcome of this meter's personalisation is %.40q, so its system title may be that of another meter", outcome), fix)
 	case !table.Has(serialColumn) && hasUnissuedOutcome(row):
-		return hint.With(fmt.Errorf("the outcome of this row is %q, so its title may be that of another meter", outcome), fix)
+		return hint.With(fmt.Errorf("the outcome of this row is %q, so its system title may be that of another meter", outcome), fix)
 	}
 	return nil
 }
@@ -145,7 +145,7 @@ func checkOutcome(table *sheet.Table, row sheet.Row) error {
 func (r Reader) checkUnnamed(table *sheet.Table, row sheet.Row) error {
 	for _, cell := range table.Unnamed(row) {
 		if !hasPEM(cell.Text) && r.looksLikeEntry(cell) {
-			return hint.With(errors.New("a column without a name seems to name a certificate or a meter, which would not be acted on"),
+			return hint.With(errors.New("a column without a name seems to name a certificate or a meter, which would be ignored"),
 				"move it to a row of its own, or give the column a name if it is only a note")
 		}
 	}

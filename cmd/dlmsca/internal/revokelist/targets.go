@@ -139,7 +139,7 @@ func (t *Targets) findRefusedRow(ctx context.Context, pki Revoker, opts ca.Revok
 		return nil
 	}
 	if suspects[0].Selector.Unlabelled && mayBeMisreadDigits(refusal) {
-		refusal.Fix += ` (16 hex digits are read as a system title; a first line "serial" or "title" settles it)`
+		refusal.Fix += ` (16 hex digits are read as a system title; a first line "serial" or "title" says which is meant)`
 	}
 	return t.errorAt(suspects[0], refusal)
 }

@@ -35,7 +35,7 @@ func TestParse(t *testing.T) {
 		"version: 1":                      "name at least one",
 		"version: 1\nhosts: ['a:1']":      "leave out https:// and the port",
 		minimal + "hosts: [b]":            "already defined",
-		minimal + "crl_validity: 30":      "line 3: \"30\" is not a stretch of time",
+		minimal + "crl_validity: 30":      "line 3: \"30\" is not a duration",
 		minimal + "private_metrics:":      "line 3: private_metrics: it has no value",
 		minimal + "listen: 8443":          "not an address such as :8443",
 		minimal + "tls_key: key.pem":      "go together",
