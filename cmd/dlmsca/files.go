@@ -1,10 +1,12 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/csr"
+	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/internal/input"
@@ -81,6 +83,16 @@ func (a *app) readKey(path string) (*keys.PrivateKey, error) {
 		return keys.FromSigner(signer)
 	}
 	return decodeFile(a, path, input.PrivateKey.FileLimit(), func(data []byte) (*keys.PrivateKey, error) {
-		return keys.DecodePrivateKey(data, func() ([]byte, error) { return a.PassphraseOf(path, data) })
+		key, err := keys.DecodePrivateKey(data, func() ([]byte, error) { return a.PassphraseOf(path, data) })
+		if err != nil && isMeterKeyFile(data) {
+			return nil, hint.With(errors.New("it holds a meter's symmetric keys, not a private key"),
+				"the meter and apdu commands take this file with --keys; --key is for a private key")
+		}
+		return key, err
 	})
+}
+
+func isMeterKeyFile(data []byte) bool {
+	_, err := dlms.ParseKeyFile(data)
+	return err == nil
 }

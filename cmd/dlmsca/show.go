@@ -1,7 +1,9 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -16,7 +18,8 @@ func (a *app) showCommand() *cobra.Command {
 		Use:   "show SERIAL|TITLE",
 		Short: "Show a certificate's record, or all those of a system title",
 		Long: `Show what is on record about a certificate, named by its serial or its file, or
-about all certificates of a system title. Each is followed by its PEM.`,
+about all certificates of a system title, valid ones first. Each is followed by
+its PEM.`,
 		Example: `  dlmsca show 4D4D4D0000BC614E
   dlmsca show meter.pem --json`,
 		Args: cli.Args(1, 1),
@@ -30,6 +33,7 @@ about all certificates of a system title. Each is followed by its PEM.`,
 			if err != nil {
 				return err
 			}
+			slices.SortStableFunc(records, func(a, b ca.Record) int { return cmp.Compare(showOrder(a), showOrder(b)) })
 			var pem []byte
 			for i, r := range records {
 				if err := a.printRecord(r, i == 0, toStdout(out)); err != nil {
@@ -90,4 +94,17 @@ func (a *app) printRecord(r ca.Record, first, withPEM bool) error {
 		return a.writeResult("", r.Certificate.PEM())
 	}
 	return nil
+}
+
+// showOrder ranks a record by how usable its certificate is, the most usable first.
+func showOrder(r ca.Record) int {
+	switch r.Status {
+	case ca.Valid:
+		return 0
+	case ca.Pending:
+		return 1
+	case ca.OnHold:
+		return 2
+	}
+	return 3
 }

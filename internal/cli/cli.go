@@ -72,6 +72,7 @@ func (s *Session) Root(name, short string) *cobra.Command {
 	root.Version = Version()
 	root.SilenceErrors = true
 	root.SilenceUsage = true
+	root.SetFlagErrorFunc(explainFlagError)
 	flags := root.PersistentFlags()
 	flags.StringVar(&s.Dir, "dir", cmp.Or(os.Getenv("DLMSCA_DIR"), "pki"), "the PKI's `FOLDER`, also set by DLMSCA_DIR")
 	flags.StringVar(&s.secrets.file, "passphrase-file", "", "read the passphrase from `FILE`, not from DLMSCA_PASSPHRASE or a prompt")
@@ -83,7 +84,7 @@ func (s *Session) Root(name, short string) *cobra.Command {
 // it fails if the subcommand is unknown.
 func Group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	group := &cobra.Command{
-		Use: name, Short: short, SuggestionsMinimumDistance: 2,
+		Use: name, Short: short, SuggestionsMinimumDistance: maxTypos,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 0 {
 				return nil
