@@ -10,7 +10,7 @@ import (
 // A Capture is recorded traffic without its protection.
 type Capture struct {
 	APDUs []CapturedAPDU // at least one
-	// SkippedLines have 16 bytes of hex or more, but were taken for prose.
+	// SkippedLines hold 16 or more bytes of hex, but were treated as ordinary text.
 	SkippedLines []int
 }
 
@@ -43,8 +43,8 @@ type HLSAnswer struct {
 //
 // From an association it learns both system titles and the dedicated key, and
 // it checks both HLS answers. From a key_transfer it learns the new keys, if it
-// has the master key. o.Sender stands in for a title that it has not learnt. It
-// trusts no certificate from the traffic, and does not look for replays.
+// has the master key. o.Sender is used where it has not learnt a system title.
+// It trusts no certificate from the traffic, and does not look for replays.
 //
 // One failure does not stop the others: check the Err of each APDU and of its HLS.
 func OpenCapture(data []byte, o OpenOptions) (Capture, error) {
@@ -66,7 +66,8 @@ func OpenCapture(data []byte, o OpenOptions) (Capture, error) {
 	return Capture{APDUs: c.finish(), SkippedLines: skipped}, nil
 }
 
-// whyNoAPDU points at the first character that is not hex, in a file that is no log.
+// whyNoAPDU explains why a capture holds no APDU. If the file is not a log, the
+// error names the first character that is not hex.
 func whyNoAPDU(data []byte, lines []input.LogLine) error {
 	for _, line := range lines {
 		if line.Words == "" {

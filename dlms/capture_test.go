@@ -118,7 +118,7 @@ func TestOpenCaptureReportsDamageAndGoesOn(t *testing.T) {
 		"0001 0001 0010 0032 " + push:            "the length in the wrapper header",
 		"0001 0001 0010 0000":                    "the frame holds no APDU",
 		"55 AA 55":                               "no xDLMS APDU begins with 55",
-		"C0 01 00":                               "no well-formed APDU",
+		"C0 01 00":                               "not a well-formed APDU",
 	} {
 		o := pushOptions()
 		o.AllowMalformed = true
@@ -150,7 +150,7 @@ func TestOpenUnverified(t *testing.T) {
 	o.Require = 0
 	o.Secrets.GUEK = make([]byte, 16)
 	_, err = Open(testenv.Hex(t, push), o)
-	testenv.WantError(t, err, "it does not decrypt to a")
+	testenv.WantError(t, err, "it does not decrypt to the expected kind of APDU")
 }
 
 // The titles, challenges and answers are those of the Green Book's table 43.

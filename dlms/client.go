@@ -16,33 +16,32 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// ErrRefused matches the errors in which a meter says no: to an association, or
-// to a request.
+// ErrRefused matches the errors in which a meter refuses an association or a request.
 var ErrRefused = apdu.ErrRefused
 
-// A Config says which meter to call, and as whom.
+// A Config names the meter to connect to, and holds the client's identity and keys.
 type Config struct {
 	// Address is tcp://HOST:PORT or udp://HOST:PORT for the wrapper; or, for HDLC,
 	// hdlc+tcp://HOST:PORT, serial:DEVICE?baud=N, or serial:DEVICE?mode=e for an
 	// optical port.
 	Address string
 	Model   Model
-	// Title is the client's. MeterTitle, if not nil, is the one that the meter
-	// must have.
+	// Title is the client's system title. MeterTitle, if not nil, is the system
+	// title that the meter must have.
 	Title      systitle.Title
 	MeterTitle *systitle.Title
 	Secrets    Secrets
 	// Counters is needed whenever anything is ciphered.
 	Counters *Counters
 
-	// Keys are the client's private keys. Certificates are theirs and the
-	// meter's, which the caller has validated. Only signatures and key
-	// agreement need either. If the meter's signing certificate is not among
-	// them, one that it sends when associating is validated against the CAs that are.
+	// Keys are the client's private keys. Certificates are the client's and the
+	// meter's, which the caller has validated. Only signatures and key agreement
+	// need them. If Certificates lacks the meter's signing certificate, the one in
+	// the AARE is used, after it is validated against the CAs in Certificates.
 	Keys         []*keys.PrivateKey
 	Certificates []*cert.Certificate
-	// Introduction, if not nil, is sent when associating, for a meter that does
-	// not hold the client's signing certificate.
+	// Introduction, if not nil, is the client's signing certificate. It is sent in
+	// the AARQ, for a meter that does not hold it.
 	Introduction *cert.Certificate
 
 	// Trace, if not nil, gets a line for each APDU, with no secret in it.
@@ -57,7 +56,7 @@ func CheckAddress(text string) error {
 
 // A Client is an association with one meter. It is not safe for concurrent use.
 //
-// After an error that matches [ErrRefused] it can go on. After a failure of the
+// After an error that matches [ErrRefused] it can still be used. After a failure of the
 // link or of a reply's protection, it can only be closed.
 type Client struct {
 	config      Config
@@ -99,7 +98,7 @@ func Dial(ctx context.Context, config Config) (*Client, error) {
 	}
 	err = c.open(ctx)
 	err = c.reopenAfterLoss(ctx, address, err)
-	// Some meters hang up when an association ends, the public client's too.
+	// Some meters close the connection when any association ends, even the public client's.
 	if errors.Is(err, link.ErrClosed) && c.counterRead && c.meterTitle == (systitle.Title{}) {
 		_ = c.stream.Close()
 		if c.connect(ctx, address) == nil {
@@ -122,7 +121,7 @@ func (c *Client) connect(ctx context.Context, address link.Address) error {
 	return nil
 }
 
-// newClient checks all that can be checked without the meter.
+// newClient makes every check of config that needs no connection.
 func newClient(config Config) (*Client, error) {
 	m := &config.Model
 	if m.Timeout <= 0 || m.Retransmit <= 0 || m.MaxPDU < apdu.MinPDU {
@@ -158,13 +157,14 @@ func newClient(config Config) (*Client, error) {
 	return c, nil
 }
 
-// resetCounters follows the present keys.
+// resetCounters switches to the invocation counters of the current keys.
 func (c *Client) resetCounters() {
 	c.counter = &reservedCounters{counters: c.config.Counters, key: c.party.Secrets.GUEK, sender: c.party.Title}
 	c.party.Counter = c.counter
 	c.party.KEKCounter = &reservedCounters{counters: c.config.Counters, key: c.party.Secrets.KEK, sender: c.party.Title}
 }
 
+// attach starts the wrapper or HDLC on a new stream.
 func (c *Client) attach(s link.Stream, hdlc bool) {
 	m := &c.config.Model
 	c.stream = s
@@ -177,6 +177,7 @@ func (c *Client) attach(s link.Stream, hdlc bool) {
 	})
 }
 
+// open reads the meter's invocation counter if that is needed, and associates.
 func (c *Client) open(ctx context.Context) error {
 	m := &c.config.Model
 	if m.usesCounter() && m.CounterObject != (ObjectName{}) && !c.counterRead {
@@ -190,7 +191,8 @@ func (c *Client) open(ctx context.Context) error {
 		c.counterRead = true
 	}
 	err := c.associate(ctx)
-	// The meter's own figure is as good as the one that the public client reads.
+	// An exception-response may name the counter that the meter expects. Like the
+	// value that the public client reads, it is not authenticated.
 	if e, ok := errors.AsType[apdu.Exception](err); ok && m.usesCounter() && e.Expected > 0 {
 		err = c.counter.reserveFrom(e.Expected, m.MaxCounterJump)
 		if err == nil {
@@ -203,15 +205,15 @@ func (c *Client) open(ctx context.Context) error {
 	return nil
 }
 
-// Title returns the title that the meter gave when associating. It is zero if
-// the association has neither ciphering nor HLS and the meter gave none.
+// Title returns the system title in the meter's AARE. It is zero if the
+// association has neither ciphering nor HLS and the meter sent none.
 func (c *Client) Title() systitle.Title { return c.meterTitle }
 
-// RoundTrips returns how many APDUs have been sent, each to be answered.
+// RoundTrips returns the number of APDUs that have been sent and needed a reply.
 func (c *Client) RoundTrips() int { return c.roundTrips }
 
-// Close releases the association, if the link still works, and hangs up. It is
-// not an error if the meter ignores the release request.
+// Close releases the association, if the link still works, and closes the
+// connection. It is not an error if the meter ignores the release request.
 func (c *Client) Close() (err error) {
 	if c.fatalErr == nil && c.association != nil {
 		ctx, cancel := context.WithTimeout(context.Background(), 2*releaseTimeout) // for RLRQ and for DISC
@@ -222,8 +224,8 @@ func (c *Client) Close() (err error) {
 	return errors.Join(err, c.stream.Close())
 }
 
-// onLink runs one use of the link within the connection's deadline. Any failure
-// is final.
+// onLink runs one operation on the link within the connection's deadline. After a
+// failure, every later call returns the same error.
 func (c *Client) onLink(ctx context.Context, use func(context.Context) error) error {
 	if c.fatalErr != nil {
 		return c.fatalErr

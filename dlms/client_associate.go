@@ -14,13 +14,13 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// A association is one association's terms.
+// An association is the state of one application association.
 type association struct {
 	accepted            bool
-	ciphered            bool          // the application context
+	ciphered            bool          // the application context has ciphering
 	protection          Protection    // of requests
 	replyProtection     Protection    // of replies
-	negotiated          apdu.Initiate // as the meter answered
+	negotiated          apdu.Initiate // the meter's InitiateResponse
 	unprotectedRefusals byte          // refusals that came without protection, and missing replies
 	invoke              byte          // the current request's invoke-id, over UDP
 	roundTripLimit      int           // the last round trip that the present request may take
@@ -30,7 +30,7 @@ type association struct {
 	repeatedCounter bool
 }
 
-// readCounter returns the lowest invocation counter that the meter says it takes.
+// readCounter reads, as the public client, the lowest invocation counter that the meter accepts.
 func (c *Client) readCounter(ctx context.Context) (uint32, error) {
 	m := &c.config.Model
 	_, err := c.exchangeAARQ(ctx, m.PublicAddress, &association{}, apdu.Party{})
@@ -55,7 +55,7 @@ func (c *Client) readCounter(ctx context.Context) (uint32, error) {
 	return uint32(last) + 1, nil
 }
 
-// associate takes the two passes of an association, and the two more of HLS.
+// associate exchanges AARQ and AARE (passes 1 and 2), and with HLS also passes 3 and 4.
 func (c *Client) associate(ctx context.Context) error {
 	m := &c.config.Model
 	mechanism := m.mechanism()
@@ -158,6 +158,7 @@ func (c *Client) exchangeAARQ(ctx context.Context, address uint16, s *associatio
 	return aare.Party, c.acceptInitiateResponse(aare.User)
 }
 
+// learnTitle records the meter's system title, and checks it against the configuration.
 func (c *Client) learnTitle(b []byte) (err error) {
 	if b == nil && c.config.Model.Protection == 0 && c.config.Model.mechanism().IsWeak() {
 		return nil
@@ -170,17 +171,20 @@ func (c *Client) learnTitle(b []byte) (err error) {
 		return err
 	}
 	if want := c.config.MeterTitle; want != nil && *want != c.meterTitle {
-		return hint.With(wrongMeterError{security.Errorf(ErrPolicy, "the meter's title is %v, not %v", c.meterTitle, *want)}, "is the right meter at this address?")
+		return hint.With(wrongMeterError{security.Errorf(ErrPolicy, "the meter's system title is %v, not %v", c.meterTitle, *want)}, "is the right meter at this address?")
 	}
 	return nil
 }
 
-// A wrongMeterError is a definite no: the meter was reached, and is not the one meant.
+// A wrongMeterError means that another meter answered than the expected one. It
+// counts as a refusal, not as a failure of the link.
 type wrongMeterError struct{ error }
 
 func (w wrongMeterError) Unwrap() error { return w.error }
 func (wrongMeterError) Refused() bool   { return true }
 
+// acceptInitiateResponse checks the AARE's user-information, and records the
+// negotiated PDU size and conformance block.
 func (c *Client) acceptInitiateResponse(user []byte) error {
 	s := c.association
 	if len(user) == 0 {
@@ -195,7 +199,7 @@ func (c *Client) acceptInitiateResponse(user []byte) error {
 		return c.protocolError(err)
 	}
 	if s.negotiated.Limit() < apdu.MinPDU {
-		return fmt.Errorf("the meter takes APDUs of only %d bytes, and %d is the least that works", s.negotiated.MaxPDU, apdu.MinPDU)
+		return fmt.Errorf("the meter accepts APDUs of only %d bytes, but at least %d are needed", s.negotiated.MaxPDU, apdu.MinPDU)
 	}
 	s.negotiated.Conformance &= c.initiateRequest().Conformance
 	s.accepted = true
@@ -203,7 +207,7 @@ func (c *Client) acceptInitiateResponse(user []byte) error {
 	return nil
 }
 
-// rejectionError explains an AARE that says no.
+// rejectionError returns the error for an AARE that rejects the association.
 func (c *Client) rejectionError(address uint16, aare apdu.AARE) error {
 	m := &c.config.Model
 	why := aare.Diagnostic.String()

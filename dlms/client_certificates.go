@@ -108,7 +108,7 @@ func (c *Client) RemoveCertificate(ctx context.Context, s StoredCertificate) err
 	return nil
 }
 
-// ImportCertificate gives the meter a certificate, then exports it and compares.
+// ImportCertificate imports a certificate into the meter, then exports it and compares.
 // The comparison decides: meters have been seen to report an error for what
 // they stored, and success for what they did not.
 func (c *Client) ImportCertificate(ctx context.Context, certificate *cert.Certificate) error {
@@ -124,7 +124,7 @@ func (c *Client) ImportCertificate(ctx context.Context, certificate *cert.Certif
 	case err == nil && bytes.Equal(back.Raw(), certificate.Raw()):
 		return nil
 	case refusal != nil:
-		return hint.With(refusal, "the certificate must be valid by the meter's clock, and the meter must hold its issuer, %v; it takes its own only for a key that it made", certificate.Issuer())
+		return hint.With(refusal, "the certificate must be valid by the meter's clock, and the meter must hold its issuer, %v; it accepts its own certificate only for a key that it generated", certificate.Issuer())
 	case err == nil:
 		return hint.With(fmt.Errorf("%w: the certificate read back (serial %v) differs from the one sent (serial %v)", ErrNotStored, back.Serial(), certificate.Serial()),
 			"its firmware or memory is at fault: take this meter off the line")
@@ -155,8 +155,8 @@ func (c *Client) sendCertificate(ctx context.Context, certificate *cert.Certific
 	}
 }
 
-// acceptSignaturesBy follows a meter that signs with a new key as soon as it has
-// imported that key's certificate.
+// acceptSignaturesBy trusts a new signing certificate of the meter. Some meters sign
+// with the new key as soon as they have imported its certificate.
 func (c *Client) acceptSignaturesBy(certificate *cert.Certificate) {
 	title, _ := certificate.Title()
 	if title == c.meterTitle && KeyTypeOf(certificate) == SigningKey {

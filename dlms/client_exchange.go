@@ -11,17 +11,18 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// invokeID asks for a confirmed service of high priority. With one request at a
-// time, the invocation counters keep replies in order, so it changes only after
-// a refusal that was not protected. Anyone can send that, hold the true reply
-// back, and pass it off as the reply to the next request.
+// invokeID is the invoke-id-and-priority of a confirmed service of high priority.
+// The client sends one request at a time, and the invocation counters keep replies
+// in order, so the invoke-id changes only after an unprotected refusal. An attacker
+// could forge that refusal, keep the true reply, and send it as the reply to the
+// next request.
 const (
 	invokeID               = 0xC1
 	maxUnprotectedRefusals = 14 // the invoke-id has four bits
 )
 
-// maxRoundTrips bounds one request. Each kind of block transfer has its own limit,
-// but one kind can carry the other.
+// maxRoundTrips limits one request. Each kind of block transfer has its own limit,
+// but a service's blocks can be nested in general blocks.
 const maxRoundTrips = 4 * apdu.MaxBlocks
 
 // A Member is an attribute or a method of a COSEM object.
@@ -52,7 +53,8 @@ func (c *Client) Action(ctx context.Context, method Member, parameter []byte) ([
 	return c.callEncoded(ctx, apdu.Action, method.ref(), parameter, c.defaultOptions())
 }
 
-// call is callEncoded for decoded values. No result gives null-data.
+// call is like callEncoded, but takes and returns decoded values. It returns
+// null-data if the response has no data.
 func (c *Client) call(ctx context.Context, s apdu.Service, ref apdu.Ref, value *axdr.Data, opts requestOptions) (axdr.Data, error) {
 	var encoded []byte
 	if value != nil {
@@ -103,7 +105,7 @@ func (c *Client) exchange(ctx context.Context, plain []byte, opts requestOptions
 	}
 	negotiated := c.association.negotiated
 	if len(request) > negotiated.Limit() && !negotiated.Conformance.Has(apdu.GeneralBlocks) {
-		return nil, fmt.Errorf("%w block transfer, and the request has %d bytes where it takes %d", ErrRefused, len(request), negotiated.Limit())
+		return nil, fmt.Errorf("%w block transfer, and the request has %d bytes, but it accepts at most %d", ErrRefused, len(request), negotiated.Limit())
 	}
 	reply, err := apdu.Transfer(func(b []byte) ([]byte, error) {
 		if c.roundTrips >= c.association.roundTripLimit {
@@ -144,7 +146,8 @@ func (c *Client) send(ctx context.Context, request []byte, secret bool) (reply [
 	return reply, err
 }
 
-// refusalError returns the error that an APDU stands for, with its likely cause.
+// refusalError returns the error for an exception-response or a
+// confirmed-service-error, with a hint. It returns nil for any other APDU.
 func (c *Client) refusalError(reply []byte) error {
 	err := apdu.Refusal(reply)
 	e, _ := errors.AsType[apdu.Exception](err)
@@ -162,11 +165,12 @@ func (c *Client) refusalError(reply []byte) error {
 	return hint.Suggest(err, hint.DLMSCheckSecurityPolicy)
 }
 
-// protocolError gives up on a meter that does not follow the protocol.
+// protocolError records that the meter broke the protocol, after which the client
+// can only be closed. It returns nil if err is nil.
 func (c *Client) protocolError(err error) error {
 	if err == nil {
 		return nil
 	}
-	c.fatalErr = hint.Suggest(fmt.Errorf("the meter sent garbage: %w", err), hint.DLMSTrace)
+	c.fatalErr = hint.Suggest(fmt.Errorf("the meter sent invalid data: %w", err), hint.DLMSTrace)
 	return c.fatalErr
 }

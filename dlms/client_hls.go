@@ -12,6 +12,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
+// authenticate answers the meter's challenge (pass 3), and verifies the meter's answer (pass 4).
 func (c *Client) authenticate(ctx context.Context, mechanism security.Mechanism, ownChallenge, peerChallenge []byte) error {
 	m := &c.config.Model
 	hls, err := c.party.NewHLS(security.Client, mechanism, c.meterTitle, ownChallenge, peerChallenge)
@@ -53,11 +54,8 @@ func (c *Client) authenticate(ctx context.Context, mechanism security.Mechanism,
 	}
 	c.association.repeatedCounter = setup.RepeatsCounter(mechanism, proof, counters)
 	if c.association.repeatedCounter && !m.ReusesCounters {
-		return hintRepeats(security.Errorf(ErrPolicy, "the meter uses one invocation counter for its answer and for the APDU around it"))
+		return hint.With(security.Errorf(ErrPolicy, "the meter uses one invocation counter for its answer and for the APDU around it"),
+			"a repeated counter weakens the key; to tolerate this make of meter, set reuses_counters in its model")
 	}
 	return nil
-}
-
-func hintRepeats(err error) error {
-	return hint.With(err, "a repeated counter weakens the key; to tolerate this make of meter, set reuses_counters in its model")
 }

@@ -12,8 +12,8 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// checkDistinctTitles refuses a meter with the client's own system title. The
-// title is the fixed field of each IV (Green Book 9.2.3.3.7.3), so the two would
+// checkDistinctTitles refuses a meter with the client's own system title. That
+// is the fixed field of each IV (Green Book 9.2.3.3.7.3), so the two would
 // cipher with the same IVs under the same key.
 func checkDistinctTitles(client, meter systitle.Title) error {
 	if client != meter {

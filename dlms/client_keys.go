@@ -14,9 +14,9 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// TransferKey replaces a global key by key, or by a random one if that is nil,
-// wrapped under the master key. Before it sends the key it calls save, which must
-// store it durably: if the reply is lost, the meter may be using it all the same.
+// TransferKey replaces a global key with key, or with a random key if key is nil.
+// The new key is wrapped with the master key. Before it sends the key it calls save,
+// which must store it durably: if the reply is lost, the meter may still be using it.
 func (c *Client) TransferKey(ctx context.Context, id KeyID, key []byte, save func(key []byte) error) error {
 	suite := c.party.Suite
 	if key == nil {
@@ -25,7 +25,7 @@ func (c *Client) TransferKey(ctx context.Context, id KeyID, key []byte, save fun
 	if err := suite.CheckKeyID(security.KeyID(id)); err != nil {
 		return err
 	}
-	if err := suite.CheckKey("new key", key); err != nil {
+	if err := suite.CheckKey("to be transferred", key); err != nil {
 		return err
 	}
 	wrapped, err := c.party.WrapKey(key)
@@ -50,12 +50,13 @@ func (c *Client) TransferKey(ctx context.Context, id KeyID, key []byte, save fun
 // AgreeKey replaces a global key by one that both sides derive from ephemeral
 // key pairs. It needs the client's signing key and the meter's certificate.
 //
-// It calls save as soon as the key is known. In suite 9 that is before the
-// meter changes keys. In suites 1 and 2 the key is known only from the very
-// reply with which the meter changes, so if that reply is lost, so is the key.
-// For that reason it refuses to agree their guek or gak over UDP.
-// Nor do those suites confirm it: test it before you discard the old key, and see
-// [Client.OtherAgreedKeys].
+// It calls save as soon as the key is known. In suite 9 that is before the meter
+// changes keys. In suites 1 and 2 the meter changes keys when it sends the reply
+// from which the client derives the key, so a lost reply means a lost key. For that
+// reason AgreeKey refuses to agree a guek or gak of those suites over UDP.
+//
+// Suites 1 and 2 also have no key confirmation. Test the new key before you discard
+// the old one, and see [Client.OtherAgreedKeys].
 func (c *Client) AgreeKey(ctx context.Context, id KeyID, save func(key []byte) error) error {
 	agreement, err := c.party.NewAgreement(security.Client, c.meterTitle, security.KeyID(id))
 	if err != nil {
@@ -94,6 +95,7 @@ func (c *Client) AgreeKey(ctx context.Context, id KeyID, save func(key []byte) e
 // they put into the key derivation (Green Book 9.2.3.4.6.5).
 func (c *Client) OtherAgreedKeys() [][]byte { return c.otherAgreedKeys }
 
+// agreementStep sends the result of own to a method, and passes the meter's answer to peer.
 func (c *Client) agreementStep(ctx context.Context, method uint8, id KeyID, own func() ([]byte, error), peer func([]byte) error) error {
 	data, err := own()
 	if err != nil {
@@ -115,15 +117,15 @@ func (c *Client) agreementStep(ctx context.Context, method uint8, id KeyID, own 
 	return peer(list[0].Data)
 }
 
-// useKey follows the meter, which changes keys once it has answered.
+// useKey switches to a new global key, as the meter does once it has replied.
 func (c *Client) useKey(id KeyID, key []byte) {
 	c.party.Secrets.SetKey(security.KeyID(id), bytes.Clone(key))
 	c.resetCounters()
 }
 
-// TryAgreedKey shows that the meter has the private key of its key-agreement
-// certificate, and changes nothing in it. It reads the meter's title with a
-// request that is signed, then ciphered under a key agreed by C(1e,1s).
+// TryAgreedKey proves that the meter has the private key of its key-agreement
+// certificate, and changes nothing in the meter. It reads the meter's system title
+// with a request that is signed, then ciphered under a key agreed by C(1e,1s).
 //
 // It needs the client's signing key. The client's key-agreement key is needed
 // only for a meter that ciphers its reply by that scheme too.
@@ -137,7 +139,7 @@ func (c *Client) TryAgreedKey(ctx context.Context) error {
 	opts := requestOptions{layers: []protect.Layer{signature, {
 		Kind: protect.GeneralCiphering, Key: protect.OnePass, Recipient: c.meterTitle, Protection: security.Authenticated | security.Encrypted,
 	}}}
-	// Only who has the agreed key can read the inner transaction-id. So the
+	// Only a party with the agreed key can read the inner transaction-id, so the
 	// signature goes inside the ciphering in every dialect.
 	opts.check = func(l protect.Opened) error {
 		if l.Kind == protect.GeneralSigning && !bytes.Equal(l.TransactionID, signature.TransactionID) {
@@ -150,7 +152,7 @@ func (c *Client) TryAgreedKey(ctx context.Context) error {
 		return err
 	}
 	if title, err := asTitle(value); err != nil || title != c.meterTitle {
-		return security.Errorf(ErrVerify, "the meter's answer is not its title")
+		return security.Errorf(ErrVerify, "the meter's answer is not its system title")
 	}
 	return nil
 }

@@ -12,16 +12,16 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// A requestOptions is how one request is sent.
+// requestOptions say how one request is protected and traced.
 type requestOptions struct {
 	layers []protect.Layer // innermost first
 	// secret keeps request and reply out of the trace.
 	secret bool
-	// check, if not nil, is shown each layer of each reply.
+	// check, if not nil, is called for each layer of each reply.
 	check func(protect.Opened) error
 }
 
-// cipheringLayers returns the session's layer of ciphering, if it has one.
+// cipheringLayers returns the association's layer of ciphering, if it has one.
 func (c *Client) cipheringLayers(form Ciphering, key protect.KeySource) []protect.Layer {
 	l := protect.Layer{Key: key, Protection: security.Protection(c.association.protection &^ Signed)}
 	switch form {
@@ -65,16 +65,16 @@ func (c *Client) checkGeneralProtection(layers []protect.Layer) error {
 	return hint.Suggest(fmt.Errorf("%w general ciphering and signing: its conformance block lacks general-protection", ErrRefused), hint.DLMSUseServiceSpecific)
 }
 
-// handshakeOptions treats what opens and closes an association.
+// handshakeOptions returns the options for the AARQ, the HLS answer and the RLRQ.
 func (c *Client) handshakeOptions() requestOptions {
 	form := cmp.Or(c.config.Model.Handshake, c.config.Model.Ciphering)
 	if form == AddressedCiphering {
-		form = ServiceSpecificCiphering // an AARQ goes out before the meter's title is known
+		form = ServiceSpecificCiphering // an AARQ is sent before the meter's system title is known
 	}
 	return requestOptions{layers: c.cipheringLayers(form, protect.Unicast)}
 }
 
-// defaultOptions treats every other request.
+// defaultOptions returns the options for every other request.
 func (c *Client) defaultOptions() (opts requestOptions) {
 	if c.association == nil {
 		return opts
@@ -117,7 +117,7 @@ func (c *Client) unprotectReply(reply []byte, replyProtection Protection) (prote
 	case stale && c.config.Model.ReusesCounters:
 		err = hint.Suggest(err, hint.DLMSCounterWentBack)
 	case stale:
-		err = hint.With(err, "it is a replay, or two meters have one title and key, or this make restarts its counter: for that, set reuses_counters in its model")
+		err = hint.With(err, "the reply is a replay, or two meters have the same system title and key, or this make of meter restarts its invocation counter: in the last case, set reuses_counters in its model")
 	}
 	return opened, err
 }

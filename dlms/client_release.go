@@ -15,7 +15,7 @@ const releaseTimeout = 4 * time.Second
 
 // release ends the association and closes the link, but not the stream. The
 // release service is optional, and meters that lack it stay silent, reject the
-// frame or hang up. So the only error is an explicit refusal.
+// frame or close the connection. So the only error is an explicit refusal.
 func (c *Client) release(ctx context.Context) error {
 	c.link.SetTimeout(min(c.config.Model.Timeout, releaseTimeout))
 	defer c.link.SetTimeout(c.config.Model.Timeout)
@@ -34,7 +34,7 @@ func (c *Client) release(ctx context.Context) error {
 }
 
 // tolerate keeps the link in use after a step of the release has failed, unless
-// the meter has hung up.
+// the meter has closed the connection.
 func (c *Client) tolerate(step string, err error) {
 	if err == nil {
 		return

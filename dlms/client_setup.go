@@ -32,6 +32,7 @@ func readSetupAttribute[T any](ctx context.Context, c *Client, index uint8, deco
 	return value, c.protocolError(err)
 }
 
+// callSetupMethod invokes a method of Security setup.
 func (c *Client) callSetupMethod(ctx context.Context, index uint8, parameter axdr.Data) (axdr.Data, error) {
 	result, err := c.call(ctx, apdu.Action, c.setupRef(index), &parameter, c.defaultOptions())
 	return result, c.explainVersion0(ctx, apdu.Action, index, c.explainSetupRefusal(err))
@@ -60,8 +61,8 @@ func asTitle(d axdr.Data) (systitle.Title, error) {
 	return systitle.FromBytes(b)
 }
 
-// ReadTitle returns the title in the Security setup object. It is an error if
-// the meter associated under another.
+// ReadTitle returns the system title in the Security setup object. It is an error
+// if the meter's AARE had a different one.
 func (c *Client) ReadTitle(ctx context.Context) (systitle.Title, error) {
 	title, err := readSetupAttribute(ctx, c, setup.ServerTitle, asTitle)
 	switch {
@@ -74,15 +75,15 @@ func (c *Client) ReadTitle(ctx context.Context) (systitle.Title, error) {
 	return title, err
 }
 
-// Policy returns the protection that the meter demands of requests and gives
-// to responses.
+// Policy returns the security policy: the protection that the meter requires of
+// requests, and the protection that it applies to responses.
 func (c *Client) Policy(ctx context.Context) (request, response Protection, err error) {
 	n, err := readSetupAttribute(ctx, c, setup.Policy, axdr.Data.AsUint)
 	request, response = decodePolicy(n)
 	return request, response, err
 }
 
-// ActivatePolicy sets the policy, which can only grow stricter.
+// ActivatePolicy calls security_activate. The security policy can only be strengthened.
 func (c *Client) ActivatePolicy(ctx context.Context, request, response Protection) error {
 	policy, err := c.encodePolicy(ctx, request, response)
 	if err != nil {
@@ -92,7 +93,7 @@ func (c *Client) ActivatePolicy(ctx context.Context, request, response Protectio
 	return err
 }
 
-// Certificates lists what the meter holds.
+// Certificates lists the certificates that the meter holds.
 func (c *Client) Certificates(ctx context.Context) (list []StoredCertificate, err error) {
 	infos, err := readSetupAttribute(ctx, c, setup.Certificates, setup.ParseInfos)
 	if err != nil {
@@ -108,14 +109,14 @@ func (c *Client) Certificates(ctx context.Context) (list []StoredCertificate, er
 	return list, nil
 }
 
-// GenerateKeyPair has the meter make a key pair. It takes effect only when its
-// certificate is imported.
+// GenerateKeyPair asks the meter to generate a key pair. The meter uses it only
+// after its certificate is imported.
 func (c *Client) GenerateKeyPair(ctx context.Context, t KeyType) error {
 	_, err := c.callSetupMethod(ctx, setup.GenerateKeyPair, axdr.Enum(byte(t)))
 	return err
 }
 
-// CertificateRequest returns the meter's request for its newest key pair.
+// CertificateRequest returns the meter's CSR for its newest key pair.
 func (c *Client) CertificateRequest(ctx context.Context, t KeyType) (*csr.Request, error) {
 	result, err := c.callSetupMethod(ctx, setup.GenerateCSR, axdr.Enum(byte(t)))
 	if err != nil {

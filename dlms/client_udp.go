@@ -14,7 +14,7 @@ import (
 
 // Over UDP, silence means that either the request or its reply was lost. No
 // datagram is ever sent twice: a meter would refuse its invocation counter, or
-// else run it again. A request that is safe to repeat is built anew, with a new
+// else run it again. A request that is safe to repeat is built again, with a new
 // counter and a new invoke-id. Any other request fails with its outcome unknown.
 const (
 	maxRequestAttempts = 5
@@ -31,7 +31,7 @@ func (c *Client) isLost(err error) bool {
 }
 
 // reopenAfterLoss repeats [Client.open] while err is a loss. Each attempt has a new
-// socket, so that a late AARE cannot pass for the answer to a later AARQ.
+// socket, so that a late AARE cannot be mistaken for the answer to a later AARQ.
 func (c *Client) reopenAfterLoss(ctx context.Context, address link.Address, err error) error {
 	attempts := 1
 	counterRead := c.counterRead
@@ -86,8 +86,8 @@ func (c *Client) isRepeatable(s apdu.Service, ref apdu.Ref) bool {
 	return ref == c.setupRef(setup.Export) || ref == c.setupRef(setup.GenerateCSR) || ref == c.setupRef(setup.GenerateKeyPair)
 }
 
-// resumeAfterLoss lets the association go on. The missing reply may be held back
-// by an attacker, so it counts like a refusal without protection.
+// resumeAfterLoss lets the association continue. An attacker may have kept the
+// missing reply, so it is counted as an unprotected refusal.
 func (c *Client) resumeAfterLoss() {
 	c.tracef("< no answer: a datagram may have been lost")
 	c.fatalErr = nil

@@ -31,8 +31,8 @@ func (version0Error) Hint() string {
 	return "such a meter has only symmetric keys, which can be replaced by key transfer"
 }
 
-// mayBeVersion0 is false once the meter has accepted ciphering in another suite than 0,
-// the only one that version 0 has.
+// mayBeVersion0 reports whether Security setup could have version 0. That version
+// has only suite 0, so ciphering in any other suite rules it out.
 func (c *Client) mayBeVersion0() bool {
 	return c.config.Model.Suite == Suite0 || !c.config.Model.ciphers()
 }

@@ -47,12 +47,12 @@ type observedAssociation struct {
 	awaitsAARE     bool
 	aare           int // index of the AARE
 	dedicated      []byte
-	secrets        *Secrets // that opened its latest APDU
-	transferred    *Secrets // after its latest key_transfer that succeeded
+	secrets        *Secrets // the keys that opened its latest APDU
+	transferred    *Secrets // the keys after its latest successful key_transfer
 
 	action  apdu.Message // the ACTION in progress, with its blocks joined
 	result  []byte       // the blocks of its response
-	offered *Secrets     // by that ACTION, if it is a key_transfer
+	offered *Secrets     // the keys that the ACTION sends, if it is a key_transfer
 }
 
 func newConversation(o OpenOptions) *conversation {
@@ -114,7 +114,7 @@ func (c *conversation) open(m capture.Message, captured *CapturedAPDU) error {
 	return nil
 }
 
-// senderOf tells from an APDU's name who sends it.
+// senderOf returns which side sends the APDU with this name, or "" if either may.
 func senderOf(name string) string {
 	switch {
 	case name == "", strings.HasPrefix(name, "general-"):
@@ -127,7 +127,8 @@ func senderOf(name string) string {
 	return fromServer
 }
 
-// associate returns the association that an APDU belongs to, or begins.
+// associate returns the association that an APDU belongs to. An AARQ begins a new
+// one, and so does an AARE whose AARQ was not captured.
 func (c *conversation) associate(link string, acse capture.ACSE) *observedAssociation {
 	a := c.associations[link]
 	if a == nil || acse.Name == "aarq" || acse.Name == "aare" && !a.awaitsAARE {
@@ -155,7 +156,7 @@ func (c *conversation) associate(link string, acse capture.ACSE) *observedAssoci
 	return a
 }
 
-// senders returns the titles that may have sent a layer which names no sender.
+// senders returns the system titles of the possible senders of a layer that names none.
 func (c *conversation) senders(a *observedAssociation, from string) []systitle.Title {
 	var titles []systitle.Title
 	if from != fromServer {
@@ -209,7 +210,7 @@ func (c *conversation) openWithKnownKeys(a *observedAssociation, b []byte, from 
 	return *fallback, fallbackErr
 }
 
-// learn takes titles, keys and HLS answers from an APDU that opened.
+// learn takes system titles, keys and HLS answers from an APDU that opened.
 func (c *conversation) learn(a *observedAssociation, captured *CapturedAPDU) {
 	var side *security.Challenger
 	switch captured.From {
@@ -271,6 +272,7 @@ func (a *observedAssociation) addResponse(m apdu.Message) bool {
 	return m.Form == apdu.Normal || m.Last
 }
 
+// calls reports whether the ACTION in progress invokes this method.
 func (a *observedAssociation) calls(class uint16, method byte) bool {
 	return a.action.Ref.Class == class && a.action.Ref.Index == method
 }
@@ -333,7 +335,7 @@ func (c *conversation) checkAnswer(a *observedAssociation, prover, verifier secu
 	return checked
 }
 
-// learnKeys unwraps the keys of a key_transfer, and says what came of each.
+// learnKeys unwraps the keys of a key_transfer, and returns a note on each.
 func (c *conversation) learnKeys(a *observedAssociation) (notes []string) {
 	data, err := axdr.ParseData(a.action.Data)
 	if err != nil {

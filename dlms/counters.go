@@ -22,30 +22,31 @@ import (
 )
 
 // countersPerWrite is how many counters one write reserves: enough for a whole
-// personalisation at the usual PDU sizes. What is left over is never used.
+// personalisation at common PDU sizes. Unused counters are skipped.
 const countersPerWrite = 64
 
 const counterFormat = "dlmsca counter 1\nnext %d\ncheck %08X\n"
 
 // Counters is the durable record of the invocation counters that clients have
-// used. A counter belongs to a key and a sender's title, not to a meter, since
+// used. A counter belongs to a key and a system title, not to a meter, since
 // meters may share a key. Each is on disk before it is used, and is never
 // lowered.
 //
 // Any number of goroutines and processes may share one folder.
 type Counters struct {
 	dir string
-	// shards make goroutines queue here, not each on a thread in a file lock.
+	// shards make goroutines wait in Go, because waiting for a file lock blocks a thread.
 	shards [256]sync.Mutex
-	// replayWindow holds what the meters have sent, for the life of the process.
+	// replayWindow holds the counters that meters have sent. It is not saved.
 	replayWindow security.ReplayWindow
 }
 
-// OpenCounters returns the record in a folder, which is made when first needed.
+// OpenCounters returns the record in a folder, which is created when first needed.
 func OpenCounters(dir string) *Counters { return &Counters{dir: dir} }
 
-// reserve records a block of counters, none below floor, and returns its
-// bounds. It refuses a floor that is more than maxJump above the record.
+// reserve records a block of counters that begins at lowest or above, and returns
+// its first counter and the one after its last. It fails if lowest is more than
+// maxJump above the recorded counter.
 func (c *Counters) reserve(key []byte, sender systitle.Title, lowest, maxJump uint32) (first, end uint32, err error) {
 	digest := sha256.Sum256(append([]byte("dlmsca counter\x00"), key...))
 	shard := filepath.Join(c.dir, fmt.Sprintf("%02X", digest[0]))
@@ -75,7 +76,7 @@ func (c *Counters) reserve(key []byte, sender systitle.Title, lowest, maxJump ui
 		return 0, 0, security.ErrExhausted
 	}
 	end = first + min(countersPerWrite, math.MaxUint32-first)
-	// Counters are no secret, and all accounts of a station must use the same ones.
+	// Counters are not secret, and all accounts of a station must use the same ones.
 	err = durable.Replace(path, counterRecord(end), osfile.InheritACL(0o600))
 	return first, end, recordingError(err)
 }
@@ -107,7 +108,8 @@ func readCounter(path string) (next uint32, err error) {
 	return next, nil
 }
 
-// A reservedCounters hands out one sender's counters under one key, a block at a time.
+// reservedCounters supplies one sender's invocation counters for one key. It
+// reserves them on disk in blocks.
 type reservedCounters struct {
 	counters  *Counters
 	key       []byte
@@ -115,7 +117,7 @@ type reservedCounters struct {
 	next, end uint32
 }
 
-// reserveFrom takes a new block that begins at floor or above.
+// reserveFrom reserves a new block that begins at lowest or above.
 func (l *reservedCounters) reserveFrom(lowest, maxJump uint32) error {
 	if l.counters == nil {
 		return security.Errorf(ErrMissing, "ciphering needs a record of invocation counters, and none was given")
@@ -128,6 +130,7 @@ func (l *reservedCounters) reserveFrom(lowest, maxJump uint32) error {
 	return err
 }
 
+// Next implements [security.Counter].
 func (l *reservedCounters) Next() (uint32, error) {
 	if l.next == l.end {
 		if err := l.reserveFrom(l.end, math.MaxUint32); err != nil {

@@ -1,4 +1,4 @@
-// Package dlms speaks the secured part of DLMS/COSEM, in the security suites
+// Package dlms implements the security of DLMS/COSEM, in the security suites
 // 0, 1 and 2 of the Green Book and 8 and 9 of R 1323565.1.032.
 //
 // Start with [Open], which checks and removes the protection of an APDU, and
@@ -7,7 +7,7 @@
 // [Dial] associates with a meter, over the TCP wrapper or HDLC, and returns a
 // [Client] for its Security setup object. A [Model] holds what differs between
 // makes of meter, and [Counters] keeps invocation counters from repeating.
-// [Probe] finds a meter's Model, and a [Value] is what any attribute holds.
+// [Probe] finds a meter's Model, and a [Value] holds the value of any attribute.
 //
 // Nothing here has been tried against a physical meter.
 package dlms

@@ -114,7 +114,8 @@ func keyName(n *yaml.Node) string {
 	return strings.ReplaceAll(strings.ToLower(n.Value), "-", "_")
 }
 
-// quotableName matches what cannot be a secret typed in a name's place.
+// quotableName matches a name that is safe to quote in an error: it cannot be a
+// secret in hex that was typed in place of a name.
 var quotableName = regexp.MustCompile(`^[a-z_ ]{0,20}[g-z][a-z_ ]{0,20}$`)
 
 func unknownKeyName(name string, line int) error {
@@ -150,7 +151,7 @@ func parseKeyYAML(data []byte) (*yaml.Node, error) {
 	case errors.Is(err, io.EOF):
 		return nil, errNoSecrets
 	case err != nil:
-		// The library's own words may quote a secret.
+		// The YAML library's message may quote a secret.
 		if m := yamlLine.FindStringSubmatch(err.Error()); m != nil {
 			return nil, fmt.Errorf("%s: it is not valid YAML", m[1])
 		}
@@ -165,12 +166,12 @@ func parseKeyYAML(data []byte) (*yaml.Node, error) {
 	return &root, nil
 }
 
-// parse takes the node's text as written: YAML would read 0001 as a number.
+// parse reads the node's text as it was written, because YAML would read 0001 as a number.
 func (k keyField) parse(n *yaml.Node) ([]byte, error) {
 	if n.Kind == yaml.AliasNode {
 		n = n.Alias
 	}
-	// An empty secret counts as left out, and whatever needs it says so.
+	// An empty secret counts as absent. An operation that needs it reports that.
 	if yamlvalue.IsEmpty(n) || n.Kind == yaml.ScalarNode && strings.TrimSpace(n.Value) == "" {
 		return nil, nil
 	}

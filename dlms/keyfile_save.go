@@ -18,11 +18,11 @@ import (
 	"github.com/dlmsca/dlmsca/internal/input"
 )
 
-// Save writes the file whole and durably, with mode 0600. It keeps the
+// Save writes the file atomically and durably, with mode 0600. It keeps the
 // comments and the order of what was read. If a secret would be lost, it first
 // copies the old file to PATH.old-TIME. It refuses to replace a file that has
-// changed since it was read, or that was never read. Processes take turns
-// through the empty lock file .NAME.lock, which stays beside the key file.
+// changed since it was read, or that was never read. Processes exclude each other
+// with the empty lock file .NAME.lock, which stays beside the key file.
 func (f *KeyFile) Save(path string) error {
 	data, err := f.marshal()
 	if err != nil {
@@ -61,7 +61,7 @@ func (f *KeyFile) compareAndReplace(path string, data []byte) error {
 		return err
 	}
 	if !bytes.Equal(old.source, f.source) {
-		return hint.With(fmt.Errorf("%s: the file has changed since it was read", path), "let only one command at a time change a meter's keys")
+		return hint.With(fmt.Errorf("%s: the file has changed since it was read", path), "let only one process at a time change a meter's keys")
 	}
 	return f.replace(path, old, data)
 }
@@ -110,7 +110,7 @@ func (f *KeyFile) marshal() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Never write what would not be read back as it is.
+	// Check that the new content reads back as the same secrets.
 	back, err := ParseKeyFile(data)
 	if err == nil && !slices.EqualFunc(back.fields(), f.fields(), func(a, b keyField) bool { return bytes.Equal(*a.value, *b.value) }) {
 		err = errors.New("its layout cannot be kept: rewrite it with one secret a line")

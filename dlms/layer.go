@@ -46,10 +46,10 @@ type Layer struct {
 	Kind LayerKind
 	Key  KeySource
 	// Protection is Authenticated, Encrypted or both for a ciphered layer, and
-	// Signed for GeneralSigning. Only in DialectGBCS can that go without.
+	// Signed for GeneralSigning. Only DialectGBCS allows GeneralSigning without it.
 	Protection Protection
 
-	// The rest belongs to GeneralCiphering and GeneralSigning.
+	// The other fields apply only to GeneralCiphering and GeneralSigning.
 	Recipient        systitle.Title
 	TransactionID    []byte // random if left empty
 	DateTime         []byte // empty, or 12 bytes

@@ -10,16 +10,16 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 )
 
-// A Model is what differs between makes of meter. Start from [NewModel]: the
-// zero Model is not usable.
+// A Model holds the settings that differ between makes of meter. Start from
+// [NewModel]: the zero Model is not usable.
 type Model struct {
 	Suite Suite
-	// Mechanism is nil for the suite's usual one: GMAC, or CMAC in suite 8 and
+	// Mechanism is nil for the suite's default: GMAC, or CMAC in suite 8 and
 	// Streebog in suite 9.
 	Mechanism *Mechanism
 	Dialect   Dialect
-	// Protection is what each request gets. Replies must be authenticated and
-	// encrypted alike, and signed if SignedReplies says so.
+	// Protection is applied to each request. Replies must have the same
+	// authentication and encryption, and must be signed if SignedReplies is set.
 	Protection    Protection
 	SignedReplies bool
 	// SignHLS signs the answer to the meter's challenge even where other
@@ -48,27 +48,27 @@ type Model struct {
 	PhysicalAddress, AddressSize, MaxInfo uint16
 
 	SecuritySetup, Association ObjectName
-	// CounterObject holds the last invocation counter that the meter took. If it
+	// CounterObject holds the last invocation counter that the meter accepted. If it
 	// is zero, the counter is not read.
 	CounterObject ObjectName
 	// ConfirmationMethod is key_agreement_confirmation, to which
 	// R 1323565.1.032 gives no number.
 	ConfirmationMethod uint8
 
-	// MaxPDU is the longest APDU that this side takes.
+	// MaxPDU is the longest APDU that this side accepts.
 	MaxPDU uint16
 	// Conformance is the conformance block: the services that this side offers.
 	Conformance uint32
-	// MaxCounterJump is how far a meter, which says so without authentication,
-	// may raise the recorded invocation counter.
+	// MaxCounterJump limits how far the counter that a meter reports may raise the
+	// recorded invocation counter. That report is not authenticated.
 	MaxCounterJump uint32
 
-	// Timeout bounds each wait for the meter, and Deadline, unless it is 0, a
+	// Timeout limits each wait for the meter. Deadline, unless it is 0, limits a
 	// whole connection. An HDLC frame is sent again after Retransmit.
 	Timeout, Deadline, Retransmit time.Duration
 }
 
-// NewModel returns the usual settings for a suite.
+// NewModel returns the default settings for a suite.
 func NewModel(s Suite) Model {
 	return Model{
 		Suite:              s,
@@ -109,7 +109,7 @@ type Ciphering uint8
 
 // The forms.
 const (
-	AnyCiphering             Ciphering = iota // a client uses the next; a meter takes all
+	AnyCiphering             Ciphering = iota // a client uses service-specific ciphering; a meter accepts every form
 	ServiceSpecificCiphering                  // glo-get-request and its like
 	GeneralGloCiphering                       // general-glo-ciphering, or general-ded-ciphering
 	AddressedCiphering                        // general-ciphering, which names both parties

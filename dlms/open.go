@@ -11,17 +11,17 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// OpenOptions hold the keys that open an APDU, and what is demanded of it.
+// OpenOptions hold the keys that open an APDU, and the protection that it must have.
 type OpenOptions struct {
-	// Sender is the title of whoever sent a layer that does not name its own
-	// sender, as a service-specific APDU never does.
+	// Sender is the sender's system title, for a layer that does not carry it. A
+	// service-specific ciphered APDU never does.
 	Sender systitle.Title
 
 	Secrets   Secrets
 	Dedicated []byte
-	// Keys and Certificates are picked by title and key usage. A key that no
-	// certificate names may stand for any party. The certificates are trusted
-	// as they are: validate them first, with package chain.
+	// Keys and Certificates are selected by system title and key usage. A key
+	// without a certificate may be used for any party. The certificates are not
+	// validated: do that first, with package chain.
 	Keys         []*keys.PrivateKey
 	Certificates []*cert.Certificate
 
@@ -33,7 +33,7 @@ type OpenOptions struct {
 	// Without Authenticated or Signed, a forged APDU can pass.
 	Require Protection
 	// AllowMalformed accepts an encrypted layer without a tag even if it does
-	// not decrypt to a well-formed APDU. A wrong key may then give noise.
+	// not decrypt to a well-formed APDU. A wrong key may then give random bytes.
 	AllowMalformed bool
 	// Unverified decrypts without checking any tag or signature, for a reader who
 	// lacks the authentication key or a certificate. The result may be forged,
@@ -47,11 +47,12 @@ type Opened struct {
 	Name       string        // of the plain APDU, such as get-request; "" if its tag is unknown
 	Protection Protection    // what the layers give together
 	Layers     []OpenedLayer // outermost first
-	// Carriers are what the layers came in, outermost first: wrapper, hdlc, mbus
-	// or llc, then gbt, then aarq, aare, rlrq or rlre. No tag covers their fields.
+	// Carriers name the frames and APDUs around the layers, outermost first: wrapper,
+	// hdlc, mbus or llc, then gbt, then aarq, aare, rlrq or rlre. No authentication
+	// tag covers their fields.
 	Carriers []string
-	// Malformed says that Plain is no well-formed APDU, and that no tag or
-	// signature confirms it. It may be the noise that a wrong key gives.
+	// Malformed says that Plain is not a well-formed APDU, and that no tag or
+	// signature confirms it. The cause may be a wrong key.
 	Malformed bool
 }
 
@@ -68,7 +69,7 @@ type OpenedLayer struct {
 	KeyData         []byte // the wrapped key, or the data of a key agreement
 	Proof           []byte // the tag or the signature, if there is one
 
-	// Passed is false for the layer that failed, whose fields are mere claims.
+	// Passed is false for the layer that failed, whose fields are not verified.
 	Passed bool
 	// Unverified says that its tag or signature was ignored, as the options asked.
 	Unverified bool
@@ -78,7 +79,7 @@ type OpenedLayer struct {
 // 1 MiB. The APDU may still be in its wrapper, HDLC or M-Bus frames, behind an LLC
 // header, in the blocks of a general block transfer, or in the APDU that opens or
 // releases an association. Bytes without protection must be a well-formed APDU.
-// Open keeps no state, so it cannot tell a replay; the counters are in the
+// Open keeps no state, so it cannot detect a replay; the counters are in the
 // result, which may share the memory of apdu.
 //
 // After an error the result holds the layers read so far, and no plaintext.
@@ -152,7 +153,7 @@ func checkIsAPDU(b []byte) error {
 	case protect.Name(b) == "":
 		return fmt.Errorf("no xDLMS APDU begins with %02X", b[0])
 	}
-	return fmt.Errorf("these %d bytes are no well-formed APDU, although their first byte is the tag of %s", len(b), protect.Name(b))
+	return fmt.Errorf("these %d bytes are not a well-formed APDU, although their first byte is the tag of %s", len(b), protect.Name(b))
 }
 
 // Checks names what was verified in a layer that passed: "wrapped key",

@@ -141,7 +141,7 @@ func TestOpenBadCarriers(t *testing.T) {
 		"E0 81 0001 0000 01 C0 E0":                              "general-block-transfer: the data ends too soon",
 		"C0010000080000010000FF0200 C0010000080000010000FF0200": "holds 2 APDUs",
 		"68 05 05 69 53 FF":                                     "no xDLMS APDU begins with 68",
-		"01 25 16 7E A0":                                        "no well-formed APDU",
+		"01 25 16 7E A0":                                        "not a well-formed APDU",
 		"6203800100":                                            "rlrq carries no xDLMS APDU",
 	} {
 		_, err := Open(testenv.Hex(t, text), OpenOptions{})

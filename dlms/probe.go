@@ -59,13 +59,13 @@ type ProbedCounter struct {
 
 // Probe finds the [Model] that fits a meter, and changes nothing in the meter.
 //
-// It reads what the public client may. If config has secrets or private keys, it
+// It first reads as the public client. If config has secrets or private keys, it
 // then tries exactly one association: meters lock out a client after a few
 // failures. It never chooses LLS or a weak mechanism, and never lowers the
 // protection, because the public client's data is not authenticated.
 //
 // A setting of config.Model is kept if it differs from that of [NewModel], or if
-// keep has its name in a model file. The result is never nil: after an error it
+// keep names it, as a model file would. The result is never nil: after an error it
 // holds what was found until then.
 func Probe(ctx context.Context, config Config, keep ...string) (*ProbeResult, error) {
 	p := &prober{
@@ -219,7 +219,7 @@ func (p *prober) checkBeforeAuthenticating() error {
 	case p.Title != nil && *p.Title == p.config.Title:
 		return security.Errorf(ErrPolicy, "the client's system title, %v, is the meter's own", p.config.Title)
 	case p.Title != nil && p.config.MeterTitle != nil && *p.Title != *p.config.MeterTitle:
-		return wrongMeterError{security.Errorf(ErrPolicy, "the meter's title is %v, not %v", *p.Title, *p.config.MeterTitle)}
+		return wrongMeterError{security.Errorf(ErrPolicy, "the meter's system title is %v, not %v", *p.Title, *p.config.MeterTitle)}
 	case p.Model.Protection.Has(Signed) && len(p.config.Keys) == 0:
 		return security.Errorf(ErrMissing, "requests must be signed, and the client has no signing key")
 	}

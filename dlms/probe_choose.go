@@ -169,7 +169,7 @@ func (p *prober) chooseCounter() {
 	}
 }
 
-// chooseTolerances sets what the meter's behaviour in an association calls for.
+// chooseTolerances enables the workarounds that the meter's behaviour shows it needs.
 // nextCounter is the lowest invocation counter that it had not used after HLS.
 func (p *prober) chooseTolerances(ctx context.Context, c *Client, nextCounter uint32) {
 	m := &p.Model
@@ -204,14 +204,14 @@ func (p *prober) chooseTolerances(ctx context.Context, c *Client, nextCounter ui
 	}
 }
 
-// exportsLikeGuruxC tells Gurux's C library from its others by a harmless export.
+// exportsLikeGuruxC recognises GuruxDLMS.c by its answer to an export, which changes nothing.
 func (p *prober) exportsLikeGuruxC(ctx context.Context, c *Client) bool {
 	c.config.Model.SecuritySetup = p.Model.SecuritySetup
 	_, err := c.export(ctx, ByEntity(MeterEntity, SigningKey, c.meterTitle).id)
 	return errors.Is(err, errEmptyExport)
 }
 
-// noteMissingCertificates says so if the meter cannot be personalised.
+// noteMissingCertificates adds a note if the meter cannot be personalised.
 func (p *prober) noteMissingCertificates() {
 	s := p.securitySetup(p.Model.SecuritySetup)
 	switch {

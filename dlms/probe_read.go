@@ -195,7 +195,7 @@ func (r *probeReader) recordSecuritySetup(s ProbedSecuritySetup) {
 }
 
 // readOwnSecuritySetup returns the Security setup that the present association
-// refers to, or the zero name. If none is known at all, it tries the usual names.
+// refers to, or the zero name. If none is known at all, it tries the common names.
 func (r *probeReader) readOwnSecuritySetup(ctx context.Context) ObjectName {
 	own, _ := asObjectName(r.get(ctx, setup.AssociationClass, currentAssociation, attrSecuritySetup))
 	if own != (ObjectName{}) && (r.securitySetup(own) != nil || r.readUnlistedSecuritySetup(ctx, own)) {
@@ -220,7 +220,7 @@ func (r *probeReader) readCounter(ctx context.Context, name ObjectName) {
 }
 
 // readListedCounters reads each 0.B.43.1.E.255 in the object list. If that gives
-// none, it tries the usual names.
+// none, it tries the common names.
 func (r *probeReader) readListedCounters(ctx context.Context) {
 	isCounter := func(o Object) bool {
 		return o.Class == setup.DataClass && o.Name[0] == 0 && o.Name[2] == 43 && o.Name[3] == 1

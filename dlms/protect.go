@@ -20,13 +20,13 @@ type ProtectOptions struct {
 
 	Secrets   Secrets
 	Dedicated []byte
-	// Keys and Certificates are picked as [OpenOptions] says.
+	// Keys and Certificates are selected as in [OpenOptions].
 	Keys         []*keys.PrivateKey
 	Certificates []*cert.Certificate
 
 	// NextCounter gives the invocation counter of each ciphered layer. It
-	// must never give the same value twice for a key and a title, even in
-	// another process: that discloses plaintext and allows forgery.
+	// must never give the same value twice for a key and a system title, even
+	// in another process: that discloses plaintext and allows forgery.
 	NextCounter func() (uint32, error)
 	// NextKEKCounter does the same for a WrappedKey in suites 8 and 9.
 	NextKEKCounter func() (uint32, error)
@@ -38,7 +38,8 @@ func Protect(apdu []byte, o ProtectOptions) ([]byte, error) {
 	if len(o.Layers) == 0 {
 		return nil, errors.New("no layer of protection was asked for")
 	}
-	// Open takes these off first. A GBCS payload may begin with any byte.
+	// Open removes frames before protection, so a protected frame could not be opened.
+	// A GBCS payload is exempt, because it may begin with any byte.
 	carrier := outerCarrier(apdu)
 	if carrier != "" && o.Dialect != DialectGBCS {
 		return nil, fmt.Errorf("the APDU is still in its %s: protection goes inside that, so give the xDLMS APDU alone", carrier)

@@ -10,7 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// An Entity is whose certificate a meter holds.
+// An Entity is the kind of party that a certificate in a meter belongs to.
 type Entity uint8
 
 // The entities.
@@ -45,7 +45,7 @@ func (t KeyType) String() string { return nameAt(keyTypes, t) }
 // ParseKeyType reads what [KeyType.String] returns.
 func ParseKeyType(text string) (KeyType, error) { return indexOf[KeyType](keyTypes, text) }
 
-// KeyTypeOf returns the type under which a meter files a certificate.
+// KeyTypeOf returns the type under which a meter stores a certificate.
 func KeyTypeOf(c *cert.Certificate) KeyType {
 	_, tls := c.Extensions().Find(cert.OIDExtendedKeyUsage())
 	switch usage := c.KeyUsage(); {
@@ -68,7 +68,7 @@ type CertificateID struct {
 	listed *StoredCertificate // in place of id
 }
 
-// ByEntity names the certificate that a meter holds for a title and a use.
+// ByEntity names the certificate that a meter holds for a system title and a key type.
 func ByEntity(e Entity, t KeyType, title systitle.Title) CertificateID {
 	return CertificateID{id: setup.ID{Entity: byte(e), Type: byte(t), Title: title}}
 }
@@ -80,7 +80,7 @@ type StoredCertificate struct {
 	Type            KeyType
 	Serial          cert.Serial
 	Subject, Issuer string
-	// Title is the holder's, or nil if the subject has none.
+	// Title is the subject's system title, or nil if the subject has none.
 	Title *systitle.Title
 
 	info setup.Info
@@ -114,7 +114,7 @@ func nameText(b []byte) string {
 // ID names the certificate for [Client.ExportCertificate].
 func (s StoredCertificate) ID() CertificateID { return CertificateID{listed: &s} }
 
-// bySerial names the certificate with the very bytes that the meter listed.
+// bySerial names the certificate with exactly the bytes that the meter listed.
 func (s StoredCertificate) bySerial() setup.ID {
 	// A nil serial would mean identification by entity.
 	return setup.ID{Serial: append([]byte{}, s.info.Serial...), Issuer: s.info.Issuer}
@@ -133,8 +133,8 @@ func (s StoredCertificate) sameAs(other StoredCertificate) bool {
 	return s.Serial == other.Serial && s.Issuer == other.Issuer
 }
 
-// Is reports whether the entry has c's serial and, unless it gives that as
-// text, c's issuer.
+// Is reports whether the entry has c's serial and issuer. If the meter lists the
+// issuer as text, only the serial is compared.
 func (s StoredCertificate) Is(c *cert.Certificate) bool {
 	_, err := cert.ParseName(s.info.Issuer)
 	return setup.MatchesSerial(s.info.Serial, c.Serial()) && (err != nil || bytes.Equal(s.info.Issuer, c.Issuer().Raw()))

@@ -60,7 +60,7 @@ func parseMechanism(text string) (*Mechanism, error) {
 // sha1, gmac, sha256, ecdsa, cmac, streebog or gost.
 func (m Mechanism) String() string { return security.Mechanism(m).String() }
 
-// A Dialect settles which bytes of general-ciphering and general-signing a tag
+// A Dialect selects which bytes of general-ciphering and general-signing a tag
 // or a signature covers. The zero Dialect is DialectIEC in suites 0 to 2, and
 // DialectValues in suites 8 and 9.
 type Dialect string
@@ -107,10 +107,10 @@ var (
 	// is wrong.
 	ErrVerify = security.ErrVerify
 	// ErrPolicy means that the suite, the protection, the sender or the
-	// counter is not what was demanded, or that a certificate's key usage
+	// counter is not what was required, or that a certificate's key usage
 	// does not allow its use.
 	ErrPolicy = security.ErrPolicy
-	// ErrMissing means that a key, a certificate, a title or a counter is
-	// needed and was not given.
+	// ErrMissing means that a key, a certificate, a system title or an invocation
+	// counter is needed and was not given.
 	ErrMissing = security.ErrMissing
 )

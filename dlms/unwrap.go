@@ -10,7 +10,7 @@ import (
 
 var errNoAPDU = errors.New("the capture holds no whole APDU")
 
-// unwrapOne takes one captured APDU out of its frames and general blocks.
+// unwrapOne removes the link frames and general block transfer around one captured APDU.
 func unwrapOne(b []byte) (capture.Message, error) {
 	messages, _, err := capture.Split([]input.LogLine{{Bytes: b}})
 	if err != nil {
@@ -30,7 +30,8 @@ func unwrapOne(b []byte) (capture.Message, error) {
 	return capture.Message{}, fmt.Errorf("the capture holds %d APDUs, and must hold exactly one", len(messages))
 }
 
-// outerCarrier names what an APDU is still inside, or returns "".
+// outerCarrier returns the name of the outermost frame or ACSE APDU around an xDLMS
+// APDU, such as "hdlc" or "aarq". It returns "" if there is none.
 func outerCarrier(b []byte) string {
 	m, err := unwrapOne(b)
 	if err != nil {

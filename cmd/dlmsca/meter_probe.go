@@ -106,7 +106,7 @@ func (p *probeRun) hintSuite(found *dlms.ProbeResult, failure error) error {
 		}
 	}
 	advice := fmt.Sprintf("the public client cannot read the suite, so %v was a guess: the same keys fit --suite %v", found.Model.Suite, other)
-	if earlier := hint.Of(failure); earlier != "" {
+	if earlier := cli.Hint(failure); earlier != "" {
 		advice += "; otherwise, " + earlier
 	}
 	return hint.With(failure, "%s", advice)

@@ -56,7 +56,7 @@ const (
 	sourceProvider = 0xA2
 )
 
-// A Party is what each side says of itself when associating.
+// A Party holds the fields that describe the sender of an AARQ or an AARE.
 type Party struct {
 	Context     Context
 	Title       []byte // AP-title
@@ -78,7 +78,7 @@ func tlv(tag byte, content ...[]byte) []byte {
 	return axdr.AppendOctets([]byte{tag}, bytes.Join(content, nil))
 }
 
-// explicit wraps content twice, and leaves out a field without content.
+// explicit encodes a field with an explicit BER tag. It returns nil for empty content.
 func explicit(outer, inner byte, content []byte) []byte {
 	if len(content) == 0 {
 		return nil
@@ -205,7 +205,7 @@ type AARQ struct{ Party }
 // Marshal returns the APDU.
 func (a AARQ) Marshal() []byte { return a.marshal(TagAARQ, callingTags, nil) }
 
-// ParseAARQ reads an AARQ, and passes over the fields that DLMS leaves unused.
+// ParseAARQ reads an AARQ, and skips the fields that DLMS leaves unused.
 func ParseAARQ(b []byte) (AARQ, error) {
 	f := readFields(b, TagAARQ)
 	a := AARQ{f.party(callingTags)}
@@ -270,7 +270,7 @@ func MarshalRelease(tag byte, user []byte) []byte {
 }
 
 // ParseRelease returns the user-information of an RLRQ or RLRE, if any. It
-// goes by the innermost length: Gurux servers get the outer two wrong.
+// uses the innermost length, because Gurux servers get the outer two wrong.
 func ParseRelease(tag byte, b []byte) (user []byte, err error) {
 	r := expect(b, tag)
 	r.Length("length")

@@ -197,7 +197,7 @@ func TestBadBlocks(t *testing.T) {
 		"block 3 came in place of block 2": {general(func(n uint16) generalBlock { return generalBlock{number: 2 * n, data: []byte{1}} })},
 		"response to SET":                  {reply(func(uint32) Message { return Message{Service: Set, Form: Normal} })},
 		"without data":                     {general(func(n uint16) generalBlock { return generalBlock{control: lastBit, number: n} })},
-		"garbage":                          {func([]byte) ([]byte, error) { return []byte("hello"), nil }},
+		"sent invalid data":                {func([]byte) ([]byte, error) { return []byte("hello"), nil }},
 	} {
 		for _, exchange := range exchanges {
 			_, err := Call(exchange, Message{Service: Get}, 128)

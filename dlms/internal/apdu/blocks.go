@@ -12,16 +12,16 @@ const (
 	MaxBlocks   = 4096
 )
 
-// MinRoom is the least room for an unprotected APDU in which a service's own
-// blocks still carry a useful amount.
+// MinRoom is the smallest size of an unprotected APDU at which a service's own
+// blocks still carry a useful amount of data.
 const MinRoom = 32
 
 // ErrTransferTooLong reports a transfer that is over MaxTransfer or MaxBlocks.
 var ErrTransferTooLong = fmt.Errorf("the blocks do not end: the limit is %d blocks and %d KiB", MaxBlocks, MaxTransfer>>10)
 
-// fillBlock fills m with as much of data as fits in room, and returns the rest.
+// fillBlock fills m with as much of data as fits in maxSize bytes, and returns the rest.
 func (m *Message) fillBlock(data []byte, maxSize int, marshal func(Message) []byte) []byte {
-	const longerLength = 2
+	const longerLength = 2 // the length of raw-data grows from 1 byte to at most 3
 	m.Data = nil
 	n := min(len(data), maxSize-len(marshal(*m))-longerLength)
 	m.Data = data[:n]
@@ -51,8 +51,8 @@ func (a *blockBuffer) add(number uint32, data []byte) error {
 type Exchange func(apdu []byte) ([]byte, error)
 
 // Call carries out a whole request as a client, and returns the encoded value
-// that answers it, if any. A request longer than room, which is at least
-// MinRoom, goes in blocks.
+// that answers it, if any. A request longer than maxSize, which is at least
+// MinRoom, is sent in blocks.
 func Call(exchange Exchange, request Message, maxSize int) ([]byte, error) {
 	request.Form = Normal
 	send := sendRequest
@@ -80,7 +80,7 @@ func sendRequest(exchange Exchange, request Message) (Message, error) {
 	const invokeID = 0x0F
 	switch {
 	case err != nil:
-		return reply, fmt.Errorf("the meter sent garbage: %w", err)
+		return reply, fmt.Errorf("the meter sent invalid data: %w", err)
 	case reply.Service != request.Service || reply.Invoke&invokeID != request.Invoke&invokeID:
 		return reply, fmt.Errorf("the meter answered %v %d with the response to %v %d",
 			request.Service, request.Invoke&invokeID, reply.Service, reply.Invoke&invokeID)
@@ -119,7 +119,7 @@ func receiveBlocks(exchange Exchange, reply Message) (_ []byte, err error) {
 			return nil, err
 		}
 		if reply.Form != Block {
-			return nil, fmt.Errorf("the meter broke off its reply after block %d", whole.blocks)
+			return nil, fmt.Errorf("the meter stopped its reply after block %d", whole.blocks)
 		}
 	}
 	if reply.Service == Action {
@@ -139,7 +139,7 @@ type Responder struct {
 }
 
 // Answer returns the response to one message. Once a request is whole, it calls
-// perform. A response longer than room, which is at least MinRoom, goes in blocks.
+// perform. A response longer than maxSize, which is at least MinRoom, is sent in blocks.
 func (r *Responder) Answer(m Message, maxSize int, perform func(Message) ([]byte, Result)) Message {
 	reply := Message{Service: m.Service, Form: Normal, Invoke: m.Invoke, Number: m.Number}
 	switch m.Form {

@@ -67,9 +67,9 @@ func (g *GeneralTransfer) next(size int) []byte {
 	return block.marshal()
 }
 
-// Receive takes a message from the peer, who takes messages of size bytes. It
-// returns a whole APDU, or else the message to send back, which is nil in the
-// middle of a stream.
+// Receive processes a message from the peer, which accepts messages of size bytes.
+// It returns a complete APDU, or else the message to send back. Both are nil while
+// the peer is streaming.
 func (g *GeneralTransfer) Receive(message []byte, size int) (whole, answer []byte, err error) {
 	if len(message) == 0 || message[0] != TagGeneralBlock {
 		*g = GeneralTransfer{}
@@ -127,7 +127,7 @@ func Transfer(exchange Exchange, apdu []byte, size int) ([]byte, error) {
 		}
 		if message == nil {
 			// Each block fills our window of one, so the meter waits for this
-			// acknowledgement. Gurux sets the streaming bit all the same.
+			// acknowledgement. Gurux sets the streaming bit even so.
 			message = g.next(size)
 		}
 	}

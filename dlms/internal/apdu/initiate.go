@@ -38,7 +38,7 @@ type Initiate struct {
 	DedicatedKey []byte // in a request only
 	Version      byte
 	Conformance  Conformance
-	MaxPDU       uint16 // the longest APDU that the sender takes; 0 for any
+	MaxPDU       uint16 // the longest APDU that the sender accepts; 0 for any
 }
 
 // Limit returns MaxPDU, or the most that a link carries if it is 0.
@@ -49,7 +49,7 @@ func (i Initiate) Limit() int {
 	return int(i.MaxPDU)
 }
 
-// MinPDU is the shortest limit that general blocks can usefully keep to.
+// MinPDU is the smallest PDU size at which general block transfer is practical.
 const MinPDU = 32
 
 // Room returns how long a service's APDU may be before protection adds overhead

@@ -37,7 +37,7 @@ var diagnostics = map[Diagnostic]string{
 	0:                      "no reason given",
 	NoReason:               "no reason given",
 	ContextNotSupported:    "application context not supported",
-	TitleNotRecognised:     "the client's title is not recognised",
+	TitleNotRecognised:     "the client's system title is not recognised",
 	QualifierNotRecognised: "the client's certificate is not recognised",
 	MechanismNotRecognised: "authentication mechanism not recognised",
 	MechanismRequired:      "an authentication mechanism is required",
@@ -47,6 +47,7 @@ var diagnostics = map[Diagnostic]string{
 	fromProvider | 2:       "no common ACSE version",
 }
 
+// String describes the diagnostic.
 func (d Diagnostic) String() string { return nameOf(diagnostics, d, "diagnostic %d", byte(d)) }
 
 // A Result is a Data-Access-Result or an Action-Result. Any but Success is an error.
@@ -105,7 +106,7 @@ var reasons = map[Reason]string{
 // An Exception is an exception-response. It is never protected.
 type Exception struct {
 	Reason Reason
-	// Expected is the lowest counter that the meter would take, or 0 if unsaid.
+	// Expected is the lowest counter that the meter would accept, or 0 if it names none.
 	Expected uint32
 }
 

@@ -19,6 +19,7 @@ const (
 	responseOffset = 4
 )
 
+// String returns GET, SET or ACTION.
 func (s Service) String() string {
 	return nameOf(map[Service]string{Get: "GET", Set: "SET", Action: "ACTION"}, s, "APDU %02X", byte(s))
 }
@@ -35,8 +36,8 @@ func (s Service) Conformance() (service, blocks Conformance) {
 	}
 }
 
-// A Form is a message's part in a service. Each service numbers its forms in
-// its own way.
+// A Form is the variant of a request or response, such as Get-Request-Normal or
+// Get-Request-Next. Each service numbers its forms differently.
 type Form int
 
 // The forms. Lists are not supported.
@@ -136,7 +137,7 @@ func readHead(b []byte, offset byte, forms map[Service]map[byte]Form) (Message, 
 	m := Message{Service: Service(tag - offset), Invoke: r.Byte("invoke-id-and-priority")}
 	m.Form = forms[m.Service][choice]
 	if m.Form == 0 {
-		r.Failf("%02X %02X is no single GET, SET or ACTION", tag, choice)
+		r.Failf("%02X %02X is not a single GET, SET or ACTION", tag, choice)
 	}
 	return m, r
 }

@@ -113,7 +113,7 @@ func (c *hdlcClient) Exchange(ctx context.Context, apdu []byte) (_ []byte, err e
 			// Some meters send the LLC header twice. No APDU begins with those bytes.
 			answer = bytes.TrimPrefix(answer, llcResponse)
 			if !ok || len(answer) == 0 {
-				return nil, errors.New("the meter sent garbage: an HDLC reply without an LLC header and an APDU")
+				return nil, errors.New("the meter sent invalid data: an HDLC reply without an LLC header and an APDU")
 			}
 			return answer, nil
 		}
@@ -186,7 +186,7 @@ func (c *hdlcClient) command(ctx context.Context, f frame, wanted func(frame) bo
 		case timedOut && time.Now().Before(end):
 			continue
 		case timedOut && c.frames.noise > 0:
-			return reply, hint.With(fmt.Errorf("the meter sent garbage: %d bytes in %v, but no good HDLC frame", c.frames.noise, c.Timeout),
+			return reply, hint.With(fmt.Errorf("the meter sent invalid data: %d bytes in %v, but no good HDLC frame", c.frames.noise, c.Timeout),
 				"check the baud rate and the cable; if the meter uses the TCP wrapper, its address begins tcp://")
 		case err != nil:
 			return reply, streamError(ctx, err, c.Timeout)

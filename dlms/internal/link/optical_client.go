@@ -103,7 +103,7 @@ func (p *opticalPort) signOn(ctx context.Context, timeout time.Duration) error {
 	timedOut := errors.Is(err, os.ErrDeadlineExceeded)
 	switch {
 	case timedOut && p.noise > 0:
-		return hint.With(fmt.Errorf("the optical port sent garbage: %d bytes in %v, but no IEC 62056-21 identification", p.noise, timeout),
+		return hint.With(fmt.Errorf("the optical port sent invalid data: %d bytes in %v, but no IEC 62056-21 identification", p.noise, timeout),
 			"check that the probe sits on the port and is shielded from light; if the port uses HDLC directly, write baud=N instead of mode=e")
 	case timedOut:
 		return hint.With(fmt.Errorf("%w from the meter in %v to the mode E sign-on at %d baud", ErrSilent, timeout, p.signOnBaud),

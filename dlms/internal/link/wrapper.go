@@ -92,7 +92,7 @@ func (c *wrapperClient) awaitReply(ctx context.Context) ([]byte, error) {
 			skipped = "it sent only an empty wrapper message"
 			fix = hint.LinkCheckEmptyReply
 		case errors.Is(err, errNotWrapper):
-			return nil, hint.With(fmt.Errorf("the meter sent garbage: %w", err),
+			return nil, hint.With(fmt.Errorf("the meter sent invalid data: %w", err),
 				"check that this is a DLMS port; if the meter uses HDLC, its address begins hdlc+tcp://")
 		case errors.Is(err, os.ErrDeadlineExceeded) && skipped != "":
 			return nil, hint.Suggest(fmt.Errorf("%w from the meter in %v: %s", ErrSilent, c.Timeout, skipped), fix)

@@ -9,7 +9,7 @@ import (
 )
 
 // Apply protects an APDU as party p. The first layer is the innermost. Each
-// ciphered layer spends one invocation counter. The APDU may already carry
+// ciphered layer uses one invocation counter. The APDU may already carry
 // another party's protection.
 func Apply(p *security.Party, d Dialect, apdu []byte, layers ...Layer) ([]byte, error) {
 	if err := errors.Join(p.Suite.Check(), d.Check(), checkSize(apdu)); err != nil {
@@ -99,8 +99,8 @@ func (f *wireLayer) chooseTag() error {
 	return nil
 }
 
-// withoutSignatures returns what the general-signing layers of an APDU hold,
-// which is not empty. Its tag chooses that of a service-specific layer.
+// withoutSignatures returns the APDU inside any general-signing layers. It is never
+// empty. Its tag decides the tag of a service-specific layer around it.
 func withoutSignatures(apdu []byte) []byte {
 	for range MaxLayers {
 		if apdu[0] != tagGeneralSigning {
@@ -133,7 +133,7 @@ func (f *wireLayer) writeFields(s security.Suite, d Dialect) error {
 	return nil
 }
 
-// cipher replaces the frame's content by its ciphered form.
+// cipher replaces the layer's content by its ciphered form.
 func (f *wireLayer) cipher(p *security.Party, d Dialect) (err error) {
 	c := security.Cipher{Sender: p.Title, AuthKey: p.Secrets.GAK, Fields: f.additionalData(d)}
 	c.Control = security.NewControl(p.Suite, f.Protection)
@@ -150,14 +150,14 @@ func (f *wireLayer) cipher(p *security.Party, d Dialect) (err error) {
 			return err
 		}
 		if f.repeatsCounter(c.Counter) {
-			return fmt.Errorf("the layer inside already has the invocation counter %d, under the same key and title: a repeat discloses plaintext and allows forgery", c.Counter)
+			return fmt.Errorf("the layer inside already has the invocation counter %d, under the same key and system title: a repeat discloses plaintext and allows forgery", c.Counter)
 		}
 	}
 	return f.seal(c)
 }
 
-// repeatsCounter catches the one repeat that needs no memory: the sender's own
-// layer, ciphered again with the same shared key and counter.
+// repeatsCounter reports whether the layer inside was ciphered by the same sender,
+// with the same shared key and counter. No other repeat can be found without state.
 func (f *wireLayer) repeatsCounter(counter uint32) bool {
 	content := withoutSignatures(f.content)
 	if f.Key > Dedicated || !IsProtected(content) {

@@ -79,7 +79,7 @@ func (o *opener) readHeader(f *wireLayer, report *Opened) ([]byte, error) {
 	return body, nil
 }
 
-// source returns the key of a frame that was read. The key-set bit counts only
+// source returns the key source of a layer that was read. The key-set bit counts only
 // in the glo forms (Green Book 9.2.7.2.4.2).
 func (f *wireLayer) source(c security.Control) KeySource {
 	if c&security.Broadcast != 0 && f.Key == Unicast && f.Kind != GeneralCiphering {
@@ -126,9 +126,9 @@ func openWithAny(c security.Cipher, keys [][]byte, body []byte) (plain, key []by
 	return nil, nil, err
 }
 
-// checkTagNotDropped refuses a layer whose control byte lost its
-// authentication bit on the way, and whose tag would pass for plaintext. This
-// catches damage. Only a policy that demands authentication stops an attacker.
+// checkTagNotDropped rejects a layer whose authentication bit was cleared in
+// transit, so that its tag would be decrypted as data. This detects corruption.
+// Only a policy that requires authentication stops an attacker.
 func checkTagNotDropped(c security.Cipher, fields, key, body []byte) error {
 	if c.Control.Protection() != security.Encrypted {
 		return nil
@@ -137,7 +137,7 @@ func checkTagNotDropped(c security.Cipher, fields, key, body []byte) error {
 	c.Fields = fields
 	c.Key = key
 	if _, err := c.Open(body); err == nil {
-		return security.Errorf(security.ErrVerify, "it ends in a valid tag that its security control byte denies: that byte was changed")
+		return security.Errorf(security.ErrVerify, "it ends in a valid tag that its security control byte does not announce: that byte was changed")
 	}
 	return nil
 }
@@ -149,7 +149,7 @@ func (o *opener) explainWrongTag(err error, f *wireLayer) error {
 	}
 	key := map[KeySource]string{Unicast: "the guek", Broadcast: "the gbek", Dedicated: "the dedicated key", Wrapped: "the key", OnePass: "the key pair", Static: "a key pair"}[f.Key]
 	if !f.hasOriginator {
-		key = "the sender's title or " + key
+		key = "the sender's system title or " + key
 	}
 	switch {
 	case o.party.Suite.IsGOST():

@@ -16,16 +16,16 @@ var gbcsPrefix = []byte{tagGeneralCiphering, 0, 0, 0, 0, 0, 0}
 // IsGBCS reports whether an APDU is the MAC of a GBCS message.
 func IsGBCS(apdu []byte) bool { return bytes.HasPrefix(apdu, gbcsPrefix) }
 
-// A wireLayer is a protected APDU as it travels, with nothing checked.
+// A wireLayer is one layer of a protected APDU in its encoded form. Nothing in it is verified.
 type wireLayer struct {
 	Layer
 	tag        byte
 	originator systitle.Title
-	// hasOriginator says that a frame that was read names its sender.
+	// hasOriginator says that a parsed layer carries its sender's system title.
 	hasOriginator bool
 	// fields are the five header fields with their lengths, and length is
 	// that of the content. Both are as sent, since a length has several
-	// spellings and a signature covers one of them.
+	// encodings and a signature covers the one that was sent.
 	fields, length []byte
 	hasKeyInfo     bool
 	keyData        []byte
@@ -41,7 +41,7 @@ func (f *wireLayer) values() [][]byte {
 	return [][]byte{f.TransactionID, f.originator[:], f.Recipient[:], f.DateTime, f.OtherInformation}
 }
 
-// additionalData returns the header bytes that the frame's tag covers.
+// additionalData returns the header bytes that the layer's authentication tag covers.
 func (f *wireLayer) additionalData(d Dialect) []byte {
 	switch {
 	case f.Kind == GBCSMAC:
@@ -54,7 +54,7 @@ func (f *wireLayer) additionalData(d Dialect) []byte {
 	return f.fields
 }
 
-// signedData returns the bytes that the frame's signature covers.
+// signedData returns the bytes that the layer's signature covers.
 func (f *wireLayer) signedData(d Dialect) []byte {
 	switch d {
 	case Values:
@@ -124,7 +124,7 @@ func parse(apdu []byte) (*wireLayer, error) {
 		f.Key = Dedicated
 		fallthrough
 	case f.tag == tagGeneralGlo:
-		// The title may be empty where the recipient knows it. It is in the IV.
+		// The system title may be empty if the recipient knows it. The IV still includes it.
 		f.Kind = GeneralGloDed
 		f.hasOriginator = len(apdu) < 2 || apdu[1] != 0
 		if f.hasOriginator {

@@ -53,7 +53,7 @@ func (o *opener) openMAC(f *wireLayer, report *Opened, body []byte) ([]byte, err
 	if err != nil {
 		return nil, err
 	}
-	// The layer inside has the same parties, and is held to the expected ones.
+	// The layer inside has the same parties, and they are checked when it is opened.
 	report.Originator = m.Originator
 	report.HasOriginator = true
 	report.Recipient = m.Recipient

@@ -62,15 +62,15 @@ type Layer struct {
 	// except that in the dialect GBCS it must say Signed to be so.
 	Protection security.Protection
 
-	// The rest belongs to GeneralCiphering and GeneralSigning. Apply makes a
-	// random TransactionID if there is none.
+	// The other fields apply only to GeneralCiphering and GeneralSigning. Apply
+	// generates a random TransactionID if there is none.
 	Recipient        systitle.Title
 	TransactionID    []byte
 	DateTime         []byte // empty, or 12 bytes
 	OtherInformation []byte
 }
 
-// A Dialect settles which bytes a tag or a signature covers, where
+// A Dialect selects which bytes a tag or a signature covers, where
 // implementations disagree. The zero Dialect stands for the suite's default.
 type Dialect string
 
@@ -148,7 +148,7 @@ func ReplyLayers(request []Opened) []Layer {
 		case l.Key == Broadcast:
 			l.Key = Unicast
 		case o.Suite.IsGOST() && (l.Key == OnePass || l.Key == Static):
-			l.TransactionID = nil // it is r_U, which each message draws anew
+			l.TransactionID = nil // it is r_U, which must be new in each message
 		}
 		reply = append(reply, l)
 	}

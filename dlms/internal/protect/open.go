@@ -9,7 +9,7 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// Expect is what a recipient demands of an APDU.
+// Expect is what a recipient requires of an APDU.
 type Expect struct {
 	// Peer is the sender. Every layer must be from Peer to the party that
 	// opens it.
@@ -21,8 +21,8 @@ type Expect struct {
 	// ThirdParties lets a layer that names both its parties come from anyone.
 	// Such a layer adds nothing to the Protection unless it is from Peer.
 	ThirdParties bool
-	// Capture reads other parties' traffic: any titles are accepted. Peer,
-	// if not zero, is the sender of the layers that name none.
+	// Capture reads other parties' traffic: any system titles are accepted.
+	// Peer, if not zero, is the sender of the layers that name none.
 	Capture bool
 	// AnySuite takes each layer's suite from the layer, not from the party.
 	AnySuite bool
@@ -47,7 +47,7 @@ type Opened struct {
 	Dialect       Dialect         // if it mattered
 	KeyData       []byte          // the wrapped key, or the data of the agreement
 	Proof         []byte          // the tag or the signature, if there is one
-	// Passed is false for the layer that failed. Its fields are only claims.
+	// Passed is false for the layer that failed. Its fields are not verified.
 	Passed bool
 }
 
@@ -77,7 +77,7 @@ func (e *DialectError) Unwrap() error { return e.Err }
 
 // Open removes every layer of an APDU as party p; a plain APDU has none. Only
 // when all of them pass, and give the expected protection, does it record
-// their counters in the party's Guard. After an error the Result has the
+// their counters in the party's ReplayWindow. After an error the Result has the
 // layers read so far, and no Plain.
 func Open(p *security.Party, want Expect, apdu []byte) (Result, error) {
 	if err := errors.Join(want.Dialect.Check(), checkSize(apdu)); err != nil {
@@ -97,11 +97,12 @@ func Open(p *security.Party, want Expect, apdu []byte) (Result, error) {
 	return Result{Plain: plain, Name: o.name(plain), Layers: o.layers, Protection: o.protection}, nil
 }
 
-// name does not take the ASN.1 or ZigBee of a GBCS message for xDLMS, even if
-// the message has no MAC and so passed in the default dialect.
+// name returns the name of the plain APDU. It does not mistake the ASN.1 or ZigBee
+// payload of a GBCS message for xDLMS, even if the message has no MAC and so was
+// opened in the default dialect.
 func (o *opener) name(plain []byte) string {
 	if o.want.Dialect == GBCS {
-		return otherNames[plain[0]] // its xDLMS is access and data-notification alone
+		return otherNames[plain[0]] // GBCS uses only the access service and data-notification
 	}
 	if n := len(o.layers); n > 0 && o.layers[n-1].Kind == GeneralSigning {
 		m := security.Message{TransactionID: o.layers[n-1].TransactionID}
@@ -112,6 +113,7 @@ func (o *opener) name(plain []byte) string {
 	return Name(plain)
 }
 
+// An opener is the state of one call of [Open].
 type opener struct {
 	party      security.Party // a copy, whose Suite follows the layers
 	want       Expect
@@ -167,7 +169,7 @@ func (o *opener) open(f *wireLayer, name string) (content []byte, err error) {
 	return content, err
 }
 
-// sender returns the title that a layer names or, if it names none, implies.
+// sender returns the system title that a layer carries or, failing that, the expected one.
 func (o *opener) sender(f *wireLayer) (systitle.Title, bool) {
 	switch {
 	case f.hasOriginator:
@@ -187,16 +189,16 @@ func (o *opener) checkParties(f *wireLayer) error {
 	case addressed && f.Recipient != o.party.Title:
 		return security.Errorf(security.ErrPolicy, "it is addressed to %v, not to %v", f.Recipient, o.party.Title)
 	case f.originator == o.party.Title:
-		return security.Errorf(security.ErrPolicy, "it comes from the recipient's own title, %v", f.originator)
+		return security.Errorf(security.ErrPolicy, "it comes from the recipient's own system title, %v", f.originator)
 	case f.originator != o.want.Peer && (!addressed || !o.want.ThirdParties):
 		return security.Errorf(security.ErrPolicy, "it comes from %v, not from %v", f.originator, o.want.Peer)
 	}
 	return nil
 }
 
-// checkContent holds the content to what the layer announces. No tag covers
-// the first byte of a service-specific APDU, and without a tag nothing else
-// can show that the key is wrong.
+// checkContent checks that the content is the APDU that the layer announces. No
+// authentication tag covers the first byte of a service-specific APDU. In a layer
+// without such a tag, only this check can show that the key is wrong.
 func (o *opener) checkContent(f *wireLayer, p security.Protection, content []byte) error {
 	s, specific := serviceOf(f.tag)
 	inner := withoutSignatures(content)
@@ -207,9 +209,9 @@ func (o *opener) checkContent(f *wireLayer, p security.Protection, content []byt
 	fits := !specific || inner[0] == s.plain || s.isRefusedBy(inner)
 	switch {
 	case p == security.Encrypted && (!fits || Name(content) == ""):
-		return security.Errorf(security.ErrVerify, "%s decrypt to a fitting APDU: the key or the sender's title is wrong", untagged)
+		return security.Errorf(security.ErrVerify, "%s decrypt to the expected kind of APDU: the key or the sender's system title is wrong", untagged)
 	case p == security.Encrypted && o.want.Capture && !o.want.Malformed && !WellFormed(content):
-		return security.Errorf(security.ErrVerify, "%s decrypt to a well-formed APDU: the key or the sender's title is wrong, or the APDU is damaged", untagged)
+		return security.Errorf(security.ErrVerify, "%s decrypt to a well-formed APDU: the key or the sender's system title is wrong, or the APDU is damaged", untagged)
 	case !fits:
 		return security.Errorf(security.ErrVerify, "its first byte announces %s, but it holds %s", s.name, describe(inner))
 	}

@@ -78,7 +78,7 @@ func TestPolicyAndParties(t *testing.T) {
 	refuses(t, meter, strict, getRequest, security.ErrPolicy, "protection is none, but the policy demands authenticated,encrypted")
 	refuses(t, meter, strict, apply(t, client, "", getRequest, Layer{Protection: encrypted}), security.ErrPolicy, "protection is encrypted")
 	refuses(t, meter, strict, apply(t, third, "", getRequest, general), security.ErrPolicy, "not from "+clientTitle.String())
-	refuses(t, meter, Expect{Peer: meterTitle}, apply(t, meter, "", getRequest, general), security.ErrPolicy, "recipient's own title")
+	refuses(t, meter, Expect{Peer: meterTitle}, apply(t, meter, "", getRequest, general), security.ErrPolicy, "recipient's own system title")
 	unprotected := apply(t, client, "", getRequest, Layer{Kind: GeneralCiphering, Recipient: meterTitle})
 	refuses(t, meter, strict, unprotected, security.ErrPolicy, "protection is none")
 	opens(t, meter, fromClient, unprotected, getRequest)
@@ -107,7 +107,7 @@ func TestWrongKeysGiveNoPlaintext(t *testing.T) {
 func TestEncryptionAlone(t *testing.T) {
 	p := &security.Party{Title: clientTitle, Secrets: security.Secrets{GUEK: make([]byte, 16)}, Counter: security.NewCounter(1)}
 	capture := Expect{Capture: true, Peer: clientTitle}
-	refuses(t, p, Expect{Capture: true, Peer: thirdTitle}, apply(t, p, "", getRequest, Layer{Protection: encrypted}), security.ErrVerify, "does not decrypt to a fitting APDU")
+	refuses(t, p, Expect{Capture: true, Peer: thirdTitle}, apply(t, p, "", getRequest, Layer{Protection: encrypted}), security.ErrVerify, "does not decrypt to the expected kind of APDU")
 	apdu := apply(t, p, "", getRequest, Layer{Protection: both})
 	apdu[2] &^= 0x10
 	refuses(t, p, capture, apdu, security.ErrVerify, "ends in a valid tag")

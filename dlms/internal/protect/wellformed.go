@@ -5,9 +5,9 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 )
 
-// WellFormed reports whether b is exactly one xDLMS APDU. Where there is no
-// tag, only this tells a plaintext from the noise that a wrong key gives: one
-// first byte in five is the tag of some APDU.
+// WellFormed reports whether b is exactly one xDLMS APDU. Without an authentication
+// tag, only this distinguishes a plaintext from the random bytes that a wrong key
+// gives. The first byte is not enough: one value in five is the tag of some APDU.
 func WellFormed(b []byte) bool {
 	if IsProtected(b) {
 		f, err := parse(b)
@@ -50,7 +50,7 @@ func skipProtectedAPDU(r *axdr.Reader) {
 	octets(r)
 }
 
-// A syntax passes over one value of the standard's ASN.1, or fails the Reader.
+// A syntax skips one value of the standard's ASN.1, or fails the Reader.
 // Nobody sees the error, so the fields have no names.
 type syntax func(*axdr.Reader)
 
@@ -76,7 +76,7 @@ func list(item syntax) syntax {
 
 func optional(s syntax) syntax { return choice{0: fixed(0), 1: s, 0xff: s}.read }
 
-// either is for the last part of an APDU.
+// either tries first, and then second. It must be the last part of an APDU.
 func either(first, second syntax) syntax {
 	return func(r *axdr.Reader) {
 		start := *r
@@ -117,6 +117,7 @@ func invoked(branches ...syntax) syntax {
 	return c.read
 }
 
+// skipPlainAPDU is the syntax of the unprotected xDLMS APDUs, by their tags.
 var skipPlainAPDU = func() syntax {
 	var (
 		code, short, long = fixed(1), fixed(2), fixed(4)
@@ -128,7 +129,7 @@ var skipPlainAPDU = func() syntax {
 		actionResult      = sequence(code, optional(result))
 		// Some meters write the date-time of a notification as a Data value.
 		dateTime = choice{0: fixed(0), dateTimeSize: fixed(dateTimeSize), byte(axdr.TypeOctets): octets}.read
-		// The older spelling of the conformance block has a tag of one byte.
+		// The older encoding of the conformance block has a tag of one byte.
 		conformance = choice{0x5f: choice{0x1f: fixed(5), 4: fixed(4)}.read}.read
 		shortBlock  = sequence(code, short, octets)
 		variables   = list(choice{2: short, 4: sequence(short, selector), 5: short, 6: shortBlock, 7: fixed(3)}.read)

@@ -89,7 +89,7 @@ func TestGeneralWithAnEmptyTitle(t *testing.T) {
 	apdu = slices.Concat([]byte{tagGeneralGlo, 0}, apdu[2+len(clientTitle):])
 	opens(t, meter, fromClient, apdu, getRequest)
 	refuses(t, meter, Expect{Capture: true}, apdu, security.ErrMissing, "system title is needed")
-	refuses(t, meter, Expect{Peer: thirdTitle}, apdu, security.ErrVerify, "the sender's title")
+	refuses(t, meter, Expect{Peer: thirdTitle}, apdu, security.ErrVerify, "the sender's system title")
 }
 
 func TestRefusalInPlaceOfAResponse(t *testing.T) {

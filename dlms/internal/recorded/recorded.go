@@ -71,6 +71,7 @@ type Replay struct {
 	reply bytes.Reader
 }
 
+// Write compares p with the next recorded request.
 func (r *Replay) Write(p []byte) (int, error) {
 	r.T.Helper()
 	if len(r.Left) == 0 {
@@ -85,6 +86,7 @@ func (r *Replay) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
+// Read returns the recorded reply to the last request.
 func (r *Replay) Read(p []byte) (int, error) {
 	if r.reply.Len() == 0 {
 		return 0, io.ErrUnexpectedEOF

@@ -55,7 +55,7 @@ func (e Example) flatten(fields map[string]any) {
 	}
 }
 
-// Values hands out an example's values to one test.
+// Values gives one test an example's values, and records which it has read.
 type Values struct {
 	t           *testing.T
 	all, unread map[string]string

@@ -30,7 +30,7 @@ func newGCM(key []byte) cipher.AEAD {
 }
 
 // counterMode encrypts text with the blocks iv‖first, iv‖first+1 and so on.
-// [cipher.NewCTR] would work out 32 blocks of Kuznyechik for the shortest APDU.
+// [cipher.NewCTR] would compute 32 blocks of Kuznyechik for the shortest APDU.
 func counterMode(b cipher.Block, iv nonce, first uint32, text []byte) []byte {
 	out := make([]byte, len(text))
 	counter := binary.BigEndian.AppendUint32(iv[:], first)

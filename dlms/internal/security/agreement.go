@@ -17,7 +17,7 @@ import (
 //	server:   Receive, Offer →              Confirm, Confirmation →   Key
 //
 // The steps of confirmation belong to suite 9 alone: see [Agreement.Confirms].
-// An Agreement that has refused its peer once is of no further use.
+// An Agreement cannot be used again after a step has failed.
 type Agreement struct {
 	// Gurux derives a master key with the AlgorithmID of an encryption key, as
 	// that software does. Set it before Receive.
@@ -44,7 +44,7 @@ const (
 
 var errOutOfOrder = errors.New("the steps of the key agreement are out of order")
 
-// NewAgreement makes an ephemeral key pair, to agree the key id with peer. It
+// NewAgreement generates an ephemeral key pair, to agree the key id with peer. It
 // needs the party's signing key and the peer's signing certificate.
 func (p *Party) NewAgreement(role Role, peer systitle.Title, id KeyID) (*Agreement, error) {
 	if err := p.Suite.CheckKeyID(id); err != nil {
@@ -190,7 +190,7 @@ func (a *Agreement) Key() ([]byte, error) {
 
 // Pending returns the key after Receive, confirmed or not, and otherwise nil.
 // A client saves it before its confirmation makes the server change keys. It
-// must protect nothing until [Agreement.Key] returns it.
+// must not be used until [Agreement.Key] returns it.
 func (a *Agreement) Pending() []byte {
 	if a.state == failed {
 		return nil

@@ -16,7 +16,7 @@ const (
 	TagSize    = 12
 )
 
-// A nonce is an initialisation vector: the sender's title and its counter.
+// A nonce is an initialisation vector: the sender's system title and its invocation counter.
 type nonce [12]byte
 
 func newNonce(sender systitle.Title, counter uint32) (iv nonce) {
@@ -100,7 +100,7 @@ func (c Cipher) Seal(plain []byte) ([]byte, error) {
 	return f.seal(c.Key, iv, aad, plain), nil
 }
 
-// Open undoes [Cipher.Seal]. Without a tag it cannot tell a wrong key.
+// Open undoes [Cipher.Seal]. Without a tag it cannot detect a wrong key.
 func (c Cipher) Open(body []byte) ([]byte, error) {
 	if !c.Control.Protection().Has(Authenticated) {
 		return c.Seal(body) // counter mode is its own inverse

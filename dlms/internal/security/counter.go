@@ -5,9 +5,9 @@ import (
 	"sync"
 )
 
-// A Counter hands out a sender's invocation counters. It must never return
-// the same value twice for one key and title, even after a crash: that would
-// disclose the plaintexts and, in GCM, allow forgery.
+// A Counter supplies a sender's invocation counters. It must never return
+// the same value twice for one key and system title, even after a crash: that
+// would disclose the plaintexts and, in GCM, allow forgery.
 type Counter interface {
 	Next() (uint32, error)
 }
@@ -47,7 +47,7 @@ func (c *MemoryCounter) Peek() uint32 {
 	return c.next
 }
 
-// nextCounter takes a value from c, and holds any Counter to the maximum.
+// nextCounter takes a value from c. It rejects 2^32−1, whichever Counter returned it.
 func nextCounter(c Counter, what string) (uint32, error) {
 	if c == nil {
 		return 0, Errorf(ErrMissing, "the %s is needed and was not given", what)

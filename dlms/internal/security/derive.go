@@ -53,13 +53,13 @@ type derivation struct {
 	suite     Suite
 	algorithm []byte
 	u, v      systitle.Title
-	// nonce is party U's: NonceU in suites 1 and 2, and r_U in suite 9.
+	// nonce comes from party U: NonceU in suites 1 and 2, and r_U in suite 9.
 	nonce []byte
-	// hasNonce is false in the schemes that go without.
+	// hasNonce is false in the schemes that have no nonce.
 	hasNonce bool
 }
 
-// A derived is an agreed key and, in suite 9, the key that confirms it.
+// derived holds an agreed key and, in suite 9, the key that confirms it.
 type derived struct{ key, confirm []byte }
 
 // agree runs ECDH and the concatenation KDF (Green Book 9.2.3.4.6.5), or VKO
@@ -92,7 +92,7 @@ func (d derivation) agree(own *keys.PrivateKey, peer *keys.PublicKey) (derived, 
 	return derived{key: h.Sum(nil)[:d.suite.KeySize()]}, nil
 }
 
-// otherInfo is the Green Book's table 17.
+// otherInfo returns the OtherInfo of the KDF (Green Book table 17).
 func (d derivation) otherInfo() []byte {
 	info := slices.Concat(d.algorithm, d.u[:])
 	if d.hasNonce {

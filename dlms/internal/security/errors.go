@@ -7,14 +7,14 @@ import (
 
 // The kinds of failure that callers tell apart, with [errors.Is].
 var (
-	// ErrVerify: a tag, a signature, a password or a wrapped key is wrong.
+	// ErrVerify means that a tag, a signature, a password or a wrapped key is wrong.
 	ErrVerify = errors.New("verification failed")
-	// ErrPolicy: the suite, the protection or the sender is not the one
-	// demanded, or a certificate does not allow the use.
+	// ErrPolicy means that the suite, the protection or the sender is not the
+	// required one, or that a certificate does not allow the use.
 	ErrPolicy = errors.New("refused by the security policy")
-	// ErrMissing: a key, certificate or title that is needed was not given.
-	ErrMissing = errors.New("a key or title is missing")
-	// ErrExhausted: an invocation counter has reached its maximum.
+	// ErrMissing means that a required key, certificate or system title was not given.
+	ErrMissing = errors.New("a key or system title is missing")
+	// ErrExhausted means that an invocation counter has reached its maximum.
 	ErrExhausted = errors.New("the invocation counter has reached its maximum: the key must be replaced")
 )
 
@@ -26,7 +26,7 @@ type kindError struct {
 func (e *kindError) Unwrap() error        { return e.error }
 func (e *kindError) Is(target error) bool { return target == e.kind }
 
-// Errorf returns an error of the given kind, without the kind's own words.
+// Errorf returns an error that matches kind, but whose message does not include kind's.
 func Errorf(kind error, format string, args ...any) error {
 	return &kindError{fmt.Errorf(format, args...), kind}
 }

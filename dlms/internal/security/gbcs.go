@@ -27,9 +27,9 @@ func (m Message) gbcsDerivation() derivation {
 	}
 }
 
-// GBCSKeys returns the keys that the ring gives for a GBCS message's MAC. The
-// secret of a command lies between the device and the access control broker,
-// whom the message does not name. Any other lies between its two parties.
+// GBCSKeys returns the candidate keys for a GBCS message's MAC. The key of a command
+// is agreed between the device and the access control broker, which the message
+// does not name. The key of any other message is agreed between its two parties.
 func (p *Party) GBCSKeys(m Message) ([][]byte, error) {
 	if p.Suite != Suite1 {
 		return nil, Errorf(ErrPolicy, "GBCS has suite 1, not suite %d", p.Suite)
@@ -51,7 +51,7 @@ func (p *Party) GBCSKeys(m Message) ([][]byte, error) {
 	})
 }
 
-// brokerPairs takes any key of key agreement but the device's for the broker's.
+// brokerPairs assumes that any key-agreement key other than the device's may be the broker's.
 func (p *Party) brokerPairs(m Message) ([]keyPair, error) {
 	other := func(c Certified) bool { return c.Title != m.Recipient && c.Usage&KeyAgreement != 0 }
 	device, err := p.publicKeys(m.Recipient, KeyAgreement)

@@ -37,12 +37,13 @@ type HLS struct {
 	role      Role
 	mechanism Mechanism
 	own, peer side
-	// lowest is the Guard's at pass 2. An answer is numbered before the APDU
-	// that carries it, so by its turn the Guard has already moved past it.
+	// lowest is the peer's lowest acceptable counter at pass 2. An answer has a lower
+	// counter than the APDU that carries it, so the ReplayWindow would reject it later.
 	lowest   uint32
 	verified bool
 }
 
+// A side is one party's system title and challenge.
 type side struct {
 	title     systitle.Title
 	challenge []byte
@@ -78,7 +79,7 @@ func (p *Party) NewHLS(role Role, m Mechanism, peer systitle.Title, ownChallenge
 	}, nil
 }
 
-// CheckMechanism returns an error unless m goes with the party's suite, and
+// CheckMechanism returns an error unless m is allowed in the party's suite, and
 // the party holds the secret or the key that m needs.
 func (p *Party) CheckMechanism(m Mechanism) error {
 	err := m.Check(p.Suite)
@@ -102,8 +103,8 @@ func (p *Party) CheckMechanism(m Mechanism) error {
 
 func (m Mechanism) ciphers() bool { return m == HLSGMAC || m == HLSCMAC }
 
-// Answer returns the answer to the peer's challenge. GMAC and CMAC spend an
-// invocation counter on it.
+// Answer returns the answer to the peer's challenge. GMAC and CMAC use an
+// invocation counter for it.
 func (h *HLS) Answer() ([]byte, error) {
 	switch {
 	case h.role == Server && !h.verified:

@@ -8,7 +8,7 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// Usage is a set of uses to which a certificate lets its key be put.
+// Usage is the set of key usages that a certificate allows.
 type Usage byte
 
 // The uses.
@@ -17,6 +17,7 @@ const (
 	KeyAgreement
 )
 
+// String returns "signing" or "key-agreement".
 func (u Usage) String() string {
 	if u == Signing {
 		return "signing"
@@ -24,23 +25,23 @@ func (u Usage) String() string {
 	return "key-agreement"
 }
 
-// A Certified is what a certificate says of a public key.
+// A Certified is a certificate's public key, with its system title and key usage.
 type Certified struct {
 	Title systitle.Title
 	Usage Usage
 	Key   *keys.PublicKey
 }
 
-// A KeyRing holds private keys and trusted certificates, and picks among them by
-// title and key usage. It validates no certificate: that is for whoever fills
-// it. A private key that no certificate names may stand for any title and use.
+// A KeyRing holds private keys and trusted certificates, and selects among them by
+// system title and key usage. It validates no certificate: the caller must do that.
+// A private key without a certificate may be used for any system title and usage.
 type KeyRing struct {
 	Private   []*keys.PrivateKey
 	Certified []Certified
 }
 
 // NewKeyRing returns a ring of these keys and certificates. The certificate of a
-// CA or of a TLS key allows no use here, and nor does one without a title.
+// CA or of a TLS key allows no use here, and nor does one without a system title.
 func NewKeyRing(private []*keys.PrivateKey, certs []*cert.Certificate) KeyRing {
 	r := KeyRing{Private: private}
 	for _, c := range certs {
@@ -70,8 +71,8 @@ func newCertified(c *cert.Certificate) Certified {
 	return certified
 }
 
-// publicKeys returns the keys that are certified for a title and a use. A
-// title has several after a change of key, or for several roles.
+// publicKeys returns the keys that are certified for a system title and a usage.
+// There may be several, after a change of key or for different roles.
 func (p *Party) publicKeys(title systitle.Title, use Usage) ([]*keys.PublicKey, error) {
 	curve, err := p.Suite.Curve()
 	if err != nil {
@@ -101,8 +102,8 @@ func (p *Party) publicKeys(title systitle.Title, use Usage) ([]*keys.PublicKey, 
 	return nil, Errorf(ErrMissing, "the %v certificate of %v is needed and was not given", use, title)
 }
 
-// privateKeys returns the private keys that are certified for a title and a
-// use or, if there are none, those that no certificate names.
+// privateKeys returns the private keys that are certified for a system title and
+// a usage or, if there are none, those that have no certificate.
 func (p *Party) privateKeys(title systitle.Title, use Usage) ([]*keys.PrivateKey, error) {
 	curve, err := p.Suite.Curve()
 	if err != nil {
@@ -115,7 +116,7 @@ func (p *Party) privateKeys(title systitle.Title, use Usage) ([]*keys.PrivateKey
 	case uncertified != nil:
 		return uncertified, nil
 	case len(p.Ring.Private) > 0:
-		return nil, Errorf(ErrMissing, "the private %v key of %v is needed: those given are of another title, key usage or suite", use, title)
+		return nil, Errorf(ErrMissing, "the private %v key of %v is needed: those given are of another system title, key usage or suite", use, title)
 	}
 	return nil, Errorf(ErrMissing, "the private %v key of %v is needed and was not given", use, title)
 }
@@ -161,7 +162,7 @@ func (p *Party) peerKey(title systitle.Title, use Usage) (*keys.PublicKey, error
 	return found[0], nil
 }
 
-// SigningSuites returns the suites in which a title has a signing certificate.
+// SigningSuites returns the suites in which a system title has a signing certificate.
 // A signed APDU does not name its suite.
 func (r KeyRing) SigningSuites(title systitle.Title) []Suite {
 	var found []Suite

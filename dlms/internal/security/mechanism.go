@@ -88,12 +88,12 @@ func (m Mechanism) Check(s Suite) error {
 		return fmt.Errorf("authentication mechanism %d is unsupported", m)
 	}
 	if !slices.Contains(info.suites, s) {
-		return Errorf(ErrPolicy, "authentication mechanism %v does not go with suite %d, which usually has %v", m, s, s.Mechanism())
+		return Errorf(ErrPolicy, "authentication mechanism %v is not allowed in suite %d, whose default is %v", m, s, s.Mechanism())
 	}
 	return nil
 }
 
-// Mechanism returns the suite's usual mechanism that needs no certificate.
+// Mechanism returns the suite's default mechanism, which needs no certificate.
 func (s Suite) Mechanism() Mechanism {
 	switch s {
 	case Suite8:
@@ -104,7 +104,7 @@ func (s Suite) Mechanism() Mechanism {
 	return HLSGMAC
 }
 
-// NewChallenge returns a random challenge of the usual size.
+// NewChallenge returns a random challenge of the default size.
 func (m Mechanism) NewChallenge() []byte {
 	if m.Signs() {
 		return random(32)

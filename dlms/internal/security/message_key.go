@@ -133,8 +133,8 @@ func (s Suite) signedEphemeral(u, v keyShare) []byte {
 type keyPair struct {
 	own  *keys.PrivateKey
 	peer *keys.PublicKey
-	// sent says that own is the originator's, as in a capture of one's own
-	// message.
+	// sent is true if own is the originator's key, as in a capture of a message
+	// that this party sent.
 	sent bool
 }
 
@@ -177,7 +177,7 @@ func (p *Party) staticPairs(m Message) ([]keyPair, error) {
 
 // ReceiveKey agrees a key from a message's key-ciphered-data, and checks the
 // signature and the confirmation in it. Where the ring has several keys that
-// fit it may return several results, and the message's tag tells the right one.
+// fit it may return several results, and the message's tag shows which is right.
 func (p *Party) ReceiveKey(scheme Scheme, m Message, data []byte) ([][]byte, error) {
 	d, err := m.derivation(p.Suite, scheme)
 	if err != nil {

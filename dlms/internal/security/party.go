@@ -75,16 +75,16 @@ type Party struct {
 	Dedicated []byte
 	// Ring holds the party's private keys and the certificates it trusts.
 	Ring KeyRing
-	// Counter numbers all that the party ciphers, under any key.
+	// Counter supplies the invocation counters for ciphering, under any key.
 	Counter Counter
-	// KEKCounter numbers the keys that it wraps in suites 8 and 9. It must
+	// KEKCounter supplies the counters for key wrapping in suites 8 and 9. It must
 	// not restart while the master key stays the same.
 	KEKCounter Counter
-	// Guard, if not nil, refuses counters that it has seen.
+	// ReplayWindow, if not nil, rejects replayed invocation counters.
 	ReplayWindow *ReplayWindow
 }
 
-// NextHeader spends an invocation counter.
+// NextHeader returns a security header with the next invocation counter.
 func (p *Party) NextHeader(c Control) (Header, error) {
 	n, err := nextCounter(p.Counter, "invocation counter")
 	return Header{c, n}, err
@@ -105,7 +105,7 @@ func (s Suite) WrappedSize() int {
 }
 
 // WrapKey protects a key with the master key, for key_transfer or a
-// general-ciphering APDU. In suites 8 and 9 it spends a value of KEKCounter.
+// general-ciphering APDU. In suites 8 and 9 it uses a value of KEKCounter.
 func (p *Party) WrapKey(key []byte) ([]byte, error) {
 	kek, err := p.GlobalKey(KEK)
 	if err != nil {
@@ -124,8 +124,8 @@ func (p *Party) WrapKey(key []byte) ([]byte, error) {
 	return append(binary.BigEndian.AppendUint32(nil, n), kExp15(kek, newNonce(p.Title, n), key)...), nil
 }
 
-// UnwrapKey returns the key that sender wrapped. In suites 8 and 9 the Guard
-// refuses one that it has seen.
+// UnwrapKey returns the key that sender wrapped. In suites 8 and 9 the
+// ReplayWindow rejects a replayed one.
 func (p *Party) UnwrapKey(sender systitle.Title, wrapped []byte) ([]byte, error) {
 	key, uses, err := p.UnwrapKeyWithoutRecording(sender, wrapped)
 	if err == nil {
@@ -137,8 +137,8 @@ func (p *Party) UnwrapKey(sender systitle.Title, wrapped []byte) ([]byte, error)
 	return key, nil
 }
 
-// UnwrapKeyWithoutRecording is UnwrapKey for a caller that has more to check: it leaves it to
-// that caller to pass the counter, if there is one, to [Guard.Admit].
+// UnwrapKeyWithoutRecording is like UnwrapKey, for a caller that has more to check.
+// That caller must pass the counter, if there is one, to [ReplayWindow.Accept].
 func (p *Party) UnwrapKeyWithoutRecording(sender systitle.Title, wrapped []byte) (key []byte, uses []CounterUse, err error) {
 	kek, err := p.GlobalKey(KEK)
 	if err != nil {

@@ -104,7 +104,7 @@ func TestReplayWindow(t *testing.T) {
 		sectest.Check(t, g.Accept(CounterUse{Key: fmt.Append(nil, i), Ephemeral: true}))
 	}
 	if g.LowestAcceptable(systitle.Title{}, []byte("0")) != 0 || g.LowestAcceptable(systitle.Title{}, []byte("1")) != 1 || g.LowestAcceptable(clientTitle, []byte("a")) != 10 {
-		t.Error("the Guard must forget the oldest ephemeral key, and nothing else")
+		t.Error("the ReplayWindow must forget the oldest ephemeral key, and nothing else")
 	}
 }
 
@@ -136,7 +136,7 @@ func TestEveryMechanismInItsSuites(t *testing.T) {
 			ctos, stoc := m.NewChallenge(), m.NewChallenge()
 			c, err := client.NewHLS(Client, m, serverTitle, ctos, stoc)
 			if err != nil {
-				wantKind(t, err, ErrPolicy, "does not go with suite")
+				wantKind(t, err, ErrPolicy, "is not allowed in suite")
 				continue
 			}
 			v, answer := ok(server.NewHLS(Server, m, clientTitle, stoc, ctos)), ok(c.Answer())

@@ -56,7 +56,7 @@ func (p Protection) String() string {
 // A Policy is the security_policy attribute (Green Book table 34).
 type Policy byte
 
-// NewPolicy returns the policy that demands these of requests and responses.
+// NewPolicy returns the policy that requires the given protection of requests and responses.
 func NewPolicy(request, response Protection) Policy { return Policy(request&7<<2 | response&7<<5) }
 
 // Request returns what every request must have.

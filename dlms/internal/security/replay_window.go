@@ -8,10 +8,10 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// MaxEphemeral is how many keys of single messages a [Guard] remembers.
+// MaxEphemeral is how many single-message keys a [ReplayWindow] remembers.
 const MaxEphemeral = 4096
 
-// A CounterUse is one invocation counter that a sender has spent under a key.
+// A CounterUse is one invocation counter that a sender has used with a key.
 type CounterUse struct {
 	Sender  systitle.Title
 	Key     []byte
@@ -20,16 +20,16 @@ type CounterUse struct {
 	Ephemeral bool
 }
 
-// A ReplayWindow refuses replays: it keeps, for each sender and key, the lowest
-// counter that is still acceptable. The zero Guard is ready, and safe for
-// concurrent use. A nil Guard accepts everything, as a reader of captures must.
+// A ReplayWindow rejects replays. It keeps the lowest acceptable invocation counter
+// for each sender and key. The zero value is ready, and is safe for concurrent use.
+// A nil ReplayWindow accepts everything, which is needed for reading captures.
 type ReplayWindow struct {
 	mu        sync.Mutex
 	lowest    map[senderKey]uint32
 	ephemeral []senderKey // oldest first
 }
 
-// A senderKey names a sender and a key without holding the key.
+// A senderKey identifies a sender and a key. It holds only a digest of the key.
 type senderKey struct {
 	sender systitle.Title
 	key    [sha256.Size]byte
@@ -39,7 +39,7 @@ func newSenderKey(sender systitle.Title, key []byte) senderKey {
 	return senderKey{sender, sha256.Sum256(key)}
 }
 
-// LowestAcceptable returns the lowest counter that g accepts from sender under key.
+// LowestAcceptable returns the lowest counter that w accepts from sender under key.
 func (w *ReplayWindow) LowestAcceptable(sender systitle.Title, key []byte) uint32 {
 	if w == nil {
 		return 0
@@ -49,7 +49,7 @@ func (w *ReplayWindow) LowestAcceptable(sender systitle.Title, key []byte) uint3
 	return w.lowest[newSenderKey(sender, key)]
 }
 
-// RaiseLowest sets the floor, unless it is higher already.
+// RaiseLowest sets the lowest acceptable counter, unless it is higher already.
 func (w *ReplayWindow) RaiseLowest(sender systitle.Title, key []byte, lowest uint32) {
 	if w == nil {
 		return
@@ -68,7 +68,7 @@ func (w *ReplayWindow) raise(s senderKey, lowest uint32) {
 
 // Accept records all the counters of one message, or none of them if one is
 // stale. Call it only when the message has passed every other check, so that a
-// forgery cannot raise a floor.
+// forgery cannot raise the lowest acceptable counter.
 func (w *ReplayWindow) Accept(uses ...CounterUse) error {
 	if w == nil {
 		return nil

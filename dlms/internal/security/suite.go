@@ -3,8 +3,8 @@
 // invocation counters, key transport, key agreement and authentication.
 //
 // Start with [Party], which is one side's keys and counters. Its methods are
-// the same for every suite and for client and server. The package knows the
-// values that travel, but not the APDUs that carry them.
+// the same for every suite and for client and server. The package computes
+// the values that are sent, but does not encode the APDUs that carry them.
 package security
 
 import (
@@ -31,7 +31,7 @@ const (
 // Suites lists every suite.
 var Suites = []Suite{Suite0, Suite1, Suite2, Suite8, Suite9}
 
-// A cipherFamily is the symmetric algorithms that several suites share. Its callers
+// A cipherFamily is a set of symmetric algorithms that several suites share. Its callers
 // have checked the sizes of keys and of wrapped keys.
 type cipherFamily interface {
 	// crypt encrypts or decrypts, without a tag.

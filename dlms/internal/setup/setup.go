@@ -15,8 +15,8 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// Class is Security setup. The other two hold the invocation counter, and take
-// the answer to a challenge.
+// The COSEM class IDs: Security setup; Data, which holds the invocation counter; and
+// Association LN, which receives the answer to an HLS challenge.
 const (
 	Class            = 64
 	DataClass        = 1
@@ -164,7 +164,7 @@ func KeysData(list ...Key) axdr.Data {
 func ParseKeys(d axdr.Data) ([]Key, error) {
 	items, err := d.AsArray()
 	if err == nil && (len(items) == 0 || len(items) > 4) {
-		return nil, fmt.Errorf("a list of %d keys", len(items))
+		return nil, fmt.Errorf("the array has %d keys, but must have 1 to 4", len(items))
 	}
 	list := make([]Key, len(items))
 	for n := 0; err == nil && n < len(items); n++ {
