@@ -2,7 +2,6 @@ package chain
 
 import (
 	"bytes"
-	"cmp"
 	"slices"
 
 	"github.com/dlmsca/dlmsca/cert"
@@ -40,8 +39,8 @@ func (v *verifier) find(n *node, g goal) (*Path, *Error) {
 	s := search{verifier: v, goal: g}
 	path := s.extend([]*node{n})
 	switch {
-	case v.exhausted != nil:
-		return nil, v.exhausted
+	case v.limitError != nil:
+		return nil, v.limitError
 	case path == nil:
 		return nil, s.best
 	}
@@ -81,15 +80,15 @@ func (s *search) extend(path []*node) *Path {
 		}
 	}
 	if len(path) == maxPathLength {
-		s.record(rankDeadEnd, path, fail(TooLong, top, "is no anchor, and a path may not hold more than %d certificates", maxPathLength))
+		s.record(rankDeadEnd, path, newError(TooLong, top, "is no anchor, and a path may not hold more than %d certificates", maxPathLength))
 		return nil
 	}
-	var tried attempts
+	var tried issuerAttempts
 	for _, c := range s.candidates(top.issuer, authorityKeyID(top.cert.Extensions())) {
-		if c.match == keyIDDiffers && tried.issuer != nil || s.exhausted != nil {
+		if c.match == keyIDDiffers && tried.issuer != nil || s.limitError != nil {
 			break
 		}
-		if !s.signs(c, top, &tried) || s.repeats(path, c.node) {
+		if !s.isSigner(c, top, &tried) || s.closesLoop(path, c.node) {
 			continue
 		}
 		tried.followed = true
@@ -98,58 +97,58 @@ func (s *search) extend(path []*node) *Path {
 		}
 	}
 	if !tried.followed {
-		s.deadEnd(path, tried)
+		s.recordDeadEnd(path, tried)
 	}
 	return nil
 }
 
-// attempts sums up the candidates for one certificate's issuer.
-type attempts struct {
-	namesake bool   // one had the issuer's name
-	mismatch *Error // one should have been the issuer, but the signature failed
-	issuer   *node  // one had the key that signed
-	followed bool   // and the search went on from there
+// issuerAttempts sums up the candidates for one certificate's issuer.
+type issuerAttempts struct {
+	nameMatched bool   // one had the issuer's name
+	mismatch    *Error // one should have been the issuer, but the signature failed
+	issuer      *node  // one had the key that signed
+	followed    bool   // and the search went on from there
 }
 
-func (s *search) signs(c candidate, child *node, tried *attempts) bool {
-	tried.namesake = true
+func (s *search) isSigner(c candidate, child *node, tried *issuerAttempts) bool {
+	tried.nameMatched = true
 	err := s.checkSignature(child.cert, c.node)
 	if err == nil {
 		tried.issuer = c.node
 	} else if tried.mismatch == nil && c.match != keyIDDiffers {
 		if reason := signatureReason(err, BadSignature); reason == BadSignature {
-			tried.mismatch = fail(reason, child, "was altered, or was not signed by %s", describe(c.cert)).because(err)
+			tried.mismatch = newError(reason, child, "was altered, or was not signed by %s", describe(c.cert)).because(err)
 		} else {
-			tried.mismatch = fail(reason, child, "cannot be checked against %s", describe(c.cert)).because(err)
+			tried.mismatch = newError(reason, child, "cannot be checked against %s", describe(c.cert)).because(err)
 		}
 	}
 	return err == nil
 }
 
-// repeats reports whether n would close a loop: a name and key may occur once
+// closesLoop reports whether n would close a loop: a name and key may occur once
 // among a path's issuers (RFC 4158 2.4.2). The first certificate may share them
 // with an issuer, as a link certificate does with its root.
-func (s *search) repeats(path []*node, n *node) bool {
+func (s *search) closesLoop(path []*node, n *node) bool {
 	return n == path[0] || !s.trusts(n) && slices.ContainsFunc(path[1:], func(m *node) bool {
 		return m.subject == n.subject && bytes.Equal(m.cert.RawPublicKey(), n.cert.RawPublicKey())
 	})
 }
 
-func (s *search) deadEnd(path []*node, tried attempts) {
+func (s *search) recordDeadEnd(path []*node, tried issuerAttempts) {
 	top := path[len(path)-1]
 	issuer := quote(top.cert.Issuer())
 	switch {
 	case top.selfIssued() && s.checkSignature(top.cert, top) == nil:
-		s.record(rankDeadEnd, path, fail(UntrustedRoot, top, "is self-signed and is not a trust anchor"))
+		s.record(rankDeadEnd, path, newError(UntrustedRoot, top, "is self-signed and is not a trust anchor"))
 	case tried.issuer != nil:
-		s.record(rankDeadEnd, path, fail(Loop, top, "was issued by %s, which is already in the path: these CAs certify each other and reach no anchor", issuer))
+		s.record(rankDeadEnd, path, newError(Loop, top, "was issued by %s, which is already in the path: these CAs certify each other and reach no anchor", issuer))
 	case tried.mismatch != nil:
 		s.record(rankSignature, path, tried.mismatch)
-	case tried.namesake:
-		s.record(rankDeadEnd, path, fail(UnknownIssuer, top, "was issued by %s with key identifier %.32X, and the CAs of that name that were given have other keys",
+	case tried.nameMatched:
+		s.record(rankDeadEnd, path, newError(UnknownIssuer, top, "was issued by %s with key identifier %.32X, and the CAs of that name that were given have other keys",
 			issuer, authorityKeyID(top.cert.Extensions())))
 	default:
-		s.record(rankDeadEnd, path, fail(UnknownIssuer, top, "was issued by %s, which is neither an anchor nor among the other certificates", issuer))
+		s.record(rankDeadEnd, path, newError(UnknownIssuer, top, "was issued by %s, which is neither an anchor nor among the other certificates", issuer))
 	}
 }
 
@@ -169,74 +168,12 @@ func (s *search) finish(path []*node) *Path {
 		s.record(r, path, err)
 		return nil
 	}
-	if s.accept != nil && s.exhausted == nil {
+	if s.accept != nil && s.limitError == nil {
 		// The caller's check may be far dearer than any step here.
-		if err := s.accept(found); err != nil && s.spend(maxSteps/maxSignatures) {
-			s.record(rankRejected, path, fail(Rejected, path[0], "was rejected").because(err))
+		if err := s.accept(found); err != nil && s.addSteps(maxSteps/maxSignatures) {
+			s.record(rankRejected, path, newError(Rejected, path[0], "was rejected").because(err))
 			return nil
 		}
 	}
 	return found
-}
-
-// A candidate is a certificate that may hold the key which signed something.
-type candidate struct {
-	*node
-	match keyIDMatch
-}
-
-// Key identifiers only order the candidates: RFC 5280 gives them no part in
-// validation, and real CAs compute one key's identifier in different ways.
-type keyIDMatch int
-
-const (
-	keyIDSame keyIDMatch = iota
-	keyIDUnknown
-	keyIDDiffers
-)
-
-func authorityKeyID(extensions cert.Extensions) []byte {
-	id, _ := extensions.AuthorityKeyID() // validation reports a malformed one
-	return id
-}
-
-func (n *node) matchKeyID(id []byte) keyIDMatch {
-	switch {
-	case len(id) == 0 || len(n.keyID) == 0:
-		return keyIDUnknown
-	case bytes.Equal(id, n.keyID):
-		return keyIDSame
-	}
-	return keyIDDiffers
-}
-
-// candidates returns the certificates with a name, the likeliest first.
-func (v *verifier) candidates(name dn, keyID []byte) []candidate {
-	if !v.spend(attemptSteps * (1 + len(v.bySubject[name]))) {
-		return nil
-	}
-	var list []candidate
-	for _, n := range v.bySubject[name] {
-		list = append(list, candidate{n, n.matchKeyID(keyID)})
-	}
-	slices.SortStableFunc(list, func(a, b candidate) int {
-		return cmp.Or(
-			cmp.Compare(a.match, b.match),
-			trueFirst(v.inDate(a.node), v.inDate(b.node)),
-			trueFirst(a.anchor, b.anchor),
-			trueFirst(!a.selfIssued(), !b.selfIssued()),
-			b.cert.NotAfter().Compare(a.cert.NotAfter()),
-		)
-	})
-	return list
-}
-
-func trueFirst(a, b bool) int {
-	switch {
-	case a == b:
-		return 0
-	case a:
-		return -1
-	}
-	return 1
 }

@@ -15,19 +15,19 @@ import (
 
 func TestEverySuite(t *testing.T) {
 	for _, suite := range []keys.Suite{keys.P256, keys.P384, keys.GOST} {
-		root := &party{name: named("Root"), key: must(keys.Generate(suite))}
-		root.cert = root.certify(root)
-		sub := &party{name: named("Sub"), key: must(keys.Generate(suite))}
-		sub.cert = root.certify(sub)
+		root := &testCA{name: named("Root"), key: must(keys.Generate(suite))}
+		root.cert = root.issue(root)
+		sub := &testCA{name: named("Sub"), key: must(keys.Generate(suite))}
+		sub.cert = root.issue(sub)
 		leaf := sub.leaf(func(d *cert.Draft) { d.NotAfter = cert.Indefinite() })
 		opts := under(root, sub.cert)
 		if path := wantPath(t, opts, leaf, sub.cert, root.cert); path.CRLs != nil {
 			t.Error("revocation is said to be checked without CRLs")
 		}
 		wantPath(t, withCRLs(opts, root.crl(), sub.crl()), leaf, sub.cert, root.cert)
-		refuse(t, leaf, withCRLs(opts, root.crl(), sub.crl(revoking(leaf, cert.Superseded))), chain.Revoked, leaf, "superseded")
+		wantInvalid(t, leaf, withCRLs(opts, root.crl(), sub.crl(revoking(leaf, cert.Superseded))), chain.Revoked, leaf, "superseded")
 		forged := must(cert.Parse(bytes.Replace(leaf.Raw(), []byte("BC614E"), []byte("BC614F"), 1)))
-		if e := refuse(t, forged, opts, chain.BadSignature, forged); !errors.Is(&e, keys.ErrSignature) {
+		if e := wantInvalid(t, forged, opts, chain.BadSignature, forged); !errors.Is(&e, keys.ErrSignature) {
 			t.Errorf("%v does not wrap keys.ErrSignature", &e)
 		}
 	}
@@ -54,20 +54,20 @@ func TestAnchors(t *testing.T) {
 	wantPath(t, under(sub), sub.cert)
 	wantPath(t, withCRLs(under(sub), sub.crl()), leaf, sub.cert)
 
-	refuse(t, leaf, under(root), chain.UnknownIssuer, leaf, `"CN=Sub"`)
-	refuse(t, leaf, under(other, sub.cert), chain.UnknownIssuer, sub.cert, `"CN=Root"`)
-	refuse(t, leaf, under(other, sub.cert, root.cert), chain.UntrustedRoot, root.cert)
-	refuse(t, root.cert, under(other), chain.UntrustedRoot, root.cert)
-	refuse(t, leaf, under(newRoot("Root"), sub.cert), chain.UnknownIssuer, sub.cert, "have other keys")
+	wantInvalid(t, leaf, under(root), chain.UnknownIssuer, leaf, `"CN=Sub"`)
+	wantInvalid(t, leaf, under(other, sub.cert), chain.UnknownIssuer, sub.cert, `"CN=Root"`)
+	wantInvalid(t, leaf, under(other, sub.cert, root.cert), chain.UntrustedRoot, root.cert)
+	wantInvalid(t, root.cert, under(other), chain.UntrustedRoot, root.cert)
+	wantInvalid(t, leaf, under(newRoot("Root"), sub.cert), chain.UnknownIssuer, sub.cert, "have other keys")
 
 	// An end entity is no anchor, not even for itself.
-	refuse(t, leaf, chain.Options{Anchors: certs(leaf), Time: now}, chain.UnknownIssuer, leaf)
+	wantInvalid(t, leaf, chain.Options{Anchors: certs(leaf), Time: now}, chain.UnknownIssuer, leaf)
 	wantPath(t, chain.Options{Anchors: certs(leaf, sub.cert), Time: now}, leaf, sub.cert)
 	lone := newRoot("Lone", without(cert.OIDBasicConstraints()))
-	refuse(t, lone.cert, under(lone), chain.NotCA, lone.cert)
+	wantInvalid(t, lone.cert, under(lone), chain.NotCA, lone.cert)
 
 	damaged := must(cert.Assemble(root.cert.RawTBS(), root.cert.Algorithm(), other.cert.Signature()))
-	refuse(t, damaged, chain.Options{Anchors: certs(damaged), Time: now}, chain.BadSignature, damaged, "its own signature")
+	wantInvalid(t, damaged, chain.Options{Anchors: certs(damaged), Time: now}, chain.BadSignature, damaged, "its own signature")
 }
 
 func TestValidityIncludesItsLastSecond(t *testing.T) {
@@ -77,9 +77,9 @@ func TestValidityIncludesItsLastSecond(t *testing.T) {
 	opts.Time = now.Add(999 * time.Millisecond)
 	wantPath(t, opts, leaf, root.cert)
 	opts.Time = now.Add(time.Second)
-	refuse(t, leaf, opts, chain.Expired, leaf, "2030-06-01T12:00:00Z")
+	wantInvalid(t, leaf, opts, chain.Expired, leaf, "2030-06-01T12:00:00Z")
 	opts.Time = now.Add(-time.Nanosecond)
-	refuse(t, leaf, opts, chain.NotYetValid, leaf)
+	wantInvalid(t, leaf, opts, chain.NotYetValid, leaf)
 }
 
 func TestTwoCAsOfOneName(t *testing.T) {
@@ -90,7 +90,7 @@ func TestTwoCAsOfOneName(t *testing.T) {
 		wantPath(t, under(root, a.cert, b.cert), b.leaf(edits...), b.cert, root.cert)
 		// The report is about the true issuer, not about its namesake's key.
 		stray := newRoot("Elsewhere").ca("Sub", edits...)
-		refuse(t, stray.leaf(edits...), under(root, a.cert, stray.cert), chain.UnknownIssuer, stray.cert)
+		wantInvalid(t, stray.leaf(edits...), under(root, a.cert, stray.cert), chain.UnknownIssuer, stray.cert)
 	}
 }
 
@@ -104,8 +104,8 @@ func TestBacktracking(t *testing.T) {
 	sub := partner.ca("Sub")
 	leaf := sub.leaf()
 	longer := func(d *cert.Draft) { d.NotAfter = now.Add(999 * day) } // and so tried first
-	cross, lapsed, narrow, withdrawn := root.certify(partner), root.certify(partner, expired), root.certify(partner, longer, pathLen(0)), root.certify(partner, longer)
-	deadEnd := newRoot("Stranger").certify(partner, longer)
+	cross, lapsed, narrow, withdrawn := root.issue(partner), root.issue(partner, expired), root.issue(partner, longer, pathLen(0)), root.issue(partner, longer)
+	deadEnd := newRoot("Stranger").issue(partner, longer)
 	lists := func(opts chain.Options, edits ...crlEdit) chain.Options {
 		return withCRLs(opts, root.crl(revoking(withdrawn, cert.Superseded)), partner.crl(), sub.crl(edits...))
 	}
@@ -113,9 +113,9 @@ func TestBacktracking(t *testing.T) {
 	wantPath(t, lists(all), leaf, sub.cert, cross, root.cert)
 
 	// The attempt that came furthest makes the report.
-	refuse(t, leaf, under(root, sub.cert, partner.cert, deadEnd, lapsed), chain.Expired, lapsed)
-	refuse(t, leaf, lists(under(root, sub.cert, narrow, withdrawn)), chain.Revoked, withdrawn)
-	refuse(t, leaf, lists(under(root, sub.cert, lapsed, narrow, cross), revoking(leaf, cert.KeyCompromise)), chain.Revoked, leaf)
+	wantInvalid(t, leaf, under(root, sub.cert, partner.cert, deadEnd, lapsed), chain.Expired, lapsed)
+	wantInvalid(t, leaf, lists(under(root, sub.cert, narrow, withdrawn)), chain.Revoked, withdrawn)
+	wantInvalid(t, leaf, lists(under(root, sub.cert, lapsed, narrow, cross), revoking(leaf, cert.KeyCompromise)), chain.Revoked, leaf)
 
 	errFussy := errors.New("not that one")
 	all.Accept = func(p *chain.Path) error {
@@ -126,28 +126,28 @@ func TestBacktracking(t *testing.T) {
 	}
 	wantPath(t, all, leaf, sub.cert, cross, root.cert)
 	all.Intermediates = certs(sub.cert, narrow, withdrawn)
-	if e := refuse(t, leaf, all, chain.Rejected, leaf); !errors.Is(&e, errFussy) {
+	if e := wantInvalid(t, leaf, all, chain.Rejected, leaf); !errors.Is(&e, errFussy) {
 		t.Errorf("%v does not wrap Accept's error", &e)
 	}
 }
 
 func TestRenewedAnchor(t *testing.T) {
 	root := newRoot("Root", expired)
-	renewed := root.certify(root)
+	renewed := root.issue(root)
 	opts := chain.Options{Anchors: certs(root.cert, renewed), Time: now}
 	wantPath(t, withCRLs(opts, root.crl()), root.leaf(), renewed)
 	// Only a trusted copy extends the trust.
-	refuse(t, root.leaf(), under(root, renewed), chain.Expired, root.cert)
+	wantInvalid(t, root.leaf(), under(root, renewed), chain.Expired, root.cert)
 }
 
 func TestRollover(t *testing.T) {
 	for _, successor := range []string{"Root 2", "Root"} {
 		t.Run(successor, func(t *testing.T) {
 			oldRoot, newRoot := newRoot("Root"), newRoot(successor)
-			forward, back := oldRoot.certify(newRoot), newRoot.certify(oldRoot)
+			forward, back := oldRoot.issue(newRoot), newRoot.issue(oldRoot)
 			oldSub, newSub := oldRoot.ca("Sub"), newRoot.ca("Sub 2")
 			oldLeaf, newLeaf := oldSub.leaf(), newSub.leaf()
-			from := func(anchor *party, oldRootEdits, oldSubEdits []crlEdit) chain.Options {
+			from := func(anchor *testCA, oldRootEdits, oldSubEdits []crlEdit) chain.Options {
 				opts := under(anchor, oldRoot.cert, newRoot.cert, forward, back, oldSub.cert, newSub.cert)
 				return withCRLs(opts, oldRoot.crl(oldRootEdits...), newRoot.crl(), oldSub.crl(oldSubEdits...), newSub.crl())
 			}
@@ -159,21 +159,21 @@ func TestRollover(t *testing.T) {
 			wantPath(t, from(oldRoot, nil, nil), back, forward, oldRoot.cert)
 			wantPath(t, from(oldRoot, nil, nil), newRoot.cert, forward, oldRoot.cert)
 
-			for _, anchor := range []*party{oldRoot, newRoot} {
-				refuse(t, oldLeaf, from(anchor, nil, []crlEdit{revoking(oldLeaf, cert.KeyCompromise)}), chain.Revoked, oldLeaf)
+			for _, anchor := range []*testCA{oldRoot, newRoot} {
+				wantInvalid(t, oldLeaf, from(anchor, nil, []crlEdit{revoking(oldLeaf, cert.KeyCompromise)}), chain.Revoked, oldLeaf)
 				// Under one name, the new key's later and empty list must not hide this.
-				refuse(t, oldLeaf, from(anchor, []crlEdit{revoking(oldSub.cert, cert.CACompromise)}, nil), chain.Revoked, oldSub.cert)
+				wantInvalid(t, oldLeaf, from(anchor, []crlEdit{revoking(oldSub.cert, cert.CACompromise)}, nil), chain.Revoked, oldSub.cert)
 			}
-			refuse(t, newLeaf, from(oldRoot, []crlEdit{revoking(forward, cert.CACompromise)}, nil), chain.Revoked, forward)
+			wantInvalid(t, newLeaf, from(oldRoot, []crlEdit{revoking(forward, cert.CACompromise)}, nil), chain.Revoked, forward)
 		})
 	}
 }
 
 func TestLoops(t *testing.T) {
-	a, b := newParty("A"), newParty("B")
-	aByB, bByA := b.certify(a), a.certify(b)
-	refuse(t, a.leaf(), under(newRoot("Root"), aByB, bByA), chain.Loop, bByA)
-	refuse(t, aByB, under(newRoot("Root"), aByB, bByA), chain.Loop, bByA)
+	a, b := newTestCA("A"), newTestCA("B")
+	aByB, bByA := b.issue(a), a.issue(b)
+	wantInvalid(t, a.leaf(), under(newRoot("Root"), aByB, bByA), chain.Loop, bByA)
+	wantInvalid(t, aByB, under(newRoot("Root"), aByB, bByA), chain.Loop, bByA)
 }
 
 func TestLongestPath(t *testing.T) {
@@ -184,10 +184,10 @@ func TestLongestPath(t *testing.T) {
 		path = append(certs(ca.cert), path...)
 	}
 	wantPath(t, under(root, path...), path...)
-	refuse(t, ca.leaf(), under(root, path...), chain.TooLong, path[8], "more than 10 certificates")
+	wantInvalid(t, ca.leaf(), under(root, path...), chain.TooLong, path[8], "more than 10 certificates")
 }
 
-func TestManyNamesakes(t *testing.T) {
+func TestManyCAsOfOneName(t *testing.T) {
 	root := newRoot("Root")
 	var namesakes []*cert.Certificate
 	for range 150 {
@@ -197,9 +197,9 @@ func TestManyNamesakes(t *testing.T) {
 	opts := under(root, append(namesakes, sub.cert)...)
 	wantPath(t, opts, sub.leaf(), sub.cert, root.cert)
 	lapsed := sub.leaf(expired)
-	refuse(t, lapsed, opts, chain.Expired, lapsed)
+	wantInvalid(t, lapsed, opts, chain.Expired, lapsed)
 	unhinted := sub.leaf(noKeyIDs)
-	refuse(t, unhinted, opts, chain.LimitExceeded, unhinted, "more than 100 signature checks")
+	wantInvalid(t, unhinted, opts, chain.LimitExceeded, unhinted, "more than 100 signature checks")
 }
 
 // Eight levels of eight certificates for one key each make 16 million paths out
@@ -208,9 +208,9 @@ func TestPathsThatMultiply(t *testing.T) {
 	root := newRoot("Root")
 	issuer, bundle := root, certs()
 	for level := range 8 {
-		ca := newParty(fmt.Sprint("CA ", level))
+		ca := newTestCA(fmt.Sprint("CA ", level))
 		for range 8 {
-			bundle = append(bundle, issuer.certify(ca))
+			bundle = append(bundle, issuer.issue(ca))
 		}
 		issuer = ca
 	}
@@ -218,12 +218,12 @@ func TestPathsThatMultiply(t *testing.T) {
 		t.Error(err)
 	}
 	leaf := issuer.leaf(expired)
-	refuse(t, leaf, under(root, bundle...), chain.LimitExceeded, leaf, "2000000 steps")
+	wantInvalid(t, leaf, under(root, bundle...), chain.LimitExceeded, leaf, "2000000 steps")
 
 	calls, opts := 0, under(root, bundle...)
 	opts.Accept = func(*chain.Path) error { calls++; return errors.New("no") }
 	leaf = issuer.leaf()
-	if refuse(t, leaf, opts, chain.LimitExceeded, leaf); calls > 100 {
+	if wantInvalid(t, leaf, opts, chain.LimitExceeded, leaf); calls > 100 {
 		t.Errorf("Accept was asked %d times", calls)
 	}
 }
@@ -238,7 +238,7 @@ func TestOversizedBundles(t *testing.T) {
 		return list
 	}
 	wantPath(t, under(root, bundle(root.cert, 9999)...), leaf, root.cert)
-	refuse(t, leaf, under(root, bundle(root.cert, 10000)...), chain.LimitExceeded, leaf, "10001 certificates")
+	wantInvalid(t, leaf, under(root, bundle(root.cert, 10000)...), chain.LimitExceeded, leaf, "10001 certificates")
 	large := root.leaf(with(oid("1.2.3"), false, make([]byte, 60000)))
-	refuse(t, leaf, under(root, bundle(large, 300)...), chain.LimitExceeded, leaf, "16 MiB")
+	wantInvalid(t, leaf, under(root, bundle(large, 300)...), chain.LimitExceeded, leaf, "16 MiB")
 }

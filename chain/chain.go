@@ -81,8 +81,8 @@ func Verify(c *cert.Certificate, opts Options) (*Path, error) {
 	v := newVerifier(c, opts)
 	policy := policyInputs{opts.Policies, opts.ExplicitPolicy, opts.InhibitMapping, opts.InhibitAnyPolicy}
 	path, err := v.find(v.leaf, goal{policy: policy, accept: opts.Accept})
-	if v.exhausted != nil { // what was left unexamined might have been a revocation
-		err = v.exhausted
+	if v.limitError != nil { // what was left unexamined might have been a revocation
+		err = v.limitError
 	}
 	if err != nil {
 		return nil, err

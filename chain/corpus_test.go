@@ -49,7 +49,7 @@ func TestPKITS(t *testing.T) {
 				path, err := chain.Verify(load(t, cert.Decode, c.Leaf())[0], opts)
 				switch {
 				case !c.Valid:
-					wantRefusal(t, err, chain.Reason(c.Refusal.Reason), load(t, cert.Decode, c.Culprit())[0], c.Refusal.Text)
+					wantRefusal(t, err, chain.Reason(c.Refusal.Reason), load(t, cert.Decode, c.AtFault())[0], c.Refusal.Text)
 				case err != nil:
 					t.Fatal(err)
 				case fmt.Sprint(path.Policies) != fmt.Sprint(c.ValidPolicies):

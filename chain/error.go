@@ -85,8 +85,8 @@ func (e *Error) Error() string {
 // Unwrap returns Err.
 func (e *Error) Unwrap() error { return e.Err }
 
-// fail returns an error whose text continues a sentence about n.
-func fail(reason Reason, n *node, format string, args ...any) *Error {
+// newError returns an error whose text continues a sentence about n.
+func newError(reason Reason, n *node, format string, args ...any) *Error {
 	return &Error{Reason: reason, Certificate: n.cert, format: format, args: args}
 }
 
@@ -95,17 +95,17 @@ func (e *Error) because(cause error) *Error {
 	return e
 }
 
-func (e *Error) in(l *crl.List) *Error {
+func (e *Error) withCRL(l *crl.List) *Error {
 	e.CRL = l
 	return e
 }
 
-// words is a part of a message that is not worked out until it is shown.
-type words func() string
+// lazyText is a part of a message that is not worked out until it is shown.
+type lazyText func() string
 
-func (w words) String() string { return w() }
+func (w lazyText) String() string { return w() }
 
-func describe(c *cert.Certificate) words {
+func describe(c *cert.Certificate) lazyText {
 	return func() string {
 		switch {
 		case c == nil:
@@ -118,7 +118,7 @@ func describe(c *cert.Certificate) words {
 }
 
 // quote shows a name, cut to a length that suits a message.
-func quote(name fmt.Stringer) words {
+func quote(name fmt.Stringer) lazyText {
 	return func() string {
 		const longest = 300
 		text := []rune(name.String())
@@ -129,4 +129,4 @@ func quote(name fmt.Stringer) words {
 	}
 }
 
-func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+func formatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }

@@ -12,8 +12,8 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// facts are a certificate's extensions, decoded.
-type facts struct {
+// extensionValues are a certificate's extensions, decoded.
+type extensionValues struct {
 	basic       cert.BasicConstraints
 	usage       cert.KeyUsage
 	hasUsage    bool
@@ -27,29 +27,29 @@ type facts struct {
 	mappingCount                                int
 	requireExplicit, inhibitMapping, inhibitAny skipCerts
 
-	names  []name  // for name constraints, made on first use
-	points []point // for revocation, made on first use
+	names  []name              // for name constraints, made on first use
+	points []distributionPoint // for revocation, made on first use
 }
 
 // allows reports whether the key may be used so. Without keyUsage, it may.
-func (f *facts) allows(usage cert.KeyUsage) bool { return !f.hasUsage || f.usage.Has(usage) }
+func (f *extensionValues) allows(usage cert.KeyUsage) bool { return !f.hasUsage || f.usage.Has(usage) }
 
 // An extensionRule says how to read one kind of extension.
 type extensionRule struct {
-	read          func(*facts, cert.Extension) bool
+	read          func(*extensionValues, cert.Extension) bool
 	neverCritical bool
 }
 
-// understood lists the extensions that may be critical, or that have a syntax
+// knownExtensions lists the extensions that may be critical, or that have a syntax
 // to keep (RFC 5280 4.2).
-var understood = map[cert.OID]extensionRule{
-	cert.OIDSubjectKeyID():          {via(cert.Extensions.SubjectKeyID, nil), true},
-	cert.OIDAuthorityKeyID():        {via(cert.Extensions.AuthorityKeyID, nil), true},
-	cert.OIDKeyUsage():              {via(cert.Extensions.KeyUsage, func(f *facts, u cert.KeyUsage) { f.usage, f.hasUsage = u, true }), false},
-	cert.OIDBasicConstraints():      {via(cert.Extensions.BasicConstraints, func(f *facts, b cert.BasicConstraints) { f.basic = b }), false},
-	cert.OIDExtendedKeyUsage():      {via(cert.Extensions.ExtendedKeyUsage, nil), false},
-	cert.OIDIssuerAltName():         {via(cert.Extensions.IssuerAltNames, func(f *facts, n []cert.GeneralName) { f.issuerNames = n }), false},
-	cert.OIDCRLDistributionPoints(): {via(cert.Extensions.CRLDistributionPoints, func(f *facts, p []cert.DistributionPoint) { f.crlPoints = p }), false},
+var knownExtensions = map[cert.OID]extensionRule{
+	cert.OIDSubjectKeyID():          {readerOf(cert.Extensions.SubjectKeyID, nil), true},
+	cert.OIDAuthorityKeyID():        {readerOf(cert.Extensions.AuthorityKeyID, nil), true},
+	cert.OIDKeyUsage():              {readerOf(cert.Extensions.KeyUsage, func(f *extensionValues, u cert.KeyUsage) { f.usage, f.hasUsage = u, true }), false},
+	cert.OIDBasicConstraints():      {readerOf(cert.Extensions.BasicConstraints, func(f *extensionValues, b cert.BasicConstraints) { f.basic = b }), false},
+	cert.OIDExtendedKeyUsage():      {readerOf(cert.Extensions.ExtendedKeyUsage, nil), false},
+	cert.OIDIssuerAltName():         {readerOf(cert.Extensions.IssuerAltNames, func(f *extensionValues, n []cert.GeneralName) { f.issuerNames = n }), false},
+	cert.OIDCRLDistributionPoints(): {readerOf(cert.Extensions.CRLDistributionPoints, func(f *extensionValues, p []cert.DistributionPoint) { f.crlPoints = p }), false},
 	cert.OIDSubjectAltName():        {readAltNames, false},
 	cert.OIDCertificatePolicies():   {readPolicies, false},
 	oid("2.5.29.30"):                {readNameConstraints, false},
@@ -64,8 +64,8 @@ var understood = map[cert.OID]extensionRule{
 // WellFormed reports whether validation could read an extension's value. That
 // of an unknown extension always passes.
 func WellFormed(e cert.Extension) bool {
-	rule, known := understood[e.ID]
-	return !known || rule.read(&facts{}, e)
+	rule, known := knownExtensions[e.ID]
+	return !known || rule.read(&extensionValues{}, e)
 }
 
 func oid(dotted string) cert.OID {
@@ -73,9 +73,9 @@ func oid(dotted string) cert.OID {
 	return id
 }
 
-// via makes a reader out of one of package cert's decoders.
-func via[T any](decode func(cert.Extensions) (T, error), keep func(*facts, T)) func(*facts, cert.Extension) bool {
-	return func(f *facts, e cert.Extension) bool {
+// readerOf makes a reader out of one of package cert's decoders.
+func readerOf[T any](decode func(cert.Extensions) (T, error), keep func(*extensionValues, T)) func(*extensionValues, cert.Extension) bool {
+	return func(f *extensionValues, e cert.Extension) bool {
 		value, err := decode(cert.Extensions{e})
 		if err == nil && keep != nil {
 			keep(f, value)
@@ -84,35 +84,35 @@ func via[T any](decode func(cert.Extensions) (T, error), keep func(*facts, T)) f
 	}
 }
 
-// decode fills in the facts, and notes the first flaw that makes the
+// decode fills in the extensionValues, and notes the first flaw that makes the
 // certificate invalid in any path.
 func (n *node) decode() {
 	if n.decoded {
 		return
 	}
 	n.decoded = true
-	n.flaw = n.checkFields()
+	n.decodeError = n.checkFields()
 	n.decodeExtensions()
 }
 
 func (n *node) decodeExtensions() {
 	note := func(flaw *Error) {
-		if n.flaw == nil {
-			n.flaw = flaw
+		if n.decodeError == nil {
+			n.decodeError = flaw
 		}
 	}
-	if err := repeated(n.cert.Extensions()); err != nil {
-		note(fail(Malformed, n, "is malformed").because(err))
+	if err := checkNoDuplicates(n.cert.Extensions()); err != nil {
+		note(newError(Malformed, n, "is malformed").because(err))
 	}
 	for _, e := range n.cert.Extensions() {
-		switch rule, known := understood[e.ID]; {
+		switch rule, known := knownExtensions[e.ID]; {
 		case !known && e.Critical:
-			note(fail(CriticalExtension, n, "has the critical extension %s, which is not understood", e.ID.Name()))
+			note(newError(CriticalExtension, n, "has the critical extension %s, which is not understood", e.ID.Name()))
 		case !known:
-		case !rule.read(&n.facts, e):
-			note(fail(Malformed, n, "has a malformed %s", e.ID.Name()))
+		case !rule.read(&n.extensionValues, e):
+			note(newError(Malformed, n, "has a malformed %s", e.ID.Name()))
 		case rule.neverCritical && e.Critical:
-			note(fail(Malformed, n, "has a critical %s, which RFC 5280 forbids", e.ID.Name()))
+			note(newError(Malformed, n, "has a critical %s, which RFC 5280 forbids", e.ID.Name()))
 		}
 	}
 }
@@ -121,19 +121,19 @@ func (n *node) checkFields() *Error {
 	c := n.cert
 	switch _, err := c.PublicKey(); {
 	case c.Version() > 3:
-		return fail(Malformed, n, "has the unknown version %d", c.Version())
+		return newError(Malformed, n, "has the unknown version %d", c.Version())
 	case c.Version() < 3 && len(c.Extensions()) > 0:
-		return fail(Malformed, n, "has extensions, but is of version %d", c.Version())
+		return newError(Malformed, n, "has extensions, but is of version %d", c.Version())
 	case c.Issuer().Empty():
-		return fail(Malformed, n, "has an empty issuer name")
+		return newError(Malformed, n, "has an empty issuer name")
 	case err != nil && !errors.Is(err, keys.ErrUnsupported):
-		return fail(Malformed, n, "holds an invalid key").because(err)
+		return newError(Malformed, n, "holds an invalid key").because(err)
 	}
 	return nil
 }
 
-// repeated finds an extension that occurs twice (RFC 5280 4.2).
-func repeated(list cert.Extensions) error {
+// checkNoDuplicates finds an extension that occurs twice (RFC 5280 4.2).
+func checkNoDuplicates(list cert.Extensions) error {
 	seen := make(map[cert.OID]bool, len(list))
 	for _, e := range list {
 		if seen[e.ID] {
@@ -144,7 +144,7 @@ func repeated(list cert.Extensions) error {
 	return nil
 }
 
-func readAltNames(f *facts, e cert.Extension) bool {
+func readAltNames(f *extensionValues, e cert.Extension) bool {
 	names, err := cert.Extensions{e}.SubjectAltNames()
 	for _, g := range names {
 		if g.Kind == cert.IPName && len(g.Value) != 4 && len(g.Value) != 16 || isText(g.Kind) && !isASCII(g.Value) {
@@ -155,13 +155,13 @@ func readAltNames(f *facts, e cert.Extension) bool {
 	return err == nil
 }
 
-func readFreshestCRL(_ *facts, e cert.Extension) bool {
+func readFreshestCRL(_ *extensionValues, e cert.Extension) bool {
 	e.ID = cert.OIDCRLDistributionPoints() // the syntax is the same
 	_, err := cert.Extensions{e}.CRLDistributionPoints()
 	return err == nil
 }
 
-func readInfoAccess(_ *facts, e cert.Extension) bool {
+func readInfoAccess(_ *extensionValues, e cert.Extension) bool {
 	content, ok := der.Whole(e.Value, asn1.SEQUENCE)
 	return ok && eachSequence(content, func(description cryptobyte.String) bool {
 		_, ok := readOID(&description)

@@ -59,7 +59,7 @@ func prepareString(s string) (string, bool) {
 	if s = strings.Map(mapCharacter, s); isASCII([]byte(s)) {
 		s = strings.ToLower(s)
 	} else {
-		if balloons(s) {
+		if expandsTooMuch(s) {
 			return "", false
 		}
 		// Normalising can bring out new capitals, so it goes before folding too.
@@ -71,9 +71,9 @@ func prepareString(s string) (string, bool) {
 	return strings.Join(strings.Fields(s), " "), true
 }
 
-// balloons reports whether normalising would make s far longer than it makes any
+// expandsTooMuch reports whether normalising would make s far longer than it makes any
 // real name: one Arabic ligature alone becomes 18 letters.
-func balloons(s string) bool {
+func expandsTooMuch(s string) bool {
 	const slack = 128
 	size := 0
 	for i := range s {

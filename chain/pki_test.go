@@ -37,8 +37,8 @@ func must[T any](value T, err error) T {
 
 func oid(dotted string) cert.OID { return must(cert.ParseOID(dotted)) }
 
-// A party is a name and a key, and its first certificate.
-type party struct {
+// A testCA is a name and a key, and its first certificate.
+type testCA struct {
 	name cert.Name
 	key  *keys.PrivateKey
 	cert *cert.Certificate
@@ -54,31 +54,33 @@ func named(cns ...string) cert.Name {
 	return cert.NewName(attributes...)
 }
 
-func newParty(cn string) *party { return &party{name: named(cn), key: must(keys.Generate(keys.P256))} }
+func newTestCA(cn string) *testCA {
+	return &testCA{name: named(cn), key: must(keys.Generate(keys.P256))}
+}
 
-func (p *party) keyID() []byte {
+func (p *testCA) keyID() []byte {
 	fingerprint := p.key.Public().Fingerprint()
 	return fingerprint[:8]
 }
 
-func newRoot(cn string, edits ...edit) *party {
-	p := newParty(cn)
-	p.cert = p.certify(p, edits...)
+func newRoot(cn string, edits ...edit) *testCA {
+	p := newTestCA(cn)
+	p.cert = p.issue(p, edits...)
 	return p
 }
 
-func (p *party) ca(cn string, edits ...edit) *party {
-	sub := newParty(cn)
-	sub.cert = p.certify(sub, edits...)
+func (p *testCA) ca(cn string, edits ...edit) *testCA {
+	sub := newTestCA(cn)
+	sub.cert = p.issue(sub, edits...)
 	return sub
 }
 
-func (p *party) leaf(edits ...edit) *cert.Certificate {
+func (p *testCA) leaf(edits ...edit) *cert.Certificate {
 	return p.ca("4D4D4D0000BC614E", append([]edit{without(cert.OIDBasicConstraints()), usage(cert.DigitalSignature)}, edits...)...).cert
 }
 
-// certify issues a CA certificate, unless the edits make it something else.
-func (p *party) certify(subject *party, edits ...edit) *cert.Certificate {
+// issue issues a CA certificate, unless the edits make it something else.
+func (p *testCA) issue(subject *testCA, edits ...edit) *cert.Certificate {
 	d := cert.Draft{
 		Serial:    cert.SerialFromBytes(der.Unsigned(big.NewInt(counter.Add(1)).Bytes())),
 		Algorithm: p.key.Suite().Algorithm(), Issuer: p.name, Subject: subject.name,
@@ -128,7 +130,7 @@ func noKeyIDs(d *cert.Draft) {
 type crlEdit func(*crl.Draft)
 
 // crl issues a current list, with a higher number than any before it.
-func (p *party) crl(edits ...crlEdit) *crl.List {
+func (p *testCA) crl(edits ...crlEdit) *crl.List {
 	d := crl.Draft{
 		Algorithm: p.key.Suite().Algorithm(), Issuer: p.name, ThisUpdate: now.Add(-day), NextUpdate: now.Add(day),
 		AuthorityKeyID: p.keyID(), Number: big.NewInt(counter.Add(1)),
@@ -151,7 +153,7 @@ func revoking(c *cert.Certificate, reason cert.Reason) crlEdit {
 func certs(list ...*cert.Certificate) []*cert.Certificate { return list }
 
 // under returns the options with one anchor, at the tests' time.
-func under(anchor *party, intermediates ...*cert.Certificate) chain.Options {
+func under(anchor *testCA, intermediates ...*cert.Certificate) chain.Options {
 	return chain.Options{Anchors: certs(anchor.cert), Intermediates: intermediates, Time: now}
 }
 
@@ -171,7 +173,7 @@ func wantPath(t *testing.T, opts chain.Options, want ...*cert.Certificate) (path
 			t.Fatal(err)
 		}
 		if !slices.Equal(path.Certificates, want) {
-			t.Fatalf("the path is %s, want %s", outline(path.Certificates), outline(want))
+			t.Fatalf("the path is %s, want %s", describePath(path.Certificates), describePath(want))
 		}
 		slices.Reverse(opts.Intermediates)
 		slices.Reverse(opts.CRLs)
@@ -179,7 +181,7 @@ func wantPath(t *testing.T, opts chain.Options, want ...*cert.Certificate) (path
 	return path
 }
 
-func outline(path []*cert.Certificate) string {
+func describePath(path []*cert.Certificate) string {
 	var names []string
 	for _, c := range path {
 		names = append(names, c.Subject().String()+" #"+c.Serial().String())
@@ -187,21 +189,21 @@ func outline(path []*cert.Certificate) string {
 	return strings.Join(names, " < ")
 }
 
-func refuse(t *testing.T, c *cert.Certificate, opts chain.Options, reason chain.Reason, culprit *cert.Certificate, text ...string) chain.Error {
+func wantInvalid(t *testing.T, c *cert.Certificate, opts chain.Options, reason chain.Reason, atFault *cert.Certificate, text ...string) chain.Error {
 	t.Helper()
 	_, err := chain.Verify(c, opts)
-	return wantRefusal(t, err, reason, culprit, text...)
+	return wantRefusal(t, err, reason, atFault, text...)
 }
 
-func wantRefusal(t *testing.T, err error, reason chain.Reason, culprit *cert.Certificate, text ...string) chain.Error {
+func wantRefusal(t *testing.T, err error, reason chain.Reason, atFault *cert.Certificate, text ...string) chain.Error {
 	t.Helper()
 	var e *chain.Error
 	if !errors.As(err, &e) {
 		t.Fatalf("got %v, want a refusal as %s", err, reason)
 	}
-	if e.Reason != reason || !slices.Equal(e.Certificate.Raw(), culprit.Raw()) || !slices.Contains(e.Path, e.Certificate) {
-		t.Fatalf("got %s: %v\nwant %s for %s", e.Reason, e, reason, outline(certs(culprit)))
+	if e.Reason != reason || !slices.Equal(e.Certificate.Raw(), atFault.Raw()) || !slices.Contains(e.Path, e.Certificate) {
+		t.Fatalf("got %s: %v\nwant %s for %s", e.Reason, e, reason, describePath(certs(atFault)))
 	}
-	testenv.WantError(t, err, append(text, culprit.Serial().String())...)
+	testenv.WantError(t, err, append(text, atFault.Serial().String())...)
 	return *e
 }

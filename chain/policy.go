@@ -61,12 +61,12 @@ func (p *policyState) add(policy cert.OID, parents []*policyNode) {
 // cost returns the steps that it takes to pass a certificate.
 func (p *policyState) cost(n *node) int { return p.edges + len(n.policies) + n.mappingCount }
 
-// pass takes in the next certificate down the path.
-func (p *policyState) pass(n *node, isAnchor, isTarget bool) *Error {
+// process takes in the next certificate down the path.
+func (p *policyState) process(n *node, isAnchor, isTarget bool) *Error {
 	if !isAnchor {
-		p.descend(n.policies, p.inhibitAny > 0 || !isTarget && n.selfIssued())
+		p.addLevel(n.policies, p.inhibitAny > 0 || !isTarget && n.selfIssued())
 		if p.explicit == 0 && len(p.level) == 0 { // 6.1.3 (f)
-			return fail(NoPolicy, n, "has no policy that its issuers allow, and an explicit policy is required")
+			return newError(NoPolicy, n, "has no policy that its issuers allow, and an explicit policy is required")
 		}
 	}
 	if !isAnchor && !isTarget {
@@ -85,8 +85,8 @@ func (p *policyState) pass(n *node, isAnchor, isTarget bool) *Error {
 	return nil
 }
 
-// descend is 6.1.3 (d) and (e), as RFC 9618 rewrites them.
-func (p *policyState) descend(policies []cert.OID, anyCounts bool) {
+// addLevel is 6.1.3 (d) and (e), as RFC 9618 rewrites them.
+func (p *policyState) addLevel(policies []cert.OID, anyCounts bool) {
 	expecting := map[cert.OID][]*policyNode{}
 	for _, parent := range p.level {
 		for _, policy := range parent.expected {
@@ -116,7 +116,7 @@ func (p *policyState) descend(policies []cert.OID, anyCounts bool) {
 func (p *policyState) applyMappings(n *node) *Error {
 	for from, to := range n.mappings {
 		if from == cert.OIDAnyPolicy() || slices.Contains(to, cert.OIDAnyPolicy()) {
-			return fail(BadPolicyMapping, n, "maps a policy to or from anyPolicy")
+			return newError(BadPolicyMapping, n, "maps a policy to or from anyPolicy")
 		}
 		if p.mapping == 0 {
 			delete(p.level, from)
@@ -147,7 +147,7 @@ func (p *policyState) finish(target *node) ([]cert.OID, *Error) {
 	}
 	required := p.explicit <= 1 || target.requireExplicit == (skipCerts{set: true})
 	if required && len(valid) == 0 {
-		return nil, fail(NoPolicy, target, "is valid for none of the acceptable policies, and an explicit policy is required")
+		return nil, newError(NoPolicy, target, "is valid for none of the acceptable policies, and an explicit policy is required")
 	}
 	return slices.SortedFunc(maps.Keys(valid), func(a, b cert.OID) int {
 		return strings.Compare(string(a.Marshal()), string(b.Marshal()))
@@ -196,7 +196,7 @@ func (s *skipCerts) read(from *cryptobyte.String, tag asn1.Tag) bool {
 }
 
 // readPolicies refuses a policy that occurs twice (RFC 5280 4.2.1.4).
-func readPolicies(f *facts, e cert.Extension) bool {
+func readPolicies(f *extensionValues, e cert.Extension) bool {
 	policies, err := cert.Extensions{e}.Policies()
 	distinct := map[cert.OID]bool{}
 	for _, policy := range policies {
@@ -206,7 +206,7 @@ func readPolicies(f *facts, e cert.Extension) bool {
 	return err == nil && len(distinct) == len(policies)
 }
 
-func readPolicyMappings(f *facts, e cert.Extension) bool {
+func readPolicyMappings(f *extensionValues, e cert.Extension) bool {
 	content, ok := der.Whole(e.Value, asn1.SEQUENCE)
 	f.mappings = map[cert.OID][]cert.OID{}
 	return ok && eachSequence(content, func(pair cryptobyte.String) bool {
@@ -218,12 +218,12 @@ func readPolicyMappings(f *facts, e cert.Extension) bool {
 	})
 }
 
-func readPolicyConstraints(f *facts, e cert.Extension) bool {
+func readPolicyConstraints(f *extensionValues, e cert.Extension) bool {
 	s, ok := der.Whole(e.Value, asn1.SEQUENCE)
 	return ok && !s.Empty() && f.requireExplicit.read(&s, der.Implicit(0)) && f.inhibitMapping.read(&s, der.Implicit(1)) && s.Empty()
 }
 
-func readInhibitAnyPolicy(f *facts, e cert.Extension) bool {
+func readInhibitAnyPolicy(f *extensionValues, e cert.Extension) bool {
 	s := cryptobyte.String(e.Value)
 	return f.inhibitAny.read(&s, asn1.INTEGER) && f.inhibitAny.set && s.Empty()
 }

@@ -48,7 +48,7 @@ func crlPoint(signer cert.GeneralName) edit {
 	return with(cert.OIDCRLDistributionPoints(), false, der.Sequence(der.Sequence(der.Element(der.Explicit(2), signer.Marshal()))))
 }
 
-func signCRL(signer *party, tbs []byte) (*crl.List, error) {
+func signCRL(signer *testCA, tbs []byte) (*crl.List, error) {
 	return crl.Assemble(tbs, signer.key.Suite().Algorithm(), must(signer.key.Sign(tbs)))
 }
 
@@ -60,18 +60,18 @@ func TestEveryCertificateNeedsACRL(t *testing.T) {
 	if want := [][]*crl.List{{subCRL}, {rootCRL}, nil}; !slices.EqualFunc(path.CRLs, want, slices.Equal) {
 		t.Errorf("the path names the CRLs %v, want %v", path.CRLs, want)
 	}
-	refuse(t, leaf, withCRLs(opts, rootCRL), chain.CRLMissing, leaf, `from "CN=Sub"`)
-	refuse(t, leaf, withCRLs(opts, subCRL), chain.CRLMissing, sub.cert, `from "CN=Root"`)
+	wantInvalid(t, leaf, withCRLs(opts, rootCRL), chain.CRLMissing, leaf, `from "CN=Sub"`)
+	wantInvalid(t, leaf, withCRLs(opts, subCRL), chain.CRLMissing, sub.cert, `from "CN=Root"`)
 	opts.RequireCRLs = true
-	refuse(t, leaf, opts, chain.CRLMissing, sub.cert)
+	wantInvalid(t, leaf, opts, chain.CRLMissing, sub.cert)
 
 	list := sub.crl(revoking(leaf, cert.KeyCompromise))
-	if e := refuse(t, leaf, withCRLs(opts, rootCRL, list), chain.Revoked, leaf); e.CRL != list || e.Entry.Reason != cert.KeyCompromise || len(e.Path) != 3 {
+	if e := wantInvalid(t, leaf, withCRLs(opts, rootCRL, list), chain.Revoked, leaf); e.CRL != list || e.Entry.Reason != cert.KeyCompromise || len(e.Path) != 3 {
 		t.Errorf("the error lacks its CRL, entry or path: %+v", e)
 	}
 }
 
-func TestWhichListsCount(t *testing.T) {
+func TestWhichCRLsCount(t *testing.T) {
 	root, impostor := newRoot("Root"), newRoot("Root")
 	leaf := root.leaf()
 	revoked, held, released := revoking(leaf, cert.KeyCompromise), revoking(leaf, cert.CertificateHold), revoking(leaf, cert.RemoveFromCRL)
@@ -124,9 +124,9 @@ func TestWhichListsCount(t *testing.T) {
 				wantPath(t, opts, leaf, root.cert)
 				return
 			}
-			refuse(t, leaf, opts, c.want, leaf, c.text)
+			wantInvalid(t, leaf, opts, c.want, leaf, c.text)
 			slices.Reverse(opts.CRLs)
-			refuse(t, leaf, opts, c.want, leaf, c.text)
+			wantInvalid(t, leaf, opts, c.want, leaf, c.text)
 		})
 	}
 }
@@ -138,23 +138,23 @@ func TestACRLSignerNeedsTheSameAnchor(t *testing.T) {
 	opts := withCRLs(under(root, sub.cert, signer.cert), root.crl(), other.crl(), signer.crl())
 	opts.Anchors = append(opts.Anchors, other.cert)
 	var cause *chain.Error
-	if e := refuse(t, leaf, opts, chain.CRLSigner, leaf); !errors.As(e.Err, &cause) || cause.Certificate != other.cert {
+	if e := wantInvalid(t, leaf, opts, chain.CRLSigner, leaf); !errors.As(e.Err, &cause) || cause.Certificate != other.cert {
 		t.Errorf("the cause is %v, want the other root", e.Err)
 	}
-	opts.Intermediates = append(opts.Intermediates, root.certify(signer))
+	opts.Intermediates = append(opts.Intermediates, root.issue(signer))
 	wantPath(t, opts, leaf, sub.cert, root.cert)
 }
 
-func TestNoKeyVouchesForItself(t *testing.T) {
+func TestAKeyCannotSignTheCRLThatClearsIt(t *testing.T) {
 	root, stolen := newRoot("Root"), newRoot("Root")
-	link := root.certify(stolen)
-	refuse(t, stolen.leaf(), withCRLs(under(root, link), stolen.crl()), chain.CRLSigner, link, "its own CRL")
-	refuse(t, link, withCRLs(under(root), root.crl(), stolen.crl(revoking(link, cert.KeyCompromise))), chain.Revoked, link)
+	link := root.issue(stolen)
+	wantInvalid(t, stolen.leaf(), withCRLs(under(root, link), stolen.crl()), chain.CRLSigner, link, "its own CRL")
+	wantInvalid(t, link, withCRLs(under(root), root.crl(), stolen.crl(revoking(link, cert.KeyCompromise))), chain.Revoked, link)
 
 	// Nor by way of a signer that it certified itself.
 	sub := root.ca("Sub")
 	puppet := sub.ca("Root")
-	refuse(t, sub.leaf(), withCRLs(under(root, sub.cert, puppet.cert), puppet.crl(), sub.crl()), chain.CRLSigner, sub.cert, "its own CRL")
+	wantInvalid(t, sub.leaf(), withCRLs(under(root, sub.cert, puppet.cert), puppet.crl(), sub.crl()), chain.CRLSigner, sub.cert, "its own CRL")
 
 	// Unless its issuer appointed it.
 	appointed := root.ca("Signer", crlPoint(directory("Signer")))
@@ -175,7 +175,7 @@ func TestSignersOfSigners(t *testing.T) {
 		if want {
 			wantPath(t, opts, last.cert, root.cert)
 		} else {
-			refuse(t, last.cert, opts, chain.LimitExceeded, last.cert, "more than 4 deep")
+			wantInvalid(t, last.cert, opts, chain.LimitExceeded, last.cert, "more than 4 deep")
 		}
 	}
 }
@@ -189,7 +189,7 @@ func TestALimitNeverMeansValid(t *testing.T) {
 		opts.CRLs = append(opts.CRLs, impostor.crl(revoking(leaf, cert.KeyCompromise)))
 	}
 	opts.CRLs = append(opts.CRLs, root.crl())
-	refuse(t, leaf, opts, chain.LimitExceeded, leaf, "100 signature checks")
+	wantInvalid(t, leaf, opts, chain.LimitExceeded, leaf, "100 signature checks")
 }
 
 func TestDistributionPointNames(t *testing.T) {
@@ -214,12 +214,12 @@ func TestDistributionPointNames(t *testing.T) {
 		if c.match {
 			wantPath(t, opts, leaf, root.cert)
 		} else {
-			refuse(t, leaf, opts, chain.CRLScope, leaf, "another distribution point")
+			wantInvalid(t, leaf, opts, chain.CRLScope, leaf, "another distribution point")
 		}
 	}
 }
 
-func TestUnusableLists(t *testing.T) {
+func TestUnusableCRLs(t *testing.T) {
 	root := newRoot("Root")
 	leaf := root.leaf()
 	version := func(v byte) []byte {
@@ -237,6 +237,6 @@ func TestUnusableLists(t *testing.T) {
 		"malformed or repeated extension": entry(cert.Extension{ID: oidReasonCode}),
 		"not an indirect CRL":             entry(cert.Extension{ID: oidCertificateIssuer, Value: der.Sequence(directory("Other").Marshal())}),
 	} {
-		refuse(t, leaf, withCRLs(under(root), must(signCRL(root, tbs))), chain.CRLUnusable, leaf, want)
+		wantInvalid(t, leaf, withCRLs(under(root), must(signCRL(root, tbs))), chain.CRLUnusable, leaf, want)
 	}
 }

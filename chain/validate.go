@@ -14,11 +14,11 @@ func (v *verifier) validate(path []*node, inputs policyInputs) ([]cert.OID, *Err
 	policy := newPolicyState(inputs, last)
 	length := lengthLimit{left: len(path)}
 	for i, n := range slices.Backward(path) {
-		if !v.spend(attemptSteps) {
-			return nil, v.exhausted
+		if !v.addSteps(attemptSteps) {
+			return nil, v.limitError
 		}
 		isAnchor, isTarget := i == last, i == 0
-		err := v.checkAlone(n)
+		err := v.checkCertificate(n)
 		if err == nil && (isAnchor || !isTarget) {
 			err = checkIssuer(n)
 		}
@@ -26,7 +26,7 @@ func (v *verifier) validate(path []*node, inputs policyInputs) ([]cert.OID, *Err
 			err = v.checkOwnSignature(n)
 		}
 		if err == nil && !isTarget {
-			err = length.pass(n, isAnchor)
+			err = length.process(n, isAnchor)
 		}
 		if err == nil {
 			err = v.applyConstraints(path[i:], isTarget, policy)
@@ -47,26 +47,26 @@ func (v *verifier) applyConstraints(path []*node, isTarget bool, policy *policyS
 			return err
 		}
 	}
-	if !v.spend(policy.cost(n)) {
-		return v.exhausted
+	if !v.addSteps(policy.cost(n)) {
+		return v.limitError
 	}
-	return policy.pass(n, len(issuers) == 0, isTarget)
+	return policy.process(n, len(issuers) == 0, isTarget)
 }
 
-// checkAlone checks what needs no other certificate.
-func (v *verifier) checkAlone(n *node) *Error {
+// checkCertificate checks what needs no other certificate.
+func (v *verifier) checkCertificate(n *node) *Error {
 	switch n.decode(); {
-	case n.flaw != nil:
-		return n.flaw
-	case v.inDate(n):
+	case n.decodeError != nil:
+		return n.decodeError
+	case v.isCurrent(n):
 		return nil
 	case v.now.Before(n.cert.NotBefore()):
-		return fail(NotYetValid, n, "is not valid before %s", stamp(n.cert.NotBefore()))
+		return newError(NotYetValid, n, "is not valid before %s", formatTime(n.cert.NotBefore()))
 	}
-	return fail(Expired, n, "expired at %s", stamp(n.cert.NotAfter()))
+	return newError(Expired, n, "expired at %s", formatTime(n.cert.NotAfter()))
 }
 
-func (v *verifier) inDate(n *node) bool {
+func (v *verifier) isCurrent(n *node) bool {
 	return !v.now.Before(n.cert.NotBefore()) && !v.now.After(n.cert.NotAfter())
 }
 
@@ -74,9 +74,9 @@ func (v *verifier) inDate(n *node) bool {
 func checkIssuer(n *node) *Error {
 	switch {
 	case !n.basic.CA:
-		return fail(NotCA, n, "is not a CA: it has no basicConstraints that says so")
+		return newError(NotCA, n, "is not a CA: it has no basicConstraints that says so")
 	case !n.allows(cert.KeyCertSign):
-		return fail(KeyUsage, n, "may not sign certificates: its keyUsage lacks keyCertSign")
+		return newError(KeyUsage, n, "may not sign certificates: its keyUsage lacks keyCertSign")
 	}
 	return nil
 }
@@ -88,7 +88,7 @@ func (v *verifier) checkOwnSignature(n *node) *Error {
 		return nil
 	}
 	if err := v.checkSignature(n.cert, n); err != nil {
-		return fail(signatureReason(err, BadSignature), n, "fails the check of its own signature").because(err)
+		return newError(signatureReason(err, BadSignature), n, "fails the check of its own signature").because(err)
 	}
 	return nil
 }
@@ -99,11 +99,11 @@ type lengthLimit struct {
 	setBy *node
 }
 
-// pass is RFC 5280 6.1.4 (l) and (m).
-func (l *lengthLimit) pass(ca *node, isAnchor bool) *Error {
+// process is RFC 5280 6.1.4 (l) and (m).
+func (l *lengthLimit) process(ca *node, isAnchor bool) *Error {
 	if !isAnchor && !ca.selfIssued() {
 		if l.left == 0 {
-			return fail(PathLength, ca, "is one CA too many below %s, whose pathLenConstraint is %d", describe(l.setBy.cert), l.setBy.basic.PathLen)
+			return newError(PathLength, ca, "is one CA too many below %s, whose pathLenConstraint is %d", describe(l.setBy.cert), l.setBy.basic.PathLen)
 		}
 		l.left--
 	}

@@ -33,7 +33,7 @@ func critical(id cert.OID) edit {
 }
 
 // A flaw must fail the path wherever it is: in the anchor, a Sub-CA or the leaf.
-func TestFlawsAtEveryDepth(t *testing.T) {
+func TestErrorsAtEveryDepth(t *testing.T) {
 	type flaw struct {
 		reason chain.Reason
 		text   string
@@ -75,7 +75,7 @@ func TestFlawsAtEveryDepth(t *testing.T) {
 			root := newRoot("Root", edits[2]...)
 			sub := root.ca("Sub", edits[1]...)
 			leaf := sub.leaf(edits[0]...)
-			refuse(t, leaf, under(root, sub.cert), f.reason, certs(leaf, sub.cert, root.cert)[depth], f.text)
+			wantInvalid(t, leaf, under(root, sub.cert), f.reason, certs(leaf, sub.cert, root.cert)[depth], f.text)
 		}
 	}
 }
@@ -89,30 +89,30 @@ func TestWhatMayBeCritical(t *testing.T) {
 	wantPath(t, under(root), leaf, root.cert)
 }
 
-func TestTheAnchorsPowersCount(t *testing.T) {
+func TestAnchorConstraintsApply(t *testing.T) {
 	for reason, e := range map[chain.Reason]edit{
 		chain.NotCA:    with(cert.OIDBasicConstraints(), true, der.Sequence()),
 		chain.KeyUsage: usage(cert.CRLSign),
 	} {
 		root := newRoot("Root", e)
-		refuse(t, root.leaf(), under(root), reason, root.cert)
+		wantInvalid(t, root.leaf(), under(root), reason, root.cert)
 	}
 	root := newRoot("Root", without(cert.OIDKeyUsage()), pathLen(0))
 	wantPath(t, withCRLs(under(root), root.crl()), root.leaf(), root.cert)
 	sub := root.ca("Sub")
-	refuse(t, sub.leaf(), under(root, sub.cert), chain.PathLength, sub.cert, `"CN=Root"`, "pathLenConstraint is 0")
+	wantInvalid(t, sub.leaf(), under(root, sub.cert), chain.PathLength, sub.cert, `"CN=Root"`, "pathLenConstraint is 0")
 
 	root = newRoot("Root", with(oidPolicyConstraints, true, der.Sequence(der.Element(der.Implicit(0), []byte{0}))))
 	wantPath(t, under(root), root.leaf(policies(1)), root.cert)
 	leaf := root.leaf()
-	refuse(t, leaf, under(root), chain.NoPolicy, leaf)
+	wantInvalid(t, leaf, under(root), chain.NoPolicy, leaf)
 
 	root = newRoot("Root", usage(cert.KeyCertSign))
 	leaf = root.leaf()
-	refuse(t, leaf, withCRLs(under(root), root.crl()), chain.CRLSigner, leaf, "lacks cRLSign")
+	wantInvalid(t, leaf, withCRLs(under(root), root.crl()), chain.CRLSigner, leaf, "lacks cRLSign")
 }
 
-func resign(issuer *party, tbs []byte) (*cert.Certificate, error) {
+func resign(issuer *testCA, tbs []byte) (*cert.Certificate, error) {
 	return cert.Assemble(tbs, issuer.key.Suite().Algorithm(), must(issuer.key.Sign(tbs)))
 }
 
@@ -122,19 +122,19 @@ func TestVersionsAndKeys(t *testing.T) {
 		return must(resign(root, bytes.Replace(c.RawTBS(), []byte{0xA0, 3, 2, 1, 2}, []byte{0xA0, 3, 2, 1, v - 1}, 1)))
 	}
 	old, future := version(root.leaf(), 2), version(root.leaf(), 4)
-	refuse(t, old, under(root), chain.Malformed, old, "of version 2")
-	refuse(t, future, under(root), chain.Malformed, future, "version 4")
+	wantInvalid(t, old, under(root), chain.Malformed, old, "of version 2")
+	wantInvalid(t, future, under(root), chain.Malformed, future, "version 4")
 
 	bare := root.ca("Bare", func(d *cert.Draft) { d.Extensions = nil })
 	first := version(bare.cert, 1)
 	wantPath(t, under(root), first, root.cert)
-	refuse(t, bare.leaf(), under(root, first), chain.NotCA, first)
+	wantInvalid(t, bare.leaf(), under(root, first), chain.NotCA, first)
 
 	offCurve := root.leaf(func(d *cert.Draft) {
 		d.PublicKey = slices.Clone(d.PublicKey)
 		d.PublicKey[len(d.PublicKey)-1] ^= 1
 	})
-	refuse(t, offCurve, under(root), chain.Malformed, offCurve, "invalid key")
+	wantInvalid(t, offCurve, under(root), chain.Malformed, offCurve, "invalid key")
 
 	// A key of an unknown kind matters only where it must verify something.
 	alien := root.ca("Alien", func(d *cert.Draft) {
@@ -142,22 +142,22 @@ func TestVersionsAndKeys(t *testing.T) {
 	})
 	wantPath(t, under(root), alien.cert, root.cert)
 	leaf := alien.leaf()
-	refuse(t, leaf, under(root, alien.cert), chain.Unsupported, leaf)
+	wantInvalid(t, leaf, under(root, alien.cert), chain.Unsupported, leaf)
 }
 
 // FuzzVerify signs whatever the fuzzer makes of a Sub-CA's certificate and its
 // CRL, so that the changes get past the signature checks.
 func FuzzVerify(f *testing.F) {
 	// The fuzzer's processes share the seeds, so they must share the keys.
-	root := &party{name: named("Root"), key: must(keys.NewPrivateKey(keys.P256, bytes.Repeat([]byte{1}, 32)))}
-	sub := &party{name: named("Sub"), key: must(keys.NewPrivateKey(keys.P256, bytes.Repeat([]byte{2}, 32)))}
-	root.cert = root.certify(root, constrain(true, nil, []cert.GeneralName{dns("bad.example"), email("x@example.com"), uri(".example.org")}))
+	root := &testCA{name: named("Root"), key: must(keys.NewPrivateKey(keys.P256, bytes.Repeat([]byte{1}, 32)))}
+	sub := &testCA{name: named("Sub"), key: must(keys.NewPrivateKey(keys.P256, bytes.Repeat([]byte{2}, 32)))}
+	root.cert = root.issue(root, constrain(true, nil, []cert.GeneralName{dns("bad.example"), email("x@example.com"), uri(".example.org")}))
 	names := altNames(dns("a.example"), email("a@example.com"), uri("http://a.example/x"), ip("192.0.2.1"), directory("A"))
-	sub.cert = root.certify(sub, names, policies(0, 1), mappings([2]int{1, 2}), pathLen(1), with(oidAuthorityAccess, false, caIssuers), crlPoint(directory("Sub")),
+	sub.cert = root.issue(sub, names, policies(0, 1), mappings([2]int{1, 2}), pathLen(1), with(oidAuthorityAccess, false, caIssuers), crlPoint(directory("Sub")),
 		constrain(true, []cert.GeneralName{dns("example"), network("192.0.2.0/24")}, []cert.GeneralName{directory("B")}))
 	leaf := sub.leaf(names, policies(2), func(d *cert.Draft) { d.Serial = cert.SerialFromBytes([]byte{1}) })
 	f.Add(sub.cert.RawTBS(), sub.crl(revoking(leaf, cert.CertificateHold), indirectScope).RawTBS())
-	f.Add(root.certify(sub).RawTBS(), sub.crl(deltaOf(1)).RawTBS())
+	f.Add(root.issue(sub).RawTBS(), sub.crl(deltaOf(1)).RawTBS())
 	rootCRL, subCRL := root.crl(), sub.crl()
 	f.Fuzz(func(t *testing.T, certTBS, crlTBS []byte) {
 		c, errCert := resign(root, certTBS)

@@ -30,14 +30,14 @@ type verifier struct {
 	bySubject map[dn][]*node
 
 	checkCRLs bool
-	crls      map[dn][]*list // by issuer, newest first
-	deltas    map[dn][]*list // likewise
-	pending   map[*node]bool // the certificates whose status is being sought
+	crls      map[dn][]*decodedCRL // by issuer, newest first
+	deltas    map[dn][]*decodedCRL // likewise
+	pending   map[*node]bool       // the certificates whose status is being sought
 
 	signatures  map[signatureKey]error
 	signedBytes int
 	steps       int
-	exhausted   *Error // once set, all work stops and Verify returns it
+	limitError  *Error // once set, all work stops and Verify returns it
 }
 
 // A node is a certificate with what has been worked out about it.
@@ -48,8 +48,8 @@ type node struct {
 	keyID           []byte
 
 	decoded bool
-	facts
-	flaw *Error
+	extensionValues
+	decodeError *Error
 }
 
 func (n *node) selfIssued() bool { return n.subject == n.issuer }
@@ -68,7 +68,7 @@ func newVerifier(leaf *cert.Certificate, opts Options) *verifier {
 	// notAfter names a whole second, and that second counts (RFC 5280 4.1.2.5).
 	v.now = v.now.Truncate(time.Second)
 	v.leaf = newNode(leaf)
-	if !v.admit(opts) {
+	if !v.checkInputSize(opts) {
 		return v
 	}
 	seen := map[string]bool{}
@@ -95,8 +95,8 @@ func newNode(c *cert.Certificate) *node {
 	return &node{cert: c, subject: prepareName(c.Subject()), issuer: prepareName(c.Issuer()), keyID: keyID}
 }
 
-// admit reports whether the input is small enough to be indexed.
-func (v *verifier) admit(opts Options) bool {
+// checkInputSize reports whether the input is small enough to be indexed.
+func (v *verifier) checkInputSize(opts Options) bool {
 	certs, size := slices.Concat(opts.Anchors, opts.Intermediates), 0
 	for _, c := range certs {
 		size += len(c.Raw())
@@ -108,26 +108,26 @@ func (v *verifier) admit(opts Options) bool {
 		}
 	}
 	if len(certs) > maxInputs || len(opts.CRLs) > maxInputs {
-		v.exhaust("%d certificates and %d CRLs were given, and the limit is %d of each", len(certs), len(opts.CRLs), maxInputs)
+		v.exceedLimit("%d certificates and %d CRLs were given, and the limit is %d of each", len(certs), len(opts.CRLs), maxInputs)
 	} else if size > maxInputBytes {
-		v.exhaust("the certificates and CRLs, their entries aside, take more than 16 MiB")
+		v.exceedLimit("the certificates and CRLs, their entries aside, take more than 16 MiB")
 	}
-	return v.exhausted == nil
+	return v.limitError == nil
 }
 
-func (v *verifier) exhaust(format string, args ...any) {
-	if v.exhausted == nil {
-		v.exhausted = fail(LimitExceeded, v.leaf, "cannot be checked within the limits: "+format, args...)
-		v.exhausted.Path = []*cert.Certificate{v.leaf.cert}
+func (v *verifier) exceedLimit(format string, args ...any) {
+	if v.limitError == nil {
+		v.limitError = newError(LimitExceeded, v.leaf, "cannot be checked within the limits: "+format, args...)
+		v.limitError.Path = []*cert.Certificate{v.leaf.cert}
 	}
 }
 
-// spend pays for steps in advance, and reports whether work may go on.
-func (v *verifier) spend(steps int) bool {
+// addSteps pays for steps in advance, and reports whether work may go on.
+func (v *verifier) addSteps(steps int) bool {
 	if v.steps += steps; v.steps > maxSteps {
-		v.exhaust("its paths, names, policies and CRLs need more than %d steps", maxSteps)
+		v.exceedLimit("its paths, names, policies and CRLs need more than %d steps", maxSteps)
 	}
-	return v.exhausted == nil
+	return v.limitError == nil
 }
 
 // signed is a certificate or a CRL.
@@ -148,13 +148,13 @@ func (v *verifier) checkSignature(object signed, signer *node) error {
 		return err
 	}
 	if v.signedBytes += len(object.RawTBS()); v.signedBytes > maxSignedBytes {
-		v.exhaust("its signatures cover more than 1 GiB")
+		v.exceedLimit("its signatures cover more than 1 GiB")
 	}
 	if len(v.signatures) == maxSignatures {
-		v.exhaust("it needs more than %d signature checks", maxSignatures)
+		v.exceedLimit("it needs more than %d signature checks", maxSignatures)
 	}
-	if v.exhausted != nil {
-		return v.exhausted
+	if v.limitError != nil {
+		return v.limitError
 	}
 	key, err := signer.cert.PublicKey()
 	if err == nil {

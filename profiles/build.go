@@ -1,8 +1,6 @@
 package profiles
 
 import (
-	"crypto/sha1"
-
 	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/dlmsca/dlmsca/cert"
@@ -54,18 +52,18 @@ var (
 			return nil
 		}
 		return der.Sequence(der.Element(der.Implicit(0), c.AuthorityKeyID))
-	}, decodes(cert.Extensions.AuthorityKeyID)}
+	}, syntaxCheck(cert.Extensions.AuthorityKeyID)}
 
 	subjectKeyID = extension{cert.OIDSubjectKeyID(), "subject-key-id", func(_ Profile, c *Content, _ bool) []byte {
 		if len(c.SubjectKeyID) == 0 {
 			return nil
 		}
 		return der.Element(asn1.OCTET_STRING, c.SubjectKeyID)
-	}, decodes(cert.Extensions.SubjectKeyID)}
+	}, syntaxCheck(cert.Extensions.SubjectKeyID)}
 
 	keyUsage = extension{cert.OIDKeyUsage(), "key-usage", func(p Profile, _ *Content, _ bool) []byte {
 		return der.Flags(uint16(p.KeyUsage()))
-	}, decodes(cert.Extensions.KeyUsage)}
+	}, syntaxCheck(cert.Extensions.KeyUsage)}
 
 	policies = extension{cert.OIDCertificatePolicies(), "policies", func(_ Profile, c *Content, demanded bool) []byte {
 		list := c.Policies
@@ -73,15 +71,15 @@ var (
 			list = []cert.OID{cert.OIDAnyPolicy()}
 		}
 		return sequenceOf(list, func(id cert.OID) []byte { return der.Sequence(id.Marshal()) })
-	}, decodes(cert.Extensions.Policies)}
+	}, syntaxCheck(cert.Extensions.Policies)}
 
 	subjectAltName = extension{cert.OIDSubjectAltName(), "subject-alt-name", func(_ Profile, c *Content, _ bool) []byte {
 		return sequenceOf(c.AltNames, cert.GeneralName.Marshal)
-	}, decodes(cert.Extensions.SubjectAltNames)}
+	}, syntaxCheck(cert.Extensions.SubjectAltNames)}
 
 	issuerAltName = extension{cert.OIDIssuerAltName(), "issuer-alt-name", func(_ Profile, c *Content, _ bool) []byte {
 		return sequenceOf(c.IssuerAltNames, cert.GeneralName.Marshal)
-	}, decodes(cert.Extensions.IssuerAltNames)}
+	}, syntaxCheck(cert.Extensions.IssuerAltNames)}
 
 	basicConstraints = extension{cert.OIDBasicConstraints(), "basic-constraints", func(_ Profile, c *Content, demanded bool) []byte {
 		if c.PathLen == nil && !demanded {
@@ -93,7 +91,7 @@ var (
 			limit = der.Element(asn1.INTEGER, der.Unsigned([]byte{byte(n >> 24), byte(n >> 16), byte(n >> 8), byte(n)}))
 		}
 		return der.Sequence([]byte{byte(asn1.BOOLEAN), 1, 0xFF}, limit)
-	}, decodes(cert.Extensions.BasicConstraints)}
+	}, syntaxCheck(cert.Extensions.BasicConstraints)}
 
 	extendedKeyUsage = extension{cert.OIDExtendedKeyUsage(), "extended-key-usage", func(_ Profile, c *Content, demanded bool) []byte {
 		list := c.Purposes
@@ -101,19 +99,19 @@ var (
 			list = tlsPurposes
 		}
 		return sequenceOf(list, cert.OID.Marshal)
-	}, decodes(cert.Extensions.ExtendedKeyUsage)}
+	}, syntaxCheck(cert.Extensions.ExtendedKeyUsage)}
 
 	crlPoints = extension{cert.OIDCRLDistributionPoints(), "crl-points", func(_ Profile, c *Content, _ bool) []byte {
 		return sequenceOf(c.CRLPoints, func(uri string) []byte {
 			name := cert.GeneralName{Kind: cert.URIName, Value: []byte(uri)}
 			return der.Sequence(der.Element(der.Explicit(0), der.Element(der.Explicit(0), name.Marshal())))
 		})
-	}, decodes(cert.Extensions.CRLDistributionPoints)}
+	}, syntaxCheck(cert.Extensions.CRLDistributionPoints)}
 )
 
 var tlsPurposes = []cert.OID{cert.OIDServerAuth(), cert.OIDClientAuth()}
 
-func decodes[T any](decode func(cert.Extensions) (T, error)) func(cert.Extensions) error {
+func syntaxCheck[T any](decode func(cert.Extensions) (T, error)) func(cert.Extensions) error {
 	return func(list cert.Extensions) error {
 		_, err := decode(list)
 		return err
@@ -130,36 +128,4 @@ func sequenceOf[T any](items []T, marshal func(T) []byte) []byte {
 		body = append(body, marshal(item)...)
 	}
 	return der.Sequence(body)
-}
-
-// A KeyIDMethod is one of the two ways in which RFC 5280 4.2.1.2 derives a key
-// identifier, by its number.
-type KeyIDMethod uint8
-
-// The methods (Green Book 9.2.6.4.4.2).
-const (
-	LongKeyID  KeyIDMethod = 1 // the SHA-1 digest of the key: 20 bytes
-	ShortKeyID KeyIDMethod = 2 // the bits 0100, then its last 60 bits: 8 bytes
-)
-
-const shortKeyID = 8
-
-// Of returns the identifier of the key in a SubjectPublicKeyInfo.
-func (m KeyIDMethod) Of(spki []byte) []byte {
-	digest := sha1.Sum(keyBits(spki))
-	if m != ShortKeyID {
-		return digest[:]
-	}
-	id := digest[sha1.Size-shortKeyID:]
-	id[0] = 0x40 | id[0]&0x0F
-	return id
-}
-
-// keyBits returns the content of subjectPublicKey, or nil.
-func keyBits(spki []byte) (bits []byte) {
-	body, ok := der.Whole(spki, asn1.SEQUENCE)
-	if !ok || !body.SkipASN1(asn1.SEQUENCE) || !body.ReadASN1BitStringAsBytes(&bits) {
-		return nil
-	}
-	return bits
 }

@@ -8,7 +8,6 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/csr"
 	"github.com/dlmsca/dlmsca/keys"
-	"github.com/dlmsca/dlmsca/systitle"
 )
 
 // Detect returns the profile that a certificate comes closest to. It always
@@ -47,7 +46,7 @@ func detectEntity(subject cert.Name, extensions cert.Extensions, device bool) Pr
 	_, hasPurposes := extensions.Find(cert.OIDExtendedKeyUsage())
 	agrees := usage.Has(cert.KeyAgreement)
 	switch {
-	case count(subject, cert.OIDUniqueIdentifier()) > 0:
+	case countAttributes(subject, cert.OIDUniqueIdentifier()) > 0:
 		return choose(agrees, SMKIOrgKeyAgree, SMKIOrgDataSign)
 	case device:
 		return choose(agrees, SMKIDeviceKeyAgree, SMKIDeviceDataSign)
@@ -88,7 +87,7 @@ func looksLikeSMKIDevice(c *cert.Certificate) bool {
 		return false
 	}
 	key, err := c.PublicKey()
-	return hasCriticalPolicies(c) || hasUKPolicy(c) && indefinite(c) && err == nil && key.Suite() == keys.P256 && c.Algorithm().Suite() == keys.P256
+	return hasCriticalPolicies(c) || hasUKPolicy(c) && isIndefinite(c) && err == nil && key.Suite() == keys.P256 && c.Algorithm().Suite() == keys.P256
 }
 
 func hasCriticalPolicies(c *cert.Certificate) bool {
@@ -100,39 +99,4 @@ func hasCriticalPolicies(c *cert.Certificate) bool {
 func hasUKPolicy(c *cert.Certificate) bool {
 	policies, _ := c.Extensions().Policies()
 	return slices.ContainsFunc(policies, func(p cert.OID) bool { return strings.HasPrefix(p.String(), "1.2.826.0.1.8641679.") })
-}
-
-// A Holder is whom an end-entity certificate is for. It can be compared.
-type Holder struct {
-	Title systitle.Title
-	// Role is two upper-case hex digits for a UK organisation, which may hold
-	// certificates in several roles under one title. Otherwise it is empty.
-	Role string
-}
-
-// String returns the title, and the role if there is one.
-func (h Holder) String() string {
-	if h.Role == "" {
-		return h.Title.String()
-	}
-	return h.Title.String() + " in role " + h.Role
-}
-
-// Named is a [*cert.Certificate] or a [*csr.Request].
-type Named interface {
-	Subject() cert.Name
-	Extensions() cert.Extensions
-}
-
-// HolderOf returns the holder that a certificate or request names. A CA has none.
-func HolderOf(n Named) (Holder, error) {
-	title, err := cert.TitleOf(n.Subject(), n.Extensions())
-	if err != nil {
-		return Holder{}, err
-	}
-	h := Holder{Title: title}
-	if role := n.Subject().Text(cert.OIDOrganizationalUnit()); isRole(role) && count(n.Subject(), cert.OIDUniqueIdentifier()) > 0 {
-		h.Role = role
-	}
-	return h, nil
 }

@@ -1,10 +1,6 @@
 package profiles
 
 import (
-	"errors"
-	"fmt"
-	"slices"
-
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/csr"
@@ -23,9 +19,9 @@ type LintOptions struct {
 	SkipSignature bool
 }
 
-// A view is what the checks see: one certificate, request or CRL, with the
+// A target is what the checks see: one certificate, request or CRL, with the
 // parts that they share under one name.
-type view struct {
+type target struct {
 	scope         scope
 	profile       Profile
 	issuer        *cert.Certificate // nil if unknown
@@ -44,7 +40,7 @@ type view struct {
 	keyErr     error
 	departures []gostx509.Departure
 	altNames   []cert.GeneralName
-	entries    entryFaults
+	entries    entryViolations
 }
 
 // signed is what a certificate and a CRL have in common.
@@ -68,7 +64,7 @@ func Lint(c *cert.Certificate, o LintOptions) Findings {
 			o.Issuer = c
 		}
 	}
-	v := view{
+	v := target{
 		scope: o.Profile.scope(), profile: o.Profile, issuer: o.Issuer, skipSignature: o.SkipSignature,
 		cert: c, signed: c, algorithm: c.Algorithm(), subject: c.Subject(), extensions: c.Extensions(), spki: c.RawPublicKey(),
 	}
@@ -82,7 +78,7 @@ func LintRequest(r *csr.Request, o LintOptions) Findings {
 	if o.Profile.scope() == 0 {
 		o.Profile = DetectRequest(r)
 	}
-	v := view{
+	v := target{
 		scope: entityRequests, profile: o.Profile, issuer: o.Issuer, skipSignature: o.SkipSignature,
 		request: r, algorithm: r.Algorithm(), subject: r.Subject(), extensions: r.Extensions(), spki: r.RawPublicKey(),
 	}
@@ -96,67 +92,10 @@ func LintRequest(r *csr.Request, o LintOptions) Findings {
 // LintCRL returns the rules that a revocation list breaks, in time linear in
 // its entries. The profile in the options does not matter.
 func LintCRL(l *crl.List, o LintOptions) Findings {
-	v := view{
+	v := target{
 		scope: crls, issuer: o.Issuer, skipSignature: o.SkipSignature,
 		list: l, signed: l, algorithm: l.Algorithm(), extensions: l.Extensions(),
 	}
-	v.entries = surveyEntries(l)
+	v.entries = checkEntries(l)
 	return v.run()
-}
-
-// Approved is to-be-signed bytes in which lint found no error. A signer that
-// takes nothing else cannot sign anything that breaks a profile. The zero
-// Approved holds no bytes.
-type Approved struct {
-	tbs       []byte
-	algorithm keys.Algorithm
-	warnings  Findings
-}
-
-// Bytes returns a copy of the bytes that were judged.
-func (a Approved) Bytes() []byte { return slices.Clone(a.tbs) }
-
-// Algorithm returns the signature algorithm that the bytes name.
-func (a Approved) Algorithm() keys.Algorithm { return a.algorithm }
-
-// Warnings returns the findings below the level of an error.
-func (a Approved) Warnings() Findings { return slices.Clone(a.warnings) }
-
-var errNoIssuer = errors.New("only a root can be approved without its issuer")
-
-// Approve parses and lints a tbsCertificate. The issuer is nil for a root. If
-// a rule of level [Error] is broken, the error is a [*LintError].
-func Approve(tbs []byte, profile Profile, issuer *cert.Certificate) (Approved, error) {
-	if profile.scope() == 0 {
-		return Approved{}, fmt.Errorf("%.40q is not a profile", profile)
-	}
-	if issuer == nil && !profile.IsRoot() {
-		return Approved{}, errNoIssuer
-	}
-	tbs = slices.Clone(tbs) // before parsing, so that what is judged is what is kept
-	c, err := cert.ParseTBS(tbs)
-	if err != nil {
-		return Approved{}, err
-	}
-	return approve(tbs, c.Algorithm(), Lint(c, LintOptions{Profile: profile, Issuer: issuer}))
-}
-
-// ApproveCRL is [Approve] for a tbsCertList.
-func ApproveCRL(tbs []byte, issuer *cert.Certificate) (Approved, error) {
-	if issuer == nil {
-		return Approved{}, errNoIssuer
-	}
-	tbs = slices.Clone(tbs)
-	l, err := crl.ParseTBS(tbs)
-	if err != nil {
-		return Approved{}, err
-	}
-	return approve(tbs, l.Algorithm(), LintCRL(l, LintOptions{Issuer: issuer}))
-}
-
-func approve(tbs []byte, algorithm keys.Algorithm, findings Findings) (Approved, error) {
-	if err := findings.Err(); err != nil {
-		return Approved{}, err
-	}
-	return Approved{tbs, algorithm, findings}, nil
 }

@@ -21,11 +21,11 @@ import (
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
-func TestApproveKeepsWhatItJudged(t *testing.T) {
-	s := newSpecimen(profiles.SubCA, keys.GOST)
+func TestApproveKeepsTheLintedBytes(t *testing.T) {
+	s := newSample(profiles.SubCA, keys.GOST)
 	s.subject = []cert.Attribute{cn("No suffix")}
 	tbs := s.tbs()
-	approved := sure(profiles.Approve(tbs, s.profile, s.issuer.certificate()))
+	approved := must(profiles.Approve(tbs, s.profile, s.issuer.certificate()))
 	clear(tbs)
 	clear(approved.Bytes())
 	if !bytes.Equal(approved.Bytes(), s.tbs()) || approved.Algorithm() != keys.GOST.Algorithm() {
@@ -37,7 +37,7 @@ func TestApproveKeepsWhatItJudged(t *testing.T) {
 }
 
 func TestApproveRefuses(t *testing.T) {
-	s, list := newSpecimen(profiles.DataSign, keys.P256), newCRLSpecimen(keys.P256)
+	s, list := newSample(profiles.DataSign, keys.P256), newCRLSample(keys.P256)
 	issuer := s.issuer.certificate()
 	approved, err := profiles.Approve(s.tbs(), profiles.KeyAgree, issuer)
 	var broken *profiles.LintError
@@ -51,10 +51,10 @@ func TestApproveRefuses(t *testing.T) {
 	testenv.WantError(t, err, "not a profile")
 	_, err = profiles.Approve(list.tbs(), profiles.DataSign, issuer)
 	testenv.WantError(t, err, "not a readable certificate")
-	_, err = profiles.Approve(newSpecimen(profiles.SubCA, keys.P256).tbs(), profiles.Root, nil)
+	_, err = profiles.Approve(newSample(profiles.SubCA, keys.P256).tbs(), profiles.Root, nil)
 	testenv.WantError(t, err, "root-not-self-issued")
 
-	if approved := sure(profiles.ApproveCRL(list.tbs(), issuer)); !bytes.Equal(approved.Bytes(), list.tbs()) {
+	if approved := must(profiles.ApproveCRL(list.tbs(), issuer)); !bytes.Equal(approved.Bytes(), list.tbs()) {
 		t.Error("the CRL's bytes changed")
 	}
 	_, err = profiles.ApproveCRL(list.tbs(), nil)
@@ -68,16 +68,16 @@ func TestApproveRefuses(t *testing.T) {
 // meant to be, so that the finding names the real fault.
 func TestDetectSurvivesOneFault(t *testing.T) {
 	for _, p := range profiles.All() {
-		faults := []mutation{func(*specimen) {}, wrongSignature, removeExtension(cert.OIDBasicConstraints()), removeExtension(cert.OIDExtendedKeyUsage())}
+		faults := []mutation{func(*sample) {}, wrongSignature, removeExtension(cert.OIDBasicConstraints()), removeExtension(cert.OIDExtendedKeyUsage())}
 		if !p.IsSMKI() {
-			faults = append(faults, func(s *specimen) { s.ensure(cert.OIDCertificatePolicies()).Critical = true },
-				func(s *specimen) { s.ensure(cert.OIDExtendedKeyUsage()) }, func(s *specimen) { s.ensure(cert.OIDBasicConstraints()) })
+			faults = append(faults, func(s *sample) { s.ensure(cert.OIDCertificatePolicies()).Critical = true },
+				func(s *sample) { s.ensure(cert.OIDExtendedKeyUsage()) }, func(s *sample) { s.ensure(cert.OIDBasicConstraints()) })
 		}
 		if p.IsCA() || p == profiles.TLS {
 			faults = append(faults, removeExtension(cert.OIDKeyUsage()), wrongUsage)
 		}
 		for i, m := range faults {
-			s := newSpecimen(p, keys.P256)
+			s := newSample(p, keys.P256)
 			if m(s); profiles.Detect(s.certificate()) != p {
 				t.Errorf("%v with fault %d is taken for %v", p, i, profiles.Detect(s.certificate()))
 			}
@@ -86,14 +86,14 @@ func TestDetectSurvivesOneFault(t *testing.T) {
 }
 
 func TestHolder(t *testing.T) {
-	meter := newSpecimen(profiles.DataSign, keys.P256)
+	meter := newSample(profiles.DataSign, keys.P256)
 	addAttribute(ou("02"))(meter) // a unit, not a role
-	for s, want := range map[*specimen]string{
+	for s, want := range map[*sample]string{
 		meter: titleText,
-		newSpecimen(profiles.SMKIDeviceKeyAgree, keys.P256): titleText,
-		newSpecimen(profiles.SMKIOrgDataSign, keys.P256):    titleText + " in role 02",
+		newSample(profiles.SMKIDeviceKeyAgree, keys.P256): titleText,
+		newSample(profiles.SMKIOrgDataSign, keys.P256):    titleText + " in role 02",
 	} {
-		if got := sure(profiles.HolderOf(s.certificate())); got.String() != want {
+		if got := must(profiles.HolderOf(s.certificate())); got.String() != want {
 			t.Errorf("%v is held by %v", s.profile, got)
 		}
 	}
@@ -110,13 +110,13 @@ func TestSMKICorpus(t *testing.T) {
 	for _, path := range testenv.CorpusFiles(t, "smki/*.der") {
 		name, data := filepath.Base(path), testenv.ReadFile(t, path)
 		if strings.HasPrefix(name, "csr") {
-			r := sure(csr.Parse(data))
+			r := must(csr.Parse(data))
 			if got := profiles.LintRequest(r, profiles.LintOptions{}); got != nil || profiles.DetectRequest(r) != profiles.SMKIDeviceDataSign {
 				t.Errorf("%s, a request for %v: %v", name, profiles.DetectRequest(r), got)
 			}
 			continue
 		}
-		c := sure(cert.Parse(data))
+		c := must(cert.Parse(data))
 		if got := profiles.Detect(c); !strings.HasPrefix("smki-"+kinds.Replace(name), got.String()) {
 			t.Errorf("%s is taken for %v", name, got)
 		}
@@ -140,7 +140,7 @@ func TestGuruxCSRs(t *testing.T) {
 		} else if strings.Contains(path, "negative-int") || strings.Contains(path, "cr-only") {
 			want = []string{"request-signature-encoding"}
 		}
-		if got := ruleNames(profiles.LintRequest(sure(csr.Decode(testenv.ReadFile(t, path))), profiles.LintOptions{})); !slices.Equal(got, want) {
+		if got := ruleNames(profiles.LintRequest(must(csr.Decode(testenv.ReadFile(t, path))), profiles.LintOptions{})); !slices.Equal(got, want) {
 			t.Errorf("%s: %v, want %v", filepath.Base(path), got, want)
 		}
 	}
@@ -149,11 +149,11 @@ func TestGuruxCSRs(t *testing.T) {
 // FuzzLint: whatever parses can be linted as anything, and prints safely.
 func FuzzLint(f *testing.F) {
 	for _, p := range profiles.All() {
-		f.Add(newSpecimen(p, keys.P256).encode())
+		f.Add(newSample(p, keys.P256).encode())
 	}
-	f.Add(newRequestSpecimen(profiles.TLS, keys.GOST).encode())
-	f.Add(newCRLSpecimen(keys.GOST).encode())
-	issuer := newSpecimen(profiles.SubCA, keys.P256).issuer.certificate()
+	f.Add(newRequestSample(profiles.TLS, keys.GOST).encode())
+	f.Add(newCRLSample(keys.GOST).encode())
+	issuer := newSample(profiles.SubCA, keys.P256).issuer.certificate()
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var findings profiles.Findings
 		for _, p := range append(profiles.All(), "") {
@@ -176,13 +176,13 @@ func FuzzLint(f *testing.F) {
 
 // BenchmarkApproveCRL reports the cost of an entry, which should hardly grow.
 func BenchmarkApproveCRL(b *testing.B) {
-	issuer := newSpecimen(profiles.Root, keys.P256).certificate()
+	issuer := newSample(profiles.Root, keys.P256).certificate()
 	start := time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
 	for _, n := range []int{10_000, 100_000, 1_000_000} {
 		b.Run(fmt.Sprint(n), func(b *testing.B) {
-			tbs := sure(crl.Draft{
+			tbs := must(crl.Draft{
 				Algorithm: issuer.Algorithm(), Issuer: issuer.Subject(), ThisUpdate: start, NextUpdate: start.AddDate(0, 1, 0),
-				AuthorityKeyID: sure(issuer.Extensions().SubjectKeyID()), Number: big.NewInt(1),
+				AuthorityKeyID: must(issuer.Extensions().SubjectKeyID()), Number: big.NewInt(1),
 				Entries: func(yield func(crl.Entry, error) bool) {
 					for i := 0; i < n && yield(crl.Entry{Serial: cert.SerialFromBytes(binary.BigEndian.AppendUint64([]byte("a serial"), uint64(i))), Time: start}, nil); i++ {
 					}
@@ -190,7 +190,7 @@ func BenchmarkApproveCRL(b *testing.B) {
 			}.Marshal())
 			b.ReportAllocs()
 			for b.Loop() {
-				sure(profiles.ApproveCRL(tbs, issuer))
+				must(profiles.ApproveCRL(tbs, issuer))
 			}
 			b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*n), "ns/entry")
 		})

@@ -14,35 +14,35 @@ import (
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
-type mutation func(*specimen)
+type mutation func(*sample)
 
 func addAttribute(a cert.Attribute) mutation {
-	return func(s *specimen) { s.subject = append(slices.Clone(s.subject), a) }
+	return func(s *sample) { s.subject = append(slices.Clone(s.subject), a) }
 }
 
-func setSubject(list ...cert.Attribute) mutation { return func(s *specimen) { s.subject = list } }
+func setSubject(list ...cert.Attribute) mutation { return func(s *sample) { s.subject = list } }
 
-func setExtension(id cert.OID, value []byte) mutation { return func(s *specimen) { s.set(id, value) } }
+func setExtension(id cert.OID, value []byte) mutation { return func(s *sample) { s.set(id, value) } }
 
 func setCritical(id cert.OID, value []byte) mutation {
-	return func(s *specimen) { s.set(id, value).Critical = true }
+	return func(s *sample) { s.set(id, value).Critical = true }
 }
 
-func removeExtension(id cert.OID) mutation { return func(s *specimen) { s.remove(id) } }
+func removeExtension(id cert.OID) mutation { return func(s *sample) { s.remove(id) } }
 
 func setEntries(entries ...[]byte) mutation {
-	return func(s *specimen) { s.entries = der.Sequence(entries...) }
+	return func(s *sample) { s.entries = der.Sequence(entries...) }
 }
 
 func setAlgorithm(oid string, parameters []byte) mutation {
-	return func(s *specimen) { s.inner = der.Sequence(dotted(oid).Marshal(), parameters) }
+	return func(s *sample) { s.inner = der.Sequence(dotted(oid).Marshal(), parameters) }
 }
 
-func ofIssuer(m mutation) mutation { return func(s *specimen) { m(s.issuer) } }
+func ofIssuer(m mutation) mutation { return func(s *sample) { m(s.issuer) } }
 
 // ofSigner changes the issuer, or the root that is its own.
 func ofSigner(m mutation) mutation {
-	return func(s *specimen) {
+	return func(s *sample) {
 		if s.issuer == nil {
 			m(s)
 		} else {
@@ -52,12 +52,12 @@ func ofSigner(m mutation) mutation {
 }
 
 func setKey(suite keys.Suite) mutation {
-	return func(s *specimen) { s.spki = holderKeys[suite].Public().Marshal() }
+	return func(s *sample) { s.spki = holderKeys[suite].Public().Marshal() }
 }
 
 // gostKey writes a GOST key with these parameters.
 func gostKey(point []byte, parameters ...string) mutation {
-	return func(s *specimen) {
+	return func(s *sample) {
 		var list []byte
 		for _, p := range parameters {
 			list = append(list, dotted(p).Marshal()...)
@@ -69,7 +69,7 @@ func gostKey(point []byte, parameters ...string) mutation {
 // basePoint is a curve's generator, given as the standards print it.
 func basePoint(x, y string) (point []byte) {
 	for _, coordinate := range []string{x, y} {
-		b := sure(cert.ParseSerial(coordinate)).Bytes()
+		b := must(cert.ParseSerial(coordinate)).Bytes()
 		slices.Reverse(b)
 		point = append(point, append(b, make([]byte, 32)...)[:32]...)
 	}
@@ -77,7 +77,7 @@ func basePoint(x, y string) (point []byte) {
 }
 
 func setPoint(change func(point []byte) []byte) mutation {
-	return func(s *specimen) {
+	return func(s *sample) {
 		algorithm := der.Sequence(dotted("1.2.840.10045.2.1").Marshal(), dotted("1.2.840.10045.3.1.7").Marshal())
 		s.spki = der.Sequence(algorithm, der.BitString(change(holderKeys[keys.P256].Public().Point())))
 	}
@@ -111,30 +111,30 @@ var (
 	oddKeyID       = der.Element(asn1.OCTET_STRING, bytes.Repeat([]byte{7}, 20))
 	wrongUsage     = setExtension(cert.OIDKeyUsage(), der.Flags(uint16(cert.DigitalSignature|cert.KeyEncipherment)))
 	lowerCaseTitle = setSubject(cn(strings.ToLower(titleText)))
-	wrongSignature = func(s *specimen) { s.spoil = flipLast }
+	wrongSignature = func(s *sample) { s.spoil = flipLast }
 )
 
 func pathLength(n byte) []byte { return der.Sequence([]byte{1, 1, 0xFF, 2, 1, n}) }
 
 // mutations breaks each rule that is not a cell of an extension table.
 var mutations = map[string]mutation{
-	"version-not-v3":                 func(s *specimen) { s.version = 1 },
-	"serial-not-positive":            func(s *specimen) { s.serial = []byte{0x80} },
-	"serial-too-long":                func(s *specimen) { s.serial = bytes.Repeat([]byte{1}, 21) },
-	"serial-encoding":                func(s *specimen) { s.serial = []byte{0, 1} },
+	"version-not-v3":                 func(s *sample) { s.version = 1 },
+	"serial-not-positive":            func(s *sample) { s.serial = []byte{0x80} },
+	"serial-too-long":                func(s *sample) { s.serial = bytes.Repeat([]byte{1}, 21) },
+	"serial-encoding":                func(s *sample) { s.serial = []byte{0, 1} },
 	"signature-algorithm-forbidden":  setAlgorithm("1.2.840.10045.4.3.4", nil),
-	"signature-algorithm-differs":    func(s *specimen) { s.outer = keys.P384.Algorithm().Marshal() },
+	"signature-algorithm-differs":    func(s *sample) { s.outer = keys.P384.Algorithm().Marshal() },
 	"signature-algorithm-parameters": setAlgorithm("1.2.840.10045.4.3.2", null),
-	"signature-malformed":            func(s *specimen) { s.spoil = func(b []byte) []byte { return b[1:] } },
-	"issuer-name-empty":              func(s *specimen) { s.issuerName = []cert.Attribute{} },
-	"validity-reversed":              func(s *specimen) { s.notAfter = year(2026) },
-	"validity-encoding":              func(s *specimen) { s.notBefore = lateTime },
-	"validity-indefinite-ca":         func(s *specimen) { s.notAfter = indefiniteTime },
-	"issuer-unique-id-forbidden":     func(s *specimen) { s.uniqueIDs = []byte{0x81, 2, 0, 1} },
-	"subject-unique-id-on-meter":     func(s *specimen) { s.uniqueIDs, s.notAfter = []byte{0x82, 2, 0, 1}, indefiniteTime },
+	"signature-malformed":            func(s *sample) { s.spoil = func(b []byte) []byte { return b[1:] } },
+	"issuer-name-empty":              func(s *sample) { s.issuerName = []cert.Attribute{} },
+	"validity-reversed":              func(s *sample) { s.notAfter = year(2026) },
+	"validity-encoding":              func(s *sample) { s.notBefore = lateTime },
+	"validity-indefinite-ca":         func(s *sample) { s.notAfter = indefiniteTime },
+	"issuer-unique-id-forbidden":     func(s *sample) { s.uniqueIDs = []byte{0x81, 2, 0, 1} },
+	"subject-unique-id-on-meter":     func(s *sample) { s.uniqueIDs, s.notAfter = []byte{0x82, 2, 0, 1}, indefiniteTime },
 
-	"root-not-self-issued": func(s *specimen) { s.issuerName = []cert.Attribute{cn("Another")} },
-	"issuer-name-mismatch": func(s *specimen) { // the same text in another string type
+	"root-not-self-issued": func(s *sample) { s.issuerName = []cert.Attribute{cn("Another")} },
+	"issuer-name-mismatch": func(s *sample) { // the same text in another string type
 		s.issuerName = slices.Clone(s.issuerName)
 		s.issuerName[0].Tag = uint8(asn1.PrintableString)
 	},
@@ -142,10 +142,10 @@ var mutations = map[string]mutation{
 	"issuer-path-length":     ofIssuer(setExtension(cert.OIDBasicConstraints(), pathLength(0))),
 	"issuer-suite-mismatch":  ofSigner(setKey(keys.P384)),
 	"signature-invalid":      wrongSignature,
-	"validity-beyond-issuer": func(s *specimen) { s.notAfter = year(2078) },
+	"validity-beyond-issuer": func(s *sample) { s.notAfter = year(2078) },
 
 	"public-key-invalid": setPoint(func(p []byte) []byte { return append([]byte{6 | p[63]&1}, p...) }),
-	"public-key-forbidden": func(s *specimen) {
+	"public-key-forbidden": func(s *sample) {
 		s.spki = der.Sequence(der.Sequence(dotted("1.3.101.112").Marshal()), der.BitString(make([]byte, 32)))
 	},
 	"public-key-compressed":     setPoint(func(p []byte) []byte { return append([]byte{2 | p[63]&1}, p[:32]...) }),
@@ -179,9 +179,9 @@ var mutations = map[string]mutation{
 	"ca-name-suffix":             setSubject(cn("Sub")),
 	"ca-name-country-invalid":    addAttribute(cert.NewAttribute(cert.OIDCountry(), "de")),
 
-	"extensions-missing":  func(s *specimen) { s.extensions = nil },
-	"extensions-encoding": func(s *specimen) { s.rawExtension = berExtension },
-	"extension-repeated": func(s *specimen) {
+	"extensions-missing":  func(s *sample) { s.extensions = nil },
+	"extensions-encoding": func(s *sample) { s.rawExtension = berExtension },
+	"extension-repeated": func(s *sample) {
 		s.extensions = append(s.extensions, cert.Extension{ID: someOID}, cert.Extension{ID: someOID})
 	},
 	"extension-malformed":        setExtension(cert.OIDKeyUsage(), null),
@@ -190,7 +190,7 @@ var mutations = map[string]mutation{
 
 	"authority-key-id-empty":    setExtension(cert.OIDAuthorityKeyID(), der.Sequence(der.Element(der.Implicit(2), []byte{1}))),
 	"authority-key-id-mismatch": setExtension(cert.OIDAuthorityKeyID(), authorityKeyID(make([]byte, 20))),
-	"authority-key-id-method": func(s *specimen) {
+	"authority-key-id-method": func(s *sample) {
 		ofSigner(removeExtension(cert.OIDSubjectKeyID()))(s)
 		s.set(cert.OIDAuthorityKeyID(), authorityKeyID(make([]byte, 20)))
 	},
@@ -203,7 +203,7 @@ var mutations = map[string]mutation{
 	"subject-alt-name-missing":         setSubject(),
 	"subject-alt-name-kind":            setExtension(cert.OIDSubjectAltName(), alternativeNames(emailName, dnsName)),
 	"subject-alt-name-hardware-module": setExtension(cert.OIDSubjectAltName(), alternativeNames(emailName)),
-	"subject-alt-name-title": func(s *specimen) {
+	"subject-alt-name-title": func(s *sample) {
 		s.subject = []cert.Attribute{cn(titleText)}
 		s.set(cert.OIDSubjectAltName(), alternativeNames(moduleName(make([]byte, 8))))
 	},
@@ -213,7 +213,7 @@ var mutations = map[string]mutation{
 
 	"smki-suite":                   setKey(keys.P384),
 	"smki-device-subject":          setSubject(cn(titleText)),
-	"smki-device-validity":         func(s *specimen) { s.notAfter = year(2040) },
+	"smki-device-validity":         func(s *sample) { s.notAfter = year(2040) },
 	"smki-org-role":                setSubject(ou("137"), uniqueIdentifier()),
 	"smki-org-identifier":          setSubject(ou("02"), cert.NewAttribute(cert.OIDUniqueIdentifier(), titleText)),
 	"smki-org-attribute":           addAttribute(cert.NewAttribute(cert.OIDCountry(), "GB")),
@@ -223,31 +223,31 @@ var mutations = map[string]mutation{
 	"smki-subject-key-id-length":   setExtension(cert.OIDSubjectKeyID(), oddKeyID),
 	"smki-authority-key-id-length": setExtension(cert.OIDAuthorityKeyID(), authorityKeyID(make([]byte, 20))),
 
-	"request-version":             func(s *specimen) { s.version = 1 },
+	"request-version":             func(s *sample) { s.version = 1 },
 	"request-signature-invalid":   wrongSignature,
 	"request-signature-algorithm": setAlgorithm("1.2.840.10045.4.3.3", nil),
-	"request-signature-encoding": func(s *specimen) {
+	"request-signature-encoding": func(s *sample) {
 		s.spoil = func([]byte) []byte { return der.Sequence([]byte{2, 1, 0x80, 2, 1, 1}) }
 	},
-	"request-attributes-missing":  func(s *specimen) { s.noAttributes = true },
+	"request-attributes-missing":  func(s *sample) { s.noAttributes = true },
 	"request-title-invalid":       setSubject(cn("meter 7")),
 	"request-title-lower-case":    lowerCaseTitle,
 	"request-attribute-forbidden": addAttribute(cert.NewAttribute(cert.OIDState(), "Berlin")),
 	"request-key-usage":           wrongUsage,
-	"request-smki-suite": func(s *specimen) {
+	"request-smki-suite": func(s *sample) {
 		s.profile = profiles.SMKIDeviceDataSign
 		setKey(keys.P384)(s)
 	},
 
-	"crl-version":                   func(s *specimen) { s.version = 0 },
+	"crl-version":                   func(s *sample) { s.version = 0 },
 	"crl-issuer-key-usage":          ofIssuer(setExtension(cert.OIDKeyUsage(), der.Flags(uint16(cert.KeyCertSign)))),
-	"crl-next-update-missing":       func(s *specimen) { s.notAfter = nil },
-	"crl-next-update-early":         func(s *specimen) { s.notAfter = s.notBefore },
-	"crl-time-encoding":             func(s *specimen) { s.notBefore = lateTime },
+	"crl-next-update-missing":       func(s *sample) { s.notAfter = nil },
+	"crl-next-update-early":         func(s *sample) { s.notAfter = s.notBefore },
+	"crl-time-encoding":             func(s *sample) { s.notBefore = lateTime },
 	"crl-authority-key-id-missing":  removeExtension(cert.OIDAuthorityKeyID()),
 	"crl-number-missing":            removeExtension(crl.OIDNumber()),
 	"crl-number-too-long":           setExtension(crl.OIDNumber(), der.Element(asn1.INTEGER, bytes.Repeat([]byte{1}, 21))),
-	"crl-extensions-encoding":       func(s *specimen) { s.rawExtension = berExtension },
+	"crl-extensions-encoding":       func(s *sample) { s.rawExtension = berExtension },
 	"crl-extension-malformed":       setExtension(crl.OIDNumber(), null),
 	"crl-extension-criticality":     setCritical(crl.OIDNumber(), []byte{2, 1, 7}),
 	"crl-entries-empty":             setEntries(),

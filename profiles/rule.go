@@ -57,17 +57,17 @@ const (
 	caRequests
 	crls
 
-	greenCAs      = root | subCA
-	greenEntities = dataSign | keyAgree | tls
-	green         = greenCAs | greenEntities
-	smkiCAs       = smkiRoot | smkiIssuing
-	devices       = deviceSign | deviceAgree
-	organisations = orgSign | orgAgree
-	smki          = smkiCAs | devices | organisations
-	roots         = root | smkiRoot
-	cas           = greenCAs | smkiCAs
-	certificates  = green | smki
-	requests      = entityRequests | caRequests
+	greenBookCAs      = root | subCA
+	greenBookEntities = dataSign | keyAgree | tls
+	greenBookProfiles = greenBookCAs | greenBookEntities
+	smkiCAs           = smkiRoot | smkiIssuing
+	devices           = deviceSign | deviceAgree
+	organisations     = orgSign | orgAgree
+	smki              = smkiCAs | devices | organisations
+	roots             = root | smkiRoot
+	cas               = greenBookCAs | smkiCAs
+	certificates      = greenBookProfiles | smki
+	requests          = entityRequests | caRequests
 )
 
 // scope returns the profile's bit, which is 0 for an unknown profile.
@@ -91,24 +91,26 @@ type rule struct {
 	check    check
 }
 
-type check func(*view) *fault
+type check func(*target) *violation
 
-// A fault is what a check found, and what it expected if it can say that more
+// A violation is what a check found, and what it expected if it can say that more
 // exactly than its rule.
-type fault struct{ found, expected string }
+type violation struct{ found, expected string }
 
-func found(format string, args ...any) *fault { return &fault{found: fmt.Sprintf(format, args...)} }
+func found(format string, args ...any) *violation {
+	return &violation{found: fmt.Sprintf(format, args...)}
+}
 
-func (f *fault) expect(format string, args ...any) *fault {
+func (f *violation) expect(format string, args ...any) *violation {
 	f.expected = fmt.Sprintf(format, args...)
 	return f
 }
 
-// when is for faults whose text is fixed. Others test first and format
+// foundIf is for faults whose text is fixed. Others test first and format
 // afterwards, since issuing runs every check and expects none to fire.
-func when(broken bool, text string) *fault {
+func foundIf(broken bool, text string) *violation {
 	if broken {
-		return &fault{found: text}
+		return &violation{found: text}
 	}
 	return nil
 }
@@ -120,7 +122,7 @@ var table = sync.OnceValue(func() []rule {
 })
 
 // run applies the rules of the view's scope.
-func (v *view) run() (findings Findings) {
+func (v *target) run() (findings Findings) {
 	rules := table()
 	for i := range rules {
 		r := &rules[i]
@@ -131,14 +133,14 @@ func (v *view) run() (findings Findings) {
 			if f.expected == "" {
 				f.expected = r.expected
 			}
-			findings = append(findings, Finding{r.name, r.level, r.clause, tidy(f.found), tidy(f.expected)})
+			findings = append(findings, Finding{r.name, r.level, r.clause, safeLine(f.found), safeLine(f.expected)})
 		}
 	}
 	return findings
 }
 
-// tidy keeps a hostile certificate from flooding or driving a terminal.
-func tidy(text string) string {
+// safeLine keeps a hostile certificate from flooding or driving a terminal.
+func safeLine(text string) string {
 	const limit = 400
 	line := []rune(termsafe.Line(text))
 	if len(line) > limit {

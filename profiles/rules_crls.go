@@ -9,38 +9,38 @@ import (
 
 // crlRules are RFC 5280 section 5: the Green Book has no profile for CRLs.
 var crlRules = []rule{
-	{"crl-version", Error, crls, "RFC 5280 5.1.2.1", "version 2", func(v *view) *fault {
+	{"crl-version", Error, crls, "RFC 5280 5.1.2.1", "version 2", func(v *target) *violation {
 		if v.list.Version() != 2 {
 			return found("version %d", v.list.Version())
 		}
 		return nil
 	}},
-	{"crl-issuer-key-usage", Error, crls, "RFC 5280 4.2.1.3", "an issuer that may sign CRLs", withIssuer(func(v *view) *fault {
+	{"crl-issuer-key-usage", Error, crls, "RFC 5280 4.2.1.3", "an issuer that may sign CRLs", withIssuer(func(v *target) *violation {
 		return issuerLacks(v.issuer, cert.CRLSign)
 	})},
-	{"crl-next-update-missing", Error, crls, "RFC 5280 5.1.2.5", "a nextUpdate", func(v *view) *fault {
-		return when(v.list.NextUpdate().IsZero(), "no nextUpdate")
+	{"crl-next-update-missing", Error, crls, "RFC 5280 5.1.2.5", "a nextUpdate", func(v *target) *violation {
+		return foundIf(v.list.NextUpdate().IsZero(), "no nextUpdate")
 	}},
-	{"crl-next-update-early", Error, crls, "RFC 5280 5.1.2.5", "a nextUpdate after thisUpdate", func(v *view) *fault {
+	{"crl-next-update-early", Error, crls, "RFC 5280 5.1.2.5", "a nextUpdate after thisUpdate", func(v *target) *violation {
 		if this, next := v.list.ThisUpdate(), v.list.NextUpdate(); !next.IsZero() && !next.After(this) {
-			return found("thisUpdate %s and nextUpdate %s", date(this), date(next))
+			return found("thisUpdate %s and nextUpdate %s", formatTime(this), formatTime(next))
 		}
 		return nil
 	}},
-	{"crl-time-encoding", Error, crls, "RFC 5280 5.1.2.4", timeNotation, odd(crl.OddTime, "a time in another notation")},
-	{"crl-authority-key-id-missing", Error, crls, "RFC 5280 5.2.1", "the extension authorityKeyIdentifier", func(v *view) *fault {
-		return when(!v.has(cert.OIDAuthorityKeyID()), "no authorityKeyIdentifier")
+	{"crl-time-encoding", Error, crls, "RFC 5280 5.1.2.4", timeNotation, hasOddity(crl.OddTime, "a time in another notation")},
+	{"crl-authority-key-id-missing", Error, crls, "RFC 5280 5.2.1", "the extension authorityKeyIdentifier", func(v *target) *violation {
+		return foundIf(!v.has(cert.OIDAuthorityKeyID()), "no authorityKeyIdentifier")
 	}},
-	{"crl-number-missing", Error, crls, "RFC 5280 5.2.3", "the extension cRLNumber", func(v *view) *fault {
-		return when(!v.has(crl.OIDNumber()), "no cRLNumber")
+	{"crl-number-missing", Error, crls, "RFC 5280 5.2.3", "the extension cRLNumber", func(v *target) *violation {
+		return foundIf(!v.has(crl.OIDNumber()), "no cRLNumber")
 	}},
-	{"crl-number-too-long", Error, crls, "RFC 5280 5.2.3", "a cRLNumber of at most 20 octets", func(v *view) *fault {
+	{"crl-number-too-long", Error, crls, "RFC 5280 5.2.3", "a cRLNumber of at most 20 octets", func(v *target) *violation {
 		n, _ := v.list.Number()
-		return when(n != nil && n.BitLen() >= 8*maxSerial, "a cRLNumber of more than 20 octets")
+		return foundIf(n != nil && n.BitLen() >= 8*maxSerial, "a cRLNumber of more than 20 octets")
 	}},
 	{"crl-extensions-encoding", Error, crls, "X.690 11.1, 11.5", "at least one extension in each list of them, with critical left out or written as FF",
-		odd(crl.OddExtensions, "a list of extensions that is not DER")},
-	{"crl-extension-malformed", Error, crls, "RFC 5280 5.2", "values with the syntax of their extensions", func(v *view) *fault {
+		hasOddity(crl.OddExtensions, "a list of extensions that is not DER")},
+	{"crl-extension-malformed", Error, crls, "RFC 5280 5.2", "values with the syntax of their extensions", func(v *target) *violation {
 		_, errKeyID := v.extensions.AuthorityKeyID()
 		_, errNumber := v.list.Number()
 		_, errBase := v.list.BaseNumber()
@@ -56,32 +56,32 @@ var crlRules = []rule{
 		extensionsThat("the wrong critical flag on", func(e cert.Extension) bool {
 			return e.Critical != (e.ID == crl.OIDDeltaIndicator() || e.ID == crl.OIDIssuingDistributionPoint())
 		})},
-	{"crl-entries-empty", Error, crls, "RFC 5280 5.1.2.6", "no revokedCertificates field when nothing is revoked", odd(crl.EmptyEntries, "an empty revokedCertificates")},
-	{"crl-entry-serial-encoding", Error, crls, "X.690 8.3.2", "serials in the fewest octets", odd(crl.PaddedSerial, "a serial with a needless leading octet")},
+	{"crl-entries-empty", Error, crls, "RFC 5280 5.1.2.6", "no revokedCertificates field when nothing is revoked", hasOddity(crl.EmptyEntries, "an empty revokedCertificates")},
+	{"crl-entry-serial-encoding", Error, crls, "X.690 8.3.2", "serials in the fewest octets", hasOddity(crl.PaddedSerial, "a serial with a needless leading octet")},
 	// A warning, since a CA must be able to revoke whatever it once issued.
-	{"crl-entry-serial-range", Warning, crls, "RFC 5280 4.1.2.2", "positive serials of at most 20 octets", func(v *view) *fault { return v.entries.serial }},
-	{"crl-entry-repeated", Warning, crls, "RFC 5280 5.1.2.6", "one entry for each certificate", func(v *view) *fault { return v.entries.repeated }},
-	{"crl-entry-date", Warning, crls, "RFC 5280 5.1.2.6", "no revocation later than thisUpdate", func(v *view) *fault { return v.entries.date }},
-	{"crl-entry-reason", Error, crls, "RFC 5280 5.3.1", "a defined reason, and removeFromCRL only in a delta CRL", func(v *view) *fault { return v.entries.reason }},
+	{"crl-entry-serial-range", Warning, crls, "RFC 5280 4.1.2.2", "positive serials of at most 20 octets", func(v *target) *violation { return v.entries.serial }},
+	{"crl-entry-repeated", Warning, crls, "RFC 5280 5.1.2.6", "one entry for each certificate", func(v *target) *violation { return v.entries.repeated }},
+	{"crl-entry-date", Warning, crls, "RFC 5280 5.1.2.6", "no revocation later than thisUpdate", func(v *target) *violation { return v.entries.date }},
+	{"crl-entry-reason", Error, crls, "RFC 5280 5.3.1", "a defined reason, and removeFromCRL only in a delta CRL", func(v *target) *violation { return v.entries.reason }},
 	{"crl-entry-extension-malformed", Error, crls, "RFC 5280 5.3", "reasonCode, invalidityDate and certificateIssuer well formed, and at most once in an entry",
-		odd(crl.BadEntryExtension, "an entry extension that is malformed or repeated")},
+		hasOddity(crl.BadEntryExtension, "an entry extension that is malformed or repeated")},
 	{"crl-entry-extension-critical", Error, crls, "RFC 5280 5.3", "no critical entry extension that a reader cannot act on",
-		odd(crl.CriticalEntryExtension, "an entry with an unknown critical extension")},
-	{"crl-entry-issuer", Error, crls, "RFC 5280 5.3.3", "certificateIssuer only in an indirect CRL", func(v *view) *fault {
+		hasOddity(crl.CriticalEntryExtension, "an entry with an unknown critical extension")},
+	{"crl-entry-issuer", Error, crls, "RFC 5280 5.3.3", "certificateIssuer only in an indirect CRL", func(v *target) *violation {
 		scope, _ := v.list.Scope()
-		return when(v.list.Has(crl.IndirectEntries) && !scope.Indirect, "a certificateIssuer in a direct CRL")
+		return foundIf(v.list.Has(crl.IndirectEntries) && !scope.Indirect, "a certificateIssuer in a direct CRL")
 	}},
 }
 
-func odd(o crl.Oddity, text string) check {
-	return func(v *view) *fault { return when(v.list.Has(o), text) }
+func hasOddity(o crl.Oddity, text string) check {
+	return func(v *target) *violation { return foundIf(v.list.Has(o), text) }
 }
 
-// entryFaults holds the first fault of each kind, so that a million entries
+// entryViolations holds the first fault of each kind, so that a million entries
 // are read once and give a report of a few lines.
-type entryFaults struct{ serial, repeated, date, reason *fault }
+type entryViolations struct{ serial, repeated, date, reason *violation }
 
-func surveyEntries(l *crl.List) (faults entryFaults) {
+func checkEntries(l *crl.List) (faults entryViolations) {
 	_, delta := l.Extensions().Find(crl.OIDDeltaIndicator())
 	direct := !l.Has(crl.IndirectEntries) // two CAs may use one serial
 	// Hashes, so that no serial is kept; the list itself confirms a match.
@@ -97,7 +97,7 @@ func surveyEntries(l *crl.List) (faults entryFaults) {
 			}
 		}
 		if faults.date == nil && e.Time.After(l.ThisUpdate()) {
-			faults.date = found("the serial %v revoked at %s", e.Serial, date(e.Time))
+			faults.date = found("the serial %v revoked at %s", e.Serial, formatTime(e.Time))
 		}
 		if faults.reason == nil && (!e.Reason.Valid() || e.Reason == cert.RemoveFromCRL && !delta) {
 			faults.reason = found("%v for the serial %v", e.Reason, e.Serial)

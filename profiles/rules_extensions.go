@@ -15,8 +15,8 @@ import (
 // pathExtensions are not in Table 28, but path validation acts on them.
 var pathExtensions = []cert.OID{oid("2.5.29.30"), oid("2.5.29.33"), oid("2.5.29.36"), oid("2.5.29.54")}
 
-// listed returns the extension of Table 28 with that identifier, or nil.
-func listed(id cert.OID) *extension {
+// tableExtension returns the extension of Table 28 with that identifier, or nil.
+func tableExtension(id cert.OID) *extension {
 	for i := range greenBookTable.rows {
 		if e := greenBookTable.rows[i].extension; e.id == id {
 			return e
@@ -25,27 +25,29 @@ func listed(id cert.OID) *extension {
 	return nil
 }
 
-func understood(id cert.OID) bool { return listed(id) != nil || slices.Contains(pathExtensions, id) }
+func isKnownExtension(id cert.OID) bool {
+	return tableExtension(id) != nil || slices.Contains(pathExtensions, id)
+}
 
 // extensionListRules judge the extensions as a list.
 var extensionListRules = []rule{
-	{"extensions-missing", Error, certificates, greenBook + "Table 24", "the extensions field", func(v *view) *fault {
-		return when(len(v.extensions) == 0, "no extensions")
+	{"extensions-missing", Error, certificates, greenBook + "Table 24", "the extensions field", func(v *target) *violation {
+		return foundIf(len(v.extensions) == 0, "no extensions")
 	}},
-	{"extensions-encoding", Error, certificates, "X.690 11.1, 11.5", "at least one extension, with critical left out or written as FF", func(v *view) *fault {
-		return when(v.cert.Has(cert.OddExtensions), "a list of extensions that is not DER")
+	{"extensions-encoding", Error, certificates, "X.690 11.1, 11.5", "at least one extension, with critical left out or written as FF", func(v *target) *violation {
+		return foundIf(v.cert.Has(cert.OddExtensions), "a list of extensions that is not DER")
 	}},
-	{"extension-repeated", Error, certificates | requests | crls, "RFC 5280 4.2", "each extension at most once", func(v *view) *fault {
-		if id, ok := repeated(v.extensions, func(e cert.Extension) cert.OID { return e.ID }); ok {
+	{"extension-repeated", Error, certificates | requests | crls, "RFC 5280 4.2", "each extension at most once", func(v *target) *violation {
+		if id, ok := firstDuplicate(v.extensions, func(e cert.Extension) cert.OID { return e.ID }); ok {
 			return found("%s more than once", id.Name())
 		}
 		return nil
 	}},
-	{"extension-malformed", Error, certificates | requests, "RFC 5280 4.2.1", "values with the syntax of their extensions", func(v *view) *fault {
+	{"extension-malformed", Error, certificates | requests, "RFC 5280 4.2.1", "values with the syntax of their extensions", func(v *target) *violation {
 		for i, e := range v.extensions {
 			// What lint passes must not fail validation for its syntax, and that
 			// looks further: into alternative names, and beyond the table.
-			kind := listed(e.ID)
+			kind := tableExtension(e.ID)
 			if kind != nil && kind.decode(v.extensions[i:]) != nil || (kind == nil || kind == &subjectAltName) && !chain.WellFormed(e) {
 				return found("a malformed %s", e.ID.Name())
 			}
@@ -53,15 +55,15 @@ var extensionListRules = []rule{
 		return nil
 	}},
 	{"extension-unknown-critical", Error, certificates, "RFC 5280 4.2", "no critical extension that a reader cannot act on",
-		extensionsThat("the critical extension", func(e cert.Extension) bool { return e.Critical && !understood(e.ID) })},
+		extensionsThat("the critical extension", func(e cert.Extension) bool { return e.Critical && !isKnownExtension(e.ID) })},
 	{"extension-unlisted", Notice, certificates, greenBook + "Table 28", "only the extensions of the profile",
 		extensionsThat("the extension", func(e cert.Extension) bool {
-			return listed(e.ID) == nil && (!e.Critical || understood(e.ID))
+			return tableExtension(e.ID) == nil && (!e.Critical || isKnownExtension(e.ID))
 		})},
 }
 
 func extensionsThat(what string, match func(cert.Extension) bool) check {
-	return func(v *view) *fault {
+	return func(v *target) *violation {
 		var names []string
 		for _, e := range v.extensions {
 			if match(e) {
@@ -75,8 +77,8 @@ func extensionsThat(what string, match func(cert.Extension) bool) check {
 	}
 }
 
-// repeated returns the first identifier that two items share.
-func repeated[T any](items []T, id func(T) cert.OID) (cert.OID, bool) {
+// firstDuplicate returns the first identifier that two items share.
+func firstDuplicate[T any](items []T, id func(T) cert.OID) (cert.OID, bool) {
 	if len(items) < 2 {
 		return cert.OID{}, false
 	}
@@ -90,15 +92,15 @@ func repeated[T any](items []T, id func(T) cert.OID) (cert.OID, bool) {
 	return cert.OID{}, false
 }
 
-const byMethod = "a key identifier by method 1 (20 octets) or 2 (8 octets) of RFC 5280 4.2.1.2"
+const expectedKeyID = "a key identifier by method 1 (20 octets) or 2 (8 octets) of RFC 5280 4.2.1.2"
 
 // extensionValueRules are Tables 29 to 32 and the clauses around them.
 var extensionValueRules = []rule{
-	{"authority-key-id-empty", Error, certificates | crls, greenBook + "9.2.6.4.4.2", "a keyIdentifier in authorityKeyIdentifier", func(v *view) *fault {
+	{"authority-key-id-empty", Error, certificates | crls, greenBook + "9.2.6.4.4.2", "a keyIdentifier in authorityKeyIdentifier", func(v *target) *violation {
 		id, err := v.extensions.AuthorityKeyID()
-		return when(len(id) == 0 && err == nil && v.has(cert.OIDAuthorityKeyID()), "an authorityKeyIdentifier without one")
+		return foundIf(len(id) == 0 && err == nil && v.has(cert.OIDAuthorityKeyID()), "an authorityKeyIdentifier without one")
 	}},
-	{"authority-key-id-mismatch", Error, certificates | crls, "RFC 5280 4.2.1.2", "the issuer's subjectKeyIdentifier", withIssuer(func(v *view) *fault {
+	{"authority-key-id-mismatch", Error, certificates | crls, "RFC 5280 4.2.1.2", "the issuer's subjectKeyIdentifier", withIssuer(func(v *target) *violation {
 		got, _ := v.extensions.AuthorityKeyID()
 		want, _ := v.issuer.Extensions().SubjectKeyID()
 		if len(got) > 0 && want != nil && !bytes.Equal(got, want) {
@@ -107,42 +109,42 @@ var extensionValueRules = []rule{
 		return nil
 	})},
 	// A warning, since a certificate must repeat what its issuer chose.
-	{"authority-key-id-method", Warning, green, greenBook + "9.2.6.4.4.2", byMethod, func(v *view) *fault {
+	{"authority-key-id-method", Warning, greenBookProfiles, greenBook + "9.2.6.4.4.2", expectedKeyID, func(v *target) *violation {
 		id, _ := v.extensions.AuthorityKeyID()
 		ok := len(id) == 0 || len(id) == sha1.Size || isShortKeyID(id)
 		if v.issuer != nil && len(id) > 0 {
 			_, chosen := v.issuer.Extensions().Find(cert.OIDSubjectKeyID())
-			ok = chosen || derived(id, v.issuer.RawPublicKey())
+			ok = chosen || isKeyIDOf(id, v.issuer.RawPublicKey())
 		}
 		if !ok {
 			return found("the authorityKeyIdentifier %X", id)
 		}
 		return nil
 	}},
-	{"subject-key-id-method", Error, greenEntities, greenBook + "9.2.6.4.4.3", byMethod, checkSubjectKeyID},
+	{"subject-key-id-method", Error, greenBookEntities, greenBook + "9.2.6.4.4.3", expectedKeyID, checkSubjectKeyID},
 	// A warning, since a CA cannot change it without orphaning what it issued.
-	{"ca-key-id-method", Warning, greenCAs, greenBook + "9.2.6.4.4.3", byMethod, checkSubjectKeyID},
-	{"key-usage-bits", Error, green, greenBook + "Table 29", "exactly the bits of the profile", checkKeyUsage},
-	{"key-usage-encoding", Warning, certificates, "X.690 11.2.2", "a keyUsage without trailing zero bits", func(v *view) *fault {
+	{"ca-key-id-method", Warning, greenBookCAs, greenBook + "9.2.6.4.4.3", expectedKeyID, checkSubjectKeyID},
+	{"key-usage-bits", Error, greenBookProfiles, greenBook + "Table 29", "exactly the bits of the profile", checkKeyUsage},
+	{"key-usage-encoding", Warning, certificates, "X.690 11.2.2", "a keyUsage without trailing zero bits", func(v *target) *violation {
 		e, present := v.extensions.Find(cert.OIDKeyUsage())
 		if usage, err := v.extensions.KeyUsage(); present && err == nil && !bytes.Equal(e.Value, der.Flags(uint16(usage))) {
 			return found("the keyUsage %X", e.Value)
 		}
 		return nil
 	}},
-	{"policies-repeated", Error, certificates, "RFC 5280 4.2.1.4", "each policy at most once", func(v *view) *fault {
+	{"policies-repeated", Error, certificates, "RFC 5280 4.2.1.4", "each policy at most once", func(v *target) *violation {
 		list, _ := v.extensions.Policies()
-		if id, ok := repeated(list, func(id cert.OID) cert.OID { return id }); ok {
+		if id, ok := firstDuplicate(list, func(id cert.OID) cert.OID { return id }); ok {
 			return found("the policy %s more than once", id.Name())
 		}
 		return nil
 	}},
-	{"subject-alt-name-missing", Error, dataSign | keyAgree, greenBook + "9.2.6.4.4.6", "a subjectAltName when the subject is empty", func(v *view) *fault {
-		return when(v.subject.Empty() && !v.has(cert.OIDSubjectAltName()), "an empty subject and no subjectAltName")
+	{"subject-alt-name-missing", Error, dataSign | keyAgree, greenBook + "9.2.6.4.4.6", "a subjectAltName when the subject is empty", func(v *target) *violation {
+		return foundIf(v.subject.Empty() && !v.has(cert.OIDSubjectAltName()), "an empty subject and no subjectAltName")
 	}},
-	{"subject-alt-name-kind", Error, greenCAs, greenBook + "Table 30", addresses, func(v *view) *fault { return checkAddresses(v.altNames) }},
+	{"subject-alt-name-kind", Error, greenBookCAs, greenBook + "Table 30", expectedAddresses, func(v *target) *violation { return checkAddresses(v.altNames) }},
 	{"subject-alt-name-hardware-module", Error, dataSign | keyAgree | devices, greenBook + "Table 30, RFC 4108 5",
-		"one otherName, a hardwareModuleName", func(v *view) *fault {
+		"one otherName, a hardwareModuleName", func(v *target) *violation {
 			if len(v.altNames) > 1 {
 				return found("%d alternative names", len(v.altNames))
 			}
@@ -153,16 +155,16 @@ var extensionValueRules = []rule{
 			}
 			return nil
 		}},
-	{"subject-alt-name-title", Error, greenEntities | devices, greenBook + "9.2.6.4.4.6", "a hwSerialNum of 8 octets that is the system title", checkModuleTitle},
-	{"issuer-alt-name-kind", Error, greenCAs, greenBook + "Table 31", addresses, func(v *view) *fault {
+	{"subject-alt-name-title", Error, greenBookEntities | devices, greenBook + "9.2.6.4.4.6", "a hwSerialNum of 8 octets that is the system title", checkModuleTitle},
+	{"issuer-alt-name-kind", Error, greenBookCAs, greenBook + "Table 31", expectedAddresses, func(v *target) *violation {
 		names, _ := v.extensions.IssuerAltNames()
 		return checkAddresses(names)
 	}},
-	{"basic-constraints-not-ca", Error, cas, greenBook + "Table 32", "cA TRUE", func(v *view) *fault {
+	{"basic-constraints-not-ca", Error, cas, greenBook + "Table 32", "cA TRUE", func(v *target) *violation {
 		constraints, err := v.extensions.BasicConstraints()
-		return when(err == nil && !constraints.CA && v.has(cert.OIDBasicConstraints()), "cA FALSE")
+		return foundIf(err == nil && !constraints.CA && v.has(cert.OIDBasicConstraints()), "cA FALSE")
 	}},
-	{"extended-key-usage-purpose", Error, tls, greenBook + "9.2.6.4.4.9", "serverAuth, clientAuth or both", func(v *view) *fault {
+	{"extended-key-usage-purpose", Error, tls, greenBook + "9.2.6.4.4.9", "serverAuth, clientAuth or both", func(v *target) *violation {
 		purposes, _ := v.extensions.ExtendedKeyUsage()
 		for _, id := range purposes {
 			if !slices.Contains(tlsPurposes, id) {
@@ -173,29 +175,29 @@ var extensionValueRules = []rule{
 	}},
 }
 
-func (v *view) has(id cert.OID) bool {
+func (v *target) has(id cert.OID) bool {
 	_, present := v.extensions.Find(id)
 	return present
 }
 
 func isShortKeyID(id []byte) bool { return len(id) == shortKeyID && id[0]>>4 == 4 }
 
-// derived reports whether id comes from the key by the method of its length.
-func derived(id, spki []byte) bool {
+// isKeyIDOf reports whether id comes from the key by the method of its length.
+func isKeyIDOf(id, spki []byte) bool {
 	if len(id) == shortKeyID {
 		return bytes.Equal(id, ShortKeyID.Of(spki))
 	}
 	return bytes.Equal(id, LongKeyID.Of(spki))
 }
 
-func checkSubjectKeyID(v *view) *fault {
-	if id, _ := v.extensions.SubjectKeyID(); id != nil && !derived(id, v.spki) {
+func checkSubjectKeyID(v *target) *violation {
+	if id, _ := v.extensions.SubjectKeyID(); id != nil && !isKeyIDOf(id, v.spki) {
 		return found("the subjectKeyIdentifier %X", id).expect("%X (method 1) or %X (method 2)", LongKeyID.Of(v.spki), ShortKeyID.Of(v.spki))
 	}
 	return nil
 }
 
-func checkKeyUsage(v *view) *fault {
+func checkKeyUsage(v *target) *violation {
 	usage, err := v.extensions.KeyUsage()
 	if want := v.profile.KeyUsage(); err == nil && want != 0 && usage != want && v.has(cert.OIDKeyUsage()) {
 		return found("the keyUsage %v", usage).expect("%v in the profile %v", want, v.profile)
@@ -203,9 +205,9 @@ func checkKeyUsage(v *view) *fault {
 	return nil
 }
 
-const addresses = "only e-mail addresses and URIs"
+const expectedAddresses = "only e-mail addresses and URIs"
 
-func checkAddresses(names []cert.GeneralName) *fault {
+func checkAddresses(names []cert.GeneralName) *violation {
 	for _, name := range names {
 		if name.Kind != cert.EmailName && name.Kind != cert.URIName {
 			return found("%v", name)
@@ -214,7 +216,7 @@ func checkAddresses(names []cert.GeneralName) *fault {
 	return nil
 }
 
-func checkModuleTitle(v *view) *fault {
+func checkModuleTitle(v *target) *violation {
 	for _, name := range v.altNames {
 		module, ok := name.HardwareModule()
 		if !ok {

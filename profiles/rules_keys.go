@@ -17,14 +17,14 @@ import (
 // keyRules are clause 9.2.6.4.3.5 and Table 33.
 var keyRules = []rule{
 	{"public-key-invalid", Error, certificates | requests, greenBook + "9.2.6.4.3.5",
-		"a point on the named curve, compressed or uncompressed", func(v *view) *fault {
+		"a point on the named curve, compressed or uncompressed", func(v *target) *violation {
 			if v.keyErr != nil && !errors.Is(v.keyErr, keys.ErrUnsupported) {
 				return found("an unusable key: %v", v.keyErr)
 			}
 			return nil
 		}},
 	{"public-key-forbidden", Error, certificates | requests, greenBook + "9.2.6.4.3.5, R 1323565.1.032 6.4",
-		"a key on P-256, P-384 or GOST paramSetB", func(v *view) *fault {
+		"a key on P-256, P-384 or GOST paramSetB", func(v *target) *violation {
 			switch {
 			case errors.Is(v.keyErr, keys.ErrUnsupported):
 				return found("another kind of key: %v", v.keyErr)
@@ -33,12 +33,12 @@ var keyRules = []rule{
 			}
 			return nil
 		}},
-	{"public-key-compressed", Notice, certificates | requests, "RFC 5480 2.2", "an uncompressed point, which every reader supports", func(v *view) *fault {
+	{"public-key-compressed", Notice, certificates | requests, "RFC 5480 2.2", "an uncompressed point, which every reader supports", func(v *target) *violation {
 		suite := v.suite()
-		return when((suite == keys.P256 || suite == keys.P384) && len(keyBits(v.spki)) == 1+suite.Size(), "a compressed point")
+		return foundIf((suite == keys.P256 || suite == keys.P384) && len(keyBits(v.spki)) == 1+suite.Size(), "a compressed point")
 	}},
 	{"public-key-suite-mismatch", Error, certificates | requests, greenBook + "Table 33",
-		"a P-256 key signed in suite 1 or 2, a P-384 key in suite 2, and a GOST key in suite 9", func(v *view) *fault {
+		"a P-256 key signed in suite 1 or 2, a P-384 key in suite 2, and a GOST key in suite 9", func(v *target) *violation {
 			signer := v.algorithm.Suite()
 			if v.request != nil {
 				signer = issuerSuite(v.issuer)
@@ -51,7 +51,7 @@ var keyRules = []rule{
 }
 
 // suite returns the suite of the subject's key, or 0.
-func (v *view) suite() keys.Suite {
+func (v *target) suite() keys.Suite {
 	if v.key == nil {
 		return 0
 	}
@@ -70,7 +70,7 @@ func issuerSuite(issuer *cert.Certificate) keys.Suite {
 // gostRules are RFC 9215 and R 1323565.1.032.
 func gostRules() []rule {
 	departs := func(name string, level Level, clause, expected string, d gostx509.Departure) rule {
-		return rule{name, level, certificates | requests, clause, expected, func(v *view) *fault {
+		return rule{name, level, certificates | requests, clause, expected, func(v *target) *violation {
 			if slices.Contains(v.departures, d) {
 				return found("that %v", d)
 			}
@@ -87,19 +87,19 @@ func gostRules() []rule {
 		departs("gost-test-curve", Error, parameters, "a curve that is not for tests only", gostx509.TestCurve),
 		departs("gost-curve-name", Warning, "R 1323565.1.032 6.4", "the DLMS curve under its name paramSetB", gostx509.CryptoProName),
 		// A MUST, but OpenSSL's engine breaks it in all that it signs.
-		{"gost-signature-null", Warning, certificates | requests | crls, "RFC 9215 2", "a GOST signature algorithm without parameters", func(v *view) *fault {
-			return when(isGOSTWithNull(v.algorithm), "NULL parameters in the signature algorithm")
+		{"gost-signature-null", Warning, certificates | requests | crls, "RFC 9215 2", "a GOST signature algorithm without parameters", func(v *target) *violation {
+			return foundIf(isGOSTWithNull(v.algorithm), "NULL parameters in the signature algorithm")
 		}},
 		{"gost-name-number", Warning, certificates, "RFC 9215 5.1", "OGRN, OGRNIP, SNILS, INN and INNLE as NumericStrings of their fixed lengths",
-			eachAttribute(func(a cert.Attribute) *fault {
+			eachAttribute(func(a cert.Attribute) *violation {
 				const numericString = 18
 				if n, ok := russianNumbers[a.Type]; ok && (a.Tag != numericString || len(a.Value) != n || len(bytes.Trim(a.Value, "0123456789")) > 0) {
 					return found("%v", cert.NewName(a)).expect("a NumericString of %d digits", n)
 				}
 				return nil
 			})},
-		{"gost-tls", Notice, tls, "R 1323565.1.032 6.4", "a signing or key agreement certificate: suite 9 defines no other", func(v *view) *fault {
-			return when(v.suite() == keys.GOST, "a TLS certificate for a GOST key")
+		{"gost-tls", Notice, tls, "R 1323565.1.032 6.4", "a signing or key agreement certificate: suite 9 defines no other", func(v *target) *violation {
+			return foundIf(v.suite() == keys.GOST, "a TLS certificate for a GOST key")
 		}},
 	}
 }
@@ -117,7 +117,7 @@ var canonicalGOST = []byte("\x30\x5e\x30\x17\x06\x08\x2a\x85\x03\x07\x01\x01\x01
 
 // setKey fills in the view's key. A key that is written as the profiles want
 // it, as every one that is being issued, is not parsed a second time.
-func (v *view) setKey(key *keys.PublicKey, err error) {
+func (v *target) setKey(key *keys.PublicKey, err error) {
 	v.key, v.keyErr = key, err
 	if err != nil || !strings.HasPrefix(key.String(), "GOST") || bytes.HasPrefix(v.spki, canonicalGOST) {
 		return

@@ -13,32 +13,32 @@ import (
 )
 
 const (
-	entityNames = greenBook + "Table 27"
-	caNames     = greenBook + "Tables 25 and 26"
+	entityNameClause = greenBook + "Table 27"
+	caNameClause     = greenBook + "Tables 25 and 26"
 )
 
 // nameRules are Tables 25 to 27. Those for CAs are informative, so what only
 // they demand is a warning.
 func nameRules() []rule {
 	return []rule{
-		{"subject-cn-missing", Error, greenEntities, entityNames, "a CN that holds the system title", func(v *view) *fault {
+		{"subject-cn-missing", Error, greenBookEntities, entityNameClause, "a CN that holds the system title", func(v *target) *violation {
 			// A signing or agreement certificate may name its holder in subjectAltName alone.
-			return when(count(v.subject, cert.OIDCommonName()) == 0 && (!v.subject.Empty() || v.scope == tls), "a subject without CN")
+			return foundIf(countAttributes(v.subject, cert.OIDCommonName()) == 0 && (!v.subject.Empty() || v.scope == tls), "a subject without CN")
 		}},
-		{"subject-cn-repeated", Error, certificates | requests, greenBook + "Tables 25 to 27", "one CN", func(v *view) *fault {
-			if n := count(v.subject, cert.OIDCommonName()); n > 1 {
+		{"subject-cn-repeated", Error, certificates | requests, greenBook + "Tables 25 to 27", "one CN", func(v *target) *violation {
+			if n := countAttributes(v.subject, cert.OIDCommonName()); n > 1 {
 				return found("%d CNs in %q", n, v.subject)
 			}
 			return nil
 		}},
-		{"subject-cn-not-title", Error, greenEntities, entityNames, "a system title of 16 hex digits, such as 4D4D4D0000BC614E",
+		{"subject-cn-not-title", Error, greenBookEntities, entityNameClause, "a system title of 16 hex digits, such as 4D4D4D0000BC614E",
 			eachCommonName(func(cn string) bool { return !isTitle(cn) })},
-		{"subject-cn-lower-case", Error, greenEntities, entityNames, "a system title in upper case", eachCommonName(isLowerCaseTitle)},
-		{"subject-country-invalid", Error, greenEntities, entityNames, countryCode, eachAttribute(checkCountry)},
-		{"subject-locality-forbidden", Error, greenEntities, entityNames, "no L", attributeAmong(cert.OIDLocality())},
-		{"subject-state-forbidden", Error, greenEntities, entityNames, "no ST", attributeAmong(cert.OIDState())},
-		{"subject-serial-number", Warning, greenEntities, entityNames, "no serialNumber: later editions dropped it", attributeAmong(cert.OIDSerialNumber())},
-		{"subject-attribute-unlisted", Notice, green, greenBook + "Tables 25 to 27", "only the attributes of the naming scheme", func(v *view) *fault {
+		{"subject-cn-lower-case", Error, greenBookEntities, entityNameClause, "a system title in upper case", eachCommonName(isLowerCaseTitle)},
+		{"subject-country-invalid", Error, greenBookEntities, entityNameClause, countryCode, eachAttribute(checkCountry)},
+		{"subject-locality-forbidden", Error, greenBookEntities, entityNameClause, "no L", attributeAmong(cert.OIDLocality())},
+		{"subject-state-forbidden", Error, greenBookEntities, entityNameClause, "no ST", attributeAmong(cert.OIDState())},
+		{"subject-serial-number", Warning, greenBookEntities, entityNameClause, "no serialNumber: later editions dropped it", attributeAmong(cert.OIDSerialNumber())},
+		{"subject-attribute-unlisted", Notice, greenBookProfiles, greenBook + "Tables 25 to 27", "only the attributes of the naming scheme", func(v *target) *violation {
 			listed := listedAttributes[:]
 			if v.scope == root {
 				listed = listed[:len(listed)-2]
@@ -48,15 +48,15 @@ func nameRules() []rule {
 		{"subject-attribute-encoding", Warning, certificates, "RFC 5280 4.1.2.4, appendix A.1",
 			"a PrintableString or UTF8String of 1 to 64 characters (128 for L and ST), none of them a control character", eachAttribute(checkText)},
 		{"subject-attribute-not-utf8", Error, certificates, "RFC 5280 4.1.2.4, RFC 3629", "valid UTF-8 in each UTF8String", eachAttribute(checkUTF8)},
-		{"ca-name-empty", Error, cas | caRequests, "RFC 5280 4.1.2.6", "a CA that has a name", func(v *view) *fault {
-			return when(v.subject.Empty(), "an empty subject")
+		{"ca-name-empty", Error, cas | caRequests, "RFC 5280 4.1.2.6", "a CA that has a name", func(v *target) *violation {
+			return foundIf(v.subject.Empty(), "an empty subject")
 		}},
-		{"ca-name-cn-missing", Warning, cas | caRequests, caNames, "a CN that names the CA", func(v *view) *fault {
-			return when(!v.subject.Empty() && count(v.subject, cert.OIDCommonName()) == 0, "a subject without CN")
+		{"ca-name-cn-missing", Warning, cas | caRequests, caNameClause, "a CN that names the CA", func(v *target) *violation {
+			return foundIf(!v.subject.Empty() && countAttributes(v.subject, cert.OIDCommonName()) == 0, "a subject without CN")
 		}},
 		{"ca-name-suffix", Warning, subCA, greenBook + "Table 26", `a CN that ends in "CA"`,
 			eachCommonName(func(cn string) bool { return !strings.HasSuffix(cn, "CA") })},
-		{"ca-name-country-invalid", Warning, cas, caNames, countryCode, eachAttribute(checkCountry)},
+		{"ca-name-country-invalid", Warning, cas, caNameClause, countryCode, eachAttribute(checkCountry)},
 	}
 }
 
@@ -66,7 +66,7 @@ var listedAttributes = [...]cert.OID{
 	cert.OIDLocality(), cert.OIDState(),
 }
 
-func count(name cert.Name, typ cert.OID) (n int) {
+func countAttributes(name cert.Name, typ cert.OID) (n int) {
 	for _, a := range name.Attributes() {
 		if a.Type == typ {
 			n++
@@ -76,8 +76,8 @@ func count(name cert.Name, typ cert.OID) (n int) {
 }
 
 // eachAttribute returns a check that gives the subject's first fault.
-func eachAttribute(judge func(cert.Attribute) *fault) check {
-	return func(v *view) *fault {
+func eachAttribute(judge func(cert.Attribute) *violation) check {
+	return func(v *target) *violation {
 		for _, a := range v.subject.Attributes() {
 			if f := judge(a); f != nil {
 				return f
@@ -88,7 +88,7 @@ func eachAttribute(judge func(cert.Attribute) *fault) check {
 }
 
 func eachCommonName(broken func(cn string) bool) check {
-	return eachAttribute(func(a cert.Attribute) *fault {
+	return eachAttribute(func(a cert.Attribute) *violation {
 		if a.Type != cert.OIDCommonName() {
 			return nil
 		}
@@ -100,7 +100,7 @@ func eachCommonName(broken func(cn string) bool) check {
 }
 
 func attributeAmong(types ...cert.OID) check {
-	return eachAttribute(func(a cert.Attribute) *fault {
+	return eachAttribute(func(a cert.Attribute) *violation {
 		if slices.Contains(types, a.Type) {
 			return found("%v", cert.NewName(a))
 		}
@@ -108,7 +108,7 @@ func attributeAmong(types ...cert.OID) check {
 	})
 }
 
-func attributeOutside(name cert.Name, types ...cert.OID) *fault {
+func attributeOutside(name cert.Name, types ...cert.OID) *violation {
 	var others []cert.Attribute
 	for _, a := range name.Attributes() {
 		if !slices.Contains(types, a.Type) {
@@ -124,35 +124,35 @@ func attributeOutside(name cert.Name, types ...cert.OID) *fault {
 
 const upperHex = "0123456789ABCDEF"
 
-func only(s, alphabet string) bool { return strings.Trim(s, alphabet) == "" }
+func consistsOf(s, alphabet string) bool { return strings.Trim(s, alphabet) == "" }
 
 func isTitle(cn string) bool {
-	return len(cn) == 2*len(systitle.Title{}) && only(cn, upperHex+"abcdef")
+	return len(cn) == 2*len(systitle.Title{}) && consistsOf(cn, upperHex+"abcdef")
 }
 
-func isLowerCaseTitle(cn string) bool { return !only(cn, upperHex) && isTitle(cn) }
+func isLowerCaseTitle(cn string) bool { return !consistsOf(cn, upperHex) && isTitle(cn) }
 
 const countryCode = "an ISO 3166 code: two capital letters, as a PrintableString"
 
-func checkCountry(a cert.Attribute) *fault {
+func checkCountry(a cert.Attribute) *violation {
 	if a.Type != cert.OIDCountry() {
 		return nil
 	}
-	if len(a.Value) != 2 || !only(string(a.Value), "ABCDEFGHIJKLMNOPQRSTUVWXYZ") || asn1.Tag(a.Tag) != asn1.PrintableString {
+	if len(a.Value) != 2 || !consistsOf(string(a.Value), "ABCDEFGHIJKLMNOPQRSTUVWXYZ") || asn1.Tag(a.Tag) != asn1.PrintableString {
 		return found("%v with ASN.1 tag %d", cert.NewName(a), a.Tag)
 	}
 	return nil
 }
 
 // checkUTF8 finds what makes OpenSSL refuse to load the whole certificate.
-func checkUTF8(a cert.Attribute) *fault {
+func checkUTF8(a cert.Attribute) *violation {
 	if asn1.Tag(a.Tag) == asn1.UTF8String && !utf8.Valid(a.Value) {
 		return found("invalid UTF-8 in %v", cert.NewName(a))
 	}
 	return nil
 }
 
-func checkText(a cert.Attribute) *fault {
+func checkText(a cert.Attribute) *violation {
 	if checkUTF8(a) != nil {
 		return nil // that rule reports it
 	}

@@ -34,8 +34,8 @@ var extensionCells = []struct {
 	{"crl-points", cert.OIDCRLDistributionPoints(), "ooxxx xxxxxx"},
 }
 
-// ensure gives the specimen the extension, with a value that suits its profile.
-func (s *specimen) ensure(id cert.OID) *cert.Extension {
+// ensure gives the sample the extension, with a value that suits its profile.
+func (s *sample) ensure(id cert.OID) *cert.Extension {
 	if e, ok := s.extensions.Find(id); ok {
 		return s.set(id, e.Value)
 	}
@@ -61,7 +61,7 @@ func TestEveryCell(t *testing.T) {
 				name = "smki-" + name
 			}
 			expect := func(change string, m mutation, fires bool, rule string, level profiles.Level) {
-				s := newSpecimen(p, keys.P256)
+				s := newSample(p, keys.P256)
 				m(s)
 				got := s.lint()
 				if fires && (len(got) != 1 || got[0].Rule != rule || got[0].Level != level) || !fires && got != nil {
@@ -70,10 +70,10 @@ func TestEveryCell(t *testing.T) {
 			}
 			level := map[bool]profiles.Level{true: profiles.Warning, false: profiles.Error}
 			expect("absent", removeExtension(row.id), strings.ContainsRune("mMw", rune(cell)), name+"-missing", level[cell == 'w'])
-			expect("present", func(s *specimen) { s.ensure(row.id).Critical = cell == 'M' }, cell == 'x', name+"-forbidden", profiles.Error)
+			expect("present", func(s *sample) { s.ensure(row.id).Critical = cell == 'M' }, cell == 'x', name+"-forbidden", profiles.Error)
 			if cell != 'x' {
 				// Beside a subject, the Green Book says both that subjectAltName is critical and that it is not.
-				expect("flipped", func(s *specimen) { s.ensure(row.id).Critical = cell != 'M' }, name != "subject-alt-name", name+"-criticality", level[name == "smki-policies"])
+				expect("flipped", func(s *sample) { s.ensure(row.id).Critical = cell != 'M' }, name != "subject-alt-name", name+"-criticality", level[name == "smki-policies"])
 			}
 		}
 	}
@@ -89,9 +89,9 @@ func mutationFor(rule string) mutation {
 		case row.name + "-missing":
 			return removeExtension(row.id)
 		case row.name + "-forbidden":
-			return func(s *specimen) { s.ensure(row.id) }
+			return func(s *sample) { s.ensure(row.id) }
 		case row.name + "-criticality":
-			return func(s *specimen) {
+			return func(s *sample) {
 				e := s.ensure(row.id)
 				if e.Critical = !e.Critical; rule == "subject-alt-name-criticality" {
 					s.subject, e.Critical = nil, false
@@ -111,22 +111,22 @@ func TestEveryRule(t *testing.T) {
 			t.Errorf("%s: no mutation breaks it", rule.Name)
 			continue
 		}
-		var specimens []*specimen
+		var samples []*sample
 		for _, p := range rule.Profiles {
-			specimens = append(specimens, newSpecimen(p, keys.P256))
+			samples = append(samples, newSample(p, keys.P256))
 		}
 		if rule.Requests && strings.HasPrefix(rule.Name, "ca-") {
-			specimens = append(specimens, newRequestSpecimen(profiles.SubCA, keys.P256))
+			samples = append(samples, newRequestSample(profiles.SubCA, keys.P256))
 		} else if rule.Requests {
-			specimens = append(specimens, newRequestSpecimen(profiles.DataSign, keys.P256))
+			samples = append(samples, newRequestSample(profiles.DataSign, keys.P256))
 		}
 		if rule.CRLs {
-			specimens = append(specimens, newCRLSpecimen(keys.P256))
+			samples = append(samples, newCRLSample(keys.P256))
 		}
-		if specimens == nil {
+		if samples == nil {
 			t.Errorf("%s judges nothing", rule.Name)
 		}
-		for _, s := range specimens {
+		for _, s := range samples {
 			where := fmt.Sprintf("%s on %v (kind %d)", rule.Name, s.profile, s.kind)
 			if got := s.lint(); got != nil {
 				t.Errorf("%s: before the mutation: %v", where, got)
@@ -163,7 +163,7 @@ func TestLintFindsTheSyntaxThatValidationRefuses(t *testing.T) {
 		profiles.SubCA: setCritical(dotted("2.5.29.30"), null), // nameConstraints
 		profiles.TLS:   setExtension(cert.OIDSubjectAltName(), alternativeNames(cert.GeneralName{Kind: cert.IPName, Value: []byte{192, 0, 2}})),
 	} {
-		s := newSpecimen(p, keys.P256)
+		s := newSample(p, keys.P256)
 		mutate(s)
 		if got := ruleNames(s.lint().AtLeast(profiles.Error)); !slices.Equal(got, []string{"extension-malformed"}) {
 			t.Errorf("%v: %v", p, got)
@@ -180,7 +180,7 @@ func TestKeyUsageIsExact(t *testing.T) {
 			t.Errorf("%v has the usage %v", p, p.KeyUsage())
 		}
 		for bit := range 9 {
-			s := newSpecimen(p, keys.P256)
+			s := newSample(p, keys.P256)
 			s.set(cert.OIDKeyUsage(), der.Flags(want^1<<bit))
 			if got := ruleNames(s.lint()); !slices.Equal(got, []string{"key-usage-bits"}) {
 				t.Errorf("%v with bit %d turned over: %v", p, bit, got)
@@ -199,7 +199,7 @@ func TestSuitePairs(t *testing.T) {
 				want = []string{"public-key-suite-mismatch"}
 			}
 			for _, p := range []profiles.Profile{profiles.SubCA, profiles.DataSign, profiles.KeyAgree} {
-				s := specimenOf(p, key, issuerKey)
+				s := sampleOf(p, key, issuerKey)
 				if with, without := ruleNames(s.lint()), ruleNames(profiles.Lint(s.certificate(), profiles.LintOptions{})); !slices.Equal(with, want) || !slices.Equal(without, want) {
 					t.Errorf("%v on %v under %v: %v, and without the issuer %v", p, suite, issuerSuite, with, without)
 				}
@@ -211,30 +211,30 @@ func TestSuitePairs(t *testing.T) {
 // TestNearMisses are changes that look like faults and are allowed.
 func TestNearMisses(t *testing.T) {
 	for name, m := range map[string]mutation{
-		"a serial of 20 octets":  func(s *specimen) { s.serial = append([]byte{0x7F}, make([]byte, 19)...) },
-		"a serial that needs 00": func(s *specimen) { s.serial = []byte{0, 0x80} },
-		"an indefinite meter":    func(s *specimen) { s.notAfter = indefiniteTime },
-		"the issuer's last day":  func(s *specimen) { s.notAfter = s.issuer.notAfter },
-		"a client's unique ID":   func(s *specimen) { s.uniqueIDs = []byte{0x82, 2, 0, 1} },
+		"a serial of 20 octets":  func(s *sample) { s.serial = append([]byte{0x7F}, make([]byte, 19)...) },
+		"a serial that needs 00": func(s *sample) { s.serial = []byte{0, 0x80} },
+		"an indefinite meter":    func(s *sample) { s.notAfter = indefiniteTime },
+		"the issuer's last day":  func(s *sample) { s.notAfter = s.issuer.notAfter },
+		"a client's unique ID":   func(s *sample) { s.uniqueIDs = []byte{0x82, 2, 0, 1} },
 		"O, OU and C":            setSubject(cert.NewAttribute(cert.OIDCountry(), "DE"), cert.NewAttribute(cert.OIDOrganization(), "Zähler"), ou("Line 3"), cn(titleText)),
 		"a PrintableString CN":   setSubject(cert.Attribute{Type: cert.OIDCommonName(), Tag: uint8(asn1.PrintableString), Value: []byte(titleText)}),
-		"key identifier method 2": func(s *specimen) {
+		"key identifier method 2": func(s *sample) {
 			s.set(cert.OIDSubjectKeyID(), der.Element(asn1.OCTET_STRING, profiles.ShortKeyID.Of(s.spki)))
 		},
-		"a title in subjectAltName alone": func(s *specimen) { s.subject, s.ensure(cert.OIDSubjectAltName()).Critical = nil, true },
+		"a title in subjectAltName alone": func(s *sample) { s.subject, s.ensure(cert.OIDSubjectAltName()).Critical = nil, true },
 		"an issuer without keyUsage":      ofIssuer(removeExtension(cert.OIDKeyUsage())),
 		"an issuer without identifier":    ofIssuer(removeExtension(cert.OIDSubjectKeyID())),
 		"an issuer with path length 0":    ofIssuer(setExtension(cert.OIDBasicConstraints(), pathLength(0))),
-		"an issuer's odd identifier": func(s *specimen) {
+		"an issuer's odd identifier": func(s *sample) {
 			s.issuer.set(cert.OIDSubjectKeyID(), der.Element(asn1.OCTET_STRING, []byte{1, 2, 3}))
 			s.set(cert.OIDAuthorityKeyID(), authorityKeyID([]byte{1, 2, 3}))
 		},
-		"an issuer's odd name": func(s *specimen) {
+		"an issuer's odd name": func(s *sample) {
 			s.issuerName = []cert.Attribute{{Type: cert.OIDLocality(), Tag: 30, Value: []byte{4, 0x1C}}, cn("a"), cn("b")}
 			s.issuer.subject = s.issuerName
 		},
 	} {
-		s := newSpecimen(profiles.DataSign, keys.P256)
+		s := newSample(profiles.DataSign, keys.P256)
 		m(s)
 		if got := s.lint(); got != nil {
 			t.Errorf("%s: %v", name, got)

@@ -18,50 +18,50 @@ type extensionTable struct {
 type row struct {
 	extension           *extension
 	must, should, never scope
-	flag                flag
+	flag                criticality
 	clause              string
 }
 
-// A flag is what an extension's critical field has to be.
-type flag uint8
+// A criticality is what an extension's critical field has to be.
+type criticality uint8
 
 const (
-	notCritical         flag = iota
-	critical                 // anything else is an error
-	criticalByHabit          // anything else is a warning
-	criticalIfNoSubject      // and otherwise either
+	notCritical         criticality = iota
+	critical                        // anything else is an error
+	criticalRecommended             // anything else is a warning
+	criticalIfNoSubject             // and otherwise either
 )
 
 const (
-	greenBook = "Green Book "
-	smkiSeen  = "SMKI test certificates"
+	greenBook  = "Green Book "
+	smkiClause = "SMKI test certificates"
 )
 
 // greenBookTable is Table 28, with the critical flags of the clauses below it.
-var greenBookTable = extensionTable{"", green, greenBook + "Table 28", []row{
-	{extension: &authorityKeyID, must: green &^ root, clause: greenBook + "9.2.6.4.4.2"},
-	{extension: &subjectKeyID, must: greenCAs, clause: greenBook + "9.2.6.4.4.3"},
-	{extension: &keyUsage, must: green, flag: critical, clause: greenBook + "9.2.6.4.4.4"},
+var greenBookTable = extensionTable{"", greenBookProfiles, greenBook + "Table 28", []row{
+	{extension: &authorityKeyID, must: greenBookProfiles &^ root, clause: greenBook + "9.2.6.4.4.2"},
+	{extension: &subjectKeyID, must: greenBookCAs, clause: greenBook + "9.2.6.4.4.3"},
+	{extension: &keyUsage, must: greenBookProfiles, flag: critical, clause: greenBook + "9.2.6.4.4.4"},
 	{extension: &policies, must: subCA | tls, clause: greenBook + "9.2.6.4.4.5"},
 	{extension: &subjectAltName, flag: criticalIfNoSubject, clause: greenBook + "9.2.6.4.4.6"},
-	{extension: &issuerAltName, never: greenEntities, clause: greenBook + "9.2.6.4.4.7"},
-	{extension: &basicConstraints, must: greenCAs, never: greenEntities, flag: critical, clause: greenBook + "9.2.6.4.4.8"},
-	{extension: &extendedKeyUsage, must: tls, never: green &^ tls, clause: greenBook + "9.2.6.4.4.9"},
-	{extension: &crlPoints, never: greenEntities, clause: greenBook + "9.2.6.4.4.10"},
+	{extension: &issuerAltName, never: greenBookEntities, clause: greenBook + "9.2.6.4.4.7"},
+	{extension: &basicConstraints, must: greenBookCAs, never: greenBookEntities, flag: critical, clause: greenBook + "9.2.6.4.4.8"},
+	{extension: &extendedKeyUsage, must: tls, never: greenBookProfiles &^ tls, clause: greenBook + "9.2.6.4.4.9"},
+	{extension: &crlPoints, never: greenBookEntities, clause: greenBook + "9.2.6.4.4.10"},
 }}
 
 // smkiTable is what the UK's public test certificates have. A few of them lack
 // authorityKeyIdentifier or the critical flag on their policies.
-var smkiTable = extensionTable{"smki-", smki, smkiSeen, []row{
-	{extension: &authorityKeyID, should: smki &^ smkiRoot, clause: smkiSeen},
-	{extension: &subjectKeyID, must: smkiCAs | organisations, clause: smkiSeen},
-	{extension: &keyUsage, must: smki, flag: critical, clause: smkiSeen},
-	{extension: &policies, must: smki, flag: criticalByHabit, clause: smkiSeen},
-	{extension: &subjectAltName, must: devices, never: smki &^ devices, flag: critical, clause: smkiSeen},
-	{extension: &issuerAltName, never: smki, clause: smkiSeen},
-	{extension: &basicConstraints, must: smkiCAs, never: smki &^ smkiCAs, flag: critical, clause: smkiSeen},
-	{extension: &extendedKeyUsage, never: smki, clause: smkiSeen},
-	{extension: &crlPoints, never: smki, clause: smkiSeen},
+var smkiTable = extensionTable{"smki-", smki, smkiClause, []row{
+	{extension: &authorityKeyID, should: smki &^ smkiRoot, clause: smkiClause},
+	{extension: &subjectKeyID, must: smkiCAs | organisations, clause: smkiClause},
+	{extension: &keyUsage, must: smki, flag: critical, clause: smkiClause},
+	{extension: &policies, must: smki, flag: criticalRecommended, clause: smkiClause},
+	{extension: &subjectAltName, must: devices, never: smki &^ devices, flag: critical, clause: smkiClause},
+	{extension: &issuerAltName, never: smki, clause: smkiClause},
+	{extension: &basicConstraints, must: smkiCAs, never: smki &^ smkiCAs, flag: critical, clause: smkiClause},
+	{extension: &extendedKeyUsage, never: smki, clause: smkiClause},
+	{extension: &crlPoints, never: smki, clause: smkiClause},
 }}
 
 // KeyUsage returns the bits that the profile sets, no more and no fewer (Green
@@ -83,13 +83,13 @@ func (p Profile) KeyUsage() cert.KeyUsage {
 func (t extensionTable) rules() (rules []rule) {
 	for _, r := range t.rows {
 		id := r.extension.id
-		missing := func(v *view) *fault {
+		missing := func(v *target) *violation {
 			if _, present := v.extensions.Find(id); !present {
 				return found("no %s", id.Name())
 			}
 			return nil
 		}
-		forbidden := func(v *view) *fault {
+		forbidden := func(v *target) *violation {
 			if _, present := v.extensions.Find(id); present {
 				return found("the extension %s", id.Name()).expect("none in the profile %v", v.profile)
 			}
@@ -115,12 +115,12 @@ func (r row) criticalityRule(name string, s scope) rule {
 	switch r.flag {
 	case notCritical:
 		expected = "a non-critical " + r.extension.id.Name()
-	case criticalByHabit:
+	case criticalRecommended:
 		level = Warning
 	case criticalIfNoSubject:
 		expected += " when the subject is empty"
 	}
-	return rule{name, level, s, r.clause, expected, func(v *view) *fault {
+	return rule{name, level, s, r.clause, expected, func(v *target) *violation {
 		e, present := v.extensions.Find(r.extension.id)
 		switch {
 		case !present, e.Critical == r.flag.set(v.subject), e.Critical && r.flag == criticalIfNoSubject:
@@ -133,6 +133,6 @@ func (r row) criticalityRule(name string, s scope) rule {
 }
 
 // set reports whether an issuer writes the flag.
-func (f flag) set(subject cert.Name) bool {
+func (f criticality) set(subject cert.Name) bool {
 	return f != notCritical && (f != criticalIfNoSubject || subject.Empty())
 }

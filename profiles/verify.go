@@ -67,7 +67,7 @@ func Verify(c *cert.Certificate, o VerifyOptions) (*Verdict, error) {
 	var accepted *Verdict
 	options := o.Chain
 	options.Accept = func(path *chain.Path) error {
-		verdict, err := o.judge(path)
+		verdict, err := o.lintPath(path)
 		if err != nil {
 			return &rejection{verdict, err}
 		}
@@ -102,8 +102,8 @@ type rejection struct {
 	error
 }
 
-// judge lints a valid path. Its error is about the lowest certificate at fault.
-func (o VerifyOptions) judge(path *chain.Path) (verdict *Verdict, err error) {
+// lintPath lints a valid path. Its error is about the lowest certificate at fault.
+func (o VerifyOptions) lintPath(path *chain.Path) (verdict *Verdict, err error) {
 	verdict = &Verdict{Policies: path.Policies, RevocationChecked: path.CRLs != nil}
 	for i := range path.Certificates {
 		link := o.lintLink(path, i)
@@ -121,7 +121,7 @@ func (o VerifyOptions) judge(path *chain.Path) (verdict *Verdict, err error) {
 		if err == nil && refusal != nil {
 			c := link.Certificate
 			link.AtFault, verdict.Reason = true, reason
-			err = fmt.Errorf("certificate \"%s\" (serial %.64s) %w", tidy(c.Subject().String()), c.Serial(), refusal)
+			err = fmt.Errorf("certificate \"%s\" (serial %.64s) %w", safeLine(c.Subject().String()), c.Serial(), refusal)
 		}
 		verdict.Path = append(verdict.Path, link)
 	}

@@ -52,36 +52,6 @@ type Result struct {
 	Warnings []string
 }
 
-// A ValidityError means that a certificate would outlast its issuer, or that
-// the issuer is not valid now.
-type ValidityError struct {
-	Now, NotAfter                   time.Time // of the certificate that was refused
-	IssuerNotBefore, IssuerNotAfter time.Time
-}
-
-func (e *ValidityError) Error() string {
-	switch {
-	case e.Now.Before(e.IssuerNotBefore):
-		return "the issuing CA is not valid until " + e.IssuerNotBefore.Format(time.RFC3339)
-	case !e.Now.Before(e.IssuerNotAfter):
-		return "the issuing CA expired on " + day(e.IssuerNotAfter)
-	}
-	return fmt.Sprintf("the certificate would last until %s, but the issuing CA ends on %s", day(e.NotAfter), day(e.IssuerNotAfter))
-}
-
-// Hint names the fix.
-func (e *ValidityError) Hint() string {
-	switch {
-	case e.Now.Before(e.IssuerNotBefore):
-		return "check this machine's clock"
-	case !e.Now.Before(e.IssuerNotAfter):
-		return "check this machine's clock, then renew the CA or give it a successor: dlmsca ca rollover --help"
-	}
-	return "renew the CA, or use a template with a shorter validity or with past_issuer: cut"
-}
-
-func day(t time.Time) string { return t.Format(time.DateOnly) }
-
 // Build returns the to-be-signed bytes of a certificate. It applies the
 // template and not the profile's rules: have [profiles.Approve] judge them.
 func (t *Template) Build(in Input) (Result, error) {
@@ -119,38 +89,12 @@ func (s *settings) build(in *Input) (result Result, err error) {
 	if result.Warnings, err = s.setValidity(&draft, in); err != nil {
 		return Result{}, err
 	}
-	result.Warnings = append(result.Warnings, s.unapplied(in)...)
+	result.Warnings = append(result.Warnings, s.subjectWarnings(in)...)
 	if draft.Extensions, err = s.extensions(&draft, in); err != nil {
 		return Result{}, err
 	}
 	result.TBS, err = draft.Marshal()
 	return result, err
-}
-
-// meterLife is how many years a meter stays in the field.
-const meterLife = 20
-
-func (s *settings) setValidity(draft *cert.Draft, in *Input) (warnings []string, err error) {
-	now := in.Now.UTC().Truncate(time.Second)
-	draft.NotBefore, draft.NotAfter = s.Backdate.before(now), s.Validity.after(now)
-	if in.Issuer == nil {
-		return nil, nil
-	}
-	start, end := in.Issuer.NotBefore(), in.Issuer.NotAfter()
-	outlasts := !s.Validity.Indefinite && draft.NotAfter.After(end)
-	switch {
-	case now.Before(start), !now.Before(end), outlasts && !s.Cut && !in.Cut:
-		return nil, &ValidityError{now, draft.NotAfter, start, end}
-	case outlasts:
-		// A CA made minutes after its parent loses nothing worth a warning.
-		if draft.NotAfter.After(end.AddDate(0, 0, 1)) {
-			warnings = []string{fmt.Sprintf("the certificate lasts less than %v: it ends with its issuer on %s", s.Validity, day(end))}
-		}
-		draft.NotAfter = end
-	case s.Validity.Indefinite && end.Before(now.AddDate(meterLife, 0, 0)):
-		warnings = []string{fmt.Sprintf("an indefinite certificate validates only as long as its CA, which ends on %s, in fewer than %d years", day(end), meterLife)}
-	}
-	return warnings, nil
 }
 
 func (s *settings) extensions(draft *cert.Draft, in *Input) (cert.Extensions, error) {
@@ -168,7 +112,7 @@ func (s *settings) extensions(draft *cert.Draft, in *Input) (cert.Extensions, er
 		content.IssuerAltNames = content.AltNames
 	}
 	if in.Issuer != nil {
-		s.describeIssuer(&content, in.Issuer)
+		s.setIssuerFields(&content, in.Issuer)
 	}
 	if s.hasModule() {
 		hwType, err := s.hardwareType(in)
@@ -179,7 +123,7 @@ func (s *settings) extensions(draft *cert.Draft, in *Input) (cert.Extensions, er
 	}
 	var kept cert.Extensions
 	if s.Profile.IsCA() && in.Previous != nil {
-		kept = keep(&content, in.Previous)
+		kept = copyFromPrevious(&content, in.Previous)
 	}
 	return append(s.Profile.Extensions(content), kept...), nil
 }
@@ -194,7 +138,7 @@ func (s *settings) addresses() (names []cert.GeneralName) {
 	return names
 }
 
-func (s *settings) describeIssuer(content *profiles.Content, issuer *cert.Certificate) {
+func (s *settings) setIssuerFields(content *profiles.Content, issuer *cert.Certificate) {
 	// However the issuer made its identifier, path builders look for that one.
 	if content.AuthorityKeyID, _ = issuer.Extensions().SubjectKeyID(); content.AuthorityKeyID == nil {
 		content.AuthorityKeyID = s.keyIDMethod().Of(issuer.RawPublicKey())
@@ -214,9 +158,9 @@ func addressesOf(c *cert.Certificate) (addresses []cert.GeneralName) {
 	return addresses
 }
 
-// keep carries a CA's identifier and limits over from its previous certificate.
+// copyFromPrevious carries a CA's identifier and limits over from its previous certificate.
 // It returns those that no profile has a row for.
-func keep(content *profiles.Content, previous *cert.Certificate) (others cert.Extensions) {
+func copyFromPrevious(content *profiles.Content, previous *cert.Certificate) (others cert.Extensions) {
 	extensions := previous.Extensions()
 	if id, _ := extensions.SubjectKeyID(); id != nil {
 		content.SubjectKeyID = id

@@ -38,14 +38,14 @@ func parse(text string) *templates.Template {
 	return must(templates.Parse("test", []byte(lines(text))))
 }
 
-// A party is a key and its certificate.
-type party struct {
+// A testCA is a key and its certificate.
+type testCA struct {
 	*cert.Certificate
 	key *keys.PrivateKey
 }
 
 // input returns what a certificate for key needs. The zero party signs roots.
-func (issuer party) input(key *keys.PrivateKey) templates.Input {
+func (issuer testCA) input(key *keys.PrivateKey) templates.Input {
 	return templates.Input{
 		Serial: cert.SerialFromBytes([]byte("a serial of 16 b")), Key: key.Public(), Issuer: issuer.Certificate,
 		Now: now, Title: title, CommonName: "CA " + key.Public().Fingerprint().String()[:4] + " CA",
@@ -53,7 +53,7 @@ func (issuer party) input(key *keys.PrivateKey) templates.Input {
 }
 
 // issue takes the engine's way: build, approve, sign.
-func (issuer party) issue(t *templates.Template, key *keys.PrivateKey, changes ...func(*templates.Input)) party {
+func (issuer testCA) issue(t *templates.Template, key *keys.PrivateKey, changes ...func(*templates.Input)) testCA {
 	in := issuer.input(key)
 	for _, change := range changes {
 		change(&in)
@@ -62,15 +62,15 @@ func (issuer party) issue(t *templates.Template, key *keys.PrivateKey, changes .
 	if issuer.key == nil {
 		issuer.key = key
 	}
-	return party{must(cert.Assemble(approved.Bytes(), approved.Algorithm(), must(issuer.key.Sign(approved.Bytes())))), key}
+	return testCA{must(cert.Assemble(approved.Bytes(), approved.Algorithm(), must(issuer.key.Sign(approved.Bytes())))), key}
 }
 
 func newKey(suite keys.Suite) *keys.PrivateKey { return must(keys.Generate(suite)) }
 
 func builtin(name string) *templates.Template { return must(templates.Builtin(name)) }
 
-func newPKI(suite keys.Suite) (root, sub party) {
-	root = party{}.issue(builtin("root"), newKey(suite))
+func newPKI(suite keys.Suite) (root, sub testCA) {
+	root = testCA{}.issue(builtin("root"), newKey(suite))
 	return root, root.issue(builtin("sub-ca"), newKey(suite))
 }
 
@@ -93,11 +93,11 @@ func TestBuiltinsLintClean(t *testing.T) {
 				if pair[0] != keys.P256 {
 					continue
 				}
-				top = party{}.issue(builtin("smki-root"), newKey(keys.P256))
+				top = testCA{}.issue(builtin("smki-root"), newKey(keys.P256))
 				issuer = top.issue(builtin("smki-ca"), newKey(keys.P256))
 			}
 			if profile.IsRoot() {
-				issuer = party{}
+				issuer = testCA{}
 			} else if profile.IsCA() {
 				issuer = top
 			}
@@ -125,7 +125,7 @@ const (
 
 // TestChoicesReachTheCertificate has crypto/x509 read them back.
 func TestChoicesReachTheCertificate(t *testing.T) {
-	root := party{}.issue(parse("extends: root | email: root@example.com"), newKey(keys.P384))
+	root := testCA{}.issue(parse("extends: root | email: root@example.com"), newKey(keys.P384))
 	sub := root.issue(parse(fullCA), newKey(keys.P256), func(in *templates.Input) { in.CommonName = "Line CA" })
 	c := must(x509.ParseCertificate(sub.Raw()))
 	got := fmt.Sprintln(c.Subject, c.NotBefore, c.NotAfter, c.Policies, c.MaxPathLen, c.EmailAddresses, c.URIs, c.CRLDistributionPoints,
@@ -200,7 +200,7 @@ func TestValidity(t *testing.T) {
 }
 
 // foreignCA has a name, identifier and limits that no template would write.
-func foreignCA(extensions ...cert.Extension) party {
+func foreignCA(extensions ...cert.Extension) testCA {
 	key := newKey(keys.P256)
 	name := cert.NewName(cert.Attribute{Type: cert.OIDOrganization(), Tag: 30, Value: []byte{4, 0x1C}}, cert.NewAttribute(cert.OIDEmailAddress(), "a@example.com"))
 	tbs := must(cert.Draft{
@@ -208,16 +208,16 @@ func foreignCA(extensions ...cert.Extension) party {
 		NotBefore: now.AddDate(-5, 0, 0), NotAfter: now.AddDate(25, 0, 0), PublicKey: key.Public().Marshal(),
 		Extensions: append(extensions, cert.Extension{ID: cert.OIDBasicConstraints(), Value: der.Sequence([]byte{1, 1, 0xFF, 2, 1, 3})}),
 	}.Marshal())
-	return party{must(cert.Assemble(tbs, keys.P256.Algorithm(), must(key.Sign(tbs)))), key}
+	return testCA{must(cert.Assemble(tbs, keys.P256.Algorithm(), must(key.Sign(tbs)))), key}
 }
 
 func TestForeignCAs(t *testing.T) {
 	constraint := cert.Extension{ID: must(cert.ParseOID("2.5.29.54")), Critical: true, Value: []byte{2, 1, 1}}
 	newRoot, _ := newPKI(keys.P256)
-	for _, old := range []party{foreignCA(constraint), foreignCA(constraint, cert.Extension{ID: cert.OIDSubjectKeyID(), Value: []byte{4, 3, 1, 2, 3}})} {
+	for _, old := range []testCA{foreignCA(constraint), foreignCA(constraint, cert.Extension{ID: cert.OIDSubjectKeyID(), Value: []byte{4, 3, 1, 2, 3}})} {
 		meter := old.issue(builtin("meter-datasign"), newKey(keys.P256))
 		again := func(in *templates.Input) { in.Previous = old.Certificate }
-		for _, c := range []party{party{}.issue(builtin("root"), old.key, again), newRoot.issue(builtin("sub-ca"), old.key, again)} {
+		for _, c := range []testCA{testCA{}.issue(builtin("root"), old.key, again), newRoot.issue(builtin("sub-ca"), old.key, again)} {
 			// What the old certificate issued fits under its renewal and under its link.
 			if got := profiles.Lint(meter.Certificate, profiles.LintOptions{Issuer: c.Certificate}); got != nil {
 				t.Errorf("under a new certificate of its CA: %v", got)

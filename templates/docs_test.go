@@ -64,7 +64,7 @@ func TestRulesPage(t *testing.T) {
 				section = i
 			}
 		}
-		rows[section] += fmt.Sprintf("| `%s` | %v | %s | %s | %s |\n", r.Name, r.Level, judged(r), r.Expected, r.Clause)
+		rows[section] += fmt.Sprintf("| `%s` | %v | %s | %s | %s |\n", r.Name, r.Level, appliesTo(r), r.Expected, r.Clause)
 	}
 	page := strings.NewReplacer("'s ", "'s ", "'", "`").Replace(rulesIntroduction)
 	for i, s := range sections {
@@ -81,8 +81,8 @@ func TestRulesPage(t *testing.T) {
 	}
 }
 
-// judged names what a rule applies to, a whole group in one word.
-func judged(r profiles.Rule) string {
+// appliesTo names what a rule applies to, a whole group in one word.
+func appliesTo(r profiles.Rule) string {
 	all := profiles.All()
 	var words []string
 	rest := slices.Clone(r.Profiles)

@@ -34,11 +34,11 @@ var (
 		{"template-hardware-type", "hardware_type", "a hardwareModuleName of the template's type, or none if it has none", checkHardware},
 		{"template-tls", "tls", "the template's TLS purposes", func(s *settings, c *cert.Certificate) (string, string) {
 			purposes, _ := c.Extensions().ExtendedKeyUsage()
-			return set("the purposes", purposes, cert.OID.Name), set("the purposes", s.Purposes, cert.OID.Name)
+			return describeSet("the purposes", purposes, cert.OID.Name), describeSet("the purposes", s.Purposes, cert.OID.Name)
 		}},
 		{"template-path-length", "path_length", "the template's path length", checkPathLen},
 		{"template-addresses", "email, uri", "the template's e-mail addresses and URIs", func(s *settings, c *cert.Certificate) (string, string) {
-			return set("the addresses", addressesOf(c), cert.GeneralName.String), set("the addresses", s.addresses(), cert.GeneralName.String)
+			return describeSet("the addresses", addressesOf(c), cert.GeneralName.String), describeSet("the addresses", s.addresses(), cert.GeneralName.String)
 		}},
 		{"template-crl-url", "crl_url", "the template's CRL locations", checkCRLPoints},
 		{"template-subject-unique-id", "meter", "no subjectUniqueID if the template is for meters", func(s *settings, c *cert.Certificate) (string, string) {
@@ -68,7 +68,7 @@ func (t *Template) Lint(c, issuer *cert.Certificate) profiles.Findings {
 	findings := profiles.Lint(c, profiles.LintOptions{Profile: t.Profile(), Issuer: issuer})
 	for _, r := range rules {
 		found, expected := r.check(&t.settings, c)
-		findings = t.note(findings, r, found, expected)
+		findings = t.appendFinding(findings, r, found, expected)
 	}
 	return findings
 }
@@ -77,10 +77,10 @@ func (t *Template) Lint(c, issuer *cert.Certificate) profiles.Findings {
 // template's business.
 func (t *Template) LintRequest(r *csr.Request, issuer *cert.Certificate) profiles.Findings {
 	found, expected := t.settings.checkTitle(r)
-	return t.note(profiles.LintRequest(r, profiles.LintOptions{Profile: t.Profile(), Issuer: issuer}), titleRule, found, expected)
+	return t.appendFinding(profiles.LintRequest(r, profiles.LintOptions{Profile: t.Profile(), Issuer: issuer}), titleRule, found, expected)
 }
 
-func (t *Template) note(findings profiles.Findings, r rule, found, expected string) profiles.Findings {
+func (t *Template) appendFinding(findings profiles.Findings, r rule, found, expected string) profiles.Findings {
 	if found == expected {
 		return findings
 	}
@@ -90,8 +90,8 @@ func (t *Template) note(findings profiles.Findings, r rule, found, expected stri
 	})
 }
 
-// set describes items whose order does not matter.
-func set[T any](what string, items []T, describe func(T) string) string {
+// describeSet describes items whose order does not matter.
+func describeSet[T any](what string, items []T, describe func(T) string) string {
 	if len(items) == 0 {
 		return "no " + strings.TrimPrefix(what, "the ")
 	}
@@ -125,7 +125,7 @@ func checkValidity(s *settings, c *cert.Certificate) (found, expected string) {
 	if !s.Validity.Indefinite && !end.After(longest) && (s.Cut || !end.Before(shortest)) {
 		return "", ""
 	}
-	return fmt.Sprintf("a validity from %s to %s", day(start), day(end)), s.Validity.String()
+	return fmt.Sprintf("a validity from %s to %s", formatDate(start), formatDate(end)), s.Validity.String()
 }
 
 // checkSubject leaves aside what names the holder, which the profile judges.
@@ -148,7 +148,7 @@ func checkSubject(s *settings, c *cert.Certificate) (found, expected string) {
 		a.Joined = false
 		return cert.NewName(a).String()
 	}
-	return set("the attributes", got, describe), set("the attributes", want, describe)
+	return describeSet("the attributes", got, describe), describeSet("the attributes", want, describe)
 }
 
 func checkPolicies(s *settings, c *cert.Certificate) (found, expected string) {
@@ -156,7 +156,7 @@ func checkPolicies(s *settings, c *cert.Certificate) (found, expected string) {
 		return "", ""
 	}
 	policies, _ := c.Extensions().Policies()
-	return set("the policies", policies, cert.OID.Name), set("the policies", s.Policies, cert.OID.Name)
+	return describeSet("the policies", policies, cert.OID.Name), describeSet("the policies", s.Policies, cert.OID.Name)
 }
 
 func checkKeyID(s *settings, c *cert.Certificate) (found, expected string) {
@@ -209,5 +209,5 @@ func checkCRLPoints(s *settings, c *cert.Certificate) (found, expected string) {
 			got = append(got, string(name.Value))
 		}
 	}
-	return set("the CRL locations", got, strconv.Quote), set("the CRL locations", s.CRLPoints, strconv.Quote)
+	return describeSet("the CRL locations", got, strconv.Quote), describeSet("the CRL locations", s.CRLPoints, strconv.Quote)
 }

@@ -77,40 +77,40 @@ func isOrganisation(p profiles.Profile) bool {
 func hasRole(p profiles.Profile) bool { return isOrganisation(p) || p.IsSMKI() && p.IsCA() }
 
 var allKeys = []key{
-	{"profile", one(func(s *settings) *profiles.Profile { return &s.Profile }, profiles.Parse), nil, nil},
+	{"profile", readOne(func(s *settings) *profiles.Profile { return &s.Profile }, profiles.Parse), nil, nil},
 	{"meter", func(s *settings, v value) error {
 		s.meterStated = true
-		return one(func(s *settings) *bool { return &s.Meter }, parseBool)(s, v)
+		return readOne(func(s *settings) *bool { return &s.Meter }, parseBool)(s, v)
 	}, isEntity, nil},
-	{"validity", one(func(s *settings) *period { return &s.Validity }, parsePeriod), nil, []string{"validity", "smki-device-validity"}},
-	{"past_issuer", one(func(s *settings) *bool { return &s.Cut }, either("refuse", "cut")), nil, nil},
-	{"backdate", one(func(s *settings) *period { return &s.Backdate }, parseBackdate), nil, nil},
-	{"subject.country", one(func(s *settings) *string { return &s.Country }, parseCountry), nil, nil},
-	{"subject.state", one(func(s *settings) *string { return &s.State }, text(128)), nil, []string{"subject-state"}},
-	{"subject.locality", one(func(s *settings) *string { return &s.Locality }, text(128)), nil, []string{"subject-locality"}},
-	{"subject.organization", one(func(s *settings) *string { return &s.Organization }, text(64)), nil, nil},
-	{"subject.organizational_unit", one(func(s *settings) *string { return &s.Unit }, text(64)), nil, nil},
-	{"subject.common_name", one(func(s *settings) *string { return &s.CommonName }, text(64)), isOrganisation, nil},
-	{"subject.empty", one(func(s *settings) *bool { return &s.EmptySubject }, parseBool), nil,
+	{"validity", readOne(func(s *settings) *period { return &s.Validity }, parsePeriod), nil, []string{"validity", "smki-device-validity"}},
+	{"past_issuer", readOne(func(s *settings) *bool { return &s.Cut }, parseChoice("refuse", "cut")), nil, nil},
+	{"backdate", readOne(func(s *settings) *period { return &s.Backdate }, parseBackdate), nil, nil},
+	{"subject.country", readOne(func(s *settings) *string { return &s.Country }, parseCountry), nil, nil},
+	{"subject.state", readOne(func(s *settings) *string { return &s.State }, text(128)), nil, []string{"subject-state"}},
+	{"subject.locality", readOne(func(s *settings) *string { return &s.Locality }, text(128)), nil, []string{"subject-locality"}},
+	{"subject.organization", readOne(func(s *settings) *string { return &s.Organization }, text(64)), nil, nil},
+	{"subject.organizational_unit", readOne(func(s *settings) *string { return &s.Unit }, text(64)), nil, nil},
+	{"subject.common_name", readOne(func(s *settings) *string { return &s.CommonName }, text(64)), isOrganisation, nil},
+	{"subject.empty", readOne(func(s *settings) *bool { return &s.EmptySubject }, parseBool), nil,
 		[]string{"subject-cn-missing", "subject-alt-name-missing", "ca-name-empty", "issuer-name-empty", "smki-device-subject"}},
-	{"role", one(func(s *settings) *string { return &s.Role }, parseRole), hasRole, []string{"smki-org-role", "smki-ca-role"}},
-	{"policies", many(func(s *settings) *[]cert.OID { return &s.Policies }, parsePolicy), nil, []string{"policies"}},
-	{"key_id_method", one(func(s *settings) *bool { return &s.ShortKeyID }, either("1", "2")), nil, []string{"smki-subject-key-id-length"}},
-	{"subject_key_id", one(func(s *settings) *bool { return &s.NoSubjectKeyID }, either("true", "false")), nil,
+	{"role", readOne(func(s *settings) *string { return &s.Role }, parseRole), hasRole, []string{"smki-org-role", "smki-ca-role"}},
+	{"policies", readList(func(s *settings) *[]cert.OID { return &s.Policies }, parsePolicy), nil, []string{"policies"}},
+	{"key_id_method", readOne(func(s *settings) *bool { return &s.ShortKeyID }, parseChoice("1", "2")), nil, []string{"smki-subject-key-id-length"}},
+	{"subject_key_id", readOne(func(s *settings) *bool { return &s.NoSubjectKeyID }, parseChoice("true", "false")), nil,
 		[]string{"subject-key-id-missing", "smki-subject-key-id-missing"}},
 	{"hardware_type", readHardwareType, func(p profiles.Profile) bool { return isEntity(p) && p != profiles.TLS }, []string{"smki-subject-alt-name"}},
-	{"title_prefixes", many(func(s *settings) *[]systitle.Prefix { return &s.Prefixes }, systitle.ParsePrefix), isEntity, nil},
-	{"tls", many(func(s *settings) *[]cert.OID { return &s.Purposes }, parsePurpose), nil, []string{"extended-key-usage", "smki-extended-key-usage"}},
-	{"path_length", one(func(s *settings) **int { return &s.PathLen }, parsePathLen), nil, []string{"basic-constraints", "smki-basic-constraints", "smki-ca-path-length"}},
-	{"email", many(func(s *settings) *[]string { return &s.Emails }, parseEmail), profiles.Profile.IsCA, []string{"smki-subject-alt-name"}},
-	{"uri", many(func(s *settings) *[]string { return &s.URIs }, parseURI), profiles.Profile.IsCA, []string{"smki-subject-alt-name"}},
-	{"crl_url", many(func(s *settings) *[]string { return &s.CRLPoints }, parseURI), nil, []string{"crl-points", "smki-crl-points"}},
-	{"issuer_alt_name", one(func(s *settings) *bool { return &s.IssuerAltName }, parseBool),
+	{"title_prefixes", readList(func(s *settings) *[]systitle.Prefix { return &s.Prefixes }, systitle.ParsePrefix), isEntity, nil},
+	{"tls", readList(func(s *settings) *[]cert.OID { return &s.Purposes }, parsePurpose), nil, []string{"extended-key-usage", "smki-extended-key-usage"}},
+	{"path_length", readOne(func(s *settings) **int { return &s.PathLen }, parsePathLen), nil, []string{"basic-constraints", "smki-basic-constraints", "smki-ca-path-length"}},
+	{"email", readList(func(s *settings) *[]string { return &s.Emails }, parseEmail), profiles.Profile.IsCA, []string{"smki-subject-alt-name"}},
+	{"uri", readList(func(s *settings) *[]string { return &s.URIs }, parseURI), profiles.Profile.IsCA, []string{"smki-subject-alt-name"}},
+	{"crl_url", readList(func(s *settings) *[]string { return &s.CRLPoints }, parseURI), nil, []string{"crl-points", "smki-crl-points"}},
+	{"issuer_alt_name", readOne(func(s *settings) *bool { return &s.IssuerAltName }, parseBool),
 		func(p profiles.Profile) bool { return p.IsCA() && !p.IsSMKI() }, nil},
 }
 
-// one reads a single value into a field.
-func one[T any](field func(*settings) *T, parse func(string) (T, error)) reader {
+// readOne reads a single value into a field.
+func readOne[T any](field func(*settings) *T, parse func(string) (T, error)) reader {
 	return func(s *settings, v value) error {
 		text, err := v.scalar()
 		if err == nil {
@@ -120,9 +120,9 @@ func one[T any](field func(*settings) *T, parse func(string) (T, error)) reader 
 	}
 }
 
-// many reads a list, or a single value, into a field. The list is a set: its
+// readList reads a list, or a single value, into a field. The list is a set: its
 // order and repeats mean nothing.
-func many[T any](field func(*settings) *[]T, parse func(string) (T, error)) reader {
+func readList[T any](field func(*settings) *[]T, parse func(string) (T, error)) reader {
 	return func(s *settings, v value) error {
 		texts, err := v.list()
 		if err != nil {
@@ -141,8 +141,8 @@ func many[T any](field func(*settings) *[]T, parse func(string) (T, error)) read
 	}
 }
 
-// either reads one of two words, and reports whether it is the second.
-func either(first, second string) func(string) (bool, error) {
+// parseChoice reads one of two words, and reports whether it is the second.
+func parseChoice(first, second string) func(string) (bool, error) {
 	return func(s string) (bool, error) {
 		if !strings.EqualFold(s, first) && !strings.EqualFold(s, second) {
 			return false, fmt.Errorf("%.40q is neither %s nor %s", s, first, second)
@@ -151,7 +151,7 @@ func either(first, second string) func(string) (bool, error) {
 	}
 }
 
-var parseBool = either("false", "true")
+var parseBool = parseChoice("false", "true")
 
 func text(limit int) func(string) (string, error) {
 	return func(s string) (string, error) {
@@ -212,7 +212,7 @@ func readHardwareType(s *settings, v value) error {
 }
 
 func parsePurpose(s string) (cert.OID, error) {
-	if client, err := either("server", "client")(s); err != nil || !client {
+	if client, err := parseChoice("server", "client")(s); err != nil || !client {
 		return cert.OIDServerAuth(), err
 	}
 	return cert.OIDClientAuth(), nil

@@ -81,9 +81,9 @@ func (s *settings) subject(in *Input) (cert.Name, error) {
 	return cert.NewName(list...), nil
 }
 
-// unapplied returns a warning if a CA that brings its own name lacks an
+// subjectWarnings returns a warning if a CA that brings its own name lacks an
 // attribute that the template sets.
-func (s *settings) unapplied(in *Input) []string {
+func (s *settings) subjectWarnings(in *Input) []string {
 	if !s.Profile.IsCA() || in.Subject.Empty() || in.Previous != nil {
 		return nil
 	}
@@ -95,8 +95,8 @@ func (s *settings) unapplied(in *Input) []string {
 	return nil
 }
 
-// asked returns what the request, or else the previous certificate, holds.
-func (in *Input) asked() (cert.Name, cert.Extensions) {
+// requested returns what the request, or else the previous certificate, holds.
+func (in *Input) requested() (cert.Name, cert.Extensions) {
 	switch {
 	case in.Request != nil:
 		return in.Request.Subject(), in.Request.Extensions()
@@ -110,7 +110,7 @@ func (s *settings) role(in *Input) (string, error) {
 	if s.Role != fromRequest {
 		return s.Role, nil
 	}
-	subject, _ := in.asked()
+	subject, _ := in.requested()
 	unit := subject.Text(cert.OIDOrganizationalUnit())
 	role, err := parseRole(unit)
 	if err != nil || len(role) != 2 {
@@ -124,7 +124,7 @@ func (s *settings) hardwareType(in *Input) (cert.OID, error) {
 	if !s.RequestedType {
 		return s.HardwareType, nil
 	}
-	_, extensions := in.asked()
+	_, extensions := in.requested()
 	if module, ok := moduleOf(extensions); ok {
 		return module.Type, nil
 	}

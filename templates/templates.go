@@ -54,7 +54,7 @@ func Names() []string {
 // the name may come from a stranger.
 func Builtin(name string) (*Template, error) {
 	if !slices.Contains(Names(), name) {
-		return nil, unknown(name)
+		return nil, unknownError(name)
 	}
 	text, err := builtinFiles.ReadFile("builtin/" + name + ".yaml")
 	if err != nil {
@@ -68,7 +68,7 @@ func Builtin(name string) (*Template, error) {
 	return t, nil
 }
 
-func unknown(name string) error {
+func unknownError(name string) error {
 	err := fmt.Errorf("%w: %.80q", ErrUnknown, name)
 	if p, errProfile := profiles.Parse(name); errProfile == nil && !p.IsCA() && !p.IsSMKI() {
 		return hint.With(err, "that is a profile: use meter-%v or client-%[1]v", p)
@@ -83,11 +83,11 @@ func Load(nameOrPath string) (*Template, error) {
 		return Builtin(nameOrPath)
 	}
 	if nameOrPath == "" || nameOrPath == "-" {
-		return nil, unknown(nameOrPath)
+		return nil, unknownError(nameOrPath)
 	}
 	text, err := input.ReadFile(nameOrPath, nil, maxSize)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, unknown(nameOrPath)
+		return nil, unknownError(nameOrPath)
 	} else if err != nil {
 		return nil, err
 	}

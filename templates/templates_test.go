@@ -173,7 +173,7 @@ func FuzzParse(f *testing.F) {
 		}
 		issuer := root
 		if template.Profile().IsRoot() {
-			issuer = party{}
+			issuer = testCA{}
 		}
 		c := issuer.issue(template, key, withUKRequest, func(in *templates.Input) { in.Cut = true })
 		if err := profiles.Lint(c.Certificate, profiles.LintOptions{}).Err(); err != nil {

@@ -23,7 +23,7 @@ func (t *Template) validate(list entries) error {
 	}
 	for _, k := range allKeys {
 		if e, ok := list.find(k.name); ok && k.applies != nil && !k.applies(s.Profile) {
-			return e.fail(fmt.Errorf("the profile %v has no place for it", s.Profile))
+			return e.wrapError(fmt.Errorf("the profile %v has no place for it", s.Profile))
 		}
 	}
 	if !s.meterStated {
@@ -46,10 +46,10 @@ func (t *Template) validate(list entries) error {
 		{s.Role != "" && !hasRole(s.Profile), "profile", "the profile has no place for the role of the template that it extends"},
 	} {
 		if c.broken {
-			return list.blame(errors.New(c.message), c.key, "meter", "profile")
+			return list.errorAtFirst(errors.New(c.message), c.key, "meter", "profile")
 		}
 	}
-	return t.try(list)
+	return t.checkSample(list)
 }
 
 func demandsPolicies(p profiles.Profile) bool {
@@ -57,10 +57,10 @@ func demandsPolicies(p profiles.Profile) bool {
 	return demanded
 }
 
-// try builds a specimen and lints it, so that the rule table alone says what a
+// checkSample builds a specimen and lints it, so that the rule table alone says what a
 // profile allows.
-func (t *Template) try(list entries) error {
-	findings, err := t.specimen()
+func (t *Template) checkSample(list entries) error {
+	findings, err := t.lintSample()
 	if err != nil || findings.Err() == nil {
 		return err
 	}
@@ -71,14 +71,14 @@ func (t *Template) try(list entries) error {
 			suspects = append(suspects, k.name)
 		}
 	}
-	err = list.blame(first.Err(), append(suspects, "subject", "profile")...)
+	err = list.errorAtFirst(first.Err(), append(suspects, "subject", "profile")...)
 	if first[0].Rule == "subject-alt-name-missing" {
 		return hint.With(err, "add a hardware_type, so that the title has somewhere to go")
 	}
 	return err
 }
 
-func (t *Template) specimen() (profiles.Findings, error) {
+func (t *Template) lintSample() (profiles.Findings, error) {
 	s := t.settings
 	if s.RequestedType {
 		s.RequestedType, s.HardwareType = false, cert.OIDHardwareModuleName()
@@ -94,18 +94,18 @@ func (t *Template) specimen() (profiles.Findings, error) {
 	in := Input{Serial: cert.SerialFromBytes([]byte{1}), Key: key, CommonName: "Specimen CA", Now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)}
 	if !s.Profile.IsRoot() {
 		issuer := settings{Profile: profiles.Root, Validity: period{Indefinite: true}, ShortKeyID: s.ShortKeyID}
-		if in.Issuer, err = issuer.parsed(in); err != nil {
+		if in.Issuer, err = issuer.buildAndParse(in); err != nil {
 			return nil, err
 		}
 	}
-	c, err := s.parsed(in)
+	c, err := s.buildAndParse(in)
 	if err != nil {
 		return nil, err
 	}
 	return profiles.Lint(c, profiles.LintOptions{Profile: s.Profile, Issuer: in.Issuer}), nil
 }
 
-func (s *settings) parsed(in Input) (*cert.Certificate, error) {
+func (s *settings) buildAndParse(in Input) (*cert.Certificate, error) {
 	result, err := s.build(&in)
 	if err != nil {
 		return nil, err

@@ -52,7 +52,7 @@ type entry struct {
 	value value
 }
 
-func (e entry) fail(err error) error { return fmt.Errorf("line %d: %s: %w", e.line, e.name, err) }
+func (e entry) wrapError(err error) error { return fmt.Errorf("line %d: %s: %w", e.line, e.name, err) }
 
 type entries []entry
 
@@ -63,11 +63,11 @@ func (list entries) find(name string) (entry, bool) {
 	return entry{}, false
 }
 
-// blame puts before err the first of the keys that the text has.
-func (list entries) blame(err error, names ...string) error {
+// errorAtFirst puts before err the first of the keys that the text has.
+func (list entries) errorAtFirst(err error, names ...string) error {
 	for _, name := range names {
 		if e, ok := list.find(name); ok {
-			return e.fail(err)
+			return e.wrapError(err)
 		}
 	}
 	return err
@@ -101,17 +101,17 @@ func flatten(list entries, prefix string, mapping *yaml.Node) (entries, error) {
 			return nil, hint.With(fmt.Errorf("line %d: unknown key %.60q", e.line, e.name), "the keys here are %s", strings.Join(known, ", "))
 		}
 		if first, ok := list.find(e.name); ok {
-			return nil, e.fail(fmt.Errorf("line %d has that key already", first.line))
+			return nil, e.wrapError(fmt.Errorf("line %d has that key already", first.line))
 		}
 		list = append(list, e)
 		if e.name != "subject" {
 			continue
 		}
 		if err := yamlvalue.Check(e.value.Node); err != nil {
-			return nil, e.fail(err)
+			return nil, e.wrapError(err)
 		}
 		if e.value.Kind != yaml.MappingNode {
-			return nil, e.fail(errors.New("it takes keys of its own, as in subject: {country: DE, organization: Acme}"))
+			return nil, e.wrapError(errors.New("it takes keys of its own, as in subject: {country: DE, organization: Acme}"))
 		}
 		var err error
 		if list, err = flatten(list, "subject.", e.value.Node); err != nil {
@@ -144,23 +144,23 @@ func (t *Template) read() error {
 	if e, ok := list.find("extends"); ok {
 		name, err := e.value.scalar()
 		if err != nil {
-			return e.fail(err)
+			return e.wrapError(err)
 		}
 		base, err := Builtin(name)
 		if err != nil {
-			return e.fail(err)
+			return e.wrapError(err)
 		}
 		t.settings = base.settings
 	}
 	if e, ok := list.find("description"); ok {
 		if t.description, err = e.value.scalar(); err != nil {
-			return e.fail(err)
+			return e.wrapError(err)
 		}
 	}
 	for _, k := range allKeys {
 		if e, ok := list.find(k.name); ok {
 			if err := k.read(&t.settings, e.value); err != nil {
-				return e.fail(err)
+				return e.wrapError(err)
 			}
 		}
 	}

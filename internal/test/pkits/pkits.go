@@ -48,8 +48,8 @@ func (c Case) Leaf() string { return c.Path[len(c.Path)-1] }
 // Untrusted returns the certificates other than the anchor and the leaf.
 func (c Case) Untrusted() []string { return slices.Concat(c.Path[1:len(c.Path)-1], c.Signers) }
 
-// Culprit returns the certificate that a refusal must name.
-func (c Case) Culprit() string { return c.Path[len(c.Path)-1-c.Refusal.Depth] }
+// AtFault returns the certificate that a refusal must name.
+func (c Case) AtFault() string { return c.Path[len(c.Path)-1-c.Refusal.Depth] }
 
 // Cases returns the 246 cases that do not need DSA.
 func Cases(t testing.TB) []Case {

@@ -15,8 +15,8 @@ import (
 // allReasons is ReasonFlags with every bit but the first, which is unused.
 const allReasons uint16 = 0x1FE
 
-// A list is a CRL with its extensions decoded.
-type list struct {
+// A decodedCRL is a CRL with its extensions decoded.
+type decodedCRL struct {
 	*crl.List
 	issuer       dn
 	keyID        []byte
@@ -24,23 +24,23 @@ type list struct {
 	scope        crl.Scope
 	rawScope     []byte
 	names        map[location]bool // of its distribution point; nil if it names none
-	flaw         error             // why it can be used for nothing
+	decodeError  error             // why it can be used for nothing
 }
 
 // indexCRLs groups complete lists and deltas by issuer, the newest first.
-func indexCRLs(crls []*crl.List) (complete, deltas map[dn][]*list) {
-	var lists []*list
+func indexCRLs(crls []*crl.List) (complete, deltas map[dn][]*decodedCRL) {
+	var lists []*decodedCRL
 	for _, c := range crls {
-		l := &list{List: c, issuer: prepareName(c.Issuer())}
-		l.flaw = cmp.Or(l.decode(), l.checkExtensions(), l.checkFields())
+		l := &decodedCRL{List: c, issuer: prepareName(c.Issuer())}
+		l.decodeError = cmp.Or(l.decode(), l.checkExtensions(), l.checkFields())
 		lists = append(lists, l)
 	}
 	// Numbers settle the order of lists that were made in the same second.
 	none := new(big.Int)
-	slices.SortStableFunc(lists, func(a, b *list) int {
+	slices.SortStableFunc(lists, func(a, b *decodedCRL) int {
 		return cmp.Or(b.ThisUpdate().Compare(a.ThisUpdate()), cmp.Or(b.number, none).Cmp(cmp.Or(a.number, none)))
 	})
-	complete, deltas = map[dn][]*list{}, map[dn][]*list{}
+	complete, deltas = map[dn][]*decodedCRL{}, map[dn][]*decodedCRL{}
 	for _, l := range lists {
 		group := complete
 		if l.base != nil {
@@ -51,7 +51,7 @@ func indexCRLs(crls []*crl.List) (complete, deltas map[dn][]*list) {
 	return complete, deltas
 }
 
-func (l *list) decode() error {
+func (l *decodedCRL) decode() error {
 	var errs [4]error
 	l.keyID, errs[0] = l.Extensions().AuthorityKeyID()
 	l.number, errs[1] = l.Number()
@@ -70,20 +70,20 @@ func (l *list) decode() error {
 
 // checkExtensions keeps RFC 5280 5.2: a critical extension that is not
 // understood makes the whole list unusable.
-func (l *list) checkExtensions() error {
+func (l *decodedCRL) checkExtensions() error {
 	for _, e := range l.Extensions() {
 		switch {
 		case !e.Critical, e.ID == crl.OIDDeltaIndicator(), e.ID == crl.OIDIssuingDistributionPoint(), e.ID == cert.OIDIssuerAltName():
-		case e.ID == crl.OIDNumber(), understood[e.ID].neverCritical:
+		case e.ID == crl.OIDNumber(), knownExtensions[e.ID].neverCritical:
 			return fmt.Errorf("it has a critical %s, which RFC 5280 forbids", e.ID.Name())
 		default:
 			return fmt.Errorf("it has the critical extension %s, which is not understood", e.ID.Name())
 		}
 	}
-	return repeated(l.Extensions())
+	return checkNoDuplicates(l.Extensions())
 }
 
-func (l *list) checkFields() error {
+func (l *decodedCRL) checkFields() error {
 	switch {
 	case l.Version() > 2:
 		return fmt.Errorf("it has the unknown version %d", l.Version())
@@ -103,19 +103,19 @@ func (l *list) checkFields() error {
 
 // sameSeries reports whether two lists have one issuer, key and scope, so that
 // the newer speaks for both (RFC 5280 6.3.3 (c)).
-func (l *list) sameSeries(other *list) bool {
+func (l *decodedCRL) sameSeries(other *decodedCRL) bool {
 	return l.issuer == other.issuer && bytes.Equal(l.rawScope, other.rawScope) && bytes.Equal(l.keyID, other.keyID)
 }
 
 // updates reports whether the delta l may be applied to a complete list
 // (RFC 5280 5.2.4).
-func (l *list) updates(complete *list) bool {
+func (l *decodedCRL) updates(complete *decodedCRL) bool {
 	return l.number != nil && complete.number != nil && l.sameSeries(complete) &&
 		complete.number.Cmp(l.base) >= 0 && complete.number.Cmp(l.number) < 0
 }
 
-// A point is a certificate's distribution point, prepared for comparison.
-type point struct {
+// A distributionPoint is a certificate's distribution point, prepared for comparison.
+type distributionPoint struct {
 	issuer    dn   // who signs its CRLs
 	delegated bool // the certificate names that signer as its cRLIssuer
 	names     []location
@@ -124,12 +124,12 @@ type point struct {
 
 // distributionPoints returns a certificate's points, one for each signer, and
 // last the one that RFC 5280 6.3.3 assumes for its issuer's other CRLs.
-func (v *verifier) distributionPoints(n *node) []point {
+func (v *verifier) distributionPoints(n *node) []distributionPoint {
 	if n.points != nil {
 		return n.points
 	}
 	for _, dp := range n.crlPoints {
-		p := point{delegated: dp.CRLIssuer != nil, names: locations(dp.FullName), reasons: allReasons}
+		p := distributionPoint{delegated: dp.CRLIssuer != nil, names: locations(dp.FullName), reasons: allReasons}
 		if dp.HasReasons {
 			p.reasons &= dp.Reasons
 		}
@@ -141,19 +141,19 @@ func (v *verifier) distributionPoints(n *node) []point {
 			signers = directoryNames(dp.CRLIssuer)
 		}
 		for _, p.issuer = range signers {
-			if dp.RelativeName != nil && v.spend(len(dp.RelativeName)+len(p.issuer)) {
+			if dp.RelativeName != nil && v.addSteps(len(dp.RelativeName)+len(p.issuer)) {
 				p.names = relativeLocation(p.issuer, dp.RelativeName)
 			}
 			n.points = append(n.points, p)
 		}
 	}
-	n.points = append(n.points, point{issuer: n.issuer, names: append(locations(n.issuerNames), n.issuer.location()), reasons: allReasons})
+	n.points = append(n.points, distributionPoint{issuer: n.issuer, names: append(locations(n.issuerNames), n.issuer.location()), reasons: allReasons})
 	return n.points
 }
 
 // covers is RFC 5280 6.3.3 (b) and (d) for a list from the point's signer. It
 // returns the reasons for which the list answers, or why there are none.
-func (l *list) covers(n *node, p point) (reasons uint16, why string) {
+func (l *decodedCRL) covers(n *node, p distributionPoint) (reasons uint16, why string) {
 	reasons = p.reasons
 	if l.scope.HasReasons {
 		reasons &= l.scope.Reasons
@@ -173,15 +173,15 @@ func (l *list) covers(n *node, p point) (reasons uint16, why string) {
 	return reasons, "holds only other reasons"
 }
 
-// entry returns the list's entry for a certificate (RFC 5280 5.3.3), or nil. Of
+// findEntry returns the list's entry for a certificate (RFC 5280 5.3.3), or nil. Of
 // several, it returns the one that says the worst.
-func (v *verifier) entry(l *list, n *node) (found *crl.Entry) {
+func (v *verifier) findEntry(l *decodedCRL, n *node) (found *crl.Entry) {
 	for e := range l.Lookup(n.cert.Serial()) {
 		names, cost := e.Issuer(), attemptSteps
 		for _, g := range names {
 			cost += len(g.Value)
 		}
-		if !v.spend(cost) {
+		if !v.addSteps(cost) {
 			return nil
 		}
 		ours := l.issuer == n.issuer
@@ -195,7 +195,7 @@ func (v *verifier) entry(l *list, n *node) (found *crl.Entry) {
 	return found
 }
 
-func (l *list) String() string {
+func (l *decodedCRL) String() string {
 	kind := "CRL"
 	if l.base != nil {
 		kind = "delta CRL"

@@ -29,11 +29,11 @@ type form struct {
 
 // A name is a general name or a subtree's base, prepared for comparison.
 type name struct {
-	source cert.GeneralName
-	form   form
-	local  string // of a mailbox
-	text   string // a host in lower case, a dn, or an address with its mask
-	opaque bool   // it is ill formed, or of a form that has no rules of comparison
+	source       cert.GeneralName
+	form         form
+	local        string // of a mailbox
+	text         string // a host in lower case, a dn, or an address with its mask
+	incomparable bool   // it is ill formed, or of a form that has no rules of comparison
 }
 
 func newName(g cert.GeneralName) name {
@@ -45,15 +45,15 @@ func newName(g cert.GeneralName) name {
 		if at := strings.LastIndex(n.text, "@"); at >= 0 {
 			// Quoting does not make another mailbox (RFC 5321 4.1.2).
 			n.local, n.text = unquoter.Replace(n.text[:at]), n.text[at+1:]
-			n.opaque = n.local == "" || strings.Contains(n.local, "@") && g.Value[0] != '"'
+			n.incomparable = n.local == "" || strings.Contains(n.local, "@") && g.Value[0] != '"'
 		}
 	case cert.DNSName, cert.URIName, cert.IPName:
 	case cert.OtherName:
 		s := cryptobyte.String(g.Value)
 		n.form.otherType, _ = readOID(&s)
-		n.opaque = true
+		n.incomparable = true
 	default:
-		n.opaque = true
+		n.incomparable = true
 	}
 	if isText(g.Kind) {
 		n.text = lowerASCII(n.text)
@@ -68,14 +68,14 @@ func newSubjectName(g cert.GeneralName) name {
 	n := newName(g)
 	switch g.Kind {
 	case cert.DNSName:
-		n.opaque = !isHost(strings.TrimPrefix(n.text, "*."))
+		n.incomparable = !isHost(strings.TrimPrefix(n.text, "*."))
 	case cert.EmailName:
-		n.opaque = n.opaque || n.local == "" || !isHost(n.text)
+		n.incomparable = n.incomparable || n.local == "" || !isHost(n.text)
 	case cert.URIName:
 		u, err := url.Parse(n.text)
-		if n.opaque = err != nil; !n.opaque {
+		if n.incomparable = err != nil; !n.incomparable {
 			n.text = u.Hostname()
-			n.opaque = !isHost(n.text) || net.ParseIP(n.text) != nil
+			n.incomparable = !isHost(n.text) || net.ParseIP(n.text) != nil
 		}
 	}
 	return n
@@ -89,9 +89,9 @@ func newSubtree(g cert.GeneralName) (name, bool) {
 		_, bits := net.IPMask(g.Value[len(g.Value)/2:]).Size() // 0 unless the mask is a prefix
 		return n, (len(g.Value) == 8 || len(g.Value) == 32) && bits != 0
 	case n.local != "":
-		return n, !n.opaque && isHost(n.text)
+		return n, !n.incomparable && isHost(n.text)
 	case isText(g.Kind):
-		return n, !n.opaque && (n.text == "" || isHost(strings.TrimPrefix(n.text, ".")))
+		return n, !n.incomparable && (n.text == "" || isHost(strings.TrimPrefix(n.text, ".")))
 	}
 	return n, true
 }
@@ -107,7 +107,7 @@ func isHost(s string) bool {
 	return true
 }
 
-func readNameConstraints(f *facts, e cert.Extension) bool {
+func readNameConstraints(f *extensionValues, e cert.Extension) bool {
 	s, ok := der.Whole(e.Value, asn1.SEQUENCE)
 	c := &f.constraints
 	c.critical = e.Critical
@@ -165,7 +165,7 @@ func (v *verifier) checkNames(n *node, issuers []*node) *Error {
 		}
 		for _, name := range n.subjectNames() {
 			if err := v.checkName(n, name, ca); err != nil {
-				if err != v.exhausted {
+				if err != v.limitError {
 					err.Name = new(name.source)
 				}
 				return err
@@ -178,18 +178,18 @@ func (v *verifier) checkNames(n *node, issuers []*node) *Error {
 func (v *verifier) checkName(holder *node, n name, ca *node) *Error {
 	permitted, excluded := ca.constraints.permitted[n.form], ca.constraints.excluded[n.form]
 	switch {
-	case !v.spend(1 + len(permitted) + len(excluded)):
-		return v.exhausted
+	case !v.addSteps(1 + len(permitted) + len(excluded)):
+		return v.limitError
 	case len(permitted)+len(excluded) == 0:
 		return nil
-	case n.opaque && !ca.constraints.critical && !isText(n.form.kind):
+	case n.incomparable && !ca.constraints.critical && !isText(n.form.kind):
 		return nil // only a critical extension demands forms that have no rules
-	case n.opaque:
-		return fail(NameNotPermitted, holder, "has the name %s, which cannot be compared with the name constraints of %s", quote(n.source), describe(ca.cert))
-	case slices.ContainsFunc(excluded, n.touches):
-		return fail(NameExcluded, holder, "has the name %s, which is excluded by %s", quote(n.source), describe(ca.cert))
+	case n.incomparable:
+		return newError(NameNotPermitted, holder, "has the name %s, which cannot be compared with the name constraints of %s", quote(n.source), describe(ca.cert))
+	case slices.ContainsFunc(excluded, n.overlaps):
+		return newError(NameExcluded, holder, "has the name %s, which is excluded by %s", quote(n.source), describe(ca.cert))
 	case len(permitted) > 0 && !slices.ContainsFunc(permitted, n.within):
-		return fail(NameNotPermitted, holder, "has the name %s, which is not permitted by %s", quote(n.source), describe(ca.cert))
+		return newError(NameNotPermitted, holder, "has the name %s, which is not permitted by %s", quote(n.source), describe(ca.cert))
 	}
 	return nil
 }
@@ -215,9 +215,9 @@ func (n name) within(base name) bool {
 	return n.form.kind == cert.DNSName && strings.HasSuffix(rest, ".")
 }
 
-// touches reports whether anything that n stands for is in a subtree of its
+// overlaps reports whether anything that n stands for is in a subtree of its
 // form: *.example.com stands for a.example.com too.
-func (n name) touches(base name) bool {
+func (n name) overlaps(base name) bool {
 	if n.form.kind == cert.DNSName && strings.HasPrefix(n.text, "*.") {
 		if label, ok := strings.CutSuffix(base.text, n.text[1:]); ok && !strings.Contains(label, ".") {
 			return true

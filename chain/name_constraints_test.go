@@ -125,7 +125,7 @@ func TestNameConstraints(t *testing.T) {
 				if want == "" {
 					wantPath(t, under(root), leaf, root.cert)
 				} else {
-					refuse(t, leaf, under(root), want, leaf, c.name.String(), `"CN=Root"`)
+					wantInvalid(t, leaf, under(root), want, leaf, c.name.String(), `"CN=Root"`)
 				}
 			})
 		}
@@ -145,7 +145,7 @@ func TestMalformedNameConstraints(t *testing.T) {
 	}
 	for _, e := range edits {
 		root := newRoot("Root", e)
-		refuse(t, root.leaf(), under(root), chain.Malformed, root.cert, "nameConstraints")
+		wantInvalid(t, root.leaf(), under(root), chain.Malformed, root.cert, "nameConstraints")
 	}
 }
 
@@ -157,7 +157,7 @@ func TestNamesTimesConstraintsAreBounded(t *testing.T) {
 	root := newRoot("Root", constrain(true, nil, bases))
 	wantPath(t, under(root), root.leaf(altNames(names[:100]...)), root.cert)
 	leaf := root.leaf(altNames(names...))
-	refuse(t, leaf, under(root), chain.LimitExceeded, leaf, "steps")
+	wantInvalid(t, leaf, under(root), chain.LimitExceeded, leaf, "steps")
 }
 
 // RFC 5280 7.1, beyond what PKITS tries.
@@ -194,14 +194,14 @@ func TestNameMatching(t *testing.T) {
 		{cert.NewName(cn, o), cert.NewName(o, cn), false},
 	} {
 		t.Run(fmt.Sprintf("%.20s", c.subject), func(t *testing.T) {
-			root := newParty("")
+			root := newTestCA("")
 			root.name = c.subject
-			root.cert = root.certify(root)
+			root.cert = root.issue(root)
 			root.name = c.issuer
 			if leaf := root.leaf(); c.match {
 				wantPath(t, withCRLs(under(root), root.crl()), leaf, root.cert)
 			} else {
-				refuse(t, leaf, under(root), chain.UnknownIssuer, leaf)
+				wantInvalid(t, leaf, under(root), chain.UnknownIssuer, leaf)
 			}
 		})
 	}

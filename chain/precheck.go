@@ -77,14 +77,14 @@ func expectedBy(level map[cert.OID]*policyNode) []cert.OID {
 
 // permittedFor returns the permitted subtrees of the CA, nearest to the anchor,
 // that does not permit a name.
-func permittedFor(g cert.GeneralName, issuers []*node) []words {
+func permittedFor(g cert.GeneralName, issuers []*node) []lazyText {
 	n := newSubjectName(g)
 	for _, ca := range slices.Backward(issuers) {
 		bases := ca.constraints.permitted[n.form]
 		if len(bases) == 0 || slices.ContainsFunc(bases, n.within) {
 			continue
 		}
-		var permitted []words
+		var permitted []lazyText
 		for _, base := range bases {
 			permitted = append(permitted, quote(base.source))
 		}

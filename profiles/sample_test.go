@@ -21,8 +21,8 @@ var (
 	oidCertificateIssuer, _ = cert.ParseOID("2.5.29.29")
 )
 
-// sure stops on a fault of the test's own setting up.
-func sure[T any](value T, err error) T {
+// must stops on a fault of the test's own setting up.
+func must[T any](value T, err error) T {
 	if err != nil {
 		panic(err)
 	}
@@ -32,8 +32,8 @@ func sure[T any](value T, err error) T {
 const titleText = "4D4D4D0000BC614E"
 
 var (
-	titleBytes = sure(hex.DecodeString(titleText))
-	someOID    = sure(cert.ParseOID("1.3.6.1.4.1.32473.1"))
+	titleBytes = must(hex.DecodeString(titleText))
+	someOID    = must(cert.ParseOID("1.3.6.1.4.1.32473.1"))
 	null       = []byte{5, 0}
 	holderKeys = generateKeys()
 	issuerKeys = generateKeys()
@@ -42,7 +42,7 @@ var (
 func generateKeys() map[keys.Suite]*keys.PrivateKey {
 	all := map[keys.Suite]*keys.PrivateKey{}
 	for _, suite := range []keys.Suite{keys.P256, keys.P384, keys.GOST} {
-		all[suite] = sure(keys.Generate(suite))
+		all[suite] = must(keys.Generate(suite))
 	}
 	return all
 }
@@ -55,12 +55,12 @@ const (
 	aCRL
 )
 
-// A specimen is a certificate, request or CRL in pieces. It starts out right,
+// A sample is a certificate, request or CRL in pieces. It starts out right,
 // and is encoded here so that any piece can be made wrong.
-type specimen struct {
+type sample struct {
 	kind    objectKind
 	profile profiles.Profile
-	issuer  *specimen // nil for a root
+	issuer  *sample // nil for a root
 	signer  *keys.PrivateKey
 
 	version             byte
@@ -81,7 +81,7 @@ func year(y int) []byte { return der.AppendTime(nil, time.Date(y, 1, 1, 0, 0, 0,
 func cn(text string) cert.Attribute { return cert.NewAttribute(cert.OIDCommonName(), text) }
 func ou(text string) cert.Attribute { return cert.NewAttribute(cert.OIDOrganizationalUnit(), text) }
 
-func dotted(s string) cert.OID { return sure(cert.ParseOID(s)) }
+func dotted(s string) cert.OID { return must(cert.ParseOID(s)) }
 
 func moduleName(serial []byte) cert.GeneralName {
 	return cert.HardwareModule{Type: someOID, Serial: serial}.Name()
@@ -91,12 +91,12 @@ func uniqueIdentifier() cert.Attribute {
 	return cert.Attribute{Type: cert.OIDUniqueIdentifier(), Tag: uint8(asn1.BIT_STRING), Value: append([]byte{0}, titleBytes...)}
 }
 
-func newSpecimen(p profiles.Profile, suite keys.Suite) *specimen {
-	return specimenOf(p, holderKeys[suite], issuerKeys[suite])
+func newSample(p profiles.Profile, suite keys.Suite) *sample {
+	return sampleOf(p, holderKeys[suite], issuerKeys[suite])
 }
 
-func specimenOf(p profiles.Profile, key, issuerKey *keys.PrivateKey) *specimen {
-	s := &specimen{profile: p, version: 2, serial: []byte{1, 2, 3}, notBefore: year(2027), notAfter: year(2040), spki: key.Public().Marshal()}
+func sampleOf(p profiles.Profile, key, issuerKey *keys.PrivateKey) *sample {
+	s := &sample{profile: p, version: 2, serial: []byte{1, 2, 3}, notBefore: year(2027), notAfter: year(2040), spki: key.Public().Marshal()}
 	method, top := profiles.LongKeyID, profiles.Root
 	if p.IsSMKI() {
 		method, top = profiles.ShortKeyID, profiles.SMKIRoot
@@ -120,7 +120,7 @@ func specimenOf(p profiles.Profile, key, issuerKey *keys.PrivateKey) *specimen {
 	}
 	s.signWith(key)
 	if !p.IsRoot() {
-		s.issuer = specimenOf(top, issuerKey, nil)
+		s.issuer = sampleOf(top, issuerKey, nil)
 		s.issuerName, content.AuthorityKeyID = s.issuer.subject, method.Of(s.issuer.spki)
 		s.signWith(issuerKey)
 	}
@@ -129,15 +129,15 @@ func specimenOf(p profiles.Profile, key, issuerKey *keys.PrivateKey) *specimen {
 	return s
 }
 
-func newRequestSpecimen(p profiles.Profile, suite keys.Suite) *specimen {
-	s := newSpecimen(p, suite)
+func newRequestSample(p profiles.Profile, suite keys.Suite) *sample {
+	s := newSample(p, suite)
 	s.kind, s.version, s.extensions = aRequest, 0, nil
 	s.signWith(holderKeys[suite])
 	return s
 }
 
-func newCRLSpecimen(suite keys.Suite) *specimen {
-	s := newSpecimen(profiles.DataSign, suite)
+func newCRLSample(suite keys.Suite) *sample {
+	s := newSample(profiles.DataSign, suite)
 	keyID, _ := s.extensions.Find(cert.OIDAuthorityKeyID())
 	s.kind, s.version, s.extensions = aCRL, 1, cert.Extensions{keyID, {ID: crl.OIDNumber(), Value: []byte{2, 1, 7}}}
 	s.entries = der.Sequence(entry([]byte{1}, 2026), entry([]byte{2}, 2026, reasonCode(1)))
@@ -156,12 +156,12 @@ func reasonCode(code byte) cert.Extension {
 	return cert.Extension{ID: oidReasonCode, Value: []byte{byte(asn1.ENUM), 1, code}}
 }
 
-func (s *specimen) signWith(key *keys.PrivateKey) {
+func (s *sample) signWith(key *keys.PrivateKey) {
 	s.signer, s.inner, s.outer = key, key.Suite().Algorithm().Marshal(), nil
 }
 
 // set adds an extension, or replaces the value of the one that is there.
-func (s *specimen) set(id cert.OID, value []byte) *cert.Extension {
+func (s *sample) set(id cert.OID, value []byte) *cert.Extension {
 	i := slices.IndexFunc(s.extensions, func(e cert.Extension) bool { return e.ID == id })
 	if i < 0 {
 		i, s.extensions = len(s.extensions), append(s.extensions, cert.Extension{ID: id})
@@ -170,11 +170,11 @@ func (s *specimen) set(id cert.OID, value []byte) *cert.Extension {
 	return &s.extensions[i]
 }
 
-func (s *specimen) remove(id cert.OID) {
+func (s *sample) remove(id cert.OID) {
 	s.extensions = slices.DeleteFunc(s.extensions, func(e cert.Extension) bool { return e.ID == id })
 }
 
-func (s *specimen) tbs() []byte {
+func (s *sample) tbs() []byte {
 	version, subject := der.Element(asn1.INTEGER, []byte{s.version}), cert.NewName(s.subject...).Raw()
 	issuer := cert.NewName(s.issuerName...).Raw()
 	if s.issuer == nil && s.issuerName == nil {
@@ -206,31 +206,31 @@ func (s *specimen) tbs() []byte {
 		der.Sequence(s.notBefore, s.notAfter), subject, s.spki, s.uniqueIDs, wrap(explicit(3)))
 }
 
-func (s *specimen) encode() []byte {
+func (s *sample) encode() []byte {
 	signed := der.Signed{TBS: s.tbs(), Algorithm: s.inner}
 	if s.outer != nil {
 		signed.Algorithm = s.outer
 	}
-	if signed.Signature = sure(s.signer.Sign(signed.TBS)); s.spoil != nil {
+	if signed.Signature = must(s.signer.Sign(signed.TBS)); s.spoil != nil {
 		signed.Signature = s.spoil(signed.Signature)
 	}
 	return signed.Marshal()
 }
 
-func (s *specimen) certificate() *cert.Certificate {
+func (s *sample) certificate() *cert.Certificate {
 	if s == nil {
 		return nil
 	}
-	return sure(cert.Parse(s.encode()))
+	return must(cert.Parse(s.encode()))
 }
 
-func (s *specimen) lint() profiles.Findings {
+func (s *sample) lint() profiles.Findings {
 	o := profiles.LintOptions{Profile: s.profile, Issuer: s.issuer.certificate()}
 	switch s.kind {
 	case aRequest:
-		return profiles.LintRequest(sure(csr.Parse(s.encode())), o)
+		return profiles.LintRequest(must(csr.Parse(s.encode())), o)
 	case aCRL:
-		return profiles.LintCRL(sure(crl.Parse(s.encode())), o)
+		return profiles.LintCRL(must(crl.Parse(s.encode())), o)
 	}
 	return profiles.Lint(s.certificate(), o)
 }

@@ -1,0 +1,64 @@
+package templates
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/dlmsca/dlmsca/cert"
+)
+
+// A ValidityError means that a certificate would outlast its issuer, or that
+// the issuer is not valid now.
+type ValidityError struct {
+	Now, NotAfter                   time.Time // of the certificate that was refused
+	IssuerNotBefore, IssuerNotAfter time.Time
+}
+
+func (e *ValidityError) Error() string {
+	switch {
+	case e.Now.Before(e.IssuerNotBefore):
+		return "the issuing CA is not valid until " + e.IssuerNotBefore.Format(time.RFC3339)
+	case !e.Now.Before(e.IssuerNotAfter):
+		return "the issuing CA expired on " + formatDate(e.IssuerNotAfter)
+	}
+	return fmt.Sprintf("the certificate would last until %s, but the issuing CA ends on %s", formatDate(e.NotAfter), formatDate(e.IssuerNotAfter))
+}
+
+// Hint names the fix.
+func (e *ValidityError) Hint() string {
+	switch {
+	case e.Now.Before(e.IssuerNotBefore):
+		return "check this machine's clock"
+	case !e.Now.Before(e.IssuerNotAfter):
+		return "check this machine's clock, then renew the CA or give it a successor: dlmsca ca rollover --help"
+	}
+	return "renew the CA, or use a template with a shorter validity or with past_issuer: cut"
+}
+
+func formatDate(t time.Time) string { return t.Format(time.DateOnly) }
+
+// meterLifeYears is how many years a meter stays in the field.
+const meterLifeYears = 20
+
+func (s *settings) setValidity(draft *cert.Draft, in *Input) (warnings []string, err error) {
+	now := in.Now.UTC().Truncate(time.Second)
+	draft.NotBefore, draft.NotAfter = s.Backdate.before(now), s.Validity.after(now)
+	if in.Issuer == nil {
+		return nil, nil
+	}
+	start, end := in.Issuer.NotBefore(), in.Issuer.NotAfter()
+	outlasts := !s.Validity.Indefinite && draft.NotAfter.After(end)
+	switch {
+	case now.Before(start), !now.Before(end), outlasts && !s.Cut && !in.Cut:
+		return nil, &ValidityError{now, draft.NotAfter, start, end}
+	case outlasts:
+		// A CA made minutes after its parent loses nothing worth a warning.
+		if draft.NotAfter.After(end.AddDate(0, 0, 1)) {
+			warnings = []string{fmt.Sprintf("the certificate lasts less than %v: it ends with its issuer on %s", s.Validity, formatDate(end))}
+		}
+		draft.NotAfter = end
+	case s.Validity.Indefinite && end.Before(now.AddDate(meterLifeYears, 0, 0)):
+		warnings = []string{fmt.Sprintf("an indefinite certificate validates only as long as its CA, which ends on %s, in fewer than %d years", formatDate(end), meterLifeYears)}
+	}
+	return warnings, nil
+}
