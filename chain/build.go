@@ -7,15 +7,16 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 )
 
-// A goal says what kind of path is wanted.
+// A goal says what kind of path a search must find.
 type goal struct {
-	anchor *node // the only anchor that will do, or nil for any
+	anchor *node // the required anchor, or nil for any
 	policy policyInputs
 	accept func(*Path) error
 }
 
 // A search walks depth first from a certificate towards the anchors. It checks
-// each signature as it goes, which prunes early, and the rest on arrival.
+// each signature at once, to drop wrong issuers early. The other checks run when
+// it reaches an anchor.
 type search struct {
 	*verifier
 	goal
@@ -23,7 +24,8 @@ type search struct {
 	bestRank rank
 }
 
-// A rank says how far an attempt came. The furthest one makes the best report.
+// A rank says how far a failed path got. The error of the highest rank is
+// reported.
 type rank int
 
 const (
@@ -47,11 +49,13 @@ func (v *verifier) find(n *node, g goal) (*Path, *Error) {
 	return path, nil
 }
 
+// record keeps err if its path got further than any path before it.
 func (s *search) record(r rank, path []*node, err *Error) {
 	if r > s.bestRank {
-		best := *err // a node's flaw is shared between searches
+		best := *err // copied, since searches share a node's decodeError
 		best.Path = certificates(path)
-		s.best, s.bestRank = &best, r
+		s.best = &best
+		s.bestRank = r
 	}
 }
 
@@ -69,8 +73,9 @@ func (s *search) trusts(n *node) bool { return n.anchor && (s.anchor == nil || s
 func (s *search) extend(path []*node) *Path {
 	top := path[len(path)-1]
 	if s.trusts(top) {
-		// Only the certificate in question may be an anchor and have an issuer
-		// too: an end entity in the anchors' file is still worth a path.
+		// The search ends at an anchor, with one exception: if the target is an end
+		// entity that is listed among the anchors, a path to another anchor is still
+		// tried.
 		if found := s.finish(path); found != nil || len(path) > 1 || top.cert.IsCA() {
 			return found
 		}
@@ -80,7 +85,7 @@ func (s *search) extend(path []*node) *Path {
 		}
 	}
 	if len(path) == maxPathLength {
-		s.record(rankDeadEnd, path, newError(TooLong, top, "is no anchor, and a path may not hold more than %d certificates", maxPathLength))
+		s.record(rankDeadEnd, path, newError(TooLong, top, "is not a trust anchor, and a path may not hold more than %d certificates", maxPathLength))
 		return nil
 	}
 	var tried issuerAttempts
@@ -102,14 +107,17 @@ func (s *search) extend(path []*node) *Path {
 	return nil
 }
 
-// issuerAttempts sums up the candidates for one certificate's issuer.
+// issuerAttempts records what happened to the candidates for one certificate's
+// issuer.
 type issuerAttempts struct {
-	nameMatched bool   // one had the issuer's name
-	mismatch    *Error // one should have been the issuer, but the signature failed
-	issuer      *node  // one had the key that signed
-	followed    bool   // and the search went on from there
+	nameMatched bool   // a candidate had the issuer's name
+	mismatch    *Error // a likely candidate failed the signature check
+	issuer      *node  // the candidate whose key signed the certificate
+	followed    bool   // the search continued from a candidate
 }
 
+// isSigner reports whether c's key signed child, and records the outcome in
+// tried.
 func (s *search) isSigner(c candidate, child *node, tried *issuerAttempts) bool {
 	tried.nameMatched = true
 	err := s.checkSignature(child.cert, c.node)
@@ -134,6 +142,7 @@ func (s *search) closesLoop(path []*node, n *node) bool {
 	})
 }
 
+// recordDeadEnd explains why no issuer could be added to a path.
 func (s *search) recordDeadEnd(path []*node, tried issuerAttempts) {
 	top := path[len(path)-1]
 	issuer := quote(top.cert.Issuer())
@@ -148,7 +157,7 @@ func (s *search) recordDeadEnd(path []*node, tried issuerAttempts) {
 		s.record(rankDeadEnd, path, newError(UnknownIssuer, top, "was issued by %s with key identifier %.32X, and the CAs of that name that were given have other keys",
 			issuer, authorityKeyID(top.cert.Extensions())))
 	default:
-		s.record(rankDeadEnd, path, newError(UnknownIssuer, top, "was issued by %s, which is neither an anchor nor among the other certificates", issuer))
+		s.record(rankDeadEnd, path, newError(UnknownIssuer, top, "was issued by %s, which is neither a trust anchor nor among the other certificates", issuer))
 	}
 }
 
@@ -169,7 +178,8 @@ func (s *search) finish(path []*node) *Path {
 		return nil
 	}
 	if s.accept != nil && s.limitError == nil {
-		// The caller's check may be far dearer than any step here.
+		// The caller's check may be slow, so a rejection counts as much as a signature
+		// check.
 		if err := s.accept(found); err != nil && s.addSteps(maxSteps/maxSignatures) {
 			s.record(rankRejected, path, newError(Rejected, path[0], "was rejected").because(err))
 			return nil

@@ -14,8 +14,9 @@ type candidate struct {
 	match keyIDMatch
 }
 
-// Key identifiers only order the candidates: RFC 5280 gives them no part in
-// validation, and real CAs compute one key's identifier in different ways.
+// A keyIDMatch says whether a candidate has the wanted key identifier. It only
+// orders the candidates: RFC 5280 does not use key identifiers in validation,
+// and real CAs compute one key's identifier in different ways.
 type keyIDMatch int
 
 const (
@@ -60,6 +61,7 @@ func (v *verifier) candidates(name dn, keyID []byte) []candidate {
 	return list
 }
 
+// trueFirst is a comparison that sorts true before false.
 func trueFirst(a, b bool) int {
 	switch {
 	case a == b:

@@ -1,12 +1,12 @@
 // Package chain builds certification paths and validates them as RFC 5280
-// section 6 demands, with revocation. Start with [Verify].
+// section 6 requires, with revocation. Start with [Verify].
 //
 // It treats ECDSA, GOST and RSA alike, and knows nothing of the DLMS profiles:
 // profiles.Verify adds those. It never uses the network or the system's roots.
 //
 // It is stricter than RFC 5280 about anchors. Their validity, CA flag, key
-// usage, path length, name and policy constraints and critical extensions all
-// count, as in RFC 5937.
+// usage, path length, name and policy constraints and critical extensions are
+// all checked, as in RFC 5937.
 //
 // The work that any input can cause is bounded. A path holds at most 10
 // certificates, anchor included. One call takes at most 10,000 certificates
@@ -33,11 +33,11 @@ type Options struct {
 	// are built: Sub-CAs, cross and link certificates, and signers of CRLs.
 	Intermediates []*cert.Certificate
 
-	// CRLs turn revocation checking on. With any at all, every certificate
-	// below the anchor needs a current one.
+	// CRLs turn revocation checking on. If any is given, every certificate below the
+	// anchor needs a current CRL.
 	CRLs []*crl.List
-	// RequireCRLs checks revocation even when CRLs is empty, for callers to
-	// whom an empty list is a fault and not a choice.
+	// RequireCRLs checks revocation even when CRLs is empty, so that missing CRLs
+	// cause an error and do not turn the check off.
 	RequireCRLs bool
 
 	// Time is when the path must be valid. The zero value means now.
@@ -51,17 +51,17 @@ type Options struct {
 	InhibitMapping   bool // policy mappings are not followed
 	InhibitAnyPolicy bool // anyPolicy in a certificate matches nothing
 
-	// Accept, if set, is asked about each path that is otherwise valid. After
-	// an error the search goes on. If it finds nothing better, Verify gives
+	// Accept, if set, is called for each path that is otherwise valid. If it returns
+	// an error, the search continues. If no other path is accepted, Verify returns
 	// that error as the cause of a [Rejected].
 	Accept func(*Path) error
 }
 
 // A Path is a valid certification path.
 type Path struct {
-	// Certificates runs from the certificate in question to its anchor.
+	// Certificates runs from the target certificate to its anchor.
 	Certificates []*cert.Certificate
-	// CRLs holds, for each certificate, the lists which show that it is not
+	// CRLs holds, for each certificate, the CRLs which show that it is not
 	// revoked; the anchor has none. It is nil if revocation was not checked.
 	CRLs [][]*crl.List
 	// Policies are the acceptable policies for which the path is valid, as the
@@ -81,7 +81,7 @@ func Verify(c *cert.Certificate, opts Options) (*Path, error) {
 	v := newVerifier(c, opts)
 	policy := policyInputs{opts.Policies, opts.ExplicitPolicy, opts.InhibitMapping, opts.InhibitAnyPolicy}
 	path, err := v.find(v.leaf, goal{policy: policy, accept: opts.Accept})
-	if v.limitError != nil { // what was left unexamined might have been a revocation
+	if v.limitError != nil { // a CRL that was not examined might hold a revocation
 		err = v.limitError
 	}
 	if err != nil {

@@ -24,23 +24,30 @@ type decodedCRL struct {
 	scope        crl.Scope
 	rawScope     []byte
 	names        map[location]bool // of its distribution point; nil if it names none
-	decodeError  error             // why it can be used for nothing
+	decodeError  error             // why it is unusable, or nil
 }
 
-// indexCRLs groups complete lists and deltas by issuer, the newest first.
+// indexCRLs groups complete CRLs and delta CRLs by issuer, the newest first.
 func indexCRLs(crls []*crl.List) (complete, deltas map[dn][]*decodedCRL) {
 	var lists []*decodedCRL
 	for _, c := range crls {
 		l := &decodedCRL{List: c, issuer: prepareName(c.Issuer())}
-		l.decodeError = cmp.Or(l.decode(), l.checkExtensions(), l.checkFields())
+		l.decodeError = l.decode()
+		if l.decodeError == nil {
+			l.decodeError = l.checkExtensions()
+		}
+		if l.decodeError == nil {
+			l.decodeError = l.checkFields()
+		}
 		lists = append(lists, l)
 	}
-	// Numbers settle the order of lists that were made in the same second.
+	// CRL numbers order the CRLs that were issued in the same second.
 	none := new(big.Int)
 	slices.SortStableFunc(lists, func(a, b *decodedCRL) int {
 		return cmp.Or(b.ThisUpdate().Compare(a.ThisUpdate()), cmp.Or(b.number, none).Cmp(cmp.Or(a.number, none)))
 	})
-	complete, deltas = map[dn][]*decodedCRL{}, map[dn][]*decodedCRL{}
+	complete = map[dn][]*decodedCRL{}
+	deltas = map[dn][]*decodedCRL{}
 	for _, l := range lists {
 		group := complete
 		if l.base != nil {
@@ -68,8 +75,8 @@ func (l *decodedCRL) decode() error {
 	return cmp.Or(errs[:]...)
 }
 
-// checkExtensions keeps RFC 5280 5.2: a critical extension that is not
-// understood makes the whole list unusable.
+// checkExtensions applies RFC 5280 5.2: a critical extension that is not
+// understood makes the whole CRL unusable.
 func (l *decodedCRL) checkExtensions() error {
 	for _, e := range l.Extensions() {
 		switch {
@@ -96,18 +103,18 @@ func (l *decodedCRL) checkFields() error {
 	case l.Has(crl.BadEntryExtension):
 		return errors.New("an entry has a malformed or repeated extension")
 	case l.Has(crl.IndirectEntries) && !l.scope.Indirect:
-		return errors.New("an entry names another issuer, but the list is not an indirect CRL")
+		return errors.New("an entry names another issuer, but the CRL is not an indirect CRL")
 	}
 	return nil
 }
 
-// sameSeries reports whether two lists have one issuer, key and scope, so that
-// the newer speaks for both (RFC 5280 6.3.3 (c)).
+// sameSeries reports whether two CRLs have the same issuer, key and scope, so
+// that the newer one replaces or updates the older (RFC 5280 6.3.3 (c)).
 func (l *decodedCRL) sameSeries(other *decodedCRL) bool {
 	return l.issuer == other.issuer && bytes.Equal(l.rawScope, other.rawScope) && bytes.Equal(l.keyID, other.keyID)
 }
 
-// updates reports whether the delta l may be applied to a complete list
+// updates reports whether the delta l may be applied to a complete CRL
 // (RFC 5280 5.2.4).
 func (l *decodedCRL) updates(complete *decodedCRL) bool {
 	return l.number != nil && complete.number != nil && l.sameSeries(complete) &&
@@ -122,8 +129,9 @@ type distributionPoint struct {
 	reasons   uint16
 }
 
-// distributionPoints returns a certificate's points, one for each signer, and
-// last the one that RFC 5280 6.3.3 assumes for its issuer's other CRLs.
+// distributionPoints returns a certificate's distribution points, one for each
+// CRL signer. The last is the default point that RFC 5280 6.3.3 assumes for the
+// issuer's other CRLs.
 func (v *verifier) distributionPoints(n *node) []distributionPoint {
 	if n.points != nil {
 		return n.points
@@ -151,8 +159,9 @@ func (v *verifier) distributionPoints(n *node) []distributionPoint {
 	return n.points
 }
 
-// covers is RFC 5280 6.3.3 (b) and (d) for a list from the point's signer. It
-// returns the reasons for which the list answers, or why there are none.
+// covers is RFC 5280 6.3.3 (b) and (d), for a CRL from the point's signer. It
+// returns the revocation reasons that the CRL covers for n. If there are none,
+// why explains it.
 func (l *decodedCRL) covers(n *node, p distributionPoint) (reasons uint16, why string) {
 	reasons = p.reasons
 	if l.scope.HasReasons {
@@ -173,11 +182,13 @@ func (l *decodedCRL) covers(n *node, p distributionPoint) (reasons uint16, why s
 	return reasons, "holds only other reasons"
 }
 
-// findEntry returns the list's entry for a certificate (RFC 5280 5.3.3), or nil. Of
-// several, it returns the one that says the worst.
+// findEntry returns the CRL's entry for a certificate (RFC 5280 5.3.3), or nil.
+// If there are several, a final revocation wins over a hold, and a hold over
+// removeFromCRL.
 func (v *verifier) findEntry(l *decodedCRL, n *node) (found *crl.Entry) {
 	for e := range l.Lookup(n.cert.Serial()) {
-		names, cost := e.Issuer(), attemptSteps
+		names := e.Issuer()
+		cost := attemptSteps
 		for _, g := range names {
 			cost += len(g.Value)
 		}

@@ -7,8 +7,9 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 )
 
-// verifyCRL is RFC 5280 6.3.3 (f) to (h): some valid certificate with the list's
-// issuer as its subject holds the key that signed the list and its delta.
+// verifyCRL is RFC 5280 6.3.3 (f) to (h). It reports whether a valid certificate
+// of the CRL's issuer holds the key that signed both the CRL and its delta. If
+// mayBeSelf is set, that may be the certificate whose status is being checked.
 func (q *revocationCheck) verifyCRL(l, delta *decodedCRL, mayBeSelf bool) bool {
 	signers := q.candidates(l.issuer, l.keyID)
 	if q.n == q.leaf && q.n.subject == l.issuer && !slices.Contains(q.bySubject[l.issuer], q.n) {
@@ -59,7 +60,8 @@ func (q *revocationCheck) checkSignatures(signer *node, lists ...*decodedCRL) *E
 
 // checkSigner validates the signer of a CRL, under the same anchor.
 func (q *revocationCheck) checkSigner(signer *node, mayBeSelf bool) *Error {
-	switch signer.decode(); {
+	signer.decode()
+	switch {
 	case !signer.allows(cert.CRLSign):
 		return newError(KeyUsage, signer, "may not sign CRLs: its keyUsage lacks cRLSign")
 	case slices.Contains(q.issuers, signer), signer == q.n && mayBeSelf:

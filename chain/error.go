@@ -8,19 +8,19 @@ import (
 	"github.com/dlmsca/dlmsca/crl"
 )
 
-// A Reason says why there is no valid path. The values are stable, and fit for
-// reports.
+// A Reason says why there is no valid path. The values never change, so reports
+// and scripts can use them.
 type Reason string
 
 // Why no path could be built.
 const (
 	UnknownIssuer Reason = "unknown-issuer" // the issuer is neither an anchor nor an intermediate
-	UntrustedRoot Reason = "untrusted-root" // the path ends in a root that is no anchor
+	UntrustedRoot Reason = "untrusted-root" // the path ends in a root that is not an anchor
 	Loop          Reason = "loop"           // the issuers certify each other and reach no anchor
-	BadSignature  Reason = "bad-signature"  // the issuer's key did not sign the certificate as it stands
+	BadSignature  Reason = "bad-signature"  // the issuer's key does not verify the certificate's signature
 	Unsupported   Reason = "unsupported"    // a key or signature algorithm cannot be checked
 	TooLong       Reason = "too-long"       // a path would need more than 10 certificates
-	LimitExceeded Reason = "limit-exceeded" // the input demands more work than the limits allow
+	LimitExceeded Reason = "limit-exceeded" // the input needs more work than the limits allow
 )
 
 // Why a path is not valid.
@@ -39,7 +39,7 @@ const (
 	Rejected          Reason = "rejected"           // Options.Accept returned an error
 )
 
-// Why a certificate is not known to be unrevoked.
+// Why the revocation check failed.
 const (
 	Revoked        Reason = "revoked"           // it is revoked or on hold
 	CRLMissing     Reason = "crl-missing"       // there is no complete CRL from its issuer
@@ -51,14 +51,14 @@ const (
 	CRLUnusable    Reason = "crl-unusable"      // the CRL is malformed, or has a critical extension that is not understood
 )
 
-// An Error says which certificate stands in the way of a valid path, and why.
+// An Error says which certificate makes the path invalid, and why.
 type Error struct {
 	Reason      Reason
 	Certificate *cert.Certificate
-	// Path is the path that failed, from the certificate in question towards an
+	// Path is the path that failed, from the target certificate towards an
 	// anchor, as far as it could be built.
 	Path []*cert.Certificate
-	// CRL is the list at fault, or the one that revokes, if any.
+	// CRL is the CRL at fault, or the one that lists the certificate, if any.
 	CRL *crl.List
 	// Entry is set when Reason is Revoked.
 	Entry *crl.Entry
@@ -67,7 +67,8 @@ type Error struct {
 	// Err is the underlying cause, if any.
 	Err error
 
-	// Most errors are passed over for a better one, so they are put into words late.
+	// The search discards most errors, so the message is formatted only when it is
+	// needed.
 	format string
 	args   []any
 }
@@ -100,7 +101,7 @@ func (e *Error) withCRL(l *crl.List) *Error {
 	return e
 }
 
-// lazyText is a part of a message that is not worked out until it is shown.
+// lazyText is a part of a message that is computed only when it is printed.
 type lazyText func() string
 
 func (w lazyText) String() string { return w() }
@@ -117,7 +118,7 @@ func describe(c *cert.Certificate) lazyText {
 	}
 }
 
-// quote shows a name, cut to a length that suits a message.
+// quote puts a name in quotes, and truncates it if it is very long.
 func quote(name fmt.Stringer) lazyText {
 	return func() string {
 		const longest = 300

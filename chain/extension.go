@@ -12,7 +12,7 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// extensionValues are a certificate's extensions, decoded.
+// extensionValues holds a certificate's decoded extensions.
 type extensionValues struct {
 	basic       cert.BasicConstraints
 	usage       cert.KeyUsage
@@ -31,8 +31,14 @@ type extensionValues struct {
 	points []distributionPoint // for revocation, made on first use
 }
 
-// allows reports whether the key may be used so. Without keyUsage, it may.
+// allows reports whether keyUsage permits a usage. A certificate without the
+// extension permits all.
 func (f *extensionValues) allows(usage cert.KeyUsage) bool { return !f.hasUsage || f.usage.Has(usage) }
+
+func (f *extensionValues) setUsage(usage cert.KeyUsage) {
+	f.usage = usage
+	f.hasUsage = true
+}
 
 // An extensionRule says how to read one kind of extension.
 type extensionRule struct {
@@ -40,12 +46,12 @@ type extensionRule struct {
 	neverCritical bool
 }
 
-// knownExtensions lists the extensions that may be critical, or that have a syntax
-// to keep (RFC 5280 4.2).
+// knownExtensions lists the extensions that may be critical, or whose syntax is
+// checked (RFC 5280 4.2).
 var knownExtensions = map[cert.OID]extensionRule{
 	cert.OIDSubjectKeyID():          {readerOf(cert.Extensions.SubjectKeyID, nil), true},
 	cert.OIDAuthorityKeyID():        {readerOf(cert.Extensions.AuthorityKeyID, nil), true},
-	cert.OIDKeyUsage():              {readerOf(cert.Extensions.KeyUsage, func(f *extensionValues, u cert.KeyUsage) { f.usage, f.hasUsage = u, true }), false},
+	cert.OIDKeyUsage():              {readerOf(cert.Extensions.KeyUsage, (*extensionValues).setUsage), false},
 	cert.OIDBasicConstraints():      {readerOf(cert.Extensions.BasicConstraints, func(f *extensionValues, b cert.BasicConstraints) { f.basic = b }), false},
 	cert.OIDExtendedKeyUsage():      {readerOf(cert.Extensions.ExtendedKeyUsage, nil), false},
 	cert.OIDIssuerAltName():         {readerOf(cert.Extensions.IssuerAltNames, func(f *extensionValues, n []cert.GeneralName) { f.issuerNames = n }), false},
@@ -61,8 +67,8 @@ var knownExtensions = map[cert.OID]extensionRule{
 	oid("1.3.6.1.5.5.7.1.11"):       {readInfoAccess, true}, // of the subject
 }
 
-// WellFormed reports whether validation could read an extension's value. That
-// of an unknown extension always passes.
+// WellFormed reports whether path validation can decode an extension's value. An
+// unknown extension always passes.
 func WellFormed(e cert.Extension) bool {
 	rule, known := knownExtensions[e.ID]
 	return !known || rule.read(&extensionValues{}, e)
@@ -84,7 +90,7 @@ func readerOf[T any](decode func(cert.Extensions) (T, error), keep func(*extensi
 	}
 }
 
-// decode fills in the extensionValues, and notes the first flaw that makes the
+// decode reads the extensions once, and records the first error that makes the
 // certificate invalid in any path.
 func (n *node) decode() {
 	if n.decoded {
@@ -96,30 +102,32 @@ func (n *node) decode() {
 }
 
 func (n *node) decodeExtensions() {
-	note := func(flaw *Error) {
+	keepFirst := func(err *Error) {
 		if n.decodeError == nil {
-			n.decodeError = flaw
+			n.decodeError = err
 		}
 	}
 	if err := checkNoDuplicates(n.cert.Extensions()); err != nil {
-		note(newError(Malformed, n, "is malformed").because(err))
+		keepFirst(newError(Malformed, n, "is malformed").because(err))
 	}
 	for _, e := range n.cert.Extensions() {
-		switch rule, known := knownExtensions[e.ID]; {
+		rule, known := knownExtensions[e.ID]
+		switch {
 		case !known && e.Critical:
-			note(newError(CriticalExtension, n, "has the critical extension %s, which is not understood", e.ID.Name()))
+			keepFirst(newError(CriticalExtension, n, "has the critical extension %s, which is not understood", e.ID.Name()))
 		case !known:
 		case !rule.read(&n.extensionValues, e):
-			note(newError(Malformed, n, "has a malformed %s", e.ID.Name()))
+			keepFirst(newError(Malformed, n, "has a malformed %s", e.ID.Name()))
 		case rule.neverCritical && e.Critical:
-			note(newError(Malformed, n, "has a critical %s, which RFC 5280 forbids", e.ID.Name()))
+			keepFirst(newError(Malformed, n, "has a critical %s, which RFC 5280 forbids", e.ID.Name()))
 		}
 	}
 }
 
 func (n *node) checkFields() *Error {
 	c := n.cert
-	switch _, err := c.PublicKey(); {
+	_, err := c.PublicKey()
+	switch {
 	case c.Version() > 3:
 		return newError(Malformed, n, "has the unknown version %d", c.Version())
 	case c.Version() < 3 && len(c.Extensions()) > 0:
@@ -132,7 +140,7 @@ func (n *node) checkFields() *Error {
 	return nil
 }
 
-// checkNoDuplicates finds an extension that occurs twice (RFC 5280 4.2).
+// checkNoDuplicates rejects an extension that occurs twice (RFC 5280 4.2).
 func checkNoDuplicates(list cert.Extensions) error {
 	seen := make(map[cert.OID]bool, len(list))
 	for _, e := range list {

@@ -15,9 +15,10 @@ import (
 	"github.com/dlmsca/dlmsca/internal/der"
 )
 
-// A dn is a distinguished name, prepared so that two names match under RFC 5280
-// 7.1 if their dns are equal, and one is in the other's subtree if its dn
-// begins with the other's. It is a row of RDNs, each with its length in front.
+// A dn is a distinguished name, prepared for comparison. Two names match under
+// RFC 5280 7.1 if their dns are equal. A name is in another's subtree if its dn
+// begins with the other's dn. The encoding is a sequence of RDNs, each preceded
+// by its length.
 type dn string
 
 // SameName reports whether two names match as path validation compares them
@@ -32,7 +33,8 @@ func prepareName(name cert.Name) dn {
 		rdn = append(rdn, string(appendCounted(a.Type.Marshal(), prepareValue(a))))
 		if i+1 == len(attributes) || !attributes[i+1].Joined {
 			slices.Sort(rdn) // an RDN is a set
-			prepared, rdn = appendCounted(prepared, strings.Join(rdn, "")), rdn[:0]
+			prepared = appendCounted(prepared, strings.Join(rdn, ""))
+			rdn = rdn[:0]
 		}
 	}
 	return dn(prepared)
@@ -42,8 +44,8 @@ func appendCounted(dst []byte, s string) []byte {
 	return append(binary.AppendUvarint(dst, uint64(len(s))), s...)
 }
 
-// prepareValue returns text of any string type in its prepared form. What is no
-// text, or cannot be prepared, matches only its own bytes.
+// prepareValue returns text of any string type in its prepared form. A value
+// that is not text, or cannot be prepared, matches only the same bytes.
 func prepareValue(a cert.Attribute) string {
 	if text, ok := a.Text(); ok {
 		if prepared, ok := prepareString(text); ok {
@@ -56,13 +58,15 @@ func prepareValue(a cert.Attribute) string {
 // prepareString is the string preparation of RFC 4518 section 2, for
 // caseIgnoreMatch.
 func prepareString(s string) (string, bool) {
-	if s = strings.Map(mapCharacter, s); isASCII([]byte(s)) {
+	s = strings.Map(mapCharacter, s)
+	if isASCII([]byte(s)) {
 		s = strings.ToLower(s)
 	} else {
 		if expandsTooMuch(s) {
 			return "", false
 		}
-		// Normalising can bring out new capitals, so it goes before folding too.
+		// Normalising can produce new capital letters, so it also runs before case
+		// folding.
 		s = norm.NFKC.String(cases.Fold().String(norm.NFKC.String(s)))
 		if strings.ContainsFunc(s, isProhibited) {
 			return "", false
@@ -82,7 +86,7 @@ func expandsTooMuch(s string) bool {
 	return size > 2*len(s)+slack
 }
 
-// mapCharacter is RFC 4518 2.2, but for case folding.
+// mapCharacter is RFC 4518 2.2, without the case folding.
 func mapCharacter(r rune) rune {
 	switch {
 	case r > ' ' && r <= '~':
@@ -159,7 +163,8 @@ func locations(names []cert.GeneralName) []location {
 	return list
 }
 
-// lowerASCII leaves other letters alone: the Kelvin sign must not become a k.
+// lowerASCII changes only ASCII letters. strings.ToLower would turn the Kelvin
+// sign into a k.
 func lowerASCII(s string) string {
 	b := []byte(s)
 	for i, c := range b {
@@ -170,8 +175,8 @@ func lowerASCII(s string) string {
 	return string(b)
 }
 
-// relativeLocation returns the name that an RDN's content makes below a base,
-// or nothing if it is malformed.
+// relativeLocation returns base with an RDN appended (nameRelativeToCRLIssuer),
+// or nil if the RDN is malformed.
 func relativeLocation(base dn, rdn []byte) []location {
 	name, err := cert.ParseName(der.Sequence(der.Element(asn1.SET, rdn)))
 	if err != nil {

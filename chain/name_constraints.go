@@ -14,8 +14,9 @@ import (
 	"github.com/dlmsca/dlmsca/internal/der"
 )
 
-// nameConstraints is that extension's value (RFC 5280 4.2.1.10). Each CA's is
-// applied by itself, which comes to the same as intersecting them.
+// nameConstraints is the decoded extension (RFC 5280 4.2.1.10). Each CA's
+// constraints are applied separately, which gives the same result as
+// intersecting them.
 type nameConstraints struct {
 	permitted, excluded map[form][]name
 	critical            bool
@@ -33,7 +34,7 @@ type name struct {
 	form         form
 	local        string // of a mailbox
 	text         string // a host in lower case, a dn, or an address with its mask
-	incomparable bool   // it is ill formed, or of a form that has no rules of comparison
+	incomparable bool   // it is malformed, or RFC 5280 does not say how to compare its form
 }
 
 func newName(g cert.GeneralName) name {
@@ -44,7 +45,8 @@ func newName(g cert.GeneralName) name {
 	case cert.EmailName:
 		if at := strings.LastIndex(n.text, "@"); at >= 0 {
 			// Quoting does not make another mailbox (RFC 5321 4.1.2).
-			n.local, n.text = unquoter.Replace(n.text[:at]), n.text[at+1:]
+			n.local = unquoter.Replace(n.text[:at])
+			n.text = n.text[at+1:]
 			n.incomparable = n.local == "" || strings.Contains(n.local, "@") && g.Value[0] != '"'
 		}
 	case cert.DNSName, cert.URIName, cert.IPName:
@@ -73,7 +75,8 @@ func newSubjectName(g cert.GeneralName) name {
 		n.incomparable = n.incomparable || n.local == "" || !isHost(n.text)
 	case cert.URIName:
 		u, err := url.Parse(n.text)
-		if n.incomparable = err != nil; !n.incomparable {
+		n.incomparable = err != nil
+		if !n.incomparable {
 			n.text = u.Hostname()
 			n.incomparable = !isHost(n.text) || net.ParseIP(n.text) != nil
 		}
@@ -96,8 +99,9 @@ func newSubtree(g cert.GeneralName) (name, bool) {
 	return n, true
 }
 
-// isHost reports whether s is a domain name in lower case. A trailing dot or an
-// odd character could carry a name past an exclusion.
+// isHost reports whether s is a domain name in lower case. It is strict, because
+// a trailing dot or an unusual character could let a name evade an excluded
+// subtree.
 func isHost(s string) bool {
 	for label := range strings.SplitSeq(s, ".") {
 		if label == "" || strings.Trim(label, "abcdefghijklmnopqrstuvwxyz0123456789-_") != "" {
@@ -176,14 +180,15 @@ func (v *verifier) checkNames(n *node, issuers []*node) *Error {
 }
 
 func (v *verifier) checkName(holder *node, n name, ca *node) *Error {
-	permitted, excluded := ca.constraints.permitted[n.form], ca.constraints.excluded[n.form]
+	permitted := ca.constraints.permitted[n.form]
+	excluded := ca.constraints.excluded[n.form]
 	switch {
 	case !v.addSteps(1 + len(permitted) + len(excluded)):
 		return v.limitError
 	case len(permitted)+len(excluded) == 0:
 		return nil
 	case n.incomparable && !ca.constraints.critical && !isText(n.form.kind):
-		return nil // only a critical extension demands forms that have no rules
+		return nil // an unsupported form may be ignored unless the extension is critical
 	case n.incomparable:
 		return newError(NameNotPermitted, holder, "has the name %s, which cannot be compared with the name constraints of %s", quote(n.source), describe(ca.cert))
 	case slices.ContainsFunc(excluded, n.overlaps):
@@ -194,7 +199,7 @@ func (v *verifier) checkName(holder *node, n name, ca *node) *Error {
 	return nil
 }
 
-// within reports whether all that n stands for is in a subtree of its form.
+// within reports whether every name that n matches is in the subtree of base.
 func (n name) within(base name) bool {
 	switch {
 	case n.form.kind == cert.DirectoryName:
@@ -211,12 +216,12 @@ func (n name) within(base name) bool {
 	case base.text == "" || base.text[0] == '.' || rest == "":
 		return true
 	}
-	// Without a leading dot, only a DNS constraint takes in the hosts below.
+	// Without a leading dot, only a DNS constraint includes subdomains.
 	return n.form.kind == cert.DNSName && strings.HasSuffix(rest, ".")
 }
 
-// overlaps reports whether anything that n stands for is in a subtree of its
-// form: *.example.com stands for a.example.com too.
+// overlaps reports whether any name that n matches is in the subtree of base.
+// For example, *.example.com overlaps a.example.com.
 func (n name) overlaps(base name) bool {
 	if n.form.kind == cert.DNSName && strings.HasPrefix(n.text, "*.") {
 		if label, ok := strings.CutSuffix(base.text, n.text[1:]); ok && !strings.Contains(label, ".") {
@@ -226,7 +231,8 @@ func (n name) overlaps(base name) bool {
 	return n.within(base)
 }
 
-// inNetwork takes a network's address and mask in a row.
+// inNetwork reports whether an address is in a network, which is given as its
+// address followed by its mask.
 func inNetwork(address, network string) bool {
 	if len(network) != 2*len(address) {
 		return false

@@ -18,8 +18,9 @@ type policyInputs struct {
 	explicit, inhibitMapping, inhibitAny bool
 }
 
-// A policyNode is a node of RFC 9618's valid_policy_graph. A depth has one node
-// a policy, where the tree of RFC 5280 could grow exponentially.
+// A policyNode is a node of RFC 9618's valid_policy_graph. The graph has one
+// node for each policy at each depth, whereas the tree of RFC 5280 can grow
+// exponentially.
 type policyNode struct {
 	policy   cert.OID
 	expected []cert.OID
@@ -33,7 +34,7 @@ type policyState struct {
 	// level is the graph's deepest level; when it is empty the graph is NULL.
 	// Nothing is pruned: a node without children is never reached from here.
 	level map[cert.OID]*policyNode
-	edges int // the policies that the level expects, all told
+	edges int // the total number of policies that the level expects
 
 	explicit, mapping, inhibitAny int
 }
@@ -58,10 +59,10 @@ func (p *policyState) add(policy cert.OID, parents []*policyNode) {
 	p.edges++
 }
 
-// cost returns the steps that it takes to pass a certificate.
+// cost returns the steps that it takes to process a certificate.
 func (p *policyState) cost(n *node) int { return p.edges + len(n.policies) + n.mappingCount }
 
-// process takes in the next certificate down the path.
+// process applies the next certificate down the path.
 func (p *policyState) process(n *node, isAnchor, isTarget bool) *Error {
 	if !isAnchor {
 		p.addLevel(n.policies, p.inhibitAny > 0 || !isTarget && n.selfIssued())
@@ -74,7 +75,9 @@ func (p *policyState) process(n *node, isAnchor, isTarget bool) *Error {
 			return err
 		}
 		if !n.selfIssued() { // 6.1.4 (h)
-			p.explicit, p.mapping, p.inhibitAny = max(p.explicit-1, 0), max(p.mapping-1, 0), max(p.inhibitAny-1, 0)
+			p.explicit = max(p.explicit-1, 0)
+			p.mapping = max(p.mapping-1, 0)
+			p.inhibitAny = max(p.inhibitAny-1, 0)
 		}
 	}
 	if !isTarget { // 6.1.4 (i) and (j)
@@ -93,7 +96,8 @@ func (p *policyState) addLevel(policies []cert.OID, anyCounts bool) {
 			expecting[policy] = append(expecting[policy], parent)
 		}
 	}
-	p.level, p.edges = map[cert.OID]*policyNode{}, 0
+	p.level = map[cert.OID]*policyNode{}
+	p.edges = 0
 	for _, policy := range policies {
 		parents := expecting[policy]
 		if parents == nil {
@@ -184,6 +188,7 @@ type skipCerts struct {
 	n   int64
 }
 
+// lower reduces a counter to s, if s is set and is smaller.
 func (s skipCerts) lower(counter *int) {
 	if s.set && s.n < int64(*counter) {
 		*counter = int(s.n)

@@ -28,11 +28,11 @@ func NewConstraints(path []*cert.Certificate) *Constraints {
 }
 
 // Check applies the constraints to a certificate, which may come from
-// [cert.ParseTBS]. A CA can so learn, before it signs, whether [Verify] would
-// reject its names or policies. A violation is an [*Error] whose text also says
+// [cert.ParseTBS]. This tells a CA, before it signs, whether [Verify] would
+// reject the names or policies. A violation is an [*Error] whose text also says
 // what the issuers allow.
 func (k *Constraints) Check(c *cert.Certificate) error {
-	// Whether the target is self-issued does not matter, and its key is not judged.
+	// Whether the target is self-issued does not matter, and its key is not checked.
 	target := &node{cert: c}
 	target.decodeExtensions()
 	nodes := slices.Concat([]*node{target}, k.issuers)

@@ -8,8 +8,9 @@ import (
 	"github.com/dlmsca/dlmsca/crl"
 )
 
-// checkRevocation returns the lists that clear each certificate of a path. It
-// works down from the anchor, so that a CA is cleared before its CRL is used.
+// checkRevocation returns, for each certificate of a path, the CRLs which show
+// that it is not revoked. It works down from the anchor, so that a CA's own
+// status is known before its CRL is used.
 func (v *verifier) checkRevocation(path []*node) ([][]*crl.List, *Error) {
 	if !v.checkCRLs {
 		return nil, nil
@@ -27,25 +28,26 @@ func (v *verifier) checkRevocation(path []*node) ([][]*crl.List, *Error) {
 	return used, nil
 }
 
-// An revocationCheck seeks the status of one certificate (RFC 5280 6.3.3).
+// A revocationCheck determines the status of one certificate (RFC 5280 6.3.3).
 //
-// The RFC stops once every reason is covered. This goes on, and honours a
-// revocation in any current list: while a CA changes its key, the old key and
-// the new each sign one under the same name.
+// The RFC's algorithm stops once every reason is covered. This one continues,
+// and accepts a revocation from any current CRL: during a key rollover, the old
+// key and the new key each sign a CRL under the same name.
 type revocationCheck struct {
 	*verifier
 	n       *node
-	issuers []*node // its path upwards, already validated and cleared
+	issuers []*node // its path to the anchor, already validated and not revoked
 
-	covered      uint16
+	covered      uint16 // the reasons that the used CRLs cover
 	used         []*decodedCRL
-	withoutEntry []*decodedCRL // current lists without an entry for n, authentic or not
+	withoutEntry []*decodedCRL // current CRLs that do not list n, not yet verified
 
-	bestError *Error // the best explanation so far, should the status stay unknown
+	bestError *Error // what is reported if the status stays unknown
 	bestRank  crlRank
 }
 
-// An crlRank says how near a list came to giving the answer.
+// A crlRank says how close a CRL came to being usable. The error of the highest
+// rank is reported.
 type crlRank int
 
 const (
@@ -60,7 +62,8 @@ const (
 
 func (q *revocationCheck) record(r crlRank, err *Error) {
 	if r > q.bestRank {
-		q.bestError, q.bestRank = err, r
+		q.bestError = err
+		q.bestRank = r
 	}
 }
 
@@ -90,7 +93,10 @@ func (q *revocationCheck) run() *Error {
 	if q.covered != 0 {
 		q.record(crlPartialReasons, newError(CRLScope, q.n, "has CRLs for only some of the reasons for revocation"))
 	}
-	return cmp.Or(q.bestError, q.missingCRLError())
+	if q.bestError != nil {
+		return q.bestError
+	}
+	return q.missingCRLError()
 }
 
 func (q *revocationCheck) missingCRLError() *Error {
@@ -106,7 +112,9 @@ func (q *revocationCheck) missingCRLError() *Error {
 	return newError(CRLMissing, q.n, "needs a CRL from %s, and none was given", signer)
 }
 
-// checkCRL takes in one list, and returns an error only if that revokes.
+// checkCRL applies one CRL. It returns an error only if the CRL revokes the
+// certificate. Any other problem is recorded, since another CRL may still be
+// usable.
 func (q *revocationCheck) checkCRL(l *decodedCRL, p distributionPoint) *Error {
 	reasons, why := l.covers(q.n, p)
 	if reasons == 0 {
@@ -114,12 +122,12 @@ func (q *revocationCheck) checkCRL(l *decodedCRL, p distributionPoint) *Error {
 		return nil
 	}
 	delta := q.deltaFor(l)
-	r, obstacle := q.checkUsable(l, delta)
-	if obstacle != nil && r <= q.bestRank {
+	r, problem := q.checkUsable(l, delta)
+	if problem != nil && r <= q.bestRank {
 		return nil
 	}
 	entry, source := q.findRevocation(l, delta)
-	if entry == nil && obstacle == nil {
+	if entry == nil && problem == nil {
 		q.withoutEntry = append(q.withoutEntry, l)
 	}
 	if entry != nil && q.holdReleased(entry, l, p) {
@@ -128,14 +136,15 @@ func (q *revocationCheck) checkCRL(l *decodedCRL, p distributionPoint) *Error {
 	if entry == nil && reasons&^q.covered == 0 {
 		return nil // it has nothing to add, so its signature is not worth checking
 	}
-	// No key vouches for itself, unless the certificate's issuer appointed it.
-	// Any key may own up to being revoked.
+	// A key cannot show that its own certificate is not revoked, unless the
+	// certificate's issuer named it as cRLIssuer. Any key can report its own
+	// revocation.
 	if !q.verifyCRL(l, delta, p.delegated || entry != nil) {
 		return nil
 	}
 	switch {
-	case obstacle != nil:
-		q.record(r, obstacle)
+	case problem != nil:
+		q.record(r, problem)
 	case entry != nil:
 		return q.revokedError(entry, source)
 	default:
@@ -149,8 +158,8 @@ func (q *revocationCheck) checkCRL(l *decodedCRL, p distributionPoint) *Error {
 	return nil
 }
 
-// deltaFor returns the newest delta for a complete list that has been issued by
-// now, or nil.
+// deltaFor returns the newest delta CRL for a complete CRL, or nil. It ignores
+// those issued after the time of validation.
 func (q *revocationCheck) deltaFor(complete *decodedCRL) *decodedCRL {
 	lists := q.deltas[complete.issuer]
 	q.addSteps(len(lists))
@@ -162,8 +171,8 @@ func (q *revocationCheck) deltaFor(complete *decodedCRL) *decodedCRL {
 	return nil
 }
 
-// checkUsable says what stands in the way of a list, apart from its signature.
-// A list with a delta is as current as the delta (RFC 5280 5.2.4).
+// checkUsable returns why a CRL cannot be used, without checking its signature.
+// If there is a delta CRL, its dates apply to both (RFC 5280 5.2.4).
 func (q *revocationCheck) checkUsable(complete, delta *decodedCRL) (crlRank, *Error) {
 	const unknown = "has an unknown status: %v "
 	newest := cmp.Or(delta, complete)
@@ -182,12 +191,13 @@ func (q *revocationCheck) checkUsable(complete, delta *decodedCRL) (crlRank, *Er
 }
 
 // findRevocation is RFC 5280 6.3.3 (i) to (k). It returns the entry that revokes the
-// certificate, if any, and the list that holds it.
+// certificate, if any, and the CRL that holds it.
 func (q *revocationCheck) findRevocation(complete, delta *decodedCRL) (*crl.Entry, *decodedCRL) {
 	source := cmp.Or(delta, complete)
 	entry := q.findEntry(source, q.n)
 	if entry == nil && source != complete {
-		entry, source = q.findEntry(complete, q.n), complete
+		entry = q.findEntry(complete, q.n)
+		source = complete
 	}
 	if entry == nil || entry.Reason == cert.RemoveFromCRL {
 		return nil, nil
@@ -195,8 +205,9 @@ func (q *revocationCheck) findRevocation(complete, delta *decodedCRL) (*crl.Entr
 	return entry, source
 }
 
-// holdReleased reports whether a newer list has dropped a hold. A revocation for any
-// other reason is final, whatever later lists leave out.
+// holdReleased reports whether a newer CRL no longer lists a certificate that
+// was on hold. A revocation for any other reason is final, even if later CRLs
+// omit it.
 func (q *revocationCheck) holdReleased(entry *crl.Entry, l *decodedCRL, p distributionPoint) bool {
 	return entry.Reason == cert.CertificateHold && slices.ContainsFunc(q.withoutEntry, func(newer *decodedCRL) bool {
 		return q.addSteps(1) && newer.sameSeries(l) && q.verifyCRL(newer, q.deltaFor(newer), p.delegated)

@@ -17,7 +17,8 @@ func (v *verifier) validate(path []*node, inputs policyInputs) ([]cert.OID, *Err
 		if !v.addSteps(attemptSteps) {
 			return nil, v.limitError
 		}
-		isAnchor, isTarget := i == last, i == 0
+		isAnchor := i == last
+		isTarget := i == 0
 		err := v.checkCertificate(n)
 		if err == nil && (isAnchor || !isTarget) {
 			err = checkIssuer(n)
@@ -39,9 +40,10 @@ func (v *verifier) validate(path []*node, inputs policyInputs) ([]cert.OID, *Err
 }
 
 // applyConstraints checks the names and policies of the first certificate of a
-// path, whose issuers have been passed already (RFC 5280 6.1.3 (b) to (f)).
+// path, whose issuers have been processed already (RFC 5280 6.1.3 (b) to (f)).
 func (v *verifier) applyConstraints(path []*node, isTarget bool, policy *policyState) *Error {
-	n, issuers := path[0], path[1:]
+	n := path[0]
+	issuers := path[1:]
 	if isTarget || !n.selfIssued() {
 		if err := v.checkNames(n, issuers); err != nil {
 			return err
@@ -53,9 +55,10 @@ func (v *verifier) applyConstraints(path []*node, isTarget bool, policy *policyS
 	return policy.process(n, len(issuers) == 0, isTarget)
 }
 
-// checkCertificate checks what needs no other certificate.
+// checkCertificate runs the checks that need no other certificate.
 func (v *verifier) checkCertificate(n *node) *Error {
-	switch n.decode(); {
+	n.decode()
+	switch {
 	case n.decodeError != nil:
 		return n.decodeError
 	case v.isCurrent(n):
@@ -81,8 +84,8 @@ func checkIssuer(n *node) *Error {
 	return nil
 }
 
-// checkOwnSignature serves the question "is this root valid under itself?",
-// which would otherwise pass with no signature checked at all.
+// checkOwnSignature handles a root that is both the target and the anchor.
+// Without it, such a path would pass with no signature checked at all.
 func (v *verifier) checkOwnSignature(n *node) *Error {
 	if !n.selfIssued() || n.matchKeyID(authorityKeyID(n.cert.Extensions())) == keyIDDiffers {
 		return nil
@@ -108,7 +111,8 @@ func (l *lengthLimit) process(ca *node, isAnchor bool) *Error {
 		l.left--
 	}
 	if ca.basic.HasPathLen && ca.basic.PathLen < l.left {
-		l.left, l.setBy = ca.basic.PathLen, ca
+		l.left = ca.basic.PathLen
+		l.setBy = ca
 	}
 	return nil
 }

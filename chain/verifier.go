@@ -9,7 +9,7 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// The limits that the package comment promises.
+// These are the limits that the package comment states.
 const (
 	maxPathLength  = 10
 	maxInputs      = 10_000
@@ -19,7 +19,7 @@ const (
 	maxSignerDepth = 4
 	maxSteps       = 2_000_000
 
-	// attemptSteps is the price of looking at one candidate or one CRL.
+	// attemptSteps is the number of steps counted for examining one candidate or one CRL.
 	attemptSteps = 50
 )
 
@@ -32,7 +32,7 @@ type verifier struct {
 	checkCRLs bool
 	crls      map[dn][]*decodedCRL // by issuer, newest first
 	deltas    map[dn][]*decodedCRL // likewise
-	pending   map[*node]bool       // the certificates whose status is being sought
+	pending   map[*node]bool       // the certificates whose status is being checked
 
 	signatures  map[signatureKey]error
 	signedBytes int
@@ -40,7 +40,7 @@ type verifier struct {
 	limitError  *Error // once set, all work stops and Verify returns it
 }
 
-// A node is a certificate with what has been worked out about it.
+// A node is a certificate with its prepared names and decoded extensions.
 type node struct {
 	cert            *cert.Certificate
 	anchor          bool
@@ -97,7 +97,8 @@ func newNode(c *cert.Certificate) *node {
 
 // checkInputSize reports whether the input is small enough to be indexed.
 func (v *verifier) checkInputSize(opts Options) bool {
-	certs, size := slices.Concat(opts.Anchors, opts.Intermediates), 0
+	certs := slices.Concat(opts.Anchors, opts.Intermediates)
+	size := 0
 	for _, c := range certs {
 		size += len(c.Raw())
 	}
@@ -110,7 +111,7 @@ func (v *verifier) checkInputSize(opts Options) bool {
 	if len(certs) > maxInputs || len(opts.CRLs) > maxInputs {
 		v.exceedLimit("%d certificates and %d CRLs were given, and the limit is %d of each", len(certs), len(opts.CRLs), maxInputs)
 	} else if size > maxInputBytes {
-		v.exceedLimit("the certificates and CRLs, their entries aside, take more than 16 MiB")
+		v.exceedLimit("the certificates and CRLs take more than 16 MiB, not counting CRL entries")
 	}
 	return v.limitError == nil
 }
@@ -122,9 +123,11 @@ func (v *verifier) exceedLimit(format string, args ...any) {
 	}
 }
 
-// addSteps pays for steps in advance, and reports whether work may go on.
+// addSteps counts steps that are about to be taken, and reports whether the work
+// is still within all limits.
 func (v *verifier) addSteps(steps int) bool {
-	if v.steps += steps; v.steps > maxSteps {
+	v.steps += steps
+	if v.steps > maxSteps {
 		v.exceedLimit("its paths, names, policies and CRLs need more than %d steps", maxSteps)
 	}
 	return v.limitError == nil
@@ -147,7 +150,8 @@ func (v *verifier) checkSignature(object signed, signer *node) error {
 	if err, known := v.signatures[id]; known {
 		return err
 	}
-	if v.signedBytes += len(object.RawTBS()); v.signedBytes > maxSignedBytes {
+	v.signedBytes += len(object.RawTBS())
+	if v.signedBytes > maxSignedBytes {
 		v.exceedLimit("its signatures cover more than 1 GiB")
 	}
 	if len(v.signatures) == maxSignatures {
@@ -164,7 +168,8 @@ func (v *verifier) checkSignature(object signed, signer *node) error {
 	return err
 }
 
-// signatureReason tells a signature that is wrong from one that cannot be checked.
+// signatureReason returns Unsupported if a signature could not be checked at
+// all, and otherwise the given reason.
 func signatureReason(err error, wrong Reason) Reason {
 	if errors.Is(err, keys.ErrUnsupported) {
 		return Unsupported

@@ -10,8 +10,8 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// Approved is to-be-signed bytes in which lint found no error. A signer that
-// takes nothing else cannot sign anything that breaks a profile. The zero
+// Approved holds to-be-signed bytes in which lint found no error. A signer that
+// accepts only this type cannot sign anything that breaks a profile. The zero
 // Approved holds no bytes.
 type Approved struct {
 	tbs       []byte
@@ -19,7 +19,7 @@ type Approved struct {
 	warnings  Findings
 }
 
-// Bytes returns a copy of the bytes that were judged.
+// Bytes returns a copy of the bytes that were linted.
 func (a Approved) Bytes() []byte { return slices.Clone(a.tbs) }
 
 // Algorithm returns the signature algorithm that the bytes name.
@@ -39,7 +39,7 @@ func Approve(tbs []byte, profile Profile, issuer *cert.Certificate) (Approved, e
 	if issuer == nil && !profile.IsRoot() {
 		return Approved{}, errNoIssuer
 	}
-	tbs = slices.Clone(tbs) // before parsing, so that what is judged is what is kept
+	tbs = slices.Clone(tbs) // before parsing, so that the caller cannot change the linted bytes
 	c, err := cert.ParseTBS(tbs)
 	if err != nil {
 		return Approved{}, err

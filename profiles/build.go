@@ -7,25 +7,27 @@ import (
 	"github.com/dlmsca/dlmsca/internal/der"
 )
 
-// Content is what a profile leaves to the issuer. An empty field leaves its
-// extension out, unless the profile demands it and has a value of its own.
+// Content holds the values that a profile lets the issuer choose. An empty field
+// omits its extension, unless the profile requires the extension and has a
+// default.
 type Content struct {
 	Subject        cert.Name // decides whether subjectAltName is critical
 	AuthorityKeyID []byte
 	SubjectKeyID   []byte
-	Policies       []cert.OID // anyPolicy where one is demanded: DLMS assigns none
+	Policies       []cert.OID // defaults to anyPolicy where required, since DLMS assigns no policy
 	AltNames       []cert.GeneralName
 	IssuerAltNames []cert.GeneralName
 	PathLen        *int
-	Purposes       []cert.OID // serverAuth and clientAuth where one is demanded
+	Purposes       []cert.OID // defaults to serverAuth and clientAuth where required
 	CRLPoints      []string   // URIs
 }
 
 // Extensions encodes the extensions of a certificate of the profile, with the
 // critical flags and key usage of its table. Content that the profile forbids
-// is not dropped in silence: it is encoded, and [Approve] then names the rule.
+// is not silently dropped: it is encoded, and [Approve] then names the rule.
 func (p Profile) Extensions(c Content) cert.Extensions {
-	t, s := &greenBookTable, p.scope()
+	t := &greenBookTable
+	s := p.scope()
 	if p.IsSMKI() {
 		t = &smkiTable
 	}
@@ -42,7 +44,7 @@ func (p Profile) Extensions(c Content) cert.Extensions {
 type extension struct {
 	id     cert.OID
 	name   string // in rule names
-	encode func(p Profile, c *Content, demanded bool) []byte
+	encode func(p Profile, c *Content, required bool) []byte
 	decode func(cert.Extensions) error
 }
 
@@ -65,9 +67,9 @@ var (
 		return der.Flags(uint16(p.KeyUsage()))
 	}, syntaxCheck(cert.Extensions.KeyUsage)}
 
-	policies = extension{cert.OIDCertificatePolicies(), "policies", func(_ Profile, c *Content, demanded bool) []byte {
+	policies = extension{cert.OIDCertificatePolicies(), "policies", func(_ Profile, c *Content, required bool) []byte {
 		list := c.Policies
-		if len(list) == 0 && demanded {
+		if len(list) == 0 && required {
 			list = []cert.OID{cert.OIDAnyPolicy()}
 		}
 		return sequenceOf(list, func(id cert.OID) []byte { return der.Sequence(id.Marshal()) })
@@ -81,8 +83,8 @@ var (
 		return sequenceOf(c.IssuerAltNames, cert.GeneralName.Marshal)
 	}, syntaxCheck(cert.Extensions.IssuerAltNames)}
 
-	basicConstraints = extension{cert.OIDBasicConstraints(), "basic-constraints", func(_ Profile, c *Content, demanded bool) []byte {
-		if c.PathLen == nil && !demanded {
+	basicConstraints = extension{cert.OIDBasicConstraints(), "basic-constraints", func(_ Profile, c *Content, required bool) []byte {
+		if c.PathLen == nil && !required {
 			return nil
 		}
 		var limit []byte
@@ -93,9 +95,9 @@ var (
 		return der.Sequence([]byte{byte(asn1.BOOLEAN), 1, 0xFF}, limit)
 	}, syntaxCheck(cert.Extensions.BasicConstraints)}
 
-	extendedKeyUsage = extension{cert.OIDExtendedKeyUsage(), "extended-key-usage", func(_ Profile, c *Content, demanded bool) []byte {
+	extendedKeyUsage = extension{cert.OIDExtendedKeyUsage(), "extended-key-usage", func(_ Profile, c *Content, required bool) []byte {
 		list := c.Purposes
-		if len(list) == 0 && demanded {
+		if len(list) == 0 && required {
 			list = tlsPurposes
 		}
 		return sequenceOf(list, cert.OID.Marshal)

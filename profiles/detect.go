@@ -13,10 +13,13 @@ import (
 // Detect returns the profile that a certificate comes closest to. It always
 // returns one; [Lint] says how well it fits.
 func Detect(c *cert.Certificate) Profile {
-	// Where keyUsage and basicConstraints disagree, a title speaks for an end entity.
+	// If keyUsage and basicConstraints disagree, a certificate with a system title
+	// is taken to be an end entity.
 	_, errTitle := c.Title()
-	signs, flagged := c.KeyUsage().Has(cert.KeyCertSign), c.IsCA()
-	switch isCA := signs && flagged || (signs || flagged) && errTitle != nil; {
+	signsCertificates := c.KeyUsage().Has(cert.KeyCertSign)
+	hasCAFlag := c.IsCA()
+	isCA := signsCertificates && hasCAFlag || (signsCertificates || hasCAFlag) && errTitle != nil
+	switch {
 	case !isCA:
 		return detectEntity(c.Subject(), c.Extensions(), looksLikeSMKIDevice(c))
 	case selfSigned(c):
@@ -25,10 +28,11 @@ func Detect(c *cert.Certificate) Profile {
 	return choose(looksLikeSMKICA(c), SMKICA, SubCA)
 }
 
-// DetectRequest returns the profile that a request asks for. Most ask for
-// none, and the result is then empty.
+// DetectRequest returns the profile that a CSR asks for. Most CSRs ask for none,
+// and the result is then empty.
 func DetectRequest(r *csr.Request) Profile {
-	subject, extensions := r.Subject(), r.Extensions()
+	subject := r.Subject()
+	extensions := r.Extensions()
 	usage, _ := extensions.KeyUsage()
 	constraints, _ := extensions.BasicConstraints()
 	_, errTitle := r.Title()
@@ -63,16 +67,17 @@ func choose(condition bool, yes, no Profile) Profile {
 	return no
 }
 
-// selfSigned judges by names and key identifiers, so that a root with a broken
-// signature is still linted as a root.
+// selfSigned compares only names and key identifiers, so that a root with a
+// broken signature is still linted as a root.
 func selfSigned(c *cert.Certificate) bool {
 	own, _ := c.Extensions().SubjectKeyID()
 	authority, _ := c.Extensions().AuthorityKeyID()
 	return c.Subject().Equal(c.Issuer()) && (own == nil || authority == nil || bytes.Equal(own, authority))
 }
 
-// looksLikeSMKICA wants several of the UK's habits at once. One alone is more
-// likely a Green Book certificate, right or wrong.
+// looksLikeSMKICA requires several features of the UK's certificates together. A
+// certificate with only one of them is more likely meant to follow the Green
+// Book.
 func looksLikeSMKICA(c *cert.Certificate) bool {
 	id, _ := c.Extensions().SubjectKeyID()
 	limit, _ := c.Extensions().BasicConstraints()
@@ -81,7 +86,8 @@ func looksLikeSMKICA(c *cert.Certificate) bool {
 		(role == roleRoot || role == roleIssuingCA || role == "" && (selfSigned(c) || limit.HasPathLen && limit.PathLen == 0))
 }
 
-// looksLikeSMKIDevice tells it from a Green Book meter with an empty subject.
+// looksLikeSMKIDevice distinguishes a UK device from a Green Book meter with an
+// empty subject.
 func looksLikeSMKIDevice(c *cert.Certificate) bool {
 	if id, _ := c.Extensions().SubjectKeyID(); !c.Subject().Empty() || id != nil && len(id) != shortKeyID {
 		return false
@@ -95,7 +101,7 @@ func hasCriticalPolicies(c *cert.Certificate) bool {
 	return policies.Critical
 }
 
-// hasUKPolicy looks for the arc of the policies in SMKI's certificates.
+// hasUKPolicy looks for a policy under the OID arc that SMKI uses.
 func hasUKPolicy(c *cert.Certificate) bool {
 	policies, _ := c.Extensions().Policies()
 	return slices.ContainsFunc(policies, func(p cert.OID) bool { return strings.HasPrefix(p.String(), "1.2.826.0.1.8641679.") })

@@ -1,9 +1,9 @@
-// Package profiles holds what the standards demand of a certificate, request
-// or revocation list, as one table of named rules.
+// Package profiles holds what the standards require of a certificate, CSR or
+// CRL, as one table of named rules.
 //
-// Start with [Lint] to judge a certificate, [Verify] to validate it with its
+// Start with [Lint] to check a certificate, [Verify] to validate it with its
 // path, and [Rules] to see the table. An issuer takes a profile's extensions
-// from that same table with [Profile.Extensions], and has [Approve] judge the
+// from that same table with [Profile.Extensions], and has [Approve] check the
 // bytes before it signs them.
 //
 // The Green Book profiles follow its clause 9.2.6.4, and GOST keys RFC 9215.

@@ -11,7 +11,7 @@ type Level uint8
 // The levels.
 const (
 	Notice  Level = iota + 1 // allowed, but worth knowing
-	Warning                  // against a recommendation, or a fault that readers forgive
+	Warning                  // against a recommendation, or a fault that most software tolerates
 	Error                    // against a requirement: never signed
 )
 
@@ -53,7 +53,7 @@ type Finding struct {
 	Expected string `json:"expected"`
 }
 
-// Message says what was found, what was expected, and who says so.
+// Message says what was found, what was expected, and which clause requires it.
 func (f Finding) Message() string {
 	return fmt.Sprintf("found %s; expected %s (%s)", f.Found, f.Expected, f.Clause)
 }
@@ -83,9 +83,10 @@ func (list Findings) Err() error {
 	return nil
 }
 
-// A LintError holds the findings of level [Error] that stopped something.
+// A LintError holds the findings of level [Error] that caused a refusal.
 type LintError struct{ Findings Findings }
 
+// Error lists the broken rules on one line.
 func (e *LintError) Error() string {
 	lines := make([]string, len(e.Findings))
 	for i, f := range e.Findings {

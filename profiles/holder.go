@@ -5,15 +5,15 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// A Holder is whom an end-entity certificate is for. It can be compared.
+// A Holder identifies the owner of an end-entity certificate. It is comparable.
 type Holder struct {
 	Title systitle.Title
 	// Role is two upper-case hex digits for a UK organisation, which may hold
-	// certificates in several roles under one title. Otherwise it is empty.
+	// certificates in several roles under one system title. Otherwise it is empty.
 	Role string
 }
 
-// String returns the title, and the role if there is one.
+// String returns the system title, and the role if there is one.
 func (h Holder) String() string {
 	if h.Role == "" {
 		return h.Title.String()
@@ -27,7 +27,7 @@ type Named interface {
 	Extensions() cert.Extensions
 }
 
-// HolderOf returns the holder that a certificate or request names. A CA has none.
+// HolderOf returns the holder that a certificate or CSR names. A CA has none.
 func HolderOf(n Named) (Holder, error) {
 	title, err := cert.TitleOf(n.Subject(), n.Extensions())
 	if err != nil {

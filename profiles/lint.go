@@ -8,9 +8,9 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// LintOptions say what is known beside the object that is linted.
+// LintOptions give the context in which an object is linted.
 type LintOptions struct {
-	// Profile is what the certificate must be, or what the request is for.
+	// Profile is what the certificate must be, or what the CSR is for.
 	// It is detected if empty or unknown.
 	Profile Profile
 	// Issuer adds the rules that need it. A root is its own issuer.
@@ -19,8 +19,8 @@ type LintOptions struct {
 	SkipSignature bool
 }
 
-// A target is what the checks see: one certificate, request or CRL, with the
-// parts that they share under one name.
+// A target is the certificate, CSR or CRL that the rules check. Fields that
+// these have in common are stored once.
 type target struct {
 	scope         scope
 	profile       Profile
@@ -36,7 +36,7 @@ type target struct {
 	subject    cert.Name
 	extensions cert.Extensions
 	spki       []byte
-	key        *keys.PublicKey // nil if keyErr is not
+	key        *keys.PublicKey // nil if keyErr is set
 	keyErr     error
 	departures []gostx509.Departure
 	altNames   []cert.GeneralName
@@ -73,7 +73,7 @@ func Lint(c *cert.Certificate, o LintOptions) Findings {
 	return v.run()
 }
 
-// LintRequest returns the rules that a request breaks.
+// LintRequest returns the rules that a CSR breaks.
 func LintRequest(r *csr.Request, o LintOptions) Findings {
 	if o.Profile.scope() == 0 {
 		o.Profile = DetectRequest(r)
@@ -89,8 +89,8 @@ func LintRequest(r *csr.Request, o LintOptions) Findings {
 	return v.run()
 }
 
-// LintCRL returns the rules that a revocation list breaks, in time linear in
-// its entries. The profile in the options does not matter.
+// LintCRL returns the rules that a CRL breaks. Its time is linear in the number
+// of entries. It ignores the profile in the options.
 func LintCRL(l *crl.List, o LintOptions) Findings {
 	v := target{
 		scope: crls, issuer: o.Issuer, skipSignature: o.SkipSignature,

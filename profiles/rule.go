@@ -14,9 +14,9 @@ type Rule struct {
 	Level    Level     `json:"level"`
 	Clause   string    `json:"clause"`
 	Expected string    `json:"expected"`
-	Profiles []Profile `json:"profiles"` // the certificates that it judges
-	Requests bool      `json:"requests"` // whether it judges requests
-	CRLs     bool      `json:"crls"`     // whether it judges revocation lists
+	Profiles []Profile `json:"profiles"` // the certificates that it applies to
+	Requests bool      `json:"requests"` // whether it applies to CSRs
+	CRLs     bool      `json:"crls"`     // whether it applies to CRLs
 }
 
 // Rules returns every rule, in the order in which findings are reported.
@@ -37,7 +37,7 @@ func Rules() []Rule {
 	return list
 }
 
-// A scope is a set of profiles, and of the objects that are no certificates.
+// A scope is a set of profiles, with further bits for CSRs and CRLs.
 type scope uint16
 
 // The first of these are in the order of [All].
@@ -80,8 +80,8 @@ func (p Profile) scope() scope {
 
 func (p Profile) in(s scope) bool { return p.scope()&s != 0 }
 
-// A rule is a name, a level, where it applies and its clause; then what it
-// expects, and a check that returns nil if that is so.
+// A rule is one row of the rule table. Its check returns nil if the target is as
+// expected.
 type rule struct {
 	name     string
 	level    Level
@@ -93,8 +93,8 @@ type rule struct {
 
 type check func(*target) *violation
 
-// A violation is what a check found, and what it expected if it can say that more
-// exactly than its rule.
+// A violation is what a check found. If expected is set, it replaces the rule's
+// more general text.
 type violation struct{ found, expected string }
 
 func found(format string, args ...any) *violation {
@@ -106,8 +106,9 @@ func (f *violation) expect(format string, args ...any) *violation {
 	return f
 }
 
-// foundIf is for faults whose text is fixed. Others test first and format
-// afterwards, since issuing runs every check and expects none to fire.
+// foundIf returns a violation with a fixed text if broken is true. A check whose
+// text needs formatting tests its condition first and then calls found: issuing
+// runs every check, and should not format text that it never shows.
 func foundIf(broken bool, text string) *violation {
 	if broken {
 		return &violation{found: text}
@@ -121,7 +122,7 @@ var table = sync.OnceValue(func() []rule {
 		smkiRules(), smkiTable.rules(), requestRules, crlRules)
 })
 
-// run applies the rules of the view's scope.
+// run applies the rules of the target's scope.
 func (v *target) run() (findings Findings) {
 	rules := table()
 	for i := range rules {
@@ -139,7 +140,8 @@ func (v *target) run() (findings Findings) {
 	return findings
 }
 
-// safeLine keeps a hostile certificate from flooding or driving a terminal.
+// safeLine makes text safe to print and truncates it, so that a hostile
+// certificate cannot flood or control a terminal.
 func safeLine(text string) string {
 	const limit = 400
 	line := []rune(termsafe.Line(text))

@@ -22,7 +22,9 @@ var crlRules = []rule{
 		return foundIf(v.list.NextUpdate().IsZero(), "no nextUpdate")
 	}},
 	{"crl-next-update-early", Error, crls, "RFC 5280 5.1.2.5", "a nextUpdate after thisUpdate", func(v *target) *violation {
-		if this, next := v.list.ThisUpdate(), v.list.NextUpdate(); !next.IsZero() && !next.After(this) {
+		this := v.list.ThisUpdate()
+		next := v.list.NextUpdate()
+		if !next.IsZero() && !next.After(this) {
 			return found("thisUpdate %s and nextUpdate %s", formatTime(this), formatTime(next))
 		}
 		return nil
@@ -58,14 +60,15 @@ var crlRules = []rule{
 		})},
 	{"crl-entries-empty", Error, crls, "RFC 5280 5.1.2.6", "no revokedCertificates field when nothing is revoked", hasOddity(crl.EmptyEntries, "an empty revokedCertificates")},
 	{"crl-entry-serial-encoding", Error, crls, "X.690 8.3.2", "serials in the fewest octets", hasOddity(crl.PaddedSerial, "a serial with a needless leading octet")},
-	// A warning, since a CA must be able to revoke whatever it once issued.
+	// This is only a warning, since a CA must be able to revoke any certificate that
+	// it issued.
 	{"crl-entry-serial-range", Warning, crls, "RFC 5280 4.1.2.2", "positive serials of at most 20 octets", func(v *target) *violation { return v.entries.serial }},
 	{"crl-entry-repeated", Warning, crls, "RFC 5280 5.1.2.6", "one entry for each certificate", func(v *target) *violation { return v.entries.repeated }},
 	{"crl-entry-date", Warning, crls, "RFC 5280 5.1.2.6", "no revocation later than thisUpdate", func(v *target) *violation { return v.entries.date }},
 	{"crl-entry-reason", Error, crls, "RFC 5280 5.3.1", "a defined reason, and removeFromCRL only in a delta CRL", func(v *target) *violation { return v.entries.reason }},
 	{"crl-entry-extension-malformed", Error, crls, "RFC 5280 5.3", "reasonCode, invalidityDate and certificateIssuer well formed, and at most once in an entry",
 		hasOddity(crl.BadEntryExtension, "an entry extension that is malformed or repeated")},
-	{"crl-entry-extension-critical", Error, crls, "RFC 5280 5.3", "no critical entry extension that a reader cannot act on",
+	{"crl-entry-extension-critical", Error, crls, "RFC 5280 5.3", "no unknown critical entry extension",
 		hasOddity(crl.CriticalEntryExtension, "an entry with an unknown critical extension")},
 	{"crl-entry-issuer", Error, crls, "RFC 5280 5.3.3", "certificateIssuer only in an indirect CRL", func(v *target) *violation {
 		scope, _ := v.list.Scope()
@@ -77,39 +80,43 @@ func hasOddity(o crl.Oddity, text string) check {
 	return func(v *target) *violation { return foundIf(v.list.Has(o), text) }
 }
 
-// entryViolations holds the first fault of each kind, so that a million entries
+// entryViolations holds the first violation of each kind, so that a million entries
 // are read once and give a report of a few lines.
 type entryViolations struct{ serial, repeated, date, reason *violation }
 
-func checkEntries(l *crl.List) (faults entryViolations) {
+func checkEntries(l *crl.List) (violations entryViolations) {
 	_, delta := l.Extensions().Find(crl.OIDDeltaIndicator())
 	direct := !l.Has(crl.IndirectEntries) // two CAs may use one serial
-	// Hashes, so that no serial is kept; the list itself confirms a match.
-	seed, seen := maphash.MakeSeed(), make(map[uint64]struct{}, l.Len())
+	// Only hashes of the serials are kept, to save memory. A match is confirmed in
+	// the CRL itself.
+	seed := maphash.MakeSeed()
+	seen := make(map[uint64]struct{}, l.Len())
 	for e := range l.Entries() {
-		if faults.serial == nil && (!e.Serial.Positive() || e.Serial.Len() > maxSerial) {
-			faults.serial = found("the serial %v", e.Serial)
+		if violations.serial == nil && (!e.Serial.Positive() || e.Serial.Len() > maxSerial) {
+			violations.serial = found("the serial %v", e.Serial)
 		}
-		if faults.repeated == nil && direct {
+		if violations.repeated == nil && direct {
 			before := len(seen)
-			if seen[maphash.Comparable(seed, e.Serial)] = struct{}{}; len(seen) == before && listedTwice(l, e.Serial) {
-				faults.repeated = found("the serial %v more than once", e.Serial)
+			seen[maphash.Comparable(seed, e.Serial)] = struct{}{}
+			if len(seen) == before && listedTwice(l, e.Serial) {
+				violations.repeated = found("the serial %v more than once", e.Serial)
 			}
 		}
-		if faults.date == nil && e.Time.After(l.ThisUpdate()) {
-			faults.date = found("the serial %v revoked at %s", e.Serial, formatTime(e.Time))
+		if violations.date == nil && e.Time.After(l.ThisUpdate()) {
+			violations.date = found("the serial %v revoked at %s", e.Serial, formatTime(e.Time))
 		}
-		if faults.reason == nil && (!e.Reason.Valid() || e.Reason == cert.RemoveFromCRL && !delta) {
-			faults.reason = found("%v for the serial %v", e.Reason, e.Serial)
+		if violations.reason == nil && (!e.Reason.Valid() || e.Reason == cert.RemoveFromCRL && !delta) {
+			violations.reason = found("%v for the serial %v", e.Reason, e.Serial)
 		}
 	}
-	return faults
+	return violations
 }
 
 func listedTwice(l *crl.List, serial cert.Serial) bool {
 	n := 0
 	for range l.Lookup(serial) {
-		if n++; n == 2 {
+		n++
+		if n == 2 {
 			break
 		}
 	}

@@ -6,8 +6,8 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// requestRules are milder than those for certificates: a CA takes only the key
-// and the title from a request, and writes both afresh.
+// requestRules are less strict than the rules for certificates: a CA takes only
+// the key and the system title from a CSR, and encodes both again.
 var requestRules = []rule{
 	{"request-version", Error, requests, "RFC 2986 4.1", "version 1, written as 0", func(v *target) *violation {
 		if v.request.Version() != 1 {
@@ -29,7 +29,7 @@ var requestRules = []rule{
 		}
 		return nil
 	}},
-	{"request-signature-encoding", Warning, requests, "X.690 8.3", "r and s as DER integers, which OpenSSL insists on", func(v *target) *violation {
+	{"request-signature-encoding", Warning, requests, "X.690 8.3", "r and s as DER integers, as OpenSSL requires", func(v *target) *violation {
 		return foundIf(v.request.Has(csr.UnsignedSignature), "r or s with a missing or needless leading 00")
 	}},
 	{"request-attributes-missing", Warning, requests, "RFC 2986 4.1", "the attributes field, even if empty", func(v *target) *violation {
@@ -45,7 +45,7 @@ var requestRules = []rule{
 	{"request-attribute-forbidden", Warning, entityRequests, entityNameClause, "no L or ST, which the certificate cannot have",
 		attributeAmong(cert.OIDLocality(), cert.OIDState())},
 	{"request-key-usage", Warning, requests, greenBook + "Table 29", "no keyUsage, or the bits of the profile", checkKeyUsage},
-	{"request-smki-suite", Error, requests, smkiClause, "a P-256 key in a request for an SMKI profile", func(v *target) *violation {
+	{"request-smki-suite", Error, requests, smkiClause, "a P-256 key in a CSR for an SMKI profile", func(v *target) *violation {
 		if v.profile.IsSMKI() && v.key != nil && v.suite() != keys.P256 {
 			return found("a %v key", v.key)
 		}

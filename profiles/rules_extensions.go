@@ -29,7 +29,7 @@ func isKnownExtension(id cert.OID) bool {
 	return tableExtension(id) != nil || slices.Contains(pathExtensions, id)
 }
 
-// extensionListRules judge the extensions as a list.
+// extensionListRules check the list of extensions as a whole.
 var extensionListRules = []rule{
 	{"extensions-missing", Error, certificates, greenBook + "Table 24", "the extensions field", func(v *target) *violation {
 		return foundIf(len(v.extensions) == 0, "no extensions")
@@ -45,8 +45,9 @@ var extensionListRules = []rule{
 	}},
 	{"extension-malformed", Error, certificates | requests, "RFC 5280 4.2.1", "values with the syntax of their extensions", func(v *target) *violation {
 		for i, e := range v.extensions {
-			// What lint passes must not fail validation for its syntax, and that
-			// looks further: into alternative names, and beyond the table.
+			// A certificate that passes lint must not fail path validation for its syntax.
+			// Validation also reads the alternative names, and extensions outside Table 28,
+			// so its check is applied to those.
 			kind := tableExtension(e.ID)
 			if kind != nil && kind.decode(v.extensions[i:]) != nil || (kind == nil || kind == &subjectAltName) && !chain.WellFormed(e) {
 				return found("a malformed %s", e.ID.Name())
@@ -54,7 +55,7 @@ var extensionListRules = []rule{
 		}
 		return nil
 	}},
-	{"extension-unknown-critical", Error, certificates, "RFC 5280 4.2", "no critical extension that a reader cannot act on",
+	{"extension-unknown-critical", Error, certificates, "RFC 5280 4.2", "no unknown critical extension",
 		extensionsThat("the critical extension", func(e cert.Extension) bool { return e.Critical && !isKnownExtension(e.ID) })},
 	{"extension-unlisted", Notice, certificates, greenBook + "Table 28", "only the extensions of the profile",
 		extensionsThat("the extension", func(e cert.Extension) bool {
@@ -108,7 +109,8 @@ var extensionValueRules = []rule{
 		}
 		return nil
 	})},
-	// A warning, since a certificate must repeat what its issuer chose.
+	// This is only a warning, since a certificate must repeat its issuer's key
+	// identifier.
 	{"authority-key-id-method", Warning, greenBookProfiles, greenBook + "9.2.6.4.4.2", expectedKeyID, func(v *target) *violation {
 		id, _ := v.extensions.AuthorityKeyID()
 		ok := len(id) == 0 || len(id) == sha1.Size || isShortKeyID(id)
@@ -122,7 +124,8 @@ var extensionValueRules = []rule{
 		return nil
 	}},
 	{"subject-key-id-method", Error, greenBookEntities, greenBook + "9.2.6.4.4.3", expectedKeyID, checkSubjectKeyID},
-	// A warning, since a CA cannot change it without orphaning what it issued.
+	// This is only a warning, since the certificates that a CA has issued refer to
+	// its key identifier.
 	{"ca-key-id-method", Warning, greenBookCAs, greenBook + "9.2.6.4.4.3", expectedKeyID, checkSubjectKeyID},
 	{"key-usage-bits", Error, greenBookProfiles, greenBook + "Table 29", "exactly the bits of the profile", checkKeyUsage},
 	{"key-usage-encoding", Warning, certificates, "X.690 11.2.2", "a keyUsage without trailing zero bits", func(v *target) *violation {
@@ -182,7 +185,8 @@ func (v *target) has(id cert.OID) bool {
 
 func isShortKeyID(id []byte) bool { return len(id) == shortKeyID && id[0]>>4 == 4 }
 
-// isKeyIDOf reports whether id comes from the key by the method of its length.
+// isKeyIDOf reports whether id is derived from the key. The length of id selects
+// the method.
 func isKeyIDOf(id, spki []byte) bool {
 	if len(id) == shortKeyID {
 		return bytes.Equal(id, ShortKeyID.Of(spki))

@@ -77,14 +77,14 @@ var fieldRules = []rule{
 	{"validity-encoding", Error, certificates, "RFC 5280 4.1.2.5", timeNotation, func(v *target) *violation {
 		return foundIf(v.cert.Has(cert.OddTime), "a time in another notation")
 	}},
-	{"validity-indefinite-ca", Error, greenBookCAs, greenBook + "9.2.6.4.3.4", "a well-defined end: only meters go without", func(v *target) *violation {
+	{"validity-indefinite-ca", Error, greenBookCAs, greenBook + "9.2.6.4.3.4", "an expiry date: only a meter's certificate may have none", func(v *target) *violation {
 		return foundIf(isIndefinite(v.cert), "notAfter 99991231235959Z on a CA")
 	}},
 	{"issuer-unique-id-forbidden", Error, certificates, greenBook + "Table 24", "no issuerUniqueID", func(v *target) *violation {
 		return foundIf(v.cert.Has(cert.IssuerUniqueID), "an issuerUniqueID")
 	}},
 	{"subject-unique-id-on-meter", Error, certificates &^ cas, greenBook + "9.2.6.4.3.6",
-		"no subjectUniqueID on a meter, which is known by its indefinite validity", func(v *target) *violation {
+		"no subjectUniqueID on a meter (a certificate with indefinite validity)", func(v *target) *violation {
 			return foundIf(v.cert.Has(cert.SubjectUniqueID) && isIndefinite(v.cert), "a subjectUniqueID")
 		}},
 }
@@ -100,7 +100,9 @@ var issuerRules = []rule{
 		return nil
 	}},
 	{"issuer-name-mismatch", Error, certificates&^roots | crls, "RFC 5280 4.1.2.6", "the issuer's subject, byte for byte", withIssuer(func(v *target) *violation {
-		if got, want := v.signed.Issuer(), v.issuer.Subject(); !got.Equal(want) {
+		got := v.signed.Issuer()
+		want := v.issuer.Subject()
+		if !got.Equal(want) {
 			return found("the issuer %q", got).expect("%q, byte for byte", want)
 		}
 		return nil
@@ -138,14 +140,15 @@ var issuerRules = []rule{
 		return nil
 	})},
 	{"validity-beyond-issuer", Warning, certificates &^ roots, "RFC 5280 6.1.3",
-		"a finite validity that ends no later than the issuer's", withIssuer(func(v *target) *violation {
+		"an expiry date no later than the issuer's, or an indefinite validity", withIssuer(func(v *target) *violation {
 			if !isIndefinite(v.cert) && v.cert.NotAfter().After(v.issuer.NotAfter()) {
-				return found("notAfter %s", formatTime(v.cert.NotAfter())).expect("the issuer's end, %s, or earlier", formatTime(v.issuer.NotAfter()))
+				return found("notAfter %s", formatTime(v.cert.NotAfter())).expect("the issuer's expiry, %s, or earlier", formatTime(v.issuer.NotAfter()))
 			}
 			return nil
 		})},
 }
 
+// withIssuer skips a check when the issuer's certificate is not known.
 func withIssuer(c check) check {
 	return func(v *target) *violation {
 		if v.issuer == nil {
@@ -179,7 +182,7 @@ func describeAlgorithm(a keys.Algorithm) string {
 func wellFormedSignature(suite keys.Suite, signature []byte) bool {
 	switch suite {
 	case 0:
-		return true // another rule objects to the algorithm
+		return true // another rule reports the algorithm
 	case keys.GOST:
 		return len(signature) == 2*suite.Size()
 	}

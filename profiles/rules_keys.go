@@ -33,7 +33,7 @@ var keyRules = []rule{
 			}
 			return nil
 		}},
-	{"public-key-compressed", Notice, certificates | requests, "RFC 5480 2.2", "an uncompressed point, which every reader supports", func(v *target) *violation {
+	{"public-key-compressed", Notice, certificates | requests, "RFC 5480 2.2", "an uncompressed point, which all software supports", func(v *target) *violation {
 		suite := v.suite()
 		return foundIf((suite == keys.P256 || suite == keys.P384) && len(keyBits(v.spki)) == 1+suite.Size(), "a compressed point")
 	}},
@@ -86,7 +86,8 @@ func gostRules() []rule {
 		departs("gost-extra-parameter", Error, parameters, "a curve, at most a digest, and no third identifier", gostx509.ExtraParameter),
 		departs("gost-test-curve", Error, parameters, "a curve that is not for tests only", gostx509.TestCurve),
 		departs("gost-curve-name", Warning, "R 1323565.1.032 6.4", "the DLMS curve under its name paramSetB", gostx509.CryptoProName),
-		// A MUST, but OpenSSL's engine breaks it in all that it signs.
+		// The RFC says MUST, but this is only a warning: OpenSSL's GOST engine writes
+		// NULL in everything that it signs.
 		{"gost-signature-null", Warning, certificates | requests | crls, "RFC 9215 2", "a GOST signature algorithm without parameters", func(v *target) *violation {
 			return foundIf(isGOSTWithNull(v.algorithm), "NULL parameters in the signature algorithm")
 		}},
@@ -104,6 +105,8 @@ func gostRules() []rule {
 	}
 }
 
+// russianNumbers gives the number of digits in OGRN, SNILS, INNLE, OGRNIP and
+// INN.
 var russianNumbers = map[cert.OID]int{
 	oid("1.2.643.100.1"): 13, oid("1.2.643.100.3"): 11, oid("1.2.643.100.4"): 10, oid("1.2.643.100.5"): 15, oid("1.2.643.3.131.1.1"): 12,
 }
@@ -113,12 +116,16 @@ func oid(dotted string) cert.OID {
 	return id
 }
 
+// canonicalGOST is the start of a SubjectPublicKeyInfo for paramSetB without
+// further parameters.
 var canonicalGOST = []byte("\x30\x5e\x30\x17\x06\x08\x2a\x85\x03\x07\x01\x01\x01\x01\x30\x0b\x06\x09\x2a\x85\x03\x07\x01\x02\x01\x01\x02")
 
-// setKey fills in the view's key. A key that is written as the profiles want
-// it, as every one that is being issued, is not parsed a second time.
+// setKey fills in the target's key. A GOST key is parsed again to find
+// departures from RFC 9215, unless it has the canonical encoding that issuing
+// always uses.
 func (v *target) setKey(key *keys.PublicKey, err error) {
-	v.key, v.keyErr = key, err
+	v.key = key
+	v.keyErr = err
 	if err != nil || !strings.HasPrefix(key.String(), "GOST") || bytes.HasPrefix(v.spki, canonicalGOST) {
 		return
 	}

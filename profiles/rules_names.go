@@ -17,8 +17,8 @@ const (
 	caNameClause     = greenBook + "Tables 25 and 26"
 )
 
-// nameRules are Tables 25 to 27. Those for CAs are informative, so what only
-// they demand is a warning.
+// nameRules are Tables 25 to 27. The tables for CAs are informative, so a rule
+// that comes only from them is a warning.
 func nameRules() []rule {
 	return []rule{
 		{"subject-cn-missing", Error, greenBookEntities, entityNameClause, "a CN that holds the system title", func(v *target) *violation {
@@ -75,11 +75,11 @@ func countAttributes(name cert.Name, typ cert.OID) (n int) {
 	return n
 }
 
-// eachAttribute returns a check that gives the subject's first fault.
-func eachAttribute(judge func(cert.Attribute) *violation) check {
+// eachAttribute returns a check that reports the first attribute that fails.
+func eachAttribute(checkOne func(cert.Attribute) *violation) check {
 	return func(v *target) *violation {
 		for _, a := range v.subject.Attributes() {
-			if f := judge(a); f != nil {
+			if f := checkOne(a); f != nil {
 				return f
 			}
 		}
@@ -165,7 +165,9 @@ func checkText(a cert.Attribute) *violation {
 		return nil
 	}
 	text, valid := a.Text()
-	switch tag, n := asn1.Tag(a.Tag), utf8.RuneCountInString(text); {
+	tag := asn1.Tag(a.Tag)
+	n := utf8.RuneCountInString(text)
+	switch {
 	case tag != asn1.UTF8String && tag != asn1.PrintableString:
 		return found("%s with ASN.1 tag %d", a.Type.Name(), a.Tag)
 	case !valid, strings.ContainsFunc(text, unicode.IsControl), tag == asn1.PrintableString && strings.ContainsFunc(text, notPrintable):

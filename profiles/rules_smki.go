@@ -59,7 +59,8 @@ func smkiRules() []rule {
 		}},
 		{"smki-key-usage-bits", Error, smki, smkiClause, "exactly the bits of the profile", checkKeyUsage},
 		{"smki-subject-key-id-length", Error, smki, smkiClause, "a subjectKeyIdentifier of 8 octets", keyIDLength(cert.Extensions.SubjectKeyID)},
-		// A warning, since a certificate must repeat what its issuer chose.
+		// This is only a warning, since a certificate must repeat its issuer's key
+		// identifier.
 		{"smki-authority-key-id-length", Warning, smki, smkiClause, "an authorityKeyIdentifier of 8 octets, as an SMKI CA has", keyIDLength(cert.Extensions.AuthorityKeyID)},
 	}
 }

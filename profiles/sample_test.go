@@ -55,7 +55,7 @@ const (
 	aCRL
 )
 
-// A sample is a certificate, request or CRL in pieces. It starts out right,
+// A sample is a certificate, CSR or CRL in pieces. It starts out right,
 // and is encoded here so that any piece can be made wrong.
 type sample struct {
 	kind    objectKind

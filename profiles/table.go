@@ -13,8 +13,8 @@ type extensionTable struct {
 	rows   []row
 }
 
-// A row is one extension. Profiles that are neither under must, should nor
-// never may have it or not.
+// A row says which profiles must, should and must never have one extension. In
+// all other profiles it is optional.
 type row struct {
 	extension           *extension
 	must, should, never scope
@@ -29,7 +29,7 @@ const (
 	notCritical         criticality = iota
 	critical                        // anything else is an error
 	criticalRecommended             // anything else is a warning
-	criticalIfNoSubject             // and otherwise either
+	criticalIfNoSubject             // with a subject, either value is allowed
 )
 
 const (
@@ -111,7 +111,8 @@ func (t extensionTable) rules() (rules []rule) {
 }
 
 func (r row) criticalityRule(name string, s scope) rule {
-	level, expected := Error, "a critical "+r.extension.id.Name()
+	level := Error
+	expected := "a critical " + r.extension.id.Name()
 	switch r.flag {
 	case notCritical:
 		expected = "a non-critical " + r.extension.id.Name()
@@ -132,7 +133,7 @@ func (r row) criticalityRule(name string, s scope) rule {
 	}}
 }
 
-// set reports whether an issuer writes the flag.
+// set reports whether an issuer marks the extension critical.
 func (f criticality) set(subject cert.Name) bool {
 	return f != notCritical && (f != criticalIfNoSubject || subject.Empty())
 }

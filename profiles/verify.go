@@ -1,7 +1,6 @@
 package profiles
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -26,19 +25,19 @@ type VerifyOptions struct {
 	// Profile and Title, if set, are what the certificate must be.
 	Profile Profile
 	Title   *systitle.Title
-	// OnlyRFC5280 leaves the path unlinted. Profile and Title still count.
+	// OnlyRFC5280 leaves the path unlinted. Profile and Title are still checked.
 	OnlyRFC5280 bool
 }
 
 // A Verdict is the outcome of [Verify].
 type Verdict struct {
 	// Path runs from the certificate towards its anchor. After a refusal it is
-	// the path that came closest, and may stop short.
+	// the path that came closest, and may not reach an anchor.
 	Path []Link
 	// Policies are those for which the path is valid; see [chain.Path].
 	Policies []cert.OID
-	// RevocationChecked says that CRLs settled the status: no certificate is
-	// revoked, or the one at fault is.
+	// RevocationChecked says that CRLs determined the status: either no certificate
+	// is revoked, or the one at fault is.
 	RevocationChecked bool
 	// Reason says why the certificate was refused. It is empty if it is valid.
 	Reason chain.Reason
@@ -54,12 +53,12 @@ type Link struct {
 	CRLs        []*crl.List // those that show it is not revoked, once the whole path has passed
 }
 
-// Verify validates a certificate as "dlmsca verify" does: it looks for a path
-// that is valid under RFC 5280, and on which no certificate has a lint error.
+// Verify looks for a path from a certificate to a trust anchor that is valid
+// under RFC 5280, and on which no certificate has a lint error.
 //
 // Only a nil error means that the certificate is valid. A refusal comes with a
 // verdict that explains it, and wraps a [*chain.Error] or a [*LintError] where
-// one is the cause. The verdict is nil if the options make no sense.
+// one is the cause. The verdict is nil if the options are invalid.
 func Verify(c *cert.Certificate, o VerifyOptions) (*Verdict, error) {
 	if o.Profile != "" && o.Profile.scope() == 0 {
 		return nil, fmt.Errorf("%.40q is not a profile", o.Profile)
@@ -96,7 +95,8 @@ func Verify(c *cert.Certificate, o VerifyOptions) (*Verdict, error) {
 	return verdict, err
 }
 
-// A rejection carries a verdict through the search for a better path.
+// A rejection keeps the verdict on a path that failed lint, while the search
+// tries other paths.
 type rejection struct {
 	verdict *Verdict
 	error
@@ -113,14 +113,17 @@ func (o VerifyOptions) lintPath(path *chain.Path) (verdict *Verdict, err error) 
 			reason, refusal = o.checkIdentity(link)
 		}
 		if broken := link.Findings.Err(); refusal == nil && broken != nil {
-			reason, refusal = BrokenRule, fmt.Errorf("breaks the %v profile: %w", link.Profile, broken)
+			reason = BrokenRule
+			refusal = fmt.Errorf("breaks the %v profile: %w", link.Profile, broken)
 		}
 		if reason == WrongProfile {
-			link.Profile, link.Findings = Detect(link.Certificate), nil // they would only restate that
+			link.Profile = Detect(link.Certificate)
+			link.Findings = nil // they would only repeat that the profile is wrong
 		}
 		if err == nil && refusal != nil {
 			c := link.Certificate
-			link.AtFault, verdict.Reason = true, reason
+			link.AtFault = true
+			verdict.Reason = reason
 			err = fmt.Errorf("certificate \"%s\" (serial %.64s) %w", safeLine(c.Subject().String()), c.Serial(), refusal)
 		}
 		verdict.Path = append(verdict.Path, link)
@@ -138,27 +141,33 @@ func (o VerifyOptions) lintLink(path *chain.Path, i int) Link {
 		options.Profile = o.Profile
 	}
 	if !link.Anchor {
-		options.Issuer, options.SkipSignature = path.Certificates[i+1], true
+		options.Issuer = path.Certificates[i+1]
+		options.SkipSignature = true // package chain has checked it
 	}
 	if !o.OnlyRFC5280 || options.Profile != "" {
-		options.Profile = cmp.Or(options.Profile, Detect(link.Certificate))
-		link.Profile, link.Findings = options.Profile, Lint(link.Certificate, options)
+		if options.Profile == "" {
+			options.Profile = Detect(link.Certificate)
+		}
+		link.Profile = options.Profile
+		link.Findings = Lint(link.Certificate, options)
 	}
 	return link
 }
 
-// checkIdentity compares the certificate in question with what was asked for.
+// checkIdentity compares the first certificate of the path with what was asked for.
 func (o VerifyOptions) checkIdentity(link Link) (chain.Reason, error) {
-	// Detection is a guess: what keeps every rule of a profile is of that profile.
+	// Detection is only a guess, so a certificate that passes every rule of the
+	// requested profile is accepted.
 	if detected := Detect(link.Certificate); o.Profile != "" && detected != o.Profile && link.Findings.Err() != nil {
 		return WrongProfile, fmt.Errorf("is of the profile %v, not %v", detected, o.Profile)
 	}
 	if o.Title == nil {
 		return "", nil
 	}
-	switch title, err := link.Certificate.Title(); {
+	title, err := link.Certificate.Title()
+	switch {
 	case link.Certificate.IsCA():
-		return WrongTitle, fmt.Errorf("is a CA's, and not for the system title %v", *o.Title)
+		return WrongTitle, fmt.Errorf("is a CA certificate, and not for the system title %v", *o.Title)
 	case err != nil:
 		return WrongTitle, fmt.Errorf("is not for the system title %v: %w", *o.Title, err)
 	case title != *o.Title:

@@ -20,13 +20,14 @@ type Input struct {
 	Issuer *cert.Certificate // nil for a root
 	Now    time.Time
 
-	// Policies are the PKI's own, for a template that names none.
+	// Policies are the PKI's default, used if the template names none.
 	Policies []cert.OID
 
-	// Title names an end entity.
+	// Title is the system title of an end entity.
 	Title systitle.Title
-	// A CA is named by Subject, byte for byte; or else as Previous is; or else
-	// by CommonName and the template's attributes.
+	// Subject is a CA's name, which is used byte for byte. If it is empty, the
+	// subject of Previous is used. Without either, the name is built from CommonName
+	// and the template's attributes.
 	Subject    cert.Name
 	CommonName string
 
@@ -34,32 +35,33 @@ type Input struct {
 	// hardware type or a role.
 	Request *csr.Request
 	// Previous, if any, is the certificate of Key that is being renewed or
-	// cross-certified. It stands in for a request. A CA keeps its subject, key
-	// identifier, path length and other constraints, so that what it has issued
-	// still validates and its powers do not grow.
+	// cross-certified. It is used in place of a CSR. A CA keeps its subject, key
+	// identifier, path length and other constraints, so that the certificates it has
+	// issued still validate, and it gains no new permissions.
 	Previous *cert.Certificate
 
-	// Cut ends the validity with the issuer's where the template would refuse.
+	// Cut shortens a validity that would outlast the issuer, even if the template
+	// would refuse it.
 	Cut bool
 }
 
 // A Result is a certificate that is ready for [profiles.Approve].
 type Result struct {
 	TBS []byte
-	// Warnings say if the validity was cut short, if an indefinite certificate
-	// will validate for less than 20 years, or if a CA's own name overrode the
-	// template's attributes.
+	// Warnings say if the validity was shortened, if an indefinite certificate will
+	// validate for less than 20 years, or if a CA's own name overrode the template's
+	// attributes.
 	Warnings []string
 }
 
 // Build returns the to-be-signed bytes of a certificate. It applies the
-// template and not the profile's rules: have [profiles.Approve] judge them.
+// template and not the profile's rules: have [profiles.Approve] check them.
 func (t *Template) Build(in Input) (Result, error) {
 	switch p := t.Profile(); {
 	case in.Key == nil || in.Now.IsZero():
 		return Result{}, errors.New("a certificate needs a key and the time")
 	case p.IsRoot() && in.Issuer != nil:
-		return Result{}, hint.With(fmt.Errorf("the template %q is for a root, which signs itself", t.name), "a CA below another takes the template sub-ca")
+		return Result{}, hint.With(fmt.Errorf("the template %q is for a root, which signs itself", t.name), "for a Sub-CA, use the template sub-ca")
 	case !p.IsRoot() && in.Issuer == nil:
 		return Result{}, fmt.Errorf("the template %q is not for a root, so it needs an issuer", t.name)
 	case !p.IsCA():
@@ -76,7 +78,8 @@ func (s *settings) build(in *Input) (result Result, err error) {
 		return Result{}, err
 	}
 	signer := in.Key
-	if draft.Issuer = draft.Subject; in.Issuer != nil {
+	draft.Issuer = draft.Subject
+	if in.Issuer != nil {
 		if signer, err = in.Issuer.PublicKey(); err != nil {
 			return Result{}, fmt.Errorf("the issuer's key: %w", err)
 		}
@@ -139,8 +142,10 @@ func (s *settings) addresses() (names []cert.GeneralName) {
 }
 
 func (s *settings) setIssuerFields(content *profiles.Content, issuer *cert.Certificate) {
-	// However the issuer made its identifier, path builders look for that one.
-	if content.AuthorityKeyID, _ = issuer.Extensions().SubjectKeyID(); content.AuthorityKeyID == nil {
+	// Path builders look for the issuer's own key identifier, whatever method
+	// produced it.
+	content.AuthorityKeyID, _ = issuer.Extensions().SubjectKeyID()
+	if content.AuthorityKeyID == nil {
 		content.AuthorityKeyID = s.keyIDMethod().Of(issuer.RawPublicKey())
 	}
 	if s.IssuerAltName {
@@ -158,8 +163,9 @@ func addressesOf(c *cert.Certificate) (addresses []cert.GeneralName) {
 	return addresses
 }
 
-// copyFromPrevious carries a CA's identifier and limits over from its previous certificate.
-// It returns those that no profile has a row for.
+// copyFromPrevious copies a CA's key identifier and path length from its
+// previous certificate. It returns the constraint extensions that no profile's
+// table lists, which are copied unchanged.
 func copyFromPrevious(content *profiles.Content, previous *cert.Certificate) (others cert.Extensions) {
 	extensions := previous.Extensions()
 	if id, _ := extensions.SubjectKeyID(); id != nil {

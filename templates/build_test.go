@@ -174,10 +174,10 @@ func TestValidity(t *testing.T) {
 	}{
 		{"client-datasign", 0, false, "2030-03-01", ""},
 		{"client-datasign", 37, false, "2067-03-01", ""},
-		{"client-datasign", 38, false, "would last until 2068-03-01, but the issuing CA ends on 2067-03-01", ""},
-		{"client-datasign", 38, true, "2067-03-01", "lasts less than 3 years"},
+		{"client-datasign", 38, false, "would be valid until 2068-03-01, but the issuing CA expires on 2067-03-01", ""},
+		{"client-datasign", 38, true, "2067-03-01", "is valid for less than 3 years"},
 		{"sub-ca", 0, false, "2067-03-01", ""},
-		{"sub-ca", 15, false, "2067-03-01", "lasts less than 40 years"},
+		{"sub-ca", 15, false, "2067-03-01", "is valid for less than 40 years"},
 		{"meter-datasign", 20, false, "9999-12-31", ""},
 		{"meter-datasign", 21, true, "9999-12-31", "in fewer than 20 years"},
 		{"meter-datasign", 40, false, "the issuing CA expired on 2067-03-01", ""},
@@ -235,7 +235,7 @@ func TestFromTheRequest(t *testing.T) {
 	for name, want := range map[string]string{"smki-org-datasign": "role", "smki-device-datasign": "hardware type"} {
 		template := builtin(name)
 		_, err := template.Build(sub.input(key))
-		testenv.WantError(t, err, "takes the "+want+" from the request")
+		testenv.WantError(t, err, "takes the "+want+" from the CSR")
 
 		first := sub.issue(template, key, withUKRequest)
 		in := sub.input(key)

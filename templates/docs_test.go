@@ -26,15 +26,15 @@ change, so a job may [ignore](ci.md) one by name. 'dlmsca lint --list-rules' pri
 | Level | Meaning |
 |---|---|
 | error | Against a requirement |
-| warning | Against a recommendation or an informative table, or a fault that common software has and readers forgive |
+| warning | Against a recommendation or an informative table, or a fault that is common and that most software tolerates |
 | notice | Allowed, but worth knowing |
 
 Green Book clause numbers are those of a draft of its security chapter. The GOST rules follow R 1323565.1.023
 through its English counterpart, RFC 9215. The SMKI rules describe the UK's public test certificates: the
-policy documents were not read, and no sample of an SMKI root was at hand. No rule has been tried against a
+policy documents were not read, and no sample of an SMKI root was available. No rule has been tried against a
 certificate from a real Green Book meter.
 
-Rules that speak of the issuer's certificate run only with '--issuer'. A root is its own issuer.
+Rules that need the issuer's certificate run only with '--issuer'. A root is its own issuer.
 
 ## Profiles
 
@@ -45,7 +45,7 @@ Without '--profile', the first line that fits decides.
 | A CA with critical policies and a short key identifier; and with OU 00 or 07, or with no OU if it is a root or has path length 0 | 'smki-root' if self-signed, else 'smki-ca' |
 | Any other CA | 'root' if self-signed, else 'sub-ca' |
 | An x500UniqueIdentifier in the subject | 'smki-org-datasign' or 'smki-org-keyagree' |
-| An empty subject and no long key identifier; with critical policies, or with a UK policy, P-256 and no end | 'smki-device-datasign' or 'smki-device-keyagree' |
+| An empty subject and no long key identifier; with critical policies, or with a UK policy, P-256 and no expiry date | 'smki-device-datasign' or 'smki-device-keyagree' |
 | digitalSignature and keyAgreement | 'tls' |
 | keyAgreement | 'keyagree' |
 | Anything else | 'datasign' |
@@ -68,7 +68,7 @@ func TestRulesPage(t *testing.T) {
 	}
 	page := strings.NewReplacer("'s ", "'s ", "'", "`").Replace(rulesIntroduction)
 	for i, s := range sections {
-		page += "\n## " + s.title + "\n\n| Rule | Level | Judges | Expects | Clause |\n|---|---|---|---|---|\n" + rows[i]
+		page += "\n## " + s.title + "\n\n| Rule | Level | Applies to | Expects | Clause |\n|---|---|---|---|---|\n" + rows[i]
 	}
 	const path = "../docs/rules.md"
 	if *update {
@@ -99,7 +99,7 @@ func appliesTo(r profiles.Rule) string {
 		words = slices.Insert(words, i, p.String())
 	}
 	if r.Requests {
-		words = append(words, "requests")
+		words = append(words, "CSRs")
 	}
 	if r.CRLs {
 		words = append(words, "CRLs")

@@ -17,5 +17,5 @@ func ExampleParse() {
 	fmt.Println(t.CheckTitle(systitle.Title{'A', 'B', 'C'}))
 	// Output:
 	// datasign indefinite
-	// the template "acme" is only for titles that begin with 4D4D4D, not for 4142430000000000
+	// the template "acme" is only for system titles that begin with 4D4D4D, not for 4142430000000000
 }

@@ -22,7 +22,7 @@ type rule struct {
 }
 
 var (
-	titleRule = rule{"template-title-prefix", "title_prefixes", "a title with one of the template's prefixes",
+	titleRule = rule{"template-title-prefix", "title_prefixes", "a system title with one of the template's prefixes",
 		func(s *settings, c *cert.Certificate) (string, string) { return s.checkTitle(c) }}
 
 	rules = []rule{
@@ -73,8 +73,8 @@ func (t *Template) Lint(c, issuer *cert.Certificate) profiles.Findings {
 	return findings
 }
 
-// LintRequest is [Template.Lint] for a request, where only the title is a
-// template's business.
+// LintRequest is [Template.Lint] for a CSR. Of the template's choices, only
+// title_prefixes applies to a CSR.
 func (t *Template) LintRequest(r *csr.Request, issuer *cert.Certificate) profiles.Findings {
 	found, expected := t.settings.checkTitle(r)
 	return t.appendFinding(profiles.LintRequest(r, profiles.LintOptions{Profile: t.Profile(), Issuer: issuer}), titleRule, found, expected)
@@ -106,14 +106,15 @@ func describeSet[T any](what string, items []T, describe func(T) string) string 
 func (s *settings) checkTitle(n profiles.Named) (found, expected string) {
 	holder, err := profiles.HolderOf(n)
 	if err != nil || s.permits(holder.Title) {
-		return "", "" // the profile objects to a missing title
+		return "", "" // a rule of the profile reports a missing system title
 	}
-	return "the title " + holder.Title.String(), "one that begins with " + join(s.Prefixes, " or ")
+	return "the system title " + holder.Title.String(), "one that begins with " + join(s.Prefixes, " or ")
 }
 
-// checkValidity allows for a CA that backdates less, or counts days differently.
+// checkValidity tolerates a CA that backdates less, or counts days differently.
 func checkValidity(s *settings, c *cert.Certificate) (found, expected string) {
-	start, end := c.NotBefore(), c.NotAfter()
+	start := c.NotBefore()
+	end := c.NotAfter()
 	if end.Equal(cert.Indefinite()) {
 		if s.Validity.Indefinite {
 			return "", ""
@@ -128,7 +129,8 @@ func checkValidity(s *settings, c *cert.Certificate) (found, expected string) {
 	return fmt.Sprintf("a validity from %s to %s", formatDate(start), formatDate(end)), s.Validity.String()
 }
 
-// checkSubject leaves aside what names the holder, which the profile judges.
+// checkSubject ignores the attributes that identify the holder, since the
+// profile's rules check those.
 func checkSubject(s *settings, c *cert.Certificate) (found, expected string) {
 	switch {
 	case s.EmptySubject && !c.Subject().Empty():

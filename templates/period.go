@@ -67,9 +67,11 @@ func (p period) String() string {
 		return "indefinite"
 	}
 	for _, u := range units {
-		n, size := p.Minutes, u.Minutes
+		n := p.Minutes
+		size := u.Minutes
 		if p.Months > 0 {
-			n, size = p.Months, u.Months
+			n = p.Months
+			size = u.Months
 		}
 		switch {
 		case size == 0 || n%size != 0:

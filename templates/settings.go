@@ -19,9 +19,9 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// settings is a template's meaning. Its JSON is what the digest covers, and
-// digests are stored: keep the names and order, and give a new field a zero
-// value that means what its absence meant.
+// settings holds a template's parsed values. The digest is computed over its
+// JSON, and digests are stored. So keep the names and their order, and give a
+// new field a zero value that means the behaviour from before the field existed.
 type settings struct {
 	Profile  profiles.Profile `json:"profile"`
 	Meter    bool             `json:"meter,omitzero"`
@@ -55,7 +55,7 @@ type settings struct {
 	meterStated bool
 }
 
-// fromRequest is the value of a key that a request decides.
+// fromRequest is the value of a key whose setting is taken from the CSR.
 const fromRequest = "request"
 
 // A key is one setting as the YAML spells it.
@@ -204,7 +204,8 @@ func parsePolicy(s string) (cert.OID, error) {
 
 func readHardwareType(s *settings, v value) error {
 	text, err := v.scalar()
-	s.HardwareType, s.RequestedType = cert.OID{}, text == fromRequest
+	s.HardwareType = cert.OID{}
+	s.RequestedType = text == fromRequest
 	if err == nil && text != "" && !s.RequestedType {
 		s.HardwareType, err = cert.ParseOID(text)
 	}
@@ -243,7 +244,7 @@ func parseEmail(s string) (string, error) {
 
 func parseURI(s string) (string, error) {
 	if u, err := url.Parse(s); err != nil || u.Scheme == "" || u.Host == "" && u.Opaque == "" && u.Scheme != "ldap" || !isIA5(s) {
-		return "", fmt.Errorf("%.80q is not a whole URI in ASCII, such as http://pki.example.com/root.crl", s)
+		return "", fmt.Errorf("%.80q is not an absolute URI in ASCII, such as http://pki.example.com/root.crl", s)
 	}
 	return s, nil
 }

@@ -11,8 +11,9 @@ import (
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
-// Holder returns whom [Template.Build] would certify. It reads only the title,
-// the request and the previous certificate. A CA has the zero Holder.
+// Holder returns the holder of the certificate that [Template.Build] would
+// create. It reads only the system title, the CSR and the previous certificate.
+// A CA has the zero Holder.
 func (t *Template) Holder(in Input) (profiles.Holder, error) {
 	if t.Profile().IsCA() {
 		return profiles.Holder{}, nil
@@ -22,7 +23,7 @@ func (t *Template) Holder(in Input) (profiles.Holder, error) {
 }
 
 // Subject returns the name that [Template.Build] would give a CA of that common
-// name, for a request that another CA is to sign.
+// name, for a CSR that another CA is to sign.
 func (t *Template) Subject(commonName string) (cert.Name, error) {
 	if !t.Profile().IsCA() {
 		return cert.Name{}, fmt.Errorf("the template %q has the profile %v, and makes no CA", t.name, t.Profile())
@@ -81,7 +82,7 @@ func (s *settings) subject(in *Input) (cert.Name, error) {
 	return cert.NewName(list...), nil
 }
 
-// subjectWarnings returns a warning if a CA that brings its own name lacks an
+// subjectWarnings returns a warning if the subject in a CA's CSR lacks an
 // attribute that the template sets.
 func (s *settings) subjectWarnings(in *Input) []string {
 	if !s.Profile.IsCA() || in.Subject.Empty() || in.Previous != nil {
@@ -89,13 +90,14 @@ func (s *settings) subjectWarnings(in *Input) []string {
 	}
 	for _, a := range s.attributes() {
 		if in.Subject.Text(a.Type) != string(a.Value) {
-			return []string{fmt.Sprintf("the CA keeps the name that it asked for, %v, without the template's %v", in.Subject, cert.NewName(a))}
+			return []string{fmt.Sprintf("the CA keeps the subject of its CSR, %v, without the template's %v", in.Subject, cert.NewName(a))}
 		}
 	}
 	return nil
 }
 
-// requested returns what the request, or else the previous certificate, holds.
+// requested returns the subject and extensions of the CSR, or else of the
+// previous certificate.
 func (in *Input) requested() (cert.Name, cert.Extensions) {
 	switch {
 	case in.Request != nil:
@@ -114,8 +116,8 @@ func (s *settings) role(in *Input) (string, error) {
 	unit := subject.Text(cert.OIDOrganizationalUnit())
 	role, err := parseRole(unit)
 	if err != nil || len(role) != 2 {
-		return "", hint.With(fmt.Errorf("the template takes the role from the request, whose OU is %.40q and not two hex digits", unit),
-			"fix the role in a template file of two lines, such as extends: %v and role: 02", s.Profile)
+		return "", hint.With(fmt.Errorf("the template takes the role from the CSR, whose OU is %.40q and not two hex digits", unit),
+			"set the role in a template file of two lines, such as extends: %v and role: 02", s.Profile)
 	}
 	return role, nil
 }
@@ -128,8 +130,8 @@ func (s *settings) hardwareType(in *Input) (cert.OID, error) {
 	if module, ok := moduleOf(extensions); ok {
 		return module.Type, nil
 	}
-	return cert.OID{}, hint.With(errors.New("the template takes the hardware type from the request, which has no hardwareModuleName"),
-		"fix the type in a template file that extends this one, with a line hardware_type: OID")
+	return cert.OID{}, hint.With(errors.New("the template takes the hardware type from the CSR, which has no hardwareModuleName"),
+		"set the type in a template file that extends this one, with a line hardware_type: OID")
 }
 
 func moduleOf(extensions cert.Extensions) (cert.HardwareModule, bool) {

@@ -51,7 +51,7 @@ func Names() []string {
 }
 
 // Builtin returns a built-in template. Unlike [Load] it never opens a file, so
-// the name may come from a stranger.
+// the name may come from an untrusted client.
 func Builtin(name string) (*Template, error) {
 	if !slices.Contains(Names(), name) {
 		return nil, unknownError(name)
@@ -73,11 +73,11 @@ func unknownError(name string) error {
 	if p, errProfile := profiles.Parse(name); errProfile == nil && !p.IsCA() && !p.IsSMKI() {
 		return hint.With(err, "that is a profile: use meter-%v or client-%[1]v", p)
 	}
-	return hint.With(err, "dlmsca template list shows the built-in ones")
+	return hint.Suggest(err, hint.TemplateUseBuiltin)
 }
 
 // Load returns the built-in template of that name, or else reads a YAML file
-// of at most 64 KiB. A file's template is named after it, without the ending.
+// of at most 64 KiB. A file's template is named after it, without the extension.
 func Load(nameOrPath string) (*Template, error) {
 	if slices.Contains(Names(), nameOrPath) {
 		return Builtin(nameOrPath)
@@ -95,7 +95,7 @@ func Load(nameOrPath string) (*Template, error) {
 	return t, input.FileError(nameOrPath, err)
 }
 
-// Parse reads a template's YAML and gives it a name. The text stands alone: it
+// Parse reads a template's YAML and gives it a name. The text is self-contained: it
 // may extend a built-in template, but not a file.
 func Parse(name string, yaml []byte) (*Template, error) {
 	if len(yaml) > maxSize {
@@ -144,12 +144,12 @@ func (t *Template) ForMeters() bool { return t.settings.Meter }
 // "indefinite".
 func (t *Template) Validity() string { return t.settings.Validity.String() }
 
-// CheckTitle refuses a title outside the template's title_prefixes.
+// CheckTitle refuses a system title outside the template's title_prefixes.
 func (t *Template) CheckTitle(title systitle.Title) error {
 	if t.settings.permits(title) {
 		return nil
 	}
-	return hint.With(fmt.Errorf("the template %q is only for titles that begin with %s, not for %v", t.name, join(t.settings.Prefixes, " or "), title),
+	return hint.With(fmt.Errorf("the template %q is only for system titles that begin with %s, not for %v", t.name, join(t.settings.Prefixes, " or "), title),
 		"use another template, or add to its title_prefixes")
 }
 

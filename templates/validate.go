@@ -14,8 +14,8 @@ import (
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
-// validate refuses settings that contradict each other or the profile, and
-// blames a line where it can.
+// validate refuses settings that contradict each other or the profile. The error
+// names a line where possible.
 func (t *Template) validate(list entries) error {
 	s := &t.settings
 	if s.Profile == "" {
@@ -23,7 +23,7 @@ func (t *Template) validate(list entries) error {
 	}
 	for _, k := range allKeys {
 		if e, ok := list.find(k.name); ok && k.applies != nil && !k.applies(s.Profile) {
-			return e.wrapError(fmt.Errorf("the profile %v has no place for it", s.Profile))
+			return e.wrapError(fmt.Errorf("the profile %v does not allow this key", s.Profile))
 		}
 	}
 	if !s.meterStated {
@@ -37,13 +37,13 @@ func (t *Template) validate(list entries) error {
 		key, message string
 	}{
 		{s.Validity == period{}, "validity", "a template needs a validity above zero, such as 3y"},
-		{s.Meter && s.Profile.IsCA(), "profile", "a CA is no meter: extend root or sub-ca instead"},
+		{s.Meter && s.Profile.IsCA(), "profile", "a CA cannot be a meter: extend root or sub-ca instead"},
 		{s.Validity.Indefinite && !s.Meter, "validity", "only a meter's certificate may be indefinite (Green Book 9.2.6.4.3.4)"},
 		{s.EmptySubject && len(s.attributes()) > 0, "subject", "the subject is empty, so it cannot have attributes"},
-		{s.Policies != nil && len(s.Policies) == 0 && demandsPolicies(s.Profile), "policies", "the profile demands a policy: name one, or leave the key out for the PKI's"},
+		{s.Policies != nil && len(s.Policies) == 0 && requiresPolicies(s.Profile), "policies", "the profile requires a policy: name one, or leave the key out to use the PKI's policies"},
 		{s.Profile == profiles.TLS && len(s.Purposes) == 0, "tls", "a TLS certificate is for a server, a client or both"},
-		{s.Profile.IsCA() && s.Role == fromRequest, "role", "a CA's role cannot come from its request"},
-		{s.Role != "" && !hasRole(s.Profile), "profile", "the profile has no place for the role of the template that it extends"},
+		{s.Profile.IsCA() && s.Role == fromRequest, "role", "a CA's role cannot come from its CSR"},
+		{s.Role != "" && !hasRole(s.Profile), "profile", "the profile does not allow the role of the template that it extends"},
 	} {
 		if c.broken {
 			return list.errorAtFirst(errors.New(c.message), c.key, "meter", "profile")
@@ -52,28 +52,28 @@ func (t *Template) validate(list entries) error {
 	return t.checkSample(list)
 }
 
-func demandsPolicies(p profiles.Profile) bool {
-	_, demanded := p.Extensions(profiles.Content{}).Find(cert.OIDCertificatePolicies())
-	return demanded
+func requiresPolicies(p profiles.Profile) bool {
+	_, required := p.Extensions(profiles.Content{}).Find(cert.OIDCertificatePolicies())
+	return required
 }
 
-// checkSample builds a specimen and lints it, so that the rule table alone says what a
-// profile allows.
+// checkSample builds a sample certificate and lints it, so that only the rule
+// table defines what a profile allows.
 func (t *Template) checkSample(list entries) error {
 	findings, err := t.lintSample()
 	if err != nil || findings.Err() == nil {
 		return err
 	}
 	first := findings.AtLeast(profiles.Error)[:1]
-	var suspects []string
+	var likelyKeys []string
 	for _, k := range allKeys {
 		if slices.ContainsFunc(k.rules, func(prefix string) bool { return strings.HasPrefix(first[0].Rule, prefix) }) {
-			suspects = append(suspects, k.name)
+			likelyKeys = append(likelyKeys, k.name)
 		}
 	}
-	err = list.errorAtFirst(first.Err(), append(suspects, "subject", "profile")...)
+	err = list.errorAtFirst(first.Err(), append(likelyKeys, "subject", "profile")...)
 	if first[0].Rule == "subject-alt-name-missing" {
-		return hint.With(err, "add a hardware_type, so that the title has somewhere to go")
+		return hint.With(err, "add a hardware_type: with an empty subject, the system title goes in the hardwareModuleName")
 	}
 	return err
 }
@@ -81,7 +81,8 @@ func (t *Template) checkSample(list entries) error {
 func (t *Template) lintSample() (profiles.Findings, error) {
 	s := t.settings
 	if s.RequestedType {
-		s.RequestedType, s.HardwareType = false, cert.OIDHardwareModuleName()
+		s.RequestedType = false
+		s.HardwareType = cert.OIDHardwareModuleName()
 	}
 	if s.Role == fromRequest {
 		s.Role = "02"
@@ -91,7 +92,7 @@ func (t *Template) lintSample() (profiles.Findings, error) {
 	if err != nil {
 		return nil, err
 	}
-	in := Input{Serial: cert.SerialFromBytes([]byte{1}), Key: key, CommonName: "Specimen CA", Now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)}
+	in := Input{Serial: cert.SerialFromBytes([]byte{1}), Key: key, CommonName: "Sample CA", Now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)}
 	if !s.Profile.IsRoot() {
 		issuer := settings{Profile: profiles.Root, Validity: period{Indefinite: true}, ShortKeyID: s.ShortKeyID}
 		if in.Issuer, err = issuer.buildAndParse(in); err != nil {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
 // A ValidityError means that a certificate would outlast its issuer, or that
@@ -14,6 +15,7 @@ type ValidityError struct {
 	IssuerNotBefore, IssuerNotAfter time.Time
 }
 
+// Error says which date is the problem.
 func (e *ValidityError) Error() string {
 	switch {
 	case e.Now.Before(e.IssuerNotBefore):
@@ -21,16 +23,16 @@ func (e *ValidityError) Error() string {
 	case !e.Now.Before(e.IssuerNotAfter):
 		return "the issuing CA expired on " + formatDate(e.IssuerNotAfter)
 	}
-	return fmt.Sprintf("the certificate would last until %s, but the issuing CA ends on %s", formatDate(e.NotAfter), formatDate(e.IssuerNotAfter))
+	return fmt.Sprintf("the certificate would be valid until %s, but the issuing CA expires on %s", formatDate(e.NotAfter), formatDate(e.IssuerNotAfter))
 }
 
-// Hint names the fix.
+// Hint says how to fix the problem.
 func (e *ValidityError) Hint() string {
 	switch {
 	case e.Now.Before(e.IssuerNotBefore):
 		return "check this machine's clock"
 	case !e.Now.Before(e.IssuerNotAfter):
-		return "check this machine's clock, then renew the CA or give it a successor: dlmsca ca rollover --help"
+		return string(hint.TemplateRenewIssuer)
 	}
 	return "renew the CA, or use a template with a shorter validity or with past_issuer: cut"
 }
@@ -42,23 +44,26 @@ const meterLifeYears = 20
 
 func (s *settings) setValidity(draft *cert.Draft, in *Input) (warnings []string, err error) {
 	now := in.Now.UTC().Truncate(time.Second)
-	draft.NotBefore, draft.NotAfter = s.Backdate.before(now), s.Validity.after(now)
+	draft.NotBefore = s.Backdate.before(now)
+	draft.NotAfter = s.Validity.after(now)
 	if in.Issuer == nil {
 		return nil, nil
 	}
-	start, end := in.Issuer.NotBefore(), in.Issuer.NotAfter()
+	start := in.Issuer.NotBefore()
+	end := in.Issuer.NotAfter()
 	outlasts := !s.Validity.Indefinite && draft.NotAfter.After(end)
 	switch {
 	case now.Before(start), !now.Before(end), outlasts && !s.Cut && !in.Cut:
 		return nil, &ValidityError{now, draft.NotAfter, start, end}
 	case outlasts:
-		// A CA made minutes after its parent loses nothing worth a warning.
+		// Less than a day is not worth a warning. That happens when a CA is created
+		// minutes after its parent.
 		if draft.NotAfter.After(end.AddDate(0, 0, 1)) {
-			warnings = []string{fmt.Sprintf("the certificate lasts less than %v: it ends with its issuer on %s", s.Validity, formatDate(end))}
+			warnings = []string{fmt.Sprintf("the certificate is valid for less than %v: it expires with its issuer on %s", s.Validity, formatDate(end))}
 		}
 		draft.NotAfter = end
 	case s.Validity.Indefinite && end.Before(now.AddDate(meterLifeYears, 0, 0)):
-		warnings = []string{fmt.Sprintf("an indefinite certificate validates only as long as its CA, which ends on %s, in fewer than %d years", formatDate(end), meterLifeYears)}
+		warnings = []string{fmt.Sprintf("an indefinite certificate validates only as long as its CA, which expires on %s, in fewer than %d years", formatDate(end), meterLifeYears)}
 	}
 	return warnings, nil
 }

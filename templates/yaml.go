@@ -14,8 +14,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/yamlvalue"
 )
 
-// A value is what follows a key. It is taken as it is written, never as YAML
-// would type it: that would drop the zeros of the prefix 0012 and the role 07.
+// A value is what follows a key. It is always read as text, because YAML's own
+// types would drop the leading zeros of the prefix 0012 and the role 07.
 type value struct{ *yaml.Node }
 
 func (v value) scalar() (string, error) {
@@ -63,7 +63,8 @@ func (list entries) find(name string) (entry, bool) {
 	return entry{}, false
 }
 
-// errorAtFirst puts before err the first of the keys that the text has.
+// errorAtFirst adds to err the line of the first of the named keys that is
+// present.
 func (list entries) errorAtFirst(err error, names ...string) error {
 	for _, name := range names {
 		if e, ok := list.find(name); ok {
@@ -81,14 +82,16 @@ func parseEntries(text string) (entries, error) {
 		return nil, input.YAMLError(err, text)
 	}
 	if err != nil || document.Content[0].Kind != yaml.MappingNode {
-		return nil, hint.With(errors.New("not a template: it has no lines of the form key: value"), "dlmsca template show meter-datasign prints one to start from")
+		return nil, hint.Suggest(errors.New("not a template: it has no lines of the form key: value"), hint.TemplateStartFromBuiltin)
 	}
 	for {
 		var next yaml.Node
-		if err := decoder.Decode(&next); errors.Is(err, io.EOF) {
+		err := decoder.Decode(&next)
+		if errors.Is(err, io.EOF) {
 			return flatten(nil, "", document.Content[0])
-		} else if err != nil || next.Content[0].Tag != "!!null" {
-			return nil, errors.New("a file holds one template, but more follows its end or a line ---")
+		}
+		if err != nil || next.Content[0].Tag != "!!null" {
+			return nil, errors.New("a file holds one template, but this one has more text after its end or after a line ---")
 		}
 	}
 }

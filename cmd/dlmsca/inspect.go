@@ -14,12 +14,12 @@ func (a *app) inspectCommands() []*cobra.Command {
 	var all bool
 	cmd := &cobra.Command{
 		Use:   "inspect FILE...",
-		Short: "Explain a certificate, request, key or CRL in DLMS terms",
-		Long: `Explain every certificate, request, key and CRL in a file: its system title and
+		Short: "Explain a certificate, CSR, key or CRL in DLMS terms",
+		Long: `Explain every certificate, CSR, key and CRL in a file: its system title and
 manufacturer, suite, profile and size. It takes DER, PEM, base64, hex and PKCS#7,
-and needs no PKI. Of a private key it shows only the public half.
+and needs no PKI. Of a private key it shows only the public key.
 
-With --json, each is one object on a line. To judge a file, use lint or verify.`,
+With --json, each is one object on a line. To check a file, use lint or verify.`,
 		Example: `  dlmsca inspect meter.pem
   dlmsca inspect meter.csr --json
   dlmsca inspect pki/crls/sub.crl --all`,

@@ -31,15 +31,15 @@ func (a *app) lintCommands() []*cobra.Command {
 	f := lintFlags{failOn: profiles.Error}
 	cmd := &cobra.Command{
 		Use:   "lint PATH...",
-		Short: "Check certificates, requests and CRLs against their profile",
-		Long: `Check certificates, requests and CRLs from any vendor against the Green Book or
+		Short: "Check certificates, CSRs and CRLs against their profile",
+		Long: `Check certificates, CSRs and CRLs from any vendor against the Green Book or
 UK SMKI profiles. It needs no PKI and does not look at the clock.
 
 A PATH is a file, a bundle, a folder or "-". A folder is searched to any depth;
 keys, hidden files and files of other types in it are skipped.
 
-Exit status: 0 if no finding reaches --fail-on; 1 if one does; 2 if something
-could not be read, after all the rest has been checked.`,
+Exit status: 0 if all passed; 1 if a finding has the level of --fail-on or above;
+2 if a file could not be read. The other files are still checked.`,
 		Example: `  dlmsca lint meter.pem
   dlmsca lint meter.pem --profile datasign --issuer pki/certs/sub.pem
   dlmsca lint certs/ --template acme-meter.yaml --fail-on warning
@@ -53,12 +53,12 @@ could not be read, after all the rest has been checked.`,
 		},
 		RunE: func(cmd *cobra.Command, args []string) error { return a.lint(cmd.Context(), f, args) },
 	}
-	cli.Flag(cmd, &f.profile, "profile", "PROFILE", "what the certificates must be; detected by default", profiles.Parse)
-	cmd.Flags().StringVar(&f.template, "template", "", "also check the choices of `TEMPLATE`, a built-in name or a file")
+	cli.Flag(cmd, &f.profile, "profile", "PROFILE", "the profile that the certificates must have (default: detect it)", profiles.Parse)
+	cmd.Flags().StringVar(&f.template, "template", "", "also check the settings of `TEMPLATE`, a built-in name or a file")
 	cmd.Flags().StringArrayVar(&f.issuers, "issuer", nil, "add the rules that need the issuer's `CERT`; may be repeated, or be a bundle")
 	cli.Flag(cmd, &f.format, "format", "FORMAT", "text (the default), json, junit or sarif", report.ParseFormat)
 	cli.Flag(cmd, &f.failOn, "fail-on", "LEVEL", "the lowest level that fails: error (the default), warning or notice", profiles.ParseLevel)
-	cmd.Flags().StringSliceVar(&f.ignore, "ignore", nil, "leave out `RULE`; may be repeated, or be a list with commas")
+	cmd.Flags().StringSliceVar(&f.ignore, "ignore", nil, "do not report `RULE`; may be repeated, or be a list with commas")
 	cmd.Flags().BoolVar(&f.listRules, "list-rules", false, "print the rules, or those of --profile")
 	cmd.Flags().StringVar(&f.out, "out", "", "write the report to `FILE`, and as text to standard error")
 	a.JSONFlag(cmd)

@@ -76,8 +76,8 @@ func (a *app) templateShowCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "show NAME|FILE",
 		Short: "Print a template, after checking it",
-		Long: `Print a template's YAML, to start one of your own from. A file is checked as
-issuing would check it: a fault gives its line and exit status 2.`,
+		Long: `Print a template's YAML, as a start for your own. A file is checked as
+issuing would check it: an error names the line, and the exit status is 2.`,
 		Example: `  dlmsca template show meter-datasign > acme-meter.yaml
   dlmsca template show acme-meter.yaml --json`,
 		Args:              cli.Args(1, 1),

@@ -21,12 +21,12 @@ func (a *app) verifyCommands() []*cobra.Command {
 		Use:   "verify CERT --anchor FILE...",
 		Short: "Validate a certificate's path, revocation and profile",
 		Long: `Verify looks for a path from CERT to a trust anchor, validates it as RFC 5280
-demands, applies the DLMS rules to every certificate on it, and draws it. It
+requires, applies the DLMS rules to every certificate on it, and prints it. It
 needs no PKI and never uses the network. Other certificates in CERT's file count
 as --untrusted.
 
-With any --crl, every certificate below the anchor needs a current CRL. With
-none, revocation is not checked.
+If --crl is given, every certificate below the anchor needs a current CRL.
+Otherwise, revocation is not checked.
 
 --anchor, --untrusted, --crl and --policy can be repeated. When CERT comes
 first, each can also be followed by several values.
@@ -41,7 +41,7 @@ Exit status: 0 valid; 1 not valid; 2 wrong usage or an unreadable file.`,
 	}
 	lists.add(cmd, &lists.anchors, "anchor", "FILE", "trusted CAs: roots, or Sub-CAs")
 	lists.add(cmd, &lists.untrusted, "untrusted", "FILE", "certificates to build the path from, in a file or a folder")
-	lists.add(cmd, &lists.crls, "crl", "FILE", "revocation lists, in a file or a folder")
+	lists.add(cmd, &lists.crls, "crl", "FILE", "CRLs, in a file or a folder")
 	lists.add(cmd, &lists.policies, "policy", "OID", "an acceptable certificate policy (default any)")
 	cli.Require(cmd, "anchor")
 	cli.Flag(cmd, &options.Chain.Time, "at", "TIME", "when the path must be valid, as RFC 3339 or a date (default now)", cli.ParseTime)
@@ -49,7 +49,7 @@ Exit status: 0 valid; 1 not valid; 2 wrong usage or an unreadable file.`,
 	cli.Complete(cmd, "profile", namesOf(profiles.All(), profiles.Profile.String)...)
 	titleFlag(cmd, &options.Title, "title", "the system title that CERT must be for")
 	flags := cmd.Flags()
-	flags.BoolVar(&options.OnlyRFC5280, "rfc5280", false, "apply RFC 5280 alone, without the DLMS rules")
+	flags.BoolVar(&options.OnlyRFC5280, "rfc5280", false, "apply only RFC 5280, without the DLMS rules")
 	flags.BoolVar(&options.Chain.ExplicitPolicy, "explicit-policy", false, "the path must be valid for an acceptable policy")
 	flags.BoolVar(&options.Chain.InhibitMapping, "inhibit-mapping", false, "do not follow policy mappings")
 	flags.BoolVar(&options.Chain.InhibitAnyPolicy, "inhibit-any", false, "anyPolicy in a certificate matches no policy")
@@ -92,15 +92,15 @@ func (a *app) verify(path string, lists *verifyLists, options profiles.VerifyOpt
 var verifyHints = map[chain.Reason]string{
 	chain.UnknownIssuer:   "give the issuer's certificate with --untrusted, or with --anchor if you trust it",
 	chain.UntrustedRoot:   "if you trust that root, give it with --anchor; after a rollover, give the link certificates with --untrusted",
-	chain.Loop:            "give a certificate that ties one of these CAs to an anchor with --untrusted",
-	chain.BadSignature:    "get a fresh copy of the certificate, and check that the CA is the right one of that name",
+	chain.Loop:            "add a certificate that connects one of these CAs to an anchor, with --untrusted",
+	chain.BadSignature:    "get a fresh copy of the certificate, and check that the CA is not another one with the same name",
 	chain.TooLong:         "give a CA nearer to the certificate with --anchor",
 	chain.LimitExceeded:   "give only the certificates and CRLs that this path needs",
-	chain.Expired:         "have it renewed; to ask about another time, use --at",
-	chain.NotYetValid:     "check the clock; to ask about another time, use --at",
+	chain.Expired:         "renew the certificate; to validate at another time, use --at",
+	chain.NotYetValid:     "check the clock; to validate at another time, use --at",
 	chain.NoPolicy:        `compare --policy with the policies that "dlmsca inspect" shows for each certificate`,
-	chain.CRLMissing:      "with any --crl, every CA of the path must have one, the anchor too",
-	chain.CRLStale:        `fetch the CA's newest CRL; for a CA of your own, "dlmsca crl" makes one`,
+	chain.CRLMissing:      "with --crl, give a CRL from every CA of the path, including the anchor",
+	chain.CRLStale:        `fetch the CA's newest CRL; for a CA of your own, "dlmsca crl" issues one`,
 	chain.CRLNotYetValid:  "check the clock; with --at, give the CRL that was current then",
 	chain.CRLSignature:    "fetch the CRL again; if another key signs the CA's CRLs, give its certificate with --untrusted",
 	chain.CRLScope:        "give the CRL of each distribution point that the certificate names",

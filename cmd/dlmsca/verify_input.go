@@ -24,7 +24,7 @@ import (
 type verifyLists struct {
 	anchors, untrusted, crls, policies []string
 
-	owners []*[]string // for each argument so far, the flag before it, if any
+	owners []*[]string // for each argument so far, the values of the flag before it, or nil
 	last   *[]string
 }
 
@@ -39,6 +39,7 @@ func (l *verifyLists) add(cmd *cobra.Command, list *[]string, name, kind, usage 
 	})
 }
 
+// noteOwners assigns the arguments that have no owner yet to the latest flag.
 func (l *verifyLists) noteOwners(args int) {
 	for len(l.owners) < args {
 		l.owners = append(l.owners, l.last)
@@ -62,8 +63,8 @@ func (l *verifyLists) takeArgs(cmd *cobra.Command, args []string) error {
 	return nil
 }
 
-// readVerifyInputs returns the certificate in question, and fills in what the
-// flags name.
+// readVerifyInputs returns the certificate to verify, and loads the files and
+// policies of the flags into o.
 func (a *app) readVerifyInputs(path string, lists *verifyLists, o *chain.Options) (*cert.Certificate, error) {
 	for _, value := range lists.policies {
 		for dotted := range strings.SplitSeq(value, ",") {
@@ -94,8 +95,9 @@ func (a *app) readVerifyInputs(path string, lists *verifyLists, o *chain.Options
 	return c, err
 }
 
-// lowestCertificate picks from a file that holds a chain: its one end entity,
-// or else the one CA that issued none of the others.
+// lowestCertificate returns the certificate to verify in a file that holds a
+// chain: its only end entity, or else the only CA that issued none of the
+// others.
 func lowestCertificate(bundle []*cert.Certificate) (*cert.Certificate, error) {
 	lowest := slices.DeleteFunc(slices.Clone(bundle), (*cert.Certificate).IsCA)
 	if len(lowest) == 0 {
@@ -138,7 +140,7 @@ func decodeEach[T any](a *app, paths []string, decode func([]byte) ([]T, error))
 // revocation checking off.
 func fileOrFolder(path string) (files []string, err error) {
 	if info, err := os.Stat(path); path == "-" || err != nil || !info.IsDir() {
-		return []string{path}, nil // reading it says what is wrong
+		return []string{path}, nil // any error is reported when the file is read
 	}
 	entries, err := os.ReadDir(path)
 	for _, e := range entries {

@@ -17,6 +17,10 @@ var filesHints = hint.Wording{
 	hint.HSMCheckPIN:        "the PIN comes from --passphrase-file, else from DLMSCA_PASSPHRASE, else from a prompt; a token locks after a few wrong ones",
 	hint.HSMGivePINApart:    "the PIN comes from --passphrase-file, DLMSCA_PASSPHRASE or a prompt",
 
+	hint.TemplateUseBuiltin:       "dlmsca template list shows the built-in templates",
+	hint.TemplateStartFromBuiltin: "dlmsca template show meter-datasign prints one to start from",
+	hint.TemplateRenewIssuer:      "check this machine's clock, then renew the CA or roll it over to a new key: dlmsca ca rollover --help",
+
 	hint.BatchNameTemplate:    `give one with --template (dlmsca template list), or in a manifest's column "template"`,
 	hint.BatchNameRowTemplate: "fill in its cell, or give one for all such rows with --template",
 	hint.BatchIssueCAAlone:    "issue a CA's certificate on its own: dlmsca issue --help",

@@ -33,6 +33,7 @@ func TestProgramsWordSteps(t *testing.T) {
 		{flags.Of(err), "run dlmsca ca renew sub"},
 		{Wording{}.Of(err), `renew CA "sub"`},
 		{flags.Of(With(err, "wait")), "wait"},
+		{Wording{"set Force": "add --force"}.Of(With(io.EOF, "set Force")), "add --force"},
 		{Of(Append(err, "then wait")), `renew CA "sub"; then wait`},
 		{flags.Of(Append(err, "then wait")), "run dlmsca ca renew sub; then wait"},
 		{flags.Of(Append(io.EOF, "wait")), "wait"},

@@ -68,5 +68,6 @@ func (w Wording) Of(err error) string {
 			return s.text(w)
 		}
 	}
-	return text
+	// An error type's own Hint method may return a step that has no arguments.
+	return w.format(Step(text))
 }

@@ -16,6 +16,13 @@ const (
 	HSMGivePINApart    Step = "give the PIN as the passphrase"
 )
 
+// The steps of package templates.
+const (
+	TemplateUseBuiltin       Step = "use the name of a built-in template, such as meter-datasign"
+	TemplateStartFromBuiltin Step = "begin it with a line such as extends: meter-datasign"
+	TemplateRenewIssuer      Step = "check this machine's clock, then renew the CA or roll it over to a new key"
+)
+
 // The steps of package batch.
 const (
 	BatchNameTemplate    Step = `set Options.Template, or add a column "template" to the manifest`

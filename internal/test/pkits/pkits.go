@@ -21,7 +21,7 @@ type Case struct {
 	ID       string   `json:"id"`
 	Name     string   `json:"name"`
 	Path     []string `json:"certs"`       // the anchor first
-	Signers  []string `json:"extra_certs"` // of CRLs, off the path
+	Signers  []string `json:"extra_certs"` // CRL signers that are not on the path
 	CRLs     []string `json:"crls"`
 	Features []string `json:"features"`
 

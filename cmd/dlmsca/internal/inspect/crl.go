@@ -16,7 +16,7 @@ type revocationList struct {
 	header
 	Issuer     string     `json:"issuer"`
 	Suite      int        `json:"suite,omitzero"`
-	Number     string     `json:"number,omitzero"` // in decimal; it may pass 64 bits
+	Number     string     `json:"number,omitzero"` // a decimal string, since it may exceed 64 bits
 	ThisUpdate time.Time  `json:"this_update"`
 	NextUpdate time.Time  `json:"next_update,omitzero"`
 	Revoked    int        `json:"revoked"`

@@ -24,7 +24,7 @@ func describeCSR(head header, r *csr.Request) Description {
 
 // Print implements [Description].
 func (r request) Print(t cli.Table) {
-	r.header.print(t, "certificate request")
+	r.header.print(t, "CSR")
 	r.holder.print(t)
 	r.publicKey.print(t)
 	if r.SignatureValid {

@@ -90,7 +90,11 @@ func (r *Result) description() string {
 	if r.Kind == CRL {
 		return fmt.Sprintf(`CRL of "%.200s"`, r.Issuer)
 	}
-	what := strings.TrimSpace(r.Profile.String() + " " + string(r.Kind))
+	kind := string(r.Kind)
+	if r.Kind == CSR {
+		kind = "CSR"
+	}
+	what := strings.TrimSpace(r.Profile.String() + " " + kind)
 	switch {
 	case r.Title != "":
 		return what + " of " + r.Title

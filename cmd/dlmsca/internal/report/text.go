@@ -44,7 +44,7 @@ func writeText(w io.Writer, report *Report) error {
 		}
 	}
 	for _, path := range report.Skipped[:min(len(report.Skipped), maxSkippedShown)] {
-		fmt.Fprintf(w, "%s: skipped: no certificate, request or CRL\n", termsafe.Line(path))
+		fmt.Fprintf(w, "%s: skipped: no certificate, CSR or CRL\n", termsafe.Line(path))
 	}
 	_, err := fmt.Fprintln(w, report.Summary)
 	return err

@@ -68,7 +68,7 @@ func (l pathCertificate) heading(reason chain.Reason) string {
 func (l pathCertificate) details() []string {
 	end := "until " + cli.FormatTime(l.NotAfter)
 	if l.NotAfter.Equal(cert.Indefinite()) {
-		end = "no end date"
+		end = "no expiry date"
 	}
 	facts := slices.DeleteFunc([]string{string(l.Profile), l.Key, "serial " + l.Serial.String(), end}, func(s string) bool { return s == "" })
 	lines := []string{strings.Join(facts, ", ")}

@@ -10,7 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/input"
 )
 
-var errOnlyKeys = hint.With(errors.New("this is a key, not a certificate, request or CRL"), "dlmsca inspect describes keys")
+var errOnlyKeys = hint.With(errors.New("this is a key, not a certificate, CSR or CRL"), "dlmsca inspect describes keys")
 
 func unreadable(path string, err error) File {
 	return File{Path: path, Errors: []error{input.FileError(path, err)}}

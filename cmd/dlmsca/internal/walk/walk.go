@@ -56,7 +56,7 @@ func Path(ctx context.Context, path string, read ReadFunc, visit func(File)) err
 	}
 	w.walkFolder(ctx, path)
 	if !w.foundAny {
-		w.emit(ctx, unreadable(path, errors.New("the folder holds no certificate, request or CRL")))
+		w.emit(ctx, unreadable(path, errors.New("the folder holds no certificate, CSR or CRL")))
 	}
 	return ctx.Err()
 }
