@@ -119,7 +119,7 @@ func (f *folderOutput) add(issued *ca.Issued) (string, error) {
 		name += "-" + issued.Serial.String()
 	}
 	f.used[hash] = struct{}{}
-	name = name + ".pem"
+	name += ".pem"
 
 	path := filepath.Join(f.dir, name)
 	data := issued.Certificate.PEM()

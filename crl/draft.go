@@ -89,7 +89,7 @@ func encodeEntries(entries iter.Seq2[Entry, error]) (chunks [][]byte, size int, 
 		const longestHeader = 6
 		if len(chunk)+longestHeader+len(body) > chunkSize {
 			chunks = append(chunks, chunk)
-			size = size + len(chunk)
+			size += len(chunk)
 			chunk = make([]byte, 0, chunkSize)
 		}
 		if size > maxSize {

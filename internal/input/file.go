@@ -86,7 +86,7 @@ func ReadAll(r io.Reader, size, limit int64) ([]byte, error) {
 		piece := make([]byte, min(next, limit+1-total))
 		n, err := readFull(r, piece)
 		pieces = append(pieces, piece[:n])
-		total = total + int64(n)
+		total += int64(n)
 		switch {
 		case err == nil || total > limit:
 		case err != io.EOF: //nolint:errorlint // a reader returns io.EOF itself, never wrapped
