@@ -77,12 +77,11 @@ func (a *app) warnOfSharedPassphrase(rootKey string, passphrase []byte) {
 
 // warnOfNewCAKey checks the passphrase that this run gave to a CA's key.
 func (a *app) warnOfNewCAKey(r *ca.Result) {
-	path := a.caKeyPath(r.Name)
-	passphrase := a.newCAPassphrases[path]
-	a.warnIfTrivial(path, passphrase)
+	passphrase := a.newCAPassphrases[filepath.Clean(r.Key)]
+	a.warnIfTrivial(r.Key, passphrase)
 	for _, above := range r.Above {
 		if above.Root {
-			a.warnOfSharedPassphrase(a.caKeyPath(above.Name), passphrase)
+			a.warnOfSharedPassphrase(above.Key, passphrase)
 		}
 	}
 }
