@@ -41,7 +41,8 @@ func (p *PKI) AddCA(ctx context.Context, parent string, c NewCA) (*Result, error
 	spec := caSpec{name: c.Name, suite: cmp.Or(c.Suite, keys.P256), template: c.Template, key: signing.KeyOptions(c.Key), policies: cas.Policies}
 	commonName := cmp.Or(c.CommonName, c.Name)
 	if c.Template == nil || !c.Template.Profile().IsRoot() {
-		if spec.parent, err = cas.ChooseParent(parent); err != nil {
+		spec.parent, err = cas.ChooseParent(parent)
+		if err != nil {
 			return nil, err
 		}
 		spec.suite = cmp.Or(c.Suite, spec.parent.Key.Suite())
@@ -50,7 +51,10 @@ func (p *PKI) AddCA(ctx context.Context, parent string, c NewCA) (*Result, error
 	} else if parent != "" {
 		return nil, refusal.Suggest(refusal.New(BadRequest, "a root has no parent"), hint.OmitParentOfRoot)
 	}
-	if err := cmp.Or(hierarchy.CheckName(c.Name), spec.setSubject(asCAName(commonName), "sub-ca")); err != nil {
+	if err := hierarchy.CheckName(c.Name); err != nil {
+		return nil, err
+	}
+	if err := spec.setSubject(asCAName(commonName), "sub-ca"); err != nil {
 		return nil, err
 	}
 	return p.createCA(ctx, cas, spec)
@@ -117,6 +121,9 @@ func (p *PKI) requestAgain(ctx context.Context, cas *hierarchy.Hierarchy, a *hie
 		return result, nil
 	}
 	return p.changeCAs(ctx, a.Name, func(tx *caTx) error {
-		return cmp.Or(tx.CheckNewSubject(a.Name, spec.subject), tx.store.PutValue(tx.actor, records.RequestSpace, a.Name, request.Raw()))
+		if err := tx.CheckNewSubject(a.Name, spec.subject); err != nil {
+			return err
+		}
+		return tx.store.PutValue(tx.actor, records.RequestSpace, a.Name, request.Raw())
 	})
 }

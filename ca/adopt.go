@@ -67,13 +67,8 @@ func Adopt(ctx context.Context, dir string, opts Options, o AdoptOptions) (*Resu
 	}
 	defer p.Close()
 	ad := &adoption{AdoptOptions: o, p: p}
-	for _, step := range []func() error{
-		ad.openKey, func() error { return ad.checkPlace(cas) }, ad.checkCertificate, ad.readCRLNumber,
-		func() error { return ad.scan(ctx) }, func() error { return ad.sealKey(cas) },
-	} {
-		if err := step(); err != nil {
-			return nil, err
-		}
+	if err := ad.prepare(ctx, cas); err != nil {
+		return nil, err
 	}
 	begun, err := p.changeCAs(ctx, o.Name, ad.begin)
 	if err != nil {
@@ -83,7 +78,8 @@ func Adopt(ctx context.Context, dir string, opts Options, o AdoptOptions) (*Resu
 		return nil, hint.With(err, "repeat the adoption to finish it")
 	}
 	return p.changeCAs(ctx, o.Name, func(tx *caTx) error {
-		tx.notes, tx.warnings = begun.Notes, slices.Concat(begun.Warnings, ad.warnings, ad.found.Warnings)
+		tx.notes = begun.Notes
+		tx.warnings = slices.Concat(begun.Warnings, ad.warnings, ad.found.Warnings)
 		return ad.finish(tx)
 	})
 }
@@ -100,6 +96,26 @@ type adoption struct {
 	added, listed, changed, late int
 }
 
+// prepare reads and checks everything, and writes nothing.
+func (ad *adoption) prepare(ctx context.Context, cas *hierarchy.Hierarchy) error {
+	if err := ad.openKey(); err != nil {
+		return err
+	}
+	if err := ad.checkPlace(cas); err != nil {
+		return err
+	}
+	if err := ad.checkCertificate(); err != nil {
+		return err
+	}
+	if err := ad.readCRLNumber(); err != nil {
+		return err
+	}
+	if err := ad.scan(ctx); err != nil {
+		return err
+	}
+	return ad.sealKey(cas)
+}
+
 func (ad *adoption) warnf(format string, args ...any) {
 	ad.warnings = append(ad.warnings, fmt.Sprintf(format, args...))
 }
@@ -113,7 +129,8 @@ func (ad *adoption) openKey() error {
 		if err == nil && key.Suite() == 0 {
 			err = fmt.Errorf("it is %v", key)
 		}
-		foreign, signs = cmp.Or(foreign, err), signs || err == nil
+		foreign = cmp.Or(foreign, err)
+		signs = signs || err == nil
 	}
 	if errors.Is(foreign, keys.ErrExplicitCurve) && !signs {
 		return refusal.WithFix(refusal.New(BadChain, "the CA's certificate cannot be used: %w", foreign),
@@ -211,7 +228,8 @@ func (ad *adoption) begin(tx *caTx) error {
 	}
 	fresh := record.KeyRef == ""
 	if fresh {
-		record.State, record.KeyRef = store.Requested, ad.key.Ref
+		record.State = store.Requested
+		record.KeyRef = ad.key.Ref
 		tx.warnOf(ad.Name, profiles.Lint(ad.cert, profiles.LintOptions{}).AtLeast(profiles.Error))
 	}
 	if found := ad.found.CRLNumber(); found != nil {
@@ -236,7 +254,8 @@ func (ad *adoption) placeUnderParent(tx *caTx) error {
 		return nil
 	}
 	in := newChainImport(tx, ad.Certificates)
-	if in.adopting = true; in.at.After(ad.cert.NotAfter()) {
+	in.adopting = true
+	if in.at.After(ad.cert.NotAfter()) {
 		in.at = ad.cert.NotBefore()
 	}
 	path, err := in.pathOf(ad.cert)
@@ -274,7 +293,8 @@ func (ad *adoption) finish(tx *caTx) error {
 			return err
 		}
 	}
-	if a = tx.Find(ad.Name); a.State != store.Requested {
+	a = tx.Find(ad.Name)
+	if a.State != store.Requested {
 		return nil
 	}
 	a.State = store.Active

@@ -1,7 +1,6 @@
 package ca
 
 import (
-	"cmp"
 	"context"
 
 	"github.com/dlmsca/dlmsca/ca/internal/openssl"
@@ -75,6 +74,10 @@ func (ad *adoption) write(tx *store.Tx, actor string, page []*openssl.Row) error
 			changes = append(changes, store.Change{Actor: actor, ID: old.ID, State: r.State, Revocation: r.Revocation})
 		}
 	}
-	ad.added, ad.changed = ad.added+len(additions), ad.changed+len(changes)
-	return cmp.Or(tx.AddCertificates(additions...), tx.ChangeStates(changes...))
+	ad.added += len(additions)
+	ad.changed += len(changes)
+	if err := tx.AddCertificates(additions...); err != nil {
+		return err
+	}
+	return tx.ChangeStates(changes...)
 }

@@ -147,7 +147,9 @@ func (tx *caTx) recertify(name, issuer string, c *cert.Certificate) error {
 	case a.Cert != nil && !slices.Equal(a.Certificate, c.Raw()):
 		a.Earlier = append(a.Earlier, a.Certificate)
 	}
-	if a.Certificate, a.Parent = c.Raw(), issuer; issuer == name {
+	a.Certificate = c.Raw()
+	a.Parent = issuer
+	if issuer == name { // a root has no parent
 		a.Parent = ""
 	}
 	return tx.put(a.CA)
@@ -162,7 +164,8 @@ func (tx *caTx) retirePredecessor(name string) error {
 	if old.State != store.Active {
 		return errRolledOver(old)
 	}
-	old.State, old.Successor = store.Retired, name
+	old.State = store.Retired
+	old.Successor = name
 	next := hint.SignAllCRLs.Text()
 	if old.IsRoot() {
 		next = hint.SignCRL.Text(old.Name)

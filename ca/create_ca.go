@@ -52,7 +52,8 @@ func (spec *caSpec) setSubject(commonName, builtin string) (err error) {
 
 // asCAName ends a common name in "CA", as Green Book Table 26 has it.
 func asCAName(commonName string) string {
-	if commonName = strings.TrimSpace(commonName); strings.HasSuffix(commonName, "CA") {
+	commonName = strings.TrimSpace(commonName)
+	if strings.HasSuffix(commonName, "CA") {
 		return commonName
 	}
 	return commonName + " CA"
@@ -72,7 +73,10 @@ func (p *PKI) checkSpec(cas *hierarchy.Hierarchy, spec caSpec) error {
 	if p.opts.Online {
 		return errOnline()
 	}
-	if err := cmp.Or(p.checkNewName(cas, spec.name), cas.CheckNewSubject(spec.name, spec.subject), spec.key.Check(spec.suite)); err != nil {
+	if err := p.checkNewName(cas, spec.name); err != nil {
+		return err
+	}
+	if err := cmp.Or(cas.CheckNewSubject(spec.name, spec.subject), spec.key.Check(spec.suite)); err != nil {
 		return err
 	}
 	if spec.parent == nil {
@@ -119,7 +123,9 @@ func (p *PKI) generateCA(ctx context.Context, cas *hierarchy.Hierarchy, spec caS
 	if created.signed, err = p.certifyCA(ctx, spec.template, in, cmp.Or(spec.parent, created.Authority)); err != nil {
 		return nil, err
 	}
-	if created.Cert, created.Certificate = created.signed.cert, created.signed.cert.Raw(); spec.parent != nil {
+	created.Cert = created.signed.cert
+	created.Certificate = created.Cert.Raw()
+	if spec.parent != nil {
 		created.Parent = spec.parent.Name
 	}
 	return created, nil
@@ -133,7 +139,8 @@ func (p *PKI) dryRunCA(ctx context.Context, spec caSpec, in templates.Input) err
 		return err
 	}
 	in.Key = standIn
-	if _, _, err = rules.Build(spec.template, in, spec.parent, p.opts.Now()); err == nil && spec.parent != nil {
+	_, _, err = rules.Build(spec.template, in, spec.parent, p.opts.Now())
+	if err == nil && spec.parent != nil {
 		_, err = p.keyring.Signer(ctx, spec.parent)
 	}
 	return err
@@ -163,7 +170,13 @@ func (p *PKI) certifyCA(ctx context.Context, t *templates.Template, in templates
 // saveCA puts a newborn on record, after the checks that another process could
 // have made untrue. The result is nil for a request.
 func (tx *caTx) saveCA(created *unsavedCA) (*Issued, error) {
-	if err := cmp.Or(tx.p.checkNewName(tx.Hierarchy, created.Name), tx.CheckNewSubject(created.Name, created.Subject()), tx.checkNewKey(created.Key)); err != nil {
+	if err := tx.p.checkNewName(tx.Hierarchy, created.Name); err != nil {
+		return nil, err
+	}
+	if err := tx.CheckNewSubject(created.Name, created.Subject()); err != nil {
+		return nil, err
+	}
+	if err := tx.checkNewKey(created.Key); err != nil {
 		return nil, err
 	}
 	if created.Parent != "" {

@@ -260,7 +260,9 @@ type Query struct {
 // holds the store only while it reads a page, so the loop may be slow.
 func (p *PKI) List(ctx context.Context, q Query) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
-		now, count, errEnough := p.now(), 0, errors.New("enough")
+		now := p.now()
+		count := 0
+		errEnough := errors.New("enough")
 		query := store.Query{CA: q.CA, Title: q.Title, Profile: q.Profile, ExpiresBefore: q.ExpiresBefore, Newest: q.Newest, After: q.After}
 		if q.Status != Expired {
 			query.State = store.State(q.Status)
@@ -277,7 +279,8 @@ func (p *PKI) List(ctx context.Context, q Query) iter.Seq2[Record, error] {
 				if q.Status != "" && statusOf(r, now) != q.Status {
 					return nil
 				}
-				if count++; !yield(recordUnder(cas, r, now), nil) || count == q.Limit {
+				count++
+				if !yield(recordUnder(cas, r, now), nil) || count == q.Limit {
 					return errEnough
 				}
 				return nil

@@ -83,12 +83,14 @@ func (h *Health) CheckReady() error {
 // [PKI.Probe] found. It opens no key, and reads the certificates only if some
 // are about to expire.
 func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
-	const day, listed = 24 * time.Hour, 20
+	const day = 24 * time.Hour
+	const maxSoonest = 20
 	cas, err := p.hierarchy(ctx)
 	if err != nil {
 		return nil, err
 	}
-	h, now := &Health{CAs: []Info{}, Soonest: []Record{}, Problems: []Problem{}}, p.now()
+	h := &Health{CAs: []Info{}, Soonest: []Record{}, Problems: []Problem{}}
+	now := p.now()
 	opts.CAWithin = cmp.Or(opts.CAWithin, 365*day)
 	for _, a := range cas.All {
 		info := p.info(cas, a)
@@ -108,9 +110,10 @@ func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
 	var soonest []*store.Certificate
 	before := now.Add(cmp.Or(opts.Within, 30*day))
 	err = p.eachDue(ctx, Query{ExpiresBefore: before}, func(due []*store.Certificate) error {
-		h.Expiring, soonest = h.Expiring+len(due), append(soonest, due...)
+		h.Expiring += len(due)
+		soonest = append(soonest, due...)
 		slices.SortStableFunc(soonest, func(a, b *store.Certificate) int { return a.NotAfter.Compare(b.NotAfter) })
-		soonest = soonest[:min(len(soonest), listed)]
+		soonest = soonest[:min(len(soonest), maxSoonest)]
 		return nil
 	})
 	if err != nil {

@@ -53,7 +53,8 @@ func (p *PKI) Import(ctx context.Context, name string, in ImportOptions) (*Resul
 			return a.CheckHasKey()
 		}
 		if len(in.Certificates) > 0 {
-			before, previous := tx.Hierarchy, a.Cert
+			before := tx.Hierarchy
+			previous := a.Cert
 			if err := newChainImport(tx, in.Certificates).importFor(a); err != nil {
 				return err
 			}
@@ -87,7 +88,8 @@ func (p *PKI) Import(ctx context.Context, name string, in ImportOptions) (*Resul
 }
 
 func (in *chainImport) importFor(a *hierarchy.Authority) error {
-	name, waiting := a.Name, a.State == store.Requested
+	name := a.Name
+	waiting := a.State == store.Requested
 	i := slices.IndexFunc(in.given, func(c *cert.Certificate) bool {
 		return in.WithKeyOf(c) == a && (!a.IsRoot() || records.IsSelfIssued(c))
 	})

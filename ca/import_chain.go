@@ -85,7 +85,8 @@ func (in *chainImport) place(path []*cert.Certificate) error {
 		if err != nil {
 			return err
 		}
-		if issuer = in.Find(a.Name); slices.Contains(in.given, c) {
+		issuer = in.Find(a.Name)
+		if slices.Contains(in.given, c) {
 			in.placed = append(in.placed, c.Raw())
 		}
 	}
@@ -93,9 +94,13 @@ func (in *chainImport) place(path []*cert.Certificate) error {
 }
 
 func (in *chainImport) addExternal(c *cert.Certificate, issuer *hierarchy.Authority) (*hierarchy.Authority, error) {
-	record, base, above := &store.CA{State: store.External, Certificate: c.Raw()}, "root", c
+	record := &store.CA{State: store.External, Certificate: c.Raw()}
+	base := "root"
+	above := c
 	if issuer != nil {
-		record.Parent, base, above = issuer.Name, "parent", issuer.Cert
+		record.Parent = issuer.Name
+		base = "parent"
+		above = issuer.Cert
 	}
 	record.Name, _ = in.p.freeName(in.Hierarchy, base, 1)
 	in.notef("recorded %q as the external CA %q", c.Subject(), record.Name)
@@ -151,7 +156,10 @@ func (in *chainImport) setCertificate(a, issuer *hierarchy.Authority, c *cert.Ce
 	if err := in.recertify(a.Name, issuer.Name, c); err != nil || in.adopting || a.IsRoot() {
 		return err
 	}
-	return cmp.Or(in.checkNotListed(issuer, c), in.Find(a.Name).CheckNotRevoked())
+	if err := in.checkNotListed(issuer, c); err != nil {
+		return err
+	}
+	return in.Find(a.Name).CheckNotRevoked()
 }
 
 func (in *chainImport) checkNew(a, issuer *hierarchy.Authority, c *cert.Certificate) error {

@@ -108,16 +108,24 @@ func (tx *caTx) releaseUnlisted(a *hierarchy.Authority, list *crl.List) (lacks [
 func (tx *caTx) recordImported(a *hierarchy.Authority, list *crl.List, lacks []string) error {
 	number, _ := list.Number()
 	if lacks == nil && number != nil && (a.CRL.Number == nil || number.Cmp(a.CRL.Number) > 0) {
-		return cmp.Or(records.SaveCRL(tx.store, tx.actor, a.Name, list), tx.reread())
+		if err := records.SaveCRL(tx.store, tx.actor, a.Name, list); err != nil {
+			return err
+		}
+		return tx.reread()
 	}
 	if lacks != nil {
 		tx.warnf("the CRL of CA %q lacks what is revoked or on hold here; do the same where its key is: %s", a.Name, xslices.JoinFew(lacks))
 	}
 	// The CA stays outdated, and its number never falls.
-	if a.CRL.ThisUpdate, a.CRL.NextUpdate = list.ThisUpdate(), list.NextUpdate(); number != nil {
+	a.CRL.ThisUpdate = list.ThisUpdate()
+	a.CRL.NextUpdate = list.NextUpdate()
+	if number != nil {
 		a.CRL.Number = records.HighestNumber(number, a.CRL.Number)
 	}
-	return cmp.Or(tx.store.PutValue(store.Unlogged, records.CRLSpace, a.Name, list.Raw()), tx.put(a.CA))
+	if err := tx.store.PutValue(store.Unlogged, records.CRLSpace, a.Name, list.Raw()); err != nil {
+		return err
+	}
+	return tx.put(a.CA)
 }
 
 // checkNotListed is for a certificate that arrives after its issuer's CRL.

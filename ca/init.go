@@ -53,12 +53,12 @@ func Init(ctx context.Context, dir string, opts InitOptions) (issuedCAs []*Issue
 	if err := p.checkEmpty(cas); err != nil {
 		return nil, err
 	}
-	plans, err := opts.specs()
+	specs, err := opts.specs()
 	if err != nil {
 		return nil, err
 	}
 	var generated []*unsavedCA
-	for _, spec := range plans {
+	for _, spec := range specs {
 		if generated != nil {
 			spec.parent = generated[0].Authority
 		}
@@ -78,7 +78,8 @@ func Init(ctx context.Context, dir string, opts InitOptions) (issuedCAs []*Issue
 				return err
 			}
 			issuedCAs = append(issuedCAs, issued)
-			issued.Warnings, tx.warnings = tx.warnings, nil
+			issued.Warnings = tx.warnings
+			tx.warnings = nil
 		}
 		return records.WritePolicies(tx.store, tx.actor, opts.Policies)
 	})
@@ -107,10 +108,15 @@ func (o InitOptions) specs() ([]caSpec, error) {
 	}
 	sub := caSpec{name: "sub", template: o.SubTemplate, suite: cmp.Or(o.Suite, keys.P256), policies: o.Policies, key: signing.KeyOptions(o.Key)}
 	root := sub
-	if root.name, root.template = "root", o.RootTemplate; o.RootKey != nil {
+	root.name = "root"
+	root.template = o.RootTemplate
+	if o.RootKey != nil {
 		root.key = signing.KeyOptions(*o.RootKey)
 	}
-	if err := cmp.Or(checkKind(o.RootTemplate, true), checkKind(o.SubTemplate, false), root.setSubject(name+" Root CA", "root")); err != nil {
+	if err := cmp.Or(checkKind(o.RootTemplate, true), checkKind(o.SubTemplate, false)); err != nil {
+		return nil, err
+	}
+	if err := root.setSubject(name+" Root CA", "root"); err != nil {
 		return nil, err
 	}
 	if o.RootOnly {
@@ -119,8 +125,10 @@ func (o InitOptions) specs() ([]caSpec, error) {
 	if sub.key.NamesKey() && root.key.HSM == sub.key.HSM {
 		return nil, hint.Suggest(errors.New("the HSM's URI names one key, but there are two CAs"), hint.NameTokenOrRootKey)
 	}
-	err := cmp.Or(sub.setSubject(name+" Sub-CA", "sub-ca"), sub.key.Check(sub.suite))
-	return []caSpec{root, sub}, err
+	if err := sub.setSubject(name+" Sub-CA", "sub-ca"); err != nil {
+		return nil, err
+	}
+	return []caSpec{root, sub}, sub.key.Check(sub.suite)
 }
 
 // checkKind refuses a template that was named for the other kind of CA.

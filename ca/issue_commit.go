@@ -29,9 +29,9 @@ type stateChange struct {
 }
 
 // commit decides the jobs in order and writes them, as a rule in one
-// transaction. After it, each has its outcome. See ledger.spared for spared.
-func (p *PKI) commit(ctx context.Context, jobs []*job, spared rules.IDSet) {
-	p.untilDecided(ctx, jobs, func(jobs []*job) { p.commitOnce(ctx, jobs, spared) })
+// transaction. After it, each has its outcome. See ledger.issuedInBatch for issuedInBatch.
+func (p *PKI) commit(ctx context.Context, jobs []*job, issuedInBatch rules.IDSet) {
+	p.untilDecided(ctx, jobs, func(jobs []*job) { p.commitOnce(ctx, jobs, issuedInBatch) })
 }
 
 // untilDecided repeats a commit until each job has its outcome. If the store has
@@ -59,11 +59,12 @@ func (p *PKI) untilDecided(ctx context.Context, jobs []*job, commit func([]*job)
 
 // commitOnce is one transaction. It postpones the first job whose key is not
 // open, and all jobs after it, by leaving them without an outcome.
-func (p *PKI) commitOnce(ctx context.Context, jobs []*job, spared rules.IDSet) {
-	if jobs = unfailed(jobs); len(jobs) == 0 {
+func (p *PKI) commitOnce(ctx context.Context, jobs []*job, issuedInBatch rules.IDSet) {
+	jobs = unfailed(jobs)
+	if len(jobs) == 0 {
 		return
 	}
-	state := rules.NewState(spared)
+	state := rules.NewState(issuedInBatch)
 	var rows []*store.Certificate
 	err := p.store.Update(ctx, func(tx *store.Tx) error {
 		if err := p.load(tx, state, jobs); err != nil {
@@ -82,7 +83,8 @@ func (p *PKI) commitOnce(ctx context.Context, jobs []*job, spared rules.IDSet) {
 
 // dryRun is commit for a dry run, whose ledger lasts from group to group.
 func (p *PKI) dryRun(ctx context.Context, jobs []*job, state *rules.State) {
-	if jobs = unfailed(jobs); len(jobs) == 0 {
+	jobs = unfailed(jobs)
+	if len(jobs) == 0 {
 		return
 	}
 	if err := p.store.View(ctx, func(tx *store.Tx) error { return p.load(tx, state, jobs) }); err != nil {
@@ -109,9 +111,11 @@ func (p *PKI) decideAll(state *rules.State, set *changeSet, jobs []*job, dry boo
 			j.err = err
 			continue
 		}
-		j.issued, rows[i] = &Issued{Existing: d.Existing != nil, Warnings: j.Warnings}, record
+		j.issued = &Issued{Existing: d.Existing != nil, Warnings: j.Warnings}
+		rows[i] = record
 		if d.Existing == nil {
-			j.issued.Certificate, j.issued.Warnings = j.signed, slices.Concat(j.Warnings, j.signWarnings)
+			j.issued.Certificate = j.signed
+			j.issued.Warnings = slices.Concat(j.Warnings, j.signWarnings)
 			set.add(state, j, record)
 		} else if d.Confirm {
 			set.change(state, j.actor, record, store.Valid)

@@ -104,6 +104,7 @@ func unfailed(jobs []*job) []*job {
 
 func failAll(jobs []*job, err error) {
 	for _, j := range jobs {
-		j.issued, j.err = nil, err
+		j.issued = nil
+		j.err = err
 	}
 }

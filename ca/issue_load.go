@@ -18,7 +18,8 @@ func (p *PKI) load(tx *store.Tx, state *rules.State, jobs []*job) (err error) {
 	if state.CAs, err = p.reader.Read(tx); err != nil {
 		return err
 	}
-	fingerprints, titles := make([]keys.Fingerprint, 0, len(jobs)), make([]systitle.Title, 0, len(jobs))
+	fingerprints := make([]keys.Fingerprint, 0, len(jobs))
+	titles := make([]systitle.Title, 0, len(jobs))
 	for _, j := range jobs {
 		if state.ByKey[j.Fingerprint] == nil {
 			fingerprints = append(fingerprints, j.Fingerprint)

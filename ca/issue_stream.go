@@ -61,18 +61,20 @@ func (p *PKI) IssueEach(ctx context.Context, requests iter.Seq[Request], opts St
 		defer running.Wait()
 		defer cancel()
 
-		work, ordered := make(chan *chunk, runtime.GOMAXPROCS(0)), make(chan *chunk, maxGroup/chunkSize)
+		work := make(chan *chunk, runtime.GOMAXPROCS(0))
+		ordered := make(chan *chunk, maxGroup/chunkSize)
 		running.Go(func() { splitIntoChunks(ctx, requests, work, ordered) })
 		for range runtime.GOMAXPROCS(0) {
 			running.Go(func() { p.prepareChunks(ctx, work, opts.DryRun) })
 		}
 
-		rehearsal := rules.NewState(rules.IDSet{})
+		issuedInBatch := rules.IDSet{}
+		dryRunState := rules.NewState(issuedInBatch)
 		for group := range gather(ctx, ordered) {
 			if opts.DryRun {
-				p.dryRun(ctx, group, rehearsal)
+				p.dryRun(ctx, group, dryRunState)
 			} else {
-				p.commit(ctx, group, rehearsal.IssuedInBatch)
+				p.commit(ctx, group, issuedInBatch)
 			}
 			for _, j := range group {
 				refused, isRefused := j.err.(*Refusal) //nolint:errorlint // a job's refusal is never wrapped
@@ -138,7 +140,8 @@ func splitIntoChunks(ctx context.Context, requests iter.Seq[Request], work, orde
 func (p *PKI) prepareChunks(ctx context.Context, work <-chan *chunk, dry bool) {
 	for c := range work {
 		for _, j := range c.jobs {
-			if j.err = ctx.Err(); j.err == nil {
+			j.err = ctx.Err()
+			if j.err == nil {
 				j.err = j.Admit(p.opts.Online)
 			}
 		}
@@ -174,7 +177,8 @@ func gather(ctx context.Context, ordered <-chan *chunk) iter.Seq[[]*job] {
 				return
 			}
 			for _, j := range c.jobs {
-				if group = append(group, j); j.err != nil && !refusal.Is(j.err) {
+				group = append(group, j)
+				if j.err != nil && !refusal.Is(j.err) {
 					commit()
 					return
 				}

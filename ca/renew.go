@@ -30,7 +30,8 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 	var j *job
 	var own *caRenewal
 	err := p.store.View(ctx, func(tx *store.Tx) (err error) {
-		if own, err = p.planCARenewal(tx, s, opts.Template); own != nil || err != nil {
+		own, err = p.planCARenewal(tx, s, opts.Template)
+		if own != nil || err != nil {
 			return err
 		}
 		r, err := p.lookUpOne(tx, s)
@@ -53,7 +54,8 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 // template.
 func (p *PKI) renewal(ctx context.Context, r *store.Certificate, s Selector, t *templates.Template, original func() (*templates.Template, error)) *job {
 	j := newJob(ctx, Request{Template: t, CA: r.CA})
-	if j.Previous, j.err = renewable(r, s); j.err == nil && t == nil {
+	j.Previous, j.err = renewable(r, s)
+	if j.err == nil && t == nil {
 		j.Template, j.err = original()
 	}
 	if j.err != nil {

@@ -52,7 +52,9 @@ func (p *PKI) planCARenewal(tx *store.Tx, s Selector, t *templates.Template) (*c
 		if t != nil {
 			return nil, refusal.Suggest(refusal.New(BadRequest, "a link is made from its root's certificate, and from no template"), hint.OmitTemplate)
 		}
-		if renewal.issuer, renewal.previous = cas.IssuerOfCA(c), c; renewal.issuer == nil {
+		renewal.issuer = cas.IssuerOfCA(c)
+		renewal.previous = c
+		if renewal.issuer == nil {
 			return nil, refusal.New(NotFound, "the issuer of the link %v is no CA of this PKI", c.Serial())
 		}
 		return renewal, nil
@@ -74,7 +76,8 @@ func (p *PKI) planCARenewal(tx *store.Tx, s Selector, t *templates.Template) (*c
 
 // check is repeated under the store's lock, with the roster of that moment.
 func (c *caRenewal) check(cas *hierarchy.Hierarchy, now time.Time) error {
-	subject, issuer := cas.Find(c.subject.Name), cas.Find(c.issuer.Name)
+	subject := cas.Find(c.subject.Name)
+	issuer := cas.Find(c.issuer.Name)
 	if subject.IsRoot() {
 		return nil // a retired root, too, must outlast what it has issued
 	}

@@ -1,7 +1,6 @@
 package ca
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -37,7 +36,8 @@ func (p *PKI) RenewDue(ctx context.Context, q Query, opts RenewOptions) iter.Seq
 			yield(Renewal{}, refusal.New(BadRequest, "a renewal in bulk needs the time before which the certificates end"))
 			return
 		}
-		errStopped, originals := errors.New("stopped"), templateCache{}
+		errStopped := errors.New("stopped")
+		originals := templateCache{}
 		err := p.eachDue(ctx, q, func(due []*store.Certificate) error {
 			jobs, err := p.renewals(ctx, due, opts.Template, originals)
 			if err != nil {
@@ -102,7 +102,8 @@ func (p *PKI) renewals(ctx context.Context, due []*store.Certificate, t *templat
 
 // eachDue visits, a page at a time, the certificates that need renewing.
 func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certificate) error) error {
-	now, expiring := p.now(), 0
+	now := p.now()
+	expiring := 0
 	var own []keys.Fingerprint
 	err := p.store.View(ctx, func(tx *store.Tx) error {
 		cas, err := p.reader.Read(tx)
@@ -116,15 +117,22 @@ func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certific
 		expiring = len(days)
 		return err
 	})
-	if err = cmp.Or(err, p.checkCAName(ctx, q.CA)); err != nil || expiring == 0 {
-		return err // the counts have saved reading every record
+	if err != nil {
+		return err
+	}
+	if err := p.checkCAName(ctx, q.CA); err != nil {
+		return err
+	}
+	if expiring == 0 {
+		return nil // The counts show that no record needs to be read.
 	}
 
 	const pageSize = 512
 	var page []*store.Certificate
 	flush := func() error {
 		due, err := p.unrenewed(ctx, page, now)
-		if page = nil; err != nil || len(due) == 0 {
+		page = nil
+		if err != nil || len(due) == 0 {
 			return err
 		}
 		return visit(due)
@@ -134,7 +142,8 @@ func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certific
 		if now.After(r.NotAfter) || slices.Contains(own, r.Key) {
 			return nil
 		}
-		if page = append(page, r); len(page) < pageSize {
+		page = append(page, r)
+		if len(page) < pageSize {
 			return nil
 		}
 		return flush()

@@ -186,12 +186,12 @@ func (p *PKI) targets(tx *store.Tx, scope Scope, selectors []Selector, reason ce
 		}
 		// What a title has lost for good is beside the point of a hold or
 		// release, unless it is all that the title has.
-		standing := false
+		hasUnrevoked := false
 		for _, r := range found[i] {
-			standing = standing || r.State != store.Revoked
+			hasUnrevoked = hasUnrevoked || r.State != store.Revoked
 		}
 		for _, r := range found[i] {
-			if !seen[r.ID] && (r.State != store.Revoked || !reversible || !standing) {
+			if !seen[r.ID] && (r.State != store.Revoked || !reversible || !hasUnrevoked) {
 				seen[r.ID] = true
 				rows = append(rows, r)
 			}

@@ -81,14 +81,19 @@ func errRolledOver(old *hierarchy.Authority) error {
 	return refusal.Suggest(refusal.New(CannotIssue, "CA %q has been rolled over already, to %q", old.Name, old.Successor), hint.ListCAs)
 }
 
-var nameGeneration, ownerGeneration = regexp.MustCompile(`-(\d{1,4})$`), regexp.MustCompile(`(^| )G\d+$`)
+// These match the generation in a CA's name, "sub-2", and in its common name, "Acme G2".
+var (
+	nameGeneration  = regexp.MustCompile(`-(\d{1,4})$`)
+	ownerGeneration = regexp.MustCompile(`(^| )G\d+$`)
+)
 
 func (p *PKI) successorSpec(ctx context.Context, cas *hierarchy.Hierarchy, old *hierarchy.Authority, opts RolloverOptions) (spec caSpec, err error) {
 	c := opts.Successor
 	if err := checkKind(c.Template, old.IsRoot()); err != nil {
 		return spec, err
 	}
-	base, last := old.Name, 1
+	base := old.Name
+	last := 1
 	if m := nameGeneration.FindStringSubmatch(old.Name); m != nil && old.PredecessorCA != nil { // "line-1" is no generation
 		base = strings.TrimSuffix(base, m[0])
 		last, _ = strconv.Atoi(m[1])

@@ -88,7 +88,8 @@ func (p *PKI) info(cas *hierarchy.Hierarchy, a *hierarchy.Authority) Info {
 		info.NotAfter = a.Cert.NotAfter()
 	}
 	if key := a.PublicKey(); key != nil {
-		info.Suite, info.KeyFingerprint = key.Suite(), key.Fingerprint().String()
+		info.Suite = key.Suite()
+		info.KeyFingerprint = key.Fingerprint().String()
 	}
 	info.Links = a.LinkCerts
 	keyWorks := p.keyring.CheckMayOpenKey(a) == nil && p.probes.keyOf(a).result() == nil

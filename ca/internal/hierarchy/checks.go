@@ -85,7 +85,9 @@ func (a *Authority) CheckNotExpired(now time.Time) error {
 // CheckPathLength refuses a further CA that a path length constraint on the way
 // to the root would make useless (RFC 5280 4.2.1.9).
 func (a *Authority) CheckPathLength() error {
-	for above, between := a, 1; above != nil && above.Cert != nil; above, between = above.ParentCA, between+1 {
+	between := 0 // the CAs between above and an end entity of the new CA
+	for above := a; above != nil && above.Cert != nil; above = above.ParentCA {
+		between++
 		if limit, _ := above.Cert.Extensions().BasicConstraints(); limit.HasPathLen && limit.PathLen < between {
 			return refusal.Suggest(refusal.New(refusal.CannotIssue, "CA %q has the path length %d, which leaves no room for a CA under %q", above.Name, limit.PathLen, a.Name),
 				hint.NameHigherCA)

@@ -39,7 +39,8 @@ func (reader *Reader) Read(tx *store.Tx) (*Hierarchy, error) {
 			if a.Cert, err = reader.parseOnce(record.Certificate); err != nil {
 				return nil, fmt.Errorf("the certificate of CA %q in the store: %w", a.Name, err)
 			}
-			if a.Key, _ = a.Cert.PublicKey(); a.Key != nil {
+			a.Key, _ = a.Cert.PublicKey()
+			if a.Key != nil {
 				fingerprints = append(fingerprints, a.Key.Fingerprint())
 			}
 		} else if der, err := tx.Value(records.RequestSpace, a.Name); err == nil { // a fault fails the transaction
@@ -59,7 +60,9 @@ func (reader *Reader) Read(tx *store.Tx) (*Hierarchy, error) {
 		return nil, err
 	}
 	for _, a := range cas.All {
-		a.ParentCA, a.PredecessorCA, a.SuccessorCA = cas.Find(a.Parent), cas.Find(a.Predecessor), cas.Find(a.Successor)
+		a.ParentCA = cas.Find(a.Parent)
+		a.PredecessorCA = cas.Find(a.Predecessor)
+		a.SuccessorCA = cas.Find(a.Successor)
 		if a.Key == nil || a.IsRoot() { // a revoked link does not stop a root
 			continue
 		}

@@ -28,11 +28,11 @@ func usualFolder(index string) string {
 		return ""
 	}
 	dir := filepath.Dir(index)
-	for _, known := range []struct{ sign, search string }{
+	for _, known := range []struct{ marker, search string }{
 		{"newcerts", "newcerts"},
 		{"issued", "."}, // easy-rsa moves what it revokes or renews to other folders
 	} {
-		if info, err := os.Stat(filepath.Join(dir, known.sign)); err == nil && info.IsDir() {
+		if info, err := os.Stat(filepath.Join(dir, known.marker)); err == nil && info.IsDir() {
 			return filepath.Join(dir, known.search)
 		}
 	}
@@ -40,7 +40,10 @@ func usualFolder(index string) string {
 }
 
 func (inv *Inventory) searchFolder(ctx context.Context) error {
-	if inv.Folder = cmp.Or(inv.Folder, usualFolder(inv.Index)); inv.Folder == "" {
+	if inv.Folder == "" {
+		inv.Folder = usualFolder(inv.Index)
+	}
+	if inv.Folder == "" {
 		return nil
 	}
 	if info, err := os.Stat(inv.Folder); err != nil || !info.IsDir() {

@@ -54,7 +54,8 @@ func Read(r io.Reader) iter.Seq2[Entry, error] {
 				continue
 			}
 			e, err := parse(line)
-			if e.Line = number; err != nil {
+			e.Line = number
+			if err != nil {
 				yield(Entry{}, fmt.Errorf("line %d: %w", number, err))
 				return
 			}
@@ -96,7 +97,9 @@ func parse(line string) (e Entry, err error) {
 	for i := range fields {
 		fields[i] = strings.TrimSpace(fields[i])
 	}
-	switch status, revocation := fields[0], fields[2]; {
+	status := fields[0]
+	revocation := fields[2]
+	switch {
 	case status != "V" && status != "R" && status != "E":
 		return e, fmt.Errorf("the status %.20q is none of V, R and E", status)
 	case status == "R" && revocation == "":
@@ -143,7 +146,8 @@ func (e *Entry) parseRevocation(field string) (err error) {
 		}
 	}
 	if e.Reason == cert.RemoveFromCRL { // OpenSSL accepts a certificate that is listed so
-		e.RevokedAt, e.Reason = time.Time{}, cert.Unspecified
+		e.RevokedAt = time.Time{}
+		e.Reason = cert.Unspecified
 	}
 	return err
 }

@@ -70,7 +70,8 @@ func (inv *Inventory) warnf(format string, args ...any) {
 }
 
 func (inv *Inventory) scan(ctx context.Context) error {
-	inv.files, inv.indexed = map[cert.Serial]certificateFile{}, map[cert.Serial]int{}
+	inv.files = map[cert.Serial]certificateFile{}
+	inv.indexed = map[cert.Serial]int{}
 	inv.crls.entries = map[cert.Serial]crl.Entry{}
 	inv.unreadable = map[string]bool{}
 	listedInIndex := map[cert.Serial]bool{}

@@ -53,7 +53,8 @@ func (inv *Inventory) recordOf(e Entry) (*Row, error) {
 	e, stateFromCRL := inv.crls.apply(e)
 	r := &store.Certificate{CA: inv.Name, Serial: e.Serial, Subject: e.Subject, NotAfter: e.NotAfter, State: store.Valid}
 	if title, err := systitle.Parse(e.CommonName); err == nil {
-		r.HasTitle, r.Title = true, title
+		r.HasTitle = true
+		r.Title = title
 	}
 	if from, ok := inv.files[e.Serial]; ok {
 		var err error
@@ -78,7 +79,8 @@ func (inv *Inventory) recordOf(e Entry) (*Row, error) {
 	}
 	r.Adopted = true
 	if !e.RevokedAt.IsZero() {
-		r.State, r.Revocation = store.Revoked, store.Revocation{Time: e.RevokedAt, Reason: e.Reason, InvalidSince: e.InvalidSince}
+		r.State = store.Revoked
+		r.Revocation = store.Revocation{Time: e.RevokedAt, Reason: e.Reason, InvalidSince: e.InvalidSince}
 		if e.Reason == cert.CertificateHold {
 			r.State = store.OnHold
 		}

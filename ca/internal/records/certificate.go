@@ -21,7 +21,9 @@ func FromCertificate(issuer string, c *cert.Certificate) *store.Certificate {
 		r.Key = key.Fingerprint()
 	}
 	if holder, err := profiles.HolderOf(c); err == nil && !c.IsCA() {
-		r.HasTitle, r.Title, r.Role = true, holder.Title, holder.Role
+		r.HasTitle = true
+		r.Title = holder.Title
+		r.Role = holder.Role
 	}
 	// Key usage is what a meter goes by, whatever else lint would object to.
 	if profile := profiles.Detect(c); c.KeyUsage() == profile.KeyUsage() && (r.HasTitle || profile.IsCA()) {
@@ -31,7 +33,10 @@ func FromCertificate(issuer string, c *cert.Certificate) *store.Certificate {
 }
 
 func SetCertificate(r *store.Certificate, c *cert.Certificate) {
-	r.Serial, r.DER, r.NotBefore, r.NotAfter = c.Serial(), c.Raw(), c.NotBefore(), c.NotAfter()
+	r.Serial = c.Serial()
+	r.DER = c.Raw()
+	r.NotBefore = c.NotBefore()
+	r.NotAfter = c.NotAfter()
 }
 
 // subjectOf returns the subject of a row's certificate, or of its index line.

@@ -25,7 +25,9 @@ func digestOf(t *templates.Template) (digest [sha256.Size]byte) {
 }
 
 func SetTemplate(r *store.Certificate, t *templates.Template) {
-	r.Profile, r.Template, r.TemplateDigest = t.Profile(), t.Name(), digestOf(t)
+	r.Profile = t.Profile()
+	r.Template = t.Name()
+	r.TemplateDigest = digestOf(t)
 }
 
 func IsFromTemplate(r *store.Certificate, t *templates.Template) bool {

@@ -3,7 +3,6 @@ package recovery
 import (
 	"archive/zip"
 	"bufio"
-	"cmp"
 	"compress/flate"
 	"context"
 	"errors"
@@ -116,7 +115,8 @@ func (p *PKI) snapshot(ctx context.Context, path string) (*BackedUp, *hierarchy.
 // filesIn returns the files in some of the PKI's folders, as a ZIP names them.
 // It refuses more than a restore would take.
 func (p *PKI) filesIn(folders []string) (names []string, err error) {
-	dir, size := os.DirFS(p.Folder.Dir), int64(0)
+	dir := os.DirFS(p.Folder.Dir)
+	var size int64
 	for _, folder := range folders {
 		err := fs.WalkDir(dir, folder, func(name string, entry fs.DirEntry, err error) error {
 			if err != nil {
@@ -124,7 +124,8 @@ func (p *PKI) filesIn(folders []string) (names []string, err error) {
 			}
 			// A link to a file counts, and a write that is under way does not.
 			if info, err := fs.Stat(dir, name); err == nil && osfile.IsFile(info) && !strings.HasPrefix(entry.Name(), ".") {
-				names, size = append(names, name), size+info.Size()
+				names = append(names, name)
+				size += info.Size()
 			}
 			return nil
 		})
@@ -171,7 +172,10 @@ func (p *PKI) writeArchive(ctx context.Context, path, snapshot string, names []s
 			return err
 		}
 	}
-	if err := cmp.Or(archive.Close(), buffer.Flush()); err != nil {
+	if err := archive.Close(); err != nil {
+		return err
+	}
+	if err := buffer.Flush(); err != nil {
 		return err
 	}
 	return file.Commit()

@@ -95,13 +95,15 @@ func (p *PKI) checkCRLs(tx *store.Tx, a *hierarchy.Authority) error {
 
 // checkRecords verifies a page at a time on all cores, while the store is free.
 func (p *PKI) checkRecords(ctx context.Context, cas *hierarchy.Hierarchy, c *Checked, progress func(done, total int)) error {
-	done, total := 0, int(c.Certificates)
+	done := 0
+	total := int(c.Certificates)
 	return p.eachPage(ctx, total, func(page []*store.Certificate) error {
 		outcomes := make([]error, len(page))
 		var wg sync.WaitGroup
-		for first, step := 0, runtime.GOMAXPROCS(0); first < step; first++ {
+		workers := runtime.GOMAXPROCS(0)
+		for first := range workers {
 			wg.Go(func() {
-				for i := first; i < len(page); i += step {
+				for i := first; i < len(page); i += workers {
 					outcomes[i] = checkRecord(page[i], cas.Find(page[i].CA))
 				}
 			})
@@ -117,7 +119,8 @@ func (p *PKI) checkRecords(ctx context.Context, cas *hierarchy.Hierarchy, c *Che
 				c.note(fmt.Errorf("%s: certificate %v of CA %q: %w", p.Store, page[i].Serial, page[i].CA, err))
 			}
 		}
-		if done += len(page); progress != nil {
+		done += len(page)
+		if progress != nil {
 			progress(done, total)
 		}
 		return nil
@@ -152,18 +155,19 @@ func checkRecord(r *store.Certificate, issuer *hierarchy.Authority) error {
 	if err != nil {
 		return err
 	}
-	told := records.FromCertificate(r.CA, c)
+	fromDER := records.FromCertificate(r.CA, c)
 	switch {
-	case told.Serial != r.Serial || !told.NotAfter.Equal(r.NotAfter):
+	case fromDER.Serial != r.Serial || !fromDER.NotAfter.Equal(r.NotAfter):
 		return errors.New("its record has another serial or validity")
-	case told.Key != r.Key || r.HasTitle && records.HolderOf(told) != records.HolderOf(r):
+	case fromDER.Key != r.Key || r.HasTitle && records.HolderOf(fromDER) != records.HolderOf(r):
 		return errors.New("its record has another key or title")
 	case issuer == nil || issuer.Key == nil:
 		return errUnverifiable
 	case !r.Adopted && !bytes.Equal(c.Issuer().Raw(), issuer.Cert.Subject().Raw()):
 		return errors.New("it names another issuer")
 	}
-	if err = c.CheckSignature(issuer.Key); err != nil && r.Adopted && !errors.Is(err, keys.ErrSignature) {
+	err = c.CheckSignature(issuer.Key)
+	if err != nil && r.Adopted && !errors.Is(err, keys.ErrSignature) {
 		return errUnverifiable
 	}
 	return err

@@ -258,13 +258,17 @@ func (r *restoration) exchange(ctx context.Context, staged, location string) err
 	if err != nil && !errors.Is(err, store.ErrMissing) {
 		return err
 	}
-	if r.Aside = store.Name(aside); aside != "" && r.changedSince(ctx, aside) {
+	r.Aside = store.Name(aside)
+	if aside != "" && r.changedSince(ctx, aside) {
 		r.warn("the old store was changed at the last moment, and the restored one lacks that change: %s", hint.CompareLogs.Text(r.Aside))
 	}
 	if location != filepath.Join(r.Folder.Dir, store.FileName) {
 		err = r.Store.CopyTo(ctx, location)
-	} else if err = r.Store.Close(); err == nil {
-		err = durable.Rename(staged, location)
+	} else {
+		err = r.Store.Close()
+		if err == nil {
+			err = durable.Rename(staged, location)
+		}
 	}
 	if err != nil && r.Aside != "" {
 		return hint.With(fmt.Errorf("the old store is now at %s, and the restore failed after that: %w", r.Aside, err),

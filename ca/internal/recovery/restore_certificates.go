@@ -44,14 +44,16 @@ func (r *restoration) importCertificates(ctx context.Context, certificates iter.
 				}
 			}
 			rows, others, err := r.recordsOf(tx, r.actor, page, candidates)
-			if foreign += others; err != nil {
+			foreign += others
+			if err != nil {
 				return err
 			}
 			return r.add(tx, r.actor, rows)
 		})
 	}
 	for c, err := range certificates {
-		if page = append(page, c); err == nil && len(page) == store.MaxPage {
+		page = append(page, c)
+		if err == nil && len(page) == store.MaxPage {
 			err = flush()
 		}
 		if err != nil {
@@ -91,7 +93,8 @@ func (r *restoration) recordsOf(tx *store.Tx, actor string, page []*cert.Certifi
 				records.SetTemplate(record, candidates[i])
 			}
 			record.Adopted = record.Template == ""
-			known[c.Serial()], rows = append(same, record), append(rows, record)
+			known[c.Serial()] = append(same, record)
+			rows = append(rows, record)
 		}
 	}
 	return rows, foreign, nil
@@ -177,12 +180,12 @@ func (r *restoration) warnOfSecondKeys(tx *store.Tx) error {
 			return err
 		}
 		for _, c := range rows {
-			rivals := state.OtherKeyCerts(records.HolderOf(c), c.Profile, c.Key)
-			rivals = slices.DeleteFunc(rivals, func(other *store.Certificate) bool { return !isInService(other) })
-			if !isInService(c) || len(rivals) == 0 {
+			others := state.OtherKeyCerts(records.HolderOf(c), c.Profile, c.Key)
+			others = slices.DeleteFunc(others, func(other *store.Certificate) bool { return !isInService(other) })
+			if !isInService(c) || len(others) == 0 {
 				continue
 			}
-			serials := xslices.Map(append(rivals, c), func(each *store.Certificate) string { return each.Serial.String() })
+			serials := xslices.Map(append(others, c), func(each *store.Certificate) string { return each.Serial.String() })
 			slices.Sort(serials)
 			holders = append(holders, fmt.Sprintf("%v (%s)", records.HolderOf(c), strings.Join(serials, " and ")))
 		}

@@ -41,7 +41,8 @@ func unpack(ctx context.Context, path, dir string) (names []string, err error) {
 		return nil, input.FileError(path, err)
 	}
 	start := make([]byte, 2)
-	if _, _ = io.ReadFull(file, start); string(start) != "PK" {
+	_, _ = io.ReadFull(file, start) // A shorter file is not a ZIP file either.
+	if string(start) != "PK" {
 		return nil, badBackup(path, copyStore(ctx, path, filepath.Join(dir, store.FileName)))
 	}
 	archive, err := zip.NewReader(file, info.Size())
@@ -79,7 +80,8 @@ func unpackArchive(ctx context.Context, archive *zip.Reader, dir string) (names 
 			return nil, fmt.Errorf("it holds the file name %.80q, which is unsafe or repeated", f.Name)
 		}
 		if f.Name != store.FileName {
-			names, size = append(names, f.Name), size+min(f.UncompressedSize64, maxBackupBytes+1)
+			names = append(names, f.Name)
+			size += min(f.UncompressedSize64, maxBackupBytes+1)
 		}
 		if len(names) > maxBackupFiles || size > maxBackupBytes {
 			return nil, fmt.Errorf("beside the store it holds more than %d files or %d GiB", maxBackupFiles, maxBackupBytes>>30)

@@ -79,8 +79,9 @@ type salvager struct {
 }
 
 // read is a View of the old store, in which damage is expected.
-func (s *salvager) read(ctx context.Context, fn func(*store.Tx) error) (sound bool, err error) {
-	if err = s.old.View(ctx, fn); errors.Is(err, store.ErrDamaged) {
+func (s *salvager) read(ctx context.Context, fn func(*store.Tx) error) (readable bool, err error) {
+	err = s.old.View(ctx, fn)
+	if errors.Is(err, store.ErrDamaged) {
 		return false, nil
 	}
 	return err == nil, err
@@ -121,7 +122,7 @@ func (s *salvager) scan(ctx context.Context) (uint64, error) {
 // salvageRows halves a run of records until the damaged ones stand alone.
 func (s *salvager) salvageRows(ctx context.Context, first, n uint64) error {
 	var page []*store.Certificate
-	sound, err := s.read(ctx, func(tx *store.Tx) (err error) {
+	readable, err := s.read(ctx, func(tx *store.Tx) (err error) {
 		ids := make([]uint64, n)
 		for i := range ids {
 			ids[i] = first + uint64(i)
@@ -132,18 +133,24 @@ func (s *salvager) salvageRows(ctx context.Context, first, n uint64) error {
 	switch {
 	case err != nil:
 		return err
-	case !sound && n == 1:
+	case !readable && n == 1:
 		s.unreadable++
 		return nil
-	case !sound:
-		return cmp.Or(s.salvageRows(ctx, first, n/2), s.salvageRows(ctx, first+n/2, n-n/2))
+	case !readable:
+		if err := s.salvageRows(ctx, first, n/2); err != nil {
+			return err
+		}
+		return s.salvageRows(ctx, first+n/2, n-n/2)
 	}
 	return s.Store.Update(ctx, func(tx *store.Tx) error {
 		missing, err := s.reconcile(tx, s.actor, page)
 		if err != nil {
 			return err
 		}
-		return cmp.Or(s.keepTemplates(ctx, tx, missing), s.add(tx, s.actor, missing))
+		if err := s.keepTemplates(ctx, tx, missing); err != nil {
+			return err
+		}
+		return s.add(tx, s.actor, missing)
 	})
 }
 
@@ -156,11 +163,11 @@ func (s *salvager) keepTemplates(ctx context.Context, tx *store.Tx, rows []*stor
 		}
 		done[c.TemplateDigest] = true
 		var t *templates.Template
-		sound, _ := s.read(ctx, func(old *store.Tx) (err error) {
+		readable, _ := s.read(ctx, func(old *store.Tx) (err error) {
 			t, err = records.TemplateOf(old, c)
 			return err
 		})
-		if !sound {
+		if !readable {
 			continue // a renewal will have to name a template
 		}
 		if err := records.SaveTemplate(tx, s.actor, t); err != nil {

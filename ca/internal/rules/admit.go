@@ -92,7 +92,8 @@ func (req *Request) admitKey(key *keys.PublicKey, online bool) error {
 		return refusal.Suggest(refusal.New(refusal.BadRequest, "the key is %v, but DLMS keys are on P-256, P-384 or GOST paramSetB (Green Book 9.2.6.5)", key),
 			hint.CreateDLMSKey)
 	}
-	req.Key, req.Fingerprint = key, key.Fingerprint()
+	req.Key = key
+	req.Fingerprint = key.Fingerprint()
 	return nil
 }
 

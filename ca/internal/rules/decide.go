@@ -39,7 +39,7 @@ func (state *State) Decide(req *Request) (d decision, err error) {
 			continue
 		}
 		newKey = newKey && state.StateOf(r) != store.Valid
-		if req.Previous == nil && records.IsFromTemplate(r, req.Template) && d.Issuer.IsOrSucceeds(r.CA) && state.CAs.Find(r.CA).CheckNotExpired(state.Now) == nil {
+		if state.isRetryOf(req, d.Issuer, r) {
 			d.Existing = r
 		}
 	}
@@ -127,11 +127,11 @@ func (state *State) toSupersede(req *Request) (supersede []*store.Certificate, e
 
 // OtherKeyCerts returns a holder's certificates of one profile for other keys. One on
 // hold counts, since it may come back.
-func (state *State) OtherKeyCerts(holder profiles.Holder, profile profiles.Profile, key keys.Fingerprint) (rivals []*store.Certificate) {
+func (state *State) OtherKeyCerts(holder profiles.Holder, profile profiles.Profile, key keys.Fingerprint) (others []*store.Certificate) {
 	for _, r := range state.ByTitle[holder.Title] {
 		if records.HolderOf(r) == holder && r.Profile == profile && r.Key != key && state.StateOf(r) != store.Revoked && !state.Now.After(r.NotAfter) {
-			rivals = append(rivals, r)
+			others = append(others, r)
 		}
 	}
-	return rivals
+	return others
 }

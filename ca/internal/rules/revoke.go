@@ -55,7 +55,8 @@ func ApplyReason(r *store.Certificate, opts Revocation, now time.Time) (changed 
 	case r.State != store.OnHold: // a hold that becomes final keeps its date
 		r.Revocation.Time = now
 	}
-	r.State, r.Revocation.Reason = status, opts.Reason
+	r.State = status
+	r.Revocation.Reason = opts.Reason
 	if !opts.InvalidSince.IsZero() {
 		r.Revocation.InvalidSince = opts.InvalidSince.UTC().Truncate(time.Second)
 	}
@@ -86,7 +87,8 @@ func release(r *store.Certificate) (changed bool, err error) {
 		return false, refusal.WithFix(refusal.New(refusal.IsRevoked, "certificate %v is %s, which is final: only a hold can be released", r.Serial, records.DescribeRevocation(r)),
 			"make a new key, and a request for it")
 	case store.OnHold:
-		r.State, r.Revocation = store.Valid, store.Revocation{}
+		r.State = store.Valid
+		r.Revocation = store.Revocation{}
 		return true, nil
 	}
 	return false, nil

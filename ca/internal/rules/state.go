@@ -28,10 +28,10 @@ type State struct {
 	IssuedInBatch IDSet
 }
 
-func NewState(spared IDSet) *State {
+func NewState(issuedInBatch IDSet) *State {
 	return &State{
 		ByKey: map[keys.Fingerprint][]*store.Certificate{}, ByTitle: map[systitle.Title][]*store.Certificate{},
-		ByID: map[uint64]*store.Certificate{}, Changed: map[*store.Certificate]store.State{}, IssuedInBatch: spared,
+		ByID: map[uint64]*store.Certificate{}, Changed: map[*store.Certificate]store.State{}, IssuedInBatch: issuedInBatch,
 		Requesters: map[*store.Certificate]string{},
 	}
 }

@@ -78,7 +78,8 @@ func (k *Keyring) Generate(name string, suite keys.Suite, o KeyOptions) (Key, er
 		key, err = fromHSM(k.tokens.Open(uri, o.Passphrase))
 	}
 	if !uri.NamesKey() || errors.Is(err, hsm.ErrNoKey) {
-		if uri, err = k.tokens.Generate(uri, "dlmsca-"+name, suite.Size(), o.Passphrase); err == nil {
+		uri, err = k.tokens.Generate(uri, "dlmsca-"+name, suite.Size(), o.Passphrase)
+		if err == nil {
 			key, err = fromHSM(k.tokens.Open(uri, o.Passphrase))
 		}
 	}
