@@ -15,24 +15,24 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// NewCA describes a CA that is to be made. Only a choice about its key is
-// needed, and for [PKI.AddCA] and [RequestCA] its name.
+// NewCA describes a CA to create. Key is always needed. [PKI.AddCA] and
+// [RequestCA] also need Name.
 type NewCA struct {
-	// Name names the CA in this PKI, and its files: up to 48 small letters,
+	// Name names the CA in this PKI, and its files: up to 48 lower-case letters,
 	// digits, "-" and "_".
 	Name string
-	// CommonName gets " CA" appended unless it ends so. By default it is made
+	// CommonName gets " CA" appended if that is missing. By default it is made
 	// from Name.
 	CommonName string
 	// Suite is by default that of the parent or predecessor, or else P-256.
 	Suite keys.Suite
-	// Template is by default "sub-ca". One for a root makes a further root.
+	// Template is by default "sub-ca". A root's template creates another root.
 	Template *templates.Template
 	Key      KeyOptions
 }
 
-// AddCA makes a CA under the named parent, whose key must be at hand. Without a
-// name that is the one active root.
+// AddCA creates a CA under the named parent, whose key must be local. If parent is
+// empty, it is the only active root.
 func (p *PKI) AddCA(ctx context.Context, parent string, c NewCA) (*Result, error) {
 	cas, err := p.hierarchy(ctx)
 	if err != nil {
@@ -60,12 +60,12 @@ func (p *PKI) AddCA(ctx context.Context, parent string, c NewCA) (*Result, error
 	return p.createCA(ctx, cas, spec)
 }
 
-// RequestCA makes a Sub-CA's key, and the request for a parent elsewhere. The CA
-// issues once [PKI.Import] has its certificate. If dir holds no PKI, one is
-// founded.
+// RequestCA creates a Sub-CA's key, and a CSR for an external parent. The CA can
+// issue once [PKI.Import] has its certificate. If dir holds no PKI, one is
+// created.
 //
-// For a CA that exists, it makes no key: the result is the request that is
-// waiting, or one with which the parent can certify the same key again.
+// For an existing CA, it creates no key. It returns the CSR that is still waiting,
+// or a new one with which the parent can certify the same key again.
 func RequestCA(ctx context.Context, dir string, opts Options, c NewCA) (*Result, error) {
 	if err := cmp.Or(hierarchy.CheckName(c.Name), checkKind(c.Template, false)); err != nil {
 		return nil, err
@@ -95,6 +95,7 @@ func RequestCA(ctx context.Context, dir string, opts Options, c NewCA) (*Result,
 	return p.requestAgain(ctx, cas, a, spec)
 }
 
+// requestAgain returns a CSR for the key of an existing CA.
 func (p *PKI) requestAgain(ctx context.Context, cas *hierarchy.Hierarchy, a *hierarchy.Authority, spec caSpec) (*Result, error) {
 	if a.CSR != nil && spec.subject.Equal(a.Subject()) {
 		return p.result(cas, a), nil

@@ -26,7 +26,7 @@ import (
 type AdoptOptions struct {
 	// Name is as in [NewCA].
 	Name string
-	// Certificates are the CA's own and, if they are at hand, those above it.
+	// Certificates are the CA's own and, if available, those above it.
 	Certificates []*cert.Certificate
 	// Key is the path of its key, or a PKCS#11 URI. [Options.Passphrase] opens
 	// it. A file is left alone, and copied to keys/NAME.pem.
@@ -43,7 +43,7 @@ type AdoptOptions struct {
 	// CRLNumber is that of the next CRL. By default it is read from the file
 	// crlnumber beside Index.
 	CRLNumber *big.Int
-	// Progress is told how many certificates are on record.
+	// Progress is called with the number of certificates imported so far.
 	Progress func(done, total int)
 }
 
@@ -51,9 +51,9 @@ type AdoptOptions struct {
 // profile they follow. The revocations are those of the index and of the CA's
 // CRLs beside it or in Folder. If dir holds no PKI, one is created.
 //
-// Nothing is written until the whole index has been read. An adoption that is
-// cut off after that leaves a CA that signs nothing, and the same call finishes
-// it. Called again later, it takes in what has been added to the index.
+// Nothing is written until the whole index has been read. If the adoption is
+// interrupted after that, the CA signs nothing until the same call finishes it.
+// A later call imports what has been added to the index.
 func Adopt(ctx context.Context, dir string, opts Options, o AdoptOptions) (*Result, error) {
 	if opts.Online {
 		return nil, errOnline()
@@ -84,6 +84,7 @@ func Adopt(ctx context.Context, dir string, opts Options, o AdoptOptions) (*Resu
 	})
 }
 
+// An adoption holds the state of one call of [Adopt].
 type adoption struct {
 	AdoptOptions
 	p *PKI
@@ -93,7 +94,10 @@ type adoption struct {
 	warnings []string
 	found    *openssl.Inventory
 
-	added, listed, changed, late int
+	added   int // certificates that were imported
+	listed  int // those of them that are revoked or on hold
+	changed int // known certificates whose revocation was imported
+	late    int // files that were found for records which were adopted without one
 }
 
 // prepare reads and checks everything, and writes nothing.
@@ -120,7 +124,7 @@ func (ad *adoption) warnf(format string, args ...any) {
 	ad.warnings = append(ad.warnings, fmt.Sprintf(format, args...))
 }
 
-// openKey also finds the CA's own certificate, by that key.
+// openKey opens the CA's key, and finds the certificate that belongs to it.
 func (ad *adoption) openKey() error {
 	var foreign error
 	signs := false
@@ -155,7 +159,7 @@ func (ad *adoption) openKey() error {
 	return refusal.WithFix(refusal.New(BadChain, "the certificate is for another key than %s", cmp.Or(ad.key.Ref, ad.Key)), "name the CA's own certificate and key")
 }
 
-// checkPlace allows a name that is free, or that is this very CA's.
+// checkPlace allows a name that is free, or that already belongs to this CA.
 func (ad *adoption) checkPlace(cas *hierarchy.Hierarchy) error {
 	switch a := cas.WithKey(ad.key.Public()); {
 	case a != nil && a.Name != ad.Name:
@@ -179,7 +183,7 @@ func (ad *adoption) checkCertificate() error {
 	switch {
 	case records.IsSelfIssued(c) && errors.Is(c.CheckSignature(ad.key.Public()), keys.ErrSignature):
 		return refusal.New(BadChain, "the certificate names itself as its issuer, but its own key did not sign it")
-	case c.Version() == 1 && records.IsSelfIssued(c): // its users took it for a CA by trusting it
+	case c.Version() == 1 && records.IsSelfIssued(c): // It has no extensions, and is a CA only as a trust anchor.
 		ad.warnf("the root's certificate is of version 1, so it signs CRLs but cannot issue: %s", renew)
 	case !c.IsCA():
 		return refusal.New(BadChain, "the certificate of %q is not a CA's: it lacks basicConstraints with cA TRUE", c.Subject())
@@ -209,6 +213,7 @@ func (ad *adoption) readCRLNumber() error {
 	return nil
 }
 
+// sealKey prepares the copy of a key file, unless the PKI has the key already.
 func (ad *adoption) sealKey(cas *hierarchy.Hierarchy) (err error) {
 	if a := cas.Find(ad.Name); ad.key.Ref != "" || a != nil && a.KeyRef != "" {
 		return nil
@@ -249,6 +254,7 @@ func (ad *adoption) begin(tx *caTx) error {
 	return tx.saveKey(ad.key)
 }
 
+// placeUnderParent imports the CA's chain, if it was given or is known.
 func (ad *adoption) placeUnderParent(tx *caTx) error {
 	if a := tx.Find(ad.Name); a.IsRoot() || a.ParentCA != nil {
 		return nil
@@ -273,6 +279,7 @@ func (ad *adoption) placeUnderParent(tx *caTx) error {
 	return nil
 }
 
+// finish activates the CA, and reports what was imported.
 func (ad *adoption) finish(tx *caTx) error {
 	a := tx.Find(ad.Name)
 	tx.notef("brought in %d certificates, %d of them revoked or on hold; %d were on record already", ad.added, ad.listed, ad.found.Total-ad.added)

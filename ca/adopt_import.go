@@ -48,7 +48,7 @@ func (ad *adoption) importRecords(ctx context.Context) error {
 	return flush()
 }
 
-// write adds what is new, and takes in the revocation of what is not.
+// write adds the unknown certificates, and imports the revocations of known ones.
 func (ad *adoption) write(tx *store.Tx, actor string, page []*openssl.Row) error {
 	known, err := tx.BySerials(xslices.Map(page, func(r *openssl.Row) cert.Serial { return r.Serial })...)
 	if err != nil {

@@ -1,14 +1,14 @@
 // Package ca is the engine: the only code that signs certificates and CRLs or
 // changes their record.
 //
-// Start with [Init] to found a PKI or [Open] to use one, then [PKI.Issue].
-// Every certificate takes the same way: proof of possession, template and
-// profile, lint of the very bytes to be signed, signature, verification of that
-// signature, commit. Only then is it handed out. The rules that the engine
-// keeps on that way are listed in docs/architecture.md.
+// Start with [Init] to create a PKI or [Open] to use one, then [PKI.Issue].
+// Every certificate passes the same steps: proof of possession, template and
+// profile, lint of the exact bytes to be signed, signature, verification of that
+// signature, commit. Only then is it returned. The engine's rules
+// are listed in docs/architecture.md.
 //
-// There are three kinds of error. A [*Refusal] is a definite no, and changed
-// nothing. An error that wraps [store.ErrUnavailable] is temporary. Any other,
+// There are three kinds of error. A [*Refusal] means that a rule forbids the
+// call, and that nothing was changed. An error that wraps [store.ErrUnavailable] is temporary. Any other,
 // such as an invalid name, a wrong passphrase or a damaged store, stays until its
 // cause is fixed. After any of them it is safe to repeat the call.
 // Many errors, here and in the other packages, name their fix: look along the
@@ -37,11 +37,11 @@ type Options struct {
 	// Online forbids what a machine on a network must never do: open a root's
 	// key, or issue a CA's certificate.
 	Online bool
-	// Wait bounds each wait for the store. The default is 30 seconds.
+	// Wait limits each wait for the store. The default is 30 seconds.
 	Wait time.Duration
 	// Now is the clock. The default is [time.Now].
 	Now func() time.Time
-	// Warn is told when the store has gone back in time, and what was recovered:
+	// Warn is called when the store has gone back in time, with what was recovered:
 	// see [Open]. It may be called from any goroutine. Without it, those
 	// warnings come with the next [CRL] or [Result].
 	Warn func(message string)
@@ -89,7 +89,7 @@ func newPKI(dir string, opts Options) *PKI {
 	return &PKI{opts: opts.withDefaults(), folder: folder, reader: &hierarchy.Reader{}, keyring: signing.NewKeyring(folder, opts.Passphrase, opts.Online)}
 }
 
-// connect gives the PKI its store, by store.Open or store.Create.
+// connect opens the PKI's store with open, which is store.Open or store.Create.
 func (p *PKI) connect(ctx context.Context, open func(context.Context, string, store.Options) (*store.Store, error)) error {
 	location, err := store.Locate(p.folder.Dir)
 	if err != nil {
@@ -103,6 +103,7 @@ func (p *PKI) connect(ctx context.Context, open func(context.Context, string, st
 	return nil
 }
 
+// parts returns what package recovery needs of the PKI.
 func (p *PKI) parts() *recovery.PKI { return p.partsWith(p.Store()) }
 
 func (p *PKI) partsWith(s *store.Store) *recovery.PKI {
@@ -122,13 +123,13 @@ func (p *PKI) Close() error {
 // certificates and CAs must be changed through the PKI alone.
 func (p *PKI) Store() *store.Store { return p.store.Store }
 
-// now is the time to the second, which is all that X.509 keeps.
+// now returns the time in whole seconds, as X.509 stores it.
 func (p *PKI) now() time.Time { return p.opts.Now().UTC().Truncate(time.Second) }
 
 type actorKey struct{}
 
-// WithActor names who acts in the calls that get the context, for the log.
-// Without it, that is the user who runs the program.
+// WithActor sets the name under which the store's log records the calls that get
+// the context. The default is the user who runs the program.
 func WithActor(ctx context.Context, name string) context.Context {
 	return context.WithValue(ctx, actorKey{}, name)
 }
@@ -167,7 +168,8 @@ func (p *PKI) authority(ctx context.Context, name string) (a *hierarchy.Authorit
 	return a, err
 }
 
-// checkCAName keeps a misspelt name from passing for a CA without certificates.
+// checkCAName refuses an unknown CA, so that a misspelt name does not look like a
+// CA without certificates.
 func (p *PKI) checkCAName(ctx context.Context, name string) error {
 	if name == "" {
 		return nil
@@ -177,7 +179,7 @@ func (p *PKI) checkCAName(ctx context.Context, name string) error {
 }
 
 // OpenKey opens a CA's key now rather than when it first has to sign, so that a
-// wrong passphrase shows while someone is there to see it.
+// wrong passphrase is reported while an operator is present.
 func (p *PKI) OpenKey(ctx context.Context, name string) error {
 	a, err := p.authority(ctx, name)
 	if err == nil {

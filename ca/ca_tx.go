@@ -15,10 +15,10 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// A Result is a CA after a call has made or changed it.
+// A Result is a CA after a call has created or changed it.
 type Result struct {
 	Info
-	// Request is for the CA's parent to sign, if the call made one.
+	// Request is the CSR for the CA's parent to sign, if the call created one.
 	Request *csr.Request `json:"-"`
 	// Above are the CAs above it, as far as they are known, the root last.
 	Above []Info `json:"above,omitempty"`
@@ -27,8 +27,8 @@ type Result struct {
 	Warnings []string `json:"warnings,omitempty"`
 }
 
-// A caTx is one transaction that changes the CAs. Its roster follows its own
-// writes.
+// A caTx is one transaction that changes the CAs. Its Hierarchy is read again
+// after each write.
 type caTx struct {
 	*hierarchy.Hierarchy
 	p     *PKI
@@ -45,9 +45,9 @@ func errOnline() error {
 // changeCAs runs change, commits, and returns the named CA.
 //
 // Key files are written before the commit and certificate files after it. So a
-// crash leaves either a key that nothing refers to, which the same command
-// moves aside, or a certificate's file missing or out of date, which the next
-// reform or signature heals.
+// crash leaves either a key that nothing refers to, which a repeated call
+// moves aside, or a missing or outdated certificate file, which is written at
+// the next change or signature.
 func (p *PKI) changeCAs(ctx context.Context, name string, change func(*caTx) error) (*Result, error) {
 	if p.store == nil {
 		if err := p.createStore(ctx); err != nil {
@@ -90,6 +90,7 @@ func (tx *caTx) reread() (err error) {
 	return err
 }
 
+// put writes the records of CAs, and reads the hierarchy again.
 func (tx *caTx) put(list ...*store.CA) error {
 	for _, record := range list {
 		if err := tx.store.PutCA(tx.actor, record); err != nil {
@@ -109,7 +110,7 @@ func (tx *caTx) warnf(format string, args ...any) {
 	}
 }
 
-// A signedCA is a CA's certificate that was made here, and is not yet on record.
+// A signedCA is a CA certificate that has been signed here, but is not yet stored.
 type signedCA struct {
 	cert     *cert.Certificate
 	issuer   string
@@ -117,7 +118,7 @@ type signedCA struct {
 	warnings []string
 }
 
-// record returns it as issued.
+// record stores a signed CA certificate and its template.
 func (tx *caTx) record(s signedCA) (*Issued, error) {
 	if err := records.SaveTemplate(tx.store, tx.actor, s.template); err != nil {
 		return nil, err
@@ -129,8 +130,8 @@ func (tx *caTx) record(s signedCA) (*Issued, error) {
 	return &Issued{Record: toRecord(r, s.cert, tx.p.now()), Warnings: s.warnings}, err
 }
 
-// recertify gives a CA a newer certificate for its key. For a root, one that
-// is issued by another CA is a link, and replaces the last from that CA.
+// recertify gives a CA a newer certificate for its key. If another CA has issued
+// it to a root, it is a link certificate, and replaces the last one from that CA.
 func (tx *caTx) recertify(name, issuer string, c *cert.Certificate) error {
 	a := tx.Find(name)
 	switch {
@@ -175,7 +176,7 @@ func (tx *caTx) retirePredecessor(name string) error {
 	return tx.put(old.CA)
 }
 
-// warnOfConstraints tells of the constraints that limit what the named CA issues.
+// warnOfConstraints warns of the constraints that limit what the named CA issues.
 func (tx *caTx) warnOfConstraints(name string) {
 	for above := tx.Find(name); above != nil && above.Cert != nil; above = above.ParentCA {
 		for _, extension := range hierarchy.ConstraintsOf(above.Cert) {

@@ -17,8 +17,8 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// A caSpec describes a CA that is to be made. Every new CA takes the same way:
-// plan, conceive, enrol.
+// A caSpec describes a CA to create. Every new CA goes through checkSpec,
+// generateCA and saveCA.
 type caSpec struct {
 	name     string
 	subject  cert.Name
@@ -27,19 +27,20 @@ type caSpec struct {
 	key      signing.KeyOptions
 	policies []cert.OID
 
-	// Without a parent it is a root, or makes a request, as its template says.
+	// If parent is nil, the template decides: the CA is a root, or it gets a CSR.
 	parent      *hierarchy.Authority
 	predecessor string
 }
 
-// A unsavedCA is a CA that exists in memory only, with a certificate or a request.
+// An unsavedCA is a CA that exists only in memory, with a certificate or a CSR.
 type unsavedCA struct {
 	*hierarchy.Authority
 	newKey signing.Key
 	signed signedCA
 }
 
-// setSubject completes a plan's template and subject.
+// setSubject sets the subject, and the named built-in template if there is no
+// other.
 func (spec *caSpec) setSubject(commonName, builtin string) (err error) {
 	if spec.template == nil {
 		if spec.template, err = templates.Builtin(builtin); err != nil {
@@ -50,7 +51,7 @@ func (spec *caSpec) setSubject(commonName, builtin string) (err error) {
 	return err
 }
 
-// asCAName ends a common name in "CA", as Green Book Table 26 has it.
+// asCAName makes a common name end in "CA", as Green Book Table 26 requires.
 func asCAName(commonName string) string {
 	commonName = strings.TrimSpace(commonName)
 	if strings.HasSuffix(commonName, "CA") {
@@ -59,7 +60,7 @@ func asCAName(commonName string) string {
 	return commonName + " CA"
 }
 
-// splitCAName parts "Acme Root CA" into "Acme" and "Root CA".
+// splitCAName splits "Acme Root CA" into "Acme" and "Root CA".
 func splitCAName(commonName string) (owner, kind string) {
 	for _, kind := range []string{"Root CA", "Root-CA", "Sub-CA", "Sub CA", "CA"} {
 		if owner, ok := strings.CutSuffix(" "+commonName, " "+kind); ok {
@@ -92,8 +93,8 @@ func (p *PKI) checkSpec(cas *hierarchy.Hierarchy, spec caSpec) error {
 	return nil
 }
 
-// generateCA makes a CA's key, and its certificate or request. The key comes
-// after all that could refuse, so that an HSM is not left with a useless one.
+// generateCA generates a CA's key, and its certificate or CSR. The key is
+// generated after all checks, so that a refusal leaves no useless key in an HSM.
 func (p *PKI) generateCA(ctx context.Context, cas *hierarchy.Hierarchy, spec caSpec) (*unsavedCA, error) {
 	if err := p.checkSpec(cas, spec); err != nil {
 		return nil, err
@@ -131,8 +132,8 @@ func (p *PKI) generateCA(ctx context.Context, cas *hierarchy.Hierarchy, spec caS
 	return created, nil
 }
 
-// dryRunCA builds and lints the certificate for a stand-in key, and opens the
-// parent's.
+// dryRunCA builds and lints the certificate for a placeholder key, and opens the
+// parent's key.
 func (p *PKI) dryRunCA(ctx context.Context, spec caSpec, in templates.Input) error {
 	standIn, err := signing.StandInKey(spec.suite)
 	if err != nil {
@@ -167,8 +168,8 @@ func (p *PKI) certifyCA(ctx context.Context, t *templates.Template, in templates
 	return signedCA{c, issuer.Name, t, warnings}, err
 }
 
-// saveCA puts a newborn on record, after the checks that another process could
-// have made untrue. The result is nil for a request.
+// saveCA stores a new CA. It first repeats the checks whose result another process
+// may have changed. The result is nil if the CA has only a CSR.
 func (tx *caTx) saveCA(created *unsavedCA) (*Issued, error) {
 	if err := tx.p.checkNewName(tx.Hierarchy, created.Name); err != nil {
 		return nil, err
@@ -205,7 +206,8 @@ func (tx *caTx) saveCA(created *unsavedCA) (*Issued, error) {
 	return issued, tx.saveKey(created.newKey)
 }
 
-// checkNewKey matters for a key that was in an HSM before.
+// checkNewKey refuses a key that is already in use. That can happen when the
+// caller names an existing key in an HSM.
 func (tx *caTx) checkNewKey(key *keys.PublicKey) error {
 	if a := tx.WithKey(key); a != nil {
 		return refusal.Suggest(refusal.New(KeyTaken, "that is the key of CA %q", a.Name), hint.NameOnlyToken)
@@ -229,7 +231,7 @@ func (tx *caTx) saveKey(key signing.Key) error {
 	return err
 }
 
-// createCA takes one CA the whole way.
+// createCA generates a CA's key and certificate and saves them.
 func (p *PKI) createCA(ctx context.Context, cas *hierarchy.Hierarchy, spec caSpec) (*Result, error) {
 	created, err := p.generateCA(ctx, cas, spec)
 	if err != nil {

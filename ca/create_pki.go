@@ -15,16 +15,16 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// checkNewName refuses a name that is taken, or unfit for a file.
+// checkNewName refuses a name that is taken, or that cannot be a file's name.
 func (p *PKI) checkNewName(cas *hierarchy.Hierarchy, name string) error {
 	if err := hierarchy.CheckName(name); err != nil {
 		return err
 	}
 	if a := cas.Find(name); a != nil {
-		_ = p.folder.WriteCertificateFile(a) // this may be the repeat of a command that was cut off
+		_ = p.folder.WriteCertificateFile(a) // This call may repeat one that was interrupted.
 		return refusal.Suggest(refusal.New(NameTaken, "there is a CA %q already (%s)", name, a.State), hint.ChooseCAName)
 	}
-	// The file is written after the commit, so it is no leftover of a crash.
+	// The file is written after the commit, so a crash cannot have left it behind.
 	if _, err := os.Lstat(p.folder.CertPath(name)); err == nil {
 		return refusal.Suggest(refusal.New(NameTaken, "%s exists, though the store knows no CA %q", p.folder.CertPath(name), name),
 			hint.ChooseCANameOrAdopt)
@@ -46,8 +46,8 @@ func (p *PKI) freeName(cas *hierarchy.Hierarchy, base string, first int) (string
 	}
 }
 
-// openOrCreate is Open for a call that may found the PKI. Without a store, the
-// first reform creates one.
+// openOrCreate is Open for a call that may create the PKI. If there is no store,
+// the first call of changeCAs creates one.
 func openOrCreate(ctx context.Context, dir string, opts Options) (*PKI, *hierarchy.Hierarchy, error) {
 	p, err := Open(ctx, dir, opts)
 	if err == nil {

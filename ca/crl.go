@@ -26,15 +26,15 @@ type CRLOptions struct {
 	// CA names the signer. It may be left out if there is one active Sub-CA.
 	CA string
 	// Validity is the time until nextUpdate. By default it is a year for a
-	// root, whose key is seldom at hand, and 30 days for a Sub-CA.
+	// root, whose key is usually offline, and 30 days for a Sub-CA.
 	Validity time.Duration
 }
 
-// A CRL is a revocation list that is on record.
+// A CRL is a certificate revocation list that is on record.
 type CRL struct {
 	CA   string
 	List *crl.List
-	// Warnings say that the CRL before was dated in the future, or that the store
+	// Warnings say that the previous CRL was dated in the future, or that the store
 	// had gone back in time (see [Options.Warn]).
 	Warnings []string
 }
@@ -47,8 +47,8 @@ const (
 	clockTolerance = 5 * time.Minute
 )
 
-// SignCRL makes a CA's next CRL, with a number above all before it. It is
-// recorded, and kept in DER as crls/NAME.crl.
+// SignCRL signs a CA's next CRL, with a higher number than any before it. The CRL
+// is stored, and written in DER to crls/NAME.crl.
 func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 	if opts.Validity < 0 {
 		return nil, refusal.New(BadRequest, "a CRL's validity cannot be negative")
@@ -108,6 +108,7 @@ func notAfter(t, limit time.Time) time.Time {
 	return t
 }
 
+// nextCRL builds, lints and signs a CRL of all the CA's revocations in the store.
 func (p *PKI) nextCRL(tx *store.Tx, a *hierarchy.Authority, s signing.Signer, validity time.Duration) (*crl.List, error) {
 	// RFC 5280 5.2.1 demands an identifier even of a CA whose certificate has none.
 	keyID, _ := a.Cert.Extensions().SubjectKeyID()
@@ -157,8 +158,7 @@ func (p *PKI) nextCRL(tx *store.Tx, a *hierarchy.Authority, s signing.Signer, va
 	return list, err
 }
 
-// publishCRL writes crls/NAME.crl under the store's lock, unless a newer list
-// has been recorded in the meantime.
+// publishCRL writes crls/NAME.crl under the store's lock, unless a newer CRL has been recorded in the meantime.
 func (p *PKI) publishCRL(ctx context.Context, name string, list *crl.List) error {
 	return p.store.Update(context.WithoutCancel(ctx), func(tx *store.Tx) error {
 		newest, err := records.NewestCRLDER(tx, name)

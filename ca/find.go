@@ -19,13 +19,14 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// A Selector names certificates by one of its first three fields. The others
-// may narrow that. A Title beside a Serial or Certificate is a cross-check: the
-// selector names that one certificate, and is refused if it is another holder's.
+// A Selector names certificates by one of its first three fields. The other fields
+// narrow the selection. A Title together with a Serial or Certificate is a
+// cross-check: the selector names that one certificate, and is refused if it
+// belongs to another holder.
 type Selector struct {
 	Serial      cert.Serial       `json:"serial,omitzero"`
 	Certificate *cert.Certificate `json:"certificate,omitempty"`
-	Title       *systitle.Title   `json:"title,omitempty"` // alone, all of that title's certificates
+	Title       *systitle.Title   `json:"title,omitempty"` // alone, all certificates of that system title
 
 	CA      string           `json:"ca,omitempty"` // needed where adopted CAs share a serial
 	Profile profiles.Profile `json:"profile,omitempty"`
@@ -78,8 +79,8 @@ func (s Selector) describe() string {
 	return fmt.Sprintf("%s with the serial %v", what, s.Serial)
 }
 
-// Find returns what a selector names, oldest first. To find nothing is a
-// [NotFound] refusal.
+// Find returns the certificates that a selector names, oldest first. If there are
+// none, it returns a [NotFound] refusal.
 func (p *PKI) Find(ctx context.Context, s Selector) (list []Record, err error) {
 	err = p.store.View(ctx, func(tx *store.Tx) error {
 		found, err := p.lookUpWithin(tx, scopeOf(ctx), s)
@@ -98,7 +99,8 @@ func (p *PKI) Find(ctx context.Context, s Selector) (list []Record, err error) {
 	return list, err
 }
 
-// lookUp returns the records of each selector: at least one each.
+// lookUp returns the records of each selector. It refuses a selector that has
+// none.
 func (p *PKI) lookUp(tx *store.Tx, selectors ...Selector) ([][]*store.Certificate, error) {
 	return p.lookUpWithin(tx, nil, selectors...)
 }
@@ -213,8 +215,9 @@ func (p *PKI) notFound(tx *store.Tx, scope Scope, s Selector) error {
 	return refused
 }
 
-// isRecordOf tells r's certificate from a stranger with the same serial. The
-// signature is left out, since ECDSA lets anyone make a second valid one.
+// isRecordOf reports whether c is r's certificate, and not another with the same
+// serial. The signature is not compared, because ECDSA lets anyone derive a second
+// valid one.
 func (p *PKI) isRecordOf(tx *store.Tx, r *store.Certificate, c *cert.Certificate) bool {
 	if r.DER != nil {
 		stored, err := cert.Parse(r.DER)
@@ -224,7 +227,7 @@ func (p *PKI) isRecordOf(tx *store.Tx, r *store.Certificate, c *cert.Certificate
 	return err == nil && cas.Find(r.CA).Key != nil && c.CheckSignature(cas.Find(r.CA).Key) == nil
 }
 
-// lookUpOne is lookUp where only one record will do.
+// lookUpOne is lookUp for a selector that must name exactly one record.
 func (p *PKI) lookUpOne(tx *store.Tx, s Selector) (*store.Certificate, error) {
 	found, err := p.lookUp(tx, s)
 	if err != nil {
@@ -252,7 +255,7 @@ type Query struct {
 	ExpiresBefore time.Time
 
 	Newest bool   // newest first, not oldest
-	After  uint64 // go on behind the record with this ID
+	After  uint64 // continue after the record with this ID
 	Limit  int
 }
 
@@ -272,7 +275,7 @@ func (p *PKI) List(ctx context.Context, q Query) iter.Seq2[Record, error] {
 		}
 		cas, err := p.hierarchy(ctx)
 		if err == nil && q.CA != "" {
-			_, err = cas.Choose(q.CA) // a misspelt name must not pass for a CA without certificates
+			_, err = cas.Choose(q.CA) // a misspelt name must not look like a CA without certificates
 		}
 		if err == nil {
 			err = p.store.EachCertificate(ctx, query, func(r *store.Certificate) error {

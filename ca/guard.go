@@ -7,8 +7,8 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// A Withdrawal is a certificate that a call is about to revoke, hold, release
-// or supersede, as it stands before that.
+// A Withdrawal is a certificate that a call is about to revoke, hold, release or
+// supersede, in its state before that change.
 type Withdrawal struct {
 	Record
 	// Requester is the actor who asked for it, if it is pending and would be
@@ -17,13 +17,14 @@ type Withdrawal struct {
 }
 
 // A Guard may refuse a [Withdrawal], and with it the call or the request. It is
-// asked within the transaction, perhaps more than once, and must not use the PKI.
+// called within the transaction, perhaps more than once, and must not use the PKI.
 type Guard func(Withdrawal) *Refusal
 
 type guardKey struct{}
 
-// WithGuard subjects the calls that get the context to a guard. That is how a
-// server applies its callers' rights to certificates which they do not name.
+// WithGuard applies a guard to the calls that get the context. A server uses it to
+// check its callers' permissions for certificates that they affect but do not
+// name.
 func WithGuard(ctx context.Context, guard Guard) context.Context {
 	return context.WithValue(ctx, guardKey{}, guard)
 }

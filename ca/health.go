@@ -18,19 +18,19 @@ type HealthOptions struct {
 	// CAWithin is for the CAs' own certificates. The default is a year.
 	CAWithin time.Duration
 	// CRLWithin is for each CRL's next update. The default is a quarter of
-	// that list's life.
+	// that CRL's validity.
 	CRLWithin time.Duration
 	// Within is for all other certificates. The default is 30 days.
 	Within time.Duration
-	// OnlyCAs leaves those out, and with them any reading of all records.
+	// OnlyCAs skips those certificates, so that their records are not read.
 	OnlyCAs bool
 }
 
-// Health is what an operator must see to.
+// Health lists what needs an operator's attention.
 type Health struct {
 	CAs []Info `json:"cas"`
-	// Expiring counts the certificates that [PKI.RenewDue] would take up, and
-	// Soonest holds the first 20 to end.
+	// Expiring counts the certificates that [PKI.RenewDue] would renew, and
+	// Soonest holds the first 20 to expire.
 	Expiring int      `json:"expiring"`
 	Soonest  []Record `json:"soonest"`
 	// Problems is empty if all is well.
@@ -42,19 +42,19 @@ type ProblemKind string
 
 // The kinds of problem.
 const (
-	CAExpiry          ProblemKind = "ca-expiry"          // a CA's certificate ends soon, or has ended and is needed
+	CAExpiry          ProblemKind = "ca-expiry"          // a CA's certificate expires soon, or has expired and is needed
 	CARevoked         ProblemKind = "ca-revoked"         // a revocation has left no Sub-CA that issues
-	CAUnfinished      ProblemKind = "ca-unfinished"      // an adoption was cut off
+	CAUnfinished      ProblemKind = "ca-unfinished"      // an adoption was interrupted
 	NoSubCA           ProblemKind = "no-sub-ca"          // an online PKI has no active Sub-CA
 	KeyUnavailable    ProblemKind = "key-unavailable"    // a Sub-CA's key failed the last probe
 	StoreUnwritable   ProblemKind = "store-unwritable"   // the store failed the last probe
 	CRLDue            ProblemKind = "crl-due"            // a CRL is stale, or soon will be
 	CRLInFuture       ProblemKind = "crl-in-future"      // a CRL is dated in the future
 	CRLOutdated       ProblemKind = "crl-outdated"       // there are changes that no CRL shows yet
-	CertificateExpiry ProblemKind = "certificate-expiry" // other certificates end soon and are not renewed
+	CertificateExpiry ProblemKind = "certificate-expiry" // other certificates expire soon and are not renewed
 )
 
-// A Problem is one thing to see to.
+// A Problem is one thing that needs attention.
 type Problem struct {
 	Kind    ProblemKind `json:"kind"`
 	CA      string      `json:"ca,omitempty"`
@@ -162,8 +162,9 @@ func (h *Health) checkHasSubCA() {
 	}
 }
 
-// checkCA reports whether the CA's CRL still matters. A CA is never removed, so
-// one that is revoked or has expired must fall silent once nothing needs it.
+// checkCA adds the CA's problems, and reports whether its CRL still matters. A CA
+// is never removed, so one that is revoked or has expired is no longer reported
+// once nothing needs it.
 func (h *Health) checkCA(cas *hierarchy.Hierarchy, a *hierarchy.Authority, now time.Time, within time.Duration) bool {
 	issues := func(a *hierarchy.Authority) bool { return a.State == store.Active && a.CheckNotRevoked() == nil }
 	switch {

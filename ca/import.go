@@ -20,14 +20,15 @@ type ImportOptions struct {
 	// Certificates are the CA's own, first or renewed, and those above it up
 	// to a root. What the PKI knows already may be left out.
 	Certificates []*cert.Certificate
-	// CRLs are whole lists of any CA of the PKI, or among Certificates.
+	// CRLs are complete CRLs of any CA of the PKI, or among Certificates.
 	CRLs []*crl.List
 	// NewRoot lets a certificate move a CA under a root that its present root
 	// has not certified. Without it, such a cross-certificate is refused.
 	NewRoot bool
 }
 
-// Import takes in, for the named CA, all of in or nothing. It needs no key.
+// Import imports certificates and CRLs for the named CA. If one is refused, none
+// is imported. It needs no key.
 //
 // The CA's certificate must be for its key, follow the profile and validate
 // now; a requested CA then becomes active. The CAs above are recorded as
@@ -87,6 +88,8 @@ func (p *PKI) Import(ctx context.Context, name string, in ImportOptions) (*Resul
 	return result, p.publishRecorded(ctx, signers)
 }
 
+// importFor imports the given certificates, and activates the CA if it was
+// waiting.
 func (in *chainImport) importFor(a *hierarchy.Authority) error {
 	name := a.Name
 	waiting := a.State == store.Requested
@@ -123,6 +126,7 @@ func (in *chainImport) importFor(a *hierarchy.Authority) error {
 	return in.retirePredecessor(name)
 }
 
+// placeOwn validates and records the CA's own certificate, and the chain above it.
 func (in *chainImport) placeOwn(a *hierarchy.Authority, c *cert.Certificate) error {
 	if a.Cert != nil && isOutdated(a, c) {
 		return refusal.New(BadChain, "certificate %v is older than the one that CA %q has (%v)", c.Serial(), a.Name, a.Cert.Serial())

@@ -17,14 +17,14 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// An chainImport gives CA certificates from outside their places among the CAs.
+// A chainImport adds CA certificates from outside to the hierarchy.
 type chainImport struct {
 	*caTx
 	given  []*cert.Certificate // newest first
-	placed [][]byte
-	at     time.Time // when paths must be valid
+	placed [][]byte            // the DER of those that have been recorded
+	at     time.Time           // when paths must be valid
 
-	// adopting takes a CA as it is, where an import would refuse.
+	// adopting accepts a revoked CA, which an import would refuse.
 	adopting bool
 }
 
@@ -37,7 +37,7 @@ func isOutdated(a *hierarchy.Authority, c *cert.Certificate) bool {
 	return records.ContainsDER(a.Earlier, c) || records.IsSelfIssued(c) == records.IsSelfIssued(a.Cert) && records.NewerFirst(a.Cert, c) < 0
 }
 
-// pathOf validates c up to a root that is given or known, without links.
+// pathOf validates c up to a root that is given or known, without link certificates.
 func (in *chainImport) pathOf(c *cert.Certificate) ([]*cert.Certificate, error) {
 	pool := slices.DeleteFunc(slices.Clone(in.given), func(c *cert.Certificate) bool {
 		a := in.WithKeyOf(c)
@@ -112,8 +112,8 @@ func (in *chainImport) addExternal(c *cert.Certificate, issuer *hierarchy.Author
 	return in.Find(record.Name), nil
 }
 
-// warnOf names the rules that a CA's certificate breaks. Errors among them fail
-// dlmsca verify for everything below.
+// warnOf warns of the rules that a CA's certificate breaks. An error among them
+// makes every path through that CA fail validation under the profile.
 func (tx *caTx) warnOf(name string, findings profiles.Findings) {
 	for _, finding := range findings {
 		tx.warnf("the certificate of CA %q: %v", name, finding)
@@ -123,7 +123,8 @@ func (tx *caTx) warnOf(name string, findings profiles.Findings) {
 	}
 }
 
-// setCertificate makes c the certificate, or a link, of a.
+// setCertificate records c as the certificate of a, or as one of its link
+// certificates.
 func (in *chainImport) setCertificate(a, issuer *hierarchy.Authority, c *cert.Certificate) error {
 	known := records.ContainsDER(a.Links, c) || bytes.Equal(a.Certificate, c.Raw())
 	if !known {
@@ -162,6 +163,7 @@ func (in *chainImport) setCertificate(a, issuer *hierarchy.Authority, c *cert.Ce
 	return in.Find(a.Name).CheckNotRevoked()
 }
 
+// checkNew checks a certificate that the PKI has not seen before.
 func (in *chainImport) checkNew(a, issuer *hierarchy.Authority, c *cert.Certificate) error {
 	if a.Cert != nil && !c.Subject().Equal(a.Subject()) {
 		return refusal.New(BadChain, "certificate %v names the key of CA %q %q, but what that CA has issued needs %q, byte for byte",
@@ -186,8 +188,9 @@ func (in *chainImport) checkNew(a, issuer *hierarchy.Authority, c *cert.Certific
 	return in.CheckNewSubject(a.Name, c.Subject())
 }
 
-// placeOthers takes the renewed certificates of known CAs, and the links and
-// successor of a known root.
+// placeOthers records the renewed certificates of known CAs, and the link
+// certificates and successor of a known root. It repeats until nothing more can be
+// recorded, because one certificate may need another.
 func (in *chainImport) placeOthers() error {
 	for done := -1; done < len(in.placed); {
 		done = len(in.placed)

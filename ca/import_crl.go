@@ -17,7 +17,7 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// importCRL records a list that was signed elsewhere, and returns its CA's name.
+// importCRL records a CRL that was signed elsewhere, and returns its CA's name.
 func (tx *caTx) importCRL(list *crl.List) (string, error) {
 	a, err := tx.SignerOfCRL(list)
 	if err != nil {
@@ -79,8 +79,8 @@ func checkNewer(a *hierarchy.Authority, list, last *crl.List, now time.Time) err
 	return nil
 }
 
-// releaseUnlisted ends the holds that a has ended, and returns the serials that
-// stay revoked here though the list lacks them.
+// releaseUnlisted releases the holds that an external CA has removed from its CRL.
+// It returns the serials that stay revoked here although the CRL lacks them.
 func (tx *caTx) releaseUnlisted(a *hierarchy.Authority, list *crl.List) (lacks []string, err error) {
 	var released []cert.Serial
 	err = tx.store.Revocations(a.Name, func(serial cert.Serial, r store.Revocation) error {
@@ -128,7 +128,8 @@ func (tx *caTx) recordImported(a *hierarchy.Authority, list *crl.List, lacks []s
 	return tx.put(a.CA)
 }
 
-// checkNotListed is for a certificate that arrives after its issuer's CRL.
+// checkNotListed refuses a certificate that is on a CRL which was imported before
+// it.
 func (tx *caTx) checkNotListed(issuer *hierarchy.Authority, c *cert.Certificate) error {
 	list, err := records.NewestCRL(tx.store, issuer.Name)
 	if list != nil && issuer.State == store.External {

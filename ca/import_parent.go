@@ -10,7 +10,7 @@ import (
 
 // checkParents compares each CA's parent with the one it had before an import.
 // A move within the same trust anchor gets a warning. A move to an unrelated
-// root, as a cross-certificate from another company causes, must be allowed:
+// root, as a cross-certificate from another company causes, needs allowNewRoot:
 // every exported chain would end there, and the old certificate cannot return.
 func (tx *caTx) checkParents(before *hierarchy.Hierarchy, allowNewRoot bool) error {
 	for _, old := range before.All {

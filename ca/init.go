@@ -29,7 +29,7 @@ type InitOptions struct {
 	Policies []cert.OID
 	// RootTemplate and SubTemplate replace the built-in "root" and "sub-ca".
 	RootTemplate, SubTemplate *templates.Template
-	// RootOnly leaves out the Sub-CA, for a root that lives offline.
+	// RootOnly leaves out the Sub-CA, for a root that is kept offline.
 	RootOnly bool
 
 	// Key says how both keys are kept.
@@ -41,9 +41,9 @@ type InitOptions struct {
 	Now func() time.Time
 }
 
-// Init founds a PKI in dir, with the CAs "root" and "sub", and returns their
-// certificates in that order. It overwrites nothing. If it fails or is cut off,
-// it can be called again.
+// Init creates a PKI in dir, with the CAs "root" and "sub", and returns their
+// certificates in that order. It overwrites nothing. If it fails or is
+// interrupted, it can be called again.
 func Init(ctx context.Context, dir string, opts InitOptions) (issuedCAs []*Issued, err error) {
 	p, cas, err := openOrCreate(ctx, dir, Options{Now: opts.Now})
 	if err != nil {
@@ -93,8 +93,8 @@ func (p *PKI) checkEmpty(cas *hierarchy.Hierarchy) error {
 	if len(cas.All) == 0 {
 		return nil
 	}
-	// This may be the repeat of an Init that was cut off. Without the key, the
-	// folder only names another's database, and must stay as it is.
+	// This call may repeat an Init that was interrupted. A folder without the key
+	// only points to the database of another folder, and must stay as it is.
 	if root := cas.Find("root"); root != nil && p.info(cas, root).KeyHere {
 		_ = p.folder.WriteCertificateFiles(cas)
 	}

@@ -13,15 +13,15 @@ import (
 )
 
 // A Request asks for one certificate. From the CSR the engine takes the key and
-// the title (for a CA, its name), and nothing else unless the template says so.
+// the system title (for a CA, its subject), and nothing else unless the template says so.
 type Request struct {
 	CSR      *csr.Request
 	Template *templates.Template
 	// CA names the issuer. It may be left out if there is one active Sub-CA.
 	CA string
-	// Title, if set, is the title that the CSR must name.
+	// Title, if set, is the system title that the CSR must name.
 	Title *systitle.Title
-	// Replace allows a new key for a title that holds a certificate of the
+	// Replace allows a new key for a system title that has a certificate of the
 	// same profile, and revokes that one as superseded.
 	Replace bool
 	// Pending leaves the certificate pending, and what it replaces valid,
@@ -41,10 +41,10 @@ type Issued struct {
 }
 
 // Issue returns the certificate for a request, once it is on disk. The same key,
-// title and template give the same certificate for as long as that is valid, so
-// a call that failed or was cut off can simply be repeated.
+// system title and template give the same certificate for as long as that is
+// valid, so a call that failed or was interrupted can be repeated.
 //
-// Concurrent calls share their commits. For many requests at hand,
+// Concurrent calls share their commits. For a batch of requests,
 // [PKI.IssueEach] is faster.
 func (p *PKI) Issue(ctx context.Context, request Request) (*Issued, error) {
 	j := newJob(ctx, request)

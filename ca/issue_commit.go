@@ -21,15 +21,15 @@ type changeSet struct {
 	templates map[*templates.Template]string // used by a new certificate → actor
 }
 
-// A stateChange names its record by address: a new one has no ID yet.
+// A stateChange points to its record, because a new one has no ID yet.
 type stateChange struct {
 	actor  string
 	record *store.Certificate
 	state  store.State
 }
 
-// commit decides the jobs in order and writes them, as a rule in one
-// transaction. After it, each has its outcome. See ledger.issuedInBatch for issuedInBatch.
+// commit decides the jobs in order and writes them, usually in one transaction.
+// Afterwards each job has its outcome. For issuedInBatch, see [rules.State].
 func (p *PKI) commit(ctx context.Context, jobs []*job, issuedInBatch rules.IDSet) {
 	p.untilDecided(ctx, jobs, func(jobs []*job) { p.commitOnce(ctx, jobs, issuedInBatch) })
 }
@@ -81,7 +81,8 @@ func (p *PKI) commitOnce(ctx context.Context, jobs []*job, issuedInBatch rules.I
 	report(state, jobs, rows)
 }
 
-// dryRun is commit for a dry run, whose ledger lasts from group to group.
+// dryRun decides the jobs as commit does, but writes nothing. Its state is kept
+// from group to group, in place of the store.
 func (p *PKI) dryRun(ctx context.Context, jobs []*job, state *rules.State) {
 	jobs = unfailed(jobs)
 	if len(jobs) == 0 {

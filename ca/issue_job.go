@@ -18,7 +18,7 @@ type job struct {
 	rules.Request
 	actor string
 
-	// Set by prepare. The certificate must not leave before it is committed.
+	// Set by prepare. The certificate must not be returned before it is committed.
 	signed       *cert.Certificate
 	signedBy     string
 	signWarnings []string

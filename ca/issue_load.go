@@ -12,7 +12,8 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// load reads into l the CAs, and whatever it lacks about the jobs.
+// load reads the CAs into state, and the records of the jobs' keys and system
+// titles that it lacks.
 func (p *PKI) load(tx *store.Tx, state *rules.State, jobs []*job) (err error) {
 	state.Now = p.now()
 	if state.CAs, err = p.reader.Read(tx); err != nil {
@@ -40,7 +41,8 @@ func (p *PKI) load(tx *store.Tx, state *rules.State, jobs []*job) (err error) {
 	return loadRequesters(state, tx, jobs)
 }
 
-// merge adds to an index, such that a record has one address in the ledger.
+// merge looks up records and adds them to an index. A record that is in two
+// indexes is the same pointer in both.
 func merge[K comparable](state *rules.State, index map[K][]*store.Certificate, lookup func(...K) (map[K][]*store.Certificate, error), wanted []K) error {
 	found, err := lookup(wanted...)
 	for k, rows := range found {
@@ -78,7 +80,7 @@ func loadRequesters(state *rules.State, tx *store.Tx, jobs []*job) error {
 	return nil
 }
 
-// loadLateCertificates adds the revoked late certificates of the jobs' keys to the ledger.
+// loadLateCertificates adds the revoked late certificates of the jobs' keys to the state.
 func loadLateCertificates(state *rules.State, tx *store.Tx, jobs []*job) error {
 	_, err := tx.Value(records.LateSpace, records.LateMarker)
 	if errors.Is(err, store.ErrNotFound) {

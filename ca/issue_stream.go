@@ -19,7 +19,7 @@ type StreamOptions struct {
 	DryRun bool
 }
 
-// An Outcome is the answer to one request of a stream: one of its fields.
+// An Outcome is the answer to one request of a stream. One of its fields is set.
 type Outcome struct {
 	Issued  *Issued
 	Refusal *Refusal
@@ -32,9 +32,9 @@ const (
 	// caller may be waiting for its outcome before it sends the next one.
 	chunkDelay = 25 * time.Millisecond
 	// A group is one commit. Small groups keep the heap small, and the last
-	// commit, during which the other cores idle, short. So a group goes once it
-	// has minGroup jobs and no more are ready, or when someone watching would
-	// wonder. It grows to maxGroup only while a slow disk holds the commits up.
+	// commit, during which the other cores idle, short. So a group is committed
+	// once it has minGroup jobs and no more are ready, or after groupDelay, so that
+	// progress shows. It grows to maxGroup only while a slow disk delays commits.
 	minGroup    = 1024
 	maxGroup    = 8192
 	groupLinger = time.Millisecond
@@ -48,7 +48,8 @@ type chunk struct {
 
 // IssueEach is [PKI.Issue] for any number of requests, on all cores and with
 // shared commits. It yields one outcome for each request, in order, once that
-// is on disk, and without waiting for more requests. A stream never replaces a certificate that it has handed out.
+// is on disk, and without waiting for more requests. A stream never replaces a
+// certificate that it has returned.
 //
 // A fault or a cancelled context ends the stream with an error. Some later
 // requests may be on record by then; the same stream again gives the same

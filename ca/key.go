@@ -12,7 +12,7 @@ import (
 // keys/NAME.pem.
 type KeyOptions struct {
 	// HSM is a PKCS#11 URI without a PIN. If it names a key that exists, that
-	// key is used. Otherwise one is made in the token. Its module-path is kept
+	// key is used. Otherwise one is generated in the token. Its module-path is kept
 	// in the folder's hsm.modules, and DLMSCA_PKCS11_MODULE overrides that file.
 	HSM string
 	// Passphrase is called with the file's path and returns what encrypts it,

@@ -56,7 +56,7 @@ func (p *PKI) probeStore(ctx context.Context) error {
 }
 
 // probeFileStore makes several short attempts. A writer that waits for the file,
-// as during a backup, also holds up this process's readers.
+// as during a backup, also blocks this process's readers.
 func (p *PKI) probeFileStore(ctx context.Context) error {
 	const attemptLimit = 200 * time.Millisecond
 	if !p.opts.Online {

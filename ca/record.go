@@ -12,10 +12,10 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// A Status is where a certificate stands now.
+// A Status is the present state of a certificate.
 type Status string
 
-// The statuses. Revocation and hold outrank expiry.
+// The statuses. Revocation and hold take precedence over expiry.
 const (
 	Pending Status = "pending"
 	Valid   Status = "valid"
@@ -24,7 +24,7 @@ const (
 	Expired Status = "expired"
 )
 
-// ParseStatus reads a status in either case.
+// ParseStatus reads a status in upper or lower case.
 func ParseStatus(s string) (Status, error) {
 	switch status := Status(strings.ReplaceAll(strings.ToLower(s), " ", "-")); status {
 	case Pending, Valid, OnHold, Revoked, Expired:
@@ -68,7 +68,8 @@ type Revocation struct {
 	InvalidSince time.Time   `json:"invalid_since,omitzero"`
 }
 
-// Holder names whom the certificate is for: by title, or else by subject.
+// Holder returns the system title of the certificate's holder, or else its
+// subject.
 func (r Record) Holder() string {
 	if r.Title == nil {
 		return r.Subject
@@ -104,7 +105,7 @@ func toRecord(r *store.Certificate, c *cert.Certificate, now time.Time) Record {
 	return record
 }
 
-// recordUnder is the Record of c with the standing of the CAs above it.
+// recordUnder returns the Record of c, with RevokedCA set.
 func recordUnder(cas *hierarchy.Hierarchy, c *store.Certificate, now time.Time) Record {
 	record := toRecord(c, nil, now)
 	if above := cas.Find(c.CA).FirstRevoked(); above != nil {

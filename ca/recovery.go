@@ -41,7 +41,7 @@ type CheckOptions struct {
 	// SkipSignatures leaves out the certificates' signatures, which take most
 	// of the time.
 	SkipSignatures bool
-	// Progress is told how many signatures are done.
+	// Progress is called with the number of signatures verified so far.
 	Progress func(done, total int)
 }
 
@@ -65,18 +65,18 @@ func (p *PKI) Check(ctx context.Context, opts CheckOptions) (*Checked, error) {
 	return (*Checked)(result), err
 }
 
-// RestoreOptions may be left zero. Its fields name what is left of the time
-// after the backup.
+// RestoreOptions may be left zero. Changes since the backup are recovered from the
+// sources that it names.
 type RestoreOptions struct {
 	Options
 
-	// Certificates are taken back in if a CA of the PKI signed them and the
+	// Certificates are recovered if a CA of the PKI signed them and the
 	// backup lacks them. An error from it ends the restore, with nothing changed.
 	Certificates iter.Seq2[*cert.Certificate, error]
-	// CRLs are published lists beside those in the folder's crls.
+	// CRLs are published CRLs, in addition to those in the folder crls.
 	CRLs []*crl.List
-	// Salvage takes in the certificates that can still be read in the store that
-	// is replaced. Its revocations are taken in even without this.
+	// Salvage recovers the certificates that can still be read in the store that
+	// is replaced. Its revocations are recovered even without this.
 	Salvage bool
 }
 
@@ -86,19 +86,19 @@ type Restored struct {
 	Aside  string   // where the replaced store now is; "" if there was none
 	Files  []string // that were missing from the folder, and came from the backup
 
-	Certificates, Revocations int // taken back in
+	Certificates, Revocations int // how many were recovered
 
 	// Warnings say what may still be missing, and what to do about it.
 	Warnings []string
 }
 
-// Restore replaces the store of the PKI in dir, sound, damaged or missing, with
+// Restore replaces the store of the PKI in dir, intact, damaged or missing, with
 // that of a backup: a file of [PKI.Backup], or a copy of a store.db. It checks
 // the backup first, sets the old store aside, and overwrites no other file but
 // an older CRL.
 //
-// Going back must not undo a revocation or repeat a CRL's number. So it takes
-// in the revocations of every newer CRL that it can find, and those that can
+// A restore must not undo a revocation or repeat a CRL's number. So it recovers
+// the revocations of every newer CRL that it can find, and those that can
 // still be read in the old store, and lets each CA's CRL number jump ahead.
 func Restore(ctx context.Context, dir, backup string, opts RestoreOptions) (*Restored, error) {
 	result, err := recovery.Restore(ctx, dir, backup, recovery.RestoreOptions{

@@ -25,7 +25,7 @@ type RenewOptions struct {
 // under its CA or that CA's successor. The old certificate stays as it is.
 //
 // For one of the PKI's own CAs, the new certificate becomes the CA's, also in
-// certs/NAME.pem. A root signs its own, and a link is renewed as a link.
+// certs/NAME.pem. A root signs its own, and a link certificate is renewed as one.
 func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued, error) {
 	var j *job
 	var own *caRenewal

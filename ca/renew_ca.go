@@ -20,7 +20,7 @@ import (
 type caRenewal struct {
 	subject, issuer *hierarchy.Authority
 	previous        *cert.Certificate
-	template        *templates.Template // nil for a link
+	template        *templates.Template // nil for a link certificate
 	policies        []cert.OID
 }
 
@@ -74,7 +74,8 @@ func (p *PKI) planCARenewal(tx *store.Tx, s Selector, t *templates.Template) (*c
 	return renewal, cmp.Or(err, checkKind(t, a.IsRoot()), renewal.check(cas, p.now()))
 }
 
-// check is repeated under the store's lock, with the roster of that moment.
+// check refuses a renewal of a blocked key, or by a CA that cannot issue. It is
+// repeated under the store's lock.
 func (c *caRenewal) check(cas *hierarchy.Hierarchy, now time.Time) error {
 	subject := cas.Find(c.subject.Name)
 	issuer := cas.Find(c.issuer.Name)
@@ -95,7 +96,7 @@ func (p *PKI) renewCA(ctx context.Context, c *caRenewal) (issued *Issued, err er
 		return nil, err
 	}
 	var namedSerial []string
-	if c.template != nil { // a link does not replace the CA's certificate
+	if c.template != nil { // a link certificate does not replace the CA's certificate
 		namedSerial, err = p.warnOfNamedSerial(ctx, c.subject.Name, signed.cert)
 		if err != nil {
 			return nil, err

@@ -28,8 +28,8 @@ type Renewal struct {
 // must be set, and yields each outcome once it is on disk. A fault ends it with
 // an error.
 //
-// It can be repeated. It leaves out a certificate whose key has one that ends
-// later, a renewal in the first half of its life, and the PKI's own CAs.
+// It can be repeated. It skips the PKI's own CAs, a certificate whose key has another
+// that expires later, and a renewed one in the first half of its validity.
 func (p *PKI) RenewDue(ctx context.Context, q Query, opts RenewOptions) iter.Seq2[Renewal, error] {
 	return func(yield func(Renewal, error) bool) {
 		if q.ExpiresBefore.IsZero() {
@@ -62,7 +62,7 @@ func (p *PKI) RenewDue(ctx context.Context, q Query, opts RenewOptions) iter.Seq
 	}
 }
 
-// A templateCache spares each certificate the parsing of its template.
+// A templateCache parses each template only once.
 type templateCache map[templateID]*templates.Template
 
 type templateID struct {
@@ -154,6 +154,8 @@ func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certific
 	return flush()
 }
 
+// unrenewed removes from page the certificates that [PKI.RenewDue] skips because
+// of another certificate of their key.
 func (p *PKI) unrenewed(ctx context.Context, page []*store.Certificate, now time.Time) (due []*store.Certificate, err error) {
 	var held map[keys.Fingerprint][]*store.Certificate
 	err = p.store.View(ctx, func(tx *store.Tx) (err error) {

@@ -21,7 +21,7 @@ type RevokeOptions struct {
 	// releases them from it. Any other is final.
 	Reason cert.Reason
 	// InvalidSince, if known, is when they became invalid: when a key was
-	// stolen, say.
+	// stolen, for example.
 	InvalidSince time.Time
 	// SameKey includes every other certificate of the same keys, such as
 	// renewals, unless it is revoked or has expired.
@@ -33,7 +33,7 @@ type RevokeOptions struct {
 // A Change is a certificate after [PKI.Revoke].
 type Change struct {
 	Record
-	// Changed is false if the certificate stood like this already.
+	// Changed is false if the certificate was already in this state.
 	Changed bool `json:"changed"`
 	// PreviousReason is set if the certificate was revoked already, and the call
 	// recorded a compromise or an earlier invalidity date.
@@ -47,8 +47,8 @@ type Change struct {
 	Warnings   []string `json:"warnings,omitempty"`
 }
 
-// Revoke revokes, holds or releases all that the selectors name, or nothing:
-// one unknown serial refuses the whole call. It needs no key. Relying parties
+// Revoke revokes, holds or releases the certificates that the selectors name. If
+// any is unknown or refused, none is changed. It needs no key. Relying parties
 // learn of it from the next [PKI.SignCRL]; a revoked CA stops issuing at once.
 //
 // A revoked certificate keeps its date and its reason, except that a compromise
@@ -184,8 +184,8 @@ func (p *PKI) targets(tx *store.Tx, scope Scope, selectors []Selector, reason ce
 		if r := found[i][0]; s.Certificate != nil && len(r.DER) == 0 {
 			given[r.ID] = s.Certificate
 		}
-		// What a title has lost for good is beside the point of a hold or
-		// release, unless it is all that the title has.
+		// A hold or release of a system title skips its revoked certificates,
+		// unless it has no others.
 		hasUnrevoked := false
 		for _, r := range found[i] {
 			hasUnrevoked = hasUnrevoked || r.State != store.Revoked

@@ -26,18 +26,18 @@ import (
 type RolloverOptions struct {
 	// Successor is by default like its predecessor: "sub" is followed by
 	// "sub-2", and "Acme Sub-CA" by "Acme G2 Sub-CA". If the old key is in an
-	// HSM, the new one is made in the same token unless KeyFile is set.
+	// HSM, the new one is generated in the same token unless KeyFile is set.
 	Successor NewCA
 	KeyFile   bool
-	// Request makes a request even though the parent is one of this PKI's own.
+	// Request creates a CSR even if the parent is one of this PKI's own.
 	Request bool
 }
 
 // Rollover gives a CA a successor with a new key, subject and name, and returns
-// that. The old CA is retired: it issues no more, and goes on signing CRLs.
+// that. The old CA is retired: it issues no more, and continues to sign CRLs.
 //
 // The two keys of a root certify each other, so that either is a trust anchor
-// for both. Where a Sub-CA's parent is elsewhere, the result holds a request,
+// for both. If a Sub-CA's parent is external, the result holds a CSR,
 // and the old CA issues until [PKI.Import] has the successor's certificate.
 func (p *PKI) Rollover(ctx context.Context, name string, opts RolloverOptions) (*Result, error) {
 	if name == "" { // an unset variable must not retire the default CA
@@ -55,12 +55,12 @@ func (p *PKI) Rollover(ctx context.Context, name string, opts RolloverOptions) (
 		return nil, err
 	}
 	if old.State == store.Retired {
-		_ = p.folder.WriteCertificateFiles(cas) // this may be the repeat of a call that was cut off
+		_ = p.folder.WriteCertificateFiles(cas) // This call may repeat one that was interrupted.
 		return nil, errRolledOver(old)
 	}
 	for _, a := range cas.Where(func(a *hierarchy.Authority) bool { return a.PredecessorCA == old }) {
 		if opts.Successor.Name == "" || opts.Successor.Name == a.Name {
-			return p.result(cas, a), nil // its request is waiting
+			return p.result(cas, a), nil // Its CSR is waiting for the parent.
 		}
 	}
 	spec, err := p.successorSpec(ctx, cas, old, opts)
@@ -171,7 +171,8 @@ func templateOfCA(tx *store.Tx, a *hierarchy.Authority) (*templates.Template, er
 	return templates.Builtin("sub-ca")
 }
 
-// A link lasts as long as its issuer, whatever is usual for a Sub-CA.
+// linkTemplate makes a link certificate last as long as its issuer, instead of a
+// Sub-CA's default validity.
 const linkTemplate = "description: One root's key, certified by another\nextends: sub-ca\nvalidity: 200y\n"
 
 // link certifies one root's key under another.
@@ -182,10 +183,11 @@ func (p *PKI) link(ctx context.Context, subject, issuer *hierarchy.Authority) (s
 	}
 	policies, _ := subject.Cert.Extensions().Policies() // none means anyPolicy
 	link, err := p.certifyCA(ctx, t, templates.Input{Key: subject.Key, Previous: subject.Cert, Policies: policies, Cut: true}, issuer)
-	link.warnings = nil // that it was cut, and what lint said of the root already
+	link.warnings = nil // The shortened validity is intended, and the root has been linted already.
 	return link, err
 }
 
+// rollRoot creates a root's successor, and a link certificate in each direction.
 func (p *PKI) rollRoot(ctx context.Context, cas *hierarchy.Hierarchy, old *hierarchy.Authority, spec caSpec) (*Result, error) {
 	if spec.suite != old.Key.Suite() {
 		return nil, refusal.Suggest(refusal.New(WrongSuite, "a %v root and a %v root cannot certify each other (Green Book 9.2.6.5)", old.Key.Suite(), spec.suite), hint.AddUnlinkedRoot)

@@ -7,7 +7,7 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// A Scope reports whether a caller may know of a certificate. It is asked within
+// A Scope reports whether a caller may know of a certificate. It is called within
 // a transaction, and must not use the PKI.
 type Scope func(Record) bool
 

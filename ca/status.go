@@ -10,7 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// Info is where one CA stands.
+// Info describes the present state of one CA.
 type Info struct {
 	Name  string        `json:"name"`
 	State store.CAState `json:"state"`
@@ -22,7 +22,7 @@ type Info struct {
 	Successor   string `json:"successor,omitempty"`
 
 	Subject string `json:"subject"`
-	// Suite is zero for another's CA whose key is of no suite.
+	// Suite is zero for an external CA whose key is of no suite.
 	Suite          keys.Suite `json:"suite,omitempty"`
 	KeyFingerprint string     `json:"key_fingerprint,omitempty"`
 	// These two are zero while the CA waits for its certificate.
@@ -35,8 +35,8 @@ type Info struct {
 
 	// Key is a file's path or a PKCS#11 URI, and empty for an external CA.
 	Key string `json:"key,omitempty"`
-	// KeyHere says that the file exists, or that the key is in an HSM, which
-	// is not asked.
+	// KeyHere says that the file exists, or that the key is in an HSM. The HSM
+	// is not contacted.
 	KeyHere bool `json:"key_here"`
 
 	// CanIssue says that the CA is active, that neither it nor a CA above it is
@@ -47,18 +47,18 @@ type Info struct {
 	// [Options.Online], both are false for a root.
 	CanSignCRL bool `json:"can_sign_crl"`
 
-	// CRL is the newest list, or nil if there is none.
+	// CRL is the newest CRL, or nil if there is none.
 	CRL *CRLInfo `json:"crl,omitempty"`
-	// CRLOutdated says that there are revocations or releases that no list
+	// CRLOutdated says that there are revocations or releases that no CRL
 	// shows yet.
 	CRLOutdated bool `json:"crl_outdated"`
 	// Listed counts the certificates on record that are revoked or on hold.
 	Listed int `json:"listed"`
 }
 
-// CRLInfo describes a revocation list.
+// CRLInfo describes a CRL.
 type CRLInfo struct {
-	Number     string    `json:"number,omitempty"` // in decimal; another's list may have none
+	Number     string    `json:"number,omitempty"` // in decimal; an external CA's CRL may have none
 	ThisUpdate time.Time `json:"this_update"`
 	NextUpdate time.Time `json:"next_update,omitzero"`
 }
@@ -102,7 +102,7 @@ func (p *PKI) info(cas *hierarchy.Hierarchy, a *hierarchy.Authority) Info {
 		info.Key = p.keyring.Location(a)
 		info.KeyHere = p.keyring.IsLocal(a)
 	}
-	if !a.CRL.ThisUpdate.IsZero() { // adoption sets a number without a list
+	if !a.CRL.ThisUpdate.IsZero() { // adoption sets a number without a CRL
 		info.CRL = &CRLInfo{ThisUpdate: a.CRL.ThisUpdate, NextUpdate: a.CRL.NextUpdate}
 		if a.CRL.Number != nil {
 			info.CRL.Number = a.CRL.Number.String()

@@ -16,9 +16,9 @@ import (
 type Authority struct {
 	*store.CA
 	Cert *cert.Certificate // nil while requested
-	Key  *keys.PublicKey   // nil while requested, or if it is of a kind unknown to us
+	Key  *keys.PublicKey   // nil while requested, or if its algorithm is unsupported
 
-	CSR *csr.Request // in place of cert, while requested
+	CSR *csr.Request // in place of Cert, while requested
 
 	LinkCerts []*cert.Certificate // a root's link certificates
 
@@ -31,10 +31,12 @@ type Authority struct {
 	constraints     *chain.Constraints // nil if no CA of its chain has any
 }
 
+// IsRoot reports whether the CA has a self-issued certificate and no parent.
 func (a *Authority) IsRoot() bool {
 	return a.Cert != nil && a.ParentCA == nil && a.Cert.Subject().Equal(a.Cert.Issuer())
 }
 
+// Subject returns the subject of the CA's certificate or CSR.
 func (a *Authority) Subject() cert.Name {
 	if a.CSR != nil {
 		return a.CSR.Subject()
@@ -44,12 +46,12 @@ func (a *Authority) Subject() cert.Name {
 	return cert.Name{}
 }
 
-// PublicKey is key, but known while the CA is requested too.
+// PublicKey returns Key, or the key of the CSR while the CA is requested.
 func (a *Authority) PublicKey() *keys.PublicKey {
 	if a.CSR == nil {
 		return a.Key
 	}
-	key, _ := a.CSR.PublicKey() // we made it
+	key, _ := a.CSR.PublicKey() // The engine created this CSR.
 	return key
 }
 

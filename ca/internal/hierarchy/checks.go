@@ -38,6 +38,8 @@ func (a *Authority) CheckHasKey() error {
 	return nil
 }
 
+// CheckActive refuses a CA that is not active, or that is revoked or under a
+// revoked CA.
 func (a *Authority) CheckActive() error {
 	if err := a.CheckHasKey(); err != nil {
 		return err
@@ -56,6 +58,7 @@ func (a *Authority) FirstRevoked() *Authority {
 	return a
 }
 
+// CheckNotRevoked refuses a CA if it, or a CA above it, is revoked or on hold.
 func (a *Authority) CheckNotRevoked() error {
 	if above := a.FirstRevoked(); above != nil {
 		return refusal.Suggest(refusal.New(refusal.CannotIssue, "CA %q is %s, so nothing that %q issues would validate", above.Name, records.DescribeRevocation(above.RevokedBy), a.Name),
@@ -72,6 +75,7 @@ func (a *Authority) CheckKeyNotBlocked() error {
 	return nil
 }
 
+// CheckNotExpired refuses a CA if it, or a CA above it, has expired.
 func (a *Authority) CheckNotExpired(now time.Time) error {
 	for above := a; above != nil && above.Cert != nil; above = above.ParentCA {
 		if now.After(above.Cert.NotAfter()) {

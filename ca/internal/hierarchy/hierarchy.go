@@ -19,6 +19,7 @@ type Hierarchy struct {
 	Policies []cert.OID   // for templates that name none
 }
 
+// Find returns the CA of that name, or nil.
 func (cas *Hierarchy) Find(name string) *Authority {
 	if i := slices.IndexFunc(cas.All, func(a *Authority) bool { return a.Name == name }); i >= 0 {
 		return cas.All[i]
@@ -36,6 +37,7 @@ func (cas *Hierarchy) WithKey(key *keys.PublicKey) *Authority {
 	return nil
 }
 
+// Where returns the CAs for which keep is true.
 func (cas *Hierarchy) Where(keep func(*Authority) bool) []*Authority {
 	return slices.DeleteFunc(slices.Clone(cas.All), func(a *Authority) bool { return !keep(a) })
 }
@@ -76,11 +78,14 @@ func (cas *Hierarchy) activeRoots() []*Authority {
 	return cas.Where(func(a *Authority) bool { return a.State == store.Active && a.IsRoot() })
 }
 
+// WithKeyOf returns the CA whose key c certifies, or nil.
 func (cas *Hierarchy) WithKeyOf(c *cert.Certificate) *Authority {
 	key, _ := c.PublicKey()
 	return cas.WithKey(key)
 }
 
+// ChooseParent returns the named parent for a new CA, or the only active root if
+// name is empty.
 func (cas *Hierarchy) ChooseParent(name string) (*Authority, error) {
 	if name != "" {
 		a, err := cas.Choose(name)
@@ -109,6 +114,7 @@ func (cas *Hierarchy) IssuerOfCA(c *cert.Certificate) *Authority {
 	return nil
 }
 
+// SignerOfCRL returns the CA that signed a CRL, or a refusal.
 func (cas *Hierarchy) SignerOfCRL(list *crl.List) (*Authority, error) {
 	err := refusal.WithFix(refusal.New(refusal.NotFound, "the CRL is from %q, which is no CA of this PKI", list.Issuer()), "import that CA's certificate first, or with it")
 	for _, a := range cas.Where(func(a *Authority) bool { return a.Key != nil && chain.SameName(a.Subject(), list.Issuer()) }) {

@@ -11,12 +11,14 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// A CA's name becomes a file's, also where case does not count and on Windows.
+// A CA's name is used in file names, so it must be valid on Windows, and unique
+// on a file system that ignores case.
 var (
 	namePattern = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,47}$`)
 	deviceName  = regexp.MustCompile(`^(con|prn|aux|nul|com[0-9]|lpt[0-9])$`)
 )
 
+// CheckName refuses a name that a CA cannot have.
 func CheckName(name string) error {
 	if !namePattern.MatchString(name) || deviceName.MatchString(name) {
 		return hint.With(fmt.Errorf("%.64q cannot name a CA, since that name also names its files", name),
@@ -25,8 +27,9 @@ func CheckName(name string) error {
 	return nil
 }
 
-// CheckNewSubject keeps two CAs from one subject: end entities name no CRL
-// point, so each CA's list would seem to answer for the other's certificates.
+// CheckNewSubject refuses a subject that another CA has. End-entity certificates
+// name no CRL distribution point, so each CA's CRL would seem to cover the other's
+// certificates.
 func (cas *Hierarchy) CheckNewSubject(name string, subject cert.Name) error {
 	for _, a := range cas.All {
 		if a.Name != name && chain.SameName(a.Subject(), subject) {
@@ -36,6 +39,7 @@ func (cas *Hierarchy) CheckNewSubject(name string, subject cert.Name) error {
 	return nil
 }
 
+// QuoteNames returns the CAs' names, quoted and separated by commas.
 func QuoteNames(list []*Authority) string {
 	quoted := make([]string, len(list))
 	for i, a := range list {

@@ -31,7 +31,7 @@ func (reader *Reader) Read(tx *store.Tx) (*Hierarchy, error) {
 	cas := &Hierarchy{}
 	var fingerprints []keys.Fingerprint
 	for _, record := range list {
-		if err := CheckName(record.Name); err != nil { // it would lead out of the folder
+		if err := CheckName(record.Name); err != nil { // Its files could be outside the folder.
 			return nil, hint.Suggest(fmt.Errorf("the store is damaged: %w", errors.Unwrap(err)), hint.RestoreBackup)
 		}
 		a := &Authority{CA: record}
@@ -63,7 +63,7 @@ func (reader *Reader) Read(tx *store.Tx) (*Hierarchy, error) {
 		a.ParentCA = cas.Find(a.Parent)
 		a.PredecessorCA = cas.Find(a.Predecessor)
 		a.SuccessorCA = cas.Find(a.Successor)
-		if a.Key == nil || a.IsRoot() { // a revoked link does not stop a root
+		if a.Key == nil || a.IsRoot() { // a revoked link certificate does not stop a root
 			continue
 		}
 		held := certified[a.Key.Fingerprint()]
@@ -93,7 +93,7 @@ func (reader *Reader) parseOnce(der []byte) (*cert.Certificate, error) {
 }
 
 // checkNoCycles makes sure that every walk from CA to CA ends. Each change reads
-// the roster again before it commits, so a cycle is never stored.
+// the hierarchy again before it commits, so a cycle is never stored.
 func (cas *Hierarchy) checkNoCycles() error {
 	longer := func(a *Authority, limit int, next func(*Authority) *Authority) bool {
 		for ; a != nil && limit > 0; limit-- {

@@ -15,10 +15,12 @@ import (
 	"github.com/dlmsca/dlmsca/internal/input"
 )
 
-// LinkInfix joins the names in a link certificate's file. No name has a dot.
+// LinkInfix joins the two CAs' names in the file name of a link certificate. A
+// CA's name cannot contain a dot.
 const LinkInfix = ".by."
 
-// WriteCertificateFiles brings certs up to the store, which holds what counts.
+// WriteCertificateFiles updates the folder certs from the store, which is
+// authoritative.
 func (f Folder) WriteCertificateFiles(cas *hierarchy.Hierarchy) error {
 	for _, a := range cas.All {
 		if err := f.WriteCertificateFile(a); err != nil {
@@ -35,6 +37,7 @@ func (f Folder) WriteCertificateFiles(cas *hierarchy.Hierarchy) error {
 	return nil
 }
 
+// WriteCertificateFile writes certs/NAME.pem if it is missing or outdated.
 func (f Folder) WriteCertificateFile(a *hierarchy.Authority) error {
 	if a.Cert == nil {
 		return nil
@@ -43,7 +46,7 @@ func (f Folder) WriteCertificateFile(a *hierarchy.Authority) error {
 }
 
 // writeCertificate writes a file that is missing, or that holds one of the
-// earlier certificates. Any other is newer than c, or somebody's own.
+// earlier certificates. Any other file is newer than c or a user's own, and stays.
 func writeCertificate(path string, c *cert.Certificate, earlier [][]byte) error {
 	if _, err := os.Lstat(path); err == nil {
 		data, _ := input.ReadFile(path, nil, input.Certificate.FileLimit())
@@ -60,8 +63,8 @@ func writeCertificate(path string, c *cert.Certificate, earlier [][]byte) error 
 	return nil
 }
 
-// CheckCertificateFile guards against a folder put together from two PKIs. The
-// store holds the certificate that counts, but people hand out the file.
+// CheckCertificateFile detects a folder that was put together from two PKIs. The
+// store is authoritative, but people distribute the file.
 func (f Folder) CheckCertificateFile(a *hierarchy.Authority) error {
 	path := f.CertPath(a.Name)
 	data, err := input.ReadFile(path, nil, input.Certificate.FileLimit())
@@ -82,6 +85,7 @@ func (f Folder) CheckCertificateFile(a *hierarchy.Authority) error {
 	return nil
 }
 
+// ReadCACertificate returns the CA certificate in a file, or nil if there is none.
 func ReadCACertificate(path string) *cert.Certificate {
 	data, _ := input.ReadFile(path, nil, input.Certificate.FileLimit())
 	if found, err := cert.Decode(data); err == nil && found[0].IsCA() {

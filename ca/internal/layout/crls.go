@@ -10,6 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/input"
 )
 
+// WriteCRL replaces crls/NAME.crl.
 func (f Folder) WriteCRL(name string, list *crl.List) error {
 	path := f.CRLPath(name)
 	if err := durable.MkdirAll(filepath.Dir(path), 0o755); err != nil {

@@ -12,7 +12,7 @@ import (
 type Folder struct{ Dir string }
 
 // The folders that a backup holds beside the store. Whatever else is in a PKI's
-// folder stays out: invocation counters, for one, must never be turned back.
+// folder stays out: invocation counters, for example, must never be reset.
 var (
 	PublicFolders = []string{"certs", "crls"}
 	SecretFolders = []string{"keys", "server"}
@@ -30,13 +30,15 @@ func (f Folder) CRLPath(name string) string { return filepath.Join(f.Dir, "crls"
 // KeyRef is how the store names a CA's key file, wherever the folder is moved.
 func KeyRef(name string) string { return "keys/" + name + ".pem" }
 
+// InFolders reports whether a file, named with slashes, is in one of the folders.
 func InFolders(name string, folders []string) bool {
 	folder, _, ok := strings.Cut(name, "/")
 	return ok && slices.Contains(folders, folder)
 }
 
-// WriteKeyFile must run under the store's lock, once the CA's name is known to be
-// free. An existing file is then left over from a crash, and is moved aside.
+// WriteKeyFile writes a CA's key. It must run under the store's lock, once the
+// CA's name is known to be free. An existing file is then left over from a crash.
+// It is moved aside, and its new path is returned.
 func (f Folder) WriteKeyFile(ref string, data []byte) (aside string, err error) {
 	path := f.Path(ref)
 	if err := durable.MkdirAll(filepath.Dir(path), 0o700); err != nil {

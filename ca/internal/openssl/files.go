@@ -20,9 +20,9 @@ import (
 
 var searchedFile = regexp.MustCompile(`(?i)\.(pem|crt|cer|der|p7b|crl)$`)
 
-// usualFolder returns where the owner of an index keeps the certificates, if
-// that is beside it. A record never gets its certificate later, and without
-// that a key revoked as compromised could be certified again.
+// usualFolder returns the default folder of the certificates, if it exists beside
+// the index. A certificate cannot be added to its record later, and without it a
+// key that was revoked as compromised could be certified again.
 func usualFolder(index string) string {
 	if index == "" {
 		return ""
@@ -115,8 +115,8 @@ func readCertificatesAndCRLs(path string) (certificates []*cert.Certificate, lis
 	return certificates, lists, nil
 }
 
-// issued reports whether the CA issued c to another. A signature of a kind that
-// is not verified here, such as one over SHA-1, is taken on trust.
+// issued reports whether the CA issued c for a key other than its own. A signature
+// with an unsupported algorithm, such as SHA-1, is accepted unverified.
 func (inv *Inventory) issued(c *cert.Certificate) bool {
 	return chain.SameName(c.Issuer(), inv.Cert.Subject()) && !records.SameKey(c, inv.Cert) && !errors.Is(c.CheckSignature(inv.Key), keys.ErrSignature)
 }

@@ -23,7 +23,7 @@ import (
 
 const (
 	maxLine    = 64 << 10
-	maxSubject = 2 << 10 // what is kept of one
+	maxSubject = 2 << 10 // longer subjects are truncated
 	maxSerial  = 64      // octets
 )
 
@@ -71,8 +71,8 @@ func Read(r io.Reader) iter.Seq2[Entry, error] {
 	}
 }
 
-// splitLines also ends a line at a bare CR, lest all later lines pass for the
-// first one's subject.
+// splitLines also ends a line at a bare CR. Otherwise all later lines would be
+// read as part of the first line's subject.
 func splitLines(data []byte, atEOF bool) (int, []byte, error) {
 	i := bytes.IndexAny(data, "\r\n")
 	switch {

@@ -22,7 +22,7 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// An Source says where the files of a CA are.
+// A Source says where the files of a CA are.
 type Source struct {
 	Name   string // The CA's name in the PKI.
 	Index  string // The path of index.txt, if there is one.
@@ -32,7 +32,7 @@ type Source struct {
 	Now    time.Time
 }
 
-// A Inventory is what a CA has issued. The index and the certificates are read
+// An Inventory is what a CA has issued. The index and the certificates are read
 // twice, so that memory holds only serials and paths.
 type Inventory struct {
 	Source
@@ -46,7 +46,7 @@ type Inventory struct {
 
 	unreadable map[string]bool // by path
 
-	Total        int
+	Total        int // all certificates
 	NamingSerial int // valid certificates that name the CA's serial
 }
 

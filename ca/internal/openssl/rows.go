@@ -11,7 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// An Row is a record on its way into the store.
+// A Row is a certificate's record, ready to be stored.
 type Row struct {
 	*store.Certificate
 	StateFromCRL bool // its state comes from a CRL and not from the index

@@ -32,6 +32,8 @@ func FromCertificate(issuer string, c *cert.Certificate) *store.Certificate {
 	return r
 }
 
+// SetCertificate copies a certificate, with its serial and validity, into a
+// record.
 func SetCertificate(r *store.Certificate, c *cert.Certificate) {
 	r.Serial = c.Serial()
 	r.DER = c.Raw()
@@ -47,10 +49,12 @@ func subjectOf(r *store.Certificate) string {
 	return r.Subject
 }
 
+// HolderOf returns the system title and role of a record.
 func HolderOf(r *store.Certificate) profiles.Holder {
 	return profiles.Holder{Title: r.Title, Role: r.Role}
 }
 
+// DescribeHolder names a record's holder and profile, for a message.
 func DescribeHolder(r *store.Certificate) string {
 	name := subjectOf(r)
 	if r.HasTitle {
@@ -62,6 +66,8 @@ func DescribeHolder(r *store.Certificate) string {
 	return fmt.Sprintf("%s (%v)", name, r.Profile)
 }
 
+// DescribeRevocation returns "on hold", or "revoked" with the reason, for a
+// message.
 func DescribeRevocation(r *store.Certificate) string {
 	switch r.State {
 	case store.OnHold:
@@ -69,12 +75,13 @@ func DescribeRevocation(r *store.Certificate) string {
 	case store.Revoked:
 		return fmt.Sprintf("revoked (%v)", r.Revocation.Reason)
 	}
-	return "revoked (superseded)" // by the group that is being decided
+	return "revoked (superseded)" // by an earlier request of the same commit
 }
 
+// StoredState returns a record's state. It is an argument for [Blocker].
 func StoredState(r *store.Certificate) store.State { return r.State }
 
-// Blocker returns the certificate that bars a key: its newest, if that is
+// Blocker returns the certificate that blocks a key: its newest, if that is
 // revoked or on hold, or any that was revoked because the key is compromised.
 func Blocker(held []*store.Certificate, status func(*store.Certificate) store.State) *store.Certificate {
 	for i, r := range slices.Backward(held) {
@@ -85,10 +92,12 @@ func Blocker(held []*store.Certificate, status func(*store.Certificate) store.St
 	return nil
 }
 
+// IsCompromise reports whether a reason says that the private key is compromised.
 func IsCompromise(reason cert.Reason) bool {
 	return reason == cert.KeyCompromise || reason == cert.CACompromise
 }
 
+// IssuedBy returns the first record that the named CA issued, or nil.
 func IssuedBy(rows []*store.Certificate, name string) *store.Certificate {
 	if i := slices.IndexFunc(rows, func(r *store.Certificate) bool { return r.CA == name }); i >= 0 {
 		return rows[i]
@@ -97,7 +106,7 @@ func IssuedBy(rows []*store.Certificate, name string) *store.Certificate {
 }
 
 // AddExisting records certificates that exist already, so the rules cannot refuse
-// them. One that breaks the rule about keys counts as adopted.
+// them. One whose key has another holder or profile is marked as adopted.
 func AddExisting(tx *store.Tx, additions []store.Addition) error {
 	held, err := tx.ByKeys(xslices.Map(additions, func(a store.Addition) keys.Fingerprint { return a.Certificate.Key })...)
 	if err != nil {

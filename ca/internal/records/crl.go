@@ -15,6 +15,7 @@ import (
 // CRLSpace holds each CA's newest CRL, for every process to publish.
 const CRLSpace = "crls"
 
+// SaveCRL stores a CA's newest CRL, with its number and dates.
 func SaveCRL(tx *store.Tx, actor, name string, list *crl.List) error {
 	number, err := list.Number()
 	if err != nil {
@@ -35,7 +36,7 @@ func NewestCRL(tx *store.Tx, name string) (*crl.List, error) {
 	return crl.Parse(der)
 }
 
-// NewestCRLDER is recordedCRL without the parsing.
+// NewestCRLDER is [NewestCRL] without the parsing.
 func NewestCRLDER(tx *store.Tx, name string) ([]byte, error) {
 	der, err := tx.Value(CRLSpace, name)
 	if errors.Is(err, store.ErrNotFound) {
@@ -44,7 +45,8 @@ func NewestCRLDER(tx *store.Tx, name string) ([]byte, error) {
 	return der, err
 }
 
-// CheckComplete refuses a list whose silence about a CA would prove nothing.
+// CheckComplete rejects delta, indirect and partial CRLs: absence from one does
+// not mean "not revoked".
 func CheckComplete(list *crl.List) error {
 	_, errNumber := list.Number()
 	base, errBase := list.BaseNumber()

@@ -18,6 +18,7 @@ type CRLOrder int
 
 const (
 	crlNotNewer CRLOrder = iota
+	// CRLConflicts means that the two CRLs differ, but have the same number.
 	CRLConflicts
 	crlNewer
 )
@@ -154,6 +155,7 @@ func (m *CRLMerge) findStillHeld(list *crl.List) error {
 	})
 }
 
+// Warnings says what the merge could not recover.
 func (m *CRLMerge) Warnings() (list []string) {
 	if m.serialOnly > 0 {
 		list = append(list, fmt.Sprintf("revocations of CA %q that are known by their serial alone, "+

@@ -11,7 +11,7 @@ import (
 
 // A revocation that was recovered from a CRL has a record with only a serial,
 // and the store cannot add a key to a record. If the certificate is found later,
-// it is kept as a value in lateSpace, under its key's fingerprint, so that the
+// it is kept as a value in LateSpace, under its key's fingerprint, so that the
 // revocation blocks that key.
 const (
 	LateSpace = "late-certificates"
@@ -45,6 +45,7 @@ func SaveLateCertificate(tx *store.Tx, actor string, r *store.Certificate, der [
 	return tx.PutValue(actor, LateSpace, key.String(), bundle)
 }
 
+// ReadLateCertificates returns the late certificates of a key, if there are any.
 func ReadLateCertificates(tx *store.Tx, key keys.Fingerprint) ([]*cert.Certificate, error) {
 	bundle, err := tx.Value(LateSpace, key.String())
 	if errors.Is(err, store.ErrNotFound) {

@@ -10,6 +10,7 @@ import (
 )
 
 const (
+	// SettingsSpace holds the settings of the whole PKI.
 	SettingsSpace   = "settings"
 	policiesSetting = "policies"
 
@@ -17,6 +18,7 @@ const (
 	RequestSpace = "ca-requests"
 )
 
+// ReadPolicies returns the certificate policies for templates that name none.
 func ReadPolicies(tx *store.Tx) (policies []cert.OID, err error) {
 	text, err := tx.Value(SettingsSpace, policiesSetting)
 	if errors.Is(err, store.ErrNotFound) {
@@ -34,6 +36,7 @@ func ReadPolicies(tx *store.Tx) (policies []cert.OID, err error) {
 	return policies, nil
 }
 
+// WritePolicies stores the certificate policies for templates that name none.
 func WritePolicies(tx *store.Tx, actor string, policies []cert.OID) error {
 	var text []byte
 	for _, oid := range policies {

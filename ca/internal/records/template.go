@@ -12,9 +12,10 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// A record names a built-in template by its name alone, so that a retry is
-// still one after an upgrade, and any other by the digest of its settings. The
-// store keeps the text of those, for renewals long after the file is gone.
+// TemplateSpace holds the text of each custom template, for renewals long after
+// its file is gone. A record names a custom template by the digest of its
+// settings. It names a built-in one by its name alone, so that a retry is still
+// recognised after an upgrade.
 const TemplateSpace = "templates"
 
 func digestOf(t *templates.Template) (digest [sha256.Size]byte) {
@@ -24,16 +25,19 @@ func digestOf(t *templates.Template) (digest [sha256.Size]byte) {
 	return digest
 }
 
+// SetTemplate notes in a record the template that its certificate was made from.
 func SetTemplate(r *store.Certificate, t *templates.Template) {
 	r.Profile = t.Profile()
 	r.Template = t.Name()
 	r.TemplateDigest = digestOf(t)
 }
 
+// IsFromTemplate reports whether a record's certificate was made from t.
 func IsFromTemplate(r *store.Certificate, t *templates.Template) bool {
 	return r.TemplateDigest == digestOf(t) && (!t.IsBuiltin() || r.Template == t.Name())
 }
 
+// SaveTemplate stores the text of a custom template, unless the store has it.
 func SaveTemplate(tx *store.Tx, actor string, t *templates.Template) error {
 	if t.IsBuiltin() {
 		return nil

@@ -12,18 +12,22 @@ import (
 	"github.com/dlmsca/dlmsca/internal/der"
 )
 
+// ContainsDER reports whether list holds the DER of c.
 func ContainsDER(list [][]byte, c *cert.Certificate) bool {
 	return slices.ContainsFunc(list, func(der []byte) bool { return bytes.Equal(der, c.Raw()) })
 }
 
+// SameKey reports whether two certificates certify the same public key.
 func SameKey(a, b *cert.Certificate) bool {
 	keyA, errA := a.PublicKey()
 	keyB, errB := b.PublicKey()
 	return errA == nil && errB == nil && keyA.Equal(keyB)
 }
 
+// IsSelfIssued reports whether a certificate's subject and issuer are equal.
 func IsSelfIssued(c *cert.Certificate) bool { return c.Subject().Equal(c.Issuer()) }
 
+// NewerFirst sorts certificates by their validity, the latest first.
 func NewerFirst(a, b *cert.Certificate) int {
 	return cmp.Or(b.NotBefore().Compare(a.NotBefore()), b.NotAfter().Compare(a.NotAfter()))
 }

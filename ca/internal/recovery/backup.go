@@ -88,6 +88,7 @@ func (p *PKI) isBackedUp(dir string) bool {
 	})
 }
 
+// snapshot copies the store to path, checks the copy, and reads its CAs.
 func (p *PKI) snapshot(ctx context.Context, path string) (*BackedUp, *hierarchy.Hierarchy, error) {
 	if err := p.Store.CopyTo(ctx, path); err != nil {
 		return nil, nil, err
@@ -113,7 +114,7 @@ func (p *PKI) snapshot(ctx context.Context, path string) (*BackedUp, *hierarchy.
 }
 
 // filesIn returns the files in some of the PKI's folders, as a ZIP names them.
-// It refuses more than a restore would take.
+// It refuses more than a restore would accept.
 func (p *PKI) filesIn(folders []string) (names []string, err error) {
 	dir := os.DirFS(p.Folder.Dir)
 	var size int64
@@ -213,7 +214,7 @@ func copyAll(ctx context.Context, w io.Writer, r io.Reader) error {
 	return ctx.Err()
 }
 
-// readBack has package zip compare each file with the CRC of what was put in.
+// readBack reads every file of the archive, so that package zip verifies its CRC.
 func readBack(ctx context.Context, path string) error {
 	archive, err := zip.OpenReader(path)
 	if err != nil {

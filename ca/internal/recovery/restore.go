@@ -42,8 +42,8 @@ type Restored struct {
 	Warnings                  []string
 }
 
-// A restoration is a restore under way. Its PKI has the real folder, but a
-// store in a scratch folder until all is ready.
+// A restoration is a restore in progress. Its PKI has the real folder, but its
+// store is in a scratch folder until all is ready.
 type restoration struct {
 	*PKI
 	Restored
@@ -51,7 +51,7 @@ type restoration struct {
 	cas           *hierarchy.Hierarchy
 	lists         map[string][]*crl.List // by CA
 	oldCRLNumbers map[string]*big.Int    // the CRL numbers in the replaced store
-	keyChecks     []cert.Serial          // taken in beside a certificate for another key
+	keyChecks     []cert.Serial          // recovered certificates whose system title may have a second key
 	serialOnly    map[string][]crl.Entry // what the replaced store knows by serial alone, by CA
 	late          []*cert.Certificate    // the replaced store's late certificates
 	later         laterLog
@@ -130,7 +130,8 @@ func (r *restoration) warn(format string, args ...any) {
 	r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...))
 }
 
-// checkBackup makes sure that backup, folder and CRLs are sound, and of one PKI.
+// checkBackup makes sure that the backup is intact, and that it, the folder and
+// the CRLs belong to one PKI.
 func (r *restoration) checkBackup(ctx context.Context, backup string, lists []*crl.List) error {
 	summary, damage, err := r.Store.Check(ctx)
 	if err != nil {
@@ -162,11 +163,14 @@ func (r *restoration) checkBackup(ctx context.Context, backup string, lists []*c
 	return nil
 }
 
+// certified returns the CAs that have a certificate with a supported key.
 func (r *restoration) certified() []*hierarchy.Authority {
 	return r.cas.Where(func(a *hierarchy.Authority) bool { return a.Key != nil })
 }
 
-// recoverLaterChanges adds certificates before CRLs, which would leave only their serials.
+// recoverLaterChanges recovers the changes since the backup. It adds certificates
+// before it merges CRLs, because a CRL would create records that have only a
+// serial.
 func (r *restoration) recoverLaterChanges(ctx context.Context, location string, opts RestoreOptions) error {
 	note := fmt.Sprintf("restored from a backup that ends with entry %d, hash %X", r.Restored.Backup.LogLength, r.Restored.Backup.LogHash)
 	if err := r.Store.Update(ctx, func(tx *store.Tx) error { return tx.Note(r.actor, note) }); err != nil {

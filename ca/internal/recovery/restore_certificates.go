@@ -67,7 +67,7 @@ func (r *restoration) importCertificates(ctx context.Context, certificates iter.
 	return err
 }
 
-// recordsOf returns records for the certificates that are ours and unknown.
+// recordsOf returns records for the certificates that this PKI issued and the store lacks.
 func (r *restoration) recordsOf(tx *store.Tx, actor string, page []*cert.Certificate, candidates []*templates.Template) (rows []*store.Certificate, foreign int, err error) {
 	// Our serials begin with the time, so this is the order of issuing.
 	slices.SortStableFunc(page, func(a, b *cert.Certificate) int { return bytes.Compare(a.Serial().Bytes(), b.Serial().Bytes()) })
@@ -119,7 +119,7 @@ func likelyTemplates(tx *store.Tx) (list []*templates.Template, err error) {
 	return list, nil
 }
 
-// reproduces reports whether a template gives the very bytes of c. Only then may a
+// reproduces reports whether a template gives the exact bytes of c. Only then may a
 // retry or a renewal rely on it.
 func reproduces(t *templates.Template, c *cert.Certificate, issuer *hierarchy.Authority, policies []cert.OID) bool {
 	key, err := c.PublicKey()

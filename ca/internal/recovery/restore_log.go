@@ -70,7 +70,8 @@ func (s *salvager) inBackup(ctx context.Context, e *store.Entry) (found bool, er
 	return found, err
 }
 
-// readEntries halves a run of entries until the damaged ones stand alone.
+// readEntries reads n log entries. If they are damaged, it reads each half
+// separately, so that only the damaged entries are lost.
 func (s *salvager) readEntries(ctx context.Context, after, n uint64) error {
 	entries, readable, err := s.oldEntries(ctx, after, n)
 	switch {
@@ -117,7 +118,7 @@ func (s *salvager) noteEntry(ctx context.Context, e *store.Entry) error {
 }
 
 // recoverValues repeats what was done to accounts after the backup, so that a
-// withdrawn or replaced token stays so. New accounts are taken only together with
+// withdrawn or replaced token stays invalid. New accounts are taken only together with
 // all certificates, because an account's claim to certificates goes by their IDs.
 // That includes an account whose name was withdrawn and used again.
 func (s *salvager) recoverValues(ctx context.Context) error {

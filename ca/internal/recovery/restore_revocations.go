@@ -30,6 +30,8 @@ func (r *restoration) readCRLFiles(dirs ...string) error {
 	return nil
 }
 
+// recoverRevocations merges a CA's CRLs into the restored store, and advances its
+// CRL number past any that may have been used.
 func (r *restoration) recoverRevocations(tx *store.Tx, actor string, a *hierarchy.Authority) error {
 	m := records.CRLMerge{Tx: tx, Actor: actor, CA: a.CA}
 	m.ReleasedAfter = func(list *crl.List, serial cert.Serial) bool {

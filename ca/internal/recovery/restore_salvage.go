@@ -69,13 +69,15 @@ func (r *restoration) changedSince(ctx context.Context, location string) bool {
 	return summary.LogLength > r.oldLog
 }
 
+// A salvager recovers what it can from the store that a restore replaces.
 type salvager struct {
 	*restoration
-	old              *store.Store
-	all              bool // not only what is revoked or on hold
-	newer            bool // the old store went on from where the backup ends
-	left, unreadable int
-	newestCRLs       map[string]*crl.List // in the old store, by CA
+	old        *store.Store
+	all        bool                 // not only what is revoked or on hold
+	newer      bool                 // the old store's log continues the backup's
+	left       int                  // certificates that were not recovered
+	unreadable int                  // damaged records
+	newestCRLs map[string]*crl.List // in the old store, by CA
 }
 
 // read is a View of the old store, in which damage is expected.
@@ -119,7 +121,8 @@ func (s *salvager) scan(ctx context.Context) (uint64, error) {
 	return summary.Certificates, errSummary
 }
 
-// salvageRows halves a run of records until the damaged ones stand alone.
+// salvageRows recovers n records. If they are damaged, it reads each half
+// separately, so that only the damaged records are lost.
 func (s *salvager) salvageRows(ctx context.Context, first, n uint64) error {
 	var page []*store.Certificate
 	readable, err := s.read(ctx, func(tx *store.Tx) (err error) {
@@ -177,7 +180,7 @@ func (s *salvager) keepTemplates(ctx context.Context, tx *store.Tx, rows []*stor
 	return nil
 }
 
-// reconcile takes over the old store's states, and returns the records to add.
+// reconcile copies the old store's states, and returns the records to add.
 func (s *salvager) reconcile(tx *store.Tx, actor string, page []*store.Certificate) (missing []*store.Certificate, err error) {
 	known, err := tx.BySerials(xslices.Map(page, func(c *store.Certificate) cert.Serial { return c.Serial })...)
 	if err != nil {
@@ -197,7 +200,7 @@ func (s *salvager) reconcile(tx *store.Tx, actor string, page []*store.Certifica
 			s.left++
 			continue
 		case ours == nil && len(theirs.DER) == 0 && theirs.State.Listed() && issuer.Key != nil && issuer.State != store.External:
-			// It waits, since the certificate itself may yet turn up, and only that bars its key.
+			// It waits, since the certificate itself may still be found, and only that blocks its key.
 			r := theirs.Revocation
 			s.serialOnly[theirs.CA] = append(s.serialOnly[theirs.CA], crl.Entry{Serial: theirs.Serial, Time: r.Time, Reason: r.Reason, InvalidSince: r.InvalidSince})
 			continue

@@ -112,7 +112,7 @@ func (r *rollbackRecovery) run(changes []seenChange) error {
 	if err := r.tx.Note(recoveryActor, symptom); err != nil {
 		return err
 	}
-	// Records come before CRLs, which would leave only their serials.
+	// Records are recovered first, because a CRL would create them with only a serial.
 	if r.logDiffers {
 		if err := r.replay(changes); err != nil {
 			return err
@@ -175,7 +175,7 @@ func (r *rollbackRecovery) replay(changes []seenChange) error {
 }
 
 // replayValues withdraws and replaces accounts again. It adds none, not even
-// under a withdrawn name: see [salvager.takeValues].
+// under a withdrawn name: see [salvager.recoverValues].
 func (r *rollbackRecovery) replayValues(changes []seenChange) error {
 	lost := map[valueName]seenChange{}
 	for _, c := range changes {
@@ -233,7 +233,7 @@ func (r *rollbackRecovery) replayCertificates(page []seenChange) error {
 		if !records.IsStricter(seen.State, seen.Revocation.Reason, stored) {
 			continue
 		}
-		// If the store has the entry, it also knows best what happened after it.
+		// If the store has the entry, its state of the certificate is the later one.
 		kept, err := logContains(r.tx, c.entry.Seq, c.entry.Hash)
 		if err != nil {
 			return err
@@ -249,7 +249,7 @@ func (r *rollbackRecovery) replayCertificates(page []seenChange) error {
 	return records.AddExisting(r.tx, additions)
 }
 
-// applyValue makes a value what the change left it. A value that the store
+// applyValue sets or deletes a value as the change did. A value that the store
 // lacks is added only if create is set.
 func (c seenChange) applyValue(tx *store.Tx, actor string, create bool) (changed bool, err error) {
 	stored, err := tx.Value(c.entry.Space, c.entry.Name)

@@ -1,2 +1,2 @@
-// Package refusal is the error with which every part of the engine says no.
+// Package refusal defines the error with which the engine refuses a call.
 package refusal

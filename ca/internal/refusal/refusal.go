@@ -28,7 +28,7 @@ const (
 	Forbidden     Cause = "forbidden"
 )
 
-// An Error is a definite no. Nothing was changed.
+// An Error means that a rule forbids the call. Nothing was changed.
 type Error struct {
 	Cause Cause
 	Err   error  // says why
@@ -43,13 +43,15 @@ func (r *Error) Unwrap() error { return r.Err }
 // Hint returns Fix.
 func (r *Error) Hint() string { return r.Fix }
 
-// Refused reports whether the answer is no, rather than the question unclear.
+// Refused is false if the request was only ambiguous.
 func (r *Error) Refused() bool { return r.Cause != Ambiguous }
 
+// New returns a refusal with a formatted message.
 func New(cause Cause, format string, args ...any) *Error {
 	return Wrap(cause, fmt.Errorf(format, args...))
 }
 
+// Wrap returns a refusal for err. The hint of err becomes its fix.
 func Wrap(cause Cause, err error) *Error {
 	return &Error{Cause: cause, Err: err, Fix: hint.Of(err)}
 }

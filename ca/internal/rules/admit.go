@@ -43,7 +43,7 @@ type Request struct {
 // Profile returns the profile of the request's template.
 func (req *Request) Profile() profiles.Profile { return req.Template.Profile() }
 
-// Admit checks what needs no store: the proof of possession, the key, the name.
+// Admit checks what needs no store: the proof of possession, the key and the name.
 func (req *Request) Admit(online bool) error {
 	if req.CSR == nil || req.Template == nil {
 		return refusal.New(refusal.BadRequest, "a request needs a CSR and a template")
@@ -65,14 +65,15 @@ func (req *Request) Admit(online bool) error {
 	if err := req.admitName(req.CSR); err != nil {
 		return err
 	}
-	// What else lint finds in a request does not reach the certificate.
+	// What else lint finds in a CSR does not reach the certificate.
 	for _, finding := range profiles.LintRequest(req.CSR, profiles.LintOptions{Profile: req.Profile(), SkipSignature: true}).AtLeast(profiles.Warning) {
 		req.Warnings = append(req.Warnings, "the request: "+finding.Message())
 	}
 	return nil
 }
 
-// AdmitRenewal is admit for a request whose key and name come from its previous certificate.
+// AdmitRenewal is Admit for a request whose key and name come from its previous
+// certificate.
 func (req *Request) AdmitRenewal(online bool) error {
 	key, err := req.Previous.PublicKey()
 	if err != nil {
@@ -103,7 +104,7 @@ func (req *Request) admitName(named profiles.Named) error {
 			return refusal.Suggest(refusal.New(refusal.WrongTitle, "a CA has no system title"), hint.OmitTitle)
 		}
 		req.Subject = named.Subject()
-		// A slip in --template must not make a meter a CA.
+		// A wrong template must not make a meter a CA.
 		if title, err := cert.TitleOf(req.Subject, nil); err == nil && req.Previous == nil && !req.Profile().IsSMKI() {
 			return refusal.Suggest(refusal.New(refusal.WrongTitle, "the request is for the system title %v, and the template %q would make its holder a CA", title, req.Template.Name()),
 				hint.ChooseEndEntityTemplate)

@@ -14,14 +14,16 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// A decision is what a job gets.
+// A decision says how a request is answered.
 type decision struct {
 	Issuer    *hierarchy.Authority
-	Existing  *store.Certificate // nil if the job needs a new certificate
-	Confirm   bool               // existing is pending, and becomes valid
+	Existing  *store.Certificate // set if the request is a retry
+	Confirm   bool               // Existing is pending, and becomes valid
 	Supersede []*store.Certificate
 }
 
+// Decide chooses a request's issuer, recognises a retry, and finds the
+// certificates that a new key supersedes. It does not change the state.
 func (state *State) Decide(req *Request) (d decision, err error) {
 	if d.Issuer, err = req.issuer(state.CAs, state.Now); err != nil {
 		return d, err
@@ -43,7 +45,7 @@ func (state *State) Decide(req *Request) (d decision, err error) {
 			d.Existing = r
 		}
 	}
-	// A retry that is not pending itself has nobody who would confirm it.
+	// A non-pending retry confirms the pending certificate, because no Confirm call will follow.
 	d.Confirm = d.Existing != nil && state.StateOf(d.Existing) == store.Pending && !req.Pending
 	if !newKey || req.Profile().IsCA() || d.Existing != nil && !d.Confirm {
 		return d, nil
@@ -52,7 +54,8 @@ func (state *State) Decide(req *Request) (d decision, err error) {
 	return d, err
 }
 
-// checkKey keeps a key to one holder and profile, and a revoked key out.
+// checkKey refuses a key that belongs to another holder or profile, or that is
+// blocked.
 func (state *State) checkKey(req *Request, held []*store.Certificate) error {
 	for _, r := range held {
 		if !req.mayShareKeyWith(r) {
@@ -101,7 +104,7 @@ func (req *Request) mayShareKeyWith(r *store.Certificate) bool {
 	return r.HasTitle && records.HolderOf(r) == req.Holder && (r.Profile == req.Profile() || r.Profile == "")
 }
 
-// toSupersede returns what a new key of the job's holder revokes right away.
+// toSupersede returns the certificates that the holder's new key revokes at once.
 func (state *State) toSupersede(req *Request) (supersede []*store.Certificate, err error) {
 	for _, r := range state.OtherKeyCerts(req.Holder, req.Profile(), req.Fingerprint) {
 		switch status := state.StateOf(r); {
@@ -117,7 +120,7 @@ func (state *State) toSupersede(req *Request) (supersede []*store.Certificate, e
 		if req.Guard == nil {
 			continue
 		}
-		// A pending request is asked now about what its confirmation will revoke.
+		// For a pending request, the guard checks now what the confirmation will revoke.
 		if err := req.Guard(r, state.Requesters[r], state.Now); err != nil {
 			return nil, err
 		}
@@ -126,7 +129,7 @@ func (state *State) toSupersede(req *Request) (supersede []*store.Certificate, e
 }
 
 // OtherKeyCerts returns a holder's certificates of one profile for other keys. One on
-// hold counts, since it may come back.
+// hold counts, since it may be released.
 func (state *State) OtherKeyCerts(holder profiles.Holder, profile profiles.Profile, key keys.Fingerprint) (others []*store.Certificate) {
 	for _, r := range state.ByTitle[holder.Title] {
 		if records.HolderOf(r) == holder && r.Profile == profile && r.Key != key && state.StateOf(r) != store.Revoked && !state.Now.After(r.NotAfter) {

@@ -10,12 +10,12 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
-// issuer returns the CA that will certify the job's key, if it may.
+// issuer returns the CA that will certify the request's key, if it may.
 func (req *Request) issuer(cas *hierarchy.Hierarchy, now time.Time) (*hierarchy.Authority, error) {
 	if req.Profile().IsRoot() {
 		return nil, refusal.Suggest(refusal.New(refusal.BadRequest, "a root signs its own certificate, and so is not issued from a request"), hint.CreatePKI)
 	}
-	// The default CA is for meters, and the depth of a CA is no matter for a default.
+	// The default CA is meant for meters. A new CA's place in the hierarchy must be chosen.
 	if req.Profile().IsCA() && req.CA == "" && len(cas.All) > 1 && len(cas.Where((*hierarchy.Authority).IsRoot)) < len(cas.All) {
 		return nil, refusal.Suggest(refusal.New(refusal.Ambiguous, "a CA's certificate needs its issuer named"), hint.NameIssuer, hierarchy.QuoteNames(cas.All))
 	}

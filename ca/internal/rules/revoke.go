@@ -31,7 +31,7 @@ func (o Revocation) Check(now time.Time) error {
 	return nil
 }
 
-// ApplyReason moves r to its new state, in memory.
+// ApplyReason changes r to the state that the reason gives it, in memory.
 func ApplyReason(r *store.Certificate, opts Revocation, now time.Time) (changed bool, err error) {
 	if opts.Reason == cert.RemoveFromCRL {
 		return release(r)

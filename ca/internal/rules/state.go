@@ -19,15 +19,17 @@ type State struct {
 	ByKey   map[keys.Fingerprint][]*store.Certificate // oldest first
 	ByTitle map[systitle.Title][]*store.Certificate
 	ByID    map[uint64]*store.Certificate
+	// Changed holds the states that have been decided, but not yet written.
 	Changed map[*store.Certificate]store.State
 
 	Requesters map[*store.Certificate]string // of pending certificates, for guards
 
-	// IssuedInBatch, if not nil, are the IDs that a stream has handed out, and that
+	// IssuedInBatch, if not nil, are the IDs that a stream has returned, and that
 	// the same stream therefore must not replace.
 	IssuedInBatch IDSet
 }
 
+// NewState returns an empty State. issuedInBatch is nil outside a stream.
 func NewState(issuedInBatch IDSet) *State {
 	return &State{
 		ByKey: map[keys.Fingerprint][]*store.Certificate{}, ByTitle: map[systitle.Title][]*store.Certificate{},
@@ -36,6 +38,7 @@ func NewState(issuedInBatch IDSet) *State {
 	}
 }
 
+// Add adds a new certificate, so that the later requests of the group see it.
 func (state *State) Add(r *store.Certificate) {
 	state.ByKey[r.Key] = append(state.ByKey[r.Key], r)
 	if r.HasTitle {
@@ -43,6 +46,7 @@ func (state *State) Add(r *store.Certificate) {
 	}
 }
 
+// StateOf returns the state of r, including a change that is not written yet.
 func (state *State) StateOf(r *store.Certificate) store.State {
 	if status, ok := state.Changed[r]; ok {
 		return status
@@ -55,6 +59,7 @@ func (state *State) usable(r *store.Certificate) bool {
 	return !state.StateOf(r).Listed() && !state.Now.After(r.NotAfter)
 }
 
+// NoteIssued adds a stored certificate to IssuedInBatch.
 func (state *State) NoteIssued(r *store.Certificate) {
 	if state.IssuedInBatch != nil && r.ID != 0 {
 		state.IssuedInBatch.add(r.ID)

@@ -164,6 +164,8 @@ func (k *Keyring) OpenedSigner(a *hierarchy.Authority) (Signer, error) {
 	return s, nil
 }
 
+// CheckMayOpenKey refuses a CA whose key is not in this PKI, and a root if the PKI
+// is online.
 func (k *Keyring) CheckMayOpenKey(a *hierarchy.Authority) error {
 	if err := a.CheckHasKey(); err != nil {
 		return err

@@ -38,12 +38,13 @@ func (o KeyOptions) NamesKey() bool {
 	return uri.NamesKey()
 }
 
-// A Key is a key, and how it will be found again.
+// A Key is a CA's private key that is about to be saved. Ref is how the store
+// names it.
 type Key struct {
 	private *keys.PrivateKey
 	Ref     string
-	file    []byte  // what is still to be written at ref; nil in an HSM
-	uri     hsm.URI // in an HSM: ref, with this machine's module
+	file    []byte  // what is still to be written at Ref; nil in an HSM
+	uri     hsm.URI // in an HSM: Ref, with this machine's module
 
 	Extractable bool // in an HSM: the token lets the key be exported
 }
@@ -60,7 +61,8 @@ func (k *Keyring) keptInHSM(key *keys.PrivateKey, uri hsm.URI) (Key, error) {
 	return Key{private: key, Ref: info.URI.WithoutModule().String(), uri: info.URI, Extractable: info.Extractable}, nil
 }
 
-// Generate makes the key of the named CA.
+// Generate generates the key of the named CA, or opens an existing key that the
+// HSM's URI names.
 func (k *Keyring) Generate(name string, suite keys.Suite, o KeyOptions) (Key, error) {
 	if o.HSM == "" {
 		key, err := keys.Generate(suite)
@@ -92,7 +94,7 @@ func (k *Keyring) Generate(name string, suite keys.Suite, o KeyOptions) (Key, er
 	return k.keptInHSM(key, uri)
 }
 
-// encodeKey readies a key for the named CA's file.
+// encodeKey encodes and encrypts a key for the named CA's file.
 func (k *Keyring) encodeKey(name string, key *keys.PrivateKey, o KeyOptions) (kept Key, err error) {
 	var secret []byte
 	path := k.folder.Path(layout.KeyRef(name))
@@ -135,7 +137,7 @@ func StandInKey(suite keys.Suite) (*keys.PublicKey, error) {
 }
 
 // OpenForeign opens the key of a CA that other software has run, by its path or
-// URI. A key from a file has no reference until it has been through copyIn.
+// URI. A key from a file has no reference until it has been through [Keyring.CopyIn].
 func (k *Keyring) OpenForeign(place string) (Key, error) {
 	key, err := k.openKey(place)
 	if err != nil || !hsm.IsURI(place) {
@@ -149,7 +151,7 @@ func (k *Keyring) OpenForeign(place string) (Key, error) {
 }
 
 // CopyIn prepares the named CA's key file for a key that was read from source.
-// If source is that very file, it stays as it is.
+// If source is that same file, it stays as it is.
 func (k *Keyring) CopyIn(name string, key Key, source string, o KeyOptions) (Key, error) {
 	from, errFrom := os.Stat(source)
 	to, errTo := os.Stat(k.folder.Path(layout.KeyRef(name)))

@@ -32,7 +32,7 @@ func (k *Keyring) openKeyOf(a *hierarchy.Authority, place string) (*keys.Private
 }
 
 // Location returns the path or URI of a CA's key. Others may be able to write to
-// the store, so it chooses neither the file that is read nor the module that is
+// the store, so the store never decides which file is read or which module is
 // loaded.
 func (k *Keyring) Location(a *hierarchy.Authority) string {
 	if uri, err := hsm.ParseURI(a.KeyRef); err == nil {
@@ -88,8 +88,8 @@ func (k *Keyring) SignerForCSR(a *hierarchy.Authority) (Signer, error) {
 // InHSM reports whether a CA's key is in an HSM.
 func InHSM(a *hierarchy.Authority) bool { return hsm.IsURI(a.KeyRef) }
 
-// IsLocal reports whether a CA's key file exists, or its key is in an HSM, which
-// is not asked.
+// IsLocal reports whether a CA's key file exists, or its key is in an HSM. It does
+// not contact the HSM.
 func (k *Keyring) IsLocal(a *hierarchy.Authority) bool {
 	place := k.Location(a)
 	_, err := os.Stat(place)
@@ -109,6 +109,8 @@ func (k *Keyring) TokenOf(a *hierarchy.Authority) (string, error) {
 	return uri.Token().String(), nil
 }
 
+// Probe tests that a CA's HSM answers. If the PKI is online, it also opens the
+// key.
 func (k *Keyring) Probe(ctx context.Context, a *hierarchy.Authority) error {
 	if k.online {
 		if _, err := k.Signer(ctx, a); err != nil {

@@ -16,16 +16,18 @@ import (
 // only what lint has approved.
 type Signer struct{ key *keys.PrivateKey }
 
+// SignCertificate signs an approved certificate, and verifies the signature.
 func (s Signer) SignCertificate(approved profiles.Approved) (*cert.Certificate, error) {
 	return sign(s, approved, cert.Assemble)
 }
 
+// SignCRL signs an approved CRL, and verifies the signature.
 func (s Signer) SignCRL(approved profiles.Approved) (*crl.List, error) {
 	return sign(s, approved, crl.Assemble)
 }
 
-// CSROf asks for the profile's extensions, for the sake of parents that
-// copy them. A CA that has a key identifier must keep it.
+// CSROf signs a CA's CSR. It requests the profile's extensions, because some
+// parents copy them. A CA that has a key identifier must keep it.
 func CSROf(s Signer, profile profiles.Profile, subject cert.Name, keyID []byte, policies []cert.OID) (*csr.Request, error) {
 	if keyID == nil {
 		keyID = profiles.LongKeyID.Of(s.key.Public().Marshal())
@@ -34,7 +36,7 @@ func CSROf(s Signer, profile profiles.Profile, subject cert.Name, keyID []byte, 
 	return s.signCSR(csr.Draft{Subject: subject, Extensions: extensions}, profile)
 }
 
-// signCSR proves to a parent elsewhere that the CA holds its key.
+// signCSR proves to an external parent that the CA holds its key.
 func (s Signer) signCSR(draft csr.Draft, profile profiles.Profile) (*csr.Request, error) {
 	request, err := draft.Sign(s.key)
 	if err != nil {
@@ -47,7 +49,7 @@ func (s Signer) signCSR(draft csr.Draft, profile profiles.Profile) (*csr.Request
 }
 
 // sign verifies what it has signed: a faulty signature would cost a site
-// visit, and can give the key away.
+// visit, and can reveal the key.
 func sign[T interface{ CheckSignature(*keys.PublicKey) error }](s Signer, approved profiles.Approved,
 	assemble func([]byte, keys.Algorithm, []byte) (T, error)) (signed T, err error) {
 	var none T

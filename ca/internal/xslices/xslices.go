@@ -6,6 +6,7 @@ import (
 	"strings"
 )
 
+// Map returns the result of a function for each item of a list.
 func Map[T, U any](list []T, of func(T) U) []U {
 	out := make([]U, len(list))
 	for i, item := range list {

@@ -1,4 +1,4 @@
-// Package catest gives tests a PKI and requests for it.
+// Package catest gives tests a PKI and certificate requests for it.
 package catest
 
 import (
@@ -13,7 +13,7 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// Init founds a PKI without a passphrase in a temporary folder, and returns
+// Init creates a PKI without a passphrase in a temporary folder, and returns
 // that folder.
 func Init(t testing.TB, suite keys.Suite) string {
 	t.Helper()
@@ -41,7 +41,7 @@ func New(t testing.TB, suite keys.Suite) *ca.PKI {
 	return Open(t, Init(t, suite), ca.Options{})
 }
 
-// Title returns the title of the nth meter of the manufacturer MMM.
+// Title returns the system title of the nth meter of the manufacturer MMM.
 func Title(n int) systitle.Title {
 	return systitle.Title{'M', 'M', 'M', 0, byte(n >> 24), byte(n >> 16), byte(n >> 8), byte(n)}
 }
