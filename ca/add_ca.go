@@ -92,11 +92,11 @@ func RequestCA(ctx context.Context, dir string, opts Options, c NewCA) (*Result,
 	case a.Cert != nil:
 		return nil, refusal.Suggest(refusal.New(NameTaken, "CA %q has the subject %v, and must keep it", a.Name, a.Subject()), hint.KeepCommonName)
 	}
-	return p.requestAgain(ctx, cas, a, spec)
+	return p.csrForExistingCA(ctx, cas, a, spec)
 }
 
-// requestAgain returns a CSR for the key of an existing CA.
-func (p *PKI) requestAgain(ctx context.Context, cas *hierarchy.Hierarchy, a *hierarchy.Authority, spec caSpec) (*Result, error) {
+// csrForExistingCA returns a CSR for the key of an existing CA.
+func (p *PKI) csrForExistingCA(ctx context.Context, cas *hierarchy.Hierarchy, a *hierarchy.Authority, spec caSpec) (*Result, error) {
 	if a.CSR != nil && spec.subject.Equal(a.Subject()) {
 		return p.result(cas, a), nil
 	}
@@ -112,7 +112,7 @@ func (p *PKI) requestAgain(ctx context.Context, cas *hierarchy.Hierarchy, a *hie
 		keyID, _ = a.Cert.Extensions().SubjectKeyID()
 		spec.policies, _ = a.Cert.Extensions().Policies()
 	}
-	request, err := signing.CSROf(s, spec.template.Profile(), spec.subject, keyID, spec.policies)
+	request, err := s.SignCSR(spec.template.Profile(), spec.subject, keyID, spec.policies)
 	if err != nil {
 		return nil, err
 	}

@@ -105,7 +105,7 @@ func (ad *adoption) prepare(ctx context.Context, cas *hierarchy.Hierarchy) error
 	if err := ad.openKey(); err != nil {
 		return err
 	}
-	if err := ad.checkPlace(cas); err != nil {
+	if err := ad.checkName(cas); err != nil {
 		return err
 	}
 	if err := ad.checkCertificate(); err != nil {
@@ -117,7 +117,7 @@ func (ad *adoption) prepare(ctx context.Context, cas *hierarchy.Hierarchy) error
 	if err := ad.scan(ctx); err != nil {
 		return err
 	}
-	return ad.sealKey(cas)
+	return ad.prepareKeyCopy(cas)
 }
 
 func (ad *adoption) warnf(format string, args ...any) {
@@ -126,26 +126,26 @@ func (ad *adoption) warnf(format string, args ...any) {
 
 // openKey opens the CA's key, and finds the certificate that belongs to it.
 func (ad *adoption) openKey() error {
-	var foreign error
-	signs := false
+	var unsupported error
+	anySupported := false
 	for _, c := range ad.Certificates {
 		key, err := c.PublicKey()
 		if err == nil && key.Suite() == 0 {
 			err = fmt.Errorf("it is %v", key)
 		}
-		foreign = cmp.Or(foreign, err)
-		signs = signs || err == nil
+		unsupported = cmp.Or(unsupported, err)
+		anySupported = anySupported || err == nil
 	}
-	if errors.Is(foreign, keys.ErrExplicitCurve) && !signs {
-		return refusal.WithFix(refusal.New(BadChain, "the CA's certificate cannot be used: %w", foreign),
+	if errors.Is(unsupported, keys.ErrExplicitCurve) && !anySupported {
+		return refusal.WithFix(refusal.New(BadChain, "the CA's certificate cannot be used: %w", unsupported),
 			"certify the same key again with a named curve, and adopt the result; for a root: "+
 				"openssl ec -in CA.key -param_enc named_curve -out NEW.key, then openssl x509 -in CA.pem -signkey NEW.key -preserve_dates -out NEW.pem")
 	}
-	if foreign != nil && !signs {
-		return refusal.Suggest(refusal.New(WrongSuite, "dlmsca signs with P-256, P-384 and GOST paramSetB (Green Book 9.2.6.5), but not with this CA's key: %w", foreign),
+	if unsupported != nil && !anySupported {
+		return refusal.Suggest(refusal.New(WrongSuite, "dlmsca signs with P-256, P-384 and GOST paramSetB (Green Book 9.2.6.5), but not with this CA's key: %w", unsupported),
 			hint.ReplaceOldCA)
 	}
-	key, err := ad.p.keyring.OpenForeign(ad.Key)
+	key, err := ad.p.keyring.OpenAdopted(ad.Key)
 	if err != nil {
 		return err
 	}
@@ -159,8 +159,8 @@ func (ad *adoption) openKey() error {
 	return refusal.WithFix(refusal.New(BadChain, "the certificate is for another key than %s", cmp.Or(ad.key.Ref, ad.Key)), "name the CA's own certificate and key")
 }
 
-// checkPlace allows a name that is free, or that already belongs to this CA.
-func (ad *adoption) checkPlace(cas *hierarchy.Hierarchy) error {
+// checkName allows a name that is free, or that already belongs to this CA.
+func (ad *adoption) checkName(cas *hierarchy.Hierarchy) error {
 	switch a := cas.WithKey(ad.key.Public()); {
 	case a != nil && a.Name != ad.Name:
 		return refusal.WithFix(refusal.New(KeyTaken, "that is the key of CA %q", a.Name), "adopt it under that name")
@@ -178,7 +178,7 @@ func (ad *adoption) checkPlace(cas *hierarchy.Hierarchy) error {
 
 func (ad *adoption) checkCertificate() error {
 	c := ad.cert
-	_, limited := c.Extensions().Find(cert.OIDKeyUsage())
+	_, hasKeyUsage := c.Extensions().Find(cert.OIDKeyUsage())
 	renew := hint.RenewCAFile.Text(ad.p.folder.CertPath(ad.Name))
 	switch {
 	case records.IsSelfIssued(c) && errors.Is(c.CheckSignature(ad.key.Public()), keys.ErrSignature):
@@ -187,9 +187,9 @@ func (ad *adoption) checkCertificate() error {
 		ad.warnf("the root's certificate is of version 1, so it signs CRLs but cannot issue: %s", renew)
 	case !c.IsCA():
 		return refusal.New(BadChain, "the certificate of %q is not a CA's: it lacks basicConstraints with cA TRUE", c.Subject())
-	case limited && !c.KeyUsage().Has(cert.KeyCertSign):
+	case hasKeyUsage && !c.KeyUsage().Has(cert.KeyCertSign):
 		return refusal.New(BadChain, "the key usage of %q is %v, which signs no certificates", c.Subject(), c.KeyUsage())
-	case limited && !c.KeyUsage().Has(cert.CRLSign):
+	case hasKeyUsage && !c.KeyUsage().Has(cert.CRLSign):
 		ad.warnf("the CA's key usage lacks cRLSign, so it cannot sign CRLs: %s", renew)
 	}
 	if ad.p.now().After(c.NotAfter()) {
@@ -213,29 +213,29 @@ func (ad *adoption) readCRLNumber() error {
 	return nil
 }
 
-// sealKey prepares the copy of a key file, unless the PKI has the key already.
-func (ad *adoption) sealKey(cas *hierarchy.Hierarchy) (err error) {
+// prepareKeyCopy prepares the copy of a key file, unless the PKI has the key already.
+func (ad *adoption) prepareKeyCopy(cas *hierarchy.Hierarchy) (err error) {
 	if a := cas.Find(ad.Name); ad.key.Ref != "" || a != nil && a.KeyRef != "" {
 		return nil
 	}
-	ad.key, err = ad.p.keyring.CopyIn(ad.Name, ad.key, ad.Key, signing.KeyOptions{Passphrase: ad.Passphrase, NoPassphrase: ad.NoPassphrase})
+	ad.key, err = ad.p.keyring.PrepareCopy(ad.Name, ad.key, ad.Key, signing.KeyOptions{Passphrase: ad.Passphrase, NoPassphrase: ad.NoPassphrase})
 	return err
 }
 
 // begin records the CA as requested, in which state it signs nothing.
 func (ad *adoption) begin(tx *caTx) error {
-	if err := ad.checkPlace(tx.Hierarchy); err != nil {
+	if err := ad.checkName(tx.Hierarchy); err != nil {
 		return err
 	}
 	record := &store.CA{Name: ad.Name, Certificate: ad.cert.Raw()}
 	if a := tx.Find(ad.Name); a != nil {
 		record = a.CA
 	}
-	fresh := record.KeyRef == ""
-	if fresh {
+	isNew := record.KeyRef == ""
+	if isNew {
 		record.State = store.Requested
 		record.KeyRef = ad.key.Ref
-		tx.warnOf(ad.Name, profiles.Lint(ad.cert, profiles.LintOptions{}).AtLeast(profiles.Error))
+		tx.warnOfFindings(ad.Name, profiles.Lint(ad.cert, profiles.LintOptions{}).AtLeast(profiles.Error))
 	}
 	if found := ad.found.CRLNumber(); found != nil {
 		record.CRL.Number = records.HighestNumber(found, record.CRL.Number)
@@ -248,14 +248,14 @@ func (ad *adoption) begin(tx *caTx) error {
 	if err := tx.put(record); err != nil {
 		return err
 	}
-	if err := ad.placeUnderParent(tx); err != nil || !fresh {
+	if err := ad.importChain(tx); err != nil || !isNew {
 		return err
 	}
 	return tx.saveKey(ad.key)
 }
 
-// placeUnderParent imports the CA's chain, if it was given or is known.
-func (ad *adoption) placeUnderParent(tx *caTx) error {
+// importChain imports the CA's chain, if it was given or is known.
+func (ad *adoption) importChain(tx *caTx) error {
 	if a := tx.Find(ad.Name); a.IsRoot() || a.ParentCA != nil {
 		return nil
 	}
@@ -268,7 +268,7 @@ func (ad *adoption) placeUnderParent(tx *caTx) error {
 	switch {
 	case err == nil:
 		before := tx.Hierarchy
-		if err := in.place(path); err != nil {
+		if err := in.recordPath(path); err != nil {
 			return err
 		}
 		return tx.checkParents(before, false)

@@ -114,7 +114,7 @@ func (b *backedUp) wantListed(earlier *crl.List, want ...*cert.Certificate) *ca.
 	return made
 }
 
-func handedOut(list ...*cert.Certificate) iter.Seq2[*cert.Certificate, error] {
+func issuedCertificates(list ...*cert.Certificate) iter.Seq2[*cert.Certificate, error] {
 	return func(yield func(*cert.Certificate, error) bool) {
 		for _, c := range list {
 			if !yield(c, nil) {
@@ -124,7 +124,7 @@ func handedOut(list ...*cert.Certificate) iter.Seq2[*cert.Certificate, error] {
 	}
 }
 
-func TestRestoreTakesBackTheCRLAndCertificates(t *testing.T) {
+func TestRestoreRecoversTheCRLAndCertificates(t *testing.T) {
 	b := newBackedUp(t, catest.Init(t, keys.P256))
 	kept, lost := b.issue(), b.issue()
 	b.revoke(b.meters[0], cert.KeyCompromise)
@@ -134,7 +134,7 @@ func TestRestoreTakesBackTheCRLAndCertificates(t *testing.T) {
 	foreign := newBackedUp(t, catest.Init(t, keys.P256)).meters[0]
 	b.lose(store.FileName)
 
-	r := b.restore(ca.RestoreOptions{Certificates: handedOut(kept, kept, b.meters[0], foreign)}, "by their serial alone", "has signed them: 1")
+	r := b.restore(ca.RestoreOptions{Certificates: issuedCertificates(kept, kept, b.meters[0], foreign)}, "by their serial alone", "has signed them: 1")
 	if r.Certificates != 1 || r.Revocations != 3 || r.Aside != "" {
 		t.Errorf("%+v", r)
 	}
@@ -158,7 +158,7 @@ func TestRestoreNeverRepeatsACRLNumber(t *testing.T) {
 	}
 }
 
-func TestACRLThatTurnsUpAfterARestore(t *testing.T) {
+func TestACRLThatIsFoundAfterARestore(t *testing.T) {
 	b := newBackedUp(t, catest.Init(t, keys.P256))
 	b.revoke(b.meters[0], cert.KeyCompromise)
 	published := b.signCRL().List
@@ -230,13 +230,13 @@ func TestRestoreWarnsOfALostReplacement(t *testing.T) {
 		r.Replace = true
 	})
 	b.lose(store.FileName)
-	b.restore(ca.RestoreOptions{Certificates: handedOut(replacement)}, "for two keys", catest.Title(0).String(),
+	b.restore(ca.RestoreOptions{Certificates: issuedCertificates(replacement)}, "for two keys", catest.Title(0).String(),
 		b.meters[0].Serial().String(), replacement.Serial().String())
 }
 
 // A restore without the certificates leaves a revoked serial. A second one with
 // them must block the key again, even if its backup has only that serial.
-func TestCertificatesThatTurnUpAfterARestore(t *testing.T) {
+func TestCertificatesThatAreFoundAfterARestore(t *testing.T) {
 	b := newBackedUp(t, catest.Init(t, keys.P256))
 	stolen := b.issue()
 	b.revoke(stolen, cert.KeyCompromise)
@@ -249,14 +249,14 @@ func TestCertificatesThatTurnUpAfterARestore(t *testing.T) {
 	_, err := b.pki.Backup(t.Context(), later, ca.BackupOptions{})
 	storetest.Must(t, err)
 
-	b.restore(ca.RestoreOptions{Certificates: handedOut(stolen)})
+	b.restore(ca.RestoreOptions{Certificates: issuedCertificates(stolen)})
 	_, err = b.pki.Issue(t.Context(), b.requests[2])
 	testenv.WantError(t, err, "is revoked (keyCompromise)")
 	b.wantListed(published, stolen)
 
 	b.backup = later
 	b.lose(store.FileName)
-	b.restore(ca.RestoreOptions{Certificates: handedOut(stolen)})
+	b.restore(ca.RestoreOptions{Certificates: issuedCertificates(stolen)})
 	refused(t, b.pki, b.requests[2], ca.IsRevoked, "is revoked (keyCompromise)")
 	b.restore(ca.RestoreOptions{}) // this time only the old store has the certificate
 	refused(t, b.pki, b.requests[2], ca.IsRevoked, "is revoked (keyCompromise)")

@@ -17,8 +17,6 @@ package ca
 
 import (
 	"context"
-	"os/user"
-	"sync"
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
@@ -99,14 +97,14 @@ func (p *PKI) connect(ctx context.Context, open func(context.Context, string, st
 	if err != nil {
 		return err
 	}
-	p.store = recovery.NewCheckedStore(p.partsWith(s), p.opts.Warn)
+	p.store = recovery.NewCheckedStore(p.forRecoveryWith(s), p.opts.Warn)
 	return nil
 }
 
-// parts returns what package recovery needs of the PKI.
-func (p *PKI) parts() *recovery.PKI { return p.partsWith(p.Store()) }
+// forRecovery returns what package recovery needs of the PKI.
+func (p *PKI) forRecovery() *recovery.PKI { return p.forRecoveryWith(p.Store()) }
 
-func (p *PKI) partsWith(s *store.Store) *recovery.PKI {
+func (p *PKI) forRecoveryWith(s *store.Store) *recovery.PKI {
 	return &recovery.PKI{Folder: p.folder, Store: s, StoreOptions: p.opts.store(), Reader: p.reader}
 }
 
@@ -125,28 +123,6 @@ func (p *PKI) Store() *store.Store { return p.store.Store }
 
 // now returns the time in whole seconds, as X.509 stores it.
 func (p *PKI) now() time.Time { return p.opts.Now().UTC().Truncate(time.Second) }
-
-type actorKey struct{}
-
-// WithActor sets the name under which the store's log records the calls that get
-// the context. The default is the user who runs the program.
-func WithActor(ctx context.Context, name string) context.Context {
-	return context.WithValue(ctx, actorKey{}, name)
-}
-
-func actorOf(ctx context.Context) string {
-	if name, _ := ctx.Value(actorKey{}).(string); name != "" {
-		return name
-	}
-	return localUser()
-}
-
-var localUser = sync.OnceValue(func() string {
-	if u, err := user.Current(); err == nil && u.Username != "" {
-		return u.Username
-	}
-	return "local"
-})
 
 // hierarchy reads the CAs in a transaction of its own.
 func (p *PKI) hierarchy(ctx context.Context) (cas *hierarchy.Hierarchy, err error) {

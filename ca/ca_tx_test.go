@@ -57,9 +57,9 @@ func wantWhole(t *testing.T, dir, want string) {
 	}
 }
 
-// TestTheSameCallFinishesWhatACrashCutOff cuts the power at each file that is
+// TestTheSameCallFinishesWhatACrashInterrupted cuts the power at each file that is
 // renamed into place, and at each write to the store.
-func TestTheSameCallFinishesWhatACrashCutOff(t *testing.T) {
+func TestTheSameCallFinishesWhatACrashInterrupted(t *testing.T) {
 	ctx, founded := t.Context(), catest.Init(t, keys.P256)
 	within := func(change func(*ca.PKI, string) error) func(string) error {
 		return func(dir string) error {
@@ -98,7 +98,7 @@ func TestTheSameCallFinishesWhatACrashCutOff(t *testing.T) {
 			return err
 		})},
 	} {
-		for _, fault := range []func(dir string, n int) (fired func() bool){cutAtFile, cutAtStore(t)} {
+		for _, fault := range []func(dir string, n int) (fired func() bool){interruptAtFile, interruptAtStore(t)} {
 			for n := 1; ; n++ {
 				dir := filepath.Join(t.TempDir(), "pki")
 				if !c.empty {
@@ -119,7 +119,7 @@ func TestTheSameCallFinishesWhatACrashCutOff(t *testing.T) {
 	}
 }
 
-func cutAtFile(_ string, n int) func() bool {
+func interruptAtFile(_ string, n int) func() bool {
 	restore := durable.SetFault(func(op durable.Op, _ string) error {
 		if op == durable.OpRename {
 			n--
@@ -132,8 +132,8 @@ func cutAtFile(_ string, n int) func() bool {
 	return func() bool { restore(); return n <= 0 }
 }
 
-// cutAtStore lets the nth commit succeed, but not its caller learn of that.
-func cutAtStore(t *testing.T) func(string, int) func() bool {
+// interruptAtStore lets the nth commit succeed, but not its caller learn of that.
+func interruptAtStore(t *testing.T) func(string, int) func() bool {
 	return func(dir string, n int) func() bool {
 		storetest.Must(t, os.MkdirAll(dir, 0o755))
 		faults := storetest.Inject(t, dir)

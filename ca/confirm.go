@@ -43,7 +43,7 @@ func (p *PKI) Confirm(ctx context.Context, c *cert.Certificate) (*Issued, error)
 		var set changeSet
 		set.change(state, actorOf(ctx), r, store.Valid)
 		for _, old := range state.OtherKeyCerts(records.HolderOf(r), r.Profile, r.Key) {
-			if err := guardOf(ctx).ask(old, "", state.Now); err != nil {
+			if err := guardOf(ctx).check(old, "", state.Now); err != nil {
 				return err
 			}
 			set.change(state, actorOf(ctx), old, store.Revoked)

@@ -117,7 +117,7 @@ func (p *PKI) generateCA(ctx context.Context, cas *hierarchy.Hierarchy, spec caS
 	}}
 	if requests {
 		created.State = store.Requested
-		created.CSR, err = signing.CSROf(s, spec.template.Profile(), spec.subject, nil, spec.policies)
+		created.CSR, err = s.SignCSR(spec.template.Profile(), spec.subject, nil, spec.policies)
 		return created, err
 	}
 	in.Key = created.Key
@@ -135,11 +135,11 @@ func (p *PKI) generateCA(ctx context.Context, cas *hierarchy.Hierarchy, spec caS
 // dryRunCA builds and lints the certificate for a placeholder key, and opens the
 // parent's key.
 func (p *PKI) dryRunCA(ctx context.Context, spec caSpec, in templates.Input) error {
-	standIn, err := signing.StandInKey(spec.suite)
+	placeholder, err := signing.PlaceholderKey(spec.suite)
 	if err != nil {
 		return err
 	}
-	in.Key = standIn
+	in.Key = placeholder
 	_, _, err = rules.Build(spec.template, in, spec.parent, p.opts.Now())
 	if err == nil && spec.parent != nil {
 		_, err = p.keyring.Signer(ctx, spec.parent)

@@ -3,12 +3,9 @@ package ca
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
-	"iter"
 	"math/big"
 	"slices"
-	"time"
 
 	"github.com/dlmsca/dlmsca/ca/internal/records"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
@@ -39,9 +36,9 @@ type Selector struct {
 
 func (s Selector) hasSerial() bool { return s.serial() != (cert.Serial{}) }
 
-// otherReading returns the selector that takes the digits of an unlabelled
+// alternative returns the selector that takes the digits of an unlabelled
 // serial for a system title, or the reverse.
-func (s Selector) otherReading() (other Selector, ok bool) {
+func (s Selector) alternative() (other Selector, ok bool) {
 	other = Selector{CA: s.CA, Profile: s.Profile}
 	switch {
 	case !s.Unlabelled || s.Certificate != nil || s.hasSerial() == (s.Title != nil):
@@ -92,7 +89,7 @@ func (p *PKI) Find(ctx context.Context, s Selector) (list []Record, err error) {
 			return err
 		}
 		for _, r := range found[0] {
-			list = append(list, recordUnder(cas, r, p.now()))
+			list = append(list, toRecordWithCAs(cas, r, p.now()))
 		}
 		return nil
 	})
@@ -112,7 +109,7 @@ func (p *PKI) lookUpWithin(tx *store.Tx, scope Scope, selectors ...Selector) ([]
 		if !s.hasSerial() && s.Title == nil {
 			return nil, refusal.New(BadRequest, "name either a serial, a certificate or a title")
 		}
-		if other, ok := s.otherReading(); ok {
+		if other, ok := s.alternative(); ok {
 			others = append(others, other)
 		}
 	}
@@ -126,7 +123,7 @@ func (p *PKI) lookUpWithin(tx *store.Tx, scope Scope, selectors ...Selector) ([]
 		if found[i] == nil {
 			return nil, p.notFound(tx, scope, s)
 		}
-		if other, ok := s.otherReading(); ok && match(other) != nil {
+		if other, ok := s.alternative(); ok && match(other) != nil {
 			return nil, refusal.WithFix(refusal.New(Ambiguous, "the same digits name a %s and a %s", s.describe(), other.describe()),
 				"say whether a serial or a system title is meant")
 		}
@@ -192,7 +189,7 @@ func keepTitle(rows []*store.Certificate, title systitle.Title) ([]*store.Certif
 // cfssl print them in decimal, so the hint names a record that fits that reading.
 func (p *PKI) notFound(tx *store.Tx, scope Scope, s Selector) error {
 	refused := refusal.Suggest(refusal.New(NotFound, "the PKI has no %s", s.describe()), hint.ListCertificates)
-	other, hasOther := s.otherReading()
+	other, hasOther := s.alternative()
 	readings := []Selector{}
 	if hasOther {
 		readings = append(readings, other)
@@ -244,55 +241,6 @@ func checkOne(s Selector, rows []*store.Certificate) error {
 		return refusal.WithFix(refusal.New(Ambiguous, "there is more than one %s", s.describe()), "name one by its serial")
 	}
 	return refusal.Suggest(refusal.New(Ambiguous, "CA %q and CA %q both have a %s", rows[0].CA, rows[1].CA, s.describe()), hint.NameIssuerOfSerial)
-}
-
-// A Query selects certificates. A field left zero selects all.
-type Query struct {
-	CA            string
-	Title         systitle.Prefix
-	Status        Status
-	Profile       profiles.Profile
-	ExpiresBefore time.Time
-
-	Newest bool   // newest first, not oldest
-	After  uint64 // continue after the record with this ID
-	Limit  int
-}
-
-// List yields the certificates that a query selects, or ends with an error. It
-// holds the store only while it reads a page, so the loop may be slow.
-func (p *PKI) List(ctx context.Context, q Query) iter.Seq2[Record, error] {
-	return func(yield func(Record, error) bool) {
-		now := p.now()
-		count := 0
-		errEnough := errors.New("enough")
-		query := store.Query{CA: q.CA, Title: q.Title, Profile: q.Profile, ExpiresBefore: q.ExpiresBefore, Newest: q.Newest, After: q.After}
-		if q.Status != Expired {
-			query.State = store.State(q.Status)
-		}
-		if q.Status == "" { // otherwise expiry drops some of what the store finds
-			query.Limit = q.Limit
-		}
-		cas, err := p.hierarchy(ctx)
-		if err == nil && q.CA != "" {
-			_, err = cas.Choose(q.CA) // a misspelt name must not look like a CA without certificates
-		}
-		if err == nil {
-			err = p.store.EachCertificate(ctx, query, func(r *store.Certificate) error {
-				if q.Status != "" && statusOf(r, now) != q.Status {
-					return nil
-				}
-				count++
-				if !yield(recordUnder(cas, r, now), nil) || count == q.Limit {
-					return errEnough
-				}
-				return nil
-			})
-		}
-		if err != nil && !errors.Is(err, errEnough) {
-			yield(Record{}, err)
-		}
-	}
 }
 
 // Chain returns the certificate of the named CA, and of those above it up to

@@ -34,7 +34,7 @@ func guardOf(ctx context.Context) Guard {
 	return guard
 }
 
-func (g Guard) ask(r *store.Certificate, requester string, now time.Time) error {
+func (g Guard) check(r *store.Certificate, requester string, now time.Time) error {
 	if g == nil {
 		return nil
 	}

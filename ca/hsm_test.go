@@ -46,7 +46,7 @@ func TestAnHSMThatGoesAwayMidBatch(t *testing.T) {
 		}
 		return serials, nil
 	}
-	handedOut, err := run(func(i int) {
+	issuedCertificates, err := run(func(i int) {
 		if i == len(requests)-1 && os.Rename(tokens, tokens+".away") != nil {
 			t.Error("the token could not be taken away")
 		}
@@ -61,7 +61,7 @@ func TestAnHSMThatGoesAwayMidBatch(t *testing.T) {
 		time.Sleep(200 * time.Millisecond)
 		all, err = run(func(int) {})
 	}
-	if err != nil || all[0] != first.Serial || !slices.Equal(all[:len(handedOut)], handedOut) {
+	if err != nil || all[0] != first.Serial || !slices.Equal(all[:len(issuedCertificates)], issuedCertificates) {
 		t.Fatalf("%v, or other certificates than before", err)
 	}
 	if n := storetest.Sound(t, pki.Store()).Certificates; n != uint64(len(requests)+2) {

@@ -98,23 +98,23 @@ func (in *chainImport) importFor(a *hierarchy.Authority) error {
 	})
 	switch {
 	case i >= 0:
-		if err := in.placeOwn(a, in.given[i]); err != nil {
+		if err := in.importOwn(a, in.given[i]); err != nil {
 			return err
 		}
 	case waiting:
 		return errOtherKey(a, in.given)
 	case a.ParentCA == nil && !a.IsRoot(): // adopted without its chain
-		if err := in.placeOwn(a, a.Cert); err != nil {
+		if err := in.importOwn(a, a.Cert); err != nil {
 			return err
 		}
 	}
-	if err := in.placeOthers(); err != nil {
+	if err := in.importOthers(); err != nil {
 		return err
 	}
-	if len(in.placed) == 0 {
+	if len(in.recorded) == 0 {
 		return errOtherKey(a, in.given)
 	}
-	in.warnOfUnplaced()
+	in.warnOfUnused()
 	if !waiting {
 		return nil
 	}
@@ -126,8 +126,8 @@ func (in *chainImport) importFor(a *hierarchy.Authority) error {
 	return in.retirePredecessor(name)
 }
 
-// placeOwn validates and records the CA's own certificate, and the chain above it.
-func (in *chainImport) placeOwn(a *hierarchy.Authority, c *cert.Certificate) error {
+// importOwn validates and records the CA's own certificate, and the chain above it.
+func (in *chainImport) importOwn(a *hierarchy.Authority, c *cert.Certificate) error {
 	if a.Cert != nil && isOutdated(a, c) {
 		return refusal.New(BadChain, "certificate %v is older than the one that CA %q has (%v)", c.Serial(), a.Name, a.Cert.Serial())
 	}
@@ -138,7 +138,7 @@ func (in *chainImport) placeOwn(a *hierarchy.Authority, c *cert.Certificate) err
 	if err != nil {
 		return err
 	}
-	return in.place(path)
+	return in.recordPath(path)
 }
 
 func errOtherKey(a *hierarchy.Authority, given []*cert.Certificate) error {

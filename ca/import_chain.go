@@ -20,9 +20,9 @@ import (
 // A chainImport adds CA certificates from outside to the hierarchy.
 type chainImport struct {
 	*caTx
-	given  []*cert.Certificate // newest first
-	placed [][]byte            // the DER of those that have been recorded
-	at     time.Time           // when paths must be valid
+	given    []*cert.Certificate // newest first
+	recorded [][]byte            // the DER of those that have been recorded
+	at       time.Time           // when paths must be valid
 
 	// adopting accepts a revoked CA, which an import would refuse.
 	adopting bool
@@ -70,8 +70,8 @@ func (in *chainImport) pathOf(c *cert.Certificate) ([]*cert.Certificate, error) 
 	return path.Certificates, nil
 }
 
-// place records a valid path, from its root down.
-func (in *chainImport) place(path []*cert.Certificate) error {
+// recordPath records a valid path, from its root down.
+func (in *chainImport) recordPath(path []*cert.Certificate) error {
 	var issuer *hierarchy.Authority
 	for _, c := range slices.Backward(path) {
 		a := in.WithKeyOf(c)
@@ -87,7 +87,7 @@ func (in *chainImport) place(path []*cert.Certificate) error {
 		}
 		issuer = in.Find(a.Name)
 		if slices.Contains(in.given, c) {
-			in.placed = append(in.placed, c.Raw())
+			in.recorded = append(in.recorded, c.Raw())
 		}
 	}
 	return nil
@@ -104,7 +104,7 @@ func (in *chainImport) addExternal(c *cert.Certificate, issuer *hierarchy.Author
 	}
 	record.Name, _ = in.p.freeName(in.Hierarchy, base, 1)
 	in.notef("recorded %q as the external CA %q", c.Subject(), record.Name)
-	in.warnOf(record.Name, profiles.Lint(c, profiles.LintOptions{Issuer: above}).AtLeast(profiles.Error))
+	in.warnOfFindings(record.Name, profiles.Lint(c, profiles.LintOptions{Issuer: above}).AtLeast(profiles.Error))
 	err := in.put(record)
 	if err != nil {
 		return nil, err
@@ -112,9 +112,9 @@ func (in *chainImport) addExternal(c *cert.Certificate, issuer *hierarchy.Author
 	return in.Find(record.Name), nil
 }
 
-// warnOf warns of the rules that a CA's certificate breaks. An error among them
+// warnOfFindings warns of the rules that a CA's certificate breaks. An error among them
 // makes every path through that CA fail validation under the profile.
-func (tx *caTx) warnOf(name string, findings profiles.Findings) {
+func (tx *caTx) warnOfFindings(name string, findings profiles.Findings) {
 	for _, finding := range findings {
 		tx.warnf("the certificate of CA %q: %v", name, finding)
 	}
@@ -132,7 +132,7 @@ func (in *chainImport) setCertificate(a, issuer *hierarchy.Authority, c *cert.Ce
 			return err
 		}
 	}
-	rows, err := issuer.RowsOf(in.store, c)
+	rows, err := issuer.RecordsOf(in.store, c)
 	switch {
 	case err != nil:
 		return err
@@ -184,23 +184,23 @@ func (in *chainImport) checkNew(a, issuer *hierarchy.Authority, c *cert.Certific
 		return refusal.Suggest(refusal.New(BreaksProfile, "the certificate for CA %q breaks the %v profile: %w", a.Name, profile, err),
 			hint.AskParentAgain)
 	}
-	in.warnOf(a.Name, findings.AtLeast(profiles.Warning))
+	in.warnOfFindings(a.Name, findings.AtLeast(profiles.Warning))
 	return in.CheckNewSubject(a.Name, c.Subject())
 }
 
-// placeOthers records the renewed certificates of known CAs, and the link
+// importOthers records the renewed certificates of known CAs, and the link
 // certificates and successor of a known root. It repeats until nothing more can be
 // recorded, because one certificate may need another.
-func (in *chainImport) placeOthers() error {
-	for done := -1; done < len(in.placed); {
-		done = len(in.placed)
+func (in *chainImport) importOthers() error {
+	for done := -1; done < len(in.recorded); {
+		done = len(in.recorded)
 		for _, c := range in.given {
 			a := in.WithKeyOf(c)
-			if records.ContainsDER(in.placed, c) || a == nil && !in.isLinkedRoot(c) || a != nil && (a.Cert == nil || isOutdated(a, c)) {
+			if records.ContainsDER(in.recorded, c) || a == nil && !in.isLinkedRoot(c) || a != nil && (a.Cert == nil || isOutdated(a, c)) {
 				continue
 			}
 			if path, err := in.pathOf(c); err == nil {
-				if err := in.place(path); err != nil {
+				if err := in.recordPath(path); err != nil {
 					return err
 				}
 			}
@@ -211,14 +211,14 @@ func (in *chainImport) placeOthers() error {
 
 func (in *chainImport) isLinkedRoot(c *cert.Certificate) bool {
 	return records.IsSelfIssued(c) && slices.ContainsFunc(in.given, func(link *cert.Certificate) bool {
-		issuer := in.IssuerOfCA(link)
+		issuer := in.IssuerOf(link)
 		return issuer != nil && issuer.IsRoot() && records.SameKey(link, c)
 	})
 }
 
-func (in *chainImport) warnOfUnplaced() {
+func (in *chainImport) warnOfUnused() {
 	for _, c := range in.given {
-		if records.ContainsDER(in.placed, c) {
+		if records.ContainsDER(in.recorded, c) {
 			continue
 		}
 		why := "it is not needed"

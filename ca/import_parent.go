@@ -36,7 +36,7 @@ func (tx *caTx) leadsTo(trusted, root *hierarchy.Authority) bool {
 	reached := []*hierarchy.Authority{root}
 	for i := 0; i < len(reached); i++ {
 		for _, link := range reached[i].LinkCerts {
-			if issuer := tx.IssuerOfCA(link); issuer != nil && !slices.Contains(reached, issuer) {
+			if issuer := tx.IssuerOf(link); issuer != nil && !slices.Contains(reached, issuer) {
 				reached = append(reached, issuer)
 			}
 		}

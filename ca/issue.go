@@ -2,9 +2,6 @@ package ca
 
 import (
 	"context"
-	"errors"
-	"runtime"
-	"sync"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/csr"
@@ -49,11 +46,11 @@ type Issued struct {
 func (p *PKI) Issue(ctx context.Context, request Request) (*Issued, error) {
 	j := newJob(ctx, request)
 	j.err = j.Admit(p.opts.Online)
-	return p.finish(ctx, j)
+	return p.signAndCommit(ctx, j)
 }
 
-// finish signs and commits an admitted job.
-func (p *PKI) finish(ctx context.Context, j *job) (*Issued, error) {
+// signAndCommit signs and commits an admitted job.
+func (p *PKI) signAndCommit(ctx context.Context, j *job) (*Issued, error) {
 	p.prepare(ctx, []*job{j})
 	if j.err != nil {
 		return nil, j.err
@@ -68,54 +65,6 @@ func (p *PKI) finish(ctx context.Context, j *job) (*Issued, error) {
 		})
 	})
 	return j.issued, j.err
-}
-
-// A commitQueue gathers the jobs that arrive while a commit is under way, so
-// that the next one takes them all.
-type commitQueue struct {
-	mu      sync.Mutex
-	waiting *commitGroup
-	turn    sync.Mutex
-}
-
-type commitGroup struct {
-	jobs []*job
-	done chan struct{}
-}
-
-var errCommitAborted = errors.New("a commit that was shared with another call panicked, and this request may not be on record")
-
-// join returns once j has been through commit. The first caller of a group runs
-// it. If commit panics, every job of the group fails.
-func (q *commitQueue) join(j *job, commit func([]*job)) {
-	q.mu.Lock()
-	first := q.waiting == nil
-	if first {
-		q.waiting = &commitGroup{done: make(chan struct{})}
-	}
-	group := q.waiting
-	group.jobs = append(group.jobs, j)
-	q.mu.Unlock()
-	if !first {
-		<-group.done
-		return
-	}
-
-	returned := false
-	defer func() {
-		if !returned {
-			failAll(group.jobs, errCommitAborted)
-		}
-		close(group.done)
-	}()
-	q.turn.Lock()
-	defer q.turn.Unlock()
-	runtime.Gosched() // On busy cores this lets callers join who are about to.
-	q.mu.Lock()
-	q.waiting = nil
-	q.mu.Unlock()
-	commit(group.jobs)
-	returned = true
 }
 
 // Template returns a built-in template or reads a file, like [templates.Load].

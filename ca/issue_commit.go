@@ -60,7 +60,7 @@ func (p *PKI) untilDecided(ctx context.Context, jobs []*job, commit func([]*job)
 // commitOnce is one transaction. It postpones the first job whose key is not
 // open, and all jobs after it, by leaving them without an outcome.
 func (p *PKI) commitOnce(ctx context.Context, jobs []*job, issuedInBatch rules.IDSet) {
-	jobs = unfailed(jobs)
+	jobs = withoutFailed(jobs)
 	if len(jobs) == 0 {
 		return
 	}
@@ -78,13 +78,13 @@ func (p *PKI) commitOnce(ctx context.Context, jobs []*job, issuedInBatch rules.I
 		failAll(jobs, err)
 		return
 	}
-	report(state, jobs, rows)
+	completeOutcomes(state, jobs, rows)
 }
 
 // dryRun decides the jobs as commit does, but writes nothing. Its state is kept
 // from group to group, in place of the store.
 func (p *PKI) dryRun(ctx context.Context, jobs []*job, state *rules.State) {
-	jobs = unfailed(jobs)
+	jobs = withoutFailed(jobs)
 	if len(jobs) == 0 {
 		return
 	}
@@ -92,7 +92,7 @@ func (p *PKI) dryRun(ctx context.Context, jobs []*job, state *rules.State) {
 		failAll(jobs, err)
 		return
 	}
-	report(state, jobs, p.decideAll(state, &changeSet{}, jobs, true))
+	completeOutcomes(state, jobs, p.decideAll(state, &changeSet{}, jobs, true))
 }
 
 // decideAll returns each job's record, or sets its error.
@@ -154,8 +154,8 @@ func (p *PKI) newRecord(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hier
 	return record, nil
 }
 
-// report completes the outcomes, now that the records have their IDs.
-func report(state *rules.State, jobs []*job, rows []*store.Certificate) {
+// completeOutcomes completes the outcomes, now that the records have their IDs.
+func completeOutcomes(state *rules.State, jobs []*job, rows []*store.Certificate) {
 	for i, j := range jobs {
 		if j.issued != nil {
 			state.NoteIssued(rows[i])

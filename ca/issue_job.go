@@ -37,7 +37,7 @@ func newJob(ctx context.Context, r Request) *job {
 		actor:   actorOf(ctx),
 	}
 	if guard := guardOf(ctx); guard != nil {
-		j.Guard = guard.ask
+		j.Guard = guard.check
 	}
 	return j
 }
@@ -45,7 +45,7 @@ func newJob(ctx context.Context, r Request) *job {
 // prepare signs, outside the store's lock, those admitted jobs that look as if
 // they will need a new certificate. Commit decides again.
 func (p *PKI) prepare(ctx context.Context, jobs []*job) {
-	jobs = unfailed(jobs)
+	jobs = withoutFailed(jobs)
 	if len(jobs) == 0 {
 		return
 	}
@@ -92,7 +92,7 @@ func (p *PKI) approve(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hierar
 	return approved, err
 }
 
-func unfailed(jobs []*job) []*job {
+func withoutFailed(jobs []*job) []*job {
 	open := make([]*job, 0, len(jobs))
 	for _, j := range jobs {
 		if j.err == nil {

@@ -103,11 +103,11 @@ func loadLateCertificates(state *rules.State, tx *store.Tx, jobs []*job) error {
 }
 
 func addLateCertificate(state *rules.State, tx *store.Tx, c *cert.Certificate) error {
-	issuer := state.CAs.IssuerOfCA(c)
+	issuer := state.CAs.IssuerOf(c)
 	if issuer == nil {
 		return nil
 	}
-	stored, err := issuer.RowsOf(tx, c)
+	stored, err := issuer.RecordsOf(tx, c)
 	if err != nil || len(stored) == 0 || !stored[0].State.Listed() {
 		return err
 	}

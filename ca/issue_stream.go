@@ -71,7 +71,7 @@ func (p *PKI) IssueEach(ctx context.Context, requests iter.Seq[Request], opts St
 
 		issuedInBatch := rules.IDSet{}
 		dryRunState := rules.NewState(issuedInBatch)
-		for group := range gather(ctx, ordered) {
+		for group := range joinIntoGroups(ctx, ordered) {
 			if opts.DryRun {
 				p.dryRun(ctx, group, dryRunState)
 			} else {
@@ -153,8 +153,8 @@ func (p *PKI) prepareChunks(ctx context.Context, work <-chan *chunk, dry bool) {
 	}
 }
 
-// gather joins prepared chunks into groups. A fault ends the last group.
-func gather(ctx context.Context, ordered <-chan *chunk) iter.Seq[[]*job] {
+// joinIntoGroups joins prepared chunks into groups. A fault ends the last group.
+func joinIntoGroups(ctx context.Context, ordered <-chan *chunk) iter.Seq[[]*job] {
 	return func(yield func([]*job) bool) {
 		var group []*job
 		due := time.NewTimer(groupDelay)

@@ -90,7 +90,7 @@ func later(d time.Duration) ca.Options {
 	return ca.Options{Now: func() time.Time { return time.Now().Add(d) }}
 }
 
-func TestOnlyKeyAndTitleComeFromTheRequest(t *testing.T) {
+func TestOnlyKeyAndTitleComeFromTheCSR(t *testing.T) {
 	pki, key := catest.New(t, keys.P256), catest.Key(t, keys.P256)
 	greedy, _ := csr.Draft{
 		Subject: cert.NewName(cert.NewAttribute(cert.OIDOrganization(), "Mallory"), cert.NewAttribute(cert.OIDCommonName(), "4d4d4d00000000ab")),
@@ -211,7 +211,7 @@ func TestPendingCertificates(t *testing.T) {
 	wantStatuses(t, pki, "[revoked revoked valid]")
 }
 
-func TestAPlainRetrySettlesAPendingCertificate(t *testing.T) {
+func TestAPlainRetryConfirmsAPendingCertificate(t *testing.T) {
 	pki, request := catest.New(t, keys.P256), meter(t, 1)
 	request.Pending = true
 	pending := catest.Issue(t, pki, request)
@@ -258,7 +258,7 @@ func TestSuitesOfKeyAndIssuer(t *testing.T) {
 	}
 }
 
-func TestValidityAndTheIssuersEnd(t *testing.T) {
+func TestValidityAndTheIssuersExpiry(t *testing.T) {
 	dir := catest.Init(t, keys.P256)
 	pki := catest.Open(t, dir, later(38*year))
 	refused(t, pki, catest.Request(t, catest.Key(t, keys.P256), 1, "client-tls"), ca.Outlasts)
@@ -269,7 +269,7 @@ func TestValidityAndTheIssuersEnd(t *testing.T) {
 	refused(t, catest.Open(t, dir, later(41*year)), meter(t, 2), ca.CannotIssue, `CA "sub" expired`)
 }
 
-func TestCAsFromRequests(t *testing.T) {
+func TestCAsFromCSRs(t *testing.T) {
 	dir := catest.Init(t, keys.P256)
 	pki := catest.Open(t, dir, ca.Options{})
 	name := cert.NewName(cert.Attribute{Type: cert.OIDCommonName(), Tag: 19, Value: []byte("Factory CA")}, cert.NewAttribute(cert.OIDCountry(), "DE"))
@@ -291,7 +291,7 @@ func TestCAsFromRequests(t *testing.T) {
 	refused(t, pki, direct, ca.NotFound, `no CA "nobody"`)
 }
 
-func TestACAsRequestCannotTakeAnothersName(t *testing.T) {
+func TestACAsCSRCannotTakeAnothersName(t *testing.T) {
 	pki := catest.New(t, keys.P256)
 	for name, want := range map[string]string{
 		"Test Root CA":       `that of CA "root"`,

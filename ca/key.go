@@ -35,16 +35,16 @@ func (p *PKI) MoveKey(ctx context.Context, name, uri string) (*Result, error) {
 	if p.opts.Online {
 		return nil, errOnline()
 	}
-	kept, err := p.keyring.OpenMoved(a, uri)
+	key, err := p.keyring.OpenMoved(a, uri)
 	if err != nil {
 		return nil, err
 	}
 	return p.changeCAs(ctx, a.Name, func(tx *caTx) error {
 		a := tx.Find(a.Name)
-		a.KeyRef = kept.Ref
+		a.KeyRef = key.Ref
 		if err := tx.put(a.CA); err != nil {
 			return err
 		}
-		return tx.saveKey(kept)
+		return tx.saveKey(key)
 	})
 }

@@ -210,7 +210,7 @@ func (m *model) issueNew(request ca.Request) {
 	m.note("issue %v %s, replace %v, pending %v", request.CSR.Subject(), request.Template.Name(), request.Replace, request.Pending)
 	issued, err := m.pki.Issue(m.Context(), request)
 	if m.accepted(err) {
-		m.handedOut(issued, request)
+		m.issuedCertificates(issued, request)
 	}
 }
 
@@ -219,7 +219,7 @@ func (m *model) renew() {
 	m.note("renew %v", c.Serial())
 	issued, err := m.pki.Renew(m.Context(), ca.Selector{Serial: c.Serial()}, ca.RenewOptions{})
 	if m.accepted(err) {
-		m.handedOut(issued, c.request)
+		m.issuedCertificates(issued, c.request)
 	}
 }
 
@@ -236,8 +236,8 @@ func (m *model) confirm() {
 	m.acknowledged(issued)
 }
 
-// handedOut checks a certificate from Issue or Renew, and takes note of it.
-func (m *model) handedOut(issued *ca.Issued, request ca.Request) {
+// issuedCertificates checks a certificate from Issue or Renew, and takes note of it.
+func (m *model) issuedCertificates(issued *ca.Issued, request ca.Request) {
 	key := must(issued.Certificate.PublicKey()).Fingerprint()
 	for _, c := range m.certs {
 		if c.key == key && m.stored.compromised[c.Serial()] && m.stored.issued[c.Serial()] {

@@ -10,7 +10,7 @@ import (
 func TestAPanicInASharedCommitFailsEveryJob(t *testing.T) {
 	var queue commitQueue
 	jobs := []*job{{}, {}, {}}
-	queue.turn.Lock() // An earlier commit is under way, so the jobs form one group.
+	queue.committing.Lock() // An earlier commit is under way, so the jobs form one group.
 	var running sync.WaitGroup
 	for _, j := range jobs {
 		running.Go(func() {
@@ -28,7 +28,7 @@ func TestAPanicInASharedCommitFailsEveryJob(t *testing.T) {
 		}
 		queue.mu.Unlock()
 	}
-	queue.turn.Unlock()
+	queue.committing.Unlock()
 	running.Wait()
 	for i, j := range jobs {
 		if j.issued != nil || !errors.Is(j.err, errCommitAborted) {

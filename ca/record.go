@@ -105,8 +105,8 @@ func toRecord(r *store.Certificate, c *cert.Certificate, now time.Time) Record {
 	return record
 }
 
-// recordUnder returns the Record of c, with RevokedCA set.
-func recordUnder(cas *hierarchy.Hierarchy, c *store.Certificate, now time.Time) Record {
+// toRecordWithCAs returns the Record of c, with RevokedCA set.
+func toRecordWithCAs(cas *hierarchy.Hierarchy, c *store.Certificate, now time.Time) Record {
 	record := toRecord(c, nil, now)
 	if above := cas.Find(c.CA).FirstRevoked(); above != nil {
 		record.RevokedCA = above.Name

@@ -47,7 +47,7 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 		return p.renewCA(ctx, own)
 	}
 	j.MaxPerDay = opts.MaxPerDay
-	return p.finish(ctx, j)
+	return p.signAndCommit(ctx, j)
 }
 
 // renewal returns the admitted job that renews r, from t or else its original

@@ -52,7 +52,7 @@ func (p *PKI) planCARenewal(tx *store.Tx, s Selector, t *templates.Template) (*c
 		if t != nil {
 			return nil, refusal.Suggest(refusal.New(BadRequest, "a link is made from its root's certificate, and from no template"), hint.OmitTemplate)
 		}
-		renewal.issuer = cas.IssuerOfCA(c)
+		renewal.issuer = cas.IssuerOf(c)
 		renewal.previous = c
 		if renewal.issuer == nil {
 			return nil, refusal.New(NotFound, "the issuer of the link %v is no CA of this PKI", c.Serial())
@@ -88,7 +88,7 @@ func (c *caRenewal) check(cas *hierarchy.Hierarchy, now time.Time) error {
 func (p *PKI) renewCA(ctx context.Context, c *caRenewal) (issued *Issued, err error) {
 	var signed signedCA
 	if c.template == nil {
-		signed, err = p.link(ctx, c.subject, c.issuer)
+		signed, err = p.signLink(ctx, c.subject, c.issuer)
 	} else {
 		signed, err = p.certifyCA(ctx, c.template, templates.Input{Key: c.subject.Key, Previous: c.previous, Policies: c.policies}, c.issuer)
 	}

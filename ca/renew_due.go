@@ -70,7 +70,7 @@ type templateID struct {
 	digest [sha256.Size]byte
 }
 
-func (c templateCache) of(tx *store.Tx, r *store.Certificate) (t *templates.Template, err error) {
+func (c templateCache) get(tx *store.Tx, r *store.Certificate) (t *templates.Template, err error) {
 	id := templateID{r.Template, r.TemplateDigest}
 	if c[id] == nil {
 		c[id], err = records.TemplateOf(tx, r)
@@ -85,7 +85,7 @@ func (p *PKI) renewals(ctx context.Context, due []*store.Certificate, t *templat
 			return err
 		}
 		for _, r := range due {
-			j := p.renewal(ctx, r, Selector{}, t, func() (*templates.Template, error) { return originals.of(tx, r) })
+			j := p.renewal(ctx, r, Selector{}, t, func() (*templates.Template, error) { return originals.get(tx, r) })
 			switch issuer := cas.Find(r.CA).Current(); {
 			case j.err != nil:
 			case j.Previous.IsCA():

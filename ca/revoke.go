@@ -63,7 +63,7 @@ func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptio
 	}
 	var changes []Change
 	err := transact(ctx, func(tx *store.Tx) error {
-		rows, given, err := p.targets(tx, scopeOf(ctx), selectors, opts.Reason)
+		rows, given, err := p.selectRecords(tx, scopeOf(ctx), selectors, opts.Reason)
 		if err != nil {
 			return err
 		}
@@ -125,7 +125,7 @@ func (p *PKI) planRevocation(ctx context.Context, tx *store.Tx, rows []*store.Ce
 	}
 	var changes []Change
 	for _, r := range rows {
-		if err := guardOf(ctx).ask(r, "", p.now()); err != nil {
+		if err := guardOf(ctx).check(r, "", p.now()); err != nil {
 			return nil, err
 		}
 		before := *r
@@ -166,8 +166,8 @@ func writeChanges(tx *store.Tx, actor string, changes []Change) error {
 	return tx.ChangeStates(writes...)
 }
 
-// targets returns each selected record once.
-func (p *PKI) targets(tx *store.Tx, scope Scope, selectors []Selector, reason cert.Reason) (rows []*store.Certificate, given givenCertificates, err error) {
+// selectRecords returns each selected record once.
+func (p *PKI) selectRecords(tx *store.Tx, scope Scope, selectors []Selector, reason cert.Reason) (rows []*store.Certificate, given givenCertificates, err error) {
 	found, err := p.lookUpWithin(tx, scope, selectors...)
 	if err != nil {
 		return nil, nil, err

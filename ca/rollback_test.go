@@ -262,7 +262,7 @@ func TestRestoreKeepsWhatTheOldStoreKnows(t *testing.T) {
 			wantStatuses(b.T, b.pki, "[valid valid valid]")
 			b.wantRequester(requested.Certificate, "station@api")
 		}
-		b.restore(ca.RestoreOptions{Certificates: handedOut(requested.Certificate)})
+		b.restore(ca.RestoreOptions{Certificates: issuedCertificates(requested.Certificate)})
 		b.wantAccounts("kept=1 replaced=2")
 		b.wantRequester(requested.Certificate, "station@api")
 		b.wantListed(published)

@@ -68,7 +68,7 @@ func (p *PKI) Rollover(ctx context.Context, name string, opts RolloverOptions) (
 		return nil, err
 	}
 	if old.IsRoot() {
-		return p.rollRoot(ctx, cas, old, spec)
+		return p.rollOverRoot(ctx, cas, old, spec)
 	}
 	if spec.parent != nil && !p.info(cas, spec.parent).KeyHere {
 		return nil, refusal.Suggest(refusal.New(CannotIssue, "the key of the parent %q is not at %s", spec.parent.Name, p.keyring.Location(spec.parent)),
@@ -155,7 +155,7 @@ func (p *PKI) nameSuccessor(ctx context.Context, spec *caSpec, old *hierarchy.Au
 // templateOfCA returns what a CA's certificate was made from, or the built-in
 // template of its profile if it was made elsewhere.
 func templateOfCA(tx *store.Tx, a *hierarchy.Authority) (*templates.Template, error) {
-	rows, err := cmp.Or(a.ParentCA, a).RowsOf(tx, a.Cert)
+	rows, err := cmp.Or(a.ParentCA, a).RecordsOf(tx, a.Cert)
 	if err != nil {
 		return nil, err
 	}
@@ -175,8 +175,8 @@ func templateOfCA(tx *store.Tx, a *hierarchy.Authority) (*templates.Template, er
 // Sub-CA's default validity.
 const linkTemplate = "description: One root's key, certified by another\nextends: sub-ca\nvalidity: 200y\n"
 
-// link certifies one root's key under another.
-func (p *PKI) link(ctx context.Context, subject, issuer *hierarchy.Authority) (signedCA, error) {
+// signLink certifies one root's key under another.
+func (p *PKI) signLink(ctx context.Context, subject, issuer *hierarchy.Authority) (signedCA, error) {
 	t, err := templates.Parse("link", []byte(linkTemplate))
 	if err != nil {
 		return signedCA{}, err
@@ -187,8 +187,8 @@ func (p *PKI) link(ctx context.Context, subject, issuer *hierarchy.Authority) (s
 	return link, err
 }
 
-// rollRoot creates a root's successor, and a link certificate in each direction.
-func (p *PKI) rollRoot(ctx context.Context, cas *hierarchy.Hierarchy, old *hierarchy.Authority, spec caSpec) (*Result, error) {
+// rollOverRoot creates a root's successor, and a link certificate in each direction.
+func (p *PKI) rollOverRoot(ctx context.Context, cas *hierarchy.Hierarchy, old *hierarchy.Authority, spec caSpec) (*Result, error) {
 	if spec.suite != old.Key.Suite() {
 		return nil, refusal.Suggest(refusal.New(WrongSuite, "a %v root and a %v root cannot certify each other (Green Book 9.2.6.5)", old.Key.Suite(), spec.suite), hint.AddUnlinkedRoot)
 	}
@@ -202,11 +202,11 @@ func (p *PKI) rollRoot(ctx context.Context, cas *hierarchy.Hierarchy, old *hiera
 	if err != nil {
 		return nil, err
 	}
-	forward, err := p.link(ctx, created.Authority, old)
+	forward, err := p.signLink(ctx, created.Authority, old)
 	if err != nil {
 		return nil, err
 	}
-	back, err := p.link(ctx, old, created.Authority)
+	back, err := p.signLink(ctx, old, created.Authority)
 	if err != nil {
 		return nil, err
 	}

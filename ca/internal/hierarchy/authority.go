@@ -85,8 +85,8 @@ func (a *Authority) IsOrSucceeds(name string) bool {
 	return false
 }
 
-// RowsOf returns a's record with the serial of c, if there is one.
-func (a *Authority) RowsOf(tx *store.Tx, c *cert.Certificate) ([]*store.Certificate, error) {
+// RecordsOf returns a's record with the serial of c, if there is one.
+func (a *Authority) RecordsOf(tx *store.Tx, c *cert.Certificate) ([]*store.Certificate, error) {
 	found, err := tx.BySerials(c.Serial())
 	return slices.DeleteFunc(found[c.Serial()], func(r *store.Certificate) bool { return r.CA != a.Name }), err
 }

@@ -104,8 +104,8 @@ func (cas *Hierarchy) ChooseParent(name string) (*Authority, error) {
 	}
 }
 
-// IssuerOfCA returns the CA that signed a certificate, or nil.
-func (cas *Hierarchy) IssuerOfCA(c *cert.Certificate) *Authority {
+// IssuerOf returns the CA that signed a certificate, or nil.
+func (cas *Hierarchy) IssuerOf(c *cert.Certificate) *Authority {
 	for _, a := range cas.All {
 		if a.Key != nil && a.Cert.Subject().Equal(c.Issuer()) && c.CheckSignature(a.Key) == nil {
 			return a

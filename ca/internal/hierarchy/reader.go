@@ -68,11 +68,11 @@ func (reader *Reader) Read(tx *store.Tx) (*Hierarchy, error) {
 		}
 		held := certified[a.Key.Fingerprint()]
 		if held == nil && a.ParentCA != nil { // an adopted index line has no key
-			if held, err = a.ParentCA.RowsOf(tx, a.Cert); err != nil {
+			if held, err = a.ParentCA.RecordsOf(tx, a.Cert); err != nil {
 				return nil, err
 			}
 		}
-		a.RevokedBy = records.Blocker(held, records.StoredState)
+		a.RevokedBy = records.BlockingRecord(held, records.StoredState)
 	}
 	if err := cas.checkNoCycles(); err != nil {
 		return nil, err

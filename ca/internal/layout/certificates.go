@@ -27,7 +27,7 @@ func (f Folder) WriteCertificateFiles(cas *hierarchy.Hierarchy) error {
 			return err
 		}
 		for _, link := range a.LinkCerts {
-			if issuer := cas.IssuerOfCA(link); issuer != nil {
+			if issuer := cas.IssuerOf(link); issuer != nil {
 				if err := writeCertificate(f.CertPath(a.Name+LinkInfix+issuer.Name), link, a.Earlier); err != nil {
 					return err
 				}

@@ -20,10 +20,10 @@ import (
 
 var searchedFile = regexp.MustCompile(`(?i)\.(pem|crt|cer|der|p7b|crl)$`)
 
-// usualFolder returns the default folder of the certificates, if it exists beside
+// defaultFolder returns the default folder of the certificates, if it exists beside
 // the index. A certificate cannot be added to its record later, and without it a
 // key that was revoked as compromised could be certified again.
-func usualFolder(index string) string {
+func defaultFolder(index string) string {
 	if index == "" {
 		return ""
 	}
@@ -41,7 +41,7 @@ func usualFolder(index string) string {
 
 func (inv *Inventory) searchFolder(ctx context.Context) error {
 	if inv.Folder == "" {
-		inv.Folder = usualFolder(inv.Index)
+		inv.Folder = defaultFolder(inv.Index)
 	}
 	if inv.Folder == "" {
 		return nil

@@ -27,8 +27,8 @@ const (
 	maxSerial  = 64      // octets
 )
 
-// An Entry is one certificate's line.
-type Entry struct {
+// An indexEntry is one certificate's line.
+type indexEntry struct {
 	Line     int
 	Serial   cert.Serial
 	NotAfter time.Time
@@ -40,10 +40,10 @@ type Entry struct {
 	Reason                  cert.Reason
 }
 
-// Read yields the entries of an index of any length. A damaged line ends it
+// readIndex yields the entries of an index of any length. A damaged line ends it
 // with an error that has its number.
-func Read(r io.Reader) iter.Seq2[Entry, error] {
-	return func(yield func(Entry, error) bool) {
+func readIndex(r io.Reader) iter.Seq2[indexEntry, error] {
+	return func(yield func(indexEntry, error) bool) {
 		lines := bufio.NewScanner(input.NewTextReader(r))
 		lines.Buffer(nil, maxLine)
 		lines.Split(splitLines)
@@ -53,10 +53,10 @@ func Read(r io.Reader) iter.Seq2[Entry, error] {
 			if strings.TrimSpace(line) == "" || line[0] == '#' {
 				continue
 			}
-			e, err := parse(line)
+			e, err := parseLine(line)
 			e.Line = number
 			if err != nil {
-				yield(Entry{}, fmt.Errorf("line %d: %w", number, err))
+				yield(indexEntry{}, fmt.Errorf("line %d: %w", number, err))
 				return
 			}
 			if !yield(e, nil) {
@@ -64,9 +64,9 @@ func Read(r io.Reader) iter.Seq2[Entry, error] {
 			}
 		}
 		if err := lines.Err(); errors.Is(err, bufio.ErrTooLong) {
-			yield(Entry{}, fmt.Errorf("line %d: it is longer than %s", number, input.Size(maxLine)))
+			yield(indexEntry{}, fmt.Errorf("line %d: it is longer than %s", number, input.Size(maxLine)))
 		} else if err != nil {
-			yield(Entry{}, err)
+			yield(indexEntry{}, err)
 		}
 	}
 }
@@ -84,7 +84,7 @@ func splitLines(data []byte, atEOF bool) (int, []byte, error) {
 	return i + 1, data[:i], nil
 }
 
-func parse(line string) (e Entry, err error) {
+func parseLine(line string) (e indexEntry, err error) {
 	// OpenSSL escapes a tab within a field. More fields than six mean that
 	// two lines have run together.
 	fields := strings.Split(strings.ReplaceAll(line, "\\\t", " "), "\t")
@@ -124,7 +124,7 @@ func parse(line string) (e Entry, err error) {
 	return e, err
 }
 
-func (e *Entry) parseRevocation(field string) (err error) {
+func (e *indexEntry) parseRevocation(field string) (err error) {
 	date, rest, _ := strings.Cut(field, ",")
 	reason, detail, _ := strings.Cut(rest, ",")
 	if e.RevokedAt, err = parseTime("date of revocation", date); err != nil {

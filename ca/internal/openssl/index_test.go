@@ -14,8 +14,8 @@ const (
 	revoked = "R\t99991231235959Z\t200102030405Z%s\tFF00\tunknown\t/CN=b\n"
 )
 
-func readAll(text string) (entries []Entry, err error) {
-	for e, err := range Read(strings.NewReader(text)) {
+func readAll(text string) (entries []indexEntry, err error) {
+	for e, err := range readIndex(strings.NewReader(text)) {
 		if err != nil {
 			return nil, err
 		}

@@ -160,8 +160,8 @@ func (inv *Inventory) damaged(err error) error {
 	return hint.With(input.FileError(inv.Index, err), "mend that line, perhaps from index.txt.old; to skip it could drop a revocation")
 }
 
-func (inv *Inventory) entries(ctx context.Context) iter.Seq2[Entry, error] {
-	return func(yield func(Entry, error) bool) {
+func (inv *Inventory) entries(ctx context.Context) iter.Seq2[indexEntry, error] {
+	return func(yield func(indexEntry, error) bool) {
 		if inv.Index == "" {
 			return
 		}
@@ -174,11 +174,11 @@ func (inv *Inventory) entries(ctx context.Context) iter.Seq2[Entry, error] {
 			file, err = os.Open(inv.Index)
 		}
 		if err != nil {
-			yield(Entry{}, input.FileError(inv.Index, err))
+			yield(indexEntry{}, input.FileError(inv.Index, err))
 			return
 		}
 		defer file.Close()
-		for e, err := range Read(file) {
+		for e, err := range readIndex(file) {
 			if err != nil {
 				err = inv.damaged(err)
 			}

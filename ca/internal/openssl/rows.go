@@ -22,7 +22,7 @@ type Row struct {
 // comes last, in its own order, because a key is judged by its newest record.
 func (inv *Inventory) Each(ctx context.Context, visit func(*Row) error) error {
 	count := 0
-	visitEntry := func(e Entry) error {
+	visitEntry := func(e indexEntry) error {
 		r, err := inv.recordOf(e)
 		if err != nil {
 			return err
@@ -31,7 +31,7 @@ func (inv *Inventory) Each(ctx context.Context, visit func(*Row) error) error {
 		return visit(r)
 	}
 	for _, serial := range inv.unindexed {
-		if err := visitEntry(Entry{Serial: serial}); err != nil {
+		if err := visitEntry(indexEntry{Serial: serial}); err != nil {
 			return err
 		}
 	}
@@ -49,7 +49,7 @@ func (inv *Inventory) Each(ctx context.Context, visit func(*Row) error) error {
 	return nil
 }
 
-func (inv *Inventory) recordOf(e Entry) (*Row, error) {
+func (inv *Inventory) recordOf(e indexEntry) (*Row, error) {
 	e, stateFromCRL := inv.crls.apply(e)
 	r := &store.Certificate{CA: inv.Name, Serial: e.Serial, Subject: e.Subject, NotAfter: e.NotAfter, State: store.Valid}
 	if title, err := systitle.Parse(e.CommonName); err == nil {

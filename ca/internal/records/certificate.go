@@ -78,12 +78,12 @@ func DescribeRevocation(r *store.Certificate) string {
 	return "revoked (superseded)" // by an earlier request of the same commit
 }
 
-// StoredState returns a record's state. It is an argument for [Blocker].
+// StoredState returns a record's state. It is an argument for [BlockingRecord].
 func StoredState(r *store.Certificate) store.State { return r.State }
 
-// Blocker returns the certificate that blocks a key: its newest, if that is
+// BlockingRecord returns the certificate that blocks a key: its newest, if that is
 // revoked or on hold, or any that was revoked because the key is compromised.
-func Blocker(held []*store.Certificate, status func(*store.Certificate) store.State) *store.Certificate {
+func BlockingRecord(held []*store.Certificate, status func(*store.Certificate) store.State) *store.Certificate {
 	for i, r := range slices.Backward(held) {
 		if status(r).Listed() && (i == len(held)-1 || IsCompromise(r.Revocation.Reason)) {
 			return r

@@ -67,8 +67,8 @@ func CheckComplete(list *crl.List) error {
 	return nil
 }
 
-// NumberOf returns a CRL's number, or zero if it has none.
-func NumberOf(list *crl.List) *big.Int {
+// CRLNumberOf returns a CRL's number, or zero if it has none.
+func CRLNumberOf(list *crl.List) *big.Int {
 	number, _ := list.Number()
 	return HighestNumber(number)
 }

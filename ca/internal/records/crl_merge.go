@@ -23,10 +23,10 @@ const (
 	crlNewer
 )
 
-// OrderOf compares CRL numbers only, because clocks differ between replicas.
+// CRLOrderOf compares CRL numbers only, because clocks differ between replicas.
 // It uses the number of the recorded CRL, not the CA's counter, which jumps
 // when a store is restored. Two different CRLs with one number conflict.
-func OrderOf(tx *store.Tx, a *store.CA, list *crl.List) (CRLOrder, error) {
+func CRLOrderOf(tx *store.Tx, a *store.CA, list *crl.List) (CRLOrder, error) {
 	number, _ := list.Number()
 	if number == nil || CheckComplete(list) != nil {
 		return crlNotNewer, nil
@@ -38,7 +38,7 @@ func OrderOf(tx *store.Tx, a *store.CA, list *crl.List) (CRLOrder, error) {
 	if recorded == nil {
 		return crlNewer, nil
 	}
-	recordedNumber := NumberOf(recorded)
+	recordedNumber := CRLNumberOf(recorded)
 	counterJumped := HighestNumber(a.CRL.Number).Cmp(recordedNumber) > 0
 	switch order := number.Cmp(recordedNumber); {
 	case order > 0:
@@ -67,7 +67,7 @@ type CRLMerge struct {
 // store has lost changes. An older CRL does so too if it has a final revocation
 // that the store lacks. Nothing is written.
 func IsAheadOfStore(tx *store.Tx, a *store.CA, list *crl.List) (bool, error) {
-	order, err := OrderOf(tx, a, list)
+	order, err := CRLOrderOf(tx, a, list)
 	if err != nil || order != crlNotNewer {
 		return err == nil, err
 	}
@@ -108,7 +108,7 @@ func (m *CRLMerge) recoverable(list *crl.List, order CRLOrder) iter.Seq[[]crl.En
 // merge recovers the revocations of a CRL that the CA has signed, and records
 // the CRL if it is the newest. It releases no hold: a person does that.
 func (m *CRLMerge) merge(list *crl.List) error {
-	order, err := OrderOf(m.Tx, m.CA, list)
+	order, err := CRLOrderOf(m.Tx, m.CA, list)
 	if err != nil {
 		return err
 	}
@@ -123,7 +123,7 @@ func (m *CRLMerge) merge(list *crl.List) error {
 	if err := m.findStillHeld(list); err != nil {
 		return err
 	}
-	m.CRL = store.CRL{Number: HighestNumber(NumberOf(list), m.CRL.Number), ThisUpdate: list.ThisUpdate(), NextUpdate: list.NextUpdate()}
+	m.CRL = store.CRL{Number: HighestNumber(CRLNumberOf(list), m.CRL.Number), ThisUpdate: list.ThisUpdate(), NextUpdate: list.NextUpdate()}
 	// This is not RecordCRL, because the store may hold revocations that the CRL lacks.
 	if err := m.Tx.PutCA(m.Actor, m.CA); err != nil {
 		return err
@@ -133,7 +133,7 @@ func (m *CRLMerge) merge(list *crl.List) error {
 
 // MergeAll merges the newest CRL first, so that only its holds count.
 func (m *CRLMerge) MergeAll(lists []*crl.List) error {
-	slices.SortStableFunc(lists, func(a, b *crl.List) int { return NumberOf(b).Cmp(NumberOf(a)) })
+	slices.SortStableFunc(lists, func(a, b *crl.List) int { return CRLNumberOf(b).Cmp(CRLNumberOf(a)) })
 	for _, list := range lists {
 		if err := m.merge(list); err != nil {
 			return err

@@ -36,7 +36,7 @@ func (r *restoration) recoverRevocations(tx *store.Tx, actor string, a *hierarch
 	m := records.CRLMerge{Tx: tx, Actor: actor, CA: a.CA}
 	m.ReleasedAfter = func(list *crl.List, serial cert.Serial) bool {
 		number := r.released[certificateName{a.Name, serial}]
-		return number != nil && records.NumberOf(list).Cmp(number) <= 0
+		return number != nil && records.CRLNumberOf(list).Cmp(number) <= 0
 	}
 	for page := range slices.Chunk(r.serialOnly[a.Name], store.MaxPage) {
 		if err := m.MergeEntries(page); err != nil {

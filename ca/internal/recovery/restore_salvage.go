@@ -247,6 +247,6 @@ func (s *salvager) noteRelease(theirs *store.Certificate) {
 		return
 	}
 	if _, listed := newest.Find(theirs.Serial); listed {
-		s.released[certificateName{theirs.CA, theirs.Serial}] = records.NumberOf(newest)
+		s.released[certificateName{theirs.CA, theirs.Serial}] = records.CRLNumberOf(newest)
 	}
 }

@@ -279,7 +279,7 @@ func (r *rollbackRecovery) recoverCRLs(a *hierarchy.Authority) error {
 	}
 	m := records.CRLMerge{Tx: r.tx, Actor: recoveryActor, CA: a.CA}
 	m.ReleasedAfter = func(list *crl.List, serial cert.Serial) bool {
-		return r.released[certificateName{a.Name, serial}] && records.NumberOf(list).Cmp(records.HighestNumber(seen.Number)) <= 0
+		return r.released[certificateName{a.Name, serial}] && records.CRLNumberOf(list).Cmp(records.HighestNumber(seen.Number)) <= 0
 	}
 	if err := m.MergeAll(lists); err != nil {
 		return err
@@ -312,6 +312,6 @@ func (r *rollbackRecovery) hasConflict(a *hierarchy.Authority) (bool, error) {
 	if r.ahead[a.Name] == nil {
 		return false, nil
 	}
-	order, err := records.OrderOf(r.tx, a.CA, r.ahead[a.Name])
+	order, err := records.CRLOrderOf(r.tx, a.CA, r.ahead[a.Name])
 	return order == records.CRLConflicts, err
 }

@@ -14,8 +14,8 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// A decision says how a request is answered.
-type decision struct {
+// A Decision says how a request is answered.
+type Decision struct {
 	Issuer    *hierarchy.Authority
 	Existing  *store.Certificate // set if the request is a retry
 	Confirm   bool               // Existing is pending, and becomes valid
@@ -24,7 +24,7 @@ type decision struct {
 
 // Decide chooses a request's issuer, recognises a retry, and finds the
 // certificates that a new key supersedes. It does not change the state.
-func (state *State) Decide(req *Request) (d decision, err error) {
+func (state *State) Decide(req *Request) (d Decision, err error) {
 	if d.Issuer, err = req.issuer(state.CAs, state.Now); err != nil {
 		return d, err
 	}
@@ -66,7 +66,7 @@ func (state *State) checkKey(req *Request, held []*store.Certificate) error {
 			return refusal.WithFix(refused, "each certificate needs a key of its own")
 		}
 	}
-	if r := records.Blocker(held, state.StateOf); r != nil {
+	if r := records.BlockingRecord(held, state.StateOf); r != nil {
 		refused := refusal.New(refusal.IsRevoked, "the key's certificate %v is %s", r.Serial, records.DescribeRevocation(r))
 		if state.StateOf(r) == store.OnHold {
 			return refusal.Suggest(refused, hint.ReleaseIfSafe, r.Serial)

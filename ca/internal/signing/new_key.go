@@ -52,8 +52,8 @@ type Key struct {
 // Public returns the key's public half.
 func (key Key) Public() *keys.PublicKey { return key.private.Public() }
 
-// keptInHSM describes a key that has been opened at uri.
-func (k *Keyring) keptInHSM(key *keys.PrivateKey, uri hsm.URI) (Key, error) {
+// describeHSMKey describes a key that has been opened at uri.
+func (k *Keyring) describeHSMKey(key *keys.PrivateKey, uri hsm.URI) (Key, error) {
 	info, err := k.tokens.Describe(uri)
 	if err != nil {
 		return Key{}, err
@@ -91,7 +91,7 @@ func (k *Keyring) Generate(name string, suite keys.Suite, o KeyOptions) (Key, er
 	if key.Suite() != suite {
 		return Key{}, refusal.Suggest(refusal.New(refusal.WrongSuite, "%v is a %v key, but the CA is to be on %v", uri, key.Suite(), suite), hint.MatchSuiteOfKey, key.Suite())
 	}
-	return k.keptInHSM(key, uri)
+	return k.describeHSMKey(key, uri)
 }
 
 // encodeKey encodes and encrypts a key for the named CA's file.
@@ -124,11 +124,11 @@ func (k *Keyring) OpenMoved(a *hierarchy.Authority, uri string) (Key, error) {
 	if err != nil {
 		return Key{}, err
 	}
-	return k.keptInHSM(key, located)
+	return k.describeHSMKey(key, located)
 }
 
-// StandInKey returns a public key that nobody holds, for a dry run.
-func StandInKey(suite keys.Suite) (*keys.PublicKey, error) {
+// PlaceholderKey returns a public key that nobody holds, for a dry run.
+func PlaceholderKey(suite keys.Suite) (*keys.PublicKey, error) {
 	key, err := keys.Generate(suite)
 	if err != nil {
 		return nil, err
@@ -136,9 +136,9 @@ func StandInKey(suite keys.Suite) (*keys.PublicKey, error) {
 	return key.Public(), nil
 }
 
-// OpenForeign opens the key of a CA that other software has run, by its path or
-// URI. A key from a file has no reference until it has been through [Keyring.CopyIn].
-func (k *Keyring) OpenForeign(place string) (Key, error) {
+// OpenAdopted opens the key of a CA that other software has run, by its path or
+// URI. A key from a file has no reference until it has been through [Keyring.PrepareCopy].
+func (k *Keyring) OpenAdopted(place string) (Key, error) {
 	key, err := k.openKey(place)
 	if err != nil || !hsm.IsURI(place) {
 		return Key{private: key}, err
@@ -147,12 +147,12 @@ func (k *Keyring) OpenForeign(place string) (Key, error) {
 	if err != nil {
 		return Key{}, err
 	}
-	return k.keptInHSM(key, uri)
+	return k.describeHSMKey(key, uri)
 }
 
-// CopyIn prepares the named CA's key file for a key that was read from source.
+// PrepareCopy prepares the named CA's key file for a key that was read from source.
 // If source is that same file, it stays as it is.
-func (k *Keyring) CopyIn(name string, key Key, source string, o KeyOptions) (Key, error) {
+func (k *Keyring) PrepareCopy(name string, key Key, source string, o KeyOptions) (Key, error) {
 	from, errFrom := os.Stat(source)
 	to, errTo := os.Stat(k.folder.Path(layout.KeyRef(name)))
 	if errFrom == nil && errTo == nil && os.SameFile(from, to) {

@@ -26,18 +26,18 @@ func (s Signer) SignCRL(approved profiles.Approved) (*crl.List, error) {
 	return sign(s, approved, crl.Assemble)
 }
 
-// CSROf signs a CA's CSR. It requests the profile's extensions, because some
+// SignCSR signs a CA's CSR. It requests the profile's extensions, because some
 // parents copy them. A CA that has a key identifier must keep it.
-func CSROf(s Signer, profile profiles.Profile, subject cert.Name, keyID []byte, policies []cert.OID) (*csr.Request, error) {
+func (s Signer) SignCSR(profile profiles.Profile, subject cert.Name, keyID []byte, policies []cert.OID) (*csr.Request, error) {
 	if keyID == nil {
 		keyID = profiles.LongKeyID.Of(s.key.Public().Marshal())
 	}
 	extensions := profile.Extensions(profiles.Content{Subject: subject, SubjectKeyID: keyID, Policies: policies})
-	return s.signCSR(csr.Draft{Subject: subject, Extensions: extensions}, profile)
+	return s.signAndLintCSR(csr.Draft{Subject: subject, Extensions: extensions}, profile)
 }
 
-// signCSR proves to an external parent that the CA holds its key.
-func (s Signer) signCSR(draft csr.Draft, profile profiles.Profile) (*csr.Request, error) {
+// signAndLintCSR proves to an external parent that the CA holds its key.
+func (s Signer) signAndLintCSR(draft csr.Draft, profile profiles.Profile) (*csr.Request, error) {
 	request, err := draft.Sign(s.key)
 	if err != nil {
 		return nil, fmt.Errorf("the CA's key failed to sign: %w", err)

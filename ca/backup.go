@@ -32,7 +32,7 @@ type BackedUp struct {
 // the file read back, before it gets its name. It never overwrites, and others
 // may use the PKI meanwhile.
 func (p *PKI) Backup(ctx context.Context, path string, opts BackupOptions) (*BackedUp, error) {
-	result, err := p.parts().Backup(ctx, path, recovery.BackupOptions(opts))
+	result, err := p.forRecovery().Backup(ctx, path, recovery.BackupOptions(opts))
 	return (*BackedUp)(result), err
 }
 
@@ -61,7 +61,7 @@ type Checked struct {
 // certificates and CRLs against the store. It opens no key and changes nothing.
 // An error means that the check could not be made.
 func (p *PKI) Check(ctx context.Context, opts CheckOptions) (*Checked, error) {
-	result, err := p.parts().Check(ctx, recovery.CheckOptions(opts))
+	result, err := p.forRecovery().Check(ctx, recovery.CheckOptions(opts))
 	return (*Checked)(result), err
 }
 
