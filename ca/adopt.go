@@ -282,13 +282,13 @@ func (ad *adoption) importChain(tx *caTx) error {
 // finish activates the CA, and reports what was imported.
 func (ad *adoption) finish(tx *caTx) error {
 	a := tx.Find(ad.Name)
-	tx.notef("brought in %d certificates, %d of them revoked or on hold; %d were on record already", ad.added, ad.listed, ad.found.Total-ad.added)
+	tx.notef("imported %d certificates, %d of them revoked or on hold; %d were on record already", ad.added, ad.listed, ad.found.Total-ad.added)
 	if ad.late > 0 {
-		tx.warnf("certificates that were adopted without their files stay so, though those are here now: %d; "+
+		tx.warnf("files were found for certificates that were adopted without them, but cannot be added now: %d; "+
 			"to have them and their keys on record, adopt the CA into a new folder", ad.late)
 	}
 	if ad.changed > 0 {
-		tx.notef("took in %d later revocations", ad.changed)
+		tx.notef("imported %d later revocations", ad.changed)
 	}
 	if ad.found.NamingSerial > 0 {
 		tx.warnf("some valid certificates name the serial of the CA's certificate (%d): if you renew the CA, OpenSSL will still need the present certificate to validate them", ad.found.NamingSerial)

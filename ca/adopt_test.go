@@ -45,7 +45,7 @@ func TestAHalfAdoptedCASignsNothing(t *testing.T) {
 
 	pki := catest.Open(t, dir, ca.Options{})
 	_, err = pki.SignCRL(t.Context(), ca.CRLOptions{})
-	testenv.WantError(t, err, "was cut off")
+	testenv.WantError(t, err, "was interrupted")
 	wantProblems(t, pki, "ca-unfinished:old")
 
 	_, err = ca.Adopt(t.Context(), dir, ca.Options{}, opts)

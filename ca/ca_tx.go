@@ -39,7 +39,7 @@ type caTx struct {
 }
 
 func errOnline() error {
-	return refusal.New(CannotIssue, "CAs are never made or changed online")
+	return refusal.New(CannotIssue, "CAs are never created or changed online")
 }
 
 // changeCAs runs change, commits, and returns the named CA.

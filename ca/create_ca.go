@@ -226,7 +226,7 @@ func (tx *caTx) saveKey(key signing.Key) error {
 	}
 	aside, err := tx.p.keyring.Save(key)
 	if aside != "" {
-		tx.warnf("a key that belonged to no CA was in the way, and is now %s", aside)
+		tx.warnf("a key file of that name belonged to no CA, and was moved to %s", aside)
 	}
 	return err
 }

@@ -153,7 +153,7 @@ func (p *PKI) nextCRL(tx *store.Tx, a *hierarchy.Authority, s signing.Signer, va
 	}
 	list, err := s.SignCRL(approved)
 	if err == nil && list.Len() != a.Listed {
-		return nil, fmt.Errorf("the CRL has %d entries where the store counts %d, and was thrown away", list.Len(), a.Listed)
+		return nil, fmt.Errorf("the CRL has %d entries where the store counts %d, and was discarded", list.Len(), a.Listed)
 	}
 	return list, err
 }

@@ -68,7 +68,7 @@ func (s Selector) describe() string {
 		what += fmt.Sprintf(" from CA %.64q", s.CA)
 	}
 	if s.Title != nil && !s.hasSerial() {
-		return fmt.Sprintf("%s for the title %v", what, *s.Title)
+		return fmt.Sprintf("%s for the system title %v", what, *s.Title)
 	}
 	if s.Certificate != nil {
 		return fmt.Sprintf("such %s (serial %v, issuer %v)", what, s.serial(), s.Certificate.Issuer())
@@ -107,7 +107,7 @@ func (p *PKI) lookUpWithin(tx *store.Tx, scope Scope, selectors ...Selector) ([]
 	var others []Selector
 	for _, s := range selectors {
 		if !s.hasSerial() && s.Title == nil {
-			return nil, refusal.New(BadRequest, "name either a serial, a certificate or a title")
+			return nil, refusal.New(BadRequest, "name either a serial, a certificate or a system title")
 		}
 		if other, ok := s.alternative(); ok {
 			others = append(others, other)

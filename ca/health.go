@@ -124,7 +124,7 @@ func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
 	}
 	if h.Expiring > 0 {
 		h.add(CertificateExpiry, "", hint.RenewExpiring.Text(),
-			"certificates that end by %s and are not renewed: %d", before.Format(time.DateOnly), h.Expiring)
+			"certificates that expire by %s and are not renewed: %d", before.Format(time.DateOnly), h.Expiring)
 	}
 	return h, nil
 }
@@ -169,7 +169,7 @@ func (h *Health) checkCA(cas *hierarchy.Hierarchy, a *hierarchy.Authority, now t
 	issues := func(a *hierarchy.Authority) bool { return a.State == store.Active && a.CheckNotRevoked() == nil }
 	switch {
 	case a.IsBeingAdopted():
-		h.add(CAUnfinished, a.Name, hint.RepeatAdoption.Text(a.Name), "the adoption of CA %q was cut off", a.Name)
+		h.add(CAUnfinished, a.Name, hint.RepeatAdoption.Text(a.Name), "the adoption of CA %q was interrupted", a.Name)
 		return false
 	case a.Cert == nil:
 		return false

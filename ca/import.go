@@ -132,7 +132,7 @@ func (in *chainImport) importOwn(a *hierarchy.Authority, c *cert.Certificate) er
 		return refusal.New(BadChain, "certificate %v is older than the one that CA %q has (%v)", c.Serial(), a.Name, a.Cert.Serial())
 	}
 	if a.CSR != nil && !c.Subject().Equal(a.Subject()) {
-		in.warnf("the parent named the CA %v, where the request asked for %v", c.Subject(), a.Subject())
+		in.warnf("the parent named the CA %v, where the CSR asked for %v", c.Subject(), a.Subject())
 	}
 	path, err := in.pathOf(c)
 	if err != nil {

@@ -173,7 +173,7 @@ func (in *chainImport) checkNew(a, issuer *hierarchy.Authority, c *cert.Certific
 		return nil
 	}
 	if a == issuer && !a.IsRoot() {
-		return refusal.New(BadChain, "certificate %v is self-signed, but CA %q is no root", c.Serial(), a.Name)
+		return refusal.New(BadChain, "certificate %v is self-signed, but CA %q is not a root", c.Serial(), a.Name)
 	}
 	profile := profiles.Detect(c)
 	if !profile.IsCA() {

@@ -61,7 +61,7 @@ func (tx *caTx) importCRL(list *crl.List) (string, error) {
 
 func checkNewer(a *hierarchy.Authority, list, last *crl.List, now time.Time) error {
 	if list.ThisUpdate().After(now.Add(time.Hour)) {
-		return refusal.WithFix(refusal.New(BadChain, "the CRL is dated %s, which is yet to come", list.ThisUpdate().Format(time.RFC3339)), "check both machines' clocks")
+		return refusal.WithFix(refusal.New(BadChain, "the CRL is dated %s, which is in the future", list.ThisUpdate().Format(time.RFC3339)), "check both machines' clocks")
 	}
 	if last == nil {
 		return nil
@@ -74,7 +74,7 @@ func checkNewer(a *hierarchy.Authority, list, last *crl.List, now time.Time) err
 	}
 	if outdated {
 		return refusal.WithFix(refusal.New(BadChain, "the CRL (number %v, %s) is not newer than the last of CA %q (number %v, %s)", number, list.ThisUpdate().Format(time.RFC3339),
-			a.Name, lastNumber, last.ThisUpdate().Format(time.RFC3339)), "an old list would take revocations back: get the newest")
+			a.Name, lastNumber, last.ThisUpdate().Format(time.RFC3339)), "an old CRL would undo revocations: get the newest")
 	}
 	return nil
 }
@@ -157,5 +157,5 @@ func (p *PKI) publishRecorded(ctx context.Context, names []string) error {
 		}
 		return nil
 	})
-	return hint.With(err, "the CRL is on record: the same import again writes its file")
+	return hint.With(err, "the CRL is on record: repeat the import to write its file")
 }

@@ -308,7 +308,7 @@ func TestABlankTitleGetsAWarning(t *testing.T) {
 	for _, title := range [][8]byte{{}, {255, 255, 255, 255, 255, 255, 255, 255}} {
 		blank, _ := csr.New(catest.Key(t, keys.P256), title)
 		issued := catest.Issue(t, pki, ca.Request{CSR: blank, Template: catest.Template(t, "meter-tls")})
-		if want := fmt.Sprintf("[the title %X looks like that of a device that has not been given one]", title); fmt.Sprint(issued.Warnings) != want {
+		if want := fmt.Sprintf("[the system title %X looks like that of a device that has not been given one]", title); fmt.Sprint(issued.Warnings) != want {
 			t.Errorf("the warnings are %q", issued.Warnings)
 		}
 	}

@@ -30,7 +30,7 @@ func (p *PKI) MoveKey(ctx context.Context, name, uri string) (*Result, error) {
 		return nil, err
 	}
 	if a.State == store.External {
-		return nil, refusal.Suggest(refusal.New(BadRequest, "CA %q is another's, and has no key here", name), hint.AdoptCA)
+		return nil, refusal.Suggest(refusal.New(BadRequest, "CA %q is external, and has no key here", name), hint.AdoptCA)
 	}
 	if p.opts.Online {
 		return nil, errOnline()

@@ -32,7 +32,7 @@ func ParseStatus(s string) (Status, error) {
 	case "hold":
 		return OnHold, nil
 	}
-	return "", fmt.Errorf("%.20q is no status: choose valid, pending, on-hold, revoked or expired", s)
+	return "", fmt.Errorf("invalid status %.20q: choose valid, pending, on-hold, revoked or expired", s)
 }
 
 // A Record is what the PKI knows of one certificate.

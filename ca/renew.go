@@ -68,7 +68,7 @@ func (p *PKI) renewal(ctx context.Context, r *store.Certificate, s Selector, t *
 func renewable(r *store.Certificate, s Selector) (*cert.Certificate, error) {
 	switch {
 	case r.State.Listed():
-		return nil, refusal.WithFix(refusal.New(IsRevoked, "certificate %v is %s", r.Serial, records.DescribeRevocation(r)), "make a new key, and a request for it")
+		return nil, refusal.WithFix(refusal.New(IsRevoked, "certificate %v is %s", r.Serial, records.DescribeRevocation(r)), "create a new key, and a CSR for it")
 	case r.State == store.Pending:
 		return nil, refusal.Suggest(refusal.New(BadRequest, "certificate %v is pending: its meter has not confirmed it", r.Serial), hint.PersonaliseAgain)
 	case r.DER != nil:

@@ -50,17 +50,17 @@ func (p *PKI) planCARenewal(tx *store.Tx, s Selector, t *templates.Template) (*c
 	switch {
 	case a.IsRoot() && !c.Subject().Equal(c.Issuer()):
 		if t != nil {
-			return nil, refusal.Suggest(refusal.New(BadRequest, "a link is made from its root's certificate, and from no template"), hint.OmitTemplate)
+			return nil, refusal.Suggest(refusal.New(BadRequest, "a link certificate is made from its root's certificate, and not from a template"), hint.OmitTemplate)
 		}
 		renewal.issuer = cas.IssuerOf(c)
 		renewal.previous = c
 		if renewal.issuer == nil {
-			return nil, refusal.New(NotFound, "the issuer of the link %v is no CA of this PKI", c.Serial())
+			return nil, refusal.New(NotFound, "the issuer of the link certificate %v is not a CA of this PKI", c.Serial())
 		}
 		return renewal, nil
 	case a.IsRoot():
 	case a.ParentCA == nil || a.ParentCA.Current().State == store.External:
-		return nil, refusal.Suggest(refusal.New(CannotIssue, "the parent of CA %q is elsewhere, and only it can renew it", a.Name),
+		return nil, refusal.Suggest(refusal.New(CannotIssue, "the parent of CA %q is external, and only it can renew it", a.Name),
 			hint.RenewAtParent, a.Name)
 	default:
 		renewal.issuer = a.ParentCA.Current()
@@ -110,10 +110,10 @@ func (p *PKI) renewCA(ctx context.Context, c *caRenewal) (issued *Issued, err er
 			return err
 		}
 		if end := signed.cert.NotAfter(); c.subject != c.issuer && !end.After(c.previous.NotAfter()) && end.Equal(c.issuer.Cert.NotAfter()) {
-			tx.warnf("the new certificate ends no later than the old one: renew CA %q first", c.issuer.Name)
+			tx.warnf("the new certificate expires no later than the old one: renew CA %q first", c.issuer.Name)
 		}
 		if parent := c.subject.ParentCA; parent != nil && parent != c.issuer {
-			tx.warnf("CA %q is now under %q: those who trust only %q need its old certificate, or a link", c.subject.Name, c.issuer.Name, parent.Name)
+			tx.warnf("CA %q is now under %q: those who trust only %q need its old certificate, or a link certificate", c.subject.Name, c.issuer.Name, parent.Name)
 		}
 		return tx.recertify(c.subject.Name, c.issuer.Name, signed.cert)
 	})

@@ -33,7 +33,7 @@ type Renewal struct {
 func (p *PKI) RenewDue(ctx context.Context, q Query, opts RenewOptions) iter.Seq2[Renewal, error] {
 	return func(yield func(Renewal, error) bool) {
 		if q.ExpiresBefore.IsZero() {
-			yield(Renewal{}, refusal.New(BadRequest, "a renewal in bulk needs the time before which the certificates end"))
+			yield(Renewal{}, refusal.New(BadRequest, "a renewal in bulk needs the time before which the certificates expire"))
 			return
 		}
 		errStopped := errors.New("stopped")
@@ -91,7 +91,7 @@ func (p *PKI) renewals(ctx context.Context, due []*store.Certificate, t *templat
 			case j.Previous.IsCA():
 				j.err = refusal.Suggest(refusal.New(BadRequest, "a CA's certificate is not renewed in bulk"), hint.RenewOne, r.Serial)
 			case issuer.Cert != nil && !issuer.Cert.NotAfter().After(r.NotAfter):
-				j.err = refusal.WithFix(refusal.New(Outlasts, "CA %q ends no later than the certificate does", issuer.Name), "renew that CA, or roll it over")
+				j.err = refusal.WithFix(refusal.New(Outlasts, "CA %q expires no later than the certificate does", issuer.Name), "renew that CA, or roll it over")
 			}
 			jobs = append(jobs, j)
 		}

@@ -267,7 +267,7 @@ func (p *PKI) checkSiblings(change *Change, r *store.Certificate, siblings []*st
 				name = other.Serial.String()
 			}
 			return refusal.WithFix(refusal.New(IsRevoked, "certificate %v has the same key as %s, which is %s", r.Serial, name, records.DescribeRevocation(other)),
-				"make a new key, and a CSR for it")
+				"create a new key, and a CSR for it")
 		case status != Valid && status != Pending || other.Profile.IsRoot():
 		case visible:
 			change.LeftValid = append(change.LeftValid, other.Serial)

@@ -226,7 +226,7 @@ func (p *PKI) rollOverRoot(ctx context.Context, cas *hierarchy.Hierarchy, old *h
 			}
 			tx.notef("%s lets those who trust %q accept what is under %q", p.folder.CertPath(l.subject+layout.LinkInfix+l.issuer), l.issuer, l.subject)
 			if limit, _ := tx.Find(l.issuer).Cert.Extensions().BasicConstraints(); limit.HasPathLen {
-				tx.warnf("a link counts as one CA of the path length %d of %q, so deeper paths do not validate through it", limit.PathLen, l.issuer)
+				tx.warnf("a link certificate counts as one CA of the path length %d of %q, so deeper paths do not validate through it", limit.PathLen, l.issuer)
 			}
 		}
 		return nil

@@ -51,7 +51,7 @@ func guide(t *testing.T, page, prologue, epilogue string) testscript.Params {
 func TestOperatorsGuides(t *testing.T) {
 	t.Parallel()
 	testscript.Run(t, guide(t, "operators", "", "stdout 'old.pem: valid'\nstdout 'new.pem: valid'\nstderr 'renewed 1, refused 0'"))
-	testscript.Run(t, guide(t, "adoption", "needs openssl", "stderr 'brought in 2 certificates, 1 of them revoked'"))
+	testscript.Run(t, guide(t, "adoption", "needs openssl", "stderr 'imported 2 certificates, 1 of them revoked'"))
 	testscript.Run(t, guide(t, "revocation", "", "stderr 'dry run: 2 would be revoked'\nstderr 'CRL 1 of CA \"sub\": 2 revoked'"))
 	testscript.Run(t, guide(t, "export", "", "exists client.p12 gurux/Keys/D4D4D4D0000000001.pem"))
 }

@@ -29,7 +29,7 @@ func (a *Authority) CheckHasKey() error {
 	switch a.State {
 	case store.Requested:
 		if a.IsBeingAdopted() {
-			return refusal.Suggest(refusal.New(refusal.CannotIssue, "the adoption of CA %q was cut off, so revocations may be missing", a.Name), hint.RepeatAdoption, a.Name)
+			return refusal.Suggest(refusal.New(refusal.CannotIssue, "the adoption of CA %q was interrupted, so revocations may be missing", a.Name), hint.RepeatAdoption, a.Name)
 		}
 		return refusal.Suggest(refusal.New(refusal.CannotIssue, "CA %q is still waiting for its certificate", a.Name), hint.ImportCertificate, a.Name)
 	case store.External:

@@ -116,7 +116,7 @@ func (cas *Hierarchy) IssuerOf(c *cert.Certificate) *Authority {
 
 // SignerOfCRL returns the CA that signed a CRL, or a refusal.
 func (cas *Hierarchy) SignerOfCRL(list *crl.List) (*Authority, error) {
-	err := refusal.WithFix(refusal.New(refusal.NotFound, "the CRL is from %q, which is no CA of this PKI", list.Issuer()), "import that CA's certificate first, or with it")
+	err := refusal.WithFix(refusal.New(refusal.NotFound, "the CRL is from %q, which is not a CA of this PKI", list.Issuer()), "import that CA's certificate first, or with it")
 	for _, a := range cas.Where(func(a *Authority) bool { return a.Key != nil && chain.SameName(a.Subject(), list.Issuer()) }) {
 		cause := list.CheckSignature(a.Key)
 		if cause == nil {

@@ -22,7 +22,7 @@ var (
 func CheckName(name string) error {
 	if !namePattern.MatchString(name) || deviceName.MatchString(name) {
 		return hint.With(fmt.Errorf("%.64q cannot name a CA, since that name also names its files", name),
-			"use up to 48 small letters, digits, - and _, beginning with a letter or digit, and no Windows device such as con")
+			"use up to 48 lower-case letters, digits, - and _, beginning with a letter or digit, and no Windows device such as con")
 	}
 	return nil
 }

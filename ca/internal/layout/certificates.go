@@ -80,7 +80,7 @@ func (f Folder) CheckCertificateFile(a *hierarchy.Authority) error {
 		}
 	}
 	if err != nil {
-		return input.FileError(path, hint.With(err, "move it away: the CA writes it anew when it next signs"))
+		return input.FileError(path, hint.With(err, "move it away: the CA writes it again when it next signs"))
 	}
 	return nil
 }

@@ -142,7 +142,7 @@ func (e *indexEntry) parseRevocation(field string) (err error) {
 		e.InvalidSince, err = parseTime("time of compromise", detail)
 	default:
 		if e.Reason, err = cert.ParseReason(reason); err != nil {
-			return fmt.Errorf("%.40q is no reason for a revocation", reason)
+			return fmt.Errorf("invalid revocation reason %.40q", reason)
 		}
 	}
 	if e.Reason == cert.RemoveFromCRL { // OpenSSL accepts a certificate that is listed so

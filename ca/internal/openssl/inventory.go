@@ -128,7 +128,7 @@ func someSerials(serials []cert.Serial) string {
 // warnOfMismatches says where the index, the files and the CRLs disagree.
 func (inv *Inventory) warnOfMismatches(takenAsValid, onCRLOnly []cert.Serial) {
 	if len(inv.unreadable) > 0 {
-		inv.warnf("unreadable files were passed over: %s", xslices.JoinFew(slices.Sorted(maps.Keys(inv.unreadable))))
+		inv.warnf("unreadable files were skipped: %s", xslices.JoinFew(slices.Sorted(maps.Keys(inv.unreadable))))
 	}
 	if len(onCRLOnly) > 0 {
 		inv.warnf("revocations that no index line has were imported from %s: %s", xslices.JoinFew(inv.crls.paths), someSerials(onCRLOnly))
@@ -152,12 +152,12 @@ func (inv *Inventory) warnOfMismatches(takenAsValid, onCRLOnly []cert.Serial) {
 		}
 	}
 	if bare > 0 {
-		inv.warnf("certificates that are known by their index line alone, so that their keys are not, and could be certified again though revoked: %d", bare)
+		inv.warnf("certificates that are known by their index line alone, so that their keys are unknown and cannot be blocked: %d", bare)
 	}
 }
 
 func (inv *Inventory) damaged(err error) error {
-	return hint.With(input.FileError(inv.Index, err), "mend that line, perhaps from index.txt.old; to skip it could drop a revocation")
+	return hint.With(input.FileError(inv.Index, err), "fix that line, perhaps from index.txt.old; skipping it could drop a revocation")
 }
 
 func (inv *Inventory) entries(ctx context.Context) iter.Seq2[indexEntry, error] {

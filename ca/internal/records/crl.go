@@ -55,13 +55,13 @@ func CheckComplete(list *crl.List) error {
 	case err != nil:
 		return refusal.Wrap(refusal.BadChain, err)
 	case base != nil || scope.Indirect || list.Has(crl.IndirectEntries) || scope.OnlyEndEntities || scope.OnlyAttributeCerts || scope.HasReasons:
-		return refusal.WithFix(refusal.New(refusal.BadChain, "the CRL is a delta or indirect one, or leaves out CAs or some reasons"), "ask its CA for the complete list")
+		return refusal.WithFix(refusal.New(refusal.BadChain, "the CRL is a delta or indirect one, or leaves out CAs or some reasons"), "ask its CA for the complete CRL")
 	case list.Has(crl.BadEntryExtension) || list.Has(crl.CriticalEntryExtension):
 		return refusal.New(refusal.BadChain, "the CRL has an entry with a malformed or unknown critical extension")
 	}
 	for e := range list.Entries() {
 		if e.Reason == cert.RemoveFromCRL || !e.Reason.Valid() {
-			return refusal.New(refusal.BadChain, "the CRL gives %v the reason %v, which a complete list cannot have", e.Serial, e.Reason)
+			return refusal.New(refusal.BadChain, "the CRL gives %v the reason %v, which a complete CRL cannot have", e.Serial, e.Reason)
 		}
 	}
 	return nil

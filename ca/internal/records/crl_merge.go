@@ -159,7 +159,7 @@ func (m *CRLMerge) findStillHeld(list *crl.List) error {
 func (m *CRLMerge) Warnings() (list []string) {
 	if m.serialOnly > 0 {
 		list = append(list, fmt.Sprintf("revocations of CA %q that are known by their serial alone, "+
-			"so that a request for the same key would not be refused: %d", m.Name, m.serialOnly))
+			"so that a CSR for the same key would not be refused: %d", m.Name, m.serialOnly))
 	}
 	if m.stillHeld != nil {
 		list = append(list, fmt.Sprintf("on hold, though not on the newest CRL of CA %q; %s",

@@ -160,7 +160,7 @@ func checkRecord(r *store.Certificate, issuer *hierarchy.Authority) error {
 	case fromDER.Serial != r.Serial || !fromDER.NotAfter.Equal(r.NotAfter):
 		return errors.New("its record has another serial or validity")
 	case fromDER.Key != r.Key || r.HasTitle && records.HolderOf(fromDER) != records.HolderOf(r):
-		return errors.New("its record has another key or title")
+		return errors.New("its record has another key or system title")
 	case issuer == nil || issuer.Key == nil:
 		return errUnverifiable
 	case !r.Adopted && !bytes.Equal(c.Issuer().Raw(), issuer.Cert.Subject().Raw()):

@@ -276,7 +276,7 @@ func (r *restoration) exchange(ctx context.Context, staged, location string) err
 	}
 	if err != nil && r.Aside != "" {
 		return hint.With(fmt.Errorf("the old store is now at %s, and the restore failed after that: %w", r.Aside, err),
-			"mend the cause; if no store has taken its place, give the old one its name back, and restore again")
+			"fix the cause; if no store has taken its place, give the old one its name back, and restore again")
 	}
 	return err
 }

@@ -56,18 +56,18 @@ func (req *Request) Admit(online bool) error {
 		return err
 	}
 	if err := req.CSR.CheckSignature(); errors.Is(err, keys.ErrUnsupported) {
-		return refusal.WithFix(refusal.Wrap(refusal.BadRequest, err), "make the request again, signed with %v", key.Suite().Algorithm())
+		return refusal.WithFix(refusal.Wrap(refusal.BadRequest, err), "create the CSR again, signed with %v", key.Suite().Algorithm())
 	} else if hint.Of(err) != "" {
 		return refusal.Wrap(refusal.BadRequest, err)
 	} else if err != nil {
-		return refusal.WithFix(refusal.Wrap(refusal.BadRequest, err), "the request was damaged or changed after it was made: get it again")
+		return refusal.WithFix(refusal.Wrap(refusal.BadRequest, err), "the CSR was damaged or changed after it was made: get it again")
 	}
 	if err := req.admitName(req.CSR); err != nil {
 		return err
 	}
 	// What else lint finds in a CSR does not reach the certificate.
 	for _, finding := range profiles.LintRequest(req.CSR, profiles.LintOptions{Profile: req.Profile(), SkipSignature: true}).AtLeast(profiles.Warning) {
-		req.Warnings = append(req.Warnings, "the request: "+finding.Message())
+		req.Warnings = append(req.Warnings, "the CSR: "+finding.Message())
 	}
 	return nil
 }
@@ -106,7 +106,7 @@ func (req *Request) admitName(named profiles.Named) error {
 		req.Subject = named.Subject()
 		// A wrong template must not make a meter a CA.
 		if title, err := cert.TitleOf(req.Subject, nil); err == nil && req.Previous == nil && !req.Profile().IsSMKI() {
-			return refusal.Suggest(refusal.New(refusal.WrongTitle, "the request is for the system title %v, and the template %q would make its holder a CA", title, req.Template.Name()),
+			return refusal.Suggest(refusal.New(refusal.WrongTitle, "the CSR is for the system title %v, and the template %q would make its holder a CA", title, req.Template.Name()),
 				hint.ChooseEndEntityTemplate)
 		}
 		return nil
@@ -116,8 +116,8 @@ func (req *Request) admitName(named profiles.Named) error {
 		return refusal.Suggest(refusal.Wrap(refusal.BadRequest, err), hint.PutTitleInCSR)
 	}
 	if req.Title != nil && *req.Title != title {
-		return refusal.WithFix(refusal.New(refusal.WrongTitle, "the request is for the title %v, not for %v", title, *req.Title),
-			"check that this is the right device's request")
+		return refusal.WithFix(refusal.New(refusal.WrongTitle, "the CSR is for the system title %v, not for %v", title, *req.Title),
+			"check that this is the right device's CSR")
 	}
 	if err := req.Template.CheckTitle(title); err != nil {
 		return refusal.Wrap(refusal.WrongTitle, err)
@@ -126,7 +126,7 @@ func (req *Request) admitName(named profiles.Named) error {
 		return refusal.Wrap(refusal.BadRequest, err)
 	}
 	if title == (systitle.Title{}) || title == erasedTitle {
-		req.Warnings = append(req.Warnings, fmt.Sprintf("the title %v looks like that of a device that has not been given one", title))
+		req.Warnings = append(req.Warnings, fmt.Sprintf("the system title %v looks like that of a device that has not been given one", title))
 	}
 	return nil
 }

@@ -92,7 +92,7 @@ func constraintFix(violation *chain.Error, t *templates.Template, in templates.I
 	case name == nil:
 		return "issue from another CA"
 	case name.Kind == cert.DirectoryName && t.Profile().IsCA() && in.Request != nil:
-		return "a CA keeps the subject of its CSR: make the CSR again from a template that sets " + subjectKeys
+		return "a CA keeps the subject of its CSR: create the CSR again from a template that sets " + subjectKeys
 	case name.Kind == cert.DirectoryName && in.Previous != nil && t.Profile().IsCA() && bytes.Equal(name.Value, in.Previous.Subject().Raw()):
 		return "a CA keeps its subject: create another from a template that sets " + subjectKeys
 	case name.Kind == cert.DirectoryName:

@@ -71,7 +71,7 @@ func (state *State) checkKey(req *Request, held []*store.Certificate) error {
 		if state.StateOf(r) == store.OnHold {
 			return refusal.Suggest(refused, hint.ReleaseIfSafe, r.Serial)
 		}
-		return refusal.WithFix(refused, "make a new key, and a request for it")
+		return refusal.WithFix(refused, "create a new key, and a CSR for it")
 	}
 	return nil
 }

@@ -13,7 +13,7 @@ import (
 // issuer returns the CA that will certify the request's key, if it may.
 func (req *Request) issuer(cas *hierarchy.Hierarchy, now time.Time) (*hierarchy.Authority, error) {
 	if req.Profile().IsRoot() {
-		return nil, refusal.Suggest(refusal.New(refusal.BadRequest, "a root signs its own certificate, and so is not issued from a request"), hint.CreatePKI)
+		return nil, refusal.Suggest(refusal.New(refusal.BadRequest, "a root signs its own certificate, and so is not issued from a CSR"), hint.CreatePKI)
 	}
 	// The default CA is meant for meters. A new CA's place in the hierarchy must be chosen.
 	if req.Profile().IsCA() && req.CA == "" && len(cas.All) > 1 && len(cas.Where((*hierarchy.Authority).IsRoot)) < len(cas.All) {
@@ -46,7 +46,7 @@ func (req *Request) checkNameIsFree(cas *hierarchy.Hierarchy) error {
 	for _, a := range cas.All {
 		if req.Previous == nil && a.Cert != nil && !req.Key.Equal(a.Key) && chain.SameName(req.Subject, a.Cert.Subject()) {
 			return refusal.WithFix(refusal.New(refusal.BadRequest, "the name %v is that of CA %q, whose CRLs this key could then sign", req.Subject, a.Name),
-				"give each CA a name of its own, and make the request again")
+				"give each CA a name of its own, and create the CSR again")
 		}
 	}
 	return nil

@@ -85,7 +85,7 @@ func release(r *store.Certificate) (changed bool, err error) {
 	switch r.State {
 	case store.Revoked:
 		return false, refusal.WithFix(refusal.New(refusal.IsRevoked, "certificate %v is %s, which is final: only a hold can be released", r.Serial, records.DescribeRevocation(r)),
-			"make a new key, and a request for it")
+			"create a new key, and a CSR for it")
 	case store.OnHold:
 		r.State = store.Valid
 		r.Revocation = store.Revocation{}

@@ -65,7 +65,7 @@ func sign[T interface{ CheckSignature(*keys.PublicKey) error }](s Signer, approv
 		return none, err
 	}
 	if err := signed.CheckSignature(s.key.Public()); err != nil {
-		return none, fmt.Errorf("the CA's key made a faulty signature, which was thrown away: %w", err)
+		return none, fmt.Errorf("the CA's key made a faulty signature, which was discarded: %w", err)
 	}
 	return signed, nil
 }
