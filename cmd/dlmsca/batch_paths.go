@@ -38,7 +38,7 @@ func (b *batchRun) checkPaths() error {
 	}
 	for _, path := range []string{b.out, b.report} {
 		if holdsRequests(path) {
-			return errPrecious(path, "a batch's input")
+			return errProtected(path, "a batch's input")
 		}
 	}
 	return nil

@@ -1,26 +1,18 @@
 package main
 
 import (
-	"archive/zip"
-	"bytes"
-	"cmp"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
-	"slices"
 	"unicode/utf8"
 
-	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/internal/osfile"
-	"github.com/dlmsca/dlmsca/store"
 )
 
 // A result is where a command's product goes: standard output, or the file of
@@ -38,7 +30,7 @@ func (a *app) openResult(path string) (*result, error) {
 	if toStdout(path) {
 		return &result{stdout: a.Stdout, terminal: a.StdoutIsTerminal()}, nil
 	}
-	if err := cmp.Or(a.checkNotInUse(path), checkOverwrite(path)); err != nil {
+	if err := a.checkOverwrite(path); err != nil {
 		return nil, err
 	}
 	file, err := durable.Create(path, 0o644)
@@ -80,21 +72,16 @@ func (r *result) abort() {
 	}
 }
 
-// checkNotInUse refuses an output path that is precious for its place: the
-// passphrase's file, the address of the store, and a CA's newest CRL, by which
-// the engine notices a store that has been turned back.
-func (a *app) checkNotInUse(path string) error {
+// checkOverwrite refuses an output path that holds something which cannot be
+// created again. Package ca knows all such files but the first two.
+func (a *app) checkOverwrite(path string) error {
 	switch {
 	case sameFile(path, a.PassphraseFile()):
-		return errPrecious(path, "the passphrase")
-	case sameFile(path, filepath.Join(a.Dir, store.URLFileName)):
-		return errPrecious(path, "the address of the store")
-	case sameFile(path, filepath.Join(a.Dir, hsm.ModulesFile)):
-		return errPrecious(path, "the paths of the HSM's libraries")
-	case sameFile(filepath.Dir(path), filepath.Join(a.Dir, "crls")):
-		return hint.With(fmt.Errorf("%s is in the folder where the PKI itself keeps each CA's newest CRL", path), "choose another folder")
+		return errProtected(path, "the passphrase")
+	case isMeterKeyFile(path):
+		return errProtected(path, "a meter's keys")
 	}
-	return nil
+	return ca.CheckOverwrite(a.Dir, path)
 }
 
 func sameFile(a, b string) bool {
@@ -103,53 +90,19 @@ func sameFile(a, b string) bool {
 	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }
 
-func errPrecious(path, what string) error {
+func errProtected(path, what string) error {
 	return hint.With(fmt.Errorf("%s holds %s, which is never overwritten", path, what), "choose another name, or move that file away")
 }
 
-// checkOverwrite refuses an output path that holds what cannot be made again:
-// keys, a store or a CA's certificate.
-func checkOverwrite(path string) error {
-	if what := precious(path); what != "" {
-		return errPrecious(path, what)
-	}
-	return nil
-}
-
-func precious(path string) string {
+func isMeterKeyFile(path string) bool {
+	// A pipe or a device must not be read.
 	if info, err := os.Stat(path); err != nil || !osfile.IsFile(info) {
-		return ""
+		return false
 	}
-	file, err := osfile.Open(path, os.O_RDONLY)
-	if err != nil {
-		return "something unreadable"
-	}
-	defer file.Close()
-	head, _ := io.ReadAll(io.LimitReader(file, 256<<10))
-	const boltMagic, boltMagicAt = 0xED0CDAED, 16
-	if len(head) >= boltMagicAt+4 && binary.NativeEndian.Uint32(head[boltMagicAt:]) == boltMagic {
-		return "a store"
-	}
-	if isBackup(path) {
-		return "a backup"
-	}
-	if _, err := input.All(head, input.PrivateKey); err == nil || errors.Is(err, input.ErrPKCS12) || bytes.Contains(head, []byte("PRIVATE KEY-----")) {
-		return "a private key"
-	}
-	if _, err := dlms.ParseKeyFile(head); err == nil {
-		return "a meter's keys"
-	}
-	if certificates, err := cert.Decode(head); err == nil && certificates[0].IsCA() {
-		return "a CA's certificate"
-	}
-	return ""
-}
-
-func isBackup(path string) bool {
-	archive, err := zip.OpenReader(path)
+	data, err := input.ReadFile(path, nil, 256<<10)
 	if err != nil {
 		return false
 	}
-	defer archive.Close()
-	return slices.ContainsFunc(archive.File, func(f *zip.File) bool { return f.Name == store.FileName })
+	_, err = dlms.ParseKeyFile(data)
+	return err == nil
 }
