@@ -8,9 +8,11 @@
 // are listed in docs/architecture.md.
 //
 // There are three kinds of error. A [*Refusal] means that a rule forbids the
-// call, and that nothing was changed. An error that wraps [store.ErrUnavailable] is temporary. Any other,
-// such as an invalid name, a wrong passphrase or a damaged store, stays until its
-// cause is fixed. After any of them it is safe to repeat the call.
+// call, and that nothing was changed. An error that wraps [store.ErrUnavailable]
+// is temporary. Any other, such as an invalid name, a wrong passphrase or a
+// damaged store, stays until its cause is fixed. After any of them it is safe to
+// repeat the call.
+//
 // Many errors, here and in the other packages, name their fix: look along the
 // chain of wrapped errors for a method Hint() string.
 package ca

@@ -158,7 +158,8 @@ func (p *PKI) nextCRL(tx *store.Tx, a *hierarchy.Authority, s signing.Signer, va
 	return list, err
 }
 
-// publishCRL writes crls/NAME.crl under the store's lock, unless a newer CRL has been recorded in the meantime.
+// publishCRL writes crls/NAME.crl under the store's lock, unless a newer CRL has
+// been recorded in the meantime.
 func (p *PKI) publishCRL(ctx context.Context, name string, list *crl.List) error {
 	return p.store.Update(context.WithoutCancel(ctx), func(tx *store.Tx) error {
 		newest, err := records.NewestCRLDER(tx, name)

@@ -121,7 +121,8 @@ func (found *foundCRLs) dropReleasedHolds() {
 	}
 }
 
-// apply returns an index entry with the revocation of the CRLs, if that is stricter than its own, and reports whether it is.
+// apply returns an index entry with the revocation from the CRLs, if that is
+// stricter than its own, and reports whether it is.
 func (found *foundCRLs) apply(e indexEntry) (indexEntry, bool) {
 	listed, ok := found.entries[e.Serial]
 	if !ok || !e.RevokedAt.IsZero() && severity(listed.Reason) <= severity(e.Reason) {

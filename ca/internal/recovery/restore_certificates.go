@@ -155,7 +155,7 @@ func (r *restoration) add(tx *store.Tx, actor string, rows []*store.Certificate)
 	return records.AddExisting(tx, additions)
 }
 
-// noteForKeyCheck notes a certificate whose title may turn out to have another key.
+// noteForKeyCheck notes a certificate whose system title may turn out to have another key.
 func (r *restoration) noteForKeyCheck(c *store.Certificate) {
 	if c.HasTitle && isInService(c) {
 		r.keyChecks = append(r.keyChecks, c.Serial)

@@ -9,9 +9,10 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// A State holds what the store knows of a group's keys and titles, together
-// with what the group has decided so far. The rules about retries, titles and
-// keys are applied to it, so that they hold within a group as between groups.
+// A State holds what the store knows of a group's keys and system titles, together
+// with what the group has decided so far. The rules about retries, system titles
+// and keys are applied to it, so that they hold within a group as well as between
+// groups.
 type State struct {
 	CAs *hierarchy.Hierarchy
 	Now time.Time
