@@ -73,7 +73,7 @@ func TestADamagedLineIsNamed(t *testing.T) {
 		strings.Replace(valid, "1231", "1331", 1): "the expiry",
 		strings.Replace(valid, "0A", "A", 1):      "pairs of hex digits",
 		strings.Replace(valid, "0A", "1E+5", 1):   "pairs of hex digits",
-		fmt.Sprintf(revoked, ",bored"):            "no reason",
+		fmt.Sprintf(revoked, ",bored"):            "invalid revocation reason",
 		fmt.Sprintf(revoked, ",keyTime"):          "time of compromise",
 		strings.Repeat("V", maxLine+1):            "longer than 64 KiB",
 	} {

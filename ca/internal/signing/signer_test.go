@@ -24,7 +24,7 @@ func (g glitching) Sign(random io.Reader, digest []byte, opts crypto.SignerOpts)
 	return g.PrivateKey.Sign(random, digest, opts)
 }
 
-func TestAFaultySignatureIsThrownAway(t *testing.T) {
+func TestAFaultySignatureIsDiscarded(t *testing.T) {
 	inner, _ := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	key, _ := keys.FromSigner(glitching{inner})
 	root, _ := templates.Builtin("root")
