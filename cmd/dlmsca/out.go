@@ -78,7 +78,7 @@ func (a *app) checkOverwrite(path string) error {
 	switch {
 	case sameFile(path, a.PassphraseFile()):
 		return errProtected(path, "the passphrase")
-	case isMeterKeyFile(path):
+	case holdsMeterKeys(path):
 		return errProtected(path, "a meter's keys")
 	}
 	return ca.CheckOverwrite(a.Dir, path)
@@ -94,7 +94,7 @@ func errProtected(path, what string) error {
 	return hint.With(fmt.Errorf("%s holds %s, which is never overwritten", path, what), "choose another name, or move that file away")
 }
 
-func isMeterKeyFile(path string) bool {
+func holdsMeterKeys(path string) bool {
 	// A pipe or a device must not be read.
 	if info, err := os.Stat(path); err != nil || !osfile.IsFile(info) {
 		return false
