@@ -21,18 +21,18 @@ func (c *Client) Template(ctx context.Context, name string) (t *templates.Templa
 	if name == "" || name == "." || name == ".." { // no path can hold these
 		return nil, &ca.Refusal{Cause: ca.NotFound, Err: errors.New("that is no template's name")}
 	}
-	var answer wire.Template
-	if err := c.call(ctx, "/templates/"+url.PathEscape(name), nil, &answer); err != nil {
+	var response wire.Template
+	if err := c.call(ctx, "/templates/"+url.PathEscape(name), nil, &response); err != nil {
 		return nil, err
 	}
-	if answer.Builtin {
+	if response.Builtin {
 		t, err = templates.Builtin(name)
 	}
 	if t == nil { // the server's own, or a later version's
-		t, err = templates.Parse(name, []byte(answer.Text))
+		t, err = templates.Parse(name, []byte(response.Text))
 	}
 	if err != nil {
-		return nil, c.strange("its template %q cannot be read (%v)", name, err)
+		return nil, c.badResponse("its template %q cannot be read (%v)", name, err)
 	}
 	c.templates.Store(name, t)
 	return t, nil
@@ -41,11 +41,11 @@ func (c *Client) Template(ctx context.Context, name string) (t *templates.Templa
 // Issue is [ca.PKI.Issue]. The template must be one that the server has, by the
 // same name and with the same settings: see [Client.Template].
 func (c *Client) Issue(ctx context.Context, request ca.Request) (*ca.Issued, error) {
-	if refusal := incomplete(request); refusal != nil {
+	if refusal := checkComplete(request); refusal != nil {
 		return nil, refusal
 	}
 	var issued ca.Issued
-	if err := c.call(ctx, "/certificates", onWire(request), &issued); err != nil {
+	if err := c.call(ctx, "/certificates", toWire(request), &issued); err != nil {
 		return nil, err
 	}
 	if err := c.checkIssued(request, &issued); err != nil {
@@ -54,14 +54,14 @@ func (c *Client) Issue(ctx context.Context, request ca.Request) (*ca.Issued, err
 	return &issued, nil
 }
 
-func incomplete(request ca.Request) *ca.Refusal {
+func checkComplete(request ca.Request) *ca.Refusal {
 	if request.CSR != nil && request.Template != nil {
 		return nil
 	}
 	return &ca.Refusal{Cause: ca.BadRequest, Err: errors.New("a request needs a CSR and a template")}
 }
 
-func onWire(r ca.Request) wire.Request {
+func toWire(r ca.Request) wire.Request {
 	request := wire.Request{CSR: string(r.CSR.PEM()), Template: r.Template.Name(), CA: r.CA, Title: r.Title, Replace: r.Replace, Pending: r.Pending}
 	if !r.Template.IsBuiltin() {
 		request.TemplateDigest = r.Template.Digest()
@@ -77,7 +77,7 @@ func (c *Client) checkIssued(request ca.Request, issued *ca.Issued) error {
 			return nil
 		}
 	}
-	return c.strange("its answer holds no certificate for the request's key")
+	return c.badResponse("its answer holds no certificate for the request's key")
 }
 
 // Confirm is [ca.PKI.Confirm].
@@ -91,12 +91,12 @@ func (c *Client) Confirm(ctx context.Context, certificate *cert.Certificate) (*c
 
 // Chain is [ca.PKI.Chain].
 func (c *Client) Chain(ctx context.Context, name string) ([]*cert.Certificate, error) {
-	var answer wire.Chain
-	if err := c.call(ctx, "/chain?ca="+url.QueryEscape(name), nil, &answer); err != nil {
+	var response wire.Chain
+	if err := c.call(ctx, "/chain?ca="+url.QueryEscape(name), nil, &response); err != nil {
 		return nil, err
 	}
-	if len(answer.Chain) == 0 || slices.Contains(answer.Chain, nil) {
-		return nil, c.strange("its answer holds no chain")
+	if len(response.Chain) == 0 || slices.Contains(response.Chain, nil) {
+		return nil, c.badResponse("its answer holds no chain")
 	}
-	return answer.Chain, nil
+	return response.Chain, nil
 }

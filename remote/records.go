@@ -28,16 +28,16 @@ func (c *Client) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.Re
 		return nil, &ca.Refusal{Cause: ca.BadRequest, Err: fmt.Errorf("a server revokes at most %d at once, not %d", wire.MaxTargets, len(selectors)),
 			Fix: "split the list, or use dlmsca on the PKI's folder"}
 	}
-	var answer wire.Changes
+	var response wire.Changes
 	body := wire.Revocation{Targets: selectors, Reason: &opts.Reason, InvalidSince: opts.InvalidSince, SameKey: opts.SameKey, DryRun: opts.DryRun}
-	err := c.call(ctx, "/revocations", body, &answer)
+	err := c.call(ctx, "/revocations", body, &response)
 	if isUnknownField(err, "unlabelled") {
 		// A server of the first release takes each selector as it stands.
 		body.Targets = slices.Clone(selectors)
 		for i := range body.Targets {
 			body.Targets[i].Unlabelled = false
 		}
-		err = c.call(ctx, "/revocations", body, &answer)
+		err = c.call(ctx, "/revocations", body, &response)
 	}
 	switch {
 	case isUnknownField(err, "dry_run"), isUnknownField(err, "same_key"):
@@ -45,7 +45,7 @@ func (c *Client) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.Re
 	case err != nil && strings.Contains(err.Error(), "name either a serial") && slices.ContainsFunc(selectors, isCrossCheck):
 		return nil, c.tooOld("cannot check a serial against a system title")
 	}
-	return answer.Changes, err
+	return response.Changes, err
 }
 
 // isUnknownField reports whether the server has refused a field of the body. The
@@ -58,8 +58,8 @@ func isCrossCheck(s ca.Selector) bool {
 	return s.Title != nil && (s.Certificate != nil || s.Serial != cert.Serial{})
 }
 
-func (c *Client) tooOld(lack string) error {
-	return hint.With(fmt.Errorf("%s: %w: this version of the server %s", c.base, errors.ErrUnsupported, lack), "nothing was changed; upgrade dlmscad")
+func (c *Client) tooOld(missing string) error {
+	return hint.With(fmt.Errorf("%s: %w: this version of the server %s", c.base, errors.ErrUnsupported, missing), "nothing was changed; upgrade dlmscad")
 }
 
 // Find is [ca.PKI.Find].
@@ -69,7 +69,7 @@ func (c *Client) Find(ctx context.Context, s ca.Selector) ([]ca.Record, error) {
 		return nil, err
 	}
 	if len(page.Certificates) == 0 {
-		return nil, c.strange("its answer holds no record")
+		return nil, c.badResponse("its answer holds no record")
 	}
 	return page.Certificates, nil
 }

@@ -57,8 +57,8 @@ type Client struct {
 }
 
 const (
-	maxAnswer  = 64 << 20
-	retryEvery = time.Second
+	maxResponse = 64 << 20
+	retryEvery  = time.Second
 )
 
 // New returns a client of the server at a URL such as https://ca.example.com:8443.
@@ -91,11 +91,11 @@ func (c *Client) Close() error {
 
 // call posts a question, or gets a path if the question is nil. Every route
 // may be repeated without harm.
-func (c *Client) call(ctx context.Context, path string, question, answer any) (err error) {
+func (c *Client) call(ctx context.Context, path string, request, response any) (err error) {
 	method, body := http.MethodGet, []byte(nil)
-	if question != nil {
+	if request != nil {
 		method = http.MethodPost
-		if body, err = json.Marshal(question); err != nil {
+		if body, err = json.Marshal(request); err != nil {
 			return err
 		}
 	}
@@ -107,8 +107,8 @@ func (c *Client) call(ctx context.Context, path string, question, answer any) (e
 		case err != nil:
 			return c.unreachable(err)
 		case status/100 == 2:
-			if err := json.Unmarshal(data, answer); err != nil {
-				return c.strange("its answer cannot be read (%.200s)", err)
+			if err := json.Unmarshal(data, response); err != nil {
+				return c.badResponse("its answer cannot be read (%.200s)", err)
 			}
 			return nil
 		case status != http.StatusServiceUnavailable || time.Until(deadline) < retryEvery:
@@ -134,7 +134,7 @@ func (c *Client) exchange(ctx context.Context, method, path string, body []byte)
 		return 0, nil, err
 	}
 	defer response.Body.Close()
-	data, err = io.ReadAll(io.LimitReader(response.Body, maxAnswer))
+	data, err = io.ReadAll(io.LimitReader(response.Body, maxResponse))
 	return response.StatusCode, data, err
 }
 
@@ -151,7 +151,7 @@ func (c *Client) unreachable(err error) error {
 	return hint.With(fmt.Errorf("%s: %w: %w", c.base, ErrUnavailable, err), "the same command can safely be run again")
 }
 
-func (c *Client) strange(format string, args ...any) error {
+func (c *Client) badResponse(format string, args ...any) error {
 	return hint.With(fmt.Errorf("%s: %s", c.base, fmt.Sprintf(format, args...)), "check that the URL is that of a dlmscad")
 }
 
@@ -165,7 +165,7 @@ func (c *Client) failure(status int, data []byte) error {
 	case status == http.StatusServiceUnavailable || status == http.StatusBadGateway || status == http.StatusGatewayTimeout:
 		return c.unreachable(errors.New(cmp.Or(f.Error.Message, http.StatusText(status))))
 	case f.Error.Cause == "":
-		return c.strange("it answers with status %d", status)
+		return c.badResponse("it answers with status %d", status)
 	}
 	return hint.With(fmt.Errorf("%s: %s", c.base, f.Error.Message), "%s", f.Error.Hint)
 }

@@ -51,7 +51,7 @@ func TestNewRefusesWithoutQuoting(t *testing.T) {
 	}
 }
 
-func TestOnlyTheCAsNoIsARefusal(t *testing.T) {
+func TestOnlyTheCAsRefusalsBecomeRefusals(t *testing.T) {
 	request := catest.Request(t, catest.Key(t, keys.P256), 1, "meter-tls")
 	another, _ := json.Marshal(catest.Issue(t, catest.New(t, keys.P256), catest.Request(t, catest.Key(t, keys.P256), 2, "meter-tls")))
 	for _, c := range []struct {
@@ -83,7 +83,7 @@ func TestOnlyTheCAsNoIsARefusal(t *testing.T) {
 	}
 }
 
-func TestPatienceOutlastsABusyServer(t *testing.T) {
+func TestPatienceRetriesABusyServer(t *testing.T) {
 	var calls atomic.Int32
 	_, err := clientOf(t, time.Minute, func(w http.ResponseWriter, _ *http.Request) {
 		if calls.Add(1) == 1 {

@@ -69,7 +69,7 @@ type item struct {
 }
 
 func (s *stream) add(request ca.Request) {
-	it := item{request: request, outcome: ca.Outcome{Refusal: incomplete(request)}}
+	it := item{request: request, outcome: ca.Outcome{Refusal: checkComplete(request)}}
 	if it.outcome.Refusal == nil {
 		s.size += 2 * len(request.CSR.Raw())
 		it.identify()
@@ -108,34 +108,34 @@ func (s *stream) send(ctx context.Context) error {
 	var sent []*item
 	for i := range s.items {
 		if it := &s.items[i]; it.outcome.Refusal == nil {
-			batch.Requests, sent = append(batch.Requests, onWire(it.request)), append(sent, it)
+			batch.Requests, sent = append(batch.Requests, toWire(it.request)), append(sent, it)
 		}
 	}
 	if len(sent) == 0 {
 		return ctx.Err()
 	}
-	var answer wire.Outcomes
-	if err := s.client.call(ctx, "/batch", batch, &answer); err != nil {
+	var response wire.Outcomes
+	if err := s.client.call(ctx, "/batch", batch, &response); err != nil {
 		return err
 	}
-	if len(answer.Outcomes) != len(sent) {
-		return s.client.strange("it answers %d requests with %d outcomes", len(sent), len(answer.Outcomes))
+	if len(response.Outcomes) != len(sent) {
+		return s.client.badResponse("it answers %d requests with %d outcomes", len(sent), len(response.Outcomes))
 	}
 	for i, it := range sent {
-		if err := s.settle(it, answer.Outcomes[i]); err != nil {
+		if err := s.recordOutcome(it, response.Outcomes[i]); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s *stream) settle(it *item, outcome wire.Outcome) error {
+func (s *stream) recordOutcome(it *item, outcome wire.Outcome) error {
 	switch {
 	case outcome.Error != nil:
 		it.outcome.Refusal = refusalOf(*outcome.Error)
 		return nil
 	case outcome.Issued == nil:
-		return s.client.strange("an outcome in its answer is empty")
+		return s.client.badResponse("an outcome in its answer is empty")
 	case !s.dry:
 		if err := s.client.checkIssued(it.request, outcome.Issued); err != nil {
 			return err

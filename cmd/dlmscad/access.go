@@ -90,7 +90,7 @@ func (a app) printAccounts(accounts []*access.Account) error {
 			expires = cli.FormatTime(account.Expires)
 		}
 		if !a.JSON {
-			table.Row(account.Name, joined(account.Rights, "-"), joined(account.Templates, "-"), joined(account.TitlePrefixes, "all"), joined(account.CAs, "all"), step, expires)
+			table.Row(account.Name, joined(account.Permissions, "-"), joined(account.Templates, "-"), joined(account.TitlePrefixes, "all"), joined(account.CAs, "all"), step, expires)
 		} else if err := a.PrintJSON(account); err != nil {
 			return err
 		}

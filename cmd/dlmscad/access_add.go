@@ -78,7 +78,7 @@ take them with commas.`,
 	asIs := func(s string) (string, error) { return s, nil }
 	commaFlag(cmd, &f.account.Templates, "template", "NAME", "a template that the server offers, or '*' for all", asIs)
 	commaFlag(cmd, &f.account.TitlePrefixes, "title-prefix", "HEX", "only system titles that begin with these digits (default: all)", systitle.ParsePrefix)
-	commaFlag(cmd, &f.account.Rights, "may", "RIGHT", "replace, revoke, release or read", access.ParseRight)
+	commaFlag(cmd, &f.account.Permissions, "may", "RIGHT", "replace, revoke, release or read", access.ParsePermission)
 	cli.Complete(cmd, "may", "replace", "revoke", "release", "read")
 	commaFlag(cmd, &f.account.CAs, "ca", "NAME", "only this CA and its successors (default: every Sub-CA)", asIs)
 	cli.Flag(cmd, &f.validity, "validity", "SPAN", "end the account after this time, such as 90d (default: never)", cli.ParseSpan)
@@ -120,7 +120,7 @@ func (a app) newAccount(name, token string, f addFlags) (account access.Account,
 	case f.noIssue && account.May(access.Issue):
 		return account, cli.Usagef("--no-issue contradicts --may issue")
 	case len(account.Templates) > 0 && !f.noIssue && !account.May(access.Issue):
-		account.Rights = append([]access.Right{access.Issue}, account.Rights...)
+		account.Permissions = append([]access.Permission{access.Issue}, account.Permissions...)
 	}
 	if f.validity != 0 {
 		account.Expires = time.Now().Add(f.validity).UTC().Truncate(time.Second)

@@ -55,12 +55,12 @@ type initReport struct {
 	Fingerprint string `json:"fingerprint,omitempty"` // in lower case, as step takes it
 }
 
-func (a app) reportInit(unaskedPlainKey bool) error {
+func (a app) reportInit(noteUnencrypted bool) error {
 	r := initReport{Config: config.Path(a.Dir)}
 	if anchors, err := config.ReadCertificates(config.AnchorPath(a.Dir)); err == nil {
 		r.ServerCA, r.Fingerprint = config.AnchorPath(a.Dir), fmt.Sprintf("%x", sha256.Sum256(anchors[0].Raw))
 	}
-	if unaskedPlainKey {
+	if noteUnencrypted {
 		a.Notef("note: the key for HTTPS is not encrypted, since no Sub-CA has a key file with a passphrase")
 	}
 	if a.JSON {
@@ -76,7 +76,7 @@ func (a app) reportInit(unaskedPlainKey bool) error {
 
 // subCAPassphrase returns what opens the Sub-CAs' keys, which is nil if they are
 // plain or in an HSM. So the server starts on one secret, and that is not mistyped.
-func (a app) subCAPassphrase(ctx context.Context, needless bool) (passphrase []byte, err error) {
+func (a app) subCAPassphrase(ctx context.Context, skipKeys bool) (passphrase []byte, err error) {
 	pki, err := a.openPKI(ctx, func(key string) ([]byte, error) {
 		secret, err := a.Passphrase(key)
 		if !hsm.IsURI(key) { // a file under a PIN would let anyone who has it try every PIN
@@ -88,7 +88,7 @@ func (a app) subCAPassphrase(ctx context.Context, needless bool) (passphrase []b
 		return nil, err
 	}
 	defer pki.Close()
-	if !needless {
+	if !skipKeys {
 		err = publish.New(pki, 0, time.Now, slog.New(slog.DiscardHandler)).OpenKeys(ctx)
 	}
 	return passphrase, err

@@ -33,7 +33,7 @@ import (
 
 var (
 	check   = servertest.Check
-	station = access.Account{Name: "line3", Rights: []access.Right{access.Issue, access.Revoke}, Templates: []string{"meter-datasign"}}
+	station = access.Account{Name: "line3", Permissions: []access.Permission{access.Issue, access.Revoke}, Templates: []string{"meter-datasign"}}
 )
 
 func onPostgreSQL(t *testing.T) (*pgtest.Server, string) {
@@ -81,8 +81,8 @@ type race struct {
 	crls    map[int64]string    // by number
 }
 
-// persist repeats a call through one replica until it is answered.
-func (r *race) persist(replica int, call func(*remote.Client) error) {
+// retry repeats a call through one replica until it is answered.
+func (r *race) retry(replica int, call func(*remote.Client) error) {
 	for r.Context().Err() == nil {
 		client, err := remote.New(r.replicas[replica].Load().url, remote.Options{Token: r.token, Roots: r.roots})
 		if err == nil {
@@ -99,7 +99,7 @@ func (r *race) persist(replica int, call func(*remote.Client) error) {
 }
 
 func (r *race) issue(replica, n int, request ca.Request) {
-	r.persist(replica, func(client *remote.Client) error {
+	r.retry(replica, func(client *remote.Client) error {
 		issued, err := client.Issue(r.Context(), request)
 		if err != nil {
 			return err
@@ -165,7 +165,7 @@ func TestReplicasRaceThroughAKillAndARestartOfTheDatabase(t *testing.T) {
 					both.Go(func() { r.issue(replica, n, work[n]) })
 				}
 				if both.Wait(); n%revokeEvery == 0 { // which sets both replicas signing
-					r.persist(n/revokeEvery%2, func(client *remote.Client) error {
+					r.retry(n/revokeEvery%2, func(client *remote.Client) error {
 						_, err := client.Revoke(t.Context(), []ca.Selector{{Title: new(catest.Title(n))}}, ca.RevokeOptions{Reason: cert.Superseded})
 						return err
 					})

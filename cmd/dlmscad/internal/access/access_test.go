@@ -16,7 +16,7 @@ func TestLogin(t *testing.T) {
 	s := catest.New(t, keys.P256).Store()
 	table, old, token := NewTable(s, time.Now), NewToken("line_3"), NewToken("line_3")
 	for _, token := range []string{old, token} {
-		if err := table.Add(t.Context(), "test", Account{Name: "line_3", Rights: []Right{Read}}, token, true); err != nil {
+		if err := table.Add(t.Context(), "test", Account{Name: "line_3", Permissions: []Permission{Read}}, token, true); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -47,7 +47,7 @@ func TestLogin(t *testing.T) {
 func TestFailuresCountByNetwork(t *testing.T) {
 	table := NewTable(nil, time.Now)
 	for range MaxFailures {
-		if err := errors.Join(table.NoteFailure("[2001:db8::1]:1"), table.NoteFailure("192.0.2.1:1")); err != nil {
+		if err := errors.Join(table.CountFailure("[2001:db8::1]:1"), table.CountFailure("192.0.2.1:1")); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -55,7 +55,7 @@ func TestFailuresCountByNetwork(t *testing.T) {
 		"[2001:db8::ffff]:2": ErrTooManyFailures, "[2001:db8:0:1::1]:1": nil,
 		"[::ffff:192.0.2.1]:2": ErrTooManyFailures, "192.0.2.2:1": nil,
 	} {
-		if err := table.NoteFailure(address); !errors.Is(err, want) {
+		if err := table.CountFailure(address); !errors.Is(err, want) {
 			t.Errorf("%s: %v", address, err)
 		}
 	}
@@ -63,7 +63,7 @@ func TestFailuresCountByNetwork(t *testing.T) {
 
 func TestOnlyAnAccountsActorNamesIt(t *testing.T) {
 	for actor, want := range map[string]string{"line3@est": "line3", "line3@mtls": "line3", "line3": "", "line3@example.com": ""} {
-		if got := NameOf(actor); got != want {
+		if got := AccountOfActor(actor); got != want {
 			t.Errorf("%s: %q", actor, got)
 		}
 	}

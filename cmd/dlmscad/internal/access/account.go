@@ -17,23 +17,23 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// A Right is one kind of act.
-type Right string
+// A Permission is one kind of act.
+type Permission string
 
 // The rights. All but Read reach only as far as the account's templates.
 const (
-	Issue   Right = "issue"   // get, confirm and renew certificates
-	Replace Right = "replace" // supersede a title's certificate with one for a new key
-	Revoke  Right = "revoke"  // revoke, or put on hold
-	Release Right = "release" // end a hold
-	Read    Right = "read"    // search, show, see the status, use the console
+	Issue   Permission = "issue"   // get, confirm and renew certificates
+	Replace Permission = "replace" // supersede a title's certificate with one for a new key
+	Revoke  Permission = "revoke"  // revoke, or put on hold
+	Release Permission = "release" // end a hold
+	Read    Permission = "read"    // search, show, see the status, use the console
 )
 
-// ParseRight reads a right in either case.
-func ParseRight(s string) (Right, error) {
-	switch right := Right(strings.ToLower(strings.TrimSpace(s))); right {
+// ParsePermission reads a right in either case.
+func ParsePermission(s string) (Permission, error) {
+	switch permission := Permission(strings.ToLower(strings.TrimSpace(s))); permission {
 	case Issue, Replace, Revoke, Release, Read:
-		return right, nil
+		return permission, nil
 	}
 	return "", fmt.Errorf("%.20q is no right: choose from replace, revoke, release and read", s)
 }
@@ -45,7 +45,7 @@ const AnyTemplate = "*"
 // An Account is one row of the table.
 type Account struct {
 	Name          string            `json:"name"`
-	Rights        []Right           `json:"may"`
+	Permissions   []Permission      `json:"may"`
 	Templates     []string          `json:"templates,omitempty"`
 	TitlePrefixes []systitle.Prefix `json:"title_prefixes,omitempty"` // none means every title
 	CAs           []string          `json:"cas,omitempty"`            // none means every Sub-CA
@@ -73,14 +73,14 @@ func (a *Account) validate() error {
 	switch {
 	case !namePattern.MatchString(a.Name):
 		return fmt.Errorf("%.80q is no name for an account: use up to 64 letters, digits, dots, dashes and underscores", a.Name)
-	case len(a.Rights) == 0:
+	case len(a.Permissions) == 0:
 		return fmt.Errorf("account %q would have no rights: give it a --template, or --may read", a.Name)
 	case a.May(Replace) && !a.May(Issue):
 		return fmt.Errorf("account %q cannot replace certificates without issuing any: give it a --template", a.Name)
 	}
-	for _, right := range a.Rights {
-		if right != Read && len(a.Templates) == 0 {
-			return fmt.Errorf("account %q may %s only certificates of its templates, and has none: add --template NAME, or --template '*'", a.Name, right)
+	for _, permission := range a.Permissions {
+		if permission != Read && len(a.Templates) == 0 {
+			return fmt.Errorf("account %q may %s only certificates of its templates, and has none: add --template NAME, or --template '*'", a.Name, permission)
 		}
 	}
 	return nil
@@ -90,7 +90,7 @@ func (a *Account) validate() error {
 func (a *Account) ExpiredAt(t time.Time) bool { return !a.Expires.IsZero() && t.After(a.Expires) }
 
 // May reports whether the account has a right at all.
-func (a *Account) May(right Right) bool { return slices.Contains(a.Rights, right) }
+func (a *Account) May(permission Permission) bool { return slices.Contains(a.Permissions, permission) }
 
 // HasTemplate reports whether the account's rights reach a template.
 func (a *Account) HasTemplate(name string) bool {
@@ -119,37 +119,37 @@ func (a *Account) IsScoped() bool { return len(a.TitlePrefixes) > 0 || len(a.CAs
 
 // InScope reports whether the account may learn that a record exists. The CAs'
 // certificates are public.
-func (a *Account) InScope(r ca.Record) bool { return IsCA(r) || a.Reaches(r) }
+func (a *Account) InScope(r ca.Record) bool { return IsCA(r) || a.Covers(r) }
 
-// Reaches reports whether a record is of the account's CAs and titles.
-func (a *Account) Reaches(r ca.Record) bool {
+// Covers reports whether a record is of the account's CAs and titles.
+func (a *Account) Covers(r ca.Record) bool {
 	return a.HasCA(r.CA) && (len(a.TitlePrefixes) == 0 || r.Title != nil && a.HasTitle(*r.Title))
 }
 
 // IsCA reports whether a record is, or for all that is known may be, a CA's.
 func IsCA(r ca.Record) bool { return r.MayBeCA() }
 
-// Need refuses an account that lacks a right.
-func (a *Account) Need(right Right) error {
-	if a.May(right) {
+// Require refuses an account that lacks a right.
+func (a *Account) Require(permission Permission) error {
+	if a.May(permission) {
 		return nil
 	}
-	return a.Forbid("%s certificates", right)
+	return a.Forbid("%s certificates", permission)
 }
 
-// NeedOver refuses an account that may not change a record in that way. The
+// RequireFor refuses an account that may not change a record in that way. The
 // refusal says nothing of the record, which the account may not be allowed to read.
-func (a *Account) NeedOver(right Right, r ca.Record) error {
+func (a *Account) RequireFor(permission Permission, r ca.Record) error {
 	switch {
-	case !a.May(right):
-		return a.Need(right)
+	case !a.May(permission):
+		return a.Require(permission)
 	case IsCA(r):
 		return &ca.Refusal{Cause: ca.Forbidden, Err: fmt.Errorf("certificate %v is a CA's, and those are never changed online", r.Serial),
 			Fix: "use dlmsca on the PKI's folder"}
-	case !a.Reaches(r):
-		return a.Forbid("%s a certificate outside its titles or CAs", right)
+	case !a.Covers(r):
+		return a.Forbid("%s a certificate outside its titles or CAs", permission)
 	case !a.HasTemplate(r.Template):
-		return a.Forbid("%s certificate %v, which is outside its templates", right, r.Serial)
+		return a.Forbid("%s certificate %v, which is outside its templates", permission, r.Serial)
 	}
 	return nil
 }
@@ -160,29 +160,4 @@ func (a *Account) Forbid(format string, args ...any) *ca.Refusal {
 		Cause: ca.Forbidden, Err: fmt.Errorf("account %q may not %s", a.Name, fmt.Sprintf(format, args...)),
 		Fix: "the server's operator sees its rights with: dlmscad access list",
 	}
-}
-
-// A Way is how an account came in. The log shows it.
-type Way string
-
-// The ways in.
-const (
-	API       Way = "api"
-	EST       Way = "est"
-	Step      Way = "step"
-	MutualTLS Way = "mtls" // a certificate's holder, under the account that asked for it
-	Console   Way = "console"
-)
-
-// Actor returns the account's name in the PKI's log, such as "line3@est".
-func (a *Account) Actor(way Way) string { return a.Name + "@" + string(way) }
-
-// NameOf returns the account behind an actor in the log, or "" if that is a
-// user of the PKI's folder.
-func NameOf(actor string) string {
-	name, way, _ := strings.Cut(actor, "@")
-	if slices.Contains([]Way{API, EST, Step, MutualTLS, Console}, Way(way)) {
-		return name
-	}
-	return ""
 }

@@ -27,11 +27,11 @@ var ErrTooManyFailures = hint.With(errors.New("too many failed logins from this 
 // no rate would help to guess a secret of 256 bits.
 type limiter struct {
 	mu       sync.Mutex
-	failures map[netip.Prefix]tally
-	swept    time.Time
+	failures map[netip.Prefix]failureCount
+	pruned   time.Time
 }
 
-type tally struct {
+type failureCount struct {
 	count int
 	since time.Time
 }
@@ -44,11 +44,11 @@ func Network(address string) netip.Prefix {
 	return network
 }
 
-// tallyOf returns an address's key and its failures that still count.
-func (l *limiter) tallyOf(address string, now time.Time) (netip.Prefix, tally) {
-	if now.Sub(l.swept) > FailureWindow {
-		maps.DeleteFunc(l.failures, func(_ netip.Prefix, t tally) bool { return now.Sub(t.since) > FailureWindow })
-		l.swept = now
+// failuresOf returns an address's key and its failures that still count.
+func (l *limiter) failuresOf(address string, now time.Time) (netip.Prefix, failureCount) {
+	if now.Sub(l.pruned) > FailureWindow {
+		maps.DeleteFunc(l.failures, func(_ netip.Prefix, t failureCount) bool { return now.Sub(t.since) > FailureWindow })
+		l.pruned = now
 	}
 	key := Network(address)
 	if _, known := l.failures[key]; !known && len(l.failures) >= maxAddresses {
@@ -57,29 +57,29 @@ func (l *limiter) tallyOf(address string, now time.Time) (netip.Prefix, tally) {
 	if t := l.failures[key]; now.Sub(t.since) <= FailureWindow {
 		return key, t
 	}
-	return key, tally{since: now}
+	return key, failureCount{since: now}
 }
 
-func (t *Table) isBeyondLimit(address string) bool {
+func (t *Table) isOverLimit(address string) bool {
 	t.limiter.mu.Lock()
 	defer t.limiter.mu.Unlock()
-	_, tally := t.limiter.tallyOf(address, t.now())
-	return tally.count == MaxFailures
+	_, failureCount := t.limiter.failuresOf(address, t.now())
+	return failureCount.count == MaxFailures
 }
 
-// NoteFailure counts bad credentials. It returns [ErrTooManyFailures] if their
+// CountFailure counts bad credentials. It returns [ErrTooManyFailures] if their
 // address is beyond the limit.
-func (t *Table) NoteFailure(address string) error {
+func (t *Table) CountFailure(address string) error {
 	t.limiter.mu.Lock()
 	defer t.limiter.mu.Unlock()
 	if t.limiter.failures == nil {
-		t.limiter.failures = map[netip.Prefix]tally{}
+		t.limiter.failures = map[netip.Prefix]failureCount{}
 	}
-	key, tally := t.limiter.tallyOf(address, t.now())
-	if tally.count == MaxFailures {
+	key, failureCount := t.limiter.failuresOf(address, t.now())
+	if failureCount.count == MaxFailures {
 		return ErrTooManyFailures
 	}
-	tally.count++
-	t.limiter.failures[key] = tally
+	failureCount.count++
+	t.limiter.failures[key] = failureCount
 	return nil
 }

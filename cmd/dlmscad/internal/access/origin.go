@@ -42,5 +42,5 @@ func (a *Account) readOrigin(tx *store.Tx) error {
 // and the actor in the log. A withdrawn account's name can be used again, and
 // the new account does not inherit the old one's certificates.
 func (a *Account) Requested(id uint64, actor string) bool {
-	return NameOf(actor) == a.Name && id > a.earlierCertificates
+	return AccountOfActor(actor) == a.Name && id > a.earlierCertificates
 }

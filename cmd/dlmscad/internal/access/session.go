@@ -26,7 +26,7 @@ type session struct {
 	Version   int       `json:"version"`
 	Account   string    `json:"account"`
 	TokenHash string    `json:"token_sha256"`
-	Ends      time.Time `json:"ends"`
+	Expires   time.Time `json:"ends"`
 
 	key string
 }
@@ -38,30 +38,30 @@ func (t *Table) StartSession(ctx context.Context, address, name, token string) (
 	if err != nil {
 		return nil, "", err
 	}
-	if err := account.Need(Read); err != nil {
+	if err := account.Require(Read); err != nil {
 		return nil, "", err
 	}
-	value, err := json.Marshal(session{Version: rowVersion, Account: account.Name, TokenHash: hashOf(token), Ends: t.now().Add(SessionLength)})
+	value, err := json.Marshal(session{Version: rowVersion, Account: account.Name, TokenHash: hashOf(token), Expires: t.now().Add(SessionLength)})
 	if err != nil {
 		return nil, "", err
 	}
 	secret := rand.Text()
 	return account, secret, t.store.Update(ctx, func(tx *store.Tx) error {
-		if err := t.sweepSessions(tx, account.Name); err != nil {
+		if err := t.pruneSessions(tx, account.Name); err != nil {
 			return err
 		}
 		return tx.PutValue(store.Unlogged, sessionSpace, hashOf(secret), value)
 	})
 }
 
-// sweepSessions removes the sessions that have ended, and makes room for one
+// pruneSessions removes the sessions that have ended, and makes room for one
 // more of an account.
-func (t *Table) sweepSessions(tx *store.Tx, account string) error {
-	var over, own []session
+func (t *Table) pruneSessions(tx *store.Tx, account string) error {
+	var expired, own []session
 	err := tx.Values(sessionSpace, func(key string, value []byte) error {
 		s := session{key: key}
-		if json.Unmarshal(value, &s) != nil || !t.now().Before(s.Ends) {
-			over = append(over, s)
+		if json.Unmarshal(value, &s) != nil || !t.now().Before(s.Expires) {
+			expired = append(expired, s)
 		} else if s.Account == account {
 			own = append(own, s)
 		}
@@ -70,8 +70,8 @@ func (t *Table) sweepSessions(tx *store.Tx, account string) error {
 	if err != nil {
 		return err
 	}
-	slices.SortFunc(own, func(a, b session) int { return a.Ends.Compare(b.Ends) })
-	for _, s := range append(over, own[:max(0, len(own)-MaxSessions+1)]...) {
+	slices.SortFunc(own, func(a, b session) int { return a.Expires.Compare(b.Expires) })
+	for _, s := range append(expired, own[:max(0, len(own)-MaxSessions+1)]...) {
 		if err := tx.DeleteValue(store.Unlogged, sessionSpace, s.key); err != nil {
 			return err
 		}
@@ -103,7 +103,7 @@ func (t *Table) readSession(ctx context.Context, secret string) (s session, err 
 		value, err = tx.Value(sessionSpace, hashOf(secret))
 		return err
 	})
-	if errors.Is(err, store.ErrNotFound) || err == nil && (json.Unmarshal(value, &s) != nil || s.Version != rowVersion || !t.now().Before(s.Ends)) {
+	if errors.Is(err, store.ErrNotFound) || err == nil && (json.Unmarshal(value, &s) != nil || s.Version != rowVersion || !t.now().Before(s.Expires)) {
 		return s, ErrCredentials
 	}
 	return s, err

@@ -63,10 +63,10 @@ func NewToken(name string) string {
 	return tokenPrefix + name + "_" + hex.EncodeToString(secret)
 }
 
-// NameIn returns the name that a token claims, or "".
-func NameIn(token string) string {
-	rest, ours := strings.CutPrefix(token, tokenPrefix)
-	if i := strings.LastIndexByte(rest, '_'); ours && i > 0 && namePattern.MatchString(rest[:i]) {
+// ClaimedName returns the name that a token claims, or "".
+func ClaimedName(token string) string {
+	rest, hasPrefix := strings.CutPrefix(token, tokenPrefix)
+	if i := strings.LastIndexByte(rest, '_'); hasPrefix && i > 0 && namePattern.MatchString(rest[:i]) {
 		return rest[:i]
 	}
 	return ""
@@ -200,12 +200,12 @@ func (t *Table) Login(ctx context.Context, address, name, token string) (*Accoun
 	if token == "" { // clients try without, to learn the scheme
 		return nil, ErrCredentials
 	}
-	if t.isBeyondLimit(address) {
-		if err := t.screen(ctx, token); err != nil {
+	if t.isOverLimit(address) {
+		if err := t.filterToken(ctx, token); err != nil {
 			return nil, err
 		}
 	}
-	r, err := t.read(ctx, NameIn(token))
+	r, err := t.read(ctx, ClaimedName(token))
 	if err == nil && (subtle.ConstantTimeCompare([]byte(hashOf(token)), []byte(r.TokenHash)) != 1 || name != "" && name != r.Name) {
 		err = ErrCredentials
 	}

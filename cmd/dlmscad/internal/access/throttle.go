@@ -21,10 +21,10 @@ type tokenFilter struct {
 	readAt time.Time
 }
 
-// screen returns [ErrTooManyFailures], after the delay, unless the token may be
+// filterToken returns [ErrTooManyFailures], after the delay, unless the token may be
 // good. It looks again after the delay, so that a token which is newer than the
 // copy gets in too.
-func (t *Table) screen(ctx context.Context, token string) error {
+func (t *Table) filterToken(ctx context.Context, token string) error {
 	known, err := t.knowsToken(ctx, token)
 	if known || err != nil {
 		return err
@@ -81,7 +81,7 @@ func (t *Table) forgetToken(ctx context.Context, token string) {
 // Reject counts bad credentials, as [Table.Login] does by itself. If their
 // address is beyond the limit, it returns [ErrTooManyFailures] after the delay.
 func (t *Table) Reject(ctx context.Context, address string) error {
-	err := t.NoteFailure(address)
+	err := t.CountFailure(address)
 	if err != nil {
 		t.pause(ctx)
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-func TestLoginsBeyondTheLimitAreDelayedAndSpareTheStore(t *testing.T) {
+func TestLoginsOverTheLimitAreDelayedAndRarelyReadTheStore(t *testing.T) {
 	const address = "192.0.2.1:1"
 	s := catest.New(t, keys.P256).Store()
 	now := time.Now()
@@ -23,7 +23,7 @@ func TestLoginsBeyondTheLimitAreDelayedAndSpareTheStore(t *testing.T) {
 	}
 	add := func(name string) string {
 		token := NewToken(name)
-		if err := table.Add(t.Context(), "test", Account{Name: name, Rights: []Right{Read}}, token, true); err != nil {
+		if err := table.Add(t.Context(), "test", Account{Name: name, Permissions: []Permission{Read}}, token, true); err != nil {
 			t.Fatal(err)
 		}
 		return token

@@ -24,31 +24,31 @@ var openAPI []byte
 // Batches and revocations queue for a place, which bounds the memory they take.
 // Each has its own queue, so that a busy factory cannot hold up a revocation.
 const (
-	maxLargeCalls = 16
-	maxQueueing   = 5 * time.Second
+	maxConcurrentCalls = 16
+	maxQueueing        = 5 * time.Second
 )
 
 // A route is one operation. Its right is checked before the body is read; the
 // service checks all the rest.
 type route struct {
 	method, path string
-	right        access.Right
-	large        bool
+	permission   access.Permission
+	queued       bool
 	handle       func(service.Caller, *http.Request) (any, error)
 }
 
 var routes = []route{
-	{method: "POST", path: "/certificates", right: access.Issue, handle: issue},
-	{method: "POST", path: "/batch", right: access.Issue, large: true, handle: issueBatch},
-	{method: "POST", path: "/confirmations", right: access.Issue, handle: confirm},
-	{method: "POST", path: "/revocations", large: true, handle: revoke},
-	{method: "GET", path: "/certificates", right: access.Read, handle: search},
-	{method: "GET", path: "/certificates/{serial}", right: access.Read, handle: show},
-	{method: "POST", path: "/lookup", right: access.Read, handle: lookUp},
-	{method: "GET", path: "/templates", right: access.Issue, handle: listTemplates},
-	{method: "GET", path: "/templates/{name}", right: access.Issue, handle: showTemplate},
+	{method: "POST", path: "/certificates", permission: access.Issue, handle: issue},
+	{method: "POST", path: "/batch", permission: access.Issue, queued: true, handle: issueBatch},
+	{method: "POST", path: "/confirmations", permission: access.Issue, handle: confirm},
+	{method: "POST", path: "/revocations", queued: true, handle: revoke},
+	{method: "GET", path: "/certificates", permission: access.Read, handle: search},
+	{method: "GET", path: "/certificates/{serial}", permission: access.Read, handle: show},
+	{method: "POST", path: "/lookup", permission: access.Read, handle: lookUp},
+	{method: "GET", path: "/templates", permission: access.Issue, handle: listTemplates},
+	{method: "GET", path: "/templates/{name}", permission: access.Issue, handle: showTemplate},
 	{method: "GET", path: "/chain", handle: chain},
-	{method: "GET", path: "/status", right: access.Read, handle: status},
+	{method: "GET", path: "/status", permission: access.Read, handle: status},
 }
 
 // Mount adds the API's routes to a mux.
@@ -56,9 +56,9 @@ func Mount(mux *http.ServeMux, s *service.Service) {
 	methods := map[string][]string{}
 	for _, route := range routes {
 		methods[route.path] = append(methods[route.path], route.method)
-		large := make(chan struct{}, maxLargeCalls)
+		queued := make(chan struct{}, maxConcurrentCalls)
 		mux.HandleFunc(route.method+" "+wire.Base+route.path, func(w http.ResponseWriter, r *http.Request) {
-			answer, err := route.serve(s, r, large)
+			answer, err := route.serve(s, r, queued)
 			if err != nil {
 				web.FailJSON(w, r, err)
 			} else if c, ok := answer.(created); ok {
@@ -88,18 +88,18 @@ func Mount(mux *http.ServeMux, s *service.Service) {
 // created is the answer that has made a new record.
 type created struct{ *ca.Issued }
 
-func (route route) serve(s *service.Service, r *http.Request, large chan struct{}) (any, error) {
+func (route route) serve(s *service.Service, r *http.Request, queued chan struct{}) (any, error) {
 	caller, err := web.Login(s, r, access.API)
 	if err != nil {
 		return nil, err
 	}
-	if route.right != "" && !caller.May(route.right) {
-		return nil, caller.Need(route.right)
+	if route.permission != "" && !caller.May(route.permission) {
+		return nil, caller.Require(route.permission)
 	}
-	if route.large {
+	if route.queued {
 		select {
-		case large <- struct{}{}:
-			defer func() { <-large }()
+		case queued <- struct{}{}:
+			defer func() { <-queued }()
 		case <-time.After(maxQueueing):
 			return nil, &web.Problem{Status: http.StatusServiceUnavailable, Cause: wire.Unavailable, Message: "the server is busy with other such calls"}
 		}
@@ -120,12 +120,12 @@ func unmarshal(body []byte, value any) error {
 	decoder := json.NewDecoder(bytes.NewReader(bytes.TrimPrefix(body, []byte("\uFEFF"))))
 	decoder.DisallowUnknownFields()
 	err := decoder.Decode(value)
-	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		if wrong.Field == "" {
-			return web.Malformed("the body has a JSON %.40s where an object belongs", wrong.Value)
+	if typeError, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		if typeError.Field == "" {
+			return web.Malformed("the body has a JSON %.40s where an object belongs", typeError.Value)
 		}
-		field := wrong.Field[strings.LastIndexByte(wrong.Field, '.')+1:] // the rest may be Go's names
-		return web.Malformed("the body: %q cannot be a JSON %.40s", field, wrong.Value)
+		field := typeError.Field[strings.LastIndexByte(typeError.Field, '.')+1:] // the rest may be Go's names
+		return web.Malformed("the body: %q cannot be a JSON %.40s", field, typeError.Value)
 	} else if err != nil {
 		return web.Malformed("the body is not the JSON that this route takes: %.200s", strings.TrimPrefix(err.Error(), "json: "))
 	}

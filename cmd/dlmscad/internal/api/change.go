@@ -50,7 +50,7 @@ func requestOf(c service.Caller, body wire.Request) (request ca.Request, err err
 func issueBatch(c service.Caller, r *http.Request) (any, error) {
 	var body struct {
 		wire.Batch
-		Requests bounded[wire.Request] `json:"requests"`
+		Requests limitedArray[wire.Request] `json:"requests"`
 	}
 	body.Requests.limit = wire.MaxBatch
 	if err := cmp.Or(decode(r, wire.MaxBatchBody, &body), body.Requests.check("requests")); err != nil {
@@ -87,11 +87,11 @@ func confirm(c service.Caller, r *http.Request) (any, error) {
 
 func revoke(c service.Caller, r *http.Request) (any, error) {
 	if !c.May(access.Revoke) && !c.May(access.Release) {
-		return nil, c.Need(access.Revoke)
+		return nil, c.Require(access.Revoke)
 	}
 	var body struct {
 		wire.Revocation
-		Targets bounded[ca.Selector] `json:"targets"`
+		Targets limitedArray[ca.Selector] `json:"targets"`
 	}
 	body.Targets.limit = wire.MaxTargets
 	if err := cmp.Or(decode(r, wire.MaxBatchBody, &body), body.Targets.check("targets")); err != nil {

@@ -133,9 +133,9 @@ func FuzzRequests(f *testing.F) {
 	f.Add("title=4D4D&status=valid&limit=10&after=3&newest=true&expires_before=2030-01-01")
 	f.Fuzz(func(t *testing.T, text string) {
 		body := struct {
-			Requests bounded[wire.Request]
-			Targets  bounded[ca.Selector]
-		}{bounded[wire.Request]{limit: 2}, bounded[ca.Selector]{limit: 2}}
+			Requests limitedArray[wire.Request]
+			Targets  limitedArray[ca.Selector]
+		}{limitedArray[wire.Request]{limit: 2}, limitedArray[ca.Selector]{limit: 2}}
 		if _ = unmarshal([]byte(text), &body); len(body.Requests.items) > 2 || len(body.Targets.items) > 2 {
 			t.Error("read beyond the limit")
 		}

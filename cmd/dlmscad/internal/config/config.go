@@ -95,11 +95,11 @@ var (
 		"bool", "true or false", "config.Config", `a line such as "version: 1"`)
 )
 
-func reword(complaint string) error {
-	complaint = wrongType.ReplaceAllStringFunc(complaint, func(s string) string {
+func reword(message string) error {
+	message = wrongType.ReplaceAllStringFunc(message, func(s string) string {
 		return "it takes " + typeNames.Replace(wrongType.FindStringSubmatch(s)[1])
 	})
-	return errors.New(unknownField.ReplaceAllString(complaint, `there is no setting "$1"`))
+	return errors.New(unknownField.ReplaceAllString(message, `there is no setting "$1"`))
 }
 
 func parse(data []byte) (*Config, error) {

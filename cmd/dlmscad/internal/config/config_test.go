@@ -90,7 +90,7 @@ func TestTheOperatorsFilesAreReadAgain(t *testing.T) {
 		if err := os.Rename(filepath.Join(folders[1], name), filepath.Join(folders[0], name)); err != nil {
 			t.Fatal(err)
 		}
-		now = now.Add(2 * rereadFiles)
+		now = now.Add(2 * reloadInterval)
 		current, err := id.Certificate(now)
 		if renewed := i == 1; current.Leaf.Equal(id.Anchor) == renewed || (err == nil) != renewed {
 			t.Errorf("after %s: %v", name, err)

@@ -20,10 +20,10 @@ import (
 )
 
 const (
-	backdate     = 24 * time.Hour // a station's clock may be behind
-	leafValidity = 30 * 24 * time.Hour
-	renewOwn     = 24 * time.Hour
-	rereadFiles  = time.Minute // the operator's, which some other program renews
+	backdate       = 24 * time.Hour // a station's clock may be behind
+	leafValidity   = 30 * 24 * time.Hour
+	renewInterval  = 24 * time.Hour
+	reloadInterval = time.Minute // the operator's, which some other program renews
 )
 
 // An Identity is the server's certificate for HTTPS, kept fresh.
@@ -32,8 +32,8 @@ type Identity struct {
 	// last certificate of the operator's chain.
 	Anchor *x509.Certificate
 
-	load  func(now time.Time) (*tls.Certificate, error)
-	every time.Duration
+	load     func(now time.Time) (*tls.Certificate, error)
+	interval time.Duration
 
 	mu      sync.Mutex
 	current *tls.Certificate
@@ -46,13 +46,13 @@ func (c *Config) Identity(unlock func(path string) ([]byte, error), now time.Tim
 	if err != nil && (c.TLSCertificate == "" || !errors.Is(err, fs.ErrNotExist)) {
 		return nil, err
 	}
-	id := &Identity{loaded: now, every: rereadFiles, load: func(now time.Time) (*tls.Certificate, error) { return c.loadOperators(unlock, now) }}
+	id := &Identity{loaded: now, interval: reloadInterval, load: func(now time.Time) (*tls.Certificate, error) { return c.loadFromFiles(unlock, now) }}
 	if c.TLSCertificate == "" {
 		key, err := readKey(c.path(anchorKeyFile), anchors[0], unlock)
 		if err != nil {
 			return nil, err
 		}
-		id.every, id.load = renewOwn, func(now time.Time) (*tls.Certificate, error) { return c.issueOwn(anchors[0], key, now) }
+		id.interval, id.load = renewInterval, func(now time.Time) (*tls.Certificate, error) { return c.issueFromOwnCA(anchors[0], key, now) }
 	}
 	if id.current, err = id.load(now); err != nil {
 		return nil, err
@@ -70,7 +70,7 @@ func (c *Config) Identity(unlock func(path string) ([]byte, error), now time.Tim
 func (id *Identity) Certificate(now time.Time) (_ *tls.Certificate, err error) {
 	id.mu.Lock()
 	defer id.mu.Unlock()
-	if now.Sub(id.loaded).Abs() > id.every {
+	if now.Sub(id.loaded).Abs() > id.interval {
 		var next *tls.Certificate
 		if next, err = id.load(now); err == nil {
 			id.current = next
@@ -80,8 +80,8 @@ func (id *Identity) Certificate(now time.Time) (_ *tls.Certificate, err error) {
 	return id.current, err
 }
 
-// issueOwn makes a certificate whose key never leaves memory.
-func (c *Config) issueOwn(anchor *x509.Certificate, anchorKey crypto.Signer, now time.Time) (*tls.Certificate, error) {
+// issueFromOwnCA makes a certificate whose key never leaves memory.
+func (c *Config) issueFromOwnCA(anchor *x509.Certificate, anchorKey crypto.Signer, now time.Time) (*tls.Certificate, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return nil, err
@@ -106,7 +106,7 @@ func (c *Config) issueOwn(anchor *x509.Certificate, anchorKey crypto.Signer, now
 	return &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: leaf}, err
 }
 
-func (c *Config) loadOperators(unlock func(string) ([]byte, error), now time.Time) (*tls.Certificate, error) {
+func (c *Config) loadFromFiles(unlock func(string) ([]byte, error), now time.Time) (*tls.Certificate, error) {
 	path := c.path(c.TLSCertificate)
 	chain, err := ReadCertificates(path)
 	if err != nil {
@@ -182,13 +182,13 @@ func parseKey(data []byte, passphrase func() ([]byte, error)) (key crypto.Privat
 	if key, err = x509.ParsePKCS1PrivateKey(object.DER); err == nil {
 		return key, nil
 	}
-	ours, err := keys.DecodePrivateKey(data, passphrase)
+	decoded, err := keys.DecodePrivateKey(data, passphrase)
 	if errors.Is(err, keys.ErrUnsupported) {
 		return nil, hint.With(err, "for HTTPS, only an ECDSA key may be encrypted")
 	} else if err != nil {
 		return nil, err
 	}
-	plain, err := ours.Marshal()
+	plain, err := decoded.Marshal()
 	if err != nil {
 		return nil, err
 	}

@@ -103,7 +103,7 @@ func operatorSettings(opts InitOptions) (string, error) {
 		return "", err
 	}
 	c := &Config{Hosts: opts.Hosts, TLSCertificate: certificate, TLSKey: key}
-	if _, err := c.loadOperators(opts.Unlock, time.Now()); err != nil {
+	if _, err := c.loadFromFiles(opts.Unlock, time.Now()); err != nil {
 		return "", err
 	}
 	return fmt.Sprintf("tls_certificate: %s\ntls_key: %s\n", strconv.Quote(certificate), strconv.Quote(key)), nil
@@ -129,10 +129,10 @@ func newAnchor(host string, passphrase []byte) (certificate, key []byte, err err
 	if err != nil {
 		return nil, nil, err
 	}
-	ours, err := keys.NewPrivateKey(keys.P256, scalar)
+	decoded, err := keys.NewPrivateKey(keys.P256, scalar)
 	if err != nil {
 		return nil, nil, err
 	}
-	key, err = ours.PEM(passphrase)
+	key, err = decoded.PEM(passphrase)
 	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), key, err
 }

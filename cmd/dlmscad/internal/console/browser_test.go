@@ -127,7 +127,7 @@ func TestInABrowser(t *testing.T) {
 		"overview": homePath, "list": listPath, "certificate": pageOf(held), "nothing": listPath + "?q=FFFF", "missing": homePath + "nowhere",
 	} {
 		b.open(target)
-		b.checkLooks(name)
+		b.checkAppearance(name)
 	}
 
 	b.click(".account button")
@@ -136,11 +136,11 @@ func TestInABrowser(t *testing.T) {
 	if status := b.logIn("auditor", "wrong"); status != http.StatusUnauthorized {
 		t.Errorf("a wrong token got status %d", status)
 	}
-	b.checkLooks("login")
+	b.checkAppearance("login")
 	b.enter("#token", token)
 	b.shows(meter.Serial.String())
 
 	if *update {
-		remakePicture(t)
+		updateScreenshot(t)
 	}
 }

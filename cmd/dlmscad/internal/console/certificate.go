@@ -63,8 +63,8 @@ type event struct {
 	Time                time.Time
 }
 
-// named returns the record that the address names, and the certificates above it.
-func (x *exchange) named() (r ca.Record, above []*cert.Certificate, err error) {
+// recordInURL returns the record that the address names, and the certificates above it.
+func (x *exchange) recordInURL() (r ca.Record, above []*cert.Certificate, err error) {
 	serial, err := cert.ParseSerial(x.r.PathValue("serial"))
 	if err != nil {
 		return r, nil, errNoCertificate
@@ -82,7 +82,7 @@ func (x *exchange) named() (r ca.Record, above []*cert.Certificate, err error) {
 }
 
 func (x *exchange) showCertificate() error {
-	r, above, err := x.named()
+	r, above, err := x.recordInURL()
 	if err != nil {
 		return err
 	}
@@ -129,17 +129,17 @@ func (x *exchange) alertsOf(r ca.Record, chain []issuer) (alerts []alert) {
 	}
 	switch {
 	case r.Status == ca.Revoked:
-		add(bad, "Revoked on %s, with the reason %v.", moment(r.Revocation.Time), r.Revocation.Reason)
+		add(bad, "Revoked on %s, with the reason %v.", dateTime(r.Revocation.Time), r.Revocation.Reason)
 	case r.Status == ca.OnHold:
-		add(warn, "On hold since %s. It counts as revoked until the hold is released.", moment(r.Revocation.Time))
+		add(warn, "On hold since %s. It counts as revoked until the hold is released.", dateTime(r.Revocation.Time))
 	case r.Status == ca.Pending:
 		add(info, "Issued, but the meter has not yet confirmed that it holds this certificate.")
 	case r.Status == ca.Expired:
-		add(warn, "Expired %s.", distance(r.NotAfter, x.now))
+		add(warn, "Expired %s.", relativeTime(r.NotAfter, x.now))
 	case r.NotBefore.After(x.now):
-		add(info, "Its validity begins %s.", distance(r.NotBefore, x.now))
+		add(info, "Its validity begins %s.", relativeTime(r.NotBefore, x.now))
 	case r.NotAfter.Before(x.now.AddDate(0, 0, soonDays)):
-		add(warn, "Expires %s.", distance(r.NotAfter, x.now))
+		add(warn, "Expires %s.", relativeTime(r.NotAfter, x.now))
 	}
 	for _, above := range chain {
 		if above.Record != nil && above.Record.Revocation != nil {
@@ -180,7 +180,7 @@ func (x *exchange) timeFact(label string, t time.Time) fact {
 	case t.Equal(cert.Indefinite()):
 		return fact{Label: label, Value: "Never", Note: "it validates for as long as its CAs do"}
 	}
-	return fact{Label: label, Value: moment(t), Note: distance(t, x.now)}
+	return fact{Label: label, Value: dateTime(t), Note: relativeTime(t, x.now)}
 }
 
 // dlmsFacts and x509Facts leave out a malformed extension: lint reports it.
@@ -263,7 +263,7 @@ func (x *exchange) addOthers(page *certificatePage) error {
 }
 
 func (x *exchange) download() error {
-	r, above, err := x.named()
+	r, above, err := x.recordInURL()
 	if err != nil {
 		return err
 	}

@@ -48,7 +48,7 @@ func TestACertificateThroughItsLife(t *testing.T) {
 	v.get(pageOf(successor)).lists(meter).says(http.StatusOK, "Example Metering Sub-CA, above it in the chain, is revoked")
 }
 
-func TestACertificateNearAndPastItsEnd(t *testing.T) {
+func TestACertificateNearAndPastItsExpiry(t *testing.T) {
 	s := newSite(t)
 	client := s.issue(title, "client-tls")
 	s.at(client.NotAfter.AddDate(0, 0, -12)).reader().get(pageOf(client)).says(http.StatusOK, "Expires in 12 days", "clientAuth")

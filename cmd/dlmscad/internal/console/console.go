@@ -17,8 +17,8 @@ const (
 	loginPath = homePath + "login"
 	listPath  = homePath + "certificates"
 
-	// patience is how long a page waits for the store before it says so.
-	patience = 15 * time.Second
+	// storeTimeout is how long a page waits for the store before it says so.
+	storeTimeout = 15 * time.Second
 
 	contentPolicy = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 )
@@ -74,7 +74,7 @@ func withHeaders(next http.Handler) http.Handler {
 // public serves a page that needs no session.
 func (c console) public(page func(*exchange) error) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		ctx, cancel := context.WithTimeout(r.Context(), patience)
+		ctx, cancel := context.WithTimeout(r.Context(), storeTimeout)
 		defer cancel()
 		x := &exchange{console: c, w: w, r: r, ctx: ctx, now: c.Now().UTC()}
 		if err := page(x); err != nil {

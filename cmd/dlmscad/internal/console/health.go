@@ -74,9 +74,9 @@ func (x *exchange) rowOf(c ca.Info) (authority, error) {
 		if key, err := c.Certificate.PublicKey(); err == nil {
 			row.About += " · " + suiteOf(key)
 		}
-		expires.Value, expires.Note = date(c.NotAfter), distance(c.NotAfter, x.now)
+		expires.Value, expires.Note = date(c.NotAfter), relativeTime(c.NotAfter, x.now)
 	}
-	row.Cells = append([]cell{x.stateOf(c), expires}, x.listOf(c)...)
+	row.Cells = append([]cell{x.stateOf(c), expires}, x.crlCells(c)...)
 	return row, nil
 }
 
@@ -103,27 +103,27 @@ func (x *exchange) stateOf(c ca.Info) cell {
 	return state(good, "Active", "")
 }
 
-// listOf describes a CA's newest CRL.
-func (x *exchange) listOf(c ca.Info) []cell {
-	list, signed, due := cell{Label: "CRL", Level: quiet, Value: "None"}, cell{Label: "CRL signed"}, cell{Label: "Next CRL due"}
+// crlCells describes a CA's newest CRL.
+func (x *exchange) crlCells(c ca.Info) []cell {
+	status, signed, due := cell{Label: "CRL", Level: quiet, Value: "None"}, cell{Label: "CRL signed"}, cell{Label: "Next CRL due"}
 	if c.CRL == nil {
-		return []cell{list, signed, due}
+		return []cell{status, signed, due}
 	}
-	list.Level, list.Value, list.Link = good, "Current", "/crl/"+url.PathEscape(c.Name)+".crl"
+	status.Level, status.Value, status.Link = good, "Current", "/crl/"+url.PathEscape(c.Name)+".crl"
 	if c.CRL.Number != "" {
-		list.Note = "no. " + c.CRL.Number
+		status.Note = "no. " + c.CRL.Number
 	}
-	signed.Value, signed.Note = date(c.CRL.ThisUpdate), distance(c.CRL.ThisUpdate, x.now)
+	signed.Value, signed.Note = date(c.CRL.ThisUpdate), relativeTime(c.CRL.ThisUpdate, x.now)
 	if next := c.CRL.NextUpdate; !next.IsZero() {
-		due.Value, due.Note = date(next), distance(next, x.now)
+		due.Value, due.Note = date(next), relativeTime(next, x.now)
 	}
 	switch next := c.CRL.NextUpdate; {
 	case !next.IsZero() && next.Before(x.now):
-		list.Level, list.Value = bad, "Overdue"
+		status.Level, status.Value = bad, "Overdue"
 	case c.CRLOutdated:
-		list.Level, list.Value = warn, "Lacks changes"
+		status.Level, status.Value = warn, "Lacks changes"
 	case !next.IsZero() && next.Sub(x.now) < next.Sub(c.CRL.ThisUpdate)/4:
-		list.Level, list.Value = warn, "Due soon"
+		status.Level, status.Value = warn, "Due soon"
 	}
-	return []cell{list, signed, due}
+	return []cell{status, signed, due}
 }

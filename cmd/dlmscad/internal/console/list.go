@@ -106,16 +106,16 @@ func (x *exchange) fillPage(page *listPage, q ca.Query, base url.Values) (err er
 	if page.Records, next, err = x.page(q); err != nil {
 		return err
 	}
-	onward, back := "before", "after"
-	goOn, goBack := &page.Older, &page.Newer
+	nextParameter, previousParameter := "before", "after"
+	nextLink, previousLink := &page.Older, &page.Newer
 	if !q.Newest {
-		onward, back, goOn, goBack = back, onward, goBack, goOn
+		nextParameter, previousParameter, nextLink, previousLink = previousParameter, nextParameter, previousLink, nextLink
 	}
 	if next != 0 {
-		*goOn = listLink(base, onward, strconv.FormatUint(next, 10))
+		*nextLink = listLink(base, nextParameter, strconv.FormatUint(next, 10))
 	}
 	if q.After != 0 && len(page.Records) > 0 {
-		*goBack = listLink(base, back, strconv.FormatUint(page.Records[0].ID, 10))
+		*previousLink = listLink(base, previousParameter, strconv.FormatUint(page.Records[0].ID, 10))
 	}
 	if q.After != 0 && (page.Newer != "" || len(page.Records) == 0) {
 		page.Newest = listLink(base, "before", "")
@@ -130,17 +130,17 @@ func (x *exchange) fillPage(page *listPage, q ca.Query, base url.Values) (err er
 // into the query, the store applies them, which is many times quicker than
 // reading every record in order to hide it.
 func (x *exchange) page(q ca.Query) ([]ca.Record, uint64, error) {
-	var reached []systitle.Prefix
+	var overlaps []systitle.Prefix
 	for _, own := range x.reader.TitlePrefixes {
 		if strings.HasPrefix(own.String(), q.Title.String()) {
-			reached = append(reached, own)
+			overlaps = append(overlaps, own)
 		} else if strings.HasPrefix(q.Title.String(), own.String()) {
-			reached = append(reached, q.Title)
+			overlaps = append(overlaps, q.Title)
 		}
 	}
-	if len(reached) == 1 {
-		q.Title = reached[0]
-	} else if len(reached) == 0 && len(x.reader.TitlePrefixes) > 0 {
+	if len(overlaps) == 1 {
+		q.Title = overlaps[0]
+	} else if len(overlaps) == 0 && len(x.reader.TitlePrefixes) > 0 {
 		return nil, 0, nil
 	}
 	return x.reader.Page(x.ctx, q)

@@ -32,7 +32,7 @@ func (c console) private(page func(*exchange) error) http.Handler {
 		if cookie, err := x.r.Cookie(cookieName); err == nil {
 			account, err := c.Accounts.Session(x.ctx, cookie.Value)
 			if err == nil {
-				web.VisitOf(x.r).Account, x.reader = account.Name, c.As(account, access.Console)
+				web.LogOf(x.r).Account, x.reader = account.Name, c.As(account, access.Console)
 				return page(x)
 			}
 			if !errors.Is(err, access.ErrCredentials) {
@@ -41,7 +41,7 @@ func (c console) private(page func(*exchange) error) http.Handler {
 			x.setCookie("")
 			query.Set("session", "ended")
 		}
-		if next := ownPage(x.r.URL.RequestURI()); next != homePath {
+		if next := consoleURL(x.r.URL.RequestURI()); next != homePath {
 			query.Set("next", next)
 		}
 		return x.redirect(link(loginPath, query))
@@ -61,9 +61,9 @@ func (x *exchange) setCookie(secret string) {
 	http.SetCookie(x.w, cookie)
 }
 
-// ownPage returns target if it is a page of the console, and else the overview.
+// consoleURL returns target if it is a page of the console, and else the overview.
 // It is written anew, so that no browser can read another host into it.
-func ownPage(target string) string {
+func consoleURL(target string) string {
 	u, err := url.Parse(target)
 	if err != nil || len(target) > maxNext || u.Scheme != "" || u.Host != "" {
 		return homePath
@@ -83,7 +83,7 @@ func (x *exchange) redirect(target string) error {
 func (x *exchange) showLogin() error {
 	query := x.r.URL.Query()
 	notices := map[string]string{"ended": "Your session has ended. Log in to go on.", "closed": "You have logged out."}
-	return x.render(http.StatusOK, "login", "Log in", loginPage{Next: ownPage(query.Get("next")), Notice: notices[query.Get("session")]})
+	return x.render(http.StatusOK, "login", "Log in", loginPage{Next: consoleURL(query.Get("next")), Notice: notices[query.Get("session")]})
 }
 
 func (x *exchange) logIn() error {
@@ -95,10 +95,10 @@ func (x *exchange) logIn() error {
 	if err != nil {
 		return web.Malformed("the form arrived damaged")
 	}
-	page := loginPage{Name: strings.TrimSpace(form.Get("name")), Next: ownPage(form.Get("next"))}
+	page := loginPage{Name: strings.TrimSpace(form.Get("name")), Next: consoleURL(form.Get("next"))}
 	account, secret, err := x.Accounts.StartSession(x.ctx, x.r.RemoteAddr, page.Name, strings.TrimSpace(form.Get("token")))
 	if err == nil {
-		web.VisitOf(x.r).Account = account.Name
+		web.LogOf(x.r).Account = account.Name
 		x.setCookie(secret)
 		return x.redirect(page.Next)
 	}

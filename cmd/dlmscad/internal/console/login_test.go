@@ -20,9 +20,9 @@ func TestEveryPageNeedsALogin(t *testing.T) {
 	s := newSite(t)
 	page := pageOf(s.issue("4D4D4D0000BC614E", "meter-datasign"))
 	token := s.account(access.Account{Name: "auditor"})
-	s.stranger().get(homePath).leadsTo(loginPath)
+	s.anonymous().get(homePath).leadsTo(loginPath)
 	for _, target := range []string{listPath, listPath + "?q=4D", page, page + "/pem", page + "/der", page + "/chain"} {
-		v, login := s.stranger(), loginPath+"?next="+url.QueryEscape(target)
+		v, login := s.anonymous(), loginPath+"?next="+url.QueryEscape(target)
 		v.get(target).leadsTo(login)
 		next := v.get(login).says(http.StatusOK, "Log in").all(`name="next" value="(.*?)"`)
 		v.post(loginPath, url.Values{"name": {" auditor"}, "token": {token + "\n"}, "next": next}, nil).leadsTo(target)
@@ -36,8 +36,8 @@ func TestEveryPageNeedsALogin(t *testing.T) {
 func TestRefusedLogins(t *testing.T) {
 	s := newSite(t)
 	token := s.account(access.Account{Name: "auditor"})
-	station := s.account(access.Account{Name: "line3", Rights: []access.Right{access.Issue}, Templates: []string{"meter-datasign"}})
-	v := s.stranger()
+	station := s.account(access.Account{Name: "line3", Permissions: []access.Permission{access.Issue}, Templates: []string{"meter-datasign"}})
+	v := s.anonymous()
 	v.logIn("line3", station).says(http.StatusForbidden, "lacks the right to read").omits(station)
 	v.logIn("line3", token).says(http.StatusUnauthorized, "do not match").omits(token)
 	v.logIn(token, "auditor").says(http.StatusUnauthorized, "do not match").omits(token)
@@ -54,7 +54,7 @@ func TestRefusedLogins(t *testing.T) {
 
 func TestNeitherCookieNorStoreHoldsTheOthersSecret(t *testing.T) {
 	s := newSite(t)
-	v, token := s.stranger(), s.account(access.Account{Name: "auditor"})
+	v, token := s.anonymous(), s.account(access.Account{Name: "auditor"})
 	v.logIn("auditor", token)
 	c := v.cookie
 	if !c.Secure || !c.HttpOnly || c.SameSite != http.SameSiteLaxMode || c.Path != "/" || c.Domain != "" || c.MaxAge != 8*3600 || !strings.HasPrefix(c.Name, "__Host-") {
@@ -95,20 +95,20 @@ func TestASessionHoldsOnEveryReplicaUntil(t *testing.T) {
 	v.get(ended).says(http.StatusOK, "Your session has ended")
 }
 
-func TestSessionsDoNotPileUp(t *testing.T) {
+func TestSessionsAreLimited(t *testing.T) {
 	s := newSite(t)
 	colleague := s.visitorAs(access.Account{Name: "colleague"})
 	token := s.account(access.Account{Name: "auditor"})
 	var visitors []*visitor
 	for i := range access.MaxSessions + 1 {
-		visitors = append(visitors, s.at(today.Add(time.Duration(i)*time.Second)).stranger())
+		visitors = append(visitors, s.at(today.Add(time.Duration(i)*time.Second)).anonymous())
 		visitors[i].logIn("auditor", token)
 	}
 	visitors[0].get(homePath).leadsTo(ended)
 	visitors[1].get(homePath).says(http.StatusOK)
 	colleague.get(homePath).says(http.StatusOK)
 
-	s.at(today.Add(day)).stranger().logIn("auditor", token)
+	s.at(today.Add(day)).anonymous().logIn("auditor", token)
 	stored := 0
 	must(t, s.service.PKI.Store().View(t.Context(), func(tx *store.Tx) error {
 		return tx.Values("sessions", func(string, []byte) error { stored++; return nil })
@@ -144,16 +144,16 @@ func TestALoginLeadsOnlyIntoTheConsole(t *testing.T) {
 	s := newSite(t)
 	token := s.account(access.Account{Name: "auditor"})
 	for _, next := range elsewhere {
-		s.stranger().post(loginPath, url.Values{"name": {"auditor"}, "token": {token}, "next": {next}}, nil).leadsTo(homePath)
+		s.anonymous().post(loginPath, url.Values{"name": {"auditor"}, "token": {token}, "next": {next}}, nil).leadsTo(homePath)
 	}
 }
 
-func FuzzOwnPage(f *testing.F) {
+func FuzzConsoleURL(f *testing.F) {
 	for _, seed := range append(elsewhere, listPath+"?q=4D+4D", `/console/a\..\..\b#c`) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, target string) {
-		got := ownPage(target)
+		got := consoleURL(target)
 		path, _, _ := strings.Cut(got, "?")
 		if !strings.HasPrefix(got, homePath) || strings.ContainsAny(got, "\\\t\r\n #") || strings.Contains(path+"/", "/../") {
 			t.Errorf("%q leads to %q", target, got)
@@ -161,7 +161,7 @@ func FuzzOwnPage(f *testing.F) {
 	})
 }
 
-func TestWhileTheStoreIsAway(t *testing.T) {
+func TestWhileTheStoreIsUnavailable(t *testing.T) {
 	s := newSite(t)
 	page := pageOf(s.issue("4D4D4D0000BC614E", "meter-datasign"))
 	v, token := s.reader(), s.account(access.Account{Name: "other"})
@@ -174,8 +174,8 @@ func TestWhileTheStoreIsAway(t *testing.T) {
 			t.Errorf("%s offers %q, with %v", target, again, a.header)
 		}
 	}
-	s.stranger().get(loginPath).says(http.StatusOK, "Log in")
-	s.stranger().logIn("other", token).says(http.StatusServiceUnavailable, "try again in a moment")
+	s.anonymous().get(loginPath).says(http.StatusOK, "Log in")
+	s.anonymous().logIn("other", token).says(http.StatusServiceUnavailable, "try again in a moment")
 	must(t, os.Rename(aside, file))
 	v.get(page).says(http.StatusOK, "4D4D4D0000BC614E")
 }
@@ -190,12 +190,12 @@ func TestHeaders(t *testing.T) {
 			t.Errorf("%s: %v", target, a.header)
 		}
 	}
-	stranger := v.stranger()
-	sheet := stranger.get(loginPath).all(`stylesheet" href="(.*?)"`)[0]
+	anonymous := v.anonymous()
+	sheet := anonymous.get(loginPath).all(`stylesheet" href="(.*?)"`)[0]
 	for target, caching := range map[string]string{sheet: "immutable", sheet + "0": "no-store"} {
-		if h := stranger.get(target).says(http.StatusOK).header; !strings.Contains(h.Get("Cache-Control"), caching) || !strings.HasPrefix(h.Get("Content-Type"), "text/css") {
+		if h := anonymous.get(target).says(http.StatusOK).header; !strings.Contains(h.Get("Cache-Control"), caching) || !strings.HasPrefix(h.Get("Content-Type"), "text/css") {
 			t.Errorf("%s: %v", target, h)
 		}
 	}
-	stranger.get(homePath + "assets/..%2Fpages%2Fframe.html").says(http.StatusNotFound)
+	anonymous.get(homePath + "assets/..%2Fpages%2Fframe.html").says(http.StatusNotFound)
 }

@@ -70,12 +70,12 @@ func (x *exchange) addCounts(tx *store.Tx, page *overviewPage) error {
 	if err != nil {
 		return err
 	}
-	ends, err := tx.Expiring(time.Time{}, cert.Indefinite().Add(-day))
+	expiries, err := tx.Expiring(time.Time{}, cert.Indefinite().Add(-day))
 	if err != nil {
 		return err
 	}
-	expired, ahead := cut(ends, today)
-	soon, _ := cut(ahead, today.AddDate(0, 0, soonDays+1))
+	expired, ahead := splitAt(expiries, today)
+	soon, _ := splitAt(ahead, today.AddDate(0, 0, soonDays+1))
 	states := map[store.State]int{}
 	for _, counts := range byCA {
 		for state, n := range counts {
@@ -141,8 +141,8 @@ func (x *exchange) spanOf(name string, chosen span) (span, []choice) {
 	return chosen, choices
 }
 
-// cut parts counts, which are in order, at the beginning of a day.
-func cut(counts []store.DayCount, at time.Time) (before, from []store.DayCount) {
+// splitAt parts counts, which are in order, at the beginning of a day.
+func splitAt(counts []store.DayCount, at time.Time) (before, from []store.DayCount) {
 	i, _ := slices.BinarySearchFunc(counts, at, func(d store.DayCount, t time.Time) int { return d.Day.Compare(t) })
 	return counts[:i], counts[i:]
 }

@@ -124,12 +124,12 @@ func TestAxesHaveRoundNumbers(t *testing.T) {
 	}
 }
 
-func TestWords(t *testing.T) {
+func TestFormatting(t *testing.T) {
 	for _, c := range [][2]string{
 		{number(999), "999"}, {number(1000), "1,000"}, {number(12_345_678), "12,345,678"},
-		{distance(today, today), "just now"}, {distance(today.Add(-time.Minute), today), "1 minute ago"},
-		{distance(today.Add(30*time.Hour), today), "in 30 hours"}, {distance(today.AddDate(1, 0, 0), today), "in 12 months"},
-		{distance(today.AddDate(500, 0, 0), today), "in 500 years"},
+		{relativeTime(today, today), "just now"}, {relativeTime(today.Add(-time.Minute), today), "1 minute ago"},
+		{relativeTime(today.Add(30*time.Hour), today), "in 30 hours"}, {relativeTime(today.AddDate(1, 0, 0), today), "in 12 months"},
+		{relativeTime(today.AddDate(500, 0, 0), today), "in 500 years"},
 	} {
 		if c[0] != c[1] {
 			t.Errorf("got %q, want %q", c[0], c[1])

@@ -23,7 +23,7 @@ var files embed.FS
 var pages = sync.OnceValue(func() map[string]*template.Template {
 	functions := template.FuncMap{
 		"asset": assetLink, "page": pageOf, "text": termsafe.Line,
-		"number": number, "date": date, "moment": moment, "holder": holder, "purpose": purpose, "status": statusName,
+		"number": number, "date": date, "moment": dateTime, "holder": holder, "purpose": purpose, "status": statusName,
 	}
 	all := map[string]*template.Template{}
 	for _, name := range []string{"login", "overview", "list", "certificate", "problem"} {
@@ -72,8 +72,8 @@ type problemPage struct {
 }
 
 func (x *exchange) fail(err error) {
-	status, told := web.Explain(x.w, x.r, err)
-	page := problemPage{Status: status, Heading: "That did not work", Text: sentence(web.Sentence(told))}
+	status, public := web.Explain(x.w, x.r, err)
+	page := problemPage{Status: status, Heading: "That did not work", Text: sentence(web.TextWithHint(public))}
 	switch status {
 	case http.StatusNotFound:
 		page.Heading = "Nothing here"
@@ -81,7 +81,7 @@ func (x *exchange) fail(err error) {
 		page.Heading, page.Again = "The records are out of reach", loginPath
 		page.Text = "The server cannot read its store just now. It carries on by itself when the store is back, so try again in a moment."
 		if x.r.Method == http.MethodGet {
-			page.Again = ownPage(x.r.URL.RequestURI())
+			page.Again = consoleURL(x.r.URL.RequestURI())
 		}
 	}
 	if err2 := x.render(status, "problem", page.Heading, page); err2 != nil {

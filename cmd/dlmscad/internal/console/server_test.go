@@ -16,7 +16,7 @@ import (
 
 func TestWithinTheWholeServer(t *testing.T) {
 	s := servertest.Start(t, catest.Init(t, keys.P256))
-	token := s.Add(access.Account{Name: "auditor", Rights: []access.Right{access.Read}})
+	token := s.Add(access.Account{Name: "auditor", Permissions: []access.Permission{access.Read}})
 	client := s.HTTP()
 	jar, err := cookiejar.New(nil)
 	servertest.Check(t, err)

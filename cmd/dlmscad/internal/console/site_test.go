@@ -117,8 +117,8 @@ func (s *site) adopt(actor string, records ...*store.Certificate) {
 // account adds or replaces an account, a reader unless it says otherwise, and
 // returns its token.
 func (s *site) account(a access.Account) string {
-	if a.Rights == nil {
-		a.Rights = []access.Right{access.Read}
+	if a.Permissions == nil {
+		a.Permissions = []access.Permission{access.Read}
 	}
 	token := access.NewToken(a.Name)
 	must(s.t, s.service.Accounts.Add(s.t.Context(), "operator", a, token, true))
@@ -140,12 +140,12 @@ type visitor struct {
 	cookie *http.Cookie
 }
 
-func (s *site) stranger() *visitor { return &visitor{site: s} }
+func (s *site) anonymous() *visitor { return &visitor{site: s} }
 
 func (s *site) reader() *visitor { return s.visitorAs(access.Account{Name: "auditor"}) }
 
 func (s *site) visitorAs(a access.Account) *visitor {
-	v := s.stranger()
+	v := s.anonymous()
 	v.logIn(a.Name, s.account(a)).leadsTo(homePath)
 	return v
 }

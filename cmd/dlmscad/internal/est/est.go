@@ -63,7 +63,7 @@ func (s *server) handler(operation func(*http.Request) (*ca.Issued, error)) http
 			web.FailText(w, r, err)
 			return
 		}
-		web.VisitOf(r).Warnings = issued.Warnings
+		web.LogOf(r).Warnings = issued.Warnings
 		body := s.encode(r, issued.Certificate.Raw())
 		setType(w)
 		w.Header().Set("Content-Length", strconv.Itoa(len(body))) // strongSwan reads no chunked answer
@@ -100,8 +100,8 @@ func (s *server) reenrolByCertificate(r *http.Request) (*ca.Issued, error) {
 	if err != nil {
 		return nil, err
 	}
-	issued, account, err := s.service.ReenrolHolder(r.Context(), peer, r.PathValue("template"), request)
-	web.VisitOf(r).Account = account
+	issued, account, err := s.service.ReenrolByCertificate(r.Context(), peer, r.PathValue("template"), request)
+	web.LogOf(r).Account = account
 	if errors.Is(err, access.ErrCredentials) {
 		if err := s.service.Accounts.Reject(r.Context(), r.RemoteAddr); err != nil {
 			return nil, err

@@ -24,8 +24,8 @@ import (
 const (
 	// maxAge is how long a cache may add to the delay of a revocation.
 	maxAge = time.Minute
-	// patience is how long a visitor waits for the store before memory answers.
-	patience = time.Second
+	// storeTimeout is how long a visitor waits for the store before memory answers.
+	storeTimeout = time.Second
 )
 
 // A Publisher is safe for concurrent use.
@@ -41,10 +41,10 @@ type Publisher struct {
 	replacedFuture sync.Map // name → time.Time: when a CRL from the future was last replaced
 
 	loading sync.Mutex // one CRL at a time is read, however many ask
-	lists   sync.Map   // name → *list
+	crls    sync.Map   // name → *list
 }
 
-type list struct {
+type cachedCRL struct {
 	info ca.CRLInfo
 	der  []byte
 	tag  string
@@ -76,7 +76,7 @@ func (p *Publisher) Known() []ca.Info {
 
 // CAs returns the CAs from the store or, if that is away, from memory.
 func (p *Publisher) CAs(ctx context.Context) []ca.Info {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
 	cas, _ := p.Refresh(ctx)
 	return cas
@@ -84,30 +84,30 @@ func (p *Publisher) CAs(ctx context.Context) []ca.Info {
 
 // newest returns a CA's CRL: the one that c names or a later one, or failing
 // that, with the error, whichever is in memory.
-func (p *Publisher) newest(ctx context.Context, c ca.Info) (*list, error) {
-	held := func() (*list, bool) {
-		value, _ := p.lists.Load(c.Name)
-		l, _ := value.(*list)
+func (p *Publisher) newest(ctx context.Context, c ca.Info) (*cachedCRL, error) {
+	cached := func() (*cachedCRL, bool) {
+		value, _ := p.crls.Load(c.Name)
+		l, _ := value.(*cachedCRL)
 		return l, l != nil && c.CRL != nil && l.info.Number == c.CRL.Number && l.info.ThisUpdate.Equal(c.CRL.ThisUpdate)
 	}
-	if l, current := held(); current {
+	if l, current := cached(); current {
 		return l, nil
 	}
 	p.loading.Lock()
 	defer p.loading.Unlock()
-	l, current := held()
+	l, current := cached()
 	if current {
 		return l, nil
 	}
-	made, err := p.pki.NewestCRL(ctx, c.Name)
+	result, err := p.pki.NewestCRL(ctx, c.Name)
 	if err != nil {
 		return l, err
 	}
-	l = &list{der: made.List.Raw(), tag: tagOf(made.List.Raw())}
+	l = &cachedCRL{der: result.List.Raw(), tag: tagOf(result.List.Raw())}
 	if c.CRL != nil {
 		l.info = *c.CRL
 	}
-	p.lists.Store(c.Name, l)
+	p.crls.Store(c.Name, l)
 	return l, nil
 }
 

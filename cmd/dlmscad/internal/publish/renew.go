@@ -17,13 +17,13 @@ import (
 const (
 	actor      = "dlmscad"
 	checkEvery = time.Second
-	// afterFault is the pause after a failure that will probably repeat.
-	afterFault = time.Minute
+	// pauseAfterFault is the pause after a failure that will probably repeat.
+	pauseAfterFault = time.Minute
 	// Signing holds the store's lock, so a long list gets a tenth of the time at most.
-	restFactor = 9
-	// afterFutureCRL is the pause between two replacements of a CRL that is dated in
+	pauseFactor = 9
+	// pauseAfterFutureCRL is the pause between two replacements of a CRL that is dated in
 	// the future. Replicas whose clocks differ would otherwise sign in turn without end.
-	afterFutureCRL = 10 * time.Minute
+	pauseAfterFutureCRL = 10 * time.Minute
 )
 
 // Start opens the Sub-CAs' keys and signs the CRLs that are due.
@@ -101,7 +101,7 @@ func (p *Publisher) noteFault(name string, err error) {
 // Run renews CRLs until the context ends. It sees in the store what any process
 // or replica has revoked, and takes up the CAs that a rollover adds.
 func (p *Publisher) Run(ctx context.Context) {
-	restUntil, away := map[string]time.Time{}, false
+	pausedUntil, unavailable := map[string]time.Time{}, false
 	for {
 		select {
 		case <-ctx.Done():
@@ -110,37 +110,37 @@ func (p *Publisher) Run(ctx context.Context) {
 		}
 		cas, err := p.Refresh(ctx)
 		switch {
-		case err == nil && away:
+		case err == nil && unavailable:
 			p.log.Info("the store is back")
-		case err != nil && !away && ctx.Err() == nil:
+		case err != nil && !unavailable && ctx.Err() == nil:
 			p.log.Error("the store is away", "error", err)
 		}
-		if away = err != nil; !away {
-			p.renewDueCRLs(ctx, cas, restUntil)
+		if unavailable = err != nil; !unavailable {
+			p.renewDueCRLs(ctx, cas, pausedUntil)
 		}
 	}
 }
 
-func (p *Publisher) renewDueCRLs(ctx context.Context, cas []ca.Info, restUntil map[string]time.Time) {
+func (p *Publisher) renewDueCRLs(ctx context.Context, cas []ca.Info, pausedUntil map[string]time.Time) {
 	for _, c := range cas {
 		if !c.CanSignCRL {
 			// The engine reports why. Once it can, the CRL is signed at once.
 			p.faults.Delete(c.Name)
-			delete(restUntil, c.Name)
+			delete(pausedUntil, c.Name)
 			continue
 		}
 		started := time.Now()
-		if started.Before(restUntil[c.Name]) {
+		if started.Before(pausedUntil[c.Name]) {
 			continue
 		}
 		err := p.renew(ctx, c)
 		switch {
 		case err == nil:
 			p.faults.Delete(c.Name)
-			restUntil[c.Name] = time.Now().Add(restFactor * time.Since(started))
-		case !web.IsPassing(err):
+			pausedUntil[c.Name] = time.Now().Add(pauseFactor * time.Since(started))
+		case !web.IsTransient(err):
 			p.noteFault(c.Name, err)
-			restUntil[c.Name] = time.Now().Add(afterFault)
+			pausedUntil[c.Name] = time.Now().Add(pauseAfterFault)
 		}
 	}
 	cas, _ = p.Refresh(ctx)
@@ -152,34 +152,34 @@ func (p *Publisher) renewDueCRLs(ctx context.Context, cas []ca.Info, restUntil m
 }
 
 func (p *Publisher) renew(ctx context.Context, c ca.Info) error {
-	if !p.due(c) {
+	if !p.isDue(c) {
 		return nil
 	}
-	made, err := p.pki.SignCRL(ca.WithActor(ctx, actor), ca.CRLOptions{CA: c.Name, Validity: p.validity})
+	result, err := p.pki.SignCRL(ca.WithActor(ctx, actor), ca.CRLOptions{CA: c.Name, Validity: p.validity})
 	if err != nil {
 		return err
 	}
-	if c.CRL != nil && c.CRL.InFuture(made.List.ThisUpdate()) {
+	if c.CRL != nil && c.CRL.InFuture(result.List.ThisUpdate()) {
 		p.replacedFuture.Store(c.Name, time.Now())
 	}
-	for _, warning := range made.Warnings {
+	for _, warning := range result.Warnings {
 		p.log.Warn(warning, "ca", c.Name)
 	}
-	number, _ := made.List.Number()
-	p.log.Info("signed a CRL", "ca", c.Name, "number", fmt.Sprint(number), "entries", made.List.Len(), "next_update", made.List.NextUpdate())
+	number, _ := result.List.Number()
+	p.log.Info("signed a CRL", "ca", c.Name, "number", fmt.Sprint(number), "entries", result.List.Len(), "next_update", result.List.NextUpdate())
 	return nil
 }
 
-// due is true after a revocation, for a CRL that is dated in the future, and once
+// isDue is true after a revocation, for a CRL that is dated in the future, and once
 // a third of a CRL's validity is over, which leaves time to fix a server that is down.
-func (p *Publisher) due(c ca.Info) bool {
+func (p *Publisher) isDue(c ca.Info) bool {
 	now := p.now()
 	if c.CRL == nil || c.CRLOutdated {
 		return true
 	}
 	if c.CRL.InFuture(now) {
 		last, replaced := p.replacedFuture.Load(c.Name)
-		return !replaced || time.Since(last.(time.Time)) > afterFutureCRL
+		return !replaced || time.Since(last.(time.Time)) > pauseAfterFutureCRL
 	}
 	life := min(c.CRL.NextUpdate.Sub(c.CRL.ThisUpdate), p.validity)
 	return now.After(c.CRL.ThisUpdate.Add(life / 3))

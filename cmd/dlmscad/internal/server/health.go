@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// probePatience is below the time that a load balancer gives a probe.
-	probePatience = 900 * time.Millisecond
+	// healthTimeout is below the time that a load balancer gives a probe.
+	healthTimeout = 900 * time.Millisecond
 	// probeEvery is the pause between two tests of the store and the keys.
 	probeEvery = 2 * time.Second
 )
@@ -51,9 +51,9 @@ func (r *report) warn(when bool, format string, args ...any) {
 	}
 }
 
-// examine builds the one report behind /healthz, /readyz and the metrics.
-func (s *Server) examine(ctx context.Context) report {
-	ctx, cancel := context.WithTimeout(ctx, probePatience)
+// buildReport builds the one report behind /healthz, /readyz and the metrics.
+func (s *Server) buildReport(ctx context.Context) report {
+	ctx, cancel := context.WithTimeout(ctx, healthTimeout)
 	defer cancel()
 	now := s.opts.Now()
 	leaf := s.certificate().Leaf
@@ -132,14 +132,14 @@ func (s *Server) logFaults(problems []ca.Problem, before []string) (present []st
 
 // health answers 200 whatever it finds: a restart would mend none of it.
 func (s *Server) health(w http.ResponseWriter, r *http.Request) {
-	web.WriteJSON(w, r, http.StatusOK, s.examine(r.Context()))
+	web.WriteJSON(w, r, http.StatusOK, s.buildReport(r.Context()))
 }
 
 // ready tells a load balancer whether a request could be served now.
 func (s *Server) ready(w http.ResponseWriter, r *http.Request) {
-	report := s.examine(r.Context())
+	report := s.buildReport(r.Context())
 	if !report.Ready {
-		web.VisitOf(r).Err = cmp.Or(report.storeErr, report.notReady)
+		web.LogOf(r).Err = cmp.Or(report.storeErr, report.notReady)
 		http.Error(w, "not ready: "+report.notReady.Error(), http.StatusServiceUnavailable)
 		return
 	}

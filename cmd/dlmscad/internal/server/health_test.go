@@ -33,7 +33,7 @@ type monitor struct {
 // newMonitor logs in to the console, which needs a store that takes writes.
 func newMonitor(t *testing.T, s *servertest.Server) *monitor {
 	m := &monitor{t: t, s: s, browser: s.HTTP()}
-	m.token = s.Add(access.Account{Name: "monitor", Rights: []access.Right{access.Read}})
+	m.token = s.Add(access.Account{Name: "monitor", Permissions: []access.Permission{access.Read}})
 	jar, err := cookiejar.New(nil)
 	check(t, err)
 	m.browser.Jar = jar

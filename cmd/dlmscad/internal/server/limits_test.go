@@ -17,7 +17,7 @@ import (
 )
 
 func TestBadInputGetsAClearRefusal(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	good := text(s.request(false))
 	for _, c := range []struct {
 		method, path, body string
@@ -56,7 +56,7 @@ func TestBadInputGetsAClearRefusal(t *testing.T) {
 }
 
 func TestFailedLoginsAreLimited(t *testing.T) {
-	neighbour := newScene(t, everything("line3"))
+	neighbour := newScenario(t, everything("line3"))
 	s := neighbour.s
 	stale := newCredentials(t, s, "line3", false)
 	for range access.MaxFailures / 2 {
@@ -134,7 +134,7 @@ func wantStatus(t *testing.T, reader *bufio.Reader, status int) {
 	}
 }
 
-func TestSlowClientsAreCutOff(t *testing.T) {
+func TestSlowClientsAreDisconnected(t *testing.T) {
 	s := start(t, func(o *server.Options) { o.Timeouts.Header, o.Timeouts.Request = 3*time.Second, 3*time.Second })
 	_, slowBody := begin(t, s, "/certificates", 100)
 	slowHeader, err := dial(s)
@@ -148,8 +148,8 @@ func TestSlowClientsAreCutOff(t *testing.T) {
 	wantStatus(t, slowBody, http.StatusRequestTimeout)
 }
 
-func TestBatchesDoNotHoldUpARevocation(t *testing.T) {
-	s := newScene(t, everything("helpdesk"))
+func TestBatchesDoNotDelayARevocation(t *testing.T) {
+	s := newScenario(t, everything("helpdesk"))
 	certified(s)
 	for range 16 { // every place
 		begin(t, s.s, "/batch", 100)
@@ -158,7 +158,7 @@ func TestBatchesDoNotHoldUpARevocation(t *testing.T) {
 }
 
 func TestAWrongMethodOrTypeIsNamed(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	if a := s.api("DELETE", "/certificates", nil).Want(t, http.StatusMethodNotAllowed, "no-route"); a.Header.Get("Allow") != "POST, GET" {
 		t.Error(a.Header)
 	}

@@ -12,18 +12,18 @@ import (
 // client in the kernel's queue would only hang.
 type limitedListener struct {
 	net.Listener
-	most, mostEach int
-	refused        func()
+	maxTotal, maxPerAddress int
+	refused                 func()
 
-	mu   sync.Mutex
-	open int
-	each map[netip.Prefix]int
+	mu         sync.Mutex
+	open       int
+	perAddress map[netip.Prefix]int
 }
 
 func (s *Server) limit(l net.Listener) net.Listener {
 	return &limitedListener{
-		Listener: l, most: s.opts.Config.MaxConnections, mostEach: s.opts.Config.MaxConnectionsPerAddress,
-		refused: s.metrics.refusedConnections.Inc, each: map[netip.Prefix]int{},
+		Listener: l, maxTotal: s.opts.Config.MaxConnections, maxPerAddress: s.opts.Config.MaxConnectionsPerAddress,
+		refused: s.metrics.refusedConnections.Inc, perAddress: map[netip.Prefix]int{},
 	}
 }
 
@@ -33,40 +33,40 @@ func (l *limitedListener) Accept() (net.Conn, error) {
 		if err != nil {
 			return nil, err
 		}
-		if from := access.Network(conn.RemoteAddr().String()); l.enter(from) {
-			return &countedConn{conn, sync.OnceFunc(func() { l.leave(from) })}, nil
+		if from := access.Network(conn.RemoteAddr().String()); l.acquire(from) {
+			return &countedConn{conn, sync.OnceFunc(func() { l.release(from) })}, nil
 		}
 		l.refused()
 		_ = conn.Close() // nothing was written
 	}
 }
 
-func (l *limitedListener) enter(from netip.Prefix) bool {
+func (l *limitedListener) acquire(from netip.Prefix) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.open >= l.most || l.each[from] >= l.mostEach {
+	if l.open >= l.maxTotal || l.perAddress[from] >= l.maxPerAddress {
 		return false
 	}
 	l.open++
-	l.each[from]++
+	l.perAddress[from]++
 	return true
 }
 
-func (l *limitedListener) leave(from netip.Prefix) {
+func (l *limitedListener) release(from netip.Prefix) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.open--
-	if l.each[from]--; l.each[from] == 0 {
-		delete(l.each, from)
+	if l.perAddress[from]--; l.perAddress[from] == 0 {
+		delete(l.perAddress, from)
 	}
 }
 
 type countedConn struct {
 	net.Conn
-	leave func()
+	release func()
 }
 
 func (c *countedConn) Close() error {
-	c.leave()
+	c.release()
 	return c.Conn.Close()
 }

@@ -40,9 +40,9 @@ func newMetrics(s *Server) *metrics {
 	return m
 }
 
-func (m *metrics) count(way access.Way, event service.Event, n int) {
+func (m *metrics) count(protocol access.Protocol, event service.Event, n int) {
 	if n > 0 {
-		m.certificates.WithLabelValues(string(way), string(event)).Add(float64(n))
+		m.certificates.WithLabelValues(string(protocol), string(event)).Add(float64(n))
 	}
 }
 
@@ -96,7 +96,7 @@ func (c pkiCollector) Collect(out chan<- prometheus.Metric) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), labels...)
 	}
 	unix := func(t time.Time) int64 { return max(t.Unix(), 0) }
-	report := c.s.examine(context.Background())
+	report := c.s.buildReport(context.Background())
 	gauge(storeUp, oneIf(report.StoreUp))
 	gauge(isReady, oneIf(report.Ready))
 	gauge(warnings, int64(len(report.Warnings)))

@@ -90,7 +90,7 @@ func TestMetricsCountAndMayBePrivate(t *testing.T) {
 
 	s.Do("GET", "/metrics", "").Want(t, http.StatusUnauthorized)
 	s.Do("GET", "/metrics", "", "Authorization", "Bearer "+station.token).Want(t, http.StatusForbidden)
-	reader := s.Add(access.Account{Name: "monitor", Rights: []access.Right{access.Read}})
+	reader := s.Add(access.Account{Name: "monitor", Permissions: []access.Permission{access.Read}})
 	a := s.Do("GET", "/metrics", "", "Authorization", "Bearer "+reader).Want(t, http.StatusOK,
 		`dlmscad_certificates_total{event="issued",way="est"} 1`, `dlmscad_certificates_total{event="existing",way="est"} 1`,
 		`dlmscad_requests_total{route="POST /.well-known/est/{template}/simpleenroll",status="200"} 2`)

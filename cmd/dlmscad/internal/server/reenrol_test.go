@@ -13,7 +13,7 @@ import (
 	"github.com/dlmsca/dlmsca/csr"
 )
 
-func (s *scene) reenrolByCertificate(label string, request *csr.Request) answer {
+func (s *scenario) reenrolByCertificate(label string, request *csr.Request) answer {
 	client := s.s.HTTP(s.meter.inTLS(s.held))
 	return s.s.DoWith(client, "POST", "/.well-known/est/"+label+"simplereenroll", base64.StdEncoding.EncodeToString(request.Raw()))
 }
@@ -25,7 +25,7 @@ func certificateIn(t *testing.T, a answer) *cert.Certificate {
 	return certificates[0]
 }
 
-func (s *scene) wantStatuses(want string) {
+func (s *scenario) wantStatuses(want string) {
 	s.Helper()
 	records, err := s.s.PKI.Find(s.Context(), ca.Selector{Title: &s.meter.title})
 	check(s, err)
@@ -39,7 +39,7 @@ func (s *scene) wantStatuses(want string) {
 }
 
 func TestARepeatedReenrolmentWithANewKeyGetsTheSameCertificate(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	rekeyed(s)
 	first := certificateIn(t, s.est("meter-tls", "simplereenroll", s.meter.csr))
 	again := certificateIn(t, s.est("meter-tls", "simplereenroll", s.meter.csr))
@@ -56,7 +56,7 @@ func TestARepeatedReenrolmentWithANewKeyGetsTheSameCertificate(t *testing.T) {
 func TestReenrolmentByCertificate(t *testing.T) {
 	account := everything("line3")
 	account.Templates = []string{"meter-tls", "meter-datasign"}
-	s := newScene(t, account)
+	s := newScenario(t, account)
 	certified(s)
 	next := deviceFor(t, s.meter.title)
 	neighbour := newDevice(t)
@@ -85,7 +85,7 @@ func TestReenrolmentByCertificate(t *testing.T) {
 }
 
 func TestACompromiseOfASupersededCertificateEndsItsKeysRenewals(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	certified(s)
 	first := ca.Selector{Serial: s.held.Serial()}
 	s.held = certificateIn(t, s.reenrolByCertificate("", s.meter.csr))

@@ -62,7 +62,7 @@ func TestSearchPagesThroughWhatTheAccountMaySee(t *testing.T) {
 		deviceFor(t, title).certify(t, s, "operator", ca.Request{}, "meter-datasign")
 	}
 	bound := s.Remote(s.Add(everything("line3")))
-	free := s.Remote(s.Add(access.Account{Name: "auditor", Rights: []access.Right{access.Read}}))
+	free := s.Remote(s.Add(access.Account{Name: "auditor", Permissions: []access.Permission{access.Read}}))
 	other, _ := systitle.ParsePrefix("4D4D4E")
 	for _, c := range []struct {
 		list iter.Seq2[ca.Record, error]

@@ -18,7 +18,7 @@ import (
 )
 
 func TestAnAccountLearnsNothingOfAnotherCAsCertificates(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	_, err := s.s.PKI.AddCA(t.Context(), "root", ca.NewCA{Name: "other", Key: ca.KeyOptions{NoPassphrase: true}})
 	check(t, err)
 	s.grant(t, issuer.from(everything("line3")))
@@ -51,8 +51,8 @@ func TestAnAccountLearnsNothingOfAnotherCAsCertificates(t *testing.T) {
 }
 
 func TestANewAccountDoesNotInheritCertificatesByItsName(t *testing.T) {
-	account := lack(access.Replace).from(everything("line3"))
-	s := newScene(t, account)
+	account := missingPermission(access.Replace).from(everything("line3"))
+	s := newScenario(t, account)
 	certified(s)
 	unfinished := newDevice(t)
 	unfinished.certify(t, s.s, "line3@api", ca.Request{Pending: true}, "meter-tls")
@@ -72,7 +72,7 @@ func TestANewAccountDoesNotInheritCertificatesByItsName(t *testing.T) {
 }
 
 func TestADryRunAndTheSameKeyOptionThroughTheAPI(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	certified(s)
 	renewByTLS(s).Want(t, http.StatusCreated)
 	client := s.s.Remote(s.token)
@@ -96,7 +96,7 @@ func TestADryRunAndTheSameKeyOptionThroughTheAPI(t *testing.T) {
 
 // A token that is sent without TLS must not work: the same request with TLS does.
 func TestARevocationInPlainHTTPChangesNothing(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	certified(s)
 	body := text(object{"targets": []object{{"serial": s.held.Serial()}}, "reason": "keyCompromise"})
 	conn, err := net.Dial("tcp", strings.TrimPrefix(s.s.URL, "https://"))

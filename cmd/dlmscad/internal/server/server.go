@@ -68,10 +68,10 @@ func New(ctx context.Context, opts Options) (_ *Server, err error) {
 	if err != nil {
 		return nil, err
 	}
-	secret := &passphrase{ask: opts.Passphrase}
-	defer secret.stopAsking()
+	passphrases := &passphraseCache{ask: opts.Passphrase}
+	defer passphrases.stopAsking()
 	pki, err := ca.Open(ctx, opts.Dir, ca.Options{
-		Online: true, Passphrase: secret.get, Wait: opts.Timeouts.Store, Now: opts.Now,
+		Online: true, Passphrase: passphrases.get, Wait: opts.Timeouts.Store, Now: opts.Now,
 		Warn: func(message string) { opts.Log.Warn(message) },
 	})
 	if err != nil {
@@ -80,7 +80,7 @@ func New(ctx context.Context, opts Options) (_ *Server, err error) {
 	s := &Server{opts: opts, publisher: publish.New(pki, time.Duration(opts.Config.CRLValidity), opts.Now, opts.Log)}
 	s.metrics = newMetrics(s)
 	s.service = &service.Service{PKI: pki, Accounts: access.NewTable(pki.Store(), opts.Now), Templates: offered, Now: opts.Now, Count: s.metrics.count}
-	s.identity, err = opts.Config.Identity(secret.get, opts.Now())
+	s.identity, err = opts.Config.Identity(passphrases.get, opts.Now())
 	if err == nil {
 		err = s.publisher.Start(ctx)
 	} else {
@@ -140,7 +140,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	defer cancel()
 	background.Go(func() { s.publisher.Run(ctx) })
 	background.Go(func() { s.probe(ctx) })
-	background.Go(func() { s.sweep(ctx) })
+	background.Go(func() { s.pruneUsedTokens(ctx) })
 
 	failed := make(chan error, 1)
 	go func() { failed <- server.ServeTLS(s.limit(listener), "", "") }()
@@ -185,9 +185,9 @@ func (s *Server) tlsConfig(*tls.ClientHelloInfo) (*tls.Config, error) {
 	}, nil
 }
 
-func (s *Server) sweep(ctx context.Context) {
+func (s *Server) pruneUsedTokens(ctx context.Context) {
 	for {
-		more, err := step.Sweep(ctx, s.service)
+		more, err := step.PruneUsedTokens(ctx, s.service)
 		if err != nil && ctx.Err() == nil {
 			s.opts.Log.Warn("used one-time tokens could not be cleared away", "error", err)
 		}
@@ -201,41 +201,4 @@ func (s *Server) sweep(ctx context.Context) {
 		case <-time.After(pause):
 		}
 	}
-}
-
-// A passphrase asks only during the start. A key that turns up later, after a
-// rollover, is tried with the last answer, since nobody is at the terminal.
-type passphrase struct {
-	mu      sync.Mutex
-	ask     func(key string) ([]byte, error)
-	answers map[string][]byte
-	last    []byte
-}
-
-func (p *passphrase) get(key string) ([]byte, error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if answer, ok := p.answers[key]; ok {
-		return answer, nil
-	}
-	if p.ask == nil {
-		if p.last == nil {
-			return nil, errors.New("the server was started without a passphrase: restart it with one")
-		}
-		return p.last, nil
-	}
-	answer, err := p.ask(key)
-	if err == nil {
-		if p.answers == nil {
-			p.answers = map[string][]byte{}
-		}
-		p.answers[key], p.last = answer, answer
-	}
-	return answer, err
-}
-
-func (p *passphrase) stopAsking() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.ask = nil
 }

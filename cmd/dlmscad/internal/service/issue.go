@@ -16,15 +16,15 @@ import (
 func (c Caller) Issue(ctx context.Context, request ca.Request) (*ca.Issued, error) {
 	issuers, err := c.issuers(ctx)
 	if err == nil {
-		err = c.admit(&request, issuers)
+		err = c.authorise(&request, issuers)
 	}
 	if err != nil {
-		return c.counted(nil, err)
+		return c.countResult(nil, err)
 	}
-	issued, err := c.service.PKI.Issue(c.acting(ctx, access.Replace), request)
+	issued, err := c.service.PKI.Issue(c.withActor(ctx, access.Replace), request)
 	refusal, _ := errors.AsType[*ca.Refusal](err)
 	c.redact(ctx, request, refusal)
-	return c.counted(issued, err)
+	return c.countResult(issued, err)
 }
 
 // IssueEach is [ca.PKI.IssueEach] within the caller's rights. It fills in the
@@ -34,23 +34,23 @@ func (c Caller) IssueEach(ctx context.Context, requests []ca.Request, outcomes [
 	if err != nil {
 		return err
 	}
-	var admitted []ca.Request
-	var places []int
+	var authorised []ca.Request
+	var indexes []int
 	for i, request := range requests {
 		if outcomes[i].Refusal == nil {
-			outcomes[i].Refusal, _ = errors.AsType[*ca.Refusal](c.admit(&request, issuers))
+			outcomes[i].Refusal, _ = errors.AsType[*ca.Refusal](c.authorise(&request, issuers))
 		}
 		if outcomes[i].Refusal == nil {
-			admitted, places = append(admitted, request), append(places, i)
+			authorised, indexes = append(authorised, request), append(indexes, i)
 		}
 	}
 	next := 0
-	for outcome, err := range c.service.PKI.IssueEach(c.acting(ctx, access.Replace), slices.Values(admitted), opts) {
+	for outcome, err := range c.service.PKI.IssueEach(c.withActor(ctx, access.Replace), slices.Values(authorised), opts) {
 		if err != nil {
 			return err
 		}
-		c.redact(ctx, admitted[next], outcome.Refusal)
-		outcomes[places[next]] = outcome
+		c.redact(ctx, authorised[next], outcome.Refusal)
+		outcomes[indexes[next]] = outcome
 		next++
 	}
 	if !opts.DryRun {
@@ -61,16 +61,16 @@ func (c Caller) IssueEach(ctx context.Context, requests []ca.Request, outcomes [
 	return nil
 }
 
-// admit checks a request against the rights, and binds it to what was checked.
+// authorise checks a request against the rights, and binds it to what was checked.
 // It fails with refusals alone.
-func (c Caller) admit(request *ca.Request, issuers []string) (err error) {
+func (c Caller) authorise(request *ca.Request, issuers []string) (err error) {
 	if _, err := c.Template(request.Template.Name()); err != nil {
 		return err
 	}
 	if request.Replace && !c.May(access.Replace) {
-		return c.Need(access.Replace)
+		return c.Require(access.Replace)
 	}
-	if request.CA, err = c.choose(request.CA, issuers); err != nil {
+	if request.CA, err = c.chooseCA(request.CA, issuers); err != nil {
 		return err
 	}
 	if request.Title == nil {
@@ -80,14 +80,14 @@ func (c Caller) admit(request *ca.Request, issuers []string) (err error) {
 		}
 		request.Title = &title
 	}
-	return c.needTitle(access.Issue, *request.Title)
+	return c.requireTitle(access.Issue, *request.Title)
 }
 
-func (c Caller) needTitle(right access.Right, title systitle.Title) error {
+func (c Caller) requireTitle(permission access.Permission, title systitle.Title) error {
 	if c.HasTitle(title) {
 		return nil
 	}
-	return c.Forbid("%s certificates for the title %v: its prefixes are %v", right, title, c.TitlePrefixes)
+	return c.Forbid("%s certificates for the title %v: its prefixes are %v", permission, title, c.TitlePrefixes)
 }
 
 // issuers returns the active CAs of an account that is bound to CAs.
@@ -107,8 +107,8 @@ func (c Caller) issuers(ctx context.Context) (names []string, err error) {
 	return names, err
 }
 
-// choose returns the CA that issues for the caller, or "" for the engine's choice.
-func (c Caller) choose(named string, issuers []string) (string, error) {
+// chooseCA returns the CA that issues for the caller, or "" for the engine's choice.
+func (c Caller) chooseCA(named string, issuers []string) (string, error) {
 	switch {
 	case c.HasCA(named):
 		return named, nil
@@ -130,7 +130,7 @@ func (c Caller) Chain(ctx context.Context, name string) ([]*cert.Certificate, er
 		if err != nil {
 			return nil, err
 		}
-		if name, err = c.choose("", issuers); err != nil {
+		if name, err = c.chooseCA("", issuers); err != nil {
 			return nil, err
 		}
 	}
@@ -139,26 +139,26 @@ func (c Caller) Chain(ctx context.Context, name string) ([]*cert.Certificate, er
 
 // Confirm is [ca.PKI.Confirm] within the caller's rights.
 func (c Caller) Confirm(ctx context.Context, certificate *cert.Certificate) (*ca.Issued, error) {
-	if err := c.Need(access.Issue); err != nil {
+	if err := c.Require(access.Issue); err != nil {
 		return nil, err
 	}
-	records, err := c.service.PKI.Find(c.scoped(ctx), ca.Selector{Certificate: certificate})
+	records, err := c.service.PKI.Find(c.withScope(ctx), ca.Selector{Certificate: certificate})
 	if err != nil {
 		return nil, c.explainNotFound(err)
 	}
-	if err := c.NeedOver(access.Issue, records[0]); err != nil {
+	if err := c.RequireFor(access.Issue, records[0]); err != nil {
 		return nil, err
 	}
-	issued, err := c.service.PKI.Confirm(c.acting(ctx, access.Replace), certificate)
+	issued, err := c.service.PKI.Confirm(c.withActor(ctx, access.Replace), certificate)
 	if err == nil {
-		c.service.Count(c.way, Revoked, len(issued.Replaced))
+		c.service.Count(c.protocol, Revoked, len(issued.Replaced))
 	}
 	return issued, err
 }
 
-func (c Caller) counted(issued *ca.Issued, err error) (*ca.Issued, error) {
+func (c Caller) countResult(issued *ca.Issued, err error) (*ca.Issued, error) {
 	refusal, _ := errors.AsType[*ca.Refusal](err)
-	if refusal != nil && refusal.Cause == ca.Ambiguous && c.way != access.API {
+	if refusal != nil && refusal.Cause == ca.Ambiguous && c.protocol != access.API {
 		refusal.Fix = "this client cannot name a CA, so its account must: dlmscad access add --ca NAME"
 	}
 	c.count(ca.Outcome{Issued: issued, Refusal: refusal})
@@ -168,12 +168,12 @@ func (c Caller) counted(issued *ca.Issued, err error) (*ca.Issued, error) {
 func (c Caller) count(outcome ca.Outcome) {
 	switch {
 	case outcome.Refusal != nil:
-		c.service.Count(c.way, Refused, 1)
+		c.service.Count(c.protocol, Refused, 1)
 	case outcome.Issued == nil:
 	case outcome.Issued.Existing:
-		c.service.Count(c.way, Existing, 1)
+		c.service.Count(c.protocol, Existing, 1)
 	default:
-		c.service.Count(c.way, Issued, 1)
-		c.service.Count(c.way, Revoked, len(outcome.Issued.Replaced))
+		c.service.Count(c.protocol, Issued, 1)
+		c.service.Count(c.protocol, Revoked, len(outcome.Issued.Replaced))
 	}
 }

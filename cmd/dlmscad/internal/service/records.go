@@ -11,32 +11,32 @@ import (
 
 // Revoke is [ca.PKI.Revoke] within the caller's rights.
 func (c Caller) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.RevokeOptions) ([]ca.Change, error) {
-	right, event := access.Revoke, Revoked
+	permission, event := access.Revoke, Revoked
 	if opts.Reason == cert.RemoveFromCRL {
-		right, event = access.Release, Released
+		permission, event = access.Release, Released
 	}
-	if err := c.needFor(right, selectors...); err != nil {
+	if err := c.requireForSelectors(permission, selectors...); err != nil {
 		return nil, err
 	}
-	changes, err := c.service.PKI.Revoke(c.acting(c.scoped(ctx), right), selectors, opts)
+	changes, err := c.service.PKI.Revoke(c.withActor(c.withScope(ctx), permission), selectors, opts)
 	for i, change := range changes {
 		changes[i].Certificate = nil
 		if change.Changed && change.PreviousReason == nil && !opts.DryRun {
-			c.service.Count(c.way, event, 1)
+			c.service.Count(c.protocol, event, 1)
 		}
 	}
 	return changes, c.explainNotFound(err)
 }
 
-// needFor refuses before the store is asked, so that the answer does not tell
+// requireForSelectors refuses before the store is asked, so that the answer does not tell
 // whether another's title has certificates.
-func (c Caller) needFor(right access.Right, selectors ...ca.Selector) error {
-	if err := c.Need(right); err != nil {
+func (c Caller) requireForSelectors(permission access.Permission, selectors ...ca.Selector) error {
+	if err := c.Require(permission); err != nil {
 		return err
 	}
 	for _, s := range selectors {
 		if s.Title != nil && !c.HasTitle(*s.Title) {
-			return c.needTitle(right, *s.Title)
+			return c.requireTitle(permission, *s.Title)
 		}
 	}
 	return nil
@@ -44,10 +44,10 @@ func (c Caller) needFor(right access.Right, selectors ...ca.Selector) error {
 
 // Find is [ca.PKI.Find] within the caller's rights.
 func (c Caller) Find(ctx context.Context, s ca.Selector) ([]ca.Record, error) {
-	if err := c.needFor(access.Read, s); err != nil {
+	if err := c.requireForSelectors(access.Read, s); err != nil {
 		return nil, err
 	}
-	records, err := c.service.PKI.Find(c.scoped(ctx), s)
+	records, err := c.service.PKI.Find(c.withScope(ctx), s)
 	return records, c.explainNotFound(err)
 }
 
@@ -58,7 +58,7 @@ const maxHidden = 50_000
 // Page returns up to q.Limit records that the caller may read. Unless next is
 // 0, the search goes on with that as q.After.
 func (c Caller) Page(ctx context.Context, q ca.Query) (records []ca.Record, next uint64, err error) {
-	if err := c.Need(access.Read); err != nil {
+	if err := c.Require(access.Read); err != nil {
 		return nil, 0, err
 	}
 	limit, hidden := q.Limit, 0
@@ -86,7 +86,7 @@ func (c Caller) Page(ctx context.Context, q ca.Query) (records []ca.Record, next
 // Status returns the CAs and, for a caller who sees all, how many certificates
 // each has in each state.
 func (c Caller) Status(ctx context.Context) (health *ca.Health, counts map[string]map[store.State]int, err error) {
-	if err := c.Need(access.Read); err != nil {
+	if err := c.Require(access.Read); err != nil {
 		return nil, nil, err
 	}
 	if health, err = c.service.PKI.Health(ctx, ca.HealthOptions{OnlyCAs: true}); err == nil && c.SeesAll() {

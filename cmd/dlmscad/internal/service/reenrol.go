@@ -25,30 +25,30 @@ func (c Caller) Reenrol(ctx context.Context, request ca.Request) (*ca.Issued, er
 	if err != nil {
 		return nil, err
 	}
-	if err := c.admit(&request, issuers); err != nil {
-		return c.counted(nil, err)
+	if err := c.authorise(&request, issuers); err != nil {
+		return c.countResult(nil, err)
 	}
 	key, err := provenKey(request.CSR)
 	if err != nil {
-		return c.counted(nil, err)
+		return c.countResult(nil, err)
 	}
-	held, err := c.service.PKI.Find(c.scoped(ctx), ca.Selector{Title: request.Title})
+	existing, err := c.service.PKI.Find(c.withScope(ctx), ca.Selector{Title: request.Title})
 	if refusal, _ := errors.AsType[*ca.Refusal](err); err != nil && refusal == nil {
 		return nil, err
 	}
-	held = ofTemplate(held, request.Template.Name())
-	if len(held) == 0 {
-		return c.counted(nil, refuse(ca.NotFound, "enrol first, with simpleenroll", "%v has no certificate of the template %q", *request.Title, request.Template.Name()))
+	existing = ofTemplate(existing, request.Template.Name())
+	if len(existing) == 0 {
+		return c.countResult(nil, refuse(ca.NotFound, "enrol first, with simpleenroll", "%v has no certificate of the template %q", *request.Title, request.Template.Name()))
 	}
-	repeated, err := c.service.recentRekey(ctx, held, key)
+	repeated, err := c.service.recentRekey(ctx, existing, key)
 	if err != nil {
 		return nil, err
 	}
 	// A client that logs in with the new certificate has evidently received it.
 	if repeated != nil && repeated.ID != c.holderID {
-		return c.counted(&ca.Issued{Record: *repeated, Existing: true}, nil)
+		return c.countResult(&ca.Issued{Record: *repeated, Existing: true}, nil)
 	}
-	for _, r := range slices.Backward(held) {
+	for _, r := range slices.Backward(existing) {
 		if certifies(r, key) {
 			return c.Renew(ctx, r)
 		}
@@ -82,12 +82,12 @@ func certifies(r ca.Record, key *keys.PublicKey) bool {
 // recentRekey returns the certificate that a re-enrolment with this new key got
 // a short while ago, or nil. held are a title's certificates, oldest first. For a
 // short-lived certificate, the window ends halfway through its life.
-func (s *Service) recentRekey(ctx context.Context, held []ca.Record, key *keys.PublicKey) (*ca.Record, error) {
-	first := slices.IndexFunc(held, func(r ca.Record) bool { return certifies(r, key) })
-	if first < 1 || first != len(held)-1 {
+func (s *Service) recentRekey(ctx context.Context, existing []ca.Record, key *keys.PublicKey) (*ca.Record, error) {
+	first := slices.IndexFunc(existing, func(r ca.Record) bool { return certifies(r, key) })
+	if first < 1 || first != len(existing)-1 {
 		return nil, nil
 	}
-	r := &held[first]
+	r := &existing[first]
 	if r.Status != ca.Valid || r.RevokedCA != "" {
 		return nil, nil
 	}
@@ -105,13 +105,13 @@ func (s *Service) recentRekey(ctx context.Context, held []ca.Record, key *keys.P
 	return r, nil
 }
 
-// ReenrolHolder is [Caller.Reenrol] for a client that has logged in with the
+// ReenrolByCertificate is [Caller.Reenrol] for a client that has logged in with the
 // certificate that it renews or replaces (RFC 7030 3.3.2). The template may be
 // "". It also returns the account under which the client acts, if there is one.
-func (s *Service) ReenrolHolder(ctx context.Context, certificate *cert.Certificate, template string, request *csr.Request) (*ca.Issued, string, error) {
-	caller, held, err := s.Holder(ctx, certificate)
+func (s *Service) ReenrolByCertificate(ctx context.Context, certificate *cert.Certificate, template string, request *csr.Request) (*ca.Issued, string, error) {
+	caller, existing, err := s.LoginByCertificate(ctx, certificate)
 	if errors.Is(err, access.ErrCredentials) {
-		if issued := s.lostRekeyAnswer(ctx, certificate, request); issued != nil {
+		if issued := s.repeatedRekey(ctx, certificate, request); issued != nil {
 			s.Count(access.MutualTLS, Existing, 1)
 			return issued, "", nil
 		}
@@ -119,31 +119,31 @@ func (s *Service) ReenrolHolder(ctx context.Context, certificate *cert.Certifica
 	if err != nil {
 		return nil, "", err
 	}
-	issued, err := caller.reenrolOwn(ctx, held, template, request)
+	issued, err := caller.reenrolOwn(ctx, existing, template, request)
 	return issued, caller.Name, err
 }
 
-func (c Caller) reenrolOwn(ctx context.Context, held ca.Record, template string, request *csr.Request) (*ca.Issued, error) {
-	if template != "" && template != held.Template {
-		return c.counted(nil, refuse(ca.Forbidden, "use the label "+held.Template+", or a token",
-			"certificate %v can re-enrol only for its own template, not for %.80q", held.Serial, template))
+func (c Caller) reenrolOwn(ctx context.Context, existing ca.Record, template string, request *csr.Request) (*ca.Issued, error) {
+	if template != "" && template != existing.Template {
+		return c.countResult(nil, refuse(ca.Forbidden, "use the label "+existing.Template+", or a token",
+			"certificate %v can re-enrol only for its own template, not for %.80q", existing.Serial, template))
 	}
-	if title, err := request.Title(); err != nil || held.Title == nil || title != *held.Title {
-		return c.counted(nil, refuse(ca.Forbidden, "the CSR must have the certificate's subject (RFC 7030 4.2.2)",
-			"certificate %v can re-enrol only for its own system title", held.Serial))
+	if title, err := request.Title(); err != nil || existing.Title == nil || title != *existing.Title {
+		return c.countResult(nil, refuse(ca.Forbidden, "the CSR must have the certificate's subject (RFC 7030 4.2.2)",
+			"certificate %v can re-enrol only for its own system title", existing.Serial))
 	}
-	offered, err := c.Template(held.Template)
+	offered, err := c.Template(existing.Template)
 	if err != nil {
-		return c.counted(nil, err)
+		return c.countResult(nil, err)
 	}
-	return c.Reenrol(ctx, ca.Request{CSR: request, Template: offered, Title: held.Title})
+	return c.Reenrol(ctx, ca.Request{CSR: request, Template: offered, Title: existing.Title})
 }
 
-// lostRekeyAnswer serves a client that repeats a re-enrolment with a new key. Its
+// repeatedRekey serves a client that repeats a re-enrolment with a new key. Its
 // old certificate is superseded by then, and without this it could never get the
 // new one. Nothing is issued, and the answer is a certificate for a key that the
 // client holds. It returns nil for any other request.
-func (s *Service) lostRekeyAnswer(ctx context.Context, certificate *cert.Certificate, request *csr.Request) *ca.Issued {
+func (s *Service) repeatedRekey(ctx context.Context, certificate *cert.Certificate, request *csr.Request) *ca.Issued {
 	records, err := s.PKI.Find(ctx, ca.Selector{Certificate: certificate})
 	if err != nil {
 		return nil
@@ -156,11 +156,11 @@ func (s *Service) lostRekeyAnswer(ctx context.Context, certificate *cert.Certifi
 	if err != nil {
 		return nil
 	}
-	held, err := s.PKI.Find(ctx, ca.Selector{Title: old.Title})
+	existing, err := s.PKI.Find(ctx, ca.Selector{Title: old.Title})
 	if err != nil {
 		return nil
 	}
-	successor, _ := s.recentRekey(ctx, ofTemplate(held, old.Template), key) // nil after an error
+	successor, _ := s.recentRekey(ctx, ofTemplate(existing, old.Template), key) // nil after an error
 	if successor == nil {
 		return nil
 	}

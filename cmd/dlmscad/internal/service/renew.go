@@ -2,14 +2,9 @@ package service
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"slices"
 
 	"github.com/dlmsca/dlmsca/ca"
-	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
-	"github.com/dlmsca/dlmsca/store"
 )
 
 // MaxPerKeyAndDay bounds the certificates of one key, since each renewal is a
@@ -19,11 +14,11 @@ const MaxPerKeyAndDay = 10
 // Renew is [ca.PKI.Renew] within the caller's rights, under the template as the
 // server has it now.
 func (c Caller) Renew(ctx context.Context, r ca.Record) (*ca.Issued, error) {
-	return c.counted(c.renew(ctx, r))
+	return c.countResult(c.renew(ctx, r))
 }
 
 func (c Caller) renew(ctx context.Context, r ca.Record) (*ca.Issued, error) {
-	if err := c.NeedOver(access.Issue, r); err != nil {
+	if err := c.RequireFor(access.Issue, r); err != nil {
 		return nil, err
 	}
 	template, err := c.Template(r.Template)
@@ -31,72 +26,5 @@ func (c Caller) renew(ctx context.Context, r ca.Record) (*ca.Issued, error) {
 		return nil, err
 	}
 	opts := ca.RenewOptions{Template: template, MaxPerDay: MaxPerKeyAndDay}
-	return c.service.PKI.Renew(c.acting(ctx, access.Replace), ca.Selector{Serial: r.Serial, CA: r.CA}, opts)
-}
-
-// Holder returns the record of a certificate whose key has signed a TLS
-// handshake, and the account that asked for it. The holder acts within that
-// account's rights as they are now, so withdrawing it ends the renewals too.
-func (s *Service) Holder(ctx context.Context, certificate *cert.Certificate) (Caller, ca.Record, error) {
-	r, err := s.Standing(ctx, certificate)
-	if err != nil {
-		return Caller{}, ca.Record{}, err
-	} else if r == nil {
-		return Caller{}, ca.Record{}, fmt.Errorf("the client's certificate is not from this PKI: %w", access.ErrCredentials)
-	}
-	purposes, _ := certificate.Extensions().ExtendedKeyUsage()
-	if access.IsCA(*r) || !certificate.KeyUsage().Has(cert.DigitalSignature) || purposes != nil && !slices.Contains(purposes, cert.OIDClientAuth()) {
-		return Caller{}, *r, refuse(ca.Forbidden, "renew it through EST's simplereenroll, with a token",
-			"certificate %v is not for signing as a client: its key usage is %v", r.Serial, certificate.KeyUsage())
-	}
-	var history []*store.Entry
-	if err := s.PKI.Store().View(ctx, func(tx *store.Tx) (err error) {
-		history, err = tx.History(r.ID)
-		return err
-	}); err != nil {
-		return Caller{}, *r, err
-	}
-	account, err := s.Accounts.Account(ctx, access.NameOf(history[0].Actor))
-	if errors.Is(err, access.ErrCredentials) || err == nil && !account.Requested(r.ID, history[0].Actor) {
-		err = refuse(ca.Forbidden, "use a token, or dlmsca on the PKI's folder", "certificate %v was not issued to an account that the server has now", r.Serial)
-	}
-	caller := s.As(account, access.MutualTLS)
-	caller.holderID = r.ID
-	return caller, *r, err
-}
-
-// Standing judges a certificate that is shown as a credential. It returns nil
-// for a stranger's, and refuses one of ours that would not validate.
-func (s *Service) Standing(ctx context.Context, certificate *cert.Certificate) (*ca.Record, error) {
-	records, err := s.PKI.Find(ctx, ca.Selector{Certificate: certificate})
-	if refusal, ok := errors.AsType[*ca.Refusal](err); ok && refusal.Cause == ca.NotFound {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
-	}
-	switch r := records[0]; {
-	case r.Status != ca.Valid:
-		return nil, fmt.Errorf("certificate %v is %s: %w", r.Serial, r.Status, access.ErrCredentials)
-	case r.RevokedCA != "":
-		return nil, fmt.Errorf("certificate %v is under the revoked or held CA %q: %w", r.Serial, r.RevokedCA, access.ErrCredentials)
-	}
-	return &records[0], s.checkKeyIsSecret(ctx, certificate)
-}
-
-// checkKeyIsSecret refuses a key that another of its certificates says is
-// compromised. Its thief may have renewed before the theft was known.
-func (s *Service) checkKeyIsSecret(ctx context.Context, certificate *cert.Certificate) error {
-	key, err := certificate.PublicKey()
-	if err != nil {
-		return fmt.Errorf("%w: %w", err, access.ErrCredentials)
-	}
-	return s.PKI.Store().View(ctx, func(tx *store.Tx) error {
-		byKey, err := tx.ByKeys(key.Fingerprint())
-		for _, other := range byKey[key.Fingerprint()] {
-			if reason := other.Revocation.Reason; other.State == store.Revoked && (reason == cert.KeyCompromise || reason == cert.CACompromise) {
-				return fmt.Errorf("certificate %v has the same key as %v, which is revoked as compromised: %w", certificate.Serial(), other.Serial, access.ErrCredentials)
-			}
-		}
-		return err
-	})
+	return c.service.PKI.Renew(c.withActor(ctx, access.Replace), ca.Selector{Serial: r.Serial, CA: r.CA}, opts)
 }

@@ -10,9 +10,9 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// scoped makes the certificates outside the caller's titles and CAs unknown to
+// withScope makes the certificates outside the caller's titles and CAs unknown to
 // the engine, so that no answer tells them from those that do not exist.
-func (c Caller) scoped(ctx context.Context) context.Context {
+func (c Caller) withScope(ctx context.Context) context.Context {
 	if !c.IsScoped() {
 		return ctx
 	}
@@ -40,7 +40,7 @@ func (c Caller) redact(ctx context.Context, request ca.Request, refusal *ca.Refu
 		if r.HasTitle {
 			record.Title = &r.Title
 		}
-		return !c.Reaches(record) && strings.Contains(refusal.Error(), r.Serial.String())
+		return !c.Covers(record) && strings.Contains(refusal.Error(), r.Serial.String())
 	})
 	if err != nil || namesHidden {
 		refusal.Err = errors.New("the request conflicts with a certificate outside the account's titles or CAs")

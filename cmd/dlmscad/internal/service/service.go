@@ -23,7 +23,7 @@ type Service struct {
 	Templates map[string]*templates.Template
 	Now       func() time.Time
 	// Count is told of certificates that were handed out or changed.
-	Count func(way access.Way, event Event, n int)
+	Count func(protocol access.Protocol, event Event, n int)
 }
 
 // An Event is what became of a request or a certificate.
@@ -42,24 +42,24 @@ const (
 type Caller struct {
 	*access.Account
 	service  *Service
-	way      access.Way
+	protocol access.Protocol
 	holderID uint64 // of the certificate that the client has logged in with, if any
 }
 
 // As returns the service as an account may use it.
-func (s *Service) As(account *access.Account, way access.Way) Caller {
-	return Caller{Account: account, service: s, way: way}
+func (s *Service) As(account *access.Account, protocol access.Protocol) Caller {
+	return Caller{Account: account, service: s, protocol: protocol}
 }
 
-// acting names the caller in the log, and subjects whatever a call withdraws to
+// withActor names the caller in the log, and subjects whatever a call withdraws to
 // the right that is needed for it.
-func (c Caller) acting(ctx context.Context, needed access.Right) context.Context {
-	return ca.WithGuard(ca.WithActor(ctx, c.Actor(c.way)), func(w ca.Withdrawal) *ca.Refusal {
-		right := needed
+func (c Caller) withActor(ctx context.Context, needed access.Permission) context.Context {
+	return ca.WithGuard(ca.WithActor(ctx, c.Actor(c.protocol)), func(w ca.Withdrawal) *ca.Refusal {
+		permission := needed
 		if w.Status == ca.Pending && c.Requested(w.ID, w.Requester) {
-			right = access.Issue // a station may start over with its own unfinished meter
+			permission = access.Issue // a station may start over with its own unfinished meter
 		}
-		refusal, _ := errors.AsType[*ca.Refusal](c.NeedOver(right, w.Record))
+		refusal, _ := errors.AsType[*ca.Refusal](c.RequireFor(permission, w.Record))
 		return refusal
 	})
 }
@@ -73,13 +73,13 @@ func (c Caller) Offered() (offered []*templates.Template) {
 }
 
 // TemplatesOf returns the templates that an account's rights reach, by name.
-func (s *Service) TemplatesOf(account *access.Account) (reached []*templates.Template) {
+func (s *Service) TemplatesOf(account *access.Account) (covered []*templates.Template) {
 	for _, name := range slices.Sorted(maps.Keys(s.Templates)) {
 		if account.HasTemplate(name) {
-			reached = append(reached, s.Templates[name])
+			covered = append(covered, s.Templates[name])
 		}
 	}
-	return reached
+	return covered
 }
 
 // Template returns a template from which the caller may issue. The name is a
@@ -88,23 +88,23 @@ func (c Caller) Template(name string) (*templates.Template, error) {
 	t := c.service.Templates[name]
 	switch {
 	case !c.May(access.Issue):
-		return nil, c.Need(access.Issue)
+		return nil, c.Require(access.Issue)
 	case name == "":
-		return nil, refuse(ca.BadRequest, c.choices(), "the request names no template")
+		return nil, refuse(ca.BadRequest, c.templatesHint(), "the request names no template")
 	case t == nil && slices.Contains(templates.Names(), name):
 		return nil, refuse(ca.Forbidden, "use dlmsca on the PKI's folder", "a CA's certificate is never issued online")
 	case !c.HasTemplate(name):
 		refusal := c.Forbid("use the template %.80q", name)
-		refusal.Fix = c.choices()
+		refusal.Fix = c.templatesHint()
 		return nil, refusal
 	case t == nil:
-		return nil, refuse(ca.NotFound, "a file in server/templates is offered from the server's next start; "+c.choices(),
+		return nil, refuse(ca.NotFound, "a file in server/templates is offered from the server's next start; "+c.templatesHint(),
 			"the server has no template %.80q", name)
 	}
 	return t, nil
 }
 
-func (c Caller) choices() string {
+func (c Caller) templatesHint() string {
 	var names []string
 	for _, t := range c.Offered() {
 		names = append(names, t.Name())

@@ -20,10 +20,10 @@ import (
 // A call is one request, and the signing service of its authority. smallstep
 // gets that far only with credentials that it has verified.
 type call struct {
-	ctx     context.Context // smallstep passes none on
-	service *service.Service
-	visit   *web.Visit
-	caller  service.Caller
+	ctx        context.Context // smallstep passes none on
+	service    *service.Service
+	requestLog *web.RequestLog
+	caller     service.Caller
 
 	token  *token    // or else:
 	holder ca.Record // the certificate in TLS
@@ -32,13 +32,13 @@ type call struct {
 func (c *call) CreateCertificate(req *apiv1.CreateCertificateRequest) (*apiv1.CreateCertificateResponse, error) {
 	chain, err := c.chainOf(c.sign(req.CSR.Raw))
 	if err != nil {
-		return nil, failure{err}
+		return nil, renderedError{err}
 	}
 	return &apiv1.CreateCertificateResponse{Certificate: chain[0], CertificateChain: chain[1:]}, nil
 }
 
 func (c *call) sign(der []byte) (_ *ca.Issued, err error) {
-	only, err := c.verified()
+	onlyTitle, err := c.acceptCredentials()
 	if err != nil {
 		return nil, err
 	}
@@ -48,8 +48,8 @@ func (c *call) sign(der []byte) (_ *ca.Issued, err error) {
 	if err != nil {
 		return nil, web.Malformed("the subject must be a system title: %v", err)
 	}
-	if only != nil && *only != title {
-		return nil, c.caller.Forbid("let the certificate of %v ask for the title %v", *only, title)
+	if onlyTitle != nil && *onlyTitle != title {
+		return nil, c.caller.Forbid("let the certificate of %v ask for the title %v", *onlyTitle, title)
 	}
 	request := ca.Request{Title: &title}
 	if request.Template, err = c.caller.Template(c.token.template); err != nil {
@@ -62,23 +62,23 @@ func (c *call) sign(der []byte) (_ *ca.Issued, err error) {
 }
 
 func (c *call) RenewCertificate(*apiv1.RenewCertificateRequest) (*apiv1.RenewCertificateResponse, error) {
-	c.visit.Account = c.caller.Name
+	c.requestLog.Account = c.caller.Name
 	chain, err := c.chainOf(c.caller.Renew(c.ctx, c.holder))
 	if err != nil {
-		return nil, failure{err}
+		return nil, renderedError{err}
 	}
 	return &apiv1.RenewCertificateResponse{Certificate: chain[0], CertificateChain: chain[1:]}, nil
 }
 
 func (c *call) RevokeCertificate(req *apiv1.RevokeCertificateRequest) (*apiv1.RevokeCertificateResponse, error) {
 	if err := c.revoke(req.SerialNumber, cert.Reason(req.ReasonCode)); err != nil {
-		return nil, failure{err}
+		return nil, renderedError{err}
 	}
 	return &apiv1.RevokeCertificateResponse{}, nil
 }
 
 func (c *call) revoke(decimal string, reason cert.Reason) error {
-	only, err := c.verified()
+	onlyTitle, err := c.acceptCredentials()
 	if err != nil {
 		return err
 	}
@@ -87,18 +87,18 @@ func (c *call) revoke(decimal string, reason cert.Reason) error {
 	if selector.Serial, err = cert.ParseSerial(number.Text(16)); err != nil {
 		return web.Malformed("%v", err)
 	}
-	if only != nil {
+	if onlyTitle != nil {
 		records, err := c.service.PKI.Find(ca.WithScope(c.ctx, c.caller.InScope), selector)
 		if err != nil {
 			return err
 		}
-		if title := records[0].Title; title == nil || *title != *only {
-			return c.caller.Forbid("let the certificate of %v revoke another's", *only)
+		if title := records[0].Title; title == nil || *title != *onlyTitle {
+			return c.caller.Forbid("let the certificate of %v revoke another's", *onlyTitle)
 		}
 	}
 	changes, err := c.caller.Revoke(c.ctx, []ca.Selector{selector}, ca.RevokeOptions{Reason: reason})
 	for _, change := range changes {
-		c.visit.Warnings = append(c.visit.Warnings, change.Warnings...)
+		c.requestLog.Warnings = append(c.requestLog.Warnings, change.Warnings...)
 	}
 	return err
 }
@@ -108,16 +108,16 @@ func (c *call) chainOf(issued *ca.Issued, err error) (chain []*x509.Certificate,
 	if err != nil {
 		return nil, err
 	}
-	c.visit.Warnings = issued.Warnings
-	above, err := c.service.PKI.Chain(c.ctx, issued.CA)
+	c.requestLog.Warnings = issued.Warnings
+	issuers, err := c.service.PKI.Chain(c.ctx, issued.CA)
 	if err != nil {
 		return nil, err
 	}
-	for i, link := range append([]*cert.Certificate{issued.Certificate}, above...) {
-		if i > 1 && link.Subject().Equal(link.Issuer()) {
+	for i, certificate := range append([]*cert.Certificate{issued.Certificate}, issuers...) {
+		if i > 1 && certificate.Subject().Equal(certificate.Issuer()) {
 			break
 		}
-		parsed, err := x509.ParseCertificate(link.Raw())
+		parsed, err := x509.ParseCertificate(certificate.Raw())
 		if err != nil {
 			return nil, &ca.Refusal{Cause: ca.BadRequest, Fix: "send the same request through EST or the JSON API",
 				Err: fmt.Errorf("certificate %v is on record, but the step client could not read it: %w", issued.Serial, err)}

@@ -48,14 +48,14 @@ func provisionerOf(account *access.Account, template string) (provisioner.Interf
 }
 
 // list returns the provisioners of the accounts that have any. It is public.
-func (f *front) list(r *http.Request) (list provisioner.List, err error) {
-	accounts, err := f.service.Accounts.List(r.Context())
+func (h *handler) list(r *http.Request) (list provisioner.List, err error) {
+	accounts, err := h.service.Accounts.List(r.Context())
 	list = provisioner.List{}
 	for _, account := range accounts {
-		if account.JWK == nil && account.X5CRoots == "" || account.ExpiredAt(f.service.Now()) {
+		if account.JWK == nil && account.X5CRoots == "" || account.ExpiredAt(h.service.Now()) {
 			continue
 		}
-		for _, t := range f.service.TemplatesOf(account) {
+		for _, t := range h.service.TemplatesOf(account) {
 			p, err := provisionerOf(account, t.Name())
 			if err != nil {
 				return nil, err
@@ -66,8 +66,8 @@ func (f *front) list(r *http.Request) (list provisioner.List, err error) {
 	return list, err
 }
 
-func (f *front) provisioners(w http.ResponseWriter, r *http.Request) {
-	list, err := f.list(r)
+func (h *handler) provisioners(w http.ResponseWriter, r *http.Request) {
+	list, err := h.list(r)
 	if err != nil {
 		fail(w, r, err)
 		return
@@ -75,8 +75,8 @@ func (f *front) provisioners(w http.ResponseWriter, r *http.Request) {
 	web.WriteJSON(w, r, http.StatusOK, &api.ProvisionersResponse{Provisioners: list})
 }
 
-func (f *front) encryptedKey(w http.ResponseWriter, r *http.Request) {
-	list, err := f.list(r)
+func (h *handler) encryptedKey(w http.ResponseWriter, r *http.Request) {
+	list, err := h.list(r)
 	for _, p := range list {
 		if kid, key, ok := p.GetEncryptedKey(); ok && kid == r.PathValue("kid") {
 			web.WriteJSON(w, r, http.StatusOK, api.ProvisionerKeyResponse{Key: key})

@@ -35,7 +35,7 @@ import (
 
 const maxBody = 64 << 10
 
-type front struct {
+type handler struct {
 	service *service.Service
 	hosts   []string
 	anchor  *x509.Certificate // of HTTPS, which is what step calls the root
@@ -43,18 +43,18 @@ type front struct {
 
 // Mount adds the routes that the step client uses to a mux.
 func Mount(mux *http.ServeMux, s *service.Service, hosts []string, anchor *x509.Certificate) {
-	f := &front{s, hosts, anchor}
+	h := &handler{s, hosts, anchor}
 	for _, base := range []string{"", "/1.0"} {
 		mux.HandleFunc("GET "+base+"/health", api.Health)
-		mux.Handle("GET "+base+"/version", f.public(api.Version))
-		mux.Handle("GET "+base+"/roots", f.public(api.Roots))
-		mux.Handle("GET "+base+"/roots.pem", f.public(api.RootsPEM))
-		mux.HandleFunc("GET "+base+"/root/{sha}", f.root)
-		mux.HandleFunc("GET "+base+"/provisioners", f.provisioners)
-		mux.HandleFunc("GET "+base+"/provisioners/{kid}/encrypted-key", f.encryptedKey)
-		mux.Handle("POST "+base+"/sign", f.guarded(api.Sign))
-		mux.Handle("POST "+base+"/renew", f.guarded(api.Renew))
-		mux.Handle("POST "+base+"/revoke", f.guarded(api.Revoke))
+		mux.Handle("GET "+base+"/version", h.public(api.Version))
+		mux.Handle("GET "+base+"/roots", h.public(api.Roots))
+		mux.Handle("GET "+base+"/roots.pem", h.public(api.RootsPEM))
+		mux.HandleFunc("GET "+base+"/root/{sha}", h.root)
+		mux.HandleFunc("GET "+base+"/provisioners", h.provisioners)
+		mux.HandleFunc("GET "+base+"/provisioners/{kid}/encrypted-key", h.encryptedKey)
+		mux.Handle("POST "+base+"/sign", h.authenticated(api.Sign))
+		mux.Handle("POST "+base+"/renew", h.authenticated(api.Renew))
+		mux.Handle("POST "+base+"/revoke", h.authenticated(api.Revoke))
 		mux.HandleFunc("POST "+base+"/rekey", func(w http.ResponseWriter, r *http.Request) {
 			fail(w, r, &web.Problem{Status: http.StatusNotImplemented, Cause: wire.NoRoute,
 				Message: "a new key replaces a certificate, which step cannot ask for: use dlmsca issue --replace, or EST"})
@@ -62,28 +62,28 @@ func Mount(mux *http.ServeMux, s *service.Service, hosts []string, anchor *x509.
 	}
 }
 
-func (f *front) root(w http.ResponseWriter, r *http.Request) {
-	sum := sha256.Sum256(f.anchor.Raw)
+func (h *handler) root(w http.ResponseWriter, r *http.Request) {
+	sum := sha256.Sum256(h.anchor.Raw)
 	if !strings.EqualFold(strings.ReplaceAll(r.PathValue("sha"), "-", ""), hex.EncodeToString(sum[:])) {
 		fail(w, r, &web.Problem{Status: http.StatusNotFound, Cause: wire.NoRoute, Message: "that is not the fingerprint of this server's ca.pem"})
 		return
 	}
-	web.WriteJSON(w, r, http.StatusOK, api.RootResponse{RootPEM: api.NewCertificate(f.anchor)})
+	web.WriteJSON(w, r, http.StatusOK, api.RootResponse{RootPEM: api.NewCertificate(h.anchor)})
 }
 
-func (f *front) public(next http.HandlerFunc) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) { f.serve(w, r, &call{}, next) }
+func (h *handler) public(next http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) { h.serve(w, r, &call{}, next) }
 }
 
-// guarded finds out whose request it is, and then hands it to smallstep.
-func (f *front) guarded(next http.HandlerFunc) http.HandlerFunc {
+// authenticated finds out whose request it is, and then hands it to smallstep.
+func (h *handler) authenticated(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		w = &loginWatcher{ResponseWriter: w, r: r, accounts: f.service.Accounts}
-		c := &call{ctx: r.Context(), service: f.service, visit: web.VisitOf(r)}
+		w = &loginWatcher{ResponseWriter: w, r: r, accounts: h.service.Accounts}
+		c := &call{ctx: r.Context(), service: h.service, requestLog: web.LogOf(r)}
 		if err := c.identify(r); err != nil {
 			fail(w, r, err)
 		} else {
-			f.serve(w, r, c, next)
+			h.serve(w, r, c, next)
 		}
 	}
 }
@@ -145,11 +145,11 @@ func (c *call) identify(r *http.Request) error {
 	if err != nil {
 		return fmt.Errorf("the client's certificate: %w", access.ErrCredentials)
 	}
-	c.caller, c.holder, err = c.service.Holder(c.ctx, peer)
+	c.caller, c.holder, err = c.service.LoginByCertificate(c.ctx, peer)
 	return err
 }
 
-func (f *front) serve(w http.ResponseWriter, r *http.Request, c *call, next http.HandlerFunc) {
+func (h *handler) serve(w http.ResponseWriter, r *http.Request, c *call, next http.HandlerFunc) {
 	// A token is used up once its signature is checked: see [call.verified].
 	// That also makes the authority's own check of its start time needless.
 	settings := &config.AuthConfig{DisableIssuedAtCheck: true}
@@ -157,29 +157,29 @@ func (f *front) serve(w http.ResponseWriter, r *http.Request, c *call, next http
 		settings.Provisioners = provisioner.List{c.token.provisioner}
 	}
 	a, err := authority.NewEmbedded(
-		authority.WithConfig(&config.Config{DNSNames: f.hosts, AuthorityConfig: settings}), authority.WithQuietInit(),
-		authority.WithX509RootCerts(f.anchor), authority.WithX509CAService(c), authority.WithDatabase(noDatabase{}))
+		authority.WithConfig(&config.Config{DNSNames: h.hosts, AuthorityConfig: settings}), authority.WithQuietInit(),
+		authority.WithX509RootCerts(h.anchor), authority.WithX509CAService(c), authority.WithDatabase(noDatabase{}))
 	if err != nil {
 		fail(w, r, err)
 		return
 	}
 	ctx := authority.NewContext(authority.NewContextWithSkipTokenReuse(r.Context()), a)
 	next(w, r.WithContext(steplog.WithErrorLogger(ctx, func(_ http.ResponseWriter, r *http.Request, err error) {
-		if theirs, ok := errors.AsType[*errs.Error](err); ok && theirs.Status == http.StatusUnauthorized {
+		if stepError, ok := errors.AsType[*errs.Error](err); ok && stepError.Status == http.StatusUnauthorized {
 			err = fmt.Errorf("%w: %w", access.ErrCredentials, err)
 		}
-		web.VisitOf(r).Err = err
+		web.LogOf(r).Err = err
 	})))
 }
 
-// A failure passes through smallstep's wrapping, which would turn it into a
+// A renderedError passes through smallstep's wrapping, which would turn it into a
 // bare 500, and then writes its own answer.
-type failure struct{ error }
+type renderedError struct{ error }
 
-func (f failure) Unwrap() error                                 { return f.error }
-func (f failure) Render(w http.ResponseWriter, r *http.Request) { fail(w, r, f.error) }
+func (e renderedError) Unwrap() error                                 { return e.error }
+func (e renderedError) Render(w http.ResponseWriter, r *http.Request) { fail(w, r, e.error) }
 
 func fail(w http.ResponseWriter, r *http.Request, err error) {
 	status, e := web.Explain(w, r, err)
-	web.WriteJSON(w, r, status, errs.ErrorResponse{Status: status, Message: web.Sentence(e)})
+	web.WriteJSON(w, r, status, errs.ErrorResponse{Status: status, Message: web.TextWithHint(e)})
 }

@@ -57,23 +57,23 @@ func (c *call) identifyToken(text string) (err error) {
 	return nil
 }
 
-// verified does what remains once smallstep has accepted the credentials. It
+// acceptCredentials does what remains once smallstep has accepted the credentials. It
 // returns the one title for which they may act, if they are a device's own.
 //
 // smallstep itself would use a token up before it checks the signature, which
 // lets strangers write to the store.
-func (c *call) verified() (only *systitle.Title, err error) {
-	c.visit.Account = c.caller.Name
+func (c *call) acceptCredentials() (onlyTitle *systitle.Title, err error) {
+	c.requestLog.Account = c.caller.Name
 	if c.token == nil {
 		return nil, nil
 	}
 	if c.caller.X5CRoots != "" {
-		if only, err = c.checkX5C(); err != nil {
+		if onlyTitle, err = c.checkX5C(); err != nil {
 			return nil, err
 		}
 	}
 	name := fmt.Sprintf("%s %x", expiryKey(c.token.claims.Expiry.Time()), sha256.Sum256([]byte(c.caller.Name+" "+c.token.claims.ID)))
-	return only, c.service.PKI.Store().Update(c.ctx, func(tx *store.Tx) error {
+	return onlyTitle, c.service.PKI.Store().Update(c.ctx, func(tx *store.Tx) error {
 		if _, err := tx.Value(usedSpace, name); err == nil {
 			return fmt.Errorf("the one-time token has been used: %w", access.ErrCredentials)
 		}
@@ -85,37 +85,37 @@ func expiryKey(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
 // checkX5C adds what smallstep leaves out: that none of the chain is revoked in
 // this PKI, and that one meter's certificate does not speak for every meter.
-func (c *call) checkX5C() (only *systitle.Title, err error) {
+func (c *call) checkX5C() (onlyTitle *systitle.Title, err error) {
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM([]byte(c.caller.X5CRoots))
 	chains, err := c.token.jwt.Headers[0].Certificates(x509.VerifyOptions{Roots: roots, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}})
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", err, access.ErrCredentials)
 	}
-	for i, link := range chains[0] {
-		parsed, err := cert.Parse(link.Raw)
+	for i, certificate := range chains[0] {
+		parsed, err := cert.Parse(certificate.Raw)
 		if err != nil {
 			return nil, fmt.Errorf("%w: %w", err, access.ErrCredentials)
 		}
-		if _, err := c.service.Standing(c.ctx, parsed); err != nil {
+		if _, err := c.service.CheckCredential(c.ctx, parsed); err != nil {
 			return nil, err
 		}
 		if title, err := parsed.Title(); i == 0 && err == nil {
-			only = &title
+			onlyTitle = &title
 		}
 	}
-	return only, nil
+	return onlyTitle, nil
 }
 
-// Sweep forgets some thousand used tokens that have expired, and reports
+// PruneUsedTokens forgets some thousand used tokens that have expired, and reports
 // whether there may be more.
-func Sweep(ctx context.Context, s *service.Service) (more bool, err error) {
-	const atOnce = 4096
+func PruneUsedTokens(ctx context.Context, s *service.Service) (more bool, err error) {
+	const maxPerCall = 4096
 	var names []string
 	before, errEnough := expiryKey(s.Now().Add(-keepExpired)), errors.New("enough")
 	err = s.PKI.Store().View(ctx, func(tx *store.Tx) error {
 		return tx.Values(usedSpace, func(name string, _ []byte) error {
-			if name >= before || len(names) == atOnce {
+			if name >= before || len(names) == maxPerCall {
 				return errEnough
 			}
 			names = append(names, name)
@@ -136,5 +136,5 @@ func Sweep(ctx context.Context, s *service.Service) (more bool, err error) {
 		}
 		return nil
 	})
-	return err == nil && len(names) == atOnce, err
+	return err == nil && len(names) == maxPerCall, err
 }

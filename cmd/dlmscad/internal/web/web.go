@@ -23,8 +23,8 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// A Visit is what a handler tells the request's line in the log.
-type Visit struct {
+// A RequestLog is what a handler tells the request's line in the log.
+type RequestLog struct {
 	Account string
 	Claimed string // the account that a refused token names
 	Err     error
@@ -32,23 +32,23 @@ type Visit struct {
 	Warnings []string
 }
 
-type visitKey struct{}
+type logKey struct{}
 
-// WithVisit returns a context in which handlers fill in v.
-func WithVisit(ctx context.Context, v *Visit) context.Context {
-	return context.WithValue(ctx, visitKey{}, v)
+// WithLog returns a context in which handlers fill in v.
+func WithLog(ctx context.Context, v *RequestLog) context.Context {
+	return context.WithValue(ctx, logKey{}, v)
 }
 
-// VisitOf returns a request's Visit.
-func VisitOf(r *http.Request) *Visit {
-	if v, ok := r.Context().Value(visitKey{}).(*Visit); ok {
+// LogOf returns a request's Visit.
+func LogOf(r *http.Request) *RequestLog {
+	if v, ok := r.Context().Value(logKey{}).(*RequestLog); ok {
 		return v
 	}
-	return &Visit{}
+	return &RequestLog{}
 }
 
 // Login checks a request's token, given as Bearer or, with its name, as Basic.
-func Login(s *service.Service, r *http.Request, way access.Way) (service.Caller, error) {
+func Login(s *service.Service, r *http.Request, protocol access.Protocol) (service.Caller, error) {
 	name, token, basic := r.BasicAuth()
 	if scheme, rest, _ := strings.Cut(r.Header.Get("Authorization"), " "); !basic && strings.EqualFold(scheme, "Bearer") {
 		token = rest
@@ -56,11 +56,11 @@ func Login(s *service.Service, r *http.Request, way access.Way) (service.Caller,
 	token = strings.TrimSpace(token)
 	account, err := s.Accounts.Login(r.Context(), r.RemoteAddr, name, token)
 	if err != nil {
-		VisitOf(r).Claimed = access.NameIn(token)
+		LogOf(r).Claimed = access.ClaimedName(token)
 		return service.Caller{}, err
 	}
-	VisitOf(r).Account = account.Name
-	return s.As(account, way), nil
+	LogOf(r).Account = account.Name
+	return s.As(account, protocol), nil
 }
 
 // A Problem is an error in the HTTP exchange itself.
@@ -103,7 +103,7 @@ func ReadBody(r *http.Request, limit int64) (body []byte, err error) {
 // returns its status and what a client may know of it. The text of a fault is
 // for the log alone, since it names files and hosts.
 func Explain(w http.ResponseWriter, r *http.Request, err error) (int, wire.Error) {
-	VisitOf(r).Err = err
+	LogOf(r).Err = err
 	if refusal, ok := errors.AsType[*ca.Refusal](err); ok {
 		return statusOf(refusal.Cause), *wire.FromRefusal(refusal)
 	}
@@ -122,16 +122,16 @@ func Explain(w http.ResponseWriter, r *http.Request, err error) (int, wire.Error
 	case errors.Is(err, hsm.ErrUnavailable):
 		w.Header().Set("Retry-After", "1")
 		return http.StatusServiceUnavailable, wire.Error{Cause: wire.Unavailable, Message: "the server cannot reach its HSM", Hint: "the same request can safely be sent again"}
-	case IsPassing(err):
+	case IsTransient(err):
 		w.Header().Set("Retry-After", "1")
 		return http.StatusServiceUnavailable, wire.Error{Cause: wire.Unavailable, Message: "the server cannot reach its store in time", Hint: "the same request can safely be sent again"}
 	}
 	return http.StatusInternalServerError, wire.Error{Cause: wire.Internal, Message: "the server has a fault", Hint: "its log says which"}
 }
 
-// IsPassing reports whether a fault may be gone at the next try: the store is
+// IsTransient reports whether a fault may be gone at the next try: the store is
 // unavailable, busy or being restored, or the HSM is unavailable.
-func IsPassing(err error) bool {
+func IsTransient(err error) bool {
 	return errors.Is(err, store.ErrUnavailable) || errors.Is(err, store.ErrMissing) || errors.Is(err, store.ErrClosed) ||
 		errors.Is(err, hsm.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)
 }
@@ -177,11 +177,11 @@ func FailText(w http.ResponseWriter, r *http.Request, err error) {
 	if status == http.StatusUnauthorized {
 		w.Header().Set("WWW-Authenticate", `Basic realm="dlmscad"`)
 	}
-	http.Error(w, Sentence(e), status)
+	http.Error(w, TextWithHint(e), status)
 }
 
-// Sentence returns an error with its hint, for a client that shows only text.
-func Sentence(e wire.Error) string {
+// TextWithHint returns an error with its hint, for a client that shows only text.
+func TextWithHint(e wire.Error) string {
 	if e.Hint == "" {
 		return e.Message
 	}

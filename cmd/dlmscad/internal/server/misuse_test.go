@@ -21,21 +21,21 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-func subCA(s *scene) {
+func subCA(s *scenario) {
 	chain, err := s.s.PKI.Chain(s.Context(), "")
 	check(s, err)
 	s.held = chain[0]
 }
 
-func holding(template, actor string) func(*scene) {
-	return func(s *scene) { s.held = s.meter.certify(s.T, s.s, actor, ca.Request{}, template) }
+func holding(template, actor string) func(*scenario) {
+	return func(s *scenario) { s.held = s.meter.certify(s.T, s.s, actor, ca.Request{}, template) }
 }
 
-func renewByTLS(s *scene) answer { return s.byTLS("renew", nil) }
+func renewByTLS(s *scenario) answer { return s.byTLS("renew", nil) }
 
 // signWith sends the meter's request with a token for the subject, and more in the body.
-func signWith(subject string, claims, more object) func(*scene) answer {
-	return func(s *scene) answer {
+func signWith(subject string, claims, more object) func(*scenario) answer {
+	return func(s *scenario) answer {
 		if subject == "" {
 			subject = s.meter.title.String()
 		}
@@ -53,24 +53,24 @@ func signWith(subject string, claims, more object) func(*scene) answer {
 // neverAllowed is what no right allows, smallstep's other traps among it.
 var neverAllowed = []struct {
 	name   string
-	before func(*scene)
-	do     func(*scene) answer
+	before func(*scenario)
+	do     func(*scenario) answer
 	status int
 	reason string
 }{
-	{"a CA's certificate by the API", blank, func(s *scene) answer {
+	{"a CA's certificate by the API", blank, func(s *scenario) answer {
 		return s.api("POST", "/certificates", object{"csr": string(s.meter.csr.PEM()), "template": "sub-ca"})
 	}, 403, "never issued online"},
-	{"a CA's certificate by EST", blank, func(s *scene) answer { return s.est("sub-ca", "simpleenroll", s.meter.csr) }, 403, "never issued online"},
-	{"a CA's certificate by step", blank, func(s *scene) answer { return s.stepSign(s.T, "sub-ca", s.meter) }, 403, "never issued online"},
-	{"the root's key", blank, func(s *scene) answer {
+	{"a CA's certificate by EST", blank, func(s *scenario) answer { return s.est("sub-ca", "simpleenroll", s.meter.csr) }, 403, "never issued online"},
+	{"a CA's certificate by step", blank, func(s *scenario) answer { return s.stepSign(s.T, "sub-ca", s.meter) }, 403, "never issued online"},
+	{"the root's key", blank, func(s *scenario) answer {
 		return s.api("POST", "/certificates", object{"csr": string(s.meter.csr.PEM()), "template": "client-tls", "ca": "root"})
 	}, 422, "never opened online"},
-	{"a file as the template", blank, func(s *scene) answer {
+	{"a file as the template", blank, func(s *scenario) answer {
 		return s.api("POST", "/certificates", object{"csr": string(s.meter.csr.PEM()), "template": s.s.Dir + "/server/config.yaml"})
 	}, 404, "the server has no template"},
-	{"revoking a CA by the API", subCA, func(s *scene) answer { return s.revoke(ca.Selector{Certificate: s.held}, cert.CACompromise) }, 403, "never changed online"},
-	{"revoking a CA by step", subCA, func(s *scene) answer { return s.stepRevoke(s.T, s.held, cert.CACompromise) }, 403, "never changed online"},
+	{"revoking a CA by the API", subCA, func(s *scenario) answer { return s.revoke(ca.Selector{Certificate: s.held}, cert.CACompromise) }, 403, "never changed online"},
+	{"revoking a CA by step", subCA, func(s *scenario) answer { return s.stepRevoke(s.T, s.held, cert.CACompromise) }, 403, "never changed online"},
 
 	{"trap: a request for another name than the token's", blank, signWith("4D4D4D00FFFFFFFF", nil, nil), 403, "does not contain the valid common name"},
 	{"trap: that name among the token's others", blank, signWith("4D4D4D00FFFFFFFF", object{"sans": true}, nil), 422, "not for 4D4D4D00FFFFFFFF"},
@@ -83,34 +83,34 @@ var neverAllowed = []struct {
 
 	{"renewal of what was issued on the folder", holding("meter-tls", "all"), renewByTLS, 403, "not issued to an account"},
 	{"renewal of a certificate on hold", onHold, renewByTLS, 401, "is on-hold"},
-	{"renewal of a pending certificate", pendingElsewhere, renewByTLS, 401, "is pending"},
-	{"renewal of another PKI's certificate", func(s *scene) {
+	{"renewal of a pending certificate", pendingForOtherAccount, renewByTLS, 401, "is pending"},
+	{"renewal of another PKI's certificate", func(s *scenario) {
 		s.held = catest.Issue(s, catest.New(s, keys.P256), ca.Request{CSR: s.meter.csr, Template: catest.Template(s, "meter-tls")}).Certificate
 	}, renewByTLS, 401, "not from this PKI"},
-	{"renewal without a certificate", blank, func(s *scene) answer { return s.s.Do("POST", "/1.0/renew", "") }, 401, "neither a one-time token"},
-	{"revoking another's certificate by mutual TLS", certified, func(s *scene) answer {
+	{"renewal without a certificate", blank, func(s *scenario) answer { return s.s.Do("POST", "/1.0/renew", "") }, 401, "neither a one-time token"},
+	{"revoking another's certificate by mutual TLS", certified, func(s *scenario) answer {
 		chain, err := s.s.PKI.Chain(s.Context(), "")
 		check(s, err)
 		return s.byTLS("revoke", revocation(chain[0], cert.KeyCompromise))
 	}, 403, "do not match"},
-	{"re-enrolment without the key", certified, func(s *scene) answer {
+	{"re-enrolment without the key", certified, func(s *scenario) answer {
 		der := append([]byte(nil), s.meter.csr.Raw()...)
 		der[len(der)-1] ^= 1
 		forged, err := csr.Parse(der)
 		check(s, err)
 		return s.est("meter-tls", "simplereenroll", forged)
 	}, 400, "signature"},
-	{"re-enrolment before enrolment", blank, func(s *scene) answer { return s.est("meter-tls", "simplereenroll", s.meter.csr) }, 404, "enrol first"},
-	{"a form on another site", blank, func(s *scene) answer {
+	{"re-enrolment before enrolment", blank, func(s *scenario) answer { return s.est("meter-tls", "simplereenroll", s.meter.csr) }, 404, "enrol first"},
+	{"a form on another site", blank, func(s *scenario) answer {
 		return s.s.Do("POST", "/api/v1/certificates", text(s.request(false)), "Authorization", "Bearer "+s.token, "Sec-Fetch-Site", "cross-site")
 	}, 403, "cross-origin"},
 }
 
-func newScene(t *testing.T, account access.Account) *scene {
-	return &scene{T: t, credentials: newCredentials(t, start(t), account.Name, false).grant(t, account), meter: newDevice(t)}
+func newScenario(t *testing.T, account access.Account) *scenario {
+	return &scenario{T: t, credentials: newCredentials(t, start(t), account.Name, false).grant(t, account), meter: newDevice(t)}
 }
 
-func usedTokens(s *scene) (n int) {
+func usedTokens(s *scenario) (n int) {
 	check(s, s.s.PKI.Store().View(s.Context(), func(tx *store.Tx) error {
 		return tx.Values("used-tokens", func(string, []byte) error { n++; return nil })
 	}))
@@ -118,7 +118,7 @@ func usedTokens(s *scene) (n int) {
 }
 
 func TestATokenWorksOnceAndIsThenForgotten(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	newCredentials(t, s.s, "line3", false).stepSign(t, "meter-tls", s.meter).Want(t, http.StatusUnauthorized)
 	if usedTokens(s) != 0 {
 		t.Fatal("a stranger's token was written to the store")
@@ -127,7 +127,7 @@ func TestATokenWorksOnceAndIsThenForgotten(t *testing.T) {
 	s.s.Do("POST", "/1.0/sign", body).Want(t, http.StatusCreated)
 	s.s.Do("POST", "/sign", body).Want(t, http.StatusUnauthorized, "has been used")
 	for _, want := range []int{1, 0} {
-		_, err := step.Sweep(t.Context(), &service.Service{PKI: s.s.PKI, Now: s.s.Now})
+		_, err := step.PruneUsedTokens(t.Context(), &service.Service{PKI: s.s.PKI, Now: s.s.Now})
 		if check(t, err); usedTokens(s) != want {
 			t.Errorf("%d tokens are remembered, want %d", usedTokens(s), want)
 		}
@@ -135,8 +135,8 @@ func TestATokenWorksOnceAndIsThenForgotten(t *testing.T) {
 	}
 }
 
-func TestX5CHoldsAMeterToItsOwnTitleWhileItIsValid(t *testing.T) {
-	s := newScene(t, everything("line3"))
+func TestX5CLimitsAMeterToItsOwnTitleWhileItIsValid(t *testing.T) {
+	s := newScenario(t, everything("line3"))
 	birth := s.meter.certify(t, s.s, "factory", ca.Request{}, "meter-datasign")
 	neighbour := newDevice(t)
 	theirs := neighbour.certify(t, s.s, "factory", ca.Request{}, "meter-tls")
@@ -156,18 +156,18 @@ func TestX5CHoldsAMeterToItsOwnTitleWhileItIsValid(t *testing.T) {
 }
 
 func TestACertificateUnderARevokedCAIsNoCredential(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	holding("meter-tls", "line3@api")(s)
 	chain, err := s.s.PKI.Chain(t.Context(), "")
 	check(t, err)
 	_, err = s.s.PKI.Revoke(t.Context(), []ca.Selector{{Certificate: chain[0]}}, ca.RevokeOptions{Reason: cert.CACompromise})
 	check(t, err)
 	s.refused(renewByTLS, http.StatusUnauthorized, "under the revoked or held CA")
-	s.refused(func(s *scene) answer { return s.byTLS("revoke", revocation(s.held, cert.KeyCompromise)) }, http.StatusUnauthorized, "under the revoked or held CA")
+	s.refused(func(s *scenario) answer { return s.byTLS("revoke", revocation(s.held, cert.KeyCompromise)) }, http.StatusUnauthorized, "under the revoked or held CA")
 }
 
 func TestAStolenKeyIsNoCredentialThroughItsRenewal(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	holding("meter-tls", "line3@api")(s)
 	first := ca.Selector{Certificate: s.held}
 	renewed, err := s.s.PKI.Renew(ca.WithActor(t.Context(), "line3@mtls"), first, ca.RenewOptions{})
@@ -180,13 +180,13 @@ func TestAStolenKeyIsNoCredentialThroughItsRenewal(t *testing.T) {
 	chain, err := s.s.PKI.Chain(t.Context(), "")
 	check(t, err)
 	s.x5c = chain[0].Raw()
-	s.grant(t, access.Account{Name: "line3", Rights: []access.Right{access.Issue}, Templates: []string{"meter-datasign"}})
+	s.grant(t, access.Account{Name: "line3", Permissions: []access.Permission{access.Issue}, Templates: []string{"meter-datasign"}})
 	s.key, s.x5c = s.meter.key, s.held.Raw()
-	s.refused(func(s *scene) answer { return s.stepSign(t, "meter-datasign", deviceFor(t, s.meter.title)) }, http.StatusUnauthorized, "revoked as compromised")
+	s.refused(func(s *scenario) answer { return s.stepSign(t, "meter-datasign", deviceFor(t, s.meter.title)) }, http.StatusUnauthorized, "revoked as compromised")
 }
 
 func TestStepIgnoresTheNamesThatATokenAllows(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	request := &x509.CertificateRequest{DNSNames: []string{"bank.example.com"}}
 	request.Subject.CommonName = s.meter.title.String()
 	der, err := x509.CreateCertificateRequest(rand.Reader, request, s.meter.key)
@@ -203,11 +203,11 @@ func TestStepIgnoresTheNamesThatATokenAllows(t *testing.T) {
 }
 
 func TestReplacingStopsAtAnotherTemplate(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	holding("client-tls", "operator")(s)
 	s.meter = deviceFor(t, s.meter.title)
 	for _, pending := range []bool{false, true} {
-		s.refused(func(s *scene) answer {
+		s.refused(func(s *scenario) answer {
 			request := s.request(true)
 			request["pending"] = pending
 			return s.api("POST", "/certificates", request)
@@ -216,14 +216,14 @@ func TestReplacingStopsAtAnotherTemplate(t *testing.T) {
 }
 
 func TestAStationMayStartOverWithItsOwnPendingMeter(t *testing.T) {
-	s := newScene(t, lack(access.Replace).from(everything("line3")))
+	s := newScenario(t, missingPermission(access.Replace).from(everything("line3")))
 	first := s.meter.certify(t, s.s, "line3@api", ca.Request{Pending: true}, "meter-tls")
 	s.meter = deviceFor(t, s.meter.title)
 	s.api("POST", "/certificates", s.request(false)).Want(t, http.StatusCreated, `"replaced":["`+first.Serial().String())
 }
 
 func TestRenewalsOfOneKeyAreLimited(t *testing.T) {
-	s := newScene(t, everything("line3"))
+	s := newScenario(t, everything("line3"))
 	certified(s)
 	var created atomic.Int32
 	var running sync.WaitGroup

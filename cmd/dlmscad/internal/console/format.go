@@ -34,8 +34,8 @@ func count(n int, unit string) string {
 	return number(n) + " " + unit
 }
 
-func date(t time.Time) string   { return formatTime(t, "2 Jan 2006") }
-func moment(t time.Time) string { return formatTime(t, "2 Jan 2006, 15:04:05 UTC") }
+func date(t time.Time) string     { return formatTime(t, "2 Jan 2006") }
+func dateTime(t time.Time) string { return formatTime(t, "2 Jan 2006, 15:04:05 UTC") }
 
 func formatTime(t time.Time, layout string) string {
 	switch {
@@ -47,9 +47,9 @@ func formatTime(t time.Time, layout string) string {
 	return t.UTC().Format(layout)
 }
 
-// distance says how far t is from now, such as "in 3 days" or "2 years ago". It
+// relativeTime says how far t is from now, such as "in 3 days" or "2 years ago". It
 // counts in seconds, since a time.Duration ends at 292 years.
-func distance(t, now time.Time) string {
+func relativeTime(t, now time.Time) string {
 	const minute, hour, day, year = 60, 3600, 86400, 31_556_952
 	ahead := t.Unix() - now.Unix()
 	seconds := max(ahead, -ahead)

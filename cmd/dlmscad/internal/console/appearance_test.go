@@ -23,8 +23,8 @@ var (
 	pictures = flag.String("pictures", "", "a folder for pictures of every page that the browser checks")
 )
 
-// checkLooks checks the open page on a desk and on a small phone, light and dark.
-func (b *browser) checkLooks(name string) {
+// checkAppearance checks the open page on a desk and on a small phone, light and dark.
+func (b *browser) checkAppearance(name string) {
 	b.t.Helper()
 	for _, look := range []struct {
 		width  int64
@@ -46,22 +46,22 @@ func (b *browser) save(path string, screenshot chromedp.Action[[]byte]) {
 	must(b.t, os.WriteFile(path, picture, 0o644))
 }
 
-// remakePicture writes the manual's screenshot. It is compared with nothing,
+// updateScreenshot writes the manual's screenshot. It is compared with nothing,
 // since it depends on the machine's fonts.
-func remakePicture(t *testing.T) {
-	s := showcase(t)
+func updateScreenshot(t *testing.T) {
+	s := exampleSite(t)
 	b := newBrowser(t, s)
 	b.open(homePath)
 	b.logIn("auditor", s.account(access.Account{Name: "auditor"}))
 	b.shows("CAs and CRLs are in order")
-	b.checkLooks("showcase")
+	b.checkAppearance("showcase")
 	b.look(1200, evaluate[int64](b, `Math.round(document.querySelector("#cas").getBoundingClientRect().bottom) + 15`), "light")
 	b.save("../../../../docs/console.png", chromedp.CaptureScreenshot())
 }
 
-// showcase returns a made-up PKI: clients from three years ago that are coming
+// exampleSite returns a made-up PKI: clients from three years ago that are coming
 // to their end, and a production line that has worked on weekdays for a month.
-func showcase(t *testing.T) *site {
+func exampleSite(t *testing.T) *site {
 	s, random, next := newSite(t), rand.New(rand.NewPCG(1, 2)), 0xBC0000
 	issue := func(when time.Time, n int, pending bool, templates ...string) (records []ca.Record) {
 		var requests []ca.Request

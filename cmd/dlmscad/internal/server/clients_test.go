@@ -40,7 +40,7 @@ func start(t *testing.T, adjust ...func(*server.Options)) *servertest.Server {
 func everything(name string) access.Account {
 	prefix, _ := systitle.ParsePrefix("4D4D4D")
 	return access.Account{
-		Name: name, Rights: []access.Right{access.Issue, access.Replace, access.Revoke, access.Release, access.Read},
+		Name: name, Permissions: []access.Permission{access.Issue, access.Replace, access.Revoke, access.Release, access.Read},
 		Templates: []string{"meter-tls"}, TitlePrefixes: []systitle.Prefix{prefix},
 	}
 }

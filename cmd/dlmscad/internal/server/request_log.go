@@ -29,8 +29,8 @@ func (w *statusWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 // body is logged, since a token could be in any of them.
 func (s *Server) observe(next http.Handler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		started, visit, recorder := time.Now(), &web.Visit{}, &statusWriter{w, http.StatusOK}
-		ctx, cancel := context.WithTimeout(web.WithVisit(r.Context(), visit), s.opts.Timeouts.Work)
+		started, requestLog, recorder := time.Now(), &web.RequestLog{}, &statusWriter{w, http.StatusOK}
+		ctx, cancel := context.WithTimeout(web.WithLog(r.Context(), requestLog), s.opts.Timeouts.Work)
 		defer cancel()
 		r = r.WithContext(ctx)
 		w.Header().Set("Cache-Control", "no-store")
@@ -45,33 +45,33 @@ func (s *Server) observe(next http.Handler) http.HandlerFunc {
 		switch {
 		case recorder.status >= http.StatusInternalServerError:
 			level = slog.LevelError
-		case recorder.status >= http.StatusBadRequest || len(visit.Warnings) > 0:
+		case recorder.status >= http.StatusBadRequest || len(requestLog.Warnings) > 0:
 			level = slog.LevelWarn
 		case route == "GET /healthz" || route == "GET /readyz" || route == "GET /metrics":
 			level = slog.LevelDebug
 		}
-		attributes := append(make([]slog.Attr, 0, 7), slog.String("method", cut(r.Method)), slog.String("path", cut(r.URL.Path)),
+		attributes := append(make([]slog.Attr, 0, 7), slog.String("method", truncate(r.Method)), slog.String("path", truncate(r.URL.Path)),
 			slog.Int("status", recorder.status), slog.Float64("ms", float64(took.Microseconds())/1000), slog.String("client", r.RemoteAddr))
-		if visit.Account != "" {
-			attributes = append(attributes, slog.String("account", visit.Account))
-		} else if visit.Claimed != "" {
-			attributes = append(attributes, slog.String("claimed", visit.Claimed))
+		if requestLog.Account != "" {
+			attributes = append(attributes, slog.String("account", requestLog.Account))
+		} else if requestLog.Claimed != "" {
+			attributes = append(attributes, slog.String("claimed", requestLog.Claimed))
 		}
-		if visit.Err != nil {
-			attributes = append(attributes, slog.String("error", cut(visit.Err.Error())))
+		if requestLog.Err != nil {
+			attributes = append(attributes, slog.String("error", truncate(requestLog.Err.Error())))
 		}
-		if len(visit.Warnings) > 0 {
-			attributes = append(attributes, slog.String("warning", cut(strings.Join(visit.Warnings, "; "))))
+		if len(requestLog.Warnings) > 0 {
+			attributes = append(attributes, slog.String("warning", truncate(strings.Join(requestLog.Warnings, "; "))))
 		}
 		s.opts.Log.LogAttrs(ctx, level, "request", attributes...)
 	}
 }
 
-// cut keeps a stranger from filling the log.
-func cut(text string) string {
-	const most = 500
-	if len(text) <= most {
+// truncate keeps a stranger from filling the log.
+func truncate(text string) string {
+	const maxLength = 500
+	if len(text) <= maxLength {
 		return text
 	}
-	return fmt.Sprintf("%.*s…", most, text)
+	return fmt.Sprintf("%.*s…", maxLength, text)
 }
