@@ -77,7 +77,9 @@ func (c *Client) Find(ctx context.Context, s ca.Selector) ([]ca.Record, error) {
 // List is [ca.PKI.List], of the records that the account may read.
 func (c *Client) List(ctx context.Context, q ca.Query) iter.Seq2[ca.Record, error] {
 	return func(yield func(ca.Record, error) bool) {
-		for q, count := q, 0; ; {
+		q := q // the sequence can be run more than once
+		count := 0
+		for {
 			limit := wire.MaxPage
 			if q.Limit > 0 {
 				limit = min(limit, q.Limit-count)
@@ -88,7 +90,8 @@ func (c *Client) List(ctx context.Context, q ca.Query) iter.Seq2[ca.Record, erro
 				return
 			}
 			for _, r := range page.Certificates {
-				if count++; !yield(r, nil) || count == q.Limit {
+				count++
+				if !yield(r, nil) || count == q.Limit {
 					return
 				}
 			}

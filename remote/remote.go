@@ -92,14 +92,16 @@ func (c *Client) Close() error {
 // call posts a question, or gets a path if the question is nil. Every route
 // may be repeated without harm.
 func (c *Client) call(ctx context.Context, path string, request, response any) (err error) {
-	method, body := http.MethodGet, []byte(nil)
+	method := http.MethodGet
+	var body []byte
 	if request != nil {
 		method = http.MethodPost
 		if body, err = json.Marshal(request); err != nil {
 			return err
 		}
 	}
-	for deadline := time.Now().Add(c.opts.Patience); ; {
+	deadline := time.Now().Add(c.opts.Patience)
+	for {
 		status, data, err := c.exchange(ctx, method, path, body)
 		switch {
 		case ctx.Err() != nil:
@@ -157,7 +159,8 @@ func (c *Client) badResponse(format string, args ...any) error {
 
 func (c *Client) failure(status int, data []byte) error {
 	var f wire.Failure
-	switch _ = json.Unmarshal(data, &f); { // a proxy's page leaves f empty
+	_ = json.Unmarshal(data, &f) // an error page from a proxy leaves f empty
+	switch {
 	case f.Error.IsRefusal():
 		return refusalOf(f.Error)
 	case f.Error.Cause == wire.Unauthenticated || f.Error.Cause == wire.TooManyFailures:

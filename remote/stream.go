@@ -28,12 +28,17 @@ func (c *Client) IssueEach(ctx context.Context, requests iter.Seq[ca.Request], o
 					return false
 				}
 			}
-			s.items, s.size = s.items[:0], 0
+			s.items = s.items[:0]
+			s.size = 0
 			return true
 		}
 		for request := range requests {
 			s.add(request)
-			if (len(s.items) == wire.MaxBatch || s.size > wire.MaxBatchBody/2 || ctx.Err() != nil) && !flush() {
+			full := len(s.items) == wire.MaxBatch || s.size > wire.MaxBatchBody/2
+			if !full && ctx.Err() == nil {
+				continue
+			}
+			if !flush() {
 				return
 			}
 		}
@@ -85,7 +90,8 @@ func (it *item) identify() {
 		return
 	}
 	if holder, err := it.request.Template.Holder(templates.Input{Title: title, Request: it.request.CSR}); err == nil {
-		it.slot, it.key = slot{holder, it.request.Template.Profile()}, key.Fingerprint()
+		it.slot = slot{holder, it.request.Template.Profile()}
+		it.key = key.Fingerprint()
 	}
 }
 
@@ -95,7 +101,8 @@ func (s *stream) check(it *item) *ca.Refusal {
 			Fix: "each certificate needs a key of its own; two devices with one key point to a broken random generator"}
 	}
 	key, ok := s.keyOf[it.slot]
-	if it.repeats = ok && key == it.key; ok && !it.repeats {
+	it.repeats = ok && key == it.key
+	if ok && !it.repeats {
 		return &ca.Refusal{Cause: ca.TitleTaken, Err: fmt.Errorf("%v got a %v certificate for another key earlier in this batch", it.slot.holder, it.slot.profile),
 			Fix: "two devices share a title, or one made a new key: keep the right CSR, and use --replace for it alone"}
 	}
@@ -108,7 +115,8 @@ func (s *stream) send(ctx context.Context) error {
 	var sent []*item
 	for i := range s.items {
 		if it := &s.items[i]; it.outcome.Refusal == nil {
-			batch.Requests, sent = append(batch.Requests, toWire(it.request)), append(sent, it)
+			batch.Requests = append(batch.Requests, toWire(it.request))
+			sent = append(sent, it)
 		}
 	}
 	if len(sent) == 0 {
@@ -141,10 +149,13 @@ func (s *stream) recordOutcome(it *item, outcome wire.Outcome) error {
 			return err
 		}
 	case it.repeats:
-		outcome.Issued.Existing, outcome.Issued.Replaced = true, nil
+		outcome.Issued.Existing = true
+		outcome.Issued.Replaced = nil
 	}
-	if it.outcome.Issued = outcome.Issued; it.slot != (slot{}) {
-		if s.keyOf[it.slot] = it.key; s.dry {
+	it.outcome.Issued = outcome.Issued
+	if it.slot != (slot{}) {
+		s.keyOf[it.slot] = it.key
+		if s.dry {
 			s.slotOf[it.key] = it.slot
 		}
 	}

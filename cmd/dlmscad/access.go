@@ -78,9 +78,11 @@ func (a app) printAccounts(accounts []*access.Account) error {
 		table.Row("NAME", "MAY", "TEMPLATES", "TITLES", "CAS", "STEP", "EXPIRES")
 	}
 	for _, account := range accounts {
-		step, expires := "-", "never"
+		step := "-"
+		expires := "never"
 		if account.JWK != nil {
-			step, account.JWK.Encrypted = "jwk", ""
+			step = "jwk"
+			account.JWK.Encrypted = ""
 		} else if account.X5CRoots != "" {
 			step = "x5c"
 		}

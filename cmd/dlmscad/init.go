@@ -58,7 +58,8 @@ type initReport struct {
 func (a app) reportInit(noteUnencrypted bool) error {
 	r := initReport{Config: config.Path(a.Dir)}
 	if anchors, err := config.ReadCertificates(config.AnchorPath(a.Dir)); err == nil {
-		r.ServerCA, r.Fingerprint = config.AnchorPath(a.Dir), fmt.Sprintf("%x", sha256.Sum256(anchors[0].Raw))
+		r.ServerCA = config.AnchorPath(a.Dir)
+		r.Fingerprint = fmt.Sprintf("%x", sha256.Sum256(anchors[0].Raw))
 	}
 	if noteUnencrypted {
 		a.Notef("note: the key for HTTPS is not encrypted, since no Sub-CA has a key file with a passphrase")

@@ -119,15 +119,12 @@ func (a *Account) IsScoped() bool { return len(a.TitlePrefixes) > 0 || len(a.CAs
 
 // InScope reports whether the account may learn that a record exists. The CAs'
 // certificates are public.
-func (a *Account) InScope(r ca.Record) bool { return IsCA(r) || a.Covers(r) }
+func (a *Account) InScope(r ca.Record) bool { return r.MayBeCA() || a.Covers(r) }
 
 // Covers reports whether a record is of the account's CAs and titles.
 func (a *Account) Covers(r ca.Record) bool {
 	return a.HasCA(r.CA) && (len(a.TitlePrefixes) == 0 || r.Title != nil && a.HasTitle(*r.Title))
 }
-
-// IsCA reports whether a record is, or for all that is known may be, a CA's.
-func IsCA(r ca.Record) bool { return r.MayBeCA() }
 
 // Require refuses an account that lacks a right.
 func (a *Account) Require(permission Permission) error {
@@ -143,7 +140,7 @@ func (a *Account) RequireFor(permission Permission, r ca.Record) error {
 	switch {
 	case !a.May(permission):
 		return a.Require(permission)
-	case IsCA(r):
+	case r.MayBeCA():
 		return &ca.Refusal{Cause: ca.Forbidden, Err: fmt.Errorf("certificate %v is a CA's, and those are never changed online", r.Serial),
 			Fix: "use dlmsca on the PKI's folder"}
 	case !a.Covers(r):

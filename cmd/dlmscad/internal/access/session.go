@@ -60,7 +60,8 @@ func (t *Table) pruneSessions(tx *store.Tx, account string) error {
 	var expired, own []session
 	err := tx.Values(sessionSpace, func(key string, value []byte) error {
 		s := session{key: key}
-		if json.Unmarshal(value, &s) != nil || !t.now().Before(s.Expires) {
+		err := json.Unmarshal(value, &s)
+		if err != nil || !t.now().Before(s.Expires) {
 			expired = append(expired, s)
 		} else if s.Account == account {
 			own = append(own, s)
@@ -71,7 +72,8 @@ func (t *Table) pruneSessions(tx *store.Tx, account string) error {
 		return err
 	}
 	slices.SortFunc(own, func(a, b session) int { return a.Expires.Compare(b.Expires) })
-	for _, s := range append(expired, own[:max(0, len(own)-MaxSessions+1)]...) {
+	oldest := own[:max(0, len(own)-MaxSessions+1)]
+	for _, s := range append(expired, oldest...) {
 		if err := tx.DeleteValue(store.Unlogged, sessionSpace, s.key); err != nil {
 			return err
 		}
@@ -103,10 +105,17 @@ func (t *Table) readSession(ctx context.Context, secret string) (s session, err 
 		value, err = tx.Value(sessionSpace, hashOf(secret))
 		return err
 	})
-	if errors.Is(err, store.ErrNotFound) || err == nil && (json.Unmarshal(value, &s) != nil || s.Version != rowVersion || !t.now().Before(s.Expires)) {
+	if errors.Is(err, store.ErrNotFound) {
 		return s, ErrCredentials
 	}
-	return s, err
+	if err != nil {
+		return s, err
+	}
+	err = json.Unmarshal(value, &s)
+	if err != nil || s.Version != rowVersion || !t.now().Before(s.Expires) {
+		return s, ErrCredentials
+	}
+	return s, nil
 }
 
 // EndSession ends a session, if there is one.

@@ -183,7 +183,8 @@ func (a *Account) followRollovers(tx *store.Tx) error {
 			if err != nil {
 				return err
 			}
-			if name = record.Successor; name == "" || slices.Contains(a.successors, name) {
+			name = record.Successor
+			if name == "" || slices.Contains(a.successors, name) {
 				break
 			}
 			a.successors = append(a.successors, name)

@@ -1,7 +1,6 @@
 package api
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -53,10 +52,14 @@ func issueBatch(c service.Caller, r *http.Request) (any, error) {
 		Requests limitedArray[wire.Request] `json:"requests"`
 	}
 	body.Requests.limit = wire.MaxBatch
-	if err := cmp.Or(decode(r, wire.MaxBatchBody, &body), body.Requests.check("requests")); err != nil {
+	if err := decode(r, wire.MaxBatchBody, &body); err != nil {
 		return nil, err
 	}
-	requests, outcomes := make([]ca.Request, len(body.Requests.items)), make([]ca.Outcome, len(body.Requests.items))
+	if err := body.Requests.check("requests"); err != nil {
+		return nil, err
+	}
+	requests := make([]ca.Request, len(body.Requests.items))
+	outcomes := make([]ca.Outcome, len(body.Requests.items))
 	for i, item := range body.Requests.items {
 		var err error
 		requests[i], err = requestOf(c, item)
@@ -67,7 +70,8 @@ func issueBatch(c service.Caller, r *http.Request) (any, error) {
 	}
 	answer := wire.Outcomes{Outcomes: make([]wire.Outcome, len(outcomes))}
 	for i, outcome := range outcomes {
-		if answer.Outcomes[i].Issued = outcome.Issued; outcome.Refusal != nil {
+		answer.Outcomes[i].Issued = outcome.Issued
+		if outcome.Refusal != nil {
 			answer.Outcomes[i].Error = wire.FromRefusal(outcome.Refusal)
 		}
 	}
@@ -94,7 +98,10 @@ func revoke(c service.Caller, r *http.Request) (any, error) {
 		Targets limitedArray[ca.Selector] `json:"targets"`
 	}
 	body.Targets.limit = wire.MaxTargets
-	if err := cmp.Or(decode(r, wire.MaxBatchBody, &body), body.Targets.check("targets")); err != nil {
+	if err := decode(r, wire.MaxBatchBody, &body); err != nil {
+		return nil, err
+	}
+	if err := body.Targets.check("targets"); err != nil {
 		return nil, err
 	}
 	if body.Reason == nil {

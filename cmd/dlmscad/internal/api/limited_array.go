@@ -23,8 +23,10 @@ func (b *limitedArray[T]) UnmarshalJSON(data []byte) error {
 	if token, _ := decoder.Token(); token != json.Delim('[') {
 		return errors.New("an array is expected")
 	}
-	for b.items = nil; decoder.More(); {
-		if b.tooLong = len(b.items) == b.limit; b.tooLong {
+	b.items = nil
+	for decoder.More() {
+		b.tooLong = len(b.items) == b.limit
+		if b.tooLong {
 			break
 		}
 		var item T

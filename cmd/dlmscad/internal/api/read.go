@@ -68,7 +68,8 @@ func setParameter(q *ca.Query, name, text string) (err error) {
 			err = errors.New(`it must be the "next" of the page before`)
 		}
 	case "limit":
-		if q.Limit, _ = strconv.Atoi(text); q.Limit < 1 || q.Limit > wire.MaxPage {
+		q.Limit, _ = strconv.Atoi(text)
+		if q.Limit < 1 || q.Limit > wire.MaxPage {
 			err = fmt.Errorf("it must be from 1 to %d", wire.MaxPage)
 		}
 	default:

@@ -52,7 +52,8 @@ func (c *Config) Identity(unlock func(path string) ([]byte, error), now time.Tim
 		if err != nil {
 			return nil, err
 		}
-		id.interval, id.load = renewInterval, func(now time.Time) (*tls.Certificate, error) { return c.issueFromOwnCA(anchors[0], key, now) }
+		id.interval = renewInterval
+		id.load = func(now time.Time) (*tls.Certificate, error) { return c.issueFromOwnCA(anchors[0], key, now) }
 	}
 	if id.current, err = id.load(now); err != nil {
 		return nil, err
@@ -72,7 +73,8 @@ func (id *Identity) Certificate(now time.Time) (_ *tls.Certificate, err error) {
 	defer id.mu.Unlock()
 	if now.Sub(id.loaded).Abs() > id.interval {
 		var next *tls.Certificate
-		if next, err = id.load(now); err == nil {
+		next, err = id.load(now)
+		if err == nil {
 			id.current = next
 		}
 		id.loaded = now
@@ -168,18 +170,18 @@ func readKey(path string, of *x509.Certificate, unlock func(string) ([]byte, err
 	return nil, input.FileError(path, fmt.Errorf("it is not the key of the certificate for %s", of.Subject))
 }
 
-func parseKey(data []byte, passphrase func() ([]byte, error)) (key crypto.PrivateKey, err error) {
+func parseKey(data []byte, passphrase func() ([]byte, error)) (crypto.PrivateKey, error) {
 	object, err := input.One(data, input.PrivateKey)
 	if err != nil {
 		return nil, err
 	}
-	if key, err = x509.ParsePKCS8PrivateKey(object.DER); err == nil {
+	if key, err := x509.ParsePKCS8PrivateKey(object.DER); err == nil {
 		return key, nil
 	}
-	if key, err = x509.ParseECPrivateKey(object.DER); err == nil {
+	if key, err := x509.ParseECPrivateKey(object.DER); err == nil {
 		return key, nil
 	}
-	if key, err = x509.ParsePKCS1PrivateKey(object.DER); err == nil {
+	if key, err := x509.ParsePKCS1PrivateKey(object.DER); err == nil {
 		return key, nil
 	}
 	decoded, err := keys.DecodePrivateKey(data, passphrase)

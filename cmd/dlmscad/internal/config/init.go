@@ -72,8 +72,11 @@ func Init(dir string, opts InitOptions) (err error) {
 			return err
 		}
 		files = []file{{anchorKeyFile, key, 0o600}, {anchorFile, anchor, 0o644}}
-	} else if tlsSettings, err = operatorSettings(opts); err != nil {
-		return err
+	} else {
+		tlsSettings, err = operatorSettings(opts)
+		if err != nil {
+			return err
+		}
 	}
 	hosts, _ := json.Marshal(opts.Hosts) // JSON is YAML, and strings cannot fail
 	files = append(files, file{filepath.Base(Path(dir)), fmt.Appendf(nil, configText, version, hosts, tlsSettings), 0o644})

@@ -37,7 +37,9 @@ func Templates(dir string) (map[string]*templates.Template, error) {
 		return nil, input.FileError(folder, err)
 	}
 	for _, entry := range entries {
-		if ending := strings.ToLower(filepath.Ext(entry.Name())); ending != ".yaml" && ending != ".yml" || entry.Name()[0] == '.' {
+		extension := strings.ToLower(filepath.Ext(entry.Name()))
+		isYAML := extension == ".yaml" || extension == ".yml"
+		if !isYAML || strings.HasPrefix(entry.Name(), ".") {
 			continue
 		}
 		path := filepath.Join(folder, entry.Name())

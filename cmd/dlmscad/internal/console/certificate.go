@@ -167,7 +167,8 @@ func (x *exchange) factsOf(r ca.Record) []factGroup {
 		x509 = append(x509, x.timeFact("Invalid since", r.Revocation.InvalidSince))
 	}
 	if c := r.Certificate; c != nil {
-		dlms, x509 = append(dlms, dlmsFacts(c)...), append(x509, x509Facts(c)...)
+		dlms = append(dlms, dlmsFacts(c)...)
+		x509 = append(x509, x509Facts(c)...)
 	}
 	isEmpty := func(f fact) bool { return f.Value == "" }
 	return []factGroup{{"DLMS", slices.DeleteFunc(dlms, isEmpty)}, {"X.509", slices.DeleteFunc(x509, isEmpty)}}
@@ -238,7 +239,8 @@ func (x *exchange) addHistory(page *certificatePage) error {
 		page.Omitted = max(0, len(entries)-maxEvents)
 		for _, entry := range slices.Backward(entries[page.Omitted:]) {
 			e := cmp.Or(events[entry.Action], event{What: string(entry.Action), Level: info})
-			e.Time, e.Actor = entry.Time, entry.Actor
+			e.Time = entry.Time
+			e.Actor = entry.Actor
 			if entry.Action != store.ActionHold && entry.Action != store.ActionReopen { // these would repeat themselves
 				e.Detail = entry.Detail
 			}
@@ -256,8 +258,10 @@ func (x *exchange) addOthers(page *certificatePage) error {
 	others, err := x.find(ca.Selector{Title: title})
 	others = slices.DeleteFunc(others, func(r ca.Record) bool { return r.ID == page.Record.ID })
 	slices.Reverse(others)
-	if page.Others = others; len(others) > pageSize {
-		page.Others, page.AllOthers = others[:pageSize], listLink(nil, "q", title.String())
+	page.Others = others
+	if len(others) > pageSize {
+		page.Others = others[:pageSize]
+		page.AllOthers = listLink(nil, "q", title.String())
 	}
 	return err
 }
@@ -270,11 +274,15 @@ func (x *exchange) download() error {
 	if r.Certificate == nil {
 		return errOnlyIndexed
 	}
-	ending, contentType, body := ".pem", "application/x-pem-file", r.Certificate.PEM()
+	ending := ".pem"
+	contentType := "application/x-pem-file"
+	body := r.Certificate.PEM()
 	switch x.r.PathValue("format") {
 	case "pem":
 	case "der":
-		ending, contentType, body = ".der", "application/pkix-cert", r.Certificate.Raw()
+		ending = ".der"
+		contentType = "application/pkix-cert"
+		body = r.Certificate.Raw()
 	case "chain":
 		ending = "-chain.pem"
 		for _, c := range above {

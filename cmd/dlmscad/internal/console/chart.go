@@ -82,7 +82,8 @@ func (s span) draw(edges []time.Time, ahead bool, counts []store.DayCount) chart
 		}
 		if i >= 0 && i < s.bars {
 			c.Bars[i].Count += d.Count
-			c.Total, most = c.Total+d.Count, max(most, c.Bars[i].Count)
+			c.Total = c.Total + d.Count
+			most = max(most, c.Bars[i].Count)
 		}
 	}
 	step := gridStep(most)
@@ -90,20 +91,27 @@ func (s span) draw(edges []time.Time, ahead bool, counts []store.DayCount) chart
 	for n := 0; n <= most+step-1; n += step {
 		c.Lines = append(c.Lines, gridLine{100 - 100*percent(n)/percent(top), compact(n)})
 	}
-	slot, year := 100/percent(s.bars), 0
+	slot := 100 / percent(s.bars)
+	year := 0
 	for i := range c.Bars {
-		b, fromNow := &c.Bars[i], i
+		b := &c.Bars[i]
+		fromNow := i
 		if !ahead {
 			fromNow = s.bars - 1 - i
 		}
-		b.Period, b.Left, b.Slot = edges[i].Format(s.period), percent(i)*slot, slot
-		b.Middle, b.X, b.Width = b.Left+slot/2, b.Left+0.16*slot, 0.68*slot
+		b.Period = edges[i].Format(s.period)
+		b.Left = percent(i) * slot
+		b.Slot = slot
+		b.Middle = b.Left + slot/2
+		b.X = b.Left + 0.16*slot
+		b.Width = 0.68 * slot
 		if b.Count > 0 {
 			b.Height = max(1.2, 100*percent(b.Count)/percent(top)) // one beside a million still shows
 		}
 		b.Y = 100 - b.Height
 		if fromNow%s.labelEvery == 0 {
-			b.Tick, b.Minor = edges[i].Format(s.tick), s.labelEvery == 1 && fromNow%2 == 1
+			b.Tick = edges[i].Format(s.tick)
+			b.Minor = s.labelEvery == 1 && fromNow%2 == 1
 			if s.years == 0 && !b.Minor && edges[i].Year() != year {
 				year = edges[i].Year()
 				b.Year = strconv.Itoa(year)

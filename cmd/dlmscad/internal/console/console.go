@@ -42,7 +42,8 @@ func Mount(mux *http.ServeMux, s *service.Service) {
 }
 
 func handler(s *service.Service) http.Handler {
-	c, mux := console{s}, http.NewServeMux()
+	c := console{s}
+	mux := http.NewServeMux()
 	mux.HandleFunc("GET "+homePath+"assets/{name}", serveAsset)
 	mux.Handle("GET "+loginPath, c.public((*exchange).showLogin))
 	mux.Handle("POST "+loginPath, c.public((*exchange).logIn))

@@ -61,7 +61,8 @@ func (x *exchange) levelOf(p ca.Problem, cas []ca.Info) level {
 }
 
 func (x *exchange) rowOf(c ca.Info) (authority, error) {
-	row, expires := authority{Name: c.Name}, cell{Label: "Expires"}
+	row := authority{Name: c.Name}
+	expires := cell{Label: "Expires"}
 	if c.Certificate != nil {
 		found, err := x.find(ca.Selector{Certificate: c.Certificate})
 		if err != nil {
@@ -70,11 +71,13 @@ func (x *exchange) rowOf(c ca.Info) (authority, error) {
 		if len(found) > 0 {
 			row.Link = pageOf(found[0])
 		}
-		row.Name, row.About = nameOf(c.Certificate.Subject()), c.Name
+		row.Name = nameOf(c.Certificate.Subject())
+		row.About = c.Name
 		if key, err := c.Certificate.PublicKey(); err == nil {
 			row.About += " · " + suiteOf(key)
 		}
-		expires.Value, expires.Note = date(c.NotAfter), relativeTime(c.NotAfter, x.now)
+		expires.Value = date(c.NotAfter)
+		expires.Note = relativeTime(c.NotAfter, x.now)
 	}
 	row.Cells = append([]cell{x.stateOf(c), expires}, x.crlCells(c)...)
 	return row, nil
@@ -105,25 +108,34 @@ func (x *exchange) stateOf(c ca.Info) cell {
 
 // crlCells describes a CA's newest CRL.
 func (x *exchange) crlCells(c ca.Info) []cell {
-	status, signed, due := cell{Label: "CRL", Level: quiet, Value: "None"}, cell{Label: "CRL signed"}, cell{Label: "Next CRL due"}
+	status := cell{Label: "CRL", Level: quiet, Value: "None"}
+	signed := cell{Label: "CRL signed"}
+	due := cell{Label: "Next CRL due"}
 	if c.CRL == nil {
 		return []cell{status, signed, due}
 	}
-	status.Level, status.Value, status.Link = good, "Current", "/crl/"+url.PathEscape(c.Name)+".crl"
+	status.Level = good
+	status.Value = "Current"
+	status.Link = "/crl/" + url.PathEscape(c.Name) + ".crl"
 	if c.CRL.Number != "" {
 		status.Note = "no. " + c.CRL.Number
 	}
-	signed.Value, signed.Note = date(c.CRL.ThisUpdate), relativeTime(c.CRL.ThisUpdate, x.now)
+	signed.Value = date(c.CRL.ThisUpdate)
+	signed.Note = relativeTime(c.CRL.ThisUpdate, x.now)
 	if next := c.CRL.NextUpdate; !next.IsZero() {
-		due.Value, due.Note = date(next), relativeTime(next, x.now)
+		due.Value = date(next)
+		due.Note = relativeTime(next, x.now)
 	}
 	switch next := c.CRL.NextUpdate; {
 	case !next.IsZero() && next.Before(x.now):
-		status.Level, status.Value = bad, "Overdue"
+		status.Level = bad
+		status.Value = "Overdue"
 	case c.CRLOutdated:
-		status.Level, status.Value = warn, "Lacks changes"
+		status.Level = warn
+		status.Value = "Lacks changes"
 	case !next.IsZero() && next.Sub(x.now) < next.Sub(c.CRL.ThisUpdate)/4:
-		status.Level, status.Value = warn, "Due soon"
+		status.Level = warn
+		status.Value = "Due soon"
 	}
 	return []cell{status, signed, due}
 }

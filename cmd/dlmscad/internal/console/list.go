@@ -66,8 +66,10 @@ func (x *exchange) showList() error {
 		}
 		return x.render(http.StatusOK, "list", "Certificates", page)
 	}
-	page.Heading, page.Statuses = "All certificates", statusChoices(base)
-	if q.Title = s.title; s.hasTitle() {
+	page.Heading = "All certificates"
+	page.Statuses = statusChoices(base)
+	q.Title = s.title
+	if s.hasTitle() {
 		page.Heading = s.describeTitle()
 	}
 	if err := x.fillPage(&page, q, base); err != nil {
@@ -82,14 +84,16 @@ func (x *exchange) showList() error {
 func (x *exchange) queryOf(values url.Values) (q ca.Query, err error) {
 	q = ca.Query{Newest: !values.Has("after"), Limit: pageSize}
 	if position := values.Get("after") + values.Get("before"); position != "" {
-		if q.After, err = strconv.ParseUint(position, 10, 63); err != nil || values.Has("after") && values.Has("before") {
+		q.After, err = strconv.ParseUint(position, 10, 63)
+		if err != nil || values.Has("after") && values.Has("before") {
 			return q, web.Malformed("the address names no page of the list")
 		}
 	}
 	switch status := values.Get("status"); status {
 	case "":
 	case expiring:
-		q.Status, q.ExpiresBefore = ca.Valid, x.now.Truncate(day).AddDate(0, 0, soonDays+1)
+		q.Status = ca.Valid
+		q.ExpiresBefore = x.now.Truncate(day).AddDate(0, 0, soonDays+1)
 	default:
 		if q.Status, err = ca.ParseStatus(status); err != nil {
 			return q, web.Malformed("%v", err)
@@ -106,10 +110,13 @@ func (x *exchange) fillPage(page *listPage, q ca.Query, base url.Values) (err er
 	if page.Records, next, err = x.page(q); err != nil {
 		return err
 	}
-	nextParameter, previousParameter := "before", "after"
-	nextLink, previousLink := &page.Older, &page.Newer
+	nextParameter := "before"
+	previousParameter := "after"
+	nextLink := &page.Older
+	previousLink := &page.Newer
 	if !q.Newest {
-		nextParameter, previousParameter, nextLink, previousLink = previousParameter, nextParameter, previousLink, nextLink
+		nextParameter, previousParameter = previousParameter, nextParameter
+		nextLink, previousLink = previousLink, nextLink
 	}
 	if next != 0 {
 		*nextLink = listLink(base, nextParameter, strconv.FormatUint(next, 10))

@@ -32,7 +32,8 @@ func (c console) private(page func(*exchange) error) http.Handler {
 		if cookie, err := x.r.Cookie(cookieName); err == nil {
 			account, err := c.Accounts.Session(x.ctx, cookie.Value)
 			if err == nil {
-				web.LogOf(x.r).Account, x.reader = account.Name, c.As(account, access.Console)
+				web.LogOf(x.r).Account = account.Name
+				x.reader = c.As(account, access.Console)
 				return page(x)
 			}
 			if !errors.Is(err, access.ErrCredentials) {

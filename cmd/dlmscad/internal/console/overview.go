@@ -103,7 +103,9 @@ func (x *exchange) issuedChart(tx *store.Tx) (chart, error) {
 	edges := s.edges(x.now, false)
 	counts, err := tx.Issued(edges[0], x.now)
 	c := s.draw(edges, false, counts)
-	c.Name, c.Heading, c.Spans = "issued", "Issued", choices
+	c.Name = "issued"
+	c.Heading = "Issued"
+	c.Spans = choices
 	c.Summary = fmt.Sprintf("%s since %s", count(c.Total, "certificate"), date(edges[0]))
 	if c.Total == 0 {
 		c.Summary = "None since " + date(edges[0])
@@ -115,7 +117,9 @@ func (x *exchange) expiryChart(ahead []store.DayCount) chart {
 	s, choices := x.spanOf("expiries", spans[1])
 	edges := s.edges(x.now, true)
 	c := s.draw(edges, true, ahead)
-	c.Name, c.Heading, c.Spans = "expiries", "Coming expiries", choices
+	c.Name = "expiries"
+	c.Heading = "Coming expiries"
+	c.Spans = choices
 	switch {
 	case c.Total > 0:
 		c.Summary = fmt.Sprintf("%s by %s", count(c.Total, "certificate"), date(edges[s.bars].Add(-day)))

@@ -78,7 +78,8 @@ func (x *exchange) fail(err error) {
 	case http.StatusNotFound:
 		page.Heading = "Nothing here"
 	case http.StatusServiceUnavailable:
-		page.Heading, page.Again = "The records are out of reach", loginPath
+		page.Heading = "The records are out of reach"
+		page.Again = loginPath
 		page.Text = "The server cannot read its store just now. It carries on by itself when the store is back, so try again in a moment."
 		if x.r.Method == http.MethodGet {
 			page.Again = consoleURL(x.r.URL.RequestURI())

@@ -93,7 +93,8 @@ func (p *Publisher) Fault(name string) error {
 }
 
 func (p *Publisher) noteFault(name string, err error) {
-	if before, _ := p.faults.Swap(name, err); fmt.Sprint(before) != err.Error() {
+	before, _ := p.faults.Swap(name, err)
+	if fmt.Sprint(before) != err.Error() {
 		p.log.Error("a CA could not sign its CRL", "ca", name, "error", err)
 	}
 }
@@ -101,7 +102,8 @@ func (p *Publisher) noteFault(name string, err error) {
 // Run renews CRLs until the context ends. It sees in the store what any process
 // or replica has revoked, and takes up the CAs that a rollover adds.
 func (p *Publisher) Run(ctx context.Context) {
-	pausedUntil, unavailable := map[string]time.Time{}, false
+	pausedUntil := map[string]time.Time{}
+	unavailable := false
 	for {
 		select {
 		case <-ctx.Done():
@@ -115,7 +117,8 @@ func (p *Publisher) Run(ctx context.Context) {
 		case err != nil && !unavailable && ctx.Err() == nil:
 			p.log.Error("the store is away", "error", err)
 		}
-		if unavailable = err != nil; !unavailable {
+		unavailable = err != nil
+		if !unavailable {
 			p.renewDueCRLs(ctx, cas, pausedUntil)
 		}
 	}

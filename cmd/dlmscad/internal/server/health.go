@@ -47,7 +47,8 @@ type caReport struct {
 
 func (r *report) warn(when bool, format string, args ...any) {
 	if when {
-		r.Status, r.Warnings = "warning", append(r.Warnings, fmt.Sprintf(format, args...))
+		r.Status = "warning"
+		r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...))
 	}
 }
 

@@ -33,7 +33,8 @@ func (l *limitedListener) Accept() (net.Conn, error) {
 		if err != nil {
 			return nil, err
 		}
-		if from := access.Network(conn.RemoteAddr().String()); l.acquire(from) {
+		from := access.Network(conn.RemoteAddr().String())
+		if l.acquire(from) {
 			return &countedConn{conn, sync.OnceFunc(func() { l.release(from) })}, nil
 		}
 		l.refused()
@@ -56,7 +57,8 @@ func (l *limitedListener) release(from netip.Prefix) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.open--
-	if l.perAddress[from]--; l.perAddress[from] == 0 {
+	l.perAddress[from]--
+	if l.perAddress[from] == 0 {
 		delete(l.perAddress, from)
 	}
 }

@@ -31,7 +31,8 @@ func (p *passphraseCache) get(key string) ([]byte, error) {
 		if p.answers == nil {
 			p.answers = map[string][]byte{}
 		}
-		p.answers[key], p.last = answer, answer
+		p.answers[key] = answer
+		p.last = answer
 	}
 	return answer, err
 }

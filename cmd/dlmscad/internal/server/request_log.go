@@ -29,7 +29,9 @@ func (w *statusWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 // body is logged, since a token could be in any of them.
 func (s *Server) observe(next http.Handler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		started, requestLog, recorder := time.Now(), &web.RequestLog{}, &statusWriter{w, http.StatusOK}
+		started := time.Now()
+		requestLog := &web.RequestLog{}
+		recorder := &statusWriter{w, http.StatusOK}
 		ctx, cancel := context.WithTimeout(web.WithLog(r.Context(), requestLog), s.opts.Timeouts.Work)
 		defer cancel()
 		r = r.WithContext(ctx)
@@ -37,7 +39,8 @@ func (s *Server) observe(next http.Handler) http.HandlerFunc {
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		next.ServeHTTP(recorder, r)
 
-		took, route := time.Since(started), cmp.Or(r.Pattern, "none")
+		took := time.Since(started)
+		route := cmp.Or(r.Pattern, "none")
 		s.metrics.requests.WithLabelValues(route, strconv.Itoa(recorder.status)).Inc()
 		s.metrics.seconds.WithLabelValues(route).Observe(took.Seconds())
 

@@ -23,15 +23,17 @@ func (s *Service) LoginByCertificate(ctx context.Context, certificate *cert.Cert
 		return Caller{}, ca.Record{}, fmt.Errorf("the client's certificate is not from this PKI: %w", access.ErrCredentials)
 	}
 	purposes, _ := certificate.Extensions().ExtendedKeyUsage()
-	if access.IsCA(*r) || !certificate.KeyUsage().Has(cert.DigitalSignature) || purposes != nil && !slices.Contains(purposes, cert.OIDClientAuth()) {
+	allowsClientAuth := purposes == nil || slices.Contains(purposes, cert.OIDClientAuth())
+	if r.MayBeCA() || !certificate.KeyUsage().Has(cert.DigitalSignature) || !allowsClientAuth {
 		return Caller{}, *r, refuse(ca.Forbidden, "renew it through EST's simplereenroll, with a token",
 			"certificate %v is not for signing as a client: its key usage is %v", r.Serial, certificate.KeyUsage())
 	}
 	var history []*store.Entry
-	if err := s.PKI.Store().View(ctx, func(tx *store.Tx) (err error) {
+	err = s.PKI.Store().View(ctx, func(tx *store.Tx) (err error) {
 		history, err = tx.History(r.ID)
 		return err
-	}); err != nil {
+	})
+	if err != nil {
 		return Caller{}, *r, err
 	}
 	account, err := s.Accounts.Account(ctx, access.AccountOfActor(history[0].Actor))

@@ -41,7 +41,8 @@ func (c Caller) IssueEach(ctx context.Context, requests []ca.Request, outcomes [
 			outcomes[i].Refusal, _ = errors.AsType[*ca.Refusal](c.authorise(&request, issuers))
 		}
 		if outcomes[i].Refusal == nil {
-			authorised, indexes = append(authorised, request), append(indexes, i)
+			authorised = append(authorised, request)
+			indexes = append(indexes, i)
 		}
 	}
 	next := 0

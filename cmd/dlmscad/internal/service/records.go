@@ -11,9 +11,11 @@ import (
 
 // Revoke is [ca.PKI.Revoke] within the caller's rights.
 func (c Caller) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.RevokeOptions) ([]ca.Change, error) {
-	permission, event := access.Revoke, Revoked
+	permission := access.Revoke
+	event := Revoked
 	if opts.Reason == cert.RemoveFromCRL {
-		permission, event = access.Release, Released
+		permission = access.Release
+		event = Released
 	}
 	if err := c.requireForSelectors(permission, selectors...); err != nil {
 		return nil, err
@@ -61,9 +63,11 @@ func (c Caller) Page(ctx context.Context, q ca.Query) (records []ca.Record, next
 	if err := c.Require(access.Read); err != nil {
 		return nil, 0, err
 	}
-	limit, hidden := q.Limit, 0
-	if q.Limit++; !c.SeesAll() {
-		q.Limit = 0
+	limit := q.Limit
+	hidden := 0
+	q.Limit++ // one more record shows whether there is a next page
+	if !c.SeesAll() {
+		q.Limit = 0 // any number of records may be hidden
 	}
 	records = []ca.Record{}
 	for r, err := range c.service.PKI.List(ctx, q) {
@@ -71,13 +75,15 @@ func (c Caller) Page(ctx context.Context, q ca.Query) (records []ca.Record, next
 		case err != nil:
 			return nil, 0, err
 		case !c.Sees(r):
-			if hidden++; hidden == maxHidden {
+			hidden++
+			if hidden == maxHidden {
 				return records, r.ID, nil
 			}
 		case len(records) == limit:
 			return records, next, nil
 		default:
-			records, next = append(records, r), r.ID
+			records = append(records, r)
+			next = r.ID
 		}
 	}
 	return records, 0, nil
@@ -89,7 +95,8 @@ func (c Caller) Status(ctx context.Context) (health *ca.Health, counts map[strin
 	if err := c.Require(access.Read); err != nil {
 		return nil, nil, err
 	}
-	if health, err = c.service.PKI.Health(ctx, ca.HealthOptions{OnlyCAs: true}); err == nil && c.SeesAll() {
+	health, err = c.service.PKI.Health(ctx, ca.HealthOptions{OnlyCAs: true})
+	if err == nil && c.SeesAll() {
 		err = c.service.PKI.Store().View(ctx, func(tx *store.Tx) (err error) {
 			counts, err = tx.Counts()
 			return err

@@ -39,7 +39,11 @@ type token struct {
 // identifyToken finds the account whose key must have signed the token.
 func (c *call) identifyToken(text string) (err error) {
 	t := &token{}
-	if t.jwt, err = jose.ParseSigned(text); err != nil || t.jwt.UnsafeClaimsWithoutVerification(&t.claims) != nil {
+	t.jwt, err = jose.ParseSigned(text)
+	if err == nil {
+		err = t.jwt.UnsafeClaimsWithoutVerification(&t.claims)
+	}
+	if err != nil {
 		return fmt.Errorf("the one-time token is no JWT: %w", access.ErrCredentials)
 	}
 	if t.claims.ID == "" || t.claims.Expiry == nil || t.claims.Expiry.Time().Sub(c.service.Now()) > maxTokenLife+time.Minute {
@@ -53,7 +57,9 @@ func (c *call) identifyToken(text string) (err error) {
 	if t.provisioner, err = provisionerOf(account, template); err != nil {
 		return err
 	}
-	t.template, c.token, c.caller = template, t, c.service.As(account, access.Step)
+	t.template = template
+	c.token = t
+	c.caller = c.service.As(account, access.Step)
 	return nil
 }
 
@@ -112,7 +118,8 @@ func (c *call) checkX5C() (onlyTitle *systitle.Title, err error) {
 func PruneUsedTokens(ctx context.Context, s *service.Service) (more bool, err error) {
 	const maxPerCall = 4096
 	var names []string
-	before, errEnough := expiryKey(s.Now().Add(-keepExpired)), errors.New("enough")
+	before := expiryKey(s.Now().Add(-keepExpired))
+	errEnough := errors.New("enough")
 	err = s.PKI.Store().View(ctx, func(tx *store.Tx) error {
 		return tx.Values(usedSpace, func(name string, _ []byte) error {
 			if name >= before || len(names) == maxPerCall {
