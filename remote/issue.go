@@ -19,7 +19,7 @@ func (c *Client) Template(ctx context.Context, name string) (t *templates.Templa
 		return known.(*templates.Template), nil
 	}
 	if name == "" || name == "." || name == ".." { // no path can hold these
-		return nil, &ca.Refusal{Cause: ca.NotFound, Err: errors.New("that is no template's name")}
+		return nil, &ca.Refusal{Cause: ca.NotFound, Err: errors.New("invalid template name")}
 	}
 	var response wire.Template
 	if err := c.call(ctx, "/templates/"+url.PathEscape(name), nil, &response); err != nil {
@@ -69,7 +69,8 @@ func toWire(r ca.Request) wire.Request {
 	return request
 }
 
-// checkIssued keeps an answer that was mixed up on the way out of a meter.
+// checkIssued checks that the certificate is for the CSR's key, so that a wrong
+// response never reaches a meter.
 func (c *Client) checkIssued(request ca.Request, issued *ca.Issued) error {
 	if issued.Certificate != nil {
 		wanted, _ := request.CSR.PublicKey()
@@ -77,7 +78,7 @@ func (c *Client) checkIssued(request ca.Request, issued *ca.Issued) error {
 			return nil
 		}
 	}
-	return c.badResponse("its answer holds no certificate for the request's key")
+	return c.badResponse("its response has no certificate for the CSR's key")
 }
 
 // Confirm is [ca.PKI.Confirm].
@@ -96,7 +97,7 @@ func (c *Client) Chain(ctx context.Context, name string) ([]*cert.Certificate, e
 		return nil, err
 	}
 	if len(response.Chain) == 0 || slices.Contains(response.Chain, nil) {
-		return nil, c.badResponse("its answer holds no chain")
+		return nil, c.badResponse("its response has no chain")
 	}
 	return response.Chain, nil
 }

@@ -32,7 +32,7 @@ func (c *Client) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.Re
 	body := wire.Revocation{Targets: selectors, Reason: &opts.Reason, InvalidSince: opts.InvalidSince, SameKey: opts.SameKey, DryRun: opts.DryRun}
 	err := c.call(ctx, "/revocations", body, &response)
 	if isUnknownField(err, "unlabelled") {
-		// A server of the first release takes each selector as it stands.
+		// A server of the first release does not know the field, and makes no such check.
 		body.Targets = slices.Clone(selectors)
 		for i := range body.Targets {
 			body.Targets[i].Unlabelled = false
@@ -69,7 +69,7 @@ func (c *Client) Find(ctx context.Context, s ca.Selector) ([]ca.Record, error) {
 		return nil, err
 	}
 	if len(page.Certificates) == 0 {
-		return nil, c.badResponse("its answer holds no record")
+		return nil, c.badResponse("its response has no record")
 	}
 	return page.Certificates, nil
 }

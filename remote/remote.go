@@ -1,9 +1,9 @@
 // Package remote is the client of an online CA, dlmscad.
 //
 // Start with [New]. A [Client] has the methods of a [ca.PKI] that a station
-// needs, so packages batch and personalise take either. As there, an error is a
-// [*ca.Refusal] if the answer is no; a missing right has the cause [ca.Forbidden].
-// After any other error the same call may be tried again.
+// needs, so packages batch and personalise take either. As with a PKI, a refused
+// request returns a [*ca.Refusal]. A missing permission has the cause [ca.Forbidden].
+// After any other error, the same call can safely be retried.
 package remote
 
 import (
@@ -31,20 +31,20 @@ var (
 	// ErrToken means that the server does not accept the token, or has had too
 	// many bad ones from this address.
 	ErrToken = errors.New("the token is not accepted")
-	// ErrUnavailable means that the server or its store is away, which may pass.
+	// ErrUnavailable means that the server or its store is unavailable. A retry may succeed.
 	ErrUnavailable = errors.New("the server is unavailable")
 )
 
-// Options need only a token.
+// Options configure a [Client]. Only Token is required.
 type Options struct {
 	// Token is what "dlmscad access add" printed.
 	Token string
-	// Roots vouch for the server. The default is the system's.
+	// Roots are the trust anchors for the server's certificate. The default is the system's.
 	Roots *x509.CertPool
-	// Timeout bounds each exchange with the server. The default is 90 seconds.
+	// Timeout limits each exchange with the server. The default is 90 seconds.
 	Timeout time.Duration
-	// Patience is how long a call goes on trying while the server says that it
-	// is busy or without its store. The default is not to try again.
+	// Patience is how long a call keeps retrying while the server reports that it
+	// is busy or that its store is unavailable. The default is not to retry.
 	Patience time.Duration
 }
 
@@ -62,16 +62,16 @@ const (
 )
 
 // New returns a client of the server at a URL such as https://ca.example.com:8443.
-// It does not connect yet. It heeds HTTPS_PROXY, and follows no redirect.
+// It does not connect yet. It honours HTTPS_PROXY, and follows no redirect.
 func New(serverURL string, opts Options) (*Client, error) {
 	u, err := url.Parse(strings.TrimSpace(serverURL))
-	// The URL is not quoted, since it may be a mistaken token or hold one.
+	// The URL is not quoted, because it might be or contain a token.
 	if err != nil || u.Scheme != "https" || u.Hostname() == "" || u.User != nil || u.RawQuery != "" || u.Fragment != "" {
 		return nil, errors.New("the server's URL must be like https://ca.example.com:8443, without a user or a query")
 	}
 	opts.Token = strings.TrimSpace(opts.Token)
 	if opts.Token == "" || strings.ContainsFunc(opts.Token, func(r rune) bool { return r <= ' ' || r > '~' }) {
-		return nil, errors.New("the token must be the one word that dlmscad access add printed")
+		return nil, errors.New("the token must be one word of printable ASCII, as the server's operator received it")
 	}
 	return &Client{base: strings.TrimRight(u.String(), "/"), opts: opts, http: &http.Client{
 		Timeout:       cmp.Or(opts.Timeout, 90*time.Second),
@@ -89,8 +89,8 @@ func (c *Client) Close() error {
 	return nil
 }
 
-// call posts a question, or gets a path if the question is nil. Every route
-// may be repeated without harm.
+// call sends request with POST, or uses GET if request is nil. Every route is
+// idempotent, so it can be retried.
 func (c *Client) call(ctx context.Context, path string, request, response any) (err error) {
 	method := http.MethodGet
 	var body []byte
@@ -110,7 +110,7 @@ func (c *Client) call(ctx context.Context, path string, request, response any) (
 			return c.unreachable(err)
 		case status/100 == 2:
 			if err := json.Unmarshal(data, response); err != nil {
-				return c.badResponse("its answer cannot be read (%.200s)", err)
+				return c.badResponse("its response cannot be read (%.200s)", err)
 			}
 			return nil
 		case status != http.StatusServiceUnavailable || time.Until(deadline) < retryEvery:
@@ -168,7 +168,7 @@ func (c *Client) failure(status int, data []byte) error {
 	case status == http.StatusServiceUnavailable || status == http.StatusBadGateway || status == http.StatusGatewayTimeout:
 		return c.unreachable(errors.New(cmp.Or(f.Error.Message, http.StatusText(status))))
 	case f.Error.Cause == "":
-		return c.badResponse("it answers with status %d", status)
+		return c.badResponse("it responded with status %d", status)
 	}
 	return hint.With(fmt.Errorf("%s: %s", c.base, f.Error.Message), "%s", f.Error.Hint)
 }

@@ -42,7 +42,7 @@ func TestNewRefusesWithoutQuoting(t *testing.T) {
 	for _, c := range [][3]string{
 		{"http://localhost", "token", "must be like https://"}, {"localhost:8443", "token", "must be like https://"},
 		{"https://line3:secret@localhost", "token", "without a user"},
-		{"https://localhost", "", "the one word"}, {"https://localhost", "a secret", "the one word"},
+		{"https://localhost", "", "must be one word"}, {"https://localhost", "a secret", "must be one word"},
 	} {
 		_, err := remote.New(c[0], remote.Options{Token: c[1]})
 		if testenv.WantError(t, err, c[2]); strings.Contains(err.Error(), "secret") {
@@ -65,11 +65,11 @@ func TestOnlyTheCAsRefusalsBecomeRefusals(t *testing.T) {
 		{401, `{"error":{"cause":"unauthenticated","message":"wrong"}}`, "wrong", remote.ErrToken, ""},
 		{500, `{"error":{"cause":"internal","message":"a fault"}}`, "a fault", nil, ""},
 		{502, "<html>", "Bad Gateway", remote.ErrUnavailable, ""},
-		{403, "<html>", "answers with status 403", nil, ""},
-		{307, "", "answers with status 307", nil, ""},
+		{403, "<html>", "responded with status 403", nil, ""},
+		{307, "", "responded with status 307", nil, ""},
 		{200, "<html>", "cannot be read", nil, ""},
-		{200, "{}", "no certificate for the request's key", nil, ""},
-		{201, string(another), "no certificate for the request's key", nil, ""},
+		{200, "{}", "no certificate for the CSR's key", nil, ""},
+		{201, string(another), "no certificate for the CSR's key", nil, ""},
 	} {
 		_, err := clientOf(t, 0, func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Location", "/elsewhere")

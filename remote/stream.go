@@ -12,9 +12,9 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// IssueEach is [ca.PKI.IssueEach], in calls of up to a thousand requests. Like
-// that, it never replaces a certificate that the same stream has handed out,
-// for which it remembers some 100 bytes of each.
+// IssueEach is [ca.PKI.IssueEach], in calls of up to a thousand requests. It too
+// never replaces a certificate that the same stream has returned. For that, it
+// keeps about 100 bytes of memory per certificate.
 func (c *Client) IssueEach(ctx context.Context, requests iter.Seq[ca.Request], opts ca.StreamOptions) iter.Seq2[ca.Outcome, error] {
 	return func(yield func(ca.Outcome, error) bool) {
 		s := &stream{client: c, dry: opts.DryRun, keyOf: map[slot]keys.Fingerprint{}, slotOf: map[keys.Fingerprint]slot{}}
@@ -46,7 +46,8 @@ func (c *Client) IssueEach(ctx context.Context, requests iter.Seq[ca.Request], o
 	}
 }
 
-// A stream applies between its calls the rules that the server applies within one.
+// A stream is a batch that is split into several calls. The server detects duplicate
+// keys and system titles only within one call, so the stream detects them between calls.
 type stream struct {
 	client *Client
 	dry    bool
@@ -54,12 +55,13 @@ type stream struct {
 	items []item // of the next call
 	size  int
 
-	// What earlier calls have handed out. The server remembers keys, unless dry.
+	// The certificates of earlier calls. slotOf is needed only in a dry run, because
+	// otherwise the server finds a duplicate key in its store.
 	keyOf  map[slot]keys.Fingerprint
 	slotOf map[keys.Fingerprint]slot
 }
 
-// A slot is what one key at a time may hold.
+// A slot is a holder and a profile. It has one key at a time.
 type slot struct {
 	holder  profiles.Holder
 	profile profiles.Profile
@@ -67,9 +69,9 @@ type slot struct {
 
 type item struct {
 	request ca.Request
-	slot    slot // zero if the request is too faulty to tell, which the server will say
+	slot    slot // zero if the request is malformed; the server then refuses it
 	key     keys.Fingerprint
-	repeats bool // an earlier call's request
+	repeats bool // an earlier call had the same request
 	outcome ca.Outcome
 }
 
@@ -127,7 +129,7 @@ func (s *stream) send(ctx context.Context) error {
 		return err
 	}
 	if len(response.Outcomes) != len(sent) {
-		return s.client.badResponse("it answers %d requests with %d outcomes", len(sent), len(response.Outcomes))
+		return s.client.badResponse("it answered %d requests with %d outcomes", len(sent), len(response.Outcomes))
 	}
 	for i, it := range sent {
 		if err := s.recordOutcome(it, response.Outcomes[i]); err != nil {
@@ -143,7 +145,7 @@ func (s *stream) recordOutcome(it *item, outcome wire.Outcome) error {
 		it.outcome.Refusal = refusalOf(*outcome.Error)
 		return nil
 	case outcome.Issued == nil:
-		return s.client.badResponse("an outcome in its answer is empty")
+		return s.client.badResponse("an outcome in its response is empty")
 	case !s.dry:
 		if err := s.client.checkIssued(it.request, outcome.Issued); err != nil {
 			return err

@@ -16,9 +16,9 @@ import (
 )
 
 func (a app) accessCommand() *cobra.Command {
-	group := cli.Group("access", "Say who may do what", a.addCommand(), a.listCommand(), a.withdrawCommand())
-	group.Long = `Keep the accounts, whose rights hold for the JSON API, EST, step and the console
-alike. A change takes effect with the next request, on every replica.`
+	group := cli.Group("access", "Manage accounts and their permissions", a.addCommand(), a.listCommand(), a.withdrawCommand())
+	group.Long = `Manage the accounts. Their permissions apply to the JSON API, EST, step and the
+console. A change takes effect with the next request, on every replica.`
 	group.Example = `  dlmscad access add line3 --template meter-datasign > line3.token
   dlmscad access list
   dlmscad access withdraw line3`
@@ -38,7 +38,7 @@ func (a app) withTable(ctx context.Context, use func(*access.Table) error) error
 	return err
 }
 
-// operator names whoever runs the command, for the log.
+// operator returns the name of the user who runs the command, for the store's log.
 func operator() string {
 	if u, err := user.Current(); err == nil && u.Username != "" {
 		return u.Username
@@ -49,8 +49,8 @@ func operator() string {
 func (a app) listCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "list",
-		Short:   "List the accounts and their rights",
-		Long:    "List the accounts and their rights. With --json, each is one line.",
+		Short:   "List the accounts and their permissions",
+		Long:    "List the accounts and their permissions. With --json, each is one line.",
 		Example: "  dlmscad access list",
 		Args:    cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -69,7 +69,7 @@ func (a app) listCommand() *cobra.Command {
 
 func (a app) printAccounts(accounts []*access.Account) error {
 	if len(accounts) == 0 && !a.JSON {
-		a.Notef("there are no accounts, so nothing is allowed: dlmscad access add --help")
+		a.Notef("there are no accounts, so nothing is allowed: see dlmscad access add --help")
 		return nil
 	}
 	table := a.Table()
@@ -116,7 +116,7 @@ func (a app) withdrawCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "withdraw NAME",
 		Aliases: []string{"remove"},
-		Short:   "Remove an account, with effect at once",
+		Short:   "Remove an account, with immediate effect",
 		Long: `Remove an account. Its token and its step provisioners stop working, and so does
 the renewal of its certificates by mutual TLS. Those certificates stay valid.`,
 		Example: "  dlmscad access withdraw line3",

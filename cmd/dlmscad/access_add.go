@@ -39,17 +39,18 @@ func (a app) addCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "add NAME",
 		Short: "Add an account, and print its token",
-		Long: `Add an account, and print its token. Only a hash is kept, so it is shown once.
+		Long: `Add an account, and print its token. The token is shown only once, because only
+its hash is stored.
 
 An account may issue from its templates. --may adds:
-  replace   give a title a new key, which revokes the old certificate
+  replace   give a system title a new key, which revokes the old certificate
   revoke    revoke certificates, or put them on hold
-  release   end a hold
+  release   release certificates from hold
   read      search and show certificates, see the status, use the console
 
-All but read reach only the certificates of its templates. --title-prefix and
---ca narrow every right. Flags that take several values may be repeated, or
-take them with commas.`,
+Every permission except read applies only to certificates of the account's
+templates. --title-prefix and --ca limit every permission. Flags that take
+several values may be repeated, or take a comma-separated list.`,
 		Example: `  dlmscad access add line3 --template meter-datasign,meter-keyagree --title-prefix 4D4D4D > line3.token
   dlmscad access add auditor --may read --validity 30d
   dlmscad access add helpdesk --template '*' --no-issue --may revoke,read
@@ -63,7 +64,7 @@ take them with commas.`,
 			}
 			return a.withTable(cmd.Context(), func(table *access.Table) error {
 				if err := table.Add(cmd.Context(), operator(), account, token, f.replace); errors.Is(err, access.ErrExists) {
-					return hint.With(err, "--replace gives it these rights and a new token, and ends the old one")
+					return hint.With(err, "--replace gives it these permissions and a new token; the old token stops working")
 				} else if err != nil {
 					return err
 				}
@@ -78,14 +79,14 @@ take them with commas.`,
 	asIs := func(s string) (string, error) { return s, nil }
 	commaFlag(cmd, &f.account.Templates, "template", "NAME", "a template that the server offers, or '*' for all", asIs)
 	commaFlag(cmd, &f.account.TitlePrefixes, "title-prefix", "HEX", "only system titles that begin with these digits (default: all)", systitle.ParsePrefix)
-	commaFlag(cmd, &f.account.Permissions, "may", "RIGHT", "replace, revoke, release or read", access.ParsePermission)
+	commaFlag(cmd, &f.account.Permissions, "may", "PERMISSION", "replace, revoke, release or read", access.ParsePermission)
 	cli.Complete(cmd, "may", "replace", "revoke", "release", "read")
 	commaFlag(cmd, &f.account.CAs, "ca", "NAME", "only this CA and its successors (default: every Sub-CA)", asIs)
-	cli.Flag(cmd, &f.validity, "validity", "SPAN", "end the account after this time, such as 90d (default: never)", cli.ParseSpan)
-	cmd.Flags().BoolVar(&f.noIssue, "no-issue", false, "the templates bound the other rights, and allow no issuing")
+	cli.Flag(cmd, &f.validity, "validity", "SPAN", "let the account expire after this time, such as 90d (default: never)", cli.ParseSpan)
+	cmd.Flags().BoolVar(&f.noIssue, "no-issue", false, "do not allow issuing; the templates only limit the other permissions")
 	cmd.Flags().BoolVar(&f.jwk, "jwk", false, "add JWK provisioners for step, NAME/TEMPLATE, whose password is the token")
-	cmd.Flags().StringVar(&f.x5cRoot, "x5c-root", "", "add X5C provisioners for step, for whoever has a certificate under a root in `FILE`")
-	cmd.Flags().BoolVar(&f.replace, "replace", false, "take the place of an account of that name, and end its token")
+	cmd.Flags().StringVar(&f.x5cRoot, "x5c-root", "", "add X5C provisioners for step, for clients with a certificate under a root in `FILE`")
+	cmd.Flags().BoolVar(&f.replace, "replace", false, "replace an existing account of that name; its old token stops working")
 	a.JSONFlag(cmd)
 	_ = cmd.RegisterFlagCompletionFunc("ca", a.CompleteCAs) // fails only for an unknown flag
 	_ = cmd.RegisterFlagCompletionFunc("template", a.completeTemplates)
@@ -154,9 +155,9 @@ func (a app) checkTemplates(names []string) error {
 		switch {
 		case offered[name] != nil || name == access.AnyTemplate:
 		case slices.Contains(templates.Names(), name):
-			return cli.No(fmt.Errorf("template %q makes a CA's certificate, and those are never issued online", name))
+			return cli.No(fmt.Errorf("template %q is for CA certificates, which are never issued online", name))
 		default:
-			return hint.With(fmt.Errorf("the server offers no template %.80q", name), "name one of %s; or put your file in %s, and name it without its ending",
+			return hint.With(fmt.Errorf("the server offers no template %.80q", name), "name one of %s; or put your file in %s, and name it without its extension",
 				strings.Join(slices.Sorted(maps.Keys(offered)), ", "), filepath.Join(config.Folder(a.Dir), "templates"))
 		}
 	}

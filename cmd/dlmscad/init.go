@@ -21,11 +21,12 @@ func (a app) initCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "init --host NAME",
 		Short: "Set up the server of an existing PKI",
-		Long: `Write server/config.yaml in the PKI's folder. Unless you bring a certificate for
-HTTPS, also make a small CA for that alone: clients then need server/ca.pem.
+		Long: `Write server/config.yaml in the PKI's folder. Unless you supply an HTTPS
+certificate, also create a small CA for HTTPS only. Clients then need its
+certificate, server/ca.pem.
 
-That CA's key gets the passphrase of the Sub-CA's key file, if there is one. It
-never gets an HSM's PIN, which could then be guessed from the file.`,
+That CA's key is encrypted with the passphrase of the Sub-CA's key file, if it
+has one. An HSM's PIN is never used, because it could be guessed from the file.`,
 		Example: `  dlmscad init --host ca.example.com --host 192.0.2.10
   dlmscad init --host ca.example.com --tls-certificate fullchain.pem --tls-key key.pem`,
 		Args: cli.Args(0, 0),
@@ -42,7 +43,7 @@ never gets an HSM's PIN, which could then be guessed from the file.`,
 	cli.ListFlag(cmd, &opts.Hosts, "host", "NAME", "a DNS name or IP address by which clients reach the server; may be repeated", config.ParseHost)
 	cmd.Flags().StringVar(&opts.Certificate, "tls-certificate", "", "use the certificate and chain in `FILE` for HTTPS")
 	cmd.Flags().StringVar(&opts.Key, "tls-key", "", "the `FILE` with that certificate's key")
-	cmd.Flags().BoolVar(&plain, "no-passphrase", false, "store the key for HTTPS unencrypted, whatever the Sub-CA's is")
+	cmd.Flags().BoolVar(&plain, "no-passphrase", false, "store the key for HTTPS unencrypted, even if the Sub-CA's key is encrypted")
 	cmd.MarkFlagsRequiredTogether("tls-certificate", "tls-key")
 	cli.Require(cmd, "host")
 	a.JSONFlag(cmd)
@@ -75,12 +76,13 @@ func (a app) reportInit(noteUnencrypted bool) error {
 	return nil
 }
 
-// subCAPassphrase returns what opens the Sub-CAs' keys, which is nil if they are
-// plain or in an HSM. So the server starts on one secret, and that is not mistyped.
+// subCAPassphrase returns the passphrase of the Sub-CAs' keys, or nil if they are
+// unencrypted or in an HSM. The HTTPS key gets the same passphrase, so the server
+// needs only one. Opening the keys proves that it was not mistyped.
 func (a app) subCAPassphrase(ctx context.Context, skipKeys bool) (passphrase []byte, err error) {
 	pki, err := a.openPKI(ctx, func(key string) ([]byte, error) {
 		secret, err := a.Passphrase(key)
-		if !hsm.IsURI(key) { // a file under a PIN would let anyone who has it try every PIN
+		if !hsm.IsURI(key) { // anyone with a file that is encrypted with the PIN could try every PIN
 			passphrase = secret
 		}
 		return secret, err

@@ -1,5 +1,5 @@
 // Command dlmscad is the online CA of a dlmsca PKI: a JSON API, EST and
-// smallstep's protocol, behind one table of rights.
+// smallstep's protocol, with the same accounts and permissions for all.
 //
 // Start with "dlmscad init --host NAME", and see "dlmscad --help".
 package main
@@ -38,9 +38,9 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 
 func (a app) rootCommand() *cobra.Command {
 	root := a.Root("dlmscad", "The online CA of a dlmsca PKI")
-	root.Long = `dlmscad serves a PKI that "dlmsca init" has founded, so that stations and
-head-end systems get certificates without holding a CA's key. It speaks a JSON
-API (dlmsca --server), EST and the protocol of smallstep's step client, and it
+	root.Long = `dlmscad serves a PKI that "dlmsca init" has created, so that production stations
+and head-end systems get certificates without holding a CA's key. It offers a
+JSON API (dlmsca --server), EST and the protocol of smallstep's step client. It
 never opens a root's key.`
 	root.Example = `  dlmscad init --host ca.example.com
   dlmscad access add line3 --template meter-datasign --title-prefix 4D4D4D > line3.token
@@ -54,7 +54,7 @@ func (a app) openPKI(ctx context.Context, passphrase func(string) ([]byte, error
 	warn := func(message string) { a.Warn(message) }
 	pki, err := ca.Open(ctx, a.Dir, ca.Options{Online: true, Passphrase: passphrase, Warn: warn})
 	if entries, _ := os.ReadDir(a.Dir); errors.Is(err, store.ErrMissing) && len(entries) == 0 {
-		err = hint.With(err, "name the PKI's folder with --dir or DLMSCA_DIR, or found one: dlmsca init --name NAME")
+		err = hint.With(err, "name the PKI's folder with --dir or DLMSCA_DIR, or create one: dlmsca init --name NAME")
 	}
 	return pki, err
 }

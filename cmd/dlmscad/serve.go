@@ -22,9 +22,10 @@ func (a app) serveCommand() *cobra.Command {
 		Use:   "serve",
 		Short: "Run the server",
 		Long: `Open the Sub-CAs' keys and serve over HTTPS. The log goes to standard error, one
-JSON object a line. Ctrl-C or SIGTERM lets running requests finish, and stops.
+JSON object per line. On Ctrl-C or SIGTERM, the server finishes the running
+requests and stops.
 
-Meanwhile dlmsca and "dlmscad access" go on working on the same folder.`,
+dlmsca and "dlmscad access" can use the same folder while the server runs.`,
 		Example: `  dlmscad serve --listen 127.0.0.1:8443
   dlmscad serve --dir /var/lib/dlmsca --passphrase-file /run/secrets/sub-ca`,
 		Args: cli.Args(0, 0),

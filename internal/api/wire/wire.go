@@ -37,7 +37,7 @@ type Request struct {
 	Pending        bool            `json:"pending,omitempty"`
 }
 
-// A Batch asks for many.
+// A Batch asks for many certificates.
 type Batch struct {
 	Requests []Request `json:"requests"`
 	DryRun   bool      `json:"dry_run,omitempty"`
@@ -48,7 +48,7 @@ type Outcomes struct {
 	Outcomes []Outcome `json:"outcomes"`
 }
 
-// An Outcome has one of its fields.
+// An Outcome is the result of one request. Exactly one of its fields is set.
 type Outcome struct {
 	Issued *ca.Issued `json:"issued,omitempty"`
 	Error  *Error     `json:"error,omitempty"`
@@ -73,13 +73,13 @@ type Changes struct {
 	Changes []ca.Change `json:"changes"`
 }
 
-// A Page is records, and where the search goes on unless Next is 0.
+// A Page is a list of records. Unless Next is 0, the search continues after it.
 type Page struct {
 	Certificates []ca.Record `json:"certificates"`
 	Next         uint64      `json:"next,omitempty"`
 }
 
-// A Template is one that the server offers.
+// A Template is a template that the server offers.
 type Template struct {
 	Name    string           `json:"name"`
 	Profile profiles.Profile `json:"profile"`
@@ -98,14 +98,14 @@ type Chain struct {
 	Chain []*cert.Certificate `json:"chain"`
 }
 
-// Status is where the CAs stand.
+// Status describes the CAs and their problems.
 type Status struct {
 	Version  string       `json:"version"`
 	CAs      []CA         `json:"cas"`
 	Problems []ca.Problem `json:"problems"`
 }
 
-// A CA is what a client may know of a [ca.Info], which also says where the key is.
+// A CA is the part of a [ca.Info] that a client may see. It omits the key's location.
 type CA struct {
 	Name         string              `json:"name"`
 	State        store.CAState       `json:"state"`
@@ -120,7 +120,7 @@ type CA struct {
 	Certificates map[store.State]int `json:"certificates,omitempty"`
 }
 
-// A Failure is the body of every answer but a success.
+// A Failure is the body of every error response.
 type Failure struct {
 	Error Error `json:"error"`
 }
@@ -152,5 +152,5 @@ func (e Error) IsRefusal() bool {
 	return true
 }
 
-// FromRefusal returns a refusal as it travels.
+// FromRefusal returns a refusal in its JSON form.
 func FromRefusal(r *ca.Refusal) *Error { return &Error{string(r.Cause), r.Err.Error(), r.Fix} }

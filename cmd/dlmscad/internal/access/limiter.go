@@ -15,16 +15,16 @@ const (
 	MaxFailures   = 10
 	FailureWindow = time.Minute
 
-	maxAddresses = 100_000 // beyond that, new ones share one count
+	maxAddresses = 100_000 // further addresses share one count
 )
 
-// ErrTooManyFailures stands in for the reason of a failed login, once its
-// address is beyond the limit.
+// ErrTooManyFailures replaces [ErrCredentials] once the client's address is over
+// the limit.
 var ErrTooManyFailures = hint.With(errors.New("too many failed logins from this address"), "check the token, and try again in a minute")
 
-// A limiter counts failed logins. It never stops good credentials: all the
-// stations of a factory may share an address with one whose token is stale, and
-// no rate would help to guess a secret of 256 bits.
+// A limiter counts failed logins. It never blocks valid credentials, because all
+// the stations of a factory may share an address with one whose token is outdated.
+// That is safe: a token of 256 bits cannot be guessed at any rate.
 type limiter struct {
 	mu       sync.Mutex
 	failures map[netip.Prefix]failureCount
@@ -44,7 +44,7 @@ func Network(address string) netip.Prefix {
 	return network
 }
 
-// failuresOf returns an address's key and its failures that still count.
+// failuresOf returns an address's key and its failures in the current window.
 func (l *limiter) failuresOf(address string, now time.Time) (netip.Prefix, failureCount) {
 	if now.Sub(l.pruned) > FailureWindow {
 		maps.DeleteFunc(l.failures, func(_ netip.Prefix, t failureCount) bool { return now.Sub(t.since) > FailureWindow })
@@ -67,8 +67,8 @@ func (t *Table) isOverLimit(address string) bool {
 	return failureCount.count == MaxFailures
 }
 
-// CountFailure counts bad credentials. It returns [ErrTooManyFailures] if their
-// address is beyond the limit.
+// CountFailure counts a failed login. It returns [ErrTooManyFailures] if the
+// address is over the limit.
 func (t *Table) CountFailure(address string) error {
 	t.limiter.mu.Lock()
 	defer t.limiter.mu.Unlock()

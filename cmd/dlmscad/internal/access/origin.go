@@ -9,11 +9,11 @@ import (
 )
 
 // originSpace holds, for each account, how many certificates the store had when
-// the account was created. It is apart from the account's row, so that replicas
+// the account was created. It is separate from the account's row, so that replicas
 // of the first release can still read that row.
 const originSpace = "account-origins"
 
-// recordOrigin notes that a new account has asked for no certificate so far.
+// recordOrigin notes that a new account has not requested any existing certificate.
 // The change is logged, so that a restore recovers it together with the account.
 func recordOrigin(tx *store.Tx, actor, name string) error {
 	summary, err := tx.Summary()
@@ -38,7 +38,7 @@ func (a *Account) readOrigin(tx *store.Tx) error {
 	return nil
 }
 
-// Requested reports whether this account asked for a certificate, given its ID
+// Requested reports whether this account requested a certificate, given its ID
 // and the actor in the log. A withdrawn account's name can be used again, and
 // the new account does not inherit the old one's certificates.
 func (a *Account) Requested(id uint64, actor string) bool {

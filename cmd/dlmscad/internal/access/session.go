@@ -11,7 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// The limits on an account's sessions. One more than MaxSessions ends the oldest.
+// The limits on an account's sessions. A login beyond MaxSessions ends the oldest session.
 const (
 	SessionLength = 8 * time.Hour
 	MaxSessions   = 32
@@ -19,9 +19,9 @@ const (
 	sessionSpace = "sessions"
 )
 
-// A session is a login from a browser. It is kept in the store, so that it
-// holds on every replica and a logout ends it on all of them, and under the
-// hash of its secret, so that a backup opens none.
+// A session is a login from a browser. It is kept in the store, so that login and
+// logout apply to every replica. Its key is the hash of its secret, so that nobody
+// can take over a session by reading a backup.
 type session struct {
 	Version   int       `json:"version"`
 	Account   string    `json:"account"`
@@ -31,7 +31,7 @@ type session struct {
 	key string
 }
 
-// StartSession is [Table.Login] for an account with the right to read, and
+// StartSession is [Table.Login] for an account with the read permission, and
 // returns a secret that stands for the token until the session ends.
 func (t *Table) StartSession(ctx context.Context, address, name, token string) (*Account, string, error) {
 	account, err := t.Login(ctx, address, name, token)
@@ -54,8 +54,8 @@ func (t *Table) StartSession(ctx context.Context, address, name, token string) (
 	})
 }
 
-// pruneSessions removes the sessions that have ended, and makes room for one
-// more of an account.
+// pruneSessions removes the sessions that have expired. If the account is at
+// MaxSessions, it also removes the account's oldest session.
 func (t *Table) pruneSessions(tx *store.Tx, account string) error {
 	var expired, own []session
 	err := tx.Values(sessionSpace, func(key string, value []byte) error {
@@ -81,7 +81,7 @@ func (t *Table) pruneSessions(tx *store.Tx, account string) error {
 	return nil
 }
 
-// Session returns the account of a session, as it stands in the store now. It
+// Session returns the account of a session, as currently stored. It
 // fails with [ErrCredentials] once the session has ended, or its token has
 // expired, been withdrawn or been replaced.
 func (t *Table) Session(ctx context.Context, secret string) (*Account, error) {
@@ -120,7 +120,7 @@ func (t *Table) readSession(ctx context.Context, secret string) (s session, err 
 
 // EndSession ends a session, if there is one.
 func (t *Table) EndSession(ctx context.Context, secret string) error {
-	// Reading first keeps strangers from taking the writers' turn.
+	// Reading first means that an unauthenticated client cannot take the store's write lock.
 	if _, err := t.readSession(ctx, secret); errors.Is(err, ErrCredentials) {
 		return nil
 	} else if err != nil {

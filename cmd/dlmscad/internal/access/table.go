@@ -25,24 +25,24 @@ const (
 )
 
 var (
-	// ErrCredentials is all that a stranger learns: not whether the name exists.
+	// ErrCredentials is the error of every failed login. It does not reveal whether the account exists.
 	ErrCredentials = hint.With(errors.New("the credentials are missing, wrong, expired or withdrawn"),
-		"the server's operator makes a token with: dlmscad access add")
+		"the server's operator creates a token with: dlmscad access add")
 	// ErrNoAccount means that there is no account of that name.
 	ErrNoAccount = hint.With(errors.New("there is no such account"), "dlmscad access list shows them")
 	// ErrExists means that the name is taken.
-	ErrExists = errors.New("there is an account of that name already")
+	ErrExists = errors.New("an account of that name already exists")
 )
 
 // A row is an account as it is stored. A token is 256 random bits, so a plain
-// hash of it gives nothing away.
+// hash of it is safe to store.
 type row struct {
 	Version int `json:"version"`
 	Account
 	TokenHash string `json:"token_sha256"`
 }
 
-// A Table is the accounts in a store. It is safe for concurrent use.
+// A Table holds the accounts in a store. It is safe for concurrent use.
 type Table struct {
 	store   *store.Store
 	now     func() time.Time
@@ -78,8 +78,8 @@ func hashOf(token string) string {
 }
 
 // Add stores an account with the hash of its token, which is from [NewToken].
-// With replace, it takes the place of one of the same name, and ends its token.
-// It then keeps that account's certificates.
+// With replace, it replaces an account of the same name: the old token stops
+// working, and the account keeps its certificates.
 func (t *Table) Add(ctx context.Context, actor string, a Account, token string, replace bool) error {
 	if err := a.validate(); err != nil {
 		return err
@@ -132,13 +132,13 @@ func (t *Table) List(ctx context.Context) (accounts []*Account, err error) {
 	return accounts, err
 }
 
-// decode is strict: a field of a later version may be a limit on the rights.
+// decode is strict: an unknown field from a later version might restrict the permissions.
 func decode(name string, value []byte) (*row, error) {
 	var r row
 	decoder := json.NewDecoder(bytes.NewReader(value))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(&r); err != nil || r.Version != rowVersion {
-		return nil, hint.With(fmt.Errorf("account %q was stored by a later version, or is damaged", name), "upgrade dlmscad, or add the account anew")
+		return nil, hint.With(fmt.Errorf("account %q was stored by a later version, or is damaged", name), "upgrade dlmscad, or add the account again")
 	}
 	return &r, nil
 }
@@ -193,12 +193,12 @@ func (a *Account) followRollovers(tx *store.Tx) error {
 	return nil
 }
 
-// Login returns the account of a token, as it stands in the store now. The
+// Login returns the account of a token, as currently stored. The
 // name may be left empty. The address is the client's, as in [http.Request].
 //
-// It fails with [ErrCredentials], [ErrTooManyFailures] or a fault of the store.
+// It fails with [ErrCredentials], [ErrTooManyFailures] or an error from the store.
 func (t *Table) Login(ctx context.Context, address, name, token string) (*Account, error) {
-	if token == "" { // clients try without, to learn the scheme
+	if token == "" { // not counted: clients first try without credentials, to learn the scheme
 		return nil, ErrCredentials
 	}
 	if t.isOverLimit(address) {

@@ -8,13 +8,13 @@ import (
 )
 
 // FailureDelay is how long a failed login waits for its answer, once its address
-// is beyond the limit.
+// is over the limit.
 const FailureDelay = time.Second
 
-// A tokenFilter is a recent copy of the accounts' token hashes. It turns away
-// wrong tokens from an address that is beyond the limit, at the cost of one read
-// of the store per FailureDelay for all such addresses together. It admits
-// nobody: a token that it knows is still checked against the store.
+// A tokenFilter is a recent copy of the accounts' token hashes. It rejects wrong
+// tokens from addresses that are over the limit, with one read of the store per
+// FailureDelay for all of them together. It never accepts a login by itself: a
+// token that it knows is still checked against the store.
 type tokenFilter struct {
 	lock   chan struct{} // a mutex that a request can stop waiting for
 	hashes map[string]bool
@@ -22,8 +22,8 @@ type tokenFilter struct {
 }
 
 // filterToken returns [ErrTooManyFailures], after the delay, unless the token may be
-// good. It looks again after the delay, so that a token which is newer than the
-// copy gets in too.
+// valid. It checks again after the delay, so that a token which is newer than the
+// copy is accepted too.
 func (t *Table) filterToken(ctx context.Context, token string) error {
 	known, err := t.knowsToken(ctx, token)
 	if known || err != nil {
@@ -78,8 +78,8 @@ func (t *Table) forgetToken(ctx context.Context, token string) {
 	}
 }
 
-// Reject counts bad credentials, as [Table.Login] does by itself. If their
-// address is beyond the limit, it returns [ErrTooManyFailures] after the delay.
+// Reject counts a failed login that did not go through [Table.Login]. If the
+// address is over the limit, it returns [ErrTooManyFailures] after the delay.
 func (t *Table) Reject(ctx context.Context, address string) error {
 	err := t.CountFailure(address)
 	if err != nil {

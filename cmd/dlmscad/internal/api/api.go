@@ -21,15 +21,15 @@ import (
 //go:embed openapi.yaml
 var openAPI []byte
 
-// Batches and revocations queue for a place, which bounds the memory they take.
-// Each has its own queue, so that a busy factory cannot hold up a revocation.
+// Only a few batches and revocations run at once, which limits their memory use.
+// Each kind has its own queue, so that a busy factory cannot delay a revocation.
 const (
 	maxConcurrentCalls = 16
 	maxQueueing        = 5 * time.Second
 )
 
-// A route is one operation. Its right is checked before the body is read; the
-// service checks all the rest.
+// A route is one operation. Its permission is checked before the body is read.
+// Package service makes all other checks.
 type route struct {
 	method, path string
 	permission   access.Permission
@@ -56,9 +56,9 @@ func Mount(mux *http.ServeMux, s *service.Service) {
 	methods := map[string][]string{}
 	for _, route := range routes {
 		methods[route.path] = append(methods[route.path], route.method)
-		queued := make(chan struct{}, maxConcurrentCalls)
+		slots := make(chan struct{}, maxConcurrentCalls)
 		mux.HandleFunc(route.method+" "+wire.Base+route.path, func(w http.ResponseWriter, r *http.Request) {
-			answer, err := route.serve(s, r, queued)
+			answer, err := route.serve(s, r, slots)
 			if err != nil {
 				web.FailJSON(w, r, err)
 			} else if c, ok := answer.(created); ok {
@@ -72,12 +72,12 @@ func Mount(mux *http.ServeMux, s *service.Service) {
 		mux.HandleFunc(wire.Base+path, func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Allow", strings.Join(allowed, ", "))
 			web.FailJSON(w, r, &web.Problem{Status: http.StatusMethodNotAllowed, Cause: wire.NoRoute,
-				Message: "that path takes only " + strings.Join(allowed, " and ")})
+				Message: "that path allows only " + strings.Join(allowed, " and ")})
 		})
 	}
 	mux.HandleFunc("GET "+wire.Base+"/openapi.yaml", func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/yaml")
-		_, _ = w.Write(openAPI) // a client that has gone asks again
+		_, _ = w.Write(openAPI) // a client that has disconnected will retry
 	})
 	mux.HandleFunc("/api/", func(w http.ResponseWriter, r *http.Request) {
 		web.FailJSON(w, r, &web.Problem{Status: http.StatusNotFound, Cause: wire.NoRoute,
@@ -85,10 +85,10 @@ func Mount(mux *http.ServeMux, s *service.Service) {
 	})
 }
 
-// created is the answer that has made a new record.
+// created marks the response for a new certificate, which has status 201.
 type created struct{ *ca.Issued }
 
-func (route route) serve(s *service.Service, r *http.Request, queued chan struct{}) (any, error) {
+func (route route) serve(s *service.Service, r *http.Request, slots chan struct{}) (any, error) {
 	caller, err := web.Login(s, r, access.API)
 	if err != nil {
 		return nil, err
@@ -98,10 +98,10 @@ func (route route) serve(s *service.Service, r *http.Request, queued chan struct
 	}
 	if route.queued {
 		select {
-		case queued <- struct{}{}:
-			defer func() { <-queued }()
+		case slots <- struct{}{}:
+			defer func() { <-slots }()
 		case <-time.After(maxQueueing):
-			return nil, &web.Problem{Status: http.StatusServiceUnavailable, Cause: wire.Unavailable, Message: "the server is busy with other such calls"}
+			return nil, &web.Problem{Status: http.StatusServiceUnavailable, Cause: wire.Unavailable, Message: "the server is busy with other calls of this kind"}
 		}
 	}
 	return route.handle(caller, r)
@@ -124,13 +124,13 @@ func unmarshal(body []byte, value any) error {
 		if typeError.Field == "" {
 			return web.Malformed("the body has a JSON %.40s where an object belongs", typeError.Value)
 		}
-		field := typeError.Field[strings.LastIndexByte(typeError.Field, '.')+1:] // the rest may be Go's names
+		field := typeError.Field[strings.LastIndexByte(typeError.Field, '.')+1:] // the earlier parts may be names of Go types
 		return web.Malformed("the body: %q cannot be a JSON %.40s", field, typeError.Value)
 	} else if err != nil {
 		return web.Malformed("the body is not the JSON that this route takes: %.200s", strings.TrimPrefix(err.Error(), "json: "))
 	}
 	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
-		return web.Malformed("the body goes on after its JSON object")
+		return web.Malformed("the body has more data after its JSON object")
 	}
 	return nil
 }

@@ -30,14 +30,14 @@ func issue(c service.Caller, r *http.Request) (any, error) {
 	return created{issued}, nil
 }
 
-// requestOf fails with refusals alone.
+// requestOf converts a request from its JSON form. Every error is a [*ca.Refusal].
 func requestOf(c service.Caller, body wire.Request) (request ca.Request, err error) {
 	request = ca.Request{CA: body.CA, Title: body.Title, Replace: body.Replace, Pending: body.Pending}
 	if request.Template, err = c.Template(body.Template); err != nil {
 		return request, err
 	}
 	if body.TemplateDigest != "" && body.TemplateDigest != request.Template.Digest() {
-		return request, &ca.Refusal{Cause: ca.BadRequest, Err: fmt.Errorf("the server's template %q has other settings than the client's", body.Template),
+		return request, &ca.Refusal{Cause: ca.BadRequest, Err: fmt.Errorf("the server's template %q differs from the client's copy", body.Template),
 			Fix: "fetch the template from the server again"}
 	}
 	if request.CSR, err = csr.Decode([]byte(body.CSR)); err != nil {

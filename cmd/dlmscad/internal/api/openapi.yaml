@@ -3,9 +3,9 @@ info:
   title: dlmscad
   version: "1"
   description: |
-    The JSON API of the online CA. Every call may be repeated without harm.
+    The JSON API of the online CA. Every call can safely be retried.
     A field or search parameter that the server does not know is refused; a client must
-    ignore the fields of an answer that it does not know.
+    ignore the fields of a response that it does not know.
 servers:
   - url: /api/v1
 security:
@@ -16,7 +16,7 @@ paths:
     post:
       operationId: issue
       summary: Issue one certificate
-      description: Needs the right "issue" for the template and the title. The body may have 256 KiB.
+      description: Needs the permission "issue" for the template and the system title. The body is limited to 256 KiB.
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Request"}}}}
       responses:
         "201": {description: A new certificate, content: {application/json: {schema: {$ref: "#/components/schemas/Issued"}}}}
@@ -25,7 +25,7 @@ paths:
     get:
       operationId: search
       summary: Search, a page at a time
-      description: Needs the right "read". Go on while the answer has "next", even after an empty page.
+      description: Needs the permission "read". Continue while the response has "next", even after an empty page.
       parameters:
         - {name: title, in: query, description: A system title or its first hex digits, schema: {type: string}}
         - {name: status, in: query, schema: {$ref: "#/components/schemas/CertificateStatus"}}
@@ -33,7 +33,7 @@ paths:
         - {name: ca, in: query, schema: {type: string}}
         - {name: expires_before, in: query, schema: {type: string, format: date-time}}
         - {name: newest, in: query, description: Newest first, schema: {type: boolean, default: false}}
-        - {name: after, in: query, description: The "next" of the page before, schema: {type: integer, format: int64}}
+        - {name: after, in: query, description: The "next" of the previous page, schema: {type: integer, format: int64}}
         - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
       responses:
         "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/Page"}}}}
@@ -43,7 +43,7 @@ paths:
     get:
       operationId: show
       summary: One certificate's record
-      description: Needs the right "read".
+      description: Needs the permission "read".
       parameters:
         - {name: serial, in: path, required: true, description: In hex, schema: {type: string}}
         - {name: ca, in: query, description: Needed where adopted CAs share a serial, schema: {type: string}}
@@ -56,8 +56,8 @@ paths:
       operationId: issueBatch
       summary: Issue many certificates
       description: |
-        Needs the right "issue". A refused request fails alone, in its outcome. A batch never
-        replaces a certificate that it has handed out itself. The body may have 8 MiB.
+        Needs the permission "issue". One refused request does not stop the others. A batch never
+        replaces a certificate that the same batch returned. The body is limited to 8 MiB.
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Batch"}}}}
       responses:
         "200": {description: One outcome for each request, content: {application/json: {schema: {$ref: "#/components/schemas/Outcomes"}}}}
@@ -67,7 +67,7 @@ paths:
     post:
       operationId: confirm
       summary: Record that a device holds its pending certificate
-      description: Needs the right "issue", and "replace" if that revokes an older certificate.
+      description: Needs the permission "issue", and "replace" if that revokes an older certificate.
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Confirmation"}}}}
       responses:
         "200": {description: The certificate is valid, content: {application/json: {schema: {$ref: "#/components/schemas/Issued"}}}}
@@ -77,7 +77,7 @@ paths:
     post:
       operationId: revoke
       summary: Revoke, hold or release certificates, all or none
-      description: Needs the right "revoke", or "release" for the reason removeFromCRL. The body may have 8 MiB.
+      description: Needs the permission "revoke", or "release" for the reason removeFromCRL. The body is limited to 8 MiB.
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Revocation"}}}}
       responses:
         "200": {description: The records without their certificates, content: {application/json: {schema: {$ref: "#/components/schemas/Changes"}}}}
@@ -86,11 +86,11 @@ paths:
   /lookup:
     post:
       operationId: lookUp
-      summary: The records of a serial, a certificate or a title
-      description: Needs the right "read". To find nothing is status 404.
+      summary: The records of a serial, a certificate or a system title
+      description: Needs the permission "read". If nothing is found, the status is 404.
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Selector"}}}}
       responses:
-        "200": {description: The records from the oldest on, content: {application/json: {schema: {$ref: "#/components/schemas/Page"}}}}
+        "200": {description: The records in order of issuance, content: {application/json: {schema: {$ref: "#/components/schemas/Page"}}}}
         default: {$ref: "#/components/responses/Failure"}
 
   /templates:
@@ -124,25 +124,25 @@ paths:
   /status:
     get:
       operationId: status
-      summary: Where the CAs and their CRLs stand
-      description: Needs the right "read".
+      summary: The status of the CAs and their CRLs
+      description: Needs the permission "read".
       responses:
         "200": {description: The status, content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}}
         default: {$ref: "#/components/responses/Failure"}
 
 components:
   securitySchemes:
-    token: {type: http, scheme: bearer, description: What "dlmscad access add" printed}
+    token: {type: http, scheme: bearer, description: The token that "dlmscad access add" printed}
 
   responses:
     Failure:
-      description: No, or no answer. After status 503 the same call may succeed.
+      description: A refusal or an error. After status 503 the same call may succeed.
       content: {application/json: {schema: {$ref: "#/components/schemas/Failure"}}}
 
   schemas:
     Title: {type: string, description: A system title as 16 hex digits, examples: [4D4D4D0000BC614E]}
     Serial: {type: string, description: In hex}
-    Certificate: {type: string, description: "PEM. In a request, base64 and hex are taken too."}
+    Certificate: {type: string, description: "PEM. In a request, base64 and hex are accepted too."}
     Time: {type: string, format: date-time}
     CertificateStatus: {type: string, enum: [pending, valid, on-hold, revoked, expired]}
     Reason:
@@ -154,12 +154,12 @@ components:
       type: object
       required: [csr, template]
       properties:
-        csr: {type: string, description: "A PKCS#10 request as PEM, base64 or hex"}
+        csr: {type: string, description: "A CSR (PKCS#10) as PEM, base64 or hex"}
         template: {type: string, examples: [meter-datasign]}
         template_digest: {type: string, description: Refuse the request unless the template has this digest}
         ca: {type: string, description: By default the one active Sub-CA}
-        title: {$ref: "#/components/schemas/Title", description: Refuse a request for another title}
-        replace: {type: boolean, description: Supersede the title's certificate for another key}
+        title: {$ref: "#/components/schemas/Title", description: Refuse a CSR for another system title}
+        replace: {type: boolean, description: Revoke the system title's certificate for another key as superseded}
         pending: {type: boolean, description: Leave the certificate pending and the old one valid until it is confirmed}
     Batch:
       type: object
@@ -185,14 +185,14 @@ components:
         certificate: {$ref: "#/components/schemas/Certificate"}
     Selector:
       type: object
-      description: Has one of serial, certificate and title. The other fields narrow that. A title beside a serial or certificate must be that certificate's.
+      description: Has one of serial, certificate and title. The other fields narrow the selection. A title given with a serial or certificate must be that certificate's system title.
       properties:
         serial: {$ref: "#/components/schemas/Serial"}
         certificate: {$ref: "#/components/schemas/Certificate"}
         title: {$ref: "#/components/schemas/Title"}
         ca: {type: string}
         profile: {type: string}
-        unlabelled: {type: boolean, description: Refuse digits that are on record both as a serial and as a title}
+        unlabelled: {type: boolean, description: Refuse digits that match both a serial and a system title}
     Revocation:
       type: object
       required: [targets, reason]
@@ -201,7 +201,7 @@ components:
         reason: {$ref: "#/components/schemas/Reason"}
         invalid_since: {$ref: "#/components/schemas/Time"}
         same_key: {type: boolean, description: Include every other certificate of the same keys}
-        dry_run: {type: boolean, description: Answer with the changes but make none}
+        dry_run: {type: boolean, description: Return the changes without making them}
     Changes:
       type: object
       required: [changes]
@@ -246,7 +246,7 @@ components:
       allOf: [{$ref: "#/components/schemas/Record"}]
       required: [changed]
       properties:
-        changed: {type: boolean, description: False if it stood like this already}
+        changed: {type: boolean, description: False if the certificate was already in this state}
         previous_reason: {$ref: "#/components/schemas/Reason"}
         left_valid: {type: array, description: Certificates of the same key that same_key would include, items: {$ref: "#/components/schemas/Serial"}}
         dependents: {type: integer, description: "For a CA's certificate, which a server never changes, the certificates below it"}
@@ -284,7 +284,7 @@ components:
       properties:
         version: {type: string, description: Of dlmscad}
         cas: {type: array, items: {$ref: "#/components/schemas/CA"}}
-        problems: {type: array, description: Empty if all is well with the CAs, items: {$ref: "#/components/schemas/Problem"}}
+        problems: {type: array, description: Empty if the CAs have no problems, items: {$ref: "#/components/schemas/Problem"}}
     Problem:
       type: object
       required: [kind, message, hint]
@@ -309,7 +309,7 @@ components:
         crl_outdated: {type: boolean, description: There are revocations that no CRL shows yet}
         certificates:
           type: object
-          description: How many are pending, valid (or expired), on-hold and revoked. Only for an account that reads all titles and CAs.
+          description: How many are pending, valid (or expired), on-hold and revoked. Only for an account that reads all system titles and CAs.
           additionalProperties: {type: integer}
     CRL:
       type: object
@@ -334,7 +334,7 @@ components:
             A refusal, which changed nothing: bad-request, ambiguous (400), forbidden (403), not-found (404),
             title-taken, key-taken, revoked (409), wrong-title, wrong-suite, breaks-profile, outlasts,
             cannot-issue (422). Later versions may add more.
-            No answer: malformed (400, 408), unauthenticated (401), no-route (404, 405), too-large (413),
+            An error: malformed (400, 408), unauthenticated (401), no-route (404, 405), too-large (413),
             too-many-failures (429), internal (500), unavailable (503).
         message: {type: string}
         hint: {type: string, description: What to do about it}

@@ -27,7 +27,7 @@ func search(c service.Caller, r *http.Request) (any, error) {
 	return wire.Page{Certificates: records, Next: next}, err
 }
 
-// parseQuery refuses what it does not know: a misspelt filter would select all.
+// parseQuery refuses unknown parameters: a misspelt filter would select every record.
 func parseQuery(raw string) (ca.Query, error) {
 	q := ca.Query{Limit: wire.DefaultPage}
 	values, err := url.ParseQuery(raw)
@@ -45,7 +45,7 @@ func parseQuery(raw string) (ca.Query, error) {
 	return q, nil
 }
 
-var errNoParameter = errors.New("there is none of that name")
+var errNoParameter = errors.New("unknown parameter")
 
 func setParameter(q *ca.Query, name, text string) (err error) {
 	switch name {
@@ -65,7 +65,7 @@ func setParameter(q *ca.Query, name, text string) (err error) {
 		}
 	case "after":
 		if q.After, err = strconv.ParseUint(text, 10, 63); err != nil {
-			err = errors.New(`it must be the "next" of the page before`)
+			err = errors.New(`it must be the "next" of the previous page`)
 		}
 	case "limit":
 		q.Limit, _ = strconv.Atoi(text)

@@ -1,5 +1,5 @@
-// Package config reads and founds the folder "server" of a PKI: the settings,
-// the templates on offer, and the certificates of HTTPS.
+// Package config reads and creates the folder "server" of a PKI: the settings,
+// the templates that the server offers, and the HTTPS certificates.
 package config
 
 import (
@@ -49,7 +49,7 @@ type Config struct {
 	folder string
 }
 
-// A Span is a stretch of time as the flags take it, such as 30d.
+// A Span is a duration in the syntax of the flags, such as 30d.
 type Span time.Duration
 
 // UnmarshalYAML implements [yaml.Unmarshaler].
@@ -62,13 +62,13 @@ func (s *Span) UnmarshalYAML(node *yaml.Node) error {
 	return nil
 }
 
-// Folder returns the server's folder in a PKI's.
+// Folder returns the server's folder inside a PKI's folder.
 func Folder(dir string) string { return filepath.Join(dir, "server") }
 
 // Path returns the path of a PKI's config.yaml.
 func Path(dir string) string { return filepath.Join(Folder(dir), "config.yaml") }
 
-// AnchorPath returns the path of the certificate by which clients know the server.
+// AnchorPath returns the path of the trust anchor with which clients verify the server.
 func AnchorPath(dir string) string { return filepath.Join(Folder(dir), anchorFile) }
 
 // Load reads the settings of the PKI in dir.
@@ -87,7 +87,7 @@ func Load(dir string) (*Config, error) {
 	return c, nil
 }
 
-// These put the YAML library's complaints in the operator's words.
+// These reword the YAML library's errors, which name Go types.
 var (
 	unknownField = regexp.MustCompile(`field (.*) not found in type \S+`)
 	wrongType    = regexp.MustCompile(`cannot unmarshal .* into (\S+)`)
@@ -133,8 +133,8 @@ func parse(data []byte) (*Config, error) {
 	return c, c.validate()
 }
 
-// checkEmptyValues tolerates an empty value only where the default opens nothing
-// that the operator may have meant to close.
+// checkEmptyValues tolerates an empty value only where the default is harmless.
+// An empty private_metrics, for example, must not leave the metrics public.
 func checkEmptyValues(text string) error {
 	var document yaml.Node
 	if err := yaml.Unmarshal([]byte(text), &document); err != nil {
@@ -153,7 +153,7 @@ func (c *Config) validate() (err error) {
 	case len(c.Hosts) == 0:
 		return errors.New("hosts: name at least one, as clients write it in their URL")
 	case (c.TLSCertificate == "") != (c.TLSKey == ""):
-		return errors.New("tls_certificate and tls_key go together")
+		return errors.New("tls_certificate and tls_key must be set together")
 	case c.MaxConnections < 1 || c.MaxConnectionsPerAddress < 1:
 		return errors.New("max_connections and max_connections_per_address must be at least 1")
 	}

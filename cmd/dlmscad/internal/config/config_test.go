@@ -38,7 +38,7 @@ func TestParse(t *testing.T) {
 		minimal + "crl_validity: 30":      "line 3: \"30\" is not a duration",
 		minimal + "private_metrics:":      "line 3: private_metrics: it has no value",
 		minimal + "listen: 8443":          "not an address such as :8443",
-		minimal + "tls_key: key.pem":      "go together",
+		minimal + "tls_key: key.pem":      "must be set together",
 		minimal + "max_connections: 0":    "at least 1",
 		minimal + "---\nlisten: ':1'\n":   `more after a line "---"`,
 		minimal + "private_metric: true ": `line 3: there is no setting "private_metric"`,

@@ -23,10 +23,10 @@ const (
 	backdate       = 24 * time.Hour // a station's clock may be behind
 	leafValidity   = 30 * 24 * time.Hour
 	renewInterval  = 24 * time.Hour
-	reloadInterval = time.Minute // the operator's, which some other program renews
+	reloadInterval = time.Minute // for the operator's certificate files, which another program renews
 )
 
-// An Identity is the server's certificate for HTTPS, kept fresh.
+// An Identity is the server's HTTPS certificate. It is renewed or reloaded as needed.
 type Identity struct {
 	// Anchor is what clients trust: server/ca.pem, or without that file the
 	// last certificate of the operator's chain.
@@ -66,8 +66,8 @@ func (c *Config) Identity(unlock func(path string) ([]byte, error), now time.Tim
 	return id, err
 }
 
-// Certificate returns the current certificate. If a newer one was due and could
-// not be had, it also says why.
+// Certificate returns the current certificate. If renewing or reloading it
+// failed, it returns the old certificate together with the error.
 func (id *Identity) Certificate(now time.Time) (_ *tls.Certificate, err error) {
 	id.mu.Lock()
 	defer id.mu.Unlock()
@@ -82,7 +82,7 @@ func (id *Identity) Certificate(now time.Time) (_ *tls.Certificate, err error) {
 	return id.current, err
 }
 
-// issueFromOwnCA makes a certificate whose key never leaves memory.
+// issueFromOwnCA issues an HTTPS certificate whose key never leaves memory.
 func (c *Config) issueFromOwnCA(anchor *x509.Certificate, anchorKey crypto.Signer, now time.Time) (*tls.Certificate, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
@@ -135,7 +135,7 @@ func (c *Config) loadFromFiles(unlock func(string) ([]byte, error), now time.Tim
 	return pair, nil
 }
 
-// ReadCertificates returns a file's certificates as the standard library has them.
+// ReadCertificates returns a file's certificates, parsed by crypto/x509.
 func ReadCertificates(path string) (certificates []*x509.Certificate, err error) {
 	data, err := input.ReadFile(path, nil, input.Certificate.FileLimit())
 	if err != nil {

@@ -56,7 +56,7 @@ const ownTLS = `# HTTPS uses a certificate from ca.pem, unless you name your own
 # tls_key: /etc/dlmscad/key.pem
 `
 
-// Init founds the server's folder. It overwrites nothing, and leaves nothing
+// Init creates the server's folder. It overwrites nothing, and leaves nothing
 // behind if it fails.
 func Init(dir string, opts InitOptions) (err error) {
 	type file struct {
@@ -82,7 +82,7 @@ func Init(dir string, opts InitOptions) (err error) {
 	files = append(files, file{filepath.Base(Path(dir)), fmt.Appendf(nil, configText, version, hosts, tlsSettings), 0o644})
 
 	if _, err := os.Stat(Path(dir)); err == nil {
-		return hint.With(fmt.Errorf("%s exists already", Path(dir)), "to change the hosts, edit that file and restart the server")
+		return hint.With(fmt.Errorf("%s already exists", Path(dir)), "to change the hosts, edit that file and restart the server")
 	}
 	if err := durable.MkdirAll(filepath.Join(Folder(dir), "templates"), 0o755); err != nil {
 		return err
@@ -113,7 +113,7 @@ func operatorSettings(opts InitOptions) (string, error) {
 }
 
 // newAnchor returns the certificate and key of a CA for HTTPS, as PEM. It is
-// apart from the PKI, since a DLMS certificate cannot name a host.
+// separate from the PKI, since a DLMS certificate cannot name a host.
 func newAnchor(host string, passphrase []byte) (certificate, key []byte, err error) {
 	private, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {

@@ -48,7 +48,7 @@ func Templates(dir string) (map[string]*templates.Template, error) {
 		case err != nil:
 			return nil, err
 		case t.Profile().IsCA():
-			err = hint.With(errors.New("it makes a CA's certificate, and those are never issued online"), "move the file away")
+			err = hint.With(errors.New("it is for CA certificates, which are never issued online"), "remove the file from that folder")
 		case offered[t.Name()] != nil || slices.Contains(templates.Names(), t.Name()):
 			err = hint.With(fmt.Errorf("there is another template named %q", t.Name()), "rename the file")
 		case !templateName.MatchString(t.Name()):

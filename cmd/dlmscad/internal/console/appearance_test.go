@@ -53,7 +53,7 @@ func updateScreenshot(t *testing.T) {
 	b := newBrowser(t, s)
 	b.open(homePath)
 	b.logIn("auditor", s.account(access.Account{Name: "auditor"}))
-	b.shows("CAs and CRLs are in order")
+	b.shows("No problems with CAs or CRLs")
 	b.checkAppearance("showcase")
 	b.look(1200, evaluate[int64](b, `Math.round(document.querySelector("#cas").getBoundingClientRect().bottom) + 15`), "light")
 	b.save("../../../../docs/console.png", chromedp.CaptureScreenshot())

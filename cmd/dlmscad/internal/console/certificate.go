@@ -50,7 +50,7 @@ type fact struct {
 	Hex                bool
 }
 
-// An issuer is one certificate above another.
+// An issuer is a CA certificate in the chain.
 type issuer struct {
 	Name     string
 	NotAfter time.Time
@@ -122,7 +122,7 @@ func (x *exchange) issuers(above []*cert.Certificate) (chain []issuer, err error
 	return chain, nil
 }
 
-// alertsOf says why a certificate cannot be relied on, or soon will not.
+// alertsOf says why a certificate is not valid, or will soon expire.
 func (x *exchange) alertsOf(r ca.Record, chain []issuer) (alerts []alert) {
 	add := func(l level, format string, args ...any) {
 		alerts = append(alerts, alert{Level: l, Text: fmt.Sprintf(format, args...)})
@@ -149,7 +149,7 @@ func (x *exchange) alertsOf(r ca.Record, chain []issuer) (alerts []alert) {
 		}
 	}
 	if r.Certificate == nil {
-		add(info, "Only a line of another CA’s index was adopted, so there is no certificate to download.")
+		add(info, "This record was adopted from a line in another CA’s index, so there is no certificate to download.")
 	}
 	return alerts
 }
@@ -208,7 +208,7 @@ func x509Facts(c *cert.Certificate) []fact {
 		{Label: "Issuer", Value: c.Issuer().String()},
 		{Label: "Signed with", Value: c.Algorithm().String()},
 		{Label: "Key usage", Value: c.KeyUsage().String()},
-		{Label: "Extended usage", Value: namesOf(extended)},
+		{Label: "Extended key usage", Value: namesOf(extended)},
 		{Label: "Policies", Value: namesOf(policies)},
 		{Label: "Key identifier", Value: fmt.Sprintf("%X", keyID), Hex: true},
 		{Label: "SHA-256", Value: fmt.Sprintf("%X", sha256.Sum256(c.Raw())), Hex: true},
@@ -241,7 +241,7 @@ func (x *exchange) addHistory(page *certificatePage) error {
 			e := cmp.Or(events[entry.Action], event{What: string(entry.Action), Level: info})
 			e.Time = entry.Time
 			e.Actor = entry.Actor
-			if entry.Action != store.ActionHold && entry.Action != store.ActionReopen { // these would repeat themselves
+			if entry.Action != store.ActionHold && entry.Action != store.ActionReopen { // their detail only repeats the action
 				e.Detail = entry.Detail
 			}
 			page.History = append(page.History, e)

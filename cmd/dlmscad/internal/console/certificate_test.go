@@ -24,10 +24,10 @@ func TestACertificateThroughItsLife(t *testing.T) {
 	request.Pending = true
 	meter := s.submit(request)
 	page := pageOf(meter)
-	v.get(page).lists().says(http.StatusOK, "has not yet confirmed", "Issued (pending)", "This is its only one",
+	v.get(page).lists().says(http.StatusOK, "has not yet confirmed", "Issued (pending)", "There are no others",
 		"System title "+title, "Manufacturer MMM", "Purpose Digital signature", "Template meter-datasign", "Suite 1 (P-256)",
 		"Serial number "+meter.Serial.String(), "Expires Never", "Key usage digitalSignature", "No findings",
-		"This certificate Example Metering Sub-CA Valid · ends 18 Mar 2063 Example Metering Root CA Valid · ends 18 Mar 2073")
+		"This certificate Example Metering Sub-CA Valid · expires 18 Mar 2063 Example Metering Root CA Valid · expires 18 Mar 2073")
 
 	_, err := s.service.PKI.Confirm(ca.WithActor(t.Context(), "line3@api"), meter.Certificate)
 	must(t, err)

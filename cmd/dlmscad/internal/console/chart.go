@@ -24,7 +24,7 @@ var spans = []span{
 }
 
 // edges returns when each bar begins, and then when the last has ended. The
-// present period is the first of those ahead, and the last of those behind.
+// current period is the first bar if ahead is set, and otherwise the last.
 func (s span) edges(now time.Time, ahead bool) []time.Time {
 	year, month, day := now.Date()
 	if s.days == 0 {
@@ -56,7 +56,7 @@ type chart struct {
 type bar struct {
 	Period, Tick, Year string
 	Count              int
-	Minor              bool // its tick gives way on a narrow screen
+	Minor              bool // its label is hidden on a narrow screen
 
 	Left, Middle, Slot  percent
 	X, Y, Width, Height percent
@@ -106,7 +106,7 @@ func (s span) draw(edges []time.Time, ahead bool, counts []store.DayCount) chart
 		b.X = b.Left + 0.16*slot
 		b.Width = 0.68 * slot
 		if b.Count > 0 {
-			b.Height = max(1.2, 100*percent(b.Count)/percent(top)) // one beside a million still shows
+			b.Height = max(1.2, 100*percent(b.Count)/percent(top)) // a count of 1 stays visible next to a million
 		}
 		b.Y = 100 - b.Height
 		if fromNow%s.labelEvery == 0 {
@@ -121,7 +121,7 @@ func (s span) draw(edges []time.Time, ahead bool, counts []store.DayCount) chart
 	return c
 }
 
-// gridStep returns the round number of which at most five reach most.
+// gridStep returns a round distance between grid lines, so that at most five steps reach most.
 func gridStep(most int) int {
 	for power := 1; ; power *= 10 {
 		for _, step := range []int{power, 2 * power, 5 * power} {

@@ -35,7 +35,7 @@ type exchange struct {
 	reader service.Caller // without an Account before login
 }
 
-// Mount adds the console to a mux, under /console/, and leads / there.
+// Mount adds the console to a mux, under /console/, and redirects / there.
 func Mount(mux *http.ServeMux, s *service.Service) {
 	mux.Handle("GET /{$}", http.RedirectHandler(homePath, http.StatusSeeOther))
 	mux.Handle(homePath, handler(s))

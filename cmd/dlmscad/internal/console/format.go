@@ -83,7 +83,7 @@ func sentence(s string) string {
 	return string(unicode.ToUpper(first)) + strings.TrimSuffix(s[size:], ".") + "."
 }
 
-// holder names whom a certificate is for, as briefly as it can.
+// holder returns a short name for a certificate's subject, such as its system title.
 func holder(r ca.Record) string {
 	if r.Title == nil && r.Certificate != nil {
 		return nameOf(r.Certificate.Subject())

@@ -49,7 +49,7 @@ func (x *exchange) health() (rows []authority, alerts []alert, err error) {
 	return rows, alerts, nil
 }
 
-// levelOf tells what has gone wrong from what soon will.
+// levelOf returns bad for a problem that has happened, and warn for one that is coming.
 func (x *exchange) levelOf(p ca.Problem, cas []ca.Info) level {
 	past := slices.ContainsFunc(cas, func(c ca.Info) bool {
 		return c.Name == p.CA && (p.Kind == ca.CAExpiry && c.NotAfter.Before(x.now) || p.Kind == ca.CRLDue && c.CRL.NextUpdate.Before(x.now))
@@ -132,7 +132,7 @@ func (x *exchange) crlCells(c ca.Info) []cell {
 		status.Value = "Overdue"
 	case c.CRLOutdated:
 		status.Level = warn
-		status.Value = "Lacks changes"
+		status.Value = "Outdated"
 	case !next.IsZero() && next.Sub(x.now) < next.Sub(c.CRL.ThisUpdate)/4:
 		status.Level = warn
 		status.Value = "Due soon"

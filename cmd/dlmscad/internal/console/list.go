@@ -18,7 +18,7 @@ import (
 const (
 	pageSize = 25
 
-	// expiring selects the valid certificates that end within soonDays.
+	// expiring selects the valid certificates that expire within soonDays.
 	expiring = "expiring"
 	soonDays = 90
 )
@@ -31,7 +31,7 @@ type choice struct {
 
 type listPage struct {
 	Search, Status string
-	Problem        string // with the search
+	Problem        string // what is wrong with the search text
 	Scope          string
 	Statuses       []choice
 
@@ -79,7 +79,7 @@ func (x *exchange) showList() error {
 }
 
 // queryOf reads the status and the position. A page lies "before" or "after" a
-// record's ID, so the thousandth costs what the first does, and none shifts
+// record's ID, so every page costs the same, and no page shifts
 // while certificates are being issued.
 func (x *exchange) queryOf(values url.Values) (q ca.Query, err error) {
 	q = ca.Query{Newest: !values.Has("after"), Limit: pageSize}
@@ -99,7 +99,7 @@ func (x *exchange) queryOf(values url.Values) (q ca.Query, err error) {
 			return q, web.Malformed("%v", err)
 		}
 		if q.Status == ca.Expired {
-			q.ExpiresBefore = x.now // lets the store pass over the rest
+			q.ExpiresBefore = x.now // lets the store skip the other records
 		}
 	}
 	return q, nil
@@ -133,8 +133,8 @@ func (x *exchange) fillPage(page *listPage, q ca.Query, base url.Values) (err er
 	return nil
 }
 
-// page returns a page of what the reader may see. Where the reader's limits fit
-// into the query, the store applies them, which is many times quicker than
+// page returns a page of what the reader may see. Where the reader's scope fits
+// into the query, the store applies it, which is many times quicker than
 // reading every record in order to hide it.
 func (x *exchange) page(q ca.Query) ([]ca.Record, uint64, error) {
 	var overlaps []systitle.Prefix
@@ -171,7 +171,7 @@ func (x *exchange) scope() string {
 		for _, p := range x.reader.TitlePrefixes {
 			prefixes = append(prefixes, p.String())
 		}
-		limits = append(limits, "for titles that begin with "+strings.Join(prefixes, " or "))
+		limits = append(limits, "for system titles that begin with "+strings.Join(prefixes, " or "))
 	}
 	if len(x.reader.CAs) > 0 {
 		limits = append(limits, "from the CA "+strings.Join(x.reader.CAs, " or "))

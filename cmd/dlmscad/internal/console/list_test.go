@@ -105,7 +105,7 @@ func TestSearch(t *testing.T) {
 	s.adopt("operator", old)
 	v := s.reader()
 	v.search(title).lists(agreeing, signing).says(http.StatusOK, "System title "+title+" (MMM)")
-	v.search("mmm").lists(neighbour, agreeing, signing).says(http.StatusOK, "Titles that begin with 4D4D4D (MMM)")
+	v.search("mmm").lists(neighbour, agreeing, signing).says(http.StatusOK, "System titles that begin with 4D4D4D (MMM)")
 	v.search("1000").lists(ca.Record{Serial: old.Serial}, digits).says(http.StatusOK, "With this serial number")
 	v.search(strings.ToLower(signing.Serial.String())).leadsTo(pageOf(signing))
 	v.search(serial).lists().says(http.StatusOK, "No certificate has this serial number")
@@ -162,7 +162,7 @@ func TestALimitedReaderSeesOnlyItsOwn(t *testing.T) {
 		sees    []ca.Record
 		scope   string
 	}{
-		{access.Account{TitlePrefixes: prefixes(t, "4D4D4D")}, []ca.Record{own}, "for titles that begin with 4D4D4D."},
+		{access.Account{TitlePrefixes: prefixes(t, "4D4D4D")}, []ca.Record{own}, "for system titles that begin with 4D4D4D."},
 		{access.Account{TitlePrefixes: prefixes(t, "4D4D4D", "4B")}, []ca.Record{second, own, sub, root}, "4D4D4D or 4B."},
 		{access.Account{CAs: []string{"root"}}, []ca.Record{sub, root}, "from the CA root."},
 	} {

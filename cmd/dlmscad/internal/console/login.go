@@ -63,7 +63,7 @@ func (x *exchange) setCookie(secret string) {
 }
 
 // consoleURL returns target if it is a page of the console, and else the overview.
-// It is written anew, so that no browser can read another host into it.
+// The URL is rebuilt, so that no browser can interpret it as another host's.
 func consoleURL(target string) string {
 	u, err := url.Parse(target)
 	if err != nil || len(target) > maxNext || u.Scheme != "" || u.Host != "" {
@@ -83,7 +83,7 @@ func (x *exchange) redirect(target string) error {
 
 func (x *exchange) showLogin() error {
 	query := x.r.URL.Query()
-	notices := map[string]string{"ended": "Your session has ended. Log in to go on.", "closed": "You have logged out."}
+	notices := map[string]string{"ended": "Your session has ended. Log in to continue.", "closed": "You have logged out."}
 	return x.render(http.StatusOK, "login", "Log in", loginPage{Next: consoleURL(query.Get("next")), Notice: notices[query.Get("session")]})
 }
 
@@ -108,7 +108,7 @@ func (x *exchange) logIn() error {
 	case http.StatusUnauthorized:
 		page.Problem = "That name and token do not match, or the token has expired or been withdrawn."
 	case http.StatusForbidden:
-		page.Problem = "This account lacks the right to read. The server’s operator gives it with --may read."
+		page.Problem = "This account lacks the read permission. The server’s operator grants it with --may read."
 	case http.StatusTooManyRequests:
 		page.Problem = "Too many logins from your address have failed. Try again in a minute."
 	default:
@@ -122,7 +122,7 @@ func (x *exchange) logIn() error {
 
 func (x *exchange) logOut() error {
 	if cookie, err := x.r.Cookie(cookieName); err == nil {
-		x.setCookie("") // even if the store is away, this browser is out
+		x.setCookie("") // logs this browser out even if the store is unavailable
 		if err := x.Accounts.EndSession(x.ctx, cookie.Value); err != nil {
 			return err
 		}

@@ -38,7 +38,7 @@ func TestRefusedLogins(t *testing.T) {
 	token := s.account(access.Account{Name: "auditor"})
 	station := s.account(access.Account{Name: "line3", Permissions: []access.Permission{access.Issue}, Templates: []string{"meter-datasign"}})
 	v := s.anonymous()
-	v.logIn("line3", station).says(http.StatusForbidden, "lacks the right to read").omits(station)
+	v.logIn("line3", station).says(http.StatusForbidden, "lacks the read permission").omits(station)
 	v.logIn("line3", token).says(http.StatusUnauthorized, "do not match").omits(token)
 	v.logIn(token, "auditor").says(http.StatusUnauthorized, "do not match").omits(token)
 	v.logIn(`"><script>`, "").says(http.StatusUnauthorized, "do not match").omits("<script>")
@@ -169,7 +169,7 @@ func TestWhileTheStoreIsUnavailable(t *testing.T) {
 	aside, err := store.SetAside(t.Context(), file, store.Options{})
 	must(t, err)
 	for _, target := range []string{homePath, listPath + "?q=4D", page, page + "/pem"} {
-		a := v.get(target).says(http.StatusServiceUnavailable, "The records are out of reach").omits(s.dir)
+		a := v.get(target).says(http.StatusServiceUnavailable, "The store is unavailable").omits(s.dir)
 		if again := a.all(`href="([^"]*)">Try again`); len(again) != 1 || again[0] != target || a.header.Get("Retry-After") == "" {
 			t.Errorf("%s offers %q, with %v", target, again, a.header)
 		}

@@ -15,7 +15,7 @@ import (
 // latest is how many certificates the overview lists.
 const latest = 5
 
-// A level is how good some news is. It names a colour in the style sheet.
+// A level is the severity of an alert or a badge. It names a colour in the style sheet.
 type level string
 
 const (
@@ -126,7 +126,7 @@ func (x *exchange) expiryChart(ahead []store.DayCount) chart {
 	case len(ahead) > 0:
 		c.Summary = "None until " + date(ahead[0].Day)
 	default:
-		c.Summary = "No valid certificate has an end"
+		c.Summary = "No valid certificate has an expiry date"
 	}
 	return c
 }
@@ -145,7 +145,7 @@ func (x *exchange) spanOf(name string, chosen span) (span, []choice) {
 	return chosen, choices
 }
 
-// splitAt parts counts, which are in order, at the beginning of a day.
+// splitAt splits sorted counts at the beginning of a day.
 func splitAt(counts []store.DayCount, at time.Time) (before, from []store.DayCount) {
 	i, _ := slices.BinarySearchFunc(counts, at, func(d store.DayCount, t time.Time) int { return d.Day.Compare(t) })
 	return counts[:i], counts[i:]

@@ -51,15 +51,15 @@ func TestEmptyCharts(t *testing.T) {
 func TestHealth(t *testing.T) {
 	s := newSite(t)
 	overview := func(when time.Time) answer { return s.at(when).reader().get(homePath) }
-	overview(today).says(http.StatusOK, "CRL None", "has no CRL", "dlmsca crl --ca root").omits("are in order")
+	overview(today).says(http.StatusOK, "CRL None", "has no CRL", "dlmsca crl --ca root").omits("No problems")
 	s.at(today.AddDate(0, 0, -74)).signCRL("root")
 	s.at(today).signCRL("sub")
-	overview(today).says(http.StatusOK, "CAs and CRLs are in order",
+	overview(today).says(http.StatusOK, "No problems with CAs or CRLs",
 		"Root CA root · Suite 1 (P-256) State Active Expires 18 Mar 2073 in 46 years CRL Current Download no. 1 CRL signed 3 Jan 2027 74 days ago")
-	overview(today.AddDate(0, 0, 27)).says(http.StatusOK, "Due soon", "is due by").omits("are in order", "alert bad")
-	overview(today.AddDate(0, 0, 33)).says(http.StatusOK, "Overdue", "17 Apr 2027 3 days ago", "is stale").omits("are in order", "alert warn")
+	overview(today.AddDate(0, 0, 27)).says(http.StatusOK, "Due soon", "is due by").omits("No problems", "alert bad")
+	overview(today.AddDate(0, 0, 33)).says(http.StatusOK, "Overdue", "17 Apr 2027 3 days ago", "is stale").omits("No problems", "alert warn")
 	s.at(today).revoke(s.record("sub"), cert.CACompromise)
-	overview(today).says(http.StatusOK, "State Revoked since 18 Mar 2027", "Lacks changes", "no other Sub-CA issues").omits("are in order")
+	overview(today).says(http.StatusOK, "State Revoked since 18 Mar 2027", "Outdated", "no other Sub-CA issues").omits("No problems")
 }
 
 func TestEveryLinkWorksAfterRollovers(t *testing.T) {

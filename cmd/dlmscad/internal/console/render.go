@@ -40,7 +40,7 @@ type frame struct {
 	Page        any
 }
 
-// render sends a page whole, or nothing.
+// render sends a complete page. After an error it has sent nothing.
 func (x *exchange) render(status int, name, title string, page any) error {
 	f := frame{Name: name, Title: title, Now: x.now, Page: page}
 	if x.reader.Account != nil {
@@ -57,7 +57,7 @@ func (x *exchange) render(status int, name, title string, page any) error {
 func (x *exchange) send(status int, contentType string, body []byte) {
 	x.w.Header().Set("Content-Type", contentType)
 	x.w.WriteHeader(status)
-	_, _ = x.w.Write(body) // a browser that has gone asks again
+	_, _ = x.w.Write(body) // the browser may have disconnected
 }
 
 var (
@@ -73,14 +73,14 @@ type problemPage struct {
 
 func (x *exchange) fail(err error) {
 	status, public := web.Explain(x.w, x.r, err)
-	page := problemPage{Status: status, Heading: "That did not work", Text: sentence(web.TextWithHint(public))}
+	page := problemPage{Status: status, Heading: "The request failed", Text: sentence(web.TextWithHint(public))}
 	switch status {
 	case http.StatusNotFound:
-		page.Heading = "Nothing here"
+		page.Heading = "Not found"
 	case http.StatusServiceUnavailable:
-		page.Heading = "The records are out of reach"
+		page.Heading = "The store is unavailable"
 		page.Again = loginPath
-		page.Text = "The server cannot read its store just now. It carries on by itself when the store is back, so try again in a moment."
+		page.Text = "The server cannot read its store at the moment. It resumes automatically when the store is available, so try again in a moment."
 		if x.r.Method == http.MethodGet {
 			page.Again = consoleURL(x.r.URL.RequestURI())
 		}

@@ -13,8 +13,8 @@ import (
 
 const maxSearch = 200
 
-// A search is what some typed text can mean. A short run of hex digits is both
-// a title's beginning and a serial of an adopted CA.
+// A search holds the possible meanings of the search text. A few hex digits can be
+// both the start of a system title and a serial from an adopted CA.
 type search struct {
 	title  systitle.Prefix
 	serial cert.Serial
@@ -27,7 +27,7 @@ var (
 	errNoSearch = errors.New("that is neither a system title nor a serial number")
 )
 
-// parseSearch reads a title, its beginning or a serial, as people type them and
+// parseSearch reads a system title, its first digits or a serial, as people type them and
 // as other tools print them.
 func parseSearch(text string) (s search, err error) {
 	if len(text) > maxSearch {
@@ -51,7 +51,8 @@ func parseSearch(text string) (s search, err error) {
 	s.serial, _ = cert.ParseSerial(digits)
 	var errTitle error
 	s.title, errTitle = systitle.ParsePrefix(digits)
-	// A FLAG code such as ABB is hex too. It wins alone, and in a whole title.
+	// A FLAG code such as ABB is hex too. It is read as a code if it stands alone,
+	// or if it begins a complete system title.
 	if m := flagPattern.FindStringSubmatch(text); m != nil && (errTitle != nil || len(m[2])%10 == 0) {
 		s.title, _ = systitle.ParsePrefix(fmt.Sprintf("%X%s", m[1], m[2]))
 	}
@@ -71,7 +72,7 @@ func (s search) hasSerial() bool { return s.serial != cert.Serial{} }
 // describeTitle says which titles are meant, with their FLAG code if they have one.
 func (s search) describeTitle() string {
 	digits := s.title.String()
-	text := "Titles that begin with " + digits
+	text := "System titles that begin with " + digits
 	if _, err := systitle.Parse(digits); err == nil {
 		text = "System title " + digits
 	}

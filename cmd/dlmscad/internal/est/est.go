@@ -26,7 +26,7 @@ import (
 type server struct {
 	service    *service.Service
 	publisher  *publish.Publisher
-	lineBreaks *bool // nil leaves it to each request
+	lineBreaks *bool // if nil, breaksLines decides for each request
 }
 
 // Mount adds EST's routes to a mux, with and without a label. Unless lineBreaks
@@ -36,7 +36,7 @@ func Mount(mux *http.ServeMux, s *service.Service, p *publish.Publisher, lineBre
 	for _, base := range []string{"/.well-known/est/", "/.well-known/est/{template}/"} {
 		mux.HandleFunc("GET "+base+"cacerts", est.caCerts)
 		mux.HandleFunc("GET "+base+"csrattrs", func(w http.ResponseWriter, _ *http.Request) {
-			w.WriteHeader(http.StatusNoContent) // RFC 7030 4.5.2: none are asked for
+			w.WriteHeader(http.StatusNoContent) // RFC 7030 4.5.2: no attributes are required
 		})
 		mux.Handle("POST "+base+"simpleenroll", est.handler(est.enrol))
 		mux.Handle("POST "+base+"simplereenroll", est.handler(est.reenrol))
@@ -67,7 +67,7 @@ func (s *server) handler(operation func(*http.Request) (*ca.Issued, error)) http
 		body := s.encode(r, issued.Certificate.Raw())
 		setType(w)
 		w.Header().Set("Content-Length", strconv.Itoa(len(body))) // strongSwan reads no chunked answer
-		_, _ = w.Write(body)                                      // a client that has gone asks again
+		_, _ = w.Write(body)                                      // a client that has disconnected will retry
 	}
 }
 
@@ -79,7 +79,7 @@ func (s *server) enrol(r *http.Request) (*ca.Issued, error) {
 	return caller.Issue(r.Context(), request)
 }
 
-// reenrol goes by the token if there is one, and otherwise by the certificate in TLS.
+// reenrol authenticates by the token if there is one, and otherwise by the TLS client certificate.
 func (s *server) reenrol(r *http.Request) (*ca.Issued, error) {
 	if r.Header.Get("Authorization") == "" && r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
 		return s.reenrolByCertificate(r)
@@ -145,9 +145,9 @@ func setType(w http.ResponseWriter) {
 	w.Header().Set("Content-Transfer-Encoding", "base64") // for clients from before RFC 8951
 }
 
-// breaksLines chooses between two forms of base64. RFC 8951 has clients read
+// breaksLines chooses between two forms of base64. RFC 8951 requires clients to read
 // both, but OpenSSL's decoder needs line breaks and strongSwan 5.9.8 fails on
-// them. strongSwan's requests are known by having neither of two usual headers.
+// them. strongSwan's requests are recognised by having neither User-Agent nor Accept.
 func (s *server) breaksLines(r *http.Request) bool {
 	if s.lineBreaks != nil {
 		return *s.lineBreaks

@@ -1,6 +1,6 @@
-// Package publish keeps the Sub-CAs' CRLs fresh, and serves what is public: the
-// CRLs and the CAs' certificates. It remembers them, so that relying parties are
-// served while the store is away.
+// Package publish renews the Sub-CAs' CRLs, and serves the CRLs and the CA
+// certificates. It caches them in memory, so that relying parties are served
+// while the store is unavailable.
 package publish
 
 import (
@@ -24,11 +24,11 @@ import (
 const (
 	// maxAge is how long a cache may add to the delay of a revocation.
 	maxAge = time.Minute
-	// storeTimeout is how long a visitor waits for the store before memory answers.
+	// storeTimeout is how long a request waits for the store before it is answered from memory.
 	storeTimeout = time.Second
 )
 
-// A Publisher is safe for concurrent use.
+// A Publisher signs and serves CRLs. It is safe for concurrent use.
 type Publisher struct {
 	pki      *ca.PKI
 	validity time.Duration
@@ -40,8 +40,8 @@ type Publisher struct {
 
 	replacedFuture sync.Map // name → time.Time: when a CRL from the future was last replaced
 
-	loading sync.Mutex // one CRL at a time is read, however many ask
-	crls    sync.Map   // name → *list
+	loading sync.Mutex // only one CRL is read at a time, however many clients ask
+	crls    sync.Map   // name → *cachedCRL
 }
 
 type cachedCRL struct {
@@ -56,7 +56,7 @@ func New(pki *ca.PKI, validity time.Duration, now func() time.Time, log *slog.Lo
 }
 
 // Refresh reads from the store the CAs that have a certificate. If it fails, it
-// returns those known.
+// returns the cached CAs with the error.
 func (p *Publisher) Refresh(ctx context.Context) ([]ca.Info, error) {
 	cas, err := p.pki.CAs(ctx)
 	cas = slices.DeleteFunc(cas, func(c ca.Info) bool { return c.Certificate == nil })
@@ -74,7 +74,7 @@ func (p *Publisher) Known() []ca.Info {
 	return nil
 }
 
-// CAs returns the CAs from the store or, if that is away, from memory.
+// CAs returns the CAs from the store or, if that is unavailable, from memory.
 func (p *Publisher) CAs(ctx context.Context) []ca.Info {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
@@ -82,8 +82,8 @@ func (p *Publisher) CAs(ctx context.Context) []ca.Info {
 	return cas
 }
 
-// newest returns a CA's CRL: the one that c names or a later one, or failing
-// that, with the error, whichever is in memory.
+// newest returns the CRL that c describes, or a later one. If the store fails, it
+// returns the cached CRL, which may be nil, with the error.
 func (p *Publisher) newest(ctx context.Context, c ca.Info) (*cachedCRL, error) {
 	cached := func() (*cachedCRL, bool) {
 		value, _ := p.crls.Load(c.Name)
@@ -117,14 +117,14 @@ func (p *Publisher) Mount(mux *http.ServeMux) {
 	mux.HandleFunc("GET /ca/{file}", p.handle(serveCertificate, ".crt", ".pem"))
 }
 
-func (p *Publisher) handle(serve func(http.ResponseWriter, *http.Request, ca.Info), endings ...string) http.HandlerFunc {
+func (p *Publisher) handle(serve func(http.ResponseWriter, *http.Request, ca.Info), extensions ...string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		file := r.PathValue("file")
 		name := strings.TrimSuffix(file, path.Ext(file))
 		cas := p.CAs(r.Context())
 		i := slices.IndexFunc(cas, func(c ca.Info) bool { return c.Name == name })
-		if i < 0 || !slices.Contains(endings, path.Ext(file)) {
-			http.Error(w, "there is no such file: ask for a CA's name with the ending "+strings.Join(endings, " or "), http.StatusNotFound)
+		if i < 0 || !slices.Contains(extensions, path.Ext(file)) {
+			http.Error(w, "there is no such file: ask for a CA's name with the extension "+strings.Join(extensions, " or "), http.StatusNotFound)
 			return
 		}
 		serve(w, r, cas[i])

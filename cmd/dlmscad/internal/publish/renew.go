@@ -19,7 +19,7 @@ const (
 	checkEvery = time.Second
 	// pauseAfterFault is the pause after a failure that will probably repeat.
 	pauseAfterFault = time.Minute
-	// Signing holds the store's lock, so a long list gets a tenth of the time at most.
+	// Signing holds the store's lock, so signing a large CRL may take at most a tenth of the time.
 	pauseFactor = 9
 	// pauseAfterFutureCRL is the pause between two replacements of a CRL that is dated in
 	// the future. Replicas whose clocks differ would otherwise sign in turn without end.
@@ -100,7 +100,7 @@ func (p *Publisher) noteFault(name string, err error) {
 }
 
 // Run renews CRLs until the context ends. It sees in the store what any process
-// or replica has revoked, and takes up the CAs that a rollover adds.
+// or replica has revoked, and also serves the CAs that a rollover adds.
 func (p *Publisher) Run(ctx context.Context) {
 	pausedUntil := map[string]time.Time{}
 	unavailable := false
@@ -113,9 +113,9 @@ func (p *Publisher) Run(ctx context.Context) {
 		cas, err := p.Refresh(ctx)
 		switch {
 		case err == nil && unavailable:
-			p.log.Info("the store is back")
+			p.log.Info("the store is available again")
 		case err != nil && !unavailable && ctx.Err() == nil:
-			p.log.Error("the store is away", "error", err)
+			p.log.Error("the store is unavailable", "error", err)
 		}
 		unavailable = err != nil
 		if !unavailable {
@@ -149,7 +149,7 @@ func (p *Publisher) renewDueCRLs(ctx context.Context, cas []ca.Info, pausedUntil
 	cas, _ = p.Refresh(ctx)
 	for _, c := range cas {
 		if c.CRL != nil {
-			_, _ = p.newest(ctx, c) // in memory before it is needed; a failure is tried again
+			_, _ = p.newest(ctx, c) // fills the cache; after a failure, the next round tries again
 		}
 	}
 }

@@ -36,7 +36,7 @@ func start(t *testing.T, adjust ...func(*server.Options)) *servertest.Server {
 	return servertest.Start(t, catest.Init(t, keys.P256), adjust...)
 }
 
-// everything is an account that lacks no right, within the titles of MMM.
+// everything is an account that has every permission, for the system titles of MMM.
 func everything(name string) access.Account {
 	prefix, _ := systitle.ParsePrefix("4D4D4D")
 	return access.Account{

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// healthTimeout is below the time that a load balancer gives a probe.
+	// healthTimeout is shorter than a load balancer's timeout for a probe.
 	healthTimeout = 900 * time.Millisecond
 	// probeEvery is the pause between two tests of the store and the keys.
 	probeEvery = 2 * time.Second
@@ -22,7 +22,7 @@ const (
 
 var errStoreDown = errors.New("the store does not answer")
 
-// A report is public, and so names no file, host or cause.
+// A report is the body of /healthz. It is public, so it names no file, host or cause.
 type report struct {
 	Status        string     `json:"status"` // ok or warning
 	Ready         bool       `json:"ready"`
@@ -71,7 +71,7 @@ func (s *Server) buildReport(ctx context.Context) report {
 	r.Ready = r.notReady == nil
 	r.warn(!r.StoreUp, "%v", errStoreDown)
 	r.warn(leaf.NotAfter.Sub(now) < leaf.NotAfter.Sub(leaf.NotBefore)/6, "the certificate for HTTPS expires on %s", leaf.NotAfter.Format(time.DateOnly))
-	renewedSoon := map[string]bool{} // the CAs whose next CRL is a moment away
+	renewedSoon := map[string]bool{} // the CAs whose next CRL is about to be signed
 	for _, c := range health.CAs {
 		if c.Certificate == nil {
 			continue
@@ -131,7 +131,7 @@ func (s *Server) logFaults(problems []ca.Problem, before []string) (present []st
 	return present
 }
 
-// health answers 200 whatever it finds: a restart would mend none of it.
+// health answers 200 whatever it finds: a restart would fix none of these problems.
 func (s *Server) health(w http.ResponseWriter, r *http.Request) {
 	web.WriteJSON(w, r, http.StatusOK, s.buildReport(r.Context()))
 }

@@ -25,12 +25,12 @@ func TestBadInputGetsAClearRefusal(t *testing.T) {
 		reason             string
 	}{
 		{"POST", "/certificates", "", 400, "not the JSON"},
-		{"POST", "/certificates", good + good, 400, "goes on after"},
+		{"POST", "/certificates", good + good, 400, "more data after"},
 		{"POST", "/certificates", `{"csr":1}`, 400, `\"csr\" cannot be a JSON number`},
 		{"POST", "/certificates", `{"templat":"meter-tls"}`, 400, `unknown field \"templat\"`},
 		{"POST", "/certificates", `{"template":"meter-tls","csr":"hello"}`, 400, "csr: "},
 		{"POST", "/certificates", `{"template":"meter-tls","title":"4D"}`, 400, "16"},
-		{"POST", "/certificates", `{"template":"meter-tls","template_digest":"00"}`, 400, "other settings"},
+		{"POST", "/certificates", `{"template":"meter-tls","template_digest":"00"}`, 400, "differs from the client"},
 		{"POST", "/certificates", strings.Repeat(" ", wire.MaxBody) + good, 413, "larger than 256 KiB"},
 		{"POST", "/batch", `{"requests":[` + good + `],"dryrun":true}`, 400, `unknown field \"dryrun\"`},
 		{"POST", "/batch", `{"requests":[` + good + `,{"replac":true}]}`, 400, "item 2"},
@@ -42,7 +42,7 @@ func TestBadInputGetsAClearRefusal(t *testing.T) {
 		{"POST", "/revocations", `{"targets":[` + strings.Repeat("{},", wire.MaxTargets) + `{}]}`, 413, "at most 10000 targets"},
 		{"POST", "/confirmations", `{}`, 400, `needs a \"certificate\"`},
 		{"GET", "/certificates?limit=1001", "", 400, "from 1 to 1000"},
-		{"GET", "/certificates?staus=valid", "", 400, "none of that name"},
+		{"GET", "/certificates?staus=valid", "", 400, "unknown parameter"},
 		{"GET", "/certificates?ca=%27%00%FF", "", 404, "there is no CA"},
 		{"GET", "/certificates/xyz", "", 400, "serial"},
 		{"DELETE", "/certificates", "", 405, "no-route"},
@@ -69,7 +69,7 @@ func TestFailedLoginsAreLimited(t *testing.T) {
 		}
 	}
 
-	// A station behind the same router gets in by every way, even for the first time.
+	// A station behind the same router can log in by every protocol, even for the first time.
 	neighbour.api("GET", "/chain", nil).Want(t, http.StatusOK)
 	neighbour.est("meter-tls", "simpleenroll", newDevice(t).csr).Want(t, http.StatusOK)
 	neighbour.stepSign(t, "meter-tls", newDevice(t)).Want(t, http.StatusCreated)

@@ -8,8 +8,8 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
 )
 
-// A limitedListener closes at once a connection beyond the limits, where a
-// client in the kernel's queue would only hang.
+// A limitedListener closes a connection at once if it exceeds the limits. Left in
+// the kernel's queue, the client would hang without an error.
 type limitedListener struct {
 	net.Listener
 	maxTotal, maxPerAddress int

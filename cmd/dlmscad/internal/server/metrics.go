@@ -14,7 +14,8 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
 )
 
-// No label holds a title, an account or anything else that a client chooses.
+// metrics are the server's Prometheus metrics.
+// No label holds a system title, an account or anything else that a client chooses.
 type metrics struct {
 	handler                http.Handler
 	requests, certificates *prometheus.CounterVec
@@ -29,7 +30,7 @@ func newMetrics(s *Server) *metrics {
 		seconds: prometheus.NewHistogramVec(prometheus.HistogramOpts{Name: "dlmscad_request_seconds",
 			Help: "The time that requests took.", Buckets: prometheus.ExponentialBuckets(0.001, 3, 10)}, []string{"route"}),
 		certificates: prometheus.NewCounterVec(prometheus.CounterOpts{Name: "dlmscad_certificates_total",
-			Help: "Certificates issued, handed out again, refused, revoked and released, by way in."}, []string{"way", "event"}),
+			Help: "Certificates issued, returned for a retry, refused, revoked and released, by protocol."}, []string{"way", "event"}),
 		refusedConnections: prometheus.NewCounter(prometheus.CounterOpts{Name: "dlmscad_refused_connections_total",
 			Help: "Connections closed for being over the limit."}),
 	}
@@ -68,8 +69,8 @@ var (
 	storeUp     = prometheus.NewDesc("dlmscad_store_up", "Whether the store answers.", nil, nil)
 	isReady     = prometheus.NewDesc("dlmscad_ready", "Whether /readyz answers 200.", nil, nil)
 	warnings    = prometheus.NewDesc("dlmscad_warnings", "The number of warnings in /healthz.", nil, nil)
-	httpsExpiry = prometheus.NewDesc("dlmscad_https_expiry_timestamp_seconds", "When the certificate for HTTPS ends.", nil, nil)
-	caExpiry    = perCA("dlmscad_ca_expiry_timestamp_seconds", "When a CA's certificate ends.")
+	httpsExpiry = prometheus.NewDesc("dlmscad_https_expiry_timestamp_seconds", "When the certificate for HTTPS expires.", nil, nil)
+	caExpiry    = perCA("dlmscad_ca_expiry_timestamp_seconds", "When a CA's certificate expires.")
 	caCanIssue  = perCA("dlmscad_ca_can_issue", "Whether a CA can issue on this server.")
 	crlAge      = perCA("dlmscad_crl_age_seconds", "The age of a CA's newest CRL.")
 	crlDue      = perCA("dlmscad_crl_next_update_timestamp_seconds", "The nextUpdate of a CA's newest CRL, or 0 without one.")

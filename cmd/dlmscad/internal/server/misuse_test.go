@@ -50,7 +50,7 @@ func signWith(subject string, claims, more object) func(*scenario) answer {
 	}
 }
 
-// neverAllowed is what no right allows, smallstep's other traps among it.
+// neverAllowed lists what no permission allows, including what step-ca itself would accept.
 var neverAllowed = []struct {
 	name   string
 	before func(*scenario)
@@ -72,11 +72,11 @@ var neverAllowed = []struct {
 	{"revoking a CA by the API", subCA, func(s *scenario) answer { return s.revoke(ca.Selector{Certificate: s.held}, cert.CACompromise) }, 403, "never changed online"},
 	{"revoking a CA by step", subCA, func(s *scenario) answer { return s.stepRevoke(s.T, s.held, cert.CACompromise) }, 403, "never changed online"},
 
-	{"trap: a request for another name than the token's", blank, signWith("4D4D4D00FFFFFFFF", nil, nil), 403, "does not contain the valid common name"},
-	{"trap: that name among the token's others", blank, signWith("4D4D4D00FFFFFFFF", object{"sans": true}, nil), 422, "not for 4D4D4D00FFFFFFFF"},
-	{"trap: a token from OIDC", blank, signWith("", object{"iss": "https://accounts.example.com", "aud": "client-id"}, nil), 401, "credentials"},
-	{"trap: a template by --set", blank, signWith("", nil, object{"templateData": object{"template": "client-tls"}}), 400, "the provisioner chooses"},
-	{"trap: renewal with a key for key agreement", holding("meter-keyagree", "all@api"), renewByTLS, 403, "not for signing as a client"},
+	{"unlike step-ca: a request for another name than the token's", blank, signWith("4D4D4D00FFFFFFFF", nil, nil), 403, "does not contain the valid common name"},
+	{"unlike step-ca: that name among the token's others", blank, signWith("4D4D4D00FFFFFFFF", object{"sans": true}, nil), 422, "not for 4D4D4D00FFFFFFFF"},
+	{"unlike step-ca: a token from OIDC", blank, signWith("", object{"iss": "https://accounts.example.com", "aud": "client-id"}, nil), 401, "credentials"},
+	{"unlike step-ca: a template by --set", blank, signWith("", nil, object{"templateData": object{"template": "client-tls"}}), 400, "the provisioner chooses"},
+	{"unlike step-ca: renewal with a key for key agreement", holding("meter-keyagree", "all@api"), renewByTLS, 403, "cannot be used for client authentication"},
 	{"a token that never expires", blank, signWith("", object{"exp": nil}, nil), 401, "must expire within a day"},
 	{"a token that has expired", blank, signWith("", object{"exp": time.Now().Add(-time.Hour).Unix()}, nil), 401, "lacked necessary authorization"},
 	{"a token for another server", blank, signWith("", object{"aud": "https://other.example.com/1.0/sign"}, nil), 401, "lacked necessary authorization"},
@@ -146,8 +146,8 @@ func TestX5CLimitsAMeterToItsOwnTitleWhileItIsValid(t *testing.T) {
 	s.grant(t, everything("line3"))
 	s.key, s.x5c = s.meter.key, birth.Raw()
 
-	s.stepSign(t, "meter-tls", newDevice(t)).Want(t, http.StatusForbidden, "ask for the title")
-	s.stepRevoke(t, theirs, cert.KeyCompromise).Want(t, http.StatusForbidden, "revoke another's")
+	s.stepSign(t, "meter-tls", newDevice(t)).Want(t, http.StatusForbidden, "request the system title")
+	s.stepRevoke(t, theirs, cert.KeyCompromise).Want(t, http.StatusForbidden, "revoke a certificate of another system title")
 	next := deviceFor(t, s.meter.title)
 	s.stepSign(t, "meter-tls", next).Want(t, http.StatusCreated)
 	_, err = s.s.PKI.Revoke(t.Context(), []ca.Selector{{Certificate: birth}}, ca.RevokeOptions{Reason: cert.KeyCompromise})

@@ -5,8 +5,9 @@ import (
 	"sync"
 )
 
-// A passphraseCache asks only during the start. A key that turns up later, after a
-// rollover, is tried with the last answer, since nobody is at the terminal.
+// A passphraseCache asks for passphrases only while the server starts. A key that
+// is added later by a rollover is tried with the last passphrase, because nobody
+// is at the terminal then.
 type passphraseCache struct {
 	mu      sync.Mutex
 	ask     func(key string) ([]byte, error)

@@ -21,10 +21,10 @@ type scenario struct {
 	*testing.T
 	*credentials
 	meter device
-	held  *cert.Certificate // what the act begins with, if anything
+	held  *cert.Certificate // the certificate that the operation starts with, if anything
 }
 
-// What the meter has before an act.
+// These set up what the meter has before an operation.
 func blank(*scenario) {}
 func certified(s *scenario) {
 	s.held = s.meter.certify(s.T, s.s, s.name+"@api", ca.Request{}, "meter-tls")
@@ -81,7 +81,7 @@ func (s *scenario) byTLS(route string, body any) answer {
 	return s.s.DoWith(s.s.HTTP(s.meter.inTLS(s.held)), "POST", "/1.0/"+route, text(body))
 }
 
-// A missingPermission is what an account can be without.
+// A missingPermission is a permission, or a part of the scope, that an account lacks.
 type missingPermission string
 
 const template, title, issuer missingPermission = "template", "title", "CA"
@@ -124,7 +124,7 @@ var (
 	reading             = []missingPermission{missingPermission(access.Read), title, issuer}
 )
 
-var tokenActs = []operation{
+var tokenOperations = []operation{
 	{"API issue", blank, issuing, func(s *scenario) answer { return s.api("POST", "/certificates", s.request(false)) }},
 	{"API retry", certified, issuing, func(s *scenario) answer { return s.api("POST", "/certificates", s.request(false)) }},
 	{"API replace", rekeyed, replacing, func(s *scenario) answer { return s.api("POST", "/certificates", s.request(true)) }},
@@ -151,15 +151,15 @@ var tokenActs = []operation{
 	{"EST new key", rekeyed, replacing, func(s *scenario) answer { return s.est("meter-tls", "simplereenroll", s.meter.csr) }},
 }
 
-// Trap: in smallstep, any provisioner may revoke any serial.
-var stepActs = []operation{
+// In step-ca, any provisioner may revoke any serial.
+var stepOperations = []operation{
 	{"sign", blank, issuing, func(s *scenario) answer { return s.stepSign(s.T, "meter-tls", s.meter) }},
 	{"supersede another's pending", otherKeyPending, replacing, func(s *scenario) answer { return s.stepSign(s.T, "meter-tls", s.meter) }},
 	{"revoke", certified, revoking, func(s *scenario) answer { return s.stepRevoke(s.T, s.held, cert.KeyCompromise) }},
 	{"release", onHold, releasing, func(s *scenario) answer { return s.stepRevoke(s.T, s.held, cert.RemoveFromCRL) }},
 }
 
-var holderActs = []operation{
+var holderOperations = []operation{
 	{"mutual TLS renew", certified, issuing, func(s *scenario) answer { return s.byTLS("renew", nil) }},
 	{"EST renew by certificate", certified, issuing, func(s *scenario) answer { return s.reenrolByCertificate("", s.meter.csr) }},
 	{"EST new key by certificate", certified, replacing, func(s *scenario) answer {
@@ -168,7 +168,7 @@ var holderActs = []operation{
 	{"mutual TLS revoke", certified, revoking, func(s *scenario) answer { return s.byTLS("revoke", revocation(s.held, cert.KeyCompromise)) }},
 }
 
-// looksUnknown lists, for each act, the lacks that make its certificate look as
+// looksUnknown lists, for each operation, the missing permissions that make its certificate look as
 // if it did not exist.
 var looksUnknown = map[string][]missingPermission{
 	"API confirm": {title, issuer}, "API confirm a replacement": {title, issuer},
@@ -198,8 +198,8 @@ func changes(t *testing.T, s *servertest.Server) (n int) {
 	return n
 }
 
-// Each act is tried without each thing that it needs, with bad credentials, and
-// last with every right: so nothing else can have been the cause of a refusal.
+// Each operation is tried without each permission that it needs, with bad credentials, and
+// last with every permission. So nothing else can have been the cause of a refusal.
 func TestEveryProtocolAgainstEveryMissingPermission(t *testing.T) {
 	t.Parallel()
 	for _, protocol := range []struct {
@@ -207,8 +207,8 @@ func TestEveryProtocolAgainstEveryMissingPermission(t *testing.T) {
 		operations []operation
 		x5c, byTLS bool
 	}{
-		{name: "token", operations: tokenActs}, {name: "step JWK", operations: stepActs}, {name: "step X5C", operations: stepActs, x5c: true},
-		{name: "holder", operations: holderActs, byTLS: true},
+		{name: "token", operations: tokenOperations}, {name: "step JWK", operations: stepOperations}, {name: "step X5C", operations: stepOperations, x5c: true},
+		{name: "holder", operations: holderOperations, byTLS: true},
 	} {
 		t.Run(protocol.name, func(t *testing.T) {
 			server := start(t)
@@ -230,7 +230,7 @@ func TestEveryProtocolAgainstEveryMissingPermission(t *testing.T) {
 				}
 
 				status, reason := http.StatusUnauthorized, ""
-				if protocol.byTLS { // the certificate is good, but nobody answers for it
+				if protocol.byTLS { // the certificate is valid, but its account is gone
 					status, reason = http.StatusForbidden, "not issued to an account"
 				} else {
 					newCredentials(t, server, "line3", protocol.x5c).grant(t, everything("line3"))
@@ -250,7 +250,7 @@ func TestEveryProtocolAgainstEveryMissingPermission(t *testing.T) {
 					operation.before(s)
 				}
 				if a := operation.do(s); a.Status/100 != 2 {
-					t.Fatalf("with every right: %d %s", a.Status, a.Body)
+					t.Fatalf("with every permission: %d %s", a.Status, a.Body)
 				}
 			}
 		})

@@ -25,7 +25,7 @@ func (w *statusWriter) WriteHeader(status int) {
 
 func (w *statusWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
-// observe bounds a request's time, and logs and counts it. No header, query or
+// observe limits a request's time, and logs and counts it. No header, query or
 // body is logged, since a token could be in any of them.
 func (s *Server) observe(next http.Handler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
@@ -70,7 +70,7 @@ func (s *Server) observe(next http.Handler) http.HandlerFunc {
 	}
 }
 
-// truncate keeps a stranger from filling the log.
+// truncate keeps a client from filling the log.
 func truncate(text string) string {
 	const maxLength = 500
 	if len(text) <= maxLength {

@@ -1,4 +1,4 @@
-// Package server puts the online CA together: its ways in, its limits, its log
+// Package server assembles the online CA: its protocols, its limits, its log
 // and metrics, its start and its stop.
 package server
 
@@ -26,15 +26,15 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-// Timeouts are the limits on time.
+// Timeouts are the server's time limits.
 type Timeouts struct {
 	Header  time.Duration // for the TLS handshake, and then for a request's header
 	Request time.Duration // for a whole request to arrive
-	Work    time.Duration // for the answer to be ready
-	Answer  time.Duration // for the client to have taken it
+	Work    time.Duration // for the response to be ready
+	Answer  time.Duration // for the client to read the response
 	Idle    time.Duration
 	Store   time.Duration // for each wait for the store
-	Stop    time.Duration // for running requests, at the end
+	Stop    time.Duration // for running requests, at shutdown
 }
 
 // DefaultTimeouts are those that docs/server.md states.
@@ -43,7 +43,7 @@ var DefaultTimeouts = Timeouts{
 	Idle: 2 * time.Minute, Store: 5 * time.Second, Stop: 30 * time.Second,
 }
 
-// Options must all be set.
+// Options configure a server. Every field must be set.
 type Options struct {
 	Dir        string
 	Config     *config.Config
@@ -100,7 +100,7 @@ func (s *Server) explainIdentityError(ctx context.Context, err error) error {
 	if !errors.Is(err, keys.ErrPassphrase) || s.opts.Config.TLSKey != "" || s.publisher.OpenKeys(ctx) != nil {
 		return err
 	}
-	return hint.With(err, "this key for HTTPS has another passphrase than the Sub-CA's key: change it with dlmsca passphrase. "+
+	return hint.With(err, "this key for HTTPS has a different passphrase from the Sub-CA's key: change it with dlmsca passphrase. "+
 		"If that passphrase is lost, move ca-key.pem, ca.pem and config.yaml out of %s, run dlmscad init, and give the clients the new ca.pem",
 		config.Folder(s.opts.Dir))
 }
@@ -154,7 +154,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	grace, end := context.WithTimeout(context.WithoutCancel(ctx), t.Stop)
 	defer end()
 	if err := server.Shutdown(grace); err != nil {
-		s.opts.Log.Warn("cutting off the requests that are still running")
+		s.opts.Log.Warn("aborting the requests that are still running")
 		return server.Close()
 	}
 	return nil
@@ -168,8 +168,9 @@ func (s *Server) certificate() *tls.Certificate {
 	return certificate
 }
 
-// tlsConfig asks for a client's certificate without judging it: only step's
-// renewal and revocation look at one, and they go by the store.
+// tlsConfig asks for a client's certificate but does not verify it. Only EST's
+// re-enrolment and step's renewal and revocation use one, and they check it
+// against the store.
 func (s *Server) tlsConfig(*tls.ClientHelloInfo) (*tls.Config, error) {
 	// With our CAs named, a browser does not offer its user's other certificates.
 	issuers := x509.NewCertPool()
@@ -189,7 +190,7 @@ func (s *Server) pruneUsedTokens(ctx context.Context) {
 	for {
 		more, err := step.PruneUsedTokens(ctx, s.service)
 		if err != nil && ctx.Err() == nil {
-			s.opts.Log.Warn("used one-time tokens could not be cleared away", "error", err)
+			s.opts.Log.Warn("used one-time tokens could not be deleted", "error", err)
 		}
 		pause := 10 * time.Minute
 		if more {

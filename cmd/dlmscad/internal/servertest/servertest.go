@@ -94,7 +94,7 @@ func (s *Server) Now() time.Time { return time.Now().Add(time.Duration(s.ahead.L
 // Advance puts the server's clock forward.
 func (s *Server) Advance(d time.Duration) { s.ahead.Add(int64(d)) }
 
-// Write takes the server's log.
+// Write receives the server's log output.
 func (s *Server) Write(p []byte) (int, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -125,7 +125,7 @@ func (s *Server) Remote(token string) *remote.Client {
 	return client
 }
 
-// HTTP returns a client that trusts the server, and shows it the certificates.
+// HTTP returns a client that trusts the server, and presents the client certificate, if any.
 func (s *Server) HTTP(certificates ...tls.Certificate) *http.Client {
 	settings := &tls.Config{RootCAs: s.Roots, Time: s.Now}
 	if len(certificates) > 0 { // whichever CAs the server names
@@ -183,7 +183,7 @@ func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(25 * time.Millisecond) {
 		if time.Now().After(deadline) {
-			t.Fatalf("waited in vain for %s", what)
+			t.Fatalf("timed out waiting for %s", what)
 		}
 	}
 }

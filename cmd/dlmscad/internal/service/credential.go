@@ -12,9 +12,9 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// LoginByCertificate returns the record of a certificate whose key has signed a TLS
-// handshake, and the account that asked for it. The holder acts within that
-// account's rights as they are now, so withdrawing it ends the renewals too.
+// LoginByCertificate authenticates a TLS client certificate. It returns the account
+// that requested the certificate, and the certificate's record. The client acts with
+// that account's current permissions, so withdrawing the account stops its renewals too.
 func (s *Service) LoginByCertificate(ctx context.Context, certificate *cert.Certificate) (Caller, ca.Record, error) {
 	r, err := s.CheckCredential(ctx, certificate)
 	if err != nil {
@@ -26,7 +26,7 @@ func (s *Service) LoginByCertificate(ctx context.Context, certificate *cert.Cert
 	allowsClientAuth := purposes == nil || slices.Contains(purposes, cert.OIDClientAuth())
 	if r.MayBeCA() || !certificate.KeyUsage().Has(cert.DigitalSignature) || !allowsClientAuth {
 		return Caller{}, *r, refuse(ca.Forbidden, "renew it through EST's simplereenroll, with a token",
-			"certificate %v is not for signing as a client: its key usage is %v", r.Serial, certificate.KeyUsage())
+			"certificate %v cannot be used for client authentication: its key usage is %v", r.Serial, certificate.KeyUsage())
 	}
 	var history []*store.Entry
 	err = s.PKI.Store().View(ctx, func(tx *store.Tx) (err error) {
@@ -38,15 +38,15 @@ func (s *Service) LoginByCertificate(ctx context.Context, certificate *cert.Cert
 	}
 	account, err := s.Accounts.Account(ctx, access.AccountOfActor(history[0].Actor))
 	if errors.Is(err, access.ErrCredentials) || err == nil && !account.Requested(r.ID, history[0].Actor) {
-		err = refuse(ca.Forbidden, "use a token, or dlmsca on the PKI's folder", "certificate %v was not issued to an account that the server has now", r.Serial)
+		err = refuse(ca.Forbidden, "use a token, or dlmsca on the PKI's folder", "certificate %v was not issued to an account that still exists", r.Serial)
 	}
 	caller := s.As(account, access.MutualTLS)
 	caller.holderID = r.ID
 	return caller, *r, err
 }
 
-// CheckCredential judges a certificate that is shown as a credential. It returns nil
-// for a stranger's, and refuses one of ours that would not validate.
+// CheckCredential checks a certificate that a client presents as a credential. It
+// returns nil for one from another PKI, and refuses one of ours that would not validate.
 func (s *Service) CheckCredential(ctx context.Context, certificate *cert.Certificate) (*ca.Record, error) {
 	records, err := s.PKI.Find(ctx, ca.Selector{Certificate: certificate})
 	if refusal, ok := errors.AsType[*ca.Refusal](err); ok && refusal.Cause == ca.NotFound {
@@ -63,8 +63,8 @@ func (s *Service) CheckCredential(ctx context.Context, certificate *cert.Certifi
 	return &records[0], s.checkKeyNotCompromised(ctx, certificate)
 }
 
-// checkKeyNotCompromised refuses a key that another of its certificates says is
-// compromised. Its thief may have renewed before the theft was known.
+// checkKeyNotCompromised refuses a key if any of its certificates is revoked as
+// compromised. A thief may have renewed the certificate before the theft was known.
 func (s *Service) checkKeyNotCompromised(ctx context.Context, certificate *cert.Certificate) error {
 	key, err := certificate.PublicKey()
 	if err != nil {

@@ -12,7 +12,7 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// Issue is [ca.PKI.Issue] within the caller's rights.
+// Issue is [ca.PKI.Issue] within the caller's permissions.
 func (c Caller) Issue(ctx context.Context, request ca.Request) (*ca.Issued, error) {
 	issuers, err := c.issuers(ctx)
 	if err == nil {
@@ -27,8 +27,8 @@ func (c Caller) Issue(ctx context.Context, request ca.Request) (*ca.Issued, erro
 	return c.countResult(issued, err)
 }
 
-// IssueEach is [ca.PKI.IssueEach] within the caller's rights. It fills in the
-// outcomes that are still empty, each for the request in the same place.
+// IssueEach is [ca.PKI.IssueEach] within the caller's permissions. It fills in the
+// outcomes that are still empty, each for the request with the same index.
 func (c Caller) IssueEach(ctx context.Context, requests []ca.Request, outcomes []ca.Outcome, opts ca.StreamOptions) error {
 	issuers, err := c.issuers(ctx)
 	if err != nil {
@@ -62,8 +62,9 @@ func (c Caller) IssueEach(ctx context.Context, requests []ca.Request, outcomes [
 	return nil
 }
 
-// authorise checks a request against the rights, and binds it to what was checked.
-// It fails with refusals alone.
+// authorise checks a request against the caller's permissions. It sets the request's
+// CA and system title, so that the engine uses the ones that were checked. Every
+// error is a [*ca.Refusal].
 func (c Caller) authorise(request *ca.Request, issuers []string) (err error) {
 	if _, err := c.Template(request.Template.Name()); err != nil {
 		return err
@@ -88,10 +89,10 @@ func (c Caller) requireTitle(permission access.Permission, title systitle.Title)
 	if c.HasTitle(title) {
 		return nil
 	}
-	return c.Forbid("%s certificates for the title %v: its prefixes are %v", permission, title, c.TitlePrefixes)
+	return c.Forbid("%s certificates for the system title %v: its prefixes are %v", permission, title, c.TitlePrefixes)
 }
 
-// issuers returns the active CAs of an account that is bound to CAs.
+// issuers returns the active CAs of an account that is limited to certain CAs.
 func (c Caller) issuers(ctx context.Context) (names []string, err error) {
 	if len(c.CAs) == 0 {
 		return nil, nil
@@ -138,7 +139,7 @@ func (c Caller) Chain(ctx context.Context, name string) ([]*cert.Certificate, er
 	return c.service.PKI.Chain(ctx, name)
 }
 
-// Confirm is [ca.PKI.Confirm] within the caller's rights.
+// Confirm is [ca.PKI.Confirm] within the caller's permissions.
 func (c Caller) Confirm(ctx context.Context, certificate *cert.Certificate) (*ca.Issued, error) {
 	if err := c.Require(access.Issue); err != nil {
 		return nil, err

@@ -9,7 +9,7 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// Revoke is [ca.PKI.Revoke] within the caller's rights.
+// Revoke is [ca.PKI.Revoke] within the caller's permissions.
 func (c Caller) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.RevokeOptions) ([]ca.Change, error) {
 	permission := access.Revoke
 	event := Revoked
@@ -30,8 +30,8 @@ func (c Caller) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.Rev
 	return changes, c.explainNotFound(err)
 }
 
-// requireForSelectors refuses before the store is asked, so that the answer does not tell
-// whether another's title has certificates.
+// requireForSelectors refuses before the store is read, so that the response does
+// not reveal whether a system title outside the caller's scope has certificates.
 func (c Caller) requireForSelectors(permission access.Permission, selectors ...ca.Selector) error {
 	if err := c.Require(permission); err != nil {
 		return err
@@ -44,7 +44,7 @@ func (c Caller) requireForSelectors(permission access.Permission, selectors ...c
 	return nil
 }
 
-// Find is [ca.PKI.Find] within the caller's rights.
+// Find is [ca.PKI.Find] within the caller's permissions.
 func (c Caller) Find(ctx context.Context, s ca.Selector) ([]ca.Record, error) {
 	if err := c.requireForSelectors(access.Read, s); err != nil {
 		return nil, err
@@ -53,12 +53,12 @@ func (c Caller) Find(ctx context.Context, s ca.Selector) ([]ca.Record, error) {
 	return records, c.explainNotFound(err)
 }
 
-// maxHidden ends a page early, however empty, once that many records have been
-// passed over for want of rights.
+// maxHidden ends a page early, even an empty one, once that many records have been
+// skipped because the caller may not read them.
 const maxHidden = 50_000
 
 // Page returns up to q.Limit records that the caller may read. Unless next is
-// 0, the search goes on with that as q.After.
+// 0, the search continues with that as q.After.
 func (c Caller) Page(ctx context.Context, q ca.Query) (records []ca.Record, next uint64, err error) {
 	if err := c.Require(access.Read); err != nil {
 		return nil, 0, err
@@ -89,7 +89,7 @@ func (c Caller) Page(ctx context.Context, q ca.Query) (records []ca.Record, next
 	return records, 0, nil
 }
 
-// Status returns the CAs and, for a caller who sees all, how many certificates
+// Status returns the CAs and, for a caller without a scope, how many certificates
 // each has in each state.
 func (c Caller) Status(ctx context.Context) (health *ca.Health, counts map[string]map[store.State]int, err error) {
 	if err := c.Require(access.Read); err != nil {

@@ -18,8 +18,8 @@ import (
 // for the same certificate. After that, the same CSR asks for a renewal.
 const rekeyRetryWindow = 24 * time.Hour
 
-// Reenrol serves a title that holds a certificate of the request's template: it
-// renews that for the same key, and replaces it for a new one (RFC 7030 4.2.2).
+// Reenrol serves a system title that has a certificate of the request's template.
+// It renews that certificate for the same key, and replaces it for a new one (RFC 7030 4.2.2).
 func (c Caller) Reenrol(ctx context.Context, request ca.Request) (*ca.Issued, error) {
 	issuers, err := c.issuers(ctx)
 	if err != nil {
@@ -80,7 +80,7 @@ func certifies(r ca.Record, key *keys.PublicKey) bool {
 }
 
 // recentRekey returns the certificate that a re-enrolment with this new key got
-// a short while ago, or nil. held are a title's certificates, oldest first. For a
+// a short while ago, or nil. existing holds a system title's certificates, oldest first. For a
 // short-lived certificate, the window ends halfway through its life.
 func (s *Service) recentRekey(ctx context.Context, existing []ca.Record, key *keys.PublicKey) (*ca.Record, error) {
 	first := slices.IndexFunc(existing, func(r ca.Record) bool { return certifies(r, key) })

@@ -7,12 +7,12 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
 )
 
-// MaxPerKeyAndDay bounds the certificates of one key, since each renewal is a
+// MaxPerKeyAndDay limits the certificates for one key per day, because each renewal is a
 // new record, and one more to revoke if the key is stolen.
 const MaxPerKeyAndDay = 10
 
-// Renew is [ca.PKI.Renew] within the caller's rights, under the template as the
-// server has it now.
+// Renew is [ca.PKI.Renew] within the caller's permissions. It uses the server's
+// current version of the template.
 func (c Caller) Renew(ctx context.Context, r ca.Record) (*ca.Issued, error) {
 	return c.countResult(c.renew(ctx, r))
 }

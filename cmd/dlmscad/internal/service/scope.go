@@ -10,8 +10,8 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// withScope makes the certificates outside the caller's titles and CAs unknown to
-// the engine, so that no answer tells them from those that do not exist.
+// withScope hides the certificates outside the caller's system titles and CAs from
+// the engine, so that every response treats them as if they did not exist.
 func (c Caller) withScope(ctx context.Context) context.Context {
 	if !c.IsScoped() {
 		return ctx
@@ -19,16 +19,16 @@ func (c Caller) withScope(ctx context.Context) context.Context {
 	return ca.WithScope(ctx, c.InScope)
 }
 
-// explainNotFound tells a caller with a scope that "not found" is not the whole PKI's answer.
+// explainNotFound tells a caller with a scope that "not found" applies only to that scope.
 func (c Caller) explainNotFound(err error) error {
 	if refusal, ok := errors.AsType[*ca.Refusal](err); ok && refusal.Cause == ca.NotFound && c.IsScoped() {
-		refusal.Fix += "; this account sees only its own titles and CAs"
+		refusal.Fix += "; this account sees only its own system titles and CAs"
 	}
 	return err
 }
 
 // redact rewrites the refusal of a request if it names a certificate outside the
-// caller's scope. The cause stays: a title has one key in the whole PKI, so the
+// caller's scope. The cause stays: a system title has one key in the whole PKI, so the
 // request cannot be granted.
 func (c Caller) redact(ctx context.Context, request ca.Request, refusal *ca.Refusal) {
 	if refusal == nil || !c.IsScoped() || !slices.Contains([]ca.Cause{ca.TitleTaken, ca.KeyTaken, ca.IsRevoked}, refusal.Cause) {
@@ -43,12 +43,12 @@ func (c Caller) redact(ctx context.Context, request ca.Request, refusal *ca.Refu
 		return !c.Covers(record) && strings.Contains(refusal.Error(), r.Serial.String())
 	})
 	if err != nil || namesHidden {
-		refusal.Err = errors.New("the request conflicts with a certificate outside the account's titles or CAs")
+		refusal.Err = errors.New("the request conflicts with a certificate outside the account's system titles or CAs")
 		refusal.Fix = "ask the server's operator"
 	}
 }
 
-// relatedTo returns the certificates of an admitted request's title and key.
+// relatedTo returns the certificates of an authorised request's system title and key.
 func (s *Service) relatedTo(ctx context.Context, request ca.Request) (related []*store.Certificate, err error) {
 	key, err := request.CSR.PublicKey()
 	if err != nil {

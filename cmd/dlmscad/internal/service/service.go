@@ -1,5 +1,5 @@
-// Package service is the engine as an account may use it. Every way into the
-// server goes through a [Caller], so that the rights are applied in one place.
+// Package service applies an account's permissions to the engine. Every protocol
+// goes through a [Caller], so that permissions are checked in one place.
 package service
 
 import (
@@ -17,16 +17,16 @@ import (
 
 // A Service is an open PKI with its accounts. It is safe for concurrent use.
 type Service struct {
-	// PKI knows no rights: it is for what is public, and for the server's own work.
+	// PKI checks no permissions. Use it only for public data, and for the server's own work.
 	PKI       *ca.PKI
 	Accounts  *access.Table
 	Templates map[string]*templates.Template
 	Now       func() time.Time
-	// Count is told of certificates that were handed out or changed.
+	// Count reports events to the metrics.
 	Count func(protocol access.Protocol, event Event, n int)
 }
 
-// An Event is what became of a request or a certificate.
+// An Event is the result of a request or a change to a certificate, for the metrics.
 type Event string
 
 // The events.
@@ -38,7 +38,7 @@ const (
 	Released Event = "released"
 )
 
-// A Caller is an account that has shown its credentials, for one request.
+// A Caller is an authenticated account, for the duration of one request.
 type Caller struct {
 	*access.Account
 	service  *Service
@@ -46,25 +46,25 @@ type Caller struct {
 	holderID uint64 // of the certificate that the client has logged in with, if any
 }
 
-// As returns the service as an account may use it.
+// As returns the Caller for an account that has been authenticated.
 func (s *Service) As(account *access.Account, protocol access.Protocol) Caller {
 	return Caller{Account: account, service: s, protocol: protocol}
 }
 
-// withActor names the caller in the log, and subjects whatever a call withdraws to
-// the right that is needed for it.
+// withActor names the caller in the store's log. It also makes the engine check
+// the needed permission for each certificate that the call would revoke, hold or release.
 func (c Caller) withActor(ctx context.Context, needed access.Permission) context.Context {
 	return ca.WithGuard(ca.WithActor(ctx, c.Actor(c.protocol)), func(w ca.Withdrawal) *ca.Refusal {
 		permission := needed
 		if w.Status == ca.Pending && c.Requested(w.ID, w.Requester) {
-			permission = access.Issue // a station may start over with its own unfinished meter
+			permission = access.Issue // a station may replace a pending certificate that it requested itself
 		}
 		refusal, _ := errors.AsType[*ca.Refusal](c.RequireFor(permission, w.Record))
 		return refusal
 	})
 }
 
-// Offered returns the templates from which the caller may issue, by name.
+// Offered returns the templates from which the caller may issue, sorted by name.
 func (c Caller) Offered() (offered []*templates.Template) {
 	if !c.May(access.Issue) {
 		return nil
@@ -72,7 +72,7 @@ func (c Caller) Offered() (offered []*templates.Template) {
 	return c.service.TemplatesOf(c.Account)
 }
 
-// TemplatesOf returns the templates that an account's rights reach, by name.
+// TemplatesOf returns the templates in an account's scope, sorted by name.
 func (s *Service) TemplatesOf(account *access.Account) (covered []*templates.Template) {
 	for _, name := range slices.Sorted(maps.Keys(s.Templates)) {
 		if account.HasTemplate(name) {
@@ -82,8 +82,8 @@ func (s *Service) TemplatesOf(account *access.Account) (covered []*templates.Tem
 	return covered
 }
 
-// Template returns a template from which the caller may issue. The name is a
-// stranger's, and is never taken for a file's.
+// Template returns a template from which the caller may issue. The name comes
+// from the client, so it is never treated as a file name.
 func (c Caller) Template(name string) (*templates.Template, error) {
 	t := c.service.Templates[name]
 	switch {
@@ -92,13 +92,13 @@ func (c Caller) Template(name string) (*templates.Template, error) {
 	case name == "":
 		return nil, refuse(ca.BadRequest, c.templatesHint(), "the request names no template")
 	case t == nil && slices.Contains(templates.Names(), name):
-		return nil, refuse(ca.Forbidden, "use dlmsca on the PKI's folder", "a CA's certificate is never issued online")
+		return nil, refuse(ca.Forbidden, "use dlmsca on the PKI's folder", "a CA certificate is never issued online")
 	case !c.HasTemplate(name):
 		refusal := c.Forbid("use the template %.80q", name)
 		refusal.Fix = c.templatesHint()
 		return nil, refusal
 	case t == nil:
-		return nil, refuse(ca.NotFound, "a file in server/templates is offered from the server's next start; "+c.templatesHint(),
+		return nil, refuse(ca.NotFound, "a file in server/templates is offered after the server restarts; "+c.templatesHint(),
 			"the server has no template %.80q", name)
 	}
 	return t, nil
@@ -109,7 +109,7 @@ func (c Caller) templatesHint() string {
 	for _, t := range c.Offered() {
 		names = append(names, t.Name())
 	}
-	return fmt.Sprintf("its templates are %v", names)
+	return fmt.Sprintf("the account's templates are %v", names)
 }
 
 func refuse(cause ca.Cause, fix, format string, args ...any) *ca.Refusal {

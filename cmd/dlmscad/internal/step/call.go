@@ -17,16 +17,16 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// A call is one request, and the signing service of its authority. smallstep
-// gets that far only with credentials that it has verified.
+// A call is one request. It also acts as the signing service of that request's
+// smallstep authority, which calls it only after verifying the credentials.
 type call struct {
-	ctx        context.Context // smallstep passes none on
+	ctx        context.Context // smallstep passes no context to the signing service
 	service    *service.Service
 	requestLog *web.RequestLog
 	caller     service.Caller
 
-	token  *token    // or else:
-	holder ca.Record // the certificate in TLS
+	token  *token    // nil if the client uses mutual TLS
+	holder ca.Record // the TLS client certificate, if there is no token
 }
 
 func (c *call) CreateCertificate(req *apiv1.CreateCertificateRequest) (*apiv1.CreateCertificateResponse, error) {
@@ -43,13 +43,13 @@ func (c *call) sign(der []byte) (_ *ca.Issued, err error) {
 		return nil, err
 	}
 	// smallstep lets the common name be empty, or any of the token's other
-	// names, so the engine is told which title was signed for.
+	// names, so the engine is told which system title the token names.
 	title, err := systitle.Parse(c.token.claims.Subject)
 	if err != nil {
 		return nil, web.Malformed("the subject must be a system title: %v", err)
 	}
 	if onlyTitle != nil && *onlyTitle != title {
-		return nil, c.caller.Forbid("let the certificate of %v ask for the title %v", *onlyTitle, title)
+		return nil, c.caller.Forbid("let the certificate of %v request the system title %v", *onlyTitle, title)
 	}
 	request := ca.Request{Title: &title}
 	if request.Template, err = c.caller.Template(c.token.template); err != nil {
@@ -93,7 +93,7 @@ func (c *call) revoke(decimal string, reason cert.Reason) error {
 			return err
 		}
 		if title := records[0].Title; title == nil || *title != *onlyTitle {
-			return c.caller.Forbid("let the certificate of %v revoke another's", *onlyTitle)
+			return c.caller.Forbid("let the certificate of %v revoke a certificate of another system title", *onlyTitle)
 		}
 	}
 	changes, err := c.caller.Revoke(c.ctx, []ca.Selector{selector}, ca.RevokeOptions{Reason: reason})
@@ -120,15 +120,15 @@ func (c *call) chainOf(issued *ca.Issued, err error) (chain []*x509.Certificate,
 		parsed, err := x509.ParseCertificate(certificate.Raw())
 		if err != nil {
 			return nil, &ca.Refusal{Cause: ca.BadRequest, Fix: "send the same request through EST or the JSON API",
-				Err: fmt.Errorf("certificate %v is on record, but the step client could not read it: %w", issued.Serial, err)}
+				Err: fmt.Errorf("certificate %v was issued, but the step client could not read it: %w", issued.Serial, err)}
 		}
 		chain = append(chain, parsed)
 	}
 	return chain, nil
 }
 
-// noDatabase is all the database that the authority needs: the engine keeps the
-// record, and has judged the holder's certificate before smallstep asks.
+// noDatabase is an empty database for the smallstep authority. The engine keeps the
+// records, and the client's certificate is checked before smallstep is called.
 type noDatabase struct{ db.AuthDB }
 
 func (noDatabase) IsRevoked(string) (bool, error)          { return false, nil }

@@ -30,8 +30,8 @@ func NewJWK(token string) (*access.JWK, error) {
 }
 
 // provisionerOf returns the provisioner ACCOUNT/TEMPLATE. Its name is in the
-// token, and so the choice of template is signed. There are no other kinds:
-// OIDC, for one, does not bind a request's name.
+// token, and so the choice of template is signed. Only JWK and X5C are offered:
+// OIDC, for example, does not bind the name in the CSR.
 func provisionerOf(account *access.Account, template string) (provisioner.Interface, error) {
 	name := account.Name + "/" + template
 	switch {

@@ -1,9 +1,9 @@
 // Package step lets the stock step client bootstrap, sign, renew and revoke,
 // through smallstep's authority.
 //
-// That authority verifies the one-time tokens and holds a request to its token.
+// That authority verifies the one-time tokens and checks that a request matches its token.
 // It decides nothing else: each request gets an authority of its own, which knows
-// one provisioner, made from the account as it stands now, and which signs and
+// one provisioner, built from the current account, and which signs and
 // revokes through that account's [service.Caller].
 package step
 
@@ -38,7 +38,7 @@ const maxBody = 64 << 10
 type handler struct {
 	service *service.Service
 	hosts   []string
-	anchor  *x509.Certificate // of HTTPS, which is what step calls the root
+	anchor  *x509.Certificate // the CA for HTTPS, which step calls the root
 }
 
 // Mount adds the routes that the step client uses to a mux.
@@ -75,7 +75,7 @@ func (h *handler) public(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) { h.serve(w, r, &call{}, next) }
 }
 
-// authenticated finds out whose request it is, and then hands it to smallstep.
+// authenticated identifies the client's account, and then passes the request to smallstep.
 func (h *handler) authenticated(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		w = &loginWatcher{ResponseWriter: w, r: r, accounts: h.service.Accounts}
@@ -88,8 +88,8 @@ func (h *handler) authenticated(next http.HandlerFunc) http.HandlerFunc {
 	}
 }
 
-// A loginWatcher counts each 401 as a failed login, and beyond the limit answers
-// in its place. smallstep writes its own refusals, so only the status tells.
+// A loginWatcher counts each 401 as a failed login, and over the limit replaces it
+// with 429. smallstep writes its own errors, so the status is the only sign of one.
 type loginWatcher struct {
 	http.ResponseWriter
 	r        *http.Request
@@ -133,7 +133,7 @@ func (c *call) identify(r *http.Request) error {
 	}
 	switch {
 	case len(fields.TemplateData) > 0:
-		return web.Malformed("--set is not signed, and so is not heeded: the provisioner chooses the template")
+		return web.Malformed("--set is refused, because it is not signed: the provisioner chooses the template")
 	case !fields.NotBefore.IsZero() || !fields.NotAfter.IsZero():
 		return web.Malformed("the template chooses the validity: leave out --not-before and --not-after")
 	case fields.OTT != "":

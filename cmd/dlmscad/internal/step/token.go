@@ -20,15 +20,15 @@ import (
 )
 
 const (
-	// usedSpace names the used tokens by their expiry, so that it sorts by it.
+	// usedSpace holds the used tokens. Each key begins with the expiry, so they sort by it.
 	usedSpace = "used-tokens"
-	// maxTokenLife bounds how long a used token must be remembered.
+	// maxTokenLife limits how long a used token must be remembered.
 	maxTokenLife = 24 * time.Hour
 	// keepExpired covers smallstep's minute of leeway, and replicas' clocks.
 	keepExpired = time.Hour
 )
 
-// A token is a one-time token, of which nothing is certain before [call.verified].
+// A token is a one-time token. Its claims are unverified before [call.verified].
 type token struct {
 	jwt         *jose.JSONWebToken
 	claims      jose.Claims
@@ -44,7 +44,7 @@ func (c *call) identifyToken(text string) (err error) {
 		err = t.jwt.UnsafeClaimsWithoutVerification(&t.claims)
 	}
 	if err != nil {
-		return fmt.Errorf("the one-time token is no JWT: %w", access.ErrCredentials)
+		return fmt.Errorf("the one-time token is not a JWT: %w", access.ErrCredentials)
 	}
 	if t.claims.ID == "" || t.claims.Expiry == nil || t.claims.Expiry.Time().Sub(c.service.Now()) > maxTokenLife+time.Minute {
 		return fmt.Errorf("a one-time token needs an ID, and must expire within a day: %w", access.ErrCredentials)
@@ -63,11 +63,12 @@ func (c *call) identifyToken(text string) (err error) {
 	return nil
 }
 
-// acceptCredentials does what remains once smallstep has accepted the credentials. It
-// returns the one title for which they may act, if they are a device's own.
+// acceptCredentials makes the remaining checks after smallstep has verified the
+// credentials, and marks a one-time token as used. If the credentials are a
+// device's certificate, it returns the only system title for which they may act.
 //
 // smallstep itself would use a token up before it checks the signature, which
-// lets strangers write to the store.
+// lets unauthenticated clients write to the store.
 func (c *call) acceptCredentials() (onlyTitle *systitle.Title, err error) {
 	c.requestLog.Account = c.caller.Name
 	if c.token == nil {
@@ -90,7 +91,7 @@ func (c *call) acceptCredentials() (onlyTitle *systitle.Title, err error) {
 func expiryKey(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
 // checkX5C adds what smallstep leaves out: that none of the chain is revoked in
-// this PKI, and that one meter's certificate does not speak for every meter.
+// this PKI, and that one meter's certificate cannot act for other meters.
 func (c *call) checkX5C() (onlyTitle *systitle.Title, err error) {
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM([]byte(c.caller.X5CRoots))
@@ -113,7 +114,7 @@ func (c *call) checkX5C() (onlyTitle *systitle.Title, err error) {
 	return onlyTitle, nil
 }
 
-// PruneUsedTokens forgets some thousand used tokens that have expired, and reports
+// PruneUsedTokens deletes up to 4096 used tokens that have expired, and reports
 // whether there may be more.
 func PruneUsedTokens(ctx context.Context, s *service.Service) (more bool, err error) {
 	const maxPerCall = 4096

@@ -1,5 +1,5 @@
-// Package web holds what the server's handlers do alike: logging in, reading a
-// body within its limit, and turning an error into a status.
+// Package web holds the code that the server's HTTP handlers share: logging in,
+// reading a body within its size limit, and turning an error into a response.
 package web
 
 import (
@@ -23,12 +23,12 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 )
 
-// A RequestLog is what a handler tells the request's line in the log.
+// A RequestLog holds what a handler adds to the request's line in the server's log.
 type RequestLog struct {
 	Account string
 	Claimed string // the account that a refused token names
 	Err     error
-	// Warnings are the engine's, where the protocol has no place for them in its answer.
+	// Warnings are the engine's warnings, if the protocol cannot send them to the client.
 	Warnings []string
 }
 
@@ -39,7 +39,7 @@ func WithLog(ctx context.Context, v *RequestLog) context.Context {
 	return context.WithValue(ctx, logKey{}, v)
 }
 
-// LogOf returns a request's Visit.
+// LogOf returns a request's RequestLog.
 func LogOf(r *http.Request) *RequestLog {
 	if v, ok := r.Context().Value(logKey{}).(*RequestLog); ok {
 		return v
@@ -47,7 +47,8 @@ func LogOf(r *http.Request) *RequestLog {
 	return &RequestLog{}
 }
 
-// Login checks a request's token, given as Bearer or, with its name, as Basic.
+// Login checks a request's token. It is sent as a Bearer token, or as the password
+// of HTTP Basic with the account's name.
 func Login(s *service.Service, r *http.Request, protocol access.Protocol) (service.Caller, error) {
 	name, token, basic := r.BasicAuth()
 	if scheme, rest, _ := strings.Cut(r.Header.Get("Authorization"), " "); !basic && strings.EqualFold(scheme, "Bearer") {
@@ -72,18 +73,18 @@ type Problem struct {
 
 func (p *Problem) Error() string { return p.Message }
 
-// Malformed is the problem of a request that cannot be understood.
+// Malformed returns the [Problem] of a request that cannot be parsed.
 func Malformed(format string, args ...any) error {
 	return &Problem{http.StatusBadRequest, wire.Malformed, fmt.Sprintf(format, args...)}
 }
 
-// TooLarge is the problem of a request beyond a limit.
+// TooLarge returns the [Problem] of a request that exceeds a limit.
 func TooLarge(format string, args ...any) error {
 	return &Problem{http.StatusRequestEntityTooLarge, wire.TooLarge, fmt.Sprintf(format, args...)}
 }
 
-// ReadBody returns a body of at most limit bytes. One that announces more is
-// refused unread.
+// ReadBody returns a body of at most limit bytes. If Content-Length is
+// larger, the body is refused without being read.
 func ReadBody(r *http.Request, limit int64) (body []byte, err error) {
 	if r.ContentLength <= limit {
 		body, err = io.ReadAll(io.LimitReader(r.Body, limit+1))
@@ -92,16 +93,16 @@ func ReadBody(r *http.Request, limit int64) (body []byte, err error) {
 	case r.ContentLength > limit || int64(len(body)) > limit:
 		return nil, TooLarge("the body is larger than %s", input.Size(limit))
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return nil, &Problem{http.StatusRequestTimeout, wire.Malformed, "the body came too slowly"}
+		return nil, &Problem{http.StatusRequestTimeout, wire.Malformed, "the body arrived too slowly"}
 	case err != nil:
-		return nil, Malformed("the body was cut short")
+		return nil, Malformed("the body is incomplete")
 	}
 	return body, nil
 }
 
-// Explain notes an error for the log, sets the headers that go with it, and
-// returns its status and what a client may know of it. The text of a fault is
-// for the log alone, since it names files and hosts.
+// Explain records an error for the log and sets the headers that go with it. It
+// returns the HTTP status and the error to show the client. The text of an
+// internal error goes only to the log, because it names files and hosts.
 func Explain(w http.ResponseWriter, r *http.Request, err error) (int, wire.Error) {
 	LogOf(r).Err = err
 	if refusal, ok := errors.AsType[*ca.Refusal](err); ok {
@@ -126,10 +127,10 @@ func Explain(w http.ResponseWriter, r *http.Request, err error) (int, wire.Error
 		w.Header().Set("Retry-After", "1")
 		return http.StatusServiceUnavailable, wire.Error{Cause: wire.Unavailable, Message: "the server cannot reach its store in time", Hint: "the same request can safely be sent again"}
 	}
-	return http.StatusInternalServerError, wire.Error{Cause: wire.Internal, Message: "the server has a fault", Hint: "its log says which"}
+	return http.StatusInternalServerError, wire.Error{Cause: wire.Internal, Message: "internal server error", Hint: "the server's log has the details"}
 }
 
-// IsTransient reports whether a fault may be gone at the next try: the store is
+// IsTransient reports whether a retry may succeed after an error: the store is
 // unavailable, busy or being restored, or the HSM is unavailable.
 func IsTransient(err error) bool {
 	return errors.Is(err, store.ErrUnavailable) || errors.Is(err, store.ErrMissing) || errors.Is(err, store.ErrClosed) ||
@@ -150,7 +151,7 @@ func statusOf(cause ca.Cause) int {
 	return http.StatusUnprocessableEntity
 }
 
-// WriteJSON sends a value.
+// WriteJSON sends a value as a JSON response.
 func WriteJSON(w http.ResponseWriter, r *http.Request, status int, value any) {
 	body, err := json.Marshal(value)
 	if err != nil {
@@ -159,7 +160,7 @@ func WriteJSON(w http.ResponseWriter, r *http.Request, status int, value any) {
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_, _ = w.Write(append(body, '\n')) // a client that has gone asks again
+	_, _ = w.Write(append(body, '\n')) // a client that has disconnected will retry
 }
 
 // FailJSON sends an error as the JSON API does.
