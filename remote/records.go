@@ -26,7 +26,7 @@ func (c *Client) Revoke(ctx context.Context, selectors []ca.Selector, opts ca.Re
 	}
 	if len(selectors) > wire.MaxTargets {
 		return nil, &ca.Refusal{Cause: ca.BadRequest, Err: fmt.Errorf("a server revokes at most %d at once, not %d", wire.MaxTargets, len(selectors)),
-			Fix: "split the list, or use dlmsca on the PKI's folder"}
+			Fix: "split the list, or revoke directly in the PKI's folder"}
 	}
 	var response wire.Changes
 	body := wire.Revocation{Targets: selectors, Reason: &opts.Reason, InvalidSince: opts.InvalidSince, SameKey: opts.SameKey, DryRun: opts.DryRun}
@@ -59,7 +59,7 @@ func isCrossCheck(s ca.Selector) bool {
 }
 
 func (c *Client) tooOld(missing string) error {
-	return hint.With(fmt.Errorf("%s: %w: this version of the server %s", c.base, errors.ErrUnsupported, missing), "nothing was changed; upgrade dlmscad")
+	return hint.With(fmt.Errorf("%s: %w: this version of the server %s", c.base, errors.ErrUnsupported, missing), "nothing was changed; upgrade the server")
 }
 
 // Find is [ca.PKI.Find].

@@ -22,7 +22,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/internal/api/wire"
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
@@ -148,9 +147,9 @@ func (c *Client) unreachable(err error) error {
 		return hint.With(fmt.Errorf("%s: %w", c.base, err), "use one of the hosts in the server's config.yaml")
 	}
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		return hint.With(fmt.Errorf("%s: %w", c.base, err), "get server/ca.pem from the server's operator, and name it with --server-ca")
+		return hint.Suggest(fmt.Errorf("%s: %w", c.base, err), hint.TrustServerCA)
 	}
-	return hint.With(fmt.Errorf("%s: %w: %w", c.base, ErrUnavailable, err), "the same command can safely be run again")
+	return hint.With(fmt.Errorf("%s: %w: %w", c.base, ErrUnavailable, err), "it is safe to try again")
 }
 
 func (c *Client) badResponse(format string, args ...any) error {
@@ -162,7 +161,7 @@ func (c *Client) failure(status int, data []byte) error {
 	_ = json.Unmarshal(data, &f) // an error page from a proxy leaves f empty
 	switch {
 	case f.Error.IsRefusal():
-		return refusalOf(f.Error)
+		return f.Error.Refusal()
 	case f.Error.Cause == wire.Unauthenticated || f.Error.Cause == wire.TooManyFailures:
 		return hint.With(fmt.Errorf("%s: %w: %s", c.base, ErrToken, f.Error.Message), "%s", f.Error.Hint)
 	case status == http.StatusServiceUnavailable || status == http.StatusBadGateway || status == http.StatusGatewayTimeout:
@@ -171,8 +170,4 @@ func (c *Client) failure(status int, data []byte) error {
 		return c.badResponse("it responded with status %d", status)
 	}
 	return hint.With(fmt.Errorf("%s: %s", c.base, f.Error.Message), "%s", f.Error.Hint)
-}
-
-func refusalOf(e wire.Error) *ca.Refusal {
-	return &ca.Refusal{Cause: ca.Cause(e.Cause), Err: errors.New(e.Message), Fix: e.Hint}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/internal/api/wire"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/templates"
@@ -105,8 +106,8 @@ func (s *stream) check(it *item) *ca.Refusal {
 	key, ok := s.keyOf[it.slot]
 	it.repeats = ok && key == it.key
 	if ok && !it.repeats {
-		return &ca.Refusal{Cause: ca.TitleTaken, Err: fmt.Errorf("%v got a %v certificate for another key earlier in this batch", it.slot.holder, it.slot.profile),
-			Fix: "two devices share a title, or one made a new key: keep the right CSR, and use --replace for it alone"}
+		err := fmt.Errorf("%v got a %v certificate for another key earlier in this batch", it.slot.holder, it.slot.profile)
+		return &ca.Refusal{Cause: ca.TitleTaken, Err: hint.Suggest(err, hint.ReplaceOneOfBatch), Fix: hint.ReplaceOneOfBatch.Text()}
 	}
 	return nil
 }
@@ -142,7 +143,7 @@ func (s *stream) send(ctx context.Context) error {
 func (s *stream) recordOutcome(it *item, outcome wire.Outcome) error {
 	switch {
 	case outcome.Error != nil:
-		it.outcome.Refusal = refusalOf(*outcome.Error)
+		it.outcome.Refusal = outcome.Error.Refusal()
 		return nil
 	case outcome.Issued == nil:
 		return s.client.badResponse("an outcome in its response is empty")

@@ -151,6 +151,3 @@ func (e Error) IsRefusal() bool {
 	}
 	return true
 }
-
-// FromRefusal returns a refusal in its JSON form.
-func FromRefusal(r *ca.Refusal) *Error { return &Error{string(r.Cause), r.Err.Error(), r.Fix} }

@@ -13,6 +13,7 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
 	"github.com/dlmsca/dlmsca/internal/api/wire"
 	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
 	"github.com/dlmsca/dlmsca/templates"
@@ -88,7 +89,7 @@ func show(c service.Caller, r *http.Request) (any, error) {
 		return nil, err
 	}
 	if len(records) > 1 {
-		return nil, &ca.Refusal{Cause: ca.Ambiguous, Err: errors.New("several CAs have used that serial"), Fix: `name one with the parameter "ca"`}
+		return nil, &ca.Refusal{Cause: ca.Ambiguous, Err: errors.New("several CAs have used that serial"), Fix: hint.NameIssuerOfSerial.Text()}
 	}
 	return records[0], nil
 }

@@ -12,8 +12,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
 	"github.com/dlmsca/dlmsca/internal/api/wire"
+	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/termsafe"
 )
 
@@ -73,6 +75,9 @@ type problemPage struct {
 
 func (x *exchange) fail(err error) {
 	status, public := web.Explain(x.w, x.r, err)
+	if _, refused := errors.AsType[*ca.Refusal](err); refused {
+		public.Hint = cli.Hint(err) // the console's reader does not use the API
+	}
 	page := problemPage{Status: status, Heading: "The request failed", Text: sentence(web.TextWithHint(public))}
 	switch status {
 	case http.StatusNotFound:

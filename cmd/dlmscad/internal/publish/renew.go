@@ -10,6 +10,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
+	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 )
@@ -74,7 +75,7 @@ func (p *Publisher) OpenKeys(ctx context.Context) error {
 		case !c.CanIssue || errors.Is(err, fs.ErrNotExist):
 			tolerated = err
 		case errors.Is(err, keys.ErrPassphrase):
-			return hint.With(err, "%s; if the passphrase is lost, replace the CA with dlmsca ca rollover %s", hint.Of(err), c.Name)
+			return hint.With(err, "%s; if the passphrase is lost, replace the CA with dlmsca ca rollover %s", cli.Hint(err), c.Name)
 		default:
 			return err
 		}
@@ -166,7 +167,7 @@ func (p *Publisher) renew(ctx context.Context, c ca.Info) error {
 		p.replacedFuture.Store(c.Name, time.Now())
 	}
 	for _, warning := range result.Warnings {
-		p.log.Warn(warning, "ca", c.Name)
+		p.log.Warn(cli.Reword(warning), "ca", c.Name)
 	}
 	number, _ := result.List.Number()
 	p.log.Info("signed a CRL", "ca", c.Name, "number", fmt.Sprint(number), "entries", result.List.Len(), "next_update", result.List.NextUpdate())

@@ -11,6 +11,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
+	"github.com/dlmsca/dlmsca/internal/cli"
 )
 
 const (
@@ -120,7 +121,7 @@ func (s *Server) logFaults(problems []ca.Problem, before []string) (present []st
 		}
 		present = append(present, problem.Message)
 		if !slices.Contains(before, problem.Message) {
-			s.opts.Log.Error(problem.Message, "error", problem.Err, "hint", problem.Fix)
+			s.opts.Log.Error(problem.Message, "error", problem.Err, "hint", cli.Reword(problem.Fix))
 		}
 	}
 	for _, message := range before {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
+	"github.com/dlmsca/dlmsca/internal/cli"
 )
 
 type statusWriter struct {
@@ -64,7 +65,11 @@ func (s *Server) observe(next http.Handler) http.HandlerFunc {
 			attributes = append(attributes, slog.String("error", truncate(requestLog.Err.Error())))
 		}
 		if len(requestLog.Warnings) > 0 {
-			attributes = append(attributes, slog.String("warning", truncate(strings.Join(requestLog.Warnings, "; "))))
+			var warnings []string
+			for _, warning := range requestLog.Warnings {
+				warnings = append(warnings, cli.Reword(warning))
+			}
+			attributes = append(attributes, slog.String("warning", truncate(strings.Join(warnings, "; "))))
 		}
 		s.opts.Log.LogAttrs(ctx, level, "request", attributes...)
 	}

@@ -22,6 +22,7 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/publish"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/step"
+	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 )
@@ -72,7 +73,7 @@ func New(ctx context.Context, opts Options) (_ *Server, err error) {
 	defer passphrases.stopAsking()
 	pki, err := ca.Open(ctx, opts.Dir, ca.Options{
 		Online: true, Passphrase: passphrases.get, Wait: opts.Timeouts.Store, Now: opts.Now,
-		Warn: func(message string) { opts.Log.Warn(message) },
+		Warn: func(message string) { opts.Log.Warn(cli.Reword(message)) },
 	})
 	if err != nil {
 		return nil, err

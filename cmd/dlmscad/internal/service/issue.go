@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/systitle"
 )
@@ -78,7 +80,7 @@ func (c Caller) authorise(request *ca.Request, issuers []string) (err error) {
 	if request.Title == nil {
 		title, err := request.CSR.Title()
 		if err != nil {
-			return &ca.Refusal{Cause: ca.BadRequest, Err: err, Fix: "the request's subject must be like CN=4D4D4D0000BC614E: dlmsca csr --help"}
+			return &ca.Refusal{Cause: ca.BadRequest, Err: err, Fix: hint.PutTitleInCSR.Text()}
 		}
 		request.Title = &title
 	}
@@ -119,7 +121,7 @@ func (c Caller) chooseCA(named string, issuers []string) (string, error) {
 	case len(issuers) == 0:
 		return "", c.Forbid("use any CA that is active: its CAs are %v", c.CAs)
 	case len(issuers) > 1:
-		return "", refuse(ca.Ambiguous, "name one with --ca", "account %q has several active CAs: %v", c.Name, issuers)
+		return "", refuse(ca.Ambiguous, hint.NameIssuer.Text(strings.Join(issuers, ", ")), "account %q has several active CAs", c.Name)
 	}
 	return issuers[0], nil
 }
@@ -160,11 +162,22 @@ func (c Caller) Confirm(ctx context.Context, certificate *cert.Certificate) (*ca
 
 func (c Caller) countResult(issued *ca.Issued, err error) (*ca.Issued, error) {
 	refusal, _ := errors.AsType[*ca.Refusal](err)
-	if refusal != nil && refusal.Cause == ca.Ambiguous && c.protocol != access.API {
-		refusal.Fix = "this client cannot name a CA, so its account must: dlmscad access add --ca NAME"
+	if refusal != nil && c.protocol != access.API {
+		rewordForEnrolment(refusal)
 	}
 	c.count(ca.Outcome{Issued: issued, Refusal: refusal})
 	return issued, err
+}
+
+// rewordForEnrolment replaces the hints that an EST or step client cannot follow,
+// because its protocol has no field for the CA or for replacing a key.
+func rewordForEnrolment(refusal *ca.Refusal) {
+	switch {
+	case refusal.Cause == ca.Ambiguous:
+		refusal.Fix = "this protocol cannot name a CA, so the server's operator must limit the account to one: dlmscad access add --ca NAME"
+	case refusal.Fix == hint.ReplaceKey.Text():
+		refusal.Fix = "if the device has a new key, send the CSR to EST's simplereenroll: it revokes the old certificate"
+	}
 }
 
 func (c Caller) count(outcome ca.Outcome) {

@@ -22,7 +22,8 @@ func (c Caller) withScope(ctx context.Context) context.Context {
 // explainNotFound tells a caller with a scope that "not found" applies only to that scope.
 func (c Caller) explainNotFound(err error) error {
 	if refusal, ok := errors.AsType[*ca.Refusal](err); ok && refusal.Cause == ca.NotFound && c.IsScoped() {
-		refusal.Fix += "; this account sees only its own system titles and CAs"
+		// The engine's hint stays at the end, where a client recognises it.
+		refusal.Fix = strings.TrimSuffix("this account sees only its own system titles and CAs; "+refusal.Fix, "; ")
 	}
 	return err
 }

@@ -57,7 +57,7 @@ func Mount(mux *http.ServeMux, s *service.Service, hosts []string, anchor *x509.
 		mux.Handle("POST "+base+"/revoke", h.authenticated(api.Revoke))
 		mux.HandleFunc("POST "+base+"/rekey", func(w http.ResponseWriter, r *http.Request) {
 			fail(w, r, &web.Problem{Status: http.StatusNotImplemented, Cause: wire.NoRoute,
-				Message: "a new key replaces a certificate, which step cannot ask for: use dlmsca issue --replace, or EST"})
+				Message: "step cannot replace a certificate with one for a new key: use EST's simplereenroll, or the JSON API with \"replace\": true"})
 		})
 	}
 }
