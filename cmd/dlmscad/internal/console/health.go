@@ -34,7 +34,7 @@ func (x *exchange) health() (rows []authority, alerts []alert, err error) {
 		return slices.DeleteFunc(slices.Clone(h.CAs), func(c ca.Info) bool { return c.Root != root })
 	}
 	for _, c := range append(where(true), where(false)...) {
-		row, err := x.rowOf(c)
+		row, err := x.rowOf(c, h.Problems)
 		if err != nil {
 			return nil, nil, err
 		}
@@ -60,7 +60,7 @@ func (x *exchange) levelOf(p ca.Problem, cas []ca.Info) level {
 	return warn
 }
 
-func (x *exchange) rowOf(c ca.Info) (authority, error) {
+func (x *exchange) rowOf(c ca.Info, problems []ca.Problem) (authority, error) {
 	row := authority{Name: c.Name}
 	expires := cell{Label: "Expires"}
 	if c.Certificate != nil {
@@ -79,7 +79,7 @@ func (x *exchange) rowOf(c ca.Info) (authority, error) {
 		expires.Value = date(c.NotAfter)
 		expires.Note = relativeTime(c.NotAfter, x.now)
 	}
-	row.Cells = append([]cell{x.stateOf(c), expires}, x.crlCells(c)...)
+	row.Cells = append([]cell{x.stateOf(c), expires}, x.crlCells(c, problems)...)
 	return row, nil
 }
 
@@ -107,7 +107,7 @@ func (x *exchange) stateOf(c ca.Info) cell {
 }
 
 // crlCells describes a CA's newest CRL.
-func (x *exchange) crlCells(c ca.Info) []cell {
+func (x *exchange) crlCells(c ca.Info, problems []ca.Problem) []cell {
 	status := cell{Label: "CRL", Level: quiet, Value: "None"}
 	signed := cell{Label: "CRL signed"}
 	due := cell{Label: "Next CRL due"}
@@ -133,7 +133,7 @@ func (x *exchange) crlCells(c ca.Info) []cell {
 	case c.CRLOutdated:
 		status.Level = warn
 		status.Value = "Outdated"
-	case !next.IsZero() && next.Sub(x.now) < next.Sub(c.CRL.ThisUpdate)/4:
+	case slices.ContainsFunc(problems, func(p ca.Problem) bool { return p.Kind == ca.CRLDue && p.CA == c.Name }):
 		status.Level = warn
 		status.Value = "Due soon"
 	}
