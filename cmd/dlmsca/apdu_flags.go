@@ -68,9 +68,11 @@ func parseHexValue(text string) ([]byte, error) {
 // parseInvocationCounter refuses leading zeros: 01234567, copied from a trace,
 // is hex, and a counter that is lower than intended may have been used.
 func parseInvocationCounter(text string) (uint32, error) {
-	digits, base := text, 10
+	digits := text
+	base := 10
 	if rest, isHex := strings.CutPrefix(strings.ToLower(text), "0x"); isHex {
-		digits, base = rest, 16
+		digits = rest
+		base = 16
 	} else if len(text) > 1 && text[0] == '0' {
 		return 0, fmt.Errorf("write hex as 0x%.8s, and decimal without leading zeros", text)
 	}

@@ -214,7 +214,9 @@ func newAPDUReport(opened dlms.Opened, err error) apduReport {
 	}
 	r.Malformed = opened.Malformed
 	r.Verified = opened.Protection&(dlms.Authenticated|dlms.Signed) != 0
-	r.Protection, r.PlainName, r.Plain = opened.Protection.String(), opened.Name, fmt.Sprintf("%X", opened.Plain)
+	r.Protection = opened.Protection.String()
+	r.PlainName = opened.Name
+	r.Plain = fmt.Sprintf("%X", opened.Plain)
 	return r
 }
 
@@ -227,12 +229,19 @@ func newAPDULayerReport(l dlms.OpenedLayer) apduLayerReport {
 		Checks: append([]string{}, l.Checks()...), Unverified: l.Unverified,
 	}
 	if l.Kind != dlms.GeneralSigning {
-		r.SecurityControl, r.Counter, r.Tag = hex(l.SecurityControl), &l.Counter, hex(l.Proof...)
+		r.SecurityControl = hex(l.SecurityControl)
+		r.Counter = &l.Counter
+		r.Tag = hex(l.Proof...)
 		if l.Protection != 0 {
 			r.KeySource = l.Key.String()
 		}
-	} else if r.Signature = hex(l.Proof...); !l.Passed || l.Unverified {
-		r.Suite, r.Dialect = nil, "" // only a certificate that verifies shows them
+		return r
+	}
+	r.Signature = hex(l.Proof...)
+	if !l.Passed || l.Unverified {
+		// Only a certificate that verifies the signature shows these two.
+		r.Suite = nil
+		r.Dialect = ""
 	}
 	return r
 }

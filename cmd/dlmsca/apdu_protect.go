@@ -161,7 +161,8 @@ func (a *app) protectSuite(f *protectFlags, in apduInputs) (dlms.Suite, error) {
 // layers turns the flags into layers, innermost first.
 func (f *protectFlags) layers(apdu []byte) (layers []dlms.Layer, err error) {
 	const ciphering, generalSigningTag = dlms.Authenticated | dlms.Encrypted, 0xDF
-	gbcs, protection := f.dialect == dlms.DialectGBCS, ciphering
+	gbcs := f.dialect == dlms.DialectGBCS
+	protection := ciphering
 	if f.protection != nil {
 		protection = *f.protection
 	} else if gbcs {
@@ -215,7 +216,10 @@ func (f *protectFlags) address(layers []dlms.Layer) error {
 		if f.recipient == nil {
 			return cli.Usagef("a signature or general-ciphering needs --recipient")
 		}
-		l.Recipient, l.TransactionID, l.DateTime, l.OtherInformation = *f.recipient, f.header.TransactionID, f.header.DateTime, f.header.OtherInformation
+		l.Recipient = *f.recipient
+		l.TransactionID = f.header.TransactionID
+		l.DateTime = f.header.DateTime
+		l.OtherInformation = f.header.OtherInformation
 		used = true
 	}
 	if given := len(f.header.TransactionID)+len(f.header.DateTime)+len(f.header.OtherInformation) > 0; given && !used && f.dialect != dlms.DialectGBCS {

@@ -42,7 +42,8 @@ func (c *meterConnection) withConfig(ctx context.Context, config dlms.Config, f 
 		return c.explain(err)
 	}
 	defer client.Close()
-	if err = f(client); errors.Is(err, dlms.ErrRefused) || errors.Is(err, dlms.ErrNotStored) {
+	err = f(client)
+	if errors.Is(err, dlms.ErrRefused) || errors.Is(err, dlms.ErrNotStored) {
 		err = cli.No(err)
 	}
 	return c.explain(err)

@@ -256,7 +256,11 @@ func (c *meterConnection) withResult(ctx context.Context, path string, fetch fun
 	}
 	defer out.abort()
 	var data []byte
-	if err := c.withMeter(ctx, func(client *dlms.Client) (err error) { data, err = fetch(client); return err }); err != nil {
+	err = c.withMeter(ctx, func(client *dlms.Client) (err error) {
+		data, err = fetch(client)
+		return err
+	})
+	if err != nil {
 		return err
 	}
 	return out.write(data)

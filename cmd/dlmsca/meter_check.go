@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -42,8 +41,11 @@ Without a PKI either, the CA that issued the client's certificate is trusted.`,
 			return err
 		}
 		return trust.withTrust(cmd.Context(), a, func(t personalise.Trust) error {
-			proof, err := personalise.Check(cmd.Context(), config, t)
-			return cmp.Or(c.printProof(proof, err), c.explain(err))
+			proof, failure := personalise.Check(cmd.Context(), config, t)
+			if err := c.printProof(proof, failure); err != nil {
+				return err
+			}
+			return c.explain(failure)
 		})
 	}
 	return cmd

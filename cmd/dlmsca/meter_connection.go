@@ -78,7 +78,11 @@ func (c *meterConnection) readConfig(suite *dlms.Suite) (config dlms.Config, err
 		config.Secrets = file.Secrets
 		c.unfinished = slices.DeleteFunc([]dlms.KeyID{dlms.GUEK, dlms.GAK}, func(id dlms.KeyID) bool { return file.Next.Key(id) == nil })
 	}
-	if config.Model, err = c.model(c.app, *cmp.Or(suite, new(suiteOfSecrets(config.Secrets)))); err != nil {
+	if suite == nil {
+		suite = new(suiteOfSecrets(config.Secrets))
+	}
+	config.Model, err = c.model(c.app, *suite)
+	if err != nil {
 		return config, err
 	}
 	if config.Certificates, err = c.readCertificates(c.certPaths...); err != nil {

@@ -86,7 +86,8 @@ func (a *app) printRekeyed(title systitle.Title, o personalise.RekeyOptions) err
 }
 
 func (a *app) meterNewKeysCommand() *cobra.Command {
-	suite, out := new(dlms.Suite1), ""
+	suite := new(dlms.Suite1)
+	out := ""
 	cmd := &cobra.Command{
 		Use:   "newkeys --out FILE",
 		Short: "Make a file of random symmetric keys, as for a simulated meter",

@@ -64,7 +64,8 @@ func (f *modelFlags) addModelFlags(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.file, "model", "", "a meter-model `FILE` or a built-in model's name; each setting is also a flag: see \"dlmsca meter model --help\"")
 	_ = cmd.RegisterFlagCompletionFunc("model", cobra.FixedCompletions(dlms.BuiltinModelNames(), cobra.ShellCompDirectiveDefault)) // the flag is new
 	for _, s := range modelSettings {
-		name, usage := strings.ReplaceAll(s.name, "_", "-"), s.usage
+		name := strings.ReplaceAll(s.name, "_", "-")
+		usage := s.usage
 		if s.usual != "" {
 			usage += " (default " + s.usual + ")"
 		}
@@ -73,7 +74,8 @@ func (f *modelFlags) addModelFlags(cmd *cobra.Command) {
 			return value, new(dlms.Model).Set(s.name, value)
 		})
 		flag := cmd.Flags().Lookup(name)
-		if flag.Hidden = !s.common; s.kind == "BOOL" {
+		flag.Hidden = !s.common
+		if s.kind == "BOOL" {
 			flag.NoOptDefVal = "true"
 		}
 	}

@@ -315,7 +315,8 @@ func (p *personaliseRun) runList(ctx context.Context, pki authority, station *pe
 			return err
 		}
 		defer report.abort()
-		if opts.Report = report.stdout; report.file != nil {
+		opts.Report = report.stdout
+		if report.file != nil {
 			opts.Report = report.file
 		}
 	}
@@ -338,13 +339,15 @@ func (p *personaliseRun) runList(ctx context.Context, pki authority, station *pe
 	if console.ReplacedEarlier > 0 {
 		p.Notef("%d meters kept the new certificates of an earlier, unfinished run, noted in %s; without that file they are replaced again", console.ReplacedEarlier, opts.Journal)
 	}
-	return p.finishList(console, cmp.Or(commitStream(report), err))
+	commitErr := commitStream(report)
+	return p.finishList(console, cmp.Or(commitErr, err))
 }
 
 func (p *personaliseRun) finishList(c *meterConsole, err error) error {
 	if p.JSON {
 		c.Passed = err == nil && c.Failed == 0
-		err = cmp.Or(err, p.PrintJSON(c))
+		printErr := p.PrintJSON(c)
+		err = cmp.Or(err, printErr)
 	} else {
 		say := p.Printf
 		if p.report == "-" {
