@@ -1,11 +1,10 @@
 package main
 
 import (
-	"errors"
-
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/apdureport"
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/input"
@@ -81,13 +80,9 @@ func (a *app) readAPDUInputs(path string, f *apduFlags, decode func([]byte) ([]b
 	return in, err
 }
 
-func isFailedCheck(err error) bool {
-	return errors.Is(err, dlms.ErrVerify) || errors.Is(err, dlms.ErrPolicy) || cli.IsNo(err)
-}
-
 // apduVerdict makes a failed check exit status 1.
 func apduVerdict(path string, err error) error {
-	if isFailedCheck(err) {
+	if apdureport.IsFailedCheck(err) {
 		return cli.No(input.FileError(path, err))
 	}
 	return input.FileError(path, err)

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/meterreport"
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
@@ -16,36 +17,6 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/systitle"
 )
-
-// A storedReport is a meter's certificate, for --json.
-type storedReport struct {
-	Entity  string          `json:"entity"`
-	Type    string          `json:"type"`
-	Serial  cert.Serial     `json:"serial"`
-	Title   *systitle.Title `json:"title,omitempty"`
-	Subject string          `json:"subject"`
-	Issuer  string          `json:"issuer"`
-}
-
-func (a *app) printStored(list []dlms.StoredCertificate) error {
-	table := a.Table()
-	defer table.Flush()
-	if !a.JSON && len(list) > 0 {
-		table.Row("ENTITY", "TYPE", "SERIAL", "SUBJECT", "ISSUER")
-	}
-	for _, s := range list {
-		r := storedReport{s.Entity.String(), s.Type.String(), s.Serial, s.Title, s.Subject, s.Issuer}
-		if s.Entity == dlms.CAEntity {
-			r.Type = "ca"
-		}
-		if !a.JSON {
-			table.Row(r.Entity, r.Type, r.Serial.String(), r.Subject, r.Issuer)
-		} else if err := a.PrintJSON(r); err != nil {
-			return err
-		}
-	}
-	return nil
-}
 
 func listStored(ctx context.Context, client *dlms.Client) ([]dlms.StoredCertificate, error) {
 	list, err := client.Certificates(ctx)
@@ -81,7 +52,7 @@ func (a *app) meterCertsCommand() *cobra.Command {
 				return err
 			}
 			a.Notef("meter %v, certificates: %d", title, len(list))
-			return a.printStored(list)
+			return meterreport.PrintCertificates(a.Session, list)
 		})
 	}
 	return cmd
@@ -118,7 +89,7 @@ Nothing is imported if a certificate has expired or is invalid, or if the PKI of
 				if err := client.ImportCertificate(cmd.Context(), certificate); err != nil {
 					return meterStep(err, "import the certificate of %v", certificate.Subject())
 				}
-				if err := a.printMeterChange("imported", certificate.Serial(), certificate.Subject().String()); err != nil {
+				if err := meterreport.PrintChange(a.Session, "imported", certificate.Serial(), certificate.Subject().String()); err != nil {
 					return err
 				}
 			}
@@ -145,18 +116,6 @@ func (a *app) checkImport(ctx context.Context, certificates []*cert.Certificate)
 	warnings, err := trust.CheckImport(ctx, certificates)
 	a.Warn(warnings...)
 	return err
-}
-
-func (a *app) printMeterChange(outcome string, serial cert.Serial, subject string) error {
-	if a.JSON {
-		return a.PrintJSON(struct {
-			Outcome string      `json:"outcome"`
-			Serial  cert.Serial `json:"serial"`
-			Subject string      `json:"subject"`
-		}{outcome, serial, subject})
-	}
-	a.Printf("%s %v, %s", outcome, serial, subject)
-	return nil
 }
 
 // A storedChoice is a TYPE|SERIAL argument.
@@ -309,7 +268,7 @@ destroys the private key, so that needs --destroy-key. Nothing is revoked.`,
 			if s.Entity == dlms.MeterEntity {
 				a.Notef("it stays valid until you revoke it: dlmsca revoke %v --reason cessationOfOperation", s.Serial)
 			}
-			return a.printMeterChange("removed", s.Serial, s.Subject)
+			return meterreport.PrintChange(a.Session, "removed", s.Serial, s.Subject)
 		})
 	}
 	return cmd

@@ -1,10 +1,9 @@
 package main
 
 import (
-	"fmt"
-
 	"github.com/spf13/cobra"
 
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/meterreport"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/personalise"
 )
@@ -42,41 +41,11 @@ Without a PKI either, the CA that issued the client's certificate is trusted.`,
 		}
 		return trust.withTrust(cmd.Context(), a, func(t personalise.Trust) error {
 			proof, failure := personalise.Check(cmd.Context(), config, t)
-			if err := c.printProof(proof, failure); err != nil {
+			if err := meterreport.PrintProof(a.Session, c.address, proof, failure); err != nil {
 				return err
 			}
 			return c.explain(failure)
 		})
 	}
 	return cmd
-}
-
-func (c *meterConnection) printProof(proof *personalise.Proof, failure error) error {
-	if c.JSON {
-		return c.PrintJSON(struct {
-			*personalise.Proof
-			meterVerdict
-		}{proof, newMeterVerdict(c.address, failure)})
-	}
-	for _, v := range proof.Certificates {
-		c.Printf("ok  %s certificate %v validates up to %s%s", v.Profile, v.Serial, v.Anchor, remark(!v.RevocationChecked, "revocation not checked"))
-	}
-	if proof.Mechanism != "" {
-		c.Printf("ok  meter and client authenticated each other by signature (%s)", proof.Mechanism)
-	}
-	if proof.AgreedKey {
-		c.Printf("ok  a signed request under an agreed key was answered")
-	}
-	for _, u := range proof.Untrusted {
-		finding := fmt.Sprintf("the meter holds certificate %v of %s, but %s", u.Serial, u.Subject, u.Problem)
-		if u.Fatal {
-			c.Printf("bad %s", finding)
-		} else {
-			c.Warn(finding)
-		}
-	}
-	if failure == nil {
-		c.Printf("%v: the check passed", proof.Title)
-	}
-	return nil
 }

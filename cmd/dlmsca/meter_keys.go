@@ -7,12 +7,12 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/meterreport"
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/personalise"
-	"github.com/dlmsca/dlmsca/systitle"
 )
 
 func (a *app) meterRekeyCommand() *cobra.Command {
@@ -63,7 +63,7 @@ out. On a poor line, agree the kek, which can be repeated, and transfer the rest
 			if err != nil {
 				return c.explain(err)
 			}
-			return a.printRekeyed(title, opts)
+			return meterreport.PrintRekey(a.Session, title, opts)
 		}
 		if !opts.Agree {
 			return rekey(personalise.Trust{})
@@ -71,18 +71,6 @@ out. On a poor line, agree the kek, which can be repeated, and transfer the rest
 		return trust.withTrust(cmd.Context(), a, rekey)
 	}
 	return cmd
-}
-
-func (a *app) printRekeyed(title systitle.Title, o personalise.RekeyOptions) error {
-	if a.JSON {
-		return a.PrintJSON(struct {
-			Title systitle.Title `json:"title"`
-			Key   string         `json:"key"`
-			File  string         `json:"file"`
-		}{title, o.Key.String(), o.File})
-	}
-	a.Printf("%v: the meter has a new %v, saved in %s", title, o.Key, o.File)
-	return nil
 }
 
 func (a *app) meterNewKeysCommand() *cobra.Command {

@@ -3,10 +3,10 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 
 	"github.com/spf13/cobra"
 
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/meterreport"
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
@@ -30,17 +30,6 @@ a key in the file of --value-file.`
 type objectRun struct {
 	*meterConnection
 	valueFile string
-}
-
-// A memberReport is the outcome for one attribute or method, for --json.
-type memberReport struct {
-	Class  uint16      `json:"class"`
-	Object string      `json:"object"`
-	Index  uint8       `json:"index"`
-	Passed bool        `json:"passed"`
-	Error  string      `json:"error,omitempty"`
-	Data   *dlms.Value `json:"data,omitempty"`
-	AXDR   string      `json:"axdr,omitempty"`
 }
 
 func (a *app) newObjectRun(cmd *cobra.Command, run func(*objectRun, context.Context, []string) error) *objectRun {
@@ -223,34 +212,7 @@ func parseValueFile(data []byte) (dlms.Value, error) {
 
 // report prints the outcome of one request, and returns its error with the step.
 func (o *objectRun) report(service string, member dlms.Member, encoded []byte, failure error) error {
-	r := memberReport{Class: member.Class, Object: member.Object.String(), Index: member.Index, AXDR: fmt.Sprintf("%X", encoded)}
-	if failure == nil && encoded != nil {
-		value, err := dlms.DecodeValue(encoded)
-		if err == nil {
-			r.Data = &value
-		} else {
-			failure = hint.With(fmt.Errorf("the result cannot be decoded: %w", err), `--json shows its bytes, as "axdr"`)
-		}
-	}
-	r.Passed = failure == nil
-	if failure != nil {
-		r.Error = failure.Error()
-	}
-	switch {
-	case o.JSON:
-		if err := o.PrintJSON(r); err != nil {
-			return err
-		}
-	case failure != nil:
-	case r.Data == nil:
-		o.Printf("%v  done", member)
-	default:
-		lines := r.Data.Lines()
-		o.Printf("%v  %s", member, lines[0])
-		for _, line := range lines[1:] {
-			o.Printf("%s", line)
-		}
-	}
+	failure = meterreport.PrintMember(o.Session, member, encoded, failure)
 	if errors.Is(failure, dlms.ErrRefused) && hint.Of(failure) == "" {
 		failure = hint.With(failure, "check the class, the type of any value, and this client's access; dlmsca meter probe --objects lists the objects")
 	}

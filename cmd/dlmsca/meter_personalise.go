@@ -3,21 +3,17 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/meterreport"
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/internal/progress"
-	"github.com/dlmsca/dlmsca/internal/termsafe"
 	"github.com/dlmsca/dlmsca/personalise"
 )
 
@@ -140,7 +136,7 @@ func (p *personaliseRun) run(ctx context.Context) (err error) {
 		}
 	}
 	result, failure := station.Personalise(ctx, config)
-	if err := p.print(result, failure); err != nil {
+	if err := meterreport.PrintPersonalisation(p.Session, p.address, p.opts.DryRun, result, failure); err != nil {
 		return err
 	}
 	return p.explain(failure)
@@ -194,101 +190,6 @@ func (p *personaliseRun) canKeepJournal(path string) bool {
 	return true
 }
 
-func (p *personaliseRun) print(result *personalise.Result, failure error) error {
-	p.Warn(result.Warnings...)
-	for _, c := range result.Certificates {
-		p.Warn(c.Warnings...)
-	}
-	if p.JSON {
-		return p.PrintJSON(struct {
-			*personalise.Result
-			meterVerdict
-			Changed bool `json:"changed"`
-			DryRun  bool `json:"dry_run,omitempty"`
-		}{result, newMeterVerdict(p.address, failure), result.Changed(), p.opts.DryRun})
-	}
-	if p.opts.DryRun {
-		p.printPlan(result, failure)
-		return nil
-	}
-	for _, subject := range result.Imported {
-		p.Printf("imported %s", subject)
-	}
-	for _, c := range result.Certificates {
-		notes := []string{"new"}
-		if c.Existing {
-			notes[0] = "kept"
-		}
-		for _, old := range c.Replaced {
-			notes = append(notes, "replaces "+old.String())
-		}
-		if c.File != "" {
-			notes = append(notes, c.File)
-		}
-		p.Printf("%-8s %v  %s", c.Profile, c.Serial, strings.Join(notes, ", "))
-	}
-	if pending := result.Pending; pending != nil {
-		p.Printf("%-8s %v  pending", pending.Profile, pending.Serial)
-	}
-	revoked := revokedRemark(len(result.Revoked), false)
-	switch {
-	case failure != nil && revoked != "":
-		p.Printf("%v: not finished%s", result.Title, revoked)
-	case failure != nil:
-	case result.Changed():
-		p.Printf("%v: personalised in %d round trips%s", result.Title, result.RoundTrips, revoked)
-	default:
-		p.Printf("%v: personalised already; nothing was changed", result.Title)
-	}
-	return nil
-}
-
-func (p *personaliseRun) printPlan(result *personalise.Result, failure error) {
-	for _, c := range result.Certificates {
-		if c.Existing {
-			p.Printf("would keep the %s certificate %v", c.Profile, c.Serial)
-		}
-	}
-	for _, step := range result.Planned {
-		p.Printf("would %s", step)
-	}
-	for _, serial := range result.Revoked {
-		p.Printf("would revoke %v", serial)
-	}
-	if failure == nil {
-		p.Printf("%v: dry run; nothing was changed%s", result.Title, revokedRemark(len(result.Revoked), true))
-	}
-}
-
-// revokedRemark ends a summary line. It is empty if nothing was revoked.
-func revokedRemark(count int, dryRun bool) string {
-	if count == 0 {
-		return ""
-	}
-	noun := "certificates"
-	if count == 1 {
-		noun = "certificate"
-	}
-	if dryRun {
-		return fmt.Sprintf("; %d %s would be revoked", count, noun)
-	}
-	return fmt.Sprintf("; %d %s revoked", count, noun)
-}
-
-// A meterVerdict is how a command on one meter ended, for --json.
-type meterVerdict struct {
-	Meter  string `json:"meter"`
-	Passed bool   `json:"passed"`
-	Error  string `json:"error,omitempty"`
-}
-
-func newMeterVerdict(address string, err error) meterVerdict {
-	if err != nil {
-		return meterVerdict{Meter: address, Error: err.Error()}
-	}
-	return meterVerdict{Meter: address, Passed: true}
-}
-
 func (p *personaliseRun) readList(common dlms.Config) ([]personalise.Meter, error) {
 	if p.list == "-" {
 		return personalise.ReadList(p.Stdin, common)
@@ -329,9 +230,9 @@ func (p *personaliseRun) runList(ctx context.Context, pki authority, station *pe
 		}
 	}
 	bar := progress.New(p.Stderr, "meters", len(meters))
-	console := &meterConsole{w: bar, said: map[string]bool{}, Failures: []meterFailure{}, DryRun: p.opts.DryRun}
+	console := meterreport.NewList(bar, p.opts.DryRun)
 	opts.Each = func(o personalise.Outcome) {
-		console.add(o)
+		console.Add(o)
 		bar.Add(1)
 	}
 	console.Summary, err = station.Run(ctx, meters, opts)
@@ -343,22 +244,17 @@ func (p *personaliseRun) runList(ctx context.Context, pki authority, station *pe
 	return p.finishList(console, cmp.Or(commitErr, err))
 }
 
-func (p *personaliseRun) finishList(c *meterConsole, err error) error {
-	if p.JSON {
-		c.Passed = err == nil && c.Failed == 0
+// finishList prints the summary, and returns the error that decides the exit status.
+func (p *personaliseRun) finishList(c *meterreport.List, err error) error {
+	c.Passed = err == nil && c.Failed == 0
+	switch {
+	case p.JSON:
 		printErr := p.PrintJSON(c)
 		err = cmp.Or(err, printErr)
-	} else {
-		say := p.Printf
-		if p.report == "-" {
-			say = p.Notef
-		}
-		format := "%d meters: %d personalised, %d unchanged, %d failed%s%s"
-		if c.DryRun {
-			format = "dry run of %d meters: %d would be personalised, %d unchanged, %d would fail%s%s"
-		}
-		say(format, c.Meters, c.Personalised, c.Unchanged, c.Failed,
-			remark(c.NotTried > 0, fmt.Sprintf("%d not tried", c.NotTried)), revokedRemark(c.Revoked, c.DryRun))
+	case p.report == "-":
+		p.Notef("%s", c.SummaryLine())
+	default:
+		p.Printf("%s", c.SummaryLine())
 	}
 	switch {
 	case err != nil:
@@ -367,58 +263,4 @@ func (p *personaliseRun) finishList(c *meterConsole, err error) error {
 		return cli.ErrNo
 	}
 	return nil
-}
-
-// A meterConsole tells the operator of each meter that fails.
-type meterConsole struct {
-	Passed bool `json:"passed"`
-	DryRun bool `json:"dry_run,omitempty"`
-	personalise.Summary
-	Failures []meterFailure `json:"failures"`
-
-	w    io.Writer
-	said map[string]bool
-}
-
-type meterFailure struct {
-	Row     int    `json:"row"`
-	Meter   string `json:"meter"`
-	Message string `json:"message"`
-	// Pending is the certificate that the meter did not confirm.
-	Pending cert.Serial `json:"pending,omitzero"`
-}
-
-func (c *meterConsole) sayOnce(line string) {
-	if !c.said[line] && len(c.said) < shownFailures {
-		c.said[line] = true
-		fmt.Fprintln(c.w, termsafe.Line(line))
-	}
-}
-
-func (c *meterConsole) add(o personalise.Outcome) {
-	for _, warning := range o.Result.Warnings {
-		c.sayOnce("warning: " + warning)
-	}
-	for _, certificate := range o.Result.Certificates {
-		for _, warning := range certificate.Warnings {
-			c.sayOnce("warning: " + warning)
-		}
-	}
-	if o.Err == nil || errors.Is(o.Err, context.Canceled) {
-		return
-	}
-	address := o.Meter.Config.Address
-	failure := meterFailure{Row: o.Meter.Row, Meter: address, Message: o.Err.Error()}
-	if o.Result.Pending != nil {
-		failure.Pending = o.Result.Pending.Serial
-	}
-	c.Failures = append(c.Failures, failure)
-	if len(c.Failures) > shownFailures {
-		c.sayOnce("more meters have failed: --report lists them all")
-		return
-	}
-	fmt.Fprintln(c.w, termsafe.Line(fmt.Sprintf("row %d%s: %v", o.Meter.Row, remark(address != "", address), o.Err)))
-	if fix := cli.Hint(o.Err); fix != "" {
-		c.sayOnce("hint: " + fix)
-	}
 }

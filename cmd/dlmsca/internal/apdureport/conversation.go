@@ -1,4 +1,4 @@
-package main
+package apdureport
 
 import (
 	"cmp"
@@ -48,20 +48,21 @@ type hlsReport struct {
 	Error     string `json:"error,omitempty"`
 }
 
-// openConversation reports on a capture of several APDUs.
-func (a *app) openConversation(capture dlms.Capture, options dlms.OpenOptions, require *dlms.Protection) error {
+// PrintConversation reports on a capture of several APDUs, and returns the failure
+// that decides the exit status. require is the value of --require, or nil.
+func PrintConversation(s *cli.Session, capture dlms.Capture, options dlms.OpenOptions, require *dlms.Protection) error {
 	report, err := newConversationReport(capture, options, require)
-	if a.JSON {
-		if err := a.PrintJSON(report); err != nil {
+	if s.JSON {
+		if err := s.PrintJSON(report); err != nil {
 			return err
 		}
 	} else {
-		a.printConversation(report)
+		printConversationText(s, report)
 	}
 	if options.Unverified {
-		a.Warn(unverifiedWarning)
+		s.Warn(unverifiedWarning)
 	} else if report.Counts.Unverified > 0 {
-		a.Warn(fmt.Sprintf("%d of the ciphered APDUs have no tag and no signature: nothing shows who sent them, or that they are unchanged", report.Counts.Unverified))
+		s.Warn(fmt.Sprintf("%d of the ciphered APDUs have no tag and no signature: nothing shows who sent them, or that they are unchanged", report.Counts.Unverified))
 	}
 	return err
 }
@@ -71,10 +72,10 @@ func (a *app) openConversation(capture dlms.Capture, options dlms.OpenOptions, r
 func newConversationReport(capture dlms.Capture, options dlms.OpenOptions, require *dlms.Protection) (conversationReport, error) {
 	report := conversationReport{SkippedLines: capture.SkippedLines, Verified: true}
 	counts := &report.Counts
-	var decisive error
+	var failure error
 	fail := func(number int, err error) {
-		if decisive == nil || isFailedCheck(err) && !isFailedCheck(decisive) {
-			decisive = fmt.Errorf("%s: %w", apduPlace(number, capture.APDUs[number-1].Line), withOpenHint(err, options))
+		if failure == nil || IsFailedCheck(err) && !IsFailedCheck(failure) {
+			failure = fmt.Errorf("%s: %w", apduPosition(number, capture.APDUs[number-1].Line), withOpenHint(err, options))
 		}
 	}
 	for i, captured := range capture.APDUs {
@@ -110,35 +111,35 @@ func newConversationReport(capture dlms.Capture, options dlms.OpenOptions, requi
 		report.Verified = report.Verified && (r.Verified || r.Plain == "")
 		report.APDUs = append(report.APDUs, r)
 	}
-	if decisive == nil && (require == nil || *require != 0) && counts.Verified+counts.Unverified+counts.HLSVerified == 0 {
-		decisive = cli.No(hint.With(errors.New("none of the APDUs is protected"), "to accept that, add --require none"))
+	if failure == nil && (require == nil || *require != 0) && counts.Verified+counts.Unverified+counts.HLSVerified == 0 {
+		failure = cli.No(hint.With(errors.New("none of the APDUs is protected"), "to accept that, add --require none"))
 	}
-	report.Passed = decisive == nil
+	report.Passed = failure == nil
 	report.Verified = report.Verified && report.Passed && counts.Verified > 0
-	if decisive != nil {
-		report.Error = decisive.Error()
+	if failure != nil {
+		report.Error = failure.Error()
 	}
-	return report, decisive
+	return report, failure
 }
 
-func apduPlace(number, line int) string {
+func apduPosition(number, line int) string {
 	if line == 0 {
 		return fmt.Sprintf("APDU %d", number)
 	}
 	return fmt.Sprintf("APDU %d, line %d", number, line)
 }
 
-func (a *app) printConversation(report conversationReport) {
+func printConversationText(s *cli.Session, report conversationReport) {
 	for i, r := range report.APDUs {
-		heading := apduPlace(i+1, r.Line)
+		heading := apduPosition(i+1, r.Line)
 		if r.Label != "" {
 			heading += " (" + r.Label + ")"
 		}
 		if r.From != "" {
 			heading += ", from the " + r.From
 		}
-		a.Printf("%s", heading)
-		t := a.Table()
+		s.Printf("%s", heading)
+		t := s.Table()
 		t.Field("  Carried in", strings.Join(r.Carriers, ", "))
 		for _, l := range r.Layers {
 			t.Field("  Layer", l.summary())
@@ -163,10 +164,10 @@ func (a *app) printConversation(report conversationReport) {
 		t.Flush()
 	}
 	c := report.Counts
-	a.Printf("%d APDUs: %d verified, %d opened but not verified, %d unprotected, %d failed",
+	s.Printf("%d APDUs: %d verified, %d opened but not verified, %d unprotected, %d failed",
 		len(report.APDUs), c.Verified, c.Unverified, c.Unprotected, c.Failed)
 	if c.HLSVerified+c.HLSFailed > 0 {
-		a.Printf("HLS answers: %d verified, %d not verified", c.HLSVerified, c.HLSFailed)
+		s.Printf("HLS answers: %d verified, %d not verified", c.HLSVerified, c.HLSFailed)
 	}
 }
 
