@@ -22,7 +22,7 @@ func (a *app) apduCommands() []*cobra.Command {
 // apduFileLimit leaves room for the largest APDU as spaced hex in UTF-16.
 const apduFileLimit = 16 << 20
 
-// apduFlags are those that open and protect share.
+// apduFlags holds the flags that open and protect share.
 type apduFlags struct {
 	keyFile     string
 	keys, certs []string
@@ -35,10 +35,10 @@ func (f *apduFlags) add(cmd *cobra.Command, titleUsage, suiteUsage string) {
 	cmd.Flags().SortFlags = false
 	cmd.Flags().StringVar(&f.keyFile, "keys", "", "a YAML `FILE` of symmetric keys in hex: guek, gak, gbek, kek, dedicated")
 	titleFlag(cmd, &f.title, "title", titleUsage)
-	// As in verify, a shell's pattern may follow these: --cert certs/*.pem.
+	// As in verify, each of these flags accepts a shell pattern: --cert certs/*.pem.
 	lists := new(verifyLists)
 	lists.add(cmd, &f.keys, "key", "FILE", "private keys, one file or more")
-	lists.add(cmd, &f.certs, "cert", "FILE", "certificates, one file or more, trusted as they are")
+	lists.add(cmd, &f.certs, "cert", "FILE", "certificates, one file or more, trusted without validation")
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		if lists.takeArgs(cmd, args) != nil {
 			return cli.Args(1, 1)(cmd, args)
@@ -80,7 +80,7 @@ func (a *app) readAPDUInputs(path string, f *apduFlags, decode func([]byte) ([]b
 	return in, err
 }
 
-// apduVerdict makes a failed check exit status 1.
+// apduVerdict names the file in an error, and gives a failed check exit status 1.
 func apduVerdict(path string, err error) error {
 	if apdureport.IsFailedCheck(err) {
 		return cli.No(input.FileError(path, err))

@@ -78,7 +78,7 @@ func parseInvocationCounter(text string) (uint32, error) {
 	}
 	n, err := strconv.ParseUint(digits, base, 32)
 	if err != nil || n == math.MaxUint32 {
-		return 0, errors.New("a counter runs from 0 to 4294967294, or 0xFFFFFFFE; at its maximum the key must be replaced")
+		return 0, errors.New("a counter must be from 0 to 4294967294, or 0xFFFFFFFE; at its maximum the key must be replaced")
 	}
 	return uint32(n), nil
 }

@@ -27,12 +27,12 @@ M-Bus frames, in general blocks, or in an AARQ, an AARE or a release.
 Several APDUs are read as a conversation: the system titles and the dedicated key
 come from the association, and both HLS answers are checked.
 
-Keys and certificates are picked by title and key usage. For a GBCS command, the
---key is the access control broker's. No PKI is needed, and no certificate is
-validated: that is the job of "dlmsca verify".
+Keys and certificates are chosen by system title and key usage. For a GBCS
+command, the --key is the access control broker's. No PKI is needed, and no
+certificate is validated: use "dlmsca verify" for that.
 
 Exit status: 0 every tag and signature verified; 1 one did not, or the suite or
-the protection is not as demanded; 2 a key is missing or the APDU is unreadable.
+the protection is not as required; 2 a key is missing or the APDU is unreadable.
 An APDU that is only encrypted has nothing to verify, and opens with a warning.
 Anyone can strip a tag, so scripts should say --require authenticated.`,
 		Example: `  dlmsca apdu open reply.hex --keys meter.yaml --title 4D4D4D0000BC614E
@@ -44,7 +44,7 @@ Anyone can strip a tag, so scripts should say --require authenticated.`,
 		RunE: func(_ *cobra.Command, args []string) error { return a.apduOpen(args[0], &flags, require, unverified) },
 	}
 	flags.add(cmd, "the sender's system title, which a service-specific APDU does not carry", ": refuse any other (default any)")
-	cli.Flag(cmd, &require, "require", "LIST", "the least protection: authenticated, encrypted, signed, or none (default any one of them)", optionalValue(dlms.ParseProtection))
+	cli.Flag(cmd, &require, "require", "LIST", "the minimum protection: authenticated, encrypted, signed, or none (default any one of them)", optionalValue(dlms.ParseProtection))
 	cmd.Flags().BoolVar(&unverified, "unverified", false, "decrypt without checking any tag or signature, such as when the gak is unknown")
 	a.JSONFlag(cmd)
 	return cmd
@@ -52,7 +52,7 @@ Anyone can strip a tag, so scripts should say --require authenticated.`,
 
 func (a *app) apduOpen(path string, flags *apduFlags, require *dlms.Protection, unverified bool) error {
 	if unverified && require != nil && *require&^dlms.Encrypted != 0 {
-		return cli.Usagef("--unverified checks no tag and no signature, so it cannot go with --require %v", *require)
+		return cli.Usagef("--unverified checks no tag and no signature, so it cannot be used with --require %v", *require)
 	}
 	in, err := a.readAPDUInputs(path, flags, func(data []byte) ([]byte, error) { return data, nil })
 	if err != nil {
@@ -75,7 +75,7 @@ func (a *app) apduOpen(path string, flags *apduFlags, require *dlms.Protection, 
 		return apdureport.PrintReadError(a.Session, input.FileError(path, err))
 	}
 	if skipped := capture.SkippedLines; len(skipped) > 0 {
-		a.Warn(fmt.Sprintf("lines with hex that is no frame or APDU were passed over: %d, from line %d on", len(skipped), skipped[0]))
+		a.Warn(fmt.Sprintf("lines with hex that is no frame or APDU were skipped: %d, from line %d on", len(skipped), skipped[0]))
 	}
 	if len(capture.APDUs) > 1 {
 		return apduVerdict(path, apdureport.PrintConversation(a.Session, capture, options, require))

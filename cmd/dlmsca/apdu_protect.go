@@ -42,8 +42,8 @@ func (a *app) apduProtectCommand() *cobra.Command {
 if asked, then ciphers it, and prints it as hex. To add another party's layers,
 pipe the result into a second run.
 
-It never picks an invocation counter. Give one that this title has never used
-with this key: a repeat discloses plaintext and allows forgery.
+It never chooses an invocation counter. Give one that this system title has never
+used with this key: a repeat discloses plaintext and allows forgery.
 
 With --dialect gbcs, "authenticated" is the MAC. Its counter is the one in
 --transaction-id, under the same rule. A command's MAC is made with the access
@@ -64,9 +64,9 @@ control broker's --key.`,
 	namedValueFlag(cmd, &f.form, "form", "FORM", "glo, ded, general-glo, general-ded or general-ciphering (default glo; general-ciphering with --recipient)", apduForms)
 	namedValueFlag(cmd, &f.source, "key-source", "SOURCE", "guek, gbek; in general-ciphering also wrapped, one-pass or static (default guek)", sources)
 	titleFlag(cmd, &f.recipient, "recipient", "the recipient's system title, for a signature or general-ciphering")
-	cli.Flag(cmd, &f.header.TransactionID, "transaction-id", "HEX", "for the same (default random)", parseHexValue)
-	cli.Flag(cmd, &f.header.DateTime, "date-time", "HEX", "for the same: a COSEM date-time of 12 bytes", parseHexValue)
-	cli.Flag(cmd, &f.header.OtherInformation, "other-information", "HEX", "for the same", parseHexValue)
+	cli.Flag(cmd, &f.header.TransactionID, "transaction-id", "HEX", "the transaction ID, for a signature or general-ciphering (default random)", parseHexValue)
+	cli.Flag(cmd, &f.header.DateTime, "date-time", "HEX", "a COSEM date-time of 12 bytes, for a signature or general-ciphering", parseHexValue)
+	cli.Flag(cmd, &f.header.OtherInformation, "other-information", "HEX", "the field other-information, for a signature or general-ciphering", parseHexValue)
 	cli.Flag(cmd, &f.kekCounter, "kek-counter", "N", "the master key's own counter, for a wrapped key in suites 8 and 9", optionalValue(parseInvocationCounter))
 	cmd.Flags().StringVar(&f.out, "out", "", "write to `FILE`, not to standard output")
 	cmd.Flags().BoolVar(&f.binary, "binary", false, "write bytes, not hex")
@@ -109,11 +109,11 @@ func (a *app) apduProtect(path string, f *protectFlags) error {
 	return a.writeResult(f.out, protected)
 }
 
-// warnUnused names the flags that left no trace in the APDU.
+// warnUnused warns about the flags that had no effect on the APDU.
 func (f *protectFlags) warnUnused(a *app, suite dlms.Suite, layers []dlms.Layer) {
 	outer := layers[len(layers)-1]
 	if f.counter != nil && (outer.Kind == dlms.GeneralSigning || outer.Kind == dlms.GBCSMAC) {
-		a.Warn("--counter was not used: only its --transaction-id numbers a signature or a GBCS message")
+		a.Warn("--counter was not used: a signature or a GBCS message is numbered only by --transaction-id")
 	}
 	if f.kekCounter != nil && (outer.Key != dlms.WrappedKey || suite < dlms.Suite8) {
 		a.Warn("--kek-counter was not used: only a wrapped key of suite 8 or 9 has one")
@@ -123,12 +123,13 @@ func (f *protectFlags) warnUnused(a *app, suite dlms.Suite, layers []dlms.Layer)
 	}
 }
 
-// givenCounter serves one run, which ciphers at most one layer.
+// givenCounter returns the counter that a flag gave. One value is enough, because a
+// run ciphers at most one layer.
 func givenCounter(n *uint32, flag string) func() (uint32, error) {
 	return func() (uint32, error) {
 		if n == nil {
-			return 0, hint.With(fmt.Errorf("%s is needed: dlmsca never picks an invocation counter", flag),
-				"give one that is higher than any that this title has used with this key")
+			return 0, hint.With(fmt.Errorf("%s is needed: dlmsca never chooses an invocation counter", flag),
+				"give one that is higher than any that this system title has used with this key")
 		}
 		return *n, nil
 	}
@@ -160,7 +161,8 @@ func (a *app) protectSuite(f *protectFlags, in apduInputs) (dlms.Suite, error) {
 
 // layers turns the flags into layers, innermost first.
 func (f *protectFlags) layers(apdu []byte) (layers []dlms.Layer, err error) {
-	const ciphering, generalSigningTag = dlms.Authenticated | dlms.Encrypted, 0xDF
+	const ciphering = dlms.Authenticated | dlms.Encrypted
+	const generalSigningTag = 0xDF
 	gbcs := f.dialect == dlms.DialectGBCS
 	protection := ciphering
 	if f.protection != nil {
@@ -172,7 +174,8 @@ func (f *protectFlags) layers(apdu []byte) (layers []dlms.Layer, err error) {
 	if protection.Has(dlms.Signed) || gbcs && (len(apdu) == 0 || apdu[0] != generalSigningTag) {
 		layers = append(layers, dlms.Layer{Kind: dlms.GeneralSigning, Protection: protection & dlms.Signed})
 	}
-	switch chosen := f.form != nil || f.source != nil; {
+	chosen := f.form != nil || f.source != nil
+	switch {
 	case gbcs && (chosen || protection.Has(dlms.Encrypted)):
 		return nil, cli.Usagef("a GBCS message is signed, authenticated or both, and takes no --form or --key-source")
 	case gbcs && protection.Has(dlms.Authenticated):
@@ -187,7 +190,7 @@ func (f *protectFlags) layers(apdu []byte) (layers []dlms.Layer, err error) {
 	case chosen:
 		return nil, cli.Usagef("--form and --key-source need a --protection with authenticated or encrypted")
 	}
-	return layers, f.address(layers)
+	return layers, f.setHeaders(layers)
 }
 
 func (f *protectFlags) cipheredLayer() (layer dlms.Layer, err error) {
@@ -205,8 +208,8 @@ func (f *protectFlags) cipheredLayer() (layer dlms.Layer, err error) {
 	return layer, nil
 }
 
-// address gives the header fields to the layers that have them.
-func (f *protectFlags) address(layers []dlms.Layer) error {
+// setHeaders sets the header fields in the layers that have them.
+func (f *protectFlags) setHeaders(layers []dlms.Layer) error {
 	used := false
 	for i := range layers {
 		l := &layers[i]
@@ -222,7 +225,8 @@ func (f *protectFlags) address(layers []dlms.Layer) error {
 		l.OtherInformation = f.header.OtherInformation
 		used = true
 	}
-	if given := len(f.header.TransactionID)+len(f.header.DateTime)+len(f.header.OtherInformation) > 0; given && !used && f.dialect != dlms.DialectGBCS {
+	given := len(f.header.TransactionID)+len(f.header.DateTime)+len(f.header.OtherInformation) > 0
+	if given && !used && f.dialect != dlms.DialectGBCS {
 		return cli.Usagef("only a signature or general-ciphering has a transaction-id, a date-time or other-information")
 	}
 	return nil

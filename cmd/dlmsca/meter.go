@@ -22,11 +22,11 @@ func (a *app) meterCommands() []*cobra.Command {
 	return []*cobra.Command{group}
 }
 
-// meterExample is the flags that each example needs.
+// meterExample holds the flags that each example needs.
 const meterExample = "--meter tcp://127.0.0.1:4059 --keys meter.yaml --client-title 4D4D4D0000000001"
 
-// withMeter associates as the flags say, and calls f. A meter's no is the
-// answer no.
+// withMeter opens an association as the flags say, and calls f. A refusal by the meter
+// gives exit status 1.
 func (c *meterConnection) withMeter(ctx context.Context, f func(*dlms.Client) error) error {
 	config, err := c.config(nil)
 	if err != nil {

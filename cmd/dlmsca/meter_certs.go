@@ -34,7 +34,7 @@ func (a *app) meterCertsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "certs --meter ADDRESS --keys FILE --client-title TITLE",
 		Short:   "List the certificates that a meter holds",
-		Long:    "List a meter's own certificates, its CAs and its clients'; with --json, one object a line.",
+		Long:    "List the certificates of the meter itself, of its CAs and of its clients.\nWith --json, print one object per line.",
 		Example: "  dlmsca meter certs " + meterExample,
 		Args:    cli.Args(0, 0),
 	}
@@ -45,7 +45,7 @@ func (a *app) meterCertsCommand() *cobra.Command {
 		return c.withMeter(ctx, func(client *dlms.Client) error {
 			title, err := client.ReadTitle(ctx)
 			if err != nil {
-				return meterStep(err, "read the title")
+				return meterStep(err, "read the system title")
 			}
 			list, err := listStored(ctx, client)
 			if err != nil {
@@ -61,7 +61,7 @@ func (a *app) meterCertsCommand() *cobra.Command {
 func (a *app) meterImportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "import CERT... --meter ADDRESS --keys FILE --client-title TITLE",
-		Short: "Give a meter certificates: a Sub-CA's, a client's or its own",
+		Short: "Import Sub-CA, client or meter certificates into a meter",
 		Long: `Import certificates, each CA before what it issued, and export each again to
 compare. Roots are left out: a meter gets its trust anchors in the factory.
 
@@ -118,7 +118,7 @@ func (a *app) checkImport(ctx context.Context, certificates []*cert.Certificate)
 	return err
 }
 
-// A storedChoice is a TYPE|SERIAL argument.
+// A storedChoice selects the certificates that a TYPE or SERIAL argument names.
 type storedChoice struct {
 	text    string
 	matches func(dlms.StoredCertificate) bool
@@ -140,11 +140,13 @@ func parseStoredChoices(args []string, holder *systitle.Title) (choices []stored
 	for _, arg := range args {
 		if t, err := dlms.ParseKeyType(arg); err == nil {
 			choices = append(choices, storedChoice{t.String() + " " + whose, func(s dlms.StoredCertificate) bool { return isHolder(s) && s.Type == t }})
-		} else if serial, err := cert.ParseSerial(arg); err == nil {
-			choices = append(choices, storedChoice{"certificate " + serial.String(), func(s dlms.StoredCertificate) bool { return s.Serial == serial }})
-		} else {
-			return nil, cli.Usagef("%.80q is neither datasign, keyagree, tls nor a serial in hex", arg)
+			continue
 		}
+		serial, err := cert.ParseSerial(arg)
+		if err != nil {
+			return nil, cli.Usagef("invalid certificate %.80q: use datasign, keyagree, tls or a serial number in hex", arg)
+		}
+		choices = append(choices, storedChoice{"certificate " + serial.String(), func(s dlms.StoredCertificate) bool { return s.Serial == serial }})
 	}
 	return choices, nil
 }
@@ -164,13 +166,13 @@ func chooseStored(ctx context.Context, client *dlms.Client, choices []storedChoi
 	}), nil
 }
 
-const holderUsage = "the client whose certificate a type means (default: the meter itself)"
+const holderUsage = "the system title of the client whose datasign, keyagree or tls certificate is meant (default: the meter itself)"
 
 func (a *app) meterExportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "export [datasign|keyagree|tls|SERIAL]... --meter ADDRESS --keys FILE --client-title TITLE",
 		Short: "Fetch certificates from a meter, as PEM",
-		Long:  "Fetch the named certificates from a meter, or else all its own. They are not validated.",
+		Long:  "Fetch the named certificates from a meter, or by default all of its own.\nThey are not validated.",
 		Example: `  dlmsca meter export ` + meterExample + ` --out meter.pem
   dlmsca meter export datasign --holder 4D4D4D0000000001 ` + meterExample,
 		Args: cli.Args(0, -1),
@@ -194,7 +196,7 @@ func (a *app) meterExportCommand() *cobra.Command {
 			for _, s := range list {
 				certificate, err := client.ExportCertificate(ctx, s.ID())
 				if err == nil && !s.Is(certificate) {
-					err = fmt.Errorf("%w: it gives certificate %v in its place", dlms.ErrNotStored, certificate.Serial())
+					err = fmt.Errorf("%w: it returned certificate %v instead", dlms.ErrNotStored, certificate.Serial())
 				}
 				if err != nil {
 					return nil, meterStep(err, "export certificate %v", s.Serial)
@@ -207,7 +209,7 @@ func (a *app) meterExportCommand() *cobra.Command {
 	return cmd
 }
 
-// withResult is withMeter for a command whose product goes to --out.
+// withResult is withMeter for a command whose result goes to --out.
 func (c *meterConnection) withResult(ctx context.Context, path string, fetch func(*dlms.Client) ([]byte, error)) error {
 	out, err := c.openResult(path)
 	if err != nil {
@@ -229,8 +231,8 @@ func (a *app) meterRemoveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "remove datasign|keyagree|tls|SERIAL --meter ADDRESS --keys FILE --client-title TITLE",
 		Short: "Remove a certificate from a meter",
-		Long: `Remove one certificate, and check that it is gone. With one of its own, the meter
-destroys the private key, so that needs --destroy-key. Nothing is revoked.`,
+		Long: `Remove one certificate, and check that it is gone. Removing one of the meter's own
+certificates destroys its private key, and needs --destroy-key. Nothing is revoked.`,
 		Example: `  dlmsca meter remove datasign --holder 4D4D4D0000000002 ` + meterExample + `
   dlmsca meter remove tls --destroy-key ` + meterExample,
 		Args: cli.Args(1, 1),
@@ -254,9 +256,9 @@ destroys the private key, so that needs --destroy-key. Nothing is revoked.`,
 			s := list[0]
 			switch {
 			case len(list) > 1:
-				return cli.No(hint.With(fmt.Errorf("%d of the meter's certificates fit %s", len(list), args[0]), "name it by its serial, or by its type and --holder"))
+				return cli.No(hint.With(fmt.Errorf("%d of the meter's certificates match %s", len(list), args[0]), "name it by its serial, or by its type and --holder"))
 			case s.Entity == dlms.MeterEntity && !*destroy:
-				return cli.No(hint.With(fmt.Errorf("removing the meter's own %v certificate destroys its private key", s.Type), "add --destroy-key if that is meant"))
+				return cli.No(hint.With(fmt.Errorf("removing the meter's own %v certificate destroys its private key", s.Type), "add --destroy-key if you intend that"))
 			}
 			err = client.RemoveCertificate(ctx, s)
 			if errors.Is(err, dlms.ErrRefused) {
@@ -276,48 +278,48 @@ destroys the private key, so that needs --destroy-key. Nothing is revoked.`,
 
 // removalHint gives the likely reason why a meter refuses to remove a certificate.
 func removalHint(s dlms.StoredCertificate) string {
-	const unsupported = "this make may not remove certificates by serial and issuer, or may not allow it to this --client-address"
+	const unsupported = "this type of meter may not support removing certificates by serial and issuer, or may not allow it for this --client-address"
 	switch {
 	case s.Entity != dlms.CAEntity:
 		return unsupported
 	case s.Subject == s.Issuer:
 		return "a trust anchor cannot be removed (Green Book 9.2.6.6.2)"
 	}
-	return unsupported + "; a Sub-CA also stays if it was installed in the factory as an anchor"
+	return unsupported + "; a Sub-CA also cannot be removed if the factory installed it as a trust anchor"
 }
 
 func (a *app) meterRequestCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "request datasign|keyagree|tls --meter ADDRESS --keys FILE --client-title TITLE",
-		Short: "Fetch a certificate request from a meter, for a CA that is elsewhere",
-		Long: `Fetch the request for a meter's newest key pair of a type, or with --new-key for a
-fresh one. That pair takes effect only when "dlmsca meter import" brings its
-certificate.`,
+		Short: "Fetch a CSR from a meter, for an external CA",
+		Long: `Fetch the CSR for a meter's newest key pair of a type, or with --new-key for a
+new key pair. The meter uses that key pair only after "dlmsca meter import" has
+imported its certificate.`,
 		Example:   "  dlmsca meter request datasign --new-key " + meterExample + " --out meter.csr",
 		Args:      cli.Args(1, 1),
 		ValidArgs: []string{"datasign", "keyagree", "tls"},
 	}
 	c := a.newMeterConnection(cmd, false)
-	fresh := cmd.Flags().Bool("new-key", false, "have the meter make a key pair first")
+	newKey := cmd.Flags().Bool("new-key", false, "have the meter generate a key pair first")
 	out := cmd.Flags().String("out", "", "write to this `FILE` (default: standard output)")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		ctx := cmd.Context()
 		t, err := dlms.ParseKeyType(args[0])
 		if err != nil || t == dlms.OtherKey {
-			return cli.Usagef("%.80q is neither datasign, keyagree nor tls", args[0])
+			return cli.Usagef("invalid key type %.80q: use datasign, keyagree or tls", args[0])
 		}
 		return c.withResult(ctx, *out, func(client *dlms.Client) ([]byte, error) {
-			if *fresh {
+			if *newKey {
 				if err := client.GenerateKeyPair(ctx, t); err != nil {
 					return nil, meterStep(err, "generate the %v key pair", t)
 				}
 			}
 			request, err := client.CertificateRequest(ctx, t)
-			if errors.Is(err, dlms.ErrRefused) && !errors.Is(err, dlms.ErrSetupVersion0) && !*fresh {
+			if errors.Is(err, dlms.ErrRefused) && !errors.Is(err, dlms.ErrSetupVersion0) && !*newKey {
 				err = hint.With(err, "a blank meter has no key pair: add --new-key")
 			}
 			if err != nil {
-				return nil, meterStep(err, "fetch the %v request", t)
+				return nil, meterStep(err, "fetch the %v CSR", t)
 			}
 			return request.PEM(), nil
 		})

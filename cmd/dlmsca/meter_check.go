@@ -11,8 +11,8 @@ import (
 func (a *app) meterCheckCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check --meter ADDRESS --keys FILE --client-title TITLE --key KEY --cert CERT",
-		Short: "Prove that a meter's certificates and private keys work",
-		Long: `Prove a personalisation, and change nothing in the meter:
+		Short: "Check that a meter's certificates and private keys work",
+		Long: `Check a personalised meter, without changing it. The check passes if:
 
   1. its certificates validate, and follow their profiles;
   2. it and the client authenticate each other by signature (HLS 7 or 10);
@@ -20,7 +20,7 @@ func (a *app) meterCheckCommand() *cobra.Command {
   4. it holds no revoked certificate of a client or a CA.
 
 --key and --cert are the client's signing key and certificate. A meter that does
-not hold that certificate is sent it for the one association.
+not hold that certificate receives it for this association only.
 
 Without --anchor, the PKI of --dir gives the root and says what is revoked.
 Without a PKI either, the CA that issued the client's certificate is trusted.`,

@@ -12,7 +12,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/cli"
@@ -23,7 +22,7 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// A meterConnection is the flags of a command that talks to a meter.
+// A meterConnection holds the flags of a command that talks to a meter.
 type meterConnection struct {
 	*app
 	modelFlags
@@ -32,10 +31,10 @@ type meterConnection struct {
 	keyPaths, certPaths        []string
 	trace                      bool
 
-	unfinished []dlms.KeyID // changes of key that the file of --keys records
+	unfinished []dlms.KeyID // the interrupted key changes in the key file
 }
 
-// newMeterConnection adds the flags. --meter is needed unless it is optional.
+// newMeterConnection adds the flags. --meter is required unless optional is true.
 func (a *app) newMeterConnection(cmd *cobra.Command, optional bool) *meterConnection {
 	c := &meterConnection{app: a}
 	cli.Flag(cmd, &c.address, "meter", "ADDRESS", "tcp://HOST:PORT, udp://HOST:PORT, hdlc+tcp://HOST:PORT, serial:DEVICE?baud=N or serial:DEVICE?mode=e",
@@ -45,7 +44,7 @@ func (a *app) newMeterConnection(cmd *cobra.Command, optional bool) *meterConnec
 	titleFlag(cmd, &c.clientTitle, "client-title", "this client's system title; give each station its own")
 	titleFlag(cmd, &c.title, "title", "the system title that the meter must have")
 	flags.StringArrayVar(&c.keyPaths, "key", nil, "a `FILE` with a private key of the client, for signatures")
-	flags.StringArrayVar(&c.certPaths, "cert", nil, "a `FILE` with the certificate of --key, or with a meter's that you trust")
+	flags.StringArrayVar(&c.certPaths, "cert", nil, "a `FILE` with the certificate of --key, or with a meter certificate that you trust")
 	flags.StringVar(&c.counters, "counters", "", "the `FOLDER` that records invocation counters (default $DLMSCA_COUNTERS, or dlmsca/counters in the user's configuration folder)")
 	flags.BoolVar(&c.trace, "trace", false, "print the exchange, without keys, to standard error")
 	c.addModelFlags(cmd)
@@ -101,11 +100,11 @@ func (c *meterConnection) readConfig(suite *dlms.Suite) (config dlms.Config, err
 	return config, nil
 }
 
-// checkClientTitle demands --client-title, unless the association does not use it.
+// checkClientTitle requires --client-title, unless the association does not use it.
 func (c *meterConnection) checkClientTitle(m dlms.Model) error {
 	anonymous := m.Protection == 0 && m.Mechanism != nil && *m.Mechanism <= dlms.LLS
 	if c.clientTitle == nil && !anonymous {
-		return cli.Usagef("--client-title is needed: the system title under which this client calls the meter")
+		return cli.Usagef("--client-title is needed: the system title that this client uses with the meter")
 	}
 	return nil
 }
@@ -114,7 +113,7 @@ func (c *meterConnection) checkClientTitle(m dlms.Model) error {
 func (c *meterConnection) hasCredentials() bool { return c.keyFile != "" || len(c.keyPaths) > 0 }
 
 // countersFolder does not depend on the working folder or the PKI: two records
-// of one key and title would hand out the same counters.
+// of one key and title would repeat the same invocation counters.
 func (c *meterConnection) countersFolder() string {
 	if dir := cmp.Or(c.counters, os.Getenv("DLMSCA_COUNTERS")); dir != "" {
 		return dir
@@ -122,16 +121,17 @@ func (c *meterConnection) countersFolder() string {
 	userFolder := os.UserConfigDir
 	if runtime.GOOS == "windows" {
 		// %LocalAppData%. A roaming profile copies %AppData% from station to
-		// station, and so may turn the counters back.
+		// station, and so may restore older counters.
 		userFolder = os.UserCacheDir
 	}
 	if dir, err := userFolder(); err == nil {
 		return filepath.Join(dir, "dlmsca", "counters")
 	}
-	return filepath.Join(c.Dir, "counters") // a service without a home
+	return filepath.Join(c.Dir, "counters") // a service has no home folder
 }
 
-// explain names the meter in an error.
+// explain puts the meter's address before an error, and adds a hint after an
+// interruption.
 func (c *meterConnection) explain(err error) error {
 	if err == nil {
 		return nil
@@ -140,7 +140,7 @@ func (c *meterConnection) explain(err error) error {
 		return hint.With(errors.New("interrupted"), "run the same command again to finish")
 	}
 	if len(c.unfinished) > 0 && errors.Is(err, dlms.ErrRefused) && !cli.IsNo(err) {
-		err = hint.With(err, "%s records a change of key that was cut off: finish it with dlmsca meter rekey %v", c.keyFile, c.unfinished[0])
+		err = hint.With(err, "%s records an interrupted key change: finish it with dlmsca meter rekey %v", c.keyFile, c.unfinished[0])
 	}
 	return fmt.Errorf("%s: %w", c.address, err)
 }
@@ -152,17 +152,20 @@ func (f *trustFlags) add(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringArrayVar(&f.anchors, "anchor", nil, "a `FILE` of trusted CAs (default: the PKI's root, and its records of revocation)")
 	flags.StringArrayVar(&f.untrusted, "untrusted", nil, "a `FILE` of Sub-CAs that the meter does not hold")
-	flags.StringArrayVar(&f.crls, "crl", nil, "a CRL `FILE`; with any, each CA on the path needs one")
+	flags.StringArrayVar(&f.crls, "crl", nil, "a CRL `FILE`; if you give one, each CA on the path needs one")
 }
 
-// withTrust calls use with the flags' trust, or else with that of the PKI, if
-// there is one.
+// withTrust calls use with the trust anchors and CRLs of the flags. Without --anchor
+// it adds the PKI's records, if there is a PKI.
 func (f *trustFlags) withTrust(ctx context.Context, a *app, use func(personalise.Trust) error) (err error) {
 	var t personalise.Trust
-	for target, paths := range map[*[]*cert.Certificate][]string{&t.Anchors: f.anchors, &t.Intermediates: f.untrusted} {
-		if *target, err = a.readCertificates(paths...); err != nil {
-			return err
-		}
+	t.Anchors, err = a.readCertificates(f.anchors...)
+	if err != nil {
+		return err
+	}
+	t.Intermediates, err = a.readCertificates(f.untrusted...)
+	if err != nil {
+		return err
 	}
 	for _, path := range f.crls {
 		lists, err := decodeFile(a, path, input.CRL.FileLimit(), crl.Decode)
@@ -178,7 +181,8 @@ func (f *trustFlags) withTrust(ctx context.Context, a *app, use func(personalise
 	if errors.Is(err, store.ErrMissing) {
 		a.Warn("there is no --anchor and no PKI in " + a.Dir + ", so the CA that issued the client's certificate is trusted")
 		return use(t)
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	defer pki.Close()

@@ -19,19 +19,20 @@ func (a *app) meterRekeyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "rekey guek|gak|gbek|kek --meter ADDRESS --keys FILE --client-title TITLE",
 		Short: "Replace one of a meter's symmetric keys",
-		Long: `Make a random key and transfer it to the meter under its master key (kek), or with
---agree derive one together with the meter.
+		Long: `Generate a random key and transfer it to the meter under its master key (kek), or
+with --agree derive one together with the meter.
 
-The file of --keys gets the new key beside the old before it is sent, and in the
-old one's place once a test shows that the meter uses it; a copy with the old key
-stays beside it. A gbek cannot be tested. After an interruption, run the same
-command again. If meters share a file, copy it first.
+The new key is saved in the --keys file before it is sent. It replaces the old key
+there once a test shows that the meter uses it, and a backup file keeps the old
+key. A gbek cannot be tested. After an interruption, run the same command again.
+If meters share a key file, copy it first.
 
 Replace the kek first: whoever knows it can read the keys that are sent under it.
 
-In suites 1 and 2 an agreed key is known only from the very reply with which the
-meter starts to use it. If that reply is lost for the guek or gak, you are locked
-out. On a poor line, agree the kek, which can be repeated, and transfer the rest.`,
+In suites 1 and 2 the meter starts to use an agreed key when it sends its reply,
+and the client needs that reply to derive the key. If the reply is lost for the
+guek or gak, you are locked out. On an unreliable line, agree only the kek, which
+can be repeated, and transfer the other keys.`,
 		Example: `  dlmsca meter rekey guek ` + meterExample + `
   dlmsca meter rekey kek --agree ` + meterExample + ` --key client.key --cert client.pem`,
 		Args:      cli.Args(1, 1),
@@ -48,8 +49,9 @@ out. On a poor line, agree the kek, which can be repeated, and transfer the rest
 		if opts.Key, err = dlms.ParseKeyID(args[0]); err != nil {
 			return cli.Usagef("%w", err)
 		}
-		if info, err := os.Stat(c.keyFile); c.keyFile == "-" || err == nil && !osfile.IsFile(info) {
-			return cli.Usagef("--keys must be an ordinary file here, since it gets the new key")
+		info, err := os.Stat(c.keyFile)
+		if c.keyFile == "-" || err == nil && !osfile.IsFile(info) {
+			return cli.Usagef("--keys must be a regular file, because the new key is saved in it")
 		}
 		opts.File = c.keyFile
 		config, err := c.config(nil)
@@ -78,7 +80,7 @@ func (a *app) meterNewKeysCommand() *cobra.Command {
 	out := ""
 	cmd := &cobra.Command{
 		Use:   "newkeys --out FILE",
-		Short: "Make a file of random symmetric keys, as for a simulated meter",
+		Short: "Create a file of random symmetric keys, for example for a simulated meter",
 		Long: `Write a file for --keys with random keys of a suite's size. A real meter comes
 with its keys, which go into a file of the same form.`,
 		Example: `  dlmsca meter newkeys --out meter.yaml

@@ -18,25 +18,25 @@ import (
 // A modelSetting is a line of a meter-model file, and the flag of that name.
 type modelSetting struct {
 	name, kind string
-	usual      string // "" where it depends on other settings
+	byDefault  string // "" if it depends on other settings
 	usage      string
 	common     bool // shown in --help
 }
 
 var modelSettings = []modelSetting{
-	{"suite", "SUITE", "", "0, 1 (p256), 2 (p384), 8 or 9 (gost); by default the CA's, or the one that the keys fit", true},
+	{"suite", "SUITE", "", "0, 1 (p256), 2 (p384), 8 or 9 (gost); by default the CA's, or the one that matches the key size", true},
 	{"mechanism", "NAME", "", "none, lls, aes-ecb, md5, sha1, gmac, sha256, ecdsa, cmac, streebog or gost; by default gmac, cmac in suite 8, streebog in suite 9", true},
 	{"dialect", "DIALECT", "", "iec, values or gurux; by default iec, or values in suites 8 and 9", true},
 	{"protection", "LIST", "authenticated,encrypted", "of requests: none, or any of authenticated, encrypted and signed", true},
 	{"signed_replies", "BOOL", "false", "replies must be signed", false},
 	{"sign_hls", "BOOL", "false", "sign the answer to the meter's challenge, even if other requests are not signed", false},
-	{"ciphering", "FORM", "", "service-specific, general-glo or general-ciphering; by default a client sends the first, and the simulator takes all", true},
+	{"ciphering", "FORM", "", "service-specific, general-glo or general-ciphering; by default a client sends the first, and the simulator accepts all", true},
 	{"handshake_ciphering", "FORM", "", "the form for association, HLS and release, if it differs", false},
 	{"dedicated_key", "BOOL", "false", "cipher each association under a key of its own", false},
 	{"reuses_counters", "BOOL", "false", "tolerate a peer that uses an invocation counter twice, as Gurux does", true},
 	{"no_sub_ca", "BOOL", "false", "do not import the Sub-CA: the meter refuses CA certificates, or trusts it without listing it", true},
 	{"client_address", "N", "1", "the management client", true},
-	{"signing_address", "N", "", "the client that authenticates by signature, if it is another", true},
+	{"signing_address", "N", "", "the client address that authenticates by signature, if the meter has a separate one", true},
 	{"public_address", "N", "16", "the public client, which reads the invocation counter", false},
 	{"server_address", "N", "1", "the logical device", true},
 	{"physical_address", "N", "0", "the lower HDLC address, or 0 for none", false},
@@ -44,21 +44,24 @@ var modelSettings = []modelSetting{
 	{"hdlc_max_info", "N", "", "the HDLC information field to propose, 32 to 2030 bytes; by default it stays 128", false},
 	{"hdlc_retransmit", "TIME", "3s", "the silence after which an HDLC frame is sent again", false},
 	{"security_setup", "OBIS", "0.0.43.0.0.255", "the Security setup object", true},
-	{"association_object", "OBIS", "0.0.40.0.0.255", "the object that takes the answer to the challenge", false},
+	{"association_object", "OBIS", "0.0.40.0.0.255", "the object that receives the answer to the challenge", false},
 	{"counter_object", "OBIS", "0.0.43.1.0.255", "the object that holds the invocation counter, or none", false},
 	{"confirmation_method", "N", "9", "the number of key_agreement_confirmation, in suite 9", false},
-	{"max_pdu", "N", "1024", "the longest APDU that this side takes", true},
+	{"max_pdu", "N", "1024", "the longest APDU that this side accepts", true},
 	{"conformance", "N", "0x601C19", "the conformance block: the services that this side offers", false},
 	{"max_counter_jump", "N", "1000000", "how far a meter may raise the recorded invocation counter", false},
 	{"timeout", "TIME", "15s", "the longest wait for an answer", true},
-	{"deadline", "TIME", "10m", "the longest time for one connection, or 0 for any", false},
+	{"deadline", "TIME", "10m", "the longest time for one connection, or 0 for no limit", false},
 }
 
-// modelFlags are --model and the flags that override its settings.
+// modelFlags holds --model and the flags that override its settings.
 type modelFlags struct {
 	file      string
-	overrides [][2]string // names and values
+	overrides []modelOverride
 }
+
+// A modelOverride is a setting that was given as a flag.
+type modelOverride struct{ name, value string }
 
 func (f *modelFlags) addModelFlags(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.file, "model", "", "a meter-model `FILE` or a built-in model's name; each setting is also a flag: see \"dlmsca meter model --help\"")
@@ -66,11 +69,11 @@ func (f *modelFlags) addModelFlags(cmd *cobra.Command) {
 	for _, s := range modelSettings {
 		name := strings.ReplaceAll(s.name, "_", "-")
 		usage := s.usage
-		if s.usual != "" {
-			usage += " (default " + s.usual + ")"
+		if s.byDefault != "" {
+			usage += " (default " + s.byDefault + ")"
 		}
 		cli.Flag(cmd, new(string), name, s.kind, usage, func(value string) (string, error) {
-			f.overrides = append(f.overrides, [2]string{s.name, value})
+			f.overrides = append(f.overrides, modelOverride{s.name, value})
 			return value, new(dlms.Model).Set(s.name, value)
 		})
 		flag := cmd.Flags().Lookup(name)
@@ -83,22 +86,26 @@ func (f *modelFlags) addModelFlags(cmd *cobra.Command) {
 
 // isOverridden reports whether a setting was given as a flag.
 func (f *modelFlags) isOverridden(name string) bool {
-	return slices.ContainsFunc(f.overrides, func(override [2]string) bool { return override[0] == name })
+	return slices.ContainsFunc(f.overrides, func(o modelOverride) bool { return o.name == name })
 }
 
-// model returns the usual model of a suite, changed by the file and the flags.
-func (f *modelFlags) model(a *app, suite dlms.Suite) (m dlms.Model, err error) {
-	m = dlms.NewModel(suite)
+// model returns the default model of a suite, changed by the file and the flags.
+func (f *modelFlags) model(a *app, suite dlms.Suite) (dlms.Model, error) {
+	m := dlms.NewModel(suite)
 	if f.file != "" {
-		err = loadModel(a, &m, f.file)
+		if err := loadModel(a, &m, f.file); err != nil {
+			return m, err
+		}
 	}
-	for i := 0; err == nil && i < len(f.overrides); i++ {
-		err = m.Set(f.overrides[i][0], f.overrides[i][1])
+	for _, o := range f.overrides {
+		if err := m.Set(o.name, o.value); err != nil {
+			return m, err
+		}
 	}
-	return m, err
+	return m, nil
 }
 
-// loadModel applies a model file or a built-in model. A file wins over a built-in model
+// loadModel applies a model file or a built-in model. A file overrides a built-in model
 // of the same name, so a new built-in model never changes an existing command line.
 func loadModel(a *app, m *dlms.Model, name string) error {
 	info, statErr := os.Stat(name)
@@ -129,7 +136,7 @@ func (a *app) meterModelCommand() *cobra.Command {
 		Short: "Print a meter-model file with every default setting, or a built-in model",
 		Long: `Print a meter-model file to edit and pass to --model. Each setting is also a flag
 of the commands that talk to a meter, with dashes for underscores, and the flag
-wins over the file.
+overrides the file.
 
 With NAME, print that built-in model and where its values come from. --model
 takes these names too:
@@ -145,8 +152,8 @@ takes these names too:
 			}
 			var lines []string
 			for _, s := range modelSettings {
-				line := s.name + ": " + s.usual
-				if s.usual == "" {
+				line := s.name + ": " + s.byDefault
+				if s.byDefault == "" {
 					line = "#" + line + s.kind
 				}
 				lines = append(lines, fmt.Sprintf("# %s\n%s\n", s.usage, line))

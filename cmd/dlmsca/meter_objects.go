@@ -24,7 +24,7 @@ const valueHelp = `A VALUE is a COSEM type and its content, as "meter get" print
   a-xdr 02020FFD161E                 (any value, already encoded)
 
 Quote it for the shell. Other users can see a command line, so put a password or
-a key in the file of --value-file.`
+a key in a file, and name it with --value-file.`
 
 // An objectRun is one run of meter get, set or action.
 type objectRun struct {
@@ -48,7 +48,7 @@ func (a *app) meterGetCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "get CLASS/OBIS/ATTRIBUTE... --meter ADDRESS [--keys FILE --client-title TITLE]",
 		Short: "Read attributes of any object",
-		Long: `Read attributes and print their types and values; with --json, one object a line.
+		Long: `Read attributes and print their types and values; with --json, one object per line.
 Without keys, the public client reads them. If the meter refuses one attribute,
 the others are still read, and the exit status is 1.`,
 		Example: `  dlmsca meter get 1/0.0.42.0.0.255/2 --meter tcp://127.0.0.1:4059

@@ -33,22 +33,23 @@ func (a *app) meterPersonaliseCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "personalise --meter ADDRESS|--list FILE --keys FILE --client-title TITLE",
 		Aliases: []string{"personalize"},
-		Short:   "Have a meter make its keys, certify them, and load the certificates",
+		Short:   "Have a meter generate its keys, certify them, and import the certificates",
 		Long: `Connect to a meter and import the Sub-CA. For signing and for key agreement, have
-it make a key pair, fetch the request, issue the certificate, import it, then
+it generate a key pair, fetch the CSR, issue the certificate, import it, then
 export it and compare. Last, import each --client-cert.
 
 After an interruption, run the same command again: it finishes the job. On a
 finished meter it changes nothing, unless --replace is given. A blank meter whose
-title has certificates already is refused, and so is a revoked --client-cert.
+system title already has certificates is refused, and so is a revoked
+--client-cert.
 
 --list takes a CSV, TSV or XLSX file with the column "meter", and optionally
 "title", "keys" (a file), "guek", "gak", "hls_secret", "password",
 "physical_address" and "replace" (yes for each meter that gets new keys). One
 failure does not stop the others, but makes the exit status 1.
 
-Before keys are replaced, a terminal asks for confirmation. An unfinished
-replacement is noted in LIST.replacing, so that a rerun skips finished meters.`,
+Before keys are replaced, you are asked to confirm at a terminal. An unfinished
+replacement is recorded in LIST.replacing, so that a rerun skips finished meters.`,
 		Example: `  dlmsca meter personalise ` + meterExample + ` --out certs/
   dlmsca meter personalise ` + meterExample + ` --tls --client-cert head-end.pem
   dlmsca meter personalise --list meters.csv --client-title 4D4D4D0000000001 --report report.csv`,
@@ -58,10 +59,10 @@ replacement is noted in LIST.replacing, so that a rerun skips finished meters.`,
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return p.run(cmd.Context()) }
 	flags := cmd.Flags()
 	flags.StringArrayVar(&p.templates, "template", nil, "a template's `NAME` or file, once for each key pair (default meter-datasign and meter-keyagree)")
-	flags.BoolVar(&p.tls, "tls", false, "also make a TLS key, under the template meter-tls")
+	flags.BoolVar(&p.tls, "tls", false, "also generate a TLS key, with the template meter-tls")
 	caFlag(cmd, &p.opts.CA, issuerUsage)
-	flags.StringArrayVar(&p.clientCerts, "client-cert", nil, "a `FILE` with certificates of clients for the meter to hold, or with the link to its earlier root")
-	flags.BoolVar(&p.opts.Replace, "replace", false, "make new keys, and revoke each old certificate once the meter holds the new one; with --list, for every meter")
+	flags.StringArrayVar(&p.clientCerts, "client-cert", nil, "a `FILE` with certificates of clients for the meter to hold, or with the link certificate to its earlier root")
+	flags.BoolVar(&p.opts.Replace, "replace", false, "generate new keys, and revoke each old certificate once the meter holds the new one; with --list, for every meter")
 	flags.StringVar(&p.opts.Folder, "out", "", "a `FOLDER` that gets TITLE-PROFILE.pem for each certificate")
 	flags.StringVar(&p.list, "list", "", "a `FILE` that lists many meters, in place of --meter")
 	flags.StringVar(&p.report, "report", "", "with --list, write every row's outcome to this CSV `FILE`")
@@ -77,11 +78,11 @@ func (p *personaliseRun) checkFlags() error {
 	case (p.address == "") == (p.list == ""):
 		return cli.Usagef("name one meter with --meter ADDRESS, or many with --list FILE")
 	case p.list == "" && p.report != "":
-		return cli.Usagef("--report goes with --list")
+		return cli.Usagef("--report needs --list")
 	case p.list != "" && p.title != nil:
-		return cli.Usagef(`with --list, titles go in its column "title"`)
+		return cli.Usagef(`with --list, put system titles in its column "title"`)
 	case p.parallel < 1 || p.parallel > maxParallel:
-		return cli.Usagef("--parallel is from 1 to %d", maxParallel)
+		return cli.Usagef("--parallel must be from 1 to %d", maxParallel)
 	case p.opts.Folder == "-" || hasExtension(p.opts.Folder, ".pem") && !isFolder(p.opts.Folder):
 		return cli.Usagef("--out is a folder, which gets a file for each certificate")
 	case hasExtension(p.report, ".xlsx", ".xls", ".json"):
@@ -89,7 +90,7 @@ func (p *personaliseRun) checkFlags() error {
 	case samePath(p.report, p.list):
 		return cli.Usagef("%s is the list, and would be overwritten", p.list)
 	case p.report == "-" && p.JSON:
-		return cli.Usagef(`only one of "--report -" and --json can have the standard output`)
+		return cli.Usagef(`only one of "--report -" and --json can write to standard output`)
 	}
 	return nil
 }
@@ -170,7 +171,7 @@ func (p *personaliseRun) prepareReplacement(station *personalise.Station, meters
 	if _, err := os.Stat(journal); err == nil {
 		subject = fmt.Sprintf("Unless an earlier run has finished them, %d of the %d meters get", count, len(meters))
 	} else if !p.canKeepJournal(journal) {
-		p.Warn("the progress of this replacement cannot be noted beside the list, so a rerun would replace finished meters' keys again")
+		p.Warn("the progress of this replacement cannot be recorded next to the list, so a rerun would replace finished meters' keys again")
 		journal = ""
 	}
 	return journal, p.confirmReplacement(count, subject)
@@ -204,7 +205,7 @@ func (p *personaliseRun) runList(ctx context.Context, pki authority, station *pe
 	}
 	opts := personalise.RunOptions{Parallel: p.parallel, Hint: cli.Hint}
 	if p.trace {
-		opts.Parallel = 1 // or the exchanges would be interleaved
+		opts.Parallel = 1 // otherwise the exchanges would be interleaved
 	}
 	opts.Journal, err = p.prepareReplacement(station, meters)
 	if err != nil {
@@ -221,10 +222,11 @@ func (p *personaliseRun) runList(ctx context.Context, pki authority, station *pe
 			opts.Report = report.file
 		}
 	}
-	// The passphrase is asked for now, not while meters wait and the bar moves.
-	if local, ok := pki.(interface {
+	// Ask for the passphrase before any meter is connected and the progress bar starts.
+	local, isLocal := pki.(interface {
 		OpenKey(ctx context.Context, name string) error
-	}); ok && !p.opts.DryRun {
+	})
+	if isLocal && !p.opts.DryRun {
 		if err := local.OpenKey(ctx, p.opts.CA); err != nil {
 			return err
 		}
@@ -238,7 +240,7 @@ func (p *personaliseRun) runList(ctx context.Context, pki authority, station *pe
 	console.Summary, err = station.Run(ctx, meters, opts)
 	bar.Finish()
 	if console.ReplacedEarlier > 0 {
-		p.Notef("%d meters kept the new certificates of an earlier, unfinished run, noted in %s; without that file they are replaced again", console.ReplacedEarlier, opts.Journal)
+		p.Notef("%d meters kept the new certificates of an earlier, unfinished run, recorded in %s; without that file they are replaced again", console.ReplacedEarlier, opts.Journal)
 	}
 	commitErr := commitStream(report)
 	return p.finishList(console, cmp.Or(commitErr, err))

@@ -24,7 +24,7 @@ func (a *app) meterProbeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "probe --meter ADDRESS [--keys FILE --client-title TITLE] [--out MODEL.yaml]",
 		Short: "Find the settings that a meter needs, and write its model file",
-		Long: `Read what the public client may: the device name, the object list, the
+		Long: `Read what the public client may read: the device name, the object list, the
 associations, the Security setup objects and the invocation counters. With
 --keys, then try one association and read the rest. Nothing in the meter changes.
 
@@ -77,7 +77,7 @@ func (p *probeRun) run(ctx context.Context) error {
 func (p *probeRun) chosenSettings(config dlms.Config) []string {
 	var names []string
 	for _, override := range p.overrides {
-		names = append(names, override[0])
+		names = append(names, override.name)
 	}
 	if config.Model.Suite != suiteOfSecrets(config.Secrets) {
 		names = append(names, "suite") // from --model

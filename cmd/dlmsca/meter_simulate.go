@@ -41,11 +41,12 @@ func (a *app) meterSimulateCommand() *cobra.Command {
 		Use:   "simulate --listen ADDRESS --title TITLE --keys FILE",
 		Short: "Run a strict simulated meter, until Ctrl-C",
 		Long: `Run a blank meter with a public client, a management client and the whole Security
-setup object. Once it listens, it prints its title and its address. The reason
-for each refusal goes to standard error.
+setup object. Once it listens, it prints its system title and its address. The
+reason for each refusal goes to standard error.
 
-Port 0 picks a free port. On Linux, serial:pty makes a pseudo-terminal. With
---count, titles and ports count upwards, and all meters start with the same keys.`,
+Port 0 picks a free port. On Linux, serial:pty creates a pseudo-terminal. With
+--count, each meter gets the next system title and port, and all start with the
+same keys.`,
 		Example: `  dlmsca meter simulate --listen tcp://127.0.0.1:4059 --title 4D4D4D0000BC614E --keys meter.yaml
   dlmsca meter simulate --listen serial:pty --title 4D4D4D0000BC614E --keys meter.yaml --max-pdu 128 --state sim/
   dlmsca meter simulate --listen 'serial:pty?mode=e' --title 4D4D4D0000BC614E --keys meter.yaml
@@ -57,15 +58,15 @@ Port 0 picks a free port. On Linux, serial:pty makes a pseudo-terminal. With
 	cli.Flag(cmd, &s.listen, "listen", "ADDRESS", "tcp://HOST:PORT, udp://HOST:PORT, hdlc+tcp://HOST:PORT, serial:DEVICE?baud=N or serial:DEVICE?mode=e",
 		func(text string) (string, error) { return text, dlms.CheckAddress(text) })
 	titleFlag(cmd, &s.title, "title", "the meter's system title")
-	flags.StringVar(&s.keyFile, "keys", "", "the YAML `FILE` with the meter's symmetric keys; \"dlmsca meter newkeys\" makes one")
+	flags.StringVar(&s.keyFile, "keys", "", "the YAML `FILE` with the meter's symmetric keys; \"dlmsca meter newkeys\" creates one")
 	flags.StringArrayVar(&s.anchors, "anchor", nil, "a `FILE` of trust anchors (default: certs/root.pem in the PKI's folder, and its successors)")
 	flags.IntVar(&s.count, "count", 1, "run `N` meters")
 	flags.StringVar(&s.config.State, "state", "", "keep keys, certificates and counters in this `FOLDER`, unencrypted, across restarts")
-	flags.StringVar(&s.list, "list", "", "once all listen, write the CSV `FILE` that \"meter personalise --list\" takes")
-	cli.ListFlag(cmd, &s.config.Faults, "fault", "NAME", "misbehave: wrong-title, wrong-curve, wrong-export, false-refusal or repeats-counter", simulator.ParseFault)
+	flags.StringVar(&s.list, "list", "", "once all meters listen, write a CSV `FILE` for \"meter personalise --list\"")
+	cli.ListFlag(cmd, &s.config.Faults, "fault", "NAME", "simulate a defect:  wrong-title, wrong-curve, wrong-export, false-refusal or repeats-counter", simulator.ParseFault)
 	cli.Complete(cmd, "fault", "wrong-title", "wrong-curve", "wrong-export", "false-refusal", "repeats-counter")
 	s.addModelFlags(cmd)
-	flags.Lookup("timeout").Hidden = true // it is the client's
+	flags.Lookup("timeout").Hidden = true // only a client uses it
 	a.JSONFlag(cmd)
 	cli.Require(cmd, "listen", "title", "keys")
 	return cmd
@@ -87,7 +88,7 @@ func (s *simulateRun) readFiles() error {
 	return err
 }
 
-// rootFiles returns the PKI's first root, and those that rollovers have made.
+// rootFiles returns the PKI's first root, and those that rollovers have created.
 func rootFiles(dir string) (paths []string) {
 	for name := "root.pem"; ; name = fmt.Sprintf("root-%d.pem", len(paths)+1) {
 		path := filepath.Join(dir, "certs", name)
@@ -115,7 +116,7 @@ func (s *simulateRun) nthAddress(n int) string {
 func (s *simulateRun) run(ctx context.Context) error {
 	first := binary.BigEndian.Uint64(s.title[:])
 	if s.count < 1 || s.count > maxSimulated || first > math.MaxUint64-uint64(s.count-1) {
-		return cli.Usagef("--count is from 1 to %d, and the titles must not run out", maxSimulated)
+		return cli.Usagef("--count must be from 1 to %d, and the last system title at most FFFFFFFFFFFFFFFF", maxSimulated)
 	}
 	if err := s.readFiles(); err != nil {
 		return err
@@ -152,7 +153,9 @@ func (s *simulateRun) announce(meters []simulatedMeter) error {
 	for _, m := range meters {
 		if !s.JSON {
 			s.Printf("meter %v of suite %v listens at %s", m.Title, s.config.Model.Suite, m.Address)
-		} else if err := s.PrintJSON(m); err != nil {
+			continue
+		}
+		if err := s.PrintJSON(m); err != nil {
 			return err
 		}
 	}

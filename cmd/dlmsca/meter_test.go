@@ -65,7 +65,7 @@ func TestModelTable(t *testing.T) {
 		t.Errorf("there are %d settings and %d flags", len(names), len(modelSettings))
 	}
 	for _, s := range modelSettings {
-		if row := "| `" + s.name + "` | " + s.usual; !bytes.Contains(manual, []byte(row)) || !slices.Contains(names, s.name) {
+		if row := "| `" + s.name + "` | " + s.byDefault; !bytes.Contains(manual, []byte(row)) || !slices.Contains(names, s.name) {
 			t.Errorf("%q is not in docs/meters.md, or is no setting", row)
 		}
 	}

@@ -32,7 +32,7 @@ func PrintSingle(s *cli.Session, captured dlms.CapturedAPDU, file []byte, option
 	err := captured.Err
 	switch {
 	case errors.Is(err, dlms.ErrVerify) && !options.AllowMalformed && opensMalformed(file, options):
-		err = hint.With(err, "if the key is certainly right, --require none shows what came out")
+		err = hint.With(err, "if the key is certainly right, --require none shows the decrypted bytes")
 	case err != nil:
 		err = withOpenHint(err, options)
 	case opened.Plain == nil:
@@ -57,7 +57,7 @@ func PrintSingle(s *cli.Session, captured dlms.CapturedAPDU, file []byte, option
 	title := options.Sender
 	namesTitle := func(l dlms.OpenedLayer) bool { return l.Recipient == title || l.Sender != nil && *l.Sender == title }
 	if title != (systitle.Title{}) && len(opened.Layers) > 0 && !slices.ContainsFunc(opened.Layers, namesTitle) {
-		s.Warn(fmt.Sprintf("the APDU comes from %v, and nowhere names %v of --title", opened.Layers[0].Sender, title))
+		s.Warn(fmt.Sprintf("the APDU comes from %v, and does not contain the --title %v", opened.Layers[0].Sender, title))
 	}
 	return nil
 }
