@@ -47,7 +47,8 @@ func (a *app) newMeterConnection(cmd *cobra.Command, optional bool) *meterConnec
 	flags.StringArrayVar(&c.certPaths, "cert", nil, "a `FILE` with the certificate of --key, or with a meter certificate that you trust")
 	flags.StringVar(&c.counters, "counters", "", "the `FOLDER` that records invocation counters (default $DLMSCA_COUNTERS, or dlmsca/counters in the user's configuration folder)")
 	flags.BoolVar(&c.trace, "trace", false, "print the exchange, without keys, to standard error")
-	c.addModelFlags(cmd)
+	connection := flagGroup{"Connection Flags", []string{"meter", "title", "keys", "client-title", "key", "cert", "counters", "trace"}}
+	groupFlags(cmd, connection, c.addModelFlags(cmd))
 	if !optional {
 		cli.Require(cmd, "meter")
 	}

@@ -63,7 +63,9 @@ type modelFlags struct {
 // A modelOverride is a setting that was given as a flag.
 type modelOverride struct{ name, value string }
 
-func (f *modelFlags) addModelFlags(cmd *cobra.Command) {
+// addModelFlags adds the flags, and returns their section of the help.
+func (f *modelFlags) addModelFlags(cmd *cobra.Command) flagGroup {
+	group := flagGroup{"Meter Model Flags (settings that differ between types of meter)", []string{"model"}}
 	cmd.Flags().StringVar(&f.file, "model", "", "a meter-model `FILE` or a built-in model's name; each setting is also a flag: see \"dlmsca meter model --help\"")
 	_ = cmd.RegisterFlagCompletionFunc("model", cobra.FixedCompletions(dlms.BuiltinModelNames(), cobra.ShellCompDirectiveDefault)) // the flag is new
 	for _, s := range modelSettings {
@@ -81,7 +83,9 @@ func (f *modelFlags) addModelFlags(cmd *cobra.Command) {
 		if s.kind == "BOOL" {
 			flag.NoOptDefVal = "true"
 		}
+		group.names = append(group.names, name)
 	}
+	return group
 }
 
 // isOverridden reports whether a setting was given as a flag.

@@ -65,7 +65,7 @@ same keys.`,
 	flags.StringVar(&s.list, "list", "", "once all meters listen, write a CSV `FILE` for \"meter personalise --list\"")
 	cli.ListFlag(cmd, &s.config.Faults, "fault", "NAME", "simulate a defect:  wrong-title, wrong-curve, wrong-export, false-refusal or repeats-counter", simulator.ParseFault)
 	cli.Complete(cmd, "fault", "wrong-title", "wrong-curve", "wrong-export", "false-refusal", "repeats-counter")
-	s.addModelFlags(cmd)
+	groupFlags(cmd, s.addModelFlags(cmd))
 	flags.Lookup("timeout").Hidden = true // only a client uses it
 	a.JSONFlag(cmd)
 	cli.Require(cmd, "listen", "title", "keys")
