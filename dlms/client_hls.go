@@ -54,8 +54,8 @@ func (c *Client) authenticate(ctx context.Context, mechanism security.Mechanism,
 	}
 	c.association.repeatedCounter = setup.RepeatsCounter(mechanism, proof, counters)
 	if c.association.repeatedCounter && !m.ReusesCounters {
-		return hint.With(security.Errorf(ErrPolicy, "the meter uses one invocation counter for its answer and for the APDU around it"),
-			"a repeated counter weakens the key; to tolerate this make of meter, set reuses_counters in its model")
+		return hint.Suggest(security.Errorf(ErrPolicy, "the meter uses one invocation counter for its answer and for the APDU around it"),
+			hint.MeterRepeatsCounter)
 	}
 	return nil
 }

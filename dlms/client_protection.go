@@ -117,7 +117,7 @@ func (c *Client) unprotectReply(reply []byte, replyProtection Protection) (prote
 	case stale && c.config.Model.ReusesCounters:
 		err = hint.Suggest(err, hint.DLMSCounterWentBack)
 	case stale:
-		err = hint.With(err, "the reply is a replay, or two meters have the same system title and key, or this make of meter restarts its invocation counter: in the last case, set reuses_counters in its model")
+		err = hint.Suggest(err, hint.MeterRestartsCounter)
 	}
 	return opened, err
 }

@@ -143,7 +143,7 @@ func TestRekeyKeepsTheCausesHint(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "meter.yaml")
 	r.ok(file.Save(path))
 	_, err := Rekey(t.Context(), d.Config, RekeyOptions{File: path, Key: dlms.GAK})
-	if fix := cli.Hint(err); !strings.Contains(fix, "reuses_counters") || !strings.Contains(fix, "run the same command again") {
+	if fix := cli.Hint(err); !strings.Contains(fix, "--reuses-counters") || !strings.Contains(fix, "run the same command again") {
 		t.Errorf("%v: the hint is %q", err, fix)
 	}
 }

@@ -17,6 +17,9 @@ var personaliseHints = hint.Wording{
 	hint.MeterGiveOtherAnchor:  "if it is from another PKI, name that PKI's root with --anchor",
 	hint.MeterUseStationTitle:  "--client-title must be this station's own system title, which no meter has",
 
+	hint.MeterRepeatsCounter:  "a repeated counter weakens the key; to tolerate this type of meter, pass --reuses-counters, or set reuses_counters in its model",
+	hint.MeterRestartsCounter: "the reply is a replay, or two meters have the same system title and key, or this type of meter restarts its counter: to tolerate a restart, pass --reuses-counters, or set reuses_counters in its model",
+
 	hint.RekeyNeedsKEK:          "add the meter's master key to it as kek, or use --agree",
 	hint.RekeyByTransfer:        "the test needs an association with --protection authenticated,encrypted; transfer the key instead, without --agree",
 	hint.RekeyFinish:            "the meter may have either %v, and %s holds both: run the same command again",

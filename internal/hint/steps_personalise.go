@@ -22,6 +22,9 @@ const (
 	MeterGiveOtherAnchor  Step = "if it is from another PKI, give that PKI's root as the trust anchor"
 	MeterUseStationTitle  Step = "the client needs a system title of its own, which no meter has"
 
+	MeterRepeatsCounter  Step = "a repeated counter weakens the key; to tolerate this type of meter, set reuses_counters in its model"
+	MeterRestartsCounter Step = "the reply is a replay, or two meters have the same system title and key, or this type of meter restarts its counter: to tolerate a restart, set reuses_counters in its model"
+
 	RekeyNeedsKEK          Step = "add the meter's master key to it as kek, or use key agreement"
 	RekeyByTransfer        Step = "the test needs an authenticated and encrypted association; transfer the key instead of agreeing it"
 	RekeyFinish            Step = "the meter may have either %v, and %s holds both: repeat the key change"
