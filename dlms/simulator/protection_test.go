@@ -122,7 +122,8 @@ func TestMeterCertificateInTheAARE(t *testing.T) {
 
 		r.client.Certificates = []*cert.Certificate{own}
 		testenv.WantError(t, r.readTitle(t.Context()), "in the AARE cannot be validated", "no CA certificate")
-		r.client.Certificates = append(newFixture(t, suite, "").chain, own)
+		r.client.Certificates = newFixture(t, suite, "").chain
+		r.client.Certificates = append(r.client.Certificates, own)
 		testenv.WantError(t, r.readTitle(t.Context()), "in the AARE cannot be validated")
 
 		// A certificate that the caller gave is not overridden by the meter's.

@@ -64,7 +64,7 @@ func (w Wording) Of(err error) string {
 	text := Of(err)
 	for ; err != nil; err = errors.Unwrap(err) {
 		// An error further out may repeat the step's hint, as a refusal does.
-		if s, ok := err.(*suggested); ok && s.Hint() == text && s.text(w) != text {
+		if s, ok := err.(*suggested); ok && s.Hint() == text && s.text(w) != text { //nolint:errorlint // the loop unwraps
 			return s.text(w)
 		}
 	}

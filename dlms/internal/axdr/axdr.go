@@ -88,7 +88,7 @@ func (r *Reader) Bytes(field string, n int) []byte {
 	}
 	b := r.rest[:n:n]
 	r.rest = r.rest[n:]
-	r.pos = r.pos + n
+	r.pos += n
 	return b
 }
 
