@@ -83,7 +83,7 @@ func (a *app) readAPDUInputs(path string, f *apduFlags, decode func([]byte) ([]b
 // apduVerdict names the file in an error, and gives a failed check exit status 1.
 func apduVerdict(path string, err error) error {
 	if apdureport.IsFailedCheck(err) {
-		return cli.No(input.FileError(path, err))
+		return cli.Refusal(input.FileError(path, err))
 	}
 	return input.FileError(path, err)
 }

@@ -154,7 +154,7 @@ func (c *batchConsole) finish(s batch.Summary, err error) error {
 		c.Notef("%s", describeBatch(s, false))
 	}
 	if err == nil && s.Failed > 0 {
-		return cli.ErrNo
+		return cli.ErrRefusalReported
 	}
 	return err
 }

@@ -47,7 +47,7 @@ issuing.`,
 			}
 			defer pki.Close()
 			imported, err := pki.Import(cmd.Context(), args[0], in)
-			if cli.IsNo(err) {
+			if cli.IsRefusal(err) {
 				return input.FileError(strings.Join(args[1:], ", "), err)
 			} else if err != nil {
 				return err

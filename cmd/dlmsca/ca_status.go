@@ -51,7 +51,7 @@ a Sub-CA's HSM token is missing, or the database does not accept writes.`,
 				a.printHealth(health)
 			}
 			if err == nil && len(health.Problems) > 0 {
-				return cli.ErrNo
+				return cli.ErrRefusalReported
 			}
 			return err
 		},

@@ -144,7 +144,7 @@ func (a *app) signAllCRLs(ctx context.Context, pki *ca.PKI, opts ca.CRLOptions) 
 		}
 	}
 	if !tried {
-		return cli.No(hint.With(errors.New("no Sub-CA here can sign a CRL"), "sign a root's CRL with --ca NAME"))
+		return cli.Refusal(hint.With(errors.New("no Sub-CA here can sign a CRL"), "sign a root's CRL with --ca NAME"))
 	}
 	return outcome
 }

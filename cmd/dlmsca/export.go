@@ -136,7 +136,7 @@ func (e *exportRun) findArguments(ctx context.Context, args []string, q ca.Query
 			return byTitle && r.Status != q.Status || q.Profile != "" && r.Profile != q.Profile
 		})
 		if len(records) == 0 {
-			return nil, cli.No(hint.With(fmt.Errorf("%s has no matching certificate that is %s", arg, q.Status), "dlmsca show %s lists its certificates", arg))
+			return nil, cli.Refusal(hint.With(fmt.Errorf("%s has no matching certificate that is %s", arg, q.Status), "dlmsca show %s lists its certificates", arg))
 		}
 		for _, r := range records {
 			if r.Status != q.Status {
@@ -180,7 +180,7 @@ func (e *exportRun) eachSelected(visit func(ca.Record) error) error {
 		e.Warn(fmt.Sprintf("certificates skipped because they were adopted without their files: %d", withoutCertificate))
 	}
 	if found == 0 {
-		return cli.No(errors.New("there is no certificate to export"))
+		return cli.Refusal(errors.New("there is no certificate to export"))
 	}
 	return nil
 }

@@ -39,7 +39,7 @@ func (e *exportRun) writeCertificates() error {
 }
 
 func errNoCertificateForKey(path string) error {
-	return cli.No(input.FileError(path, errors.New("none of the selected certificates is for this key")))
+	return cli.Refusal(input.FileError(path, errors.New("none of the selected certificates is for this key")))
 }
 
 func (e *exportRun) writePKCS12() error {
@@ -89,7 +89,7 @@ func (e *exportRun) writeGurux(named bool) error {
 		if err == nil {
 			added = true
 		} else if errSkipped == nil || r.Title != nil { // a device's error says more than a CA's
-			errSkipped = cli.No(fmt.Errorf("%s: %w", describe(r), err))
+			errSkipped = cli.Refusal(fmt.Errorf("%s: %w", describe(r), err))
 		}
 		return nil
 	})

@@ -47,7 +47,7 @@ you need --replace.`,
 			var issued *ca.Issued
 			err = a.issueAndWrite(out, func() (*ca.Issued, error) {
 				issued, err = pki.Issue(cmd.Context(), request)
-				if cli.IsNo(err) {
+				if cli.IsRefusal(err) {
 					err = input.FileError(args[0], err)
 				}
 				return issued, err

@@ -144,7 +144,7 @@ func (a *app) lint(ctx context.Context, f lintFlags, paths []string) error {
 	case results.Summary.Unreadable > 0:
 		return cli.ErrReported
 	case results.Summary.Failed > 0:
-		return cli.ErrNo
+		return cli.ErrRefusalReported
 	}
 	return nil
 }

@@ -44,7 +44,7 @@ func (c *meterConnection) withConfig(ctx context.Context, config dlms.Config, f 
 	defer client.Close()
 	err = f(client)
 	if errors.Is(err, dlms.ErrRefused) || errors.Is(err, dlms.ErrNotStored) {
-		err = cli.No(err)
+		err = cli.Refusal(err)
 	}
 	return c.explain(err)
 }

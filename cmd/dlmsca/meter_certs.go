@@ -82,7 +82,7 @@ Nothing is imported if a certificate has expired or is invalid, or if the PKI of
 		}
 		certificates = personalise.ImportOrder(certificates)
 		if len(certificates) == 0 {
-			return cli.No(errors.New("a root cannot be imported: a meter gets its trust anchors out of band (Green Book 9.2.6.6.2)"))
+			return cli.Refusal(errors.New("a root cannot be imported: a meter gets its trust anchors out of band (Green Book 9.2.6.6.2)"))
 		}
 		return c.withMeter(cmd.Context(), func(client *dlms.Client) error {
 			for _, certificate := range certificates {
@@ -158,7 +158,7 @@ func chooseStored(ctx context.Context, client *dlms.Client, choices []storedChoi
 	}
 	for _, c := range choices {
 		if !slices.ContainsFunc(list, c.matches) {
-			return nil, cli.No(hint.With(errors.New("the meter has no "+c.text), "dlmsca meter certs lists what it has"))
+			return nil, cli.Refusal(hint.With(errors.New("the meter has no "+c.text), "dlmsca meter certs lists what it has"))
 		}
 	}
 	return slices.DeleteFunc(list, func(s dlms.StoredCertificate) bool {
@@ -256,9 +256,9 @@ certificates destroys its private key, and needs --destroy-key. Nothing is revok
 			s := list[0]
 			switch {
 			case len(list) > 1:
-				return cli.No(hint.With(fmt.Errorf("%d of the meter's certificates match %s", len(list), args[0]), "name it by its serial, or by its type and --holder"))
+				return cli.Refusal(hint.With(fmt.Errorf("%d of the meter's certificates match %s", len(list), args[0]), "name it by its serial, or by its type and --holder"))
 			case s.Entity == dlms.MeterEntity && !*destroy:
-				return cli.No(hint.With(fmt.Errorf("removing the meter's own %v certificate destroys its private key", s.Type), "add --destroy-key if you intend that"))
+				return cli.Refusal(hint.With(fmt.Errorf("removing the meter's own %v certificate destroys its private key", s.Type), "add --destroy-key if you intend that"))
 			}
 			err = client.RemoveCertificate(ctx, s)
 			if errors.Is(err, dlms.ErrRefused) {

@@ -140,7 +140,7 @@ func (c *meterConnection) explain(err error) error {
 	if errors.Is(err, context.Canceled) {
 		return hint.With(errors.New("interrupted"), "run the same command again to finish")
 	}
-	if len(c.unfinished) > 0 && errors.Is(err, dlms.ErrRefused) && !cli.IsNo(err) {
+	if len(c.unfinished) > 0 && errors.Is(err, dlms.ErrRefused) && !cli.IsRefusal(err) {
 		err = hint.With(err, "%s records an interrupted key change: finish it with dlmsca meter rekey %v", c.keyFile, c.unfinished[0])
 	}
 	return fmt.Errorf("%s: %w", c.address, err)

@@ -128,7 +128,7 @@ func (o *objectRun) get(ctx context.Context, args []string) error {
 		return nil
 	})
 	if err == nil && refused {
-		return cli.ErrNo
+		return cli.ErrRefusalReported
 	}
 	return err
 }

@@ -262,7 +262,7 @@ func (p *personaliseRun) finishList(c *meterreport.List, err error) error {
 	case err != nil:
 		return resumable(err)
 	case c.Failed > 0:
-		return cli.ErrNo
+		return cli.ErrRefusalReported
 	}
 	return nil
 }

@@ -94,8 +94,8 @@ func (a *app) find(ctx context.Context, pki authority, arg, caName string) ([]ca
 		return pki.Find(ctx, s)
 	}
 	records, err := pki.Find(ctx, ca.Selector{Title: &title, CA: caName})
-	if cli.IsNo(err) && errSelector == nil {
-		if bySerial, errSerial := pki.Find(ctx, s); !cli.IsNo(errSerial) {
+	if cli.IsRefusal(err) && errSelector == nil {
+		if bySerial, errSerial := pki.Find(ctx, s); !cli.IsRefusal(errSerial) {
 			return bySerial, errSerial
 		}
 	}

@@ -107,7 +107,7 @@ func (a *app) renewDue(ctx context.Context, pki *ca.PKI, q ca.Query, opts ca.Ren
 	}
 	a.Notef("renewed %d, refused %d", renewed, refused)
 	if fault == nil && refused > 0 {
-		return cli.ErrNo
+		return cli.ErrRefusalReported
 	}
 	return fault
 }

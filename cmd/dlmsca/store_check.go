@@ -75,7 +75,7 @@ func (a *app) reportCheck(c *ca.Checked, opts ca.CheckOptions) (err error) {
 		for _, problem := range r.Problems[:len(r.Problems)-1] {
 			a.Report(errors.New(problem)) // without a hint, which only the last problem prints
 		}
-		err = cli.No(c.Problems[len(c.Problems)-1])
+		err = cli.Refusal(c.Problems[len(c.Problems)-1])
 	}
 	if a.JSON {
 		errPrint := a.PrintJSON(r)

@@ -80,7 +80,7 @@ func (a *app) verify(path string, lists *verifyLists, options profiles.VerifyOpt
 		if fix := verifyHints[verdict.Reason]; fix != "" {
 			refusal = hint.With(refusal, "%s", fix)
 		}
-		return cli.No(refusal)
+		return cli.Refusal(refusal)
 	}
 	if len(options.Chain.Policies) > 0 && len(verdict.Policies) == 0 {
 		a.Warn("the path is valid for none of the policies of --policy: add --explicit-policy to refuse it")

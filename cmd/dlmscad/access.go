@@ -33,7 +33,7 @@ func (a app) withTable(ctx context.Context, use func(*access.Table) error) error
 	defer pki.Close()
 	err = use(access.NewTable(pki.Store(), time.Now))
 	if errors.Is(err, access.ErrExists) || errors.Is(err, access.ErrNoAccount) {
-		return cli.No(err)
+		return cli.Refusal(err)
 	}
 	return err
 }

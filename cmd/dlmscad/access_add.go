@@ -155,7 +155,7 @@ func (a app) checkTemplates(names []string) error {
 		switch {
 		case offered[name] != nil || name == access.AnyTemplate:
 		case slices.Contains(templates.Names(), name):
-			return cli.No(fmt.Errorf("template %q is for CA certificates, which are never issued online", name))
+			return cli.Refusal(fmt.Errorf("template %q is for CA certificates, which are never issued online", name))
 		default:
 			return hint.With(fmt.Errorf("the server offers no template %.80q", name), "name one of %s; or put your file in %s, and name it without its extension",
 				strings.Join(slices.Sorted(maps.Keys(offered)), ", "), filepath.Join(config.Folder(a.Dir), "templates"))

@@ -135,7 +135,7 @@ func (s *Session) Execute(ctx context.Context, root *cobra.Command, args []strin
 	switch {
 	case err == nil:
 		return 0
-	case errors.Is(err, ErrNo):
+	case errors.Is(err, ErrRefusalReported):
 		return 1
 	case errors.Is(err, ErrReported):
 		return 2
@@ -145,7 +145,7 @@ func (s *Session) Execute(ctx context.Context, root *cobra.Command, args []strin
 		err = hint.With(err, "see %s --help", cmd.CommandPath())
 	}
 	s.Report(err)
-	if IsNo(err) {
+	if IsRefusal(err) {
 		return 1
 	}
 	return 2

@@ -19,7 +19,7 @@ import (
 const answerLimit = 1 << 10
 
 // ErrDeclined means that the user did not answer yes. It gives exit status 1.
-var ErrDeclined = No(errors.New("not confirmed: nothing was changed"))
+var ErrDeclined = Refusal(errors.New("not confirmed: nothing was changed"))
 
 // YesFlag adds --yes, which makes [Session.Confirm] skip its question.
 func (s *Session) YesFlag(cmd *cobra.Command) {

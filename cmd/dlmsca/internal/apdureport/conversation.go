@@ -112,7 +112,7 @@ func newConversationReport(capture dlms.Capture, options dlms.OpenOptions, requi
 		report.APDUs = append(report.APDUs, r)
 	}
 	if failure == nil && (require == nil || *require != 0) && counts.Verified+counts.Unverified+counts.HLSVerified == 0 {
-		failure = cli.No(hint.With(errors.New("none of the APDUs is protected"), "to accept that, add --require none"))
+		failure = cli.Refusal(hint.With(errors.New("none of the APDUs is protected"), "to accept that, add --require none"))
 	}
 	report.Passed = failure == nil
 	report.Verified = report.Verified && report.Passed && counts.Verified > 0

@@ -41,10 +41,10 @@ func isUnprotected(opened dlms.Opened) bool {
 
 func unprotectedAPDU(opened dlms.Opened) error {
 	err := fmt.Errorf("this %s is not protected", cmp.Or(opened.Name, "message"))
-	return cli.No(hint.With(err, "to show it anyway, add --require none"))
+	return cli.Refusal(hint.With(err, "to show it anyway, add --require none"))
 }
 
 // IsFailedCheck reports whether err means that an APDU was readable, but did not pass.
 func IsFailedCheck(err error) bool {
-	return errors.Is(err, dlms.ErrVerify) || errors.Is(err, dlms.ErrPolicy) || cli.IsNo(err)
+	return errors.Is(err, dlms.ErrVerify) || errors.Is(err, dlms.ErrPolicy) || cli.IsRefusal(err)
 }
