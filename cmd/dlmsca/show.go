@@ -17,9 +17,10 @@ func (a *app) showCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "show SERIAL|TITLE",
 		Short: "Show a certificate's record, or all those of a system title",
-		Long: `Show what is on record about a certificate, named by its serial or its file, or
-about all certificates of a system title, valid ones first. Each is followed by
-its PEM.`,
+		Long: `Show the record of a certificate, named by its serial or its file, or the records of
+all certificates of a system title. Each record is followed by its PEM.
+
+Valid certificates come first. With --json or --out, the oldest comes first.`,
 		Example: `  dlmsca show 4D4D4D0000BC614E
   dlmsca show meter.pem --json`,
 		Args: cli.Args(1, 1),
@@ -33,7 +34,10 @@ its PEM.`,
 			if err != nil {
 				return err
 			}
-			slices.SortStableFunc(records, func(a, b ca.Record) int { return cmp.Compare(showOrder(a), showOrder(b)) })
+			// Programs read --json and --out, and rely on the oldest record being first.
+			if !a.JSON && out == "" {
+				slices.SortStableFunc(records, func(a, b ca.Record) int { return cmp.Compare(showOrder(a), showOrder(b)) })
+			}
 			var pem []byte
 			for i, r := range records {
 				if err := a.printRecord(r, i == 0, toStdout(out)); err != nil {
