@@ -102,7 +102,7 @@ func (p *PKI) lookUp(tx *store.Tx, selectors ...Selector) ([][]*store.Certificat
 	return p.lookUpWithin(tx, nil, selectors...)
 }
 
-// lookUpWithin is lookUp as if the store held only the records in a scope.
+// lookUpWithin is like lookUp, but ignores the records outside a scope.
 func (p *PKI) lookUpWithin(tx *store.Tx, scope Scope, selectors ...Selector) ([][]*store.Certificate, error) {
 	var others []Selector
 	for _, s := range selectors {
@@ -186,7 +186,8 @@ func keepTitle(rows []*store.Certificate, title systitle.Title) ([]*store.Certif
 }
 
 // notFound refuses a selector that names nothing. Serials are hex, but step and
-// cfssl print them in decimal, so the hint names a record that fits that reading.
+// cfssl print them in decimal, so the hint says if the digits match a record when they
+// are read as decimal.
 func (p *PKI) notFound(tx *store.Tx, scope Scope, s Selector) error {
 	refused := refusal.Suggest(refusal.New(NotFound, "the PKI has no %s", s.describe()), hint.ListCertificates)
 	other, hasOther := s.alternative()
@@ -233,6 +234,7 @@ func (p *PKI) lookUpOne(tx *store.Tx, s Selector) (*store.Certificate, error) {
 	return found[0][0], checkOne(s, found[0])
 }
 
+// checkOne refuses a selector that has matched more than one record.
 func checkOne(s Selector, rows []*store.Certificate) error {
 	switch {
 	case len(rows) == 1:

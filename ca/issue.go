@@ -26,7 +26,7 @@ type Request struct {
 	Pending bool
 }
 
-// Issued is a certificate that is on record.
+// Issued is a certificate that has been saved in the store.
 type Issued struct {
 	Record
 	// Existing means that the request was a retry, and got the certificate
@@ -68,7 +68,7 @@ func (p *PKI) signAndCommit(ctx context.Context, j *job) (*Issued, error) {
 }
 
 // Template returns a built-in template or reads a file, like [templates.Load].
-// An online CA has the same method, and answers it with its own templates.
+// An online CA has the same method, which returns the server's templates.
 func (p *PKI) Template(_ context.Context, nameOrPath string) (*templates.Template, error) {
 	return templates.Load(nameOrPath)
 }

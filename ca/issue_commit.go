@@ -18,10 +18,11 @@ import (
 type changeSet struct {
 	additions []store.Addition
 	changes   []stateChange
-	templates map[*templates.Template]string // used by a new certificate → actor
+	templates map[*templates.Template]string // the custom templates of new certificates, each with its actor
 }
 
-// A stateChange points to its record, because a new one has no ID yet.
+// A stateChange confirms or revokes a certificate. It holds the record and not its
+// ID, because a new record has no ID until it is written.
 type stateChange struct {
 	actor  string
 	record *store.Certificate
@@ -35,8 +36,8 @@ func (p *PKI) commit(ctx context.Context, jobs []*job, issuedInBatch rules.IDSet
 }
 
 // untilDecided repeats a commit until each job has its outcome. If the store has
-// changed since prepare, a job may need a key that is not open yet. That key is
-// opened here, between two transactions.
+// changed since prepare, a job may need a CA key that is not open yet. That key
+// is opened here, between two transactions.
 func (p *PKI) untilDecided(ctx context.Context, jobs []*job, commit func([]*job)) {
 	for len(jobs) > 0 {
 		commit(jobs)
@@ -57,7 +58,7 @@ func (p *PKI) untilDecided(ctx context.Context, jobs []*job, commit func([]*job)
 	}
 }
 
-// commitOnce is one transaction. It postpones the first job whose key is not
+// commitOnce is one transaction. It postpones the first job whose CA key is not
 // open, and all jobs after it, by leaving them without an outcome.
 func (p *PKI) commitOnce(ctx context.Context, jobs []*job, issuedInBatch rules.IDSet) {
 	jobs = withoutFailed(jobs)
@@ -95,7 +96,8 @@ func (p *PKI) dryRun(ctx context.Context, jobs []*job, state *rules.State) {
 	completeOutcomes(state, jobs, p.decideAll(state, &changeSet{}, jobs, true))
 }
 
-// decideAll returns each job's record, or sets its error.
+// decideAll returns each job's record, or sets its error. It stops at the first job
+// that needs a CA key which is not open, and collects what to write in set.
 func (p *PKI) decideAll(state *rules.State, set *changeSet, jobs []*job, dry bool) []*store.Certificate {
 	rows := make([]*store.Certificate, len(jobs))
 	for i, j := range jobs {
@@ -130,6 +132,8 @@ func (p *PKI) decideAll(state *rules.State, set *changeSet, jobs []*job, dry boo
 	return rows
 }
 
+// newRecord returns the record of a job's new certificate. It signs the certificate,
+// unless this is a dry run or prepare has signed it with the same issuer.
 func (p *PKI) newRecord(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hierarchy, dry bool) (*store.Certificate, error) {
 	var err error
 	if dry {
@@ -154,7 +158,8 @@ func (p *PKI) newRecord(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hier
 	return record, nil
 }
 
-// completeOutcomes completes the outcomes, now that the records have their IDs.
+// completeOutcomes puts each job's record into its outcome. It runs after the write,
+// which gives new records their IDs.
 func completeOutcomes(state *rules.State, jobs []*job, rows []*store.Certificate) {
 	for i, j := range jobs {
 		if j.issued != nil {

@@ -23,7 +23,7 @@ type job struct {
 	signedBy     string
 	signWarnings []string
 
-	// needsKeyOf is set by a commit that had to postpone the job.
+	// needsKeyOf is the CA whose key was not open, if a commit had to postpone the job.
 	needsKeyOf *hierarchy.Authority
 
 	// The outcome is one of these.
@@ -84,6 +84,7 @@ func (p *PKI) sign(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hierarchy
 	return err
 }
 
+// approve builds and lints the job's certificate, without signing it.
 func (p *PKI) approve(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hierarchy) (approved profiles.Approved, err error) {
 	approved, j.signWarnings, err = rules.Build(j.Template, templates.Input{
 		Key: j.Key, Policies: cas.Policies,
@@ -93,13 +94,13 @@ func (p *PKI) approve(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hierar
 }
 
 func withoutFailed(jobs []*job) []*job {
-	open := make([]*job, 0, len(jobs))
+	remaining := make([]*job, 0, len(jobs))
 	for _, j := range jobs {
 		if j.err == nil {
-			open = append(open, j)
+			remaining = append(remaining, j)
 		}
 	}
-	return open
+	return remaining
 }
 
 func failAll(jobs []*job, err error) {

@@ -12,11 +12,12 @@ import (
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// load reads the CAs into state, and the records of the jobs' keys and system
-// titles that it lacks.
+// load reads the CAs into state. It also reads the records of the jobs' keys and
+// system titles, unless state has them already.
 func (p *PKI) load(tx *store.Tx, state *rules.State, jobs []*job) (err error) {
 	state.Now = p.now()
-	if state.CAs, err = p.reader.Read(tx); err != nil {
+	state.CAs, err = p.reader.Read(tx)
+	if err != nil {
 		return err
 	}
 	fingerprints := make([]keys.Fingerprint, 0, len(jobs))
@@ -29,10 +30,10 @@ func (p *PKI) load(tx *store.Tx, state *rules.State, jobs []*job) (err error) {
 			titles = append(titles, j.Holder.Title)
 		}
 	}
-	if err := merge(state, state.ByKey, tx.ByKeys, fingerprints); err != nil {
+	if err := addToIndex(state, state.ByKey, tx.ByKeys, fingerprints); err != nil {
 		return err
 	}
-	if err := merge(state, state.ByTitle, tx.ByTitles, titles); err != nil {
+	if err := addToIndex(state, state.ByTitle, tx.ByTitles, titles); err != nil {
 		return err
 	}
 	if err := loadLateCertificates(state, tx, jobs); err != nil {
@@ -41,9 +42,9 @@ func (p *PKI) load(tx *store.Tx, state *rules.State, jobs []*job) (err error) {
 	return loadRequesters(state, tx, jobs)
 }
 
-// merge looks up records and adds them to an index. A record that is in two
+// addToIndex looks up records and adds them to an index. A record that is in two
 // indexes is the same pointer in both.
-func merge[K comparable](state *rules.State, index map[K][]*store.Certificate, lookup func(...K) (map[K][]*store.Certificate, error), wanted []K) error {
+func addToIndex[K comparable](state *rules.State, index map[K][]*store.Certificate, lookup func(...K) (map[K][]*store.Certificate, error), wanted []K) error {
 	found, err := lookup(wanted...)
 	for k, rows := range found {
 		for i, r := range rows {
@@ -81,6 +82,8 @@ func loadRequesters(state *rules.State, tx *store.Tx, jobs []*job) error {
 }
 
 // loadLateCertificates adds the revoked late certificates of the jobs' keys to the state.
+// A late certificate was supplied after its record was made from a CRL or an index
+// line, so the store's index of keys does not find it.
 func loadLateCertificates(state *rules.State, tx *store.Tx, jobs []*job) error {
 	_, err := tx.Value(records.LateSpace, records.LateMarker)
 	if errors.Is(err, store.ErrNotFound) {
@@ -125,7 +128,8 @@ func addLateCertificate(state *rules.State, tx *store.Tx, c *cert.Certificate) e
 func (p *PKI) loadHolder(tx *store.Tx, r *store.Certificate) (state *rules.State, err error) {
 	state = rules.NewState(nil)
 	state.Now = p.now()
-	if state.CAs, err = p.reader.Read(tx); err != nil {
+	state.CAs, err = p.reader.Read(tx)
+	if err != nil {
 		return nil, err
 	}
 	if state.ByKey, err = tx.ByKeys(r.Key); err != nil {

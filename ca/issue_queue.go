@@ -21,8 +21,8 @@ type commitGroup struct {
 
 var errCommitAborted = errors.New("a commit that was shared with another call panicked, and this request may not be on record")
 
-// join returns once j has been through commit. The first caller of a group runs
-// it. If commit panics, every job of the group fails.
+// join adds j to the waiting group, and returns once that group is committed. The
+// first caller of a group runs commit. If commit panics, every job of the group fails.
 func (q *commitQueue) join(j *job, commit func([]*job)) {
 	q.mu.Lock()
 	first := q.waiting == nil
@@ -46,7 +46,7 @@ func (q *commitQueue) join(j *job, commit func([]*job)) {
 	}()
 	q.committing.Lock()
 	defer q.committing.Unlock()
-	runtime.Gosched() // On busy cores this lets callers join who are about to.
+	runtime.Gosched() // When all cores are busy, this gives other callers time to join the group.
 	q.mu.Lock()
 	q.waiting = nil
 	q.mu.Unlock()

@@ -26,15 +26,16 @@ type Outcome struct {
 }
 
 const (
-	// A chunk is one core's share at a time, and one read of the store.
+	// A chunk is the jobs that one worker prepares together, with one read of the store.
 	chunkSize = 64
 	// chunkDelay is the longest that a request waits for its chunk to fill. The
 	// caller may be waiting for its outcome before it sends the next one.
 	chunkDelay = 25 * time.Millisecond
-	// A group is one commit. Small groups keep the heap small, and the last
-	// commit, during which the other cores idle, short. So a group is committed
-	// once it has minGroup jobs and no more are ready, or after groupDelay, so that
-	// progress shows. It grows to maxGroup only while a slow disk delays commits.
+	// A group is the jobs of one commit. Small groups need less memory. They also
+	// shorten the last commit, during which the other cores are idle. So a group is
+	// committed once it has minGroup jobs and no more are ready within groupLinger.
+	// It is also committed after groupDelay, so that the caller sees progress. It
+	// grows to maxGroup only while a slow disk delays commits.
 	minGroup    = 1024
 	maxGroup    = 8192
 	groupLinger = time.Millisecond
@@ -51,10 +52,10 @@ type chunk struct {
 // is on disk, and without waiting for more requests. A stream never replaces a
 // certificate that it has returned.
 //
-// A fault or a cancelled context ends the stream with an error. Some later
-// requests may be on record by then; the same stream again gives the same
-// certificates. The requests are read in another goroutine, which has ended
-// when the loop over the outcomes has.
+// An error other than a refusal, or a cancelled context, ends the stream. Some later
+// requests may be on record by then; repeating the stream gives the same
+// certificates. The requests are read in another goroutine, which ends before
+// the loop over the outcomes returns.
 func (p *PKI) IssueEach(ctx context.Context, requests iter.Seq[Request], opts StreamOptions) iter.Seq2[Outcome, error] {
 	return func(yield func(Outcome, error) bool) {
 		ctx, cancel := context.WithCancel(ctx)
@@ -153,7 +154,8 @@ func (p *PKI) prepareChunks(ctx context.Context, work <-chan *chunk, dry bool) {
 	}
 }
 
-// joinIntoGroups joins prepared chunks into groups. A fault ends the last group.
+// joinIntoGroups joins prepared chunks into groups. It stops after the first job with
+// an error that is not a refusal.
 func joinIntoGroups(ctx context.Context, ordered <-chan *chunk) iter.Seq[[]*job] {
 	return func(yield func([]*job) bool) {
 		var group []*job

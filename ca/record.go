@@ -46,15 +46,16 @@ type Record struct {
 	Role    string          `json:"role,omitempty"`  // of a UK organisation
 	Subject string          `json:"subject"`
 
-	Profile  profiles.Profile `json:"profile,omitempty"` // empty if adopted and of no profile
+	Profile  profiles.Profile `json:"profile,omitempty"` // empty for an adopted certificate that follows no profile
 	Template string           `json:"template,omitempty"`
 	Adopted  bool             `json:"adopted,omitempty"`
 
 	NotBefore  time.Time   `json:"not_before,omitzero"`
 	NotAfter   time.Time   `json:"not_after"`
 	Revocation *Revocation `json:"revocation,omitempty"` // if revoked or on hold
-	// RevokedCA names a CA above it that is revoked or on hold, so that it does
-	// not validate whatever its own status. [PKI.Find] and [PKI.List] set it.
+	// RevokedCA names a CA in the certificate's chain that is revoked or on hold. The
+	// certificate then fails validation, even if its own status is valid.
+	// [PKI.Find] and [PKI.List] set it.
 	RevokedCA string `json:"revoked_ca,omitempty"`
 
 	// Certificate is PEM in JSON. It is nil if only an index line was adopted.
@@ -105,10 +106,10 @@ func toRecord(r *store.Certificate, c *cert.Certificate, now time.Time) Record {
 	return record
 }
 
-// toRecordWithCAs returns the Record of c, with RevokedCA set.
-func toRecordWithCAs(cas *hierarchy.Hierarchy, c *store.Certificate, now time.Time) Record {
-	record := toRecord(c, nil, now)
-	if above := cas.Find(c.CA).FirstRevoked(); above != nil {
+// toRecordWithCAs returns the Record of r, with RevokedCA set.
+func toRecordWithCAs(cas *hierarchy.Hierarchy, r *store.Certificate, now time.Time) Record {
+	record := toRecord(r, nil, now)
+	if above := cas.Find(r.CA).FirstRevoked(); above != nil {
 		record.RevokedCA = above.Name
 	}
 	return record
