@@ -36,7 +36,7 @@ func (f *apduFlags) add(cmd *cobra.Command, titleUsage, suiteUsage string) {
 	cmd.Flags().StringVar(&f.keyFile, "keys", "", "a YAML `FILE` of symmetric keys in hex: guek, gak, gbek, kek, dedicated")
 	titleFlag(cmd, &f.title, "title", titleUsage)
 	// As in verify, each of these flags accepts a shell pattern: --cert certs/*.pem.
-	lists := new(verifyLists)
+	lists := new(multiValueFlags)
 	lists.add(cmd, &f.keys, "key", "FILE", "private keys, one file or more")
 	lists.add(cmd, &f.certs, "cert", "FILE", "certificates, one file or more, trusted without validation")
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
@@ -59,7 +59,8 @@ type apduInputs struct {
 
 // readAPDUInputs reads the files. decode turns the content of path into in.apdu.
 func (a *app) readAPDUInputs(path string, f *apduFlags, decode func([]byte) ([]byte, error)) (in apduInputs, err error) {
-	if in.apdu, err = decodeFile(a, path, apduFileLimit, decode); err != nil {
+	in.apdu, err = decodeFile(a, path, apduFileLimit, decode)
+	if err != nil {
 		return in, err
 	}
 	if f.keyFile != "" {

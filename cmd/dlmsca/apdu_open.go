@@ -75,7 +75,7 @@ func (a *app) apduOpen(path string, flags *apduFlags, require *dlms.Protection, 
 		return apdureport.PrintReadError(a.Session, input.FileError(path, err))
 	}
 	if skipped := capture.SkippedLines; len(skipped) > 0 {
-		a.Warn(fmt.Sprintf("lines with hex that is no frame or APDU were skipped: %d, from line %d on", len(skipped), skipped[0]))
+		a.Warn(fmt.Sprintf("lines with hex that is not a frame or an APDU were skipped: %d, from line %d on", len(skipped), skipped[0]))
 	}
 	if len(capture.APDUs) > 1 {
 		return apduVerdict(path, apdureport.PrintConversation(a.Session, capture, options, require))

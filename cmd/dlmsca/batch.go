@@ -156,8 +156,8 @@ func commitStream(r *result) error {
 	return r.file.Commit()
 }
 
-// resumable adds a hint on how to resume a batch that stopped after its first row.
-func resumable(err error) error {
+// withResumeHint adds a hint on how to resume a batch that stopped after its first row.
+func withResumeHint(err error) error {
 	const again = "run the same command again: certificates that were already issued are not issued twice"
 	if errors.Is(err, context.Canceled) {
 		return hint.With(errors.New("interrupted"), again)

@@ -140,7 +140,7 @@ func (c *batchConsole) finish(s batch.Summary, err error) error {
 		return err
 	case err != nil:
 		c.Notef("stopped after %s", describeBatch(s, c.opts.DryRun))
-		return resumable(err)
+		return withResumeHint(err)
 	case c.JSON:
 		err = c.PrintJSON(struct {
 			Passed bool `json:"passed"`

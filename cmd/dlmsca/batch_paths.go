@@ -37,16 +37,16 @@ func (b *batchRun) checkPaths() error {
 		return cli.Usagef("--out %s: that folder is the PKI's own, so choose another", b.out)
 	}
 	for _, path := range []string{b.out, b.report} {
-		if holdsRequests(path) {
+		if holdsBatchInput(path) {
 			return errProtected(path, "a batch's input")
 		}
 	}
 	return nil
 }
 
-// holdsRequests reports whether a file is a manifest, or begins with a CSR. Such
-// a file must not be overwritten: a meter that is packed cannot create its CSR again.
-func holdsRequests(path string) bool {
+// holdsBatchInput reports whether a file is a manifest, or begins with a CSR. Such
+// a file must not be overwritten: a meter that has been shipped cannot create its CSR again.
+func holdsBatchInput(path string) bool {
 	if info, err := os.Stat(path); toStdout(path) || err != nil || !osfile.IsFile(info) {
 		return false
 	}

@@ -61,7 +61,7 @@ func (a *app) readCertificate(path string) (*cert.Certificate, error) {
 	return leaves[0], nil
 }
 
-func (a *app) readRequest(path string) (*csr.Request, error) {
+func (a *app) readCSR(path string) (*csr.Request, error) {
 	return decodeFile(a, path, input.Request.FileLimit(), csr.Decode)
 }
 

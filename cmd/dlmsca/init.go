@@ -42,8 +42,8 @@ Sub-CA's. A prompt asks for each; otherwise use --root-passphrase-file.`,
 			}
 			rootPath := a.caKeyPath("root")
 			subPath := a.caKeyPath("sub")
-			a.warnIfTrivial(rootPath, a.newCAPassphrases[rootPath])
-			a.warnIfTrivial(subPath, a.newCAPassphrases[subPath])
+			a.warnIfWeak(rootPath, a.newCAPassphrases[rootPath])
+			a.warnIfWeak(subPath, a.newCAPassphrases[subPath])
 			a.warnOfSharedPassphrase(rootPath, a.newCAPassphrases[subPath])
 			return a.reportInit(created)
 		},

@@ -19,8 +19,8 @@ func (a *app) issueCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "issue CSR --template NAME",
 		Short: "Issue a certificate from a CSR",
-		Long: `Issue a certificate for the key and system title in a CSR. All else comes
-from the template: see "dlmsca template list".
+		Long: `Issue a certificate for the key and system title in a CSR. Everything else
+comes from the template: see "dlmsca template list".
 
 The same CSR again gives the same certificate, so the command is safe to repeat.
 If the system title already has a certificate of that profile for another key,
@@ -31,7 +31,7 @@ you need --replace.`,
   dlmsca issue factory.csr --template sub-ca --ca root --out factory.pem`,
 		Args: cli.Args(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			request.CSR, err = a.readRequest(args[0])
+			request.CSR, err = a.readCSR(args[0])
 			if err != nil {
 				return err
 			}
@@ -83,7 +83,7 @@ func (a *app) issueAndWrite(out string, issue func() (*ca.Issued, error)) error 
 	a.Warn(issued.Warnings...)
 	if !a.JSON || !toStdout(out) {
 		if err := result.write(issued.Certificate.PEM()); err != nil {
-			return hint.With(err, "the certificate is on record: dlmsca show %v --out FILE", issued.Serial)
+			return hint.With(err, "the certificate is in the store: dlmsca show %v --out FILE", issued.Serial)
 		}
 	}
 	if a.JSON {

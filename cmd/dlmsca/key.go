@@ -149,7 +149,7 @@ The old file is kept beside the new. Delete it once the new passphrase is safe.`
 				return err
 			}
 			if isCAKeyFile(path) {
-				a.warnIfTrivial(path, passphrase)
+				a.warnIfWeak(path, passphrase)
 			} else if passphrase != nil && filepath.Base(filepath.Dir(path)) != "server" { // the HTTPS key shares the Sub-CA's
 				a.warnIfCASecret(path, passphrase)
 			}

@@ -72,8 +72,8 @@ Exit status: 0 if all passed; 1 if a finding has the level of --fail-on or above
 	return []*cobra.Command{cmd}
 }
 
-// remark returns text in brackets if it applies, and otherwise "".
-func remark(applies bool, text string) string {
+// bracketsIf returns text in brackets if it applies, and otherwise "".
+func bracketsIf(applies bool, text string) string {
 	if applies {
 		return " (" + text + ")"
 	}

@@ -40,8 +40,8 @@ func queryFlags(cmd *cobra.Command) func() ca.Query {
 func (a *app) listCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "list",
-		Short: "List the certificates on record",
-		Long:  "List the certificates on record, oldest first. With --json, each is one line.",
+		Short: "List the certificates in the store",
+		Long:  "List the certificates in the store, oldest first. With --json, each is one line.",
 		Example: `  dlmsca list
   dlmsca list --title 4D4D4D --status revoked
   dlmsca list --expires-within 90d --json`,

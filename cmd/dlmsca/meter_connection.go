@@ -85,7 +85,8 @@ func (c *meterConnection) readConfig(suite *dlms.Suite) (config dlms.Config, err
 	if err != nil {
 		return config, err
 	}
-	if config.Certificates, err = c.readCertificates(c.certPaths...); err != nil {
+	config.Certificates, err = c.readCertificates(c.certPaths...)
+	if err != nil {
 		return config, err
 	}
 	for _, path := range c.keyPaths {

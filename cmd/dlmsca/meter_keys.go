@@ -46,7 +46,8 @@ can be repeated, and transfer the other keys.`,
 	a.JSONFlag(cmd)
 	cli.Require(cmd, "keys")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		if opts.Key, err = dlms.ParseKeyID(args[0]); err != nil {
+		opts.Key, err = dlms.ParseKeyID(args[0])
+		if err != nil {
 			return cli.Usagef("%w", err)
 		}
 		info, err := os.Stat(c.keyFile)

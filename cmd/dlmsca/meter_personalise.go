@@ -99,7 +99,8 @@ func (p *personaliseRun) run(ctx context.Context) (err error) {
 	if err := p.checkFlags(); err != nil {
 		return err
 	}
-	if p.opts.ClientCertificates, err = p.readCertificates(p.clientCerts...); err != nil {
+	p.opts.ClientCertificates, err = p.readCertificates(p.clientCerts...)
+	if err != nil {
 		return err
 	}
 	pki, err := p.openAuthority(ctx)
@@ -213,7 +214,8 @@ func (p *personaliseRun) runList(ctx context.Context, pki authority, station *pe
 	}
 	var report *result
 	if p.report != "" {
-		if report, err = p.openResult(p.report); err != nil {
+		report, err = p.openResult(p.report)
+		if err != nil {
 			return err
 		}
 		defer report.abort()
@@ -260,7 +262,7 @@ func (p *personaliseRun) finishList(c *meterreport.List, err error) error {
 	}
 	switch {
 	case err != nil:
-		return resumable(err)
+		return withResumeHint(err)
 	case c.Failed > 0:
 		return cli.ErrRefusalReported
 	}

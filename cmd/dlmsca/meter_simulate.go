@@ -78,7 +78,8 @@ func (s *simulateRun) readFiles() error {
 		return err
 	}
 	s.config.Secrets = file.Secrets
-	if s.config.Model, err = s.model(s.app, suiteOfSecrets(file.Secrets)); err != nil {
+	s.config.Model, err = s.model(s.app, suiteOfSecrets(file.Secrets))
+	if err != nil {
 		return err
 	}
 	if len(s.anchors) == 0 {

@@ -8,23 +8,22 @@ import (
 	"unicode/utf8"
 
 	"github.com/dlmsca/dlmsca/ca"
-	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
-// A result is where a command's product goes: standard output, or the file of
-// --out, which appears whole or not at all.
+// A result is the destination of a command's output: standard output, or the file
+// of --out, which is written atomically.
 type result struct {
 	stdout   io.Writer
-	terminal bool // stdout is one
+	terminal bool // stdout is a terminal
 	path     string
 	file     *durable.File
 }
 
-// openResult readies the place for a result before the work is done, so that
+// openResult opens the destination before the work is done, so that
 // a wrong --out changes nothing. Defer abort, and finish with write.
 func (a *app) openResult(path string) (*result, error) {
 	if toStdout(path) {
@@ -73,7 +72,8 @@ func (r *result) abort() {
 }
 
 // checkOverwrite refuses an output path that holds something which cannot be
-// created again. Package ca knows all such files but the first two.
+// created again. It checks for the passphrase file and a meter's key file, and
+// package ca checks for the PKI's files.
 func (a *app) checkOverwrite(path string) error {
 	switch {
 	case sameFile(path, a.PassphraseFile()):
@@ -100,9 +100,5 @@ func holdsMeterKeys(path string) bool {
 		return false
 	}
 	data, err := input.ReadFile(path, nil, 256<<10)
-	if err != nil {
-		return false
-	}
-	_, err = dlms.ParseKeyFile(data)
-	return err == nil
+	return err == nil && isMeterKeyFile(data)
 }

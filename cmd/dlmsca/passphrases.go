@@ -27,7 +27,7 @@ const (
 // commonWords removes the words that add no strength to a passphrase.
 var commonWords = strings.NewReplacer("passphrase", "", "password", "", "changeme", "", "qwertyuiop", "", "qwerty", "", "123456789", "", "123456", "")
 
-func isTrivial(passphrase []byte) bool {
+func isWeak(passphrase []byte) bool {
 	rest := commonWords.Replace(strings.ToLower(string(passphrase)))
 	distinct := map[rune]bool{}
 	for _, r := range rest {
@@ -36,9 +36,9 @@ func isTrivial(passphrase []byte) bool {
 	return utf8.RuneCountInString(rest) < minPassphraseLength || len(distinct) < minDistinctCharacters
 }
 
-// warnIfTrivial warns if the new passphrase of a CA's key file is easy to guess.
-func (a *app) warnIfTrivial(path string, passphrase []byte) {
-	if len(passphrase) > 0 && isTrivial(passphrase) {
+// warnIfWeak warns if the new passphrase of a CA's key file is easy to guess.
+func (a *app) warnIfWeak(path string, passphrase []byte) {
+	if len(passphrase) > 0 && isWeak(passphrase) {
 		a.Warn(fmt.Sprintf("the passphrase of %s is easy to guess: choose %d or more varied characters with dlmsca passphrase %s", path, minPassphraseLength, path))
 	}
 }
@@ -78,7 +78,7 @@ func (a *app) warnOfSharedPassphrase(rootKey string, passphrase []byte) {
 // warnOfNewCAKey checks the passphrase that this run gave to a CA's key.
 func (a *app) warnOfNewCAKey(r *ca.Result) {
 	passphrase := a.newCAPassphrases[filepath.Clean(r.Key)]
-	a.warnIfTrivial(r.Key, passphrase)
+	a.warnIfWeak(r.Key, passphrase)
 	for _, above := range r.Above {
 		if above.Root {
 			a.warnOfSharedPassphrase(above.Key, passphrase)

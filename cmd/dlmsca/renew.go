@@ -82,19 +82,19 @@ func (a *app) renewDue(ctx context.Context, pki *ca.PKI, q ca.Query, opts ca.Ren
 	}
 	defer result.abort()
 	var renewed, refused int
-	var fault error
+	var failure error
 	for r, err := range pki.RenewDue(ctx, q, opts) {
 		switch {
 		case err != nil:
-			fault = err
+			failure = err
 		case r.Refusal != nil:
 			refused++
 			a.Report(fmt.Errorf("%s: %w", describe(r.Old), r.Refusal))
 		default:
 			renewed++
-			fault = a.writeRenewal(result, r)
+			failure = a.writeRenewal(result, r)
 		}
-		if fault != nil {
+		if failure != nil {
 			break
 		}
 	}
@@ -102,14 +102,14 @@ func (a *app) renewDue(ctx context.Context, pki *ca.PKI, q ca.Query, opts ca.Ren
 	// with an empty one.
 	if renewed > 0 {
 		if err := result.write(nil); err != nil {
-			return hint.With(err, "the renewals are on record: dlmsca export writes them")
+			return hint.With(err, "the renewals are in the store: dlmsca export writes them")
 		}
 	}
 	a.Notef("renewed %d, refused %d", renewed, refused)
-	if fault == nil && refused > 0 {
+	if failure == nil && refused > 0 {
 		return cli.ErrRefusalReported
 	}
-	return fault
+	return failure
 }
 
 func (a *app) writeRenewal(result *result, r ca.Renewal) error {

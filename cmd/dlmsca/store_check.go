@@ -84,7 +84,7 @@ func (a *app) reportCheck(c *ca.Checked, opts ca.CheckOptions) (err error) {
 	if r.Passed {
 		a.Printf("the store passed the check: %v", r.storeSummary)
 		if !opts.SkipSignatures {
-			a.Printf("signatures verified: %d%s", r.Verified, remark(r.Unverified > 0, fmt.Sprintf("records without a signature: %d", r.Unverified)))
+			a.Printf("signatures verified: %d%s", r.Verified, bracketsIf(r.Unverified > 0, fmt.Sprintf("records without a signature: %d", r.Unverified)))
 		}
 		a.Printf("hash of log entry %d: %s", r.LogEntries, r.LogHash)
 	}

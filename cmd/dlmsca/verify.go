@@ -15,7 +15,7 @@ import (
 )
 
 func (a *app) verifyCommands() []*cobra.Command {
-	var lists verifyLists
+	var lists multiValueFlags
 	var options profiles.VerifyOptions
 	cmd := &cobra.Command{
 		Use:   "verify CERT --anchor FILE...",
@@ -57,7 +57,7 @@ Exit status: 0 valid; 1 not valid; 2 wrong usage or an unreadable file.`,
 	return []*cobra.Command{cmd}
 }
 
-func (a *app) verify(path string, lists *verifyLists, options profiles.VerifyOptions) error {
+func (a *app) verify(path string, lists *multiValueFlags, options profiles.VerifyOptions) error {
 	c, err := a.readVerifyInputs(path, lists, &options.Chain)
 	if err != nil {
 		return err
@@ -105,5 +105,5 @@ var verifyHints = map[chain.Reason]string{
 	chain.CRLSignature:    "fetch the CRL again; if another key signs the CA's CRLs, give its certificate with --untrusted",
 	chain.CRLScope:        "give the CRL of each distribution point that the certificate names",
 	profiles.BrokenRule:   "for a PKI that does not follow the DLMS profiles, add --rfc5280",
-	profiles.WrongProfile: "a holder has a certificate for each use: check that this is the right file",
+	profiles.WrongProfile: "a meter or client has a separate certificate for each use: check that this is the right file",
 }

@@ -19,28 +19,28 @@ import (
 	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
-// verifyLists holds the flags of "verify" that take several values, so that a
-// shell's pattern can follow one: --crl crls/*.crl.
-type verifyLists struct {
+// multiValueFlags holds the flags of "verify" and "apdu" that take several values,
+// so that a shell pattern can follow one: --crl crls/*.crl.
+type multiValueFlags struct {
 	anchors, untrusted, crls, policies []string
 
 	owners []*[]string // for each argument so far, the values of the flag before it, or nil
 	last   *[]string
 }
 
-func (l *verifyLists) add(cmd *cobra.Command, list *[]string, name, kind, usage string) {
+func (l *multiValueFlags) add(cmd *cobra.Command, list *[]string, name, kind, usage string) {
 	cli.ListFlag(cmd, list, name, kind, usage, func(value string) (string, error) {
 		if value == "" {
 			return "", errors.New("it is empty")
 		}
-		l.noteOwners(cmd.Flags().NArg())
+		l.assignArgs(cmd.Flags().NArg())
 		l.last = list
 		return value, nil
 	})
 }
 
-// noteOwners assigns the arguments that have no owner yet to the latest flag.
-func (l *verifyLists) noteOwners(args int) {
+// assignArgs records that the arguments parsed since the last call follow the latest flag.
+func (l *multiValueFlags) assignArgs(args int) {
 	for len(l.owners) < args {
 		l.owners = append(l.owners, l.last)
 	}
@@ -49,11 +49,11 @@ func (l *verifyLists) noteOwners(args int) {
 // takeArgs gives each argument after CERT to the flag before it. CERT must then
 // come first, or "--anchor root.pem a.pem b.pem" would trust a file that was
 // meant to be checked.
-func (l *verifyLists) takeArgs(cmd *cobra.Command, args []string) error {
+func (l *multiValueFlags) takeArgs(cmd *cobra.Command, args []string) error {
 	if len(args) < 2 {
 		return cli.Args(1, 1)(cmd, args)
 	}
-	l.noteOwners(len(args))
+	l.assignArgs(len(args))
 	if l.owners[0] != nil || l.owners[1] == nil {
 		return fmt.Errorf("unexpected argument %q: verify takes one CERT, which comes first if a flag has several values", args[1])
 	}
@@ -65,7 +65,7 @@ func (l *verifyLists) takeArgs(cmd *cobra.Command, args []string) error {
 
 // readVerifyInputs returns the certificate to verify, and loads the files and
 // policies of the flags into o.
-func (a *app) readVerifyInputs(path string, lists *verifyLists, o *chain.Options) (*cert.Certificate, error) {
+func (a *app) readVerifyInputs(path string, lists *multiValueFlags, o *chain.Options) (*cert.Certificate, error) {
 	for _, value := range lists.policies {
 		for dotted := range strings.SplitSeq(value, ",") {
 			policy, err := cert.ParseOID(strings.TrimSpace(dotted))
@@ -83,7 +83,8 @@ func (a *app) readVerifyInputs(path string, lists *verifyLists, o *chain.Options
 	if err != nil {
 		return nil, input.FileError(path, err)
 	}
-	if o.Anchors, err = a.readCertificates(lists.anchors...); err != nil {
+	o.Anchors, err = a.readCertificates(lists.anchors...)
+	if err != nil {
 		return nil, err
 	}
 	untrusted, err := decodeEach(a, lists.untrusted, cert.Decode)
