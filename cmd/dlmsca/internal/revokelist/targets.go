@@ -9,6 +9,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/profiles"
@@ -139,7 +140,8 @@ func (t *Targets) findRefusedRow(ctx context.Context, pki Revoker, opts ca.Revok
 		return nil
 	}
 	if suspects[0].Selector.Unlabelled && mayBeMisreadDigits(refusal) {
-		refusal.Fix += ` (16 hex digits are read as a system title; a first line "serial" or "title" says which is meant)`
+		const advice = `16 hex digits are read as a system title; a first line "serial" or "title" says which is meant`
+		return t.errorAt(suspects[0], hint.With(refusal, "%s (%s)", cli.Hint(refusal), advice))
 	}
 	return t.errorAt(suspects[0], refusal)
 }
