@@ -33,6 +33,9 @@ func TestCheckOverwriteProtectsWhatCannotBeCreatedAgain(t *testing.T) {
 		"keys/sub.pem":    "holds a private key",
 		"certs/root.pem":  "holds a CA's certificate",
 		"crls/new.crl":    "each CA's newest CRL",
+		"certs":           "that folder is the PKI's own",
+		"crls":            "that folder is the PKI's own",
+		"keys":            "that folder is the PKI's own",
 	} {
 		testenv.WantError(t, ca.CheckOverwrite(dir, filepath.Join(dir, name)), reason)
 	}

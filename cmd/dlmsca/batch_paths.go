@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/dlmsca/dlmsca/batch"
+	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/osfile"
 )
@@ -33,8 +34,10 @@ func (b *batchRun) checkPaths() error {
 		return cli.Usagef("%s is the input, and would be overwritten", b.input)
 	case samePath(b.out, b.report):
 		return cli.Usagef("--out and --report both name %s", b.out)
-	case sameFile(b.out, filepath.Join(b.Dir, "certs")), sameFile(b.out, filepath.Join(b.Dir, "crls")), sameFile(b.out, filepath.Join(b.Dir, "keys")):
-		return cli.Usagef("--out %s: that folder is the PKI's own, so choose another", b.out)
+	case b.out != "-" && isFolder(b.out):
+		if err := ca.CheckOverwrite(b.Dir, b.out); err != nil {
+			return err
+		}
 	}
 	for _, path := range []string{b.out, b.report} {
 		if holdsBatchInput(path) {

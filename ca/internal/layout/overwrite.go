@@ -28,6 +28,11 @@ func (f Folder) CheckOverwrite(path string) error {
 	if sameFile(filepath.Dir(path), f.Path("crls")) {
 		return hint.With(fmt.Errorf("%s is in the folder where the PKI itself keeps each CA's newest CRL", path), "choose another folder")
 	}
+	for _, name := range slices.Concat(PublicFolders, SecretFolders) {
+		if sameFile(path, f.Path(name)) {
+			return hint.With(fmt.Errorf("%s: that folder is the PKI's own", path), "choose another folder")
+		}
+	}
 	what := f.protectedKind(path)
 	if what == "" {
 		return nil
