@@ -85,13 +85,13 @@ func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 		return nil, err
 	}
 	err = p.publishCRL(ctx, a.Name, list)
-	made := &CRL{CA: a.Name, List: list, Warnings: p.store.TakeWarnings()}
+	signed := &CRL{CA: a.Name, List: list, Warnings: p.store.TakeWarnings()}
 	if isFuture(a.CRL.ThisUpdate, list.ThisUpdate()) {
-		made.Warnings = append(made.Warnings, fmt.Sprintf("the previous CRL of CA %q is dated %s, but the clock says %s: "+
+		signed.Warnings = append(signed.Warnings, fmt.Sprintf("the previous CRL of CA %q is dated %s, but the clock says %s: "+
 			"if this clock is right, make relying parties fetch the new CRL; if not, set it and sign another",
 			a.Name, a.CRL.ThisUpdate.Format(time.RFC3339), list.ThisUpdate().Format(time.RFC3339)))
 	}
-	return made, err
+	return signed, err
 }
 
 // InFuture reports whether the CRL is dated more than five minutes after now.
@@ -100,8 +100,8 @@ func (c CRLInfo) InFuture(now time.Time) bool { return isFuture(c.ThisUpdate, no
 
 func isFuture(t, now time.Time) bool { return t.After(now.Add(clockTolerance)) }
 
-// notAfter returns t, or limit if that is earlier.
-func notAfter(t, limit time.Time) time.Time {
+// earlierOf returns t, or limit if that is earlier.
+func earlierOf(t, limit time.Time) time.Time {
 	if t.After(limit) {
 		return limit
 	}
@@ -133,7 +133,7 @@ func (p *PKI) nextCRL(tx *store.Tx, a *hierarchy.Authority, s signing.Signer, va
 			errStopped := errors.New("stopped")
 			err := tx.Revocations(a.Name, func(serial cert.Serial, r store.Revocation) error {
 				// A validator may ignore a revocation until its date, which came from a clock that was ahead.
-				entry := crl.Entry{Serial: serial, Time: notAfter(r.Time, now), Reason: r.Reason, InvalidSince: notAfter(r.InvalidSince, now)}
+				entry := crl.Entry{Serial: serial, Time: earlierOf(r.Time, now), Reason: r.Reason, InvalidSince: earlierOf(r.InvalidSince, now)}
 				if !yield(entry, nil) {
 					return errStopped
 				}

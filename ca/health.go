@@ -133,8 +133,8 @@ func (h *Health) add(kind ProblemKind, name, fix, format string, args ...any) {
 	h.Problems = append(h.Problems, Problem{Kind: kind, CA: name, Message: fmt.Sprintf(format, args...), Fix: fix})
 }
 
-func (h *Health) checkKey(a *hierarchy.Authority, fault error) {
-	if fault == nil {
+func (h *Health) checkKey(a *hierarchy.Authority, probeErr error) {
+	if probeErr == nil {
 		return
 	}
 	fix := hint.CheckKeyOrRollOver.Text(a.Name)
@@ -142,16 +142,16 @@ func (h *Health) checkKey(a *hierarchy.Authority, fault error) {
 		fix = "check the key's file and passphrase, or its HSM and PIN; without the key, this retired CA gets no more CRLs"
 	}
 	h.Problems = append(h.Problems, Problem{
-		Kind: KeyUnavailable, CA: a.Name, Message: fmt.Sprintf("CA %q cannot sign: its key is unavailable", a.Name), Fix: fix, Err: fault,
+		Kind: KeyUnavailable, CA: a.Name, Message: fmt.Sprintf("CA %q cannot sign: its key is unavailable", a.Name), Fix: fix, Err: probeErr,
 	})
 }
 
-func (h *Health) checkStore(fault error) {
-	if fault == nil {
+func (h *Health) checkStore(probeErr error) {
+	if probeErr == nil {
 		return
 	}
 	h.Problems = append(h.Problems, Problem{
-		Kind: StoreUnwritable, Message: "the store takes no writes", Err: fault,
+		Kind: StoreUnwritable, Message: "the store takes no writes", Err: probeErr,
 		Fix: "check that the store is not read-only, that any synchronous standby is connected, and that no other process holds its lock",
 	})
 }
@@ -166,7 +166,7 @@ func (h *Health) checkHasSubCA() {
 // is never removed, so one that is revoked or has expired is no longer reported
 // once nothing needs it.
 func (h *Health) checkCA(cas *hierarchy.Hierarchy, a *hierarchy.Authority, now time.Time, within time.Duration) bool {
-	issues := func(a *hierarchy.Authority) bool { return a.State == store.Active && a.CheckNotRevoked() == nil }
+	canIssue := func(a *hierarchy.Authority) bool { return a.State == store.Active && a.CheckNotRevoked() == nil }
 	switch {
 	case a.IsBeingAdopted():
 		h.add(CAUnfinished, a.Name, hint.RepeatAdoption.Text(a.Name), "the adoption of CA %q was interrupted", a.Name)
@@ -174,29 +174,29 @@ func (h *Health) checkCA(cas *hierarchy.Hierarchy, a *hierarchy.Authority, now t
 	case a.Cert == nil:
 		return false
 	case a.CheckNotRevoked() != nil:
-		if a.State == store.Active && len(cas.Where(func(a *hierarchy.Authority) bool { return issues(a) && !a.IsRoot() })) == 0 {
+		if a.State == store.Active && len(cas.Where(func(a *hierarchy.Authority) bool { return canIssue(a) && !a.IsRoot() })) == 0 {
 			h.add(CARevoked, a.Name, hint.RollOver.Text(a.Name), "CA %q or one above it is revoked or on hold, and no other Sub-CA issues", a.Name)
 		}
 		return false
 	}
-	needed := slices.ContainsFunc(cas.Where(issues), func(below *hierarchy.Authority) bool {
+	needed := slices.ContainsFunc(cas.Where(canIssue), func(below *hierarchy.Authority) bool {
 		for below != nil && below != a {
 			below = below.ParentCA
 		}
 		return below == a
 	})
-	end := a.Cert.NotAfter()
+	expiry := a.Cert.NotAfter()
 	fix := hint.RenewOrRollOver.Text()
 	if a.State == store.External || a.ParentCA != nil && a.ParentCA.State == store.External {
 		fix = hint.RenewAtIssuer.Text()
 	}
 	switch {
-	case now.After(end) && needed:
-		h.add(CAExpiry, a.Name, fix, "CA %q expired on %s", a.Name, end.Format(time.DateOnly))
-	case !now.After(end) && now.Add(within).After(end):
-		h.add(CAExpiry, a.Name, fix, "CA %q expires on %s", a.Name, end.Format(time.DateOnly))
+	case now.After(expiry) && needed:
+		h.add(CAExpiry, a.Name, fix, "CA %q expired on %s", a.Name, expiry.Format(time.DateOnly))
+	case !now.After(expiry) && now.Add(within).After(expiry):
+		h.add(CAExpiry, a.Name, fix, "CA %q expires on %s", a.Name, expiry.Format(time.DateOnly))
 	}
-	return !now.After(end)
+	return !now.After(expiry)
 }
 
 func (h *Health) checkCRL(a Info, now time.Time, within time.Duration) {

@@ -36,7 +36,7 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 		}
 		r, err := p.lookUpOne(tx, s)
 		if err == nil {
-			j = p.renewal(ctx, r, s, opts.Template, func() (*templates.Template, error) { return records.TemplateOf(tx, r) })
+			j = p.newRenewalJob(ctx, r, s, opts.Template, func() (*templates.Template, error) { return records.TemplateOf(tx, r) })
 		}
 		return err
 	})
@@ -50,9 +50,9 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 	return p.signAndCommit(ctx, j)
 }
 
-// renewal returns the admitted job that renews r, from t or else its original
+// newRenewalJob returns the admitted job that renews r, from t or else its original
 // template.
-func (p *PKI) renewal(ctx context.Context, r *store.Certificate, s Selector, t *templates.Template, original func() (*templates.Template, error)) *job {
+func (p *PKI) newRenewalJob(ctx context.Context, r *store.Certificate, s Selector, t *templates.Template, original func() (*templates.Template, error)) *job {
 	j := newJob(ctx, Request{Template: t, CA: r.CA})
 	j.Previous, j.err = renewable(r, s)
 	if j.err == nil && t == nil {

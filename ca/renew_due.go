@@ -85,7 +85,7 @@ func (p *PKI) renewals(ctx context.Context, due []*store.Certificate, t *templat
 			return err
 		}
 		for _, r := range due {
-			j := p.renewal(ctx, r, Selector{}, t, func() (*templates.Template, error) { return originals.get(tx, r) })
+			j := p.newRenewalJob(ctx, r, Selector{}, t, func() (*templates.Template, error) { return originals.get(tx, r) })
 			switch issuer := cas.Find(r.CA).Current(); {
 			case j.err != nil:
 			case j.Previous.IsCA():

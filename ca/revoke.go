@@ -67,7 +67,7 @@ func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptio
 		if err != nil {
 			return err
 		}
-		learnKeys(rows, given)
+		setGivenKeys(rows, given)
 		changes, err = p.planRevocation(ctx, tx, rows, opts)
 		if err != nil || opts.DryRun {
 			return err
@@ -89,9 +89,9 @@ func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptio
 // their certificate, by the record's ID. Such a record comes from a CRL or an index.
 type givenCertificates map[uint64]*cert.Certificate
 
-// learnKeys sets the keys of such records, in memory, so that the other
+// setGivenKeys sets the keys of such records, in memory, so that the other
 // certificates of those keys are found.
-func learnKeys(rows []*store.Certificate, given givenCertificates) {
+func setGivenKeys(rows []*store.Certificate, given givenCertificates) {
 	for _, r := range rows {
 		if c := given[r.ID]; c != nil {
 			r.Key = records.FromCertificate(r.CA, c).Key
@@ -232,8 +232,8 @@ func (p *PKI) addSameKey(rows []*store.Certificate, byKey map[keys.Fingerprint][
 	all := slices.Clone(rows)
 	for _, r := range rows {
 		for _, other := range byKey[r.Key] {
-			ended := other.State == store.Revoked || statusOf(other, p.now()) == Expired
-			if included[other.ID] || ended || other.Profile.IsRoot() || !scope.includes(other, p.now()) {
+			revokedOrExpired := other.State == store.Revoked || statusOf(other, p.now()) == Expired
+			if included[other.ID] || revokedOrExpired || other.Profile.IsRoot() || !scope.includes(other, p.now()) {
 				continue
 			}
 			included[other.ID] = true

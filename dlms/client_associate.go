@@ -60,9 +60,9 @@ func (c *Client) associate(ctx context.Context) error {
 	m := &c.config.Model
 	mechanism := m.mechanism()
 	address := m.ClientAddress
-	s := &association{protection: m.Protection, replyProtection: m.Protection &^ Signed}
+	assoc := &association{protection: m.Protection, replyProtection: m.Protection &^ Signed}
 	if m.SignedReplies {
-		s.replyProtection |= Signed
+		assoc.replyProtection |= Signed
 	}
 	own := apdu.Party{Mechanism: byte(mechanism)}
 	if m.Protection != 0 || mechanism.IsHLS() {
@@ -83,7 +83,7 @@ func (c *Client) associate(ctx context.Context) error {
 	if m.ReusesCounters {
 		c.party.ReplayWindow = new(security.ReplayWindow)
 	}
-	peer, err := c.exchangeAARQ(ctx, address, s, own)
+	peer, err := c.exchangeAARQ(ctx, address, assoc, own)
 	if err != nil {
 		return err
 	}
@@ -112,15 +112,15 @@ func (c *Client) initiateRequest() apdu.Initiate {
 }
 
 // exchangeAARQ opens the link for a client address, and exchanges AARQ and AARE.
-func (c *Client) exchangeAARQ(ctx context.Context, address uint16, s *association, own apdu.Party) (_ apdu.Party, err error) {
+func (c *Client) exchangeAARQ(ctx context.Context, address uint16, assoc *association, own apdu.Party) (_ apdu.Party, err error) {
 	if err := c.onLink(ctx, func(ctx context.Context) error { return c.link.Connect(ctx, address) }); err != nil {
 		return own, err
 	}
-	c.association = s
+	c.association = assoc
 	c.party.Dedicated = nil
-	s.ciphered = s.protection != 0 || c.config.Model.SignHLS && security.Mechanism(own.Mechanism).IsHLS()
+	assoc.ciphered = assoc.protection != 0 || c.config.Model.SignHLS && security.Mechanism(own.Mechanism).IsHLS()
 	own.Context = apdu.PlainContext
-	if s.ciphered {
+	if assoc.ciphered {
 		own.Context = apdu.CipheredContext
 	}
 	proposal := c.initiateRequest()
@@ -186,24 +186,24 @@ func (wrongMeterError) Refused() bool   { return true }
 // acceptInitiateResponse checks the AARE's user-information, and records the
 // negotiated PDU size and conformance block.
 func (c *Client) acceptInitiateResponse(user []byte) error {
-	s := c.association
+	assoc := c.association
 	if len(user) == 0 {
 		return c.protocolError(errors.New("the AARE accepts, but has no InitiateResponse"))
 	}
-	opened, err := c.unprotectReply(user, s.replyProtection&^Signed)
+	opened, err := c.unprotectReply(user, assoc.replyProtection&^Signed)
 	if err != nil {
 		return err
 	}
-	s.negotiated, err = apdu.ParseInitiateResponse(opened.Plain)
+	assoc.negotiated, err = apdu.ParseInitiateResponse(opened.Plain)
 	if err != nil {
 		return c.protocolError(err)
 	}
-	if s.negotiated.Limit() < apdu.MinPDU {
-		return fmt.Errorf("the meter accepts APDUs of only %d bytes, but at least %d are needed", s.negotiated.MaxPDU, apdu.MinPDU)
+	if assoc.negotiated.Limit() < apdu.MinPDU {
+		return fmt.Errorf("the meter accepts APDUs of only %d bytes, but at least %d are needed", assoc.negotiated.MaxPDU, apdu.MinPDU)
 	}
-	s.negotiated.Conformance &= c.initiateRequest().Conformance
-	s.accepted = true
-	c.tracef("< AARE accepts: PDU size %d, conformance 0x%06X", s.negotiated.MaxPDU, uint32(s.negotiated.Conformance))
+	assoc.negotiated.Conformance &= c.initiateRequest().Conformance
+	assoc.accepted = true
+	c.tracef("< AARE accepts: PDU size %d, conformance 0x%06X", assoc.negotiated.MaxPDU, uint32(assoc.negotiated.Conformance))
 	return nil
 }
 

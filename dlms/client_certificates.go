@@ -119,14 +119,14 @@ func (c *Client) ImportCertificate(ctx context.Context, certificate *cert.Certif
 	if refusal == nil {
 		c.acceptSignaturesBy(certificate)
 	}
-	back, err := c.readBack(ctx, certificate)
+	exported, err := c.readBack(ctx, certificate)
 	switch {
-	case err == nil && bytes.Equal(back.Raw(), certificate.Raw()):
+	case err == nil && bytes.Equal(exported.Raw(), certificate.Raw()):
 		return nil
 	case refusal != nil:
 		return hint.With(refusal, "the certificate must be valid by the meter's clock, and the meter must hold its issuer, %v; it accepts its own certificate only for a key that it generated", certificate.Issuer())
 	case err == nil:
-		return hint.With(fmt.Errorf("%w: the certificate read back (serial %v) differs from the one sent (serial %v)", ErrNotStored, back.Serial(), certificate.Serial()),
+		return hint.With(fmt.Errorf("%w: the certificate read back (serial %v) differs from the one sent (serial %v)", ErrNotStored, exported.Serial(), certificate.Serial()),
 			"its firmware or memory is at fault: take this meter off the line")
 	case errors.Is(err, ErrRefused):
 		return fmt.Errorf("%w: it accepted certificate %v, but does not export it: %w", ErrNotStored, certificate.Serial(), err)

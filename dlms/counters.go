@@ -118,25 +118,25 @@ type reservedCounters struct {
 }
 
 // reserveFrom reserves a new block that begins at lowest or above.
-func (l *reservedCounters) reserveFrom(lowest, maxJump uint32) error {
-	if l.counters == nil {
+func (r *reservedCounters) reserveFrom(lowest, maxJump uint32) error {
+	if r.counters == nil {
 		return security.Errorf(ErrMissing, "ciphering needs a record of invocation counters, and none was given")
 	}
-	first, end, err := l.counters.reserve(l.key, l.sender, lowest, maxJump)
+	first, end, err := r.counters.reserve(r.key, r.sender, lowest, maxJump)
 	if err == nil {
-		l.next = first
-		l.end = end
+		r.next = first
+		r.end = end
 	}
 	return err
 }
 
 // Next implements [security.Counter].
-func (l *reservedCounters) Next() (uint32, error) {
-	if l.next == l.end {
-		if err := l.reserveFrom(l.end, math.MaxUint32); err != nil {
+func (r *reservedCounters) Next() (uint32, error) {
+	if r.next == r.end {
+		if err := r.reserveFrom(r.end, math.MaxUint32); err != nil {
 			return 0, err
 		}
 	}
-	l.next++
-	return l.next - 1, nil
+	r.next++
+	return r.next - 1, nil
 }

@@ -35,13 +35,13 @@ type blockBuffer struct {
 	blocks uint32
 }
 
-func (a *blockBuffer) add(number uint32, data []byte) error {
-	a.blocks++
-	a.data = append(a.data, data...)
-	if number != a.blocks {
-		return fmt.Errorf("block %d came in place of block %d", number, a.blocks)
+func (b *blockBuffer) add(number uint32, data []byte) error {
+	b.blocks++
+	b.data = append(b.data, data...)
+	if number != b.blocks {
+		return fmt.Errorf("block %d came in place of block %d", number, b.blocks)
 	}
-	if a.blocks > MaxBlocks || len(a.data) > MaxTransfer {
+	if b.blocks > MaxBlocks || len(b.data) > MaxTransfer {
 		return ErrTransferTooLong
 	}
 	return nil

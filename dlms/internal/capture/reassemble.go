@@ -38,66 +38,66 @@ type reassembler struct {
 
 // reassemble puts segments and general blocks together.
 func reassemble(items []item) []Message {
-	j := reassembler{segments: map[route]*partialAPDU{}, blocks: map[route]*partialAPDU{}, previous: map[string][]link.Captured{}}
+	r := reassembler{segments: map[route]*partialAPDU{}, blocks: map[route]*partialAPDU{}, previous: map[string][]link.Captured{}}
 	for _, p := range items {
 		switch {
 		case p.Err != nil:
-			j.messages = append(j.messages, p.Message)
+			r.messages = append(r.messages, p.Message)
 		case p.frame.Framing == "":
-			j.addAPDU(route{direction: p.direction}, p.Message)
+			r.addAPDU(route{direction: p.direction}, p.Message)
 		default:
-			j.addFrame(p)
+			r.addFrame(p)
 		}
 	}
-	finished := len(j.messages)
-	for r := range j.segments {
-		j.reportIncomplete(j.segments, r, errSegmentMissing)
+	finished := len(r.messages)
+	for rt := range r.segments {
+		r.reportIncomplete(r.segments, rt, errSegmentMissing)
 	}
-	for r := range j.blocks {
-		j.reportIncomplete(j.blocks, r, errBlockMissing)
+	for rt := range r.blocks {
+		r.reportIncomplete(r.blocks, rt, errBlockMissing)
 	}
-	slices.SortFunc(j.messages[finished:], func(a, b Message) int {
+	slices.SortFunc(r.messages[finished:], func(a, b Message) int {
 		return cmp.Or(cmp.Compare(a.Line, b.Line), cmp.Compare(a.Err.Error(), b.Err.Error()))
 	})
-	return j.messages
+	return r.messages
 }
 
 // reportIncomplete reports the unfinished APDU of a route, if there is one.
-func (j *reassembler) reportIncomplete(partials map[route]*partialAPDU, r route, err error) {
-	if p := partials[r]; p != nil {
+func (r *reassembler) reportIncomplete(partials map[route]*partialAPDU, rt route, err error) {
+	if p := partials[rt]; p != nil {
 		p.Err = cmp.Or(p.Err, err)
 		p.APDU = nil
-		j.messages = append(j.messages, p.Message)
-		delete(partials, r)
+		r.messages = append(r.messages, p.Message)
+		delete(partials, rt)
 	}
 }
 
-func (j *reassembler) addFrame(p item) {
+func (r *reassembler) addFrame(p item) {
 	f := p.frame
 	p.Link = fmt.Sprintf("%s %X %X", f.Framing, min(f.From, f.To), max(f.From, f.To))
 	p.Carriers = []string{string(f.Framing)}
 	if f.Resets {
-		delete(j.previous, p.Link)
+		delete(r.previous, p.Link)
 	}
-	if f.Data == nil || j.isRepeat(p.Link, f) {
+	if f.Data == nil || r.isRepeat(p.Link, f) {
 		return
 	}
-	r := route{p.Link, f.From, p.direction}
+	rt := route{p.Link, f.From, p.direction}
 	data := f.Data
-	begins := f.Framing == link.WrapperFraming || f.Sequence == 0 && j.segments[r] == nil
+	begins := f.Framing == link.WrapperFraming || f.Sequence == 0 && r.segments[rt] == nil
 	modulus := 16
 	if f.Framing == link.HDLCFraming {
 		modulus = 8
 		data, begins = link.CutLLC(f.Data)
 		// Some meters give only the first of their general blocks an LLC header.
-		begins = begins || j.segments[r] == nil && data[0] == apdu.TagGeneralBlock
-	} else if f.Framing == link.MBusFraming && f.Sequence == 0 && j.segments[r] != nil {
-		begins = j.segments[r].number != modulus-1
+		begins = begins || r.segments[rt] == nil && data[0] == apdu.TagGeneralBlock
+	} else if f.Framing == link.MBusFraming && f.Sequence == 0 && r.segments[rt] != nil {
+		begins = r.segments[rt].number != modulus-1
 	}
-	whole := j.segments[r]
+	whole := r.segments[rt]
 	switch {
 	case begins:
-		j.reportIncomplete(j.segments, r, errSegmentMissing)
+		r.reportIncomplete(r.segments, rt, errSegmentMissing)
 		whole = &partialAPDU{Message: p.Message}
 	case whole == nil:
 		whole = &partialAPDU{Message: p.Message}
@@ -107,41 +107,41 @@ func (j *reassembler) addFrame(p item) {
 	}
 	whole.number = int(f.Sequence)
 	whole.APDU = append(whole.APDU, data...)
-	j.segments[r] = whole
+	r.segments[rt] = whole
 	switch {
 	case f.More:
 	case whole.Err != nil:
-		j.reportIncomplete(j.segments, r, nil)
+		r.reportIncomplete(r.segments, rt, nil)
 	default:
-		delete(j.segments, r)
-		j.addAPDU(r, whole.Message)
+		delete(r.segments, rt)
+		r.addAPDU(rt, whole.Message)
 	}
 }
 
 // isRepeat reports whether an HDLC I-frame was sent again, or echoed by an
 // optical probe.
-func (j *reassembler) isRepeat(name string, f link.Captured) bool {
+func (r *reassembler) isRepeat(name string, f link.Captured) bool {
 	if f.Framing != link.HDLCFraming || !f.Numbered {
 		return false
 	}
-	latest := j.previous[name]
+	latest := r.previous[name]
 	for _, earlier := range latest {
 		if earlier.From == f.From && earlier.Sequence == f.Sequence && bytes.Equal(earlier.Data, f.Data) {
 			return true
 		}
 	}
-	j.previous[name] = append(latest[max(0, len(latest)-1):], f)
+	r.previous[name] = append(latest[max(0, len(latest)-1):], f)
 	return false
 }
 
 // addAPDU adds a whole APDU, which may be a general block.
-func (j *reassembler) addAPDU(r route, m Message) {
+func (r *reassembler) addAPDU(rt route, m Message) {
 	const lastBlock = 0x80
 	if len(m.APDU) == 0 {
 		m.Err = errors.New("the frame holds no APDU")
 	}
 	if m.Err != nil || m.APDU[0] != apdu.TagGeneralBlock {
-		j.messages = append(j.messages, m)
+		r.messages = append(r.messages, m)
 		return
 	}
 	block := axdr.NewReader(m.APDU[1:])
@@ -153,10 +153,10 @@ func (j *reassembler) addAPDU(r route, m Message) {
 	m.Carriers = append(m.Carriers, "gbt")
 	if err := block.End(); err != nil {
 		m.Err = fmt.Errorf("general-block-transfer: %w", err)
-		j.messages = append(j.messages, m)
+		r.messages = append(r.messages, m)
 		return
 	}
-	whole := j.blocks[r]
+	whole := r.blocks[rt]
 	switch {
 	case len(data) == 0 && (whole == nil || !last || number != whole.number+1):
 		return // an acknowledgement
@@ -164,7 +164,7 @@ func (j *reassembler) addAPDU(r route, m Message) {
 		return // sent again
 	case whole == nil, number == 1:
 		// The first block has a number other than 1 if the transfer goes both ways.
-		j.reportIncomplete(j.blocks, r, errBlockMissing)
+		r.reportIncomplete(r.blocks, rt, errBlockMissing)
 		whole = &partialAPDU{Message: m}
 	case number != whole.number+1 && whole.Err == nil:
 		whole.Err = fmt.Errorf("general-block-transfer: found block %d where block %d was expected", number, whole.number+1)
@@ -172,13 +172,13 @@ func (j *reassembler) addAPDU(r route, m Message) {
 	whole.number = number
 	whole.last = data
 	whole.APDU = append(whole.APDU, data...)
-	j.blocks[r] = whole
+	r.blocks[rt] = whole
 	switch {
 	case !last:
 	case whole.Err != nil:
-		j.reportIncomplete(j.blocks, r, nil)
+		r.reportIncomplete(r.blocks, rt, nil)
 	default:
-		delete(j.blocks, r)
-		j.messages = append(j.messages, whole.Message)
+		delete(r.blocks, rt)
+		r.messages = append(r.messages, whole.Message)
 	}
 }
