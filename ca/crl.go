@@ -120,8 +120,9 @@ func (p *PKI) nextCRL(tx *store.Tx, a *hierarchy.Authority, s signing.Signer, va
 		number.Add(number, a.CRL.Number)
 	}
 	now := p.now()
-	// A last CRL in the future does not tell which clock was wrong. But a CRL that
-	// expires before its CA was valid is useless, and would replace a good one.
+	// If the previous CRL is dated in the future, either its clock or this one is
+	// wrong. It is this one if the new CRL would expire before the CA became valid.
+	// Such a CRL is useless, and must not replace a good one.
 	if isFuture(a.CRL.ThisUpdate, now) && now.Add(validity).Before(a.Cert.NotBefore()) {
 		return nil, hint.With(fmt.Errorf("the clock says %s, but CA %q is valid only from %s",
 			now.Format(time.RFC3339), a.Name, a.Cert.NotBefore().Format(time.RFC3339)), "set this machine's clock")
@@ -132,7 +133,7 @@ func (p *PKI) nextCRL(tx *store.Tx, a *hierarchy.Authority, s signing.Signer, va
 		Entries: func(yield func(crl.Entry, error) bool) {
 			errStopped := errors.New("stopped")
 			err := tx.Revocations(a.Name, func(serial cert.Serial, r store.Revocation) error {
-				// A validator may ignore a revocation until its date, which came from a clock that was ahead.
+				// A date in the future came from a wrong clock. A validator might ignore the revocation until then.
 				entry := crl.Entry{Serial: serial, Time: earlierOf(r.Time, now), Reason: r.Reason, InvalidSince: earlierOf(r.InvalidSince, now)}
 				if !yield(entry, nil) {
 					return errStopped

@@ -15,8 +15,8 @@ import (
 // probeLimit is how long the store or a key has to answer a probe.
 const probeLimit = 10 * time.Second
 
-// Probe tests what reading cannot show: that the store takes writes, and that
-// the Sub-CAs' keys can be used. It changes nothing, and takes up to ten
+// Probe tests that the store accepts writes, and that the Sub-CAs'
+// keys can be used. It changes nothing, and takes up to ten
 // seconds. [PKI.Health] and [PKI.CAs] report what it found until it runs again.
 // It returns an error only if the CAs cannot be read.
 //
@@ -122,7 +122,7 @@ func (p *probe) run(ctx context.Context, test func(context.Context) error) {
 		err = limited.Err()
 	}
 	if ctx.Err() != nil {
-		return // the caller gave up, which says nothing of what was tested
+		return // The caller cancelled, so the test has no result.
 	}
 	if errors.Is(err, context.DeadlineExceeded) {
 		err = errProbeTimeout

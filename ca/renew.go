@@ -24,8 +24,9 @@ type RenewOptions struct {
 // Renew certifies a certificate's key again, with a new serial and validity,
 // under its CA or that CA's successor. The old certificate stays as it is.
 //
-// For one of the PKI's own CAs, the new certificate becomes the CA's, also in
-// certs/NAME.pem. A root signs its own, and a link certificate is renewed as one.
+// For one of the PKI's own CAs, the new certificate replaces the CA's current one,
+// also in certs/NAME.pem. A root signs its own new certificate. Renewing a link
+// certificate gives a new link certificate.
 func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued, error) {
 	var j *job
 	var own *caRenewal
@@ -65,6 +66,7 @@ func (p *PKI) newRenewalJob(ctx context.Context, r *store.Certificate, s Selecto
 	return j
 }
 
+// renewable returns the certificate of r, or a refusal if it cannot be renewed.
 func renewable(r *store.Certificate, s Selector) (*cert.Certificate, error) {
 	switch {
 	case r.State.Listed():

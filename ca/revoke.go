@@ -89,8 +89,8 @@ func (p *PKI) Revoke(ctx context.Context, selectors []Selector, opts RevokeOptio
 // their certificate, by the record's ID. Such a record comes from a CRL or an index.
 type givenCertificates map[uint64]*cert.Certificate
 
-// setGivenKeys sets the keys of such records, in memory, so that the other
-// certificates of those keys are found.
+// setGivenKeys copies the keys of the given certificates into their records, in
+// memory, so that the other certificates of those keys are found.
 func setGivenKeys(rows []*store.Certificate, given givenCertificates) {
 	for _, r := range rows {
 		if c := given[r.ID]; c != nil {
@@ -99,7 +99,7 @@ func setGivenKeys(rows []*store.Certificate, given givenCertificates) {
 	}
 }
 
-// blockGivenKeys keeps the given certificates, so that their keys are refused.
+// blockGivenKeys saves the given certificates, so that CSRs for their keys are refused.
 func blockGivenKeys(tx *store.Tx, actor string, rows []*store.Certificate, given givenCertificates) error {
 	for _, r := range rows {
 		c := given[r.ID]
@@ -201,7 +201,8 @@ func (p *PKI) selectRecords(tx *store.Tx, scope Scope, selectors []Selector, rea
 }
 
 // recordsByKey returns all certificates of the records' keys. The records
-// themselves are among them, not copies, so that a change in memory shows.
+// themselves are among them, not copies, so that a change in memory is visible
+// through both.
 func recordsByKey(tx *store.Tx, rows []*store.Certificate) (map[keys.Fingerprint][]*store.Certificate, error) {
 	var fingerprints []keys.Fingerprint
 	byID := make(map[uint64]*store.Certificate, len(rows))
@@ -222,8 +223,8 @@ func recordsByKey(tx *store.Tx, rows []*store.Certificate) (map[keys.Fingerprint
 	return byKey, err
 }
 
-// addSameKey appends the other certificates of the records' keys that work, or
-// may work again after a release. A root's cannot be revoked, and is left out.
+// addSameKey appends the other certificates of the records' keys that are not
+// revoked or expired. A root's certificate cannot be revoked, and is left out.
 func (p *PKI) addSameKey(rows []*store.Certificate, byKey map[keys.Fingerprint][]*store.Certificate, scope Scope) []*store.Certificate {
 	included := make(map[uint64]bool, len(rows))
 	for _, r := range rows {
@@ -251,7 +252,7 @@ func (p *PKI) checkSiblings(change *Change, r *store.Certificate, siblings []*st
 		change.warnf("the key of certificate %v is not on record, so it may not be blocked, and its other certificates cannot be found: "+
 			"if you have the certificate, revoke that in place of its serial", r.Serial)
 	}
-	if opts.Reason == cert.Superseded { // the certificate alone is outdated
+	if opts.Reason == cert.Superseded { // Only the certificate is outdated, and its key may still be used.
 		return nil
 	}
 	for _, other := range siblings {

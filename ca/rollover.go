@@ -22,7 +22,8 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// RolloverOptions needs only a choice about the successor's key.
+// RolloverOptions describes the successor. Only Successor.Key must be set, to say
+// how the new key is protected.
 type RolloverOptions struct {
 	// Successor is by default like its predecessor: "sub" is followed by
 	// "sub-2", and "Acme Sub-CA" by "Acme G2 Sub-CA". If the old key is in an
@@ -34,7 +35,7 @@ type RolloverOptions struct {
 }
 
 // Rollover gives a CA a successor with a new key, subject and name, and returns
-// that. The old CA is retired: it issues no more, and continues to sign CRLs.
+// the successor. The old CA is retired: it stops issuing, but still signs CRLs.
 //
 // The two keys of a root certify each other, so that either is a trust anchor
 // for both. If a Sub-CA's parent is external, the result holds a CSR,
@@ -94,7 +95,7 @@ func (p *PKI) successorSpec(ctx context.Context, cas *hierarchy.Hierarchy, old *
 	}
 	base := old.Name
 	last := 1
-	if m := nameGeneration.FindStringSubmatch(old.Name); m != nil && old.PredecessorCA != nil { // "line-1" is no generation
+	if m := nameGeneration.FindStringSubmatch(old.Name); m != nil && old.PredecessorCA != nil { // In a first CA's name, such as "line-1", the number is not a generation.
 		base = strings.TrimSuffix(base, m[0])
 		last, _ = strconv.Atoi(m[1])
 	}

@@ -109,8 +109,8 @@ func (c *Client) RemoveCertificate(ctx context.Context, s StoredCertificate) err
 }
 
 // ImportCertificate imports a certificate into the meter, then exports it and compares.
-// The comparison decides: meters have been seen to report an error for what
-// they stored, and success for what they did not.
+// The comparison decides the result. Some meter implementations report an error
+// although they stored the certificate, or success although they did not.
 func (c *Client) ImportCertificate(ctx context.Context, certificate *cert.Certificate) error {
 	refusal := c.sendCertificate(ctx, certificate)
 	if _, isResult := errors.AsType[apdu.Result](refusal); refusal != nil && !isResult {

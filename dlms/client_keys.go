@@ -95,7 +95,8 @@ func (c *Client) AgreeKey(ctx context.Context, id KeyID, save func(key []byte) e
 // they put into the key derivation (Green Book 9.2.3.4.6.5).
 func (c *Client) OtherAgreedKeys() [][]byte { return c.otherAgreedKeys }
 
-// agreementStep sends the result of own to a method, and passes the meter's answer to peer.
+// agreementStep calls a method with the data that own returns, and passes the meter's
+// answer to the function peer.
 func (c *Client) agreementStep(ctx context.Context, method uint8, id KeyID, own func() ([]byte, error), peer func([]byte) error) error {
 	data, err := own()
 	if err != nil {

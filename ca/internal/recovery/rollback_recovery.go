@@ -64,7 +64,7 @@ func (s *CheckedStore) recoverLostChanges(ctx context.Context) error {
 		}
 		warnings = r.warnings
 		if !e.logDiffers {
-			return nil // the checkpoint still holds, and the next transaction reads on from it
+			return nil // The checkpoint is still valid, and the next transaction continues from it.
 		}
 		recovered = &observation{checkpoint: checkpoint{head: tx.Head(), recoveries: last.recoveries + 1}}
 		return recovered.readCRLs(tx)
@@ -128,7 +128,7 @@ func (r *rollbackRecovery) run(changes []seenChange) error {
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(r.last.files)) {
-		if cas.Find(name) == nil && !slices.Contains(r.lostCAs, name) { // the next transaction warns of those
+		if cas.Find(name) == nil && !slices.Contains(r.lostCAs, name) { // The next transaction warns of the CAs in lostCAs.
 			r.warnings = append(r.warnings, describeLostCA(name))
 		}
 	}
@@ -289,9 +289,10 @@ func (r *rollbackRecovery) recoverCRLs(a *hierarchy.Authority) error {
 	if a.State == store.External {
 		return nil
 	}
-	// Another replica may have signed a Sub-CA's CRL that left no trace here. A
-	// root's CRLs are signed in one place, which may be another copy of the PKI:
-	// after a jump, they could not be imported as its newest.
+	// A Sub-CA's CRL number jumps ahead, because another replica may have signed a
+	// CRL that left no trace here. A root's number jumps only after a conflict. Its
+	// CRLs may be signed in another copy of the PKI, and after a jump their numbers
+	// would be too low for them to be imported here.
 	known := records.HighestNumber(a.CRL.Number, seen.Number)
 	conflicts, err := r.hasConflict(a)
 	switch {

@@ -29,7 +29,7 @@ func (m *Message) fillBlock(data []byte, maxSize int, marshal func(Message) []by
 	return data[n:]
 }
 
-// An blockBuffer collects numbered blocks.
+// A blockBuffer collects numbered blocks.
 type blockBuffer struct {
 	data   []byte
 	blocks uint32
