@@ -34,17 +34,17 @@ func (tx *caTx) importCRL(list *crl.List) (string, error) {
 	if err := cmp.Or(records.CheckComplete(list), checkNewer(a, list, last, tx.p.now())); err != nil {
 		return "", err
 	}
-	t := records.CRLMerge{Tx: tx.store, Actor: tx.actor, CA: a.CA}
+	merge := records.CRLMerge{Tx: tx.store, Actor: tx.actor, CA: a.CA}
 	for page := range records.EntryPages(list) {
-		if err := t.MergeEntries(page); err != nil {
+		if err := merge.MergeEntries(page); err != nil {
 			return "", err
 		}
 	}
-	lacks, err := tx.releaseUnlisted(a, list)
+	unlisted, err := tx.releaseUnlisted(a, list)
 	if err != nil {
 		return "", err
 	}
-	if err := tx.recordImported(a, list, lacks); err != nil {
+	if err := tx.recordImported(a, list, unlisted); err != nil {
 		return "", err
 	}
 	tx.notef("imported a CRL of CA %q as %s: %d revoked or on hold", a.Name, tx.p.folder.CRLPath(a.Name), list.Len())
@@ -81,7 +81,7 @@ func checkNewer(a *hierarchy.Authority, list, last *crl.List, now time.Time) err
 
 // releaseUnlisted releases the holds that an external CA has removed from its CRL.
 // It returns the serials that stay revoked here although the CRL lacks them.
-func (tx *caTx) releaseUnlisted(a *hierarchy.Authority, list *crl.List) (lacks []string, err error) {
+func (tx *caTx) releaseUnlisted(a *hierarchy.Authority, list *crl.List) (unlisted []string, err error) {
 	var released []cert.Serial
 	err = tx.store.Revocations(a.Name, func(serial cert.Serial, r store.Revocation) error {
 		switch _, listed := list.Find(serial); {
@@ -89,7 +89,7 @@ func (tx *caTx) releaseUnlisted(a *hierarchy.Authority, list *crl.List) (lacks [
 		case r.Reason == cert.CertificateHold && a.State == store.External:
 			released = append(released, serial)
 		default:
-			lacks = append(lacks, serial.String())
+			unlisted = append(unlisted, serial.String())
 		}
 		return nil
 	})
@@ -100,21 +100,21 @@ func (tx *caTx) releaseUnlisted(a *hierarchy.Authority, list *crl.List) (lacks [
 	if err != nil {
 		return nil, err
 	}
-	return lacks, tx.store.ChangeStates(xslices.Map(released, func(serial cert.Serial) store.Change {
+	return unlisted, tx.store.ChangeStates(xslices.Map(released, func(serial cert.Serial) store.Change {
 		return store.Change{Actor: tx.actor, ID: records.IssuedBy(found[serial], a.Name).ID, State: store.Valid}
 	})...)
 }
 
-func (tx *caTx) recordImported(a *hierarchy.Authority, list *crl.List, lacks []string) error {
+func (tx *caTx) recordImported(a *hierarchy.Authority, list *crl.List, unlisted []string) error {
 	number, _ := list.Number()
-	if lacks == nil && number != nil && (a.CRL.Number == nil || number.Cmp(a.CRL.Number) > 0) {
+	if unlisted == nil && number != nil && (a.CRL.Number == nil || number.Cmp(a.CRL.Number) > 0) {
 		if err := records.SaveCRL(tx.store, tx.actor, a.Name, list); err != nil {
 			return err
 		}
 		return tx.reread()
 	}
-	if lacks != nil {
-		tx.warnf("the CRL of CA %q lacks what is revoked or on hold here; do the same where its key is: %s", a.Name, xslices.JoinFew(lacks))
+	if unlisted != nil {
+		tx.warnf("the CRL of CA %q lacks what is revoked or on hold here; do the same where its key is: %s", a.Name, xslices.JoinFew(unlisted))
 	}
 	// The CA stays outdated, and its number never falls.
 	a.CRL.ThisUpdate = list.ThisUpdate()

@@ -39,7 +39,7 @@ func (p *PKI) RenewDue(ctx context.Context, q Query, opts RenewOptions) iter.Seq
 		errStopped := errors.New("stopped")
 		originals := templateCache{}
 		err := p.eachDue(ctx, q, func(due []*store.Certificate) error {
-			jobs, err := p.renewals(ctx, due, opts.Template, originals)
+			jobs, err := p.newRenewalJobs(ctx, due, opts.Template, originals)
 			if err != nil {
 				return err
 			}
@@ -78,7 +78,7 @@ func (c templateCache) get(tx *store.Tx, r *store.Certificate) (t *templates.Tem
 	return c[id], err
 }
 
-func (p *PKI) renewals(ctx context.Context, due []*store.Certificate, t *templates.Template, originals templateCache) (jobs []*job, err error) {
+func (p *PKI) newRenewalJobs(ctx context.Context, due []*store.Certificate, t *templates.Template, originals templateCache) (jobs []*job, err error) {
 	err = p.store.View(ctx, func(tx *store.Tx) error {
 		cas, err := p.reader.Read(tx)
 		if err != nil {
@@ -164,9 +164,9 @@ func (p *PKI) unrenewed(ctx context.Context, page []*store.Certificate, now time
 		return err
 	})
 	return slices.DeleteFunc(page, func(r *store.Certificate) bool {
-		young := now.Unix() < (r.NotBefore.Unix()+r.NotAfter.Unix())/2
+		inFirstHalf := now.Unix() < (r.NotBefore.Unix()+r.NotAfter.Unix())/2
 		return slices.ContainsFunc(held[r.Key], func(other *store.Certificate) bool {
-			return other.State == store.Valid && (other.ID > r.ID || other.NotAfter.After(r.NotAfter)) || other.ID < r.ID && young
+			return other.State == store.Valid && (other.ID > r.ID || other.NotAfter.After(r.NotAfter)) || other.ID < r.ID && inFirstHalf
 		})
 	}), err
 }
