@@ -222,7 +222,7 @@ func (ad *adoption) prepareKeyCopy(cas *hierarchy.Hierarchy) (err error) {
 	return err
 }
 
-// begin records the CA as requested, in which state it signs nothing.
+// begin saves the CA in the state Requested, in which it signs nothing.
 func (ad *adoption) begin(tx *caTx) error {
 	if err := ad.checkName(tx.Hierarchy); err != nil {
 		return err

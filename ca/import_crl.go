@@ -116,7 +116,8 @@ func (tx *caTx) recordImported(a *hierarchy.Authority, list *crl.List, unlisted 
 	if unlisted != nil {
 		tx.warnf("the CRL of CA %q lacks what is revoked or on hold here; do the same where its key is: %s", a.Name, xslices.JoinFew(unlisted))
 	}
-	// The CA stays outdated, and its number never falls.
+	// SaveCRL is not used, so that any changes which this CRL lacks still count as
+	// unpublished. The CA's CRL number is never lowered.
 	a.CRL.ThisUpdate = list.ThisUpdate()
 	a.CRL.NextUpdate = list.NextUpdate()
 	if number != nil {

@@ -25,7 +25,7 @@ type Query struct {
 }
 
 // List yields the certificates that a query selects, or ends with an error. It
-// holds the store only while it reads a page, so the loop may be slow.
+// holds the store only while it reads a page, so a slow loop blocks nobody.
 func (p *PKI) List(ctx context.Context, q Query) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
 		now := p.now()

@@ -80,7 +80,7 @@ func (c *caRenewal) check(cas *hierarchy.Hierarchy, now time.Time) error {
 	subject := cas.Find(c.subject.Name)
 	issuer := cas.Find(c.issuer.Name)
 	if subject.IsRoot() {
-		return nil // a retired root, too, must outlast what it has issued
+		return nil // a retired root may be renewed too, to stay valid as long as its certificates
 	}
 	return cmp.Or(subject.CheckKeyNotBlocked(), issuer.CanIssue(now))
 }

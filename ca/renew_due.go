@@ -25,8 +25,8 @@ type Renewal struct {
 }
 
 // RenewDue renews the valid certificates that q selects, whose ExpiresBefore
-// must be set, and yields each outcome once it is on disk. A fault ends it with
-// an error.
+// must be set, and yields each outcome once it is on disk. It stops at the first
+// error that is not a refusal.
 //
 // It can be repeated. It skips the PKI's own CAs, a certificate whose key has another
 // that expires later, and a renewed one in the first half of its validity.

@@ -194,7 +194,7 @@ func (p *prober) chooseTolerances(ctx context.Context, c *Client, nextCounter ui
 		m.Dialect = DialectGurux
 		p.notef("The meter answers a release request as Gurux's libraries do, so the model has their dialect.")
 	}
-	// Only an import would prove these faults, and the probe changes nothing.
+	// Only an import could confirm these faults, but the probe must not change the meter.
 	if isC && p.mayChange("no_sub_ca") {
 		m.NoSubCA = true
 		p.notef("The meter answers an export as GuruxDLMS.c does. That library refuses CA certificates, so the model has no_sub_ca.")

@@ -43,7 +43,7 @@ func (reader *Reader) Read(tx *store.Tx) (*Hierarchy, error) {
 			if a.Key != nil {
 				fingerprints = append(fingerprints, a.Key.Fingerprint())
 			}
-		} else if der, err := tx.Value(records.RequestSpace, a.Name); err == nil { // a fault fails the transaction
+		} else if der, err := tx.Value(records.RequestSpace, a.Name); err == nil { // an error here also fails the transaction
 			if a.CSR, err = csr.Parse(der); err != nil {
 				return nil, fmt.Errorf("the request of CA %q in the store: %w", a.Name, err)
 			}

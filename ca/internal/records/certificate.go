@@ -25,7 +25,7 @@ func FromCertificate(issuer string, c *cert.Certificate) *store.Certificate {
 		r.Title = holder.Title
 		r.Role = holder.Role
 	}
-	// Key usage is what a meter goes by, whatever else lint would object to.
+	// A meter selects a certificate by its key usage, even if lint finds other errors.
 	if profile := profiles.Detect(c); c.KeyUsage() == profile.KeyUsage() && (r.HasTitle || profile.IsCA()) {
 		r.Profile = profile
 	}

@@ -124,7 +124,7 @@ func (m *CRLMerge) merge(list *crl.List) error {
 		return err
 	}
 	m.CRL = store.CRL{Number: HighestNumber(CRLNumberOf(list), m.CRL.Number), ThisUpdate: list.ThisUpdate(), NextUpdate: list.NextUpdate()}
-	// This is not RecordCRL, because the store may hold revocations that the CRL lacks.
+	// SaveCRL is not used, because the store may hold revocations that the CRL lacks.
 	if err := m.Tx.PutCA(m.Actor, m.CA); err != nil {
 		return err
 	}

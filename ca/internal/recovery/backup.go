@@ -193,7 +193,7 @@ func addFile(ctx context.Context, archive *zip.Writer, name, path string) error 
 		return input.FileError(path, err)
 	}
 	header := &zip.FileHeader{Name: name, Method: zip.Deflate, Modified: info.ModTime()}
-	mode, _ := modesOf(name) // on Windows the file's own is 0666, also a key's
+	mode, _ := modesOf(name) // on Windows every file reports the mode 0666, even a key file
 	header.SetMode(mode)
 	w, err := archive.CreateHeader(header)
 	if err != nil {

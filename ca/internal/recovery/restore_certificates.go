@@ -69,7 +69,7 @@ func (r *restoration) importCertificates(ctx context.Context, certificates iter.
 
 // recordsOf returns records for the certificates that this PKI issued and the store lacks.
 func (r *restoration) recordsOf(tx *store.Tx, actor string, page []*cert.Certificate, candidates []*templates.Template) (rows []*store.Certificate, foreign int, err error) {
-	// Our serials begin with the time, so this is the order of issuing.
+	// The engine's serials begin with the time, so this is the order of issuance.
 	slices.SortStableFunc(page, func(a, b *cert.Certificate) int { return bytes.Compare(a.Serial().Bytes(), b.Serial().Bytes()) })
 	known, err := tx.BySerials(xslices.Map(page, (*cert.Certificate).Serial)...)
 	if err != nil {

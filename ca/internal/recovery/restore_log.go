@@ -119,7 +119,7 @@ func (s *salvager) noteEntry(ctx context.Context, e *store.Entry) error {
 
 // recoverValues repeats what was done to accounts after the backup, so that a
 // withdrawn or replaced token stays invalid. New accounts are taken only together with
-// all certificates, because an account's claim to certificates goes by their IDs.
+// all certificates, because an account's certificates are identified by their IDs.
 // That includes an account whose name was withdrawn and used again.
 func (s *salvager) recoverValues(ctx context.Context) error {
 	entries := slices.SortedFunc(maps.Values(s.later.values), func(a, b *store.Entry) int { return cmp.Compare(a.Seq, b.Seq) })

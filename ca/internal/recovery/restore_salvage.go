@@ -200,7 +200,7 @@ func (s *salvager) reconcile(tx *store.Tx, actor string, page []*store.Certifica
 			s.left++
 			continue
 		case ours == nil && len(theirs.DER) == 0 && theirs.State.Listed() && issuer.Key != nil && issuer.State != store.External:
-			// It waits, since the certificate itself may still be found, and only that blocks its key.
+			// It is added later, because its certificate may still be found, which is needed to block the key.
 			r := theirs.Revocation
 			s.serialOnly[theirs.CA] = append(s.serialOnly[theirs.CA], crl.Entry{Serial: theirs.Serial, Time: r.Time, Reason: r.Reason, InvalidSince: r.InvalidSince})
 			continue
