@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/label"
 	"github.com/dlmsca/dlmsca/internal/storedriver"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
@@ -57,6 +58,9 @@ type Certificate struct {
 	Template       string
 	TemplateDigest [sha256.Size]byte
 
+	Lot  string // the name of its production lot or order, or ""
+	Note string // free text, or ""
+
 	NotBefore, NotAfter time.Time
 	Recorded            time.Time // zero means now, when adding
 
@@ -80,11 +84,12 @@ func (c *Certificate) row() storedriver.Row {
 	if c.HasTitle {
 		title = c.Title.String()
 	}
-	f := make(storedriver.Fields, 0, 224+len(c.DER))
+	f := make(storedriver.Fields, 0, 224+len(c.DER)+len(c.Lot)+len(c.Note))
 	f = f.Int(c.ID).Text(c.CA).Bytes(c.Serial.Bytes()).Text(title).Bytes(optional(c.Key[:])).
 		Text(string(c.State)).Text(string(c.Profile)).Time(c.NotAfter).Time(c.NotBefore).Time(c.Recorded).
 		Text(c.Role).Text(c.Template).Bytes(optional(c.TemplateDigest[:]))
-	return c.Revocation.append(f).Bool(c.Adopted).Int(c.logSeq).Text(c.Subject).Bytes(c.DER).Seal()
+	f = c.Revocation.append(f).Bool(c.Adopted).Int(c.logSeq).Text(c.Subject).Bytes(c.DER)
+	return f.OptionalTexts(c.Lot, c.Note).Seal()
 }
 
 func (r Revocation) append(f storedriver.Fields) storedriver.Fields {
@@ -118,6 +123,8 @@ func (tx *Tx) readCertificate(row storedriver.Row) *Certificate {
 	c.logSeq = r.Int()
 	c.Subject = r.Text()
 	c.DER = bytes.Clone(r.Bytes())
+	c.Lot = r.Text()
+	c.Note = r.Text()
 	return c
 }
 
@@ -135,7 +142,7 @@ func (c *Certificate) validate() error {
 	if len(c.DER) > maxDER {
 		return fmt.Errorf("a certificate may have %d bytes, not %d", maxDER, len(c.DER))
 	}
-	return cmp.Or(checkTexts(c.Subject, c.Role, string(c.Profile), c.Template),
+	return cmp.Or(checkTexts(c.Subject, c.Role, string(c.Profile), c.Template), label.CheckLot(c.Lot), label.CheckNote(c.Note),
 		checkTimes(c.NotBefore, c.NotAfter, c.Recorded), checkState(c.State, c.Revocation))
 }
 
@@ -166,9 +173,11 @@ func (tx *Tx) AddCertificates(additions ...Addition) error {
 	}
 	rows := make([]storedriver.Row, len(additions))
 	entries := make([]storedriver.Row, len(additions))
+	added := make([]*Certificate, len(additions))
 	var listed crlChanges
 	for i, a := range additions {
 		c := a.Certificate
+		added[i] = c
 		tx.head.certificates++
 		c.ID = tx.head.certificates
 		c.logSeq = 0
@@ -184,6 +193,9 @@ func (tx *Tx) AddCertificates(additions ...Addition) error {
 		listed.add(c)
 	}
 	if err := tx.append(storedriver.Certificates, rows...); err != nil {
+		return err
+	}
+	if err := tx.indexAdded(added); err != nil {
 		return err
 	}
 	if err := tx.append(storedriver.Log, entries...); err != nil {
@@ -254,7 +266,8 @@ func (tx *Tx) ChangeStates(changes ...Change) error {
 	}
 	var entries []storedriver.Row
 	var listed crlChanges
-	changed := map[uint64]storedriver.Row{}
+	var changed []*Certificate
+	rows := map[uint64]storedriver.Row{}
 	for _, change := range changes {
 		c := now[change.ID]
 		r := change.Revocation
@@ -271,10 +284,14 @@ func (tx *Tx) ChangeStates(changes ...Change) error {
 		tx.count(c, +1)
 		listed.add(c)
 		row, entry := tx.logCertificate(change.Actor, action, c)
-		changed[c.ID] = row
+		rows[c.ID] = row
+		changed = append(changed, c)
 		entries = append(entries, entry)
 	}
-	if err := tx.put(storedriver.Certificates, slices.Collect(maps.Values(changed))...); err != nil {
+	if err := tx.put(storedriver.Certificates, slices.Collect(maps.Values(rows))...); err != nil {
+		return err
+	}
+	if err := tx.indexStates(changed, tx.head.certificates); err != nil {
 		return err
 	}
 	if err := tx.append(storedriver.Log, entries...); err != nil {

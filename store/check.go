@@ -60,7 +60,7 @@ func (s *Store) Check(ctx context.Context) (summary Summary, damage []error, err
 		for _, part := range []func() error{
 			func() (err error) { summary, err = tx.Summary(); return err },
 			func() error { return tx.fail(tx.db.Verify()) },
-			c.log, c.certificates, c.authorities, c.counts, c.values,
+			c.log, c.certificates, c.searchIndex, c.authorities, c.counts, c.values,
 		} {
 			if err := found(part()); err != nil {
 				return err
@@ -185,6 +185,16 @@ func (c *checker) certificates() error {
 		c.counted = tallies
 	}
 	return err
+}
+
+func (c *checker) searchIndex() error {
+	if !c.isUpgraded() || c.counted == nil {
+		return nil
+	}
+	builder := newIndexBuilder(c.head.certificates, c.compareIndexRows)
+	return c.scan(storedriver.Certificates, storedriver.Range{}, func(row storedriver.Row) error {
+		return builder.add(c.readCertificate(row))
+	})
 }
 
 func (c *checker) authorities() error {

@@ -12,7 +12,7 @@ import (
 const copyChunk = 4 << 20
 
 // CopyTo makes a new store from one snapshot of this one, row for row, so that
-// both have the same [Summary]. The copy appears whole or not at all, and never
+// both have the same [Summary]. The copy has the current format. It appears whole or not at all, and never
 // in place of another store. Damaged rows stop it, but lost ones are found
 // only by [Store.Check].
 func (s *Store) CopyTo(ctx context.Context, location string) error {
@@ -22,11 +22,17 @@ func (s *Store) CopyTo(ctx context.Context, location string) error {
 	}
 	return d.Create(ctx, location, s.opts.wait(), func(to storedriver.Tx) error {
 		return s.View(ctx, func(tx *Tx) error {
-			for _, table := range storedriver.Tables {
+			for _, table := range storedriver.TablesOf(tx.format) {
 				if table == storedriver.Head {
 					continue
 				}
 				if err := tx.copyTable(table, to); err != nil {
+					return err
+				}
+			}
+			if !tx.isUpgraded() {
+				copied := &Tx{store: s, db: to, format: storedriver.Format, writable: true, head: tx.head}
+				if err := copied.buildSearchIndex(); err != nil {
 					return err
 				}
 			}

@@ -8,7 +8,7 @@ import (
 )
 
 // A counter is the key of a row in storedriver.Counts. Its kind is a state, with
-// no day, or one of the kinds below.
+// no day, a lot (see lotKindPrefix), or one of the kinds below.
 type counter struct {
 	kind string
 	day  time.Time
@@ -33,6 +33,9 @@ func dayOf(t time.Time) time.Time { return truncateToSecond(t.Truncate(24 * time
 func addToCounts(counts map[counter]int, c *Certificate, sign int) {
 	counts[counter{kind: string(c.State), ca: c.CA}] += sign
 	counts[counter{kindRecorded, dayOf(c.Recorded), c.CA}] += sign
+	if c.Lot != "" {
+		counts[counter{lotKindPrefix + c.Lot, dayOf(c.Recorded), c.CA}] += sign
+	}
 	if c.State == Valid {
 		counts[counter{kindExpiring, dayOf(c.NotAfter), c.CA}] += sign
 	}

@@ -226,8 +226,8 @@ func TestOtherFormats(t *testing.T) {
 		says   string
 	}{
 		"newer": {func(tx *bbolt.Tx) error {
-			return errors.Join(tx.DeleteBucket([]byte("log")), tx.Bucket([]byte("dlmsca")).Put([]byte("format"), storedriver.Fields{}.Int(2).Seal()))
-		}, store.ErrTooNew, "format 2"},
+			return errors.Join(tx.DeleteBucket([]byte("log")), tx.Bucket([]byte("dlmsca")).Put([]byte("format"), storedriver.Fields{}.Int(3).Seal()))
+		}, store.ErrTooNew, "format 3"},
 		"foreign":    {func(tx *bbolt.Tx) error { return tx.DeleteBucket([]byte("dlmsca")) }, store.ErrDamaged, "not a dlmsca store"},
 		"lost table": {func(tx *bbolt.Tx) error { return tx.DeleteBucket([]byte("revocations")) }, store.ErrDamaged, "revocations is missing"},
 	} {

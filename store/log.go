@@ -114,7 +114,7 @@ func (tx *Tx) Log(q LogQuery) (page []*Entry, err error) {
 		return nil
 	})
 	if err == nil {
-		err = tx.checkDense("log entry", len(page), func(i int) uint64 { return page[i].Seq }, r, tx.head.logLength)
+		err = tx.checkLogPage(page, r)
 	}
 	return page, cmp.Or(err, tx.err)
 }
@@ -154,4 +154,25 @@ func (tx *Tx) History(id uint64) (entries []*Entry, err error) {
 	}
 	slices.Reverse(entries)
 	return entries, tx.err
+}
+
+// checkLogPage makes sure that a page of the log has no gap and does not end early.
+func (tx *Tx) checkLogPage(page []*Entry, r storedriver.Range) error {
+	total := tx.head.logLength
+	next := int64(r.After.Reader().Int()) + 1
+	step := int64(1)
+	if r.Reverse {
+		next -= 2
+		step = -1
+		if r.After == nil {
+			next = int64(total)
+		}
+	}
+	for i := 0; i < r.Limit && next >= 1 && next <= int64(total); i++ {
+		if i >= len(page) || page[i].Seq != uint64(next) {
+			return tx.damaged("log entry %d is missing", next)
+		}
+		next += step
+	}
+	return nil
 }

@@ -3,104 +3,31 @@ package store
 import (
 	"cmp"
 	"context"
-	"fmt"
+	"math"
+	"math/bits"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/storedriver"
-	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// ByID returns the certificate of each ID, or [ErrNotFound].
-func (tx *Tx) ByID(ids ...uint64) ([]*Certificate, error) {
-	wanted := make([]storedriver.Key, len(ids))
-	for i, id := range ids {
-		if id == 0 || id > tx.head.certificates {
-			return nil, fmt.Errorf("certificate record %d: %w", id, ErrNotFound)
-		}
-		wanted[i] = idKey(id)
-	}
-	rows, err := tx.get(storedriver.Certificates, wanted...)
-	if err != nil {
-		return nil, err
-	}
-	found := make([]*Certificate, len(rows))
-	for i, row := range rows {
-		if row == nil {
-			return nil, tx.damaged("certificate record %d is missing", ids[i])
-		}
-		found[i] = tx.readCertificate(row)
-	}
-	return found, tx.err
-}
-
-// find may return more than was asked for.
-func (tx *Tx) find(column int, values [][]byte) ([]*Certificate, error) {
-	if tx.err != nil || len(values) == 0 {
-		return nil, tx.err
-	}
-	rows, err := tx.db.Find(column, values)
-	if err != nil {
-		return nil, tx.fail(err)
-	}
-	found := make([]*Certificate, len(rows))
-	for i, row := range rows {
-		found[i] = tx.readCertificate(row)
-	}
-	return found, tx.err
-}
-
-func lookUp[K comparable](tx *Tx, column int, wanted []K, encode func(K) []byte, of func(*Certificate) K) (map[K][]*Certificate, error) {
-	values := make([][]byte, len(wanted))
-	for i, k := range wanted {
-		values[i] = encode(k)
-	}
-	found, err := tx.find(column, values)
-	if err != nil {
-		return nil, err
-	}
-	all := make(map[K][]*Certificate, len(found))
-	for _, c := range found {
-		all[of(c)] = append(all[of(c)], c)
-	}
-	result := make(map[K][]*Certificate, len(all))
-	for _, k := range wanted {
-		if list := all[k]; list != nil {
-			result[k] = list
-		}
-	}
-	return result, nil
-}
-
-// BySerials returns the certificates of each serial, oldest first. There may
-// be several, since a serial is unique only within its CA.
-func (tx *Tx) BySerials(serials ...cert.Serial) (map[cert.Serial][]*Certificate, error) {
-	return lookUp(tx, storedriver.ColSerial, serials, cert.Serial.Bytes, func(c *Certificate) cert.Serial { return c.Serial })
-}
-
-// ByTitles returns the certificates of each title, in any role, oldest first.
-func (tx *Tx) ByTitles(titles ...systitle.Title) (map[systitle.Title][]*Certificate, error) {
-	return lookUp(tx, storedriver.ColTitle, titles, func(t systitle.Title) []byte { return []byte(t.String()) },
-		func(c *Certificate) systitle.Title { return c.Title })
-}
-
-// ByKeys returns the certificates of each public key, oldest first.
-func (tx *Tx) ByKeys(fingerprints ...keys.Fingerprint) (map[keys.Fingerprint][]*Certificate, error) {
-	return lookUp(tx, storedriver.ColKey, fingerprints, func(k keys.Fingerprint) []byte { return k[:] },
-		func(c *Certificate) keys.Fingerprint { return c.Key })
-}
-
-// A Query selects one page of certificates. A field left zero selects all.
+// A Query selects one page of certificates. A field left zero selects all. The
+// time of a query depends on its answer, and hardly on the size of the store.
 type Query struct {
-	CA            string
-	Title         systitle.Prefix // all 16 digits use the index; fewer read every record
-	State         State
-	Profile       profiles.Profile
-	ExpiresBefore time.Time
+	CA       string
+	Title    systitle.Prefix
+	State    State
+	Unlisted bool // only those that are Pending or Valid
+	Profile  profiles.Profile
+	Template string
+	Lot      string
+
+	// A range of time includes its start, and not its end.
+	ExpiresFrom, ExpiresBefore   time.Time
+	RecordedFrom, RecordedBefore time.Time
 
 	Newest bool   // newest first, not oldest
 	After  uint64 // the ID with which the page before ended
@@ -117,85 +44,229 @@ func pageLimit(n int) int {
 	return min(n, MaxPage)
 }
 
-func (q *Query) conditions() (where []storedriver.Condition) {
-	text := func(column int, op storedriver.Op, value string) {
-		if value != "" {
-			where = append(where, storedriver.Condition{Column: column, Op: op, Value: []byte(value)})
-		}
+// An idRange is the IDs above after, up to and including last.
+type idRange struct{ after, last uint64 }
+
+func (r idRange) isEmpty() bool { return r.after >= r.last }
+
+// split returns the IDs up to id, and those above it.
+func (r idRange) split(id uint64) (low, high idRange) {
+	id = min(max(id, r.after), r.last)
+	return idRange{r.after, id}, idRange{id, r.last}
+}
+
+// takeFirst returns the first n IDs in a query's order, and the others.
+func (r idRange) takeFirst(n uint64, newest bool) (first, rest idRange) {
+	if !newest {
+		return r.split(r.after + n)
 	}
-	text(storedriver.ColCA, storedriver.Equal, q.CA)
-	text(storedriver.ColTitle, storedriver.HasPrefix, q.Title.String())
-	text(storedriver.ColState, storedriver.Equal, string(q.State))
-	text(storedriver.ColProfile, storedriver.Equal, string(q.Profile))
-	if !q.ExpiresBefore.IsZero() && !q.ExpiresBefore.After(endOfTime) {
-		limit := q.ExpiresBefore.Add(time.Second - 1) // rounds up
-		if limit.Before(time.Time{}) {
-			limit = time.Time{}
-		}
-		where = append(where, storedriver.Condition{Column: storedriver.ColNotAfter, Op: storedriver.Below,
-			Value: storedriver.Fields{}.Time(limit).Reader().Bytes()})
+	rest, first = r.split(r.last - min(n, r.last))
+	return first, rest
+}
+
+// idsOf returns the IDs that lie beyond a query's After.
+func (tx *Tx) idsOf(q *Query) idRange {
+	all := idRange{last: tx.head.certificates}
+	switch {
+	case q.After == 0:
+		return all
+	case q.Newest:
+		return idRange{last: min(q.After-1, all.last)}
 	}
-	return where
+	return idRange{after: min(q.After, all.last), last: all.last}
+}
+
+// scanIDs visits the certificates in a range of IDs. It sets r's After and Until.
+func (tx *Tx) scanIDs(ids idRange, r storedriver.Range, visit func(storedriver.Row)) error {
+	if ids.isEmpty() {
+		return tx.err
+	}
+	r.After = idKey(ids.after)
+	r.Until = idKey(ids.last)
+	if r.Reverse {
+		r.After = idKey(ids.last + 1)
+		r.Until = idKey(ids.after + 1)
+	}
+	return tx.scan(storedriver.Certificates, r, func(row storedriver.Row) error {
+		visit(row)
+		return tx.err
+	})
 }
 
 // Certificates returns a page of the certificates that q selects. A page that
 // is shorter than the limit is the last.
 func (tx *Tx) Certificates(q Query) ([]*Certificate, error) {
-	if !storable(strings.Join([]string{q.CA, string(q.State), string(q.Profile)}, " "), maxText) {
+	if tx.selectsNothing(&q) {
 		return nil, tx.err
 	}
-	if title, err := systitle.Parse(q.Title.String()); err == nil {
-		return tx.certificatesOf(title, q)
+	s := &pageSearch{tx: tx, query: &q, where: q.conditions(), limit: pageLimit(q.Limit)}
+	var err error
+	if title, ok := q.wholeTitle(); ok {
+		err = s.lookUpTitle(title)
+	} else if s.where == nil {
+		err = s.readAll()
+	} else {
+		err = s.search()
 	}
-	r := storedriver.Range{Where: q.conditions(), Reverse: q.Newest, Limit: pageLimit(q.Limit)}
-	after := min(q.After, tx.head.certificates+1)
-	if after > 0 {
-		r.After = idKey(after)
-	}
-	var page []*Certificate
-	err := tx.scan(storedriver.Certificates, r, func(row storedriver.Row) error {
-		page = append(page, tx.readCertificate(row))
-		return nil
-	})
-	if err == nil && r.Where == nil {
-		err = tx.checkDense("certificate record", len(page), func(i int) uint64 { return page[i].ID }, r, tx.head.certificates)
-	}
-	return page, cmp.Or(err, tx.err)
+	return s.page, cmp.Or(err, tx.err)
 }
 
-// checkDense makes sure that an unfiltered page of a table numbered from 1 to
-// total has no gap and does not end early.
-func (tx *Tx) checkDense(what string, n int, id func(int) uint64, r storedriver.Range, total uint64) error {
-	next := int64(r.After.Reader().Int()) + 1
-	step := int64(1)
-	if r.Reverse {
-		next -= 2
-		step = -1
-		if r.After == nil {
-			next = int64(total)
-		}
+// selectsNothing reports whether q asks for what the store cannot hold.
+func (tx *Tx) selectsNothing(q *Query) bool {
+	texts := strings.Join([]string{q.CA, string(q.State), string(q.Profile), q.Template, q.Lot}, " ")
+	return !storable(texts, maxText) || q.ExpiresFrom.After(endOfTime) || q.RecordedFrom.After(endOfTime) ||
+		q.Lot != "" && !tx.isUpgraded()
+}
+
+// A pageSearch fills one page.
+type pageSearch struct {
+	tx    *Tx
+	query *Query
+	where []storedriver.Condition
+	limit int
+	page  []*Certificate
+}
+
+func (s *pageSearch) lacks() int { return s.limit - len(s.page) }
+
+func (s *pageSearch) lookUpTitle(title systitle.Title) error {
+	found, err := s.tx.ByTitles(title)
+	ids := s.tx.idsOf(s.query)
+	list := slices.DeleteFunc(found[title], func(c *Certificate) bool {
+		return c.ID <= ids.after || c.ID > ids.last || !storedriver.MatchesAll(s.where, c.row())
+	})
+	if s.query.Newest {
+		slices.Reverse(list)
 	}
-	for i := 0; i < r.Limit && next >= 1 && next <= int64(total); i++ {
-		if i >= n || id(i) != uint64(next) {
-			return tx.damaged("%s %d is missing", what, next)
+	s.page = list[:min(len(list), s.limit)]
+	return err
+}
+
+// readAll fills the page of a query without conditions.
+func (s *pageSearch) readAll() error {
+	ids, _ := s.tx.idsOf(s.query).takeFirst(uint64(s.limit), s.query.Newest)
+	if err := s.scan(ids); err != nil {
+		return err
+	}
+	for i := range ids.last - ids.after {
+		want := ids.after + 1 + i
+		if s.query.Newest {
+			want = ids.last - i
 		}
-		next += step
+		if i >= uint64(len(s.page)) || s.page[i].ID != want {
+			return s.tx.damaged("certificate record %d is missing", want)
+		}
 	}
 	return nil
 }
 
-func (tx *Tx) certificatesOf(title systitle.Title, q Query) ([]*Certificate, error) {
-	found, err := tx.ByTitles(title)
-	where := q.conditions()
-	page := slices.DeleteFunc(found[title], func(c *Certificate) bool {
-		row := c.row()
-		return q.After > 0 && (c.ID == q.After || (c.ID > q.After) == q.Newest) ||
-			slices.ContainsFunc(where, func(w storedriver.Condition) bool { return !w.Matches(row) })
-	})
-	if q.Newest {
-		slices.Reverse(page)
+// search fills the page of a query with conditions.
+func (s *pageSearch) search() error {
+	// If many certificates match, the nearest ones fill the page. That is faster
+	// than reading their postings.
+	nearest, rest := s.tx.idsOf(s.query).takeFirst(uint64(max(minSegment, 2*s.limit)), s.query.Newest)
+	if err := s.scan(nearest); err != nil {
+		return err
 	}
-	return page[:min(len(page), pageLimit(q.Limit))], err
+	indexed, unindexed := rest.split(s.tx.lastIndexed())
+	if s.query.Newest {
+		if err := s.scan(unindexed); err != nil {
+			return err
+		}
+		return s.useIndex(indexed)
+	}
+	if err := s.useIndex(indexed); err != nil {
+		return err
+	}
+	return s.scan(unindexed)
+}
+
+// lastIndexed returns the last ID that is in a segment.
+func (tx *Tx) lastIndexed() uint64 {
+	if !tx.isUpgraded() {
+		return 0
+	}
+	return tx.head.certificates - tx.head.certificates%minSegment
+}
+
+// scan reads every record of ids until the page is full. A store of format 1 may
+// have millions, so it goes in steps that a database answers in time.
+func (s *pageSearch) scan(ids idRange) error {
+	const stepSize = 1 << 16
+	for s.lacks() > 0 && !ids.isEmpty() {
+		var step idRange
+		step, ids = ids.takeFirst(stepSize, s.query.Newest)
+		r := storedriver.Range{Where: s.where, Reverse: s.query.Newest, Limit: s.lacks()}
+		err := s.tx.scanIDs(step, r, func(row storedriver.Row) { s.page = append(s.page, s.tx.readCertificate(row)) })
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *pageSearch) useIndex(ids idRange) error {
+	f := s.query.filter(ids)
+	for s.lacks() > 0 && !f.ids.isEmpty() {
+		wanted := s.lacks()
+		found, err := s.tx.searchIDs(f, wanted)
+		if err != nil {
+			return err
+		}
+		rows, err := s.tx.rowsByID(found)
+		if err != nil {
+			return err
+		}
+		for _, row := range rows {
+			// Two texts can have the same term.
+			if storedriver.MatchesAll(s.where, row) {
+				s.page = append(s.page, s.tx.readCertificate(row))
+			}
+		}
+		if len(found) < wanted {
+			break
+		}
+		if last := found[wanted-1]; f.newest {
+			f.ids.last = last - 1
+		} else {
+			f.ids.after = last
+		}
+	}
+	return nil
+}
+
+// Count returns how many certificates q selects, from the search index. If
+// q.Limit is not 0, it stops counting there, which saves time.
+func (tx *Tx) Count(q Query) (int, error) {
+	if tx.selectsNothing(&q) {
+		return 0, tx.err
+	}
+	limit := q.Limit
+	if limit <= 0 {
+		limit = math.MaxInt
+	}
+	where := q.conditions()
+	ids := tx.idsOf(&q)
+	if where == nil {
+		return min(limit, int(ids.last-ids.after)), tx.err
+	}
+	if title, ok := q.wholeTitle(); ok {
+		s := &pageSearch{tx: tx, query: &q, where: where, limit: limit}
+		err := s.lookUpTitle(title)
+		return len(s.page), err
+	}
+	count := 0
+	indexed, unindexed := ids.split(tx.lastIndexed())
+	err := tx.scanIDs(unindexed, storedriver.Range{Where: where, Limit: max(0, q.Limit)}, func(storedriver.Row) { count++ })
+	if err == nil && count < limit && !indexed.isEmpty() {
+		f := q.filter(indexed)
+		f.newest = true // the newest segments are the smallest
+		err = tx.searchSegments(f, func(_, mask uint64) bool {
+			count += bits.OnesCount64(mask)
+			return count < limit
+		})
+	}
+	return min(count, limit), err
 }
 
 // EachCertificate visits all that q selects, up to q.Limit if that is not 0,

@@ -126,6 +126,9 @@ func (s *Store) View(ctx context.Context, fn func(*Tx) error) error {
 // An Update that changes nothing still waits until what it has read is on disk,
 // and on any synchronous standby. So an answer of "already done" belongs in an
 // Update, not in a View.
+//
+// The first Update of a store that has an older format upgrades it, in a
+// transaction of its own. Programs that know only that format then refuse it.
 func (s *Store) Update(ctx context.Context, fn func(*Tx) error) error {
 	return s.transact(ctx, true, func(tx *Tx) error {
 		if tx.head.movedTo != "" {
@@ -136,6 +139,23 @@ func (s *Store) Update(ctx context.Context, fn func(*Tx) error) error {
 }
 
 func (s *Store) transact(ctx context.Context, write bool, fn func(*Tx) error) error {
+	for {
+		upgraded := false
+		err := s.transactOnce(ctx, write, func(tx *Tx) error {
+			if !write || tx.isUpgraded() {
+				return fn(tx)
+			}
+			// The upgrade is committed alone, so that a failure of fn does not undo it.
+			upgraded = true
+			return tx.upgrade()
+		})
+		if err != nil || !upgraded {
+			return err
+		}
+	}
+}
+
+func (s *Store) transactOnce(ctx context.Context, write bool, fn func(*Tx) error) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -148,6 +168,7 @@ func (s *Store) transact(ctx context.Context, write bool, fn func(*Tx) error) er
 		if err := tx.readHead(); err != nil {
 			return err
 		}
+		tx.format = db.Format()
 		if err := fn(tx); err != nil {
 			return err
 		}

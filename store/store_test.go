@@ -10,4 +10,6 @@ import (
 
 func newPath(t testing.TB) string { return filepath.Join(t.TempDir(), store.FileName) }
 
-func TestContract(t *testing.T) { storetest.Run(t, storetest.Subject{NewLocation: newPath}) }
+func TestContract(t *testing.T) {
+	storetest.Run(t, storetest.Subject{NewLocation: newPath, Downgrade: downgrade, Large: true})
+}

@@ -22,6 +22,7 @@ import (
 type Tx struct {
 	store    *Store
 	db       storedriver.Tx
+	format   int
 	writable bool
 	now      time.Time
 	err      error

@@ -60,6 +60,13 @@ type Backend interface {
 // passed [Table.Verify], and are valid until it next writes or ends. What it
 // is given must stay unchanged until it ends.
 type Tx interface {
+	// Format returns the store's format, from 1 to [Format].
+	Format() int
+
+	// Upgrade adds, empty, the tables and columns that an older format lacks.
+	// Like any change, that takes effect with the commit or not at all.
+	Upgrade() error
+
 	// Get returns the row of each key, or nil where there is none.
 	Get(t *Table, keys ...Key) ([]Row, error)
 
@@ -88,6 +95,7 @@ type Tx interface {
 type Range struct {
 	Prefix  Key // the leading key columns
 	After   Key // a whole key; the scan starts beyond it
+	Until   Key // a whole key; the scan goes no further
 	Reverse bool
 	Where   []Condition
 	Limit   int // 0 for none
@@ -105,9 +113,11 @@ type Op uint8
 
 // The comparisons.
 const (
-	Equal     Op = iota
-	Below        // of Int and Time columns
-	HasPrefix    // of Text columns
+	Equal Op = iota
+	NotEqual
+	Below     // of Int and Time columns
+	NotBelow  // likewise
+	HasPrefix // of Text columns
 )
 
 // The errors of every driver. Package store documents them.

@@ -57,6 +57,18 @@ func (f Fields) Bool(b bool) Fields {
 // Time appends a Time field.
 func (f Fields) Time(t time.Time) Fields { return f.Int(uint64(t.Unix() - yearOne)) }
 
+// OptionalTexts appends the Text fields that end a row, except the empty ones at
+// the end. See [Table.Required].
+func (f Fields) OptionalTexts(texts ...string) Fields {
+	for len(texts) > 0 && texts[len(texts)-1] == "" {
+		texts = texts[:len(texts)-1]
+	}
+	for _, text := range texts {
+		f = f.Text(text)
+	}
+	return f
+}
+
 // Seal appends the checksum.
 func (f Fields) Seal() Row { return binary.BigEndian.AppendUint32(f, Checksum(f)) }
 
@@ -136,13 +148,29 @@ func (t *Table) Verify(row Row) error {
 		return Damaged("a record in %s does not match its checksum", t.Name)
 	}
 	r := row.Fields().Reader()
-	for range t.Columns {
-		r.Bytes()
+	required := t.Required()
+	for i := range t.Columns {
+		if i < required || r.More() {
+			r.Bytes()
+		}
 	}
 	if r.bad || r.More() {
 		return Damaged("a record in %s does not have %d fields", t.Name, len(t.Columns))
 	}
 	return nil
+}
+
+// AllFields returns the fields of a verified row, with the empty ones that it leaves out.
+func (t *Table) AllFields(row Row) Fields {
+	f := row.Fields()
+	r := f.Reader()
+	for range t.Columns {
+		if !r.More() {
+			f = f.Bytes(nil)
+		}
+		r.Bytes()
+	}
+	return f
 }
 
 // Key returns the key of a verified row.
@@ -178,9 +206,28 @@ func (c Condition) Matches(row Row) bool {
 	field := row.Field(c.Column)
 	switch c.Op {
 	case Below:
-		return len(field) < len(c.Value) || len(field) == len(c.Value) && bytes.Compare(field, c.Value) < 0
+		return isBelow(field, c.Value)
+	case NotBelow:
+		return !isBelow(field, c.Value)
+	case NotEqual:
+		return !bytes.Equal(field, c.Value)
 	case HasPrefix:
 		return len(field) > 0 && bytes.HasPrefix(field, c.Value)
 	}
 	return bytes.Equal(field, c.Value)
+}
+
+// MatchesAll reports whether a verified row meets every condition.
+func MatchesAll(conditions []Condition, row Row) bool {
+	for _, c := range conditions {
+		if !c.Matches(row) {
+			return false
+		}
+	}
+	return true
+}
+
+// isBelow compares two Int fields, which have no leading zeros.
+func isBelow(a, b []byte) bool {
+	return len(a) < len(b) || len(a) == len(b) && bytes.Compare(a, b) < 0
 }

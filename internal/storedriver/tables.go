@@ -25,7 +25,29 @@ type Table struct {
 	Columns []Column
 }
 
-// The tables of format 1. Names and the order of columns are stored.
+// Format is the current format of a store. Format 2 added the lot and the note
+// of a certificate, and the two tables of the search index.
+const Format = 2
+
+// TablesOf returns the tables that a store of some format has.
+func TablesOf(format int) []*Table {
+	if format == 1 {
+		return []*Table{Head, CAs, Certificates, Revocations, RevocationSums, Counts, Values, Log}
+	}
+	return Tables
+}
+
+// Required returns how many columns every row has: those of format 1. A row ends
+// after its last field that is required or not empty. So a new column changes
+// neither the old rows nor their digests in the log.
+func (t *Table) Required() int {
+	if t == Certificates {
+		return ColLot
+	}
+	return len(t.Columns)
+}
+
+// The tables. Names and the order of columns are stored.
 var (
 	Head = &Table{"head", 1, []Column{
 		{"id", Int}, {"store_id", Bytes}, {"certificates", Int}, {"cas", Int},
@@ -44,6 +66,7 @@ var (
 		{"template", Text}, {"template_digest", Bytes},
 		{"revoked_at", Time}, {"reason", Int}, {"invalid_since", Time},
 		{"adopted", Bool}, {"log_seq", Int}, {"subject", Text}, {"der", Bytes},
+		{"lot", Text}, {"note", Text},
 	}}
 	Revocations = &Table{"revocations", 2, []Column{
 		{"ca", Text}, {"certificate_id", Int}, {"serial", Bytes},
@@ -63,8 +86,14 @@ var (
 		{"ca", Text}, {"certificate_id", Int}, {"serial", Bytes}, {"space", Text}, {"name", Text},
 		{"detail", Text}, {"previous_seq", Int}, {"digest", Bytes}, {"hash", Bytes},
 	}}
+	SearchChunks = &Table{"search_chunks", 3, []Column{
+		{"start", Int}, {"size", Int}, {"chunk", Int}, {"content", Bytes},
+	}}
+	SearchStates = &Table{"search_states", 1, []Column{
+		{"span", Int}, {"pending", Bytes}, {"on_hold", Bytes}, {"revoked", Bytes},
+	}}
 
-	Tables = []*Table{Head, CAs, Certificates, Revocations, RevocationSums, Counts, Values, Log}
+	Tables = []*Table{Head, CAs, Certificates, Revocations, RevocationSums, Counts, Values, Log, SearchChunks, SearchStates}
 )
 
 // The columns of Certificates by which rows are selected. IDs run from 1
@@ -78,6 +107,10 @@ const (
 	ColState
 	ColProfile
 	ColNotAfter
+
+	ColRecorded = 9
+	ColTemplate = 11
+	ColLot      = 20
 )
 
 // Indexed lists the columns that [Tx.Find] searches.

@@ -99,7 +99,7 @@ func (db *database) Transact(ctx context.Context, write bool, fn func(storedrive
 		if write {
 			t.lock()
 		}
-		return t.checkVersion(write)
+		return t.readVersion()
 	}, func(t *tx) error { return fn(t) })
 	if errors.Is(err, errNoTable) {
 		// One lost table is damage, but if all are gone there is no store.

@@ -21,13 +21,12 @@ import (
 	"github.com/dlmsca/dlmsca/internal/test/storetest"
 	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/store"
-	"github.com/dlmsca/dlmsca/store/postgres"
 )
 
 func TestPostgres(t *testing.T) {
 	server := pgtest.Start(t)
 	t.Run("contract", func(t *testing.T) {
-		storetest.Run(t, storetest.Subject{NewLocation: func(testing.TB) string { return server.NewURL() }, Unguarded: unguarded})
+		storetest.Run(t, storetest.Subject{NewLocation: func(testing.TB) string { return server.NewURL() }, Unguarded: unguarded, Downgrade: downgrade})
 	})
 	for name, test := range map[string]func(*testing.T, *pgtest.Server){
 		"constraints": constraints, "edits": edits, "versions": versions, "passwords": passwords,
@@ -97,12 +96,14 @@ func edits(t *testing.T, server *pgtest.Server) {
 func versions(t *testing.T, server *pgtest.Server) {
 	location := server.NewURL()
 	s := filled(t, location)
-	restore := postgres.AddMigration("CREATE TABLE later (n int)")
-	storetest.Sound(t, s)
-	testenv.WantError(t, pgtest.Exec(t.Context(), location, "TABLE later"), "does not exist") // a reader changes nothing
-	storetest.Must(t, errors.Join(add(t, s, storetest.Record(3)), add(t, s, storetest.Record(4)), pgtest.Exec(t.Context(), location, "TABLE later")))
-	restore()
-	storetest.Want(t, add(t, s, storetest.Record(5)), store.ErrTooNew, "version 2")
+	storetest.Must(t, pgtest.Exec(t.Context(), location, "INSERT INTO schema_versions (version) VALUES (3)"))
+	storetest.Want(t, add(t, s, storetest.Record(5)), store.ErrTooNew, "version 3")
+}
+
+// downgrade turns a store without lots or notes into one of format 1.
+func downgrade(t testing.TB, location string) {
+	storetest.Must(t, pgtest.Exec(t.Context(), location, `DROP TABLE search_chunks, search_states;
+		ALTER TABLE certificates DROP lot, DROP note; DELETE FROM schema_versions WHERE version > 1`))
 }
 
 func passwords(t *testing.T, server *pgtest.Server) {

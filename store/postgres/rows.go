@@ -20,6 +20,15 @@ const (
 
 var sqlTypes = [...]string{storedriver.Int: "bigint", storedriver.Bool: "boolean", storedriver.Time: "timestamptz", storedriver.Text: "text", storedriver.Bytes: "bytea"}
 
+// readableColumns is storedColumns without those that the store's format lacks.
+func (t *tx) readableColumns(table *storedriver.Table) []storedriver.Column {
+	columns := storedColumns(table)
+	if t.format == 1 {
+		return slices.Delete(columns, table.Required(), len(table.Columns))
+	}
+	return columns
+}
+
 // storedColumns returns a table's columns as PostgreSQL has them.
 func storedColumns(table *storedriver.Table) []storedriver.Column {
 	return append(slices.Clip(table.Columns), storedriver.Column{Name: "checksum", Kind: storedriver.Int})
@@ -98,7 +107,7 @@ type cell struct {
 
 // read selects rows, puts each together again and verifies it.
 func (t *tx) read(table *storedriver.Table, rest string, args ...any) (found []storedriver.Row, err error) {
-	columns := storedColumns(table)
+	columns := t.readableColumns(table)
 	cells := make([]cell, len(columns))
 	targets := make([]any, len(columns))
 	for i, c := range columns {
@@ -112,7 +121,7 @@ func (t *tx) read(table *storedriver.Table, rest string, args ...any) (found []s
 			if err := rows.Scan(targets...); err != nil {
 				return storedriver.Damaged("a record in %s is unreadable: %v", table.Name, err)
 			}
-			f = appendCells(f[:0], table, cells)
+			f = appendCells(f[:0], table, cells[:len(cells)-1])
 			row := slices.Clone(f.Seal())
 			if int64(row.Checksum()) != cells[len(cells)-1].number {
 				return storedriver.Damaged("a record in %s does not match its checksum", table.Name)
@@ -126,7 +135,10 @@ func (t *tx) read(table *storedriver.Table, rest string, args ...any) (found []s
 }
 
 func appendCells(f storedriver.Fields, table *storedriver.Table, cells []cell) storedriver.Fields {
-	for i, c := range table.Columns {
+	for len(cells) > table.Required() && len(cells[len(cells)-1].bytes) == 0 {
+		cells = cells[:len(cells)-1]
+	}
+	for i, c := range table.Columns[:len(cells)] {
 		switch c.Kind {
 		case storedriver.Int:
 			f = f.Int(uint64(cells[i].number))
@@ -208,6 +220,10 @@ func (t *tx) Scan(table *storedriver.Table, r storedriver.Range, visit func(stor
 	return nil
 }
 
+var sqlOperators = [...]string{
+	storedriver.Equal: "=", storedriver.NotEqual: "<>", storedriver.Below: "<", storedriver.NotBelow: ">=", storedriver.HasPrefix: "^@",
+}
+
 // rangeSQL returns the SQL of a range. All values travel as parameters.
 func rangeSQL(table *storedriver.Table, r storedriver.Range, limit int) (sql string, args []any) {
 	param := func(c storedriver.Column, from *storedriver.Reader) string {
@@ -216,32 +232,38 @@ func rangeSQL(table *storedriver.Table, r storedriver.Range, limit int) (sql str
 	}
 	where := []string{"true"}
 	free := keyColumns(table)
-	after := r.After.Reader()
 	for prefix := r.Prefix.Reader(); prefix.More(); free = free[1:] {
 		where = append(where, formatColumns(free[:1], asName)+" = "+param(free[0], prefix))
-		after.Bytes()
 	}
-	beyond := ">"
-	order := asName
-	if r.Reverse {
-		beyond = "<"
-		order = asName + " DESC"
-	}
-	if r.After != nil {
+	compareKey := func(operator string, key storedriver.Key) {
+		if key == nil {
+			return
+		}
+		fields := key[len(r.Prefix):].Reader()
 		var params []string
 		for _, c := range free {
-			params = append(params, param(c, after))
+			params = append(params, param(c, fields))
 		}
-		where = append(where, "("+formatColumns(free, asName)+") "+beyond+" ("+strings.Join(params, ", ")+")")
+		where = append(where, "("+formatColumns(free, asName)+") "+operator+" ("+strings.Join(params, ", ")+")")
+	}
+	order := asName
+	if r.Reverse {
+		order += " DESC"
+		compareKey("<", r.After)
+		compareKey(">=", r.Until)
+	} else {
+		compareKey(">", r.After)
+		compareKey("<=", r.Until)
 	}
 	for _, w := range r.Where {
 		c := table.Columns[w.Column]
-		op := [...]string{storedriver.Equal: "=", storedriver.Below: "<", storedriver.HasPrefix: "^@"}[w.Op]
 		column := formatColumns([]storedriver.Column{c}, asName)
 		if c.Kind == storedriver.Time {
 			column = "coalesce(" + column + ", '0001-01-01Z')"
 		}
-		where = append(where, column+" "+op+" "+param(c, storedriver.Fields{}.Bytes(w.Value).Reader()))
+		// IS TRUE hides the condition from the planner, which must follow the key.
+		value := param(c, storedriver.Fields{}.Bytes(w.Value).Reader())
+		where = append(where, "("+column+" "+sqlOperators[w.Op]+" "+value+") IS TRUE")
 	}
 	args = append(args, limit)
 	return fmt.Sprintf("WHERE %s ORDER BY %s LIMIT $%d", strings.Join(where, " AND "), formatColumns(keyColumns(table), order), len(args)), args
@@ -261,7 +283,7 @@ func (t *tx) insert(table *storedriver.Table, onConflict string, rows []storedri
 	sql := "INSERT INTO " + t.db.table(table.Name) + " (" + formatColumns(columns, asName) + ") SELECT * FROM unnest(" + formatColumns(columns, asArray) + ")" + onConflict
 	records := make([]storedriver.Fields, len(rows))
 	for i, row := range rows {
-		records[i] = row.Fields().Int(uint64(row.Checksum()))
+		records[i] = table.AllFields(row).Int(uint64(row.Checksum()))
 	}
 	return t.write(sql, columns, table.Keys, records)
 }

@@ -15,7 +15,7 @@ import (
 
 // The Nth file, by name, takes the schema to version N. A released file never
 // changes, and a new one leaves the older tables readable, since only a writer
-// applies it.
+// applies it. The version is the store's format.
 //
 //go:embed migrations/*.sql
 var embedded embed.FS
@@ -33,9 +33,9 @@ func readMigrations() (scripts []string) {
 
 const versionTable = "schema_versions"
 
-// checkVersion runs in every transaction, since another replica may have been
+// readVersion runs in every transaction, since another replica may have been
 // upgraded since the last one.
-func (t *tx) checkVersion(write bool) error {
+func (t *tx) readVersion() error {
 	var version int
 	if err := t.queryValue(&version, "SELECT coalesce(max(version), 0) FROM "+t.db.table(versionTable)); err != nil {
 		return err
@@ -46,20 +46,21 @@ func (t *tx) checkVersion(write bool) error {
 	case version > len(migrations):
 		return storedriver.Named(t.db.name, fmt.Errorf("%w: its schema has version %d, and this program knows up to %d",
 			storedriver.ErrTooNew, version, len(migrations)))
-	case write:
-		return t.migrate(version)
 	}
+	t.format = version
 	return nil
 }
 
-// migrate applies the scripts after a version, as part of the transaction.
-func (t *tx) migrate(version int) error {
-	for ; version < len(migrations); version++ {
+func (t *tx) Format() int { return t.format }
+
+// Upgrade applies the scripts that the schema lacks, as part of the transaction.
+func (t *tx) Upgrade() error {
+	for ; t.format < len(migrations); t.format++ {
 		t.queue.Queue("SELECT set_config('search_path', $1, true)", t.db.schema)
-		if err := t.exec(migrations[version]); err != nil {
+		if err := t.exec(migrations[t.format]); err != nil {
 			return err
 		}
-		t.queue.Queue("INSERT INTO "+t.db.table(versionTable)+" (version) VALUES ($1)", version+1)
+		t.queue.Queue("INSERT INTO "+t.db.table(versionTable)+" (version) VALUES ($1)", t.format+1)
 	}
 	return nil
 }
@@ -88,7 +89,7 @@ func (t *tx) createSchema() error {
 	if err != nil {
 		return err
 	}
-	return t.migrate(0)
+	return t.Upgrade()
 }
 
 // ownTables returns the schema's tables, unless they are none of a store's.

@@ -20,6 +20,7 @@ type tx struct {
 	conn   *pgxpool.Conn
 	queue  pgx.Batch
 	queued int // bytes
+	format int // the schema's version
 
 	// mu is held while conn is in use, because keepAlive shares it.
 	mu sync.Mutex

@@ -22,6 +22,10 @@ type Subject struct {
 	// Unguarded returns the same location with the database's own guards
 	// off, so that the suite can tamper with it. It may be nil.
 	Unguarded func(location string) string
+	// Downgrade turns a closed store without lots or notes into one of format 1.
+	Downgrade func(t testing.TB, location string)
+	// Large says that the store is fast enough for tests with tens of thousands of records.
+	Large bool
 }
 
 // Run holds a kind of store to the contract.
@@ -31,6 +35,7 @@ func Run(t *testing.T, subject Subject) {
 		"snapshots": snapshots, "bounded wait": boundedWait, "failed writes": failedWrites, "copy": copying, "set aside": settingAside,
 		"records": records, "lookups": lookups, "refusals": refusals, "states": stateChanges, "queries": queries,
 		"counts": counts, "CAs": authorities, "values": values, "log": logging, "tampering": tampering,
+		"search": searching, "lots": lots, "upgrade": upgrading,
 	} {
 		t.Run(name, func(t *testing.T) { test(subject.found(t)) })
 	}

@@ -29,6 +29,8 @@ var tampers = []tamper{
 	{table: storedriver.RevocationSums, column: "count", says: "disagree with its certificates", noCRL: true},
 	{table: storedriver.CAs, says: "1 CAs where there should be 2", noCRL: true},
 	{table: storedriver.CAs, column: "key_ref", value: "other", says: `CA "sub" does not match the log`},
+	{table: storedriver.SearchStates, says: "search index disagrees"},
+	{table: storedriver.SearchStates, column: "revoked", says: "search index disagrees"},
 	{table: storedriver.Counts, says: "counts disagree"},
 	{table: storedriver.Counts, column: "count", value: "\x09", says: "counts disagree"},
 	{table: storedriver.Values, says: `settings "colour" is missing`},
@@ -45,7 +47,7 @@ func (m tamper) apply(tx storedriver.Tx) error {
 	var changed storedriver.Fields
 	err := tx.Scan(m.table, storedriver.Range{Reverse: true, Limit: 1}, func(row storedriver.Row) error {
 		key = append(key, m.table.Key(row)...)
-		for i, c := range m.table.Columns {
+		for i, c := range m.table.Columns[:m.table.Required()] {
 			if c.Name == m.column {
 				changed = changed.Text(m.value)
 			} else {

@@ -22,19 +22,8 @@ import (
 	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
-const (
-	format = 1
-
-	// Large pages keep the branch pages, which every opening reads, few.
-	pageSize = 16 << 10
-)
-
-// The buckets that are not tables. The format's bucket and key never change.
-var (
-	formatBucket = []byte("dlmsca")
-	formatKey    = []byte("format")
-	indexBucket  = []byte("index")
-)
+// Large pages keep the branch pages, which every opening reads, few.
+const pageSize = 16 << 10
 
 func init() { storedriver.Register("", driver{}) }
 
@@ -82,45 +71,13 @@ func build(t *tx, fill func(storedriver.Tx) error) (err error) {
 		return storedriver.Named(t.path, err)
 	}
 	defer func() { _ = t.bolt.Rollback() }() // fails harmlessly after a commit
-	for _, name := range bucketNames() {
-		if _, err := t.bolt.CreateBucket(name); err != nil {
-			return storedriver.Named(t.path, err)
-		}
-	}
-	if err := t.bolt.Bucket(formatBucket).Put(formatKey, storedriver.Fields{}.Int(format).Seal()); err != nil {
+	if err := t.writeFormat(); err != nil {
 		return storedriver.Named(t.path, err)
 	}
 	if err := fill(t); err != nil {
 		return err
 	}
 	return t.commit()
-}
-
-func bucketNames() [][]byte {
-	names := [][]byte{formatBucket, indexBucket}
-	for _, t := range storedriver.Tables {
-		names = append(names, []byte(t.Name))
-	}
-	return names
-}
-
-func checkFormat(btx *bbolt.Tx) error {
-	b := btx.Bucket(formatBucket)
-	if b == nil {
-		return storedriver.Damaged("the file is a bbolt database, but not a dlmsca store")
-	}
-	switch row := storedriver.Row(b.Get(formatKey)); {
-	case !row.Intact() || row.ID() == 0:
-		return storedriver.Damaged("its format version is unreadable")
-	case row.ID() > format:
-		return fmt.Errorf("%w: it has format %d, and this program reads up to %d", storedriver.ErrTooNew, row.ID(), format)
-	}
-	for _, name := range bucketNames() {
-		if btx.Bucket(name) == nil {
-			return storedriver.Damaged("its table %s is missing", name)
-		}
-	}
-	return nil
 }
 
 func (driver) SetAside(ctx context.Context, path string, wait time.Duration) (string, error) {

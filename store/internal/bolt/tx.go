@@ -197,6 +197,7 @@ func (t *tx) scan(table *storedriver.Table, r storedriver.Range, visit func(stor
 		wrongWay = 1
 		k, v = previous(c, k)
 	}
+	until := table.Sortable(r.Until)
 	seen := 0
 	visited := 0
 	for ; k != nil; k, v = step() {
@@ -206,14 +207,14 @@ func (t *tx) scan(table *storedriver.Table, r storedriver.Range, visit func(stor
 			return err
 		case order == wrongWay || order == 0 && seen > 0:
 			return storedriver.Damaged("the keys of %s are out of order", table.Name)
-		case !bytes.HasPrefix(k, prefix):
+		case !bytes.HasPrefix(k, prefix), r.Until != nil && bytes.Compare(until, k) == wrongWay:
 			return nil
 		case seen%1024 == 0 && t.ctx.Err() != nil:
 			return t.ctx.Err()
 		}
 		seen = seen + 1
 		last = k
-		if slices.ContainsFunc(r.Where, func(c storedriver.Condition) bool { return !c.Matches(row) }) {
+		if !storedriver.MatchesAll(r.Where, row) {
 			continue
 		}
 		if err := visit(row); err != nil {
@@ -272,7 +273,7 @@ func (t *tx) put(table *storedriver.Table, rows []storedriver.Row) error {
 
 func fillPercent(table *storedriver.Table) float64 {
 	switch table {
-	case storedriver.Log:
+	case storedriver.Log, storedriver.SearchChunks:
 		return 1
 	case storedriver.Certificates:
 		return 0.97 // room for each record on a page to gain a revocation
