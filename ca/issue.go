@@ -24,6 +24,9 @@ type Request struct {
 	// Pending leaves the certificate pending, and what it replaces valid,
 	// until [PKI.Confirm].
 	Pending bool
+	// Lot and Note are kept in the record, and not in the certificate. A lot has up
+	// to 64 characters and a note up to 500, on one line. A retry changes neither.
+	Lot, Note string
 }
 
 // Issued is a certificate that has been saved in the store.

@@ -114,7 +114,7 @@ func (p *PKI) decideAll(state *rules.State, set *changeSet, jobs []*job, dry boo
 			j.err = err
 			continue
 		}
-		j.issued = &Issued{Existing: d.Existing != nil, Warnings: j.Warnings}
+		j.issued = &Issued{Existing: d.Existing != nil, Warnings: slices.Concat(j.Warnings, j.RetryWarnings(d.Existing))}
 		rows[i] = record
 		if d.Existing == nil {
 			j.issued.Certificate = j.signed
@@ -146,7 +146,7 @@ func (p *PKI) newRecord(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hier
 	}
 	record := &store.Certificate{
 		CA: issuer.Name, Key: j.Fingerprint, State: store.Valid, NotAfter: cert.Indefinite(),
-		HasTitle: !j.Profile().IsCA(), Title: j.Holder.Title, Role: j.Holder.Role,
+		HasTitle: !j.Profile().IsCA(), Title: j.Holder.Title, Role: j.Holder.Role, Lot: j.Lot, Note: j.Note,
 	}
 	if j.Pending {
 		record.State = store.Pending

@@ -33,8 +33,11 @@ type job struct {
 
 func newJob(ctx context.Context, r Request) *job {
 	j := &job{
-		Request: rules.Request{CSR: r.CSR, Template: r.Template, CA: r.CA, Title: r.Title, Replace: r.Replace, Pending: r.Pending},
-		actor:   actorOf(ctx),
+		Request: rules.Request{
+			CSR: r.CSR, Template: r.Template, CA: r.CA, Title: r.Title,
+			Replace: r.Replace, Pending: r.Pending, Lot: r.Lot, Note: r.Note,
+		},
+		actor: actorOf(ctx),
 	}
 	if guard := guardOf(ctx); guard != nil {
 		j.Guard = guard.check

@@ -49,7 +49,11 @@ type Record struct {
 	Profile  profiles.Profile `json:"profile,omitempty"` // empty for an adopted certificate that follows no profile
 	Template string           `json:"template,omitempty"`
 	Adopted  bool             `json:"adopted,omitempty"`
+	Lot      string           `json:"lot,omitempty"`
+	Note     string           `json:"note,omitempty"`
 
+	// Recorded is when the certificate was issued, adopted or imported.
+	Recorded   time.Time   `json:"recorded,omitzero"`
 	NotBefore  time.Time   `json:"not_before,omitzero"`
 	NotAfter   time.Time   `json:"not_after"`
 	Revocation *Revocation `json:"revocation,omitempty"` // if revoked or on hold
@@ -93,6 +97,7 @@ func toRecord(r *store.Certificate, c *cert.Certificate, now time.Time) Record {
 	record := Record{
 		ID: r.ID, CA: r.CA, Serial: r.Serial, Status: statusOf(r, now), Role: r.Role, Subject: r.Subject,
 		Profile: r.Profile, Template: r.Template, Adopted: r.Adopted, NotBefore: r.NotBefore, NotAfter: r.NotAfter, Certificate: c,
+		Lot: r.Lot, Note: r.Note, Recorded: r.Recorded,
 	}
 	if c != nil {
 		record.Subject = c.Subject().String()

@@ -137,9 +137,13 @@ func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certific
 		}
 		return visit(due)
 	}
-	query := store.Query{CA: q.CA, Title: q.Title, Profile: q.Profile, State: store.Valid, ExpiresBefore: q.ExpiresBefore}
+	q.Status = Valid
+	query := q.storeQuery(now)
+	query.Newest = false
+	query.After = 0
+	query.Limit = 0
 	err = p.store.EachCertificate(ctx, query, func(r *store.Certificate) error {
-		if now.After(r.NotAfter) || slices.Contains(own, r.Key) {
+		if slices.Contains(own, r.Key) {
 			return nil
 		}
 		page = append(page, r)

@@ -1,6 +1,7 @@
 package rules
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -9,6 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/csr"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/label"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
@@ -16,14 +18,15 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-// A Request is a request for one certificate. Package ca documents its first six fields.
+// A Request is a request for one certificate. Package ca documents its first group of fields.
 type Request struct {
-	CSR      *csr.Request
-	Template *templates.Template
-	CA       string
-	Title    *systitle.Title
-	Replace  bool
-	Pending  bool
+	CSR       *csr.Request
+	Template  *templates.Template
+	CA        string
+	Title     *systitle.Title
+	Replace   bool
+	Pending   bool
+	Lot, Note string
 
 	// Previous is set on a renewal, which has no CSR and is never a retry.
 	Previous *cert.Certificate
@@ -47,6 +50,9 @@ func (req *Request) Profile() profiles.Profile { return req.Template.Profile() }
 func (req *Request) Admit(online bool) error {
 	if req.CSR == nil || req.Template == nil {
 		return refusal.New(refusal.BadRequest, "a request needs a CSR and a template")
+	}
+	if err := cmp.Or(label.CheckLot(req.Lot), label.CheckNote(req.Note)); err != nil {
+		return refusal.Wrap(refusal.BadRequest, err)
 	}
 	key, err := req.CSR.PublicKey()
 	if err != nil {

@@ -1,6 +1,8 @@
 package rules
 
 import (
+	"fmt"
+
 	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
 	"github.com/dlmsca/dlmsca/ca/internal/records"
 	"github.com/dlmsca/dlmsca/store"
@@ -17,4 +19,23 @@ func (state *State) isRetryOf(req *Request, issuer *hierarchy.Authority, r *stor
 		return false
 	}
 	return state.CAs.Find(r.CA).CheckNotExpired(state.Now) == nil
+}
+
+// RetryWarnings says what a retry asked for and did not get. Existing is nil if
+// the request is no retry.
+func (req *Request) RetryWarnings(existing *store.Certificate) (warnings []string) {
+	if existing == nil {
+		return nil
+	}
+	if req.Lot != "" && req.Lot != existing.Lot {
+		lot := "no lot"
+		if existing.Lot != "" {
+			lot = fmt.Sprintf("the lot %q", existing.Lot)
+		}
+		warnings = append(warnings, fmt.Sprintf("the certificate was issued earlier with %s, and is not moved to the lot %q", lot, req.Lot))
+	}
+	if req.Note != "" && req.Note != existing.Note {
+		warnings = append(warnings, "the certificate was issued earlier, and its note is not changed")
+	}
+	return warnings
 }
