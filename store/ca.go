@@ -115,7 +115,7 @@ func (tx *Tx) readCAs() error {
 	err = tx.scan(storedriver.RevocationSums, storedriver.Range{}, func(row storedriver.Row) error {
 		if rec := cas[string(row.Field(0))]; rec != nil {
 			rec.sum = readSum(row)
-			sums = sums + 1
+			sums++
 		}
 		return nil
 	})

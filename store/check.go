@@ -129,7 +129,7 @@ func (c *checker) log() error {
 	copy(hash[:], c.head.id[:])
 	err := c.scan(storedriver.Log, storedriver.Range{}, func(row storedriver.Row) error {
 		e := readEntry(row)
-		length = length + 1
+		length++
 		hash = chainHash(hash, e.fields())
 		switch {
 		case e.Seq != length:

@@ -59,7 +59,7 @@ func (tx *Tx) copyTable(table *storedriver.Table, to storedriver.Tx) error {
 			return tx.damaged("certificate record %d is missing", copied)
 		}
 		rows = append(rows, bytes.Clone(row))
-		size = size + len(row)
+		size += len(row)
 		if size < copyChunk {
 			return nil
 		}

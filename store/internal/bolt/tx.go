@@ -212,7 +212,7 @@ func (t *tx) scan(table *storedriver.Table, r storedriver.Range, visit func(stor
 		case seen%1024 == 0 && t.ctx.Err() != nil:
 			return t.ctx.Err()
 		}
-		seen = seen + 1
+		seen++
 		last = k
 		if !storedriver.MatchesAll(r.Where, row) {
 			continue

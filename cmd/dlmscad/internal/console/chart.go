@@ -82,7 +82,7 @@ func (s span) draw(edges []time.Time, ahead bool, counts []store.DayCount) chart
 		}
 		if i >= 0 && i < s.bars {
 			c.Bars[i].Count += d.Count
-			c.Total = c.Total + d.Count
+			c.Total += d.Count
 			most = max(most, c.Bars[i].Count)
 		}
 	}
