@@ -111,7 +111,7 @@ func TestSearch(t *testing.T) {
 	v.search(serial).lists().says(http.StatusOK, "No certificate has this serial number")
 	v.search("4D4D4E").lists().says(http.StatusOK, "No certificate matches")
 	v.search(`"><script>`).says(http.StatusBadRequest, "neither a system title nor a serial").omits("<script>")
-	v.get(listPath+"?status=lost").says(http.StatusBadRequest, "invalid status")
+	v.get(listPath+"?status=lost").says(http.StatusBadRequest, "Invalid status")
 	for _, query := range []string{"before=x", "after=-1", "before=1&after=2", "before=99999999999999999999"} {
 		v.get(listPath+"?"+query).says(http.StatusBadRequest, "names no page")
 	}
