@@ -3,8 +3,8 @@
 // bbolt trusts its file: it takes an empty one for a new database, falls back
 // to an older transaction when a header is damaged, and follows a damaged
 // pointer wherever it leads. It also holds the file until it is closed. This
-// package closes those gaps: pages.go checks the structure before bbolt reads
-// it, and handle.go shares the file between processes.
+// package closes those gaps: package boltfile checks the structure before bbolt
+// reads it, and handle.go shares the file between processes.
 package bolt
 
 import (

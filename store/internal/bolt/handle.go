@@ -11,6 +11,7 @@ import (
 	"go.etcd.io/bbolt"
 	berrors "go.etcd.io/bbolt/errors"
 
+	"github.com/dlmsca/dlmsca/internal/boltfile"
 	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
@@ -43,7 +44,7 @@ type file struct {
 type handle struct {
 	db       *bbolt.DB
 	locked   *os.File
-	pages    *pages
+	pages    *boltfile.Pages
 	writable bool
 
 	mu       sync.Mutex
@@ -119,7 +120,7 @@ func (f *file) acquireHandle(ctx context.Context, write bool, deadline time.Time
 	}
 	if h := f.handle; h != nil {
 		// What is written to a file that was deleted meanwhile would be lost.
-		if _, _, stale := h.state(); stale || write && (!h.writable || !isAtPath(h.locked, f.path)) || f.lockFile.hasWaiter() {
+		if _, _, stale := h.state(); stale || write && (!h.writable || !boltfile.IsAtPath(h.locked, f.path)) || f.lockFile.hasWaiter() {
 			if err := f.closeHandle(ctx, deadline); err != nil {
 				return nil, err
 			}
@@ -134,7 +135,7 @@ func (f *file) acquireHandle(ctx context.Context, write bool, deadline time.Time
 		switch {
 		case err == nil:
 			go f.closeWhenIdle(f.handle)
-		case !errors.Is(err, berrors.ErrTimeout): // see releaseForBolt
+		case !errors.Is(err, berrors.ErrTimeout): // see boltfile.ReleaseForBolt
 			return nil, err
 		}
 	}
@@ -157,10 +158,10 @@ func openHandle(locked *os.File, write bool) (_ *handle, err error) {
 			_ = h.close()
 		}
 	}()
-	if h.pages, err = readPages(locked, write); err != nil {
+	if h.pages, err = boltfile.ReadPages(locked, write); err != nil {
 		return nil, err
 	}
-	releaseForBolt(locked)
+	boltfile.ReleaseForBolt(locked)
 	h.db, err = bbolt.Open(locked.Name(), 0o600, &bbolt.Options{
 		ReadOnly: !write, Timeout: time.Nanosecond, NoStatistics: true,
 		OpenFile: func(string, int, os.FileMode) (*os.File, error) { return locked, nil },
@@ -191,7 +192,7 @@ func (h *handle) close() error {
 		return h.db.Close()
 	}
 	// A mapping keeps the file, and so its lock, alive beyond Close.
-	unlock(h.locked)
+	boltfile.Unlock(h.locked)
 	if h.db != nil {
 		// Windows moves no file that is open, and a damaged store is about to be
 		// set aside. So wait for bbolt, and take the file from it if it hangs.

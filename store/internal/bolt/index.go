@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sort"
 
+	"github.com/dlmsca/dlmsca/internal/boltfile"
 	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
@@ -215,7 +216,7 @@ func (t *tx) merge(s segment, column int, old []segment, fresh []entry) error {
 		for _, e := range entries {
 			value = binary.BigEndian.AppendUint64(value, e)
 		}
-		if err := t.checkLeaves(string(indexBucket), key, toPut); err != nil {
+		if err := t.checkLeaves(string(indexBucket), key, boltfile.ToPut); err != nil {
 			return err
 		}
 		if err := t.bolt.Bucket(indexBucket).Put(key, value.Seal()); err != nil {
@@ -231,7 +232,7 @@ func (t *tx) drop(old []segment) error {
 		for _, column := range storedriver.Indexed {
 			for n := range s.chunks() {
 				key := s.key(column, n)
-				if err := t.checkLeaves(string(indexBucket), key, toDelete); err != nil {
+				if err := t.checkLeaves(string(indexBucket), key, boltfile.ToDelete); err != nil {
 					return err
 				}
 				if err := b.Delete(key); err != nil {

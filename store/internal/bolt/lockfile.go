@@ -11,6 +11,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/dlmsca/dlmsca/internal/boltfile"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/osfile"
 	"github.com/dlmsca/dlmsca/internal/storedriver"
@@ -58,7 +59,7 @@ func (l *lockFile) create(store fs.FileInfo) {
 	var err error
 	l.file, err = os.OpenFile(l.path+".lock", os.O_RDWR|os.O_CREATE|os.O_EXCL, store.Mode().Perm())
 	if err == nil {
-		copyOwner(l.file, store)
+		boltfile.CopyOwner(l.file, store)
 	}
 }
 
@@ -75,9 +76,9 @@ func (l *lockFile) hasWaiter() bool {
 	if l.file == nil {
 		return false
 	}
-	free, err := tryLock(l.file, true)
+	free, err := boltfile.TryLock(l.file, true)
 	if free {
-		unlock(l.file)
+		boltfile.Unlock(l.file)
 	}
 	return !free && err == nil
 }
@@ -112,9 +113,9 @@ func (l *lockFile) acquire(ctx context.Context, write bool, deadline time.Time) 
 		case l.file == nil:
 			l.create(info)
 		case !asking:
-			asking, _ = tryLock(l.file, false)
+			asking, _ = boltfile.TryLock(l.file, false)
 			if asking {
-				defer unlock(l.file)
+				defer boltfile.Unlock(l.file)
 			}
 		}
 	}
@@ -134,8 +135,8 @@ func (l *lockFile) tryAcquire(write bool) (*os.File, error) {
 	if err != nil {
 		return nil, openError(err)
 	}
-	locked, err := tryLock(f, write)
-	if locked && isAtPath(f, l.path) {
+	locked, err := boltfile.TryLock(f, write)
+	if locked && boltfile.IsAtPath(f, l.path) {
 		return f, nil
 	}
 	_ = f.Close()
@@ -143,13 +144,6 @@ func (l *lockFile) tryAcquire(write bool) (*os.File, error) {
 		return nil, fmt.Errorf("cannot lock the store: %w", err)
 	}
 	return nil, nil
-}
-
-// isAtPath is false for a file that was set aside between opening and locking.
-func isAtPath(f *os.File, path string) bool {
-	opened, err1 := f.Stat()
-	named, err2 := os.Stat(path)
-	return err1 == nil && err2 == nil && os.SameFile(opened, named)
 }
 
 func openError(err error) error {

@@ -7,6 +7,7 @@ import (
 
 	"go.etcd.io/bbolt"
 
+	"github.com/dlmsca/dlmsca/internal/boltfile"
 	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
@@ -88,11 +89,11 @@ func (t *tx) sync() error {
 func (t *tx) bucket(table *storedriver.Table) *bbolt.Bucket { return t.bolt.Bucket([]byte(table.Name)) }
 
 // checkLeaves checks, once, the leaves that bbolt is about to rely on.
-func (t *tx) checkLeaves(bucket string, key []byte, why purpose) error {
+func (t *tx) checkLeaves(bucket string, key []byte, why boltfile.Purpose) error {
 	if t.handle == nil {
 		return nil
 	}
-	return t.handle.pages.check(bucket, key, why)
+	return t.handle.pages.Check(bucket, key, why)
 }
 
 // verifyRow returns the row under a key, if both are intact.
@@ -151,7 +152,7 @@ func (t *tx) checkGap(table *storedriver.Table, key []byte) error {
 	if misordered {
 		return storedriver.Damaged("the keys of %s are out of order", table.Name)
 	}
-	return t.checkLeaves(table.Name, key, toSearch)
+	return t.checkLeaves(table.Name, key, boltfile.ToSearch)
 }
 
 // previous steps back from the key that a cursor has just sought.
@@ -261,7 +262,7 @@ func (t *tx) put(table *storedriver.Table, rows []storedriver.Row) error {
 	b := t.bucket(table)
 	b.FillPercent = fillPercent(table)
 	for _, p := range pairs {
-		if err := t.checkLeaves(table.Name, p.key, toPut); err != nil {
+		if err := t.checkLeaves(table.Name, p.key, boltfile.ToPut); err != nil {
 			return err
 		}
 		if err := b.Put(p.key, p.value); err != nil {
@@ -302,7 +303,7 @@ func (t *tx) Delete(table *storedriver.Table, keys ...storedriver.Key) (err erro
 	b := t.bucket(table)
 	for _, key := range keys {
 		k := table.Sortable(key)
-		if err := t.checkLeaves(table.Name, k, toDelete); err != nil {
+		if err := t.checkLeaves(table.Name, k, boltfile.ToDelete); err != nil {
 			return err
 		}
 		if err := b.Delete(k); err != nil {
@@ -314,7 +315,7 @@ func (t *tx) Delete(table *storedriver.Table, keys ...storedriver.Key) (err erro
 
 func (t *tx) Verify() (err error) {
 	defer t.startCall().finishCall(&err)
-	if err := t.handle.pages.checkAll(t.ctx); err != nil {
+	if err := t.handle.pages.CheckAll(t.ctx); err != nil {
 		return err
 	}
 	return t.verifyIndex()

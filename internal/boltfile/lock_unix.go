@@ -1,6 +1,6 @@
 //go:build unix
 
-package bolt
+package boltfile
 
 import (
 	"errors"
@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// tryLock takes the lock that bbolt takes, if it is free.
-func tryLock(f *os.File, exclusive bool) (bool, error) {
+// TryLock takes the lock that bbolt takes, if it is free.
+func TryLock(f *os.File, exclusive bool) (bool, error) {
 	how := unix.LOCK_SH
 	if exclusive {
 		how = unix.LOCK_EX
@@ -23,16 +23,16 @@ func tryLock(f *os.File, exclusive bool) (bool, error) {
 	return err == nil, err
 }
 
-// unlock cannot fail for a file that is open.
-func unlock(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_UN) }
+// Unlock gives up a lock. It cannot fail for a file that is open.
+func Unlock(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_UN) }
 
-// releaseForBolt lets bbolt lock a file that tryLock has locked. Here a descriptor
+// ReleaseForBolt lets bbolt lock a file that TryLock has locked. Here a descriptor
 // may take the lock that it holds again.
-func releaseForBolt(*os.File) {}
+func ReleaseForBolt(*os.File) {}
 
-// copyOwner gives a new file the store's owner, so that a command run by root does
+// CopyOwner gives a new file the store's owner, so that a command run by root does
 // not shut the server's account out. Only root can, and only root needs to.
-func copyOwner(f *os.File, store os.FileInfo) {
+func CopyOwner(f *os.File, store os.FileInfo) {
 	if st, ok := store.Sys().(*syscall.Stat_t); ok && os.Geteuid() == 0 && st.Uid != 0 {
 		_ = f.Chown(int(st.Uid), int(st.Gid))
 	}

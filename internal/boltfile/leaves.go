@@ -1,4 +1,4 @@
-package bolt
+package boltfile
 
 import (
 	"bytes"
@@ -20,16 +20,18 @@ type leaf struct {
 	checked bool
 }
 
-// A purpose decides which leaves beside that of a key are checked.
-type purpose uint8
+// A Purpose decides which leaves beside that of a key are checked.
+type Purpose uint8
 
+// The purposes.
 const (
-	toPut    purpose = iota
-	toSearch         // a search may end on a neighbour
-	toDelete         // bbolt may merge the leaf with a neighbour
+	ToPut    Purpose = iota
+	ToSearch         // a search may end on a neighbour
+	ToDelete         // bbolt may merge the leaf with a neighbour
 )
 
-func (p *pages) check(bucket string, key []byte, why purpose) error {
+// Check checks, once, the leaves that bbolt is about to rely on for a key.
+func (p *Pages) Check(bucket string, key []byte, why Purpose) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	all := p.buckets[bucket]
@@ -40,17 +42,17 @@ func (p *pages) check(bucket string, key []byte, why purpose) error {
 	if bytes.Compare(all.list[at].first, key) > 0 {
 		at = max(0, sort.Search(at, func(i int) bool { return bytes.Compare(all.list[i].first, key) > 0 })-1)
 	}
-	if err := p.checkLeaf(all, at); err != nil || why == toPut {
+	if err := p.checkLeaf(all, at); err != nil || why == ToPut {
 		return err
 	}
 	left := at - 1
 	right := at + 1
 	// Checked leaves may have been merged since, which makes the nearest
 	// unchecked ones the neighbours.
-	for why == toDelete && left >= 0 && all.list[left].checked {
+	for why == ToDelete && left >= 0 && all.list[left].checked {
 		left--
 	}
-	for why == toDelete && right < len(all.list) && all.list[right].checked {
+	for why == ToDelete && right < len(all.list) && all.list[right].checked {
 		right++
 	}
 	if err := p.checkLeaf(all, left); err != nil {
@@ -62,7 +64,7 @@ func (p *pages) check(bucket string, key []byte, why purpose) error {
 // elementsAndKey is enough of any leaf to hold its elements and first key.
 const elementsAndKey = 2 << 20
 
-func (p *pages) checkLeaf(all *leaves, i int) error {
+func (p *Pages) checkLeaf(all *leaves, i int) error {
 	if i < 0 || i >= len(all.list) || all.list[i].checked {
 		return nil
 	}
@@ -98,10 +100,10 @@ func (p *pages) checkLeaf(all *leaves, i int) error {
 	return nil
 }
 
-// checkAll checks every leaf that has not been checked yet.
-func (p *pages) checkAll(ctx context.Context) (err error) {
+// CheckAll checks every leaf that has not been checked yet.
+func (p *Pages) CheckAll(ctx context.Context) (err error) {
 	if !p.writable { // then few leaves were kept, and nothing commits meanwhile
-		if p, err = readPages(p.file, true); err != nil {
+		if p, err = ReadPages(p.file, true); err != nil {
 			return err
 		}
 	}

@@ -1,4 +1,4 @@
-package bolt
+package boltfile
 
 import (
 	"os"
@@ -18,14 +18,14 @@ func TestNobodyComesBetweenTheCheckAndBolt(t *testing.T) {
 	}
 	want := func(f *os.File, free bool) {
 		t.Helper()
-		if got, err := tryLock(f, true); got != free || err != nil {
+		if got, err := TryLock(f, true); got != free || err != nil {
 			t.Fatalf("got the lock: %v, %v", got, err)
 		}
 	}
 	ours, theirs := open(), open()
 	want(ours, true)
-	releaseForBolt(ours)
+	ReleaseForBolt(ours)
 	want(theirs, false)
-	unlock(ours)
+	Unlock(ours)
 	want(theirs, true)
 }

@@ -1,4 +1,4 @@
-package bolt
+package boltfile
 
 import (
 	"bytes"
@@ -10,6 +10,7 @@ import (
 	"os"
 	"sync"
 
+	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
 
@@ -33,14 +34,14 @@ var (
 	u64 = binary.NativeEndian.Uint64
 )
 
-// pages is what was learnt of a file's structure when it was opened.
+// Pages is what was learnt of a file's structure when it was opened.
 //
 // A damaged pointer could send bbolt round a loop until the stack overflows,
 // which Go cannot recover from, and a damaged free list could make it write
 // over live records. So the branch pages and the free list, a thousandth of
 // the file, are read first: every page must be claimed once at most. A leaf
 // is checked before bbolt rewrites it. Pages written since then are trusted.
-type pages struct {
+type Pages struct {
 	file     *os.File
 	size     uint64 // of a page
 	count    uint64
@@ -77,10 +78,12 @@ func readError(err error) error {
 	if errors.Is(err, io.EOF) {
 		return storedriver.ErrTruncated
 	}
-	return fmt.Errorf("cannot read the store: %w", cause(err))
+	return fmt.Errorf("cannot read the store: %w", input.Cause(err))
 }
 
-func readPages(f *os.File, writable bool) (*pages, error) {
+// ReadPages checks the structure of a locked file. Unless it is writable,
+// [Pages.Check] looks only at the leaves of a store's values.
+func ReadPages(f *os.File, writable bool) (*Pages, error) {
 	info, err := f.Stat()
 	if err != nil {
 		return nil, readError(err)
@@ -100,7 +103,7 @@ func readPages(f *os.File, writable bool) (*pages, error) {
 	if m.count > uint64(info.Size())/m.pageSize {
 		return nil, fmt.Errorf("%w, to %d of %d bytes", storedriver.ErrTruncated, info.Size(), m.count*m.pageSize)
 	}
-	p := &pages{file: f, size: m.pageSize, count: m.count, writable: writable,
+	p := &Pages{file: f, size: m.pageSize, count: m.count, writable: writable,
 		claimed: make([]uint64, m.count/64+1), buckets: map[string]*leaves{}}
 	if err := p.readFreelist(m.freelist); err != nil {
 		return nil, err
@@ -110,9 +113,9 @@ func readPages(f *os.File, writable bool) (*pages, error) {
 
 func badPage(id uint64) error { return storedriver.Damaged("page %d is malformed or misplaced", id) }
 
-func (p *pages) isClaimed(id uint64) bool { return p.claimed[id/64]&(1<<(id%64)) != 0 }
+func (p *Pages) isClaimed(id uint64) bool { return p.claimed[id/64]&(1<<(id%64)) != 0 }
 
-func (p *pages) claim(id uint64) error {
+func (p *Pages) claim(id uint64) error {
 	if id < 2 || id >= p.count || p.isClaimed(id) {
 		return badPage(id)
 	}
@@ -128,7 +131,7 @@ func (g page) len() int      { return int(u16(g[10:])) }
 func (g page) extra() uint64 { return uint64(u32(g[12:])) }
 
 // read fills g from the start of a page.
-func (p *pages) read(id uint64, g page) (page, error) {
+func (p *Pages) read(id uint64, g page) (page, error) {
 	if _, err := p.file.ReadAt(g, int64(id*p.size)); err != nil {
 		return nil, readError(err)
 	}
@@ -139,7 +142,7 @@ func (p *pages) read(id uint64, g page) (page, error) {
 }
 
 // readWhole reads a claimed page of some kind, and claims its extra pages.
-func (p *pages) readWhole(id uint64, kind uint16, buffer page) (page, error) {
+func (p *Pages) readWhole(id uint64, kind uint16, buffer page) (page, error) {
 	g, err := p.read(id, buffer)
 	if err != nil {
 		return nil, err
@@ -158,7 +161,7 @@ func (p *pages) readWhole(id uint64, kind uint16, buffer page) (page, error) {
 	return g, nil
 }
 
-func (p *pages) readFreelist(id uint64) error {
+func (p *Pages) readFreelist(id uint64) error {
 	if err := p.claim(id); err != nil {
 		return err
 	}
@@ -220,7 +223,7 @@ func (g page) wellFormed(buckets bool) bool {
 }
 
 // readBuckets reads the tree that lists the buckets, and then each of them.
-func (p *pages) readBuckets(root uint64) error {
+func (p *Pages) readBuckets(root uint64) error {
 	var lists []uint64
 	if err := p.readTree(root, func(id uint64, _ []byte) { lists = append(lists, id) }); err != nil {
 		return err
@@ -245,7 +248,7 @@ func (p *pages) readBuckets(root uint64) error {
 
 // readBucket takes a bucket's root page and sequence, and after them the one
 // leaf of a bucket that is too small for a page of its own.
-func (p *pages) readBucket(name string, header []byte) error {
+func (p *Pages) readBucket(name string, header []byte) error {
 	if len(header) == 16 {
 		// A reader needs leaves only where no count shows that a record is lost.
 		if !p.writable && name != storedriver.Values.Name {
@@ -266,7 +269,7 @@ func (p *pages) readBucket(name string, header []byte) error {
 
 // readTree claims the pages of a tree and visits its leaves in order, without
 // reading them: all lie at the depth of the first.
-func (p *pages) readTree(root uint64, visit func(id uint64, first []byte)) error {
+func (p *Pages) readTree(root uint64, visit func(id uint64, first []byte)) error {
 	leafDepth := -1
 	var buffers [maxDepth + 1]page
 	var walk func(id uint64, first []byte, depth int) error

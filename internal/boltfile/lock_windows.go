@@ -1,4 +1,4 @@
-package bolt
+package boltfile
 
 import (
 	"errors"
@@ -21,8 +21,8 @@ func at(offset uint32) *windows.Overlapped {
 	return &windows.Overlapped{Offset: offset, OffsetHigh: math.MaxUint32}
 }
 
-// tryLock takes our lock and the one that bbolt takes, if both are free.
-func tryLock(f *os.File, exclusive bool) (bool, error) {
+// TryLock takes our lock and the one that bbolt takes, if both are free.
+func TryLock(f *os.File, exclusive bool) (bool, error) {
 	flags := uint32(windows.LOCKFILE_FAIL_IMMEDIATELY)
 	if exclusive {
 		flags |= windows.LOCKFILE_EXCLUSIVE_LOCK
@@ -44,14 +44,15 @@ func release(f *os.File, offset uint32) {
 	_ = windows.UnlockFileEx(windows.Handle(f.Fd()), 0, 1, 0, at(offset))
 }
 
-func unlock(f *os.File) {
+// Unlock gives up both locks.
+func Unlock(f *os.File) {
 	release(f, boltByte)
 	release(f, ownByte)
 }
 
-// handOver lets bbolt lock a file that tryLock has locked. Only a program other
+// ReleaseForBolt lets bbolt lock a file that TryLock has locked. Only a program other
 // than dlmsca can come between.
-func handOver(f *os.File) { release(f, boltByte) }
+func ReleaseForBolt(f *os.File) { release(f, boltByte) }
 
-// shareOwner has nothing to do where files inherit their folder's permissions.
-func shareOwner(*os.File, os.FileInfo) {}
+// CopyOwner has nothing to do where files inherit their folder's permissions.
+func CopyOwner(*os.File, os.FileInfo) {}
