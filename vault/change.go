@@ -101,7 +101,7 @@ func (v *Vault) change(ctx context.Context, title systitle.Title, apply func(*Me
 	if !mine.done {
 		v.commitQueue(context.WithoutCancel(ctx))
 	}
-	return mine.err
+	return v.named(mine.err)
 }
 
 // commitQueue writes all waiting changes in one transaction. One damaged record
@@ -116,7 +116,7 @@ func (v *Vault) commitQueue(ctx context.Context) {
 		for _, c := range group {
 			m, err := t.get(c.title)
 			if err != nil {
-				c.err = v.named(err)
+				c.err = err
 				continue
 			}
 			if m == nil {

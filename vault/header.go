@@ -12,7 +12,10 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 )
 
-const format = 1
+const (
+	format   = 1
+	saltSize = 32
+)
 
 // The cost of Argon2id for a new vault is the second recommendation of RFC 9106
 // section 4. The limits keep a foreign header from using up the machine.
@@ -36,17 +39,27 @@ type header struct {
 	wrapped []byte
 }
 
-// newHeader generates a data key and protects it.
-func newHeader(path string, p Protection) (h *header, dataKey []byte, err error) {
+// newHeader generates a data key and protects it. dir is the vault's folder.
+func newHeader(dir string, p Protection) (h *header, dataKey []byte, err error) {
 	if len(p.Secret) == 0 {
 		return nil, nil, errors.New("a vault needs a passphrase, or an HSM and its PIN")
 	}
-	dataKey = randomBytes(dataKeySize)
-	h = &header{salt: randomBytes(16), passes: argonPasses, kib: argonKiB, lanes: argonLanes}
-	s, err := h.passphraseSealer(p.Secret)
+	h = &header{salt: randomBytes(saltSize)}
+	if p.HSM == "" {
+		h.passes = argonPasses
+		h.kib = argonKiB
+		h.lanes = argonLanes
+	} else {
+		h.hsm, err = chooseHSMKey(dir, p)
+		if err != nil {
+			return nil, nil, err
+		}
+	}
+	s, err := h.wrappingSealer(dir, p.Secret)
 	if err != nil {
 		return nil, nil, err
 	}
+	dataKey = randomBytes(dataKeySize)
 	h.wrapped = s.seal(vaultBucket, headerKey, dataKey)
 	return h, dataKey, nil
 }
@@ -57,23 +70,35 @@ func randomBytes(size int) []byte {
 	return b
 }
 
-func (h *header) passphraseSealer(passphrase []byte) (sealer, error) {
-	key := argon2.IDKey(passphrase, h.salt, h.passes, h.kib, h.lanes, dataKeySize)
+// wrappingSealer returns the sealer of the data key.
+func (h *header) wrappingSealer(dir string, secret []byte) (sealer, error) {
+	if h.hsm == "" {
+		key := argon2.IDKey(secret, h.salt, h.passes, h.kib, h.lanes, dataKeySize)
+		defer clear(key)
+		return newSealer(key)
+	}
+	key, err := deriveInHSM(dir, h.hsm, h.salt, secret)
+	if err != nil {
+		return sealer{}, err
+	}
 	defer clear(key)
 	return newSealer(key)
 }
 
 // unwrap returns the data key.
-func (h *header) unwrap(path string, secret []byte) ([]byte, error) {
-	s, err := h.passphraseSealer(secret)
+func (h *header) unwrap(dir string, secret []byte) ([]byte, error) {
+	s, err := h.wrappingSealer(dir, secret)
 	if err != nil {
 		return nil, err
 	}
 	dataKey, ok := s.open(vaultBucket, headerKey, h.wrapped)
-	if !ok {
-		return nil, ErrPassphrase
+	switch {
+	case ok:
+		return dataKey, nil
+	case h.hsm != "":
+		return nil, fmt.Errorf("the key %s is not the one that protects this vault", h.hsm)
 	}
-	return dataKey, nil
+	return nil, ErrPassphrase
 }
 
 // encode ends the header with a checksum, so that damage is not mistaken for a wrong passphrase.
@@ -104,7 +129,7 @@ func decodeHeader(data []byte) (*header, error) {
 	}
 	h := &header{}
 	if !readText(&s, &h.hsm) || !readField(&s, &h.salt) || !s.ReadUint32(&h.passes) || !s.ReadUint32(&h.kib) ||
-		!s.ReadUint8(&h.lanes) || !readField(&s, &h.wrapped) || !s.Empty() {
+		!s.ReadUint8(&h.lanes) || !readField(&s, &h.wrapped) || !s.Empty() || len(h.salt) != saltSize {
 		return nil, damaged("its header is malformed")
 	}
 	if h.hsm == "" && (h.passes == 0 || h.passes > maxArgonPasses || h.kib > maxArgonKiB || h.lanes == 0) {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/systitle"
 )
@@ -74,7 +75,7 @@ type Key struct {
 	// Value is the key that the meter is known to hold. It is nil if there are only candidates.
 	Value  []byte
 	Origin Origin
-	// Since is when Value was set, to the millisecond. It only ever rises.
+	// Since is when Value was set, to the millisecond. Each new value has a later time.
 	Since time.Time
 	// Candidates are the keys of an unfinished change. The meter holds one of
 	// them, or still holds Value.
@@ -110,6 +111,7 @@ func (k *Key) replace(value []byte, origin Origin, since time.Time) {
 	old := k.Value
 	k.Value = bytes.Clone(value)
 	k.Origin = origin
+	k.Earlier = slices.DeleteFunc(k.Earlier, func(earlier []byte) bool { return bytes.Equal(earlier, value) })
 	k.keep(old)
 	since = since.UTC().Truncate(time.Millisecond)
 	if !since.After(k.Since) {
@@ -169,6 +171,17 @@ func (m *Meter) Secrets() dlms.Secrets {
 	return s
 }
 
+// Unfinished returns the names of the keys that have candidates.
+func (m *Meter) Unfinished() []Name {
+	var names []Name
+	for _, k := range m.Keys {
+		if len(k.Candidates) > 0 {
+			names = append(names, k.Name)
+		}
+	}
+	return names
+}
+
 // setKey adds or replaces a key.
 func (m *Meter) setKey(k Key) {
 	m.Keys = slices.DeleteFunc(m.Keys, func(old Key) bool { return old.Name == k.Name })
@@ -201,6 +214,14 @@ func (r Refusal) Error() string {
 		parts = append(parts, fmt.Sprintf("and %d more", len(r)-shownProblems))
 	}
 	return strings.Join(parts, "; ")
+}
+
+// Hint returns the next step for the first problem, or "".
+func (r Refusal) Hint() string {
+	if len(r) == 0 {
+		return ""
+	}
+	return hint.Of(r[0])
 }
 
 // Refused tells a refusal from a failure.

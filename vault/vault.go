@@ -9,16 +9,16 @@
 package vault
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"iter"
 	"os"
+	"path/filepath"
 	"sync"
+	"time"
 
-	"go.etcd.io/bbolt"
-
+	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/systitle"
@@ -35,7 +35,7 @@ var (
 	ErrDamaged = errors.New("the vault is damaged")
 
 	errNotVault = errors.New("this is not a vault")
-	errExists   = errors.New("the file exists, and a vault never overwrites one")
+	errExists   = hint.With(errors.New("the file exists, and a vault never overwrites one"), "choose another name")
 	errReplaced = hint.With(errors.New("the vault was replaced after it was opened"), "try again")
 )
 
@@ -45,12 +45,14 @@ func damaged(format string, args ...any) error {
 
 // A Vault is an open vault. It is safe for concurrent use.
 type Vault struct {
-	path string
+	path    string
+	header  []byte // as it is in the file
+	sealer  sealer
+	useLock *os.File // see openUseLock; nil in a read-only folder
 
-	fileMu sync.Mutex
-	header []byte // as it is in the file
-	sealer sealer
-	closed bool
+	fileMu             sync.Mutex // held for each transaction
+	lastUse, lastPause time.Time
+	closed             bool
 
 	commitMu sync.Mutex // held by the goroutine that writes the queue
 	queueMu  sync.Mutex
@@ -61,50 +63,73 @@ type Vault struct {
 type Protection struct {
 	// Secret is the passphrase, or the HSM's PIN.
 	Secret []byte
+	// HSM, if not empty, is the PKCS#11 URI of an AES key, or of a token in which one is generated.
+	HSM string
 }
 
 // Format implements [fmt.Formatter]. It shows nothing secret.
 func (Protection) Format(f fmt.State, _ rune) { fmt.Fprint(f, "(secret)") }
 
 // Create makes an empty vault and opens it. The file must not exist.
-func Create(path string, p Protection) (*Vault, error) {
-	v := &Vault{path: path}
+func Create(ctx context.Context, path string, p Protection) (*Vault, error) {
 	if _, err := os.Lstat(path); err == nil {
-		return nil, v.named(errExists)
+		return nil, input.FileError(path, errExists)
 	}
-	h, dataKey, err := newHeader(path, p)
+	out, err := durable.CreateNew(path, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	defer out.Abort()
+	v, err := newProtected(path, p)
+	if err != nil {
+		return nil, input.FileError(path, err)
+	}
+	d, err := v.newEmptyDraft()
 	if err != nil {
 		return nil, v.named(err)
 	}
-	defer clear(dataKey)
-	v.header, err = h.encode()
-	if err != nil {
+	defer d.discard()
+	if err := v.checkDraft(ctx, d, 0); err != nil {
 		return nil, v.named(err)
 	}
-	v.sealer, err = newSealer(dataKey)
-	if err != nil {
-		return nil, v.named(err)
+	if err := d.publish(out); err != nil {
+		return nil, err
 	}
-	err = createFile(path, func(db *bbolt.DB) error { return db.Update(v.writeEmpty) })
-	if err != nil {
+	if err := v.shareUseLock(ctx); err != nil {
 		return nil, v.named(err)
 	}
 	return v, nil
 }
 
-func (v *Vault) writeEmpty(btx *bbolt.Tx) error {
-	if _, err := btx.CreateBucket(metersBucket); err != nil {
-		return err
-	}
-	bucket, err := btx.CreateBucket(vaultBucket)
+// newProtected returns a vault with a new data key, and does not write its file.
+func newProtected(path string, p Protection) (*Vault, error) {
+	h, dataKey, err := newHeader(filepath.Dir(path), p)
 	if err != nil {
+		return nil, err
+	}
+	defer clear(dataKey)
+	v := &Vault{path: path}
+	v.header, err = h.encode()
+	if err != nil {
+		return nil, err
+	}
+	v.sealer, err = newSealer(dataKey)
+	return v, err
+}
+
+// shareUseLock keeps the protection from changing until the vault is closed.
+// Where no lock file can be made, every transaction still notices such a change.
+func (v *Vault) shareUseLock(ctx context.Context) error {
+	file, err := openUseLock(v.path)
+	if err != nil {
+		return nil
+	}
+	if err := waitForLock(ctx, file, false); err != nil {
+		_ = file.Close() // err is what matters
 		return err
 	}
-	if err := bucket.Put(headerKey, v.header); err != nil {
-		return err
-	}
-	t := &tx{sealer: v.sealer, vault: bucket}
-	return t.saveCount()
+	v.useLock = file
+	return nil
 }
 
 // Open opens a vault. It calls secret once: with "" for the passphrase, or with
@@ -114,12 +139,15 @@ func Open(ctx context.Context, path string, secret func(hsm string) ([]byte, err
 	if err := v.unlock(ctx, secret); err != nil {
 		return nil, v.named(err)
 	}
+	if err := v.shareUseLock(ctx); err != nil {
+		return nil, v.named(err)
+	}
 	return v, nil
 }
 
 func (v *Vault) unlock(ctx context.Context, secret func(hsm string) ([]byte, error)) error {
-	err := transact(ctx, v.path, false, func(btx *bbolt.Tx) (err error) {
-		v.header, err = readHeader(btx)
+	err := transact(ctx, v.path, false, func(ftx fileTx) (err error) {
+		v.header, err = readHeader(ftx)
 		return err
 	})
 	if err != nil {
@@ -133,7 +161,7 @@ func (v *Vault) unlock(ctx context.Context, secret func(hsm string) ([]byte, err
 	if err != nil {
 		return err
 	}
-	dataKey, err := h.unwrap(v.path, given)
+	dataKey, err := h.unwrap(filepath.Dir(v.path), given)
 	if err != nil {
 		return err
 	}
@@ -152,8 +180,11 @@ func (v *Vault) Path() string { return v.path }
 func (v *Vault) Close() error {
 	v.fileMu.Lock()
 	defer v.fileMu.Unlock()
+	wasOpen := !v.closed
 	v.closed = true
-	v.sealer = sealer{}
+	if wasOpen && v.useLock != nil {
+		return v.useLock.Close()
+	}
 	return nil
 }
 
@@ -166,27 +197,35 @@ func (v *Vault) Meter(ctx context.Context, title systitle.Title) (m *Meter, err 
 		}
 		return err
 	})
-	return m, err
+	return m, v.named(err)
 }
 
-// metersPerRead is how many records [Vault.Meters] reads before it lets others use the file.
-const metersPerRead = 4096
+// metersPerPage is how many records one transaction of a listing or a copy holds in memory.
+const metersPerPage = 4096
 
 // Meters yields the meters of a lot, or all meters if lot is empty, in the order of
 // their system titles. It stops at the first error. The loop may use the vault.
 func (v *Vault) Meters(ctx context.Context, lot string) iter.Seq2[*Meter, error] {
 	return func(yield func(*Meter, error) bool) {
+		var seen, expected uint64
 		for from := []byte{}; from != nil; {
 			var page []*Meter
 			err := v.transact(ctx, false, func(t *tx) (err error) {
-				page, from, err = t.readPage(from)
-				if err != nil {
-					return err
+				if seen == 0 {
+					expected = t.count
 				}
-				return ctx.Err()
+				page, from, err = t.readPage(from)
+				return err
 			})
+			seen += uint64(len(page))
+			if err == nil && from == nil && seen < expected { // Others may add meters meanwhile, but remove none.
+				err = errCount(seen, expected)
+			}
+			if err == nil {
+				err = ctx.Err()
+			}
 			if err != nil {
-				yield(nil, err)
+				yield(nil, v.named(err))
 				return
 			}
 			for _, m := range page {
@@ -196,18 +235,4 @@ func (v *Vault) Meters(ctx context.Context, lot string) iter.Seq2[*Meter, error]
 			}
 		}
 	}
-}
-
-// readPage returns some meters, and the key of the next one or nil.
-func (t *tx) readPage(from []byte) (page []*Meter, next []byte, err error) {
-	c := t.meters.Cursor()
-	key, sealed := c.Seek(from)
-	for ; key != nil && len(page) < metersPerRead; key, sealed = c.Next() {
-		m, err := t.openMeter(key, sealed)
-		if err != nil {
-			return nil, nil, err
-		}
-		page = append(page, m)
-	}
-	return page, bytes.Clone(key), nil
 }

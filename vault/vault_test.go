@@ -37,7 +37,7 @@ func must(t testing.TB, err error) {
 
 func newVault(t testing.TB) *Vault {
 	t.Helper()
-	v, err := Create(filepath.Join(t.TempDir(), "keys.vault"), Protection{Secret: []byte(passphrase)})
+	v, err := Create(t.Context(), filepath.Join(t.TempDir(), "keys.vault"), Protection{Secret: []byte(passphrase)})
 	must(t, err)
 	t.Cleanup(func() { _ = v.Close() })
 	return v
@@ -136,6 +136,6 @@ func TestWrongUseIsRefused(t *testing.T) {
 	testenv.WantError(t, err, "wrong passphrase")
 	_, err = Open(ctx, v.Path()+"2", secret(passphrase))
 	testenv.WantError(t, err, "no such vault")
-	_, err = Create(v.Path(), Protection{Secret: []byte("other")})
+	_, err = Create(ctx, v.Path(), Protection{Secret: []byte("other")})
 	testenv.WantError(t, err, "never overwrites")
 }

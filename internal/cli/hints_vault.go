@@ -6,5 +6,6 @@ import "github.com/dlmsca/dlmsca/internal/hint"
 var vaultHints = hint.Wording{
 	hint.VaultCreate:          "check --vault, or create a vault with dlmsca vault init",
 	hint.VaultCheckPassphrase: "a vault has its own passphrase, which comes from --vault-passphrase-file, DLMSCA_VAULT_PASSPHRASE or a prompt",
-	hint.VaultRestore:         "keep the file, and run dlmsca vault check to see what is lost and how to recover",
+	hint.VaultRestore:         "keep the file; dlmsca vault check --help says how to recover",
+	hint.VaultReplaceKeys:     "if the meters hold the keys that are being imported, add --replace; the vault keeps the old keys too",
 }

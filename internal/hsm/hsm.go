@@ -1,4 +1,4 @@
-// Package hsm keeps ECDSA keys in a PKCS#11 token. It needs cgo; a build
+// Package hsm keeps ECDSA keys, and the AES key of a vault, in a PKCS#11 token. It needs cgo; a build
 // without it refuses every token with a message that says so.
 //
 // Start with [ParseURI] and a zero [Tokens].

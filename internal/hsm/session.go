@@ -4,8 +4,10 @@ package hsm
 
 import (
 	"crypto"
+	"crypto/aes"
 	"crypto/elliptic"
 	"errors"
+	"fmt"
 	"slices"
 	"strconv"
 
@@ -61,4 +63,32 @@ func (s *session) extractable(key crypto.Signer) (bool, error) {
 		return false, err
 	}
 	return slices.ContainsFunc(attribute.Value, func(b byte) bool { return b != 0 }), nil
+}
+
+// generateSecret makes an AES-256 key that is sensitive and not extractable.
+func (s *session) generateSecret(id, label string) error {
+	_, err := s.context.GenerateSecretKeyWithLabel([]byte(id), []byte(label), 256, crypto11.CipherAES)
+	return err
+}
+
+// encryptCBC encrypts whole blocks with a zero IV. It returns nil if there is no such key.
+func (s *session) encryptCBC(id, label string, plain []byte) (encrypted []byte, err error) {
+	key, err := s.context.FindKey([]byte(id), []byte(label))
+	if err != nil || key == nil {
+		return nil, err
+	}
+	mode, err := key.NewCBCEncrypterCloser(make([]byte, aes.BlockSize))
+	if err != nil {
+		return nil, err
+	}
+	// A cipher.BlockMode cannot return an error, so crypto11 panics with the token's.
+	defer func() {
+		if p := recover(); p != nil {
+			err = fmt.Errorf("%v", p)
+		}
+	}()
+	defer mode.Close()
+	encrypted = make([]byte, len(plain))
+	mode.CryptBlocks(encrypted, plain)
+	return encrypted, nil
 }

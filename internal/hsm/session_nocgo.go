@@ -17,3 +17,6 @@ func (*session) close()                                        {}
 func (*session) find(string, string) (crypto.Signer, error)    { return nil, errNotBuilt }
 func (*session) generate(string, string, elliptic.Curve) error { return errNotBuilt }
 func (*session) extractable(crypto.Signer) (bool, error)       { return false, errNotBuilt }
+
+func (*session) generateSecret(string, string) error               { return errNotBuilt }
+func (*session) encryptCBC(string, string, []byte) ([]byte, error) { return nil, errNotBuilt }

@@ -63,3 +63,6 @@ func wouldRound(s string) bool {
 	}
 	return isDecimal(s) && (len(s) > 11 || len(s) > 1 && s[0] == '0')
 }
+
+// Escape returns a cell as a [Report] writes it, for a table that escapes only some columns.
+func Escape(cell string) string { return escapeCell(cell) }
