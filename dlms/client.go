@@ -136,6 +136,9 @@ func newClient(config Config) (*Client, error) {
 		return nil, hint.Suggest(errors.New("a dedicated key needs ciphering, and requests are neither authenticated nor encrypted"),
 			hint.DLMSDedicatedKeyNeedsCiphering)
 	}
+	if err := m.checkCompression(); err != nil {
+		return nil, err
+	}
 	c := &Client{config: config, challenge: security.Mechanism.NewChallenge, party: security.Party{
 		Suite: security.Suite(m.Suite), Title: config.Title, Secrets: security.Secrets(config.Secrets),
 		Ring: security.NewKeyRing(config.Keys, config.Certificates), ReplayWindow: new(security.ReplayWindow),

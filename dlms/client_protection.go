@@ -83,7 +83,10 @@ func (c *Client) defaultOptions() (opts requestOptions) {
 	if c.party.Dedicated != nil {
 		key = protect.Dedicated
 	}
-	opts.layers = c.cipheringLayers(c.config.Model.Ciphering, key)
+	opts.layers = c.cipheringLayers(c.config.Model.requestForm(), key)
+	for i := range opts.layers {
+		opts.layers[i].Compressed = c.config.Model.Compression
+	}
 	if c.association.protection.Has(Signed) {
 		opts.layers = c.withSignature(opts.layers)
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
+	"github.com/dlmsca/dlmsca/dlms/internal/dataprotection"
 	"github.com/dlmsca/dlmsca/dlms/internal/link"
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
 	"github.com/dlmsca/dlmsca/internal/hint"
@@ -82,6 +83,9 @@ func (c *Client) callEncoded(ctx context.Context, s apdu.Service, ref apdu.Ref, 
 func (c *Client) isRepeatable(s apdu.Service, ref apdu.Ref) bool {
 	if s != apdu.Action {
 		return s == apdu.Get
+	}
+	if ref.Class == dataprotection.Class {
+		return dataprotection.Kind(ref.Index) == dataprotection.Get
 	}
 	return ref == c.setupRef(setup.Export) || ref == c.setupRef(setup.GenerateCSR) || ref == c.setupRef(setup.GenerateKeyPair)
 }

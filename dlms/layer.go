@@ -48,6 +48,9 @@ type Layer struct {
 	// Protection is Authenticated, Encrypted or both for a ciphered layer, and
 	// Signed for GeneralSigning. Only DialectGBCS allows GeneralSigning without it.
 	Protection Protection
+	// Compressed applies V.44 compression before ciphering. It needs suite 1 or 2, and
+	// GeneralGloDed or GeneralCiphering.
+	Compressed bool
 
 	// The other fields apply only to GeneralCiphering and GeneralSigning.
 	Recipient        systitle.Title
@@ -58,14 +61,14 @@ type Layer struct {
 
 func (l Layer) internal() protect.Layer {
 	return protect.Layer{
-		Kind: protect.Kind(l.Kind), Key: protect.KeySource(l.Key), Protection: security.Protection(l.Protection),
+		Kind: protect.Kind(l.Kind), Key: protect.KeySource(l.Key), Protection: security.Protection(l.Protection), Compressed: l.Compressed,
 		Recipient: l.Recipient, TransactionID: l.TransactionID, DateTime: l.DateTime, OtherInformation: l.OtherInformation,
 	}
 }
 
 func publicLayer(l protect.Layer) Layer {
 	return Layer{
-		Kind: LayerKind(l.Kind), Key: KeySource(l.Key), Protection: Protection(l.Protection),
+		Kind: LayerKind(l.Kind), Key: KeySource(l.Key), Protection: Protection(l.Protection), Compressed: l.Compressed,
 		Recipient: l.Recipient, TransactionID: l.TransactionID, DateTime: l.DateTime, OtherInformation: l.OtherInformation,
 	}
 }

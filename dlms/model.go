@@ -28,6 +28,9 @@ type Model struct {
 	// Ciphering is the form of ciphered requests, and Handshake that of the
 	// association, HLS and release, if it differs.
 	Ciphering, Handshake Ciphering
+	// Compression applies V.44 to the ciphered requests after the handshake, in suites
+	// 1 and 2. It needs a general form, so AnyCiphering then means GeneralGloCiphering.
+	Compression bool
 	// DedicatedKey gives each association a key of its own.
 	DedicatedKey bool
 	// ReusesCounters tolerates a peer that uses an invocation counter twice: for

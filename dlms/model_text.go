@@ -103,6 +103,7 @@ func (m *Model) settings() map[string]setting {
 		"sign_hls":            yesOrNo(&m.SignHLS),
 		"ciphering":           parsed(&m.Ciphering, ciphering),
 		"handshake_ciphering": parsed(&m.Handshake, ciphering),
+		"compression":         yesOrNo(&m.Compression),
 		"dedicated_key":       yesOrNo(&m.DedicatedKey),
 		"reuses_counters":     yesOrNo(&m.ReusesCounters),
 		"no_sub_ca":           yesOrNo(&m.NoSubCA),

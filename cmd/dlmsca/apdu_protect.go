@@ -22,7 +22,7 @@ type protectFlags struct {
 	header              dlms.Layer // the fields of general-ciphering and general-signing
 	counter, kekCounter *uint32
 	out                 string
-	binary              bool
+	binary, compress    bool
 }
 
 var apduForms = map[string]dlms.Layer{
@@ -68,6 +68,7 @@ control broker's --key.`,
 	cli.Flag(cmd, &f.header.DateTime, "date-time", "HEX", "a COSEM date-time of 12 bytes, for a signature or general-ciphering", parseHexValue)
 	cli.Flag(cmd, &f.header.OtherInformation, "other-information", "HEX", "the field other-information, for a signature or general-ciphering", parseHexValue)
 	cli.Flag(cmd, &f.kekCounter, "kek-counter", "N", "the master key's own counter, for a wrapped key in suites 8 and 9", optionalValue(parseInvocationCounter))
+	cmd.Flags().BoolVar(&f.compress, "compress", false, "compress with V.44 before ciphering, in suites 1 and 2; the default form is then general-glo")
 	cmd.Flags().StringVar(&f.out, "out", "", "write to `FILE`, not to standard output")
 	cmd.Flags().BoolVar(&f.binary, "binary", false, "write bytes, not hex")
 	cli.Require(cmd, "title")
@@ -150,6 +151,9 @@ func (a *app) protectSuite(f *protectFlags, in apduInputs) (dlms.Suite, error) {
 			if len(key) != suite.KeySize() {
 				continue
 			}
+			if suite == dlms.Suite0 && f.compress {
+				return dlms.Suite1, nil // suite 0 has no compression
+			}
 			if suite != dlms.Suite2 {
 				a.Notef("using suite %v; these keys also fit --suite %v", suite, suite+1)
 			}
@@ -176,6 +180,8 @@ func (f *protectFlags) layers(apdu []byte) (layers []dlms.Layer, err error) {
 	}
 	chosen := f.form != nil || f.source != nil
 	switch {
+	case f.compress && (gbcs || protection&ciphering == 0):
+		return nil, cli.Usagef("--compress needs a --protection with authenticated or encrypted, and GBCS has no compression")
 	case gbcs && (chosen || protection.Has(dlms.Encrypted)):
 		return nil, cli.Usagef("a GBCS message is signed, authenticated or both, and takes no --form or --key-source")
 	case gbcs && protection.Has(dlms.Authenticated):
@@ -186,6 +192,7 @@ func (f *protectFlags) layers(apdu []byte) (layers []dlms.Layer, err error) {
 			return nil, err
 		}
 		layer.Protection = protection & ciphering
+		layer.Compressed = f.compress
 		layers = append(layers, layer)
 	case chosen:
 		return nil, cli.Usagef("--form and --key-source need a --protection with authenticated or encrypted")
@@ -198,6 +205,8 @@ func (f *protectFlags) cipheredLayer() (layer dlms.Layer, err error) {
 		layer = *f.form
 	} else if f.recipient != nil || f.source != nil && *f.source >= dlms.WrappedKey {
 		layer.Kind = dlms.GeneralCiphering
+	} else if f.compress {
+		layer.Kind = dlms.GeneralGloDed
 	}
 	if f.source != nil {
 		if layer.Key == dlms.DedicatedKey {

@@ -32,6 +32,7 @@ var modelSettings = []modelSetting{
 	{"sign_hls", "BOOL", "false", "sign the answer to the meter's challenge, even if other requests are not signed", false},
 	{"ciphering", "FORM", "", "service-specific, general-glo or general-ciphering; by default a client sends the first, and the simulator accepts all", true},
 	{"handshake_ciphering", "FORM", "", "the form for association, HLS and release, if it differs", false},
+	{"compression", "BOOL", "false", "compress ciphered APDUs with V.44, in suites 1 and 2; the default ciphering is then general-glo", false},
 	{"dedicated_key", "BOOL", "false", "cipher each association under a key of its own", false},
 	{"reuses_counters", "BOOL", "false", "tolerate a peer that uses an invocation counter twice, as Gurux does", true},
 	{"no_sub_ca", "BOOL", "false", "do not import the Sub-CA: the meter refuses CA certificates, or trusts it without listing it", true},

@@ -30,10 +30,12 @@ a key in a file, and name it with --value-file.`
 type objectRun struct {
 	*meterConnection
 	valueFile string
+	data      dataProtectionFlags
 }
 
 func (a *app) newObjectRun(cmd *cobra.Command, run func(*objectRun, context.Context, []string) error) *objectRun {
 	o := &objectRun{meterConnection: a.newMeterConnection(cmd, false)}
+	o.data.add(cmd)
 	a.JSONFlag(cmd)
 	cmd.ValidArgsFunction = cobra.NoFileCompletions
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return run(o, cmd.Context(), args) }
@@ -114,7 +116,7 @@ func (o *objectRun) get(ctx context.Context, args []string) error {
 		return err
 	}
 	refused := false
-	err = o.withConfig(ctx, config, func(client *dlms.Client) error {
+	err = o.withObjects(ctx, config, func(client objectClient) error {
 		for _, member := range members {
 			encoded, err := client.Get(ctx, member)
 			err = o.report("get", member, encoded, err)
@@ -156,7 +158,11 @@ func (o *objectRun) set(ctx context.Context, args []string) error {
 	if value == nil {
 		return cli.Usagef("give the VALUE, or --value-file")
 	}
-	return o.withMeter(ctx, func(client *dlms.Client) error {
+	config, err := o.config(nil)
+	if err != nil {
+		return err
+	}
+	return o.withObjects(ctx, config, func(client objectClient) error {
 		return o.report("set", member, nil, client.Set(ctx, member, value))
 	})
 }
@@ -166,7 +172,11 @@ func (o *objectRun) action(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
-	return o.withMeter(ctx, func(client *dlms.Client) error {
+	config, err := o.config(nil)
+	if err != nil {
+		return err
+	}
+	return o.withObjects(ctx, config, func(client objectClient) error {
 		result, err := client.Action(ctx, member, parameter)
 		return o.report("action", member, result, err)
 	})

@@ -142,6 +142,12 @@ func (a *association) serve(protected []byte) []byte {
 		return m.exception(apdu.NotSupported, err)
 	}
 	layers := a.replyLayers(opened.Layers, policy.Response())
+	for i, l := range layers {
+		if m.config.Model.Compression && protect.CheckCompression(m.suite, l.Kind) == nil {
+			layers[i].Compressed = true
+			break // ciphertext does not shrink, so the layers around it stay as they are
+		}
+	}
 	response := a.blocks.Answer(request, a.negotiated.Room(request.Service, protect.Overhead(m.suite, layers...)), a.perform)
 	reply, err := a.protect(response.MarshalResponse(), layers)
 	if err != nil {

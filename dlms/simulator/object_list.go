@@ -77,7 +77,7 @@ func (a *association) objects() []object {
 	if a.public {
 		labelMode = noAccess
 	}
-	return append(list, a.setupObject(), dataObject(label, labelMode))
+	return append(list, a.setupObject(), dataObject(label, labelMode), a.dataProtectionObject())
 }
 
 func dataObject(name dlms.ObjectName, value accessMode) object {

@@ -9,6 +9,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
+	"github.com/dlmsca/dlmsca/dlms/internal/dataprotection"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
 	"github.com/dlmsca/dlmsca/systitle"
@@ -74,6 +75,8 @@ func (a *association) dispatch(request apdu.Message) (_ *axdr.Data, err error) {
 	switch {
 	case request.Service == apdu.Get && index == setup.LogicalName:
 		return new(axdr.Octets(name[:])), nil
+	case class == dataprotection.Class:
+		return a.dataProtection(request, parameter)
 	case request.Service == apdu.Get && class == setup.AssociationClass:
 		return a.associationAttribute(index)
 	case request.Service == apdu.Get && class == setup.Class:

@@ -18,7 +18,7 @@ const publicClient = "client_address: 16\nmechanism: none\nprotection: none"
 // in the list, and to call every method that it forbids.
 func TestObjectListStatesTheRealRights(t *testing.T) {
 	const meter = "association_object: 0.0.40.0.3.255"
-	for client, wantReadable := range map[string]int{meter: 32, publicClient: 17} {
+	for client, wantReadable := range map[string]int{meter: 37, publicClient: 18} {
 		r := newFixture(t, dlms.Suite1, meter).start()
 		r.ok(r.client.Model.Load([]byte(client)))
 		c := r.dial()
@@ -35,9 +35,12 @@ func TestObjectListStatesTheRealRights(t *testing.T) {
 			for _, attribute := range rights.Items[0].Items {
 				m.Index = attribute.Items[0].Bytes[0]
 				mode := must(attribute.Items[1].AsEnum())
-				_, err := c.Get(t.Context(), m)
+				value, err := c.Get(t.Context(), m)
 				check(m, mode&1 != 0, err)
-				check(m, mode&2 != 0, c.Set(t.Context(), m, []byte{9, 0}))
+				if err != nil {
+					value = []byte{9, 0}
+				}
+				check(m, mode&2 != 0, c.Set(t.Context(), m, value))
 				readable += int(mode & 1)
 			}
 			for _, method := range rights.Items[1].Items {
@@ -48,7 +51,7 @@ func TestObjectListStatesTheRealRights(t *testing.T) {
 				}
 			}
 		}
-		if len(list.Items) != 6 || readable != wantReadable {
+		if len(list.Items) != 7 || readable != wantReadable {
 			t.Errorf("%q: %d objects with %d readable attributes", client, len(list.Items), readable)
 		}
 		r.ok(c.Close())

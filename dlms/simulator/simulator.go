@@ -23,6 +23,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/link"
+	"github.com/dlmsca/dlmsca/dlms/internal/protect"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/termsafe"
@@ -89,6 +90,8 @@ type Meter struct {
 	saved   []byte // what the state file holds
 	guard   security.ReplayWindow
 	streams map[link.Stream]bool // nil once closed
+
+	dataReplays dataReplays
 }
 
 // Start creates a meter that listens at an address of the form that
@@ -106,6 +109,7 @@ func Start(address string, config Config) (*Meter, error) {
 	if err := m.check(); err != nil {
 		return nil, err
 	}
+	m.dataReplays = dataReplays{guek: m.state.secrets.GUEK, floor: m.state.Floor}
 	if m.listener, err = link.Listen(a); err != nil {
 		return nil, hint.With(err, "choose another address; port 0 picks a free port")
 	}
@@ -121,6 +125,9 @@ func (m *Meter) check() error {
 	}
 	if model.MaxPDU < apdu.MinPDU {
 		return errors.New("the meter model lacks its PDU size: start from dlms.NewModel")
+	}
+	if err := protect.CheckCompression(m.suite, protect.GeneralGloDed); err != nil && model.Compression {
+		return err
 	}
 	if _, err := m.suite.Curve(); err == nil && len(m.config.Anchors) == 0 {
 		return hint.Suggest(fmt.Errorf("a meter of suite %d needs a trust anchor", m.suite), hint.SimulatorGiveAnchor)

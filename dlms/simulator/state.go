@@ -42,6 +42,8 @@ type plainState struct {
 	KEKFloors map[systitle.Title]uint32 `json:"kek_floors"`
 	Next      uint32                    `json:"next"` // the meter's own counter
 	Label     []byte                    `json:"label"`
+	// RequiredProtection is the attribute of the Data protection object.
+	RequiredProtection security.Policy `json:"required_protection,omitempty"`
 }
 
 const stateVersion = 1

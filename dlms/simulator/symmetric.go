@@ -46,14 +46,20 @@ func (a *association) transferKeys(parameter axdr.Data) error {
 			return err
 		}
 	}
-	if floor := m.guard.LowestAcceptable(a.client, kek); floor > 0 {
-		if m.state.KEKFloors == nil {
-			m.state.KEKFloors = map[systitle.Title]uint32{}
-		}
-		m.state.KEKFloors[a.client] = floor
-	}
+	m.saveKEKFloor(a.client, m.guard.LowestAcceptable(a.client, kek))
 	m.installKeys(keys)
 	return nil
+}
+
+// saveKEKFloor raises the lowest counter that the meter accepts in a sender's wrapped keys.
+func (m *Meter) saveKEKFloor(sender systitle.Title, floor uint32) {
+	if floor <= m.state.KEKFloors[sender] {
+		return
+	}
+	if m.state.KEKFloors == nil {
+		m.state.KEKFloors = map[systitle.Title]uint32{}
+	}
+	m.state.KEKFloors[sender] = floor
 }
 
 // An agreementStep processes the client's data for one key. It returns the meter's

@@ -43,6 +43,11 @@ func checkSize(apdu []byte) error {
 
 // apply fills in the layer's tag and fields, and ciphers or signs its content.
 func (f *wireLayer) apply(p *security.Party, d Dialect) error {
+	if f.Compressed {
+		if err := CheckCompression(p.Suite, f.Kind); err != nil {
+			return err
+		}
+	}
 	switch f.Kind {
 	case ServiceSpecific, GeneralGloDed:
 		if err := f.chooseTag(); err != nil {
@@ -152,6 +157,10 @@ func (f *wireLayer) cipher(p *security.Party, d Dialect) (err error) {
 		if f.repeatsCounter(c.Counter) {
 			return fmt.Errorf("the layer inside already has the invocation counter %d, under the same key and system title: a repeat discloses plaintext and allows forgery", c.Counter)
 		}
+	}
+	if f.Compressed {
+		c.Control |= security.Compressed
+		f.content = compress(f.content, d)
 	}
 	return f.seal(c)
 }

@@ -11,6 +11,15 @@ var errNoSender = security.Errorf(security.ErrMissing, "the sender's system titl
 
 // decipher checks a ciphered layer, and returns what it holds.
 func (o *opener) decipher(f *wireLayer, report *Opened) ([]byte, error) {
+	content, err := o.unseal(f, report)
+	if err != nil || !report.Compressed {
+		return content, err
+	}
+	return o.expand(report, content)
+}
+
+// unseal checks a layer's tag and decrypts it. The result may be compressed.
+func (o *opener) unseal(f *wireLayer, report *Opened) ([]byte, error) {
 	body, err := o.readHeader(f, report)
 	if err != nil {
 		return nil, err
@@ -76,6 +85,10 @@ func (o *opener) readHeader(f *wireLayer, report *Opened) ([]byte, error) {
 	}
 	f.Key = f.source(header.Control)
 	report.Key = f.Key
+	report.Compressed = header.Control&security.Compressed != 0
+	if report.Compressed {
+		return body, o.checkCompressed(f, report)
+	}
 	return body, nil
 }
 

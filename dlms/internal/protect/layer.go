@@ -12,6 +12,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/dlms/internal/v44"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
@@ -61,6 +62,8 @@ type Layer struct {
 	// GeneralCiphering may have neither. GeneralSigning is always signed,
 	// except that in the dialect GBCS it must say Signed to be so.
 	Protection security.Protection
+	// Compressed applies V.44 before ciphering. See [CheckCompression].
+	Compressed bool
 
 	// The other fields apply only to GeneralCiphering and GeneralSigning. Apply
 	// generates a random TransactionID if there is none.
@@ -127,6 +130,9 @@ func Overhead(s security.Suite, layers ...Layer) (size int) {
 		case OnePass, Static:
 			keyInfo += 1 + octets(s.AgreedSize(l.Key.scheme()))
 		}
+		if l.Compressed {
+			size += v44.Overhead
+		}
 		size += tag + map[Kind]int{
 			ServiceSpecific:  ciphered,
 			GeneralGloDed:    title + ciphered,
@@ -144,6 +150,7 @@ func ReplyLayers(request []Opened) []Layer {
 	var reply []Layer
 	for _, o := range slices.Backward(request) {
 		l := Layer{Kind: o.Kind, Key: o.Key, Protection: o.Protection, Recipient: o.Originator, TransactionID: o.TransactionID}
+		l.Compressed = o.Compressed && o.Kind != ServiceSpecific
 		switch {
 		case l.Key == Broadcast:
 			l.Key = Unicast

@@ -118,7 +118,6 @@ func TestMalformed(t *testing.T) {
 	header := "00 08" + clientTitle.String() + "08" + meterTitle.String() + "00 00"
 	for text, want := range map[string]string{
 		"":                                      "the APDU is empty",
-		"C8 06 B1 00000001 00":                  "V.44 compression, which is unsupported",
 		"C8 06 23 00000001 00":                  "suite 3 is unknown",
 		"C8 06 01 00000001 C0":                  "neither authenticated nor encrypted",
 		"C8 04 31 000000":                       "too few for a security header",

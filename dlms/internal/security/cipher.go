@@ -38,9 +38,6 @@ func ParseHeader(content []byte) (Header, []byte, error) {
 	}
 	h := Header{Control(content[0]), binary.BigEndian.Uint32(content[1:])}
 	body := content[HeaderSize:]
-	if h.Control&Compressed != 0 {
-		return h, nil, fmt.Errorf("the security control byte %02X announces V.44 compression, which is unsupported", byte(h.Control))
-	}
 	if h.Control.Protection().Has(Authenticated) && len(body) < TagSize {
 		return h, nil, errors.New("the ciphered content is too short for its authentication tag")
 	}
