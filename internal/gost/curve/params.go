@@ -18,6 +18,9 @@ func (c *Curve) Size() int { return c.size }
 // String returns the name of the parameter set.
 func (c *Curve) String() string { return c.name }
 
+// Parameters returns p, b, q and the base point. The caller must not change them.
+func (c *Curve) Parameters() (p, b, q, x, y *big.Int) { return c.p, c.b, c.q, c.x, c.y }
+
 // Test256 returns id-GostR3410-2001-TestParamSet, the curve of RFC 7091 section 7.
 func Test256() *Curve { return test256 }
 
