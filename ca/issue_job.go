@@ -23,6 +23,10 @@ type job struct {
 	signedBy     string
 	signWarnings []string
 
+	// If verifyLater is set, prepare sets unverified instead of signed. See prepareInBulk.
+	verifyLater bool
+	unverified  *signing.Unverified
+
 	// needsKeyOf is the CA whose key was not open, if a commit had to postpone the job.
 	needsKeyOf *hierarchy.Authority
 
@@ -82,7 +86,11 @@ func (p *PKI) sign(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hierarchy
 	if err != nil {
 		return err
 	}
-	j.signed, err = s.SignCertificate(approved)
+	if j.verifyLater {
+		j.unverified, err = s.SignUnverified(approved)
+	} else {
+		j.signed, err = s.SignCertificate(approved)
+	}
 	j.signedBy = issuer.Name
 	return err
 }

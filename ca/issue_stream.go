@@ -141,14 +141,9 @@ func splitIntoChunks(ctx context.Context, requests iter.Seq[Request], work, orde
 
 func (p *PKI) prepareChunks(ctx context.Context, work <-chan *chunk, dry bool) {
 	for c := range work {
-		for _, j := range c.jobs {
-			j.err = ctx.Err()
-			if j.err == nil {
-				j.err = j.Admit(p.opts.Online)
-			}
-		}
+		p.admitInBulk(ctx, c.jobs)
 		if !dry {
-			p.prepare(ctx, c.jobs)
+			p.prepareInBulk(ctx, c.jobs)
 		}
 		close(c.prepared)
 	}

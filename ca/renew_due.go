@@ -43,7 +43,7 @@ func (p *PKI) RenewDue(ctx context.Context, q Query, opts RenewOptions) iter.Seq
 			if err != nil {
 				return err
 			}
-			p.prepare(ctx, jobs)
+			p.prepareInBulk(ctx, jobs)
 			p.commit(ctx, jobs, nil)
 			for i, j := range jobs {
 				refused, ok := errors.AsType[*Refusal](j.err)

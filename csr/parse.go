@@ -1,7 +1,6 @@
 package csr
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"strings"
@@ -103,15 +102,9 @@ func (r *Request) parseAttributes(s cryptobyte.String) error {
 // CSRs in four invalid. This is tolerated only in a CSR: it proves possession of a
 // key once, whereas a certificate must have exactly one encoding.
 func (r *Request) normaliseSignature() {
-	var first, second cryptobyte.String
-	body, ok := der.Whole(r.signature, asn1.SEQUENCE)
-	if !ok || !body.ReadASN1(&first, asn1.INTEGER) || !body.ReadASN1(&second, asn1.INTEGER) || !body.Empty() {
-		return
-	}
-	normalFirst := der.Unsigned(first)
-	normalSecond := der.Unsigned(second)
-	if !bytes.Equal(normalFirst, first) || !bytes.Equal(normalSecond, second) {
-		r.signature = der.Sequence(der.Element(asn1.INTEGER, normalFirst), der.Element(asn1.INTEGER, normalSecond))
+	signature, changed := der.UnsignedSignature(r.signature)
+	if changed {
+		r.signature = signature
 		r.oddities |= UnsignedSignature
 	}
 }

@@ -4,6 +4,7 @@
 package der
 
 import (
+	"bytes"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -63,6 +64,22 @@ func Unsigned(magnitude []byte) []byte {
 		return append([]byte{0}, magnitude...)
 	}
 	return magnitude
+}
+
+// UnsignedSignature reads r and s of an ECDSA signature as unsigned numbers, and returns
+// them in DER. It returns the signature itself if that changes nothing, or is unreadable.
+func UnsignedSignature(signature []byte) (_ []byte, changed bool) {
+	var r, s cryptobyte.String
+	body, ok := Whole(signature, asn1.SEQUENCE)
+	if !ok || !body.ReadASN1(&r, asn1.INTEGER) || !body.ReadASN1(&s, asn1.INTEGER) || !body.Empty() {
+		return signature, false
+	}
+	normalR := Unsigned(r)
+	normalS := Unsigned(s)
+	if bytes.Equal(normalR, r) && bytes.Equal(normalS, s) {
+		return signature, false
+	}
+	return Sequence(Element(asn1.INTEGER, normalR), Element(asn1.INTEGER, normalS)), true
 }
 
 func totalLen(parts [][]byte) (n int) {

@@ -43,7 +43,7 @@ var engineLayers = [][]string{
 	{"ca/internal/rules", "ca/internal/signing"},
 	{"ca/internal/layout"},
 	{"ca/internal/hierarchy"},
-	{"ca/internal/records"},
+	{"ca/internal/records", "ca/internal/bulk"},
 	{"ca/internal/refusal", "ca/internal/xslices"},
 }
 
@@ -93,6 +93,9 @@ func forbidden(from, imported string) string {
 		return "the protocol knows nothing of the CA"
 	case fromRoot == "ca" && to == "internal/hsm" && from != signingPackage:
 		return "only signing reaches a CA's private key"
+	case to == "internal/bulkverify" && from != "ca/internal/bulk",
+		to == "ca/internal/bulk" && !slices.Contains([]string{"ca", "ca/internal/rules", signingPackage}, from):
+		return "the bulk verifier is only for issuing, so that everything else checks it independently"
 	case fromEngineDepth >= 0 && toRoot == "ca" && toEngineDepth <= fromEngineDepth:
 		return "imports point down the engine's layers only"
 	case toRoot != fromRoot && toDepth <= fromDepth:
@@ -136,6 +139,8 @@ func TestTheCheckCatchesWrongImports(t *testing.T) {
 		{"dlms/simulator", module + "ca", "knows nothing"},
 		{"ca", module + "internal/test/testenv", "for tests"},
 		{"cmd/dlmsca", "github.com/smallstep/certificates/api", "server code"},
+		{"chain", module + "internal/bulkverify", "only for issuing"},
+		{"ca/internal/recovery", module + "ca/internal/bulk", "only for issuing"},
 		{"stray", "fmt", "no layer"},
 		{"ca/internal/stray", "fmt", "no layer"},
 		{"ca/internal/records", module + "ca/internal/hierarchy", "engine's layers"},

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/dlmsca/dlmsca/ca/internal/bulk"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/csr"
@@ -41,6 +42,8 @@ type Request struct {
 	Holder      profiles.Holder // of an end entity
 	Subject     cert.Name       // of a CA
 	Warnings    []string
+
+	provenCSR *csr.Request // the CSR whose signature ProvePossession has verified
 }
 
 // Profile returns the profile of the request's template.
@@ -61,12 +64,8 @@ func (req *Request) Admit(online bool) error {
 	if err := req.admitKey(key, online); err != nil {
 		return err
 	}
-	if err := req.CSR.CheckSignature(); errors.Is(err, keys.ErrUnsupported) {
-		return refusal.WithFix(refusal.Wrap(refusal.BadRequest, err), "create the CSR again, signed with %v", key.Suite().Algorithm())
-	} else if hint.Of(err) != "" {
-		return refusal.Wrap(refusal.BadRequest, err)
-	} else if err != nil {
-		return refusal.WithFix(refusal.Wrap(refusal.BadRequest, err), "the CSR was damaged or changed after it was made: get it again")
+	if err := req.checkPossession(); err != nil {
+		return err
 	}
 	if err := req.admitName(req.CSR); err != nil {
 		return err
@@ -76,6 +75,38 @@ func (req *Request) Admit(online bool) error {
 		req.Warnings = append(req.Warnings, "the CSR: "+finding.Message())
 	}
 	return nil
+}
+
+// ProvePossession verifies the CSRs of many end entities together. Admit then verifies
+// only those that are not proven.
+func ProvePossession(requests []*Request) {
+	csrs := make([]*csr.Request, len(requests))
+	for i, req := range requests {
+		if req.Template != nil && !req.Profile().IsCA() {
+			csrs[i] = req.CSR
+		}
+	}
+	for i, proven := range bulk.ProvePossession(csrs) {
+		if proven {
+			requests[i].provenCSR = csrs[i]
+		}
+	}
+}
+
+func (req *Request) checkPossession() error {
+	if req.provenCSR == req.CSR {
+		return nil
+	}
+	err := req.CSR.CheckSignature()
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, keys.ErrUnsupported):
+		return refusal.WithFix(refusal.Wrap(refusal.BadRequest, err), "create the CSR again, signed with %v", req.Key.Suite().Algorithm())
+	case hint.Of(err) != "":
+		return refusal.Wrap(refusal.BadRequest, err)
+	}
+	return refusal.WithFix(refusal.Wrap(refusal.BadRequest, err), "the CSR was damaged or changed after it was made: get it again")
 }
 
 // AdmitRenewal is Admit for a request whose key and name come from its previous

@@ -48,11 +48,20 @@ func (s Signer) signAndLintCSR(draft csr.Draft, profile profiles.Profile) (*csr.
 	return request, nil
 }
 
+// A signedObject is a certificate or a CRL.
+type signedObject interface{ CheckSignature(*keys.PublicKey) error }
+
 // sign verifies what it has signed: a faulty signature would cost a site
 // visit, and can reveal the key.
-func sign[T interface{ CheckSignature(*keys.PublicKey) error }](s Signer, approved profiles.Approved,
-	assemble func([]byte, keys.Algorithm, []byte) (T, error)) (signed T, err error) {
-	var none T
+func sign[T signedObject](s Signer, approved profiles.Approved, assemble func([]byte, keys.Algorithm, []byte) (T, error)) (none T, _ error) {
+	signed, err := signOnly(s, approved, assemble)
+	if err != nil {
+		return none, err
+	}
+	return verified(signed, s.key.Public())
+}
+
+func signOnly[T signedObject](s Signer, approved profiles.Approved, assemble func([]byte, keys.Algorithm, []byte) (T, error)) (none T, _ error) {
 	tbs := approved.Bytes()
 	if len(tbs) == 0 {
 		return none, errors.New("nothing was approved for signing")
@@ -61,10 +70,11 @@ func sign[T interface{ CheckSignature(*keys.PublicKey) error }](s Signer, approv
 	if err != nil {
 		return none, fmt.Errorf("the CA's key failed to sign: %w", err)
 	}
-	if signed, err = assemble(tbs, approved.Algorithm(), signature); err != nil {
-		return none, err
-	}
-	if err := signed.CheckSignature(s.key.Public()); err != nil {
+	return assemble(tbs, approved.Algorithm(), signature)
+}
+
+func verified[T signedObject](signed T, key *keys.PublicKey) (none T, _ error) {
+	if err := signed.CheckSignature(key); err != nil {
 		return none, fmt.Errorf("the CA's key made a faulty signature, which was discarded: %w", err)
 	}
 	return signed, nil
