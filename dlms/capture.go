@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/capture"
+	"github.com/dlmsca/dlmsca/dlms/internal/counterfile"
 	"github.com/dlmsca/dlmsca/internal/input"
 )
 
@@ -44,7 +45,8 @@ type HLSAnswer struct {
 // From an association it learns both system titles and the dedicated key, and
 // it checks both HLS answers. From a key_transfer it learns the new keys, if it
 // has the master key. o.Sender is used where it has not learnt a system title.
-// It trusts no certificate from the traffic, and does not look for replays.
+// It trusts no certificate from the traffic. With a ReplayState, it records each
+// APDU that passes.
 //
 // One failure does not stop the others: check the Err of each APDU and of its HLS.
 func OpenCapture(data []byte, o OpenOptions) (Capture, error) {
@@ -60,8 +62,14 @@ func OpenCapture(data []byte, o OpenOptions) (Capture, error) {
 		return Capture{}, whyNoAPDU(data, lines)
 	}
 	c := newConversation(o)
-	for _, m := range messages {
-		c.read(m)
+	err = o.withReplayState(func(seen counterfile.Counters) {
+		c.seen = seen
+		for _, m := range messages {
+			c.read(m)
+		}
+	})
+	if err != nil {
+		return Capture{}, err
 	}
 	return Capture{APDUs: c.finish(), SkippedLines: skipped}, nil
 }

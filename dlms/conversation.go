@@ -10,6 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
 	"github.com/dlmsca/dlmsca/dlms/internal/capture"
+	"github.com/dlmsca/dlmsca/dlms/internal/counterfile"
 	"github.com/dlmsca/dlmsca/dlms/internal/protect"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
@@ -37,6 +38,8 @@ type conversation struct {
 	// unanswered are the indexes of the AAREs whose HLS answers have not both come.
 	unanswered map[int]bool
 	agreedKey  bool // an earlier APDU agreed a global key
+	// seen are the counters of the replay state, or nil.
+	seen counterfile.Counters
 }
 
 // An observedAssociation is the latest association on one link.
@@ -99,6 +102,9 @@ func (c *conversation) open(m capture.Message, captured *CapturedAPDU) error {
 		return nil
 	}
 	opened, err := c.openWithKnownKeys(a, acse.User, captured.From)
+	if err == nil {
+		opened, err = refuseReplay(c.seen, opened)
+	}
 	opened.Carriers = captured.Carriers
 	captured.Opened = opened
 	if errors.Is(err, ErrVerify) && c.agreedKey {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/dlms/internal/capture"
+	"github.com/dlmsca/dlmsca/dlms/internal/counterfile"
 	"github.com/dlmsca/dlmsca/dlms/internal/protect"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/keys"
@@ -39,6 +40,11 @@ type OpenOptions struct {
 	// lacks the authentication key or a certificate. The result may be forged,
 	// and its Protection is at most Encrypted.
 	Unverified bool
+	// ReplayState, if not empty, is the path of a file that remembers the counters of
+	// the APDUs that passed. An APDU whose counter is not higher fails with [ErrReplay].
+	// The file is created if it is missing, and is on disk before any plaintext is
+	// returned. Any number of goroutines and processes may share it.
+	ReplayState string
 }
 
 // An Opened is an APDU without its protection.
@@ -54,6 +60,10 @@ type Opened struct {
 	// Malformed says that Plain is not a well-formed APDU, and that no tag or
 	// signature confirms it. The cause may be a wrong key.
 	Malformed bool
+	// GBCS is the header and the encrypted items of a GBCS message, or nil.
+	GBCS *GBCSMessage
+
+	replayMarks []replayMark
 }
 
 // An OpenedLayer is a layer as it was found.
@@ -79,8 +89,8 @@ type OpenedLayer struct {
 // 1 MiB. The APDU may still be in its wrapper, HDLC or M-Bus frames, behind an LLC
 // header, in the blocks of a general block transfer, or in the APDU that opens or
 // releases an association. Bytes without protection must be a well-formed APDU.
-// Open keeps no state, so it cannot detect a replay; the counters are in the
-// result, which may share the memory of apdu.
+// Only with a ReplayState does Open detect a replay. The result may share the
+// memory of apdu.
 //
 // After an error the result holds the layers read so far, and no plaintext.
 // The error for a tag or a signature names any other dialect that would pass.
@@ -104,6 +114,13 @@ func Open(apdu []byte, o OpenOptions) (Opened, error) {
 	if acse.Name != "" {
 		opened.Carriers = append(opened.Carriers, acse.Name)
 	}
+	if err != nil {
+		return opened, err
+	}
+	stateErr := o.withReplayState(func(seen counterfile.Counters) { opened, err = refuseReplay(seen, opened) })
+	if stateErr != nil {
+		return Opened{Layers: opened.Layers, Carriers: opened.Carriers}, stateErr
+	}
 	return opened, err
 }
 
@@ -124,7 +141,7 @@ func openLayers(apdu []byte, o OpenOptions, ring security.KeyRing) (Opened, erro
 		want.Dialect = protect.GBCS
 	}
 	result, err := protect.Open(party, want, apdu)
-	opened := Opened{Plain: result.Plain, Name: result.Name, Protection: Protection(result.Protection)}
+	opened := Opened{Plain: result.Plain, Name: result.Name, Protection: Protection(result.Protection), GBCS: publicGBCS(result.GBCS)}
 	for _, l := range result.Layers {
 		layer := OpenedLayer{
 			Layer: publicLayer(l.Layer), Name: l.Name, Suite: Suite(l.Suite), Dialect: Dialect(l.Dialect),
@@ -140,6 +157,9 @@ func openLayers(apdu []byte, o OpenOptions, ring security.KeyRing) (Opened, erro
 		// The payload of a GBCS message need not be xDLMS.
 		isGBCS := len(opened.Layers) > 0 && opened.Layers[len(opened.Layers)-1].Kind == GeneralSigning
 		opened.Malformed = !isGBCS && !protect.WellFormed(opened.Plain)
+	}
+	if err == nil && o.ReplayState != "" {
+		opened.replayMarks = replayMarks(opened, result.Counters)
 	}
 	return opened, err
 }

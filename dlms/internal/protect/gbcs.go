@@ -7,20 +7,24 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 )
 
-// gbcsHeader is the security header of every GBCS MAC. The counter can be zero
+// gbcsMACHeader is the security header of every GBCS MAC. The counter can be zero
 // because the transaction-id gives each message a key of its own.
-var gbcsHeader = security.Header{Control: security.NewControl(security.Suite1, security.Authenticated)}
+var gbcsMACHeader = security.Header{Control: security.NewControl(security.Suite1, security.Authenticated)}
 
 // gbcsMessage returns the header of the message that a MAC wraps.
-func gbcsMessage(content []byte) (security.Message, error) {
+func gbcsMessage(content []byte) (*GBCSMessage, error) {
 	if len(content) == 0 || content[0] != tagGeneralSigning {
-		return security.Message{}, errors.New("the MAC of GBCS must wrap a general-signing APDU")
+		return nil, errors.New("the MAC of GBCS must wrap a general-signing APDU")
 	}
 	inner, err := parse(content)
 	if err != nil {
-		return security.Message{}, fmt.Errorf("the message under the MAC: %w", err)
+		return nil, fmt.Errorf("the message under the MAC: %w", err)
 	}
-	return inner.message(), nil
+	if err := inner.message().CheckGBCS(); err != nil {
+		return nil, err
+	}
+	m, _ := parseGBCSHeader(inner.message(), inner.OtherInformation)
+	return m, nil
 }
 
 func (f *wireLayer) applyMAC(p *security.Party, d Dialect) error {
@@ -31,14 +35,14 @@ func (f *wireLayer) applyMAC(p *security.Party, d Dialect) error {
 	if err != nil {
 		return err
 	}
-	keys, err := p.GBCSKeys(m)
+	keys, err := p.GBCSKeys(m.Message)
 	if err != nil {
 		return err
 	}
 	if len(keys) > 1 {
 		return security.Errorf(security.ErrMissing, "%d pairs of keys could make the MAC: give only one, or the certificates that tell them apart", len(keys))
 	}
-	return f.seal(security.Cipher{Header: gbcsHeader, Sender: m.Originator, Key: keys[0], Fields: f.additionalData(d)})
+	return f.seal(security.Cipher{Header: gbcsMACHeader, Sender: m.Originator, Key: keys[0], Fields: f.additionalData(d)})
 }
 
 // openMAC returns the message under the MAC.
@@ -46,8 +50,8 @@ func (o *opener) openMAC(f *wireLayer, report *Opened, body []byte) ([]byte, err
 	if o.want.Dialect != GBCS {
 		return nil, &DialectError{security.Errorf(security.ErrPolicy, "it names no parties, as only GBCS allows"), []Dialect{GBCS}}
 	}
-	if report.Header != gbcsHeader {
-		return nil, security.Errorf(security.ErrPolicy, "its security header is %X, but GBCS has %X", report.Header.Append(nil), gbcsHeader.Append(nil))
+	if report.Header != gbcsMACHeader {
+		return nil, security.Errorf(security.ErrPolicy, "its security header is %X, but GBCS has %X", report.Header.Append(nil), gbcsMACHeader.Append(nil))
 	}
 	m, err := gbcsMessage(body[:len(body)-security.TagSize])
 	if err != nil {
@@ -57,11 +61,22 @@ func (o *opener) openMAC(f *wireLayer, report *Opened, body []byte) ([]byte, err
 	report.Originator = m.Originator
 	report.HasOriginator = true
 	report.Recipient = m.Recipient
-	keys, err := o.party.GBCSKeys(m)
+	keys, err := o.party.GBCSKeys(m.Message)
 	if err != nil {
-		return nil, err
+		return nil, explainWrongMAC(err, m)
 	}
-	c := security.Cipher{Header: gbcsHeader, Sender: m.Originator, Fields: f.additionalData(GBCS)}
-	plain, _, err := openWithAny(c, keys, body)
-	return plain, err
+	c := security.Cipher{Header: gbcsMACHeader, Sender: m.Originator, Fields: f.additionalData(GBCS)}
+	plain, key, err := openWithAny(c, keys, body)
+	o.macKey = key
+	return plain, explainWrongMAC(err, m)
+}
+
+// explainWrongMAC adds the likely cause to the error for a MAC that the reader could
+// not verify, if the message was made for a supplementary party.
+func explainWrongMAC(err error, m *GBCSMessage) error {
+	lacksKey := errors.Is(err, security.ErrVerify) || errors.Is(err, security.ErrMissing)
+	if !lacksKey || m.Kind == security.GBCSCommand || m.SupplementaryParty == nil {
+		return err
+	}
+	return fmt.Errorf("%w; the MAC is under the key of %v, so the supplementary party %v can read the message only unverified", err, m.Recipient, m.SupplementaryParty)
 }

@@ -57,6 +57,8 @@ type Result struct {
 	Name       string   // of the plain APDU; "" if it is not xDLMS
 	Layers     []Opened // outermost first
 	Protection security.Protection
+	Counters   []security.CounterUse // the invocation counters of the layers
+	GBCS       *GBCSMessage          // nil for any other APDU
 }
 
 // A DialectError is a tag or a signature that other dialects would accept.
@@ -88,13 +90,17 @@ func Open(p *security.Party, want Expect, apdu []byte) (Result, error) {
 	if err == nil && !o.protection.Has(want.Protection) {
 		err = security.Errorf(security.ErrPolicy, "the APDU's protection is %v, but the policy demands %v", o.protection, want.Protection)
 	}
+	var gbcs *GBCSMessage
+	if err == nil {
+		gbcs, err = o.openGBCS(plain)
+	}
 	if err == nil {
 		err = p.ReplayWindow.Accept(o.uses...)
 	}
 	if err != nil {
 		return Result{Layers: o.layers}, err
 	}
-	return Result{Plain: plain, Name: o.name(plain), Layers: o.layers, Protection: o.protection}, nil
+	return Result{Plain: plain, Name: o.name(plain), Layers: o.layers, Protection: o.protection, Counters: o.uses, GBCS: gbcs}, nil
 }
 
 // name returns the name of the plain APDU. It does not mistake the ASN.1 or ZigBee
@@ -120,6 +126,7 @@ type opener struct {
 	layers     []Opened
 	protection security.Protection
 	uses       []security.CounterUse
+	macKey     []byte // the key that verified a GBCS MAC
 }
 
 func (o *opener) openLayers(apdu []byte) ([]byte, error) {

@@ -1,20 +1,28 @@
 package security
 
 import (
+	"crypto/hmac"
+	"encoding/binary"
 	"fmt"
 	"slices"
 
 	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/systitle"
 )
 
-// gbcsCommand is the first byte of a command's transaction-id. A response has
-// 2 there, and an alert 3.
-const gbcsCommand = 1
+// The first byte of a GBCS transaction-id.
+const (
+	GBCSCommand  = 1
+	GBCSResponse = 2
+	GBCSAlert    = 3
+	// gbcsItem is in no header. It gives encrypted items a key that differs from the MAC's.
+	gbcsItem = 4
+)
 
 // CheckGBCS returns an error unless m has the transaction-id of the Great
 // Britain Companion Specification: a flag and an originator counter.
 func (m Message) CheckGBCS() error {
-	if id := m.TransactionID; len(id) != 9 || id[0] < gbcsCommand || id[0] > 3 {
+	if id := m.TransactionID; len(id) != 9 || id[0] < GBCSCommand || id[0] > GBCSAlert {
 		return fmt.Errorf("the transaction-id %.16X is not that of GBCS: 01 (command), 02 (response) or 03 (alert), then a counter of 8 bytes", id)
 	}
 	return nil
@@ -38,17 +46,42 @@ func (p *Party) GBCSKeys(m Message) ([][]byte, error) {
 		return nil, err
 	}
 	find := p.staticPairs
-	if m.TransactionID[0] == gbcsCommand {
+	if m.TransactionID[0] == GBCSCommand {
 		find = p.brokerPairs
 	}
 	candidates, err := find(m)
 	if err != nil {
 		return nil, err
 	}
-	return agreeAll(candidates, func(c keyPair) ([]byte, error) {
-		k, err := m.gbcsDerivation().agree(c.own, c.peer)
-		return k.key, err
-	})
+	return agreeAll(candidates, m.agreeGBCS)
+}
+
+func (m Message) agreeGBCS(c keyPair) ([]byte, error) {
+	k, err := m.gbcsDerivation().agree(c.own, c.peer)
+	return k.key, err
+}
+
+// GBCSItemKeys returns the candidate keys for the items that the originator of m has
+// encrypted for a party. macKey is the key that verified the MAC of m, or nil.
+func (p *Party) GBCSItemKeys(m Message, party systitle.Title, counter uint64, macKey []byte) ([][]byte, error) {
+	item := Message{Originator: m.Originator, Recipient: party, TransactionID: binary.BigEndian.AppendUint64([]byte{gbcsItem}, counter)}
+	reader := Party{Suite: Suite1, Ring: p.Ring}
+	candidates, err := reader.staticPairs(item)
+	if err != nil {
+		return nil, err
+	}
+	if party != m.Recipient && len(candidates) > 0 && len(candidates) <= MaxPairs {
+		// A key without a certificate fits any party, but the one that verified the
+		// MAC is known to be the recipient's.
+		candidates = slices.DeleteFunc(candidates, func(c keyPair) bool {
+			key, err := m.agreeGBCS(c)
+			return err == nil && hmac.Equal(key, macKey)
+		})
+		if len(candidates) == 0 {
+			return nil, Errorf(ErrMissing, "the private key-agreement key of the supplementary party %v is needed and was not given", party)
+		}
+	}
+	return agreeAll(candidates, item.agreeGBCS)
 }
 
 // brokerPairs assumes that any key-agreement key other than the device's may be the broker's.
