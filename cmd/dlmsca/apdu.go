@@ -35,6 +35,13 @@ func (f *apduFlags) add(cmd *cobra.Command, titleUsage, suiteUsage string) {
 	cmd.Flags().SortFlags = false
 	cmd.Flags().StringVar(&f.keyFile, "keys", "", "a YAML `FILE` of symmetric keys in hex: guek, gak, gbek, kek, dedicated")
 	titleFlag(cmd, &f.title, "title", titleUsage)
+	f.addCredentials(cmd)
+	securitySuiteFlag(cmd, &f.suite, suiteUsage)
+	dialectFlag(cmd, &f.dialect)
+}
+
+// addCredentials adds --key and --cert to a command whose one argument is a file.
+func (f *apduFlags) addCredentials(cmd *cobra.Command) {
 	// As in verify, each of these flags accepts a shell pattern: --cert certs/*.pem.
 	lists := new(multiValueFlags)
 	lists.add(cmd, &f.keys, "key", "FILE", "private keys, one file or more")
@@ -45,8 +52,6 @@ func (f *apduFlags) add(cmd *cobra.Command, titleUsage, suiteUsage string) {
 		}
 		return nil
 	}
-	securitySuiteFlag(cmd, &f.suite, suiteUsage)
-	dialectFlag(cmd, &f.dialect)
 }
 
 // apduInputs is the content of the files that the arguments name.

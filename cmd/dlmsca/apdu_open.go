@@ -16,6 +16,7 @@ func (a *app) apduOpenCommand() *cobra.Command {
 	var flags apduFlags
 	var require *dlms.Protection
 	var unverified bool
+	var replayState string
 	cmd := &cobra.Command{
 		Use:   "open FILE",
 		Short: "Check and remove the protection of captured APDUs",
@@ -28,11 +29,13 @@ Several APDUs are read as a conversation: the system titles and the dedicated ke
 come from the association, and both HLS answers are checked.
 
 Keys and certificates are chosen by system title and key usage. For a GBCS
-command, the --key is the access control broker's. No PKI is needed, and no
-certificate is validated: use "dlmsca verify" for that.
+command, the --key is the access control broker's; the encrypted items of a GBCS
+response or alert need the key of the party that they are for. No PKI is needed,
+and no certificate is validated: use "dlmsca verify" for that.
 
-Exit status: 0 every tag and signature verified; 1 one did not, or the suite or
-the protection is not as required; 2 a key is missing or the APDU is unreadable.
+Exit status: 0 every tag and signature verified; 1 one did not, the suite or the
+protection is not as required, or --replay-state shows a replay; 2 a key is
+missing or the APDU is unreadable.
 An APDU that is only encrypted has nothing to verify, and opens with a warning.
 Anyone can strip a tag, so scripts should say --require authenticated.`,
 		Example: `  dlmsca apdu open reply.hex --keys meter.yaml --title 4D4D4D0000BC614E
@@ -41,26 +44,29 @@ Anyone can strip a tag, so scripts should say --require authenticated.`,
   dlmsca apdu open reply.bin --key client-agree.key --cert meter-sign.pem --keys meter.yaml
   dlmsca apdu open command.hex --key broker.key --cert device-agree.pem --cert supplier-sign.pem
   dlmsca apdu open - --keys meter.yaml --suite 1 --require authenticated,encrypted --json`,
-		RunE: func(_ *cobra.Command, args []string) error { return a.apduOpen(args[0], &flags, require, unverified) },
+		RunE: func(_ *cobra.Command, args []string) error {
+			return a.apduOpen(args[0], &flags, require, unverified, replayState)
+		},
 	}
 	flags.add(cmd, "the sender's system title, which a service-specific APDU does not carry", ": refuse any other (default any)")
 	cli.Flag(cmd, &require, "require", "LIST", "the minimum protection: authenticated, encrypted, signed, or none (default any one of them)", optionalValue(dlms.ParseProtection))
 	cmd.Flags().BoolVar(&unverified, "unverified", false, "decrypt without checking any tag or signature, such as when the gak is unknown")
+	replayStateFlag(cmd, &replayState)
 	a.JSONFlag(cmd)
 	return cmd
 }
 
-func (a *app) apduOpen(path string, flags *apduFlags, require *dlms.Protection, unverified bool) error {
+func (a *app) apduOpen(path string, flags *apduFlags, require *dlms.Protection, unverified bool, replayState string) error {
 	if unverified && require != nil && *require&^dlms.Encrypted != 0 {
 		return cli.Usagef("--unverified checks no tag and no signature, so it cannot be used with --require %v", *require)
 	}
-	in, err := a.readAPDUInputs(path, flags, func(data []byte) ([]byte, error) { return data, nil })
+	in, err := a.readAPDUInputs(path, flags, withoutBase64)
 	if err != nil {
 		return apdureport.PrintReadError(a.Session, err)
 	}
 	options := dlms.OpenOptions{
 		Secrets: in.keyFile.Secrets, Dedicated: in.keyFile.Dedicated, Keys: in.keys, Certificates: in.certs,
-		Suite: flags.suite, Dialect: flags.dialect, Unverified: unverified,
+		Suite: flags.suite, Dialect: flags.dialect, Unverified: unverified, ReplayState: replayState,
 	}
 	if flags.title != nil {
 		options.Sender = *flags.title
@@ -70,6 +76,9 @@ func (a *app) apduOpen(path string, flags *apduFlags, require *dlms.Protection, 
 		options.AllowMalformed = *require == 0
 	}
 	capture, err := dlms.OpenCapture(in.apdu, options)
+	if err != nil && hint.Of(err) != "" {
+		return apdureport.PrintReadError(a.Session, err) // it names the replay state
+	}
 	if err != nil {
 		err = hint.With(err, "the file must hold APDUs or their frames, as hex, as binary or as the lines of a log")
 		return apdureport.PrintReadError(a.Session, input.FileError(path, err))

@@ -66,7 +66,7 @@ func (c *meterConnection) config(suite *dlms.Suite) (dlms.Config, error) {
 
 // readConfig reads the files that the flags name. suite, if not nil, is the default.
 func (c *meterConnection) readConfig(suite *dlms.Suite) (config dlms.Config, err error) {
-	config = dlms.Config{Address: c.address, MeterTitle: c.title, Counters: dlms.OpenCounters(c.countersFolder())}
+	config = dlms.Config{Address: c.address, MeterTitle: c.title, Counters: dlms.OpenCounters(c.countersFolder(c.counters))}
 	if c.trace {
 		config.Trace = c.Stderr
 	}
@@ -116,8 +116,8 @@ func (c *meterConnection) hasCredentials() bool { return c.keyFile != "" || len(
 
 // countersFolder does not depend on the working folder or the PKI: two records
 // of one key and title would repeat the same invocation counters.
-func (c *meterConnection) countersFolder() string {
-	if dir := cmp.Or(c.counters, os.Getenv("DLMSCA_COUNTERS")); dir != "" {
+func (a *app) countersFolder(given string) string {
+	if dir := cmp.Or(given, os.Getenv("DLMSCA_COUNTERS")); dir != "" {
 		return dir
 	}
 	userFolder := os.UserConfigDir
@@ -129,7 +129,7 @@ func (c *meterConnection) countersFolder() string {
 	if dir, err := userFolder(); err == nil {
 		return filepath.Join(dir, "dlmsca", "counters")
 	}
-	return filepath.Join(c.Dir, "counters") // a service has no home folder
+	return filepath.Join(a.Dir, "counters") // a service has no home folder
 }
 
 // explain puts the meter's address before an error, and adds a hint after an

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -80,6 +81,8 @@ func (a *app) checkOverwrite(path string) error {
 		return errProtected(path, "the passphrase")
 	case holdsMeterKeys(path):
 		return errProtected(path, "a meter's keys")
+	case holdsCounters(path):
+		return errProtected(path, "a record of counters")
 	}
 	return ca.CheckOverwrite(a.Dir, path)
 }
@@ -92,6 +95,19 @@ func sameFile(a, b string) bool {
 
 func errProtected(path, what string) error {
 	return hint.With(fmt.Errorf("%s holds %s, which is never overwritten", path, what), "choose another name, or move that file away")
+}
+
+// holdsCounters reports whether a file is a replay state, or a record of originator counters.
+func holdsCounters(path string) bool {
+	if info, err := os.Stat(path); err != nil || !osfile.IsFile(info) {
+		return false
+	}
+	file, err := input.Open(path, nil)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	return bytes.HasPrefix(file.Head, []byte("dlmsca replay state ")) || bytes.HasPrefix(file.Head, []byte("dlmsca originator counters "))
 }
 
 func holdsMeterKeys(path string) bool {

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
 	"github.com/dlmsca/dlmsca/internal/der"
 	"github.com/dlmsca/dlmsca/systitle"
 )
@@ -16,7 +17,7 @@ import (
 // maxListSize limits the items of each list in a payload. A device has about a dozen cells.
 const maxListSize = 64
 
-// A reader takes DER values from the front of a payload. It shares its first error with
+// A reader takes ASN.1 values from the front of a payload. It shares its first error with
 // the readers of the values inside it. After an error, every method returns zero.
 type reader struct {
 	rest cryptobyte.String
@@ -43,15 +44,23 @@ func (r *reader) end(field string) {
 	}
 }
 
-func (r *reader) content(tag asn1.Tag, field string) (content cryptobyte.String) {
-	r.expect(r.next(tag) && r.rest.ReadASN1(&content, tag), field)
+// content accepts a length that is not in its shortest form, as the responses of the
+// DCC's reference data have it. A-XDR writes lengths as BER does.
+func (r *reader) content(tag asn1.Tag, field string) []byte {
+	if !r.next(tag) {
+		r.expect(false, field)
+		return nil
+	}
+	element := axdr.NewReader(r.rest[1:])
+	content := element.Octets(field)
+	r.expect(element.Err() == nil, field)
+	r.rest = element.Rest()
 	return content
 }
 
-// element returns a whole SEQUENCE, with its tag and length.
-func (r *reader) element(field string) (element cryptobyte.String) {
-	r.expect(r.next(asn1.SEQUENCE) && r.rest.ReadASN1Element(&element, asn1.SEQUENCE), field)
-	return element
+// element returns a whole SEQUENCE, with its tag and its length in DER.
+func (r *reader) element(field string) []byte {
+	return der.Sequence(r.content(asn1.SEQUENCE, field))
 }
 
 // structure calls read for the fields of a constructed value, which must read them all.

@@ -104,15 +104,16 @@ func TestChecksAgreeWithTheReferenceDevice(t *testing.T) {
 		if replace, ok := command.(ReplaceAnchors); ok {
 			replace.SkipTimeChecks = true
 			command = replace
-		} else if !strings.Contains(name, "_SUCCESS_") {
-			continue // the device failed for a reason of its own
 		}
-		if command == nil {
-			continue
-		}
-		err := command.check(m.Header.Recipient)
-		if (err == nil) != strings.Contains(name, "_SUCCESS_") {
-			t.Errorf("%s: %v", name, err)
+		switch {
+		case command == nil:
+		case strings.Contains(name, "_SUCCESS_"):
+			if err := command.check(m.Header.Recipient); err != nil {
+				t.Errorf("%s: %v", name, err)
+			}
+		case strings.HasPrefix(name, "CS02bSupplierBySupplier"):
+			// The other failures have their cause in the device, not in the command.
+			testenv.WantError(t, command.check(m.Header.Recipient), `the certificate for the cell "supplier keyAgreement"`)
 		}
 	}
 }

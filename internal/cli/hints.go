@@ -9,7 +9,7 @@ import (
 // hints words the libraries' steps in terms of commands and flags.
 var hints = func() hint.Wording {
 	all := hint.Wording{}
-	for _, part := range []hint.Wording{caHints, meterHints, personaliseHints, filesHints, storeHints, vaultHints} {
+	for _, part := range []hint.Wording{caHints, meterHints, personaliseHints, filesHints, storeHints, vaultHints, gbcsHints} {
 		maps.Copy(all, part)
 	}
 	return all

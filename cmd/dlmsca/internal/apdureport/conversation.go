@@ -59,6 +59,7 @@ func PrintConversation(s *cli.Session, capture dlms.Capture, options dlms.OpenOp
 	} else {
 		printConversationText(s, report)
 	}
+	warnOfItems(s, capture.APDUs...)
 	if options.Unverified {
 		s.Warn(unverifiedWarning)
 	} else if report.Counts.Unverified > 0 {
@@ -144,6 +145,7 @@ func printConversationText(s *cli.Session, report conversationReport) {
 		for _, l := range r.Layers {
 			t.Field("  Layer", l.summary())
 		}
+		r.GBCS.addSummary(t)
 		switch {
 		case r.Malformed:
 			t.Field("  Malformed", r.Plain)

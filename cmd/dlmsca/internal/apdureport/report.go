@@ -24,6 +24,7 @@ type apduReport struct {
 	PlainName  string            `json:"plain_name,omitempty"`
 	Plain      string            `json:"plain,omitempty"`
 	Malformed  bool              `json:"malformed,omitempty"`
+	GBCS       *gbcsReport       `json:"gbcs,omitempty"`
 }
 
 type apduLayerReport struct {
@@ -57,6 +58,7 @@ func newAPDUReport(opened dlms.Opened, err error) apduReport {
 		return r
 	}
 	r.Malformed = opened.Malformed
+	r.GBCS = newGBCSReport(opened.GBCS)
 	r.Verified = opened.Protection&(dlms.Authenticated|dlms.Signed) != 0
 	r.Protection = opened.Protection.String()
 	r.PlainName = opened.Name
@@ -102,6 +104,7 @@ func printAPDUReport(s *cli.Session, r apduReport) {
 		}
 		t.Flush()
 	}
+	r.GBCS.print(s)
 	switch {
 	case r.Plain == "":
 		return

@@ -29,6 +29,7 @@ func withOpenHint(err error, options dlms.OpenOptions) error {
 func opensMalformed(file []byte, options dlms.OpenOptions) bool {
 	options.Require = 0
 	options.AllowMalformed = true
+	options.ReplayState = "" // this trial must record nothing
 	capture, err := dlms.OpenCapture(file, options)
 	return err == nil && capture.APDUs[0].Err == nil
 }

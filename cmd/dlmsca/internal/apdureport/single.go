@@ -54,6 +54,7 @@ func PrintSingle(s *cli.Session, captured dlms.CapturedAPDU, file []byte, option
 	} else if !report.Verified {
 		s.Warn("the APDU has no tag and no signature: nothing shows who sent it, or that it is unchanged")
 	}
+	warnOfItems(s, captured)
 	title := options.Sender
 	namesTitle := func(l dlms.OpenedLayer) bool { return l.Recipient == title || l.Sender != nil && *l.Sender == title }
 	if title != (systitle.Title{}) && len(opened.Layers) > 0 && !slices.ContainsFunc(opened.Layers, namesTitle) {
