@@ -7,6 +7,7 @@
 package batch
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -38,6 +39,8 @@ type Options struct {
 	// CA and Replace are as in [ca.Request].
 	CA      string
 	Replace bool
+	// Lot and Note are recorded for the rows that have none of their own.
+	Lot, Note string
 	// DryRun makes every check, but issues nothing and writes only the report.
 	DryRun bool
 
@@ -197,6 +200,8 @@ func (r *run) requests(ctx context.Context, m *Manifest) iter.Seq[ca.Request] {
 				request.Title = row.Title
 				request.CA = r.opts.CA
 				request.Replace = r.opts.Replace
+				request.Lot = cmp.Or(row.Lot, r.opts.Lot)
+				request.Note = cmp.Or(row.Note, r.opts.Note)
 			}
 			r.waiting.push(row)
 			if !yield(request) {

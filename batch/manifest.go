@@ -35,6 +35,8 @@ type Row struct {
 	Title *systitle.Title
 	// Template is a template's name or file, if the manifest names any.
 	Template string
+	// Lot and Note are those of the row's cells, if the manifest has such columns.
+	Lot, Note string
 	// Err is why the row is unusable.
 	Err error
 

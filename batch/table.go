@@ -19,6 +19,8 @@ const (
 	csrColumn      = "csr"
 	titleColumn    = "system title"
 	templateColumn = "template"
+	lotColumn      = "lot"
+	noteColumn     = "note"
 
 	// minInlineCSRLength is shorter than any CSR in text form, and longer than
 	// most paths.
@@ -29,6 +31,8 @@ var columns = []sheet.Column{
 	{Name: csrColumn, Aliases: []string{"csr file", "csr path", "csr pem"}, Required: true, IsValue: isCSRCell},
 	{Name: titleColumn, Aliases: []string{"title", "sys title"}},
 	{Name: templateColumn},
+	{Name: lotColumn},
+	{Name: noteColumn},
 }
 
 // isCSRCell recognises a CSR, or the name of its file.
@@ -69,6 +73,9 @@ func (m *Manifest) useTable(path string, table *sheet.Table) error {
 func (row *Row) fill(cells sheet.Row, dir string) (err error) {
 	template := cells.Cell(templateColumn)
 	row.Template = template.Text
+	row.Lot = cells.Cell(lotColumn).Text
+	// A cell may have several lines, but a note has one.
+	row.Note = strings.Join(strings.Fields(cells.Cell(noteColumn).Text), " ")
 	requestErr := row.readRequest(cells.Cell(csrColumn), dir)
 	if err := row.readTitle(cells.Cell(titleColumn)); err != nil {
 		return err

@@ -2,6 +2,7 @@ package ca
 
 import (
 	"context"
+	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/csr"
@@ -27,6 +28,9 @@ type Request struct {
 	// Lot and Note are kept in the record, and not in the certificate. A lot has up
 	// to 64 characters and a note up to 500, on one line. A retry changes neither.
 	Lot, Note string
+	// Validity, if not zero, replaces the template's, and must not be longer.
+	// Renewals keep it. A request with another Validity is not a retry.
+	Validity time.Duration
 }
 
 // Issued is a certificate that has been saved in the store.

@@ -146,7 +146,8 @@ func (p *PKI) newRecord(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hier
 	}
 	record := &store.Certificate{
 		CA: issuer.Name, Key: j.Fingerprint, State: store.Valid, NotAfter: cert.Indefinite(),
-		HasTitle: !j.Profile().IsCA(), Title: j.Holder.Title, Role: j.Holder.Role, Lot: j.Lot, Note: j.Note,
+		HasTitle: !j.Profile().IsCA(), Title: j.Holder.Title, Role: j.Holder.Role,
+		Lot: j.Lot, Note: j.Note, RequestedValidity: j.Validity,
 	}
 	if j.Pending {
 		record.State = store.Pending

@@ -2,6 +2,7 @@ package ca
 
 import (
 	"context"
+	"time"
 
 	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
@@ -39,7 +40,7 @@ func newJob(ctx context.Context, r Request) *job {
 	j := &job{
 		Request: rules.Request{
 			CSR: r.CSR, Template: r.Template, CA: r.CA, Title: r.Title,
-			Replace: r.Replace, Pending: r.Pending, Lot: r.Lot, Note: r.Note,
+			Replace: r.Replace, Pending: r.Pending, Lot: r.Lot, Note: r.Note, Validity: r.Validity.Truncate(time.Second),
 		},
 		actor: actorOf(ctx),
 	}
@@ -98,7 +99,7 @@ func (p *PKI) sign(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hierarchy
 // approve builds and lints the job's certificate, without signing it.
 func (p *PKI) approve(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hierarchy) (approved profiles.Approved, err error) {
 	approved, j.signWarnings, err = rules.Build(j.Template, templates.Input{
-		Key: j.Key, Policies: cas.Policies,
+		Key: j.Key, Policies: cas.Policies, Validity: j.Validity,
 		Title: j.Holder.Title, Subject: j.Subject, Request: j.CSR, Previous: j.Previous,
 	}, issuer, p.opts.Now())
 	return approved, err

@@ -52,6 +52,8 @@ type Record struct {
 	Lot      string           `json:"lot,omitempty"`
 	Note     string           `json:"note,omitempty"`
 
+	// RequestedValidity is the [Request.Validity], which renewals keep.
+	RequestedValidity time.Duration `json:"-"`
 	// Recorded is when the certificate was issued, adopted or imported.
 	Recorded   time.Time   `json:"recorded,omitzero"`
 	NotBefore  time.Time   `json:"not_before,omitzero"`
@@ -97,7 +99,7 @@ func toRecord(r *store.Certificate, c *cert.Certificate, now time.Time) Record {
 	record := Record{
 		ID: r.ID, CA: r.CA, Serial: r.Serial, Status: statusOf(r, now), Role: r.Role, Subject: r.Subject,
 		Profile: r.Profile, Template: r.Template, Adopted: r.Adopted, NotBefore: r.NotBefore, NotAfter: r.NotAfter, Certificate: c,
-		Lot: r.Lot, Note: r.Note, Recorded: r.Recorded,
+		Lot: r.Lot, Note: r.Note, Recorded: r.Recorded, RequestedValidity: r.RequestedValidity,
 	}
 	if c != nil {
 		record.Subject = c.Subject().String()

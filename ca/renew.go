@@ -23,7 +23,7 @@ type RenewOptions struct {
 
 // Renew certifies a certificate's key again, with a new serial and validity,
 // under its CA or that CA's successor. The old certificate stays as it is, and
-// the new one gets its lot and note.
+// the new one gets its lot, note and requested validity.
 //
 // For one of the PKI's own CAs, the new certificate replaces the CA's current one,
 // also in certs/NAME.pem. A root signs its own new certificate. Renewing a link
@@ -55,7 +55,7 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 // newRenewalJob returns the admitted job that renews r, from t or else its original
 // template.
 func (p *PKI) newRenewalJob(ctx context.Context, r *store.Certificate, s Selector, t *templates.Template, original func() (*templates.Template, error)) *job {
-	j := newJob(ctx, Request{Template: t, CA: r.CA, Lot: r.Lot, Note: r.Note})
+	j := newJob(ctx, Request{Template: t, CA: r.CA, Lot: r.Lot, Note: r.Note, Validity: r.RequestedValidity})
 	j.Previous, j.err = renewable(r, s)
 	if j.err == nil && t == nil {
 		j.Template, j.err = original()

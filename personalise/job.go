@@ -226,6 +226,7 @@ func (j *job) certifyNewKey(ctx context.Context, template *templates.Template) (
 	}
 	pending, err := j.ca.Issue(ctx, ca.Request{
 		CSR: request, Template: template, CA: j.options.CA, Title: &j.title, Replace: j.replace, Pending: true,
+		Lot: j.options.Lot, Note: j.options.Note,
 	})
 	if hasCause(err, ca.TitleTaken) {
 		err = j.withTitleTakenHint(err)

@@ -45,6 +45,8 @@ type Options struct {
 	// Replace gives a meter new keys even if it, or its system title, has
 	// certificates. Each old certificate is revoked once the meter holds the new one.
 	Replace bool
+	// Lot and Note are recorded with each new certificate, as in [ca.Request].
+	Lot, Note string
 	// DryRun reads the meter and the CA, changes neither, and says in the Result
 	// what would be done. The CA must have [Records].
 	DryRun bool

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/url"
 	"slices"
+	"time"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
@@ -46,12 +47,20 @@ func (c *Client) Issue(ctx context.Context, request ca.Request) (*ca.Issued, err
 	}
 	var issued ca.Issued
 	if err := c.call(ctx, "/certificates", toWire(request), &issued); err != nil {
-		return nil, err
+		return nil, c.explainNewFields(err)
 	}
 	if err := c.checkIssued(request, &issued); err != nil {
 		return nil, err
 	}
 	return &issued, nil
+}
+
+// explainNewFields says so if a request failed because the server is of the first release.
+func (c *Client) explainNewFields(err error) error {
+	if isUnknownField(err, "lot") || isUnknownField(err, "note") || isUnknownField(err, "validity_seconds") {
+		return c.tooOld("takes no lot, note or validity")
+	}
+	return err
 }
 
 func checkComplete(request ca.Request) *ca.Refusal {
@@ -62,7 +71,10 @@ func checkComplete(request ca.Request) *ca.Refusal {
 }
 
 func toWire(r ca.Request) wire.Request {
-	request := wire.Request{CSR: string(r.CSR.PEM()), Template: r.Template.Name(), CA: r.CA, Title: r.Title, Replace: r.Replace, Pending: r.Pending}
+	request := wire.Request{
+		CSR: string(r.CSR.PEM()), Template: r.Template.Name(), CA: r.CA, Title: r.Title, Replace: r.Replace, Pending: r.Pending,
+		Lot: r.Lot, Note: r.Note, ValiditySeconds: int64(r.Validity / time.Second),
+	}
 	if !r.Template.IsBuiltin() {
 		request.TemplateDigest = r.Template.Digest()
 	}

@@ -105,13 +105,18 @@ func (c *Client) List(ctx context.Context, q ca.Query) iter.Seq2[ca.Record, erro
 
 func parameters(q ca.Query, limit int) string {
 	values := url.Values{"limit": {strconv.Itoa(limit)}, "after": {strconv.FormatUint(q.After, 10)}, "newest": {strconv.FormatBool(q.Newest)}}
-	for name, value := range map[string]string{"ca": q.CA, "title": q.Title.String(), "status": string(q.Status), "profile": string(q.Profile)} {
+	texts := map[string]string{
+		"ca": q.CA, "title": q.Title.String(), "status": string(q.Status), "profile": string(q.Profile), "template": q.Template, "lot": q.Lot,
+	}
+	for name, value := range texts {
 		if value != "" {
 			values.Set(name, value)
 		}
 	}
-	if !q.ExpiresBefore.IsZero() {
-		values.Set("expires_before", q.ExpiresBefore.UTC().Format(time.RFC3339))
+	for name, t := range map[string]time.Time{"expires_before": q.ExpiresBefore, "since": q.Since, "before": q.Before} {
+		if !t.IsZero() {
+			values.Set(name, t.UTC().Format(time.RFC3339))
+		}
 	}
 	return values.Encode()
 }

@@ -127,7 +127,7 @@ func (s *stream) send(ctx context.Context) error {
 	}
 	var response wire.Outcomes
 	if err := s.client.call(ctx, "/batch", batch, &response); err != nil {
-		return err
+		return s.client.explainNewFields(err)
 	}
 	if len(response.Outcomes) != len(sent) {
 		return s.client.badResponse("it answered %d requests with %d outcomes", len(sent), len(response.Outcomes))

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -61,6 +62,9 @@ type Certificate struct {
 	Lot  string // the name of its production lot or order, or ""
 	Note string // free text, or ""
 
+	// RequestedValidity is zero unless it replaced the template's. It is kept to the second.
+	RequestedValidity time.Duration
+
 	NotBefore, NotAfter time.Time
 	Recorded            time.Time // zero means now, when adding
 
@@ -89,7 +93,8 @@ func (c *Certificate) row() storedriver.Row {
 		Text(string(c.State)).Text(string(c.Profile)).Time(c.NotAfter).Time(c.NotBefore).Time(c.Recorded).
 		Text(c.Role).Text(c.Template).Bytes(optional(c.TemplateDigest[:]))
 	f = c.Revocation.append(f).Bool(c.Adopted).Int(c.logSeq).Text(c.Subject).Bytes(c.DER)
-	return f.OptionalTexts(c.Lot, c.Note).Seal()
+	optional := make(storedriver.Fields, 0, 64).Text(c.Lot).Text(c.Note).Int(uint64(c.RequestedValidity / time.Second))
+	return f.Optional(optional).Seal()
 }
 
 func (r Revocation) append(f storedriver.Fields) storedriver.Fields {
@@ -125,6 +130,7 @@ func (tx *Tx) readCertificate(row storedriver.Row) *Certificate {
 	c.DER = bytes.Clone(r.Bytes())
 	c.Lot = r.Text()
 	c.Note = r.Text()
+	c.RequestedValidity = time.Duration(r.Int()) * time.Second
 	return c
 }
 
@@ -138,6 +144,9 @@ const (
 func (c *Certificate) validate() error {
 	if n := c.Serial.Len(); n == 0 || n > maxSerial {
 		return fmt.Errorf("a serial must have 1 to %d bytes", maxSerial)
+	}
+	if c.RequestedValidity < 0 {
+		return errors.New("a requested validity must not be negative")
 	}
 	if len(c.DER) > maxDER {
 		return fmt.Errorf("a certificate may have %d bytes, not %d", maxDER, len(c.DER))

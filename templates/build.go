@@ -40,6 +40,9 @@ type Input struct {
 	// issued still validate, and it gains no new permissions.
 	Previous *cert.Certificate
 
+	// Validity, if not zero, is used where it is shorter than the template's.
+	Validity time.Duration
+
 	// Cut shortens a validity that would outlast the issuer, even if the template
 	// would refuse it.
 	Cut bool

@@ -48,6 +48,7 @@ again after a crash, a Ctrl-C or a corrected row.`,
 	caFlag(cmd, &b.opts.CA, issuerUsage)
 	cmd.Flags().StringVar(&b.out, "out", "", "a folder that gets TITLE-PROFILE.pem for each, or one bundle if `PATH` ends in .pem or is -")
 	cmd.Flags().StringVar(&b.report, "report", "", "list every row's outcome in this CSV `FILE`")
+	lotAndNoteFlags(cmd, &b.opts.Lot, &b.opts.Note)
 	cmd.Flags().BoolVar(&b.opts.Replace, "replace", false, "revoke each system title's certificate for an older key, as superseded")
 	cmd.Flags().BoolVar(&b.opts.DryRun, "dry-run", false, "run every check, but open no key and issue nothing")
 	a.JSONFlag(cmd)

@@ -26,7 +26,7 @@ type exportRun struct {
 	chain, links, noPassphrase bool
 	keyFiles                   []string
 
-	pki      *ca.PKI
+	pki      authority
 	chains   export.Chains // zero if no chain is wanted
 	selected iter.Seq2[ca.Record, error]
 }
@@ -49,11 +49,11 @@ unless --status says otherwise.
          keys of --key are written UNENCRYPTED, as Gurux needs them`,
 		Example: `  dlmsca export 4D4D4D0000BC614E --chain --out meter.pem
   dlmsca export 4D4D4D0000BC614E --profile datasign --format hex
-  dlmsca export --title 4D4D4D --format p7b --out fleet.p7b
+  dlmsca export --lot PO-4711 --format p7b --out lot.p7b
   dlmsca export client.pem --format p12 --key client.key --out client.p12
   dlmsca export 4D4D4D0000BC614E 4D4D4D0000000001 --format gurux --key client.key --out client`,
 	}
-	query := queryFlags(cmd)
+	query := queryFlagsWithTemplate(cmd)
 	cli.Flag(cmd, &e.format, "format", "FORMAT", strings.Join(export.FormatNames(), ", ")+" (default pem)", export.ParseFormat)
 	cli.Complete(cmd, "format", export.FormatNames()...)
 	flags := cmd.Flags()
@@ -72,8 +72,8 @@ unless --status says otherwise.
 func (e *exportRun) checkFlags(args []string, q ca.Query) error {
 	e.chain = e.chain || e.links
 	switch {
-	case len(args) > 0 && (q.Title != systitle.Prefix{} || !q.ExpiresBefore.IsZero()):
-		return cli.Usagef("name certificates, or select them with --title and --expires-within, but not both")
+	case len(args) > 0 && q != ca.Query{CA: q.CA, Status: q.Status, Profile: q.Profile}:
+		return cli.Usagef("name certificates, or select them with --title, --lot, --template, --since and --expires-within, but not both")
 	case !e.format.HoldsKeys() && e.keyFiles != nil:
 		return cli.Usagef("--key is for the formats p12 and gurux")
 	case e.format == export.FormatPKCS12 && len(e.keyFiles) != 1:
@@ -90,7 +90,7 @@ func (e *exportRun) run(ctx context.Context, args []string, q ca.Query) (err err
 	if err := e.checkFlags(args, q); err != nil {
 		return err
 	}
-	e.pki, err = e.openPKI(ctx)
+	e.pki, err = e.openAuthority(ctx)
 	if err != nil {
 		return err
 	}
@@ -99,6 +99,9 @@ func (e *exportRun) run(ctx context.Context, args []string, q ca.Query) (err err
 		cas, err := e.pki.CAs(ctx)
 		if err != nil {
 			return err
+		}
+		if !slices.ContainsFunc(cas, func(info ca.Info) bool { return info.Certificate != nil }) && e.server.url != "" {
+			return hint.With(errors.New("this version of the server does not list its CAs' certificates"), "upgrade the server")
 		}
 		e.chains = export.NewChains(cas, e.links)
 	}

@@ -1,12 +1,12 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
 
 	"github.com/dlmsca/dlmsca/ca"
+	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/export"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/input"
@@ -29,13 +29,14 @@ func (e *exportRun) writeCertificates() error {
 		return err
 	}
 	defer result.abort()
-	encoder := export.NewEncoder(result.stream(), e.format)
-	errAdd := e.chains.Each(e.eachSelected, encoder.Add)
-	binary, errFinish := encoder.Finish() // also after an error, so that standard output ends with a whole certificate
-	if err := cmp.Or(errAdd, errFinish); err != nil {
+	if result.terminal && e.format.IsBinary() {
+		return errBinaryResult
+	}
+	each := func(visit func(*cert.Certificate) error) error { return e.chains.Each(e.eachSelected, visit) }
+	if err := export.Write(result.stream(), e.format, each); err != nil {
 		return err
 	}
-	return result.write(binary)
+	return result.write(nil)
 }
 
 func errNoCertificateForKey(path string) error {

@@ -27,6 +27,7 @@ If the system title already has a certificate of that profile for another key,
 you need --replace.`,
 		Example: `  dlmsca issue meter.csr --template meter-datasign --out meter.pem
   dlmsca issue client.csr --template client-keyagree --title 4D4D4D0000BC614E
+  dlmsca issue laptop.csr --template client-datasign --validity 8h --note "night shift, van 12"
   dlmsca issue repaired.csr --template meter-datasign --replace
   dlmsca issue factory.csr --template sub-ca --ca root --out factory.pem`,
 		Args: cli.Args(1, 1),
@@ -61,6 +62,8 @@ you need --replace.`,
 	templateFlag(cmd, &template, "")
 	caFlag(cmd, &request.CA, issuerUsage)
 	titleFlag(cmd, &request.Title, "title", "refuse the CSR unless it is for this system title")
+	cli.Flag(cmd, &request.Validity, "validity", "SPAN", "a validity shorter than the template's, such as 8h or 30d; renewals keep it", cli.ParseSpan)
+	lotAndNoteFlags(cmd, &request.Lot, &request.Note)
 	cmd.Flags().BoolVar(&request.Replace, "replace", false, "revoke the system title's certificate for an older key, as superseded")
 	cmd.Flags().StringVar(&out, "out", "", "write the certificate to `FILE`, not to standard output")
 	a.JSONFlag(cmd)

@@ -62,6 +62,7 @@ replacement is recorded in LIST.replacing, so that a rerun skips finished meters
 	flags.BoolVar(&p.tls, "tls", false, "also generate a TLS key, with the template meter-tls")
 	caFlag(cmd, &p.opts.CA, issuerUsage)
 	flags.StringArrayVar(&p.clientCerts, "client-cert", nil, "a `FILE` with certificates of clients for the meter to hold, or with the link certificate to its earlier root")
+	lotAndNoteFlags(cmd, &p.opts.Lot, &p.opts.Note)
 	flags.BoolVar(&p.opts.Replace, "replace", false, "generate new keys, and revoke each old certificate once the meter holds the new one; with --list, for every meter")
 	flags.StringVar(&p.opts.Folder, "out", "", "a `FOLDER` that gets TITLE-PROFILE.pem for each certificate")
 	flags.StringVar(&p.list, "list", "", "a `FILE` that lists many meters, in place of --meter")

@@ -52,9 +52,11 @@ func (a *app) writeResult(path string, data []byte) error {
 
 func toStdout(path string) bool { return path == "" || path == "-" }
 
+var errBinaryResult = hint.With(errors.New("the result is binary, and would garble the terminal"), "give --out FILE, or redirect it")
+
 func (r *result) write(data []byte) error {
 	if r.terminal && !utf8.Valid(data) {
-		return hint.With(errors.New("the result is binary, and would garble the terminal"), "give --out FILE, or redirect it")
+		return errBinaryResult
 	}
 	if r.file == nil {
 		_, err := r.stdout.Write(data)

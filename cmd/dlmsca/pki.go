@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"iter"
 	"os"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/label"
 	"github.com/dlmsca/dlmsca/store"
 	_ "github.com/dlmsca/dlmsca/store/postgres" // for a folder whose store is a database
 	"github.com/dlmsca/dlmsca/systitle"
@@ -28,6 +30,7 @@ type authority interface {
 	Find(context.Context, ca.Selector) ([]ca.Record, error)
 	List(context.Context, ca.Query) iter.Seq2[ca.Record, error]
 	Chain(ctx context.Context, name string) ([]*cert.Certificate, error)
+	CAs(context.Context) ([]ca.Info, error)
 	Close() error
 }
 
@@ -57,6 +60,23 @@ func (a *app) printWarning(message string) { a.Warn(message) }
 // caFlag adds --ca.
 func caFlag(cmd *cobra.Command, name *string, usage string) {
 	cmd.Flags().StringVar(name, "ca", "", usage)
+}
+
+// lotFlag adds --lot.
+func lotFlag(cmd *cobra.Command, lot *string, usage string) {
+	cli.Flag(cmd, lot, "lot", "NAME", usage, func(text string) (string, error) {
+		if text == "" { // as from an unset variable; it must not select every lot
+			return "", errors.New("the lot name is empty")
+		}
+		return text, label.CheckLot(text)
+	})
+}
+
+// lotAndNoteFlags adds --lot and --note to a command that issues.
+func lotAndNoteFlags(cmd *cobra.Command, lot, note *string) {
+	lotFlag(cmd, lot, fmt.Sprintf("record this production lot or order with each new certificate (up to %d characters)", label.MaxLot))
+	usage := fmt.Sprintf("record this note with each new certificate (up to %d characters)", label.MaxNote)
+	cli.Flag(cmd, note, "note", "TEXT", usage, func(text string) (string, error) { return text, label.CheckNote(text) })
 }
 
 const issuerUsage = "the `NAME` of the issuing CA (default: the one active Sub-CA)"

@@ -25,12 +25,12 @@ func (a *app) revokeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "revoke SERIAL|CERT... --reason REASON",
 		Short: "Revoke certificates, or put them on hold",
-		Long: `Revoke certificates, named by serial, by file, by --title or in a list. If any
+		Long: `Revoke certificates, named by serial, by file, by --title, by --lot or in a list. If any
 certificate is unknown, none is revoked. No key is needed: "dlmsca crl" publishes
 the result. A revoked Sub-CA stops issuing at once.
 
 At a terminal, the command asks before it revokes a CA, 10 certificates or more,
-or several from a list. --dry-run shows what it would do.
+or several from a list or lot. --dry-run shows what it would do.
 
 Only what you name is revoked. A renewed key has several certificates: --same-key
 includes them all, and a warning lists any that are left valid.
@@ -47,6 +47,7 @@ hidden, or names a CA's certificate, nothing is revoked.`,
 		Example: `  dlmsca revoke meter.pem --reason keyCompromise --same-key --invalid-since 2026-03-01
   dlmsca revoke --title 4D4D4D0000BC614E --reason cessationOfOperation
   dlmsca revoke --from scrapped.csv --reason cessationOfOperation --dry-run
+  dlmsca revoke --lot PO-4711 --reason cessationOfOperation --dry-run
   dlmsca list --title 4D4D4D01 --json | dlmsca revoke --from - --reason certificateHold
   dlmsca revoke client.pem --reason certificateHold`,
 	}
@@ -75,6 +76,7 @@ They are named as for "dlmsca revoke", and the next CRL no longer lists them.`,
 func (a *app) withTargets(cmd *cobra.Command, opts *ca.RevokeOptions) *cobra.Command {
 	var flags targetFlags
 	cli.ListFlag(cmd, &flags.titles, "title", "TITLE", "all certificates of this system title; may be repeated", systitle.Parse)
+	lotFlag(cmd, &flags.lot, "all certificates of this lot")
 	cmd.Flags().StringVar(&flags.from, "from", "", "the certificates that the list in `FILE` names")
 	cli.Flag(cmd, &flags.profile, "profile", "PROFILE", "only certificates of this profile, such as datasign", profiles.Parse)
 	caFlag(cmd, &flags.caName, "only what the CA of this `NAME` issued")
@@ -86,17 +88,23 @@ func (a *app) withTargets(cmd *cobra.Command, opts *ca.RevokeOptions) *cobra.Com
 		if err != nil {
 			return err
 		}
-		return a.revoke(cmd.Context(), targets, *opts)
+		return a.revoke(cmd.Context(), targets, flags, *opts)
 	}
 	return cmd
 }
 
-func (a *app) revoke(ctx context.Context, targets *revokelist.Targets, opts ca.RevokeOptions) error {
+func (a *app) revoke(ctx context.Context, targets *revokelist.Targets, flags targetFlags, opts ca.RevokeOptions) error {
 	pki, err := a.openAuthority(ctx)
 	if err != nil {
 		return err
 	}
 	defer pki.Close()
+	if flags.lot != "" {
+		lot := pki.List(ctx, ca.Query{Lot: flags.lot, CA: flags.caName, Profile: flags.profile})
+		if err := targets.AddLot(flags.lot, lot, opts.Reason); err != nil {
+			return err
+		}
+	}
 	if err := a.confirmRevocation(ctx, pki, targets, opts); err != nil {
 		return err
 	}
@@ -122,7 +130,7 @@ func (a *app) confirmRevocation(ctx context.Context, pki authority, targets *rev
 	if err != nil {
 		return err
 	}
-	question := revocationQuestion(plan, opts.Reason, len(targets.Listed) > 0)
+	question := revocationQuestion(plan, opts.Reason, len(targets.Listed) > 0 || len(targets.InLot) > 0)
 	if question == nil {
 		return nil
 	}
@@ -133,6 +141,7 @@ func (a *app) confirmRevocation(ctx context.Context, pki authority, targets *rev
 type targetFlags struct {
 	titles  []systitle.Title
 	from    string
+	lot     string
 	caName  string
 	profile profiles.Profile
 }
@@ -166,8 +175,8 @@ func (a *app) readTargets(args []string, flags targetFlags) (*revokelist.Targets
 	for _, title := range flags.titles {
 		t.Named = append(t.Named, ca.Selector{Title: &title, CA: flags.caName, Profile: flags.profile})
 	}
-	if len(t.Listed) == 0 && len(t.Named) == 0 {
-		return nil, cli.Usagef("name the certificates: by serial or file, with --title, or with --from")
+	if len(t.Listed) == 0 && len(t.Named) == 0 && flags.lot == "" {
+		return nil, cli.Usagef("name the certificates: by serial or file, or with --title, --lot or --from")
 	}
 	return t, nil
 }

@@ -86,6 +86,8 @@ func (a *app) printRecord(r ca.Record, first, withPEM bool) error {
 	table.Field("Profile", r.Profile.String())
 	table.Field("Template", r.Template)
 	table.Field("CA", r.CA)
+	table.Field("Lot", r.Lot)
+	table.Field("Note", r.Note)
 	if r.Adopted {
 		table.Field("Origin", "adopted")
 	}

@@ -57,16 +57,16 @@ func (f Fields) Bool(b bool) Fields {
 // Time appends a Time field.
 func (f Fields) Time(t time.Time) Fields { return f.Int(uint64(t.Unix() - yearOne)) }
 
-// OptionalTexts appends the Text fields that end a row, except the empty ones at
-// the end. See [Table.Required].
-func (f Fields) OptionalTexts(texts ...string) Fields {
-	for len(texts) > 0 && texts[len(texts)-1] == "" {
-		texts = texts[:len(texts)-1]
+// Optional appends the fields that end a row, except the empty ones at the end.
+// See [Table.Required].
+func (f Fields) Optional(fields Fields) Fields {
+	end := 0
+	for r := fields.Reader(); r.More(); {
+		if r.Bytes() != nil {
+			end = len(fields) - len(r.rest)
+		}
 	}
-	for _, text := range texts {
-		f = f.Text(text)
-	}
-	return f
+	return append(f, fields[:end]...)
 }
 
 // Seal appends the checksum.

@@ -25,8 +25,8 @@ type Table struct {
 	Columns []Column
 }
 
-// Format is the current format of a store. Format 2 added the lot and the note
-// of a certificate, and the two tables of the search index.
+// Format is the current format of a store. Format 2 added a certificate's lot,
+// note and requested validity, and the two tables of the search index.
 const Format = 2
 
 // TablesOf returns the tables that a store of some format has.
@@ -66,7 +66,7 @@ var (
 		{"template", Text}, {"template_digest", Bytes},
 		{"revoked_at", Time}, {"reason", Int}, {"invalid_since", Time},
 		{"adopted", Bool}, {"log_seq", Int}, {"subject", Text}, {"der", Bytes},
-		{"lot", Text}, {"note", Text},
+		{"lot", Text}, {"note", Text}, {"requested_validity", Int},
 	}}
 	Revocations = &Table{"revocations", 2, []Column{
 		{"ca", Text}, {"certificate_id", Int}, {"serial", Bytes},

@@ -103,7 +103,7 @@ func versions(t *testing.T, server *pgtest.Server) {
 // downgrade turns a store without lots or notes into one of format 1.
 func downgrade(t testing.TB, location string) {
 	storetest.Must(t, pgtest.Exec(t.Context(), location, `DROP TABLE search_chunks, search_states;
-		ALTER TABLE certificates DROP lot, DROP note; DELETE FROM schema_versions WHERE version > 1`))
+		ALTER TABLE certificates DROP lot, DROP note, DROP requested_validity; DELETE FROM schema_versions WHERE version > 1`))
 }
 
 func passwords(t *testing.T, server *pgtest.Server) {

@@ -105,6 +105,8 @@ type cell struct {
 	bytes  pgtype.DriverBytes
 }
 
+func (c *cell) isEmpty() bool { return c.number == 0 && !c.truth && !c.time.Valid && len(c.bytes) == 0 }
+
 // read selects rows, puts each together again and verifies it.
 func (t *tx) read(table *storedriver.Table, rest string, args ...any) (found []storedriver.Row, err error) {
 	columns := t.readableColumns(table)
@@ -135,7 +137,7 @@ func (t *tx) read(table *storedriver.Table, rest string, args ...any) (found []s
 }
 
 func appendCells(f storedriver.Fields, table *storedriver.Table, cells []cell) storedriver.Fields {
-	for len(cells) > table.Required() && len(cells[len(cells)-1].bytes) == 0 {
+	for len(cells) > table.Required() && cells[len(cells)-1].isEmpty() {
 		cells = cells[:len(cells)-1]
 	}
 	for i, c := range table.Columns[:len(cells)] {

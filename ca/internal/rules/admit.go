@@ -28,6 +28,7 @@ type Request struct {
 	Replace   bool
 	Pending   bool
 	Lot, Note string
+	Validity  time.Duration
 
 	// Previous is set on a renewal, which has no CSR and is never a retry.
 	Previous *cert.Certificate
@@ -56,6 +57,11 @@ func (req *Request) Admit(online bool) error {
 	}
 	if err := cmp.Or(label.CheckLot(req.Lot), label.CheckNote(req.Note)); err != nil {
 		return refusal.Wrap(refusal.BadRequest, err)
+	}
+	if req.Validity != 0 {
+		if err := req.Template.CheckValidity(req.Validity); err != nil {
+			return refusal.Wrap(refusal.BadRequest, err)
+		}
 	}
 	key, err := req.CSR.PublicKey()
 	if err != nil {

@@ -23,6 +23,8 @@ const (
 	MaxTargets   = 10_000
 	MaxPage      = 1000
 	DefaultPage  = 100
+
+	MaxValiditySeconds = 200 * 366 * 24 * 60 * 60
 )
 
 // A Request asks for one certificate.
@@ -30,11 +32,14 @@ type Request struct {
 	CSR      string `json:"csr"` // PEM, base64 or hex
 	Template string `json:"template"`
 	// TemplateDigest, if given, must be that of the server's template.
-	TemplateDigest string          `json:"template_digest,omitempty"`
-	CA             string          `json:"ca,omitempty"`
-	Title          *systitle.Title `json:"title,omitempty"`
-	Replace        bool            `json:"replace,omitempty"`
-	Pending        bool            `json:"pending,omitempty"`
+	TemplateDigest  string          `json:"template_digest,omitempty"`
+	CA              string          `json:"ca,omitempty"`
+	Title           *systitle.Title `json:"title,omitempty"`
+	Replace         bool            `json:"replace,omitempty"`
+	Pending         bool            `json:"pending,omitempty"`
+	Lot             string          `json:"lot,omitempty"`
+	Note            string          `json:"note,omitempty"`
+	ValiditySeconds int64           `json:"validity_seconds,omitempty"`
 }
 
 // A Batch asks for many certificates.
@@ -118,6 +123,9 @@ type CA struct {
 	CRL          *ca.CRLInfo         `json:"crl,omitempty"`
 	CRLOutdated  bool                `json:"crl_outdated"`
 	Certificates map[store.State]int `json:"certificates,omitempty"`
+
+	Certificate *cert.Certificate   `json:"certificate,omitempty"`
+	Links       []*cert.Certificate `json:"links,omitempty"`
 }
 
 // A Failure is the body of every error response.

@@ -163,6 +163,7 @@ func lots(f *fixture) {
 	list[3].Note = "order 4711"
 	list[3].Recorded = Noon.AddDate(0, 0, 2)
 	list[3].CA = "root"
+	list[2].RequestedValidity = 256 * time.Second
 	f.add(list...)
 	f.update(func(tx *store.Tx) error { return tx.ChangeStates(Revoke(1)) })
 	day := Noon.Truncate(24 * time.Hour)

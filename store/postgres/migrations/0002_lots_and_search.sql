@@ -1,4 +1,7 @@
-ALTER TABLE certificates ADD COLUMN lot text COLLATE "C", ADD COLUMN note text;
+ALTER TABLE certificates
+    ADD COLUMN lot text COLLATE "C",
+    ADD COLUMN note text,
+    ADD COLUMN requested_validity bigint NOT NULL DEFAULT 0;
 
 -- The search index is dlmsca's own, and is the same in a store file. It gives
 -- any combination of filters in the order of IDs, which no B-tree can.

@@ -2,16 +2,11 @@
 package export
 
 import (
-	"bufio"
 	"errors"
-	"fmt"
-	"io"
 	"slices"
 	"strings"
 
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/internal/der"
-	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
 )
 
@@ -48,42 +43,8 @@ func (f Format) HoldsKeys() bool { return f == FormatPKCS12 || f == FormatGurux 
 // HoldsChain reports whether the format can hold the CAs' certificates too.
 func (f Format) HoldsChain() bool { return f != FormatDER && f != FormatGurux }
 
-// An Encoder writes certificates in a format that holds no keys.
-type Encoder struct {
-	format Format
-	text   *bufio.Writer
-	binary [][]byte
-}
-
-// NewEncoder returns an Encoder that streams PEM and hex to w, because there
-// may be millions of certificates.
-func NewEncoder(w io.Writer, format Format) *Encoder {
-	return &Encoder{format: format, text: bufio.NewWriter(w)}
-}
-
-// Add appends a certificate to the output.
-func (e *Encoder) Add(c *cert.Certificate) (err error) {
-	switch {
-	case e.format == FormatPEM:
-		_, err = e.text.Write(c.PEM())
-	case e.format == FormatHex:
-		_, err = fmt.Fprintf(e.text, "%X\n", c.Raw())
-	case e.format == FormatDER && e.binary != nil:
-		err = hint.With(errors.New("DER holds one certificate, but several are selected"), "name one by its serial or with --profile, or use --format p7b")
-	default:
-		e.binary = append(e.binary, c.Raw())
-	}
-	return err
-}
-
-// Finish flushes a text format. The output of a binary format is returned and
-// not written, so that the caller can keep it from a terminal.
-func (e *Encoder) Finish() (binary []byte, err error) {
-	if e.format == FormatPKCS7 {
-		return der.CertsOnly(e.binary...), nil
-	}
-	return slices.Concat(e.binary...), e.text.Flush()
-}
+// IsBinary reports whether a format without keys is not text.
+func (f Format) IsBinary() bool { return f == FormatDER || f == FormatPKCS7 }
 
 // certifies reports whether c is a certificate for key.
 func certifies(c *cert.Certificate, key *keys.PrivateKey) bool {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
 
 	"github.com/dlmsca/dlmsca/ca"
@@ -25,6 +26,7 @@ type Targets struct {
 	ListPath string        // the list's file, or "" if there is no list
 	Listed   []Entry       // the list's rows
 	Named    []ca.Selector // the certificates named on the command line
+	InLot    []ca.Selector // those of a lot
 }
 
 // Restrict applies --ca and --profile to the list's rows. An empty value sets
@@ -45,6 +47,35 @@ func (t *Targets) Restrict(caName string, profile profiles.Profile) error {
 	return nil
 }
 
+// AddLot adds the records of a lot. A hold or a release skips those that are revoked,
+// unless the lot has no others. A CA's certificate is never revoked as a part of a lot.
+func (t *Targets) AddLot(name string, records iter.Seq2[ca.Record, error], reason cert.Reason) error {
+	reversible := reason == cert.CertificateHold || reason == cert.RemoveFromCRL
+	var skipped []ca.Selector
+	for r, err := range records {
+		if err != nil {
+			return err
+		}
+		if r.MayBeCA() {
+			return cli.Refusal(hint.With(fmt.Errorf("the lot %q has a CA's certificate (%s)", name, r.Subject),
+				"narrow the lot with --profile, and name a CA's certificate by itself"))
+		}
+		s := ca.Selector{Serial: r.Serial, CA: r.CA}
+		if reversible && r.Status == ca.Revoked {
+			skipped = append(skipped, s)
+		} else {
+			t.InLot = append(t.InLot, s)
+		}
+	}
+	if len(t.InLot) == 0 {
+		t.InLot = skipped
+	}
+	if len(t.InLot) == 0 {
+		return cli.Refusal(hint.With(fmt.Errorf("the lot %q has no matching certificate", name), "check its name, in which case matters: dlmsca list shows the lots"))
+	}
+	return nil
+}
+
 func (t *Targets) errorAt(entry Entry, err error) error {
 	return fmt.Errorf("%s: %s: %w", input.Name(t.ListPath), entry.Place, err)
 }
@@ -60,7 +91,7 @@ func selectorsOf(entries []Entry) []ca.Selector {
 // Revoke changes all targets or none. A refusal names the list's row.
 func (t *Targets) Revoke(ctx context.Context, pki Revoker, opts ca.RevokeOptions) ([]ca.Change, error) {
 	ctx = ca.WithGuard(ctx, t.guardCAs()) // a server has its own guard, and changes no CA
-	changes, err := pki.Revoke(ctx, append(selectorsOf(t.Listed), t.Named...), opts)
+	changes, err := pki.Revoke(ctx, slices.Concat(selectorsOf(t.Listed), t.Named, t.InLot), opts)
 	refusal, refused := errors.AsType[*ca.Refusal](err)
 	if !refused {
 		return changes, err
@@ -99,7 +130,7 @@ func (t *Targets) guardCAs() ca.Guard {
 		}
 	}
 	return func(w ca.Withdrawal) *ca.Refusal {
-		namedOtherwise := len(t.Named) > 0 || endEntities[w.Serial]
+		namedOtherwise := len(t.Named) > 0 || len(t.InLot) > 0 || endEntities[w.Serial]
 		if !w.MayBeCA() || namedOtherwise && !listed[w.Serial] {
 			return nil
 		}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"time"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
@@ -32,7 +33,11 @@ func issue(c service.Caller, r *http.Request) (any, error) {
 
 // requestOf converts a request from its JSON form. Every error is a [*ca.Refusal].
 func requestOf(c service.Caller, body wire.Request) (request ca.Request, err error) {
-	request = ca.Request{CA: body.CA, Title: body.Title, Replace: body.Replace, Pending: body.Pending}
+	request = ca.Request{CA: body.CA, Title: body.Title, Replace: body.Replace, Pending: body.Pending, Lot: body.Lot, Note: body.Note}
+	if body.ValiditySeconds < 0 || body.ValiditySeconds > wire.MaxValiditySeconds {
+		return request, &ca.Refusal{Cause: ca.BadRequest, Err: errors.New("validity_seconds must be positive, and at most 200 years")}
+	}
+	request.Validity = time.Duration(body.ValiditySeconds) * time.Second
 	if request.Template, err = c.Template(body.Template); err != nil {
 		return request, err
 	}

@@ -32,6 +32,10 @@ paths:
         - {name: profile, in: query, schema: {type: string}}
         - {name: ca, in: query, schema: {type: string}}
         - {name: expires_before, in: query, schema: {type: string, format: date-time}}
+        - {name: template, in: query, schema: {type: string}}
+        - {name: lot, in: query, schema: {type: string, maxLength: 64}}
+        - {name: since, in: query, description: Recorded at or after this time, schema: {type: string, format: date-time}}
+        - {name: before, in: query, description: Recorded before this time, schema: {type: string, format: date-time}}
         - {name: newest, in: query, description: Newest first, schema: {type: boolean, default: false}}
         - {name: after, in: query, description: The "next" of the previous page, schema: {type: integer, format: int64}}
         - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
@@ -161,6 +165,9 @@ components:
         title: {$ref: "#/components/schemas/Title", description: Refuse a CSR for another system title}
         replace: {type: boolean, description: Revoke the system title's certificate for another key as superseded}
         pending: {type: boolean, description: Leave the certificate pending and the old one valid until it is confirmed}
+        lot: {type: string, maxLength: 64, description: "A production lot or an order. It is recorded, and is not in the certificate."}
+        note: {type: string, maxLength: 500, description: "One line of text. It is recorded, and is not in the certificate."}
+        validity_seconds: {type: integer, format: int64, minimum: 60, description: "A validity that is shorter than the template's. Renewals keep it."}
     Batch:
       type: object
       required: [requests]
@@ -222,6 +229,9 @@ components:
         profile: {type: string, examples: [datasign, keyagree, tls]}
         template: {type: string}
         adopted: {type: boolean}
+        lot: {type: string}
+        note: {type: string}
+        recorded: {$ref: "#/components/schemas/Time"}
         not_before: {$ref: "#/components/schemas/Time"}
         not_after: {$ref: "#/components/schemas/Time"}
         revocation: {$ref: "#/components/schemas/Listing"}
@@ -307,6 +317,8 @@ components:
         revocation: {$ref: "#/components/schemas/Listing"}
         crl: {$ref: "#/components/schemas/CRL"}
         crl_outdated: {type: boolean, description: There are revocations that no CRL shows yet}
+        certificate: {type: string, description: PEM}
+        links: {type: array, description: Link certificates in PEM, items: {type: string}}
         certificates:
           type: object
           description: How many are pending, valid (or expired), on-hold and revoked. Only for an account that reads all system titles and CAs.

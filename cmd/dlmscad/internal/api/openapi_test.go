@@ -103,7 +103,7 @@ func (d document) compare(t *testing.T, where string, typ reflect.Type, s schema
 	if s = d.resolve(s); typ.Kind() == reflect.Pointer {
 		typ = typ.Elem()
 	}
-	want := map[reflect.Kind]string{reflect.Bool: "boolean", reflect.Int: "integer", reflect.Uint64: "integer", reflect.Slice: "array", reflect.Struct: "object", reflect.Map: "object"}[typ.Kind()]
+	want := map[reflect.Kind]string{reflect.Bool: "boolean", reflect.Int: "integer", reflect.Int64: "integer", reflect.Uint64: "integer", reflect.Slice: "array", reflect.Struct: "object", reflect.Map: "object"}[typ.Kind()]
 	if typ.Kind() == reflect.String || reflect.PointerTo(typ).Implements(reflect.TypeFor[encoding.TextMarshaler]()) {
 		want = "string"
 	}

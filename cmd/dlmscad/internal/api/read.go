@@ -14,6 +14,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/api/wire"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/label"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
 	"github.com/dlmsca/dlmsca/templates"
@@ -60,6 +61,15 @@ func setParameter(q *ca.Query, name, text string) (err error) {
 		q.Profile, err = profiles.Parse(text)
 	case "expires_before":
 		q.ExpiresBefore, err = cli.ParseTime(text)
+	case "template":
+		q.Template = text
+	case "lot":
+		q.Lot = text
+		err = label.CheckLot(text)
+	case "since":
+		q.Since, err = cli.ParseTime(text)
+	case "before":
+		q.Before, err = cli.ParseTime(text)
 	case "newest":
 		if q.Newest, err = strconv.ParseBool(text); err != nil {
 			err = errors.New("it must be true or false")
@@ -138,6 +148,7 @@ func status(c service.Caller, r *http.Request) (any, error) {
 		answer.CAs[i] = wire.CA{
 			Name: info.Name, State: info.State, Root: info.Root, Parent: info.Parent, Successor: info.Successor, Subject: info.Subject,
 			NotAfter: info.NotAfter, Revocation: info.Revocation, CRL: info.CRL, CRLOutdated: info.CRLOutdated, Certificates: counts[info.Name],
+			Certificate: info.Certificate, Links: info.Links,
 		}
 	}
 	return answer, nil

@@ -11,7 +11,6 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
 	"github.com/dlmsca/dlmsca/csr"
 	"github.com/dlmsca/dlmsca/keys"
-	"github.com/dlmsca/dlmsca/store"
 )
 
 // rekeyRetryWindow is how long a re-enrolment with a new key can be repeated
@@ -40,10 +39,7 @@ func (c Caller) Reenrol(ctx context.Context, request ca.Request) (*ca.Issued, er
 	if len(existing) == 0 {
 		return c.countResult(nil, refuse(ca.NotFound, "enrol first, with simpleenroll", "%v has no certificate of the template %q", *request.Title, request.Template.Name()))
 	}
-	repeated, err := c.service.recentRekey(ctx, existing, key)
-	if err != nil {
-		return nil, err
-	}
+	repeated := c.service.recentRekey(existing, key)
 	// A client that logs in with the new certificate has evidently received it.
 	if repeated != nil && repeated.ID != c.holderID {
 		return c.countResult(&ca.Issued{Record: *repeated, Existing: true}, nil)
@@ -52,6 +48,13 @@ func (c Caller) Reenrol(ctx context.Context, request ca.Request) (*ca.Issued, er
 		if certifies(r, key) {
 			return c.Renew(ctx, r)
 		}
+	}
+	// A new key must not give the holder a longer validity, nor lose its lot.
+	newest := existing[len(existing)-1]
+	request.Lot = newest.Lot
+	request.Note = newest.Note
+	if request.Template.CheckValidity(newest.RequestedValidity) == nil {
+		request.Validity = newest.RequestedValidity
 	}
 	request.Replace = true
 	return c.Issue(ctx, request)
@@ -82,27 +85,19 @@ func certifies(r ca.Record, key *keys.PublicKey) bool {
 // recentRekey returns the certificate that a re-enrolment with this new key got
 // a short while ago, or nil. existing holds a system title's certificates, oldest first. For a
 // short-lived certificate, the window ends halfway through its life.
-func (s *Service) recentRekey(ctx context.Context, existing []ca.Record, key *keys.PublicKey) (*ca.Record, error) {
+func (s *Service) recentRekey(existing []ca.Record, key *keys.PublicKey) *ca.Record {
 	first := slices.IndexFunc(existing, func(r ca.Record) bool { return certifies(r, key) })
 	if first < 1 || first != len(existing)-1 {
-		return nil, nil
+		return nil
 	}
 	r := &existing[first]
 	if r.Status != ca.Valid || r.RevokedCA != "" {
-		return nil, nil
+		return nil
 	}
-	var recorded time.Time
-	err := s.PKI.Store().View(ctx, func(tx *store.Tx) error {
-		found, err := tx.ByID(r.ID)
-		if err == nil {
-			recorded = found[0].Recorded
-		}
-		return err
-	})
-	if err != nil || s.Now().Sub(recorded) > min(rekeyRetryWindow, r.NotAfter.Sub(recorded)/2) {
-		return nil, err
+	if s.Now().Sub(r.Recorded) > min(rekeyRetryWindow, r.NotAfter.Sub(r.Recorded)/2) {
+		return nil
 	}
-	return r, nil
+	return r
 }
 
 // ReenrolByCertificate is [Caller.Reenrol] for a client that has logged in with the
@@ -160,7 +155,7 @@ func (s *Service) repeatedRekey(ctx context.Context, certificate *cert.Certifica
 	if err != nil {
 		return nil
 	}
-	successor, _ := s.recentRekey(ctx, ofTemplate(existing, old.Template), key) // nil after an error
+	successor := s.recentRekey(ofTemplate(existing, old.Template), key)
 	if successor == nil {
 		return nil
 	}
