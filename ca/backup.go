@@ -2,6 +2,7 @@ package ca
 
 import (
 	"context"
+	"crypto/sha256"
 	"iter"
 
 	"github.com/dlmsca/dlmsca/ca/internal/recovery"
@@ -43,6 +44,9 @@ type CheckOptions struct {
 	SkipSignatures bool
 	// Progress is called with the number of signatures verified so far.
 	Progress func(done, total int)
+	// SinceLogHash, if set, is the LogHash of an earlier check. Only what has changed
+	// since then is checked, as by [store.Store.CheckSince].
+	SinceLogHash *[sha256.Size]byte
 }
 
 // Checked is the outcome of [PKI.Check].

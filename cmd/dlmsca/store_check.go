@@ -3,8 +3,11 @@ package main
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
+	"encoding/hex"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -31,9 +34,12 @@ the audit log, that each record matches its last log entry, and every signature.
 It needs no key and changes nothing. Exit status 1 means that damage was found.
 
 The printed hash covers the whole log. Keep a copy outside the store: it proves
-later that nothing up to that entry was rewritten. See "dlmsca store log".`,
+later that nothing up to that entry was rewritten. With --since-hash, the check
+finds that hash in the log, and reads only what has changed since. That is quick
+in a large store, but finds no damage in older records or in the indexes.`,
 		Example: `  dlmsca store check
-  dlmsca store check --quick --json`,
+  dlmsca store check --quick --json
+  dlmsca store check --since-hash "$(cat last-hash.txt)"`,
 		Args: cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			checked, err := a.checkStore(cmd.Context(), opts)
@@ -47,8 +53,17 @@ later that nothing up to that entry was rewritten. See "dlmsca store log".`,
 		},
 	}
 	cmd.Flags().BoolVar(&opts.SkipSignatures, "quick", false, "skip the certificates' signatures, which take most of the time")
+	cli.Flag(cmd, &opts.SinceLogHash, "since-hash", "HASH", "check only what has changed since an earlier check printed this hash", parseLogHash)
 	a.JSONFlag(cmd)
 	return cmd
+}
+
+func parseLogHash(text string) (*[sha256.Size]byte, error) {
+	hash, err := hex.DecodeString(strings.TrimSpace(text))
+	if err != nil || len(hash) != sha256.Size {
+		return nil, errors.New("a log hash has 64 hex digits, as dlmsca store check prints it")
+	}
+	return (*[sha256.Size]byte)(hash), nil
 }
 
 func (a *app) checkStore(ctx context.Context, opts ca.CheckOptions) (*ca.Checked, error) {
@@ -82,7 +97,11 @@ func (a *app) reportCheck(c *ca.Checked, opts ca.CheckOptions) (err error) {
 		return cmp.Or(errPrint, err)
 	}
 	if r.Passed {
-		a.Printf("the store passed the check: %v", r.storeSummary)
+		subject := "the store"
+		if opts.SinceLogHash != nil {
+			subject = "the changes since that hash"
+		}
+		a.Printf("%s passed the check: %v", subject, r.storeSummary)
 		if !opts.SkipSignatures {
 			a.Printf("signatures verified: %d%s", r.Verified, bracketsIf(r.Unverified > 0, fmt.Sprintf("records without a signature: %d", r.Unverified)))
 		}

@@ -110,6 +110,7 @@ const (
 
 	ColRecorded = 9
 	ColTemplate = 11
+	ColLogSeq   = 17
 	ColLot      = 20
 )
 

@@ -3,6 +3,7 @@ package recovery
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"runtime"
@@ -22,6 +23,7 @@ import (
 type CheckOptions struct {
 	SkipSignatures bool
 	Progress       func(done, total int)
+	SinceLogHash   *[sha256.Size]byte
 }
 
 // Checked is documented in package ca.
@@ -35,7 +37,15 @@ const maxProblems = 100
 
 // Check looks for damage in the store, in each certificate and in the folder.
 func (p *PKI) Check(ctx context.Context, opts CheckOptions) (*Checked, error) {
-	summary, damage, err := p.Store.Check(ctx)
+	var summary store.Summary
+	var earlier uint64 // certificates that are not checked again
+	var damage []error
+	var err error
+	if opts.SinceLogHash == nil {
+		summary, damage, err = p.Store.Check(ctx)
+	} else {
+		summary, earlier, damage, err = p.Store.CheckSince(ctx, *opts.SinceLogHash)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +67,7 @@ func (p *PKI) Check(ctx context.Context, opts CheckOptions) (*Checked, error) {
 		return nil
 	})
 	if err == nil && !opts.SkipSignatures {
-		err = p.checkRecords(ctx, cas, c, opts.Progress)
+		err = p.checkRecords(ctx, cas, c, int(earlier), opts.Progress)
 	}
 	if err != nil {
 		return nil, err
@@ -94,10 +104,11 @@ func (p *PKI) checkCRLs(tx *store.Tx, a *hierarchy.Authority) error {
 }
 
 // checkRecords verifies a page at a time on all cores, while the store is free.
-func (p *PKI) checkRecords(ctx context.Context, cas *hierarchy.Hierarchy, c *Checked, progress func(done, total int)) error {
+// It skips the first records, as many as earlier says.
+func (p *PKI) checkRecords(ctx context.Context, cas *hierarchy.Hierarchy, c *Checked, earlier int, progress func(done, total int)) error {
 	done := 0
-	total := int(c.Certificates)
-	return p.eachPage(ctx, total, func(page []*store.Certificate) error {
+	total := int(c.Certificates) - earlier
+	return p.eachPage(ctx, earlier, int(c.Certificates), func(page []*store.Certificate) error {
 		outcomes := make([]error, len(page))
 		var wg sync.WaitGroup
 		workers := runtime.GOMAXPROCS(0)
@@ -127,12 +138,12 @@ func (p *PKI) checkRecords(ctx context.Context, cas *hierarchy.Hierarchy, c *Che
 	})
 }
 
-// eachPage visits the first total records between transactions.
-func (p *PKI) eachPage(ctx context.Context, total int, visit func([]*store.Certificate) error) error {
-	for done := 0; done < total; done += store.MaxPage {
+// eachPage visits the records with IDs above after and up to last, between transactions.
+func (p *PKI) eachPage(ctx context.Context, after, last int, visit func([]*store.Certificate) error) error {
+	for done := after; done < last; done += store.MaxPage {
 		var page []*store.Certificate
 		err := p.Store.View(ctx, func(tx *store.Tx) (err error) {
-			page, err = tx.Certificates(store.Query{After: uint64(done), Limit: total - done})
+			page, err = tx.Certificates(store.Query{After: uint64(done), Limit: last - done})
 			return err
 		})
 		if err == nil {

@@ -2,6 +2,7 @@ package storetest
 
 import (
 	"errors"
+	"math/big"
 	"testing"
 	"time"
 
@@ -23,6 +24,7 @@ var tampers = []tamper{
 	{table: storedriver.Certificates, says: "certificate record 3 is missing"},
 	{table: storedriver.Certificates, column: "der", value: "other", says: "does not match the log"},
 	{table: storedriver.Certificates, column: "state", value: "pending", says: "does not match the log"},
+	{table: storedriver.Certificates, column: "log_seq", value: "\x09", says: "does not match the log"},
 	{table: storedriver.Revocations, says: "0 revocation records where there should be 1", noCRL: true},
 	{table: storedriver.Revocations, column: "serial", value: "\x01", says: "do not match their digest", noCRL: true},
 	{table: storedriver.RevocationSums, says: "sum of revocations is missing", noCRL: true},
@@ -62,20 +64,50 @@ func (m tamper) apply(tx storedriver.Tx) error {
 	return errors.Join(err, tx.Put(m.table, changed.Seal()))
 }
 
+// checkingSince damages the newest record. A check reads it only if it is new since the hash.
+func checkingSince(f *fixture) {
+	f.add(Records(0, 3)...)
+	f.update(func(tx *store.Tx) error { return tx.PutValue("a", "settings", "old", nil) })
+	noted := Sound(f, f.store)
+	f.update(func(tx *store.Tx) error {
+		return errors.Join(tx.ChangeStates(Revoke(2)), Add(tx, Records(3, 2)...), tx.ChangeStates(Revoke(4)),
+			tx.DeleteValue("a", "settings", "old"), tx.RecordCRL("a", "sub", store.CRL{Number: big.NewInt(1)}))
+	})
+	check := func(hash [32]byte) error {
+		summary, earlier, damage, err := f.store.CheckSince(f.Context(), hash)
+		Must(f, err)
+		if damage == nil && (summary.Certificates != 5 || hash == noted.LogHash && earlier != 3) {
+			f.Errorf("%d of %d certificates are earlier, want 3 of 5", earlier, summary.Certificates)
+		}
+		return errors.Join(damage...)
+	}
+	latest := Sound(f, f.store).LogHash
+	Must(f, check(noted.LogHash))
+	Want(f, check([32]byte{1}), store.ErrDamaged, "no entry with the hash")
+
+	f.tamper(tamper{table: storedriver.Certificates, column: "der", value: "other"})
+	Want(f, check(noted.LogHash), store.ErrDamaged, "does not match the log")
+	Must(f, check(latest))
+}
+
+func (f *fixture) tamper(m tamper) {
+	location := f.location
+	if f.Unguarded != nil {
+		location = f.Unguarded(location)
+	}
+	d, err := storedriver.DriverOf(location)
+	Must(f, err)
+	b, err := d.Open(f.Context(), location, time.Minute)
+	Must(f, err)
+	Must(f, errors.Join(b.Transact(f.Context(), true, m.apply), b.Close()))
+}
+
 func tampering(f *fixture) {
 	for _, m := range tampers {
 		f.Run(m.table.Name+" "+m.column, func(t *testing.T) {
 			f := f.found(t)
 			f.update(func(tx *store.Tx) error { return everything(tx, 1) })
-			location := f.location
-			if f.Unguarded != nil {
-				location = f.Unguarded(location)
-			}
-			d, err := storedriver.DriverOf(location)
-			Must(t, err)
-			b, err := d.Open(t.Context(), location, time.Minute)
-			Must(t, err)
-			Must(t, errors.Join(b.Transact(t.Context(), true, m.apply), b.Close()))
+			f.tamper(m)
 
 			_, damage, err := f.store.Check(t.Context())
 			Must(t, err)
