@@ -53,5 +53,6 @@ func TestOperatorsGuides(t *testing.T) {
 	testscript.Run(t, guide(t, "operators", "", "stdout 'old.pem: valid'\nstdout 'new.pem: valid'\nstderr 'renewed 1, refused 0'"))
 	testscript.Run(t, guide(t, "adoption", "needs openssl", "stderr 'imported 2 certificates, 1 of them revoked'"))
 	testscript.Run(t, guide(t, "revocation", "", "stderr 'dry run: 2 would be revoked'\nstderr 'CRL 1 of CA \"sub\": 2 revoked'"))
+	testscript.Run(t, guide(t, "fleet", "", "exists fleet.csv lot.p7b\nstdout 'would revoke'"))
 	testscript.Run(t, guide(t, "export", "", "exists client.p12 gurux/Keys/D4D4D4D0000000001.pem"))
 }
