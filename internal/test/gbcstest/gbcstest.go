@@ -61,23 +61,49 @@ func AllKeys(t testing.TB) dlms.OpenOptions {
 	return dlms.OpenOptions{Keys: Keys(t, "*"), Certificates: Certificates(t, "*")}
 }
 
-// NewKey returns a new key and a self-signed certificate for it.
-func NewKey(t testing.TB, title systitle.Title, usage cert.KeyUsage) (*keys.PrivateKey, *cert.Certificate) {
+// A CA signs certificates that never expire. All CAs have the same name.
+type CA struct {
+	Certificate *cert.Certificate
+	key         *keys.PrivateKey
+}
+
+var caName = cert.NewName(cert.NewAttribute(cert.OIDCommonName(), "Test issuer"))
+
+// NewCA returns a self-signed CA.
+func NewCA(t testing.TB) *CA {
+	key, err := keys.Generate(keys.P256)
+	must(t, err)
+	ca := &CA{key: key}
+	isCA := der.Sequence(der.Element(asn1.BOOLEAN, []byte{0xFF}))
+	ca.Certificate = ca.sign(t, caName, key, cert.KeyCertSign, cert.Extension{ID: cert.OIDBasicConstraints(), Critical: true, Value: isCA})
+	return ca
+}
+
+// NewKey returns a new key and its certificate.
+func (ca *CA) NewKey(t testing.TB, title systitle.Title, usage cert.KeyUsage) (*keys.PrivateKey, *cert.Certificate) {
 	key, err := keys.Generate(keys.P256)
 	must(t, err)
 	name := cert.NewName(cert.NewAttribute(cert.OIDCommonName(), title.String()))
+	keyID := der.Element(asn1.OCTET_STRING, key.Public().Point()[:8])
+	return key, ca.sign(t, name, key, usage, cert.Extension{ID: cert.OIDSubjectKeyID(), Value: keyID})
+}
+
+// NewKey returns a new key, and its certificate from a new CA.
+func NewKey(t testing.TB, title systitle.Title, usage cert.KeyUsage) (*keys.PrivateKey, *cert.Certificate) {
+	return NewCA(t).NewKey(t, title, usage)
+}
+
+func (ca *CA) sign(t testing.TB, subject cert.Name, key *keys.PrivateKey, usage cert.KeyUsage, extension cert.Extension) *cert.Certificate {
+	algorithm := keys.P256.Algorithm()
 	tbs, err := cert.Draft{
-		Serial: cert.SerialFromBytes([]byte{1}), Algorithm: keys.P256.Algorithm(), Issuer: name, Subject: name,
+		Serial: cert.SerialFromBytes([]byte{1}), Algorithm: algorithm, Issuer: caName, Subject: subject,
 		NotBefore: time.Unix(0, 0), NotAfter: cert.Indefinite(), PublicKey: key.Public().Marshal(),
-		Extensions: cert.Extensions{
-			{ID: cert.OIDKeyUsage(), Critical: true, Value: der.Flags(uint16(usage))},
-			{ID: cert.OIDSubjectKeyID(), Value: der.Element(asn1.OCTET_STRING, title[:])},
-		},
+		Extensions: cert.Extensions{{ID: cert.OIDKeyUsage(), Critical: true, Value: der.Flags(uint16(usage))}, extension},
 	}.Marshal()
 	must(t, err)
-	signature, err := key.Sign(tbs)
+	signature, err := ca.key.Sign(tbs)
 	must(t, err)
-	certificate, err := cert.Assemble(tbs, keys.P256.Algorithm(), signature)
+	certificate, err := cert.Assemble(tbs, algorithm, signature)
 	must(t, err)
-	return key, certificate
+	return certificate
 }
