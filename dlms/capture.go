@@ -28,8 +28,9 @@ type CapturedAPDU struct {
 	// ProtectionOptional is true in an association without ciphering, and for a
 	// release or a refusal in any association.
 	ProtectionOptional bool
-	HLS                *HLSAnswer // if the APDU completes an answer to a challenge
-	Notes              []string   // what was learnt from it, for people to read
+	HLS                *HLSAnswer      // if the APDU completes an answer to a challenge
+	Data               []ProtectedData // if the APDU completes a request or a result of class 30
+	Notes              []string        // what was learnt from it, for people to read
 }
 
 // An HLSAnswer is the result of checking pass 3 or 4 of an authentication.
@@ -40,7 +41,7 @@ type HLSAnswer struct {
 
 // OpenCapture opens every APDU in the content of a file: binary, hex, or a log
 // whose lines have times and labels. It reads the frames that [Open] reads, at
-// most 200,000 of them.
+// most 200,000 of them, and expands at most 64 MiB of V.44 in all.
 //
 // From an association it learns both system titles and the dedicated key, and
 // it checks both HLS answers. From a key_transfer it learns the new keys, if it

@@ -11,6 +11,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
 	"github.com/dlmsca/dlmsca/dlms/internal/capture"
 	"github.com/dlmsca/dlmsca/dlms/internal/counterfile"
+	"github.com/dlmsca/dlmsca/dlms/internal/dataprotection"
 	"github.com/dlmsca/dlmsca/dlms/internal/protect"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/dlms/internal/setup"
@@ -58,7 +59,11 @@ type observedAssociation struct {
 	offered *Secrets     // the keys that the ACTION sends, if it is a key_transfer
 }
 
+// maxExpanded limits the bytes that V.44 yields in one capture. They all stay in memory.
+const maxExpanded = 64 << 20
+
 func newConversation(o OpenOptions) *conversation {
+	o.budget = protect.NewExpansionBudget(maxExpanded)
 	return &conversation{
 		options: o, ring: security.NewKeyRing(o.Keys, o.Certificates),
 		associations: map[string]*observedAssociation{}, unanswered: map[int]bool{},
@@ -243,8 +248,12 @@ func (c *conversation) learn(a *observedAssociation, captured *CapturedAPDU) {
 	case "action-response":
 		if response, err := apdu.ParseResponse(captured.Plain); err == nil && a.addResponse(response) {
 			c.readResult(a, response.Result, captured)
+			c.readProtectedResult(a, captured)
 			a.action = apdu.Message{}
+			a.result = nil
 		}
+	default:
+		c.readProtectedData(a, dataprotection.FindInAPDU(captured.Plain), captured)
 	}
 }
 
@@ -287,6 +296,8 @@ func (c *conversation) readAction(a *observedAssociation, captured *CapturedAPDU
 	switch {
 	case a.calls(setup.AssociationClass, setup.ReplyToHLS):
 		captured.HLS = c.checkAnswer(a, a.client, a.server, a.action.Data)
+	case a.action.Ref.Class == dataprotection.Class:
+		c.readProtectedRequest(a, captured)
 	case a.calls(setup.Class, setup.KeyTransfer):
 		captured.Notes = append(captured.Notes, c.learnKeys(a)...)
 	case a.calls(setup.Class, setup.KeyAgreement):

@@ -45,6 +45,8 @@ type OpenOptions struct {
 	// The file is created if it is missing, and is on disk before any plaintext is
 	// returned. Any number of goroutines and processes may share it.
 	ReplayState string
+
+	budget *protect.ExpansionBudget // shared by the APDUs of one capture
 }
 
 // An Opened is an APDU without its protection.
@@ -129,30 +131,13 @@ func openLayers(apdu []byte, o OpenOptions, ring security.KeyRing) (Opened, erro
 	if err := checkIsAPDU(apdu); err != nil {
 		return Opened{}, err
 	}
-	party := &security.Party{Secrets: security.Secrets(o.Secrets), Dedicated: o.Dedicated, Ring: ring}
-	want := protect.Expect{
-		Capture: true, Peer: o.Sender, AnySuite: o.Suite == nil, Malformed: o.AllowMalformed, Unverified: o.Unverified,
-		Protection: security.Protection(o.Require), Dialect: protect.Dialect(o.Dialect),
-	}
-	if o.Suite != nil {
-		party.Suite = security.Suite(*o.Suite)
-	}
+	party, want := o.reader(ring)
 	if want.Dialect == "" && protect.IsGBCS(apdu) {
 		want.Dialect = protect.GBCS
 	}
 	result, err := protect.Open(party, want, apdu)
 	opened := Opened{Plain: result.Plain, Name: result.Name, Protection: Protection(result.Protection), GBCS: publicGBCS(result.GBCS)}
-	for _, l := range result.Layers {
-		layer := OpenedLayer{
-			Layer: publicLayer(l.Layer), Name: l.Name, Suite: Suite(l.Suite), Dialect: Dialect(l.Dialect),
-			SecurityControl: byte(l.Header.Control), Counter: l.Header.Counter,
-			KeyData: l.KeyData, Proof: l.Proof, Passed: l.Passed, Unverified: o.Unverified,
-		}
-		if l.HasOriginator {
-			layer.Sender = &l.Originator
-		}
-		opened.Layers = append(opened.Layers, layer)
-	}
+	opened.Layers = publicLayers(result.Layers, o)
 	if err == nil && opened.Protection&(Authenticated|Signed) == 0 {
 		// The payload of a GBCS message need not be xDLMS.
 		isGBCS := len(opened.Layers) > 0 && opened.Layers[len(opened.Layers)-1].Kind == GeneralSigning
@@ -162,6 +147,34 @@ func openLayers(apdu []byte, o OpenOptions, ring security.KeyRing) (Opened, erro
 		opened.replayMarks = replayMarks(opened, result.Counters)
 	}
 	return opened, err
+}
+
+// reader returns the party that reads a capture, and what it expects.
+func (o OpenOptions) reader(ring security.KeyRing) (*security.Party, protect.Expect) {
+	party := &security.Party{Secrets: security.Secrets(o.Secrets), Dedicated: o.Dedicated, Ring: ring}
+	want := protect.Expect{
+		Capture: true, Peer: o.Sender, AnySuite: o.Suite == nil, Malformed: o.AllowMalformed, Unverified: o.Unverified,
+		Protection: security.Protection(o.Require), Dialect: protect.Dialect(o.Dialect), Budget: o.budget,
+	}
+	if o.Suite != nil {
+		party.Suite = security.Suite(*o.Suite)
+	}
+	return party, want
+}
+
+func publicLayers(layers []protect.Opened, o OpenOptions) (public []OpenedLayer) {
+	for _, l := range layers {
+		layer := OpenedLayer{
+			Layer: publicLayer(l.Layer), Name: l.Name, Suite: Suite(l.Suite), Dialect: Dialect(l.Dialect),
+			SecurityControl: byte(l.Header.Control), Counter: l.Header.Counter,
+			KeyData: l.KeyData, Proof: l.Proof, Passed: l.Passed, Unverified: o.Unverified,
+		}
+		if l.HasOriginator {
+			layer.Sender = &l.Originator
+		}
+		public = append(public, layer)
+	}
+	return public
 }
 
 // checkIsAPDU refuses bytes that are neither protected nor a plain APDU. They

@@ -201,11 +201,12 @@ func (f *protectFlags) layers(apdu []byte) (layers []dlms.Layer, err error) {
 }
 
 func (f *protectFlags) cipheredLayer() (layer dlms.Layer, err error) {
-	if f.form != nil {
+	switch {
+	case f.form != nil:
 		layer = *f.form
-	} else if f.recipient != nil || f.source != nil && *f.source >= dlms.WrappedKey {
+	case f.recipient != nil || f.source != nil && *f.source >= dlms.WrappedKey:
 		layer.Kind = dlms.GeneralCiphering
-	} else if f.compress {
+	case f.compress:
 		layer.Kind = dlms.GeneralGloDed
 	}
 	if f.source != nil {

@@ -72,7 +72,7 @@ func (b *ExpansionBudget) expand(packet []byte) ([]byte, error) {
 // expand returns the content of a compressed layer. The layer's tag covers the
 // compressed bytes (Green Book table 38), and must have been checked already.
 func (o *opener) expand(report *Opened, packet []byte) ([]byte, error) {
-	content, err := (*ExpansionBudget)(nil).expand(packet)
+	content, err := o.want.Budget.expand(packet)
 	switch {
 	case err == nil:
 		return content, nil

@@ -32,6 +32,8 @@ type Expect struct {
 	// Unverified decrypts a capture, and checks no tag and no signature. Such
 	// layers add nothing but Encrypted to the Protection.
 	Unverified bool
+	// Budget, if not nil, also limits what V.44 expands.
+	Budget *ExpansionBudget
 }
 
 // An Opened is a layer that was read.

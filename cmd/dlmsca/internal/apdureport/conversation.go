@@ -65,6 +65,7 @@ func PrintConversation(s *cli.Session, capture dlms.Capture, options dlms.OpenOp
 	} else if report.Counts.Unverified > 0 {
 		s.Warn(fmt.Sprintf("%d of the ciphered APDUs have no tag and no signature: nothing shows who sent them, or that they are unchanged", report.Counts.Unverified))
 	}
+	warnUnopenedData(s, capture.APDUs...)
 	return err
 }
 
@@ -87,6 +88,9 @@ func newConversationReport(capture dlms.Capture, options dlms.OpenOptions, requi
 		r := capturedAPDUReport{
 			Line: captured.Line, Label: captured.Label, From: captured.From,
 			apduReport: newAPDUReport(captured.Opened, err), Notes: captured.Notes,
+		}
+		if dataErr := r.addProtectedData(captured.Data); dataErr != nil {
+			err = dataErr
 		}
 		switch {
 		case err != nil:
@@ -164,6 +168,7 @@ func printConversationText(s *cli.Session, report conversationReport) {
 			t.Field("  Note", note)
 		}
 		t.Flush()
+		printProtectedData(s, "  ", r.ProtectedData)
 	}
 	c := report.Counts
 	s.Printf("%d APDUs: %d verified, %d opened but not verified, %d unprotected, %d failed",
@@ -183,6 +188,9 @@ func (l apduLayerReport) summary() string {
 		parts = append(parts, "suite "+l.Suite.String())
 	}
 	parts = append(parts, l.Protection)
+	if l.Compressed {
+		parts = append(parts, "compressed")
+	}
 	if l.KeySource != "" {
 		parts = append(parts, "key "+l.KeySource)
 	}

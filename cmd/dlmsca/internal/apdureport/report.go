@@ -25,6 +25,8 @@ type apduReport struct {
 	Plain      string            `json:"plain,omitempty"`
 	Malformed  bool              `json:"malformed,omitempty"`
 	GBCS       *gbcsReport       `json:"gbcs,omitempty"`
+
+	ProtectedData []dataReport `json:"protected_data,omitempty"`
 }
 
 type apduLayerReport struct {
@@ -37,6 +39,7 @@ type apduLayerReport struct {
 	OtherInformation string          `json:"other_information,omitempty"`
 	Suite            *dlms.Suite     `json:"suite,omitempty"`
 	Protection       string          `json:"protection"`
+	Compressed       bool            `json:"compressed,omitempty"`
 	SecurityControl  string          `json:"security_control,omitempty"`
 	Counter          *uint32         `json:"counter,omitempty"`
 	KeySource        string          `json:"key_source,omitempty"`
@@ -72,7 +75,7 @@ func newAPDULayerReport(l dlms.OpenedLayer) apduLayerReport {
 		Name: l.Name, Passed: l.Passed, Sender: l.Sender, Recipient: l.Recipient,
 		TransactionID: hex(l.TransactionID...), DateTime: hex(l.DateTime...), OtherInformation: hex(l.OtherInformation...),
 		Suite: &l.Suite, Protection: l.Protection.String(), KeyData: hex(l.KeyData...), Dialect: l.Dialect,
-		Checks: append([]string{}, l.Checks()...), Unverified: l.Unverified,
+		Checks: append([]string{}, l.Checks()...), Unverified: l.Unverified, Compressed: l.Compressed,
 	}
 	if l.Kind != dlms.GeneralSigning {
 		r.SecurityControl = hex(l.SecurityControl)
@@ -114,6 +117,7 @@ func printAPDUReport(s *cli.Session, r apduReport) {
 		s.Printf("Plain APDU: %s", cmp.Or(r.PlainName, "not xDLMS"))
 	}
 	s.Printf("  %s", r.Plain)
+	printProtectedData(s, "", r.ProtectedData)
 }
 
 // verdict says what was verified in the layer.
@@ -128,7 +132,7 @@ func (l apduLayerReport) verdict() string {
 }
 
 func (l apduLayerReport) fields() [][2]string {
-	var sender, recipient, suite, counter string
+	var sender, recipient, suite, compression, counter string
 	if l.Sender != nil {
 		sender = l.Sender.String()
 	}
@@ -138,13 +142,17 @@ func (l apduLayerReport) fields() [][2]string {
 	if l.Suite != nil {
 		suite = l.Suite.String()
 	}
+	if l.Compressed {
+		compression = "V.44"
+	}
 	if l.Counter != nil {
 		counter = fmt.Sprintf("%d (0x%08[1]X)", *l.Counter)
 	}
 	return [][2]string{
 		{"Sender", sender}, {"Recipient", recipient}, {"Transaction", l.TransactionID},
 		{"Date and time", l.DateTime}, {"Other information", l.OtherInformation},
-		{"Suite", suite}, {"Protection", l.Protection}, {"Security control", l.SecurityControl}, {"Counter", counter},
+		{"Suite", suite}, {"Protection", l.Protection}, {"Compression", compression},
+		{"Security control", l.SecurityControl}, {"Counter", counter},
 		{"Key", l.KeySource}, {"Key data", l.KeyData}, {"Dialect", string(l.Dialect)},
 		{"Tag", l.Tag}, {"Signature", l.Signature}, {"Verified", l.verdict()},
 	}

@@ -41,6 +41,9 @@ func PrintSingle(s *cli.Session, captured dlms.CapturedAPDU, file []byte, option
 		err = unprotectedAPDU(opened)
 	}
 	report := newAPDUReport(opened, err)
+	if dataErr := report.addProtectedData(captured.Data); dataErr != nil {
+		err = withOpenHint(dataErr, options)
+	}
 	if !s.JSON {
 		printAPDUReport(s, report)
 	} else if err := s.PrintJSON(report); err != nil {
@@ -55,6 +58,7 @@ func PrintSingle(s *cli.Session, captured dlms.CapturedAPDU, file []byte, option
 		s.Warn("the APDU has no tag and no signature: nothing shows who sent it, or that it is unchanged")
 	}
 	warnOfItems(s, captured)
+	warnUnopenedData(s, captured)
 	title := options.Sender
 	namesTitle := func(l dlms.OpenedLayer) bool { return l.Recipient == title || l.Sender != nil && *l.Sender == title }
 	if title != (systitle.Title{}) && len(opened.Layers) > 0 && !slices.ContainsFunc(opened.Layers, namesTitle) {
