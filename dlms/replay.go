@@ -44,7 +44,7 @@ func (o OpenOptions) withReplayState(open func(counterfile.Counters)) error {
 	case err == nil:
 		return nil
 	case errors.Is(err, counterfile.ErrDamaged):
-		return hint.With(err, "restore it from a copy; a new file would accept each earlier APDU once more")
+		return hint.With(err, "restore it from a copy, or delete it to start a new one, which accepts each earlier APDU once more")
 	case errors.Is(err, counterfile.ErrFull):
 		return hint.With(err, "keep one replay state for each group of meters")
 	}

@@ -40,12 +40,18 @@ var (
 type Counters map[string]uint64
 
 // Update locks the file, and calls change with its counters. If change succeeds, they
-// are on disk when Update returns. A file that is missing or empty has no counters.
+// are on disk when Update returns. A file that is missing has no counters.
 // The lock is a second file, whose name ends in ".lock".
 func Update(path, kind string, change func(Counters) error) error {
 	path, err := resolve(path)
 	if err != nil {
 		return err
+	}
+	// No lock file is left beside a file that was named by mistake.
+	if _, err := os.Stat(path + ".lock"); err != nil {
+		if _, err := load(path, kind); err != nil {
+			return err
+		}
 	}
 	unlock, err := lockedfile.MutexAt(path + ".lock").Lock()
 	if err != nil {
@@ -100,8 +106,12 @@ func resolve(path string) (string, error) {
 
 func load(path, kind string) (Counters, error) {
 	info, err := os.Stat(path)
-	if errors.Is(err, fs.ErrNotExist) || err == nil && info.Size() == 0 {
+	if errors.Is(err, fs.ErrNotExist) {
 		return Counters{}, nil
+	}
+	if err == nil && info.Size() == 0 {
+		// A failed copy leaves such a file, and its counters must not be taken for unused.
+		return nil, input.FileError(path, fmt.Errorf("%w: it is empty", ErrDamaged))
 	}
 	data, err := input.ReadFile(path, nil, MaxSize)
 	if err != nil {

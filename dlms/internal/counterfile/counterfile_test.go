@@ -67,6 +67,7 @@ func TestUnusableFileIsLeftUnchanged(t *testing.T) {
 		good + "c 1\n":                           "checksum is wrong",
 		"dlmsca test counters 1\n":               "checksum is wrong or missing",
 		"dlmsca test counters 2\n":               `format "2" needs a later version`,
+		"":                                       "it is empty",
 		"guek: 00\n":                             "not a file of dlmsca's test counters",
 		"\n":                                     "not a file of dlmsca's test counters",
 		"\x00\x00\x00\x00\x00":                   "not a file of dlmsca's test counters",
@@ -78,6 +79,9 @@ func TestUnusableFileIsLeftUnchanged(t *testing.T) {
 		testenv.WantError(t, Update(path, kind, increment), path, reason)
 		if string(testenv.ReadFile(t, path)) != content {
 			t.Errorf("%q was changed", content)
+		}
+		if _, err := os.Stat(path + ".lock"); err == nil {
+			t.Errorf("%q has a lock file", content)
 		}
 	}
 	testenv.WantError(t, Update(t.TempDir(), kind, increment), "not a regular file")
