@@ -387,7 +387,7 @@ func TestEveryEntryOfATable(t *testing.T) {
 			want := c.baseMultiple(power(row * tableWidth))
 			step := c.sum(want, want)
 			for index := range rowLength {
-				if x, y := v.entry(v.generator, row, index); !equal(x, want.x) || !equal(y, want.y) {
+				if x, y := v.entry(v.generator, v.offset(row, index)); !equal(x, want.x) || !equal(y, want.y) {
 					t.Fatalf("entry %d of row %d is wrong", index, row)
 				}
 				want = c.sum(want, step)

@@ -16,7 +16,9 @@ type workspace struct {
 	temporary        [5]vector
 
 	*field
-	scalars scalars
+	scalars    scalars
+	choices    [8 * maxSize / tableWidth][lanes]choice
+	prefetched uint64 // It only keeps the compiler from removing the reads in lookUp.
 }
 
 func (w *workspace) setPoint(p, q *point) {

@@ -15,9 +15,11 @@ type table struct {
 	limbs []uint64 // of each entry's affine x, and then of its y
 }
 
-func (f *field) entry(t *table, row, index int) (x, y []uint64) {
-	entry := t.limbs[2*f.limbs*(row*rowLength+index):]
-	return entry[:f.limbs], entry[f.limbs : 2*f.limbs]
+// offset returns where an entry's limbs begin.
+func (f *field) offset(row, index int) int { return 2 * f.limbs * (row*rowLength + index) }
+
+func (f *field) entry(t *table, offset int) (x, y []uint64) {
+	return t.limbs[offset:][:f.limbs], t.limbs[offset+f.limbs:][:f.limbs]
 }
 
 // newTable returns the table of a key, or nil if the key is not a point on the curve.
@@ -53,7 +55,7 @@ func (f *field) newTable(key []byte) *table {
 		w.makeAffine(multiples, products)
 		for lane := range lanes {
 			for index := range multiples {
-				x, y := f.entry(t, first+lane, index)
+				x, y := f.entry(t, f.offset(first+lane, index))
 				for limb := range x {
 					x[limb] = multiples[index].x[limb][lane]
 					y[limb] = multiples[index].y[limb][lane]
@@ -91,33 +93,63 @@ func (w *workspace) makeAffine(points []point, earlier []vector) {
 
 // multiplyByTable sets p to k times the table's point.
 func (w *workspace) multiplyByTable(p *point, t *table, k *[lanes]*number) {
-	scalars := w.recodeAll(k)
-	w.selectEntry(t, &scalars, 0)
+	rows := w.lookUp(t, k)
+	w.selectEntries(t, &rows[0])
 	w.set(&w.addend.z, &w.one)
 	w.setPoint(p, &w.addend)
-	w.addRows(p, t, &scalars, 1)
+	w.addRows(p, t, rows[1:])
 }
 
 // addMultiple adds k times the table's point to p.
 func (w *workspace) addMultiple(p *point, t *table, k *[lanes]*number) {
-	scalars := w.recodeAll(k)
-	w.addRows(p, t, &scalars, 0)
+	w.addRows(p, t, w.lookUp(t, k))
 }
 
-func (w *workspace) addRows(p *point, t *table, scalars *[lanes]recoded, first int) {
-	for row := first; row < w.digits(tableWidth); row++ {
-		w.selectEntry(t, scalars, row)
+func (w *workspace) addRows(p *point, t *table, rows [][lanes]choice) {
+	for i := range rows {
+		w.selectEntries(t, &rows[i])
 		w.addAffine(p, &w.addend)
 	}
 }
 
-// selectEntry sets x and y in each lane of the addend to the row's entry for that lane's digit.
-func (w *workspace) selectEntry(t *table, scalars *[lanes]recoded, row int) {
-	count := w.digits(tableWidth)
-	for lane := range scalars {
-		index, negative := scalars[lane].digit(row, count, tableWidth)
-		x, y := w.entry(t, row, int(index))
-		signedY := &w.signedY[negative]
+// A choice is the entry of a table that one digit selects.
+type choice struct {
+	offset   int    // of its limbs
+	negative uint64 // 1 or 0
+}
+
+// lookUp returns the choices of each lane's scalar, row by row.
+func (w *workspace) lookUp(t *table, k *[lanes]*number) [][lanes]choice {
+	scalars := w.recodeAll(k)
+	rows := w.choices[:w.digits(tableWidth)]
+	for row := range rows {
+		for lane := range scalars {
+			index, negative := scalars[lane].digit(row, len(rows), tableWidth)
+			rows[row][lane] = choice{w.offset(row, int(index)), negative}
+		}
+	}
+	// A table is larger than the nearest caches. Reading a word from each cache line now
+	// lets the processor wait for many lines at once.
+	const wordsPerLine = 8
+	var sum uint64
+	last := 2*w.limbs - 1
+	for row := range rows {
+		for _, c := range &rows[row] {
+			for i := 0; i < last; i += wordsPerLine {
+				sum += t.limbs[c.offset+i]
+			}
+			sum += t.limbs[c.offset+last]
+		}
+	}
+	w.prefetched = sum
+	return rows
+}
+
+// selectEntries sets x and y in each lane of the addend to that lane's choice.
+func (w *workspace) selectEntries(t *table, choices *[lanes]choice) {
+	for lane := range choices {
+		x, y := w.entry(t, choices[lane].offset)
+		signedY := &w.signedY[choices[lane].negative]
 		for limb := range x {
 			w.addend.x[limb][lane] = x[limb]
 			signedY[limb][lane] = y[limb]
