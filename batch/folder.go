@@ -23,28 +23,41 @@ var errNotRegular = errors.New("this is not a regular file")
 // listFolder lists a folder's tree by name, before the batch writes anything
 // there.
 func listFolder(dir string) (iter.Seq[member], error) {
-	var paths []string
+	var files []listedPath
 	root := dir + string(filepath.Separator) // the separator makes WalkDir follow dir if it is a link
 	err := filepath.WalkDir(root, func(path string, d fs.DirEntry, err error) error {
 		switch {
 		case err != nil:
 			return input.FileError(path, err)
-		case len(paths) > maxRows:
+		case len(files) > maxRows:
 			return fmt.Errorf("%s: there are more than %d files: split the batch", dir, maxRows)
 		case path != root && osfile.IsClutter(d.Name()) && d.IsDir():
 			return fs.SkipDir
 		case !d.IsDir() && !osfile.IsClutter(d.Name()):
-			paths = append(paths, path)
+			files = append(files, listedPath{path, d.Type().IsRegular()})
 		}
 		return nil
 	})
 	return func(yield func(member) bool) {
-		for _, path := range paths {
-			if !yield(member{path, func() (io.ReadCloser, int64, error) { return openRegular(path) }}) {
+		for i := range files {
+			if !yield(member{files[i].path, files[i].open}) {
 				return
 			}
 		}
 	}, err
+}
+
+// A listedPath is an entry of a folder that is not itself a folder.
+type listedPath struct {
+	path      string
+	isRegular bool // and so not a link
+}
+
+func (l *listedPath) open() (io.ReadCloser, int64, error) {
+	if l.isRegular {
+		return openListed(l.path)
+	}
+	return openRegular(l.path)
 }
 
 // openRegular refuses a pipe or a device, on which the batch would hang.

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"cmp"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"hash/maphash"
@@ -14,6 +13,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/der"
 	"github.com/dlmsca/dlmsca/internal/durable"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
@@ -68,7 +68,8 @@ func (o *output) add(r *Result) error {
 		}
 	}
 	if hasCertificate && o.bundle != nil {
-		if err := pem.Encode(o.bundle, &pem.Block{Type: "CERTIFICATE", Bytes: r.Issued.Certificate.Raw()}); err != nil {
+		block := der.AppendPEM(o.bundle.AvailableBuffer(), "CERTIFICATE", r.Issued.Certificate.Raw())
+		if _, err := o.bundle.Write(block); err != nil {
 			return err
 		}
 	}

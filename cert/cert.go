@@ -14,6 +14,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/dlmsca/dlmsca/internal/input"
@@ -37,7 +38,14 @@ type Certificate struct {
 	extensions          Extensions
 	oddities            Oddity
 
-	key func() (*keys.PublicKey, error) // parses and validates the key on first use
+	key *lazyKey
+}
+
+// A lazyKey is a public key that is parsed and validated on first use.
+type lazyKey struct {
+	once sync.Once
+	key  *keys.PublicKey
+	err  error
 }
 
 // An Oddity is a rare or non-conforming encoding that parsing tolerates.
@@ -135,7 +143,10 @@ func (c *Certificate) Extensions() Extensions { return c.extensions }
 func (c *Certificate) Has(o Oddity) bool { return c.oddities&o != 0 }
 
 // PublicKey returns the certified key, or why it is unusable.
-func (c *Certificate) PublicKey() (*keys.PublicKey, error) { return c.key() }
+func (c *Certificate) PublicKey() (*keys.PublicKey, error) {
+	c.key.once.Do(func() { c.key.key, c.key.err = keys.ParsePublicKey(c.spki) })
+	return c.key.key, c.key.err
+}
 
 // Title returns the holder's system title; see [TitleOf].
 func (c *Certificate) Title() (systitle.Title, error) { return TitleOf(c.subject, c.extensions) }

@@ -31,20 +31,21 @@ func (d Draft) Marshal() ([]byte, error) {
 			return nil, errors.New("a certificate's validity cannot pass the year 9999")
 		}
 	}
-	var extensions []byte
+	validity := der.AppendTime(make([]byte, 0, 34), d.NotBefore)
+	validity = der.AppendTime(validity, d.NotAfter)
+
+	body := make([]byte, 0, 1024) // Most certificates fit, and then this stays on the stack.
+	body = der.Append(body, der.Explicit(0), []byte{byte(asn1.INTEGER), 1, 2})
+	body = der.Append(body, asn1.INTEGER, d.Serial.Bytes())
+	body = append(body, d.Algorithm.Marshal()...)
+	body = append(body, d.Issuer.Raw()...)
+	body = der.Append(body, asn1.SEQUENCE, validity)
+	body = append(body, d.Subject.Raw()...)
+	body = append(body, d.PublicKey...)
 	if len(d.Extensions) > 0 {
-		extensions = der.Element(der.Explicit(3), d.Extensions.Marshal())
+		body = der.Append(body, der.Explicit(3), d.Extensions.Marshal())
 	}
-	return der.Sequence(
-		der.Element(der.Explicit(0), []byte{byte(asn1.INTEGER), 1, 2}),
-		der.Element(asn1.INTEGER, d.Serial.Bytes()),
-		d.Algorithm.Marshal(),
-		d.Issuer.Raw(),
-		der.Sequence(der.AppendTime(der.AppendTime(make([]byte, 0, 34), d.NotBefore), d.NotAfter)),
-		d.Subject.Raw(),
-		d.PublicKey,
-		extensions,
-	), nil
+	return der.Sequence(body), nil
 }
 
 // Assemble joins to-be-signed bytes and their signature into a certificate.

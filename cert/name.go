@@ -85,9 +85,12 @@ func (a Attribute) Text() (string, bool) {
 
 // NewName returns the name with these attributes, in this order.
 func NewName(attributes ...Attribute) Name {
-	var rdns, rdn []byte
+	rdns := make([]byte, 0, 256) // These three stay on the stack for most names.
+	rdn := make([]byte, 0, 128)
+	value := make([]byte, 0, 128)
 	for i, a := range attributes {
-		rdn = der.Append(rdn, asn1.SEQUENCE, a.Type.Marshal(), der.Element(asn1.Tag(a.Tag), a.Value))
+		value = der.Append(value[:0], asn1.Tag(a.Tag), a.Value)
+		rdn = der.Append(rdn, asn1.SEQUENCE, a.Type.Marshal(), value)
 		if i+1 == len(attributes) || !attributes[i+1].Joined {
 			rdns = der.Append(rdns, asn1.SET, rdn)
 			rdn = rdn[:0]
@@ -166,7 +169,7 @@ func (n Name) String() string {
 			b.WriteString(", ")
 		}
 		if text, ok := a.Text(); ok {
-			fmt.Fprintf(&b, "%s=%s", a.Type.Name(), termsafe.Line(nameEscaper.Replace(text)))
+			b.WriteString(a.Type.Name() + "=" + termsafe.Line(nameEscaper.Replace(text)))
 		} else {
 			fmt.Fprintf(&b, "%s=#%X", a.Type.Name(), der.Element(asn1.Tag(a.Tag), a.Value))
 		}

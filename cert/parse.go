@@ -3,7 +3,6 @@ package cert
 import (
 	"errors"
 	"fmt"
-	"sync"
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
@@ -55,7 +54,7 @@ func ParseTBS(tbs []byte) (*Certificate, error) {
 		return nil, errUnreadable(errors.New("unknown fields follow the extensions"))
 	}
 	c.outer = c.inner
-	c.key = sync.OnceValues(func() (*keys.PublicKey, error) { return keys.ParsePublicKey(c.spki) })
+	c.key = new(lazyKey)
 	return c, nil
 }
 

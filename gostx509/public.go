@@ -15,10 +15,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
 	"golang.org/x/crypto/cryptobyte"
 	tag "golang.org/x/crypto/cryptobyte/asn1"
 
+	"github.com/dlmsca/dlmsca/internal/der"
 	"github.com/dlmsca/dlmsca/internal/gost/curve"
 	"github.com/dlmsca/dlmsca/internal/gost/streebog"
 )
@@ -47,9 +49,9 @@ func newPublicKey(c *curve.Curve, xy []byte, departures []Departure) (*PublicKey
 // another algorithm and wraps [ErrLegacy] for an older GOST. It accepts the
 // encoding errors that real keys have, and [PublicKey.Departures] lists them.
 func ParsePublicKey(spki []byte) (*PublicKey, error) {
-	der := cryptobyte.String(spki)
+	input := cryptobyte.String(spki)
 	var info, algorithm cryptobyte.String
-	if !der.ReadASN1(&info, tag.SEQUENCE) || !der.Empty() || !info.ReadASN1(&algorithm, tag.SEQUENCE) {
+	if !input.ReadASN1(&info, tag.SEQUENCE) || !input.Empty() || !info.ReadASN1(&algorithm, tag.SEQUENCE) {
 		return nil, errors.New("malformed SubjectPublicKeyInfo")
 	}
 	c, departures, err := parseAlgorithm(algorithm)
@@ -81,16 +83,21 @@ func (k *PublicKey) Bytes() []byte { return k.key.Bytes() }
 // Marshal returns a conforming SubjectPublicKeyInfo. It gives the curve its
 // TC 26 name, whatever name the key came with.
 func (k *PublicKey) Marshal() []byte {
-	b := cryptobyte.NewBuilder(make([]byte, 0, 2*k.key.Curve().Size()+48))
-	b.AddASN1(tag.SEQUENCE, func(b *cryptobyte.Builder) {
-		addAlgorithm(b, k.key.Curve())
-		b.AddASN1(tag.BIT_STRING, func(b *cryptobyte.Builder) {
-			b.AddUint8(0) // no unused bits
-			b.AddASN1OctetString(k.key.Bytes())
-		})
-	})
-	return b.BytesOrPanic()
+	xy := der.Append(make([]byte, 0, 136), tag.OCTET_STRING, k.key.Bytes())
+	bits := der.Append(make([]byte, 0, 144), tag.BIT_STRING, []byte{0}, xy) // no unused bits
+	return der.Sequence(algorithms()[k.key.Curve()], bits)
 }
+
+// algorithms returns the AlgorithmIdentifier of each curve, because a batch marshals many keys.
+var algorithms = sync.OnceValue(func() map[*curve.Curve][]byte {
+	all := map[*curve.Curve][]byte{}
+	for _, set := range paramSets {
+		var b cryptobyte.Builder
+		addAlgorithm(&b, set.curve)
+		all[set.curve] = b.BytesOrPanic()
+	}
+	return all
+})
 
 // Precompute builds a table that makes Verify several times faster. It is worth
 // calling for a key that verifies hundreds of signatures. It does nothing on curves

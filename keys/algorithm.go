@@ -97,7 +97,8 @@ func ParseAlgorithm(element []byte) (Algorithm, error) {
 
 // Marshal returns the AlgorithmIdentifier.
 func (a Algorithm) Marshal() []byte {
-	return der.Sequence(der.Element(asn1.OBJECT_IDENTIFIER, []byte(a.oid)), []byte(a.parameters))
+	oid := der.Append(make([]byte, 0, 16), asn1.OBJECT_IDENTIFIER, []byte(a.oid))
+	return der.Sequence(oid, []byte(a.parameters))
 }
 
 // Suite returns the suite that signs with a, whatever its parameters, or 0.

@@ -196,7 +196,11 @@ func (c namedCurve) publicKey(uncompressed []byte) (*PublicKey, error) {
 	if err != nil {
 		return nil, c.errOffCurve()
 	}
-	algorithm := der.Sequence(der.Element(asn1.OBJECT_IDENTIFIER, []byte(oidEC)), der.Element(asn1.OBJECT_IDENTIFIER, []byte(c.oid)))
-	spki := der.Sequence(algorithm, der.BitString(uncompressed))
+	// The buffers are large enough for P-521, and stay on the stack.
+	oids := der.Append(make([]byte, 0, 32), asn1.OBJECT_IDENTIFIER, []byte(oidEC))
+	oids = der.Append(oids, asn1.OBJECT_IDENTIFIER, []byte(c.oid))
+	body := der.Append(make([]byte, 0, 160), asn1.SEQUENCE, oids)
+	body = der.Append(body, asn1.BIT_STRING, []byte{0}, uncompressed)
+	spki := der.Sequence(body)
 	return &PublicKey{suite: c.suite, name: c.Params().Name, spki: spki, point: spki[len(spki)-2*c.size:], ecdsa: key}, nil
 }

@@ -217,7 +217,10 @@ func ParseSigned(data []byte) (Signed, error) {
 }
 
 // Marshal returns the envelope's encoding.
-func (s Signed) Marshal() []byte { return Sequence(s.TBS, s.Algorithm, BitString(s.Signature)) }
+func (s Signed) Marshal() []byte {
+	header := AppendHeader(make([]byte, 0, 8), asn1.BIT_STRING, 1+len(s.Signature))
+	return Sequence(s.TBS, s.Algorithm, header, []byte{0}, s.Signature)
+}
 
 // ParseFlags reads the content of a BIT STRING of up to 16 named bits. Bit n
 // becomes 1<<n.
