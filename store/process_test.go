@@ -37,6 +37,14 @@ func work(job, path string) error {
 	if err != nil {
 		return err
 	}
+	if job == "upgrade" {
+		fmt.Println("starting")
+		if err := s.Update(ctx, func(*store.Tx) error { return nil }); err != nil {
+			return err
+		}
+		_, err := fmt.Println("upgraded")
+		return err
+	}
 	for {
 		if job == "read only" {
 			summary, damage, err := s.Check(ctx)

@@ -3,8 +3,11 @@ package store_test
 import (
 	"bytes"
 	"errors"
+	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"testing"
+	"time"
 
 	"go.etcd.io/bbolt"
 
@@ -48,5 +51,38 @@ func TestAnUpgradeKeepsTheOldFile(t *testing.T) {
 	}
 	if got := storetest.Sound(t, storetest.Open(t, path+".format1", store.Options{})); got != before {
 		t.Errorf("the copy holds %v, want %v", got, before)
+	}
+}
+
+func TestAnUpgradeSurvivesBeingKilled(t *testing.T) {
+	original := newPath(t)
+	s := storetest.Found(t, original)
+	storetest.Must(t, s.Update(t.Context(), func(tx *store.Tx) error { return storetest.Add(tx, storetest.Records(0, 1500)...) }))
+	before := storetest.Sound(t, s)
+	storetest.Must(t, s.Close())
+	downgrade(t, original)
+
+	// Each kill comes later than the one before, until the upgrade has finished.
+	random := rand.New(rand.NewPCG(5, 6))
+	for delay := time.Duration(0); ; delay += time.Duration(random.Int64N(int64(2*time.Millisecond + delay))) {
+		upgrader := startChild(t, "upgrade", original)
+		if line := upgrader.line(); line != "starting" {
+			t.Fatal(line)
+		}
+		time.Sleep(delay)
+		_ = upgrader.Process.Kill() // fails if it has finished
+		finished := upgrader.line() == "upgraded"
+		_ = upgrader.Wait() // reports the kill
+		s := storetest.Open(t, original, store.Options{})
+		if got := storetest.Sound(t, s); got != before {
+			t.Fatalf("after a kill at %v the store holds %v, want %v", delay, got, before)
+		}
+		storetest.Must(t, s.Close())
+		if finished {
+			break
+		}
+	}
+	if files, _ := os.ReadDir(filepath.Dir(original)); len(files) != 3 {
+		t.Errorf("want the store, its lock and one copy, got %v", files)
 	}
 }
