@@ -9,6 +9,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/dlms"
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/test/gbcstest"
 	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/systitle"
@@ -59,7 +60,10 @@ func TestGBCSSupplementaryParty(t *testing.T) {
 	// The supplementary party can read the item, but not verify the MAC.
 	options := dlms.OpenOptions{Keys: gbcstest.Keys(t, "90b3d51f30010000-ka"), Certificates: device}
 	_, err = dlms.Open(apdu, options)
-	testenv.WantError(t, err, "the supplementary party 90B3D51F30010000 can read the message only unverified")
+	testenv.WantError(t, err, "the authentication tag is wrong")
+	if got := hint.Of(err); !strings.Contains(got, "the supplementary party 90B3D51F30010000 can read its items with") {
+		t.Errorf("the hint is %q", got)
+	}
 	options.Unverified = true
 	opened, err = dlms.Open(apdu, options)
 	if err != nil || len(opened.GBCS.Items[0].Plain) != 210 {

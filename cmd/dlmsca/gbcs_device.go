@@ -79,7 +79,7 @@ certificate of any other device is refused.`,
 			}
 			holder, err := certificate.Title()
 			if err != nil {
-				return cli.Refusal(input.FileError(args[0], err))
+				return cli.Refusal(input.FileError(args[0], fmt.Errorf("it is not a device's certificate: %w", err)))
 			}
 			if f.device == nil {
 				f.device = &holder

@@ -9,5 +9,6 @@ var gbcsHints = hint.Wording{
 	hint.GBCSCheckCountersFolder: "check that the folder of --counters is writable",
 	hint.GBCSCountersDamaged:     "move the file away, and give --counter with the next command to each of its devices: higher than any that was used",
 	hint.GBCSReadUnverified:      "to read it anyway, add --unverified",
+	hint.GBCSSupplementaryParty:  "the MAC needs the key-agreement key of %v as --key; the supplementary party %v can read its items with --unverified",
 	hint.GBCSOpenAsAPDU:          "dlmsca apdu open reads any APDU, and the header and the encrypted items of any GBCS message",
 }

@@ -63,7 +63,7 @@ func TestUnusableFileIsLeftUnchanged(t *testing.T) {
 	for content, reason := range map[string]string{
 		strings.Replace(good, "a 15", "a 14", 1): "checksum is wrong",
 		strings.Replace(good, "b 2\n", "", 1):    "checksum is wrong",
-		good[:strings.Index(good, "check")]:      "checksum is wrong or missing",
+		strings.Split(good, "check")[0]:          "checksum is wrong or missing",
 		good + "c 1\n":                           "checksum is wrong",
 		"dlmsca test counters 1\n":               "checksum is wrong or missing",
 		"dlmsca test counters 2\n":               `format "2" needs a later version`,

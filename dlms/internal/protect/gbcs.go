@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
+	"github.com/dlmsca/dlmsca/internal/hint"
 )
 
 // gbcsMACHeader is the security header of every GBCS MAC. The counter can be zero
@@ -71,12 +72,12 @@ func (o *opener) openMAC(f *wireLayer, report *Opened, body []byte) ([]byte, err
 	return plain, explainWrongMAC(err, m)
 }
 
-// explainWrongMAC adds the likely cause to the error for a MAC that the reader could
+// explainWrongMAC adds a hint to the error for a MAC that the reader could
 // not verify, if the message was made for a supplementary party.
 func explainWrongMAC(err error, m *GBCSMessage) error {
 	lacksKey := errors.Is(err, security.ErrVerify) || errors.Is(err, security.ErrMissing)
 	if !lacksKey || m.Kind == security.GBCSCommand || m.SupplementaryParty == nil {
 		return err
 	}
-	return fmt.Errorf("%w; the MAC is under the key of %v, so the supplementary party %v can read the message only unverified", err, m.Recipient, m.SupplementaryParty)
+	return hint.Suggest(err, hint.GBCSSupplementaryParty, m.Recipient, m.SupplementaryParty)
 }

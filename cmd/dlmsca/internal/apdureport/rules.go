@@ -16,6 +16,8 @@ func withOpenHint(err error, options dlms.OpenOptions) error {
 	secrets := options.Secrets
 	lacksGAK := len(secrets.GAK) == 0 && len(secrets.GUEK) > 0 && len(secrets.GUEK) < dlms.Suite8.KeySize()
 	switch {
+	case hint.Of(err) != "":
+		return err
 	case errors.Is(err, dlms.ErrMissing):
 		return hint.With(err, "give symmetric keys with --keys, the sender with --title, private keys with --key and certificates with --cert")
 	case errors.Is(err, dlms.ErrVerify) && lacksGAK && !options.Unverified:
