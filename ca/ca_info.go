@@ -15,6 +15,8 @@ type Info struct {
 	Name  string        `json:"name"`
 	State store.CAState `json:"state"`
 	Root  bool          `json:"root"`
+	// Foreign marks another company's CA, which is unrelated to every CA of this PKI: see [PKI.Trust].
+	Foreign bool `json:"foreign,omitempty"`
 	// Default marks the CA that issues when none is named.
 	Default     bool   `json:"default"`
 	Parent      string `json:"parent,omitempty"`
@@ -80,7 +82,7 @@ func (p *PKI) CAs(ctx context.Context) ([]Info, error) {
 func (p *PKI) info(cas *hierarchy.Hierarchy, a *hierarchy.Authority) Info {
 	chosen, _ := cas.Choose("")
 	info := Info{
-		Name: a.Name, State: a.State, Root: a.IsRoot(), Default: a == chosen,
+		Name: a.Name, State: a.State, Root: a.IsRoot(), Foreign: cas.IsForeign(a), Default: a == chosen,
 		Parent: a.Parent, Predecessor: a.Predecessor, Successor: a.Successor,
 		Subject: a.Subject().String(), Certificate: a.Cert, Listed: a.Listed, CRLOutdated: a.CRLOutdated && a.State != store.External,
 	}

@@ -43,12 +43,24 @@ func errOnline() error {
 }
 
 // changeCAs runs change, commits, and returns the named CA.
+func (p *PKI) changeCAs(ctx context.Context, name string, change func(*caTx) error) (*Result, error) {
+	tx, err := p.commitCAs(ctx, change)
+	if err != nil {
+		return nil, err
+	}
+	result := p.result(tx.Hierarchy, tx.Find(name))
+	result.Notes = tx.notes
+	result.Warnings = append(p.store.TakeWarnings(), tx.warnings...)
+	return result, nil
+}
+
+// commitCAs runs change, commits, and writes the CAs' certificate files.
 //
 // Key files are written before the commit and certificate files after it. So a
 // crash leaves either a key that nothing refers to, which a repeated call
 // moves aside, or a missing or outdated certificate file, which is written at
 // the next change or signature.
-func (p *PKI) changeCAs(ctx context.Context, name string, change func(*caTx) error) (*Result, error) {
+func (p *PKI) commitCAs(ctx context.Context, change func(*caTx) error) (*caTx, error) {
 	if p.store == nil {
 		if err := p.createStore(ctx); err != nil {
 			return nil, err
@@ -69,12 +81,9 @@ func (p *PKI) changeCAs(ctx context.Context, name string, change func(*caTx) err
 		return nil, err
 	}
 	if err := p.folder.WriteCertificateFiles(tx.Hierarchy); err != nil {
-		return nil, hint.With(err, "CA %q is on record, and its file is written when it next signs", name)
+		return nil, hint.With(err, "the change is on record, and the CA's file is written when it next signs")
 	}
-	result := p.result(tx.Hierarchy, tx.Find(name))
-	result.Notes = tx.notes
-	result.Warnings = append(p.store.TakeWarnings(), tx.warnings...)
-	return result, nil
+	return tx, nil
 }
 
 func (p *PKI) result(cas *hierarchy.Hierarchy, a *hierarchy.Authority) *Result {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -26,6 +27,8 @@ type chainImport struct {
 
 	// adopting accepts a revoked CA, which an import would refuse.
 	adopting bool
+	// trustedRoot, if set, names a new root, and the new CAs below a root are named after it.
+	trustedRoot string
 }
 
 func newChainImport(tx *caTx, given []*cert.Certificate) *chainImport {
@@ -102,6 +105,9 @@ func (in *chainImport) addExternal(c *cert.Certificate, issuer *hierarchy.Author
 		base = "parent"
 		above = issuer.Cert
 	}
+	if in.trustedRoot != "" {
+		base = in.trustedName(issuer)
+	}
 	record.Name, _ = in.p.freeName(in.Hierarchy, base, 1)
 	in.notef("recorded %q as the external CA %q", c.Subject(), record.Name)
 	in.warnOfFindings(record.Name, profiles.Lint(c, profiles.LintOptions{Issuer: above}).AtLeast(profiles.Error))
@@ -110,6 +116,14 @@ func (in *chainImport) addExternal(c *cert.Certificate, issuer *hierarchy.Author
 		return nil, err
 	}
 	return in.Find(record.Name), nil
+}
+
+// trustedName returns the name for another company's new CA.
+func (in *chainImport) trustedName(issuer *hierarchy.Authority) string {
+	if issuer == nil {
+		return in.trustedRoot
+	}
+	return fmt.Sprintf("%.40s-sub", issuer.Top().Name) // leaves room for a number
 }
 
 // warnOfFindings warns of the rules that a CA's certificate breaks. An error among them

@@ -105,8 +105,9 @@ func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certific
 	now := p.now()
 	expiring := 0
 	var own []keys.Fingerprint
-	err := p.store.View(ctx, func(tx *store.Tx) error {
-		cas, err := p.reader.Read(tx)
+	var cas *hierarchy.Hierarchy
+	err := p.store.View(ctx, func(tx *store.Tx) (err error) {
+		cas, err = p.reader.Read(tx)
 		if err != nil {
 			return err
 		}
@@ -143,7 +144,7 @@ func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certific
 	query.After = 0
 	query.Limit = 0
 	err = p.store.EachCertificate(ctx, query, func(r *store.Certificate) error {
-		if slices.Contains(own, r.Key) {
+		if slices.Contains(own, r.Key) || r.HasTitle && cas.IsExternal(r.CA) {
 			return nil
 		}
 		page = append(page, r)

@@ -123,6 +123,10 @@ func (p *PKI) planRevocation(ctx context.Context, tx *store.Tx, rows []*store.Ce
 	if opts.SameKey {
 		rows = p.addSameKey(rows, byKey, scope)
 	}
+	cas, err := p.reader.Read(tx)
+	if err != nil {
+		return nil, err
+	}
 	var changes []Change
 	for _, r := range rows {
 		if err := guardOf(ctx).check(r, "", p.now()); err != nil {
@@ -136,6 +140,9 @@ func (p *PKI) planRevocation(ctx context.Context, tx *store.Tx, rows []*store.Ce
 		change := Change{Record: toRecord(r, nil, p.now()), Changed: changed}
 		if changed && before.State == store.Revoked {
 			change.PreviousReason = new(before.Revocation.Reason)
+		}
+		if changed && r.HasTitle && cas.IsExternal(r.CA) {
+			change.warnf("certificate %v changes only in this PKI's records: ask the owner of CA %q to change its CRL", r.Serial, r.CA)
 		}
 		changes = append(changes, change)
 	}

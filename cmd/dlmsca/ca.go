@@ -16,9 +16,9 @@ import (
 )
 
 func (a *app) caCommands() []*cobra.Command {
-	group := cli.Group("ca", "List, add, import, adopt and roll over CAs",
+	group := cli.Group("ca", "List, add, import, adopt, trust and roll over CAs",
 		a.caListCommand(), a.caStatusCommand(), a.caAddCommand(), a.caRequestCommand(), a.caImportCommand(),
-		a.caRolloverCommand(), a.caAdoptCommand(), a.caKeyCommand())
+		a.caRolloverCommand(), a.caAdoptCommand(), a.caTrustCommand(), a.caKeyCommand())
 	group.Example = `  dlmsca ca status
   dlmsca ca add line2
   dlmsca ca rollover sub`

@@ -118,7 +118,7 @@ func (a *app) signAllCRLs(ctx context.Context, pki *ca.PKI, opts ca.CRLOptions) 
 	if err != nil {
 		return err
 	}
-	hasSubCA := slices.ContainsFunc(cas, func(c ca.Info) bool { return !c.Root })
+	hasSubCA := slices.ContainsFunc(cas, func(c ca.Info) bool { return !c.Root && !c.Foreign })
 	tried := false
 	var outcome error
 	for _, c := range cas {

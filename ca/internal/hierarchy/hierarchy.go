@@ -27,6 +27,35 @@ func (cas *Hierarchy) Find(name string) *Authority {
 	return nil
 }
 
+// IsExternal reports whether the named CA is on record without its key.
+func (cas *Hierarchy) IsExternal(name string) bool {
+	a := cas.Find(name)
+	return a != nil && a.State == store.External
+}
+
+// IsForeign reports whether a's root is neither above one of this PKI's own CAs,
+// nor joined to such a root by link certificates.
+func (cas *Hierarchy) IsForeign(a *Authority) bool {
+	if a.State != store.External {
+		return false
+	}
+	roots := []*Authority{a.Top()}
+	for i := 0; i < len(roots); i++ {
+		for _, other := range cas.All {
+			if !slices.Contains(roots, other) && (other.hasLinkFrom(roots[i]) || roots[i].hasLinkFrom(other)) {
+				roots = append(roots, other)
+			}
+		}
+	}
+	return !slices.ContainsFunc(cas.All, func(own *Authority) bool {
+		return own.State != store.External && slices.Contains(roots, own.Top())
+	})
+}
+
+func (a *Authority) hasLinkFrom(issuer *Authority) bool {
+	return slices.ContainsFunc(a.LinkCerts, func(link *cert.Certificate) bool { return link.Issuer().Equal(issuer.Subject()) })
+}
+
 // WithKey returns the CA that has a key, or nil.
 func (cas *Hierarchy) WithKey(key *keys.PublicKey) *Authority {
 	for _, a := range cas.All {
@@ -58,7 +87,8 @@ func (cas *Hierarchy) Choose(name string) (*Authority, error) {
 	if usable := cas.Where(func(a *Authority) bool { return slices.Contains(subs, a) && a.CheckNotRevoked() == nil }); len(usable) > 0 {
 		subs = usable
 	}
-	if roots := cas.activeRoots(); len(roots) == 1 && len(cas.Where((*Authority).IsRoot)) == len(cas.All) {
+	ownSubs := cas.Where(func(a *Authority) bool { return !a.IsRoot() && a.State != store.External })
+	if roots := cas.activeRoots(); len(roots) == 1 && len(ownSubs) == 0 {
 		return roots[0], nil
 	}
 	switch len(subs) {

@@ -175,14 +175,14 @@ func (r *restoration) warnOfSecondKeys(tx *store.Tx) error {
 			return err
 		}
 		rows := slices.Concat(xslices.Map(serials, func(s cert.Serial) []*store.Certificate { return taken[s] })...)
-		state := &rules.State{Now: r.StoreOptions.Now().UTC().Truncate(time.Second)}
+		state := &rules.State{CAs: r.cas, Now: r.StoreOptions.Now().UTC().Truncate(time.Second)}
 		if state.ByTitle, err = tx.ByTitles(xslices.Map(rows, func(c *store.Certificate) systitle.Title { return c.Title })...); err != nil {
 			return err
 		}
 		for _, c := range rows {
 			others := state.OtherKeyCerts(records.HolderOf(c), c.Profile, c.Key)
 			others = slices.DeleteFunc(others, func(other *store.Certificate) bool { return !isInService(other) })
-			if !isInService(c) || len(others) == 0 {
+			if !isInService(c) || len(others) == 0 || r.cas.IsExternal(c.CA) {
 				continue
 			}
 			serials := xslices.Map(append(others, c), func(each *store.Certificate) string { return each.Serial.String() })

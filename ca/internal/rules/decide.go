@@ -129,9 +129,13 @@ func (state *State) toSupersede(req *Request) (supersede []*store.Certificate, e
 }
 
 // OtherKeyCerts returns a holder's certificates of one profile for other keys. One on
-// hold counts, since it may be released.
+// hold counts, since it may be released. Another company's does not, since only that
+// company can revoke it.
 func (state *State) OtherKeyCerts(holder profiles.Holder, profile profiles.Profile, key keys.Fingerprint) (others []*store.Certificate) {
 	for _, r := range state.ByTitle[holder.Title] {
+		if state.CAs.IsExternal(r.CA) {
+			continue
+		}
 		if records.HolderOf(r) == holder && r.Profile == profile && r.Key != key && state.StateOf(r) != store.Revoked && !state.Now.After(r.NotAfter) {
 			others = append(others, r)
 		}

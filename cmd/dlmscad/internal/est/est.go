@@ -46,6 +46,9 @@ func Mount(mux *http.ServeMux, s *service.Service, p *publish.Publisher, lineBre
 func (s *server) caCerts(w http.ResponseWriter, r *http.Request) {
 	var certificates [][]byte
 	for _, authority := range s.publisher.CAs(r.Context()) {
+		if authority.Foreign { // A client installs these certificates as its trust anchors.
+			continue
+		}
 		certificates = append(certificates, authority.Certificate.Raw())
 		for _, link := range authority.Links { // RFC 7030 4.1.3
 			certificates = append(certificates, link.Raw())
