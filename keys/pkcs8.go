@@ -1,8 +1,10 @@
 package keys
 
 import (
+	"bytes"
 	"crypto/ecdsa"
 	"crypto/rand"
+	"crypto/rsa"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
@@ -59,6 +61,35 @@ func (k *PrivateKey) PEM(passphrase []byte) ([]byte, error) {
 // DER, base64 or hex. It calls passphrase only if the key is encrypted; with
 // a nil passphrase the error is then [ErrEncrypted].
 func DecodePrivateKey(data []byte, passphrase func() ([]byte, error)) (*PrivateKey, error) {
+	plain, err := decodePlain(data, passphrase)
+	if err != nil {
+		return nil, err
+	}
+	defer clear(plain)
+	return parseUnencrypted(plain)
+}
+
+// DecodeRSAPrivateKey is like [DecodePrivateKey] for an RSA key in PKCS#8 or
+// PKCS#1. Such a key belongs to no suite, but can be the recipient of a shipment.
+func DecodeRSAPrivateKey(data []byte, passphrase func() ([]byte, error)) (*rsa.PrivateKey, error) {
+	plain, err := decodePlain(data, passphrase)
+	if err != nil {
+		return nil, err
+	}
+	defer clear(plain)
+	if key, err := x509.ParsePKCS1PrivateKey(plain); err == nil {
+		return key, nil
+	}
+	parsed, _ := x509.ParsePKCS8PrivateKey(plain)
+	key, ok := parsed.(*rsa.PrivateKey)
+	if !ok {
+		return nil, errors.New("it is not a valid RSA private key")
+	}
+	return key, nil
+}
+
+// decodePlain returns a copy of the DER of a file's one private key, decrypted.
+func decodePlain(data []byte, passphrase func() ([]byte, error)) ([]byte, error) {
 	object, err := input.One(data, input.PrivateKey)
 	if err != nil {
 		return nil, err
@@ -68,7 +99,7 @@ func DecodePrivateKey(data []byte, passphrase func() ([]byte, error)) (*PrivateK
 		return nil, err
 	}
 	if decrypt == nil {
-		return parseUnencrypted(object.DER)
+		return bytes.Clone(object.DER), nil
 	}
 	if passphrase == nil {
 		return nil, ErrEncrypted
@@ -77,12 +108,7 @@ func DecodePrivateKey(data []byte, passphrase func() ([]byte, error)) (*PrivateK
 	if err != nil {
 		return nil, err
 	}
-	plain, err := decryptKey(decrypt, secret)
-	if err != nil {
-		return nil, err
-	}
-	defer clear(plain)
-	return parseUnencrypted(plain)
+	return decryptKey(decrypt, secret)
 }
 
 // PassphraseOpens reports whether a file's one private key is encrypted under

@@ -13,8 +13,7 @@ import (
 
 // ImportOptions change what [Vault.Import] does.
 type ImportOptions struct {
-	// Replace lets the key of a meter without a supplier take the place of a
-	// different key. The old one moves to [Key.Earlier].
+	// Replace resolves conflicts in favour of the imported key. The old one moves to [Key.Earlier].
 	Replace bool
 	// DryRun gives the same result, and writes nothing.
 	DryRun bool
@@ -33,9 +32,10 @@ type ImportResult struct {
 // nothing. Of each [Key] it reads Name and Value, and Since if the meter has a Supplier.
 //
 // A meter with a Supplier comes from a shipment. Its key replaces another only if
-// it is newer, and it is refused if the vault's meter came from somebody else.
-// For any other meter, a key that the vault has never seen in that place is
-// refused, unless [ImportOptions.Replace] is set. The error is then a [Refusal].
+// it is newer, and conflicts with one that is [Rekeyed]. The meter is refused if
+// the vault has it from somebody else. For any other meter, a different key is a
+// conflict, unless the vault has had it before. A conflict is refused unless
+// [ImportOptions.Replace] is set. If meters are refused, the error is a [Refusal].
 func (v *Vault) Import(ctx context.Context, meters []*Meter, o ImportOptions) (*ImportResult, error) {
 	// bbolt splits pages only when it commits, so any other order is quadratic.
 	meters = slices.SortedFunc(slices.Values(meters), func(a, b *Meter) int { return bytes.Compare(a.Title[:], b.Title[:]) })
@@ -102,7 +102,7 @@ func (in *importer) importMeter(t *tx, given *Meter) error {
 	}
 	merge := in.mergeUndated
 	if given.Supplier != (Supplier{}) {
-		merge = mergeShipped
+		merge = in.mergeShipped
 	}
 	done, err := merge(m, given)
 	switch {
@@ -153,7 +153,7 @@ func (in *importer) mergeUndated(m, given *Meter) (done merged, err error) {
 }
 
 // mergeShipped adds the keys of a shipment.
-func mergeShipped(m, given *Meter) (done merged, err error) {
+func (in *importer) mergeShipped(m, given *Meter) (done merged, err error) {
 	if err := checkSupplier(m, given); err != nil {
 		return done, err
 	}
@@ -175,6 +175,8 @@ func mergeShipped(m, given *Meter) (done merged, err error) {
 		case k.Value != nil && (!newer || k.Origin != Shipped && k.has(offered.Value)):
 			done.outdated = true
 			continue
+		case k.Origin == Rekeyed && !in.Replace:
+			return done, hint.Suggest(fmt.Errorf("the shipment has a later %s than the one that was given to the meter here", k.Name), hint.VaultReplaceKeys)
 		default:
 			k.replace(offered.Value, Shipped, offered.Since)
 		}

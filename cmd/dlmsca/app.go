@@ -57,7 +57,7 @@ With --json, a check has the field "passed", which is true only with status 0.`
 	add("Find and check", a.listCommands(), a.exportCommands(), a.inspectCommands(), a.lintCommands(), a.verifyCommands())
 	add("Manage the PKI", a.caCommands(), a.storeCommands())
 	add("Talk to meters", a.meterCommands(), a.apduCommands(), a.gbcsCommands())
-	add("Keep and hand over keys", a.vaultCommands())
+	add("Keep and hand over keys", a.vaultCommands(), a.shipmentCommands())
 	a.completeCommonFlags(root)
 	return root
 }

@@ -8,4 +8,11 @@ var vaultHints = hint.Wording{
 	hint.VaultCheckPassphrase: "a vault has its own passphrase, which comes from --vault-passphrase-file, DLMSCA_VAULT_PASSPHRASE or a prompt",
 	hint.VaultRestore:         "keep the file; dlmsca vault check --help says how to recover",
 	hint.VaultReplaceKeys:     "if the meters hold the keys that are being imported, add --replace; the vault keeps the old keys too",
+
+	hint.ShipmentCheckLot:       "dlmsca vault list and dlmsca list --lot show the lots; meters get theirs from --lot of meter personalise or vault import",
+	hint.ShipmentFinishMeter:    "run dlmsca meter personalise or dlmsca meter rekey all for these meters again, or leave one out with --exclude TITLE",
+	hint.ShipmentInitialKeys:    "replace initial keys with dlmsca meter rekey all, or ship them with --with-initial-keys",
+	hint.ShipmentGiveAnchor:     "check --signer, and name the manufacturer's root with --anchor, or record it with dlmsca ca trust",
+	hint.ShipmentGiveKey:        "give --key the private key of that certificate, or ask for a shipment to your own",
+	hint.ShipmentGivePassphrase: "give --shipment-passphrase-file in place of --key",
 }

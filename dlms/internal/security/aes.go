@@ -5,7 +5,8 @@ import (
 	"crypto/cipher"
 	"crypto/subtle"
 	"encoding/binary"
-	"slices"
+
+	"github.com/dlmsca/dlmsca/internal/keywrap"
 )
 
 // aesGCM is the family of suites 0, 1 and 2.
@@ -43,43 +44,8 @@ func counterMode(b cipher.Block, iv nonce, first uint32, text []byte) []byte {
 	return out
 }
 
-// wrapIV is the integrity check value of RFC 3394, 2.2.3.1.
-var wrapIV = []byte{0xa6, 0xa6, 0xa6, 0xa6, 0xa6, 0xa6, 0xa6, 0xa6}
+func aesWrap(kek, key []byte) []byte { return keywrap.Wrap(must(aes.NewCipher(kek)), key) }
 
-// aesWrap is RFC 3394, 2.2.1.
-func aesWrap(kek, key []byte) []byte {
-	b := must(aes.NewCipher(kek))
-	n := len(key) / 8
-	out := slices.Concat(wrapIV, key)
-	var block [16]byte
-	for step := range 6 * n {
-		r := out[8+step%n*8:][:8]
-		copy(block[:8], out)
-		copy(block[8:], r)
-		b.Encrypt(block[:], block[:])
-		binary.BigEndian.PutUint64(out, binary.BigEndian.Uint64(block[:])^uint64(step+1))
-		copy(r, block[8:])
-	}
-	return out
-}
-
-// aesUnwrap is RFC 3394, 2.2.2.
 func aesUnwrap(kek, wrapped []byte) ([]byte, bool) {
-	b := must(aes.NewCipher(kek))
-	n := len(wrapped)/8 - 1
-	out := slices.Clone(wrapped)
-	var block [16]byte
-	for step := 6*n - 1; step >= 0; step-- {
-		r := out[8+step%n*8:][:8]
-		binary.BigEndian.PutUint64(block[:], binary.BigEndian.Uint64(out)^uint64(step+1))
-		copy(block[8:], r)
-		b.Decrypt(block[:], block[:])
-		copy(out, block[:8])
-		copy(r, block[8:])
-	}
-	if subtle.ConstantTimeCompare(out[:8], wrapIV) != 1 {
-		clear(out)
-		return nil, false
-	}
-	return out[8:], true
+	return keywrap.Unwrap(must(aes.NewCipher(kek)), wrapped)
 }

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 
+	"github.com/dlmsca/dlmsca/internal/keywrap"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
@@ -101,7 +102,7 @@ func (s Suite) WrappedSize() int {
 	if s.IsGOST() {
 		return 4 + s.KeySize() + gostBlock
 	}
-	return len(wrapIV) + s.KeySize()
+	return keywrap.Overhead + s.KeySize()
 }
 
 // WrapKey protects a key with the master key, for key_transfer or a
