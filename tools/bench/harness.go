@@ -28,6 +28,7 @@ type bench struct {
 	requests int
 	rounds   int
 	million  int
+	shipped  int
 
 	root  string            // removed at the end
 	built map[string]string // programs, by name

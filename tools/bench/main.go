@@ -31,6 +31,7 @@ var benchmarks = []benchmark{
 	{name: "personalise", about: "dlmsca meter personalise on 1,000 simulated meters", run: personaliseBenchmark},
 	{name: "server", about: "the JSON API beside step-ca, on bbolt and on PostgreSQL", run: serverBenchmark},
 	{name: "million", about: "rate, heap and look-up time at a million certificates", run: millionBenchmark, long: true},
+	{name: "shipment", about: "time and memory of shipment export and import", run: shipmentBenchmark, long: true},
 }
 
 func main() {
@@ -38,6 +39,7 @@ func main() {
 	flag.IntVar(&b.requests, "requests", 5000, "requests in a run")
 	flag.IntVar(&b.rounds, "rounds", 3, "runs of each contender, of which the median counts")
 	flag.IntVar(&b.million, "million", 1_000_000, "certificates in the benchmark of that name")
+	flag.IntVar(&b.shipped, "shipped", 100_000, "meters in the larger shipment; the smaller has a tenth")
 	parent := flag.String("dir", "", "where to work, on the disk that is to be measured (default: the temporary folder)")
 	flag.Usage = usage
 	flag.Parse()
