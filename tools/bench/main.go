@@ -30,6 +30,8 @@ var benchmarks = []benchmark{
 	{name: "gost", about: "GOST signing and verification on one core, beside OpenSSL's engine", run: gostBenchmark},
 	{name: "personalise", about: "dlmsca meter personalise on 1,000 simulated meters", run: personaliseBenchmark},
 	{name: "server", about: "the JSON API beside step-ca, on bbolt and on PostgreSQL", run: serverBenchmark},
+	{name: "fleet", about: "queries at 100,000 and a million certificates, on bbolt", run: fileFleetBenchmark, long: true},
+	{name: "fleet-pg", about: "the same on PostgreSQL", run: postgresFleetBenchmark, long: true},
 	{name: "million", about: "rate, heap and look-up time at a million certificates", run: millionBenchmark, long: true},
 	{name: "shipment", about: "time and memory of shipment export and import", run: shipmentBenchmark, long: true},
 }
@@ -38,8 +40,8 @@ func main() {
 	b := &bench{out: os.Stdout, built: map[string]string{}}
 	flag.IntVar(&b.requests, "requests", 5000, "requests in a run")
 	flag.IntVar(&b.rounds, "rounds", 3, "runs of each contender, of which the median counts")
-	flag.IntVar(&b.million, "million", 1_000_000, "certificates in the benchmark of that name")
 	flag.IntVar(&b.shipped, "shipped", 100_000, "meters in the larger shipment; the smaller has a tenth")
+	flag.IntVar(&b.million, "million", 1_000_000, "certificates in the benchmarks million, fleet and fleet-pg")
 	parent := flag.String("dir", "", "where to work, on the disk that is to be measured (default: the temporary folder)")
 	flag.Usage = usage
 	flag.Parse()
