@@ -42,11 +42,11 @@ func (n *node) matchKeyID(id []byte) keyIDMatch {
 
 // candidates returns the certificates with a name, the likeliest first.
 func (v *verifier) candidates(name dn, keyID []byte) []candidate {
-	if !v.addSteps(attemptSteps * (1 + len(v.bySubject[name]))) {
+	if !v.addSteps(attemptSteps * (1 + len(v.named(name)))) {
 		return nil
 	}
 	var list []candidate
-	for _, n := range v.bySubject[name] {
+	for _, n := range v.named(name) {
 		list = append(list, candidate{n, n.matchKeyID(keyID)})
 	}
 	slices.SortStableFunc(list, func(a, b candidate) int {

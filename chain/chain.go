@@ -1,5 +1,6 @@
 // Package chain builds certification paths and validates them as RFC 5280
-// section 6 requires, with revocation. Start with [Verify].
+// section 6 requires, with revocation. Start with [Verify], or with a [Verifier]
+// for many certificates.
 //
 // It treats ECDSA, GOST and RSA alike, and knows nothing of the DLMS profiles:
 // profiles.Verify adds those. It never uses the network or the system's roots.
@@ -72,20 +73,67 @@ type Path struct {
 // Verify returns a valid path from c to one of the anchors. If there is none,
 // the error is an [*Error] about the attempt that came closest.
 func Verify(c *cert.Certificate, opts Options) (*Path, error) {
+	v, err := NewVerifier(opts)
+	if err != nil {
+		return nil, err
+	}
+	return v.Verify(c, nil, nil)
+}
+
+var errNil = errors.New("a certificate or CRL is nil")
+
+// A Verifier validates many certificates with the same options. It decodes the
+// options' CAs and CRLs, and checks their signatures, only once. The limits apply
+// to each call as if it were the only one, so no verdict depends on an earlier
+// call. It is safe for concurrent use.
+type Verifier struct {
+	opts Options
+	pool *pool
+}
+
+// NewVerifier checks the options and prepares them.
+func NewVerifier(opts Options) (*Verifier, error) {
 	switch {
 	case len(opts.Anchors) == 0:
 		return nil, errors.New("a path needs at least one trust anchor")
-	case c == nil || slices.Contains(opts.Anchors, nil) || slices.Contains(opts.Intermediates, nil) || slices.Contains(opts.CRLs, nil):
-		return nil, errors.New("a certificate or CRL is nil")
+	case slices.Contains(opts.Anchors, nil) || slices.Contains(opts.Intermediates, nil) || slices.Contains(opts.CRLs, nil):
+		return nil, errNil
 	}
-	v := newVerifier(c, opts)
+	return &Verifier{opts, newPool(opts)}, nil
+}
+
+// Verify is [Verify] with the verifier's options. The intermediates are added to
+// those of the options for this call. If accept is not nil, it is called like
+// [Options.Accept], and before it.
+func (v *Verifier) Verify(c *cert.Certificate, intermediates []*cert.Certificate, accept func(*Path) error) (*Path, error) {
+	if c == nil || slices.Contains(intermediates, nil) {
+		return nil, errNil
+	}
+	opts := &v.opts
+	call := v.newCall(c, intermediates)
 	policy := policyInputs{opts.Policies, opts.ExplicitPolicy, opts.InhibitMapping, opts.InhibitAnyPolicy}
-	path, err := v.find(v.leaf, goal{policy: policy, accept: opts.Accept})
-	if v.limitError != nil { // a CRL that was not examined might hold a revocation
-		err = v.limitError
+	path, err := call.find(call.leaf, goal{policy: policy, accept: acceptBoth(accept, opts.Accept)})
+	if call.limitError != nil { // a CRL that was not examined might hold a revocation
+		err = call.limitError
 	}
 	if err != nil {
 		return nil, err
 	}
 	return path, nil
+}
+
+// acceptBoth joins two checks, either of which may be nil.
+func acceptBoth(first, second func(*Path) error) func(*Path) error {
+	switch {
+	case first == nil:
+		return second
+	case second == nil:
+		return first
+	}
+	return func(path *Path) error {
+		if err := first(path); err != nil {
+			return err
+		}
+		return second(path)
+	}
 }

@@ -12,7 +12,7 @@ import (
 // mayBeSelf is set, that may be the certificate whose status is being checked.
 func (q *revocationCheck) verifyCRL(l, delta *decodedCRL, mayBeSelf bool) bool {
 	signers := q.candidates(l.issuer, l.keyID)
-	if q.n == q.leaf && q.n.subject == l.issuer && !slices.Contains(q.bySubject[l.issuer], q.n) {
+	if q.n == q.leaf && q.n.subject == l.issuer && !slices.Contains(q.named(l.issuer), q.n) {
 		signers = append(signers, candidate{q.n, q.n.matchKeyID(l.keyID)})
 	}
 	slices.SortStableFunc(signers, func(a, b candidate) int {

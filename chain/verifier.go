@@ -1,8 +1,8 @@
 package chain
 
 import (
+	"bytes"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
@@ -27,7 +27,8 @@ const (
 type verifier struct {
 	now       time.Time
 	leaf      *node
-	bySubject map[dn][]*node
+	pool      *pool
+	bySubject map[dn][]*node // filled by named
 
 	checkCRLs bool
 	crls      map[dn][]*decodedCRL // by issuer, newest first
@@ -54,11 +55,16 @@ type node struct {
 
 func (n *node) selfIssued() bool { return n.subject == n.issuer }
 
-func newVerifier(leaf *cert.Certificate, opts Options) *verifier {
+func (shared *Verifier) newCall(leaf *cert.Certificate, intermediates []*cert.Certificate) *verifier {
+	opts := &shared.opts
 	v := &verifier{
 		now:        opts.Time,
+		leaf:       newNode(leaf),
+		pool:       shared.pool,
 		bySubject:  map[dn][]*node{},
 		checkCRLs:  opts.RequireCRLs || len(opts.CRLs) > 0,
+		crls:       shared.pool.crls,
+		deltas:     shared.pool.deltas,
 		pending:    map[*node]bool{},
 		signatures: map[signatureKey]error{},
 	}
@@ -67,53 +73,49 @@ func newVerifier(leaf *cert.Certificate, opts Options) *verifier {
 	}
 	// notAfter names a whole second, and that second counts (RFC 5280 4.1.2.5).
 	v.now = v.now.Truncate(time.Second)
-	v.leaf = newNode(leaf)
-	if !v.checkInputSize(opts) {
+	if err := v.pool.size.plus(intermediates).check(); err != nil {
+		v.exceedLimit("%v", err)
 		return v
 	}
 	seen := map[string]bool{}
-	for i, group := range [][]*cert.Certificate{opts.Anchors, opts.Intermediates} {
-		for _, c := range group {
-			if seen[string(c.Raw())] {
-				continue
-			}
-			seen[string(c.Raw())] = true
-			n := v.leaf
-			if string(c.Raw()) != string(leaf.Raw()) {
-				n = newNode(c)
-			}
-			n.anchor = i == 0
-			v.bySubject[n.subject] = append(v.bySubject[n.subject], n)
+	for _, c := range intermediates {
+		if v.pool.byRaw[string(c.Raw())] != nil || seen[string(c.Raw())] {
+			continue
 		}
+		seen[string(c.Raw())] = true
+		n := v.leaf
+		if !bytes.Equal(c.Raw(), leaf.Raw()) {
+			n = newNode(c)
+		}
+		v.bySubject[n.subject] = append(v.named(n.subject), n)
 	}
-	v.crls, v.deltas = indexCRLs(opts.CRLs)
+	if same := v.pool.byRaw[string(leaf.Raw())]; same != nil {
+		v.leaf.anchor = same.anchor
+	}
 	return v
+}
+
+// named returns the certificates with a subject. A call changes its nodes, so it
+// takes copies of the pool's.
+func (v *verifier) named(subject dn) []*node {
+	nodes, known := v.bySubject[subject]
+	if known {
+		return nodes
+	}
+	for _, shared := range v.pool.bySubject[subject] {
+		n := v.leaf
+		if !bytes.Equal(shared.cert.Raw(), n.cert.Raw()) {
+			n = shared.decodedCopy()
+		}
+		nodes = append(nodes, n)
+	}
+	v.bySubject[subject] = nodes
+	return nodes
 }
 
 func newNode(c *cert.Certificate) *node {
 	keyID, _ := c.Extensions().SubjectKeyID() // validation reports a malformed one
 	return &node{cert: c, subject: prepareName(c.Subject()), issuer: prepareName(c.Issuer()), keyID: keyID}
-}
-
-// checkInputSize reports whether the input is small enough to be indexed.
-func (v *verifier) checkInputSize(opts Options) bool {
-	certs := slices.Concat(opts.Anchors, opts.Intermediates)
-	size := 0
-	for _, c := range certs {
-		size += len(c.Raw())
-	}
-	for _, l := range opts.CRLs {
-		size += len(l.Issuer().Raw())
-		for _, e := range l.Extensions() {
-			size += 1 + len(e.Value)
-		}
-	}
-	if len(certs) > maxInputs || len(opts.CRLs) > maxInputs {
-		v.exceedLimit("%d certificates and %d CRLs were given, and the limit is %d of each", len(certs), len(opts.CRLs), maxInputs)
-	} else if size > maxInputBytes {
-		v.exceedLimit("the certificates and CRLs take more than 16 MiB, not counting CRL entries")
-	}
-	return v.limitError == nil
 }
 
 func (v *verifier) exceedLimit(format string, args ...any) {
@@ -160,10 +162,7 @@ func (v *verifier) checkSignature(object signed, signer *node) error {
 	if v.limitError != nil {
 		return v.limitError
 	}
-	key, err := signer.cert.PublicKey()
-	if err == nil {
-		err = object.CheckSignature(key)
-	}
+	err := v.pool.checkSignature(id, signer.cert)
 	v.signatures[id] = err
 	return err
 }

@@ -51,24 +51,34 @@ type Finding struct {
 	Clause   string `json:"clause"`
 	Found    string `json:"found"`
 	Expected string `json:"expected"`
+	// Waiver is the waiver of a [Spec] that covers the finding, or nil.
+	Waiver *Waiver `json:"waiver,omitempty"`
 }
+
+// Waived reports whether a waiver that has not expired covers the finding.
+func (f Finding) Waived() bool { return f.Waiver != nil && !f.Waiver.Expired }
 
 // Message says what was found, what was expected, and which clause requires it.
 func (f Finding) Message() string {
 	return fmt.Sprintf("found %s; expected %s (%s)", f.Found, f.Expected, f.Clause)
 }
 
-// String returns the rule's name and the message.
-func (f Finding) String() string { return f.Rule + ": " + f.Message() }
+// String returns the rule's name, the message and any waiver.
+func (f Finding) String() string {
+	if f.Waiver != nil {
+		return fmt.Sprintf("%s: %s; %v", f.Rule, f.Message(), f.Waiver)
+	}
+	return f.Rule + ": " + f.Message()
+}
 
 // Findings is a list of findings, in the order of the rule table.
 type Findings []Finding
 
-// AtLeast returns the findings of that level or above, or nil.
+// AtLeast returns the findings of that level or above that are not waived, or nil.
 func (list Findings) AtLeast(level Level) Findings {
 	var kept Findings
 	for _, f := range list {
-		if f.Level >= level {
+		if f.Level >= level && !f.Waived() {
 			kept = append(kept, f)
 		}
 	}

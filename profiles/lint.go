@@ -41,6 +41,8 @@ type target struct {
 	departures []gostx509.Departure
 	altNames   []cert.GeneralName
 	entries    entryViolations
+
+	conditions *conditions // set only for the rules of a spec
 }
 
 // signed is what a certificate and a CRL have in common.

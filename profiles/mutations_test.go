@@ -202,6 +202,8 @@ var mutations = map[string]mutation{
 
 	"subject-alt-name-missing":         setSubject(),
 	"subject-alt-name-kind":            setExtension(cert.OIDSubjectAltName(), alternativeNames(emailName, dnsName)),
+	"subject-alt-name-tls":             setExtension(cert.OIDSubjectAltName(), alternativeNames(dnsName, emailName)),
+	"subject-country-unassigned":       addAttribute(cert.NewAttribute(cert.OIDCountry(), "UK")),
 	"subject-alt-name-hardware-module": setExtension(cert.OIDSubjectAltName(), alternativeNames(emailName)),
 	"subject-alt-name-title": func(s *sample) {
 		s.subject = []cert.Attribute{cn(titleText)}

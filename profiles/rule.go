@@ -1,6 +1,7 @@
 package profiles
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"sync"
@@ -119,25 +120,31 @@ func foundIf(broken bool, text string) *violation {
 var table = sync.OnceValue(func() []rule {
 	return slices.Concat(fieldRules, issuerRules, keyRules, gostRules(), nameRules(),
 		extensionListRules, greenBookTable.rules(), extensionValueRules,
-		smkiRules(), smkiTable.rules(), requestRules, crlRules)
+		smkiRules(), smkiTable.rules(), requestRules, crlRules, specRules, setRules)
 })
 
-// run applies the rules of the target's scope.
-func (v *target) run() (findings Findings) {
-	rules := table()
+// run applies the standards' rules of the target's scope.
+func (v *target) run() Findings { return v.apply(standardRules()) }
+
+// standardRules is the table without its end: the rules that need a [Spec] or a [Set].
+func standardRules() []rule { return table()[:len(table())-len(specRules)-len(setRules)] }
+
+func (v *target) apply(rules []rule) (findings Findings) {
 	for i := range rules {
 		r := &rules[i]
 		if r.scope&v.scope == 0 {
 			continue
 		}
 		if f := r.check(v); f != nil {
-			if f.expected == "" {
-				f.expected = r.expected
-			}
-			findings = append(findings, Finding{r.name, r.level, r.clause, safeLine(f.found), safeLine(f.expected)})
+			findings = append(findings, r.finding(f))
 		}
 	}
 	return findings
+}
+
+func (r *rule) finding(f *violation) Finding {
+	expected := cmp.Or(f.expected, r.expected)
+	return Finding{Rule: r.name, Level: r.level, Clause: r.clause, Found: safeLine(f.found), Expected: safeLine(expected)}
 }
 
 // safeLine makes text safe to print and truncates it, so that a hostile

@@ -146,6 +146,16 @@ var extensionValueRules = []rule{
 		return foundIf(v.subject.Empty() && !v.has(cert.OIDSubjectAltName()), "an empty subject and no subjectAltName")
 	}},
 	{"subject-alt-name-kind", Error, greenBookCAs, greenBook + "Table 30", expectedAddresses, func(v *target) *violation { return checkAddresses(v.altNames) }},
+	// This is only a warning, since Table 28 makes the extension optional, and a
+	// stored template may put a hardwareModuleName in a TLS certificate.
+	{"subject-alt-name-tls", Warning, tls, greenBook + "Table 30", "no e-mail address, URI or otherName", func(v *target) *violation {
+		for _, name := range v.altNames {
+			if name.Kind == cert.EmailName || name.Kind == cert.URIName || name.Kind == cert.OtherName {
+				return found("%v", name)
+			}
+		}
+		return nil
+	}},
 	{"subject-alt-name-hardware-module", Error, dataSign | keyAgree | devices, greenBook + "Table 30, RFC 4108 5",
 		"one otherName, a hardwareModuleName", func(v *target) *violation {
 			if len(v.altNames) > 1 {

@@ -35,6 +35,7 @@ func nameRules() []rule {
 			eachCommonName(func(cn string) bool { return !isTitle(cn) })},
 		{"subject-cn-lower-case", Error, greenBookEntities, entityNameClause, "a system title in upper case", eachCommonName(isLowerCaseTitle)},
 		{"subject-country-invalid", Error, greenBookEntities, entityNameClause, countryCode, eachAttribute(checkCountry)},
+		{"subject-country-unassigned", Warning, certificates, greenBook + "Tables 25 to 27", "a country code that ISO 3166 assigns", eachAttribute(checkCountryAssigned)},
 		{"subject-locality-forbidden", Error, greenBookEntities, entityNameClause, "no L", attributeAmong(cert.OIDLocality())},
 		{"subject-state-forbidden", Error, greenBookEntities, entityNameClause, "no ST", attributeAmong(cert.OIDState())},
 		{"subject-serial-number", Warning, greenBookEntities, entityNameClause, "no serialNumber: later editions dropped it", attributeAmong(cert.OIDSerialNumber())},
@@ -142,6 +143,20 @@ func checkCountry(a cert.Attribute) *violation {
 		return found("%v with ASN.1 tag %d", cert.NewName(a), a.Tag)
 	}
 	return nil
+}
+
+func checkCountryAssigned(a cert.Attribute) *violation {
+	if a.Type != cert.OIDCountry() || checkCountry(a) != nil { // another rule reports a malformed code
+		return nil
+	}
+	code := string(a.Value)
+	switch {
+	case strings.Contains(countryCodes, code):
+		return nil
+	case code == "UK":
+		return found("C=UK").expect("GB, the ISO 3166 code of the United Kingdom")
+	}
+	return found("C=%s", code)
 }
 
 // checkUTF8 finds what makes OpenSSL refuse to load the whole certificate.

@@ -47,6 +47,9 @@ func (s *sample) ensure(id cert.OID) *cert.Extension {
 	if s.profile.IsCA() {
 		content.AltNames = content.IssuerAltNames
 	}
+	if s.profile == profiles.TLS {
+		content.AltNames = []cert.GeneralName{dnsName}
+	}
 	e, _ := s.profile.Extensions(content).Find(id)
 	return s.set(id, e.Value)
 }
@@ -106,6 +109,9 @@ func mutationFor(rule string) mutation {
 // it is silent on the same object unharmed.
 func TestEveryRule(t *testing.T) {
 	for _, rule := range profiles.Rules() {
+		if strings.HasPrefix(rule.Name, "spec-") || strings.HasPrefix(rule.Name, "set-") {
+			continue // see TestSpecKeys and TestSet
+		}
 		mutate := mutationFor(rule.Name)
 		if mutate == nil {
 			t.Errorf("%s: no mutation breaks it", rule.Name)

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
+	"time"
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
@@ -27,6 +29,9 @@ type VerifyOptions struct {
 	Title   *systitle.Title
 	// OnlyRFC5280 leaves the path unlinted. Profile and Title are still checked.
 	OnlyRFC5280 bool
+	// Spec, if set, applies to every certificate of the path. Its waivers expire
+	// by the clock, or by Chain.Time if that is later.
+	Spec *Spec
 }
 
 // A Verdict is the outcome of [Verify].
@@ -60,23 +65,69 @@ type Link struct {
 // verdict that explains it, and wraps a [*chain.Error] or a [*LintError] where
 // one is the cause. The verdict is nil if the options are invalid.
 func Verify(c *cert.Certificate, o VerifyOptions) (*Verdict, error) {
-	if o.Profile != "" && o.Profile.scope() == 0 {
-		return nil, fmt.Errorf("%.40q is not a profile", o.Profile)
+	v, err := NewVerifier(o)
+	if err != nil {
+		return nil, err
 	}
+	return v.Verify(c, Origin{})
+}
+
+// A Verifier validates many certificates with the same options. It checks and
+// lints each CA once. It is safe for concurrent use.
+type Verifier struct {
+	options    VerifyOptions
+	chain      *chain.Verifier
+	waiverTime time.Time
+	cas        map[*cert.Certificate]bool // those of the options
+	caFindings sync.Map                   // Findings by caLink
+}
+
+// A caLink is a CA of the options with its issuer, which is nil for an anchor.
+type caLink struct{ ca, issuer *cert.Certificate }
+
+// An Origin says where a certificate came from.
+type Origin struct {
+	// File is compared with the paths of a spec's waivers.
+	File string
+	// Intermediates came with the certificate, and are used only for it.
+	Intermediates []*cert.Certificate
+}
+
+// NewVerifier checks the options and prepares them.
+func NewVerifier(o VerifyOptions) (*Verifier, error) {
+	switch {
+	case o.Profile != "" && o.Profile.scope() == 0:
+		return nil, fmt.Errorf("%.40q is not a profile", o.Profile)
+	case o.Spec != nil && o.OnlyRFC5280:
+		return nil, errors.New("a spec narrows the DLMS rules, so they cannot be left out")
+	}
+	paths, err := chain.NewVerifier(o.Chain)
+	if err != nil {
+		return nil, err
+	}
+	v := &Verifier{options: o, chain: paths, waiverTime: time.Now(), cas: map[*cert.Certificate]bool{}}
+	if o.Chain.Time.After(v.waiverTime) {
+		v.waiverTime = o.Chain.Time
+	}
+	for _, c := range slices.Concat(o.Chain.Anchors, o.Chain.Intermediates) {
+		v.cas[c] = true
+	}
+	return v, nil
+}
+
+// Verify is [Verify] with the verifier's options.
+func (v *Verifier) Verify(c *cert.Certificate, origin Origin) (*Verdict, error) {
+	o := &v.options
 	var accepted *Verdict
-	options := o.Chain
-	options.Accept = func(path *chain.Path) error {
-		verdict, err := o.lintPath(path)
+	accept := func(path *chain.Path) error {
+		verdict, err := v.lintPath(path, origin.File)
 		if err != nil {
 			return &rejection{verdict, err}
 		}
 		accepted = verdict
-		if o.Chain.Accept != nil {
-			return o.Chain.Accept(path)
-		}
 		return nil
 	}
-	_, err := chain.Verify(c, options)
+	_, err := v.chain.Verify(c, origin.Intermediates, accept)
 	var ours *rejection
 	var invalid *chain.Error
 	switch {
@@ -103,15 +154,16 @@ type rejection struct {
 }
 
 // lintPath lints a valid path. Its error is about the lowest certificate at fault.
-func (o VerifyOptions) lintPath(path *chain.Path) (verdict *Verdict, err error) {
+func (v *Verifier) lintPath(path *chain.Path, file string) (verdict *Verdict, err error) {
 	verdict = &Verdict{Policies: path.Policies, RevocationChecked: path.CRLs != nil}
 	for i := range path.Certificates {
-		link := o.lintLink(path, i)
+		link := v.lintLink(path, i)
 		var reason chain.Reason
 		var refusal error
 		if i == 0 {
-			reason, refusal = o.checkIdentity(link)
+			reason, refusal = v.options.checkIdentity(link)
 		}
+		link.Findings = v.options.Spec.Apply(link.Findings, file, v.waiverTime)
 		if broken := link.Findings.Err(); refusal == nil && broken != nil {
 			reason = BrokenRule
 			refusal = fmt.Errorf("breaks the %v profile: %w", link.Profile, broken)
@@ -131,7 +183,8 @@ func (o VerifyOptions) lintPath(path *chain.Path) (verdict *Verdict, err error) 
 	return verdict, err
 }
 
-func (o VerifyOptions) lintLink(path *chain.Path, i int) Link {
+func (v *Verifier) lintLink(path *chain.Path, i int) Link {
+	o := &v.options
 	link := Link{Certificate: path.Certificates[i], Anchor: i == len(path.Certificates)-1}
 	if path.CRLs != nil {
 		link.CRLs = path.CRLs[i]
@@ -149,17 +202,36 @@ func (o VerifyOptions) lintLink(path *chain.Path, i int) Link {
 			options.Profile = Detect(link.Certificate)
 		}
 		link.Profile = options.Profile
-		link.Findings = Lint(link.Certificate, options)
+		link.Findings = v.lint(link.Certificate, options, i > 0)
 	}
 	return link
+}
+
+// lint keeps the findings of the options' CAs, since they are on many paths.
+func (v *Verifier) lint(c *cert.Certificate, o LintOptions, isIssuer bool) Findings {
+	link := caLink{c, o.Issuer}
+	reusable := isIssuer && v.cas[c] && (o.Issuer == nil || v.cas[o.Issuer])
+	if reusable {
+		if kept, ok := v.caFindings.Load(link); ok {
+			return slices.Clone(kept.(Findings))
+		}
+	}
+	findings := append(Lint(c, o), v.options.Spec.Lint(c, o.Profile)...)
+	if reusable {
+		v.caFindings.Store(link, slices.Clone(findings))
+	}
+	return findings
 }
 
 // checkIdentity compares the first certificate of the path with what was asked for.
 func (o VerifyOptions) checkIdentity(link Link) (chain.Reason, error) {
 	// Detection is only a guess, so a certificate that passes every rule of the
-	// requested profile is accepted.
-	if detected := Detect(link.Certificate); o.Profile != "" && detected != o.Profile && link.Findings.Err() != nil {
-		return WrongProfile, fmt.Errorf("is of the profile %v, not %v", detected, o.Profile)
+	// requested profile is accepted. A spec's levels and waivers play no part in
+	// that: they must not let a signing key pass as a key agreement key.
+	if o.Profile != "" && link.Findings.Err() != nil {
+		if detected := Detect(link.Certificate); detected != o.Profile {
+			return WrongProfile, fmt.Errorf("is of the profile %v, not %v", detected, o.Profile)
+		}
 	}
 	if o.Title == nil {
 		return "", nil

@@ -58,7 +58,8 @@ type Result struct {
 }
 
 // Build returns the to-be-signed bytes of a certificate. It applies the
-// template and not the profile's rules: have [profiles.Approve] check them.
+// template and not the profile's rules: have [profiles.Approve] check them. If the
+// certificate breaks the template's spec, the error wraps a [*profiles.LintError].
 func (t *Template) Build(in Input) (Result, error) {
 	switch p := t.Profile(); {
 	case in.Key == nil || in.Now.IsZero():
@@ -72,7 +73,16 @@ func (t *Template) Build(in Input) (Result, error) {
 			return Result{}, err
 		}
 	}
-	return t.settings.build(&in)
+	result, err := t.settings.build(&in)
+	if err != nil {
+		return Result{}, err
+	}
+	warnings, err := t.checkSpec(result.TBS, in.Issuer)
+	if err != nil {
+		return Result{}, err
+	}
+	result.Warnings = append(result.Warnings, warnings...)
+	return result, nil
 }
 
 func (s *settings) build(in *Input) (result Result, err error) {

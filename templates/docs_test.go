@@ -14,7 +14,7 @@ import (
 	"github.com/dlmsca/dlmsca/templates"
 )
 
-var update = flag.Bool("update", false, "write docs/rules.md afresh")
+var update = flag.Bool("update", false, "write docs/rules.md and docs/spec.schema.json afresh")
 
 const rulesIntroduction = `# Lint rules
 
@@ -35,6 +35,7 @@ policy documents were not read, and no sample of an SMKI root was available. No 
 certificate from a real Green Book meter.
 
 Rules that need the issuer's certificate run only with '--issuer'. A root is its own issuer.
+A [spec](specs.md) can change the level of a rule, or waive it.
 
 ## Profiles
 
@@ -55,6 +56,7 @@ Without '--profile', the first line that fits decides.
 func TestRulesPage(t *testing.T) {
 	sections := []struct{ prefix, title string }{
 		{"", "Certificates"}, {"gost-", "GOST"}, {"smki-", "UK SMKI"}, {"request-", "Requests"}, {"crl-", "CRLs"}, {"template-", "With `--template`"},
+		{"spec-", "With `--spec`"}, {"set-", "Across a set"},
 	}
 	rows := make([]string, len(sections))
 	for _, r := range append(profiles.Rules(), templates.Rules()...) {

@@ -62,10 +62,11 @@ func Rules() []profiles.Rule {
 	return list
 }
 
-// Lint returns how a certificate departs from the template's profile and from
-// its choices. The issuer may be nil.
+// Lint returns how a certificate departs from the template's profile, its spec
+// and its choices. The issuer may be nil.
 func (t *Template) Lint(c, issuer *cert.Certificate) profiles.Findings {
 	findings := profiles.Lint(c, profiles.LintOptions{Profile: t.Profile(), Issuer: issuer})
+	findings = t.withSpec(findings, t.spec.Lint(c, t.Profile()))
 	for _, r := range rules {
 		found, expected := r.check(&t.settings, c)
 		findings = t.appendFinding(findings, r, found, expected)
@@ -76,8 +77,10 @@ func (t *Template) Lint(c, issuer *cert.Certificate) profiles.Findings {
 // LintRequest is [Template.Lint] for a CSR. Of the template's choices, only
 // title_prefixes applies to a CSR.
 func (t *Template) LintRequest(r *csr.Request, issuer *cert.Certificate) profiles.Findings {
+	findings := profiles.LintRequest(r, profiles.LintOptions{Profile: t.Profile(), Issuer: issuer})
+	findings = t.withSpec(findings, t.spec.LintRequest(r, t.Profile()))
 	found, expected := t.settings.checkTitle(r)
-	return t.appendFinding(profiles.LintRequest(r, profiles.LintOptions{Profile: t.Profile(), Issuer: issuer}), titleRule, found, expected)
+	return t.appendFinding(findings, titleRule, found, expected)
 }
 
 func (t *Template) appendFinding(findings profiles.Findings, r rule, found, expected string) profiles.Findings {
@@ -121,8 +124,8 @@ func checkValidity(s *settings, c *cert.Certificate) (found, expected string) {
 		}
 		return "an indefinite validity", s.Validity.String()
 	}
-	shortest := s.Validity.after(start).AddDate(0, 0, -1)
-	longest := s.Validity.after(s.Backdate.after(start)).AddDate(0, 0, 1)
+	shortest := s.Validity.After(start).AddDate(0, 0, -1)
+	longest := s.Validity.After(s.Backdate.After(start)).AddDate(0, 0, 1)
 	if !s.Validity.Indefinite && !end.After(longest) && (s.Cut || !end.Before(shortest)) {
 		return "", ""
 	}

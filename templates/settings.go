@@ -15,6 +15,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/period"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
 )
@@ -25,9 +26,9 @@ import (
 type settings struct {
 	Profile  profiles.Profile `json:"profile"`
 	Meter    bool             `json:"meter,omitzero"`
-	Validity period           `json:"validity"`
+	Validity period.Period    `json:"validity"`
 	Cut      bool             `json:"cut,omitzero"`
-	Backdate period           `json:"backdate,omitzero"`
+	Backdate period.Period    `json:"backdate,omitzero"`
 
 	Country      string `json:"c,omitzero"`
 	State        string `json:"st,omitzero"`
@@ -51,6 +52,8 @@ type settings struct {
 	URIs          []string `json:"uris,omitempty"`
 	CRLPoints     []string `json:"crl_points,omitempty"`
 	IssuerAltName bool     `json:"issuer_alt_name,omitzero"`
+
+	Spec string `json:"spec,omitzero"` // see [profiles.Spec.Excerpt]
 
 	meterStated bool
 }
@@ -82,9 +85,9 @@ var allKeys = []key{
 		s.meterStated = true
 		return readOne(func(s *settings) *bool { return &s.Meter }, parseBool)(s, v)
 	}, isEntity, nil},
-	{"validity", readOne(func(s *settings) *period { return &s.Validity }, parsePeriod), nil, []string{"validity", "smki-device-validity"}},
+	{"validity", readOne(func(s *settings) *period.Period { return &s.Validity }, period.Parse), nil, []string{"validity", "smki-device-validity"}},
 	{"past_issuer", readOne(func(s *settings) *bool { return &s.Cut }, parseChoice("refuse", "cut")), nil, nil},
-	{"backdate", readOne(func(s *settings) *period { return &s.Backdate }, parseBackdate), nil, nil},
+	{"backdate", readOne(func(s *settings) *period.Period { return &s.Backdate }, parseBackdate), nil, nil},
 	{"subject.country", readOne(func(s *settings) *string { return &s.Country }, parseCountry), nil, nil},
 	{"subject.state", readOne(func(s *settings) *string { return &s.State }, text(128)), nil, []string{"subject-state"}},
 	{"subject.locality", readOne(func(s *settings) *string { return &s.Locality }, text(128)), nil, []string{"subject-locality"}},
@@ -169,10 +172,10 @@ func text(limit int) func(string) (string, error) {
 	}
 }
 
-func parseBackdate(s string) (period, error) {
-	p, err := parsePeriod(s)
+func parseBackdate(s string) (period.Period, error) {
+	p, err := period.Parse(s)
 	if p.Indefinite {
-		return period{}, errors.New("it must be a period such as 1h")
+		return period.Period{}, errors.New("it must be a period such as 1h")
 	}
 	return p, err
 }

@@ -38,6 +38,7 @@ type Template struct {
 	builtin                 bool
 	digest                  string
 	settings                settings
+	spec                    *profiles.Spec // or nil
 }
 
 // Names returns the names of the built-in templates.
@@ -78,6 +79,7 @@ func unknownError(name string) error {
 
 // Load returns the built-in template of that name, or else reads a YAML file
 // of at most 64 KiB. A file's template is named after it, without the extension.
+// If it names a spec, that file is read too, relative to the template's folder.
 func Load(nameOrPath string) (*Template, error) {
 	if slices.Contains(Names(), nameOrPath) {
 		return Builtin(nameOrPath)
@@ -91,13 +93,17 @@ func Load(nameOrPath string) (*Template, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	t, err := Parse(strings.TrimSuffix(filepath.Base(nameOrPath), filepath.Ext(nameOrPath)), text)
+	name := strings.TrimSuffix(filepath.Base(nameOrPath), filepath.Ext(nameOrPath))
+	t, err := parse(name, text, filepath.Dir(nameOrPath))
 	return t, input.FileError(nameOrPath, err)
 }
 
 // Parse reads a template's YAML and gives it a name. The text is self-contained: it
-// may extend a built-in template, but not a file.
-func Parse(name string, yaml []byte) (*Template, error) {
+// may extend a built-in template, and hold a spec, but it may not name a file.
+func Parse(name string, yaml []byte) (*Template, error) { return parse(name, yaml, "") }
+
+// parse looks for a spec's file in dir, unless that is empty.
+func parse(name string, yaml []byte, dir string) (*Template, error) {
 	if len(yaml) > maxSize {
 		return nil, errors.New("the template is larger than the limit of 64 KiB")
 	}
@@ -106,7 +112,7 @@ func Parse(name string, yaml []byte) (*Template, error) {
 		return nil, err
 	}
 	t := &Template{name: name, text: text}
-	if err := t.read(); err != nil {
+	if err := t.read(dir); err != nil {
 		return nil, err
 	}
 	canonical, err := json.Marshal(t.settings)
@@ -127,7 +133,8 @@ func (t *Template) IsBuiltin() bool { return t.builtin }
 // Description returns what the template says that it is for, or "".
 func (t *Template) Description() string { return t.description }
 
-// Text returns the template's YAML, from which [Parse] makes it again.
+// Text returns the template's YAML, from which [Parse] makes it again. If the
+// template names a spec, the text holds the spec's requirements in place of that name.
 func (t *Template) Text() string { return t.text }
 
 // Digest returns 64 hex digits that two templates share if they have the same

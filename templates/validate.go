@@ -10,6 +10,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/period"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/profiles"
 )
@@ -36,7 +37,7 @@ func (t *Template) validate(list entries) error {
 		broken       bool
 		key, message string
 	}{
-		{s.Validity == period{}, "validity", "a template needs a validity above zero, such as 3y"},
+		{s.Validity == period.Period{}, "validity", "a template needs a validity above zero, such as 3y"},
 		{s.Meter && s.Profile.IsCA(), "profile", "a CA cannot be a meter: extend root or sub-ca instead"},
 		{s.Validity.Indefinite && !s.Meter, "validity", "only a meter's certificate may be indefinite (Green Book 9.2.6.4.3.4)"},
 		{s.EmptySubject && len(s.attributes()) > 0, "subject", "the subject is empty, so it cannot have attributes"},
@@ -94,7 +95,7 @@ func (t *Template) lintSample() (profiles.Findings, error) {
 	}
 	in := Input{Serial: cert.SerialFromBytes([]byte{1}), Key: key, CommonName: "Sample CA", Now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)}
 	if !s.Profile.IsRoot() {
-		issuer := settings{Profile: profiles.Root, Validity: period{Indefinite: true}, ShortKeyID: s.ShortKeyID}
+		issuer := settings{Profile: profiles.Root, Validity: period.Period{Indefinite: true}, ShortKeyID: s.ShortKeyID}
 		if in.Issuer, err = issuer.buildAndParse(in); err != nil {
 			return nil, err
 		}

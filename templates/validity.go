@@ -51,7 +51,7 @@ func (t *Template) CheckValidity(validity time.Duration) error {
 	// Months count as their longest, so that the answer does not depend on the date.
 	p := t.settings.Validity
 	days := p.Months/12*366 + p.Months%12*31
-	if p.Indefinite || validity <= time.Duration(days*minutesPerDay+p.Minutes)*time.Minute {
+	if p.Indefinite || validity <= time.Duration(days*24*60+p.Minutes)*time.Minute {
 		return nil
 	}
 	return hint.With(fmt.Errorf("the template %q allows a validity of at most %v", t.name, p), "ask for a shorter validity, or use another template")
@@ -59,8 +59,8 @@ func (t *Template) CheckValidity(validity time.Duration) error {
 
 func (s *settings) setValidity(draft *cert.Draft, in *Input) (warnings []string, err error) {
 	now := in.Now.UTC().Truncate(time.Second)
-	draft.NotBefore = s.Backdate.before(now)
-	draft.NotAfter = s.Validity.after(now)
+	draft.NotBefore = s.Backdate.Before(now)
+	draft.NotAfter = s.Validity.After(now)
 	shortened := in.Validity > 0 && now.Add(in.Validity).Before(draft.NotAfter)
 	if shortened {
 		draft.NotAfter = now.Add(in.Validity).Truncate(time.Second)

@@ -100,6 +100,10 @@ func flatten(list entries, prefix string, mapping *yaml.Node) (entries, error) {
 	known := keyNames(prefix)
 	for pair := range slices.Chunk(mapping.Content, 2) {
 		e := entry{prefix + pair[0].Value, pair[0].Line, value{pair[1]}}
+		if e.name == "profiles" || e.name == "waivers" || e.name == "name" && hasKey(mapping, "profiles") {
+			return nil, hint.With(fmt.Errorf("line %d: unknown key %q: this looks like a spec, not a template", e.line, e.name),
+				"a template names a spec with a line spec: FILE; keep that file out of a server's templates folder")
+		}
 		if !slices.Contains(known, pair[0].Value) {
 			return nil, hint.With(fmt.Errorf("line %d: unknown key %.60q", e.line, e.name), "the keys here are %s", strings.Join(known, ", "))
 		}
@@ -124,10 +128,19 @@ func flatten(list entries, prefix string, mapping *yaml.Node) (entries, error) {
 	return list, nil
 }
 
+func hasKey(mapping *yaml.Node, name string) bool {
+	for pair := range slices.Chunk(mapping.Content, 2) {
+		if pair[0].Value == name {
+			return true
+		}
+	}
+	return false
+}
+
 // keyNames returns the keys at the top, or inside the key that prefix names.
 func keyNames(prefix string) (names []string) {
 	if prefix == "" {
-		names = []string{"extends", "description"}
+		names = []string{"extends", "description", "spec"}
 	}
 	for _, k := range allKeys {
 		if rest, ok := strings.CutPrefix(k.name, prefix); ok {
@@ -139,7 +152,7 @@ func keyNames(prefix string) (names []string) {
 }
 
 // read fills in the template from its text, and checks it.
-func (t *Template) read() error {
+func (t *Template) read(dir string) error {
 	list, err := parseEntries(t.text)
 	if err != nil {
 		return err
@@ -167,5 +180,11 @@ func (t *Template) read() error {
 			}
 		}
 	}
-	return t.validate(list)
+	if err := t.validate(list); err != nil {
+		return err
+	}
+	if e, ok := list.find("spec"); ok {
+		return t.readSpec(e, dir)
+	}
+	return nil
 }

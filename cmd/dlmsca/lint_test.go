@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"testing/fstest"
 
 	"github.com/rogpeppe/go-internal/txtar"
 	"go.yaml.in/yaml/v3"
@@ -146,5 +147,48 @@ func TestCIPage(t *testing.T) {
 		if err := os.WriteFile(filepath.Join("certs", "bad.pem"), testenv.ReadFile(t, "bad.pem"), 0o600); err != nil {
 			t.Fatal(err)
 		}
+	}
+}
+
+// TestCIPageJobWithASpec runs the page's verify job with the example spec, on a
+// good delivery and then with a meter of another manufacturer in it.
+func TestCIPageJobWithASpec(t *testing.T) {
+	page := testenv.ReadFile(t, filepath.Join("..", "..", "docs", "ci.md"))
+	job := string(regexp.MustCompile(`(?m)^ *- dlmsca (verify .*--spec .*)$`).FindSubmatch(page)[1])
+	spec := testenv.ReadFile(t, filepath.Join("..", "..", "docs", "spec-example.yaml"))
+	t.Chdir(t.TempDir())
+	dlmsca := func(status int, command string) string {
+		t.Helper()
+		var output bytes.Buffer
+		if got := run(t.Context(), strings.Fields(command), nil, &output, &output); got != status {
+			t.Fatalf("%s: status %d, want %d\n%s", command, got, status, &output)
+		}
+		return output.String()
+	}
+	issue := func(title string) {
+		dlmsca(0, "keygen --suite 1 --no-passphrase --out "+title+".key")
+		dlmsca(0, "csr --key "+title+".key --title "+title+" --out meter.csr")
+		dlmsca(0, "issue meter.csr --template meter-datasign --out certs/"+title+".pem")
+	}
+	dlmsca(0, "init --name Acme --no-passphrase")
+	err := os.CopyFS(".", fstest.MapFS{
+		"acme-spec.yaml": {Data: spec},
+		"roots/root.pem": {Data: testenv.ReadFile(t, "pki/certs/root.pem")},
+		"cas/sub.pem":    {Data: testenv.ReadFile(t, "pki/certs/sub.pem")},
+		"certs":          {Mode: os.ModeDir},
+		"crls":           {Mode: os.ModeDir},
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	dlmsca(0, "crl --ca root --out crls/root.crl")
+	dlmsca(0, "crl --ca sub --out crls/sub.crl")
+	issue("4D4D4D0000000001")
+	dlmsca(0, job)
+	issue("4142430000000001")
+	log := dlmsca(1, job)
+	junit := string(testenv.ReadFile(t, "verify.xml"))
+	if !strings.Contains(log, "spec-title-prefix") || strings.Contains(log, ": ok") || !strings.Contains(junit, `tests="2" failures="1"`) {
+		t.Errorf("%s\n%s", log, junit)
 	}
 }

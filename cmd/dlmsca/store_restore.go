@@ -1,11 +1,9 @@
 package main
 
 import (
+	"context"
 	"errors"
-	"io/fs"
 	"iter"
-	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -16,7 +14,6 @@ import (
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/input"
-	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
 type restoreReport struct {
@@ -54,7 +51,7 @@ It then says what may still be missing.`,
 			if err != nil {
 				return err
 			}
-			opts.Certificates = a.certificatesIn(certs)
+			opts.Certificates = a.certificatesIn(cmd.Context(), certs)
 			restored, err := ca.Restore(cmd.Context(), a.Dir, args[0], opts)
 			if err != nil {
 				return err
@@ -85,66 +82,48 @@ func (a *app) reportRestore(path string, r *ca.Restored) error {
 	return nil
 }
 
-// certificatesIn yields the certificates in files and in folders of any depth.
-func (a *app) certificatesIn(paths []string) iter.Seq2[*cert.Certificate, error] {
+// certificatesIn yields the certificates in files and in folders of any depth. In
+// a folder, it skips reports, CSRs and keys, and warns of what it cannot read.
+func (a *app) certificatesIn(ctx context.Context, paths []string) iter.Seq2[*cert.Certificate, error] {
+	walker := walk.Walker[parsedFile]{Read: a.ReadFile, Kind: input.Certificate, Work: parseCertificates}
 	return func(yield func(*cert.Certificate, error) bool) {
-		errStopped := errors.New("stopped")
-		each := func(found []*cert.Certificate, err error) error {
-			for _, c := range found {
-				if !yield(c, nil) {
-					return errStopped
-				}
-			}
-			return err
-		}
 		for _, path := range paths {
-			var err error
-			if info, errStat := os.Stat(path); errStat == nil && info.IsDir() {
-				err = a.walkCertificates(path, each)
-			} else {
-				err = each(a.readCertificates(path))
-			}
-			if err != nil {
-				if !errors.Is(err, errStopped) {
-					yield(nil, err)
+			isFolder := walk.IsFolder(path)
+			for file := range walker.Paths(ctx, path) {
+				for _, err := range file.errs {
+					if !isFolder || errors.Is(err, walk.ErrFolder) {
+						yield(nil, err)
+						return
+					}
+					a.Warn("left out " + err.Error())
 				}
-				return
+				for _, c := range file.certificates {
+					if !yield(c, nil) {
+						return
+					}
+				}
 			}
+		}
+		if err := ctx.Err(); err != nil {
+			yield(nil, err)
 		}
 	}
 }
 
-// walkCertificates calls each with the certificates of every file below dir. It
-// skips reports, CSRs and keys, and warns of a certificate that it cannot read.
-func (a *app) walkCertificates(dir string, each func([]*cert.Certificate, error) error) error {
-	return fs.WalkDir(os.DirFS(dir), ".", func(name string, _ fs.DirEntry, err error) error {
-		path := filepath.Join(dir, filepath.FromSlash(name))
+type parsedFile struct {
+	certificates []*cert.Certificate
+	errs         []error
+}
+
+func parseCertificates(file walk.File) parsedFile {
+	parsed := parsedFile{errs: file.Errors}
+	for _, object := range file.Objects {
+		c, err := cert.Parse(object.DER)
 		if err != nil {
-			return input.FileError(path, err)
+			parsed.errs = append(parsed.errs, input.FileError(file.Path, err))
+			continue
 		}
-		if info, err := os.Stat(path); err == nil && !osfile.IsFile(info) {
-			return nil
-		}
-		expected := walk.HasKnownExtension(path)
-		limit := int64(walk.GuessLimit)
-		if expected {
-			limit = input.BundleLimit
-		}
-		objects, err := decodeFile(a, path, limit, input.Decode)
-		var found []*cert.Certificate
-		for _, object := range objects {
-			if object.Kind != input.Certificate {
-				continue
-			}
-			if c, errParse := cert.Parse(object.DER); errParse == nil {
-				found = append(found, c)
-			} else {
-				err = input.FileError(path, errParse)
-			}
-		}
-		if err != nil && expected {
-			a.Warn("left out " + err.Error())
-		}
-		return each(found, nil)
-	})
+		parsed.certificates = append(parsed.certificates, c)
+	}
+	return parsed
 }

@@ -1,83 +1,141 @@
 package main
 
 import (
+	"bytes"
+	"context"
+	"encoding/json"
 	"fmt"
-	"time"
+	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
+	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/chain"
 	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/report"
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/verify"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
+type verifyFlags struct {
+	reportFlags
+	lists   multiValueFlags
+	options profiles.VerifyOptions
+}
+
 func (a *app) verifyCommands() []*cobra.Command {
-	var lists multiValueFlags
-	var options profiles.VerifyOptions
+	var f verifyFlags
+	var paths []string
+	lists := &f.lists
+	options := &f.options
 	cmd := &cobra.Command{
-		Use:   "verify CERT --anchor FILE...",
-		Short: "Validate a certificate's path, revocation and profile",
-		Long: `Verify looks for a path from CERT to a trust anchor, validates it as RFC 5280
-requires, applies the DLMS rules to every certificate on it, and prints it. It
-needs no PKI and never uses the network. Other certificates in CERT's file count
-as --untrusted.
+		Use:   "verify PATH... --anchor FILE...",
+		Short: "Validate certificates' paths, revocation and profiles",
+		Long: `Verify looks for a path from each certificate to a trust anchor, validates it as
+RFC 5280 requires, and applies the DLMS rules to every certificate on it. It
+needs no PKI and never uses the network.
+
+A PATH is a file, a bundle, a folder or "-". The CAs in a file count as
+--untrusted for the other certificates in that file. For one certificate, verify
+prints its path. For more, it prints a report like that of lint, which also shows
+a repeated key or serial, and a system title with two keys.
 
 If --crl is given, every certificate below the anchor needs a current CRL.
 Otherwise, revocation is not checked.
 
---anchor, --untrusted, --crl and --policy can be repeated. When CERT comes
+--anchor, --untrusted, --crl and --policy can be repeated. When the PATHs come
 first, each can also be followed by several values.
 
-Exit status: 0 valid; 1 not valid; 2 wrong usage or an unreadable file.`,
+Exit status: 0 all valid; 1 one or more not valid; 2 wrong usage or an unreadable
+file. The other files are still checked.`,
 		Example: `  dlmsca verify meter.pem --anchor pki/certs/root.pem --untrusted pki/certs/sub.pem
   dlmsca verify meter.pem --anchor pki/certs/root.pem --untrusted pki/certs --crl pki/crls
   dlmsca verify chain.pem --anchor root.pem --profile datasign --title 4D4D4D0000BC614E
+  dlmsca verify delivery/ --anchor roots/ --spec acme-spec.yaml --out verify.xml
   dlmsca verify foreign.der --anchor roots.pem --rfc5280 --at 2030-01-31 --json`,
-		Args: lists.takeArgs,
-		RunE: func(_ *cobra.Command, args []string) error { return a.verify(args[0], &lists, options) },
+		Args: func(cmd *cobra.Command, args []string) (err error) {
+			paths, err = lists.takePaths(cmd, args)
+			return err
+		},
+		RunE: func(cmd *cobra.Command, _ []string) error { return a.verify(cmd.Context(), &f, paths) },
 	}
-	lists.add(cmd, &lists.anchors, "anchor", "FILE", "trusted CAs: roots, or Sub-CAs")
+	lists.add(cmd, &lists.anchors, "anchor", "FILE", "trusted CAs, in a file or a folder: roots, or Sub-CAs")
 	lists.add(cmd, &lists.untrusted, "untrusted", "FILE", "certificates to build the path from, in a file or a folder")
 	lists.add(cmd, &lists.crls, "crl", "FILE", "CRLs, in a file or a folder")
 	lists.add(cmd, &lists.policies, "policy", "OID", "an acceptable certificate policy (default any)")
 	cli.Require(cmd, "anchor")
 	cli.Flag(cmd, &options.Chain.Time, "at", "TIME", "when the path must be valid, as RFC 3339 or a date (default now)", cli.ParseTime)
-	cli.Flag(cmd, &options.Profile, "profile", "PROFILE", "the profile that CERT must have, such as datasign, keyagree or tls", profiles.Parse)
+	cli.Flag(cmd, &options.Profile, "profile", "PROFILE", "the profile that each certificate must have, such as datasign, keyagree or tls", profiles.Parse)
 	cli.Complete(cmd, "profile", namesOf(profiles.All(), profiles.Profile.String)...)
-	titleFlag(cmd, &options.Title, "title", "the system title that CERT must be for")
+	titleFlag(cmd, &options.Title, "title", "the system title that each certificate must be for")
 	flags := cmd.Flags()
 	flags.BoolVar(&options.OnlyRFC5280, "rfc5280", false, "apply only RFC 5280, without the DLMS rules")
 	flags.BoolVar(&options.Chain.ExplicitPolicy, "explicit-policy", false, "the path must be valid for an acceptable policy")
 	flags.BoolVar(&options.Chain.InhibitMapping, "inhibit-mapping", false, "do not follow policy mappings")
 	flags.BoolVar(&options.Chain.InhibitAnyPolicy, "inhibit-any", false, "anyPolicy in a certificate matches no policy")
-	a.JSONFlag(cmd)
+	f.add(a, cmd)
 	return []*cobra.Command{cmd}
 }
 
-func (a *app) verify(path string, lists *multiValueFlags, options profiles.VerifyOptions) error {
-	c, err := a.readVerifyInputs(path, lists, &options.Chain)
+func (a *app) verify(ctx context.Context, f *verifyFlags, paths []string) error {
+	if err := f.chooseFormat(a); err != nil {
+		return err
+	}
+	if f.spec != "" && f.options.OnlyRFC5280 {
+		return cli.Usagef("--spec narrows the DLMS rules, and --rfc5280 leaves them out: give only one")
+	}
+	if err := a.readVerifyOptions(f); err != nil {
+		return err
+	}
+	path := paths[0]
+	wantsReport := f.format == report.JUnit || f.format == report.SARIF || f.failOn != 0 || f.failuresOnly
+	if wantsReport || len(paths) > 1 || !mayBeOneChain(path) {
+		return a.verifySet(ctx, f, paths, a.ReadFile)
+	}
+	data, err := a.ReadFile(path, input.BundleLimit)
 	if err != nil {
 		return err
 	}
-	if options.Chain.Time.IsZero() {
-		options.Chain.Time = time.Now()
+	if len(data) > oneChainLimit || verify.IsSet(path, data) {
+		alreadyRead := func(string, int64) ([]byte, error) { return data, nil } // a pipe cannot be read again
+		return a.verifySet(ctx, f, paths, alreadyRead)
 	}
-	verdict, refusal := profiles.Verify(c, options)
+	bundle, err := cert.Decode(data)
+	if err != nil {
+		return input.FileError(path, err)
+	}
+	return a.verifyChain(f, path, bundle)
+}
+
+// oneChainLimit is the size above which a file is taken to be a set.
+const oneChainLimit = 4 << 20
+
+func mayBeOneChain(path string) bool {
+	info, err := os.Stat(path)
+	return path == "-" || err != nil || !info.IsDir() && info.Size() <= oneChainLimit
+}
+
+// verifyChain validates the lowest certificate of a chain, and prints its path.
+func (a *app) verifyChain(f *verifyFlags, path string, bundle []*cert.Certificate) error {
+	options := f.options
+	options.Chain.Intermediates = slices.Concat(bundle, options.Chain.Intermediates)
+	verifier, err := profiles.NewVerifier(options)
+	if err != nil {
+		return err
+	}
+	verdict, refusal := verifier.Verify(verify.Lowest(bundle), profiles.Origin{File: path})
 	if verdict == nil {
 		return refusal
 	}
-	result := report.NewVerification(verdict, refusal, options)
-	if !a.JSON {
-		result.WriteText(a.Stdout, input.Name(path))
-	} else if err := a.PrintJSON(result); err != nil {
+	if err := a.writeVerification(f, path, report.NewVerification(verdict, refusal, options)); err != nil {
 		return err
 	}
 	if refusal != nil {
 		refusal = fmt.Errorf("%s: %s: %w", input.Name(path), verdict.Reason, refusal)
-		if fix := verifyHints[verdict.Reason]; fix != "" {
+		if fix := f.hint(verdict.Reason); fix != "" {
 			refusal = hint.With(refusal, "%s", fix)
 		}
 		return cli.Refusal(refusal)
@@ -86,6 +144,34 @@ func (a *app) verify(path string, lists *multiValueFlags, options profiles.Verif
 		a.Warn("the path is valid for none of the policies of --policy: add --explicit-policy to refuse it")
 	}
 	return nil
+}
+
+func (a *app) writeVerification(f *verifyFlags, path string, result report.Verification) error {
+	var out bytes.Buffer
+	if f.format == report.JSON {
+		encoder := json.NewEncoder(&out)
+		encoder.SetEscapeHTML(false)
+		if err := encoder.Encode(result); err != nil {
+			return err
+		}
+	} else {
+		result.WriteText(&out, input.Name(path))
+	}
+	if err := a.writeResult(f.out, out.Bytes()); err != nil {
+		return err
+	}
+	if !toStdout(f.out) {
+		result.WriteText(a.Stderr, input.Name(path))
+	}
+	return nil
+}
+
+// hint returns the next step after a refusal, or "".
+func (f *verifyFlags) hint(reason chain.Reason) string {
+	if reason == profiles.BrokenRule && f.spec != "" {
+		return "to accept a known fault, add a waiver to " + input.Name(f.spec)
+	}
+	return verifyHints[reason]
 }
 
 // verifyHints has the next step for the reasons that have one.

@@ -3,20 +3,18 @@ package main
 import (
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/cert"
-	"github.com/dlmsca/dlmsca/chain"
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/walk"
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/input"
-	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
 // multiValueFlags holds the flags of "verify" and "apdu" that take several values,
@@ -46,84 +44,97 @@ func (l *multiValueFlags) assignArgs(args int) {
 	}
 }
 
-// takeArgs gives each argument after CERT to the flag before it. CERT must then
-// come first, or "--anchor root.pem a.pem b.pem" would trust a file that was
-// meant to be checked.
-func (l *multiValueFlags) takeArgs(cmd *cobra.Command, args []string) error {
-	if len(args) < 2 {
-		return cli.Args(1, 1)(cmd, args)
+// takePaths returns the arguments that come before the flags, and gives each
+// later one to the flag before it. Several paths must come first, or
+// "--anchor root.pem a.pem b.pem" would trust a file that was meant to be checked.
+func (l *multiValueFlags) takePaths(cmd *cobra.Command, args []string) (paths []string, err error) {
+	if len(args) < 2 || cmd.ArgsLenAtDash() == 0 {
+		return args, cli.Args(1, -1)(cmd, args)
 	}
 	l.assignArgs(len(args))
-	if l.owners[0] != nil || l.owners[1] == nil {
-		return fmt.Errorf("unexpected argument %q: verify takes one CERT, which comes first if a flag has several values", args[1])
+	if l.owners[0] != nil {
+		return nil, fmt.Errorf("it is unclear whether %q is to be checked or belongs to a flag: put the certificates to check first", args[0])
 	}
-	for i := 1; i < len(args); i++ {
-		*l.owners[i] = append(*l.owners[i], args[i])
+	for i, arg := range args {
+		if owner := l.owners[i]; owner != nil {
+			*owner = append(*owner, arg)
+		} else {
+			paths = append(paths, arg)
+		}
 	}
-	return nil
+	return paths, nil
 }
 
-// readVerifyInputs returns the certificate to verify, and loads the files and
-// policies of the flags into o.
-func (a *app) readVerifyInputs(path string, lists *multiValueFlags, o *chain.Options) (*cert.Certificate, error) {
+// takeArgs is takePaths for a command with one argument.
+func (l *multiValueFlags) takeArgs(cmd *cobra.Command, args []string) error {
+	paths, err := l.takePaths(cmd, args)
+	if err != nil {
+		return err
+	}
+	return cli.Args(1, 1)(cmd, paths)
+}
+
+// readVerifyOptions loads the files and policies of the flags into f.options.
+func (a *app) readVerifyOptions(f *verifyFlags) (err error) {
+	lists := &f.lists
+	o := &f.options.Chain
+	if o.Time.IsZero() {
+		o.Time = time.Now()
+	}
 	for _, value := range lists.policies {
 		for dotted := range strings.SplitSeq(value, ",") {
 			policy, err := cert.ParseOID(strings.TrimSpace(dotted))
 			if err != nil {
-				return nil, cli.Usagef("--policy: %v", err)
+				return cli.Usagef("--policy: %v", err)
 			}
 			o.Policies = append(o.Policies, policy)
 		}
 	}
-	bundle, err := a.readCertificates(path)
+	f.options.Spec, err = a.readSpec(f.spec)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	c, err := lowestCertificate(bundle)
+	for _, path := range lists.anchors {
+		anchors, err := a.readAnchors(path, len(lists.crls) > 0)
+		if err != nil {
+			return err
+		}
+		o.Anchors = append(o.Anchors, anchors...)
+	}
+	o.Intermediates, err = decodeEach(a, lists.untrusted, cert.Decode)
 	if err != nil {
-		return nil, input.FileError(path, err)
+		return err
 	}
-	o.Anchors, err = a.readCertificates(lists.anchors...)
-	if err != nil {
-		return nil, err
-	}
-	untrusted, err := decodeEach(a, lists.untrusted, cert.Decode)
-	if err != nil {
-		return nil, err
-	}
-	o.Intermediates = slices.Concat(bundle, untrusted)
 	o.CRLs, err = decodeEach(a, lists.crls, crl.Decode)
-	return c, err
+	return err
 }
 
-// lowestCertificate returns the certificate to verify in a file that holds a
-// chain: its only end entity, or else the only CA that issued none of the
-// others.
-func lowestCertificate(bundle []*cert.Certificate) (*cert.Certificate, error) {
-	lowest := slices.DeleteFunc(slices.Clone(bundle), (*cert.Certificate).IsCA)
-	if len(lowest) == 0 {
-		issued := map[string]bool{}
-		for _, c := range bundle {
-			if !c.Issuer().Equal(c.Subject()) {
-				issued[string(c.Issuer().Raw())] = true
-			}
+// readAnchors reads a file or a folder. Everything in a folder is trusted, so it
+// looks for signs that the wrong folder was given.
+func (a *app) readAnchors(path string, withCRLs bool) ([]*cert.Certificate, error) {
+	anchors, err := decodeEach(a, []string{path}, cert.Decode)
+	if err != nil || !walk.IsFolder(path) {
+		return anchors, err
+	}
+	for _, c := range anchors {
+		if !c.IsCA() {
+			err := fmt.Errorf("--anchor %s: the folder holds a certificate that is not a CA's (serial %.64s)", path, c.Serial())
+			return nil, hint.With(err, "put the certificates to check before --anchor, and keep only trusted CAs in its folder")
 		}
-		lowest = slices.DeleteFunc(slices.Clone(bundle), func(c *cert.Certificate) bool { return issued[string(c.Subject().Raw())] })
+		isIssuer := func(other *cert.Certificate) bool { return other.Subject().Equal(c.Issuer()) }
+		if withCRLs && !isIssuer(c) && slices.ContainsFunc(anchors, isIssuer) {
+			a.Notef(`warning: "%v" is in the folder of --anchor, so it is trusted even if its issuer has revoked it: give it with --untrusted`, c.Subject())
+		}
 	}
-	lowest = slices.CompactFunc(lowest, func(a, b *cert.Certificate) bool { return slices.Equal(a.Raw(), b.Raw()) })
-	if len(lowest) != 1 {
-		err := fmt.Errorf("it holds %d certificates, which are not one chain", len(bundle))
-		return nil, hint.With(err, "verify takes one certificate at a time: save it to a file of its own")
-	}
-	return lowest[0], nil
+	return anchors, nil
 }
 
 // decodeEach returns the objects in files, and in the files of folders.
 func decodeEach[T any](a *app, paths []string, decode func([]byte) ([]T, error)) (all []T, err error) {
 	for _, path := range paths {
-		files, err := fileOrFolder(path)
+		files, err := walk.Files(path)
 		if err != nil {
-			return nil, input.FileError(path, err)
+			return nil, err
 		}
 		for _, file := range files {
 			objects, err := decodeFile(a, file, input.BundleLimit, decode)
@@ -134,24 +145,4 @@ func decodeEach[T any](a *app, paths []string, decode func([]byte) ([]T, error))
 		}
 	}
 	return all, nil
-}
-
-// fileOrFolder returns a file itself, or the visible files directly in a
-// folder. A folder without any is an error: an empty --crl would turn
-// revocation checking off.
-func fileOrFolder(path string) (files []string, err error) {
-	if info, err := os.Stat(path); path == "-" || err != nil || !info.IsDir() {
-		return []string{path}, nil // any error is reported when the file is read
-	}
-	entries, err := os.ReadDir(path)
-	for _, e := range entries {
-		file := filepath.Join(path, e.Name())
-		if info, err := os.Stat(file); !osfile.IsClutter(e.Name()) && (err != nil || osfile.IsFile(info)) {
-			files = append(files, file)
-		}
-	}
-	if err == nil && len(files) == 0 {
-		err = errors.New("the folder holds no files")
-	}
-	return files, err
 }

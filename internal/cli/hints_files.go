@@ -17,6 +17,8 @@ var filesHints = hint.Wording{
 	hint.HSMCheckPIN:        "the PIN comes from --passphrase-file, else from DLMSCA_PASSPHRASE, else from a prompt; a token locks after a few wrong ones",
 	hint.HSMGivePINApart:    "the PIN comes from --passphrase-file, DLMSCA_PASSPHRASE or a prompt",
 
+	hint.SpecListRules: "dlmsca lint --list-rules shows them all",
+
 	hint.TemplateUseBuiltin:       "dlmsca template list shows the built-in templates",
 	hint.TemplateStartFromBuiltin: "dlmsca template show meter-datasign prints one to start from",
 	hint.TemplateRenewIssuer:      "check this machine's clock, then renew the CA or roll it over to a new key: dlmsca ca rollover --help",

@@ -16,8 +16,10 @@ const (
 	HSMGivePINApart    Step = "give the PIN as the passphrase"
 )
 
-// The steps of package templates.
+// The steps of packages profiles and templates.
 const (
+	SpecListRules Step = "profiles.Rules and templates.Rules return every rule"
+
 	TemplateUseBuiltin       Step = "use the name of a built-in template, such as meter-datasign"
 	TemplateStartFromBuiltin Step = "begin it with a line such as extends: meter-datasign"
 	TemplateRenewIssuer      Step = "check this machine's clock, then renew the CA or roll it over to a new key"

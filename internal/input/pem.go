@@ -93,10 +93,12 @@ func decodePEM(text []byte) (objects []Object, err error) {
 
 // Blocks streams a PEM file of any length, whose blocks have the size of a
 // certificate or CSR. It continues after a damaged block, but not after an error.
-func Blocks(r io.Reader) iter.Seq2[Block, error] {
+func Blocks(r io.Reader) iter.Seq2[Block, error] { return BlocksUpTo(r, Request.FileLimit()) }
+
+// BlocksUpTo is [Blocks] with a limit on the size of a block.
+func BlocksUpTo(r io.Reader, limit int64) iter.Seq2[Block, error] {
 	return func(yield func(Block, error) bool) {
 		var c blockScanner
-		limit := Request.FileLimit()
 		s := bufio.NewScanner(NewTextReader(r))
 		s.Buffer(make([]byte, 64<<10), int(limit))
 		s.Split(func(text []byte, atEOF bool) (int, []byte, error) {

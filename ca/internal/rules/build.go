@@ -27,7 +27,11 @@ func Build(t *templates.Template, in templates.Input, issuer *hierarchy.Authorit
 	built, err := t.Build(in)
 	if _, ok := errors.AsType[*templates.ValidityError](err); ok {
 		return profiles.Approved{}, nil, refusal.Wrap(refusal.Outlasts, err)
-	} else if err != nil {
+	}
+	if _, ok := errors.AsType[*profiles.LintError](err); ok {
+		return profiles.Approved{}, nil, refusal.Wrap(refusal.BreaksProfile, err)
+	}
+	if err != nil {
 		return profiles.Approved{}, nil, refusal.Wrap(refusal.BadRequest, err)
 	}
 	approved, err := profiles.Approve(built.TBS, t.Profile(), in.Issuer)

@@ -1,7 +1,7 @@
 package report
 
 import (
-	"encoding/json"
+	"bufio"
 	"fmt"
 	"io"
 	"strings"
@@ -34,22 +34,71 @@ func ParseFormat(s string) (Format, error) {
 // String returns the format's name.
 func (f Format) String() string { return string(f) }
 
-// Write writes the report in a format.
-func (r *Report) Write(w io.Writer, format Format) error {
-	switch format {
-	case JSON:
-		return writeJSON(w, r)
-	case JUnit:
-		return writeJUnit(w, r)
-	case SARIF:
-		return writeSARIF(w, r)
+// FormatOf returns the format that a file's extension suggests, or else text.
+func FormatOf(path string) Format {
+	path = strings.ToLower(path)
+	switch {
+	case strings.HasSuffix(path, ".xml"):
+		return JUnit
+	case strings.HasSuffix(path, ".sarif"), strings.HasSuffix(path, ".sarif.json"):
+		return SARIF
+	case strings.HasSuffix(path, ".json"):
+		return JSON
 	}
-	return writeText(w, r)
+	return Text
 }
 
-func writeJSON(w io.Writer, value any) error {
-	encoder := json.NewEncoder(w)
-	encoder.SetEscapeHTML(false)
-	encoder.SetIndent("", "  ")
-	return encoder.Encode(value)
+// A Style holds the options of an output.
+type Style struct {
+	FailuresOnly bool // for text and JSON
+	Colour       bool // for text
+}
+
+// A writer writes one output of a report. It keeps no results in memory.
+type writer interface {
+	add(*Report, *Result)
+	finish(*Report) error
+	discard()
+}
+
+// AddOutput has the report written to w. Call it before the first result.
+func (r *Report) AddOutput(w io.Writer, format Format, style Style) {
+	var output writer
+	switch format {
+	case JSON:
+		output = &jsonWriter{w, style.FailuresOnly, jsonList{depth: 1}}
+	case JUnit:
+		output = &junitWriter{w: w}
+	case SARIF:
+		output = newSARIFWriter(w, r.rules)
+	default:
+		output = &textWriter{bufio.NewWriter(w), style}
+	}
+	r.outputs = append(r.outputs, output)
+}
+
+// Flush writes the text of the results so far.
+func (r *Report) Flush() {
+	for _, output := range r.outputs {
+		if text, ok := output.(*textWriter); ok {
+			_ = text.w.Flush() // Finish returns the error
+		}
+	}
+}
+
+// Finish completes the outputs.
+func (r *Report) Finish() error {
+	for _, output := range r.outputs {
+		if err := output.finish(r); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Discard removes the outputs' temporary files. Call it also after [Report.Finish].
+func (r *Report) Discard() {
+	for _, output := range r.outputs {
+		output.discard()
+	}
 }

@@ -5,22 +5,38 @@ package report
 import (
 	"fmt"
 	"strings"
+	"time"
 
+	"github.com/dlmsca/dlmsca/chain"
 	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
-// A Report holds the results of checking any number of objects. Its fields are
-// the JSON format.
+// A Report passes the results of checking any number of objects to its outputs,
+// and counts them. Its fields are the JSON format.
 type Report struct {
-	Passed  bool           `json:"passed"`
-	FailOn  profiles.Level `json:"fail_on"`
-	Summary Summary        `json:"summary"`
-	Results []Result       `json:"results"`
-	Skipped []string       `json:"skipped"` // files in folders that hold nothing to check
+	Passed         bool           `json:"passed"`
+	FailOn         profiles.Level `json:"fail_on"`
+	Spec           string         `json:"spec,omitzero"` // its name
+	*verifyContext                // nil for lint
+	Summary        Summary        `json:"summary"`
+	Results        []Result       `json:"results"` // stays empty: the JSON output fills it in
+	Skipped        []string       `json:"skipped"` // files in folders that hold nothing to check
 
 	command string          // such as "lint"
-	rules   []profiles.Rule // every rule that a finding can name
+	rules   []profiles.Rule // every rule that a finding can name, but verify's reasons
+	outputs []writer
+}
+
+type verifyContext struct {
+	At                time.Time `json:"at"`
+	DLMSRules         bool      `json:"dlms_rules"`
+	RevocationChecked bool      `json:"revocation_checked"`
+}
+
+// SetVerification records what the certificates are validated against.
+func (r *Report) SetVerification(o profiles.VerifyOptions) {
+	r.verifyContext = &verifyContext{o.Chain.Time.UTC().Truncate(time.Second), !o.OnlyRFC5280, len(o.Chain.CRLs) > 0}
 }
 
 // New returns an empty report for a command of dlmsca. A result fails if it has
@@ -38,6 +54,7 @@ type Summary struct {
 	Errors     int `json:"errors"`
 	Warnings   int `json:"warnings"`
 	Notices    int `json:"notices"`
+	Waived     int `json:"waived,omitzero"` // these findings are in none of the three counts above
 }
 
 // A Kind is the type of a checked object.
@@ -62,6 +79,7 @@ type Result struct {
 	Issuer   string            `json:"issuer,omitzero"`
 	Serial   string            `json:"serial,omitzero"`
 	Passed   bool              `json:"passed"`
+	Reason   chain.Reason      `json:"reason,omitzero"` // why verify refused it
 	Error    string            `json:"error,omitzero"`
 	Findings profiles.Findings `json:"findings"`
 }
@@ -74,16 +92,29 @@ func (r *Result) SetHolder(n profiles.Named) {
 	}
 }
 
-// Location names the file, and the object if the file has several.
-func (r *Result) Location() string {
-	switch {
-	case r.Index == 0:
-		return input.Name(r.File)
-	case r.Line == 0:
-		return fmt.Sprintf("%s (number %d)", input.Name(r.File), r.Index)
-	}
-	return fmt.Sprintf("%s:%d", input.Name(r.File), r.Line)
+// A Place is where an object is. It is small, since a set keeps one for each
+// certificate.
+type Place struct {
+	file        string
+	line, index uint32
 }
+
+// Place returns where the object is.
+func (r *Result) Place() Place { return Place{r.File, uint32(r.Line), uint32(r.Index)} }
+
+// String names the file, and the object if the file has several.
+func (p Place) String() string {
+	switch {
+	case p.index == 0:
+		return input.Name(p.file)
+	case p.line == 0:
+		return fmt.Sprintf("%s (number %d)", input.Name(p.file), p.index)
+	}
+	return fmt.Sprintf("%s:%d", input.Name(p.file), p.line)
+}
+
+// Location is the text of [Result.Place].
+func (r *Result) Location() string { return r.Place().String() }
 
 // description names the object in a few words.
 func (r *Result) description() string {
@@ -111,12 +142,14 @@ func (r *Report) Skip(path string) {
 }
 
 // Add decides whether a result passed, and records it.
-func (r *Report) Add(result Result) {
+func (r *Report) Add(result *Result) {
 	result.Passed = result.Error == "" && result.Findings.AtLeast(r.FailOn) == nil
 	if result.Findings == nil {
 		result.Findings = profiles.Findings{}
 	}
-	r.Results = append(r.Results, result)
+	for _, output := range r.outputs {
+		output.add(r, result)
+	}
 	r.Passed = r.Passed && result.Passed
 	s := &r.Summary
 	if result.Error != "" {
@@ -128,12 +161,14 @@ func (r *Report) Add(result Result) {
 		s.Failed++
 	}
 	for _, f := range result.Findings {
-		switch f.Level {
-		case profiles.Error:
+		switch {
+		case f.Waived():
+			s.Waived++
+		case f.Level == profiles.Error:
 			s.Errors++
-		case profiles.Warning:
+		case f.Level == profiles.Warning:
 			s.Warnings++
-		case profiles.Notice:
+		default:
 			s.Notices++
 		}
 	}

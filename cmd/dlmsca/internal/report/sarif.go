@@ -45,6 +45,12 @@ type (
 		RuleID    string `json:"ruleId"`
 		RuleIndex int    `json:"ruleIndex"`
 		sarifLocatedMessage
+		Suppressions []sarifSuppression `json:"suppressions,omitempty"`
+	}
+	sarifSuppression struct {
+		Kind          string `json:"kind"`
+		Status        string `json:"status"`
+		Justification string `json:"justification"`
 	}
 	sarifLocatedMessage struct {
 		Level     string    `json:"level"`
@@ -71,33 +77,65 @@ var sarifLevels = map[profiles.Level]string{profiles.Error: "error", profiles.Wa
 // link (SARIF 3.11.5, 3.11.6).
 var sarifEscaper = strings.NewReplacer("[", `\[`, "]", `\]`, "{", "{{", "}", "}}")
 
-func writeSARIF(w io.Writer, report *Report) error {
-	run := sarifRun{Results: []sarifResult{}}
-	driver := &run.Tool.Driver
-	invocation := &run.Invocations[0]
-	driver.Name = "dlmsca"
-	driver.Version = cli.Version()
-	index := map[string]int{}
-	for i, r := range report.rules {
-		full := sarifText{"Expects " + r.Expected + " (" + r.Clause + ")."}
-		rule := sarifRule{ID: r.Name, Short: sarifText{"Expects " + r.Expected + "."}, Full: full, Help: full}
-		rule.Default.Level = sarifLevels[r.Level]
-		driver.Rules = append(driver.Rules, rule)
-		index[r.Name] = i
-	}
-	invocation.Successful = report.Summary.Unreadable == 0
-	for _, r := range report.Results {
-		if r.Error != "" {
-			invocation.Notifications = append(invocation.Notifications, newSARIFMessage(r, profiles.Error, r.Error))
-		}
-		for _, f := range r.Findings {
-			run.Results = append(run.Results, sarifResult{f.Rule, index[f.Rule], newSARIFMessage(r, f.Level, r.description()+": "+f.Message())})
-		}
-	}
-	return writeJSON(w, sarifLog{"https://json.schemastore.org/sarif-2.1.0.json", "2.1.0", []sarifRun{run}})
+type sarifWriter struct {
+	w       io.Writer
+	run     sarifRun
+	index   map[string]int // of each rule in the run
+	results jsonList
 }
 
-func newSARIFMessage(r Result, level profiles.Level, message string) sarifLocatedMessage {
+func newSARIFWriter(w io.Writer, rules []profiles.Rule) *sarifWriter {
+	s := &sarifWriter{w: w, run: sarifRun{Results: []sarifResult{}}, index: map[string]int{}, results: jsonList{depth: 3}}
+	s.run.Tool.Driver.Name = "dlmsca"
+	s.run.Tool.Driver.Version = cli.Version()
+	for _, r := range rules {
+		s.addRule(r)
+	}
+	return s
+}
+
+func (s *sarifWriter) addRule(r profiles.Rule) {
+	driver := &s.run.Tool.Driver
+	full := sarifText{"Expects " + r.Expected + " (" + r.Clause + ")."}
+	rule := sarifRule{ID: r.Name, Short: sarifText{"Expects " + r.Expected + "."}, Full: full, Help: full}
+	rule.Default.Level = sarifLevels[r.Level]
+	s.index[r.Name] = len(driver.Rules)
+	driver.Rules = append(driver.Rules, rule)
+}
+
+func (s *sarifWriter) add(_ *Report, r *Result) {
+	if r.Error != "" {
+		invocation := &s.run.Invocations[0]
+		invocation.Notifications = append(invocation.Notifications, newSARIFMessage(r, profiles.Error, r.Error))
+	}
+	for _, f := range r.Findings {
+		if _, known := s.index[f.Rule]; !known { // one of verify's reasons
+			s.addRule(profiles.Rule{Name: f.Rule, Level: f.Level, Clause: f.Clause, Expected: f.Expected})
+		}
+		result := sarifResult{RuleID: f.Rule, RuleIndex: s.index[f.Rule]}
+		message := r.description() + ": " + f.Message()
+		level := f.Level
+		if f.Waiver != nil {
+			message += "; " + f.Waiver.String()
+		}
+		if f.Waived() {
+			// The level is lowered too, for services that ignore suppressions (SARIF 3.27.23).
+			level = profiles.Notice
+			result.Suppressions = []sarifSuppression{{"external", "accepted", f.Waiver.String()}}
+		}
+		result.sarifLocatedMessage = newSARIFMessage(r, level, message)
+		s.results.add(result)
+	}
+}
+
+func (s *sarifWriter) finish(report *Report) error {
+	s.run.Invocations[0].Successful = report.Summary.Unreadable == 0
+	return s.results.writeInto(s.w, sarifLog{"https://json.schemastore.org/sarif-2.1.0.json", "2.1.0", []sarifRun{s.run}})
+}
+
+func (s *sarifWriter) discard() { s.results.discard() }
+
+func newSARIFMessage(r *Result, level profiles.Level, message string) sarifLocatedMessage {
 	located := sarifLocatedMessage{Level: sarifLevels[level], Message: sarifText{sarifEscaper.Replace(termsafe.Line(message))}}
 	place := &located.Locations[0].Physical
 	place.Artifact.URI = fileURI(r.File)

@@ -76,8 +76,10 @@ func (l pathCertificate) details() []string {
 		lines = append(lines, fmt.Sprintf("not on %s of %s, next due %s",
 			strings.TrimSpace("CRL "+list.Number), cli.FormatTime(list.ThisUpdate), cli.FormatTime(list.NextUpdate)))
 	}
-	for _, finding := range l.Findings.AtLeast(profiles.Warning) {
-		lines = append(lines, fmt.Sprintf("%v: %v", finding.Level, finding))
+	for _, finding := range l.Findings {
+		if finding.Level >= profiles.Warning {
+			lines = append(lines, fmt.Sprintf("%v: %v", finding.Level, finding))
+		}
 	}
 	return lines
 }

@@ -1,23 +1,22 @@
 // Package walk finds the certificates, CSRs and CRLs in files, bundles and
-// folders. A file that cannot be read is reported, and does not end the walk.
+// folders, and has them checked on all cores. A file that cannot be read is
+// reported, and does not end the walk.
 package walk
 
 import (
 	"context"
 	"errors"
-	"io"
-	"io/fs"
-	"os"
-	"path/filepath"
-	"regexp"
-	"slices"
-	"strings"
+	"fmt"
+	"iter"
+	"runtime"
+	"sync"
+
+	"golang.org/x/sync/semaphore"
 
 	"github.com/dlmsca/dlmsca/internal/input"
-	"github.com/dlmsca/dlmsca/internal/osfile"
 )
 
-// A File is what the walk found at one path.
+// A File is what the walk found at one path. A large file comes in several parts.
 type File struct {
 	Path    string
 	Objects []input.Object // its certificates, CSRs and CRLs, not yet parsed
@@ -26,110 +25,155 @@ type File struct {
 	Errors []error
 	// Skipped marks a file in a folder that holds something else, such as a key.
 	Skipped bool
+
+	offset  int  // the number of objects in earlier parts
+	hasMore bool // another part follows
+}
+
+// Index returns the position in the whole file of the i-th object, from 1. It
+// returns 0 if the file has no other object.
+func (f File) Index(i int) int {
+	if f.offset == 0 && !f.hasMore && len(f.Objects) == 1 {
+		return 0
+	}
+	return f.offset + i + 1
 }
 
 // A ReadFunc reads a file of at most limit bytes. The path may be "-".
 type ReadFunc func(path string, limit int64) ([]byte, error)
 
-// GuessLimit is the size up to which a file of unknown type is read, to see
-// whether it holds a certificate, CSR or CRL.
-const GuessLimit = 1 << 20
+// ErrFolder marks the error for a folder that cannot be listed.
+var ErrFolder = errors.New("cannot list the folder")
 
-var knownExtensions = []string{".pem", ".der", ".crt", ".cer", ".cert", ".csr", ".req", ".p10", ".crl", ".p7b", ".p7c"}
-
-var knownPEMHeader = regexp.MustCompile(`^\s*-----BEGIN (CERTIFICATE|NEW CERTIFICATE|X509|PKCS7)`)
-
-// HasKnownExtension reports whether a file is named like a certificate, CSR or CRL.
-func HasKnownExtension(path string) bool {
-	return slices.Contains(knownExtensions, strings.ToLower(filepath.Ext(path)))
+// A Walker turns each file into a T.
+type Walker[T any] struct {
+	// Read reads standard input and pipes. It is never called concurrently.
+	Read ReadFunc
+	// Kind, if set, is the only kind of object that is wanted.
+	Kind input.Kind
+	// Work is called on all cores.
+	Work func(File) T
+	// WorkForLarge, if set, returns what replaces Work for the parts of one large
+	// file. It may range over all objects of that file, more than once.
+	WorkForLarge func(all iter.Seq[input.Object]) func(File) T
 }
 
-// Path calls visit for a file, or for each file in a folder and its subfolders,
-// in the order of their names. A folder with nothing to check is visited with an
-// error, so that a wrong path cannot pass. Path itself fails only if ctx ends.
-func Path(ctx context.Context, path string, read ReadFunc, visit func(File)) error {
-	w := walker{read: read, visit: visit}
-	info, err := os.Stat(path)
-	if path == "-" || err != nil || !info.IsDir() {
-		w.emit(ctx, w.readFile(path, input.BundleLimit))
-		return ctx.Err()
-	}
-	w.walkFolder(ctx, path)
-	if !w.foundAny {
-		w.emit(ctx, unreadable(path, errors.New("the folder holds no certificate, CSR or CRL")))
-	}
-	return ctx.Err()
+// maxBytesAhead limits the input that has been read, but whose result has not
+// been yielded. A larger object is handled alone.
+const maxBytesAhead = 4 << 20
+
+// A task is one file or part of a file, or the end of one of the paths.
+type task[T any] struct {
+	load   func() File
+	work   func(File) T
+	weight int64
+
+	done     chan struct{}
+	result   T
+	foundAny bool // it had an object or an error
+
+	endOf string // if set, the task only marks the end of this path
 }
 
-type walker struct {
-	read     ReadFunc
-	visit    func(File)
-	foundAny bool // some file had an object or an error
-}
-
-func (w *walker) emit(ctx context.Context, file File) {
-	if ctx.Err() != nil {
-		return // an interrupted read says nothing about the file
-	}
-	if len(file.Objects) > 0 || len(file.Errors) > 0 {
-		w.foundAny = true
-	}
-	w.visit(file)
-}
-
-// walkFolder follows symbolic links to files but not to folders, so it cannot loop.
-func (w *walker) walkFolder(ctx context.Context, dir string) {
-	entries, err := os.ReadDir(dir)
-	if err != nil {
-		w.emit(ctx, unreadable(dir, err))
-	}
-	for _, entry := range entries {
-		path := filepath.Join(dir, entry.Name())
-		switch {
-		case ctx.Err() != nil:
-			return
-		case strings.HasPrefix(entry.Name(), "."):
-		case entry.IsDir():
-			w.walkFolder(ctx, path)
-		default:
-			w.emit(ctx, w.readFolderEntry(path))
+// Paths yields the results for files, and for the files in folders and their
+// subfolders, in the order of their names. A folder with nothing to check has an
+// error, so that a wrong path cannot pass. The walk stops early if ctx ends, so
+// the caller must check ctx afterwards.
+func (w Walker[T]) Paths(ctx context.Context, paths ...string) iter.Seq[T] {
+	return func(yield func(T) bool) {
+		ctx, cancel := context.WithCancel(ctx)
+		var running sync.WaitGroup
+		defer running.Wait()
+		defer cancel()
+		p := w.start(ctx, &running, paths)
+		foundAny := false
+		for t := range p.inOrder {
+			if t.endOf != "" {
+				if !foundAny && ctx.Err() == nil && !yield(w.Work(unreadable(t.endOf, w.errEmptyFolder()))) {
+					return
+				}
+				foundAny = false
+				continue
+			}
+			<-t.done
+			if ctx.Err() != nil || !yield(t.result) { // an interrupted read says nothing about the file
+				return
+			}
+			foundAny = foundAny || t.foundAny
+			p.bytesAhead.Release(t.weight)
 		}
 	}
 }
 
-// readFolderEntry requires a file to be readable if its name or its first line
-// looks like that of a certificate, CSR or CRL. Any other file is tried if it is
-// small, and skipped if it holds something else.
-func (w *walker) readFolderEntry(path string) File {
-	skipped := File{Path: path, Skipped: true}
-	if info, err := os.Stat(path); err == nil && !osfile.IsFile(info) {
-		return skipped // reading a pipe might never end
+func (w Walker[T]) errEmptyFolder() error {
+	if w.Kind != 0 {
+		return fmt.Errorf("the folder holds no %v", w.Kind)
 	}
-	required := HasKnownExtension(path) || mayHaveKnownHeader(path)
-	limit := int64(GuessLimit)
-	if required {
-		limit = input.BundleLimit
-	}
-	file := w.readFile(path, limit)
-	if len(file.Objects) > 0 {
-		return file
-	}
-	if required && !errors.Is(errors.Join(file.Errors...), errOnlyKeys) {
-		return file
-	}
-	// Damaged blocks beside a key are still reported.
-	skipped.Errors = file.Errors[:len(file.Errors)-1]
-	return skipped
+	return errors.New("the folder holds no certificate, CSR or CRL")
 }
 
-// mayHaveKnownHeader reports whether a file begins with knownPEMHeader, or
-// cannot be opened to find out.
-func mayHaveKnownHeader(path string) bool {
-	file, err := os.Open(path)
-	if err != nil {
-		return !errors.Is(err, fs.ErrNotExist) // a dangling link holds nothing
+// A producer lists the tasks. Each goes both to a worker and, in order, to the caller.
+type producer[T any] struct {
+	Walker[T]
+	ctx        context.Context
+	toWorkers  chan *task[T]
+	inOrder    chan *task[T]
+	bytesAhead *semaphore.Weighted
+}
+
+func (w Walker[T]) start(ctx context.Context, running *sync.WaitGroup, paths []string) *producer[T] {
+	cores := runtime.GOMAXPROCS(0)
+	p := &producer[T]{w, ctx, make(chan *task[T], 64*cores), make(chan *task[T], 64*cores), semaphore.NewWeighted(maxBytesAhead)}
+	running.Go(func() {
+		defer close(p.inOrder)
+		defer close(p.toWorkers)
+		for _, path := range paths {
+			if ctx.Err() == nil {
+				p.addPath(path)
+				p.enqueue(&task[T]{endOf: input.Name(path)})
+			}
+		}
+	})
+	for range cores {
+		running.Go(func() {
+			for t := range p.toWorkers {
+				if ctx.Err() == nil {
+					t.run()
+				}
+				close(t.done)
+			}
+		})
 	}
-	defer file.Close()
-	head, _ := io.ReadAll(io.LimitReader(input.NewTextReader(file), 256))
-	return knownPEMHeader.Match(head)
+	return p
+}
+
+func (t *task[T]) run() {
+	file := t.load()
+	t.foundAny = len(file.Objects) > 0 || len(file.Errors) > 0
+	t.result = t.work(file)
+}
+
+// add queues a task that will hold size bytes.
+func (p *producer[T]) add(size int64, work func(File) T, load func() File) {
+	t := &task[T]{load: load, work: work, weight: min(size, maxBytesAhead), done: make(chan struct{})}
+	if p.bytesAhead.Acquire(p.ctx, t.weight) != nil {
+		return
+	}
+	p.toWorkers <- t
+	p.enqueue(t)
+}
+
+func (p *producer[T]) addFile(work func(File) T, file File) {
+	size := 0
+	for _, object := range file.Objects {
+		size += len(object.DER)
+	}
+	p.add(int64(size), work, func() File { return file })
+}
+
+func (p *producer[T]) enqueue(t *task[T]) {
+	select {
+	case p.inOrder <- t:
+	case <-p.ctx.Done():
+	}
 }
