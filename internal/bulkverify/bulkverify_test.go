@@ -444,7 +444,8 @@ func fuzzVerify(f *testing.F, c *Curve) {
 			want = append(want, c.ordinary(claim))
 		}
 		for _, v := range implementations() {
-			if v.curve != c {
+			// The interpreter is slow, so it gets only some of the inputs.
+			if v.curve != c || v.isInterpreted() && offset%32 != 0 {
 				continue
 			}
 			for _, proven := range [][]bool{v.verify(claims, nil), v.verifyOneKey(tableKey, claims)} {
@@ -467,10 +468,12 @@ func BenchmarkVerify(b *testing.B) {
 		for range 1024 { // enough that the tables' entries are not all in the nearest cache
 			claims = append(claims, c.randomValid(s, d))
 		}
+		next := 0
 		run := func(name string, verify func([]Claim)) {
 			b.Run(c.name+"/"+name, func(b *testing.B) {
 				for i := 0; i < b.N; i += 64 {
-					verify(claims[i%len(claims):][:64])
+					next = (next + 64) % len(claims)
+					verify(claims[next:][:64])
 				}
 			})
 		}

@@ -7,6 +7,7 @@ import (
 	"math/big"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 
@@ -27,6 +28,8 @@ type implementation struct {
 	name string
 	*verifier
 }
+
+func (i implementation) isInterpreted() bool { return strings.HasSuffix(i.name, "interpreted") }
 
 // implementations returns all that this processor runs, and the interpreted IFMA routines
 // unless it runs those.
