@@ -418,6 +418,11 @@ func fuzzVerify(f *testing.F, c *Curve) {
 	f.Add(c.gx.Bytes(), c.gy.Bytes(), c.b.Bytes(), []byte{1}, uint16(100))
 	f.Add(minus(c.n, small(2)).Bytes(), minus(c.n, small(1)).Bytes(), c.p.Bytes(), []byte{0x80, 0, 1}, uint16(7))
 	tableD, tableKey := c.privateKey()
+	for _, v := range implementations() { // The tables must not count against an input's time limit.
+		if v.curve == c {
+			v.keyTable(tableKey)
+		}
+	}
 	f.Fuzz(func(t *testing.T, dBytes, u1Bytes, u2Bytes, damage []byte, offset uint16) {
 		scalar := func(encoded []byte) *big.Int {
 			return plus(mod(new(big.Int).SetBytes(encoded), minus(c.n, small(1))), small(1))

@@ -245,8 +245,9 @@ func FuzzField(f *testing.F) {
 	for _, c := range curves {
 		f.Add(c.p.Bytes(), c.gx.Bytes())
 	}
+	all := implementations()
 	f.Fuzz(func(t *testing.T, xBytes, yBytes []byte) {
-		for _, v := range implementations() {
+		for _, v := range all {
 			x := mod(new(big.Int).SetBytes(xBytes), v.limit())
 			y := mod(new(big.Int).SetBytes(yBytes), v.limit())
 			notX := minus(v.limit(), plus(x, small(1)))
