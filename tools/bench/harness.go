@@ -29,6 +29,7 @@ type bench struct {
 	rounds   int
 	million  int
 	shipped  int
+	released string // the path of an earlier dlmsca program, or ""
 
 	root  string            // removed at the end
 	built map[string]string // programs, by name
@@ -95,9 +96,18 @@ func (b *bench) dlmsca(dir string, args ...string) (run, error) {
 
 // newPKI returns a new folder with a PKI in it, under "pki".
 func (b *bench) newPKI(suite keys.Suite) (string, error) {
+	program, err := b.program("dlmsca")
+	if err != nil {
+		return "", err
+	}
+	return b.newPKIOf(program, suite)
+}
+
+// newPKIOf is newPKI with a given dlmsca program.
+func (b *bench) newPKIOf(program string, suite keys.Suite) (string, error) {
 	dir, err := b.folder()
 	if err == nil {
-		_, err = b.dlmsca(dir, "init", "--name", "Bench", "--suite", strconv.Itoa(int(suite)), "--no-passphrase")
+		_, err = b.run(b.command(dir, program, "init", "--name", "Bench", "--suite", strconv.Itoa(int(suite)), "--no-passphrase"))
 	}
 	return dir, err
 }

@@ -13,7 +13,9 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"os/exec"
 	"os/signal"
+	"path/filepath"
 	"runtime"
 	"slices"
 )
@@ -26,7 +28,7 @@ type benchmark struct {
 }
 
 var benchmarks = []benchmark{
-	{name: "batch", about: "dlmsca batch beside openssl ca, and beside its floor", run: batchBenchmark},
+	{name: "batch", about: "dlmsca batch beside openssl ca, with each verifier", run: batchBenchmark},
 	{name: "gost", about: "GOST signing and verification on one core, beside OpenSSL's engine", run: gostBenchmark},
 	{name: "personalise", about: "dlmsca meter personalise on 1,000 simulated meters", run: personaliseBenchmark},
 	{name: "server", about: "the JSON API beside step-ca, on bbolt and on PostgreSQL", run: serverBenchmark},
@@ -42,6 +44,13 @@ func main() {
 	flag.IntVar(&b.rounds, "rounds", 3, "runs of each contender, of which the median counts")
 	flag.IntVar(&b.shipped, "shipped", 100_000, "meters in the larger shipment; the smaller has a tenth")
 	flag.IntVar(&b.million, "million", 1_000_000, "certificates in the benchmarks million, fleet and fleet-pg")
+	flag.Func("released", "also run the batches with the released dlmsca `PROGRAM`", func(path string) (err error) {
+		b.released, err = filepath.Abs(path)
+		if err == nil {
+			_, err = exec.LookPath(b.released)
+		}
+		return err
+	})
 	parent := flag.String("dir", "", "where to work, on the disk that is to be measured (default: the temporary folder)")
 	flag.Usage = usage
 	flag.Parse()
