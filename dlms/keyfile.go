@@ -26,11 +26,11 @@ const (
 //	guek: 000102030405060708090A0B0C0D0E0F
 //	gak:  D0D1D2D3D4D5D6D7D8D9DADBDCDDDEDF
 //
-// The other names are gbek, kek, hls_secret, password, dedicated, and
-// next_guek, next_gbek, next_gak and next_kek. Printing it shows nothing secret.
+// The other names are gbek, kek, hls_secret, password and dedicated. All but
+// the last may have the prefix next_. Printing it shows nothing secret.
 type KeyFile struct {
 	Secrets Secrets
-	// Next holds the global keys of a change that the meter has not yet
+	// Next holds the secrets of a change that the meter has not yet
 	// confirmed. Until it does, either the old key or the new may be in force.
 	Next Secrets
 	// Dedicated is the key of one association, for reading its traffic.
@@ -61,6 +61,8 @@ func (f *KeyFile) fields() []keyField {
 		{"next_gak", &f.Next.GAK, true},
 		{"next_gbek", &f.Next.GBEK, true},
 		{"next_kek", &f.Next.KEK, true},
+		{"next_hls_secret", &f.Next.HLSSecret, false},
+		{"next_password", &f.Next.Password, false},
 	}
 }
 

@@ -46,10 +46,9 @@ func (m Member) IsSecretAttribute() bool {
 // IsSecretMethod reports whether m, as a method, takes a secret or a wrapped key. A
 // trace never shows its parameter.
 func (m Member) IsSecretMethod() bool {
-	const changeHLSSecret = 2
 	switch m.Class {
 	case setup.AssociationClass:
-		return m.Index == setup.ReplyToHLS || m.Index == changeHLSSecret
+		return m.Index == setup.ReplyToHLS || m.Index == setup.ChangeHLSSecret
 	case setup.Class:
 		return m.Index == setup.KeyTransfer
 	}

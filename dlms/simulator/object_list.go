@@ -93,8 +93,18 @@ func (a *association) associationObject(name dlms.ObjectName) object {
 		o.attributes = accessModes(currentUserAttribute, noAccess)
 		o.attributes[setup.LogicalName] = readAccess
 	}
-	if name == a.meter.config.Model.Association && a.mechanism.IsHLS() {
+	if name != a.meter.config.Model.Association {
+		return o
+	}
+	if a.mechanism.IsHLS() {
 		o.methods[setup.ReplyToHLS] = methodAccess
+	}
+	// A client may change only the secret with which it has authenticated.
+	if a.mechanism == security.LLS {
+		o.attributes[secretAttribute] = writeAccess
+	}
+	if a.mechanism.UsesHLSSecret() {
+		o.methods[setup.ChangeHLSSecret] = methodAccess
 	}
 	return o
 }

@@ -18,7 +18,7 @@ import (
 // The meter's Data objects, apart from the invocation counter.
 var (
 	deviceName = dlms.ObjectName{0, 0, 42, 0, 0, 255} // the logical device name
-	label      = dlms.ObjectName{0, 0, 96, 1, 1, 255} // a device ID, the only value that SET can change
+	label      = dlms.ObjectName{0, 0, 96, 1, 1, 255} // a device ID, which SET can change
 )
 
 const maxLabel = 2048
@@ -85,6 +85,10 @@ func (a *association) dispatch(request apdu.Message) (_ *axdr.Data, err error) {
 		return new(a.meter.value(name)), nil
 	case request.Service == apdu.Action && class == setup.Class:
 		return a.setupMethod(index, parameter)
+	case request.Service == apdu.Set && class == setup.AssociationClass:
+		return nil, a.changePassword(parameter)
+	case request.Service == apdu.Action && class == setup.AssociationClass && index == setup.ChangeHLSSecret:
+		return nil, a.changeHLSSecret(parameter)
 	case request.Service == apdu.Set && name == label && index == setup.Value:
 		return nil, a.meter.setLabel(parameter)
 	}

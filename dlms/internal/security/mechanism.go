@@ -78,6 +78,9 @@ func (m Mechanism) IsHLS() bool { return m > LLS }
 // or accept. Their answers depend on neither system title nor direction.
 func (m Mechanism) IsWeak() bool { return m == HLSAESECB || m == HLSMD5 || m == HLSSHA1 }
 
+// UsesHLSSecret reports whether m's answers depend on the HLS secret.
+func (m Mechanism) UsesHLSSecret() bool { return m.IsWeak() || m == HLSSHA256 || m == HLSStreebog }
+
 // Signs reports whether m proves identity with a certified key.
 func (m Mechanism) Signs() bool { return m == HLSECDSA || m == HLSGOST }
 

@@ -34,9 +34,11 @@ const (
 	Certificates = 6
 )
 
-// The methods. ReplyToHLS is that of the class Association LN.
+// The methods. The first two are those of the class Association LN.
 const (
 	ReplyToHLS      = 1
+	ChangeHLSSecret = 2
+
 	Activate        = 1
 	KeyTransfer     = 2
 	KeyAgreement    = 3
