@@ -73,6 +73,16 @@ func Check(ctx context.Context, meter dlms.Config, trust Trust) (*Proof, error) 
 	return p, refuseUntrusted(p.Untrusted)
 }
 
+// warnings describes the untrusted certificates that do not fail the check.
+func (p *Proof) warnings() (warnings []string) {
+	for _, u := range p.Untrusted {
+		if !u.Fatal {
+			warnings = append(warnings, u.String())
+		}
+	}
+	return warnings
+}
+
 func refuseUntrusted(list []Untrusted) error {
 	var serials []string
 	for _, u := range list {

@@ -83,5 +83,9 @@ func (j *job) unrevoked(ctx context.Context, profile profiles.Profile) ([]ca.Rec
 	if isNotFound(err) {
 		return nil, nil
 	}
-	return slices.DeleteFunc(records, func(r ca.Record) bool { return r.Status == ca.Revoked || r.Status == ca.Expired }), err
+	return slices.DeleteFunc(records, func(r ca.Record) bool {
+		// A shipment has put the manufacturer's certificates on record, but only it can revoke them.
+		isForeign := j.takeover != nil && r.Adopted && r.Certificate != nil && !isSignedBy(r.Certificate, j.chain[0])
+		return isForeign || r.Status == ca.Revoked || r.Status == ca.Expired
+	}), err
 }

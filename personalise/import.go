@@ -14,14 +14,27 @@ import (
 // importChain imports the CAs below the lowest one that the meter holds. It is called
 // only when a certificate needs them, so that a new Sub-CA does not change a finished
 // meter.
-func (j *job) importChain(ctx context.Context) error {
+func (j *job) importChain(ctx context.Context) (err error) {
 	if j.chainChecked || j.skipCAs {
 		return nil
 	}
 	j.chainChecked = true
 	path := slices.Concat(j.chain, j.linkCertificates())
-	if i := slices.IndexFunc(path, j.holds); i >= 0 {
-		path = path[:i]
+	if j.takeover != nil {
+		path, err = j.takeover.choosePath(j.session, path)
+		if err != nil {
+			return err
+		}
+	}
+	for i, c := range path {
+		held, err := j.holdsCA(ctx, c)
+		if err != nil {
+			return err
+		}
+		if held {
+			path = path[:i]
+			break
+		}
 	}
 	for _, c := range ImportOrder(path) {
 		if j.chainErr != nil {
@@ -42,6 +55,9 @@ func (j *job) importChain(ctx context.Context) error {
 func (j *job) withSubCAHint(err error) error {
 	if j.chainExceedsSuite() {
 		return hint.With(err, "a meter of suite 1 does not have to support P-384: use a PKI whose root and Sub-CA are P-256")
+	}
+	if j.takeover != nil {
+		return hint.Suggest(err, hint.TakeoverGiveCrossCert)
 	}
 	return hint.Suggest(err, hint.MeterRefusedSubCA, j.chain[len(j.chain)-1].Subject())
 }

@@ -32,13 +32,47 @@ type job struct {
 	// replaceStep tells the user how to ask for new keys. It completes other hints.
 	replaceStep hint.Step
 	journal     *journal
-	// claim, if not nil, may refuse the meter's system title before anything changes.
+	takeover    *takeover // nil for a plain personalisation
+	// claimTitle, if not nil, may refuse the meter's system title before anything changes.
 	claimTitle func(systitle.Title) error
 }
 
-func (s *Station) newJob() *job {
+func (s *Station) newJob(row taskRow) *job {
 	result := &Result{Certificates: []Certificate{}, Imported: []string{}, Warnings: slices.Clone(s.warnings)}
-	return &job{Station: s, result: result, replace: s.options.Replace, replaceStep: hint.MeterReplaceOption}
+	j := &job{Station: s, result: result, replace: s.Replaces(*row.Meter), journal: row.journal, claimTitle: row.claimTitle}
+	j.replaceStep = hint.MeterReplaceOption
+	if row.inList {
+		j.replaceStep = hint.MeterReplaceColumn
+	}
+	return j
+}
+
+// Replaces reports whether a run would give the meter new keys even if it has
+// certificates.
+func (s *Station) Replaces(m Meter) bool {
+	if m.Replace != nil {
+		return *m.Replace
+	}
+	return s.options.Replace
+}
+
+// Task returns the task that calls [Station.Personalise].
+func (s *Station) Task() *Task {
+	return &Task{
+		kind:   personaliseKind,
+		dryRun: s.options.DryRun,
+		// The meter that is reached first would revoke the other's certificates.
+		checkList: func(meters []Meter) error { return checkDistinct(meters, s.Replaces) },
+		replaces:  s.Replaces,
+		do: func(ctx context.Context, row taskRow) (*Result, error) {
+			return s.newJob(row).personalise(ctx, row.Config)
+		},
+	}
+}
+
+// Run is [Task.Run] for [Station.Task].
+func (s *Station) Run(ctx context.Context, meters []Meter, o RunOptions) (Summary, error) {
+	return s.Task().Run(ctx, meters, o)
 }
 
 // Personalise gives a meter the certificates that it lacks: its own and its clients'.
@@ -47,7 +81,7 @@ func (s *Station) newJob() *job {
 // A new certificate is pending until the meter has exported it unchanged, and
 // only then does it supersede its predecessor. The Result is never nil.
 func (s *Station) Personalise(ctx context.Context, meter dlms.Config) (*Result, error) {
-	return s.newJob().personalise(ctx, meter)
+	return s.Task().Do(ctx, meter)
 }
 
 func (j *job) personalise(ctx context.Context, meter dlms.Config) (_ *Result, err error) {
@@ -71,11 +105,15 @@ func (j *job) personalise(ctx context.Context, meter dlms.Config) (_ *Result, er
 	if j.claimTitle != nil {
 		err = j.claimTitle(j.title)
 	}
+	if err == nil && j.options.Vault != nil {
+		meter.MeterTitle = &j.title
+		err = recordInVault(ctx, j.options.Vault, j.options.Lot, meter, j.options.DryRun)
+	}
 	if err == nil {
 		err = j.run(ctx)
 	}
 	j.close()
-	j.result.RoundTrips = j.client.RoundTrips()
+	j.result.RoundTrips += j.client.RoundTrips()
 	// The certificates that were finished before a failure are written too.
 	writeErr := inStep(asStationError(j.writeFiles()), "write the certificates")
 	return j.result, cmp.Or(err, writeErr)
@@ -89,13 +127,20 @@ func (j *job) chainExceedsSuite() bool {
 	})
 }
 
-func (j *job) run(ctx context.Context) error {
+func (j *job) run(ctx context.Context) (err error) {
 	for _, c := range j.options.ClientCertificates {
 		if title, _ := c.Title(); title == j.title && !c.IsCA() {
 			return refuse("a client needs a system title of its own", "the client certificate %v has the meter's system title", c.Serial())
 		}
 	}
-	for _, template := range j.options.Templates {
+	wanted := j.options.Templates
+	if j.takeover != nil {
+		wanted, err = j.takeover.templatesFor(j.session)
+		if err != nil {
+			return err
+		}
+	}
+	for _, template := range wanted {
 		if err := j.ensureCertificate(ctx, template); err != nil {
 			return err
 		}
@@ -175,6 +220,9 @@ func (j *job) existingCertificate(ctx context.Context, template *templates.Templ
 	t := keyTypes[template.Profile()]
 	c, err := j.ownCertificate(ctx, t)
 	if c == nil && err == nil {
+		return nil, nil
+	}
+	if err == nil && j.takeover != nil && !isSignedBy(c, j.chain[0]) {
 		return nil, nil
 	}
 	var issued *ca.Issued

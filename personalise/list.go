@@ -22,6 +22,8 @@ const maxMeters = 100_000
 type Meter struct {
 	Row    int // as a spreadsheet shows it
 	Config dlms.Config
+	// KeyFile is the path of the row's key file, if it has one.
+	KeyFile string
 	// Replace, if not nil, takes the place of [Options.Replace] for this meter.
 	Replace *bool
 	// Err says why the row is unusable. The other rows are still processed.
@@ -177,6 +179,7 @@ func (m *Meter) set(column string, cell sheet.Cell, dir string) (err error) {
 			return err
 		}
 		c.Secrets = file.Secrets
+		m.KeyFile = path
 	case "physical_address":
 		return c.Model.Set(column, cell.Text)
 	default:

@@ -1,12 +1,13 @@
 // Package personalise gives meters their keys and certificates over DLMS
 // (Green Book 9.2.6.6), from a local or an online CA.
 //
-// Start with [NewStation] and [Station.Personalise]. [Station.Run] personalises a
-// list of meters, [Check] tests the result, and [Rekey] replaces a symmetric key.
+// Start with [NewStation] and [Station.Personalise]. [Check] tests the result. A [Task]
+// does either for a list of meters, and so do the tasks that replace symmetric keys,
+// activate a security policy, and take meters over from another PKI.
 //
 // Every call may be interrupted at any point and repeated. The remaining work is
-// derived from the state of the meter and the CA, so a station stores only its
-// invocation counters. Each error begins with the step that failed.
+// derived from the state of the meter, the CA and the stored keys, so a station stores
+// nothing else but its invocation counters. Each error begins with the step that failed.
 package personalise
 
 import (
@@ -23,6 +24,7 @@ import (
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/systitle"
 	"github.com/dlmsca/dlmsca/templates"
+	"github.com/dlmsca/dlmsca/vault"
 )
 
 // A CA issues and confirms certificates for a station. [ca.PKI] implements it, and
@@ -60,6 +62,9 @@ type Options struct {
 	// Folder, if not empty, gets TITLE-PROFILE.pem for each of the meter's
 	// certificates.
 	Folder string
+	// Vault, if not nil, gets each meter that it does not know, with the secrets by
+	// which the meter was reached. Lot, if not empty, becomes the meter's lot there.
+	Vault *vault.Vault
 }
 
 // A Station personalises meters. It is safe for concurrent use.
@@ -155,7 +160,7 @@ func checkTemplates(list []*templates.Template) error {
 // Suite returns the CA's suite, which is usually the meters' too.
 func (s *Station) Suite() dlms.Suite { return s.suite }
 
-// A Result is what a meter holds after personalisation, or got before it failed.
+// A Result is what a meter holds after a [Task], or got before it failed.
 type Result struct {
 	// Title is nil if the meter was not reached.
 	Title        *systitle.Title `json:"title,omitempty"`
@@ -172,6 +177,15 @@ type Result struct {
 	Planned  []string `json:"planned,omitempty"`
 	Warnings []string `json:"warnings,omitempty"`
 
+	// Keys and Removed are set by a change of keys and by a takeover, Proof by a check
+	// and by a takeover, Policy by [PolicyTask], and Stored by [CertificatesTask].
+	Keys    []KeyChange              `json:"keys,omitempty"`
+	Removed []Removed                `json:"removed,omitempty"`
+	Proof   *Proof                   `json:"proof,omitempty"`
+	Policy  *Policy                  `json:"-"`
+	Stored  []dlms.StoredCertificate `json:"-"`
+
+	activated       bool // the meter acknowledged a new policy
 	replacedEarlier bool // a certificate was kept because the journal lists it
 }
 
@@ -185,5 +199,7 @@ type Certificate struct {
 // Changed reports whether the run changed the meter or the CA's records, or whether a
 // dry run would have.
 func (r *Result) Changed() bool {
-	return len(r.Imported)+len(r.Planned) > 0 || slices.ContainsFunc(r.Certificates, func(c Certificate) bool { return !c.Existing })
+	isNew := func(c Certificate) bool { return !c.Existing }
+	return len(r.Imported)+len(r.Planned)+len(r.Removed) > 0 || r.activated ||
+		slices.ContainsFunc(r.Certificates, isNew) || slices.ContainsFunc(r.Keys, KeyChange.IsNew)
 }

@@ -44,7 +44,8 @@ type Outcome struct {
 	Err    error
 }
 
-// A Summary counts the rows of a run.
+// A Summary counts the rows of a run. Personalised counts the meters that the task
+// changed, whichever task it is.
 type Summary struct {
 	Meters       int `json:"meters"`
 	Personalised int `json:"personalised"`
@@ -60,80 +61,83 @@ type Summary struct {
 
 // A listRun is the state that a list's meters share.
 type listRun struct {
+	*Task
+	RunOptions
+	meters  []Meter
+	journal *journal
+
 	mu         sync.Mutex
 	rowByTitle map[systitle.Title]int // the system titles read so far
 	rows       [][]string             // of the report
 	summary    Summary
-	journal    *journal
-	dryRun     bool
-	hintOf     func(error) string
 }
 
-// Run personalises many meters at once. One failure does not stop the others. The
-// error is one that stops the whole run: it comes from the list, the CA, the disk or
-// the context. The report is written even then.
-func (s *Station) Run(ctx context.Context, meters []Meter, o RunOptions) (Summary, error) {
-	r := &listRun{rowByTitle: map[systitle.Title]int{}, rows: make([][]string, len(meters)), dryRun: s.options.DryRun}
-	r.hintOf = o.Hint
-	if r.hintOf == nil {
-		r.hintOf = hint.Of
+// Run works on many meters at once. One failure does not stop the others. The
+// error is one that stops the whole run: it comes from the list, the CA, the vault, the
+// disk or the context. The report is written even then.
+func (t *Task) Run(ctx context.Context, meters []Meter, o RunOptions) (Summary, error) {
+	r := &listRun{Task: t, RunOptions: o, meters: meters, rowByTitle: map[systitle.Title]int{}, rows: make([][]string, len(meters))}
+	if r.Hint == nil {
+		r.Hint = hint.Of
 	}
 	r.summary = Summary{Meters: len(meters), NotTried: len(meters)}
-	err := r.prepare(s, meters, o.Journal)
+	err := r.prepare()
 	if err == nil {
-		err = r.personaliseAll(ctx, s, meters, o)
+		err = r.doAll(ctx)
 	}
 	finished := r.summary.Failed+r.summary.NotTried == 0 && !r.dryRun
 	journalErr := r.journal.close(finished)
-	reportErr := r.report(o.Report, meters)
+	reportErr := r.writeReport()
 	return r.summary, cmp.Or(ctx.Err(), err, journalErr, reportErr)
 }
 
-// Replaces reports whether a run would give the meter new keys even if it has
-// certificates.
-func (s *Station) Replaces(m Meter) bool {
-	if m.Replace != nil {
-		return *m.Replace
-	}
-	return s.options.Replace
-}
-
 // prepare checks the list as a whole, and reads the journal if keys are replaced.
-func (r *listRun) prepare(s *Station, meters []Meter, journal string) (err error) {
-	if err := checkClientTitle(meters); err != nil {
+func (r *listRun) prepare() (err error) {
+	if err := checkClientTitle(r.meters); err != nil {
 		return err
 	}
-	// The meter that is reached first would revoke the other's certificates.
+	if r.checkList != nil {
+		if err := r.checkList(r.meters); err != nil {
+			return err
+		}
+	}
+	if r.Journal != "" && r.replaces != nil && slices.ContainsFunc(r.meters, r.replaces) {
+		r.journal, err = readJournal(r.Journal)
+	}
+	return err
+}
+
+// checkDistinct refuses a list that repeats the system title of a meter whose keys are replaced.
+func checkDistinct(meters []Meter, replaces func(Meter) bool) error {
 	byTitle := map[systitle.Title]*Meter{}
 	for i, m := range meters {
 		title := m.Config.MeterTitle
 		if title == nil {
 			continue
 		}
-		if other := byTitle[*title]; other != nil && (s.Replaces(m) || s.Replaces(*other)) {
+		if other := byTitle[*title]; other != nil && (replaces(m) || replaces(*other)) {
 			return hint.With(fmt.Errorf("rows %d and %d both have the system title %v, whose keys are to be replaced", other.Row, m.Row, title),
 				"either the list names one meter twice, or two meters have the same system title")
 		}
 		byTitle[*title] = &meters[i]
 	}
-	if journal != "" && slices.ContainsFunc(meters, s.Replaces) {
-		r.journal, err = readJournal(journal)
-	}
-	return err
+	return nil
 }
 
-func (r *listRun) personaliseAll(ctx context.Context, s *Station, meters []Meter, o RunOptions) error {
+func everyMeter(Meter) bool { return true }
+
+func (r *listRun) doAll(ctx context.Context) error {
 	// After a stationError no more meters are started, but those in progress finish.
 	group, running := errgroup.WithContext(ctx)
-	group.SetLimit(cmp.Or(max(o.Parallel, 0), DefaultParallel))
-	for _, line := range byAddress(meters) {
+	group.SetLimit(cmp.Or(max(r.Parallel, 0), DefaultParallel))
+	for _, line := range byAddress(r.meters) {
 		group.Go(func() error {
 			for _, i := range line {
 				if running.Err() != nil {
 					return nil
 				}
-				outcome := r.personaliseRow(ctx, s, &meters[i])
-				r.record(i, outcome, o.Each)
+				outcome := r.doRow(ctx, &r.meters[i])
+				r.record(i, outcome)
 				if _, fatal := errors.AsType[stationError](outcome.Err); fatal {
 					return outcome.Err
 				}
@@ -161,30 +165,27 @@ func byAddress(meters []Meter) (lines [][]int) {
 	return lines
 }
 
-func (r *listRun) personaliseRow(ctx context.Context, s *Station, m *Meter) Outcome {
+func (r *listRun) doRow(ctx context.Context, m *Meter) Outcome {
 	if m.Err != nil {
 		return Outcome{m, &Result{}, m.Err}
 	}
-	j := s.newJob()
-	j.replace = s.Replaces(*m)
-	j.replaceStep = hint.MeterReplaceColumn
-	j.journal = r.journal
+	row := taskRow{Meter: m, inList: true, journal: r.journal}
 	// With Replace, a second meter with the same system title would revoke the
 	// certificates of the first.
-	j.claimTitle = func(title systitle.Title) error {
+	row.claimTitle = func(title systitle.Title) error {
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		if row, taken := r.rowByTitle[title]; taken {
-			return refuse("either the list names one meter twice, or two meters have the same system title", "the meter of row %d has the system title %v too", row, title)
+		if other, taken := r.rowByTitle[title]; taken {
+			return refuse("either the list names one meter twice, or two meters have the same system title", "the meter of row %d has the system title %v too", other, title)
 		}
 		r.rowByTitle[title] = m.Row
 		return nil
 	}
-	result, err := j.personalise(ctx, m.Config)
+	result, err := r.do(ctx, row)
 	return Outcome{m, result, err}
 }
 
-func (r *listRun) record(i int, o Outcome, each func(Outcome)) {
+func (r *listRun) record(i int, o Outcome) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var outcome string
@@ -193,13 +194,13 @@ func (r *listRun) record(i int, o Outcome, each func(Outcome)) {
 		outcome = "failed"
 		r.summary.Failed++
 	case !o.Result.Changed():
-		outcome = "unchanged"
+		outcome = r.kind.unchanged
 		r.summary.Unchanged++
 	case r.dryRun:
-		outcome = "would be personalised"
+		outcome = "would be " + r.kind.changed
 		r.summary.Personalised++
 	default:
-		outcome = "personalised"
+		outcome = r.kind.changed
 		r.summary.Personalised++
 	}
 	r.summary.NotTried--
@@ -209,7 +210,7 @@ func (r *listRun) record(i int, o Outcome, each func(Outcome)) {
 		r.summary.ReplacedEarlier++
 	}
 	r.rows[i] = r.reportRow(o, outcome)
-	if each != nil {
-		each(o)
+	if r.Each != nil {
+		r.Each(o)
 	}
 }

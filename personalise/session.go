@@ -48,6 +48,27 @@ func (conn *session) holds(c *cert.Certificate) bool {
 	return slices.ContainsFunc(conn.listed, func(s dlms.StoredCertificate) bool { return s.Is(c) })
 }
 
+// holdsCA reports whether the meter holds a CA's certificate or, as after a takeover, a
+// cross-certificate for that CA.
+func (conn *session) holdsCA(ctx context.Context, c *cert.Certificate) (bool, error) {
+	if conn.holds(c) {
+		return true, nil
+	}
+	for i, s := range conn.listed {
+		if s.Entity != dlms.CAEntity || s.Subject != c.Subject().String() || s.Issuer == c.Issuer().String() {
+			continue
+		}
+		held, err := conn.exportListed(ctx, i)
+		if err != nil {
+			return false, err
+		}
+		if held != nil && isCrossCertificate(held, c) {
+			return true, nil
+		}
+	}
+	return false, nil
+}
+
 // exportListed returns the certificate listed[i], or nil if the meter does not export it.
 func (conn *session) exportListed(ctx context.Context, i int) (*cert.Certificate, error) {
 	if c, done := conn.exported[i]; done {

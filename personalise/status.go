@@ -145,6 +145,11 @@ type Untrusted struct {
 	Fatal bool `json:"fatal"`
 }
 
+// String describes the finding.
+func (u Untrusted) String() string {
+	return fmt.Sprintf("the meter holds certificate %v of %s, but %s", u.Serial, u.Subject, u.Problem)
+}
+
 // findUntrusted checks the certificates of clients and CAs that the meter holds.
 func (t Trust) findUntrusted(ctx context.Context, conn *session) ([]Untrusted, error) {
 	var found []Untrusted

@@ -129,3 +129,22 @@ func (t Trust) validRecord(ctx context.Context, c *cert.Certificate) (ca.Record,
 		return r, refusal{fmt.Errorf("certificate %v of %s is %s", r.Serial, r.Holder(), r.Status)}
 	}
 }
+
+// withRecordedCertificate adds the meter's signing certificates from the Records to a
+// configuration whose model has signatures. Such a meter signs its replies, so its
+// certificate cannot be fetched from it. If the lookup fails, the association says
+// that the certificate is missing.
+func (t Trust) withRecordedCertificate(ctx context.Context, meter dlms.Config) dlms.Config {
+	signs := meter.Model.Protection.Has(dlms.Signed) || meter.Model.SignedReplies
+	if !signs || t.Records == nil || meter.MeterTitle == nil {
+		return meter
+	}
+	records, _ := t.Records.Find(ctx, ca.Selector{Title: meter.MeterTitle, Profile: profiles.DataSign})
+	meter.Certificates = slices.Clone(meter.Certificates)
+	for _, r := range records {
+		if r.Status == ca.Valid && r.RevokedCA == "" && r.Certificate != nil {
+			meter.Certificates = append(meter.Certificates, r.Certificate)
+		}
+	}
+	return meter
+}

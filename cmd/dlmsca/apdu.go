@@ -29,11 +29,13 @@ type apduFlags struct {
 	title       *systitle.Title
 	suite       *dlms.Suite
 	dialect     dlms.Dialect
+	vault       *apduVault // nil if the command has no --vault
 }
 
-func (f *apduFlags) add(cmd *cobra.Command, titleUsage, suiteUsage string) {
+func (f *apduFlags) add(a *app, cmd *cobra.Command, titleUsage, suiteUsage string) {
 	cmd.Flags().SortFlags = false
 	cmd.Flags().StringVar(&f.keyFile, "keys", "", "a YAML `FILE` of symmetric keys in hex: guek, gak, gbek, kek, dedicated")
+	f.vault = a.addAPDUVaultFlags(cmd)
 	titleFlag(cmd, &f.title, "title", titleUsage)
 	f.addCredentials(cmd)
 	securitySuiteFlag(cmd, &f.suite, suiteUsage)
@@ -74,6 +76,11 @@ func (a *app) readAPDUInputs(path string, f *apduFlags, decode func([]byte) ([]b
 			return in, err
 		}
 		in.keyFile = *keyFile
+	}
+	if f.vault != nil {
+		if err := f.vault.lookUp(f.title, &in.keyFile.Secrets); err != nil {
+			return in, err
+		}
 	}
 	for _, path := range f.keys {
 		key, err := a.readKey(path)

@@ -48,7 +48,7 @@ Anyone can strip a tag, so scripts should say --require authenticated.`,
 			return a.apduOpen(args[0], &flags, require, unverified, replayState)
 		},
 	}
-	flags.add(cmd, "the sender's system title, which a service-specific APDU does not carry", ": refuse any other (default any)")
+	flags.add(a, cmd, "the sender's system title, which a service-specific APDU does not carry", ": refuse any other (default any)")
 	cli.Flag(cmd, &require, "require", "LIST", "the minimum protection: authenticated, encrypted, signed, or none (default any one of them)", optionalValue(dlms.ParseProtection))
 	cmd.Flags().BoolVar(&unverified, "unverified", false, "decrypt without checking any tag or signature, such as when the gak is unknown")
 	replayStateFlag(cmd, &replayState)

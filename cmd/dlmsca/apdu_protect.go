@@ -58,7 +58,7 @@ control broker's --key.`,
 	for _, s := range []dlms.KeySource{dlms.UnicastKey, dlms.BroadcastKey, dlms.WrappedKey, dlms.OnePassKey, dlms.StaticKey} {
 		sources[s.String()] = s
 	}
-	f.add(cmd, "the sender's system title", " (default that of --key, else the lowest that fits --keys)")
+	f.add(a, cmd, "the sender's system title", " (default that of --key, else the lowest that fits --keys)")
 	cli.Flag(cmd, &f.counter, "counter", "N", "the invocation counter, in decimal or as 0x…", optionalValue(parseInvocationCounter))
 	cli.Flag(cmd, &f.protection, "protection", "LIST", "any of authenticated, encrypted, signed (default authenticated,encrypted)", optionalValue(dlms.ParseProtection))
 	namedValueFlag(cmd, &f.form, "form", "FORM", "glo, ded, general-glo, general-ded or general-ciphering (default glo; general-ciphering with --recipient)", apduForms)

@@ -11,10 +11,11 @@ import (
 )
 
 func (a *app) meterCommands() []*cobra.Command {
-	group := cli.Group("meter", "Personalise, check and simulate meters over DLMS",
+	group := cli.Group("meter", "Personalise, check, take over and simulate meters over DLMS",
 		a.meterProbeCommand(), a.meterGetCommand(), a.meterSetCommand(), a.meterActionCommand(),
 		a.meterPersonaliseCommand(), a.meterCheckCommand(), a.meterCertsCommand(), a.meterRequestCommand(),
 		a.meterImportCommand(), a.meterExportCommand(), a.meterRemoveCommand(), a.meterRekeyCommand(),
+		a.meterPolicyCommand(), a.meterTakeoverCommand(),
 		a.meterSimulateCommand(), a.meterNewKeysCommand(), a.meterModelCommand())
 	group.Example = `  dlmsca meter newkeys --suite 1 --out meter.yaml
   dlmsca meter simulate --listen tcp://127.0.0.1:4059 --title 4D4D4D0000BC614E --keys meter.yaml &

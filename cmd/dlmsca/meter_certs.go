@@ -32,29 +32,28 @@ func meterStep(err error, step string, args ...any) error {
 
 func (a *app) meterCertsCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "certs --meter ADDRESS --keys FILE --client-title TITLE",
-		Short:   "List the certificates that a meter holds",
-		Long:    "List the certificates of the meter itself, of its CAs and of its clients.\nWith --json, print one object per line.",
+		Use:   "certs --meter ADDRESS|--list FILE --vault FILE|--keys FILE --client-title TITLE",
+		Short: "List the certificates that a meter holds",
+		Long: `List the certificates of the meter itself, of its CAs and of its clients. For one
+meter, --json prints one object per line.
+
+` + listHelp,
 		Example: "  dlmsca meter certs " + meterExample,
 		Args:    cli.Args(0, 0),
 	}
-	c := a.newMeterConnection(cmd, false)
-	a.JSONFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		ctx := cmd.Context()
-		return c.withMeter(ctx, func(client *dlms.Client) error {
-			title, err := client.ReadTitle(ctx)
-			if err != nil {
-				return meterStep(err, "read the system title")
+	var r *taskRun
+	r = a.newTaskRun(cmd, func(ctx context.Context, _ []string) error {
+		if err := r.readMeters(ctx, nil); err != nil {
+			return err
+		}
+		return r.runTask(ctx, personalise.CertificatesTask(), func(result *personalise.Result, failure error) error {
+			if failure != nil {
+				return nil
 			}
-			list, err := listStored(ctx, client)
-			if err != nil {
-				return err
-			}
-			a.Notef("meter %v, certificates: %d", title, len(list))
-			return meterreport.PrintCertificates(a.Session, list)
+			a.Notef("meter %v, certificates: %d", result.Title, len(result.Stored))
+			return meterreport.PrintCertificates(a.Session, result.Stored)
 		})
-	}
+	})
 	return cmd
 }
 

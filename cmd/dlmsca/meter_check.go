@@ -1,6 +1,8 @@
 package main
 
 import (
+	"context"
+
 	"github.com/spf13/cobra"
 
 	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/meterreport"
@@ -10,7 +12,7 @@ import (
 
 func (a *app) meterCheckCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "check --meter ADDRESS --keys FILE --client-title TITLE --key KEY --cert CERT",
+		Use:   "check --meter ADDRESS|--list FILE --vault FILE|--keys FILE --client-title TITLE --key KEY --cert CERT",
 		Short: "Check that a meter's certificates and private keys work",
 		Long: `Check a personalised meter, without changing it. The check passes if:
 
@@ -23,29 +25,27 @@ func (a *app) meterCheckCommand() *cobra.Command {
 not hold that certificate receives it for this association only.
 
 Without --anchor, the PKI of --dir gives the root and says what is revoked.
-Without a PKI either, the CA that issued the client's certificate is trusted.`,
+Without a PKI either, the CA that issued the client's certificate is trusted.
+
+` + listHelp,
 		Example: `  dlmsca meter check ` + meterExample + ` --key client.key --cert client.pem
   dlmsca meter check ` + meterExample + ` --key client.key --cert client.pem \
       --anchor root.pem --crl root.crl --crl sub.crl`,
 		Args: cli.Args(0, 0),
 	}
-	c := a.newMeterConnection(cmd, false)
+	var r *taskRun
 	var trust trustFlags
-	trust.add(cmd)
-	a.JSONFlag(cmd)
-	cli.Require(cmd, "key", "cert")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		config, err := c.config(nil)
-		if err != nil {
+	r = a.newTaskRun(cmd, func(ctx context.Context, _ []string) error {
+		if err := r.readMeters(ctx, nil); err != nil {
 			return err
 		}
-		return trust.withTrust(cmd.Context(), a, func(t personalise.Trust) error {
-			proof, failure := personalise.Check(cmd.Context(), config, t)
-			if err := meterreport.PrintProof(a.Session, c.address, proof, failure); err != nil {
-				return err
-			}
-			return c.explain(failure)
+		return trust.withTrust(ctx, a, func(t personalise.Trust) error {
+			return r.runTask(ctx, personalise.CheckTask(t), func(result *personalise.Result, failure error) error {
+				return meterreport.PrintProof(a.Session, r.address, result.Proof, failure)
+			})
 		})
-	}
+	})
+	trust.add(cmd)
+	cli.Require(cmd, "key", "cert")
 	return cmd
 }

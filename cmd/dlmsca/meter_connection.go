@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -20,6 +21,7 @@ import (
 	"github.com/dlmsca/dlmsca/personalise"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/systitle"
+	"github.com/dlmsca/dlmsca/vault"
 )
 
 // A meterConnection holds the flags of a command that talks to a meter.
@@ -31,23 +33,31 @@ type meterConnection struct {
 	keyPaths, certPaths        []string
 	trace                      bool
 
-	unfinished []dlms.KeyID // the interrupted key changes in the key file
+	vaultFlags *vaultFlags
+	cmd        *cobra.Command
+
+	// suiteFollowsKeys is set if neither the command nor the model gives the suite.
+	suiteFollowsKeys bool
+	// unfinished holds the interrupted key changes of the vault's meters, and under the
+	// zero title those of the key file.
+	unfinished map[systitle.Title][]vault.Name
 }
 
 // newMeterConnection adds the flags. --meter is required unless optional is true.
 func (a *app) newMeterConnection(cmd *cobra.Command, optional bool) *meterConnection {
-	c := &meterConnection{app: a}
+	c := &meterConnection{app: a, cmd: cmd, unfinished: map[systitle.Title][]vault.Name{}}
 	cli.Flag(cmd, &c.address, "meter", "ADDRESS", "tcp://HOST:PORT, udp://HOST:PORT, hdlc+tcp://HOST:PORT, serial:DEVICE?baud=N or serial:DEVICE?mode=e",
 		func(text string) (string, error) { return text, dlms.CheckAddress(text) })
 	flags := cmd.Flags()
-	flags.StringVar(&c.keyFile, "keys", "", "the YAML `FILE` with the meter's symmetric keys")
+	flags.StringVar(&c.keyFile, "keys", "", "the YAML `FILE` with the meter's symmetric keys; with --vault, for a meter that the vault does not know")
+	c.vaultFlags = a.addVaultFlags(cmd)
 	titleFlag(cmd, &c.clientTitle, "client-title", "this client's system title; give each station its own")
 	titleFlag(cmd, &c.title, "title", "the system title that the meter must have")
 	flags.StringArrayVar(&c.keyPaths, "key", nil, "a `FILE` with a private key of the client, for signatures")
 	flags.StringArrayVar(&c.certPaths, "cert", nil, "a `FILE` with the certificate of --key, or with a meter certificate that you trust")
 	flags.StringVar(&c.counters, "counters", "", "the `FOLDER` that records invocation counters (default $DLMSCA_COUNTERS, or dlmsca/counters in the user's configuration folder)")
 	flags.BoolVar(&c.trace, "trace", false, "print the exchange, without keys, to standard error")
-	connection := flagGroup{"Connection Flags", []string{"meter", "title", "keys", "client-title", "key", "cert", "counters", "trace"}}
+	connection := flagGroup{"Connection Flags", []string{"meter", "title", "keys", "vault", "vault-passphrase-file", "client-title", "key", "cert", "counters", "trace"}}
 	groupFlags(cmd, connection, c.addModelFlags(cmd))
 	if !optional {
 		cli.Require(cmd, "meter")
@@ -64,8 +74,59 @@ func (c *meterConnection) config(suite *dlms.Suite) (dlms.Config, error) {
 	return config, c.checkClientTitle(config.Model)
 }
 
-// readConfig reads the files that the flags name. suite, if not nil, is the default.
-func (c *meterConnection) readConfig(suite *dlms.Suite) (config dlms.Config, err error) {
+// readConfig returns the configuration for the meter of --meter. suite, if not nil, is the default.
+func (c *meterConnection) readConfig(suite *dlms.Suite) (dlms.Config, error) {
+	config, err := c.readCommonConfig(suite)
+	if err != nil {
+		return config, err
+	}
+	var v *vault.Vault
+	if c.vaultFlags.given() {
+		v, err = c.vaultFlags.open(c.cmd.Context())
+		if err != nil {
+			return config, err
+		}
+		defer v.Close()
+	}
+	err = c.completeConfig(c.cmd.Context(), v, &config)
+	return config, err
+}
+
+// completeConfig adds one meter's keys from the vault, unless v is nil, and the suite that
+// fits its keys.
+func (c *meterConnection) completeConfig(ctx context.Context, v *vault.Vault, config *dlms.Config) error {
+	if v != nil {
+		unfinished, err := personalise.LookUpKeys(ctx, v, config)
+		if err != nil {
+			return err
+		}
+		if len(unfinished) > 0 {
+			c.unfinished[*config.MeterTitle] = unfinished
+		}
+	}
+	if c.suiteFollowsKeys {
+		config.Model.Suite = suiteOfSecrets(config.Secrets)
+	}
+	return nil
+}
+
+// readModel reads the model. suite, if not nil, is the default. Otherwise the size of
+// the keys decides.
+func (c *meterConnection) readModel(suite *dlms.Suite, secrets dlms.Secrets) (dlms.Model, error) {
+	if suite != nil {
+		return c.model(c.app, *suite)
+	}
+	const unset = dlms.Suite(math.MaxUint8)
+	model, err := c.model(c.app, unset)
+	if model.Suite == unset {
+		c.suiteFollowsKeys = true
+		model.Suite = suiteOfSecrets(secrets)
+	}
+	return model, err
+}
+
+// readCommonConfig reads the files that the flags name, except the vault.
+func (c *meterConnection) readCommonConfig(suite *dlms.Suite) (config dlms.Config, err error) {
 	config = dlms.Config{Address: c.address, MeterTitle: c.title, Counters: dlms.OpenCounters(c.countersFolder(c.counters))}
 	if c.trace {
 		config.Trace = c.Stderr
@@ -76,12 +137,11 @@ func (c *meterConnection) readConfig(suite *dlms.Suite) (config dlms.Config, err
 			return config, err
 		}
 		config.Secrets = file.Secrets
-		c.unfinished = slices.DeleteFunc([]dlms.KeyID{dlms.GUEK, dlms.GAK}, func(id dlms.KeyID) bool { return file.Next.Key(id) == nil })
+		for _, k := range vault.NewMeter(systitle.Title{}, "", file.Next).Keys {
+			c.unfinished[systitle.Title{}] = append(c.unfinished[systitle.Title{}], k.Name)
+		}
 	}
-	if suite == nil {
-		suite = new(suiteOfSecrets(config.Secrets))
-	}
-	config.Model, err = c.model(c.app, *suite)
+	config.Model, err = c.readModel(suite, config.Secrets)
 	if err != nil {
 		return config, err
 	}
@@ -112,7 +172,9 @@ func (c *meterConnection) checkClientTitle(m dlms.Model) error {
 }
 
 // hasCredentials reports whether the flags name any secret or private key.
-func (c *meterConnection) hasCredentials() bool { return c.keyFile != "" || len(c.keyPaths) > 0 }
+func (c *meterConnection) hasCredentials() bool {
+	return c.keyFile != "" || c.vaultFlags.given() || len(c.keyPaths) > 0
+}
 
 // countersFolder does not depend on the working folder or the PKI: two records
 // of one key and title would repeat the same invocation counters.
@@ -141,10 +203,23 @@ func (c *meterConnection) explain(err error) error {
 	if errors.Is(err, context.Canceled) {
 		return hint.With(errors.New("interrupted"), "run the same command again to finish")
 	}
-	if len(c.unfinished) > 0 && errors.Is(err, dlms.ErrRefused) && !cli.IsRefusal(err) {
-		err = hint.With(err, "%s records an interrupted key change: finish it with dlmsca meter rekey %v", c.keyFile, c.unfinished[0])
+	return fmt.Errorf("%s: %w", c.address, c.withUnfinishedHint(c.title, err))
+}
+
+// withUnfinishedHint names an interrupted key change as the likely reason why a meter
+// refuses an association.
+func (c *meterConnection) withUnfinishedHint(title *systitle.Title, err error) error {
+	names := c.unfinished[systitle.Title{}]
+	path := c.keyFile
+	if title != nil && len(c.unfinished[*title]) > 0 {
+		names = c.unfinished[*title]
+		path = c.vaultFlags.path
 	}
-	return fmt.Errorf("%s: %w", c.address, err)
+	i := slices.IndexFunc(names, func(n vault.Name) bool { return n != vault.KEK && n != vault.GBEK })
+	if i < 0 || !errors.Is(err, dlms.ErrRefused) || cli.IsRefusal(err) {
+		return err
+	}
+	return hint.With(err, "%s records an interrupted key change: finish it with dlmsca meter rekey %s", path, names[i])
 }
 
 // trustFlags say what a meter's certificates are validated against.
@@ -179,15 +254,26 @@ func (f *trustFlags) withTrust(ctx context.Context, a *app, use func(personalise
 	if len(t.Anchors) > 0 {
 		return use(t)
 	}
-	pki, err := a.openAuthority(ctx)
-	if errors.Is(err, store.ErrMissing) {
-		a.Warn("there is no --anchor and no PKI in " + a.Dir + ", so the CA that issued the client's certificate is trusted")
-		return use(t)
-	}
+	records, closeRecords, err := a.openRecords(ctx)
 	if err != nil {
 		return err
 	}
-	defer pki.Close()
-	t.Records = pki
+	defer closeRecords()
+	if records == nil {
+		a.Warn("there is no --anchor and no PKI in " + a.Dir + ", so the CA that issued the client's certificate is trusted")
+	}
+	t.Records = records
 	return use(t)
+}
+
+// openRecords opens the PKI. If there is none, the records are nil.
+func (a *app) openRecords(ctx context.Context) (_ personalise.Records, closeRecords func(), _ error) {
+	pki, err := a.openAuthority(ctx)
+	if errors.Is(err, store.ErrMissing) {
+		return nil, func() {}, nil
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	return pki, func() { _ = pki.Close() }, nil
 }

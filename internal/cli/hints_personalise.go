@@ -17,10 +17,27 @@ var personaliseHints = hint.Wording{
 	hint.MeterGiveOtherAnchor:  "if it is from another PKI, name that PKI's root with --anchor",
 	hint.MeterUseStationTitle:  "--client-title must be this station's own system title, which no meter has",
 
+	hint.MeterGiveTitle:        `give it with --title, or in the list's column "title"; the report of meter personalise has that column`,
+	hint.MeterNotInVault:       "import its keys with dlmsca vault import or dlmsca shipment import, or give the keys that it has now with --keys",
+	hint.MeterOtherKeysInVault: "two meters may have this system title: find the other first; if this is the same meter, repaired or reset, use dlmsca vault import --replace",
+
+	hint.PolicyGiveMeterCert:    "give it as another --cert, or give the meter's system title so that it is found in the PKI",
+	hint.PolicyImportClientCert: "the meter must hold the client's signing certificate, and a signing key of its own: see dlmsca meter certs and dlmsca meter import",
+
+	hint.TakeoverGetCrossCert:  "create a CSR with dlmsca ca request NAME, and have the manufacturer's root issue it with the template sub-ca",
+	hint.TakeoverGiveCrossCert: "the meter needs your root as a trust anchor, or else a --cross-cert from its own trust anchor; its clock must be right too",
+	hint.TakeoverUseOwnClient:  "a takeover removes the other Sub-CAs from the meter, so --cert must be from the CA of --ca (template client-datasign)",
+
 	hint.MeterRepeatsCounter:  "a repeated counter weakens the key; to tolerate this type of meter, pass --reuses-counters, or set reuses_counters in its model",
 	hint.MeterRestartsCounter: "the reply is a replay, or two meters have the same system title and key, or this type of meter restarts its counter: to tolerate a restart, pass --reuses-counters, or set reuses_counters in its model",
 
 	hint.RekeyNeedsKEK:          "add the meter's master key to it as kek, or use --agree",
+	hint.RekeyRepeat:            "run the same command again",
+	hint.RekeyUseVault:          "create one with dlmsca vault init, and name it with --vault",
+	hint.RekeyAgreeOrTransfer:   "give the client's signing key and certificate with --key and --cert, or add --transfer-kek to send the new kek under the old one",
+	hint.RekeyAgreeKEKAgain:     "a change of the kek is unfinished: if that was a key agreement, finish it with dlmsca meter rekey kek --agree",
+	hint.RekeyUseOtherClient:    "give the --client-address and --mechanism of the association that has this secret; the key file or the vault must hold its present value",
+	hint.RekeySecretRefused:     "check that --client-address %d may change its own secret, and that %v is its --association-object",
 	hint.RekeyByTransfer:        "the test needs an association with --protection authenticated,encrypted; transfer the key instead, without --agree",
 	hint.RekeyFinish:            "the meter may have either %v, and %s holds both: run the same command again",
 	hint.RekeyUnknownDerivation: "none of the %d known key derivations gives the meter's key; %s holds the old %v and the first new one: run the same command again, and if that fails too, ask the manufacturer which AlgorithmID the meter uses",

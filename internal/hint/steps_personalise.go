@@ -22,6 +22,17 @@ const (
 	MeterGiveOtherAnchor  Step = "if it is from another PKI, give that PKI's root as the trust anchor"
 	MeterUseStationTitle  Step = "the client needs a system title of its own, which no meter has"
 
+	MeterGiveTitle        Step = `set Config.MeterTitle, or fill in the list's column "title"`
+	MeterNotInVault       Step = "import its keys into the vault, or give the keys that it has now in its configuration"
+	MeterOtherKeysInVault Step = "two meters may have this system title: find the other first; if this is the same meter, repaired or reset, replace its keys in the vault"
+
+	PolicyGiveMeterCert    Step = "add it to Config.Certificates, or set Config.MeterTitle so that it is found in the CA's records"
+	PolicyImportClientCert Step = "the meter must hold the client's signing certificate, and a signing key of its own"
+
+	TakeoverGetCrossCert  Step = "have the manufacturer's root certify this CA's key"
+	TakeoverGiveCrossCert Step = "the meter needs this PKI's root as a trust anchor, or else a cross-certificate from its own trust anchor; its clock must be right too"
+	TakeoverUseOwnClient  Step = "a takeover removes the other Sub-CAs from the meter, so the client needs a certificate from the new CA"
+
 	MeterRepeatsCounter  Step = "a repeated counter weakens the key; to tolerate this type of meter, set reuses_counters in its model"
 	MeterRestartsCounter Step = "the reply is a replay, or two meters have the same system title and key, or this type of meter restarts its counter: to tolerate a restart, set reuses_counters in its model"
 
@@ -30,6 +41,12 @@ const (
 	RekeyFinish            Step = "the meter may have either %v, and %s holds both: repeat the key change"
 	RekeyUnknownDerivation Step = "none of the %d known key derivations gives the meter's key; %s holds the old %v and the first new one: repeat the key change, and if that fails too, ask the manufacturer which AlgorithmID the meter uses"
 	RekeyAfterRestart      Step = "the meter acknowledged the new %v but does not use it; %s holds both keys: if the meter needs a restart to change keys, restart it and repeat the key change"
+	RekeyRepeat            Step = "repeat the key change"
+	RekeyUseVault          Step = "use a vault"
+	RekeyAgreeOrTransfer   Step = "give the client's signing key and certificate, or set RekeyPlan.TransferKEK to send the new kek under the old one"
+	RekeyAgreeKEKAgain     Step = "a change of the kek is unfinished: if that was a key agreement, agree the kek again"
+	RekeyUseOtherClient    Step = "use the client address and the mechanism of the association that has this secret, and give its present value"
+	RekeySecretRefused     Step = "check that client address %d may change its own secret, and that %v is its association object"
 	RekeySavedSeparately   Step = "the meter's keys, with the new %v, are saved in %s"
 )
 

@@ -17,6 +17,14 @@ type storedReport struct {
 	Issuer  string          `json:"issuer"`
 }
 
+func newStoredReport(c dlms.StoredCertificate) storedReport {
+	r := storedReport{c.Entity.String(), c.Type.String(), c.Serial, c.Title, c.Subject, c.Issuer}
+	if c.Entity == dlms.CAEntity {
+		r.Type = "ca"
+	}
+	return r
+}
+
 // PrintCertificates prints the certificates that a meter lists.
 func PrintCertificates(s *cli.Session, list []dlms.StoredCertificate) error {
 	table := s.Table()
@@ -25,10 +33,7 @@ func PrintCertificates(s *cli.Session, list []dlms.StoredCertificate) error {
 		table.Row("ENTITY", "TYPE", "SERIAL", "SUBJECT", "ISSUER")
 	}
 	for _, c := range list {
-		r := storedReport{c.Entity.String(), c.Type.String(), c.Serial, c.Title, c.Subject, c.Issuer}
-		if c.Entity == dlms.CAEntity {
-			r.Type = "ca"
-		}
+		r := newStoredReport(c)
 		if !s.JSON {
 			table.Row(r.Entity, r.Type, r.Serial.String(), r.Subject, r.Issuer)
 		} else if err := s.PrintJSON(r); err != nil {

@@ -8,9 +8,22 @@ import (
 	"github.com/dlmsca/dlmsca/personalise"
 )
 
+// personalised is the outcome of a personalisation that changed a meter.
+const personalised = "personalised"
+
 // PrintPersonalisation prints the result for one meter. failure is the error that
 // ended its personalisation, or nil.
 func PrintPersonalisation(s *cli.Session, address string, dryRun bool, result *personalise.Result, failure error) error {
+	return printStation(s, personalised, address, dryRun, result, failure)
+}
+
+// PrintTakeover is [PrintPersonalisation] for a takeover.
+func PrintTakeover(s *cli.Session, address string, dryRun bool, result *personalise.Result, failure error) error {
+	return printStation(s, "taken over", address, dryRun, result, failure)
+}
+
+// printStation prints a result. done says what has happened to a meter that was changed.
+func printStation(s *cli.Session, done, address string, dryRun bool, result *personalise.Result, failure error) error {
 	s.Warn(result.Warnings...)
 	for _, c := range result.Certificates {
 		s.Warn(c.Warnings...)
@@ -46,15 +59,25 @@ func PrintPersonalisation(s *cli.Session, address string, dryRun bool, result *p
 	if pending := result.Pending; pending != nil {
 		s.Printf("%-8s %v  pending", pending.Profile, pending.Serial)
 	}
+	for _, k := range result.Keys {
+		if k.IsNew() {
+			s.Printf("replaced the %s%s", k.Name, keyRemark(k))
+		}
+	}
+	for _, removed := range result.Removed {
+		s.Printf("removed %v, %s", removed.Serial, removed.Subject)
+	}
 	revoked := revokedRemark(len(result.Revoked), false)
 	switch {
 	case failure != nil && revoked != "":
 		s.Printf("%v: not finished%s", result.Title, revoked)
 	case failure != nil:
+	case result.Changed() && result.Proof != nil:
+		s.Printf("%v: %s, and the check passed%s", result.Title, done, revoked)
 	case result.Changed():
-		s.Printf("%v: personalised in %d round trips%s", result.Title, result.RoundTrips, revoked)
+		s.Printf("%v: %s in %d round trips%s", result.Title, done, result.RoundTrips, revoked)
 	default:
-		s.Printf("%v: personalised already; nothing was changed", result.Title)
+		s.Printf("%v: %s already; nothing was changed", result.Title, done)
 	}
 	return nil
 }

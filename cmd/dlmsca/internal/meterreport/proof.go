@@ -1,8 +1,6 @@
 package meterreport
 
 import (
-	"fmt"
-
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/personalise"
 )
@@ -26,11 +24,10 @@ func PrintProof(s *cli.Session, address string, proof *personalise.Proof, failur
 		s.Printf("ok  a signed request under an agreed key was answered")
 	}
 	for _, u := range proof.Untrusted {
-		finding := fmt.Sprintf("the meter holds certificate %v of %s, but %s", u.Serial, u.Subject, u.Problem)
 		if u.Fatal {
-			s.Printf("bad %s", finding)
+			s.Printf("bad %v", u)
 		} else {
-			s.Warn(finding)
+			s.Warn(u.String())
 		}
 	}
 	if failure == nil {

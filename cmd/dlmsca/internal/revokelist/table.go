@@ -27,9 +27,10 @@ const (
 	// unclearSerialColumn is as likely to hold the meters' own serial numbers.
 	unclearSerialColumn = "serial number"
 
-	// These columns identify the reports of "dlmsca batch" and "dlmsca meter personalise".
+	// These columns identify the reports of "dlmsca batch" and "dlmsca meter".
 	outcomeColumn  = "outcome"
 	datasignColumn = "datasign"
+	removedColumn  = "removed" // only in the report of a takeover
 )
 
 var columns = []sheet.Column{
@@ -41,6 +42,7 @@ var columns = []sheet.Column{
 	{Name: profileColumn, Secondary: true},
 	{Name: outcomeColumn, Secondary: true},
 	{Name: datasignColumn, Secondary: true},
+	{Name: removedColumn, Secondary: true},
 }
 
 // isSerialOrTitle reports whether text is a serial or a system title. A caption
@@ -122,7 +124,7 @@ func isUnissuedBatchRow(table *sheet.Table, row sheet.Row) bool {
 }
 
 func hasUnissuedOutcome(row sheet.Row) bool {
-	return slices.Contains([]string{"failed", "refused", "skipped", "stopped", "would-issue"}, row.Cell(outcomeColumn).Text)
+	return slices.Contains([]string{"failed", "refused", "skipped", "stopped", "not tried", "would-issue"}, row.Cell(outcomeColumn).Text)
 }
 
 // checkOutcome refuses a row of a report that would revoke by system title,
@@ -132,7 +134,12 @@ func checkOutcome(table *sheet.Table, row sheet.Row) error {
 	const fix = `remove the row; if you do mean its system title, remove the column "outcome"`
 	outcome := row.Cell(outcomeColumn).Text
 	switch {
-	case table.Has(datasignColumn) && !slices.Contains([]string{"", "personalised", "unchanged"}, outcome):
+	case table.Has(removedColumn) && table.Has(datasignColumn):
+		if outcome != "taken over" && outcome != "unchanged" {
+			return hint.With(fmt.Errorf("the outcome of this meter's takeover is %.40q, so it may still need its certificates", outcome),
+				"remove the row, or ask the operator for the report of a finished takeover")
+		}
+	case table.Has(datasignColumn) && !slices.Contains([]string{"", "personalised", "unchanged", "passed", "read"}, outcome):
 		return hint.With(fmt.Errorf("the outcome of this meter's personalisation is %.40q, so its system title may be that of another meter", outcome), fix)
 	case !table.Has(serialColumn) && hasUnissuedOutcome(row):
 		return hint.With(fmt.Errorf("the outcome of this row is %q, so its system title may be that of another meter", outcome), fix)
