@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -21,15 +22,20 @@ import (
 
 func (a *app) demoCommands() []*cobra.Command {
 	var suite keys.Suite
+	var handover bool
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Demonstrate a meter's life cycle, in a new folder",
 		Long: `Create a PKI, start a simulated meter, personalise it, check it, revoke its
 certificates, and see validation fail. Each step is shown as the command that you
 would type. The files go to a new folder, dlmsca-demo, which is kept afterwards.
-It is created in the current folder, or in that of --dir if that flag is given.`,
+It is created in the current folder, or in that of --dir if that flag is given.
+
+With --handover, follow five meters from the production line to an operator's PKI
+instead: new keys in a vault, a shipment file, and a takeover.`,
 		Example: `  dlmsca demo
-  dlmsca demo --suite gost`,
+  dlmsca demo --suite gost
+  dlmsca demo --handover`,
 		Args: cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			parent := "."
@@ -43,18 +49,25 @@ It is created in the current folder, or in that of --dir if that flag is given.`
 			ctx, stopMeter := context.WithCancel(cmd.Context())
 			d := &demo{ctx: ctx, out: a.Stdout}
 			a.Printf("$ cd %s", folder)
-			d.runSteps(cmp.Or(suite, keys.P256))
+			pki := "pki"
+			if handover {
+				pki = "utility"
+				d.runHandover(cmp.Or(suite, keys.P256))
+			} else {
+				d.runSteps(cmp.Or(suite, keys.P256))
+			}
 			stopMeter()
 			if d.meterStopped != nil {
 				<-d.meterStopped
 			}
 			if d.err == nil {
-				d.comment("Done. To look around: dlmsca list --dir " + filepath.Join(folder, "pki"))
+				d.comment("Done. To look around: dlmsca list --dir " + filepath.Join(folder, pki))
 			}
 			return d.err
 		},
 	}
 	suiteFlag(cmd, &suite, " (default 1)")
+	cmd.Flags().BoolVar(&handover, "handover", false, "show a lot's way from the factory to the operator")
 	return []*cobra.Command{cmd}
 }
 
@@ -169,4 +182,18 @@ func (d *demo) startMeter(format string, args ...any) (address string) {
 	}
 	fmt.Fprint(d.out, first)
 	return strings.TrimSpace(first[strings.LastIndexByte(first, ' ')+1:])
+}
+
+// awaitFile waits until the simulator has written a file.
+func (d *demo) awaitFile(path string) {
+	for d.err == nil {
+		if _, err := os.Stat(path); err == nil {
+			return
+		}
+		select {
+		case <-d.meterStopped:
+			d.err = cmp.Or(d.ctx.Err(), fmt.Errorf("the simulator did not write %s", path))
+		case <-time.After(10 * time.Millisecond):
+		}
+	}
 }
