@@ -17,6 +17,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/dlmsca/dlmsca/internal/storedriver"
@@ -61,6 +62,10 @@ type Store struct {
 	backend storedriver.Backend
 	name    string
 	opts    Options
+
+	// lastCount is the number of certificates that the last transaction found. It
+	// predicts the next IDs for reading ahead.
+	lastCount atomic.Uint64
 }
 
 // Create makes an empty store and opens it. It fails with [ErrExists] if
@@ -159,7 +164,7 @@ func (s *Store) transactOnce(ctx context.Context, write bool, fn func(*Tx) error
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	return s.backend.Transact(ctx, write, func(db storedriver.Tx) error {
+	return s.begin(ctx, write, func(db storedriver.Tx) error {
 		tx := &Tx{store: s, db: db, writable: write, now: truncateToSecond(s.opts.Now())}
 		defer func() {
 			tx.db = nil
@@ -169,6 +174,7 @@ func (s *Store) transactOnce(ctx context.Context, write bool, fn func(*Tx) error
 			return err
 		}
 		tx.format = db.Format()
+		s.lastCount.Store(tx.head.certificates)
 		if err := fn(tx); err != nil {
 			return err
 		}

@@ -15,6 +15,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -43,6 +44,11 @@ type database struct {
 	writer chan struct{}
 	closed atomic.Bool
 	pooler poolerDetector
+
+	// isCurrent means that the last transaction found the current format. Reading
+	// ahead needs that, because its statements are sent before the format is known.
+	isCurrent  atomic.Bool
+	statements sync.Map // It maps a statementKey to its SQL.
 }
 
 func (d driver) Open(ctx context.Context, location string, wait time.Duration) (storedriver.Backend, error) {
@@ -82,6 +88,10 @@ func (db *database) Close() error {
 func (db *database) table(name string) string { return pgx.Identifier{db.schema, name}.Sanitize() }
 
 func (db *database) Transact(ctx context.Context, write bool, fn func(storedriver.Tx) error) error {
+	return db.TransactAhead(ctx, write, nil, fn)
+}
+
+func (db *database) TransactAhead(ctx context.Context, write bool, reads *storedriver.Reads, fn func(storedriver.Tx) error) error {
 	if db.closed.Load() {
 		return storedriver.Named(db.name, storedriver.ErrClosed)
 	}
@@ -95,12 +105,8 @@ func (db *database) Transact(ctx context.Context, write bool, fn func(storedrive
 			return storedriver.Named(db.name, errLocked)
 		}
 	}
-	err := db.run(ctx, write, func(t *tx) error {
-		if write {
-			t.lock()
-		}
-		return t.readVersion()
-	}, func(t *tx) error { return fn(t) })
+	start := func(t *tx) error { return t.start(write, reads) }
+	err := db.run(ctx, write, start, func(t *tx) error { return fn(t) })
 	if errors.Is(err, errNoTable) {
 		// One lost table is damage, but if all are gone there is no store.
 		return cmp.Or(db.run(ctx, false, (*tx).flush, func(t *tx) error {
@@ -109,6 +115,34 @@ func (db *database) Transact(ctx context.Context, write bool, fn func(storedrive
 		}), err)
 	}
 	return err
+}
+
+// errReadAheadFailed asks for another start of the transaction, without reading ahead.
+var errReadAheadFailed = errors.New("the schema or a row is not as expected")
+
+// start takes the lock, checks the format and reads ahead, all in one round trip.
+// A writer's reads follow the lock, so they see every earlier commit.
+func (t *tx) start(write bool, reads *storedriver.Reads) error {
+	if write {
+		t.lock()
+	}
+	t.queueVersion()
+	ahead := reads != nil && t.db.isCurrent.Load()
+	if ahead {
+		t.format = storedriver.Format
+		t.queueReads(reads)
+	}
+	err := t.flush()
+	if ahead && errors.Is(err, storedriver.ErrDamaged) {
+		// An older store may have been restored. And damage is reported only to a
+		// transaction that needs the damaged row.
+		return errReadAheadFailed
+	}
+	if err != nil {
+		return err
+	}
+	t.db.isCurrent.Store(t.format == storedriver.Format)
+	return t.checkVersion()
 }
 
 // run is one transaction. Start must be safe to repeat, and must reach the server.
@@ -124,6 +158,9 @@ func (db *database) run(ctx context.Context, write bool, start, fn func(*tx) err
 		if ended := db.endFrozenWriter(ctx); ended {
 			t, err = db.begin(ctx, write, start)
 		}
+	}
+	if errors.Is(err, errReadAheadFailed) {
+		t, err = db.begin(ctx, write, func(t *tx) error { return t.start(write, nil) })
 	}
 	if err != nil {
 		return err
@@ -150,13 +187,18 @@ func (db *database) run(ctx context.Context, write bool, start, fn func(*tx) err
 }
 
 // settings lasts for one transaction, so that it also holds behind a pooler.
-// A commit must wait for the disk whatever the server's default, a replica
-// that is frozen must not keep the lock, and a plan made while a table was empty
-// must still use its index when the table is large.
+// A commit must wait for the disk whatever the server's default, and a replica
+// that is frozen must not keep the lock.
+//
+// Planning a statement takes longer than running it, so each plan is kept. A plan
+// made while a table was empty must still be good when the table is large. So it
+// must follow an index, also for its order, and start no parallel workers.
 const settings = `SELECT set_config('lock_timeout', $1, true),
 	set_config('idle_in_transaction_session_timeout', $2, true),
-	set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true),
-	set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)`
+	set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true),
+	set_config('plan_cache_mode', 'force_generic_plan', true), set_config('jit', 'off', true),
+	set_config('enable_seqscan', 'off', true), set_config('enable_sort', 'off', true),
+	set_config('max_parallel_workers_per_gather', '0', true)`
 
 func (db *database) begin(ctx context.Context, write bool, start func(*tx) error) (*tx, error) {
 	bounded, cancel := context.WithTimeout(ctx, db.wait)

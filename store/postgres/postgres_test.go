@@ -33,6 +33,7 @@ func TestPostgres(t *testing.T) {
 		"dump": dump, "silence": silence, "restart": restart, "move": move, "interrupted move": interruptedMove,
 		"missing standby": missingStandby, "read-only": readOnly, "PgBouncer": behindPgBouncer,
 		"frozen writer": frozenWriter, "busy writer": busyWriter,
+		"read ahead": readAheadSeesOwnWrites, "read ahead falls back": readAheadFallsBack, "kept plans": keptPlans,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, server) })
 	}

@@ -2,9 +2,7 @@ package postgres
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
@@ -17,8 +15,6 @@ const (
 	chunkRows  = 4096
 	chunkBytes = 8 << 20
 )
-
-var sqlTypes = [...]string{storedriver.Int: "bigint", storedriver.Bool: "boolean", storedriver.Time: "timestamptz", storedriver.Text: "text", storedriver.Bytes: "bytea"}
 
 // readableColumns is storedColumns without those that the store's format lacks.
 func (t *tx) readableColumns(table *storedriver.Table) []storedriver.Column {
@@ -33,20 +29,6 @@ func (t *tx) readableColumns(table *storedriver.Table) []storedriver.Column {
 func storedColumns(table *storedriver.Table) []storedriver.Column {
 	return append(slices.Clip(table.Columns), storedriver.Column{Name: "checksum", Kind: storedriver.Int})
 }
-
-// formatColumns formats each column's name, position from 1 and type, with commas between.
-func formatColumns(columns []storedriver.Column, format string) string {
-	parts := make([]string, len(columns))
-	for i, c := range columns {
-		parts[i] = fmt.Sprintf(format, c.Name, i+1, sqlTypes[c.Kind])
-	}
-	return strings.Join(parts, ", ")
-}
-
-const (
-	asName  = `"%[1]s"`
-	asArray = `$%[2]d::%[3]s[]`
-)
 
 // nextParameter reads a field as a parameter. Outside a key, no text and no time are NULL.
 func nextParameter(r *storedriver.Reader, kind storedriver.Kind, inKey bool) any {
@@ -107,8 +89,9 @@ type cell struct {
 
 func (c *cell) isEmpty() bool { return c.number == 0 && !c.truth && !c.time.Valid && len(c.bytes) == 0 }
 
-// read selects rows, puts each together again and verifies it.
-func (t *tx) read(table *storedriver.Table, rest string, args ...any) (found []storedriver.Row, err error) {
+// queueRead queues a statement that selects readableColumns. Each row is put together
+// again, verified and given to visit.
+func (t *tx) queueRead(table *storedriver.Table, sql string, args []any, visit func(storedriver.Row)) {
 	columns := t.readableColumns(table)
 	cells := make([]cell, len(columns))
 	targets := make([]any, len(columns))
@@ -116,7 +99,6 @@ func (t *tx) read(table *storedriver.Table, rest string, args ...any) (found []s
 		targets[i] = [...]any{storedriver.Int: &cells[i].number, storedriver.Bool: &cells[i].truth,
 			storedriver.Time: &cells[i].time, storedriver.Text: &cells[i].bytes, storedriver.Bytes: &cells[i].bytes}[c.Kind]
 	}
-	sql := "SELECT " + formatColumns(columns, asName) + " FROM " + t.db.table(table.Name) + " " + rest
 	t.queue.Queue(sql, args...).Query(func(rows pgx.Rows) error {
 		var f storedriver.Fields
 		for rows.Next() {
@@ -128,12 +110,10 @@ func (t *tx) read(table *storedriver.Table, rest string, args ...any) (found []s
 			if int64(row.Checksum()) != cells[len(cells)-1].number {
 				return storedriver.Damaged("a record in %s does not match its checksum", table.Name)
 			}
-			found = append(found, row)
+			visit(row)
 		}
 		return nil
 	})
-	err = t.flush()
-	return found, err
 }
 
 func appendCells(f storedriver.Fields, table *storedriver.Table, cells []cell) storedriver.Fields {
@@ -157,21 +137,32 @@ func appendCells(f storedriver.Fields, table *storedriver.Table, cells []cell) s
 
 func keyColumns(table *storedriver.Table) []storedriver.Column { return table.Columns[:table.Keys] }
 
-// whereKeyIn takes the keys as arrays.
-func whereKeyIn(table *storedriver.Table) string {
-	return "WHERE (" + formatColumns(keyColumns(table), asName) + ") IN (SELECT * FROM unnest(" + formatColumns(keyColumns(table), asArray) + "))"
+// queueGet queues the reading of keys. The map has their rows after the next flush,
+// and nil for a key without a row.
+func (t *tx) queueGet(table *storedriver.Table, keys []storedriver.Key) map[string]storedriver.Row {
+	byKey := make(map[string]storedriver.Row, len(keys))
+	distinct := make([]storedriver.Key, 0, len(keys))
+	for _, key := range keys {
+		if _, seen := byKey[string(key)]; !seen {
+			byKey[string(key)] = nil
+			distinct = append(distinct, key)
+		}
+	}
+	t.queueRead(table, t.statement(getSQL, table), arrays(keyColumns(table), table.Keys, distinct), func(row storedriver.Row) {
+		byKey[string(table.Key(row))] = row
+	})
+	return byKey
 }
 
 func (t *tx) Get(table *storedriver.Table, keys ...storedriver.Key) ([]storedriver.Row, error) {
+	if rows, ok := t.fetched.get(table, keys); ok {
+		return rows, nil
+	}
 	rows := make([]storedriver.Row, 0, len(keys))
 	for chunk := range slices.Chunk(keys, chunkRows) {
-		found, err := t.read(table, whereKeyIn(table), arrays(keyColumns(table), table.Keys, chunk)...)
-		if err != nil {
+		byKey := t.queueGet(table, chunk)
+		if err := t.flush(); err != nil {
 			return nil, err
-		}
-		byKey := make(map[string]storedriver.Row, len(found))
-		for _, row := range found {
-			byKey[string(table.Key(row))] = row
 		}
 		for _, key := range chunk {
 			rows = append(rows, byKey[string(key)])
@@ -180,31 +171,61 @@ func (t *tx) Get(table *storedriver.Table, keys ...storedriver.Key) ([]storedriv
 	return rows, nil
 }
 
-func (t *tx) Find(column int, values [][]byte) ([]storedriver.Row, error) {
-	columns := storedriver.Certificates.Columns[column : column+1]
+func (t *tx) queueFind(column int, values [][]byte, visit func(storedriver.Row)) {
+	table := storedriver.Certificates
+	columns := table.Columns[column : column+1]
 	records := make([]storedriver.Fields, len(values))
 	for i, v := range values {
 		records[i] = storedriver.Fields{}.Bytes(v)
 	}
+	sql := t.statement(selectSQL, table) + " WHERE " + formatColumns(columns, asName+" = ANY("+asArray+")")
+	t.queueRead(table, sql, arrays(columns, 1, records), visit)
+}
+
+func (t *tx) Find(column int, values [][]byte) ([]storedriver.Row, error) {
+	rows, ok := t.fetched.find(column, values)
+	if !ok {
+		t.queueFind(column, values, func(row storedriver.Row) { rows = append(rows, row) })
+		if err := t.flush(); err != nil {
+			return nil, err
+		}
+	}
 	// Sorting here keeps the planner from walking the index of IDs instead.
-	rows, err := t.read(storedriver.Certificates, "WHERE "+formatColumns(columns, asName+" = ANY("+asArray+")"), arrays(columns, 1, records)...)
 	slices.SortFunc(rows, func(a, b storedriver.Row) int { return cmp.Compare(a.ID(), b.ID()) })
+	return slices.CompactFunc(rows, func(a, b storedriver.Row) bool { return a.ID() == b.ID() }), nil
+}
+
+// pageLimit returns the size of a scan's next page, after some rows have been visited.
+func pageLimit(table *storedriver.Table, r storedriver.Range, visited int) int {
+	limit := chunkRows
+	if table == storedriver.Values {
+		limit = 64 // a value may be a CRL
+	}
+	if r.Limit > 0 {
+		return min(limit, r.Limit-visited)
+	}
+	return limit
+}
+
+func (t *tx) queuePage(table *storedriver.Table, r storedriver.Range, limit int, visit func(storedriver.Row)) {
+	rest, args := rangeSQL(table, r, limit)
+	t.queueRead(table, t.statement(selectSQL, table)+" "+rest, args, visit)
+}
+
+// readPage returns the page that follows the rows which have been visited.
+func (t *tx) readPage(table *storedriver.Table, r storedriver.Range, visited int) (rows []storedriver.Row, err error) {
+	if rows, ok := t.fetched.firstPage(table, r); ok && visited == 0 {
+		return rows, nil
+	}
+	t.queuePage(table, r, pageLimit(table, r, visited), func(row storedriver.Row) { rows = append(rows, row) })
+	err = t.flush()
 	return rows, err
 }
 
 // Scan reads a page at a time, so that visit may use the connection.
 func (t *tx) Scan(table *storedriver.Table, r storedriver.Range, visit func(storedriver.Row) error) error {
-	pageSize := chunkRows
-	if table == storedriver.Values {
-		pageSize = 64 // a value may be a CRL
-	}
 	for visited := 0; r.Limit == 0 || visited < r.Limit; {
-		limit := pageSize
-		if r.Limit > 0 {
-			limit = min(limit, r.Limit-visited)
-		}
-		rest, args := rangeSQL(table, r, limit)
-		rows, err := t.read(table, rest, args...)
+		rows, err := t.readPage(table, r, visited)
 		if err != nil {
 			return err
 		}
@@ -213,90 +234,40 @@ func (t *tx) Scan(table *storedriver.Table, r storedriver.Range, visit func(stor
 				return err
 			}
 		}
-		visited += len(rows)
-		if len(rows) < limit {
+		if len(rows) < pageLimit(table, r, visited) {
 			break
 		}
+		visited += len(rows)
 		r.After = table.Key(rows[len(rows)-1])
 	}
 	return nil
 }
 
-var sqlOperators = [...]string{
-	storedriver.Equal: "=", storedriver.NotEqual: "<>", storedriver.Below: "<", storedriver.NotBelow: ">=", storedriver.HasPrefix: "^@",
-}
-
-// rangeSQL returns the SQL of a range. All values travel as parameters.
-func rangeSQL(table *storedriver.Table, r storedriver.Range, limit int) (sql string, args []any) {
-	param := func(c storedriver.Column, from *storedriver.Reader) string {
-		args = append(args, nextParameter(from, c.Kind, true))
-		return fmt.Sprintf("$%d::%s", len(args), sqlTypes[c.Kind])
-	}
-	where := []string{"true"}
-	free := keyColumns(table)
-	for prefix := r.Prefix.Reader(); prefix.More(); free = free[1:] {
-		where = append(where, formatColumns(free[:1], asName)+" = "+param(free[0], prefix))
-	}
-	compareKey := func(operator string, key storedriver.Key) {
-		if key == nil {
-			return
-		}
-		fields := key[len(r.Prefix):].Reader()
-		var params []string
-		for _, c := range free {
-			params = append(params, param(c, fields))
-		}
-		where = append(where, "("+formatColumns(free, asName)+") "+operator+" ("+strings.Join(params, ", ")+")")
-	}
-	order := asName
-	if r.Reverse {
-		order += " DESC"
-		compareKey("<", r.After)
-		compareKey(">=", r.Until)
-	} else {
-		compareKey(">", r.After)
-		compareKey("<=", r.Until)
-	}
-	for _, w := range r.Where {
-		c := table.Columns[w.Column]
-		column := formatColumns([]storedriver.Column{c}, asName)
-		if c.Kind == storedriver.Time {
-			column = "coalesce(" + column + ", '0001-01-01Z')"
-		}
-		// IS TRUE hides the condition from the planner, which must follow the key.
-		value := param(c, storedriver.Fields{}.Bytes(w.Value).Reader())
-		where = append(where, "("+column+" "+sqlOperators[w.Op]+" "+value+") IS TRUE")
-	}
-	args = append(args, limit)
-	return fmt.Sprintf("WHERE %s ORDER BY %s LIMIT $%d", strings.Join(where, " AND "), formatColumns(keyColumns(table), order), len(args)), args
-}
-
 func (t *tx) Append(table *storedriver.Table, rows ...storedriver.Row) error {
-	return t.insert(table, "", rows)
+	return t.insert(appendSQL, table, rows)
 }
 
 func (t *tx) Put(table *storedriver.Table, rows ...storedriver.Row) error {
-	return t.insert(table, " ON CONFLICT ("+formatColumns(keyColumns(table), asName)+") DO UPDATE SET "+
-		formatColumns(storedColumns(table)[table.Keys:], asName+" = excluded."+asName), rows)
+	return t.insert(putSQL, table, rows)
 }
 
-func (t *tx) insert(table *storedriver.Table, onConflict string, rows []storedriver.Row) error {
-	columns := storedColumns(table)
-	sql := "INSERT INTO " + t.db.table(table.Name) + " (" + formatColumns(columns, asName) + ") SELECT * FROM unnest(" + formatColumns(columns, asArray) + ")" + onConflict
+func (t *tx) insert(kind statementKind, table *storedriver.Table, rows []storedriver.Row) error {
 	records := make([]storedriver.Fields, len(rows))
 	for i, row := range rows {
 		records[i] = table.AllFields(row).Int(uint64(row.Checksum()))
 	}
-	return t.write(sql, columns, table.Keys, records)
+	return t.write(kind, table, storedColumns(table), records)
 }
 
 func (t *tx) Delete(table *storedriver.Table, keys ...storedriver.Key) error {
-	return t.write("DELETE FROM "+t.db.table(table.Name)+" "+whereKeyIn(table), keyColumns(table), table.Keys, keys)
+	return t.write(deleteSQL, table, keyColumns(table), keys)
 }
 
-func (t *tx) write(sql string, columns []storedriver.Column, keys int, records []storedriver.Fields) error {
+func (t *tx) write(kind statementKind, table *storedriver.Table, columns []storedriver.Column, records []storedriver.Fields) error {
+	t.fetched.forget(table)
+	sql := t.statement(kind, table)
 	for chunk := range slices.Chunk(records, chunkRows) {
-		t.queue.Queue(sql, arrays(columns, keys, chunk)...)
+		t.queue.Queue(sql, arrays(columns, table.Keys, chunk)...)
 		for _, f := range chunk {
 			t.queued += len(f)
 		}

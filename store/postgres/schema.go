@@ -33,21 +33,21 @@ func readMigrations() (scripts []string) {
 
 const versionTable = "schema_versions"
 
-// readVersion runs in every transaction, since another replica may have been
+// queueVersion is part of every transaction, since another replica may have been
 // upgraded since the last one.
-func (t *tx) readVersion() error {
-	var version int
-	if err := t.queryValue(&version, "SELECT coalesce(max(version), 0) FROM "+t.db.table(versionTable)); err != nil {
-		return err
-	}
+func (t *tx) queueVersion() {
+	t.queue.Queue("SELECT coalesce(max(version), 0) FROM " + t.db.table(versionTable)).
+		QueryRow(func(row pgx.Row) error { return row.Scan(&t.format) })
+}
+
+func (t *tx) checkVersion() error {
 	switch {
-	case version == 0:
+	case t.format == 0:
 		return storedriver.Named(t.db.name, storedriver.Damaged("its table %s is empty", versionTable))
-	case version > len(migrations):
+	case t.format > len(migrations):
 		return storedriver.Named(t.db.name, fmt.Errorf("%w: its schema has version %d, and this program knows up to %d",
-			storedriver.ErrTooNew, version, len(migrations)))
+			storedriver.ErrTooNew, t.format, len(migrations)))
 	}
-	t.format = version
 	return nil
 }
 

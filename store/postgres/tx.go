@@ -22,6 +22,8 @@ type tx struct {
 	queued int // bytes
 	format int // the schema's version
 
+	fetched fetched
+
 	// mu is held while conn is in use, because keepAlive shares it.
 	mu sync.Mutex
 

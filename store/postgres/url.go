@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"net/url"
 	"regexp"
@@ -83,6 +84,9 @@ func parseURL(location string, wait time.Duration) (config *pgxpool.Config, sche
 		}
 		return nil, "", hint.With(err, form)
 	}
+	// A ping would cost a round trip, and a transaction that starts on a dead
+	// connection is started again anyway.
+	config.ShouldPing = func(context.Context, pgxpool.ShouldPingParams) bool { return false }
 	conn := config.ConnConfig
 	conn.ConnectTimeout = cmp.Or(conn.ConnectTimeout, wait)
 	conn.OnNotice = noteUnreplicated

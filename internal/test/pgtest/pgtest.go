@@ -85,6 +85,9 @@ func (s *Server) must(err error) {
 
 func (s *Server) path(name string) string { return filepath.Join(s.dir, name) }
 
+// Log returns what the server has logged since its last start.
+func (s *Server) Log() string { return string(testenv.ReadFile(s.t, s.path("log"))) }
+
 // Program returns the path of one of PostgreSQL's programs, such as pg_dump.
 func (s *Server) Program(name string) string { return filepath.Join(s.bin, name) }
 

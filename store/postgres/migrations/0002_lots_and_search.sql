@@ -23,3 +23,17 @@ CREATE TABLE search_states (
     revoked  bytea,
     checksum bigint NOT NULL
 );
+
+-- PostgreSQL keeps the plan of a plain statement, but plans an EXECUTE on every
+-- call. The schema is looked up at each call, because it may be renamed. The SET
+-- clause restores the caller's search path afterwards.
+CREATE OR REPLACE FUNCTION hold_keys() RETURNS trigger LANGUAGE plpgsql SET search_path = '' AS $$
+BEGIN
+    PERFORM set_config('search_path', quote_ident(TG_TABLE_SCHEMA) || ', pg_temp', true);
+    INSERT INTO key_holders
+    SELECT DISTINCT key_fingerprint, title, coalesce(profile, '') FROM added a
+    WHERE NOT adopted AND title IS NOT NULL AND key_fingerprint IS NOT NULL
+      AND (title, coalesce(profile, '')) IS DISTINCT FROM
+          (SELECT (h.title, h.profile) FROM key_holders h WHERE h.key_fingerprint = a.key_fingerprint);
+    RETURN NULL;
+END $$;
