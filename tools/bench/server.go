@@ -27,7 +27,24 @@ import (
 	"github.com/dlmsca/dlmsca/keys"
 )
 
-const serverClients = 16
+// A workload is how the requests reach a server.
+type workload struct {
+	clients int
+	perCall int // CSRs; more than one go to /batch, which step-ca lacks
+}
+
+var workloads = []workload{{clients: 16, perCall: 1}, {clients: 64, perCall: 1}, {clients: 2, perCall: 500}}
+
+// A serverRun is one server under one workload, with what its rounds have measured.
+type serverRun struct {
+	workload
+	name     string
+	prepare  func() (*target, error)
+	baseline int // the index of the step-ca run that it is compared with
+
+	latencies []time.Duration
+	cpu       []time.Duration // the server's, for each round
+}
 
 type jsonObject = map[string]any
 
@@ -38,6 +55,7 @@ type target struct {
 	anchor       string // for HTTPS, in dir
 	path, token  string
 	bodies       [][]byte
+	status       int // of a good answer
 }
 
 // serverBenchmark measures each server on a new store that syncs to disk.
@@ -50,44 +68,42 @@ func serverBenchmark(b *bench) error {
 	if err != nil {
 		return err
 	}
-	names := []string{"step-ca " + version + ", bbolt", "dlmscad, bbolt"}
-	prepare := []func() (*target, error){
-		func() (*target, error) { return b.stepTarget(stepCA, requests) },
-		func() (*target, error) { return b.ownTarget("", requests) },
-	}
 	owner := &fakeTB{}
 	defer owner.cleanUp()
 	database, errDatabase := owner.startPostgreSQL()
-	if errDatabase == nil {
-		names = append(names, "dlmscad, PostgreSQL")
-		prepare = append(prepare, func() (*target, error) { return b.ownTarget(database.NewURL(), requests) })
-	}
 
-	latencies := make([][]time.Duration, len(names))
-	contenders := make([]func() (float64, error), len(names))
-	for i := range names {
-		contenders[i] = func() (float64, error) {
-			t, err := prepare[i]()
-			if err != nil {
-				return 0, err
-			}
-			perSecond, took, err := b.load(t)
-			latencies[i] = append(latencies[i], took...)
-			return perSecond, err
+	var runs []*serverRun
+	for _, w := range workloads {
+		baseline := 0
+		add := func(name string, prepare func() (*target, error)) {
+			runs = append(runs, &serverRun{workload: w, name: name, prepare: prepare, baseline: baseline})
 		}
+		if w.perCall == 1 {
+			baseline = len(runs)
+			add("step-ca "+version+", bbolt", func() (*target, error) { return b.stepTarget(stepCA, requests) })
+		}
+		add("dlmscad, bbolt", func() (*target, error) { return b.ownTarget("", requests, w.perCall) })
+		if errDatabase == nil {
+			add("dlmscad, PostgreSQL", func() (*target, error) { return b.ownTarget(database.NewURL(), requests, w.perCall) })
+		}
+	}
+	var contenders []func() (float64, error)
+	for _, run := range runs {
+		contenders = append(contenders, func() (float64, error) { return b.load(run) })
 	}
 	rates, err := b.alternate(contenders...)
 	if err != nil {
 		return err
 	}
-	b.table(fmt.Sprintf("%s P-256 certificates, one a request, from %d clients on loopback", number(b.requests), serverClients),
-		"Server", "Certificates/s", "Against step-ca", "Median latency", "99th percentile")
-	for i, name := range names {
-		slices.Sort(latencies[i])
+	b.table(fmt.Sprintf("%s P-256 certificates, from clients on loopback", number(b.requests)),
+		"Server", "Clients", "CSRs per call", "Certificates per second", "Ratio", "Median latency", "99th percentile", "Server CPU per certificate")
+	for i, run := range runs {
+		slices.Sort(run.latencies)
 		at := func(percent int) string {
-			return fmt.Sprintf("%.1f ms", latencies[i][len(latencies[i])*percent/100].Seconds()*1000)
+			return fmt.Sprintf("%.1f ms", run.latencies[len(run.latencies)*percent/100].Seconds()*1000)
 		}
-		b.row(name, number(rates[i]), times(rates[i], rates[0]), at(50), at(99))
+		cpu := number(int(median(run.cpu).Microseconds())/b.requests) + " µs"
+		b.row(run.name, number(run.clients), number(run.perCall), number(rates[i]), times(rates[i], rates[run.baseline]), at(50), at(99), cpu)
 	}
 	return errDatabase
 }
@@ -116,7 +132,7 @@ func (b *bench) newTarget() (*target, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &target{dir: dir, address: free.Addr().String()}, free.Close()
+	return &target{dir: dir, address: free.Addr().String(), status: http.StatusCreated}, free.Close()
 }
 
 func (t *target) add(body jsonObject) {
@@ -124,7 +140,7 @@ func (t *target) add(body jsonObject) {
 	t.bodies = append(t.bodies, data)
 }
 
-func (b *bench) ownTarget(databaseURL string, requests []*csr.Request) (*target, error) {
+func (b *bench) ownTarget(databaseURL string, requests []*csr.Request, perCall int) (*target, error) {
 	t, err := b.newTarget()
 	if err != nil {
 		return nil, err
@@ -146,8 +162,20 @@ func (b *bench) ownTarget(databaseURL string, requests []*csr.Request) (*target,
 	t.anchor = "pki/server/ca.pem"
 	t.path = "/api/v1/certificates"
 	t.token = strings.TrimSpace(string(added.stdout))
-	for _, r := range requests {
-		t.add(jsonObject{"csr": string(r.PEM()), "template": "meter-datasign"})
+	if perCall > 1 {
+		t.path = "/api/v1/batch"
+		t.status = http.StatusOK
+	}
+	for some := range slices.Chunk(requests, perCall) {
+		var items []jsonObject
+		for _, r := range some {
+			items = append(items, jsonObject{"csr": string(r.PEM()), "template": "meter-datasign"})
+		}
+		if perCall > 1 {
+			t.add(jsonObject{"requests": items})
+		} else {
+			t.add(items[0])
+		}
 	}
 	return t, err
 }
@@ -193,14 +221,18 @@ func (b *bench) stepTarget(program string, requests []*csr.Request) (*target, er
 
 // load starts a server, and has each client send its next body as soon as the
 // last is answered, on a connection of its own.
-func (b *bench) load(t *target) (perSecond float64, latencies []time.Duration, err error) {
+func (b *bench) load(run *serverRun) (perSecond float64, err error) {
+	t, err := run.prepare()
+	if err != nil {
+		return 0, err
+	}
 	anchor, err := os.ReadFile(filepath.Join(t.dir, t.anchor))
 	if err != nil {
-		return 0, nil, err
+		return 0, err
 	}
 	log, err := os.Create(filepath.Join(t.dir, "server.log"))
 	if err != nil {
-		return 0, nil, err
+		return 0, err
 	}
 	defer log.Close()
 	server := b.command(t.dir, t.command[0], t.command[1:]...)
@@ -208,16 +240,17 @@ func (b *bench) load(t *target) (perSecond float64, latencies []time.Duration, e
 	server.Stdout = log
 	server.Stderr = log
 	if err := server.Start(); err != nil {
-		return 0, nil, err
+		return 0, err
 	}
 	defer func() {
 		_ = server.Process.Kill()
 		_ = server.Wait() // reports the kill
+		run.cpu = append(run.cpu, server.ProcessState.UserTime()+server.ProcessState.SystemTime())
 	}()
 
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(anchor)
-	clients := make([]*http.Client, serverClients)
+	clients := make([]*http.Client, run.clients)
 	for i := range clients {
 		clients[i] = &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}}, Timeout: time.Minute}
 		defer clients[i].CloseIdleConnections()
@@ -225,27 +258,29 @@ func (b *bench) load(t *target) (perSecond float64, latencies []time.Duration, e
 		for b.exchange(clients[i], t, http.MethodGet, "/health", nil, http.StatusOK) != nil {
 			if time.Since(started) > time.Minute || b.ctx.Err() != nil {
 				logged, _ := os.ReadFile(log.Name())
-				return 0, nil, fmt.Errorf("%s does not answer: %.1000s", t.command[0], logged)
+				return 0, fmt.Errorf("%s does not answer: %.1000s", t.command[0], logged)
 			}
 			time.Sleep(20 * time.Millisecond)
 		}
 	}
 	var group errgroup.Group
 	var next atomic.Int64
-	latencies = make([]time.Duration, len(t.bodies))
+	latencies := make([]time.Duration, len(t.bodies))
 	started := time.Now()
 	for _, client := range clients {
 		group.Go(func() (err error) {
 			for i := next.Add(1) - 1; err == nil && i < int64(len(t.bodies)); i = next.Add(1) - 1 {
 				sent := time.Now()
-				err = b.exchange(client, t, http.MethodPost, t.path, t.bodies[i], http.StatusCreated)
+				err = b.exchange(client, t, http.MethodPost, t.path, t.bodies[i], t.status)
 				latencies[i] = time.Since(sent)
 			}
 			return err
 		})
 	}
 	err = group.Wait()
-	return rate(len(t.bodies), time.Since(started)), latencies, err
+	perSecond = rate(b.requests, time.Since(started))
+	run.latencies = append(run.latencies, latencies...)
+	return perSecond, err
 }
 
 func (b *bench) exchange(client *http.Client, t *target, method, path string, body []byte, status int) error {
@@ -262,7 +297,8 @@ func (b *bench) exchange(client *http.Client, t *target, method, path string, bo
 	}
 	defer response.Body.Close()
 	answer, err := io.ReadAll(response.Body)
-	if response.StatusCode != status || body != nil && !bytes.Contains(answer, []byte("BEGIN CERTIFICATE")) {
+	complete := bytes.Count(answer, []byte("BEGIN CERTIFICATE-")) >= bytes.Count(body, []byte("BEGIN CERTIFICATE REQUEST"))
+	if response.StatusCode != status || !complete {
 		return fmt.Errorf("%s: %s: %.300s", t.command[0], response.Status, answer)
 	}
 	return err
