@@ -19,6 +19,7 @@ package ca
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
@@ -65,8 +66,10 @@ type PKI struct {
 	reader  *hierarchy.Reader
 	keyring *signing.Keyring
 
-	commits commitQueue
-	probes  probeSet
+	commits  commitQueue
+	lastLoad atomic.Pointer[lastLoad]
+	credit   signingCredit
+	probes   probeSet
 }
 
 // Open opens the PKI in dir. It opens no key until one has to sign.

@@ -58,7 +58,12 @@ func (p *PKI) Issue(ctx context.Context, request Request) (*Issued, error) {
 
 // signAndCommit signs and commits an admitted job.
 func (p *PKI) signAndCommit(ctx context.Context, j *job) (*Issued, error) {
-	p.prepare(ctx, []*job{j})
+	if j.err != nil {
+		return nil, j.err
+	}
+	if !p.signWithoutReading(j) {
+		p.prepare(ctx, []*job{j})
+	}
 	if j.err != nil {
 		return nil, j.err
 	}
@@ -67,10 +72,14 @@ func (p *PKI) signAndCommit(ctx context.Context, j *job) (*Issued, error) {
 	}
 	p.untilDecided(ctx, []*job{j}, func([]*job) {
 		p.commits.join(j, func(group []*job) {
+			verifyInBulk(group)
 			// One caller's cancellation must not fail the others.
 			p.commitOnce(context.WithoutCancel(ctx), group, nil)
 		})
 	})
+	if j.issued != nil && !j.issued.Existing {
+		p.credit.earn()
+	}
 	return j.issued, j.err
 }
 

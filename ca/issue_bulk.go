@@ -31,7 +31,17 @@ func (p *PKI) prepareInBulk(ctx context.Context, jobs []*job) {
 		j.verifyLater = inBulk && j.err == nil && !j.Profile().IsCA()
 	}
 	p.prepare(ctx, jobs)
+	verifyInBulk(jobs)
+	for _, j := range jobs {
+		if j.signErr != nil { // A faulty key must end the stream at once.
+			j.err = j.signErr
+		}
+	}
+}
 
+// verifyInBulk verifies the signatures that were left for later, and so gives those
+// jobs their certificates.
+func verifyInBulk(jobs []*job) {
 	var waiting []*job
 	var unverified []*signing.Unverified
 	for _, j := range jobs {
@@ -44,6 +54,6 @@ func (p *PKI) prepareInBulk(ctx context.Context, jobs []*job) {
 	}
 	signing.Prove(unverified)
 	for i, j := range waiting {
-		j.signed, j.err = unverified[i].Verify()
+		j.signed, j.signErr = unverified[i].Verify()
 	}
 }

@@ -67,7 +67,7 @@ func (p *PKI) commitOnce(ctx context.Context, jobs []*job, issuedInBatch rules.I
 	}
 	state := rules.NewState(issuedInBatch)
 	var rows []*store.Certificate
-	err := p.store.Update(ctx, func(tx *store.Tx) error {
+	err := p.store.Update(p.expectCommit(ctx, jobs), func(tx *store.Tx) error {
 		if err := p.load(tx, state, jobs); err != nil {
 			return err
 		}
@@ -89,7 +89,7 @@ func (p *PKI) dryRun(ctx context.Context, jobs []*job, state *rules.State) {
 	if len(jobs) == 0 {
 		return
 	}
-	if err := p.store.View(ctx, func(tx *store.Tx) error { return p.load(tx, state, jobs) }); err != nil {
+	if err := p.store.View(p.expectLoad(ctx, jobs), func(tx *store.Tx) error { return p.load(tx, state, jobs) }); err != nil {
 		failAll(jobs, err)
 		return
 	}
@@ -101,6 +101,9 @@ func (p *PKI) dryRun(ctx context.Context, jobs []*job, state *rules.State) {
 func (p *PKI) decideAll(state *rules.State, set *changeSet, jobs []*job, dry bool) []*store.Certificate {
 	rows := make([]*store.Certificate, len(jobs))
 	for i, j := range jobs {
+		if j.err != nil { // Its condition does not hold.
+			continue
+		}
 		d, err := state.Decide(&j.Request)
 		record := d.Existing
 		if err == nil && record == nil {
@@ -136,9 +139,12 @@ func (p *PKI) decideAll(state *rules.State, set *changeSet, jobs []*job, dry boo
 // unless this is a dry run or prepare has signed it with the same issuer.
 func (p *PKI) newRecord(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hierarchy, dry bool) (*store.Certificate, error) {
 	var err error
-	if dry {
+	switch {
+	case dry:
 		_, err = p.approve(j, issuer, cas)
-	} else if j.signedBy != issuer.Name { // the store has changed since prepare
+	case j.isSignedFor(issuer, cas):
+		err = j.signErr
+	default: // the store has changed since prepare
 		err = p.sign(j, issuer, cas, p.keyring.OpenedSigner)
 	}
 	if err != nil {

@@ -2,6 +2,7 @@ package ca
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
@@ -9,6 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/rules"
 	"github.com/dlmsca/dlmsca/ca/internal/signing"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/precondition"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
@@ -17,14 +19,17 @@ import (
 // A job is one request on its way through three stages: admit, prepare, commit.
 type job struct {
 	rules.Request
-	actor string
+	actor     string
+	condition *precondition.Condition[*store.Tx] // It may be nil.
 
 	// Set by prepare. The certificate must not be returned before it is committed.
-	signed       *cert.Certificate
-	signedBy     string
-	signWarnings []string
+	signed         *cert.Certificate
+	signedBy       *hierarchy.Authority // nil until the key has been asked to sign
+	signedPolicies []cert.OID           // the PKI's policies at that time
+	signErr        error                // It is the outcome only if the commit needs that signature.
+	signWarnings   []string
 
-	// If verifyLater is set, prepare sets unverified instead of signed. See prepareInBulk.
+	// If verifyLater is set, sign sets unverified instead of signed. See verifyInBulk.
 	verifyLater bool
 	unverified  *signing.Unverified
 
@@ -42,7 +47,8 @@ func newJob(ctx context.Context, r Request) *job {
 			CSR: r.CSR, Template: r.Template, CA: r.CA, Title: r.Title,
 			Replace: r.Replace, Pending: r.Pending, Lot: r.Lot, Note: r.Note, Validity: r.Validity.Truncate(time.Second),
 		},
-		actor: actorOf(ctx),
+		actor:     actorOf(ctx),
+		condition: precondition.Of[*store.Tx](ctx),
 	}
 	if guard := guardOf(ctx); guard != nil {
 		j.Guard = guard.check
@@ -58,12 +64,15 @@ func (p *PKI) prepare(ctx context.Context, jobs []*job) {
 		return
 	}
 	state := rules.NewState(nil)
-	if err := p.store.View(ctx, func(tx *store.Tx) error { return p.load(tx, state, jobs) }); err != nil {
+	if err := p.store.View(p.expectLoad(ctx, jobs), func(tx *store.Tx) error { return p.load(tx, state, jobs) }); err != nil {
 		failAll(jobs, err)
 		return
 	}
 	open := func(a *hierarchy.Authority) (signing.Signer, error) { return p.keyring.Signer(ctx, a) }
 	for i, j := range jobs {
+		if j.err != nil { // Its condition does not hold.
+			continue
+		}
 		d, err := state.Decide(&j.Request)
 		if err != nil || d.Existing != nil {
 			continue
@@ -92,8 +101,15 @@ func (p *PKI) sign(j *job, issuer *hierarchy.Authority, cas *hierarchy.Hierarchy
 	} else {
 		j.signed, err = s.SignCertificate(approved)
 	}
-	j.signedBy = issuer.Name
+	j.signedBy = issuer
+	j.signedPolicies = cas.Policies
 	return err
+}
+
+// isSignedFor reports whether the job was signed as it would be now. Since then, the
+// CA may have been replaced or certified again.
+func (j *job) isSignedFor(issuer *hierarchy.Authority, cas *hierarchy.Hierarchy) bool {
+	return issuer.HasSameChain(j.signedBy) && slices.Equal(j.signedPolicies, cas.Policies)
 }
 
 // approve builds and lints the job's certificate, without signing it.

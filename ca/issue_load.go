@@ -7,13 +7,15 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/records"
 	"github.com/dlmsca/dlmsca/ca/internal/rules"
 	"github.com/dlmsca/dlmsca/cert"
+	"github.com/dlmsca/dlmsca/internal/precondition"
 	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
 // load reads the CAs into state. It also reads the records of the jobs' keys and
-// system titles, unless state has them already.
+// system titles, unless state has them already. It fails the jobs whose condition
+// does not hold.
 func (p *PKI) load(tx *store.Tx, state *rules.State, jobs []*job) (err error) {
 	state.Now = p.now()
 	state.CAs, err = p.reader.Read(tx)
@@ -36,10 +38,27 @@ func (p *PKI) load(tx *store.Tx, state *rules.State, jobs []*job) (err error) {
 	if err := addToIndex(state, state.ByTitle, tx.ByTitles, titles); err != nil {
 		return err
 	}
-	if err := loadLateCertificates(state, tx, jobs); err != nil {
+	hasLate, err := loadLateCertificates(state, tx, jobs)
+	if err != nil {
 		return err
 	}
+	p.lastLoad.Store(&lastLoad{cas: state.CAs, hasLateCertificates: hasLate})
+	checkConditions(tx, jobs)
 	return loadRequesters(state, tx, jobs)
+}
+
+// checkConditions sets the error of each job whose condition does not hold.
+func checkConditions(tx *store.Tx, jobs []*job) {
+	results := map[*precondition.Condition[*store.Tx]]error{}
+	for _, j := range jobs {
+		if j.condition == nil {
+			continue
+		}
+		if _, checked := results[j.condition]; !checked {
+			results[j.condition] = j.condition.Check(tx)
+		}
+		j.err = results[j.condition]
+	}
 }
 
 // addToIndex looks up records and adds them to an index. A record that is in two
@@ -84,25 +103,25 @@ func loadRequesters(state *rules.State, tx *store.Tx, jobs []*job) error {
 // loadLateCertificates adds the revoked late certificates of the jobs' keys to the state.
 // A late certificate was supplied after its record was made from a CRL or an index
 // line, so the store's index of keys does not find it.
-func loadLateCertificates(state *rules.State, tx *store.Tx, jobs []*job) error {
-	_, err := tx.Value(records.LateSpace, records.LateMarker)
+func loadLateCertificates(state *rules.State, tx *store.Tx, jobs []*job) (storeHasAny bool, err error) {
+	_, err = tx.Value(records.LateSpace, records.LateMarker)
 	if errors.Is(err, store.ErrNotFound) {
-		return nil
+		return false, nil
 	} else if err != nil {
-		return err
+		return false, err
 	}
 	for _, j := range jobs {
 		late, err := records.ReadLateCertificates(tx, j.Fingerprint)
 		if err != nil {
-			return err
+			return false, err
 		}
 		for _, c := range late {
 			if err := addLateCertificate(state, tx, c); err != nil {
-				return err
+				return false, err
 			}
 		}
 	}
-	return nil
+	return true, nil
 }
 
 func addLateCertificate(state *rules.State, tx *store.Tx, c *cert.Certificate) error {

@@ -24,6 +24,9 @@ var curves = map[keys.Suite]func() *bulkverify.Curve{
 // Pays reports whether n signatures are verified faster here than one by one.
 func Pays(n int) bool { return n >= bulkverify.MinClaims && bulkverify.Instructions() != "" }
 
+// PaysForOneKey is [Pays] for [ProveSigned], once that has built the issuer's table.
+func PaysForOneKey(n int) bool { return n >= 2 && bulkverify.Instructions() != "" }
+
 // ProvePossession reports for each CSR whether its own key is proven to have signed it.
 // A CSR may be nil.
 func ProvePossession(requests []*csr.Request) []bool {
@@ -61,7 +64,7 @@ func ProvePossession(requests []*csr.Request) []bool {
 func ProveSigned(issuer *keys.PublicKey, certificates []*cert.Certificate) []bool {
 	proven := make([]bool, len(certificates))
 	curve := curves[issuer.Suite()]
-	if curve == nil || !Pays(len(certificates)) {
+	if curve == nil || !PaysForOneKey(len(certificates)) {
 		return proven
 	}
 	point := issuer.Point()

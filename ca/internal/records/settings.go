@@ -11,8 +11,9 @@ import (
 
 const (
 	// SettingsSpace holds the settings of the whole PKI.
-	SettingsSpace   = "settings"
-	policiesSetting = "policies"
+	SettingsSpace = "settings"
+	// PoliciesSetting is the name of the policies in SettingsSpace.
+	PoliciesSetting = "policies"
 
 	// RequestSpace holds the CSR of each CA that has had to wait for its certificate.
 	RequestSpace = "ca-requests"
@@ -20,7 +21,7 @@ const (
 
 // ReadPolicies returns the certificate policies for templates that name none.
 func ReadPolicies(tx *store.Tx) (policies []cert.OID, err error) {
-	text, err := tx.Value(SettingsSpace, policiesSetting)
+	text, err := tx.Value(SettingsSpace, PoliciesSetting)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil, nil
 	} else if err != nil {
@@ -42,5 +43,5 @@ func WritePolicies(tx *store.Tx, actor string, policies []cert.OID) error {
 	for _, oid := range policies {
 		text = fmt.Appendln(text, oid)
 	}
-	return tx.PutValue(actor, SettingsSpace, policiesSetting, text)
+	return tx.PutValue(actor, SettingsSpace, PoliciesSetting, text)
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/xslices"
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/readahead"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -27,7 +28,7 @@ import (
 // the transaction runs.
 //
 // While nothing is wrong, the check costs one stat call for each CA, and one
-// read of the log if another process has written.
+// read of the log, which shares the transaction's first round trip.
 type CheckedStore struct {
 	*store.Store
 	pki *PKI
@@ -82,6 +83,7 @@ func (s *CheckedStore) transact(ctx context.Context, run transactFunc, fn func(*
 func (s *CheckedStore) transactOnce(ctx context.Context, run transactFunc, fn func(*store.Tx) error) error {
 	// The checkpoint is taken first. A later one could be ahead of the transaction's snapshot.
 	last := s.memory.checkpoint()
+	ctx = readahead.With(ctx, func(plan *readahead.Plan) { plan.LogEntries = append(plan.LogEntries, last.head.LogLength) })
 	var found, committed *observation
 	var lostCAs []string
 	err := run(ctx, func(tx *store.Tx) error {

@@ -57,6 +57,7 @@ type Account struct {
 	X5CRoots string `json:"x5c_roots,omitempty"` // PEM
 
 	successors          []string // the CAs that replaced those in CAs by a rollover
+	activeCAs           []string // the active ones among CAs and successors
 	earlierCertificates uint64   // the number of certificates in the store when the account was created
 }
 
@@ -107,6 +108,9 @@ func (a *Account) HasTitle(title systitle.Title) bool {
 func (a *Account) HasCA(name string) bool {
 	return len(a.CAs) == 0 || slices.Contains(a.CAs, name) || slices.Contains(a.successors, name)
 }
+
+// ActiveCAs returns the active CAs of an account that is limited to certain CAs.
+func (a *Account) ActiveCAs() []string { return a.activeCAs }
 
 // SeesAll reports whether the account may read every record. Only such an
 // account sees the totals.

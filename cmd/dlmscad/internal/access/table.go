@@ -12,9 +12,11 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/readahead"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -49,6 +51,7 @@ type Table struct {
 	limiter limiter
 	filter  tokenFilter
 	pause   func(context.Context) // for FailureDelay
+	logins  sync.Map              // It maps an account's name to its *CachedLogin.
 }
 
 // NewTable returns the table in a store.
@@ -157,23 +160,53 @@ func (t *Table) read(ctx context.Context, name string) (r *row, err error) {
 	if !namePattern.MatchString(name) {
 		return nil, ErrCredentials
 	}
+	ctx = readahead.With(ctx, func(plan *readahead.Plan) { plan.Values = append(plan.Values, valuesOf(name)...) })
 	err = t.store.View(ctx, func(tx *store.Tx) error {
-		value, err := tx.Value(accountSpace, name)
-		if err != nil {
-			return err
-		}
-		if r, err = decode(name, value); err != nil {
-			return err
-		}
-		if err := r.readOrigin(tx); err != nil {
-			return err
-		}
-		return r.followRollovers(tx)
+		r, err = readRow(tx, name)
+		return err
 	})
 	if errors.Is(err, store.ErrNotFound) || err == nil && r.ExpiredAt(t.now()) {
+		t.logins.Delete(name)
 		return nil, ErrCredentials
 	}
 	return r, err
+}
+
+// readRow reads an account, with all else in the store that decides what it may do.
+func readRow(tx *store.Tx, name string) (*row, error) {
+	value, err := tx.Value(accountSpace, name)
+	if err != nil {
+		return nil, err
+	}
+	r, err := decode(name, value)
+	if err != nil {
+		return nil, err
+	}
+	if err := r.readOrigin(tx); err != nil {
+		return nil, err
+	}
+	if err := r.followRollovers(tx); err != nil {
+		return nil, err
+	}
+	return r, r.findActiveCAs(tx)
+}
+
+// accepts reports whether a token is the account's. The name may be empty.
+func (r *row) accepts(name, token string) bool {
+	return subtle.ConstantTimeCompare([]byte(hashOf(token)), []byte(r.TokenHash)) == 1 && (name == "" || name == r.Name)
+}
+
+func (a *Account) findActiveCAs(tx *store.Tx) error {
+	if len(a.CAs) == 0 {
+		return nil
+	}
+	all, err := tx.CAs()
+	for _, record := range all {
+		if record.State == store.Active && a.HasCA(record.Name) {
+			a.activeCAs = append(a.activeCAs, record.Name)
+		}
+	}
+	return err
 }
 
 func (a *Account) followRollovers(tx *store.Tx) error {
@@ -207,7 +240,7 @@ func (t *Table) Login(ctx context.Context, address, name, token string) (*Accoun
 		}
 	}
 	r, err := t.read(ctx, ClaimedName(token))
-	if err == nil && (subtle.ConstantTimeCompare([]byte(hashOf(token)), []byte(r.TokenHash)) != 1 || name != "" && name != r.Name) {
+	if err == nil && !r.accepts(name, token) {
 		err = ErrCredentials
 	}
 	if errors.Is(err, ErrCredentials) {
@@ -219,5 +252,6 @@ func (t *Table) Login(ctx context.Context, address, name, token string) (*Accoun
 	if err != nil {
 		return nil, err
 	}
+	t.cacheLogin(r)
 	return &r.Account, nil
 }

@@ -34,11 +34,12 @@ type route struct {
 	method, path string
 	permission   access.Permission
 	queued       bool
+	onlyIssues   bool // handle meets the terms of [web.LoginAndIssue]
 	handle       func(service.Caller, *http.Request) (any, error)
 }
 
 var routes = []route{
-	{method: "POST", path: "/certificates", permission: access.Issue, handle: issue},
+	{method: "POST", path: "/certificates", permission: access.Issue, onlyIssues: true, handle: issue},
 	{method: "POST", path: "/batch", permission: access.Issue, queued: true, handle: issueBatch},
 	{method: "POST", path: "/confirmations", permission: access.Issue, handle: confirm},
 	{method: "POST", path: "/revocations", queued: true, handle: revoke},
@@ -89,10 +90,17 @@ func Mount(mux *http.ServeMux, s *service.Service) {
 type created struct{ *ca.Issued }
 
 func (route route) serve(s *service.Service, r *http.Request, slots chan struct{}) (any, error) {
+	if route.onlyIssues {
+		return web.LoginAndIssue(s, r, access.API, func(caller service.Caller) (any, error) { return route.serveFor(caller, r, slots) })
+	}
 	caller, err := web.Login(s, r, access.API)
 	if err != nil {
 		return nil, err
 	}
+	return route.serveFor(caller, r, slots)
+}
+
+func (route route) serveFor(caller service.Caller, r *http.Request, slots chan struct{}) (any, error) {
 	if route.permission != "" && !caller.May(route.permission) {
 		return nil, caller.Require(route.permission)
 	}

@@ -75,11 +75,13 @@ func (s *server) handler(operation func(*http.Request) (*ca.Issued, error)) http
 }
 
 func (s *server) enrol(r *http.Request) (*ca.Issued, error) {
-	caller, request, err := s.readWithToken(r)
-	if err != nil {
-		return nil, err
-	}
-	return caller.Issue(r.Context(), request)
+	return web.LoginAndIssue(s.service, r, access.EST, func(caller service.Caller) (*ca.Issued, error) {
+		request, err := readRequest(caller, r)
+		if err != nil {
+			return nil, err
+		}
+		return caller.Issue(r.Context(), request)
+	})
 }
 
 // reenrol authenticates by the token if there is one, and otherwise by the TLS client certificate.
@@ -87,7 +89,11 @@ func (s *server) reenrol(r *http.Request) (*ca.Issued, error) {
 	if r.Header.Get("Authorization") == "" && r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
 		return s.reenrolByCertificate(r)
 	}
-	caller, request, err := s.readWithToken(r)
+	caller, err := web.Login(s.service, r, access.EST)
+	if err != nil {
+		return nil, err
+	}
+	request, err := readRequest(caller, r)
 	if err != nil {
 		return nil, err
 	}
@@ -113,22 +119,18 @@ func (s *server) reenrolByCertificate(r *http.Request) (*ca.Issued, error) {
 	return issued, err
 }
 
-// readWithToken logs an account in, and reads its request.
-func (s *server) readWithToken(r *http.Request) (caller service.Caller, request ca.Request, err error) {
-	caller, err = web.Login(s.service, r, access.EST)
-	if err != nil {
-		return caller, request, err
-	}
+// readRequest reads the request of an account that has logged in with a token.
+func readRequest(caller service.Caller, r *http.Request) (request ca.Request, err error) {
 	label := r.PathValue("template")
 	if offered := caller.Offered(); label == "" && len(offered) == 1 {
 		label = offered[0].Name()
 	}
 	request.Template, err = caller.Template(label)
 	if err != nil {
-		return caller, request, err
+		return request, err
 	}
 	request.CSR, err = readCSR(r)
-	return caller, request, err
+	return request, err
 }
 
 func readCSR(r *http.Request) (*csr.Request, error) {

@@ -10,20 +10,16 @@ import (
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/store"
+	"github.com/dlmsca/dlmsca/internal/precondition"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
 // Issue is [ca.PKI.Issue] within the caller's permissions.
 func (c Caller) Issue(ctx context.Context, request ca.Request) (*ca.Issued, error) {
-	issuers, err := c.issuers(ctx)
-	if err == nil {
-		err = c.authorise(&request, issuers)
-	}
-	if err != nil {
+	if err := c.authorise(&request); err != nil {
 		return c.countResult(nil, err)
 	}
-	issued, err := c.service.PKI.Issue(c.withActor(ctx, access.Replace), request)
+	issued, err := c.service.PKI.Issue(precondition.With(c.withActor(ctx, access.Replace), c.condition), request)
 	refusal, _ := errors.AsType[*ca.Refusal](err)
 	c.redact(ctx, request, refusal)
 	return c.countResult(issued, err)
@@ -32,15 +28,11 @@ func (c Caller) Issue(ctx context.Context, request ca.Request) (*ca.Issued, erro
 // IssueEach is [ca.PKI.IssueEach] within the caller's permissions. It fills in the
 // outcomes that are still empty, each for the request with the same index.
 func (c Caller) IssueEach(ctx context.Context, requests []ca.Request, outcomes []ca.Outcome, opts ca.StreamOptions) error {
-	issuers, err := c.issuers(ctx)
-	if err != nil {
-		return err
-	}
 	var authorised []ca.Request
 	var indexes []int
 	for i, request := range requests {
 		if outcomes[i].Refusal == nil {
-			outcomes[i].Refusal, _ = errors.AsType[*ca.Refusal](c.authorise(&request, issuers))
+			outcomes[i].Refusal, _ = errors.AsType[*ca.Refusal](c.authorise(&request))
 		}
 		if outcomes[i].Refusal == nil {
 			authorised = append(authorised, request)
@@ -67,14 +59,14 @@ func (c Caller) IssueEach(ctx context.Context, requests []ca.Request, outcomes [
 // authorise checks a request against the caller's permissions. It sets the request's
 // CA and system title, so that the engine uses the ones that were checked. Every
 // error is a [*ca.Refusal].
-func (c Caller) authorise(request *ca.Request, issuers []string) (err error) {
+func (c Caller) authorise(request *ca.Request) (err error) {
 	if _, err := c.Template(request.Template.Name()); err != nil {
 		return err
 	}
 	if request.Replace && !c.May(access.Replace) {
 		return c.Require(access.Replace)
 	}
-	if request.CA, err = c.chooseCA(request.CA, issuers); err != nil {
+	if request.CA, err = c.chooseCA(request.CA); err != nil {
 		return err
 	}
 	if request.Title == nil {
@@ -94,25 +86,9 @@ func (c Caller) requireTitle(permission access.Permission, title systitle.Title)
 	return c.Forbid("%s certificates for the system title %v: its prefixes are %v", permission, title, c.TitlePrefixes)
 }
 
-// issuers returns the active CAs of an account that is limited to certain CAs.
-func (c Caller) issuers(ctx context.Context) (names []string, err error) {
-	if len(c.CAs) == 0 {
-		return nil, nil
-	}
-	err = c.service.PKI.Store().View(ctx, func(tx *store.Tx) error {
-		all, err := tx.CAs()
-		for _, record := range all {
-			if record.State == store.Active && c.HasCA(record.Name) {
-				names = append(names, record.Name)
-			}
-		}
-		return err
-	})
-	return names, err
-}
-
 // chooseCA returns the CA that issues for the caller, or "" for the engine's choice.
-func (c Caller) chooseCA(named string, issuers []string) (string, error) {
+func (c Caller) chooseCA(named string) (string, error) {
+	issuers := c.ActiveCAs()
 	switch {
 	case c.HasCA(named):
 		return named, nil
@@ -130,13 +106,11 @@ func (c Caller) chooseCA(named string, issuers []string) (string, error) {
 // for the caller. The CAs' certificates are public.
 func (c Caller) Chain(ctx context.Context, name string) ([]*cert.Certificate, error) {
 	if name == "" {
-		issuers, err := c.issuers(ctx)
+		chosen, err := c.chooseCA("")
 		if err != nil {
 			return nil, err
 		}
-		if name, err = c.chooseCA("", issuers); err != nil {
-			return nil, err
-		}
+		name = chosen
 	}
 	return c.service.PKI.Chain(ctx, name)
 }

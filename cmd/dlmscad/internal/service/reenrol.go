@@ -20,11 +20,7 @@ const rekeyRetryWindow = 24 * time.Hour
 // Reenrol serves a system title that has a certificate of the request's template.
 // It renews that certificate for the same key, and replaces it for a new one (RFC 7030 4.2.2).
 func (c Caller) Reenrol(ctx context.Context, request ca.Request) (*ca.Issued, error) {
-	issuers, err := c.issuers(ctx)
-	if err != nil {
-		return nil, err
-	}
-	if err := c.authorise(&request, issuers); err != nil {
+	if err := c.authorise(&request); err != nil {
 		return c.countResult(nil, err)
 	}
 	key, err := provenKey(request.CSR)

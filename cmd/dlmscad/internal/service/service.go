@@ -12,6 +12,8 @@ import (
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
+	"github.com/dlmsca/dlmsca/internal/precondition"
+	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
 )
 
@@ -44,11 +46,21 @@ type Caller struct {
 	service  *Service
 	protocol access.Protocol
 	holderID uint64 // of the certificate that the client has logged in with, if any
+
+	condition *precondition.Condition[*store.Tx] // nil unless the account is a cached one
 }
 
 // As returns the Caller for an account that has been authenticated.
 func (s *Service) As(account *access.Account, protocol access.Protocol) Caller {
 	return Caller{Account: account, service: s, protocol: protocol}
+}
+
+// AsCached returns a Caller that may be used only for [Caller.Issue], which has
+// the engine check that the account is unchanged.
+func (s *Service) AsCached(login *access.CachedLogin, protocol access.Protocol) Caller {
+	caller := s.As(login.Account(), protocol)
+	caller.condition = login.Condition
+	return caller
 }
 
 // withActor names the caller in the store's log. It also makes the engine check

@@ -11,11 +11,9 @@ import (
 	"net/http"
 	"os"
 	"strconv"
-	"strings"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
-	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
 	"github.com/dlmsca/dlmsca/internal/api/wire"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/hsm"
@@ -45,23 +43,6 @@ func LogOf(r *http.Request) *RequestLog {
 		return v
 	}
 	return &RequestLog{}
-}
-
-// Login checks a request's token. It is sent as a Bearer token, or as the password
-// of HTTP Basic with the account's name.
-func Login(s *service.Service, r *http.Request, protocol access.Protocol) (service.Caller, error) {
-	name, token, basic := r.BasicAuth()
-	if scheme, rest, _ := strings.Cut(r.Header.Get("Authorization"), " "); !basic && strings.EqualFold(scheme, "Bearer") {
-		token = rest
-	}
-	token = strings.TrimSpace(token)
-	account, err := s.Accounts.Login(r.Context(), r.RemoteAddr, name, token)
-	if err != nil {
-		LogOf(r).Claimed = access.ClaimedName(token)
-		return service.Caller{}, err
-	}
-	LogOf(r).Account = account.Name
-	return s.As(account, protocol), nil
 }
 
 // A Problem is an error in the HTTP exchange itself.
