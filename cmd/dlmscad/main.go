@@ -9,6 +9,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"runtime"
 
 	"github.com/spf13/cobra"
 
@@ -20,10 +21,17 @@ import (
 	_ "github.com/dlmsca/dlmsca/store/postgres" // for a folder whose store is a database
 )
 
+// heapBallast is the size of an unused allocation that makes garbage collection rarer.
+// The server keeps only a few MB alive, so a busy one would otherwise collect dozens
+// of times a second. A higher GOGC would also multiply the memory for a large CRL.
+const heapBallast = 32 << 20
+
 func main() {
+	ballast := make([]byte, heapBallast)
 	ctx, stop := cli.Interruptible()
 	status := run(ctx, os.Args[1:], os.Stdin, os.Stdout, os.Stderr)
 	stop()
+	runtime.KeepAlive(ballast)
 	os.Exit(status)
 }
 

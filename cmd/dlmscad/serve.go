@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"runtime"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -15,11 +14,6 @@ import (
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
 )
-
-// heapBallast is the size of an unused allocation that makes garbage collection rarer.
-// The server keeps only a few MB alive, so a busy one would otherwise collect dozens
-// of times a second. A higher GOGC would also multiply the memory for a large CRL.
-const heapBallast = 32 << 20
 
 func (a app) serveCommand() *cobra.Command {
 	var listen string
@@ -52,7 +46,6 @@ dlmsca and "dlmscad access" can use the same folder while the server runs.`,
 			if err != nil {
 				return hint.With(err, "choose another address with --listen")
 			}
-			defer runtime.KeepAlive(make([]byte, heapBallast))
 			return s.Serve(cmd.Context(), listener)
 		},
 	}
