@@ -6,8 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/text/unicode/norm"
-
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/der"
 	"github.com/dlmsca/dlmsca/internal/period"
@@ -206,7 +204,7 @@ func attributeMismatch(name cert.Name, id cert.OID, pattern string) string {
 			continue
 		}
 		text, isText := a.Text()
-		if pattern == "" || !isText || !matchesWildcard(pattern, norm.NFC.String(text)) {
+		if pattern == "" || !isText || !matchesWildcard(pattern, normalise(text)) {
 			a.Joined = false
 			return cert.NewName(a).String()
 		}

@@ -38,6 +38,7 @@ func TestSpecKeys(t *testing.T) {
 		{"max_validity", "indefinite", "1y", "spec-max-validity", "a validity from"},
 		{"title_prefixes", "[0012, 4d4d]", "[4D4E]", "spec-title-prefix", "the system title " + titleText},
 		{"subject", `{organization: "Acme Zähler*S"}`, `{organization: "acme *"}`, "spec-subject", "O=Acme"},
+		{"subject", "{organization: Acme\u00A0Z*}", "{organization: Acme\u200CZ*}", "spec-subject", "O=Acme"},
 		{"subject", "{country: DE}", "{country: D}", "spec-subject", "C=DE"},
 		{"subject", `{organizational_unit: "*1"}`, `{organizational_unit: "a*"}`, "spec-subject", "OU=b1"},
 		{"subject", `{common_name: "4D*BC*4E"}`, `{common_name: "4D*4E*4E"}`, "spec-subject", "CN=" + titleText},

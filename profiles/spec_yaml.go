@@ -1,6 +1,7 @@
 package profiles
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -52,7 +53,9 @@ func ParseSpec(data []byte) (*Spec, error) {
 		return nil, input.YAMLError(err, text)
 	}
 	if err != nil || document.Content[0].Kind != yaml.MappingNode {
-		return nil, hint.With(errors.New("not a spec: it has no lines of the form key: value"), "a spec has the keys name, profiles, rules and waivers")
+		err := errors.New("not a spec: it has no lines of the form key: value")
+		fix := cmp.Or(hint.Of(input.YAMLError(err, text)), "a spec has the keys name, profiles, rules and waivers")
+		return nil, hint.With(err, "%s", fix)
 	}
 	for {
 		var next yaml.Node
@@ -210,18 +213,21 @@ func parseSpecLevel(s string) (Level, error) {
 	return level, nil
 }
 
-// parseLine reads one line of text. Editors differ in how they write accents, so
-// the text is normalised.
+// parseLine reads one line of text.
 func parseLine(s string) (string, error) {
 	const limit = 400
 	switch {
 	case len([]rune(s)) > limit:
 		return "", fmt.Errorf("it is longer than the limit of %d characters", limit)
-	case strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsGraphic(r) }):
+	case strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsGraphic(r) && !unicode.Is(unicode.Join_Control, r) }):
 		return "", fmt.Errorf("%.40q has a line break or a control character", s)
 	}
-	return norm.NFC.String(s), nil
+	return normalise(s), nil
 }
+
+// normalise removes differences that nobody can see: how accents are encoded, and
+// the no-break spaces of text that was copied from a tender.
+func normalise(s string) string { return strings.ReplaceAll(norm.NFC.String(s), "\u00A0", " ") }
 
 // parseReason joins the lines of a reason that spans several.
 func parseReason(s string) (string, error) { return parseLine(strings.Join(strings.Fields(s), " ")) }
