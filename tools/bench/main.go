@@ -35,6 +35,7 @@ var benchmarks = []benchmark{
 	{name: "fleet", about: "queries at 100,000 and a million certificates, on bbolt", run: fileFleetBenchmark, long: true},
 	{name: "fleet-pg", about: "the same on PostgreSQL", run: postgresFleetBenchmark, long: true},
 	{name: "million", about: "rate, heap and look-up time at a million certificates", run: millionBenchmark, long: true},
+	{name: "verify", about: "dlmsca verify beside openssl verify, on 10,000 and 100,000 files", run: verifyBenchmark, long: true},
 	{name: "shipment", about: "time and memory of shipment export and import", run: shipmentBenchmark, long: true},
 }
 
@@ -43,7 +44,7 @@ func main() {
 	flag.IntVar(&b.requests, "requests", 5000, "requests in a run")
 	flag.IntVar(&b.rounds, "rounds", 3, "runs of each contender, of which the median counts")
 	flag.IntVar(&b.shipped, "shipped", 100_000, "meters in the larger shipment; the smaller has a tenth")
-	flag.IntVar(&b.million, "million", 1_000_000, "certificates in the benchmarks million, fleet and fleet-pg")
+	flag.IntVar(&b.million, "million", 1_000_000, "certificates in the benchmarks million, fleet and fleet-pg; verify takes a tenth")
 	flag.Func("released", "also run the batches with the released dlmsca `PROGRAM`", func(path string) (err error) {
 		b.released, err = filepath.Abs(path)
 		if err == nil {
