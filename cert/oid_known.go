@@ -59,7 +59,9 @@ var oidNames = map[string]string{
 	der.OID("2.5.29.36"):                  "policyConstraints",
 	der.OID("2.5.29.46"):                  "freshestCRL",
 	der.OID("2.5.29.54"):                  "inhibitAnyPolicy",
-	der.OID("1.3.6.1.5.5.7.1.1"):          "authorityInfoAccess",
+	der.OID("2.5.29.60"):                  "expiredCertsOnCRL",
+	der.OID("1.3.6.1.5.5.7.3.9"):          "OCSPSigning",
+	der.OID("1.3.6.1.5.5.7.48.1.5"):       "ocspNoCheck",
 	der.OID("1.3.6.1.5.5.7.1.11"):         "subjectInfoAccess",
 }
 

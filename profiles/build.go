@@ -26,6 +26,9 @@ type Content struct {
 // critical flags and key usage of its table. Content that the profile forbids
 // is not silently dropped: it is encoded, and [Approve] then names the rule.
 func (p Profile) Extensions(c Content) cert.Extensions {
+	if p == OCSPResponder {
+		return responderExtensions(c)
+	}
 	t := &greenBookTable
 	s := p.scope()
 	if p.IsSMKI() {

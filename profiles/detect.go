@@ -20,6 +20,8 @@ func Detect(c *cert.Certificate) Profile {
 	hasCAFlag := c.IsCA()
 	isCA := signsCertificates && hasCAFlag || (signsCertificates || hasCAFlag) && errTitle != nil
 	switch {
+	case !isCA && errTitle != nil && signsOCSP(c.Extensions()):
+		return OCSPResponder
 	case !isCA:
 		return detectEntity(c.Subject(), c.Extensions(), looksLikeSMKIDevice(c))
 	case selfSigned(c):

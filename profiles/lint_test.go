@@ -69,7 +69,9 @@ func TestApproveRefuses(t *testing.T) {
 func TestDetectSurvivesOneFault(t *testing.T) {
 	for _, p := range profiles.All() {
 		faults := []mutation{func(*sample) {}, wrongSignature, removeExtension(cert.OIDBasicConstraints()), removeExtension(cert.OIDExtendedKeyUsage())}
-		if !p.IsSMKI() {
+		if p == profiles.OCSPResponder { // Only its purpose shows what it is.
+			faults = []mutation{func(*sample) {}, wrongSignature, wrongUsage}
+		} else if !p.IsSMKI() {
 			faults = append(faults, func(s *sample) { s.ensure(cert.OIDCertificatePolicies()).Critical = true },
 				func(s *sample) { s.ensure(cert.OIDExtendedKeyUsage()) }, func(s *sample) { s.ensure(cert.OIDBasicConstraints()) })
 		}

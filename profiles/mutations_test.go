@@ -118,6 +118,14 @@ func pathLength(n byte) []byte { return der.Sequence([]byte{1, 1, 0xFF, 2, 1, n}
 
 // mutations breaks each rule that is not a cell of an extension table.
 var mutations = map[string]mutation{
+	"ocsp-purpose":                  setExtension(cert.OIDExtendedKeyUsage(), der.Sequence(dotted("1.3.6.1.5.5.7.3.9").Marshal(), cert.OIDServerAuth().Marshal())),
+	"ocsp-key-usage":                setCritical(cert.OIDKeyUsage(), der.Flags(uint16(cert.DigitalSignature|cert.CRLSign))),
+	"ocsp-is-ca":                    setCritical(cert.OIDBasicConstraints(), der.Sequence([]byte{1, 1, 0xFF})),
+	"ocsp-name-empty":               setSubject(),
+	"ocsp-authority-key-id-missing": removeExtension(cert.OIDAuthorityKeyID()),
+	"ocsp-no-check":                 removeExtension(dotted("1.3.6.1.5.5.7.48.1.5")),
+	"ocsp-validity":                 func(s *sample) { s.notAfter = year(2028) },
+
 	"version-not-v3":                 func(s *sample) { s.version = 1 },
 	"serial-not-positive":            func(s *sample) { s.serial = []byte{0x80} },
 	"serial-too-long":                func(s *sample) { s.serial = bytes.Repeat([]byte{1}, 21) },

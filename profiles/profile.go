@@ -6,8 +6,9 @@ import (
 	"strings"
 )
 
-// A Profile is one kind of certificate: a column of Green Book Table 28, or
-// its counterpart in the UK's Smart Metering Key Infrastructure (SMKI).
+// A Profile is one kind of certificate: a column of Green Book Table 28, its
+// counterpart in the UK's Smart Metering Key Infrastructure (SMKI), or an OCSP
+// responder's certificate.
 type Profile string
 
 // The profiles.
@@ -24,6 +25,9 @@ const (
 	SMKIDeviceKeyAgree Profile = "smki-device-keyagree"
 	SMKIOrgDataSign    Profile = "smki-org-datasign"
 	SMKIOrgKeyAgree    Profile = "smki-org-keyagree"
+
+	// OCSPResponder is a CA's delegated responder (RFC 6960 4.2.2.2).
+	OCSPResponder Profile = "ocsp-responder"
 )
 
 // All returns every profile, those of the Green Book first.
@@ -31,6 +35,7 @@ func All() []Profile {
 	return []Profile{
 		Root, SubCA, DataSign, KeyAgree, TLS,
 		SMKIRoot, SMKICA, SMKIDeviceDataSign, SMKIDeviceKeyAgree, SMKIOrgDataSign, SMKIOrgKeyAgree,
+		OCSPResponder,
 	}
 }
 

@@ -54,6 +54,7 @@ const (
 	deviceAgree
 	orgSign
 	orgAgree
+	responder
 	entityRequests
 	caRequests
 	crls
@@ -67,7 +68,7 @@ const (
 	smki              = smkiCAs | devices | organisations
 	roots             = root | smkiRoot
 	cas               = greenBookCAs | smkiCAs
-	certificates      = greenBookProfiles | smki
+	certificates      = greenBookProfiles | smki | responder
 	requests          = entityRequests | caRequests
 )
 
@@ -120,7 +121,7 @@ func foundIf(broken bool, text string) *violation {
 var table = sync.OnceValue(func() []rule {
 	return slices.Concat(fieldRules, issuerRules, keyRules, gostRules(), nameRules(),
 		extensionListRules, greenBookTable.rules(), extensionValueRules,
-		smkiRules(), smkiTable.rules(), requestRules, crlRules, specRules, setRules)
+		smkiRules(), smkiTable.rules(), responderRules, requestRules, crlRules, specRules, setRules)
 })
 
 // run applies the standards' rules of the target's scope.

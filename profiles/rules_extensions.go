@@ -57,7 +57,7 @@ var extensionListRules = []rule{
 	}},
 	{"extension-unknown-critical", Error, certificates, "RFC 5280 4.2", "no unknown critical extension",
 		extensionsThat("the critical extension", func(e cert.Extension) bool { return e.Critical && !isKnownExtension(e.ID) })},
-	{"extension-unlisted", Notice, certificates, greenBook + "Table 28", "only the extensions of the profile",
+	{"extension-unlisted", Notice, certificates &^ responder, greenBook + "Table 28", "only the extensions of the profile",
 		extensionsThat("the extension", func(e cert.Extension) bool {
 			return tableExtension(e.ID) == nil && (!e.Critical || isKnownExtension(e.ID))
 		})},

@@ -59,6 +59,9 @@ func (s *sample) ensure(id cert.OID) *cert.Extension {
 func TestEveryCell(t *testing.T) {
 	for _, row := range extensionCells {
 		for i, p := range profiles.All() {
+			if p == profiles.OCSPResponder {
+				continue // It is in no table, and has rules of its own.
+			}
 			cell, name := strings.ReplaceAll(row.cells, " ", "")[i], row.name
 			if p.IsSMKI() {
 				name = "smki-" + name

@@ -115,6 +115,9 @@ func sampleOf(p profiles.Profile, key, issuerKey *keys.PrivateKey) *sample {
 		s.notAfter, content.AltNames = der.AppendTime(nil, cert.Indefinite()), []cert.GeneralName{moduleName(titleBytes)}
 	case profiles.SMKIOrgDataSign, profiles.SMKIOrgKeyAgree:
 		s.subject = []cert.Attribute{ou("02"), uniqueIdentifier()}
+	case profiles.OCSPResponder:
+		s.subject = []cert.Attribute{cn("OCSP responder")}
+		s.notAfter = der.AppendTime(nil, time.Date(2027, 1, 4, 0, 0, 0, 0, time.UTC))
 	default:
 		s.subject = []cert.Attribute{cn(titleText)}
 	}

@@ -141,7 +141,11 @@ func (s *settings) extensions(draft *cert.Draft, in *Input) (cert.Extensions, er
 	if s.Profile.IsCA() && in.Previous != nil {
 		kept = copyFromPrevious(&content, in.Previous)
 	}
-	return append(s.Profile.Extensions(content), kept...), nil
+	extensions := s.Profile.Extensions(content)
+	if len(s.OCSPURLs) > 0 {
+		extensions = append(extensions, cert.NewOCSPURLs(s.OCSPURLs))
+	}
+	return append(extensions, kept...), nil
 }
 
 func (s *settings) addresses() (names []cert.GeneralName) {

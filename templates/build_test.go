@@ -329,6 +329,8 @@ func TestEveryTemplateRule(t *testing.T) {
 		{meter, "hardware_type: 1.2.3", "hardware-type"}, {"extends: smki-device-datasign", "hardware_type: 1.2.3", "hardware-type"},
 		{"extends: meter-tls", "tls: server", "tls"}, {ca, "path_length: 0", "path-length"},
 		{ca, "email: pki@example.com", "addresses"}, {ca, "crl_url: http://example.com/", "crl-url"},
+		{meter, "ocsp_url: http://example.com/ocsp", "ocsp-url"},
+		{meter + " | ocsp_url: http://example.com/a", "title_prefixes: 41", "title-prefix"},
 	} {
 		issued := root.issue(parse(c[0]), newKey(keys.P256), withUKRequest).Certificate
 		check(issued, c[0])

@@ -45,6 +45,7 @@ Without '--profile', the first line that fits decides.
 |---|---|
 | A CA with critical policies and a short key identifier; and with OU 00 or 07, or with no OU if it is a root or has path length 0 | 'smki-root' if self-signed, else 'smki-ca' |
 | Any other CA | 'root' if self-signed, else 'sub-ca' |
+| The purpose OCSPSigning, and no system title | 'ocsp-responder' |
 | An x500UniqueIdentifier in the subject | 'smki-org-datasign' or 'smki-org-keyagree' |
 | An empty subject and no long key identifier; with critical policies, or with a UK policy, P-256 and no expiry date | 'smki-device-datasign' or 'smki-device-keyagree' |
 | digitalSignature and keyAgreement | 'tls' |
@@ -55,7 +56,7 @@ Without '--profile', the first line that fits decides.
 // TestRulesPage lives here because the page has the templates' rules too.
 func TestRulesPage(t *testing.T) {
 	sections := []struct{ prefix, title string }{
-		{"", "Certificates"}, {"gost-", "GOST"}, {"smki-", "UK SMKI"}, {"request-", "Requests"}, {"crl-", "CRLs"}, {"template-", "With `--template`"},
+		{"", "Certificates"}, {"gost-", "GOST"}, {"smki-", "UK SMKI"}, {"ocsp-", "OCSP responders"}, {"request-", "Requests"}, {"crl-", "CRLs"}, {"template-", "With `--template`"},
 		{"spec-", "With `--spec`"}, {"set-", "Across a set"},
 	}
 	rows := make([]string, len(sections))
@@ -91,7 +92,7 @@ func appliesTo(r profiles.Rule) string {
 	for _, group := range []struct {
 		name    string
 		members []profiles.Profile
-	}{{"certificates", all}, {"Green Book", all[:5]}, {"SMKI", all[5:]}, {"SMKI devices", all[7:9]}, {"SMKI organisations", all[9:]}} {
+	}{{"certificates", all}, {"Green Book", all[:5]}, {"SMKI", all[5:11]}, {"SMKI devices", all[7:9]}, {"SMKI organisations", all[9:11]}} {
 		others := slices.DeleteFunc(slices.Clone(rest), func(p profiles.Profile) bool { return slices.Contains(group.members, p) })
 		if len(rest)-len(others) == len(group.members) {
 			words, rest = append(words, group.name), others

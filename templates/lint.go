@@ -41,6 +41,7 @@ var (
 			return describeSet("the addresses", addressesOf(c), cert.GeneralName.String), describeSet("the addresses", s.addresses(), cert.GeneralName.String)
 		}},
 		{"template-crl-url", "crl_url", "the template's CRL locations", checkCRLPoints},
+		{"template-ocsp-url", "ocsp_url", "the template's OCSP responders, if it names any", checkOCSPURLs},
 		{"template-subject-unique-id", "meter", "no subjectUniqueID if the template is for meters", func(s *settings, c *cert.Certificate) (string, string) {
 			if s.Meter && c.Has(cert.SubjectUniqueID) {
 				return "a subjectUniqueID", "none on a meter"
@@ -215,4 +216,12 @@ func checkCRLPoints(s *settings, c *cert.Certificate) (found, expected string) {
 		}
 	}
 	return describeSet("the CRL locations", got, strconv.Quote), describeSet("the CRL locations", s.CRLPoints, strconv.Quote)
+}
+
+func checkOCSPURLs(s *settings, c *cert.Certificate) (found, expected string) {
+	if len(s.OCSPURLs) == 0 {
+		return "", ""
+	}
+	got, _ := c.Extensions().OCSPURLs()
+	return describeSet("the OCSP responders", got, strconv.Quote), describeSet("the OCSP responders", s.OCSPURLs, strconv.Quote)
 }

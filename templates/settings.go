@@ -55,6 +55,8 @@ type settings struct {
 
 	Spec string `json:"spec,omitzero"` // see [profiles.Spec.Excerpt]
 
+	OCSPURLs []string `json:"ocsp_urls,omitempty"`
+
 	meterStated bool
 }
 
@@ -79,8 +81,12 @@ func isOrganisation(p profiles.Profile) bool {
 
 func hasRole(p profiles.Profile) bool { return isOrganisation(p) || p.IsSMKI() && p.IsCA() }
 
+// allowsOCSPURL is false for a root, which nobody can revoke, and for the UK's
+// certificates, which have no authorityInfoAccess.
+func allowsOCSPURL(p profiles.Profile) bool { return !p.IsRoot() && !p.IsSMKI() }
+
 var allKeys = []key{
-	{"profile", readOne(func(s *settings) *profiles.Profile { return &s.Profile }, profiles.Parse), nil, nil},
+	{"profile", readOne(func(s *settings) *profiles.Profile { return &s.Profile }, parseProfile), nil, nil},
 	{"meter", func(s *settings, v value) error {
 		s.meterStated = true
 		return readOne(func(s *settings) *bool { return &s.Meter }, parseBool)(s, v)
@@ -108,6 +114,7 @@ var allKeys = []key{
 	{"email", readList(func(s *settings) *[]string { return &s.Emails }, parseEmail), profiles.Profile.IsCA, []string{"smki-subject-alt-name"}},
 	{"uri", readList(func(s *settings) *[]string { return &s.URIs }, parseURI), profiles.Profile.IsCA, []string{"smki-subject-alt-name"}},
 	{"crl_url", readList(func(s *settings) *[]string { return &s.CRLPoints }, parseURI), nil, []string{"crl-points", "smki-crl-points"}},
+	{"ocsp_url", readList(func(s *settings) *[]string { return &s.OCSPURLs }, parseOCSPURL), allowsOCSPURL, nil},
 	{"issuer_alt_name", readOne(func(s *settings) *bool { return &s.IssuerAltName }, parseBool),
 		func(p profiles.Profile) bool { return p.IsCA() && !p.IsSMKI() }, nil},
 }
@@ -170,6 +177,16 @@ func text(limit int) func(string) (string, error) {
 		}
 		return s, nil
 	}
+}
+
+// parseProfile refuses the responder's profile. With such a template, an account
+// could get a certificate that signs the status of all the CA's certificates.
+func parseProfile(s string) (profiles.Profile, error) {
+	p, err := profiles.Parse(s)
+	if p == profiles.OCSPResponder {
+		return "", errors.New("an OCSP responder's certificate is not issued from a template: the responder gets its own")
+	}
+	return p, err
 }
 
 func parseBackdate(s string) (period.Period, error) {
@@ -248,6 +265,14 @@ func parseEmail(s string) (string, error) {
 func parseURI(s string) (string, error) {
 	if u, err := url.Parse(s); err != nil || u.Scheme == "" || u.Host == "" && u.Opaque == "" && u.Scheme != "ldap" || !isIA5(s) {
 		return "", fmt.Errorf("%.80q is not an absolute URI in ASCII, such as http://pki.example.com/root.crl", s)
+	}
+	return s, nil
+}
+
+func parseOCSPURL(s string) (string, error) {
+	u, err := url.Parse(s)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" || !isIA5(s) {
+		return "", fmt.Errorf("%.80q is not an HTTP URL in ASCII, such as http://pki.example.com/ocsp", s)
 	}
 	return s, nil
 }

@@ -71,7 +71,7 @@ func Builtin(name string) (*Template, error) {
 
 func unknownError(name string) error {
 	err := fmt.Errorf("%w: %.80q", ErrUnknown, name)
-	if p, errProfile := profiles.Parse(name); errProfile == nil && !p.IsCA() && !p.IsSMKI() {
+	if p, errProfile := profiles.Parse(name); errProfile == nil && !p.IsCA() && !p.IsSMKI() && p != profiles.OCSPResponder {
 		return hint.With(err, "that is a profile: use meter-%v or client-%[1]v", p)
 	}
 	return hint.Suggest(err, hint.TemplateUseBuiltin)

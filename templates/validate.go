@@ -44,6 +44,7 @@ func (t *Template) validate(list entries) error {
 		{s.Policies != nil && len(s.Policies) == 0 && requiresPolicies(s.Profile), "policies", "the profile requires a policy: name one, or leave the key out to use the PKI's policies"},
 		{s.Profile == profiles.TLS && len(s.Purposes) == 0, "tls", "a TLS certificate is for a server, a client or both"},
 		{s.Profile.IsCA() && s.Role == fromRequest, "role", "a CA's role cannot come from its CSR"},
+		{len(s.OCSPURLs) > 0 && !allowsOCSPURL(s.Profile), "profile", "the profile does not allow the ocsp_url of the template that it extends"},
 		{s.Role != "" && !hasRole(s.Profile), "profile", "the profile does not allow the role of the template that it extends"},
 	} {
 		if c.broken {
