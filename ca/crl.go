@@ -1,23 +1,17 @@
 package ca
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"math/big"
 	"time"
 
-	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
 	"github.com/dlmsca/dlmsca/ca/internal/layout"
 	"github.com/dlmsca/dlmsca/ca/internal/records"
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
-	"github.com/dlmsca/dlmsca/ca/internal/signing"
-	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/crl"
 	"github.com/dlmsca/dlmsca/internal/hint"
-	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
 )
 
@@ -28,6 +22,10 @@ type CRLOptions struct {
 	// Validity is the time until nextUpdate. By default it is a year for a
 	// root, whose key is usually offline, and 30 days for a Sub-CA.
 	Validity time.Duration
+	// DropExpired leaves out the certificates that have expired, and have since
+	// been on the CRLs for one CRL's whole validity (RFC 5280 3.3). Compromised
+	// keys, holds and CAs are never left out. The store keeps every revocation.
+	DropExpired bool
 }
 
 // A CRL is a certificate revocation list that is on record.
@@ -48,7 +46,9 @@ const (
 )
 
 // SignCRL signs a CA's next CRL, with a higher number than any before it. The CRL
-// is stored, and written in DER to crls/NAME.crl.
+// is stored, and written in DER to crls/NAME.crl. It shows every revocation that
+// was made before the call. Writers go on while a large CRL is signed, and a
+// revocation that it then misses leaves [Info.CRLOutdated] set.
 func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 	if opts.Validity < 0 {
 		return nil, refusal.New(BadRequest, "a CRL's validity cannot be negative")
@@ -69,21 +69,16 @@ func (p *PKI) SignCRL(ctx context.Context, opts CRLOptions) (*CRL, error) {
 	if _, err := layout.ReadCRLFile(p.folder.CRLPath(a.Name)); err != nil {
 		return nil, err
 	}
-	var list *crl.List
-	err = p.store.Update(ctx, func(tx *store.Tx) (err error) {
-		a.CA, err = tx.CA(a.Name)
-		if err != nil {
-			return err
+	job := &crlJob{pki: p, issuer: a, signer: s, validity: validity}
+	if opts.DropExpired {
+		if err := job.findExpired(ctx); err != nil {
+			return nil, err
 		}
-		list, err = p.nextCRL(tx, a, s, validity)
-		if err != nil {
-			return err
-		}
-		return records.SaveCRL(tx, actorOf(ctx), a.Name, list)
-	})
-	if err != nil {
+	}
+	if err := job.run(ctx); err != nil {
 		return nil, err
 	}
+	list := job.list
 	err = p.publishCRL(ctx, a.Name, list)
 	signed := &CRL{CA: a.Name, List: list, Warnings: p.store.TakeWarnings()}
 	if isFuture(a.CRL.ThisUpdate, list.ThisUpdate()) {
@@ -108,69 +103,20 @@ func earlierOf(t, limit time.Time) time.Time {
 	return t
 }
 
-// nextCRL builds, lints and signs a CRL of all the CA's revocations in the store.
-func (p *PKI) nextCRL(tx *store.Tx, a *hierarchy.Authority, s signing.Signer, validity time.Duration) (*crl.List, error) {
-	// RFC 5280 5.2.1 demands an identifier even of a CA whose certificate has none.
-	keyID, _ := a.Cert.Extensions().SubjectKeyID()
-	if keyID == nil {
-		keyID = profiles.LongKeyID.Of(a.Cert.RawPublicKey())
-	}
-	number := big.NewInt(1)
-	if a.CRL.Number != nil {
-		number.Add(number, a.CRL.Number)
-	}
-	now := p.now()
-	// If the previous CRL is dated in the future, either its clock or this one is
-	// wrong. It is this one if the new CRL would expire before the CA became valid.
-	// Such a CRL is useless, and must not replace a good one.
-	if isFuture(a.CRL.ThisUpdate, now) && now.Add(validity).Before(a.Cert.NotBefore()) {
-		return nil, hint.With(fmt.Errorf("the clock says %s, but CA %q is valid only from %s",
-			now.Format(time.RFC3339), a.Name, a.Cert.NotBefore().Format(time.RFC3339)), "set this machine's clock")
-	}
-	tbs, err := crl.Draft{
-		Algorithm: a.Key.Suite().Algorithm(), Issuer: a.Cert.Subject(), AuthorityKeyID: keyID,
-		Number: number, ThisUpdate: now, NextUpdate: now.Add(validity),
-		Entries: func(yield func(crl.Entry, error) bool) {
-			errStopped := errors.New("stopped")
-			err := tx.Revocations(a.Name, func(serial cert.Serial, r store.Revocation) error {
-				// A date in the future came from a wrong clock. A validator might ignore the revocation until then.
-				entry := crl.Entry{Serial: serial, Time: earlierOf(r.Time, now), Reason: r.Reason, InvalidSince: earlierOf(r.InvalidSince, now)}
-				if !yield(entry, nil) {
-					return errStopped
-				}
-				return nil
-			})
-			if err != nil && !errors.Is(err, errStopped) {
-				yield(crl.Entry{}, err)
-			}
-		},
-	}.Marshal()
-	if err != nil {
-		return nil, err
-	}
-	approved, err := profiles.ApproveCRL(tbs, a.Cert)
-	if err != nil {
-		return nil, refusal.Wrap(BreaksProfile, err)
-	}
-	list, err := s.SignCRL(approved)
-	if err == nil && list.Len() != a.Listed {
-		return nil, fmt.Errorf("the CRL has %d entries where the store counts %d, and was discarded", list.Len(), a.Listed)
-	}
-	return list, err
-}
-
-// publishCRL writes crls/NAME.crl under the store's lock, unless a newer CRL has
-// been recorded in the meantime.
+// publishCRL replaces crls/NAME.crl, unless a newer CRL has been recorded in the
+// meantime. Only the renaming of the file needs the store's lock.
 func (p *PKI) publishCRL(ctx context.Context, name string, list *crl.List) error {
+	file, err := p.folder.PrepareCRL(name, list)
+	if err != nil {
+		return err
+	}
+	defer file.Abort()
 	return p.store.Update(context.WithoutCancel(ctx), func(tx *store.Tx) error {
-		newest, err := records.NewestCRLDER(tx, name)
-		if err != nil {
+		isNewest, err := records.IsNewestCRL(tx, name, list)
+		if err != nil || !isNewest {
 			return err
 		}
-		if !bytes.Equal(newest, list.Raw()) {
-			return nil
-		}
-		return p.folder.WriteCRL(name, list)
+		return file.Commit()
 	})
 }
 

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
@@ -82,17 +83,21 @@ func checkNewer(a *hierarchy.Authority, list, last *crl.List, now time.Time) err
 // releaseUnlisted releases the holds that an external CA has removed from its CRL.
 // It returns the serials that stay revoked here although the CRL lacks them.
 func (tx *caTx) releaseUnlisted(a *hierarchy.Authority, list *crl.List) (unlisted []string, err error) {
-	var released []cert.Serial
+	var released, missing []cert.Serial
 	err = tx.store.Revocations(a.Name, func(serial cert.Serial, r store.Revocation) error {
 		switch _, listed := list.Find(serial); {
 		case listed:
 		case r.Reason == cert.CertificateHold && a.State == store.External:
 			released = append(released, serial)
 		default:
-			unlisted = append(unlisted, serial.String())
+			missing = append(missing, serial)
 		}
 		return nil
 	})
+	if err != nil {
+		return nil, err
+	}
+	unlisted, err = tx.notDropped(a, missing, records.CutoffOf(list))
 	if err != nil {
 		return nil, err
 	}
@@ -103,6 +108,23 @@ func (tx *caTx) releaseUnlisted(a *hierarchy.Authority, list *crl.List) (unliste
 	return unlisted, tx.store.ChangeStates(xslices.Map(released, func(serial cert.Serial) store.Change {
 		return store.Change{Actor: tx.actor, ID: records.IssuedBy(found[serial], a.Name).ID, State: store.Valid}
 	})...)
+}
+
+// notDropped returns the serials whose absence from a CRL its cutoff does not explain.
+func (tx *caTx) notDropped(a *hierarchy.Authority, missing []cert.Serial, cutoff time.Time) (serials []string, err error) {
+	for page := range slices.Chunk(missing, store.MaxPage) {
+		found, err := tx.store.BySerials(page...)
+		if err != nil {
+			return nil, err
+		}
+		for _, serial := range page {
+			r := records.IssuedBy(found[serial], a.Name)
+			if r == nil || !records.MayLeaveCRL(r, cutoff) {
+				serials = append(serials, serial.String())
+			}
+		}
+	}
+	return serials, nil
 }
 
 func (tx *caTx) recordImported(a *hierarchy.Authority, list *crl.List, unlisted []string) error {

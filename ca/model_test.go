@@ -33,7 +33,12 @@ var (
 func TestModel(t *testing.T) {
 	run := func(t *testing.T, newDir func(*testing.T) string) {
 		for seed := *modelSeed; seed < *modelSeed+*modelRuns; seed++ {
-			t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { newModel(t, newDir(t), seed).run(*modelSteps) })
+			t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
+				if seed%2 == 0 {
+					ca.TreatEveryCRLAsLarge(t)
+				}
+				newModel(t, newDir(t), seed).run(*modelSteps)
+			})
 		}
 	}
 	t.Run("bbolt", func(t *testing.T) {
@@ -289,7 +294,7 @@ func (m *model) change(reason cert.Reason) {
 
 func (m *model) signCRL() {
 	m.note("sign a CRL")
-	made, err := m.pki.SignCRL(m.Context(), ca.CRLOptions{})
+	made, err := m.pki.SignCRL(m.Context(), ca.CRLOptions{DropExpired: true})
 	m.must(err)
 	number := must(made.List.Number())
 	if number.Cmp(m.lastSigned) <= 0 {

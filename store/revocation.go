@@ -45,6 +45,14 @@ func (c *Certificate) revocationRow() storedriver.Row {
 	return c.Revocation.append(f).Seal()
 }
 
+func readRevocationRow(row storedriver.Row) (id uint64, _ cert.Serial, _ Revocation) {
+	r := row.Fields().Reader()
+	r.Bytes() // the CA
+	id = r.Int()
+	serial := cert.SerialFromBytes(r.Bytes())
+	return id, serial, readRevocation(r)
+}
+
 // crlChanges gathers, in order, the rows that one call adds and removes.
 type crlChanges []crlChange
 
@@ -110,10 +118,8 @@ func (tx *Tx) Revocations(ca string, visit func(cert.Serial, Revocation) error) 
 	var sum revocationSum
 	err = tx.scan(storedriver.Revocations, storedriver.Range{Prefix: storedriver.Key{}.Text(ca)}, func(row storedriver.Row) error {
 		sum.update(row, +1)
-		r := row.Fields().Reader()
-		r.Bytes()
-		r.Bytes()
-		return visit(cert.SerialFromBytes(r.Bytes()), readRevocation(r))
+		_, serial, revocation := readRevocationRow(row)
+		return visit(serial, revocation)
 	})
 	switch {
 	case err != nil:

@@ -88,6 +88,8 @@ CRL has expired.`,
 	cli.Complete(cmd, "format", "pem", "der")
 	cmd.Flags().BoolVar(&newest, "newest", false, "write the last CRL again instead of signing one; this needs no key")
 	cmd.MarkFlagsMutuallyExclusive("newest", "validity")
+	cmd.Flags().BoolVar(&opts.DropExpired, "drop-expired", false, "leave out certificates that expired at least one CRL period ago, except compromised keys, holds and CAs")
+	cmd.MarkFlagsMutuallyExclusive("newest", "drop-expired")
 	a.JSONFlag(cmd)
 	cmd.Flags().BoolVar(&all, "all", false, "sign the CRL of every active or retired Sub-CA (or root, if there is no other CA), into crls/ only")
 	for _, other := range []string{"ca", "out", "format", "newest"} {

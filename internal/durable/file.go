@@ -116,6 +116,15 @@ func (f *File) step(op Op, step func() error) {
 	}
 }
 
+// Sync writes the content so far to the disk, which makes Commit quick. It fails if
+// any Write did.
+func (f *File) Sync() error {
+	if f.temp != "" {
+		f.step(OpSync, f.f.Sync)
+	}
+	return f.err
+}
+
 // Commit makes the file appear. It fails if any Write did.
 func (f *File) Commit() error {
 	defer f.Abort()

@@ -12,11 +12,29 @@ import (
 
 // WriteCRL replaces crls/NAME.crl.
 func (f Folder) WriteCRL(name string, list *crl.List) error {
-	path := f.CRLPath(name)
-	if err := durable.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+	file, err := f.PrepareCRL(name, list)
+	if err != nil {
 		return err
 	}
-	return durable.Replace(path, list.Raw(), 0o644)
+	return file.Commit()
+}
+
+// PrepareCRL does the slow part of [Folder.WriteCRL]. The caller commits or aborts the file.
+func (f Folder) PrepareCRL(name string, list *crl.List) (*durable.File, error) {
+	path := f.CRLPath(name)
+	if err := durable.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return nil, err
+	}
+	file, err := durable.Create(path, 0o644)
+	if err != nil {
+		return nil, err
+	}
+	_, _ = file.Write(list.Raw()) // Sync returns its error.
+	if err := file.Sync(); err != nil {
+		file.Abort()
+		return nil, err
+	}
+	return file, nil
 }
 
 // ReadCRLFile returns the content of a CRL file, or nil if there is no file.

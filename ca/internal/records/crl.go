@@ -1,6 +1,7 @@
 package records
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"iter"
@@ -43,6 +44,20 @@ func NewestCRLDER(tx *store.Tx, name string) ([]byte, error) {
 		return nil, nil
 	}
 	return der, err
+}
+
+// IsNewestCRL reports whether a CRL that was recorded is still its CA's newest.
+func IsNewestCRL(tx *store.Tx, name string, list *crl.List) (bool, error) {
+	a, err := tx.CA(name)
+	if err != nil {
+		return false, err
+	}
+	if HighestNumber(a.CRL.Number).Cmp(CRLNumberOf(list)) == 0 && a.CRL.ThisUpdate.Equal(list.ThisUpdate()) {
+		return true, nil
+	}
+	// A recovery raises the CA's number without a new CRL.
+	newest, err := NewestCRLDER(tx, name)
+	return bytes.Equal(newest, list.Raw()), err
 }
 
 // CheckComplete rejects delta, indirect and partial CRLs: absence from one does

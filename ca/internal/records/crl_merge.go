@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+	"time"
 
 	"github.com/dlmsca/dlmsca/ca/internal/xslices"
 	"github.com/dlmsca/dlmsca/cert"
@@ -58,9 +59,10 @@ type CRLMerge struct {
 	// ReleasedAfter, if set, reports whether a hold on a CRL is known to have ended.
 	ReleasedAfter func(*crl.List, cert.Serial) bool
 
-	Recovered  int      // revocations and holds that the store lacked
-	serialOnly int      // those of them whose certificate is unknown
-	stillHeld  []string // serials that are on hold, but not on the newest CRL
+	Recovered  int       // revocations and holds that the store lacked
+	serialOnly int       // those of them whose certificate is unknown
+	stillHeld  []string  // serials that are on hold, but not on the newest CRL
+	cutoff     time.Time // of the newest CRL, if the store lacked it
 }
 
 // IsAheadOfStore reports whether a CRL that the CA has signed proves that the
@@ -120,6 +122,7 @@ func (m *CRLMerge) merge(list *crl.List) error {
 	if order != crlNewer {
 		return nil
 	}
+	m.cutoff = CutoffOf(list)
 	if err := m.findStillHeld(list); err != nil {
 		return err
 	}
@@ -160,6 +163,10 @@ func (m *CRLMerge) Warnings() (list []string) {
 	if m.serialOnly > 0 {
 		list = append(list, fmt.Sprintf("revocations of CA %q that are known by their serial alone, "+
 			"so that a CSR for the same key would not be refused: %d", m.Name, m.serialOnly))
+	}
+	if !m.cutoff.IsZero() {
+		list = append(list, fmt.Sprintf("the newest CRL of CA %q leaves out certificates that expired before %s, so a lost revocation "+
+			"of such a certificate is not recovered, and it could be renewed", m.Name, m.cutoff.Format(time.DateOnly)))
 	}
 	if m.stillHeld != nil {
 		list = append(list, fmt.Sprintf("on hold, though not on the newest CRL of CA %q; %s",

@@ -35,7 +35,7 @@ func Run(t *testing.T, subject Subject) {
 		"snapshots": snapshots, "bounded wait": boundedWait, "failed writes": failedWrites, "copy": copying, "set aside": settingAside,
 		"records": records, "lookups": lookups, "refusals": refusals, "states": stateChanges, "queries": queries,
 		"counts": counts, "CAs": authorities, "values": values, "log": logging, "tampering": tampering,
-		"search": searching, "lots": lots, "upgrade": upgrading, "check since": checkingSince,
+		"search": searching, "lots": lots, "upgrade": upgrading, "revocation sets": revocationSets, "check since": checkingSince,
 	} {
 		t.Run(name, func(t *testing.T) { test(subject.found(t)) })
 	}
