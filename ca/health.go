@@ -15,22 +15,28 @@ import (
 
 // HealthOptions says how far ahead to look. It may be left zero.
 type HealthOptions struct {
-	// CAWithin is for the CAs' own certificates. The default is a year.
+	// CAWithin is for the CAs' own certificates. The default is a year, or
+	// Within if that is longer.
 	CAWithin time.Duration
 	// CRLWithin is for each CRL's next update. The default is a quarter of
 	// that CRL's validity.
 	CRLWithin time.Duration
-	// Within is for all other certificates. The default is 30 days.
+	// Within is for all other certificates. The default is 30 days, or the last
+	// quarter of a certificate's validity if that is shorter. A certificate that is
+	// valid for 30 days or less is reported only in its last quarter, whatever Within is.
 	Within time.Duration
 	// OnlyCAs skips those certificates, so that their records are not read.
 	OnlyCAs bool
+	// LastCount reads no records either. It reports those certificates as this PKI
+	// last found them with the default Within. A server counts in the background.
+	LastCount bool
 }
 
 // Health lists what needs an operator's attention.
 type Health struct {
 	CAs []Info `json:"cas"`
-	// Expiring counts the certificates that [PKI.RenewDue] would renew, and
-	// Soonest holds the first 20 to expire.
+	// Expiring counts the certificates that [PKI.RenewDue] would renew with
+	// [RenewOptions.Due]. Soonest holds the first 20 to expire.
 	Expiring int      `json:"expiring"`
 	Soonest  []Record `json:"soonest"`
 	// Problems is empty if all is well.
@@ -80,18 +86,17 @@ func (h *Health) CheckReady() error {
 }
 
 // Health looks for what has expired or soon will, and reports what the last
-// [PKI.Probe] found. It opens no key, and reads the certificates only if some
+// [PKI.Probe] found. It opens no key, and reads only the certificates that
 // are about to expire.
 func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
 	const day = 24 * time.Hour
-	const maxSoonest = 20
 	cas, err := p.hierarchy(ctx)
 	if err != nil {
 		return nil, err
 	}
 	h := &Health{CAs: []Info{}, Soonest: []Record{}, Problems: []Problem{}}
 	now := p.now()
-	opts.CAWithin = cmp.Or(opts.CAWithin, 365*day)
+	opts.CAWithin = cmp.Or(opts.CAWithin, max(opts.Within, 365*day))
 	for _, a := range cas.All {
 		info := p.info(cas, a)
 		h.CAs = append(h.CAs, info)
@@ -104,27 +109,21 @@ func (p *PKI) Health(ctx context.Context, opts HealthOptions) (*Health, error) {
 	if p.opts.Online {
 		h.checkHasSubCA()
 	}
-	if opts.OnlyCAs {
-		return h, nil
-	}
-	var soonest []*store.Certificate
-	before := now.Add(cmp.Or(opts.Within, 30*day))
-	err = p.eachDue(ctx, Query{ExpiresBefore: before}, func(due []*store.Certificate) error {
-		h.Expiring += len(due)
-		soonest = append(soonest, due...)
-		slices.SortStableFunc(soonest, func(a, b *store.Certificate) int { return a.NotAfter.Compare(b.NotAfter) })
-		soonest = soonest[:min(len(soonest), maxSoonest)]
-		return nil
-	})
+	expiring, err := p.expiring(ctx, opts)
 	if err != nil {
 		return nil, err
 	}
-	for _, r := range soonest {
+	h.Expiring = expiring.count
+	for _, r := range expiring.soonest {
 		h.Soonest = append(h.Soonest, toRecord(r, nil, now))
 	}
 	if h.Expiring > 0 {
-		h.add(CertificateExpiry, "", hint.RenewExpiring.Text(),
-			"certificates that expire by %s and are not renewed: %d", before.Format(time.DateOnly), h.Expiring)
+		fix := hint.RenewExpiring.Text()
+		if opts.Within != 0 {
+			fix = hint.RenewExpiringWithin.Text()
+		}
+		h.add(CertificateExpiry, "", fix,
+			"certificates that expire by %s and are not renewed: %d", expiring.before.Format(time.DateOnly), h.Expiring)
 	}
 	return h, nil
 }

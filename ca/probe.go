@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/dlmsca/dlmsca/ca/internal/hierarchy"
@@ -83,6 +84,8 @@ func changeNothing(*store.Tx) error { return nil }
 type probeSet struct {
 	store probe
 	keys  sync.Map // CA's name → *probe
+
+	expiring atomic.Pointer[expiryCount] // see [HealthOptions.LastCount]
 }
 
 func (s *probeSet) keyOf(a *hierarchy.Authority) *probe {

@@ -19,6 +19,10 @@ type RenewOptions struct {
 	// MaxPerDay, if not zero, makes [PKI.Renew] refuse a key that has had this
 	// many certificates within 24 hours. The refusal's cause is [Forbidden].
 	MaxPerDay int
+	// Due makes [PKI.RenewDue] renew only what [PKI.Health] reports, so that
+	// short-lived certificates are left until their last quarter. The query's
+	// ExpiresBefore may then be zero, for the default of [HealthOptions.Within].
+	Due bool
 }
 
 // Renew certifies a certificate's key again, with a new serial and validity,

@@ -14,6 +14,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/xslices"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/keys"
+	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
 )
@@ -24,21 +25,26 @@ type Renewal struct {
 	Outcome
 }
 
-// RenewDue renews the valid certificates that q selects, whose ExpiresBefore
-// must be set, and yields each outcome once it is on disk. It stops at the first
+// RenewDue renews the valid certificates that q selects, and yields each outcome
+// once it is on disk. It needs q.ExpiresBefore or opts.Due. It stops at the first
 // error that is not a refusal.
 //
-// It can be repeated. It skips the PKI's own CAs, a certificate whose key has another
-// that expires later, and a renewed one in the first half of its validity.
+// It can be repeated. It skips the PKI's own CAs and OCSP responders, a certificate whose key
+// has another that expires later, and a renewed one in the first half of its validity.
 func (p *PKI) RenewDue(ctx context.Context, q Query, opts RenewOptions) iter.Seq2[Renewal, error] {
 	return func(yield func(Renewal, error) bool) {
+		q := q
+		var rule dueRule
+		if opts.Due {
+			q.ExpiresBefore, rule = dueWindow(q.ExpiresBefore, p.now())
+		}
 		if q.ExpiresBefore.IsZero() {
 			yield(Renewal{}, refusal.New(BadRequest, "a renewal in bulk needs the time before which the certificates expire"))
 			return
 		}
 		errStopped := errors.New("stopped")
 		originals := templateCache{}
-		err := p.eachDue(ctx, q, func(due []*store.Certificate) error {
+		err := p.eachDue(ctx, q, rule, func(due []*store.Certificate) error {
 			jobs, err := p.newRenewalJobs(ctx, due, opts.Template, originals)
 			if err != nil {
 				return err
@@ -101,7 +107,7 @@ func (p *PKI) newRenewalJobs(ctx context.Context, due []*store.Certificate, t *t
 }
 
 // eachDue visits, a page at a time, the certificates that need renewing.
-func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certificate) error) error {
+func (p *PKI) eachDue(ctx context.Context, q Query, rule dueRule, visit func([]*store.Certificate) error) error {
 	now := p.now()
 	expiring := 0
 	var own []keys.Fingerprint
@@ -144,7 +150,8 @@ func (p *PKI) eachDue(ctx context.Context, q Query, visit func([]*store.Certific
 	query.After = 0
 	query.Limit = 0
 	err = p.store.EachCertificate(ctx, query, func(r *store.Certificate) error {
-		if slices.Contains(own, r.Key) || r.HasTitle && cas.IsExternal(r.CA) {
+		renewedElsewhere := r.Profile == profiles.OCSPResponder || r.HasTitle && cas.IsExternal(r.CA)
+		if slices.Contains(own, r.Key) || renewedElsewhere || !rule.selects(r, now) {
 			return nil
 		}
 		page = append(page, r)

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"fmt"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -31,7 +30,6 @@ a Sub-CA's HSM token is missing, or the database does not accept writes.`,
 				return err
 			}
 			defer pki.Close()
-			opts.CAWithin = cmp.Or(opts.CAWithin, max(opts.Within, 365*24*time.Hour))
 			if err := pki.Probe(cmd.Context()); err != nil {
 				return err
 			}
@@ -56,7 +54,7 @@ a Sub-CA's HSM token is missing, or the database does not accept writes.`,
 			return err
 		},
 	}
-	cli.Flag(cmd, &opts.Within, "expires-within", "SPAN", "how far ahead to look for certificates that expire (default 30d)", cli.ParseSpan)
+	cli.Flag(cmd, &opts.Within, "expires-within", "SPAN", "how far ahead to look for certificates that expire (default 30d, or a certificate's last quarter if that is shorter)", cli.ParseSpan)
 	cli.Flag(cmd, &opts.CAWithin, "ca-within", "SPAN", "how far ahead to look for CAs that expire (default 1y, or --expires-within if that is longer)", cli.ParseSpan)
 	cli.Flag(cmd, &opts.CRLWithin, "crl-within", "SPAN", "how far ahead to look for CRLs that are due (default a quarter of each CRL's validity)", cli.ParseSpan)
 	a.JSONFlag(cmd)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -13,8 +14,9 @@ import (
 
 func (a *app) renewCommand() *cobra.Command {
 	var template, out string
+	var opts ca.RenewOptions
 	cmd := &cobra.Command{
-		Use:   "renew SERIAL|CERT | --expires-within SPAN",
+		Use:   "renew SERIAL|CERT | --due | --expires-within SPAN",
 		Short: "Renew a certificate: the same key, a new serial and validity",
 		Long: `Issue a new certificate for the same key, from the same template. No CSR is
 needed. The old certificate stays valid until it expires. For one of this PKI's
@@ -23,9 +25,13 @@ CAs, the new certificate also replaces certs/NAME.pem.
 --expires-within renews all certificates that expire within that time, writes one
 PEM bundle, and exits 1 if some were refused. It is safe to repeat: it skips CAs,
 certificates that have been renewed, and renewals in the first half of their
-validity.`,
+validity.
+
+--due does the same for the certificates that "dlmsca ca status" reports. It leaves
+a short-lived certificate until the last quarter of its validity.`,
 		Example: `  dlmsca renew client.pem --out client-new.pem
   dlmsca renew pki/certs/sub.pem
+  dlmsca renew --due --out renewed.pem
   dlmsca renew --expires-within 90d --title 4D4D4D --out renewed.pem`,
 		Args: cli.Args(0, 1),
 	}
@@ -34,17 +40,16 @@ validity.`,
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		ctx := cmd.Context()
 		q := query()
-		namesOne := len(args) == 1 && q == ca.Query{CA: q.CA}
-		selectsDue := len(args) == 0 && !q.ExpiresBefore.IsZero() && q.Status == ca.Valid
+		namesOne := len(args) == 1 && q == ca.Query{CA: q.CA} && !opts.Due
+		selectsDue := len(args) == 0 && (opts.Due || !q.ExpiresBefore.IsZero()) && cmp.Or(q.Status, ca.Valid) == ca.Valid
 		if !namesOne && !selectsDue {
-			return cli.Usagef("name one certificate, or select valid ones with --expires-within")
+			return cli.Usagef("name one certificate, or select valid ones with --expires-within or --due")
 		}
 		pki, err := a.openPKI(ctx)
 		if err != nil {
 			return err
 		}
 		defer pki.Close()
-		var opts ca.RenewOptions
 		if template != "" {
 			opts.Template, err = pki.Template(ctx, template)
 			if err != nil {
@@ -69,6 +74,7 @@ validity.`,
 		}
 		return a.noteIssuedCA(ctx, pki, issued)
 	}
+	cmd.Flags().BoolVar(&opts.Due, "due", false, `renew the certificates that "dlmsca ca status" reports`)
 	templateFlag(cmd, &template, ", instead of the original one")
 	cmd.Flags().StringVar(&out, "out", "", "write the PEM to `FILE`, not to standard output")
 	a.JSONFlag(cmd)

@@ -83,6 +83,7 @@ const (
 	ListCertificates        Step = "look it up in the list of issued certificates"
 	RenewOne                Step = "renew certificate %v on its own"
 	RenewExpiring           Step = "renew them, or revoke those that are no longer needed"
+	RenewExpiringWithin     Step = "renew those that are due by that date, or revoke those that are no longer needed"
 	PersonaliseAgain        Step = "personalise the meter again"
 	PersonaliseOrRevoke     Step = "finish personalising the meter first, or revoke the certificate permanently"
 	ReleaseIfSafe           Step = "if the key is safe, release certificate %v"
