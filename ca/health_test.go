@@ -78,3 +78,45 @@ func TestSixtyYears(t *testing.T) {
 	})
 	storetest.Must(t, err)
 }
+
+func TestShortLivedCertificatesAreDueLate(t *testing.T) {
+	b := newBackedUp(t, catest.Init(t, keys.P256))
+	b.issueFor("8h\nbackdate: 1d")
+	b.issueFor("60d")
+	want := func(opts ca.HealthOptions, want int) {
+		t.Helper()
+		if got := must(b.pki.Health(t.Context(), opts)).Expiring; got != want {
+			t.Errorf("%+v: %d are expiring, want %d", opts, got, want)
+		}
+	}
+	renewDue := func(want int) {
+		t.Helper()
+		got := 0
+		for r, err := range b.pki.RenewDue(t.Context(), ca.Query{}, ca.RenewOptions{Due: true}) {
+			storetest.Must(t, err)
+			if r.Refusal == nil {
+				got++
+			}
+		}
+		if got != want {
+			t.Errorf("%d were renewed, want %d", got, want)
+		}
+	}
+	b.now = b.now.Add(6*time.Hour - time.Minute)
+	want(ca.HealthOptions{}, 0)
+	want(ca.HealthOptions{Within: 90 * day}, 1)
+	renewDue(0)
+
+	b.now = b.now.Add(2 * time.Minute)
+	want(ca.HealthOptions{LastCount: true}, 0)
+	want(ca.HealthOptions{}, 1)
+	want(ca.HealthOptions{Within: 90 * day}, 2)
+	want(ca.HealthOptions{LastCount: true}, 1)
+	renewDue(1)
+	want(ca.HealthOptions{}, 0)
+
+	b.now = b.now.Add(44 * day)
+	want(ca.HealthOptions{}, 0)
+	b.now = b.now.Add(day)
+	want(ca.HealthOptions{}, 1)
+}

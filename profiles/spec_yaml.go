@@ -192,7 +192,7 @@ func (s *Spec) readWaiver(f yamlvalue.Field) error {
 // too. A test there checks this list.
 var templateRuleNames = []string{
 	"template-validity", "template-subject", "template-title-prefix", "template-policies", "template-key-id", "template-hardware-type",
-	"template-tls", "template-path-length", "template-addresses", "template-crl-url", "template-subject-unique-id",
+	"template-tls", "template-path-length", "template-addresses", "template-crl-url", "template-ocsp-url", "template-subject-unique-id",
 }
 
 func parseRuleName(name string) (string, error) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/config"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/publish"
 	"github.com/dlmsca/dlmsca/internal/cli"
@@ -92,7 +93,7 @@ func (a app) subCAPassphrase(ctx context.Context, skipKeys bool) (passphrase []b
 	}
 	defer pki.Close()
 	if !skipKeys {
-		err = publish.New(pki, 0, time.Now, slog.New(slog.DiscardHandler)).OpenKeys(ctx)
+		err = publish.New(pki, ca.CRLOptions{}, time.Now, slog.New(slog.DiscardHandler)).OpenKeys(ctx)
 	}
 	return passphrase, err
 }

@@ -44,7 +44,7 @@ var engineLayers = [][]string{
 	{"ca/internal/layout"},
 	{"ca/internal/hierarchy"},
 	{"ca/internal/records", "ca/internal/bulk"},
-	{"ca/internal/refusal", "ca/internal/xslices"},
+	{"ca/internal/refusal", "ca/internal/xslices", "ca/internal/ocsp"},
 }
 
 // support lists what only tests and benchmarks use. It may import anything,

@@ -33,11 +33,16 @@ type Config struct {
 	Hosts   []string `yaml:"hosts"`
 	Listen  string   `yaml:"listen"`
 
+	// HTTPListen is a plain HTTP address for what needs no login, or "".
+	HTTPListen string `yaml:"http_listen"`
+	OCSP       bool   `yaml:"ocsp"`
+
 	// The operator's certificate, in place of one from the server's own CA.
 	TLSCertificate string `yaml:"tls_certificate"`
 	TLSKey         string `yaml:"tls_key"`
 
 	CRLValidity              Span `yaml:"crl_validity"`
+	CRLDropExpired           bool `yaml:"crl_drop_expired"`
 	MaxConnections           int  `yaml:"max_connections"`
 	MaxConnectionsPerAddress int  `yaml:"max_connections_per_address"`
 	PrivateMetrics           bool `yaml:"private_metrics"`
@@ -141,7 +146,7 @@ func checkEmptyValues(text string) error {
 		return input.YAMLError(err, text)
 	}
 	return yamlvalue.CheckMapping(document.Content[0],
-		"listen", "tls_certificate", "tls_key", "crl_validity", "max_connections", "max_connections_per_address")
+		"listen", "http_listen", "tls_certificate", "tls_key", "crl_validity", "max_connections", "max_connections_per_address")
 }
 
 func (c *Config) validate() (err error) {
@@ -164,6 +169,9 @@ func (c *Config) validate() (err error) {
 	}
 	if _, err := ParseListen(c.Listen); err != nil {
 		return fmt.Errorf("listen: %w", err)
+	}
+	if _, _, err := net.SplitHostPort(c.HTTPListen); err != nil && c.HTTPListen != "" {
+		return fmt.Errorf("http_listen: %.80q is not an address such as :8080 or 127.0.0.1:8080", c.HTTPListen)
 	}
 	return nil
 }

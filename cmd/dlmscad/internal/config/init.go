@@ -45,7 +45,10 @@ hosts: %s
 %s
 # The defaults:
 # listen: ":8443"
+# http_listen: ""
+# ocsp: false
 # crl_validity: 30d
+# crl_drop_expired: false
 # max_connections: 1024
 # max_connections_per_address: 256
 # private_metrics: false

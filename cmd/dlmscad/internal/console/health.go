@@ -24,9 +24,9 @@ type cell struct {
 }
 
 // health returns the CAs, roots first, and the problems that dlmsca ca status
-// would report of them.
+// would report. Only a reader of all certificates learns how many are expiring.
 func (x *exchange) health() (rows []authority, alerts []alert, err error) {
-	h, err := x.PKI.Health(x.ctx, ca.HealthOptions{OnlyCAs: true})
+	h, err := x.PKI.Health(x.ctx, ca.HealthOptions{OnlyCAs: !x.reader.SeesAll(), LastCount: true})
 	if err != nil {
 		return nil, nil, err
 	}

@@ -30,10 +30,10 @@ const (
 
 // A Publisher signs and serves CRLs. It is safe for concurrent use.
 type Publisher struct {
-	pki      *ca.PKI
-	validity time.Duration
-	now      func() time.Time
-	log      *slog.Logger
+	pki     *ca.PKI
+	options ca.CRLOptions
+	now     func() time.Time
+	log     *slog.Logger
 
 	cas    atomic.Pointer[[]ca.Info]
 	faults sync.Map // name → error: why that CA cannot sign
@@ -50,9 +50,9 @@ type cachedCRL struct {
 	tag  string
 }
 
-// New returns a publisher whose CRLs last for validity.
-func New(pki *ca.PKI, validity time.Duration, now func() time.Time, log *slog.Logger) *Publisher {
-	return &Publisher{pki: pki, validity: validity, now: now, log: log}
+// New returns a publisher that signs every CA's CRLs with these options.
+func New(pki *ca.PKI, options ca.CRLOptions, now func() time.Time, log *slog.Logger) *Publisher {
+	return &Publisher{pki: pki, options: options, now: now, log: log}
 }
 
 // Refresh reads from the store the CAs that have a certificate. If it fails, it

@@ -20,7 +20,7 @@ const (
 	checkEvery = time.Second
 	// pauseAfterFault is the pause after a failure that will probably repeat.
 	pauseAfterFault = time.Minute
-	// Signing holds the store's lock, so signing a large CRL may take at most a tenth of the time.
+	// Signing a large CRL takes a core and much memory, so it may take at most a tenth of the time.
 	pauseFactor = 9
 	// pauseAfterFutureCRL is the pause between two replacements of a CRL that is dated in
 	// the future. Replicas whose clocks differ would otherwise sign in turn without end.
@@ -159,7 +159,9 @@ func (p *Publisher) renew(ctx context.Context, c ca.Info) error {
 	if !p.isDue(c) {
 		return nil
 	}
-	result, err := p.pki.SignCRL(ca.WithActor(ctx, actor), ca.CRLOptions{CA: c.Name, Validity: p.validity})
+	options := p.options
+	options.CA = c.Name
+	result, err := p.pki.SignCRL(ca.WithActor(ctx, actor), options)
 	if err != nil {
 		return err
 	}
@@ -185,6 +187,6 @@ func (p *Publisher) isDue(c ca.Info) bool {
 		last, replaced := p.replacedFuture.Load(c.Name)
 		return !replaced || time.Since(last.(time.Time)) > pauseAfterFutureCRL
 	}
-	life := min(c.CRL.NextUpdate.Sub(c.CRL.ThisUpdate), p.validity)
+	life := min(c.CRL.NextUpdate.Sub(c.CRL.ThisUpdate), p.options.Validity)
 	return now.After(c.CRL.ThisUpdate.Add(life / 3))
 }

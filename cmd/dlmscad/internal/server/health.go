@@ -19,6 +19,8 @@ const (
 	healthTimeout = 900 * time.Millisecond
 	// probeEvery is the pause between two tests of the store and the keys.
 	probeEvery = 2 * time.Second
+	// countPauseFactor keeps the count of expiring certificates to about 2% of the time.
+	countPauseFactor = 50
 )
 
 var errStoreDown = errors.New("the store does not answer")
@@ -32,6 +34,7 @@ type report struct {
 	CAs           []caReport `json:"cas"`
 	Warnings      []string   `json:"warnings,omitempty"`
 
+	expiring int
 	notReady error // why Ready is false
 	storeErr error // why StoreUp is false; for the log only
 }
@@ -60,9 +63,10 @@ func (s *Server) buildReport(ctx context.Context) report {
 	now := s.opts.Now()
 	leaf := s.certificate().Leaf
 	r := report{Status: "ok", HTTPSNotAfter: leaf.NotAfter}
-	health, err := s.service.PKI.Health(ctx, ca.HealthOptions{OnlyCAs: true})
+	health, err := s.service.PKI.Health(ctx, ca.HealthOptions{LastCount: true})
 	if err == nil {
 		r.StoreUp = true
+		r.expiring = health.Expiring
 		r.notReady = health.CheckReady()
 	} else {
 		health = &ca.Health{CAs: s.publisher.Known()}
@@ -89,9 +93,40 @@ func (s *Server) buildReport(ctx context.Context) report {
 		renewedSoon[c.Name] = c.CanSignCRL && !failed
 	}
 	for _, problem := range health.Problems {
+		if problem.Kind == ca.CertificateExpiry && s.opts.Config.PrivateMetrics {
+			problem.Message = "some certificates expire soon and are not renewed"
+		}
 		r.warn(problem.Kind != ca.CRLOutdated || !renewedSoon[problem.CA], "%s", problem.Message)
 	}
+	for _, status := range s.responderStatuses() {
+		r.warn(status.Err != nil, "CA %q cannot certify its OCSP responder: the log says why", status.CA)
+	}
 	return r
+}
+
+func (s *Server) responderStatuses() []ca.ResponderStatus {
+	if s.ocsp == nil {
+		return nil
+	}
+	return s.ocsp.Statuses()
+}
+
+// countExpiring has the engine count the expiring certificates until the context
+// ends. The count may read many records, so no request waits for it.
+func (s *Server) countExpiring(ctx context.Context) {
+	for {
+		started := time.Now()
+		_, err := s.service.PKI.Health(ctx, ca.HealthOptions{}) // The publisher logs that the store cannot be read.
+		pause := probeEvery
+		if err == nil {
+			pause = min(max(pause, countPauseFactor*time.Since(started)), time.Hour)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+	}
 }
 
 // probe has the engine test the store and the keys until the context ends, and

@@ -9,6 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
@@ -19,6 +20,7 @@ import (
 type metrics struct {
 	handler                http.Handler
 	requests, certificates *prometheus.CounterVec
+	ocspResults            *prometheus.CounterVec
 	seconds                *prometheus.HistogramVec
 	refusedConnections     prometheus.Counter
 }
@@ -31,11 +33,13 @@ func newMetrics(s *Server) *metrics {
 			Help: "The time that requests took.", Buckets: prometheus.ExponentialBuckets(0.001, 3, 10)}, []string{"route"}),
 		certificates: prometheus.NewCounterVec(prometheus.CounterOpts{Name: "dlmscad_certificates_total",
 			Help: "Certificates issued, returned for a retry, refused, revoked and released, by protocol."}, []string{"way", "event"}),
+		ocspResults: prometheus.NewCounterVec(prometheus.CounterOpts{Name: "dlmscad_ocsp_responses_total",
+			Help: "OCSP statuses of certificates, and OCSP errors."}, []string{"result"}),
 		refusedConnections: prometheus.NewCounter(prometheus.CounterOpts{Name: "dlmscad_refused_connections_total",
 			Help: "Connections closed for being over the limit."}),
 	}
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(m.requests, m.seconds, m.certificates, m.refusedConnections, pkiCollector{s},
+	registry.MustRegister(m.requests, m.seconds, m.certificates, m.ocspResults, m.refusedConnections, pkiCollector{s},
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	m.handler = promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4})
 	return m
@@ -45,6 +49,10 @@ func (m *metrics) count(protocol access.Protocol, event service.Event, n int) {
 	if n > 0 {
 		m.certificates.WithLabelValues(string(protocol), string(event)).Add(float64(n))
 	}
+}
+
+func (m *metrics) countOCSP(result ca.OCSPResult) {
+	m.ocspResults.WithLabelValues(string(result)).Inc()
 }
 
 func (s *Server) serveMetrics(w http.ResponseWriter, r *http.Request) {
@@ -75,12 +83,14 @@ var (
 	crlAge      = perCA("dlmscad_crl_age_seconds", "The age of a CA's newest CRL.")
 	crlDue      = perCA("dlmscad_crl_next_update_timestamp_seconds", "The nextUpdate of a CA's newest CRL, or 0 without one.")
 	crlListed   = perCA("dlmscad_revoked_certificates", "A CA's certificates that are revoked or on hold.")
+	expiring    = prometheus.NewDesc("dlmscad_expiring_certificates", "Certificates that expire soon and are not renewed.", nil, nil)
+	ocspExpiry  = perCA("dlmscad_ocsp_expiry_timestamp_seconds", "When the OCSP responder's certificate expires, or 0 without one.")
 )
 
 type pkiCollector struct{ s *Server }
 
 func (pkiCollector) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{storeUp, isReady, warnings, httpsExpiry, caExpiry, caCanIssue, crlAge, crlDue, crlListed} {
+	for _, desc := range []*prometheus.Desc{storeUp, isReady, warnings, httpsExpiry, caExpiry, caCanIssue, crlAge, crlDue, crlListed, expiring, ocspExpiry} {
 		out <- desc
 	}
 }
@@ -102,6 +112,16 @@ func (c pkiCollector) Collect(out chan<- prometheus.Metric) {
 	gauge(isReady, oneIf(report.Ready))
 	gauge(warnings, int64(len(report.Warnings)))
 	gauge(httpsExpiry, unix(report.HTTPSNotAfter))
+	if report.StoreUp {
+		gauge(expiring, int64(report.expiring))
+	}
+	for _, status := range c.s.responderStatuses() {
+		var notAfter time.Time
+		if status.Certificate != nil {
+			notAfter = status.Certificate.NotAfter()
+		}
+		gauge(ocspExpiry, unix(notAfter), status.CA)
+	}
 	for _, authority := range report.CAs {
 		gauge(caExpiry, unix(authority.NotAfter), authority.Name)
 		gauge(caCanIssue, oneIf(authority.CanIssue), authority.Name)

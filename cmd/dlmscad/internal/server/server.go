@@ -19,6 +19,7 @@ import (
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/config"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/console"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/est"
+	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/ocsp"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/publish"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/service"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/step"
@@ -59,6 +60,7 @@ type Server struct {
 	opts      Options
 	service   *service.Service
 	publisher *publish.Publisher
+	ocsp      *ocsp.Handler // nil unless OCSP is on
 	identity  *config.Identity
 	metrics   *metrics
 }
@@ -78,8 +80,12 @@ func New(ctx context.Context, opts Options) (_ *Server, err error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{opts: opts, publisher: publish.New(pki, time.Duration(opts.Config.CRLValidity), opts.Now, opts.Log)}
+	crlOptions := ca.CRLOptions{Validity: time.Duration(opts.Config.CRLValidity), DropExpired: opts.Config.CRLDropExpired}
+	s := &Server{opts: opts, publisher: publish.New(pki, crlOptions, opts.Now, opts.Log)}
 	s.metrics = newMetrics(s)
+	if opts.Config.OCSP {
+		s.ocsp = ocsp.New(pki, opts.Log, s.metrics.countOCSP)
+	}
 	s.service = &service.Service{PKI: pki, Accounts: access.NewTable(pki.Store(), opts.Now), Templates: offered, Now: opts.Now, Count: s.metrics.count}
 	s.identity, err = opts.Config.Identity(passphrases.get, opts.Now())
 	if err == nil {
@@ -109,13 +115,23 @@ func (s *Server) explainIdentityError(ctx context.Context, err error) error {
 // Close releases the store.
 func (s *Server) Close() error { return s.service.PKI.Close() }
 
-// routes is the one place where handlers are mounted.
-func (s *Server) routes() *http.ServeMux {
+// publicRoutes are the only ones that are also served without TLS. They need no
+// login, and what they return is signed.
+func (s *Server) publicRoutes() *http.ServeMux {
 	mux := http.NewServeMux()
+	s.publisher.Mount(mux)
+	if s.ocsp != nil {
+		s.ocsp.Mount(mux)
+	}
+	return mux
+}
+
+// routes are all that is served over HTTPS.
+func (s *Server) routes() *http.ServeMux {
+	mux := s.publicRoutes()
 	api.Mount(mux, s.service)
 	est.Mount(mux, s.service, s.publisher, s.opts.Config.ESTLineBreaks)
 	step.Mount(mux, s.service, s.opts.Config.Hosts, s.identity.Anchor)
-	s.publisher.Mount(mux)
 	console.Mount(mux, s.service)
 	mux.HandleFunc("GET /healthz", s.health)
 	mux.HandleFunc("GET /readyz", s.ready)
@@ -123,17 +139,24 @@ func (s *Server) routes() *http.ServeMux {
 	return mux
 }
 
-// Serve answers on a listener until the context ends. It then lets running
-// requests finish.
-func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
+func (s *Server) httpServer(mux *http.ServeMux) *http.Server {
 	t := s.opts.Timeouts
-	server := &http.Server{
-		Handler:           s.observe(http.NewCrossOriginProtection().Handler(s.routes())),
-		TLSConfig:         &tls.Config{GetConfigForClient: s.tlsConfig},
+	return &http.Server{
+		Handler:           s.observe(http.NewCrossOriginProtection().Handler(ocsp.EscapeSlashes(mux))),
 		ReadHeaderTimeout: t.Header, ReadTimeout: t.Request, WriteTimeout: t.Answer, IdleTimeout: t.Idle,
 		MaxHeaderBytes: 32 << 10,
 		HTTP2:          &http.HTTP2Config{MaxConcurrentStreams: 64, WriteByteTimeout: t.Request},
 		ErrorLog:       slog.NewLogLogger(s.opts.Log.Handler(), slog.LevelInfo),
+	}
+}
+
+// Serve answers on a listener, and at any http_listen, until the context ends. It
+// then lets running requests finish.
+func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
+	plainListener, err := s.listenPlain()
+	if err != nil {
+		_ = listener.Close() // it has accepted nothing
+		return err
 	}
 	var background sync.WaitGroup
 	defer background.Wait()
@@ -141,24 +164,60 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	defer cancel()
 	background.Go(func() { s.publisher.Run(ctx) })
 	background.Go(func() { s.probe(ctx) })
+	background.Go(func() { s.countExpiring(ctx) })
 	background.Go(func() { s.pruneUsedTokens(ctx) })
+	if s.ocsp != nil {
+		// This comes after all that can fail at the start, so that a server
+		// which is restarted in a loop does not issue a certificate each time.
+		s.ocsp.Renew(ctx)
+		background.Go(func() { s.ocsp.Run(ctx) })
+	}
 
-	failed := make(chan error, 1)
-	go func() { failed <- server.ServeTLS(s.limit(listener), "", "") }()
-	s.opts.Log.Info("listening", "address", listener.Addr().String(), "hosts", s.opts.Config.Hosts, "store", s.service.PKI.Store().String())
+	secure := s.httpServer(s.routes())
+	secure.TLSConfig = &tls.Config{GetConfigForClient: s.tlsConfig}
+	servers := []*http.Server{secure}
+	failed := make(chan error, 2)
+	go func() { failed <- secure.ServeTLS(s.limit(listener), "", "") }()
+	attributes := []any{"address", listener.Addr().String(), "hosts", s.opts.Config.Hosts, "store", s.service.PKI.Store().String()}
+	if plainListener != nil {
+		plain := s.httpServer(s.publicRoutes())
+		servers = append(servers, plain)
+		// Its connections are counted apart, so that anonymous clients cannot lock the stations out.
+		go func() { failed <- plain.Serve(s.limit(plainListener)) }()
+		attributes = append(attributes, "http_address", plainListener.Addr().String())
+	}
+	s.opts.Log.Info("listening", attributes...)
 	select {
-	case err := <-failed:
-		return err
+	case err = <-failed:
 	case <-ctx.Done():
 	}
-	s.opts.Log.Info("stopping")
-	grace, end := context.WithTimeout(context.WithoutCancel(ctx), t.Stop)
-	defer end()
-	if err := server.Shutdown(grace); err != nil {
-		s.opts.Log.Warn("aborting the requests that are still running")
-		return server.Close()
+	s.stop(context.WithoutCancel(ctx), servers)
+	return err
+}
+
+// listenPlain returns nil if http_listen is not set.
+func (s *Server) listenPlain() (net.Listener, error) {
+	if s.opts.Config.HTTPListen == "" {
+		return nil, nil
 	}
-	return nil
+	listener, err := net.Listen("tcp", s.opts.Config.HTTPListen)
+	return listener, hint.With(err, "choose another http_listen in %s", config.Path(s.opts.Dir))
+}
+
+func (s *Server) stop(ctx context.Context, servers []*http.Server) {
+	s.opts.Log.Info("stopping")
+	ctx, cancel := context.WithTimeout(ctx, s.opts.Timeouts.Stop)
+	defer cancel()
+	var all sync.WaitGroup
+	for _, server := range servers {
+		all.Go(func() {
+			if err := server.Shutdown(ctx); err != nil {
+				s.opts.Log.Warn("aborting the requests that are still running")
+				_ = server.Close() // Shutdown has closed the listener
+			}
+		})
+	}
+	all.Wait()
 }
 
 func (s *Server) certificate() *tls.Certificate {
