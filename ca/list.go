@@ -22,6 +22,10 @@ type Query struct {
 	Lot           string
 	ExpiresBefore time.Time
 
+	// MeterNumber selects the system titles that end in this number, written with at
+	// least seven hex digits: 50000123 selects 4C475A0002FAF0FB.
+	MeterNumber uint64
+
 	// These select by [Record.Recorded]. The range includes Since, and not Before.
 	Since, Before time.Time
 
@@ -35,7 +39,7 @@ func (q Query) storeQuery(now time.Time) store.Query {
 	query := store.Query{
 		CA: q.CA, Title: q.Title, State: store.State(q.Status), Profile: q.Profile, Template: q.Template, Lot: q.Lot,
 		ExpiresBefore: q.ExpiresBefore, RecordedFrom: q.Since, RecordedBefore: q.Before,
-		Newest: q.Newest, After: q.After, Limit: q.Limit,
+		MeterNumber: q.MeterNumber, Newest: q.Newest, After: q.After, Limit: q.Limit,
 	}
 	switch q.Status {
 	case Valid, Pending:

@@ -118,5 +118,8 @@ func parameters(q ca.Query, limit int) string {
 			values.Set(name, t.UTC().Format(time.RFC3339))
 		}
 	}
+	if q.MeterNumber != 0 {
+		values.Set("meter_number", strconv.FormatUint(q.MeterNumber, 10))
+	}
 	return values.Encode()
 }

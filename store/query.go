@@ -25,6 +25,10 @@ type Query struct {
 	Template string
 	Lot      string
 
+	// MeterNumber selects the system titles that end in this number, written with at
+	// least seven hex digits. IDIS gives a meter's number those 28 bits.
+	MeterNumber uint64
+
 	// A range of time includes its start, and not its end.
 	ExpiresFrom, ExpiresBefore   time.Time
 	RecordedFrom, RecordedBefore time.Time
@@ -164,7 +168,7 @@ func (s *pageSearch) readAll() error {
 func (s *pageSearch) search() error {
 	// If many certificates match, the nearest ones fill the page. That is faster
 	// than reading their postings.
-	nearest, rest := s.tx.idsOf(s.query).takeFirst(uint64(max(minSegment, 2*s.limit)), s.query.Newest)
+	nearest, rest := s.tx.idsOf(s.query).takeFirst(uint64(max(minSegment, 2*min(s.limit, MaxPage))), s.query.Newest)
 	if err := s.scan(nearest); err != nil {
 		return err
 	}
@@ -208,7 +212,10 @@ func (s *pageSearch) scan(ids idRange) error {
 func (s *pageSearch) useIndex(ids idRange) error {
 	f := s.query.filter(ids)
 	for s.lacks() > 0 && !f.ids.isEmpty() {
-		wanted := s.lacks()
+		wanted := min(max(s.lacks(), blockSize), MaxPage)
+		if s.query.MeterNumber == 0 { // then nearly every ID that is found is a match
+			wanted = s.lacks()
+		}
 		found, err := s.tx.searchIDs(f, wanted)
 		if err != nil {
 			return err
@@ -218,8 +225,8 @@ func (s *pageSearch) useIndex(ids idRange) error {
 			return err
 		}
 		for _, row := range rows {
-			// Two texts can have the same term.
-			if storedriver.MatchesAll(s.where, row) {
+			// Two values can have the same term.
+			if s.lacks() > 0 && storedriver.MatchesAll(s.where, row) {
 				s.page = append(s.page, s.tx.readCertificate(row))
 			}
 		}
@@ -253,6 +260,11 @@ func (tx *Tx) Count(q Query) (int, error) {
 	if title, ok := q.wholeTitle(); ok {
 		s := &pageSearch{tx: tx, query: &q, where: where, limit: limit}
 		err := s.lookUpTitle(title)
+		return len(s.page), err
+	}
+	if q.MeterNumber != 0 { // The index also finds its neighbours.
+		s := &pageSearch{tx: tx, query: &q, where: where, limit: min(limit, int(ids.last))}
+		err := s.search()
 		return len(s.page), err
 	}
 	count := 0

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"fmt"
 	"slices"
 	"strconv"
 	"time"
@@ -50,6 +51,9 @@ func (q *Query) conditions() (where []storedriver.Condition) {
 	}
 	addText(storedriver.ColCA, storedriver.Equal, q.CA)
 	addText(storedriver.ColTitle, storedriver.HasPrefix, q.Title.String())
+	if q.MeterNumber != 0 {
+		addText(storedriver.ColTitle, storedriver.HasSuffix, fmt.Sprintf("%07X", q.MeterNumber))
+	}
 	addText(storedriver.ColState, storedriver.Equal, string(q.State))
 	if q.Unlisted {
 		addText(storedriver.ColState, storedriver.NotEqual, string(OnHold))
@@ -70,6 +74,10 @@ func (q *Query) filter(ids idRange) *filter {
 	f.addText(fieldTemplate, q.Template)
 	f.addText(fieldLot, q.Lot)
 	f.addTitlePrefix(q.Title)
+	if q.MeterNumber != 0 {
+		t := meterNumberTerm(q.MeterNumber)
+		f.ranges = append(f.ranges, termRange{t, t})
+	}
 	f.addTimes(fieldNotAfter, q.ExpiresFrom, q.ExpiresBefore)
 	f.addTimes(fieldRecorded, q.RecordedFrom, q.RecordedBefore)
 	if q.State == "" && !q.Unlisted {

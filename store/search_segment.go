@@ -41,6 +41,7 @@ const (
 	fieldTitle
 	fieldNotAfter
 	fieldRecorded
+	fieldMeterNumber
 
 	maxTermValue term = 1<<60 - 1
 )
@@ -59,6 +60,10 @@ func timeTerm(field term, t time.Time) term {
 
 // titleTerm drops the last hex digit. A whole system title has another index.
 func titleTerm(title uint64) term { return fieldTitle | term(title>>4) }
+
+// meterNumberTerm keeps a system title's last seven hex digits but one, so that
+// consecutive meters share their postings.
+func meterNumberTerm(title uint64) term { return fieldMeterNumber | term(title&(1<<28-1)>>4) }
 
 // A posting says which certificates of one block have a term. Bit i of the mask
 // stands for the ID block*blockSize + i + 1.
@@ -98,7 +103,9 @@ func (l *postingList) addCertificate(c *Certificate) {
 		l.add(c.ID, textTerm(fieldLot, c.Lot))
 	}
 	if c.HasTitle {
-		l.add(c.ID, titleTerm(binary.BigEndian.Uint64(c.Title[:])))
+		title := binary.BigEndian.Uint64(c.Title[:])
+		l.add(c.ID, titleTerm(title))
+		l.add(c.ID, meterNumberTerm(title))
 	}
 }
 

@@ -8,6 +8,7 @@ package systitle
 import (
 	"encoding/hex"
 	"fmt"
+	"strconv"
 	"strings"
 	"unicode"
 )
@@ -72,6 +73,16 @@ func (t Title) MarshalText() ([]byte, error) { return []byte(t.String()), nil }
 func (t *Title) UnmarshalText(text []byte) (err error) {
 	*t, err = Parse(string(text))
 	return err
+}
+
+// ParseMeterNumber reads a meter's number in decimal, as its nameplate shows it. Most
+// manufacturers put that number in the last five bytes of the system title.
+func ParseMeterNumber(s string) (uint64, error) {
+	number, err := strconv.ParseUint(strings.ReplaceAll(s, " ", ""), 10, 40)
+	if err != nil || number == 0 {
+		return 0, fmt.Errorf("%.40q is not a meter number from 1 to %d", s, uint64(1<<40-1))
+	}
+	return number, nil
 }
 
 // A Prefix is the first hex digits of a range of system titles, such as one

@@ -73,7 +73,7 @@ func (e *exportRun) checkFlags(args []string, q ca.Query) error {
 	e.chain = e.chain || e.links
 	switch {
 	case len(args) > 0 && q != ca.Query{CA: q.CA, Status: q.Status, Profile: q.Profile}:
-		return cli.Usagef("name certificates, or select them with --title, --lot, --template, --since and --expires-within, but not both")
+		return cli.Usagef("name certificates, or select them with flags such as --title and --lot, but not both")
 	case !e.format.HoldsKeys() && e.keyFiles != nil:
 		return cli.Usagef("--key is for the formats p12 and gurux")
 	case e.format == export.FormatPKCS12 && len(e.keyFiles) != 1:

@@ -33,6 +33,7 @@ func queryFlags(cmd *cobra.Command) func() ca.Query {
 	cli.Complete(cmd, "status", "valid", "pending", "on-hold", "revoked", "expired")
 	cli.Flag(cmd, &q.Profile, "profile", "PROFILE", "only this profile, such as datasign", profiles.Parse)
 	cli.Flag(cmd, &within, "expires-within", "SPAN", "only valid ones that expire within this time, such as 90d", cli.ParseSpan)
+	cli.Flag(cmd, &q.MeterNumber, "meter-number", "NUMBER", "only system titles that end in this decimal number", systitle.ParseMeterNumber)
 	lotFlag(cmd, &q.Lot, "only this lot")
 	cli.Flag(cmd, &q.Since, "since", "DATE", "only those recorded at or after this date, or RFC 3339 time", cli.ParseTime)
 	caFlag(cmd, &q.CA, "only what the CA of this `NAME` issued")

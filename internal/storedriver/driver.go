@@ -117,6 +117,7 @@ const (
 	NotEqual
 	Below     // of Int and Time columns
 	NotBelow  // likewise
+	HasSuffix // of Text columns
 	HasPrefix // of Text columns
 )
 

@@ -211,6 +211,8 @@ func (c Condition) Matches(row Row) bool {
 		return !isBelow(field, c.Value)
 	case NotEqual:
 		return !bytes.Equal(field, c.Value)
+	case HasSuffix:
+		return len(field) > 0 && bytes.HasSuffix(field, c.Value)
 	case HasPrefix:
 		return len(field) > 0 && bytes.HasPrefix(field, c.Value)
 	}

@@ -3,6 +3,7 @@ package postgres
 import (
 	"fmt"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/dlmsca/dlmsca/internal/storedriver"
 )
@@ -78,6 +79,7 @@ const (
 
 var sqlOperators = [...]string{
 	storedriver.Equal: "=", storedriver.NotEqual: "<>", storedriver.Below: "<", storedriver.NotBelow: ">=", storedriver.HasPrefix: "^@",
+	storedriver.HasSuffix: "=",
 }
 
 // rangeSQL returns the SQL of a range. All values travel as parameters.
@@ -116,6 +118,9 @@ func rangeSQL(table *storedriver.Table, r storedriver.Range, limit int) (sql str
 		column := formatColumns([]storedriver.Column{c}, asName)
 		if c.Kind == storedriver.Time {
 			column = "coalesce(" + column + ", '0001-01-01Z')"
+		}
+		if w.Op == storedriver.HasSuffix {
+			column = fmt.Sprintf("right(%s, %d)", column, utf8.RuneCount(w.Value))
 		}
 		// IS TRUE hides the condition from the planner, which must follow the key.
 		value := param(c, storedriver.Fields{}.Bytes(w.Value).Reader())

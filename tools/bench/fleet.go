@@ -57,6 +57,11 @@ var fleetQueries = []fleetQuery{
 	{path: "/console/certificates?status=on-hold", want: "<h1", count: 1},
 	{path: "/console/certificates?status=expiring", want: "<h1", count: 1},
 	{path: "/console/certificates?q=524152", want: "<h1", count: 1},
+	{path: "/console/certificates?q=50000123", want: "<h1", count: 1},
+	{path: "/console/certificates?ca=sub&lot=small", want: "Lot <bdi>small", count: rareRecords},
+	{path: "/console/lot?name=small", want: "Lot <bdi>small", count: 1 + rareRecords},
+	{path: "/console/lots", want: "lot-000001<", count: 1},
+	{path: "/console/log", want: "<h1", count: 1},
 }
 
 func fileFleetBenchmark(b *bench) error {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/dlmsca/dlmsca/internal/storedriver"
@@ -51,6 +52,7 @@ func randomQuery(all []*store.Certificate, random *rand.Rand) store.Query {
 			q.State = []store.State{store.Valid, store.Pending, store.OnHold, store.Revoked}[random.IntN(4)]
 		},
 		func() { q.Unlisted = true },
+		func() { q.MeterNumber = binary.BigEndian.Uint64(c.Title[:]) & (1<<(28+4*random.IntN(3)) - 1) },
 		func() { q.Profile = c.Profile },
 		func() { q.Template = c.Template },
 		func() { q.Lot = c.Lot },
@@ -71,6 +73,7 @@ func selects(q store.Query, c *store.Certificate) bool {
 	within := func(t, from, before time.Time) bool { return !t.Before(from) && (before.IsZero() || t.Before(before)) }
 	return (q.CA == "" || q.CA == c.CA) &&
 		(q.Title.String() == "" || c.HasTitle && q.Title.Matches(c.Title)) &&
+		(q.MeterNumber == 0 || c.HasTitle && strings.HasSuffix(c.Title.String(), fmt.Sprintf("%07X", q.MeterNumber))) &&
 		(q.State == "" || q.State == c.State) &&
 		(!q.Unlisted || !c.State.Listed()) &&
 		(q.Profile == "" || q.Profile == c.Profile) &&

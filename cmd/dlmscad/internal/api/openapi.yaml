@@ -34,6 +34,7 @@ paths:
         - {name: expires_before, in: query, schema: {type: string, format: date-time}}
         - {name: template, in: query, schema: {type: string}}
         - {name: lot, in: query, schema: {type: string, maxLength: 64}}
+        - {name: meter_number, in: query, description: The number in which a system title ends, schema: {type: integer, format: int64, minimum: 1}}
         - {name: since, in: query, description: Recorded at or after this time, schema: {type: string, format: date-time}}
         - {name: before, in: query, description: Recorded before this time, schema: {type: string, format: date-time}}
         - {name: newest, in: query, description: Newest first, schema: {type: boolean, default: false}}

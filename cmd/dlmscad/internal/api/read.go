@@ -66,6 +66,8 @@ func setParameter(q *ca.Query, name, text string) (err error) {
 	case "lot":
 		q.Lot = text
 		err = label.CheckLot(text)
+	case "meter_number":
+		q.MeterNumber, err = systitle.ParseMeterNumber(text)
 	case "since":
 		q.Since, err = cli.ParseTime(text)
 	case "before":

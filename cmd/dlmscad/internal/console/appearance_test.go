@@ -54,6 +54,11 @@ func updateScreenshot(t *testing.T) {
 	b.open(homePath)
 	b.logIn("auditor", s.account(access.Account{Name: "auditor"}))
 	b.shows("No problems with CAs or CRLs")
+	for name, target := range map[string]string{"fleet-list": listPath + "?ca=sub", "fleet-lots": homePath + "lots", "fleet-lot": lotLink("PO-2027-03"), "fleet-log": logPath} {
+		b.open(target)
+		b.checkAppearance(name)
+	}
+	b.open(homePath)
 	b.checkAppearance("showcase")
 	b.look(1200, evaluate[int64](b, `Math.round(document.querySelector("#cas").getBoundingClientRect().bottom) + 15`), "light")
 	b.save("../../../../docs/console.png", chromedp.CaptureScreenshot())
@@ -70,6 +75,7 @@ func exampleSite(t *testing.T) *site {
 			for _, template := range templates {
 				request := s.request(fmt.Sprintf("4D4D4D%010X", next), template)
 				request.Pending = pending
+				request.Lot = when.Format("PO-2006-01")
 				requests = append(requests, request)
 			}
 		}

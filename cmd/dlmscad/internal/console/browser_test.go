@@ -103,7 +103,7 @@ func (b *browser) shows(parts ...string) {
 func TestInABrowser(t *testing.T) {
 	s := newSite(t)
 	meter := s.issue("4D4D4D0000BC614E", "meter-datasign")
-	held := s.issue("4D4D4D0000BC614E", "meter-keyagree")
+	held := s.issueInLot("4D4D4D0000BC614E", "meter-keyagree", "PO-4711", "returned by the installer")
 	s.issue("4D4D4D0000000001", "client-tls")
 	s.revoke(held, cert.CertificateHold)
 	s.signCRL("sub")
@@ -125,6 +125,7 @@ func TestInABrowser(t *testing.T) {
 
 	for name, target := range map[string]string{
 		"overview": homePath, "list": listPath, "certificate": pageOf(held), "nothing": listPath + "?q=FFFF", "missing": homePath + "nowhere",
+		"lots": homePath + "lots", "lot": lotLink(held.Lot), "log": logPath,
 	} {
 		b.open(target)
 		b.checkAppearance(name)

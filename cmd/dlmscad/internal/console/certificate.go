@@ -36,6 +36,7 @@ type certificatePage struct {
 	History  []event // newest first
 	Omitted  int     // older events
 
+	Successor *ca.Record  // the certificate that superseded it
 	Others    []ca.Record // of the same title, newest first
 	AllOthers string      // a link, if there are more than fit
 }
@@ -46,8 +47,8 @@ type factGroup struct {
 }
 
 type fact struct {
-	Label, Value, Note string
-	Hex                bool
+	Label, Value, Note, Link string
+	Hex                      bool
 }
 
 // An issuer is a CA certificate in the chain.
@@ -55,12 +56,6 @@ type issuer struct {
 	Name     string
 	NotAfter time.Time
 	Record   *ca.Record // nil if another PKI issued it
-}
-
-type event struct {
-	What, Detail, Actor string
-	Level               level
-	Time                time.Time
 }
 
 // recordInURL returns the record that the address names, and the certificates above it.
@@ -160,9 +155,14 @@ func (x *exchange) factsOf(r ca.Record) []factGroup {
 		dlms = append(dlms, fact{Label: "System title", Value: r.Title.String(), Hex: true},
 			fact{Label: "Manufacturer", Value: r.Title.Manufacturer()}, fact{Label: "Role", Value: r.Role})
 	}
-	dlms = append(dlms, fact{Label: "Purpose", Value: purpose(r.Profile)}, fact{Label: "Template", Value: r.Template})
+	dlms = append(dlms, fact{Label: "Purpose", Value: purpose(r.Profile)}, fact{Label: "Template", Value: r.Template},
+		fact{Label: "Lot", Value: r.Lot, Link: lotLink(r.Lot)}, fact{Label: "Note", Value: r.Note})
+	expires := x.timeFact("Expires", r.NotAfter)
+	if r.NotAfter.Equal(cert.Indefinite()) && r.Revocation == nil && r.RevokedCA == "" {
+		expires.Note = "it validates for as long as its CAs do"
+	}
 	x509 = append(x509, fact{Label: "Serial number", Value: r.Serial.String(), Hex: true}, fact{Label: "Subject", Value: r.Subject},
-		x.timeFact("Valid from", r.NotBefore), x.timeFact("Expires", r.NotAfter))
+		x.timeFact("Valid from", r.NotBefore), expires)
 	if r.Revocation != nil {
 		x509 = append(x509, x.timeFact("Invalid since", r.Revocation.InvalidSince))
 	}
@@ -179,7 +179,7 @@ func (x *exchange) timeFact(label string, t time.Time) fact {
 	case t.IsZero():
 		return fact{}
 	case t.Equal(cert.Indefinite()):
-		return fact{Label: label, Value: "Never", Note: "it validates for as long as its CAs do"}
+		return fact{Label: label, Value: "Never"}
 	}
 	return fact{Label: label, Value: dateTime(t), Note: relativeTime(t, x.now)}
 }
@@ -223,28 +223,12 @@ func namesOf(oids []cert.OID) string {
 	return strings.Join(names, ", ")
 }
 
-var events = map[store.Action]event{
-	store.ActionIssue:   {What: "Issued", Level: good},
-	store.ActionAdopt:   {What: "Adopted", Level: info},
-	store.ActionConfirm: {What: "Confirmed by the meter", Level: good},
-	store.ActionReopen:  {What: "Pending again", Level: info},
-	store.ActionHold:    {What: "Put on hold", Level: warn},
-	store.ActionRelease: {What: "Released from hold", Level: good},
-	store.ActionRevoke:  {What: "Revoked", Level: bad},
-}
-
 func (x *exchange) addHistory(page *certificatePage) error {
 	return x.PKI.Store().View(x.ctx, func(tx *store.Tx) error {
 		entries, err := tx.History(page.Record.ID)
 		page.Omitted = max(0, len(entries)-maxEvents)
 		for _, entry := range slices.Backward(entries[page.Omitted:]) {
-			e := cmp.Or(events[entry.Action], event{What: string(entry.Action), Level: info})
-			e.Time = entry.Time
-			e.Actor = entry.Actor
-			if entry.Action != store.ActionHold && entry.Action != store.ActionReopen { // their detail only repeats the action
-				e.Detail = entry.Detail
-			}
-			page.History = append(page.History, e)
+			page.History = append(page.History, eventOf(entry))
 		}
 		return err
 	})
@@ -257,6 +241,7 @@ func (x *exchange) addOthers(page *certificatePage) error {
 	}
 	others, err := x.find(ca.Selector{Title: title})
 	others = slices.DeleteFunc(others, func(r ca.Record) bool { return r.ID == page.Record.ID })
+	page.Successor = successorOf(page.Record, others)
 	slices.Reverse(others)
 	page.Others = others
 	if len(others) > pageSize {
@@ -264,6 +249,20 @@ func (x *exchange) addOthers(page *certificatePage) error {
 		page.AllOthers = listLink(nil, "q", title.String())
 	}
 	return err
+}
+
+// successorOf returns the certificate that superseded r, or nil: the newest of its
+// holder and profile that was recorded by then. Others are sorted oldest first.
+func successorOf(r ca.Record, others []ca.Record) *ca.Record {
+	if r.Status != ca.Revoked || r.Revocation.Reason != cert.Superseded {
+		return nil
+	}
+	for _, other := range slices.Backward(others) {
+		if other.ID > r.ID && other.Profile == r.Profile && other.Role == r.Role && !other.Recorded.After(r.Revocation.Time.Add(time.Second)) {
+			return &other
+		}
+	}
+	return nil
 }
 
 func (x *exchange) download() error {

@@ -38,7 +38,7 @@ func TestACertificateThroughItsLife(t *testing.T) {
 	request = s.request(title, "meter-datasign")
 	request.Replace = true
 	successor := s.submit(request)
-	a := v.get(page).lists(successor).says(http.StatusOK, "with the reason superseded", "Put on hold 18 Mar 2027, 09:31:00 UTC by helpdesk@api")
+	a := v.get(page).lists(successor).says(http.StatusOK, "with the reason superseded", "Put on hold 18 Mar 2027, 09:31:00 UTC by the account helpdesk@api")
 	want := []string{"Revoked (superseded)", "Released from hold", "Put on hold", "Confirmed by the meter", "Issued (pending)"}
 	if got := a.all(`<strong>([^<]*)</strong><small>18 Mar`); !slices.Equal(got, want) {
 		t.Errorf("the history is %q", got)
@@ -116,7 +116,7 @@ func TestAnAdoptedIndexLine(t *testing.T) {
 	s.adopt("operator", line)
 	v := s.reader()
 	v.search("-0A").leadsTo(listPath + "/sub/-0A")
-	v.get(listPath+"/sub/-0A").says(http.StatusOK, "no certificate to download", "Adopted", "Example Metering Root CA").omits("Download PEM", "Profile check")
+	v.get(listPath+"/sub/-0A").says(http.StatusOK, "no certificate to download", "Imported", "Example Metering Root CA").omits("Download PEM", "Profile check")
 	v.get(listPath+"/sub/-0A/pem").says(http.StatusNotFound, "adopted without its certificate")
 }
 

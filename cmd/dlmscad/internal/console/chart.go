@@ -112,7 +112,9 @@ func (s span) draw(edges []time.Time, ahead bool, counts []store.DayCount) chart
 		if fromNow%s.labelEvery == 0 {
 			b.Tick = edges[i].Format(s.tick)
 			b.Minor = s.labelEvery == 1 && fromNow%2 == 1
-			if s.years == 0 && !b.Minor && edges[i].Year() != year {
+			// There is no room for a year under both December and January.
+			isLastOfYear := s.months > 0 && edges[i].Month() == time.December
+			if s.years == 0 && !isLastOfYear && edges[i].Year() != year {
 				year = edges[i].Year()
 				b.Year = strconv.Itoa(year)
 			}

@@ -17,13 +17,18 @@ const (
 	loginPath = homePath + "login"
 	listPath  = homePath + "certificates"
 
+	downloadPath = listPath + ".csv"
+
 	// storeTimeout is how long a page waits for the store before it says so.
 	storeTimeout = 15 * time.Second
 
 	contentPolicy = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 )
 
-type console struct{ *service.Service }
+type console struct {
+	*service.Service
+	downloads chan struct{} // a semaphore
+}
 
 // An exchange is one request and its answer.
 type exchange struct {
@@ -42,7 +47,7 @@ func Mount(mux *http.ServeMux, s *service.Service) {
 }
 
 func handler(s *service.Service) http.Handler {
-	c := console{s}
+	c := console{s, make(chan struct{}, maxDownloads)}
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET "+homePath+"assets/{name}", serveAsset)
 	mux.Handle("GET "+loginPath, c.public((*exchange).showLogin))
@@ -52,6 +57,10 @@ func handler(s *service.Service) http.Handler {
 	mux.Handle("GET "+listPath, c.private((*exchange).showList))
 	mux.Handle("GET "+listPath+"/{ca}/{serial}", c.private((*exchange).showCertificate))
 	mux.Handle("GET "+listPath+"/{ca}/{serial}/{format}", c.private((*exchange).download))
+	mux.Handle("GET "+downloadPath, c.private((*exchange).downloadList))
+	mux.Handle("GET "+homePath+"lots", c.private((*exchange).showLots))
+	mux.Handle("GET "+homePath+"lot", c.private((*exchange).showLot))
+	mux.Handle("GET "+logPath, c.private((*exchange).showLog))
 	mux.Handle("GET "+homePath, c.private(func(*exchange) error { return errNoPage }))
 
 	origins := http.NewCrossOriginProtection()

@@ -1,18 +1,15 @@
 package console
 
 import (
-	"errors"
 	"maps"
 	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/web"
-	"github.com/dlmsca/dlmsca/systitle"
 )
 
 const (
@@ -30,23 +27,32 @@ type choice struct {
 }
 
 type listPage struct {
-	Search, Status string
+	filter
 	Problem        string // what is wrong with the search text
 	Scope          string
+	CAs, Templates []string // to choose from
 	Statuses       []choice
 
-	BySerial []ca.Record
-	Heading  string // of Records; "" if no title was searched for
-	Records  []ca.Record
+	BySerial, ByNumber []ca.Record
+	Heading            string // of Records; "" if no title was searched for
+	Count, Download    string
+	Records            []ca.Record
 
 	Newest, Newer, Older string // links, or ""
 }
 
 func (x *exchange) showList() error {
 	values := x.r.URL.Query()
-	page := listPage{Search: strings.TrimSpace(values.Get("q")), Status: values.Get("status"), Scope: x.scope()}
-	base := url.Values{"q": {page.Search}, "status": {page.Status}}
-	q, err := x.queryOf(values)
+	page := listPage{filter: filterOf(values), Scope: x.scope()}
+	q, err := page.query(x.now)
+	if err != nil {
+		return err
+	}
+	newest, after, err := positionOf(values)
+	if err != nil {
+		return err
+	}
+	page.CAs, page.Templates, err = x.filterOptions()
 	if err != nil {
 		return err
 	}
@@ -55,8 +61,8 @@ func (x *exchange) showList() error {
 		page.Problem = sentence(err.Error())
 		return x.render(http.StatusBadRequest, "list", "Certificates", page)
 	}
-	if s.hasSerial() && q.After == 0 {
-		if page.BySerial, err = x.find(ca.Selector{Serial: s.serial}); err != nil {
+	if after == 0 {
+		if err := x.addOtherReadings(&page, s, q); err != nil {
 			return err
 		}
 	}
@@ -66,43 +72,69 @@ func (x *exchange) showList() error {
 		}
 		return x.render(http.StatusOK, "list", "Certificates", page)
 	}
-	page.Heading = "All certificates"
-	page.Statuses = statusChoices(base)
+
 	q.Title = s.title
-	if s.hasTitle() {
-		page.Heading = s.describeTitle()
+	page.Count, err = x.describeCount(q)
+	if err != nil {
+		return err
 	}
+	base := page.values()
+	page.Statuses = statusChoices(base)
+	page.Download = linkWith(downloadPath, base, "q", page.Search)
+	q.Newest = newest
+	q.After = after
+	q.Limit = pageSize
 	if err := x.fillPage(&page, q, base); err != nil {
 		return err
 	}
+	page.Heading = headingOf(&page, s)
 	return x.render(http.StatusOK, "list", "Certificates", page)
 }
 
-// queryOf reads the status and the position. A page lies "before" or "after" a
+// headingOf returns "" if only another reading of the search text has found something.
+func headingOf(page *listPage, s search) string {
+	switch {
+	case len(page.Records) == 0 && page.Older == "" && len(page.ByNumber) > 0:
+		return ""
+	case s.hasTitle():
+		return s.describeTitle()
+	case page.IsNarrowed():
+		return "Matching certificates"
+	}
+	return "All certificates"
+}
+
+// addOtherReadings finds the search text as a serial, and as a meter's number.
+func (x *exchange) addOtherReadings(page *listPage, s search, q ca.Query) (err error) {
+	if s.hasSerial() {
+		page.BySerial, err = x.find(ca.Selector{Serial: s.serial})
+		if err != nil {
+			return err
+		}
+	}
+	q.Newest = true
+	q.Limit = pageSize
+	for _, q.MeterNumber = range meterNumbers(page.Search) {
+		records, _, err := x.page(q)
+		if err != nil {
+			return err
+		}
+		page.ByNumber = append(page.ByNumber, records...)
+	}
+	return nil
+}
+
+// positionOf reads which page is wanted. A page lies "before" or "after" a
 // record's ID, so every page costs the same, and no page shifts
 // while certificates are being issued.
-func (x *exchange) queryOf(values url.Values) (q ca.Query, err error) {
-	q = ca.Query{Newest: !values.Has("after"), Limit: pageSize}
+func positionOf(values url.Values) (newest bool, id uint64, err error) {
 	if position := values.Get("after") + values.Get("before"); position != "" {
-		q.After, err = strconv.ParseUint(position, 10, 63)
+		id, err = strconv.ParseUint(position, 10, 63)
 		if err != nil || values.Has("after") && values.Has("before") {
-			return q, web.Malformed("the address names no page of the list")
+			return false, 0, web.Malformed("the address names no page of the list")
 		}
 	}
-	switch status := values.Get("status"); status {
-	case "":
-	case expiring:
-		q.Status = ca.Valid
-		q.ExpiresBefore = x.now.Truncate(day).AddDate(0, 0, soonDays+1)
-	default:
-		if q.Status, err = ca.ParseStatus(status); err != nil {
-			return q, web.Malformed("%v", err)
-		}
-		if q.Status == ca.Expired {
-			q.ExpiresBefore = x.now // lets the store skip the other records
-		}
-	}
-	return q, nil
+	return !values.Has("after"), id, nil
 }
 
 func (x *exchange) fillPage(page *listPage, q ca.Query, base url.Values) (err error) {
@@ -131,55 +163,6 @@ func (x *exchange) fillPage(page *listPage, q ca.Query, base url.Values) (err er
 		slices.Reverse(page.Records)
 	}
 	return nil
-}
-
-// page returns a page of what the reader may see. Where the reader's scope fits
-// into the query, the store applies it, which is many times quicker than
-// reading every record in order to hide it.
-func (x *exchange) page(q ca.Query) ([]ca.Record, uint64, error) {
-	var overlaps []systitle.Prefix
-	for _, own := range x.reader.TitlePrefixes {
-		if strings.HasPrefix(own.String(), q.Title.String()) {
-			overlaps = append(overlaps, own)
-		} else if strings.HasPrefix(q.Title.String(), own.String()) {
-			overlaps = append(overlaps, q.Title)
-		}
-	}
-	if len(overlaps) == 1 {
-		q.Title = overlaps[0]
-	} else if len(overlaps) == 0 && len(x.reader.TitlePrefixes) > 0 {
-		return nil, 0, nil
-	}
-	return x.reader.Page(x.ctx, q)
-}
-
-// find returns what a selector names. It makes no difference between what is
-// not there and what the reader may not see.
-func (x *exchange) find(s ca.Selector) ([]ca.Record, error) {
-	records, err := x.reader.Find(x.ctx, s)
-	if refusal, ok := errors.AsType[*ca.Refusal](err); ok && (refusal.Cause == ca.NotFound || refusal.Cause == ca.Forbidden) {
-		return nil, nil
-	}
-	return records, err
-}
-
-// scope tells a limited reader what is left out, and is "" for any other.
-func (x *exchange) scope() string {
-	var limits []string
-	if len(x.reader.TitlePrefixes) > 0 {
-		var prefixes []string
-		for _, p := range x.reader.TitlePrefixes {
-			prefixes = append(prefixes, p.String())
-		}
-		limits = append(limits, "for system titles that begin with "+strings.Join(prefixes, " or "))
-	}
-	if len(x.reader.CAs) > 0 {
-		limits = append(limits, "from the CA "+strings.Join(x.reader.CAs, " or "))
-	}
-	if limits == nil {
-		return ""
-	}
-	return "Your account sees certificates " + strings.Join(limits, ", ") + "."
 }
 
 func statusChoices(base url.Values) []choice {

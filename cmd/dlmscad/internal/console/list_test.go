@@ -7,13 +7,11 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/dlmsca/dlmsca/ca"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/cmd/dlmscad/internal/access"
 	"github.com/dlmsca/dlmsca/internal/test/catest"
-	"github.com/dlmsca/dlmsca/internal/test/storetest"
 	"github.com/dlmsca/dlmsca/internal/test/testenv"
 	"github.com/dlmsca/dlmsca/store"
 )
@@ -185,37 +183,4 @@ func TestALimitedReaderSeesOnlyItsOwn(t *testing.T) {
 	v.search("4").lists(second, own)
 	v.search("4D").lists(own)
 	v.search(title).lists(own)
-}
-
-// BenchmarkMillion renders pages from a store of a million made-up records.
-func BenchmarkMillion(b *testing.B) {
-	const million = 1_000_000
-	s := newSite(b)
-	meter := s.issue(title, "meter-datasign")
-	storetest.Fill(b, s.service.PKI.Store(), 1, million, 20_000)
-	all := s.reader()
-	limited := s.visitorAs(access.Account{Name: "limited", TitlePrefixes: prefixes(b, title[:15])})
-	for _, c := range []struct {
-		name   string
-		v      *visitor
-		target string
-	}{
-		{"overview", all, homePath},
-		{"certificate", all, pageOf(meter)},
-		{"title", all, listPath + "?q=" + title},
-		{"middle page", all, fmt.Sprint(listPath, "?before=", million/2)},
-		{"valid", all, listPath + "?status=valid"},
-		{"rare prefix", all, listPath + "?q=" + title[:15]},
-		{"rare status", all, listPath + "?status=expired"},
-		{"limited overview", limited, homePath},
-	} {
-		b.Run(c.name, func(b *testing.B) {
-			for b.Loop() {
-				if a := c.v.get(c.target); a.status != http.StatusOK {
-					b.Fatal(a.text())
-				}
-			}
-			b.ReportMetric(float64(b.Elapsed())/float64(time.Millisecond)/float64(b.N), "ms/page")
-		})
-	}
 }

@@ -46,11 +46,40 @@ type tile struct {
 	Count             int
 }
 
+// A statusTile is the kind of tile that counts one status of the list.
+type statusTile struct {
+	status string
+	level  level
+}
+
+var statusTiles = []statusTile{
+	{string(ca.Valid), good}, {expiring, warn}, {string(ca.Pending), info},
+	{string(ca.OnHold), warn}, {string(ca.Revoked), bad}, {string(ca.Expired), quiet},
+}
+
+func (t statusTile) tile(base url.Values, count int) tile {
+	made := tile{Label: statusName(ca.Status(t.status)), Link: listLink(base, "status", t.status), Level: t.level, Count: count}
+	if t.status == expiring {
+		made.Label = "Expiring"
+		made.Note = fmt.Sprintf("in %d days", soonDays)
+	}
+	return made
+}
+
+// activeFirst puts the CAs that are in use before those that are not.
+func activeFirst(cas []authority) {
+	rank := func(a authority) int {
+		return slices.Index([]level{good, bad, warn, info, quiet}, a.Cells[0].Level)
+	}
+	slices.SortStableFunc(cas, func(a, b authority) int { return rank(a) - rank(b) })
+}
+
 func (x *exchange) showOverview() (err error) {
 	page := overviewPage{Scope: x.scope()}
 	if page.CAs, page.Alerts, err = x.health(); err != nil {
 		return err
 	}
+	activeFirst(page.CAs)
 	if x.reader.SeesAll() {
 		if err := x.PKI.Store().View(x.ctx, func(tx *store.Tx) error { return x.addCounts(tx, &page) }); err != nil {
 			return err
@@ -82,16 +111,12 @@ func (x *exchange) addCounts(tx *store.Tx, page *overviewPage) error {
 			states[state] += n
 		}
 	}
-	tileOf := func(status ca.Status, l level, n int) tile {
-		return tile{statusName(status), "", listLink(nil, "status", string(status)), l, n}
+	counts := map[string]int{
+		string(ca.Valid): states[store.Valid] - total(expired), expiring: total(soon), string(ca.Expired): total(expired),
+		string(ca.Pending): states[store.Pending], string(ca.OnHold): states[store.OnHold], string(ca.Revoked): states[store.Revoked],
 	}
-	page.Tiles = []tile{
-		tileOf(ca.Valid, good, states[store.Valid]-total(expired)),
-		{"Expiring", fmt.Sprintf("in %d days", soonDays), listLink(nil, "status", expiring), warn, total(soon)},
-		tileOf(ca.Pending, info, states[store.Pending]),
-		tileOf(ca.OnHold, warn, states[store.OnHold]),
-		tileOf(ca.Revoked, bad, states[store.Revoked]),
-		tileOf(ca.Expired, quiet, total(expired)),
+	for _, t := range statusTiles {
+		page.Tiles = append(page.Tiles, t.tile(nil, counts[t.status]))
 	}
 	issued, err := x.issuedChart(tx)
 	page.Charts = []chart{issued, x.expiryChart(ahead)}

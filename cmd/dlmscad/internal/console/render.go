@@ -24,11 +24,11 @@ var files embed.FS
 
 var pages = sync.OnceValue(func() map[string]*template.Template {
 	functions := template.FuncMap{
-		"asset": assetLink, "page": pageOf, "text": termsafe.Line,
+		"asset": assetLink, "page": pageOf, "lot": lotLink, "count": count, "text": termsafe.Line,
 		"number": number, "date": date, "moment": dateTime, "holder": holder, "purpose": purpose, "status": statusName,
 	}
 	all := map[string]*template.Template{}
-	for _, name := range []string{"login", "overview", "list", "certificate", "problem"} {
+	for _, name := range []string{"login", "overview", "list", "certificate", "lots", "lot", "log", "problem"} {
 		all[name] = template.Must(template.New("frame.html").Funcs(functions).ParseFS(files, "pages/frame.html", "pages/parts.html", "pages/"+name+".html"))
 	}
 	return all
@@ -38,6 +38,7 @@ var pages = sync.OnceValue(func() map[string]*template.Template {
 type frame struct {
 	Name, Title string
 	Account     string // "" before login
+	SeesAll     bool
 	Now         time.Time
 	Page        any
 }
@@ -47,6 +48,7 @@ func (x *exchange) render(status int, name, title string, page any) error {
 	f := frame{Name: name, Title: title, Now: x.now, Page: page}
 	if x.reader.Account != nil {
 		f.Account = x.reader.Name
+		f.SeesAll = x.reader.SeesAll()
 	}
 	var body bytes.Buffer
 	if err := pages()[name].Execute(&body, f); err != nil {

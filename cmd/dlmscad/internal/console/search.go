@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
+	"strconv"
 	"strings"
 	"unicode"
 
@@ -81,4 +83,16 @@ func (s search) describeTitle() string {
 		text += " (" + code + ")"
 	}
 	return text
+}
+
+// meterNumbers returns the numbers that a system title ends in, if text is its
+// meter's number. Most manufacturers convert the number to hex. Some copy its
+// decimal digits.
+func meterNumbers(text string) (numbers []uint64) {
+	number, err := systitle.ParseMeterNumber(text)
+	if err != nil {
+		return nil
+	}
+	copied, _ := strconv.ParseUint(strconv.FormatUint(number, 10), 16, 64) // at most 13 digits
+	return slices.Compact([]uint64{number, copied})
 }
