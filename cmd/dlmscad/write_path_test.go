@@ -3,11 +3,13 @@ package main
 import (
 	"encoding/base64"
 	"encoding/json"
+	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -35,7 +37,8 @@ type replica struct {
 	t          *testing.T
 	mux        *http.ServeMux
 	roundTrips *atomic.Int64
-	meters     *int // how many have been given a number
+	location   string // of the store, without the relay
+	meters     *int   // how many have been given a number
 }
 
 // twoReplicas share a new PKI. Each has one connection, on which a statement is
@@ -50,7 +53,7 @@ func twoReplicas(t *testing.T, database *pgtest.Server) (first, second *replica)
 		relayed, roundTrips := database.CountRoundTrips(t, location+"&pool_max_conns=1")
 		check(t, os.WriteFile(filepath.Join(dir, store.URLFileName), []byte(relayed+"\n"), 0o600))
 		pki := catest.Open(t, dir, ca.Options{})
-		r := &replica{t: t, mux: http.NewServeMux(), roundTrips: roundTrips, meters: &meters, Service: &service.Service{
+		r := &replica{t: t, mux: http.NewServeMux(), roundTrips: roundTrips, location: location, meters: &meters, Service: &service.Service{
 			PKI: pki, Accounts: access.NewTable(pki.Store(), time.Now), Now: time.Now,
 			Templates: map[string]*templates.Template{"meter-datasign": catest.Template(t, "meter-datasign")},
 			Count:     func(access.Protocol, service.Event, int) {},
@@ -128,7 +131,7 @@ func TestWritePath(t *testing.T) {
 	t.Parallel()
 	database := pgtest.Start(t)
 	for name, test := range map[string]func(t *testing.T, a, b *replica){
-		"round trips": roundTrips, "wasted signatures": wastedSignatures, "withdrawn token": withdrawnToken,
+		"round trips": roundTrips, "groups": groups, "wasted signatures": wastedSignatures, "withdrawn token": withdrawnToken,
 		"changed permissions": changedPermissions, "revoked CA": revokedCA, "rollover": rolloverElsewhere,
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -162,6 +165,36 @@ func roundTrips(t *testing.T, a, b *replica) {
 	a.wantRoundTrips(2, "a pending certificate in a new lot", issue(pending("second")))
 
 	a.wantRoundTrips(2, "an empty reading transaction", func() { a.certificates() })
+}
+
+// groups has calls pile up behind another replica's transaction. The rows of one
+// commit have the same xmin.
+func groups(t *testing.T, a, b *replica) {
+	token := b.add(station, "")
+	for range 4 {
+		a.warmUp(token)
+	}
+	earlier := a.certificates()
+	before := a.roundTrips.Load()
+	var running sync.WaitGroup
+	answers := make([]servertest.Answer, 8)
+	check(t, b.PKI.Store().Update(t.Context(), func(*store.Tx) error {
+		for i := range answers {
+			request := a.newRequest()
+			running.Go(func() { answers[i] = a.issue(token, request) })
+		}
+		time.Sleep(100 * time.Millisecond)
+		return nil
+	}))
+	running.Wait()
+	for _, answer := range answers {
+		answer.Want(t, http.StatusCreated)
+	}
+	took := a.roundTrips.Load() - before
+	twoForEachCommit := fmt.Sprintf("SELECT 1 / (2 * count(DISTINCT xmin::text) = %d)::int FROM certificates WHERE id > %d", took, earlier)
+	if err := pgtest.Exec(t.Context(), a.location, twoForEachCommit); err != nil {
+		t.Errorf("%d round trips are not two for each commit: %v", took, err)
+	}
 }
 
 // wastedSignatures knows by the round trips whether a retry was signed: reading first takes two more.
