@@ -47,6 +47,11 @@ func TestHandoverGuide(t *testing.T) {
 					t.Errorf("%s has %d %s certificates of meters, not 40", company, n, want)
 				}
 			}
+			var refusal bytes.Buffer
+			revoke := []string{"revoke", "--dir", filepath.Join(dir, "utility", "pki"), "--from", filepath.Join(dir, "utility", "takeover.csv"), "--reason", "superseded"}
+			if run(t.Context(), revoke, nil, &refusal, &refusal) != 1 || !strings.Contains(refusal.String(), "row 2: this PKI has taken the meter over") {
+				t.Errorf("the operator's PKI accepted its own report: %s", &refusal)
+			}
 			secrets := slices.Concat(
 				secretsIn(t, filepath.Join(dir, "acme", "keys.vault"), "known only to Acme Metering"),
 				secretsIn(t, filepath.Join(dir, "utility", "keys.vault"), "known only to Northern Utility"))
@@ -177,8 +182,12 @@ func TestKilledAtRandom(t *testing.T) {
 			}
 			runWithKills := func(line string) {
 				// The limit grows, because a rerun also checks what is finished.
+				growth := 40
+				if testenv.All() {
+					growth = 15
+				}
 				for kills := 0; ; kills++ {
-					if _, finished := try(1+meters*40*kills+random.IntN(meters*80), line); finished {
+					if _, finished := try(1+meters*growth*kills+random.IntN(meters*80), line); finished {
 						if t.Logf("%d kills of %.16s", kills, line); kills == 0 {
 							t.Error("the command was never killed")
 						}

@@ -38,7 +38,7 @@ func readBundle(data []byte) ([]Entry, error) {
 			if c.IsCA() {
 				return nil, fmt.Errorf("%s: %w", place, listedCAError(c.Subject().String()))
 			}
-			entries = append(entries, Entry{ca.Selector{Certificate: c}, place})
+			entries = append(entries, Entry{Selector: ca.Selector{Certificate: c}, Place: place})
 		case input.Request, input.PublicKey: // skipping it would leave that device's certificate valid
 			return nil, fmt.Errorf("%s: %w", place, input.WrongKind(object.Kind, input.Certificate))
 		}

@@ -59,7 +59,7 @@ func (r Reader) readLines(data []byte) ([]Entry, error) {
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", place, err)
 		}
-		entries = append(entries, Entry{selector, place})
+		entries = append(entries, Entry{Selector: selector, Place: place})
 	}
 	return entries, nil
 }

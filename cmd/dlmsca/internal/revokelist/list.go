@@ -24,6 +24,9 @@ import (
 type Entry struct {
 	Selector ca.Selector
 	Place    string // such as "row 7" or "line 3"
+
+	// successor is the new signing certificate in a row of a takeover's report.
+	successor cert.Serial
 }
 
 // A Reader reads one list.

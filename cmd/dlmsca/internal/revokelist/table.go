@@ -85,8 +85,12 @@ func (r Reader) readTable(data []byte) ([]Entry, error) {
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", place, err)
 		}
+		var successor cert.Serial
+		if isTakeoverReport(table) {
+			successor, _ = parseSerial(row.Cell(datasignColumn)) // the row does not depend on it
+		}
 		for _, selector := range selectors {
-			entries = append(entries, Entry{selector, place})
+			entries = append(entries, Entry{Selector: selector, Place: place, successor: successor})
 		}
 	}
 	return entries, nil
@@ -123,6 +127,10 @@ func isUnissuedBatchRow(table *sheet.Table, row sheet.Row) bool {
 	return table.Has(serialColumn) && row.Cell(serialColumn).Text == "" && hasUnissuedOutcome(row)
 }
 
+func isTakeoverReport(table *sheet.Table) bool {
+	return table.Has(removedColumn) && table.Has(datasignColumn) && table.Has(outcomeColumn)
+}
+
 func hasUnissuedOutcome(row sheet.Row) bool {
 	return slices.Contains([]string{"failed", "refused", "skipped", "stopped", "not tried", "would-issue"}, row.Cell(outcomeColumn).Text)
 }
@@ -134,7 +142,7 @@ func checkOutcome(table *sheet.Table, row sheet.Row) error {
 	const fix = `remove the row; if you do mean its system title, remove the column "outcome"`
 	outcome := row.Cell(outcomeColumn).Text
 	switch {
-	case table.Has(removedColumn) && table.Has(datasignColumn):
+	case isTakeoverReport(table):
 		if outcome != "taken over" && outcome != "unchanged" {
 			return hint.With(fmt.Errorf("the outcome of this meter's takeover is %.40q, so it may still need its certificates", outcome),
 				"remove the row, or ask the operator for the report of a finished takeover")

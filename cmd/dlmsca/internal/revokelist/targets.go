@@ -91,6 +91,9 @@ func selectorsOf(entries []Entry) []ca.Selector {
 // Revoke changes all targets or none. A refusal names the list's row.
 func (t *Targets) Revoke(ctx context.Context, pki Revoker, opts ca.RevokeOptions) ([]ca.Change, error) {
 	ctx = ca.WithGuard(ctx, t.guardCAs()) // a server has its own guard, and changes no CA
+	if err := t.checkNotOwnTakeover(ctx, pki, opts); err != nil {
+		return nil, err
+	}
 	changes, err := pki.Revoke(ctx, slices.Concat(selectorsOf(t.Listed), t.Named, t.InLot), opts)
 	refusal, refused := errors.AsType[*ca.Refusal](err)
 	if !refused {
@@ -109,6 +112,23 @@ func (t *Targets) Revoke(ctx context.Context, pki Revoker, opts ca.RevokeOptions
 		return nil, hint.With(err, "%s", fix)
 	}
 	return nil, err
+}
+
+// checkNotOwnTakeover refuses a takeover's report in the PKI that took the meters over,
+// where its system titles name the new certificates. All rows of a report are from one
+// PKI, so a dry run for one of its new certificates shows whether that is this one.
+func (t *Targets) checkNotOwnTakeover(ctx context.Context, pki Revoker, opts ca.RevokeOptions) error {
+	i := slices.IndexFunc(t.Listed, func(e Entry) bool { return e.successor != (cert.Serial{}) })
+	if i < 0 {
+		return nil
+	}
+	entry := t.Listed[i]
+	opts.DryRun = true
+	if _, err := pki.Revoke(ctx, []ca.Selector{{Serial: entry.successor}}, opts); err != nil {
+		return nil // If the cause is not an unknown serial, the revocation fails too.
+	}
+	err := fmt.Errorf("this PKI has taken the meter over, so the report would revoke its new certificate %v", entry.successor)
+	return cli.Refusal(t.errorAt(entry, hint.With(err, `the report is for the manufacturer's PKI; if you do mean the new certificates, remove its column "datasign"`)))
 }
 
 // mayBeMisreadDigits reports whether a refusal may come from taking a system title
