@@ -88,7 +88,7 @@ const (
 	KeyAgreed      KeyOutcome = "agreed"
 	KeyRecovered   KeyOutcome = "recovered" // the meter had the secret of an interrupted run
 	KeyKept        KeyOutcome = "kept"      // an earlier run replaced it
-	KeySkipped     KeyOutcome = "skipped"   // this client cannot replace it, and a warning says why
+	KeySkipped     KeyOutcome = "skipped"   // a warning says why
 )
 
 // IsNew reports whether the run replaced the secret.
@@ -316,8 +316,7 @@ func (r *rekeying) replaceAll(ctx context.Context) error {
 		}
 		err := r.replace(ctx, name)
 		if unusable, ok := errors.AsType[unusedSecretError](err); ok && len(r.Names) == 0 {
-			r.result.Keys = append(r.result.Keys, KeyChange{Name: name, Outcome: KeySkipped})
-			r.warn("the %s was not replaced: %v", name, unusable)
+			r.skip(name, unusable.Error()+"; replace it with the model of the client that does")
 			continue
 		}
 		if err != nil {
@@ -325,7 +324,16 @@ func (r *rekeying) replaceAll(ctx context.Context) error {
 		}
 		r.sent[name] = true
 	}
+	// Not every meter has a gbek, so one is sent only if a value shows that this meter does.
+	if len(r.Names) == 0 && slices.Contains(r.names, vault.GUEK) && !slices.Contains(r.names, vault.GBEK) {
+		r.skip(vault.GBEK, "no value is known for it; if the meter has one, replace it by name")
+	}
 	return nil
+}
+
+func (r *rekeying) skip(name vault.Name, reason string) {
+	r.result.Keys = append(r.result.Keys, KeyChange{Name: name, Outcome: KeySkipped})
+	r.warn("the %s was not replaced: %s", name, reason)
 }
 
 func (r *rekeying) noteKept(name vault.Name) {

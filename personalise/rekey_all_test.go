@@ -180,3 +180,25 @@ func TestLostKEKAgreementIsUnfinished(t *testing.T) {
 	must(r.rekey(d.Config, RekeyPlan{Vault: v}))
 	r.checkRekeyed(v, d)
 }
+
+func TestRefusedChangeIsNotLeftUnfinished(t *testing.T) {
+	t.Parallel()
+	r := newFixture(t, keys.P256)
+	v := r.newVault()
+	d := r.meter(wrapper, nil)
+	must(r.personalise(d.Config, Options{}))
+	d.Secrets.KEK = make([]byte, 16)
+	d.Secrets.GBEK = nil
+	_, err := r.rekey(d.Config, RekeyPlan{Vault: v, Names: []vault.Name{vault.GUEK}})
+	wantRefusal(t, err, "wrong kek", "transfer the guek")
+	if guek := must(v.Meter(t.Context(), *d.MeterTitle)).Key(vault.GUEK); len(guek.Candidates) > 0 || guek.Origin != vault.Initial {
+		t.Errorf("the guek is %s, with %d candidates", guek.Origin, len(guek.Candidates))
+	}
+
+	// An agreement does not need the old kek. A gbek that may be shared is not passed over in silence.
+	result := must(r.rekey(d.Config, RekeyPlan{Vault: v}))
+	r.wantKeys(result, "kek agreed, guek transferred, gak transferred, hls_secret transferred, gbek skipped")
+	if len(result.Warnings) != 1 || !strings.Contains(result.Warnings[0], "the gbek was not replaced") {
+		t.Errorf("warnings: %q", result.Warnings)
+	}
+}

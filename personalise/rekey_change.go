@@ -35,10 +35,14 @@ func (r *rekeying) replace(ctx context.Context, name vault.Name) error {
 		r.result.Planned = append(r.result.Planned, fmt.Sprintf("%s a new %s", verb, name))
 		return nil
 	}
+	wasFinished := len(r.store.candidates(name)) == 0
 	if change.Outcome == KeyAgreed {
 		err = r.agree(ctx, name)
 	} else {
 		err = r.transfer(ctx, name)
+	}
+	if wasFinished && errors.Is(err, dlms.ErrRefused) {
+		r.abandon(ctx, change)
 	}
 	if err != nil {
 		return r.withRepeatHint(err, change)
@@ -51,6 +55,19 @@ func (r *rekeying) replace(ctx context.Context, name vault.Name) error {
 		return r.withTestHint(err, change)
 	}
 	return r.confirm(ctx, change, value)
+}
+
+// abandon ends a change that the meter has refused, if the meter still has the old secret.
+// Otherwise a vault would show it as unfinished for ever. The refusal is what the caller
+// reports, so a failure here is ignored.
+func (r *rekeying) abandon(ctx context.Context, change KeyChange) {
+	old := r.current(change.Name)
+	if r.Vault == nil || len(old) == 0 || len(r.store.candidates(change.Name)) == 0 {
+		return
+	}
+	if !change.Tested || r.test(ctx, change.Name, old) == nil {
+		_ = r.store.confirm(ctx, change.Name, old)
+	}
 }
 
 // withRepeatHint says how to go on after a change that may have reached the meter.

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -136,10 +137,7 @@ func (r *taskRun) subject() string {
 	if r.list == "" {
 		return "The meter at " + r.address + " gets"
 	}
-	if len(r.meters) == 1 {
-		return "The 1 meter of " + r.list + " gets"
-	}
-	return "The " + countMeters(len(r.meters)) + " of " + r.list + " get"
+	return fmt.Sprintf("Each meter of %s (%s) gets", r.list, countMeters(len(r.meters)))
 }
 
 // confirm asks at a terminal, unless this is a dry run.
