@@ -3,6 +3,7 @@ package vault
 import (
 	"errors"
 
+	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/hsm"
 )
 
@@ -46,6 +47,14 @@ func deriveInHSM(dir, uri string, salt, pin []byte) ([]byte, error) {
 	var tokens hsm.Tokens
 	defer tokens.Close()
 	return tokens.Derive(u, salt, pinOf(pin))
+}
+
+// explainPIN replaces the hint for a wrong PIN, which is meant for a CA's key.
+func explainPIN(err error) error {
+	if errors.Is(err, hsm.ErrPIN) {
+		return hint.Suggest(err, hint.VaultCheckPIN)
+	}
+	return err
 }
 
 func pinOf(pin []byte) hsm.PIN {

@@ -82,7 +82,7 @@ func Create(ctx context.Context, path string, p Protection) (*Vault, error) {
 	defer out.Abort()
 	v, err := newProtected(path, p)
 	if err != nil {
-		return nil, input.FileError(path, err)
+		return nil, input.FileError(path, explainPIN(err))
 	}
 	d, err := v.newEmptyDraft()
 	if err != nil {
@@ -171,7 +171,7 @@ func (v *Vault) unlock(ctx context.Context, secret func(hsm string) ([]byte, err
 }
 
 // named puts the vault's path before an error.
-func (v *Vault) named(err error) error { return input.FileError(v.path, err) }
+func (v *Vault) named(err error) error { return input.FileError(v.path, explainPIN(err)) }
 
 // Path returns the path of the vault's file.
 func (v *Vault) Path() string { return v.path }

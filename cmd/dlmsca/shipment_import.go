@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"os"
+	"runtime/debug"
 	"sync"
 
 	"github.com/spf13/cobra"
@@ -18,6 +19,10 @@ import (
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/vault"
 )
+
+// importGCPercent is below Go's 100, which doubles the memory: an import holds the
+// whole lot until all of it has been checked.
+const importGCPercent = 40
 
 // shipmentImportFlags are the flags of "shipment import" that name files.
 type shipmentImportFlags struct {
@@ -76,6 +81,7 @@ one, and a meter from another manufacturer is refused.`,
 		if o.PKI != nil {
 			defer o.PKI.Close()
 		}
+		defer debug.SetGCPercent(debug.SetGCPercent(importGCPercent))
 		bar := &lazyBar{w: a.Stderr, unit: "meters"}
 		o.Progress = bar.set
 		result, err := shipment.Import(cmd.Context(), file, o)

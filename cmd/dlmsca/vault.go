@@ -9,6 +9,7 @@ import (
 
 	"github.com/dlmsca/dlmsca/internal/cli"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/internal/hsm"
 	"github.com/dlmsca/dlmsca/systitle"
 	"github.com/dlmsca/dlmsca/vault"
 )
@@ -86,8 +87,8 @@ Without the passphrase or the HSM's key, nobody can recover the meters' keys.`,
 }
 
 // promptForProtection asks twice for a new passphrase, but only once for a PIN, which already exists.
-func promptForProtection(path, hsm string) ([]byte, error) {
-	if hsm != "" {
+func promptForProtection(path, uri string) ([]byte, error) {
+	if uri != "" {
 		return cli.Prompt("PIN of the HSM for the vault " + path + ": ")
 	}
 	secret, err := cli.PromptTwice("New passphrase for the vault " + path + ": ")
@@ -130,7 +131,11 @@ may have the vault open. Existing backups keep the old passphrase.`,
 		if err != nil {
 			return err
 		}
-		if err := v.Protect(cmd.Context(), p); err != nil {
+		err = v.Protect(cmd.Context(), p)
+		if errors.Is(err, hsm.ErrPIN) {
+			return hint.With(err, "the PIN for --hsm comes from --new-passphrase-file or a prompt; a token locks after a few wrong ones")
+		}
+		if err != nil {
 			return err
 		}
 		a.warnOfVaultPassphrase(v.Path(), p)

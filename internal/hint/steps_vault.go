@@ -4,6 +4,7 @@ package hint
 const (
 	VaultCreate          Step = "check the path, or create a vault"
 	VaultCheckPassphrase Step = "a vault has a passphrase of its own, not that of a CA"
+	VaultCheckPIN        Step = "check the PIN of the vault's HSM before you try again: a token locks after a few wrong ones"
 	VaultRestore         Step = "keep the file, and copy a backup of the vault to its place"
 	VaultReplaceKeys     Step = "if the meters hold the keys that are being imported, import them as replacements"
 

@@ -73,11 +73,14 @@ func (s *session) generateSecret(id, label string) error {
 
 // encryptCBC encrypts whole blocks with a zero IV. It returns nil if there is no such key.
 func (s *session) encryptCBC(id, label string, plain []byte) (encrypted []byte, err error) {
-	key, err := s.context.FindKey([]byte(id), []byte(label))
-	if err != nil || key == nil {
+	found, err := s.context.FindKeys([]byte(id), []byte(label))
+	if err != nil || len(found) == 0 {
 		return nil, err
 	}
-	mode, err := key.NewCBCEncrypterCloser(make([]byte, aes.BlockSize))
+	if len(found) > 1 {
+		return nil, errors.New("the URI names several keys")
+	}
+	mode, err := found[0].NewCBCEncrypterCloser(make([]byte, aes.BlockSize))
 	if err != nil {
 		return nil, err
 	}
