@@ -22,9 +22,9 @@ type serverFlags struct{ url, anchor, tokenFile string }
 
 // A command that is in neither list needs the folder, and refuses a server.
 var (
-	remoteCommands = []string{"issue", "batch", "revoke", "release", "list", "show", "export", "meter personalise"}
+	remoteCommands = []string{"issue", "batch", "revoke", "release", "list", "show", "export", "meter personalise", "shipment export"}
 	// These use no PKI, so they ignore DLMSCA_SERVER.
-	commandsWithoutPKI = []string{"", "help", "completion", cobra.ShellCompRequestCmd, "demo", "keygen", "csr", "passphrase", "template", "inspect", "lint", "verify", "meter", "apdu"}
+	commandsWithoutPKI = []string{"", "help", "completion", cobra.ShellCompRequestCmd, "demo", "keygen", "csr", "passphrase", "template", "inspect", "lint", "verify", "meter", "apdu", "vault", "shipment inspect"}
 )
 
 // serverRetryTime is long enough for a restart of the server's database.
@@ -55,7 +55,7 @@ func (f *serverFlags) chooseServerOrFolder(cmd *cobra.Command) error {
 		return cli.Usagef("--token-file and --server-ca need --server")
 	case f.url == "" || slices.Contains(remoteCommands, name):
 		return nil
-	case !given("server") && slices.Contains(commandsWithoutPKI, group):
+	case !given("server") && (slices.Contains(commandsWithoutPKI, group) || slices.Contains(commandsWithoutPKI, name)):
 		f.url = ""
 		return nil
 	case !given("server"):
