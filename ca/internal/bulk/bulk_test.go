@@ -86,7 +86,7 @@ func TestCertificates(t *testing.T) {
 			issue("meter-datasign", in, other),
 			must(cert.Parse(withAlgorithm(good.Raw(), suite, 5, 0))), // Its two algorithms differ.
 		}
-		certificates := append(notProven, slices.Repeat([]*cert.Certificate{good}, enough)...)
+		certificates := slices.Concat(notProven, slices.Repeat([]*cert.Certificate{good}, enough))
 		for i, proven := range ProveSigned(key.Public(), certificates) {
 			if proven != (certificates[i] == good && Pays(enough)) {
 				t.Errorf("%v: certificate %d: proven is %v", suite, i, proven)
