@@ -17,6 +17,7 @@ func (a *app) caStatusCommand() *cobra.Command {
 		Short: "Report problems and what is about to expire, for cron and monitoring",
 		Long: `Show each CA's expiry and its CRL's next update, and the certificates that are
 about to expire and have not been renewed. It needs no passphrase or PIN.
+With --server, the account must read all system titles and CAs.
 
 It exits 1 if there is a problem, and prints one line for each on standard error:
 a CA or certificate expires soon, a CRL is due, a revocation is not on a CRL yet,
@@ -25,13 +26,15 @@ a Sub-CA's HSM token is missing, or the database does not accept writes.`,
   dlmsca ca status --expires-within 90d --ca-within 5y --json`,
 		Args: cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			pki, err := a.openPKI(cmd.Context())
+			pki, err := a.openAuthority(cmd.Context())
 			if err != nil {
 				return err
 			}
 			defer pki.Close()
-			if err := pki.Probe(cmd.Context()); err != nil {
-				return err
+			if local, ok := pki.(*ca.PKI); ok { // A server probes by itself.
+				if err := local.Probe(cmd.Context()); err != nil {
+					return err
+				}
 			}
 			health, err := pki.Health(cmd.Context(), opts)
 			if err != nil {

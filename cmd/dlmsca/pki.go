@@ -31,6 +31,7 @@ type authority interface {
 	List(context.Context, ca.Query) iter.Seq2[ca.Record, error]
 	Chain(ctx context.Context, name string) ([]*cert.Certificate, error)
 	CAs(context.Context) ([]ca.Info, error)
+	Health(context.Context, ca.HealthOptions) (*ca.Health, error)
 	Close() error
 }
 

@@ -5,6 +5,8 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/base64"
+	"encoding/pem"
 	"fmt"
 	"io"
 	"net/http"
@@ -16,6 +18,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"golang.org/x/crypto/ocsp"
 
 	"github.com/dlmsca/dlmsca/store"
 	_ "github.com/dlmsca/dlmsca/store/postgres" // for fillFleet
@@ -27,6 +30,8 @@ type fleet struct {
 	size   int
 	filled time.Duration
 	client *http.Client
+
+	ocspRequest []byte
 }
 
 // A fleetQuery has a small answer. It is a command, or else a path of the server.
@@ -36,7 +41,10 @@ type fleetQuery struct {
 	count         int    // how often
 }
 
-const jsonRecord = `"serial"`
+const (
+	jsonRecord = `"serial"`
+	ocspPath   = "/ocsp"
+)
 
 var fleetQueries = []fleetQuery{
 	{command: "list --json --status revoked", want: jsonRecord, count: rareRecords},
@@ -62,6 +70,7 @@ var fleetQueries = []fleetQuery{
 	{path: "/console/lot?name=small", want: "Lot <bdi>small", count: 1 + rareRecords},
 	{path: "/console/lots", want: "lot-000001<", count: 1},
 	{path: "/console/log", want: "<h1", count: 1},
+	{path: ocspPath, want: "good", count: 1},
 }
 
 func fileFleetBenchmark(b *bench) error {
@@ -136,6 +145,9 @@ func (b *bench) startFleet(size int, databaseURL string) (f *fleet, stop func(),
 	if _, err := b.run(b.command(f.dir, program, "init", "--host", "127.0.0.1")); err != nil {
 		return nil, nil, err
 	}
+	if err := f.enableOCSP(); err != nil {
+		return nil, nil, err
+	}
 	added, err := b.run(b.command(f.dir, program, "access", "add", "reader", "--may", "read"))
 	if err != nil {
 		return nil, nil, err
@@ -154,6 +166,45 @@ func (b *bench) startFleet(size int, databaseURL string) (f *fleet, stop func(),
 		return nil, nil, err
 	}
 	return f, stop, nil
+}
+
+// enableOCSP changes the server's settings, and makes a request about the one real certificate.
+func (f *fleet) enableOCSP() error {
+	var pair []*x509.Certificate
+	for _, name := range []string{"real.pem", "pki/certs/sub.pem"} {
+		data, err := os.ReadFile(filepath.Join(f.dir, name))
+		if err != nil {
+			return err
+		}
+		block, _ := pem.Decode(data)
+		c, err := x509.ParseCertificate(block.Bytes)
+		if err != nil {
+			return err
+		}
+		pair = append(pair, c)
+	}
+	path := filepath.Join(f.dir, "pki", "server", "config.yaml")
+	settings, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	if err := os.WriteFile(path, append(settings, "ocsp: true\n"...), 0o600); err != nil {
+		return err
+	}
+	f.ocspRequest, err = ocsp.CreateRequest(pair[0], pair[1], nil)
+	return err
+}
+
+func (f *fleet) askOCSP(ctx context.Context) ([]byte, error) {
+	der, err := f.get(ctx, ocspPath+"/"+url.QueryEscape(base64.StdEncoding.EncodeToString(f.ocspRequest)))
+	if err != nil {
+		return nil, err
+	}
+	response, err := ocsp.ParseResponse(der, nil)
+	if err != nil || response.Status != ocsp.Good {
+		return nil, err
+	}
+	return []byte("good"), nil
 }
 
 // logIn waits for the server, and opens a session of the console.
@@ -185,6 +236,8 @@ func (b *bench) ask(f *fleet, q fleetQuery) (time.Duration, error) {
 	if q.command != "" {
 		// The answer is checked in place of the exit status, which is 1 if something expires.
 		answer, _ = b.command(f.dir, b.built["dlmsca"], strings.Fields(q.command)...).Output()
+	} else if q.path == ocspPath {
+		answer, err = f.askOCSP(b.ctx)
 	} else {
 		answer, err = f.get(b.ctx, q.path)
 	}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"time"
 
@@ -78,6 +79,9 @@ func (b *bench) fillFleet(dir string, total int) error {
 	}
 	issued, err := b.dlmsca(dir, "issue", "real.csr", "--template", "meter-datasign")
 	if err != nil {
+		return err
+	}
+	if err := os.WriteFile(filepath.Join(dir, "real.pem"), issued.stdout, 0o600); err != nil {
 		return err
 	}
 	sample, err := cert.Decode(issued.stdout)

@@ -110,6 +110,13 @@ type Status struct {
 	Problems []ca.Problem `json:"problems"`
 }
 
+// Health is a Status without counts, and with the certificates that expire soon.
+type Health struct {
+	Status
+	Expiring int         `json:"expiring"`
+	Soonest  []ca.Record `json:"soonest"`
+}
+
 // A CA is the part of a [ca.Info] that a client may see. It omits the key's location.
 type CA struct {
 	Name         string              `json:"name"`
@@ -124,6 +131,8 @@ type CA struct {
 	CRLOutdated  bool                `json:"crl_outdated"`
 	Certificates map[store.State]int `json:"certificates,omitempty"`
 
+	CanIssue    bool                `json:"can_issue,omitempty"`
+	CanSignCRL  bool                `json:"can_sign_crl,omitempty"`
 	Certificate *cert.Certificate   `json:"certificate,omitempty"`
 	Links       []*cert.Certificate `json:"links,omitempty"`
 }

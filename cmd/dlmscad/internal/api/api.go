@@ -50,6 +50,7 @@ var routes = []route{
 	{method: "GET", path: "/templates/{name}", permission: access.Issue, handle: showTemplate},
 	{method: "GET", path: "/chain", handle: chain},
 	{method: "GET", path: "/status", permission: access.Read, handle: status},
+	{method: "GET", path: "/health", permission: access.Read, queued: true, handle: health},
 }
 
 // Mount adds the API's routes to a mux.

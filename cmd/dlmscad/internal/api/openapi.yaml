@@ -135,6 +135,19 @@ paths:
         "200": {description: The status, content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}}
         default: {$ref: "#/components/responses/Failure"}
 
+  /health:
+    get:
+      operationId: health
+      summary: What "dlmsca ca status" reports, with the certificates that expire soon
+      description: Needs the permission "read", for all system titles and CAs. The parameters say how far ahead to look.
+      parameters:
+        - {name: within_seconds, in: query, description: For certificates, schema: {type: integer, format: int64, minimum: 1}}
+        - {name: ca_within_seconds, in: query, schema: {type: integer, format: int64, minimum: 1}}
+        - {name: crl_within_seconds, in: query, schema: {type: integer, format: int64, minimum: 1}}
+      responses:
+        "200": {description: The report, content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+
 components:
   securitySchemes:
     token: {type: http, scheme: bearer, description: The token that "dlmscad access add" printed}
@@ -296,6 +309,12 @@ components:
         version: {type: string, description: Of dlmscad}
         cas: {type: array, items: {$ref: "#/components/schemas/CA"}}
         problems: {type: array, description: Empty if the CAs have no problems, items: {$ref: "#/components/schemas/Problem"}}
+    Health:
+      allOf: [{$ref: "#/components/schemas/Status"}]
+      required: [expiring, soonest]
+      properties:
+        expiring: {type: integer, description: How many certificates expire soon and are not renewed}
+        soonest: {type: array, description: The first 20 of them, items: {$ref: "#/components/schemas/Record"}}
     Problem:
       type: object
       required: [kind, message, hint]
@@ -318,6 +337,8 @@ components:
         revocation: {$ref: "#/components/schemas/Listing"}
         crl: {$ref: "#/components/schemas/CRL"}
         crl_outdated: {type: boolean, description: There are revocations that no CRL shows yet}
+        can_issue: {type: boolean}
+        can_sign_crl: {type: boolean}
         certificate: {type: string, description: PEM}
         links: {type: array, description: Link certificates in PEM, items: {type: string}}
         certificates:

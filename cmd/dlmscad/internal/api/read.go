@@ -139,19 +139,3 @@ func chain(c service.Caller, r *http.Request) (any, error) {
 	chain, err := c.Chain(r.Context(), r.URL.Query().Get("ca"))
 	return wire.Chain{Chain: chain}, err
 }
-
-func status(c service.Caller, r *http.Request) (any, error) {
-	health, counts, err := c.Status(r.Context())
-	if err != nil {
-		return nil, err
-	}
-	answer := wire.Status{Version: cli.Version(), CAs: make([]wire.CA, len(health.CAs)), Problems: health.Problems}
-	for i, info := range health.CAs {
-		answer.CAs[i] = wire.CA{
-			Name: info.Name, State: info.State, Root: info.Root, Parent: info.Parent, Successor: info.Successor, Subject: info.Subject,
-			NotAfter: info.NotAfter, Revocation: info.Revocation, CRL: info.CRL, CRLOutdated: info.CRLOutdated, Certificates: counts[info.Name],
-			Certificate: info.Certificate, Links: info.Links,
-		}
-	}
-	return answer, nil
-}

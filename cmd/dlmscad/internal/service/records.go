@@ -89,6 +89,17 @@ func (c Caller) Page(ctx context.Context, q ca.Query) (records []ca.Record, next
 	return records, 0, nil
 }
 
+// Health is [ca.PKI.Health]. It names certificates, so it is only for a caller without a scope.
+func (c Caller) Health(ctx context.Context, opts ca.HealthOptions) (*ca.Health, error) {
+	if err := c.Require(access.Read); err != nil {
+		return nil, err
+	}
+	if !c.SeesAll() {
+		return nil, c.Forbid("see which certificates expire, since it reads only some system titles or CAs")
+	}
+	return c.service.PKI.Health(ctx, opts)
+}
+
 // Status returns the CAs and, for a caller without a scope, how many certificates
 // each has in each state.
 func (c Caller) Status(ctx context.Context) (health *ca.Health, counts map[string]map[store.State]int, err error) {
