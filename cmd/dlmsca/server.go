@@ -22,7 +22,7 @@ type serverFlags struct{ url, anchor, tokenFile string }
 
 // A command that is in neither list needs the folder, and refuses a server.
 var (
-	remoteCommands = []string{"issue", "batch", "revoke", "release", "list", "show", "export", "meter personalise", "shipment export"}
+	remoteCommands = []string{"issue", "batch", "revoke", "release", "list", "show", "export", "ca status", "meter personalise", "shipment export"}
 	// These use no PKI, so they ignore DLMSCA_SERVER.
 	commandsWithoutPKI = []string{"", "help", "completion", cobra.ShellCompRequestCmd, "demo", "keygen", "csr", "passphrase", "template", "inspect", "lint", "verify", "meter", "apdu", "vault", "shipment inspect"}
 )

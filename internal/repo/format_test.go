@@ -132,8 +132,8 @@ func makeFixture(t *testing.T, folder string) {
 	s.write("sub.yaml", "extends: sub-ca\nvalidity: 200y\n")
 	s.run("dlmsca init --name Fixture --suite p256 --root-template root.yaml --sub-template sub.yaml")
 	s.issue("4D4D4D0000000001", "acme.yaml")
-	s.issue("4D4D4D0000000002", "meter-datasign")
-	s.issue("4D4D4D0000000003", "meter-datasign")
+	s.issue("4D4D4D0000000002", "meter-datasign --lot PO-1 --note scrapped")
+	s.issue("4D4D4D0000000003", "meter-datasign --lot PO-1 --validity 150y")
 	s.run("dlmsca revoke 4D4D4D0000000002.pem --reason keyCompromise",
 		"dlmsca revoke 4D4D4D0000000003.pem --reason certificateHold",
 		"dlmsca meter newkeys --suite 1 --out meter.yaml")
