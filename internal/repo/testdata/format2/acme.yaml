@@ -1,0 +1,3 @@
+extends: meter-keyagree
+validity: indefinite
+key_id_method: 2

@@ -1,0 +1,2 @@
+extends: root
+validity: 200y

@@ -1,0 +1,2 @@
+extends: sub-ca
+validity: 200y
