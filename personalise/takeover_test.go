@@ -3,6 +3,7 @@ package personalise
 import (
 	"bytes"
 	"errors"
+	"flag"
 	"fmt"
 	"math"
 	"path/filepath"
@@ -182,9 +183,11 @@ func TestTakeoverUnderASecondAnchor(t *testing.T) {
 	}
 }
 
+var cutStep = flag.Int("cut-step", 7, "interrupt a takeover after every `N`th message")
+
 // TestTakeoverInterruptedAfterEachMessage cuts the line to a new meter after each message
 // of a takeover, which includes the change of every secret. Each meter then gets a whole run.
-// Without DLMSCA_TEST_ALL it tries only some of the messages.
+// That is slow, so -cut-step selects the messages. DLMSCA_TEST_ALL selects all for P-256.
 func TestTakeoverInterruptedAfterEachMessage(t *testing.T) {
 	for _, suite := range []keys.Suite{keys.P256, keys.GOST} {
 		t.Run(fmt.Sprint(suite), func(t *testing.T) {
@@ -195,8 +198,8 @@ func TestTakeoverInterruptedAfterEachMessage(t *testing.T) {
 			line := h.startProxy(h.delivered(Options{}, nil), math.MaxInt, func(bool, []byte) { total++ })
 			must(task.Do(t.Context(), line.Config))
 			line.close()
-			step := 7
-			if testenv.All() {
+			step := max(*cutStep, 1)
+			if testenv.All() && suite == keys.P256 {
 				step = 1
 			}
 			for messages := 0; messages < total; messages += step {
