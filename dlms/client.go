@@ -121,11 +121,13 @@ func (c *Client) connect(ctx context.Context, address link.Address) error {
 	return nil
 }
 
+var errIncompleteModel = errors.New("the meter model lacks its timeouts or PDU size: start from dlms.NewModel")
+
 // newClient makes every check of config that needs no connection.
 func newClient(config Config) (*Client, error) {
 	m := &config.Model
 	if m.Timeout <= 0 || m.Retransmit <= 0 || m.MaxPDU < apdu.MinPDU {
-		return nil, errors.New("the meter model lacks its timeouts or PDU size: start from dlms.NewModel")
+		return nil, errIncompleteModel
 	}
 	if config.MeterTitle != nil {
 		if err := checkDistinctTitles(config.Title, *config.MeterTitle); err != nil {
@@ -136,8 +138,10 @@ func newClient(config Config) (*Client, error) {
 		return nil, hint.Suggest(errors.New("a dedicated key needs ciphering, and requests are neither authenticated nor encrypted"),
 			hint.DLMSDedicatedKeyNeedsCiphering)
 	}
-	if err := m.checkCompression(); err != nil {
-		return nil, err
+	for _, check := range []func() error{m.checkCompression, m.checkKeySource, config.checkPreEstablished} {
+		if err := check(); err != nil {
+			return nil, err
+		}
 	}
 	c := &Client{config: config, challenge: security.Mechanism.NewChallenge, party: security.Party{
 		Suite: security.Suite(m.Suite), Title: config.Title, Secrets: security.Secrets(config.Secrets),
@@ -151,7 +155,7 @@ func newClient(config Config) (*Client, error) {
 	if err == nil {
 		err = c.party.CheckMechanism(m.mechanism())
 	}
-	if err == nil && m.ciphers() {
+	if err == nil && (m.Protection|m.Replies())&^Signed != 0 {
 		_, err = c.party.GlobalKey(security.GUEK)
 	}
 	if err != nil {
@@ -169,15 +173,20 @@ func (c *Client) resetCounters() {
 
 // attach starts the wrapper or HDLC on a new stream.
 func (c *Client) attach(s link.Stream, hdlc bool) {
-	m := &c.config.Model
 	c.stream = s
 	c.association = nil
 	c.fatalErr = nil
 	c.lastReply = nil
-	c.link = link.NewClient(s, hdlc, link.Config{
+	config := c.config.Model.linkConfig()
+	config.Unsolicited = c.isUnsolicited
+	c.link = link.NewClient(s, hdlc, config)
+}
+
+func (m *Model) linkConfig() link.Config {
+	return link.Config{
 		Server: m.ServerAddress, Physical: m.PhysicalAddress, AddressSize: int(m.AddressSize),
-		MaxInfo: int(m.MaxInfo), Timeout: m.Timeout, Retransmit: m.Retransmit, Unsolicited: c.isUnsolicited,
-	})
+		MaxInfo: int(m.MaxInfo), Timeout: m.Timeout, Retransmit: m.Retransmit,
+	}
 }
 
 // open reads the meter's invocation counter if that is needed, and associates.
@@ -205,11 +214,15 @@ func (c *Client) open(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("associate: %w", err)
 	}
+	if m.AccessRights {
+		return c.readAccessRights(ctx)
+	}
 	return nil
 }
 
-// Title returns the system title in the meter's AARE. It is zero if the
-// association has neither ciphering nor HLS and the meter sent none.
+// Title returns the system title in the meter's AARE, or the configured one if the
+// association is pre-established. It is zero if the association has neither ciphering
+// nor HLS and the meter sent none.
 func (c *Client) Title() systitle.Title { return c.meterTitle }
 
 // RoundTrips returns the number of APDUs that have been sent and needed a reply.

@@ -24,6 +24,10 @@ type association struct {
 	unprotectedRefusals byte          // refusals that came without protection, and missing replies
 	invoke              byte          // the current request's invoke-id, over UDP
 	roundTripLimit      int           // the last round trip that the present request may take
+	preEstablished      bool
+	foreignInvoke       bool // the caller chose the present request's invoke-id
+	replyMissing        bool // such a request got no authenticated reply
+	rights              accessRights
 
 	// repeatedCounter is set if the meter used one invocation counter for its HLS
 	// answer and for the APDU around it.
@@ -33,7 +37,7 @@ type association struct {
 // readCounter reads, as the public client, the lowest invocation counter that the meter accepts.
 func (c *Client) readCounter(ctx context.Context) (uint32, error) {
 	m := &c.config.Model
-	_, err := c.exchangeAARQ(ctx, m.PublicAddress, &association{}, apdu.Party{})
+	_, err := c.exchangeAARQ(ctx, m.PublicAddress, &association{}, apdu.AARQ{})
 	var value axdr.Data
 	if err == nil {
 		value, err = c.call(ctx, apdu.Get, apdu.Ref{Class: setup.DataClass, Name: m.CounterObject, Index: setup.Value}, nil, c.defaultOptions())
@@ -60,12 +64,12 @@ func (c *Client) associate(ctx context.Context) error {
 	m := &c.config.Model
 	mechanism := m.mechanism()
 	address := m.ClientAddress
-	assoc := &association{protection: m.Protection, replyProtection: m.Protection &^ Signed}
-	if m.SignedReplies {
-		assoc.replyProtection |= Signed
+	assoc := &association{ciphered: m.protects() || m.SignHLS && mechanism.IsHLS(), protection: m.Protection, replyProtection: m.Replies()}
+	if m.PreEstablished {
+		return c.usePreEstablished(ctx, assoc)
 	}
-	own := apdu.Party{Mechanism: byte(mechanism)}
-	if m.Protection != 0 || mechanism.IsHLS() {
+	own := apdu.AARQ{Party: apdu.Party{Mechanism: byte(mechanism)}, UserID: m.UserID}
+	if m.protects() || mechanism.IsHLS() {
 		own.Title = c.party.Title[:]
 	}
 	if c.config.Introduction != nil {
@@ -87,7 +91,7 @@ func (c *Client) associate(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if mechanism.Signs() || m.SignedReplies {
+	if mechanism.Signs() || m.Replies().Has(Signed) {
 		if err := c.acceptMeterCertificate(peer.Certificate); err != nil {
 			return err
 		}
@@ -111,14 +115,21 @@ func (c *Client) initiateRequest() apdu.Initiate {
 	return apdu.Initiate{Version: apdu.Version, Conformance: apdu.Conformance(c.config.Model.Conformance), MaxPDU: c.config.Model.MaxPDU}
 }
 
-// exchangeAARQ opens the link for a client address, and exchanges AARQ and AARE.
-func (c *Client) exchangeAARQ(ctx context.Context, address uint16, assoc *association, own apdu.Party) (_ apdu.Party, err error) {
+// openLink opens the link for a client address, and makes assoc the current association.
+func (c *Client) openLink(ctx context.Context, address uint16, assoc *association) error {
 	if err := c.onLink(ctx, func(ctx context.Context) error { return c.link.Connect(ctx, address) }); err != nil {
-		return own, err
+		return err
 	}
 	c.association = assoc
 	c.party.Dedicated = nil
-	assoc.ciphered = assoc.protection != 0 || c.config.Model.SignHLS && security.Mechanism(own.Mechanism).IsHLS()
+	return nil
+}
+
+// exchangeAARQ opens the link for a client address, and exchanges AARQ and AARE.
+func (c *Client) exchangeAARQ(ctx context.Context, address uint16, assoc *association, own apdu.AARQ) (peer apdu.Party, err error) {
+	if err := c.openLink(ctx, address, assoc); err != nil {
+		return peer, err
+	}
 	own.Context = apdu.PlainContext
 	if assoc.ciphered {
 		own.Context = apdu.CipheredContext
@@ -132,26 +143,26 @@ func (c *Client) exchangeAARQ(ctx context.Context, address uint16, assoc *associ
 	}
 	own.User, err = c.protectRequest(proposal.MarshalRequest(), opts)
 	if err != nil {
-		return own, err
+		return peer, err
 	}
 	c.tracef("> AARQ from client %d, mechanism %v", address, security.Mechanism(own.Mechanism))
-	reply, err := c.send(ctx, apdu.AARQ{Party: own}.Marshal(), own.Mechanism == byte(security.LLS))
+	reply, err := c.send(ctx, own.Marshal(), own.Mechanism == byte(security.LLS))
 	if err == nil {
 		err = c.refusalError(reply)
 	}
 	if err != nil {
-		return own, err
+		return peer, err
 	}
 	aare, err := apdu.ParseAARE(reply)
 	switch {
 	case err != nil:
-		return own, c.protocolError(err)
+		return peer, c.protocolError(err)
 	case aare.Rejected:
-		return own, c.rejectionError(address, aare)
+		return peer, c.rejectionError(address, aare)
 	}
 	if own.Title != nil {
 		if err := c.learnTitle(aare.Title); err != nil {
-			return own, err
+			return peer, err
 		}
 	}
 	c.party.Dedicated = proposal.DedicatedKey
@@ -160,7 +171,7 @@ func (c *Client) exchangeAARQ(ctx context.Context, address uint16, assoc *associ
 
 // learnTitle records the meter's system title, and checks it against the configuration.
 func (c *Client) learnTitle(b []byte) (err error) {
-	if b == nil && c.config.Model.Protection == 0 && c.config.Model.mechanism().IsWeak() {
+	if b == nil && !c.config.Model.protects() && c.config.Model.mechanism().IsWeak() {
 		return nil
 	}
 	c.meterTitle, err = systitle.FromBytes(b)
@@ -190,7 +201,7 @@ func (c *Client) acceptInitiateResponse(user []byte) error {
 	if len(user) == 0 {
 		return c.protocolError(errors.New("the AARE accepts, but has no InitiateResponse"))
 	}
-	opened, err := c.unprotectReply(user, assoc.replyProtection&^Signed)
+	opened, err := c.unprotectReply(user, assoc.replyProtection&^Signed, nil)
 	if err != nil {
 		return err
 	}
@@ -226,6 +237,8 @@ func (c *Client) rejectionError(address uint16, aare apdu.AARE) error {
 		return hint.Suggest(err, hint.DLMSChangeMechanism, address, m.mechanism())
 	case aare.Diagnostic == apdu.TitleNotRecognised:
 		return hint.Suggest(err, hint.DLMSCheckClientTitle)
+	case aare.Diagnostic == apdu.UserNotRecognised:
+		return hint.Suggest(err, hint.DLMSCheckUserID)
 	case aare.Diagnostic == apdu.QualifierNotRecognised && c.config.Introduction != nil:
 		return hint.Suggest(err, hint.DLMSImportClientIssuer,
 			c.config.Introduction.Issuer())

@@ -77,31 +77,49 @@ func (c *Client) callOnce(ctx context.Context, s apdu.Service, ref apdu.Ref, val
 	if service, _ := s.Conformance(); !negotiated.Conformance.Has(service) {
 		return nil, fmt.Errorf("%w %v for this client address", ErrRefused, s)
 	}
-	if err := c.checkGeneralProtection(opts.layers); err != nil {
+	opts = c.withAccessRights(s, ref, opts)
+	if err := c.beginRequest(opts); err != nil {
 		return nil, err
 	}
-	if c.association.unprotectedRefusals > maxUnprotectedRefusals {
-		return nil, c.protocolError(fmt.Errorf("%d refusals without protection in one association", c.association.unprotectedRefusals))
-	}
-	c.association.roundTripLimit = c.roundTrips + maxRoundTrips
 	request := apdu.Message{Service: s, Invoke: c.nextInvokeID(), Ref: ref, Data: value}
 	room := negotiated.Room(s, protect.Overhead(c.party.Suite, opts.layers...))
 	result, err := apdu.Call(func(plain []byte) ([]byte, error) { return c.exchange(ctx, plain, opts) }, request, room)
+	return result, c.endRequest(err)
+}
+
+// beginRequest checks that the association allows a request with these options.
+func (c *Client) beginRequest(opts requestOptions) error {
+	if err := c.checkGeneralProtection(opts.layers); err != nil {
+		return err
+	}
+	if c.association.replyMissing {
+		return errReplyMissing
+	}
+	if c.association.unprotectedRefusals > maxUnprotectedRefusals {
+		return c.protocolError(fmt.Errorf("%d refusals without protection in one association", c.association.unprotectedRefusals))
+	}
+	c.association.roundTripLimit = c.roundTrips + maxRoundTrips
+	return nil
+}
+
+// endRequest records a request's error if the association cannot continue after it.
+func (c *Client) endRequest(err error) error {
 	if err != nil && !errors.Is(err, ErrRefused) && !errors.Is(err, ErrMissing) {
 		c.fatalErr = err
 	}
 	if errors.Is(err, apdu.ErrTransferTooLong) {
-		err = hint.Suggest(err, hint.DLMSTraceEndlessTransfer)
+		return hint.Suggest(err, hint.DLMSTraceEndlessTransfer)
 	}
-	return result, err
+	return err
 }
 
 // exchange protects a request, and returns the reply without its protection.
 func (c *Client) exchange(ctx context.Context, plain []byte, opts requestOptions) ([]byte, error) {
 	c.traceRequest(plain, opts.secret)
+	opts.layers = c.withTransactionID(opts.layers)
 	request, err := c.protectRequest(plain, opts)
 	if err != nil {
-		return nil, err
+		return nil, explainMissingKey(err)
 	}
 	negotiated := c.association.negotiated
 	if len(request) > negotiated.Limit() && !negotiated.Conformance.Has(apdu.GeneralBlocks) {
@@ -116,11 +134,18 @@ func (c *Client) exchange(ctx context.Context, plain []byte, opts requestOptions
 	if err != nil {
 		return nil, err
 	}
-	if c.association.replyProtection != 0 && apdu.Refusal(reply) != nil {
+	required := c.association.replyProtection | opts.reply
+	if required != 0 && apdu.Refusal(reply) != nil {
 		c.association.unprotectedRefusals++
 	}
-	opened, err := c.unprotectReply(reply, c.association.replyProtection)
+	if opts.thirdParty != nil {
+		required &^= Signed // the meter signs for the third party (Green Book 9.2.7.3)
+	}
+	opened, err := c.unprotectReply(reply, required, opts.thirdParty)
 	if err != nil {
+		return nil, explainMissingKey(err)
+	}
+	if err := c.checkKeySource(opts, opened); err != nil {
 		return nil, err
 	}
 	for _, l := range opened.Layers {

@@ -10,6 +10,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/protect"
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/systitle"
 )
 
 // requestOptions say how one request is protected and traced.
@@ -19,18 +20,26 @@ type requestOptions struct {
 	secret bool
 	// check, if not nil, is called for each layer of each reply.
 	check func(protect.Opened) error
+	// reply is the protection that the reply needs beyond that of the association.
+	reply Protection
+	// keySource, unless it is UnicastKey, is the key source that the reply must have.
+	keySource KeySource
+	// thirdParty, if not nil, is the party for which the request is relayed.
+	thirdParty *systitle.Title
 }
 
-// cipheringLayers returns the association's layer of ciphering, if it has one.
-func (c *Client) cipheringLayers(form Ciphering, key protect.KeySource) []protect.Layer {
-	l := protect.Layer{Key: key, Protection: security.Protection(c.association.protection &^ Signed)}
+// cipheringLayers returns the layer of ciphering for a protection, if it needs one.
+func (c *Client) cipheringLayers(form Ciphering, key protect.KeySource, protection Protection) []protect.Layer {
+	l := protect.Layer{Key: key, Protection: security.Protection(protection &^ Signed)}
 	switch form {
 	case GeneralGloCiphering:
 		l.Kind = protect.GeneralGloDed
 	case AddressedCiphering:
 		l.Kind = protect.GeneralCiphering
-		l.Key = protect.Unicast
 		l.Recipient = c.meterTitle
+		if key == protect.Dedicated {
+			l.Key = protect.Unicast // key-info cannot name the dedicated key
+		}
 	}
 	if l.Protection == 0 {
 		return nil
@@ -71,23 +80,29 @@ func (c *Client) handshakeOptions() requestOptions {
 	if form == AddressedCiphering {
 		form = ServiceSpecificCiphering // an AARQ is sent before the meter's system title is known
 	}
-	return requestOptions{layers: c.cipheringLayers(form, protect.Unicast)}
+	return requestOptions{layers: c.cipheringLayers(form, protect.Unicast, c.association.protection)}
 }
 
 // defaultOptions returns the options for every other request.
-func (c *Client) defaultOptions() (opts requestOptions) {
+func (c *Client) defaultOptions() requestOptions {
 	if c.association == nil {
-		return opts
+		return requestOptions{}
 	}
-	key := protect.Unicast
+	return c.optionsFor(c.config.Model.requestForm(), c.association.protection)
+}
+
+// optionsFor returns the options for a request after the handshake.
+func (c *Client) optionsFor(form Ciphering, protection Protection) (opts requestOptions) {
+	key := c.config.Model.KeySource
 	if c.party.Dedicated != nil {
-		key = protect.Dedicated
+		key = DedicatedKey
 	}
-	opts.layers = c.cipheringLayers(c.config.Model.requestForm(), key)
+	opts.layers = c.cipheringLayers(form, protect.KeySource(key), protection)
 	for i := range opts.layers {
 		opts.layers[i].Compressed = c.config.Model.Compression
+		opts.keySource = c.config.Model.KeySource
 	}
-	if c.association.protection.Has(Signed) {
+	if protection.Has(Signed) {
 		opts.layers = c.withSignature(opts.layers)
 	}
 	return opts
@@ -98,13 +113,13 @@ func (c *Client) protectRequest(plain []byte, opts requestOptions) ([]byte, erro
 }
 
 // unprotectReply checks and removes a reply's protection. A refusal, protected or not,
-// is an error.
-func (c *Client) unprotectReply(reply []byte, replyProtection Protection) (protect.Result, error) {
+// is an error. The layers for thirdParty, if that is not nil, stay in place.
+func (c *Client) unprotectReply(reply []byte, replyProtection Protection, thirdParty *systitle.Title) (protect.Result, error) {
 	if err := c.refusalError(reply); err != nil {
 		return protect.Result{}, err
 	}
 	opened, err := protect.Open(&c.party, protect.Expect{
-		Peer: c.meterTitle, Protection: security.Protection(replyProtection), Dialect: protect.Dialect(c.config.Model.Dialect),
+		Peer: c.meterTitle, Protection: security.Protection(replyProtection), Dialect: protect.Dialect(c.config.Model.Dialect), LeaveFor: thirdParty,
 	}, reply)
 	// A whole fleet shares the broadcast key, so it does not show who answered (Green Book Table 20).
 	if slices.ContainsFunc(opened.Layers, func(l protect.Opened) bool { return l.Key == protect.Broadcast }) {
@@ -112,6 +127,12 @@ func (c *Client) unprotectReply(reply []byte, replyProtection Protection) (prote
 			"the meter's firmware is at fault, or another device has answered in its place")
 	}
 	if err == nil {
+		err = c.checkEphemeralCounters(opened)
+	}
+	if err == nil {
+		if err := c.recordMeterCounter(); err != nil {
+			return protect.Result{}, err
+		}
 		return opened, c.refusalError(opened.Plain)
 	}
 	err = fmt.Errorf("the meter's reply: %w", err)

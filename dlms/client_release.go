@@ -21,7 +21,7 @@ func (c *Client) release(ctx context.Context) error {
 	defer c.link.SetTimeout(c.config.Model.Timeout)
 
 	var refusal error
-	if c.association.accepted {
+	if c.association.accepted && !c.association.preEstablished {
 		err := c.exchangeRelease(ctx)
 		if errors.Is(err, ErrRefused) {
 			refusal = err

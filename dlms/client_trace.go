@@ -28,8 +28,12 @@ func (c *Client) traceRequest(plain []byte, secret bool) {
 	if c.config.Trace == nil {
 		return
 	}
-	request, _ := apdu.ParseRequest(plain)
-	c.tracef("> %s", request.Describe())
+	request, err := apdu.ParseRequest(plain)
+	if err == nil {
+		c.tracef("> %s", request.Describe())
+	} else {
+		c.tracef("> %s", protect.Name(plain))
+	}
 	if c.association.protection != 0 {
 		c.traceWire("plain", plain, secret)
 	}

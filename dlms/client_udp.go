@@ -126,7 +126,7 @@ func (c *Client) isLateDatagram(message, plain []byte) bool {
 		return c.association.accepted
 	}
 	response, err := apdu.ParseResponse(plain)
-	if err != nil {
+	if err != nil || c.association.foreignInvoke {
 		return false
 	}
 	return !c.association.accepted || c.releasing || response.Invoke&invokeIDMask != c.association.invoke

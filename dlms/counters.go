@@ -48,6 +48,30 @@ func OpenCounters(dir string) *Counters { return &Counters{dir: dir} }
 // its first counter and the one after its last. It fails if lowest is more than
 // maxJump above the recorded counter.
 func (c *Counters) reserve(key []byte, sender systitle.Title, lowest, maxJump uint32) (first, end uint32, err error) {
+	end, err = c.update(key, sender, func(recorded uint32) (uint32, error) {
+		first = max(recorded, 1) // some meters take 0 to mean "none yet"
+		if lowest > first && lowest-first > maxJump {
+			return 0, hint.Suggest(fmt.Errorf("the meter wants an invocation counter of %d, which is %d above the recorded %d", lowest, lowest-first, first),
+				hint.DLMSRaiseCounterJump, lowest-first)
+		}
+		first = max(first, lowest)
+		if first == math.MaxUint32 {
+			return 0, security.ErrExhausted
+		}
+		return first + min(countersPerWrite, math.MaxUint32-first), nil
+	})
+	return first, end, err
+}
+
+// raise records that a sender has used its counters below next. It returns the
+// recorded value, which may be higher.
+func (c *Counters) raise(key []byte, sender systitle.Title, next uint32) (uint32, error) {
+	return c.update(key, sender, func(recorded uint32) (uint32, error) { return max(recorded, next), nil })
+}
+
+// update changes a sender's record under its lock, and returns the new value. A
+// record that does not exist yet is 0.
+func (c *Counters) update(key []byte, sender systitle.Title, change func(recorded uint32) (uint32, error)) (uint32, error) {
 	digest := sha256.Sum256(append([]byte("dlmsca counter\x00"), key...))
 	shard := filepath.Join(c.dir, fmt.Sprintf("%02X", digest[0]))
 	path := filepath.Join(shard, fmt.Sprintf("%v-%X", sender, digest[:16]))
@@ -55,30 +79,25 @@ func (c *Counters) reserve(key []byte, sender systitle.Title, lowest, maxJump ui
 	c.shards[digest[0]].Lock()
 	defer c.shards[digest[0]].Unlock()
 	if err := durable.MkdirAll(shard, 0o700); err != nil {
-		return 0, 0, recordingError(err)
+		return 0, recordingError(err)
 	}
 	unlock, err := lockedfile.MutexAt(filepath.Join(shard, "lock")).Lock()
 	if err != nil {
-		return 0, 0, recordingError(err)
+		return 0, recordingError(err)
 	}
 	defer unlock()
 
-	first, err = readCounter(path)
+	recorded, err := readCounter(path)
 	if err != nil {
-		return 0, 0, err
+		return 0, err
 	}
-	if lowest > first && lowest-first > maxJump {
-		return 0, 0, hint.Suggest(fmt.Errorf("the meter wants an invocation counter of %d, which is %d above the recorded %d", lowest, lowest-first, first),
-			hint.DLMSRaiseCounterJump, lowest-first)
+	next, err := change(recorded)
+	if err != nil || next == recorded {
+		return next, err
 	}
-	first = max(first, lowest)
-	if first == math.MaxUint32 {
-		return 0, 0, security.ErrExhausted
-	}
-	end = first + min(countersPerWrite, math.MaxUint32-first)
 	// Counters are not secret, and all accounts of a station must use the same ones.
-	err = durable.Replace(path, counterRecord(end), osfile.InheritACL(0o600))
-	return first, end, recordingError(err)
+	err = durable.Replace(path, counterRecord(next), osfile.InheritACL(0o600))
+	return next, recordingError(err)
 }
 
 func recordingError(err error) error {
@@ -94,7 +113,7 @@ func counterRecord(next uint32) []byte {
 
 func readCounter(path string) (next uint32, err error) {
 	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
-		return 1, nil // some meters take 0 to mean "none yet"
+		return 0, nil
 	}
 	data, err := input.ReadFile(path, nil, 1<<10)
 	if err != nil {

@@ -18,10 +18,23 @@ type Model struct {
 	// Streebog in suite 9.
 	Mechanism *Mechanism
 	Dialect   Dialect
-	// Protection is applied to each request. Replies must have the same
-	// authentication and encryption, and must be signed if SignedReplies is set.
-	Protection    Protection
-	SignedReplies bool
+	// Protection is applied to each request. Replies must have ReplyProtection or, if
+	// that is nil, the authentication and encryption of requests. They must also be
+	// signed if SignedReplies is set.
+	Protection      Protection
+	ReplyProtection *Protection
+	SignedReplies   bool
+	// AccessRights makes the client read the object list, and add the protection that
+	// the meter requires for each attribute and method (Green Book Table 35).
+	AccessRights bool
+	// KeySource is the key of requests and replies after the handshake: UnicastKey,
+	// WrappedKey, OnePassKey or StaticKey. The last three use AddressedCiphering.
+	KeySource KeySource
+	// PreEstablished means that the management client has no AARQ, no HLS and no
+	// release. MaxPDU and Conformance must then be the meter's.
+	PreEstablished bool
+	// UserID, if not nil, is the client user that the AARQ names.
+	UserID *uint8
 	// SignHLS signs the answer to the meter's challenge even where other
 	// requests are not signed.
 	SignHLS bool
@@ -92,19 +105,55 @@ func NewModel(s Suite) Model {
 	}
 }
 
-func (m *Model) mechanism() security.Mechanism {
-	if m.Mechanism == nil {
-		return security.Suite(m.Suite).Mechanism()
-	}
-	return security.Mechanism(*m.Mechanism)
+// PublicClient returns the model of the meter's public client, which has neither
+// authentication nor protection.
+func (m *Model) PublicClient() Model {
+	public := *m
+	public.ClientAddress = m.PublicAddress
+	public.Mechanism = new(NoAuthentication)
+	public.Protection = 0
+	public.ReplyProtection = nil
+	public.SignedReplies = false
+	public.AccessRights = false
+	public.KeySource = UnicastKey
+	public.PreEstablished = false
+	public.UserID = nil
+	public.DedicatedKey = false
+	return public
 }
+
+// Replies returns the protection that replies must have.
+func (m *Model) Replies() Protection {
+	required := m.Protection &^ Signed
+	if m.ReplyProtection != nil {
+		required = *m.ReplyProtection
+	}
+	if m.SignedReplies {
+		required |= Signed
+	}
+	return required
+}
+
+func (m *Model) mechanism() security.Mechanism {
+	switch {
+	case m.Mechanism != nil:
+		return security.Mechanism(*m.Mechanism)
+	case m.PreEstablished:
+		return security.NoAuthentication
+	}
+	return security.Suite(m.Suite).Mechanism()
+}
+
+// protects reports whether any request or reply may be protected, which needs a
+// ciphered application context (Green Book 9.2.7.2.3).
+func (m *Model) protects() bool { return m.Protection != 0 || m.Replies() != 0 || m.AccessRights }
 
 // ciphers reports whether requests are authenticated, encrypted or both.
 func (m *Model) ciphers() bool { return m.Protection&^Signed != 0 }
 
 // usesCounter reports whether an association needs invocation counters.
 func (m *Model) usesCounter() bool {
-	return m.ciphers() || m.mechanism() == security.HLSGMAC || m.mechanism() == security.HLSCMAC
+	return m.ciphers() || m.AccessRights || m.mechanism() == security.HLSGMAC || m.mechanism() == security.HLSCMAC
 }
 
 // A Ciphering is a form of ciphered APDU.

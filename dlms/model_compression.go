@@ -7,7 +7,10 @@ import (
 
 // requestForm returns the form of ciphered requests after the handshake.
 func (m *Model) requestForm() Ciphering {
-	if m.Compression && m.Ciphering == AnyCiphering {
+	switch {
+	case m.KeySource != UnicastKey:
+		return AddressedCiphering
+	case m.Compression && m.Ciphering == AnyCiphering:
 		return GeneralGloCiphering
 	}
 	return m.Ciphering

@@ -38,6 +38,37 @@ func parsed[T any](target *T, parse func(string) (T, error)) setting {
 	}
 }
 
+// optional is a setting that is nil until it is set.
+func optional[T any](target **T, inner func(*T) setting) setting {
+	return setting{
+		get: func() string {
+			if *target == nil {
+				return ""
+			}
+			return inner(*target).get()
+		},
+		set: func(text string) error {
+			value := new(T)
+			err := inner(value).set(text)
+			if err == nil {
+				*target = value
+			}
+			return err
+		},
+	}
+}
+
+// parseLinkKeySource reads one of the key sources that a model may have.
+func parseLinkKeySource(text string) (KeySource, error) {
+	sources := []KeySource{UnicastKey, WrappedKey, OnePassKey, StaticKey}
+	var names []string
+	for _, source := range sources {
+		names = append(names, source.String())
+	}
+	i, err := indexOf[uint8](names, text)
+	return sources[i], err
+}
+
 // optionalObject is an object's name, or "none" for the zero name.
 func optionalObject(target *ObjectName) setting {
 	s := parsed(target, func(text string) (ObjectName, error) {
@@ -99,6 +130,11 @@ func (m *Model) settings() map[string]setting {
 		"mechanism":           parsed(&m.Mechanism, parseMechanism),
 		"dialect":             parsed(&m.Dialect, ParseDialect),
 		"protection":          parsed(&m.Protection, ParseProtection),
+		"reply_protection":    optional(&m.ReplyProtection, func(p *Protection) setting { return parsed(p, ParseProtection) }),
+		"access_rights":       yesOrNo(&m.AccessRights),
+		"key_source":          parsed(&m.KeySource, parseLinkKeySource),
+		"pre_established":     yesOrNo(&m.PreEstablished),
+		"user_id":             optional(&m.UserID, func(n *uint8) setting { return number(n, 0, math.MaxUint8) }),
 		"signed_replies":      yesOrNo(&m.SignedReplies),
 		"sign_hls":            yesOrNo(&m.SignHLS),
 		"ciphering":           parsed(&m.Ciphering, ciphering),

@@ -33,16 +33,24 @@ type Object struct {
 
 // objectList reads the objects that the present association can see.
 func (c *Client) objectList(ctx context.Context) ([]Object, error) {
+	entries, err := c.objectListEntries(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return parseObjects(entries)
+}
+
+func (c *Client) objectListEntries(ctx context.Context) ([]axdr.Data, error) {
 	ref := apdu.Ref{Class: setup.AssociationClass, Name: currentAssociation, Index: attrObjectList}
 	list, err := c.call(ctx, apdu.Get, ref, nil, c.defaultOptions())
 	if err != nil {
 		return nil, err
 	}
-	entries, err := list.AsArray()
-	if err != nil {
-		return nil, err
-	}
-	objects := make([]Object, len(entries))
+	return list.AsArray()
+}
+
+func parseObjects(entries []axdr.Data) (objects []Object, err error) {
+	objects = make([]Object, len(entries))
 	for i, entry := range entries {
 		objects[i], err = parseObject(entry)
 		if err != nil {

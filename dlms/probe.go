@@ -145,12 +145,7 @@ func (p *prober) connect(ctx context.Context, config Config) (*Client, error) {
 }
 
 func (p *prober) readAsPublicClient(ctx context.Context) error {
-	config := Config{Address: p.config.Address, Model: p.Model, Trace: p.config.Trace}
-	config.Model.ClientAddress = p.Model.PublicAddress
-	config.Model.Mechanism = new(NoAuthentication)
-	config.Model.Protection = 0
-	config.Model.SignedReplies = false
-	config.Model.DedicatedKey = false
+	config := Config{Address: p.config.Address, Model: p.Model.PublicClient(), Trace: p.config.Trace}
 	c, err := p.connect(ctx, config)
 	if err != nil {
 		return err

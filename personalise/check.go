@@ -55,6 +55,7 @@ func Check(ctx context.Context, meter dlms.Config, trust Trust) (*Proof, error) 
 		mechanism = dlms.HLSGOST
 	}
 	meter.Model.Mechanism = &mechanism
+	meter.Model.PreEstablished = false // the proof is in the handshake
 	if meter.Model.Protection == 0 {
 		// An agreed key needs a ciphered application context (Green Book 9.2.7.2.3).
 		meter.Model.Protection = dlms.Authenticated | dlms.Encrypted

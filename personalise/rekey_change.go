@@ -154,7 +154,7 @@ func mechanismUsing(name vault.Name, m dlms.Model) *dlms.Mechanism {
 		return m.Mechanism
 	case m.Mechanism != nil && name == vault.HLSSecret && slices.Contains(usesHLSSecret, *m.Mechanism):
 		return m.Mechanism
-	case m.Mechanism != nil, name == vault.Password, m.Suite == dlms.Suite8:
+	case m.Mechanism != nil, m.PreEstablished, name == vault.Password, m.Suite == dlms.Suite8:
 		return nil
 	case m.Suite == dlms.Suite9:
 		return new(dlms.HLSStreebog)

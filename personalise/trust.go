@@ -135,7 +135,7 @@ func (t Trust) validRecord(ctx context.Context, c *cert.Certificate) (ca.Record,
 // certificate cannot be fetched from it. If the lookup fails, the association says
 // that the certificate is missing.
 func (t Trust) withRecordedCertificate(ctx context.Context, meter dlms.Config) dlms.Config {
-	signs := meter.Model.Protection.Has(dlms.Signed) || meter.Model.SignedReplies
+	signs := (meter.Model.Protection | meter.Model.Replies()).Has(dlms.Signed)
 	if !signs || t.Records == nil || meter.MeterTitle == nil {
 		return meter
 	}

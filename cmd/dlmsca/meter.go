@@ -13,6 +13,7 @@ import (
 func (a *app) meterCommands() []*cobra.Command {
 	group := cli.Group("meter", "Personalise, check, take over and simulate meters over DLMS",
 		a.meterProbeCommand(), a.meterGetCommand(), a.meterSetCommand(), a.meterActionCommand(),
+		a.meterSendCommand(), a.meterListenCommand(),
 		a.meterPersonaliseCommand(), a.meterCheckCommand(), a.meterCertsCommand(), a.meterRequestCommand(),
 		a.meterImportCommand(), a.meterExportCommand(), a.meterRemoveCommand(), a.meterRekeyCommand(),
 		a.meterPolicyCommand(), a.meterTakeoverCommand(),

@@ -164,7 +164,7 @@ func (c *meterConnection) readCommonConfig(suite *dlms.Suite) (config dlms.Confi
 
 // checkClientTitle requires --client-title, unless the association does not use it.
 func (c *meterConnection) checkClientTitle(m dlms.Model) error {
-	anonymous := m.Protection == 0 && m.Mechanism != nil && *m.Mechanism <= dlms.LLS
+	anonymous := m.Protection|m.Replies() == 0 && !m.AccessRights && m.Mechanism != nil && *m.Mechanism <= dlms.LLS
 	if c.clientTitle == nil && !anonymous {
 		return cli.Usagef("--client-title is needed: the system title that this client uses with the meter")
 	}

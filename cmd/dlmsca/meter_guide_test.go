@@ -3,7 +3,6 @@
 package main
 
 import (
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -17,11 +16,7 @@ import (
 // TestManufacturersGuide runs the guide's commands as printed, but on a free port.
 func TestManufacturersGuide(t *testing.T) {
 	t.Parallel()
-	free, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil || free.Close() != nil {
-		t.Fatal(err)
-	}
-	script := strings.ReplaceAll(guideScript(t, "manufacturers.md"), "127.0.0.1:4059", free.Addr().String())
+	script := strings.ReplaceAll(guideScript(t, "manufacturers.md"), "127.0.0.1:4059", freeAddress(t))
 	runGuide(t, script, "the check passed", "20 personalised", "20 rekeyed", "20 passed")
 }
 

@@ -30,6 +30,7 @@ a key in a file, and name it with --value-file.`
 type objectRun struct {
 	*meterConnection
 	valueFile string
+	broadcast bool
 	data      dataProtectionFlags
 }
 
@@ -42,7 +43,9 @@ func (a *app) newObjectRun(cmd *cobra.Command, run func(*objectRun, context.Cont
 	return o
 }
 
-func (o *objectRun) addValueFileFlag(cmd *cobra.Command) {
+// addWriteFlags adds the flags of set and action.
+func (o *objectRun) addWriteFlags(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&o.broadcast, "broadcast", false, "send it under the gbek to every meter at the address; none answers")
 	cmd.Flags().StringVar(&o.valueFile, "value-file", "", "read the VALUE from this `FILE`, or from standard input for -")
 }
 
@@ -70,7 +73,7 @@ func (a *app) meterSetCommand() *cobra.Command {
   dlmsca meter set 15/0.0.40.0.2.255/7 --value-file password.txt ` + meterExample,
 		Args: cli.Args(1, -1),
 	}
-	a.newObjectRun(cmd, (*objectRun).set).addValueFileFlag(cmd)
+	a.newObjectRun(cmd, (*objectRun).set).addWriteFlags(cmd)
 	return cmd
 }
 
@@ -86,7 +89,7 @@ certificates, the other meter commands also check and record what they change.
 		Example: `  dlmsca meter action 64/0.0.43.0.0.255/4 'enum 0' ` + meterExample,
 		Args:    cli.Args(1, -1),
 	}
-	a.newObjectRun(cmd, (*objectRun).action).addValueFileFlag(cmd)
+	a.newObjectRun(cmd, (*objectRun).action).addWriteFlags(cmd)
 	return cmd
 }
 
@@ -141,13 +144,11 @@ func (o *objectRun) fallBackToPublicClient(m *dlms.Model) {
 	if !needsKeys || o.hasCredentials() || o.isOverridden("mechanism") || o.isOverridden("protection") {
 		return
 	}
-	m.Mechanism = new(dlms.NoAuthentication)
-	m.Protection = 0
-	m.SignedReplies = false
-	m.DedicatedKey = false
-	if !o.isOverridden("client_address") {
-		m.ClientAddress = m.PublicAddress
+	public := m.PublicClient()
+	if o.isOverridden("client_address") {
+		public.ClientAddress = m.ClientAddress
 	}
+	*m = public
 }
 
 func (o *objectRun) set(ctx context.Context, args []string) error {
@@ -162,6 +163,9 @@ func (o *objectRun) set(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
+	if o.broadcast {
+		return o.broadcastRequest(ctx, config, dlms.BroadcastSet, member, value)
+	}
 	return o.withObjects(ctx, config, func(client objectClient) error {
 		return o.report("set", member, nil, client.Set(ctx, member, value))
 	})
@@ -175,6 +179,9 @@ func (o *objectRun) action(ctx context.Context, args []string) error {
 	config, err := o.config(nil)
 	if err != nil {
 		return err
+	}
+	if o.broadcast {
+		return o.broadcastRequest(ctx, config, dlms.BroadcastAction, member, parameter)
 	}
 	return o.withObjects(ctx, config, func(client objectClient) error {
 		result, err := client.Action(ctx, member, parameter)

@@ -28,11 +28,12 @@ const maxSimulated = 10_000
 type simulateRun struct {
 	*app
 	modelFlags
-	listen, keyFile, list string
-	title                 *systitle.Title
-	anchors               []string
-	count                 int
-	config                simulator.Config
+	listen, keyFile, list       string
+	title                       *systitle.Title
+	anchors, anchorKeys         []string
+	attributeRules, methodRules []accessRule
+	count                       int
+	config                      simulator.Config
 }
 
 func (a *app) meterSimulateCommand() *cobra.Command {
@@ -65,6 +66,7 @@ same keys.`,
 	flags.StringVar(&s.list, "list", "", "once all meters listen, write a CSV `FILE` for \"meter personalise --list\"")
 	cli.ListFlag(cmd, &s.config.Faults, "fault", "NAME", "simulate a defect:  wrong-title, wrong-curve, wrong-export, false-refusal or repeats-counter", simulator.ParseFault)
 	cli.Complete(cmd, "fault", "wrong-title", "wrong-curve", "wrong-export", "false-refusal", "repeats-counter")
+	s.addSecurityFlags(cmd)
 	groupFlags(cmd, s.addModelFlags(cmd))
 	flags.Lookup("timeout").Hidden = true // only a client uses it
 	a.JSONFlag(cmd)
@@ -82,7 +84,10 @@ func (s *simulateRun) readFiles() error {
 	if err != nil {
 		return err
 	}
-	if len(s.anchors) == 0 {
+	if err := s.readSecurityFlags(); err != nil {
+		return err
+	}
+	if len(s.anchors)+len(s.anchorKeys) == 0 {
 		s.anchors = rootFiles(s.Dir)
 	}
 	s.config.Anchors, err = s.readCertificates(s.anchors...)

@@ -26,6 +26,10 @@ type association struct {
 	negotiated       apdu.Initiate        // the conformance block and PDU size for replies
 	general          apdu.GeneralTransfer
 	blocks           apdu.Responder
+	userID           *uint8
+
+	thirdParty *systitle.Title // the originator of the present request, unless that is the client
+	transfer   transferProtection
 
 	mechanism         security.Mechanism
 	hls               *security.HLS // until the client has answered the challenge
@@ -46,17 +50,24 @@ func reject(d apdu.Diagnostic, format string, args ...any) error {
 	return rejection{diagnostic: d, error: fmt.Errorf(format, args...)}
 }
 
+func (m *Meter) newAssociation(address uint16) *association {
+	counter := security.CounterFunc(m.nextCounter) // it never restarts, so it can serve the master key too
+	return &association{
+		meter: m, address: address, public: address == m.config.Model.PublicAddress,
+		party: security.Party{Suite: m.suite, Title: m.config.Title, Counter: counter, KEKCounter: counter, ReplayWindow: &m.guard},
+	}
+}
+
 // associate answers an AARQ. The association is nil if it is rejected.
 func (m *Meter) associate(address uint16, message []byte) (*association, []byte) {
 	aarq, err := apdu.ParseAARQ(message)
 	if err != nil {
 		return nil, m.exception(apdu.NotSupported, err)
 	}
-	a := &association{
-		meter: m, address: address, public: address == m.config.Model.PublicAddress,
-		ciphered: aarq.Context == apdu.CipheredContext, mechanism: security.Mechanism(aarq.Mechanism),
-		party: security.Party{Suite: m.suite, Title: m.config.Title, Counter: security.CounterFunc(m.nextCounter), ReplayWindow: &m.guard},
-	}
+	a := m.newAssociation(address)
+	a.ciphered = aarq.Context == apdu.CipheredContext
+	a.mechanism = security.Mechanism(aarq.Mechanism)
+	a.userID = aarq.UserID
 	aare := apdu.AARE{Party: apdu.Party{Context: aarq.Context}}
 	err = a.checkAARQ(address, aarq)
 	if err == nil {
@@ -102,10 +113,29 @@ func (a *association) checkAARQ(address uint16, aarq apdu.AARQ) (err error) {
 			return reject(apdu.TitleNotRecognised, "the client's system title is missing, or is the meter's own")
 		}
 	}
+	if err := a.checkIdentity(aarq); err != nil {
+		return err
+	}
 	if aarq.Certificate != nil {
 		if err := a.acceptAARQCertificate(aarq.Certificate); err != nil {
 			return reject(apdu.QualifierNotRecognised, "the certificate in the AARQ: %w", err)
 		}
+	}
+	return nil
+}
+
+// checkIdentity refuses a management client whose system title is not registered
+// (R 1323565.1.032, 6.2), or who is not the model's client user.
+func (a *association) checkIdentity(aarq apdu.AARQ) error {
+	m := a.meter
+	title, _ := systitle.FromBytes(aarq.Title)
+	user := m.config.Model.UserID
+	switch {
+	case a.public:
+	case !m.isRegistered(title):
+		return reject(apdu.TitleNotRecognised, "the client's system title %v is not registered", title)
+	case user != nil && (aarq.UserID == nil || *aarq.UserID != *user):
+		return reject(apdu.UserNotRecognised, "the AARQ does not name the client user %d", *user)
 	}
 	return nil
 }

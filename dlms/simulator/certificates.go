@@ -131,7 +131,11 @@ func (m *Meter) validate(c *cert.Certificate) error {
 		}
 		return nil
 	}
-	_, err := chain.Verify(c, chain.Options{Anchors: m.config.Anchors, Intermediates: m.state.certificates, Accept: checkCurves})
+	anchors, err := m.anchorsFor(c)
+	if err != nil {
+		return err
+	}
+	_, err = chain.Verify(c, chain.Options{Anchors: anchors, Intermediates: m.state.certificates, Accept: checkCurves})
 	return err
 }
 

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/dlmsca/dlmsca/dlms"
 	"github.com/dlmsca/dlmsca/dlms/internal/apdu"
 	"github.com/dlmsca/dlmsca/dlms/internal/link"
 	"github.com/dlmsca/dlmsca/dlms/internal/protect"
@@ -34,18 +33,32 @@ func (c *connection) Reset(client uint16) { delete(c.associations, client) }
 // Handle implements link.Handler.
 func (c *connection) Handle(client uint16, message []byte) ([]byte, error) {
 	c.keepAlive()
-	m := c.meter
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	reply := c.answer(client, message)
-	if err := m.save(); err != nil {
+	var reply []byte
+	if err := c.meter.change(func() { reply = c.answer(client, message) }); err != nil {
 		return nil, err
 	}
 	return reply, nil
 }
 
+// change runs f under the meter's lock, saves the state, and then sends any push that f made.
+func (m *Meter) change(f func()) error {
+	m.mu.Lock()
+	f()
+	pushes := m.pushes
+	m.pushes = nil
+	err := m.save()
+	m.mu.Unlock()
+	if err == nil {
+		m.send(pushes)
+	}
+	return err
+}
+
 func (c *connection) answer(client uint16, message []byte) []byte {
 	a := c.associations[client]
+	if a == nil {
+		a = c.meter.preEstablished(client)
+	}
 	var reply []byte
 	switch {
 	case len(message) == 0:
@@ -138,17 +151,30 @@ func (a *association) serve(protected []byte) []byte {
 	if err == nil && (!a.negotiated.Conformance.Has(service) || request.Form != apdu.Normal && !a.negotiated.Conformance.Has(blocks)) {
 		err = fmt.Errorf("%v, or its block transfer, was not agreed", request.Service)
 	}
+	if err == nil && a.thirdParty != nil && request.Form != apdu.Normal {
+		err = errors.New("a third party's request must be whole: only general block transfer may split it")
+	}
 	if err != nil {
 		return m.exception(apdu.NotSupported, err)
 	}
-	layers := a.replyLayers(opened.Layers, policy.Response())
+	layers := a.replyLayers(opened.Layers, policy.Response()|a.requiredOfReply(request))
+	a.transfer.note(request, opened.Protection, layers)
 	for i, l := range layers {
 		if m.config.Model.Compression && protect.CheckCompression(m.suite, l.Kind) == nil {
 			layers[i].Compressed = true
 			break // ciphertext does not shrink, so the layers around it stay as they are
 		}
 	}
-	response := a.blocks.Answer(request, a.negotiated.Room(request.Service, protect.Overhead(m.suite, layers...)), a.perform)
+	// This comes first so that the request is not carried out if its reply cannot be protected.
+	if err := a.checkReplyKeys(layers); err != nil {
+		a.blocks = apdu.Responder{} // the protection that an earlier reply's blocks need is no longer known
+		return m.exception(apdu.OtherException, fmt.Errorf("the reply cannot be protected: %w", err))
+	}
+	room := a.negotiated.Room(request.Service, protect.Overhead(m.suite, layers...))
+	if a.thirdParty != nil {
+		room = math.MaxInt // the client could ask for a service's next block without the third party's protection
+	}
+	response := a.blocks.Answer(request, room, a.perform)
 	reply, err := a.protect(response.MarshalResponse(), layers)
 	if err != nil {
 		return m.exception(apdu.OtherException, err)
@@ -161,98 +187,6 @@ func (a *association) policy() security.Policy {
 		return 0
 	}
 	return a.meter.state.Policy
-}
-
-// reloadKeys copies the meter's current keys and certificates. It runs before each
-// request, so a change takes effect only after the reply to the request that made it.
-func (a *association) reloadKeys() {
-	s := &a.meter.state
-	a.party.Secrets = s.secrets
-	a.party.Ring = s.ring
-	a.party.Ring.Certified = slices.Concat(s.ring.Certified, a.aarqCertificates)
-}
-
-// open checks and removes a request's protection, and advances the invocation counter.
-func (a *association) open(protected []byte, required security.Protection, handshake bool) (protect.Result, error) {
-	m := a.meter
-	if !a.ciphered && protect.IsProtected(protected) {
-		return protect.Result{}, security.Errorf(security.ErrPolicy, "a protected APDU needs a ciphered application context")
-	}
-	a.reloadKeys()
-	m.guard.RaiseLowest(a.client, a.party.Secrets.GUEK, m.state.Floor)
-	opened, err := protect.Open(&a.party, protect.Expect{Peer: a.client, Protection: required, Dialect: protect.Dialect(m.config.Model.Dialect)}, protected)
-	if err != nil {
-		return opened, err
-	}
-	a.saveMinCounter()
-	for _, l := range opened.Layers {
-		if a.hls != nil && l.Kind != protect.GeneralSigning {
-			a.handshakeCounters = append(a.handshakeCounters, l.Header.Counter)
-		}
-		if l.Key == protect.Broadcast {
-			return opened, security.Errorf(security.ErrPolicy, "a confirmed request is ciphered under the broadcast key")
-		}
-		if err := m.checkForm(l, handshake); err != nil {
-			return opened, err
-		}
-	}
-	return opened, nil
-}
-
-func (a *association) saveMinCounter() {
-	m := a.meter
-	m.state.Floor = max(m.state.Floor, m.guard.LowestAcceptable(a.client, a.party.Secrets.GUEK))
-}
-
-// checkForm refuses a layer whose form of ciphering differs from the model's.
-// General-ciphering is always accepted, because only it can carry an agreed key.
-func (m *Meter) checkForm(l protect.Opened, handshake bool) error {
-	form := m.config.Model.Ciphering
-	if handshake && m.config.Model.Handshake != dlms.AnyCiphering {
-		form = m.config.Model.Handshake
-	}
-	if handshake && form == dlms.AddressedCiphering {
-		form = dlms.ServiceSpecificCiphering
-	}
-	fits := map[protect.Kind]dlms.Ciphering{protect.ServiceSpecific: dlms.ServiceSpecificCiphering, protect.GeneralGloDed: dlms.GeneralGloCiphering}
-	if got, ok := fits[l.Kind]; ok && form != dlms.AnyCiphering && form != got {
-		return security.Errorf(security.ErrPolicy, "the request uses %s, but this meter accepts only %v", l.Name, form)
-	}
-	return nil
-}
-
-// replyLayers mirrors a request's layers, and adds what the policy requires.
-func (a *association) replyLayers(request []protect.Opened, required security.Protection) []protect.Layer {
-	layers := protect.ReplyLayers(request)
-	signed := false
-	ciphered := false
-	for i := range layers {
-		l := &layers[i]
-		if l.Kind == protect.GeneralSigning {
-			signed = true
-			continue
-		}
-		ciphered = true
-		l.Protection |= required &^ security.Signed
-		if l.Key == protect.OnePass || l.Key == protect.Wrapped {
-			// The client may have no key-agreement key of its own.
-			l.Key = protect.Unicast
-		}
-	}
-	if required.Has(security.Signed) && !signed {
-		layers = slices.Insert(layers, 0, protect.Layer{Kind: protect.GeneralSigning, Protection: security.Signed, Recipient: a.client})
-	}
-	if required&^security.Signed != 0 && !ciphered {
-		layers = append(layers, protect.Layer{Protection: required &^ security.Signed})
-	}
-	if !required.Has(security.Signed) && a.meter.state.active[dlms.SigningKey] == nil {
-		layers = slices.DeleteFunc(layers, func(l protect.Layer) bool { return l.Kind == protect.GeneralSigning })
-	}
-	return layers
-}
-
-func (a *association) protect(plain []byte, layers []protect.Layer) ([]byte, error) {
-	return protect.Apply(&a.party, protect.Dialect(a.meter.config.Model.Dialect), plain, layers...)
 }
 
 // nextCounter returns the invocation counter for the next APDU that the meter ciphers.

@@ -197,9 +197,7 @@ func (a *association) openData(request dataprotection.Message) (axdr.Data, error
 }
 
 func (a *association) protectResult(request dataprotection.Message, value axdr.Data) (*axdr.Data, error) {
-	party := a.party
-	party.KEKCounter = party.Counter // it never restarts, so it can serve the master key too
-	data, err := protect.ApplyData(&party, protect.Dialect(a.meter.config.Model.Dialect), value, request.Data.ReplyLayers(party.Suite)...)
+	data, err := protect.ApplyData(&a.party, protect.Dialect(a.meter.config.Model.Dialect), value, request.Data.ReplyLayers(a.party.Suite)...)
 	if err != nil {
 		return nil, refuse(apdu.OtherReason, "the result cannot be protected: %w", err)
 	}

@@ -33,8 +33,8 @@ const (
 // associationMethods is the number of methods in that version.
 const associationMethods = 6
 
-// An accessMode is a client's right to an attribute or a method. The bits that
-// require protection stay clear, because the security policy already applies.
+// An accessMode is a client's right to an attribute or a method (Green Book Table 35).
+// The security policy applies in addition to its bits that require protection.
 type accessMode byte
 
 const (
@@ -77,7 +77,8 @@ func (a *association) objects() []object {
 	if a.public {
 		labelMode = noAccess
 	}
-	return append(list, a.setupObject(), dataObject(label, labelMode), a.dataProtectionObject())
+	list = append(list, a.setupObject(), dataObject(label, labelMode), a.dataProtectionObject())
+	return a.restrict(append(list, a.pushObjects()...))
 }
 
 func dataObject(name dlms.ObjectName, value accessMode) object {
@@ -120,6 +121,9 @@ func (a *association) setupObject() object {
 	o := object{class: setup.Class, version: 1, name: model.SecuritySetup}
 	o.attributes = accessModes(setup.Certificates, read)
 	o.attributes[setup.LogicalName] = readAccess
+	if !a.public {
+		o.attributes[setup.ClientTitle] |= writeAccess
+	}
 	o.methods = accessModes(setup.Remove, call)
 	if a.meter.suite == security.Suite9 {
 		o.methods[model.ConfirmationMethod] = call
@@ -155,7 +159,7 @@ func (a *association) checkAccess(request apdu.Message) error {
 	case !exists:
 		return refuse(apdu.ObjectUndefined, "there is no such attribute")
 	case mode&needed != 0:
-		return nil
+		return a.checkProtection(mode)
 	case a.public:
 		return refuse(apdu.Denied, "the public client may only read its association, the invocation counter and the device name")
 	}
@@ -203,9 +207,9 @@ func (a *association) associationAttribute(index byte) (*axdr.Data, error) {
 	case setupReferenceAttribute:
 		return new(axdr.Octets(model.SecuritySetup[:])), nil
 	case userListAttribute:
-		return new(axdr.Array()), nil
+		return new(a.userList()), nil
 	case currentUserAttribute:
-		return new(axdr.Structure(unsigned(0), axdr.Data{Type: axdr.TypeVisible})), nil
+		return new(userEntry(a.userID)), nil
 	}
 	return nil, refuse(apdu.ObjectUndefined, "there is no such attribute")
 }

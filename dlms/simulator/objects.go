@@ -89,6 +89,10 @@ func (a *association) dispatch(request apdu.Message) (_ *axdr.Data, err error) {
 		return nil, a.changePassword(parameter)
 	case request.Service == apdu.Action && class == setup.AssociationClass && index == setup.ChangeHLSSecret:
 		return nil, a.changeHLSSecret(parameter)
+	case request.Service == apdu.Set && class == setup.Class:
+		return nil, a.meter.setClientTitle(parameter)
+	case class == pushClass:
+		return nil, a.queuePush()
 	case request.Service == apdu.Set && name == label && index == setup.Value:
 		return nil, a.meter.setLabel(parameter)
 	}

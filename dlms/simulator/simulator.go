@@ -6,6 +6,7 @@
 // client, which has the whole Security setup object.
 // It enforces its security policy and its counters, validates the path of every
 // certificate that it imports, and accepts its own only for a key that it generated.
+// It also serves third parties through the management client, takes broadcasts, and can push.
 //
 // Do not give it real keys: it keeps its keys in memory or in plain files.
 package simulator
@@ -27,6 +28,7 @@ import (
 	"github.com/dlmsca/dlmsca/dlms/internal/security"
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/internal/termsafe"
+	"github.com/dlmsca/dlmsca/keys"
 	"github.com/dlmsca/dlmsca/systitle"
 )
 
@@ -41,12 +43,25 @@ const (
 type Config struct {
 	Title systitle.Title
 	// Model gives the suite, the addresses, the object names and the PDU size.
-	// Its Protection and SignedReplies are the initial security policy. The meter
+	// Its Protection and Replies are the initial security policy. The meter
 	// accepts the suite's signing mechanism and the Model's Mechanism. If that is
 	// nil, it accepts every HLS mechanism that is not weak and whose secret it has.
 	Model   dlms.Model
 	Secrets dlms.Secrets
 	Anchors []*cert.Certificate
+	// AnchorKeys are directly trusted CA keys (Green Book 9.2.6.6.2). They have no
+	// name and no validity, and are neither listed nor exported.
+	AnchorKeys []*keys.PublicKey
+	// Clients, if not empty, are the only system titles that the management client may
+	// have. The first is the client of a pre-established association, until another is
+	// written to client_system_title.
+	Clients []systitle.Title
+	// AttributeAccess and MethodAccess restrict the management client. Each value is an
+	// access mode of Green Book Table 35. It can add protection and remove access.
+	AttributeAccess, MethodAccess map[dlms.Member]uint8
+	// PushTo, if not empty, gives the meter a Push setup object, whose method sends a
+	// data-notification to this tcp:// or udp:// address.
+	PushTo string
 	// State, if not empty, is a folder in which the meter keeps its keys,
 	// certificates, policy and counters. Keys found there override Secrets.
 	State string
@@ -92,6 +107,8 @@ type Meter struct {
 	streams map[link.Stream]bool // nil once closed
 
 	dataReplays dataReplays
+	pushTo      link.Address
+	pushes      []push // ciphered, and waiting until their counters are saved
 }
 
 // Start creates a meter that listens at an address of the form that
@@ -106,8 +123,10 @@ func Start(address string, config Config) (*Meter, error) {
 	if err := m.load(); err != nil {
 		return nil, err
 	}
-	if err := m.check(); err != nil {
-		return nil, err
+	for _, check := range []func() error{m.check, m.checkAccessModes, m.checkClients, m.parsePushAddress} {
+		if err := check(); err != nil {
+			return nil, err
+		}
 	}
 	m.dataReplays = dataReplays{guek: m.state.secrets.GUEK, floor: m.state.Floor}
 	if m.listener, err = link.Listen(a); err != nil {
@@ -129,7 +148,7 @@ func (m *Meter) check() error {
 	if err := protect.CheckCompression(m.suite, protect.GeneralGloDed); err != nil && model.Compression {
 		return err
 	}
-	if _, err := m.suite.Curve(); err == nil && len(m.config.Anchors) == 0 {
+	if _, err := m.suite.Curve(); err == nil && len(m.config.Anchors)+len(m.config.AnchorKeys) == 0 {
 		return hint.Suggest(fmt.Errorf("a meter of suite %d needs a trust anchor", m.suite), hint.SimulatorGiveAnchor)
 	}
 	for _, anchor := range m.config.Anchors {
@@ -146,7 +165,7 @@ func (m *Meter) check() error {
 	if !mechanism.Signs() {
 		err = party.CheckMechanism(mechanism)
 	}
-	if err == nil && model.Protection&^dlms.Signed != 0 {
+	if err == nil && (model.Protection|model.Replies())&^dlms.Signed != 0 {
 		_, err = party.GlobalKey(security.GUEK)
 	}
 	return hint.Suggest(err, hint.SimulatorGiveKeys, m.suite)

@@ -44,6 +44,12 @@ type plainState struct {
 	Label     []byte                    `json:"label"`
 	// RequiredProtection is the attribute of the Data protection object.
 	RequiredProtection security.Policy `json:"required_protection,omitempty"`
+	// ClientTitle is the value that was written to client_system_title, or nil.
+	ClientTitle *systitle.Title `json:"client_title,omitempty"`
+	// BroadcastFloors are each sender's lowest acceptable counter under the gbek.
+	BroadcastFloors map[systitle.Title]uint32 `json:"broadcast_floors,omitempty"`
+	// Accepted identifies the latest layers that no floor protects from replay, oldest first.
+	Accepted []string `json:"accepted,omitempty"`
 }
 
 const stateVersion = 1
@@ -74,12 +80,8 @@ func (m *Meter) statePath() string {
 
 func (m *Meter) load() error {
 	model := &m.config.Model
-	response := model.Protection &^ dlms.Signed
-	if model.SignedReplies {
-		response |= dlms.Signed
-	}
 	m.state.secrets = security.Secrets(m.config.Secrets)
-	m.state.Policy = security.NewPolicy(security.Protection(model.Protection), security.Protection(response))
+	m.state.Policy = security.NewPolicy(security.Protection(model.Protection), security.Protection(model.Replies()))
 	if m.config.State == "" {
 		return nil
 	}

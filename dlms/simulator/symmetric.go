@@ -21,6 +21,8 @@ func (m *Meter) installKeys(keys map[security.KeyID][]byte) {
 		switch id {
 		case security.GUEK:
 			m.state.Floor = 0
+		case security.GBEK:
+			m.state.BroadcastFloors = nil
 		case security.KEK:
 			m.state.KEKFloors = nil
 		}
@@ -35,18 +37,23 @@ func (a *association) transferKeys(parameter axdr.Data) error {
 	if err != nil {
 		return wrongType(err)
 	}
-	m.guard.RaiseLowest(a.client, kek, m.state.KEKFloors[a.client])
+	// The keys were wrapped before the key of the APDU around them, so they share the
+	// window of protected data.
+	party := a.party
+	party.ReplayWindow = &m.dataReplays.window
+	sender := a.requester()
+	party.ReplayWindow.RaiseLowest(sender, kek, m.state.KEKFloors[sender])
 	keys := map[security.KeyID][]byte{}
 	for _, k := range list {
 		id := security.KeyID(k.ID)
 		if err := m.suite.CheckKeyID(id); err != nil {
 			return wrongType(err)
 		}
-		if keys[id], err = a.party.UnwrapKey(a.client, k.Data); err != nil {
+		if keys[id], err = party.UnwrapKey(sender, k.Data); err != nil {
 			return err
 		}
 	}
-	m.saveKEKFloor(a.client, m.guard.LowestAcceptable(a.client, kek))
+	m.saveKEKFloor(sender, party.ReplayWindow.LowestAcceptable(sender, kek))
 	m.installKeys(keys)
 	return nil
 }

@@ -5,7 +5,9 @@ package apdu
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
+	"math"
 	"slices"
 
 	"github.com/dlmsca/dlmsca/dlms/internal/axdr"
@@ -49,6 +51,7 @@ const (
 	fieldContext    = 0xA1
 	fieldResult     = 0xA2
 	fieldDiagnostic = 0xA3
+	fieldUserID     = 0xA9 // calling-AE-invocation-id
 	fieldUser       = 0xBE
 	fieldReason     = 0x80
 
@@ -86,7 +89,7 @@ func explicit(outer, inner byte, content []byte) []byte {
 	return tlv(outer, tlv(inner, content))
 }
 
-func (p Party) marshal(tag byte, tags partyTags, outcome []byte) []byte {
+func (p Party) marshal(tag byte, tags partyTags, outcome, userID []byte) []byte {
 	var authentication []byte
 	if p.Mechanism != 0 {
 		authentication = append(tlv(tags.requirements, []byte{0x07, 0x80}),
@@ -97,6 +100,7 @@ func (p Party) marshal(tag byte, tags partyTags, outcome []byte) []byte {
 		outcome,
 		explicit(tags.title, berOctets, p.Title),
 		explicit(tags.certificate, berOctets, p.Certificate),
+		explicit(fieldUserID, berInteger, userID),
 		authentication,
 		explicit(tags.value, berCharstring, p.Value),
 		explicit(fieldUser, berOctets, p.User))
@@ -200,16 +204,44 @@ func malformed(what string, err error) error {
 }
 
 // An AARQ asks for an association.
-type AARQ struct{ Party }
+type AARQ struct {
+	Party
+	UserID *uint8 // the client user, or nil
+}
 
 // Marshal returns the APDU.
-func (a AARQ) Marshal() []byte { return a.marshal(TagAARQ, callingTags, nil) }
+func (a AARQ) Marshal() []byte {
+	var userID []byte
+	if a.UserID != nil {
+		userID = []byte{*a.UserID}
+		if *a.UserID > math.MaxInt8 {
+			userID = []byte{0, *a.UserID} // a BER INTEGER has a sign
+		}
+	}
+	return a.marshal(TagAARQ, callingTags, nil, userID)
+}
 
 // ParseAARQ reads an AARQ, and skips the fields that DLMS leaves unused.
 func ParseAARQ(b []byte) (AARQ, error) {
 	f := readFields(b, TagAARQ)
-	a := AARQ{f.party(callingTags)}
+	a := AARQ{Party: f.party(callingTags), UserID: f.userID()}
 	return a, malformed("AARQ", f.err)
+}
+
+// userID reads calling-AE-invocation-id. A user's number is unsigned, so one byte
+// with its top bit set does not mean a negative number.
+func (f *fields) userID() *uint8 {
+	number := f.optional("calling-AE-invocation-id", fieldUserID)
+	if len(number) == 2 && number[0] == 0 {
+		number = number[1:]
+	}
+	if len(number) == 0 {
+		return nil
+	}
+	if len(number) > 1 {
+		f.fail(errors.New("calling-AE-invocation-id is not a number from 0 to 255"))
+	}
+	return new(number[0])
 }
 
 // An AARE accepts or rejects an association.
@@ -231,7 +263,7 @@ func (a AARE) Marshal() []byte {
 	}
 	return a.marshal(TagAARE, respondingTags, append(
 		explicit(fieldResult, berInteger, []byte{result}),
-		tlv(fieldDiagnostic, explicit(source, berInteger, []byte{byte(a.Diagnostic)}))...))
+		tlv(fieldDiagnostic, explicit(source, berInteger, []byte{byte(a.Diagnostic)}))...), nil)
 }
 
 // ParseAARE reads an AARE. One that rejects may lack user-information. It

@@ -244,7 +244,7 @@ func FuzzAPDU(f *testing.F) {
 	}
 	terms := Initiate{DedicatedKey: []byte{1}, Version: Version, Conformance: AllServices}
 	party := Party{CipheredContext, []byte("title"), []byte("certificate"), 5, []byte("challenge"), terms.MarshalRequest()}
-	for _, b := range [][]byte{AARQ{party}.Marshal(), AARE{Party: party}.Marshal(), MarshalRelease(TagRLRQ, []byte{1}),
+	for _, b := range [][]byte{AARQ{Party: party, UserID: new(uint8(200))}.Marshal(), AARE{Party: party}.Marshal(), MarshalRelease(TagRLRQ, []byte{1}),
 		terms.MarshalRequest(), terms.MarshalResponse(), generalBlock{data: []byte{1}}.marshal()} {
 		f.Add(b)
 	}

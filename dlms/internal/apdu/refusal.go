@@ -25,6 +25,7 @@ const (
 	ContextNotSupported    Diagnostic = 2
 	TitleNotRecognised     Diagnostic = 3
 	QualifierNotRecognised Diagnostic = 5
+	UserNotRecognised      Diagnostic = 6
 	MechanismNotRecognised Diagnostic = 11
 	MechanismRequired      Diagnostic = 12
 	AuthenticationFailure  Diagnostic = 13
@@ -39,6 +40,7 @@ var diagnostics = map[Diagnostic]string{
 	ContextNotSupported:    "application context not supported",
 	TitleNotRecognised:     "the client's system title is not recognised",
 	QualifierNotRecognised: "the client's certificate is not recognised",
+	UserNotRecognised:      "the client user is not recognised",
 	MechanismNotRecognised: "authentication mechanism not recognised",
 	MechanismRequired:      "an authentication mechanism is required",
 	AuthenticationFailure:  "authentication failure",

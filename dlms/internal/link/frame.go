@@ -34,6 +34,7 @@ const (
 	ua   control = 0x73 // unnumbered acknowledgement
 	dm   control = 0x1F // disconnected mode
 	frmr control = 0x97 // frame reject
+	ui   control = 0x03 // unnumbered information; it polls nobody, so it lacks the poll/final bit
 )
 
 func information(sent, received byte) control { return control(received<<5|sent<<1) | pollFinal }

@@ -16,6 +16,12 @@ func serveHDLC(s Stream, server uint16, h Handler, once bool) error {
 		if err != nil {
 			return err
 		}
+		if f.control&^pollFinal == ui && f.to.isAllStations() {
+			if err := handleBroadcast(h, f.from.upper(), bytes.TrimPrefix(f.info, llcCommand)); err != nil {
+				return err
+			}
+			continue
+		}
 		if f.to.upper() != server || len(f.from) != 1 {
 			continue
 		}

@@ -119,6 +119,11 @@ func serveWrapper(s Stream, server uint16, h Handler) error {
 		if err != nil {
 			return err
 		}
+		if request.to == AllStations && server != AllStations {
+			if err := handleBroadcast(h, request.from, request.apdu); err != nil {
+				return err
+			}
+		}
 		if request.to != server {
 			continue
 		}

@@ -21,6 +21,11 @@ type Expect struct {
 	// ThirdParties lets a layer that names both its parties come from anyone.
 	// Such a layer adds nothing to the Protection unless it is from Peer.
 	ThirdParties bool
+	// AnySigner lets a third party's signature count towards the Protection.
+	AnySigner bool
+	// LeaveFor, if not nil, is the third party for which a broker opens a reply. The
+	// first layer that is addressed to it is left unopened, as the Result's Plain.
+	LeaveFor *systitle.Title
 	// Capture reads other parties' traffic: any system titles are accepted.
 	// Peer, if not zero, is the sender of the layers that name none.
 	Capture bool
@@ -132,7 +137,7 @@ type opener struct {
 }
 
 func (o *opener) openLayers(apdu []byte) ([]byte, error) {
-	for IsProtected(apdu) {
+	for IsProtected(apdu) && !o.leaves(apdu) {
 		if len(o.layers) == MaxLayers {
 			return nil, fmt.Errorf("the APDU has more than %d layers", MaxLayers)
 		}
@@ -150,6 +155,15 @@ func (o *opener) openLayers(apdu []byte) ([]byte, error) {
 		}
 	}
 	return apdu, nil
+}
+
+// leaves reports whether an APDU is for the third party of [Expect.LeaveFor].
+func (o *opener) leaves(apdu []byte) bool {
+	if o.want.LeaveFor == nil {
+		return false
+	}
+	envelope, err := ReadEnvelope(apdu)
+	return err == nil && envelope.Recipient == *o.want.LeaveFor
 }
 
 func (o *opener) open(f *wireLayer, name string) (content []byte, err error) {
@@ -174,6 +188,9 @@ func (o *opener) open(f *wireLayer, name string) (content []byte, err error) {
 	o.layers = append(o.layers, report)
 	if o.want.Capture || report.Originator == o.want.Peer {
 		o.protection |= o.verifiedProtection(report.Protection)
+	}
+	if o.want.AnySigner {
+		o.protection |= o.verifiedProtection(report.Protection) & security.Signed
 	}
 	return content, err
 }
