@@ -10,7 +10,7 @@ var meterHints = hint.Wording{
 	hint.DLMSCheckKeysAndSuite:          "check the --keys file, --suite (%v here) and --mechanism (%v here)",
 	hint.DLMSRaiseDeadline:              "a slow line needs a longer --deadline",
 	hint.DLMSCheckCounterObject:         "check --public-address (%d) and --counter-object (%v), or pass --counter-object none to use only the recorded invocation counter",
-	hint.DLMSWrongKey:                   "the likely cause is a wrong key: check that the --keys file is this meter's, and that its suite is %v",
+	hint.DLMSWrongKey:                   "the likely cause is a wrong key: check that the keys of --keys or --vault are this meter's, and that its suite is %v",
 	hint.DLMSSetSigningAddress:          "client address %d does not accept the mechanism %v: set --signing-address to one that does; the meter also needs a signing key, and may require another --protection",
 	hint.DLMSChangeMechanism:            "client address %d does not accept the mechanism %v: change --mechanism",
 	hint.SimulatorGiveClient:            "give it with --client-title",
