@@ -128,3 +128,20 @@ func TestAYearStandsUnderJanuary(t *testing.T) {
 		}
 	}
 }
+
+func TestOCSPRespondersAreNotExpiring(t *testing.T) {
+	s := newSite(t)
+	request := s.request(title, "client-datasign")
+	request.Validity = 10 * day
+	client := s.submit(request)
+	for range pageSize + 1 {
+		statuses, err := s.service.PKI.NewResponder().Renew(t.Context())
+		if err != nil || !statuses[0].Renewed {
+			t.Fatal(statuses, err)
+		}
+	}
+	v := s.reader()
+	v.get(homePath).says(http.StatusOK, "Expiring 1 ", "1 certificate by")
+	v.get(listPath+"?status=expiring").lists(client).says(http.StatusOK, "1 certificate ").omits("Older")
+	v.get(downloadPath+"?status=expiring").says(http.StatusOK, client.Serial.String()).omits("ocsp-responder")
+}

@@ -79,7 +79,7 @@ func (x *exchange) showLot() (err error) {
 		if err != nil {
 			return err
 		}
-		n, err := x.PKI.Count(x.ctx, q)
+		n, err := x.countSelected(q)
 		if err != nil {
 			return err
 		}

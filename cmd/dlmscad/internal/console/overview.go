@@ -91,8 +91,8 @@ func (x *exchange) showOverview() (err error) {
 	return x.render(http.StatusOK, "overview", "Overview", page)
 }
 
-// addCounts reads only the store's counters, which have a row for each day and
-// CA, however many certificates there are.
+// addCounts reads the store's counters, which have a row for each day and CA, however
+// many certificates there are. The only records that it reads are the OCSP responders'.
 func (x *exchange) addCounts(tx *store.Tx, page *overviewPage) error {
 	today := x.now.Truncate(day)
 	byCA, err := tx.Counts()
@@ -104,6 +104,10 @@ func (x *exchange) addCounts(tx *store.Tx, page *overviewPage) error {
 		return err
 	}
 	expired, ahead := splitAt(expiries, today)
+	ahead, err = withoutResponders(tx, ahead, today)
+	if err != nil {
+		return err
+	}
 	soon, _ := splitAt(ahead, today.AddDate(0, 0, soonDays+1))
 	states := map[store.State]int{}
 	for _, counts := range byCA {

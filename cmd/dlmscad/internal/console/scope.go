@@ -37,6 +37,9 @@ func (x *exchange) page(q ca.Query) ([]ca.Record, uint64, error) {
 	if none {
 		return nil, 0, nil
 	}
+	if selectsExpiring(q) {
+		return x.pageWithoutResponders(q)
+	}
 	return x.reader.Page(x.ctx, q)
 }
 
@@ -53,7 +56,7 @@ func (x *exchange) describeCount(q ca.Query) (string, error) {
 	if q != (ca.Query{}) { // The store knows its total.
 		q.Limit = maxCounted + 1
 	}
-	n, err := x.PKI.Count(x.ctx, q)
+	n, err := x.countSelected(q)
 	if n > 0 && n == q.Limit {
 		return "More than " + count(maxCounted, "certificate"), err
 	}
