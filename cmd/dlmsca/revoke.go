@@ -147,6 +147,10 @@ type targetFlags struct {
 }
 
 func (a *app) readTargets(args []string, flags targetFlags) (*revokelist.Targets, error) {
+	// In "dlmsca list", --title narrows a lot. Here it would be added to the whole lot.
+	if flags.lot != "" && (len(args) > 0 || len(flags.titles) > 0 || flags.from != "") {
+		return nil, cli.Usagef("--lot names a whole lot, and cannot be combined with certificates, --title or --from: for a part of a lot, give the output of \"dlmsca list --lot NAME --json\" to --from")
+	}
 	t := &revokelist.Targets{ListPath: flags.from}
 	if flags.from != "" {
 		data, err := a.ReadFile(flags.from, input.BundleLimit)
