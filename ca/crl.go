@@ -116,7 +116,11 @@ func (p *PKI) publishCRL(ctx context.Context, name string, list *crl.List) error
 		if err != nil || !isNewest {
 			return err
 		}
-		return file.Commit()
+		if err := file.Commit(); err != nil {
+			return err
+		}
+		p.store.NoteCRLFile(name, list)
+		return nil
 	})
 }
 

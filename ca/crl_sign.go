@@ -89,6 +89,7 @@ func (j *crlJob) runUnlocked(ctx context.Context) error {
 	if err := j.sign(); err != nil {
 		return err
 	}
+	j.pki.store.NoteSignedCRL(j.issuer.Name, j.list)
 	return j.pki.store.Update(ctx, func(tx *store.Tx) error { return j.record(tx, actorOf(ctx)) })
 }
 

@@ -94,7 +94,7 @@ func (s *CheckedStore) transactOnce(ctx context.Context, run transactFunc, fn fu
 		if e.showsRollback() {
 			return errRolledBack
 		}
-		found, err = observe(tx, last)
+		found, err = s.memory.observe(tx, last)
 		if err != nil {
 			return err
 		}
@@ -103,7 +103,7 @@ func (s *CheckedStore) transactOnce(ctx context.Context, run transactFunc, fn fu
 		if err := fn(tx); err != nil {
 			return err
 		}
-		committed, err = observe(tx, found.checkpoint)
+		committed, err = s.memory.observe(tx, found.checkpoint)
 		return err
 	})
 	if found != nil {
@@ -191,6 +191,10 @@ func (s *CheckedStore) checkFiles(tx *store.Tx, e *evidence) error {
 		path := s.pki.Folder.CRLPath(a.Name)
 		info, err := os.Stat(path)
 		if err != nil || sameVersion(checked, info) || !a.HasCRLs() {
+			continue
+		}
+		if sameVersion(s.memory.ownNewestCRL(a.CA).file, info) {
+			files[a.Name] = info
 			continue
 		}
 		data, err := layout.ReadCRLFile(path)

@@ -51,6 +51,8 @@ type storeMemory struct {
 	last     checkpoint
 	changes  []seenChange // oldest first
 	warnings []string     // for the next CRL, if there is no Options.Warn
+
+	ownCRLs sync.Map // It maps a CA's name to its ownCRL.
 }
 
 func (m *storeMemory) checkpoint() checkpoint {
@@ -88,12 +90,12 @@ func (m *storeMemory) remember(o *observation) {
 }
 
 // observe reads what has happened since a checkpoint that the log contains.
-func observe(tx *store.Tx, last checkpoint) (*observation, error) {
+func (m *storeMemory) observe(tx *store.Tx, last checkpoint) (*observation, error) {
 	o := &observation{checkpoint: last}
 	o.head = tx.Head()
 	if o.head.ID != last.head.ID {
 		o.crls = nil
-		return o, o.readCRLs(tx)
+		return o, o.readCRLs(tx, m)
 	}
 	// Each new certificate has one log entry. If there are no others, as in a
 	// batch, there is nothing to read.
@@ -103,10 +105,10 @@ func observe(tx *store.Tx, last checkpoint) (*observation, error) {
 	if err := o.readChanges(tx, last.head.LogLength); err != nil {
 		return nil, err
 	}
-	return o, o.readCRLs(tx)
+	return o, o.readCRLs(tx, m)
 }
 
-func (o *observation) readCRLs(tx *store.Tx) error {
+func (o *observation) readCRLs(tx *store.Tx, memory *storeMemory) error {
 	list, err := tx.CAs()
 	if err != nil {
 		return err
@@ -117,6 +119,10 @@ func (o *observation) readCRLs(tx *store.Tx) error {
 	for _, record := range list {
 		seen := crls[record.Name]
 		if record.CRL.ThisUpdate.Equal(seen.ThisUpdate) && records.HighestNumber(record.CRL.Number).Cmp(records.HighestNumber(seen.Number)) == 0 {
+			continue
+		}
+		if own := memory.ownNewestCRL(record); own.list != nil {
+			crls[record.Name] = seenCRL{record.CRL, own.list.Raw()}
 			continue
 		}
 		der, err := records.NewestCRLDER(tx, record.Name)

@@ -67,7 +67,7 @@ func (s *CheckedStore) recoverLostChanges(ctx context.Context) error {
 			return nil // The checkpoint is still valid, and the next transaction continues from it.
 		}
 		recovered = &observation{checkpoint: checkpoint{head: tx.Head(), recoveries: last.recoveries + 1}}
-		return recovered.readCRLs(tx)
+		return recovered.readCRLs(tx, &s.memory)
 	})
 	if err != nil {
 		return hint.Suggest(fmt.Errorf("the store has gone back in time, and its lost revocations could not be recovered: %w", err),
