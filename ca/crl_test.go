@@ -1,8 +1,11 @@
 package ca_test
 
 import (
+	"bytes"
 	"math/big"
+	"os"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -126,6 +129,7 @@ func TestRecoveryFromACRLWithoutExpiredEntries(t *testing.T) {
 	b := newBackedUp(t, catest.Init(t, keys.P256))
 	expired := b.issueFor("5d")
 	stolen := b.issueFor("5d")
+	expiredLater := b.issueFor("20d")
 	rollBack := b.snapshot()
 	b.revoke(expired, cert.Superseded)
 	b.revoke(stolen, cert.KeyCompromise)
@@ -140,6 +144,45 @@ func TestRecoveryFromACRLWithoutExpiredEntries(t *testing.T) {
 	f.renew("sub")
 	f.want("sub", stolen, ca.OCSPRevoked)
 	f.want("sub", expired, ca.OCSPUnknown)
+
+	b.restart()
+	b.wantNoRenewal(expired)
+	must(b.pki.Renew(t.Context(), ca.Selector{Certificate: expiredLater}, ca.RenewOptions{}))
+}
+
+func (b *backedUp) wantNoRenewal(c *cert.Certificate) {
+	b.Helper()
+	_, err := b.pki.Renew(b.Context(), ca.Selector{Certificate: c}, ca.RenewOptions{})
+	if err == nil || !strings.Contains(err.Error(), "may have been revoked") {
+		b.Errorf("the renewal gave %v, want a refusal for a lost revocation", err)
+	}
+}
+
+func TestAnImportedCRLShowsLostRevocations(t *testing.T) {
+	b := newBackedUp(t, catest.Init(t, keys.P256))
+	expired := b.issueFor("5d")
+	rollBack := b.snapshot()
+	b.revoke(expired, cert.Superseded)
+	b.signDropping(10, expired)
+	list := b.signDropping(31)
+	b.lose("crls")
+	rollBack()
+	b.open()
+	must(b.pki.Import(t.Context(), "sub", ca.ImportOptions{CRLs: []*crl.List{list}}))
+	b.wantNoRenewal(expired)
+}
+
+func TestAShortRollbackLosesNoDroppedRevocation(t *testing.T) {
+	b := newBackedUp(t, catest.Init(t, keys.P256))
+	revoked := b.revokedFor("5d", cert.Superseded)
+	expired := b.issueFor("5d")
+	b.signDropping(10, revoked)
+	rollBack := b.snapshot()
+	b.signDropping(31)
+	b.lose()
+	rollBack()
+	b.open()
+	must(b.pki.Renew(t.Context(), ca.Selector{Certificate: expired}, ca.RenewOptions{}))
 }
 
 func TestImportingACRLWithoutExpiredEntries(t *testing.T) {
@@ -155,5 +198,20 @@ func TestImportingACRLWithoutExpiredEntries(t *testing.T) {
 	storetest.Must(t, err)
 	if result.Warnings != nil {
 		t.Errorf("warnings %q", result.Warnings)
+	}
+}
+
+func TestALargeCRLIsRecoveredFromMemory(t *testing.T) {
+	ca.TreatEveryCRLAsLarge(t)
+	b := newBackedUp(t, catest.Init(t, keys.P256))
+	c := b.issue()
+	b.signCRL()
+	rollBack := b.snapshot()
+	b.revoke(c, cert.Superseded)
+	list := b.signCRL().List
+	storetest.Must(t, os.Remove(b.crlPath()))
+	rollBack()
+	if newest := must(b.pki.NewestCRL(t.Context(), "sub")); !bytes.Equal(newest.List.Raw(), list.Raw()) {
+		t.Errorf("the newest CRL has %d entries, and is not the one that was lost", newest.List.Len())
 	}
 }

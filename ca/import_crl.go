@@ -41,6 +41,9 @@ func (tx *caTx) importCRL(list *crl.List) (string, error) {
 			return "", err
 		}
 	}
+	if err := merge.NoteGap(list); err != nil {
+		return "", err
+	}
 	unlisted, err := tx.releaseUnlisted(a, list)
 	if err != nil {
 		return "", err

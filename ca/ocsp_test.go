@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -240,4 +241,12 @@ func TestOCSPWithAStoreThatFails(t *testing.T) {
 		f.want("sub", f.meters[0], ca.OCSPRevoked)
 		f.want("sub", lost, ca.OCSPUnknown)
 	})
+}
+
+func TestAResponderIsNotRenewedByHand(t *testing.T) {
+	f := newOCSPFixture(newBackedUp(t, catest.Init(t, keys.P256)))
+	_, err := f.pki.Renew(t.Context(), ca.Selector{Certificate: f.renew("sub")[0]}, ca.RenewOptions{})
+	if err == nil || !strings.Contains(err.Error(), "renews it by itself") {
+		t.Errorf("the renewal gave %v", err)
+	}
 }

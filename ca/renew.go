@@ -7,6 +7,7 @@ import (
 	"github.com/dlmsca/dlmsca/ca/internal/refusal"
 	"github.com/dlmsca/dlmsca/cert"
 	"github.com/dlmsca/dlmsca/internal/hint"
+	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/store"
 	"github.com/dlmsca/dlmsca/templates"
 )
@@ -41,10 +42,14 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 			return err
 		}
 		r, err := p.lookUpOne(tx, s)
-		if err == nil {
-			j = p.newRenewalJob(ctx, r, s, opts.Template, func() (*templates.Template, error) { return records.TemplateOf(tx, r) })
+		if err != nil {
+			return err
 		}
-		return err
+		if err := p.checkRevocationKnown(tx, r); err != nil {
+			return err
+		}
+		j = p.newRenewalJob(ctx, r, s, opts.Template, func() (*templates.Template, error) { return records.TemplateOf(tx, r) })
+		return nil
 	})
 	if err != nil {
 		return nil, err
@@ -54,6 +59,16 @@ func (p *PKI) Renew(ctx context.Context, s Selector, opts RenewOptions) (*Issued
 	}
 	j.MaxPerDay = opts.MaxPerDay
 	return p.signAndCommit(ctx, j)
+}
+
+// checkRevocationKnown refuses an expired certificate whose revocation the store may have lost.
+func (p *PKI) checkRevocationKnown(tx *store.Tx, r *store.Certificate) error {
+	mayBeRevoked, err := records.MayHaveLostRevocation(tx, r, p.now())
+	if err != nil || !mayBeRevoked {
+		return err
+	}
+	return refusal.WithFix(refusal.New(IsRevoked, "certificate %v has expired and may have been revoked: the store was recovered from a CRL that leaves out expired certificates", r.Serial),
+		"check that its holder is still entitled to a certificate, and then issue one from a CSR")
 }
 
 // newRenewalJob returns the admitted job that renews r, from t or else its original
@@ -76,6 +91,8 @@ func renewable(r *store.Certificate, s Selector) (*cert.Certificate, error) {
 	switch {
 	case r.State.Listed():
 		return nil, refusal.WithFix(refusal.New(IsRevoked, "certificate %v is %s", r.Serial, records.DescribeRevocation(r)), "create a new key, and a CSR for it")
+	case r.Profile == profiles.OCSPResponder && !r.Adopted:
+		return nil, refusal.New(BadRequest, "certificate %v belongs to an OCSP responder, which renews it by itself", r.Serial)
 	case r.State == store.Pending:
 		return nil, refusal.Suggest(refusal.New(BadRequest, "certificate %v is pending: its meter has not confirmed it", r.Serial), hint.PersonaliseAgain)
 	case r.DER != nil:

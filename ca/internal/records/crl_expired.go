@@ -1,6 +1,8 @@
 package records
 
 import (
+	"errors"
+	"fmt"
 	"time"
 
 	"golang.org/x/crypto/cryptobyte"
@@ -35,4 +37,52 @@ func CutoffOf(list *crl.List) time.Time {
 func MayLeaveCRL(r *store.Certificate, cutoff time.Time) bool {
 	hasExpired := !r.NotAfter.IsZero() && r.NotAfter.Before(cutoff)
 	return hasExpired && r.State == store.Revoked && !IsCompromise(r.Revocation.Reason) && !r.Profile.IsCA()
+}
+
+// gapSpace holds a time for each CA whose revocations have a gap: those of certificates
+// that expired before that time may be lost.
+const gapSpace = "revocation-gaps"
+
+// NoteGap records that a CRL, which is newer than the store's, may have dropped
+// revocations that the store never had. Call it before the CRL is recorded.
+//
+// A CRL drops only what was revoked before its cutoff. So there is no gap if the store
+// has a CRL of that time or later.
+func (m *CRLMerge) NoteGap(list *crl.List) error {
+	cutoff := CutoffOf(list)
+	if m.State == store.External || !m.CRL.ThisUpdate.Before(cutoff) {
+		return nil
+	}
+	known, err := gapOf(m.Tx, m.Name)
+	if err != nil || !known.Before(cutoff) {
+		return err
+	}
+	m.cutoff = cutoff
+	return m.Tx.PutValue(store.Unlogged, gapSpace, m.Name, []byte(cutoff.Format(time.RFC3339)))
+}
+
+// gapOf returns the time that NoteGap has recorded for a CA, or zero.
+func gapOf(tx *store.Tx, name string) (time.Time, error) {
+	value, err := tx.Value(gapSpace, name)
+	if errors.Is(err, store.ErrNotFound) {
+		return time.Time{}, nil
+	}
+	if err != nil {
+		return time.Time{}, err
+	}
+	cutoff, err := time.Parse(time.RFC3339, string(value))
+	if err != nil {
+		return time.Time{}, fmt.Errorf("%w: the gap in the revocations of CA %q: %w", store.ErrDamaged, name, err)
+	}
+	return cutoff, nil
+}
+
+// MayHaveLostRevocation reports whether a certificate that is on record as valid may
+// have been revoked, and then dropped from the CRL that the store was recovered from.
+func MayHaveLostRevocation(tx *store.Tx, r *store.Certificate, now time.Time) (bool, error) {
+	if r.State != store.Valid || r.Profile.IsCA() || !now.After(r.NotAfter) {
+		return false, nil
+	}
+	cutoff, err := gapOf(tx, r.CA)
+	return r.NotAfter.Before(cutoff), err
 }

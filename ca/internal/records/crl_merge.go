@@ -62,7 +62,7 @@ type CRLMerge struct {
 	Recovered  int       // revocations and holds that the store lacked
 	serialOnly int       // those of them whose certificate is unknown
 	stillHeld  []string  // serials that are on hold, but not on the newest CRL
-	cutoff     time.Time // of the newest CRL, if the store lacked it
+	cutoff     time.Time // set by NoteGap
 }
 
 // IsAheadOfStore reports whether a CRL that the CA has signed proves that the
@@ -122,7 +122,9 @@ func (m *CRLMerge) merge(list *crl.List) error {
 	if order != crlNewer {
 		return nil
 	}
-	m.cutoff = CutoffOf(list)
+	if err := m.NoteGap(list); err != nil {
+		return err
+	}
 	if err := m.findStillHeld(list); err != nil {
 		return err
 	}
@@ -166,7 +168,7 @@ func (m *CRLMerge) Warnings() (list []string) {
 	}
 	if !m.cutoff.IsZero() {
 		list = append(list, fmt.Sprintf("the newest CRL of CA %q leaves out certificates that expired before %s, so a lost revocation "+
-			"of such a certificate is not recovered, and it could be renewed", m.Name, m.cutoff.Format(time.DateOnly)))
+			"of such a certificate is not recovered, and none of them can be renewed", m.Name, m.cutoff.Format(time.DateOnly)))
 	}
 	if m.stillHeld != nil {
 		list = append(list, fmt.Sprintf("on hold, though not on the newest CRL of CA %q; %s",
