@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -134,7 +133,7 @@ func TestTheResponderRenewsItsCertificate(t *testing.T) {
 	_, err := chain.Verify(first, chain.Options{Anchors: []*cert.Certificate{certificateIn(t, f.dir, "root")}, Intermediates: []*cert.Certificate{sub}})
 	storetest.Must(t, err)
 	_, err = f.pki.Renew(t.Context(), ca.Selector{Certificate: first}, ca.RenewOptions{})
-	wantRefusal(t, err, ca.BadRequest, "not made from a template")
+	wantRefusal(t, err, ca.BadRequest, "renews it by itself")
 
 	f.now = f.now.Add(23 * time.Hour)
 	f.renew()
@@ -241,12 +240,4 @@ func TestOCSPWithAStoreThatFails(t *testing.T) {
 		f.want("sub", f.meters[0], ca.OCSPRevoked)
 		f.want("sub", lost, ca.OCSPUnknown)
 	})
-}
-
-func TestAResponderIsNotRenewedByHand(t *testing.T) {
-	f := newOCSPFixture(newBackedUp(t, catest.Init(t, keys.P256)))
-	_, err := f.pki.Renew(t.Context(), ca.Selector{Certificate: f.renew("sub")[0]}, ca.RenewOptions{})
-	if err == nil || !strings.Contains(err.Error(), "renews it by itself") {
-		t.Errorf("the renewal gave %v", err)
-	}
 }
