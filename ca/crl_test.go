@@ -61,9 +61,9 @@ func TestLargeCRLsBesideRevocations(t *testing.T) {
 }
 
 // signDropping signs a CRL some days later, which must list exactly these certificates.
-func (b *backedUp) signDropping(days time.Duration, want ...*cert.Certificate) *crl.List {
+func (b *backedUp) signDropping(days int, want ...*cert.Certificate) *crl.List {
 	b.Helper()
-	b.now = b.now.Add(days * day)
+	b.now = b.now.AddDate(0, 0, days)
 	list := must(b.pki.SignCRL(b.Context(), ca.CRLOptions{DropExpired: true})).List
 	isMissing := func(c *cert.Certificate) bool {
 		_, listed := list.Find(c.Serial())

@@ -79,8 +79,8 @@ func TestAnotherCompanysCertificatesStayApartFromOurs(t *testing.T) {
 	if err != nil || found[0].CA != "acme-sub" || found[0].Lot != "lot 7" || found[0].Status != ca.Valid {
 		t.Fatalf("%+v, %v", found, err)
 	}
-	for renewal := range pki.RenewDue(ctx, ca.Query{CA: "acme-sub", ExpiresBefore: cert.Indefinite().Add(time.Hour)}, ca.RenewOptions{}) {
-		t.Errorf("a renewal was tried: %+v", renewal)
+	for renewal, err := range pki.RenewDue(ctx, ca.Query{CA: "acme-sub", ExpiresBefore: cert.Indefinite().Add(time.Hour)}, ca.RenewOptions{}) {
+		t.Errorf("a renewal was tried: %+v, %v", renewal, err)
 	}
 	changes, err := pki.Revoke(ctx, []ca.Selector{{Certificate: acme.meters[1]}}, ca.RevokeOptions{})
 	if err != nil || len(changes[0].Warnings) != 1 {

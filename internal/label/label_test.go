@@ -19,7 +19,7 @@ func TestOrdinaryTextIsAccepted(t *testing.T) {
 func TestUnreadableTextIsRefused(t *testing.T) {
 	for text, reason := range map[string]string{
 		strings.Repeat("x", label.MaxLot+1): "limit is 64",
-		"a ":                                "ends with a space",
+		"\u00a0lot":                         "begins or ends with a space",
 		"a\nb":                              "line break",
 		"a\x1b[2J":                          "control character",
 		"a\u202eb":                          "control character",

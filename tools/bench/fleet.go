@@ -233,12 +233,13 @@ func (b *bench) ask(f *fleet, q fleetQuery) (time.Duration, error) {
 	started := time.Now()
 	var answer []byte
 	var err error
-	if q.command != "" {
+	switch {
+	case q.command != "":
 		// The answer is checked in place of the exit status, which is 1 if something expires.
 		answer, _ = b.command(f.dir, b.built["dlmsca"], strings.Fields(q.command)...).Output()
-	} else if q.path == ocspPath {
+	case q.path == ocspPath:
 		answer, err = f.askOCSP(b.ctx)
-	} else {
+	default:
 		answer, err = f.get(b.ctx, q.path)
 	}
 	took := time.Since(started)
