@@ -47,7 +47,7 @@ var specRules = []rule{
 	{"spec-suite", Error, certificates | requests, "spec: suites", "a key of one of the spec's suites", checkSpecSuite},
 	{"spec-max-size", Error, certificates, "spec: max_size", "at most the spec's number of bytes of DER", checkSpecSize},
 	{"spec-max-validity", Error, certificates, "spec: max_validity", "at most the spec's validity, and an hour for backdating", checkSpecValidity},
-	{"spec-title-prefix", Error, certificates&^cas | entityRequests, "spec: title_prefixes", "a system title with one of the spec's prefixes", checkSpecTitle},
+	{"spec-title-prefix", Error, certificates&^(cas|responder) | entityRequests, "spec: title_prefixes", "a system title with one of the spec's prefixes", checkSpecTitle},
 	{"spec-subject", Error, certificates, "spec: subject", "name attributes that match the spec's patterns", checkSpecSubject},
 	{"spec-policies", Error, certificates, "spec: policies", "each of the spec's policies", func(v *target) *violation {
 		policies, _ := v.extensions.Policies()

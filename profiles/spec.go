@@ -2,6 +2,7 @@ package profiles
 
 import (
 	"encoding/json"
+	"os"
 	"path"
 	"path/filepath"
 	"slices"
@@ -66,6 +67,11 @@ func (s *Spec) Name() string {
 	return s.name
 }
 
+// Profiles returns the profiles that the spec lists, in the order of [All].
+func (s *Spec) Profiles() []Profile {
+	return slices.DeleteFunc(All(), func(p Profile) bool { return s == nil || s.profiles[p] == nil })
+}
+
 // Lint returns the spec's conditions for a profile that a certificate breaks. If
 // the certificate is not signed yet, its size is taken with the longest signature.
 func (s *Spec) Lint(c *cert.Certificate, profile Profile) Findings {
@@ -89,8 +95,12 @@ func (s *Spec) LintRequest(r *csr.Request, profile Profile) Findings {
 	if profile != "" {
 		return s.check(&v)
 	}
+	_, errTitle := r.Title()
 	var outcomes []Findings
 	for _, p := range All() {
+		if p == OCSPResponder && errTitle == nil { // a meter's CSR must not pass as a responder's
+			continue
+		}
 		if s.profiles[p] != nil && !p.IsCA() {
 			v.profile = p
 			outcomes = append(outcomes, s.check(&v))
@@ -152,18 +162,36 @@ func (s *Spec) waiverFor(rule, file string, now time.Time) (best *Waiver) {
 }
 
 // covers looks for the pattern anywhere in the file's path, so that a waiver
-// applies whatever the working folder, and to all that lies below a folder.
+// applies at any depth, and to all that lies below a folder.
 func (w *waiverEntry) covers(file string) bool {
 	if w.pattern == nil {
 		return true
 	}
-	elements := strings.Split(path.Clean(filepath.ToSlash(file)), "/")
+	elements := strings.Split(path.Clean(filepath.ToSlash(withoutWorkingFolder(file))), "/")
 	for start := 0; start+len(w.pattern) <= len(elements); start++ {
 		if slices.EqualFunc(w.pattern, elements[start:start+len(w.pattern)], matchesWildcard) {
 			return true
 		}
 	}
 	return false
+}
+
+// withoutWorkingFolder makes the path of a file below the working folder relative.
+// Otherwise a waiver for "vendor-b/*" would cover every file of a job that runs in
+// /builds/vendor-b and gives absolute paths.
+func withoutWorkingFolder(file string) string {
+	if !filepath.IsAbs(file) {
+		return file
+	}
+	folder, err := os.Getwd()
+	if err != nil {
+		return file
+	}
+	relative, err := filepath.Rel(folder, file)
+	if err != nil || !filepath.IsLocal(relative) {
+		return file
+	}
+	return relative
 }
 
 // matchesWildcard reports whether text matches a pattern in which * stands for

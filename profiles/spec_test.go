@@ -2,6 +2,8 @@ package profiles_test
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -109,6 +111,9 @@ func TestSpecOnACSR(t *testing.T) {
 	if got := parseSpec(t, strict+"  tls: {suites: p256}").LintRequest(r, ""); got != nil {
 		t.Errorf("it fits tls, but: %v", got)
 	}
+	if got := parseSpec(t, strict+"  ocsp-responder: {max_validity: 1y}").LintRequest(r, ""); len(got) != 2 {
+		t.Errorf("a meter's CSR was taken for a responder's: %v", got)
+	}
 }
 
 func TestSpecLevels(t *testing.T) {
@@ -157,6 +162,21 @@ func TestWaivers(t *testing.T) {
 	}
 }
 
+func TestWaiverIgnoresTheWorkingFolder(t *testing.T) {
+	folder := filepath.Join(t.TempDir(), "vendor-b")
+	if err := os.Mkdir(folder, 0o700); err != nil {
+		t.Fatal(err)
+	}
+	t.Chdir(folder)
+	spec := parseSpec(t, `waivers: [{rule: gost-tls, path: "vendor-b/*", reason: agreed}]`)
+	for file, want := range map[string]bool{"certs/vendor-a/1.pem": false, "certs/vendor-b/1.pem": true} {
+		findings := spec.Apply(profiles.Findings{{Rule: "gost-tls", Level: profiles.Error}}, filepath.Join(folder, file), time.Now())
+		if got := findings[0].Waived(); got != want {
+			t.Errorf("%s: waived is %t", file, got)
+		}
+	}
+}
+
 func TestBadSpecs(t *testing.T) {
 	const datasign = "profiles:\n  datasign:\n    "
 	const waiver = "waivers:\n  - rule: gost-tls\n    "
@@ -184,17 +204,18 @@ func TestBadSpecs(t *testing.T) {
 		datasign + "policies: [acme]":            "line 3: policies: ",
 		datasign + "forbid_extensions: san":      `line 3: forbid_extensions: "san" is not an extension`,
 		datasign + "{forbid_extensions: keyUsage, require_extensions: 2.5.29.15}": "line 2: datasign: keyUsage is both required and forbidden",
-		"rules:\n  key-usage: off":     `line 2: there is no rule "key-usage"`,
-		"rules:\n  gost-tls: fatal":    `line 2: gost-tls: "fatal" is not a level`,
-		"waivers: {rule: gost-tls}":    "line 1: waivers: it takes a list",
-		"waivers:\n  - reason: none":   "line 2: waivers: a waiver needs a rule",
-		"waivers:\n  - rule: revoked":  `line 2: rule: there is no rule "revoked"`,
-		waiver + "path: a":             "line 2: waivers: a waiver needs a reason",
-		waiver + `reason: " "`:         "line 2: waivers: a waiver needs a reason",
-		waiver + `path: ""`:            "line 3: path: it names no file or folder",
-		waiver + "path: a/**/b":        "line 3: path: ** is not supported",
-		waiver + "expires: 01/02/2027": `line 3: expires: "01/02/2027" is not a date`,
-		strings.Repeat("#", 256<<10+1): "larger than the limit of 256 KiB",
+		"profiles: {ocsp-responder: {title_prefixes: 4D}}":                        "an OCSP responder has no system title",
+		"rules:\n  key-usage: off":                                                `line 2: there is no rule "key-usage"`,
+		"rules:\n  gost-tls: fatal":                                               `line 2: gost-tls: "fatal" is not a level`,
+		"waivers: {rule: gost-tls}":                                               "line 1: waivers: it takes a list",
+		"waivers:\n  - reason: none":                                              "line 2: waivers: a waiver needs a rule",
+		"waivers:\n  - rule: revoked":                                             `line 2: rule: there is no rule "revoked"`,
+		waiver + "path: a":                                                        "line 2: waivers: a waiver needs a reason",
+		waiver + `reason: " "`:                                                    "line 2: waivers: a waiver needs a reason",
+		waiver + `path: ""`:                                                       "line 3: path: it names no file or folder",
+		waiver + "path: a/**/b":                                                   "line 3: path: ** is not supported",
+		waiver + "expires: 01/02/2027":                                            `line 3: expires: "01/02/2027" is not a date`,
+		strings.Repeat("#", 256<<10+1):                                            "larger than the limit of 256 KiB",
 	} {
 		if _, err := profiles.ParseSpec([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.100q: got %v, want %s", text, err, want)

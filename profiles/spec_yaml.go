@@ -124,6 +124,9 @@ func (s *Spec) readProfile(f yamlvalue.Field) error {
 			if profile.IsCA() {
 				return f.Error(errors.New("a CA has no system title"))
 			}
+			if profile == OCSPResponder {
+				return f.Error(errors.New("an OCSP responder has no system title"))
+			}
 			return yamlvalue.Set(&c.Prefixes, systitle.ParsePrefix)(f)
 		}},
 		{Name: "subject", Read: c.readSubject},

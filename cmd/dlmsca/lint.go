@@ -91,6 +91,9 @@ func (a *app) lint(ctx context.Context, f lintFlags, paths []string) error {
 	if err := f.chooseFormat(a); err != nil {
 		return err
 	}
+	if err := f.checkOut(); err != nil {
+		return err
+	}
 	spec, err := a.readSpec(f.spec)
 	if err != nil {
 		return err

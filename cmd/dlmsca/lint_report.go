@@ -7,13 +7,16 @@ import (
 	"iter"
 	"os"
 	"runtime"
+	"slices"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
 	"github.com/dlmsca/dlmsca/chain"
 	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/report"
+	"github.com/dlmsca/dlmsca/cmd/dlmsca/internal/walk"
 	"github.com/dlmsca/dlmsca/internal/cli"
+	"github.com/dlmsca/dlmsca/internal/input"
 	"github.com/dlmsca/dlmsca/profiles"
 )
 
@@ -49,6 +52,34 @@ func (f *reportFlags) chooseFormat(a *app) error {
 	return nil
 }
 
+// checkOut keeps a report from replacing what was to be checked, as in
+// "lint --out certs/*.pem".
+func (f *reportFlags) checkOut() error {
+	info, err := os.Stat(f.out)
+	if toStdout(f.out) || err != nil || !info.Mode().IsRegular() {
+		return nil // there is no file to lose
+	}
+	data, _ := input.ReadFile(f.out, nil, input.BundleLimit) // writing the report shows any error
+	if len(walk.Decode(f.out, data, 0).Objects) == 0 {
+		return nil
+	}
+	return cli.Usagef("--out %s: the file holds a certificate, CSR or CRL, and the report would replace it", f.out)
+}
+
+// warnOfUnlisted names the end-entity profiles that were checked, but that a spec
+// with conditions for others does not list. Their certificates pass without any.
+func (a *app) warnOfUnlisted(spec *profiles.Spec, checked map[profiles.Profile]bool) {
+	listed := slices.DeleteFunc(spec.Profiles(), profiles.Profile.IsCA)
+	if len(listed) == 0 {
+		return
+	}
+	for _, p := range profiles.All() {
+		if checked[p] && !p.IsCA() && !slices.Contains(listed, p) {
+			a.Notef("warning: the spec does not list the profile %v, so none of its conditions applied to those certificates", p)
+		}
+	}
+}
+
 // readSpec returns nil if path is empty.
 func (a *app) readSpec(path string) (*profiles.Spec, error) {
 	if path == "" {
@@ -63,6 +94,8 @@ type reportRun struct {
 	*report.Report
 	a      *app
 	out    *result
+	spec   *profiles.Spec
+	seen   map[profiles.Profile]bool // the profiles of the certificates so far
 	set    profiles.Set[report.Place]
 	adjust func(findings profiles.Findings, file string) profiles.Findings // for the set's findings
 }
@@ -75,6 +108,8 @@ func (a *app) startReport(command string, rules []profiles.Rule, f *reportFlags,
 	}
 	run := &reportRun{Report: report.New(command, rules, cmp.Or(f.failOn, profiles.Error)), a: a, out: out}
 	run.Spec = spec.Name()
+	run.spec = spec
+	run.seen = map[profiles.Profile]bool{}
 	if out.file == nil {
 		run.AddOutput(a.Stdout, f.format, report.Style{FailuresOnly: f.failuresOnly, Colour: a.StdoutIsTerminal() && colourAllowed()})
 		return run, nil
@@ -128,6 +163,7 @@ func (r *reportRun) add(item *report.Item) {
 		r.Flush() // so that the error follows the results before it
 		r.a.Report(item.Err)
 	case item.Certificate != nil:
+		r.seen[item.Profile] = true
 		inUse := item.Reason != chain.Revoked && item.Reason != chain.Expired
 		conflicts := r.set.Add(item.Certificate, item.Place(), inUse)
 		item.Findings = append(item.Findings, r.adjust(conflicts, item.File)...)
@@ -140,6 +176,7 @@ func (r *reportRun) finish() error {
 	if err := r.Finish(); err != nil {
 		return err
 	}
+	r.a.warnOfUnlisted(r.spec, r.seen)
 	if r.out.file != nil {
 		if err := r.out.file.Commit(); err != nil {
 			return err

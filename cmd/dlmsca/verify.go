@@ -84,6 +84,9 @@ func (a *app) verify(ctx context.Context, f *verifyFlags, paths []string) error 
 	if err := f.chooseFormat(a); err != nil {
 		return err
 	}
+	if err := f.checkOut(); err != nil {
+		return err
+	}
 	if f.spec != "" && f.options.OnlyRFC5280 {
 		return cli.Usagef("--spec narrows the DLMS rules, and --rfc5280 leaves them out: give only one")
 	}
@@ -140,6 +143,7 @@ func (a *app) verifyChain(f *verifyFlags, path string, bundle []*cert.Certificat
 		}
 		return cli.Refusal(refusal)
 	}
+	a.warnOfUnlisted(options.Spec, map[profiles.Profile]bool{verdict.Path[0].Profile: true})
 	if len(options.Chain.Policies) > 0 && len(verdict.Policies) == 0 {
 		a.Warn("the path is valid for none of the policies of --policy: add --explicit-policy to refuse it")
 	}

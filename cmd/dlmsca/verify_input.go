@@ -99,14 +99,30 @@ func (a *app) readVerifyOptions(f *verifyFlags) (err error) {
 		if err != nil {
 			return err
 		}
+		a.warnIfMisplaced("--anchor", path, anchors)
 		o.Anchors = append(o.Anchors, anchors...)
 	}
-	o.Intermediates, err = decodeEach(a, lists.untrusted, cert.Decode)
-	if err != nil {
-		return err
+	for _, path := range lists.untrusted {
+		untrusted, err := decodeEach(a, []string{path}, cert.Decode)
+		if err != nil {
+			return err
+		}
+		a.warnIfMisplaced("--untrusted", path, untrusted)
+		o.Intermediates = append(o.Intermediates, untrusted...)
 	}
 	o.CRLs, err = decodeEach(a, lists.crls, crl.Decode)
 	return err
+}
+
+// warnIfMisplaced warns about a flag's value that holds only meters and clients. It
+// was probably meant to be checked, as b.pem in "verify a.pem --untrusted sub.pem b.pem".
+func (a *app) warnIfMisplaced(flag, path string, certificates []*cert.Certificate) {
+	for _, c := range certificates {
+		if _, err := c.Title(); err != nil || c.IsCA() {
+			return
+		}
+	}
+	a.Notef("warning: %s holds no CA, and was taken as a value of %s: to check it, put it before the flags", input.Name(path), flag)
 }
 
 // readAnchors reads a file or a folder. Everything in a folder is trusted, so it

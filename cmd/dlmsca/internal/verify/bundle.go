@@ -17,7 +17,7 @@ const maxCAs = 1000
 // A bundle holds the CAs of a file.
 type bundle struct {
 	cas []*cert.Certificate
-	// issuers holds the DER of the CAs whose name is the issuer of a certificate
+	// issuers holds the DER of the CAs that are named as the issuer of a certificate
 	// that is validated, or of another such CA.
 	issuers map[string]bool
 }
@@ -44,11 +44,11 @@ func scanBundle(all iter.Seq[input.Object]) bundle {
 	var markIssuers func(c *cert.Certificate)
 	markIssuers = func(c *cert.Certificate) {
 		issuer := string(c.Issuer().Raw())
-		cas := bySubject[issuer]
-		delete(bySubject, issuer)
-		for _, ca := range cas {
-			b.issuers[string(ca.Raw())] = true
-			markIssuers(ca)
+		for _, ca := range bySubject[issuer] {
+			if !b.issuers[string(ca.Raw())] && keyIDsAgree(c, ca) {
+				b.issuers[string(ca.Raw())] = true
+				markIssuers(ca)
+			}
 		}
 	}
 	for object := range all {
@@ -61,6 +61,14 @@ func scanBundle(all iter.Seq[input.Object]) bundle {
 		}
 	}
 	return b
+}
+
+// keyIDsAgree is false if c names another key than the CA's. Such a CA only shares
+// the issuer's name, so c's path says nothing about it.
+func keyIDsAgree(c, ca *cert.Certificate) bool {
+	wanted, _ := c.Extensions().AuthorityKeyID()
+	actual, _ := ca.Extensions().SubjectKeyID()
+	return wanted == nil || actual == nil || bytes.Equal(wanted, actual)
 }
 
 // findCAs returns the different CA certificates among the objects.
@@ -80,10 +88,6 @@ func findCAs(all iter.Seq[input.Object]) (cas []*cert.Certificate) {
 		}
 	}
 	return cas
-}
-
-func (b bundle) issuingCAs() []*cert.Certificate {
-	return slices.DeleteFunc(slices.Clone(b.cas), func(c *cert.Certificate) bool { return !b.issuers[string(c.Raw())] })
 }
 
 // IsSet reports whether a file's content is several certificates that are not one

@@ -41,10 +41,10 @@ func (v *Checker) File(file walk.File) []report.Item {
 // ForLarge returns what validates the parts of one large file.
 func (v *Checker) ForLarge(all iter.Seq[input.Object]) func(walk.File) []report.Item {
 	b := scanBundle(all)
-	if len(b.issuers) > 0 {
+	if len(b.cas) > 0 {
 		// With a verifier of its own, the file's CAs are checked only once.
 		options := v.options
-		options.Chain.Intermediates = slices.Concat(options.Chain.Intermediates, b.issuingCAs())
+		options.Chain.Intermediates = slices.Concat(options.Chain.Intermediates, b.cas)
 		v, _ = New(options) // they differ from the checked options only in these certificates
 	}
 	return func(part walk.File) []report.Item { return v.check(part, nil, b.issuers) }
