@@ -43,8 +43,7 @@ func scanBundle(all iter.Seq[input.Object]) bundle {
 	}
 	var markIssuers func(c *cert.Certificate)
 	markIssuers = func(c *cert.Certificate) {
-		issuer := string(c.Issuer().Raw())
-		for _, ca := range bySubject[issuer] {
+		for _, ca := range bySubject[string(c.Issuer().Raw())] {
 			if !b.issuers[string(ca.Raw())] && keyIDsAgree(c, ca) {
 				b.issuers[string(ca.Raw())] = true
 				markIssuers(ca)
