@@ -17,6 +17,8 @@ type app struct {
 	server serverFlags
 	tokens hsm.Tokens // the open tokens of keys that a flag names by URI
 
+	vaultPassphraseFile string // of --vault-passphrase-file
+
 	newCAPassphrases map[string][]byte // the passphrases that this run set on CAs' key files, by path
 }
 

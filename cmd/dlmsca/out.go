@@ -75,12 +75,14 @@ func (r *result) abort() {
 }
 
 // checkOverwrite refuses an output path that holds something which cannot be
-// created again. It checks for the passphrase file and a meter's key file, and
+// created again. It checks for the passphrase files and a meter's key file, and
 // package ca checks for the PKI's files.
 func (a *app) checkOverwrite(path string) error {
 	switch {
 	case sameFile(path, a.PassphraseFile()):
 		return errProtected(path, "the passphrase")
+	case sameFile(path, a.vaultPassphraseFile):
+		return errProtected(path, "the vault's passphrase")
 	case holdsMeterKeys(path):
 		return errProtected(path, "a meter's keys")
 	case holdsCounters(path):

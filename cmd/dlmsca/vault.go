@@ -169,8 +169,9 @@ func (a *app) vaultBackupCommand() *cobra.Command {
 		Long: `Write a snapshot of the vault, read it back, and only then give it its name. No file
 is overwritten. It works while other commands use the vault.
 
-The backup is a vault with the same passphrase or HSM key. To restore it, copy it
-to the vault's place. It lacks every key that is changed after it was made.`,
+The backup is a vault with the same passphrase or HSM key. It lacks every key that
+is changed after it was made. So to restore it, first move the present vault away
+and keep it, and then copy the backup to its place.`,
 		Example: `  dlmsca vault backup keys-2026-03-01.vault --vault keys.vault`,
 		Args:    cli.Args(1, 1),
 	}

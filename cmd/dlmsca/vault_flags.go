@@ -18,8 +18,8 @@ const vaultPromptTries = 3
 
 // vaultFlags are --vault and --vault-passphrase-file.
 type vaultFlags struct {
-	app                  *app
-	path, passphraseFile string
+	app  *app
+	path string
 }
 
 // addVaultFlags adds the flags. The caller decides whether --vault is required.
@@ -27,7 +27,7 @@ func (a *app) addVaultFlags(cmd *cobra.Command) *vaultFlags {
 	f := &vaultFlags{app: a}
 	flags := cmd.Flags()
 	flags.StringVar(&f.path, "vault", "", "the vault `FILE` that holds the meters' symmetric keys")
-	flags.StringVar(&f.passphraseFile, "vault-passphrase-file", "", "a `FILE` with the vault's passphrase, or its HSM's PIN (default $DLMSCA_VAULT_PASSPHRASE, or a prompt)")
+	flags.StringVar(&a.vaultPassphraseFile, "vault-passphrase-file", "", "a `FILE` with the vault's passphrase, or its HSM's PIN (default $DLMSCA_VAULT_PASSPHRASE, or a prompt)")
 	return f
 }
 
@@ -37,8 +37,8 @@ func (f *vaultFlags) given() bool { return f.path != "" }
 // givenSecret returns the passphrase or PIN from the file or the environment, or
 // nil. It is never the CA's, because other people hold a vault.
 func (f *vaultFlags) givenSecret() ([]byte, error) {
-	if f.passphraseFile != "" {
-		return f.app.ReadSecret(f.passphraseFile)
+	if f.app.vaultPassphraseFile != "" {
+		return f.app.ReadSecret(f.app.vaultPassphraseFile)
 	}
 	if env := os.Getenv("DLMSCA_VAULT_PASSPHRASE"); env != "" {
 		return []byte(env), nil
