@@ -92,7 +92,31 @@ func (l *lot) collect(ctx context.Context) error {
 		slices.SortStableFunc(l.refused, func(a, b *vault.MeterError) int { return compareTitles(a.Title, b.Title) })
 		return l.refused
 	}
+	l.warnOfSharedKeys()
 	return nil
+}
+
+// warnOfSharedKeys compares the values, because a key's origin does not show a line's
+// key that was imported or sent to many meters. Only the gbek is meant to be shared.
+func (l *lot) warnOfSharedKeys() {
+	for _, name := range vault.Names() {
+		if name == vault.GBEK {
+			continue
+		}
+		holders := map[string]systitle.Title{}
+		for _, m := range l.meters {
+			i := slices.IndexFunc(m.keys, func(k vault.Key) bool { return k.Name == name })
+			if i < 0 {
+				continue
+			}
+			value := string(m.keys[i].Value)
+			if other, shared := holders[value]; shared {
+				l.warnings = append(l.warnings, fmt.Sprintf("some meters have the same %s, such as %v and %v", name, other, m.title))
+				break
+			}
+			holders[value] = m.title
+		}
+	}
 }
 
 // findMembers returns the lot's meters. One that the vault does not know is nil.

@@ -226,6 +226,21 @@ func TestAnIncompleteLotIsRefusedByName(t *testing.T) {
 	}
 }
 
+func TestAnExportWarnsOfSharedKeys(t *testing.T) {
+	t.Parallel()
+	f := newFactory(t, keys.P256, 3)
+	for n := 1; n <= 3; n++ {
+		f.addKeys(t, n, dlms.Secrets{GBEK: []byte("the fleet's gbek")})
+	}
+	f.addKeys(t, 3, dlms.Secrets{GUEK: secretsOf(1).GUEK})
+	s, err := Export(t.Context(), &bytes.Buffer{}, f.exportOptions(newOperator(t, keys.P256).cert))
+	must(t, err)
+	want := []string{"some meters have the same guek, such as 4D4D4D0000000001 and 4D4D4D0000000003"}
+	if !slices.Equal(s.Warnings, want) {
+		t.Errorf("warnings: %q", s.Warnings)
+	}
+}
+
 func FuzzInspect(f *testing.F) {
 	f.Add(testenv.ReadFile(f, "testdata/format1/lot.xml"))
 	f.Add([]byte(`<KeyContainer Version="1.0" xmlns="urn:ietf:params:xml:ns:keyprov:pskc"><KeyPackage><a:b/></KeyPackage></KeyContainer>`))
