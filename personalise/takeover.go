@@ -13,6 +13,7 @@ import (
 	"github.com/dlmsca/dlmsca/internal/hint"
 	"github.com/dlmsca/dlmsca/profiles"
 	"github.com/dlmsca/dlmsca/templates"
+	"github.com/dlmsca/dlmsca/vault"
 )
 
 // TakeoverOptions say how meters move to a station's PKI.
@@ -20,7 +21,8 @@ type TakeoverOptions struct {
 	// CrossCertificates lead from the meter's trust anchor to the station's CA or to a
 	// CA above it. They are not needed if the station's root is a trust anchor too.
 	CrossCertificates []*cert.Certificate
-	// NewKeys are sent in place of random ones, such as a fleet's broadcast key.
+	// NewKeys are sent in place of random ones, such as a fleet's broadcast key. Except
+	// for the gbek, one is refused if the vault shows that it is not new to the meter.
 	NewKeys dlms.Secrets
 }
 
@@ -129,6 +131,9 @@ func (t *takeover) run(ctx context.Context, j *job, meter dlms.Config) error {
 	if err != nil {
 		return err
 	}
+	if err := t.checkNewKeys(ctx, rekey.meter); err != nil {
+		return err
+	}
 	if _, err := j.personalise(ctx, rekey.meter); err != nil {
 		return err
 	}
@@ -164,6 +169,32 @@ func (t *takeover) checkClient(meter dlms.Config) error {
 	isIssuer := func(issuer *cert.Certificate) bool { return isSignedBy(own, issuer) }
 	if !slices.ContainsFunc(slices.Concat(t.chain, t.options.ClientCertificates), isIssuer) {
 		return refuse(hint.TakeoverUseOwnClient, "the client's certificate is from %v, not from %v", own.Issuer(), t.chain[0].Subject())
+	}
+	return nil
+}
+
+// checkNewKeys refuses a given secret that the meter came with, because the manufacturer
+// would keep its access. The gbek is exempt: an operator may give its own to the factory.
+func (t *takeover) checkNewKeys(ctx context.Context, meter dlms.Config) error {
+	if !hasSecrets(t.plan.NewKeys) {
+		return nil
+	}
+	record, err := t.plan.Vault.Meter(ctx, *meter.MeterTitle)
+	if errors.Is(err, vault.ErrUnknownMeter) { // A dry run has not added it.
+		record = vault.NewMeter(*meter.MeterTitle, "", meter.Secrets)
+	} else if err != nil {
+		return stationError{err}
+	}
+	for _, name := range rekeyOrder {
+		given := t.plan.given(name)
+		if given == nil || name == vault.GBEK {
+			continue
+		}
+		k := record.Key(name)
+		isGiven := func(value []byte) bool { return bytes.Equal(value, given) }
+		if isGiven(k.Value) && k.Origin != vault.Rekeyed || slices.ContainsFunc(k.Earlier, isGiven) {
+			return refuse(hint.TakeoverUseUnusedKeys, "the given %s is not new to this meter, so the manufacturer may know it", name)
+		}
 	}
 	return nil
 }

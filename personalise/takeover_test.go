@@ -162,6 +162,30 @@ func TestTakeover(t *testing.T) {
 	h.checkTakenOver(d, 3)
 }
 
+func TestTakeoverRefusesTheManufacturersKeysAsNewOnes(t *testing.T) {
+	t.Parallel()
+	h := newHandover(t, keys.P256)
+	d := h.delivered(Options{}, nil)
+	before := d.Meter.Certificates()
+	takeOver := func(dryRun bool, given dlms.Secrets) error {
+		station := must(NewStation(t.Context(), h.operator.pki, Options{Vault: h.vault, DryRun: dryRun}))
+		task := must(station.TakeoverTask(t.Context(), TakeoverOptions{CrossCertificates: h.cross, NewKeys: given}))
+		_, err := task.Do(t.Context(), d.Config)
+		return err
+	}
+	for _, dryRun := range []bool{true, false} {
+		wantRefusal(t, takeOver(dryRun, d.Secrets), "remove it from the --new-keys file", "the given kek is not new to this meter")
+	}
+	if !slices.Equal(before, d.Meter.Certificates()) {
+		t.Fatal("a refusal has changed the meter")
+	}
+
+	own := dlms.Secrets{GAK: bytes.Repeat([]byte{7}, 16), GBEK: d.Secrets.GBEK}
+	h.ok(takeOver(false, own))
+	h.ok(takeOver(false, own)) // A rerun finds its own gak in the meter.
+	wantRefusal(t, takeOver(false, dlms.Secrets{GUEK: d.Secrets.GUEK}), "remove it from the --new-keys file", "the given guek is not new to this meter")
+}
+
 func TestTakeoverUnderASecondAnchor(t *testing.T) {
 	t.Parallel()
 	h := newHandover(t, keys.P256)

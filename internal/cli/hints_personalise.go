@@ -26,6 +26,7 @@ var personaliseHints = hint.Wording{
 
 	hint.TakeoverGetCrossCert:  "create a CSR with dlmsca ca request NAME, and have the manufacturer's root issue it with the template sub-ca",
 	hint.TakeoverGiveCrossCert: "the meter needs your root as a trust anchor, or else a --cross-cert from its own trust anchor; its clock must be right too",
+	hint.TakeoverUseUnusedKeys: "remove it from the --new-keys file, so that each meter gets a random one",
 	hint.TakeoverUseOwnClient:  "a takeover removes the other Sub-CAs from the meter, so --cert must be from the CA of --ca (template client-datasign)",
 
 	hint.MeterRepeatsCounter:  "a repeated counter weakens the key; to tolerate this type of meter, pass --reuses-counters, or set reuses_counters in its model",

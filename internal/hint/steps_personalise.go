@@ -31,6 +31,7 @@ const (
 
 	TakeoverGetCrossCert  Step = "have the manufacturer's root certify this CA's key"
 	TakeoverGiveCrossCert Step = "the meter needs this PKI's root as a trust anchor, or else a cross-certificate from its own trust anchor; its clock must be right too"
+	TakeoverUseUnusedKeys Step = "leave it out of the new keys, so that each meter gets a random one"
 	TakeoverUseOwnClient  Step = "a takeover removes the other Sub-CAs from the meter, so the client needs a certificate from the new CA"
 
 	MeterRepeatsCounter  Step = "a repeated counter weakens the key; to tolerate this type of meter, set reuses_counters in its model"
