@@ -48,7 +48,7 @@ const (
 
 var fleetQueries = []fleetQuery{
 	{command: "list --json --status revoked", want: jsonRecord, count: rareRecords},
-	{command: "list --json --expires-within 30d", want: jsonRecord, count: rareRecords},
+	{command: "list --json --expires-within 30d --profile datasign", want: jsonRecord, count: rareRecords},
 	{command: "list --json --title 524152", want: jsonRecord, count: rareRecords},
 	{command: "list --json --lot small", want: jsonRecord, count: rareRecords},
 	{command: "ca status --expires-within 5d", want: "active", count: 2},
