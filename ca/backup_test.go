@@ -140,7 +140,7 @@ func TestRestoreRecoversTheCRLAndCertificates(t *testing.T) {
 	}
 	b.wantListed(published, b.meters[0], b.meters[1], lost)
 	if again := catest.Issue(t, b.pki, b.requests[2]); !again.Existing || again.Serial != kept.Serial() {
-		t.Error("a retry doubles a certificate that was taken back in")
+		t.Error("a retry duplicates a certificate that was recovered")
 	}
 	_, err := b.pki.Issue(t.Context(), b.requests[0])
 	testenv.WantError(t, err, "revoked (keyCompromise)")

@@ -199,7 +199,7 @@ func TestKeyUsageIsExact(t *testing.T) {
 }
 
 // TestSuitePairs is Table 33. The signature algorithm shows the issuer's suite,
-// so the issuer need not be at hand.
+// so the issuer's certificate is not needed.
 func TestSuitePairs(t *testing.T) {
 	for suite, key := range holderKeys {
 		for issuerSuite, issuerKey := range issuerKeys {
